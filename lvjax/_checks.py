@@ -1,0 +1,131 @@
+"""Conversion and checks of numerical input.
+
+Concrete numbers are held as NumPy arrays, so they stay concrete inside a caller's `jit` and keep
+their precision until they are used. Traced numbers pass every check of their value.
+"""
+
+from numbers import Integral
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+
+from ._errors import InputError, brief
+
+# A NumPy array, a JAX array or a tracer, whichever the caller's transformations have made it.
+Numbers = Any
+
+
+def traced(tree: Any) -> bool:
+    """Whether any part of `tree` is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy for work on concrete values, `jax.numpy` for traced ones."""
+    return jnp if traced(values) else np
+
+
+def numbers(value: Any, name: str) -> Numbers:
+    """`value` as an array of floats."""
+    if not isinstance(value, np.ndarray | dict) and traced(value):
+        return jnp.asarray(value, float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths: {brief(value)}.") from None
+    if array.dtype.kind not in "iuf":
+        timed = type(value).__name__ == "Schedule"
+        advice = " To change it in time, wrap the model in lvjax.Scheduled." if timed else ""
+        raise InputError(f"{name} must be numeric, but is {brief(value)}.{advice}")
+    return array.astype(float)
+
+
+def shape_of(array: Numbers) -> str:
+    """An array's shape in words."""
+    if array.ndim == 0:
+        return "one number"
+    if array.ndim == 1:
+        return f"a list of {len(array)}"
+    return " × ".join(map(str, array.shape))
+
+
+def scalar(value: Any, name: str) -> Numbers:
+    """`value` as one float."""
+    array = numbers(value, name)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, but is {shape_of(array)}.")
+    return array
+
+
+def vector(value: Any, name: str) -> Numbers:
+    """`value` as a list of floats, of any length."""
+    array = numbers(value, name)
+    if array.ndim > 1:
+        raise InputError(f"{name} must be a list of numbers, but is {shape_of(array)}.")
+    return array.reshape(-1)
+
+
+def per_species(value: Any, name: str, count: int) -> Numbers:
+    """`value` as one float for each species. One number stands for all."""
+    array = numbers(value, name)
+    if array.shape not in ((), (count,)):
+        raise InputError(
+            f"{name} is {shape_of(array)}, but there are {count} species. "
+            "Give one number for each, or one for all."
+        )
+    return array * np.ones(count)
+
+
+def whole(value: Any, name: str, least: int = 0) -> int:
+    """`value` as a Python integer. 1e3 counts as one."""
+    if traced(value):
+        raise InputError(f"{name} sets an array's size, so it cannot be traced. Pass a plain int.")
+    item = value.item() if getattr(value, "ndim", None) == 0 else value
+    integral = isinstance(item, Integral) or (isinstance(item, float) and item.is_integer())
+    if isinstance(item, bool) or not integral or item < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, but is {brief(item)}.")
+    return int(item)
+
+
+def require(
+    array: Numbers,
+    name: str,
+    *,
+    above: float = -np.inf,
+    least: float = -np.inf,
+    below: float = np.inf,
+    most: float = np.inf,
+) -> Numbers:
+    """Return `array`, if it is finite and within the bounds."""
+    if traced(array):
+        return array
+    values = np.asarray(array)
+    for holds, wanted in (
+        (np.isfinite(values), "a finite number"),
+        (values > above, "positive" if above == 0 else f"above {above:g}"),
+        (values >= least, "zero or positive" if least == 0 else f"at least {least:g}"),
+        (values < below, f"below {below:g}"),
+        (values <= most, f"at most {most:g}"),
+    ):
+        if not holds.all():
+            index = tuple(np.argwhere(~holds)[0])
+            place = ["it", "entry {}", "row {}, column {}", "an entry"][min(len(index), 3)]
+            where = place.format(*(i + 1 for i in index))
+            raise InputError(f"{name} must be {wanted}, but {where} is {values[index]:g}.")
+    return array
+
+
+def check_key(key: Any) -> jax.Array:
+    """Return `key`, if it is one JAX random key."""
+    if eqx.is_array(key) and key.shape == (2,) and key.dtype == np.uint32:
+        key = jax.random.wrap_key_data(key)
+    if not (eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim):
+        raise InputError(
+            f"key must be one JAX random key, such as jax.random.key(0), but is {brief(key)}. "
+            "For many runs, use ensemble or jax.vmap."
+        )
+    return key

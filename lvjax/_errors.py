@@ -1,0 +1,39 @@
+"""The one error for bad input, and the wording that its messages share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that lvjax cannot use. The message names the cause."""
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Names joined by commas, cut short if there are many."""
+    items = [str(name) for name in names]
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def brief(value: object) -> str:
+    """A value as a message quotes it."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    by_lower = {choice.lower(): choice for choice in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    hint = (
+        f"Did you mean {by_lower[nearest[0]]!r}?"
+        if nearest
+        else f"Choose from: {listing(by_lower.values(), 24)}."
+    )
+    return InputError(f"Unknown {what} {brief(name)}. {hint}")
+
+
+def warn(message: str) -> None:
+    """Warn of a result that the user might otherwise take at face value."""
+    warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -1,0 +1,19 @@
+"""Sizes past which input is refused, before memory is spent on it."""
+
+from ._errors import InputError
+
+SPECIES = 4096
+DIMENSIONS = 16
+ARRIVALS = 2_000_000
+SNAPSHOTS = 100_000
+MEMBERS = 1_000_000
+REBUILDS = 100_000
+STORED_NUMBERS = 200_000_000
+FILE_BYTES = 100_000_000
+
+
+def at_most(count: float, limit: int, what: str, advice: str = "") -> None:
+    """Refuse `count` of `what` if that is past `limit`."""
+    if count > limit:
+        shown = f"{round(count):,}" if count < 1e18 else f"{float(min(count, 1e308)):.3g}"
+        raise InputError(f"{shown} {what} is past the limit of {limit:,}. {advice}".strip())

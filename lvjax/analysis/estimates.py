@@ -1,0 +1,125 @@
+"""What theory expects of a niche model, without simulating it.
+
+The estimates treat the niche axis as an endless line. With `ring=True`, the kernel is cut at
+distance ½ instead, as it is in `assemble`.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import require, scalar
+from .._errors import InputError
+from ..models._niche import Niche
+
+__all__ = [
+    "closest_spacing",
+    "even_abundance",
+    "fastest_wavenumber",
+    "richness_bound",
+    "uniform_density",
+    "wave_growth",
+]
+
+_NEIGHBOURS = 8192
+
+
+def _length(model: Niche, ring: bool) -> float | None:
+    if model.dimensions > 1:
+        raise InputError(f"This estimate is for one dimension, not {model.dimensions}.")
+    if not ring and not hasattr(model.kernel, "range"):
+        raise InputError("This kernel has no range, so it has no estimate on a line. Set ring=True.")
+    return 1.0 if ring else None
+
+
+def richness_bound(model: Niche, *, ring: bool = False) -> Array:
+    """How many species fit if each is at the threshold: 1 / (a n_T ∫g), in any dimension.
+
+    For the exponential kernel and a threshold of 1, that is 1 / (2aR).
+    """
+    length = _length(model, ring) if ring or model.dimensions == 1 else None
+    kernel = model.kernel
+    area = kernel.integral(length=length, dimensions=model.dimensions) - kernel.self_limitation
+    return 1 / (model.strength * model.extinction_threshold * area)
+
+
+def even_abundance(model: Niche, spacing: Any, *, ring: bool = False) -> Array:
+    """The abundance at which evenly spaced species rest.
+
+    For the exponential kernel it is tanh(spacing / 2R) / a.
+    """
+    _length(model, ring)
+    spacing = require(scalar(spacing, "spacing"), "spacing", above=0)
+    apart = spacing * jnp.arange(1, _NEIGHBOURS + 1)
+    # The species straight across a ring is one neighbour, not one on each side.
+    sides = jnp.where(jnp.isclose(apart, 0.5, 1e-6), 1, 2 * (apart < 0.5)) if ring else 2
+    felt = model.kernel(0.0) + model.kernel.self_limitation + jnp.sum(sides * model.kernel(apart))
+    return 1 / (model.strength * felt)
+
+
+@eqx.filter_jit
+def closest_spacing(model: Niche, *, ring: bool = False) -> Array:
+    """The least even spacing that keeps every species above the threshold.
+
+    It is NaN if not even a lone species would stay above it.
+    """
+
+    def viable(spacing: Array) -> Array:
+        return even_abundance(model, spacing, ring=ring) >= model.extinction_threshold
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(ends[0] * ends[1])
+        fits = viable(middle)
+        return jnp.where(fits, ends[0], middle), jnp.where(fits, middle, ends[1])
+
+    scale = jnp.asarray(getattr(model.kernel, "range", 1.0))
+    spacing = jax.lax.fori_loop(0, 60, halve, (1e-9 * scale, 1e6 * scale))[1]
+    spacing = jnp.where(model.extinction_threshold > 0, spacing, 0)
+    return jnp.where(viable(1e6 * scale), spacing, jnp.nan)
+
+
+def uniform_density(model: Niche, *, supply: Any = 0.0, ring: bool = False) -> Array:
+    """The continuum's uniform state, φ₀ = (1 + √(1 + 4sâ)) / 2â, with â = a ∫g.
+
+    The `supply` s is the rate of immigration times an immigrant's size.
+    """
+    supply = require(scalar(supply, "supply"), "supply", least=0)
+    crowding = model.strength * model.kernel.integral(length=_length(model, ring))
+    return (1 + jnp.sqrt(1 + 4 * supply * crowding)) / (2 * crowding)
+
+
+def wave_growth(
+    model: Niche, wavenumber: Any, *, supply: Any = 0.0, diffusion: Any = 0.0, ring: bool = False
+) -> Array:
+    """How fast a small wave grows on the uniform state: 1 − φ₀ a (∫g + g̃(k)) − D k²."""
+    diffusion = require(scalar(diffusion, "diffusion"), "diffusion", least=0)
+    length, k = _length(model, ring), jnp.asarray(wavenumber, float)
+    felt = model.kernel.integral(length=length) + model.kernel.transform(k, length=length)
+    density = uniform_density(model, supply=supply, ring=ring)
+    return 1 - density * model.strength * felt - diffusion * k**2
+
+
+@eqx.filter_jit
+def fastest_wavenumber(model: Niche, *, ring: bool = False) -> Array:
+    """k_L, where the kernel's transform is lowest. Clusters are expected 2π / k_L apart.
+
+    It is NaN if the transform is nowhere negative: then no wave grows. On a ring it is one of
+    2π, 4π, …, 512 × 2π.
+    """
+    length = _length(model, ring)
+    grid = jnp.arange(1, 513) * (2 * jnp.pi if ring else 0.1 / getattr(model.kernel, "range", 1))
+    values = model.kernel.transform(grid, length=length)
+    best, lowest = grid[jnp.argmin(values)], values.min()
+    if not ring:
+        slope = jax.grad(model.kernel.transform)
+
+        def newton(_: Array, k: Array) -> Array:
+            first, second = jax.jvp(slope, (k,), (jnp.ones_like(k),))
+            return k - jnp.clip(first / jnp.abs(second), -grid[0] / 2, grid[0] / 2)
+
+        best = jax.lax.fori_loop(0, 6, newton, best)
+    noise = max(1e-11, 10 * float(jnp.finfo(values.dtype).eps)) * jnp.abs(values).max()
+    return jnp.where(lowest < -noise, best, jnp.nan)

@@ -1,0 +1,1 @@
+"""Models in time: simulation, assembly and their steppers."""

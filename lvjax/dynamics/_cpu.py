@@ -1,0 +1,47 @@
+"""Two hints that suit loops of small operations to a CPU. Neither changes what is computed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.custom_batching import sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def on_cpu() -> bool:
+    """Whether JAX computes on a CPU."""
+    return jax.default_backend() == "cpu"
+
+
+def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, compiled with all its loops into a single CPU kernel.
+
+    Otherwise each operation is dispatched apart, which costs more than its arithmetic. XLA gives
+    this tag to the smallest loops itself. The function must hold no sort, scatter or callback.
+    """
+    if not on_cpu():
+        return function(*args)
+    arrays, rest = eqx.partition(args, lambda leaf: eqx.is_array(leaf) and leaf.size > 0)
+
+    # XLA aborts on a kernel with an argument that it never reads. So each is read once, and the
+    # barriers keep that read from being dropped, or a constant from being moved inside.
+    @jax.jit
+    def kernel(arrays: Any) -> tuple[Any, Any]:
+        read = sum(leaf.ravel()[0].astype(float) for leaf in jax.tree.leaves(arrays))
+        return function(*eqx.combine(arrays, rest)), read
+
+    outputs = kernel(jax.lax.optimization_barrier(arrays))
+    tagged = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier(tagged)[0]
+
+
+def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, which on a CPU a `vmap` runs for one member after another.
+
+    Vectorised lanes would wait for the slowest, and take both sides of every branch.
+    """
+    if not on_cpu():
+        return function(*args)
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, rest)))(arrays)

@@ -1,0 +1,85 @@
+"""How a run ended. A batch never aborts for one member: each has a status."""
+
+import enum
+from collections import Counter
+
+import equinox as eqx
+import numpy as np
+
+from .._checks import Numbers, traced
+from .._errors import warn
+
+
+class Code(enum.IntEnum):
+    OK = 0
+    UNBOUNDED = 1
+    UNDEFINED = 2
+    STALLED = 3
+    MAX_STEPS = 4
+    FULL = 5
+    MAX_ARRIVALS = 6
+
+
+_MESSAGES = {
+    Code.OK: "ok",
+    Code.UNBOUNDED: "unbounded: species {species} grows without bound at t = {time:.6g}",
+    Code.UNDEFINED: "undefined: the growth rate of species {species} is not a finite number "
+    "at t = {time:.6g}",
+    Code.STALLED: "stalled: at t = {time:.6g} species {species} changes faster than any step can "
+    "follow; try a stiff solver, 64-bit floats or a looser tolerance",
+    Code.MAX_STEPS: "max-steps: the steps ran out at t = {time:.6g}; raise max_steps, "
+    "or try a stiff solver",
+    Code.FULL: "full: no slot is left for species {species} at t = {time:.6g}; raise max_species",
+    Code.MAX_ARRIVALS: "max-arrivals: the arrivals ran out at t = {time:.6g}; raise max_arrivals",
+}
+
+
+class Status(eqx.Module):
+    """How a run ended, and when. In a batch, each field has the batch's axes."""
+
+    time: Numbers
+    _code: Numbers
+    _species: Numbers
+    _names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    @property
+    def ok(self) -> Numbers:
+        """Whether the run reached its end. Works under `jit`."""
+        return self._code == Code.OK.value
+
+    @property
+    def message(self) -> str | np.ndarray:
+        """`"ok"`, or the cause with the species and the time. For a batch, an array of them."""
+        codes, species, times = map(np.asarray, (self._code, self._species, self.time))
+        messages = np.full(codes.shape, "ok", object)
+        for index in map(tuple, np.argwhere(codes != Code.OK)):
+            name = self._names[species[index]] if self._names else species[index]
+            messages[index] = _MESSAGES[Code(codes[index])].format(species=name, time=times[index])
+        return messages if messages.ndim else str(messages.item())
+
+    def __str__(self) -> str:
+        if traced(self):
+            return "traced"
+        messages = self.message
+        if isinstance(messages, str):
+            return messages
+        causes = Counter(message.partition(":")[0] for message in messages.flat)
+        return ", ".join(f"{count} {cause}" for cause, count in causes.items())
+
+    def __repr__(self) -> str:
+        return f"Status({self})"
+
+
+def is_full(status: Status) -> np.ndarray:
+    """Which runs ran out of slots."""
+    return np.asarray(status._code) == Code.FULL
+
+
+def warn_of_failure(status: Status) -> None:
+    """Outside JAX's transformations, a failure is not left for the user to discover."""
+    if traced(status) or np.all(status.ok):
+        return
+    messages = np.ravel(status.message)
+    failed = messages[messages != "ok"]
+    count = f"{len(failed)} of {len(messages)} runs" if len(messages) > 1 else "The run"
+    warn(f"{count} failed; abundances after a failure are NaN. The first cause is {failed[0]}.")

@@ -1,0 +1,1 @@
+"""Batches over seeds, kernels and parameters."""

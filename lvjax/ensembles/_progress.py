@@ -1,0 +1,54 @@
+"""Progress, with the time left, on standard error."""
+
+import contextlib
+import datetime
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeRemainingColumn,
+)
+
+_SECONDS_BETWEEN_LINES = 10
+
+
+@contextlib.contextmanager
+def reporting(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+    """Yield a function that counts finished members. A terminal gets a bar, and a log gets lines."""
+    console = Console(stderr=True)
+    watched = console.is_terminal or console.is_jupyter
+    if wanted is False or (wanted is None and not watched):
+        yield lambda count: None
+    elif not watched:
+        yield _Lines(total)
+    else:
+        columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
+        left = TimeRemainingColumn(), TextColumn("left")
+        with Progress(*columns, *left, console=console, transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task("compiling", total=total)
+            yield lambda count: bar.update(task, advance=count, description="running")
+
+
+class _Lines:
+    def __init__(self, total: int):
+        self._total, self._done = total, 0
+        self._first: tuple[float, int] | None = None
+        self._printed = 0.0
+
+    def __call__(self, count: int) -> None:
+        self._done += count
+        now = time.monotonic()
+        if self._first is None:
+            # The clock starts after the first chunk, which includes the compilation.
+            self._first, self._printed = (now, self._done), now - _SECONDS_BETWEEN_LINES + 1
+        elif now - self._printed >= _SECONDS_BETWEEN_LINES:
+            pace = (now - self._first[0]) / (self._done - self._first[1])
+            left = datetime.timedelta(seconds=round(pace * (self._total - self._done)))
+            print(f"{self._done}/{self._total} runs, {left} left", file=sys.stderr, flush=True)
+            self._printed = now

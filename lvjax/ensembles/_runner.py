@@ -1,0 +1,160 @@
+"""Running a sweep in chunks, side by side, and gathering the results."""
+
+import os
+import threading
+from collections.abc import Iterator
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from .._checks import whole
+from ..dynamics._assemble import AssemblyJob
+from ..dynamics._results import Assembly, Residents
+from ..dynamics._status import is_full
+from ..dynamics._stepping import precision
+from ..models._base import with_field
+from ..models._parameters import Entry
+from ._progress import reporting
+from ._sweep import Batch, Job, Sweep
+
+
+def run_sweep(sweep: Sweep, *, chunk: int | None = None, progress: bool | None = None) -> Any:
+    """The result of every member, with the sweep's shape as its leading axes."""
+    chunk = None if chunk is None else whole(chunk, "chunk", 1)
+    chunks, results = _chunks(sweep, chunk), _Results(sweep.size)
+    lock, halt, x64 = threading.Lock(), threading.Event(), precision().bits == 64
+
+    with reporting(sweep.size, progress) as advance:
+
+        def work() -> None:
+            # A caller's `jax.enable_x64` holds in its own thread only.
+            with jax.enable_x64(x64):
+                while not halt.is_set():
+                    with lock:
+                        task = next(chunks, None)
+                    if task is None:
+                        return
+                    for members, result in _finish(sweep, *task):
+                        with lock:
+                            results.put(members, result)
+                            advance(len(members))
+
+        # One XLA loop uses one core, and releases Python's lock while it runs.
+        workers = _cores() if jax.default_backend() == "cpu" else 1
+        with ThreadPoolExecutor(workers) as pool:
+            futures = [pool.submit(work) for _ in range(workers)]
+            try:
+                wait(futures, return_when=FIRST_EXCEPTION)
+            finally:
+                halt.set()
+        for future in futures:
+            future.result()
+    return results.shaped(sweep.shape)
+
+
+def _cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def _width(batch: Batch) -> int:
+    """How many members share a `vmap`. Each width is compiled apart, so there are few."""
+    if jax.default_backend() != "cpu":
+        widest = 256 if isinstance(batch.job, AssemblyJob) else 4096
+    elif isinstance(batch.job, AssemblyJob):
+        # Lanes wait for the slowest and take both sides of each branch: alone is fastest.
+        widest = 1
+    else:
+        widest = 256 if len(batch.job.species) <= 32 else 1
+    return next(width for width in (widest, 16, 1) if width <= min(widest, len(batch.members)))
+
+
+def _chunks(sweep: Sweep, chunk: int | None) -> Iterator[tuple[Batch, np.ndarray, int]]:
+    for batch in sweep.batches:
+        width = _width(batch) if chunk is None else min(chunk, len(batch.members))
+        for start in range(0, len(batch.members), width):
+            yield batch, batch.members[start : start + width], width
+
+
+def _finish(
+    sweep: Sweep, batch: Batch, members: np.ndarray, width: int
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Run a chunk. Members whose array fills up run again in a larger one."""
+    job: Job | None = batch.job
+    if isinstance(job, AssemblyJob):
+        job = with_field(job, ("max_species",), job.slots)
+    while job is not None and len(members):
+        place = np.unravel_index(np.resize(members, width), sweep.shape)
+        values = [column[place[axis]] for axis, column in batch.columns]
+        seed, runs = np.uint32(sweep.seed), place[-1].astype(np.uint32)
+        leaves, structure = jax.tree.flatten(_run_chunk(job, batch.entries, values, seed, runs))
+        leaves = [np.asarray(leaf)[: len(members)] for leaf in leaves]
+        again = is_full(jax.tree.unflatten(structure, leaves).status)
+        job = job.grown() if isinstance(job, AssemblyJob) and again.any() else None
+        done = ~again if job is not None else np.ones_like(again)
+        if done.any():
+            yield members[done], jax.tree.unflatten(structure, [leaf[done] for leaf in leaves])
+        members = members[~done]
+
+
+@eqx.filter_jit
+def _run_chunk(
+    job: Job, entries: tuple[Entry, ...], values: list[Any], seed: Any, runs: Any
+) -> Any:
+    def member(values: list[Array], run: Array) -> Any:
+        varied = job
+        for entry, value in zip(entries, values, strict=True):
+            varied = entry.assign(varied, value)
+        return varied(jax.random.fold_in(jax.random.key(seed), run))
+
+    if len(runs) > 1:
+        return jax.vmap(member)(values, runs)
+    return jax.tree.map(lambda leaf: leaf[None], member([value[0] for value in values], runs[0]))
+
+
+class _Results:
+    """One array for each field, as wide as the widest member so far. Empty slots hold 0."""
+
+    def __init__(self, size: int):
+        self._size = size
+        self._leaves: list[np.ndarray] = []
+        self._structure: Any = None
+
+    def put(self, members: np.ndarray, result: Any) -> None:
+        if isinstance(result, Assembly):
+            result = _trimmed(result)
+        leaves, self._structure = jax.tree.flatten(result)
+        if not self._leaves:
+            self._leaves = [np.zeros((self._size, *new.shape[1:]), new.dtype) for new in leaves]
+        for number, new in enumerate(leaves):
+            # A ring is a line on a torus, so members of fewer dimensions get coordinates of 0.
+            axes = max(new.ndim, self._leaves[number].ndim)
+            held, new = (
+                array.reshape(array.shape + (1,) * (axes - array.ndim))
+                for array in (self._leaves[number], new)
+            )
+            lacking = [max(b - a, 0) for a, b in zip(held.shape[1:], new.shape[1:], strict=True)]
+            if any(lacking):
+                held = np.pad(held, [(0, 0), *((0, extra) for extra in lacking)])
+            held[(members, *map(slice, new.shape[1:]))] = new
+            self._leaves[number] = held
+
+    def shaped(self, shape: tuple[int, ...]) -> Any:
+        leaves = [leaf.reshape(*shape, *leaf.shape[1:]) for leaf in self._leaves]
+        return jax.tree.unflatten(self._structure, leaves)
+
+
+def _trimmed(residents: Residents) -> Any:
+    """Without the slots that are empty throughout."""
+    used = slice(max(int(residents.richness.max()), 1))
+    index = (*[slice(None)] * (residents.abundance.ndim - 1), used)
+    fields = dict(vars(residents))
+    for name in ("position", "abundance", "strength", "identity"):
+        fields[name] = fields[name][index]
+    if fields.get("snapshots") is not None:
+        fields["snapshots"] = _trimmed(fields["snapshots"])
+    return type(residents)(**fields)

@@ -1,0 +1,197 @@
+"""Kernels: how strongly two species compete, given the distance between them.
+
+Every kernel takes `self_limitation`, δ: extra competition of a species with itself alone. Among
+discrete species it adds δ to the diagonal. In the continuum it is a Dirac term, which adds δ to
+the integral and to the transform.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from ._checks import Numbers, require, scalar, traced, whole
+from ._errors import InputError, brief
+from ._quadrature import cosine_transform
+
+__all__ = ["Constant", "Custom", "Exponential", "Gaussian", "Kernel", "Stretched", "TopHat"]
+
+
+class Kernel(eqx.Module):
+    """A function g of distance, not normalised. For a shape of your own, use `Custom`."""
+
+    self_limitation: eqx.AbstractVar[Numbers]
+    # A built-in kernel is plain arithmetic and never negative, which lets assembly run faster.
+    _built_in: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        require(self.self_limitation, "self_limitation", least=0)
+
+    @abc.abstractmethod
+    def __call__(self, distance: Any) -> Array:
+        """g at each distance, without the self-limitation."""
+
+    @abc.abstractmethod
+    def _extent(self) -> tuple[Numbers, Numbers]:
+        """The distance on which g varies, and that beyond which it is negligible."""
+
+    def integral(self, *, length: Any = None, dimensions: int = 1) -> Array:
+        """∫g + δ over all of space, or over a ring of the given `length`."""
+        if whole(dimensions, "dimensions", 1) == 1:
+            return self.transform(0.0, length=length)
+        if length is not None:
+            raise InputError("length describes a ring, so it needs dimensions = 1.")
+        surface = 2 * math.pi ** (dimensions / 2) / math.gamma(dimensions / 2)
+        radial = cosine_transform(lambda x: self(x) * x ** (dimensions - 1), 0, *self._reach(None))
+        return surface * radial + self.self_limitation
+
+    def transform(self, wavenumber: Any, *, length: Any = None) -> Array:
+        """∫ g(x) cos(kx) dx + δ on the line. On a ring, g is cut at half its `length`."""
+        return 2 * cosine_transform(self, wavenumber, *self._reach(length)) + self.self_limitation
+
+    def _reach(self, length: Any) -> tuple[Numbers, Numbers]:
+        scale, end = self._extent()
+        if length is not None:
+            return scale, jnp.minimum(end, require(scalar(length, "length"), "length", above=0) / 2)
+        if not traced(end) and end == math.inf:
+            raise InputError("This kernel has no finite integral on the line. Give a length.")
+        return scale, end
+
+
+class Stretched(Kernel):
+    """g(x) = exp(−(x / range)^exponent). Species form clusters for an exponent above 2."""
+
+    exponent: Numbers
+    range: Numbers
+    self_limitation: Numbers
+    _built_in: ClassVar[bool] = True
+
+    def __init__(self, exponent: Any = 4.0, range: Any = 0.1, *, self_limitation: Any = 0.0):
+        self.exponent = scalar(exponent, "exponent")
+        self.range = scalar(range, "range")
+        self.self_limitation = scalar(self_limitation, "self_limitation")
+
+    def __check_init__(self) -> None:
+        require(self.exponent, "exponent", above=0)
+        require(self.range, "range", above=0)
+
+    def __call__(self, distance: Any) -> Array:
+        scaled = jnp.abs(jnp.asarray(distance)) / self.range
+        # The guard keeps the gradient finite at distance 0.
+        power = jnp.exp(self.exponent * jnp.log(jnp.where(scaled > 0, scaled, 1)))
+        return jnp.where(scaled > 0, jnp.exp(-power), 1)
+
+    def _extent(self) -> tuple[Numbers, Numbers]:
+        # A small exponent has its mass far out, near (x / range)^exponent = 1 / exponent.
+        return self.range, self.range * (60 + 8 / self.exponent) ** (1 / self.exponent)
+
+    def integral(self, *, length: Any = None, dimensions: int = 1) -> Array:
+        if length is not None:
+            return super().integral(length=length, dimensions=dimensions)
+        d = whole(dimensions, "dimensions", 1)
+        ball = (math.sqrt(math.pi) * self.range) ** d / math.gamma(1 + d / 2)
+        return ball * jnp.exp(gammaln(1 + d / self.exponent)) + self.self_limitation
+
+
+def Exponential(range: Any = 0.1, *, self_limitation: Any = 0.0) -> Stretched:
+    """g(x) = exp(−x / range): the stretched kernel of exponent 1."""
+    return Stretched(1.0, range, self_limitation=self_limitation)
+
+
+def Gaussian(range: Any = 0.1, *, self_limitation: Any = 0.0) -> Stretched:
+    """g(x) = exp(−(x / range)²): the stretched kernel of exponent 2. Its s.d. is range / √2."""
+    return Stretched(2.0, range, self_limitation=self_limitation)
+
+
+class TopHat(Kernel):
+    """g(x) = 1 up to `range`, and 0 beyond."""
+
+    range: Numbers
+    self_limitation: Numbers
+    _built_in: ClassVar[bool] = True
+
+    def __init__(self, range: Any = 0.1, *, self_limitation: Any = 0.0):
+        self.range = scalar(range, "range")
+        self.self_limitation = scalar(self_limitation, "self_limitation")
+
+    def __check_init__(self) -> None:
+        require(self.range, "range", above=0)
+
+    def __call__(self, distance: Any) -> Array:
+        return jnp.where(jnp.abs(jnp.asarray(distance)) <= self.range, 1.0, 0.0)
+
+    def _extent(self) -> tuple[Numbers, Numbers]:
+        return self.range, self.range
+
+    def transform(self, wavenumber: Any, *, length: Any = None) -> Array:
+        return _box_transform(wavenumber, self._reach(length)[1]) + self.self_limitation
+
+
+class Constant(Kernel):
+    """g(x) = 1: all species compete alike. Its integral and transform need a ring's `length`."""
+
+    self_limitation: Numbers
+    _built_in: ClassVar[bool] = True
+
+    def __init__(self, *, self_limitation: Any = 0.0):
+        self.self_limitation = scalar(self_limitation, "self_limitation")
+
+    def __call__(self, distance: Any) -> Array:
+        return jnp.ones(jnp.shape(jnp.asarray(distance)))
+
+    def _extent(self) -> tuple[Numbers, Numbers]:
+        return math.inf, math.inf
+
+    def transform(self, wavenumber: Any, *, length: Any = None) -> Array:
+        return _box_transform(wavenumber, self._reach(length)[1]) + self.self_limitation
+
+
+class Custom(Kernel):
+    """g(x) = function(x / range), for a function of one number written with `jax.numpy`.
+
+    It may be negative, for facilitation. If it jumps to 0 somewhere, give that argument as
+    `cutoff`: the integral and transform are then exact across the jump.
+    """
+
+    function: Callable[[Array], Any]
+    range: Numbers
+    self_limitation: Numbers
+    cutoff: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        function: Callable[[Array], Any],
+        range: Any = 1.0,
+        *,
+        cutoff: float = 1e12,
+        self_limitation: Any = 0.0,
+    ):
+        if not callable(function):
+            raise InputError(f"function must be a function of distance, but is {brief(function)}.")
+        self.function = function
+        self.range = scalar(range, "range")
+        self.cutoff = float(require(scalar(cutoff, "cutoff"), "cutoff", above=0))
+        self.self_limitation = scalar(self_limitation, "self_limitation")
+
+    def __check_init__(self) -> None:
+        require(self.range, "range", above=0)
+
+    def __call__(self, distance: Any) -> Array:
+        scaled = jnp.abs(jnp.asarray(distance)) / self.range
+        values = jax.vmap(lambda x: jnp.asarray(self.function(x), float))(scaled.ravel())
+        if values.ndim != 1:
+            raise InputError("A kernel's function must return one number for one distance.")
+        return jnp.where(scaled <= self.cutoff, values.reshape(scaled.shape), 0)
+
+    def _extent(self) -> tuple[Numbers, Numbers]:
+        return self.range, self.range * self.cutoff
+
+
+def _box_transform(wavenumber: Any, half_width: Numbers) -> Array:
+    return 2 * half_width * jnp.sinc(jnp.asarray(wavenumber) * half_width / jnp.pi)

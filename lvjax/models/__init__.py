@@ -1,0 +1,1 @@
+"""What grows: each model is its per-capita growth rate."""

@@ -1,0 +1,127 @@
+"""What every model is, and what the verbs may ask of one."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._checks import Numbers, numbers, shape_of, vector
+from .._errors import InputError, brief, listing
+
+
+class Model(eqx.Module):
+    """A model is its per-capita growth rate: dn/dt = n f(t, n).
+
+    Subclass it, declare the parameters as fields, and write `f` with `jax.numpy`:
+
+        class Allee(lv.Model):
+            threshold: float
+            def f(self, t, n):
+                return (n - self.threshold) * (1 - n)
+
+    Two attributes are optional. `species` is a tuple of names. `breaks` lists the times at which
+    `f` jumps or bends; no step crosses one.
+    """
+
+    @abc.abstractmethod
+    def f(self, t: Any, n: Array) -> Array:
+        """The growth rate per head of each species, at time `t` and abundances `n`."""
+
+
+def species_names(species: Any, count: int | None = None) -> tuple[str, ...]:
+    """Checked names for `count` species. Unnamed species are "1", "2", …."""
+    if species is None:
+        return tuple(str(i + 1) for i in range(count or 0))
+    listed = not isinstance(species, str | dict) and np.iterable(species)
+    names = tuple(species) if listed else ()
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f"species must be a list of names, but is {brief(species)}.")
+    _limits.at_most(len(names), _limits.SPECIES, "species")
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"species names {twice!r} twice.")
+    if count is not None and len(names) != count:
+        raise InputError(f"There are {count} species, but {len(names)} names: {listing(names)}.")
+    return tuple(str(name) for name in names)
+
+
+def infer_species(species: Sequence[str] | None, **parameters: Numbers) -> tuple[str, ...]:
+    """The names given, or else as many as the first vector or matrix has rows."""
+    if species is not None:
+        return species_names(species)
+    for name, array in parameters.items():
+        if array.ndim:
+            if not len(array):
+                raise InputError(f"{name} is empty, but a model needs at least one species.")
+            _limits.at_most(len(array), _limits.SPECIES, "species")
+            return species_names(None, len(array))
+    raise InputError(
+        "Every parameter is one number, so the number of species is unknown. "
+        "Give species, or a list for one parameter."
+    )
+
+
+def declared_species(model: Any) -> tuple[str, ...] | None:
+    """The names that a model gives its species, if it does."""
+    species = getattr(model, "species", None)
+    return None if species is None else species_names(species)
+
+
+def breaks_of(model: Any) -> Numbers:
+    """The times at which a model's rate jumps or bends."""
+    return vector(getattr(model, "breaks", ()), "breaks")
+
+
+def with_array_leaves(model: Any) -> Any:
+    """`model` with its plain numbers as arrays, so that new values need no new compilation.
+
+    Fields annotated `int` or `bool` are left alone, since they may set sizes.
+    """
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name)
+        if field.metadata.get("static") or field.type in (int, bool, "int", "bool"):
+            continue
+        if isinstance(value, eqx.Module):
+            converted = with_array_leaves(value)
+        elif _is_plain_numbers(value):
+            converted = numbers(value, field.name)
+        else:
+            continue
+        if converted is not value:
+            model = with_field(model, (field.name,), converted)
+    return model
+
+
+def with_field(module: Any, path: Sequence[str], value: Any) -> Any:
+    """A copy of `module` with the field at the end of `path` replaced, unchecked."""
+    if not path:
+        return value
+    leaves, structure = jax.tree.flatten(module, is_leaf=lambda node: node is not module)
+    copy = jax.tree.unflatten(structure, leaves)
+    object.__setattr__(copy, path[0], with_field(getattr(module, path[0]), path[1:], value))
+    return copy
+
+
+def _is_plain_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) > 0 and all(_is_plain_numbers(item) for item in value)
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def check_rate(model: Model, count: int) -> None:
+    """Refuse a model whose `f` does not give one rate for each of `count` species."""
+    rate = eqx.filter_eval_shape(
+        lambda model: jnp.asarray(model.f(jnp.zeros(()), jnp.ones(count))), model
+    )
+    if rate.shape != (count,):
+        raise InputError(
+            f"{type(model).__name__}.f returns {shape_of(rate)}, but there are {count} species. "
+            "It must return one rate for each."
+        )

@@ -1,0 +1,116 @@
+"""Finding and changing a model's parameter, or one entry of it, by its KEY."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._checks import Numbers, namespace, numbers, require, shape_of, traced
+from .._errors import InputError, unknown
+from .._keys import Key, format_key
+from ._base import declared_species, species_names, with_field
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """The numbers that a KEY names: the fields that lead to them, and an index if only one."""
+
+    key: Key
+    path: tuple[str, ...]
+    index: tuple[int, ...] = ()
+    unit_diagonal: bool = False
+
+    def __str__(self) -> str:
+        return format_key(self.key)
+
+    def array(self, model: Any) -> Numbers:
+        """The whole parameter that this entry is part of."""
+        return reduce(getattr, self.path, model)
+
+    def assign(self, model: Any, value: Numbers) -> Any:
+        """A copy of `model` with this entry set, unchecked."""
+        old = self.array(model)
+        chosen = np.ones(old.shape, bool)
+        if self.index:
+            chosen = ~chosen
+            chosen[self.index] = True
+        elif self.unit_diagonal and np.ndim(value) == 0:
+            np.fill_diagonal(chosen, False)
+        return with_field(model, self.path, namespace(old, value).where(chosen, value, old))
+
+    def checked(self, model: Any, value: Any) -> Any:
+        """A copy of `model` with this entry set, if the model accepts the value."""
+        array = require(numbers(value, str(self)), str(self))
+        whole = self.array(model)
+        if array.ndim and (self.index or array.shape != whole.shape):
+            wanted = "one number" if self.index else shape_of(whole)
+            raise InputError(f"{self} must be {wanted}, but is {shape_of(array)}.")
+        changed = self.assign(model, array)
+        for depth in range(len(self.path)):
+            _recheck(reduce(getattr, self.path[:depth], changed))
+        return changed
+
+    def check_each(self, model: Any, values: Numbers) -> None:
+        """Refuse `values` if the model would refuse any one of them."""
+        if traced(values):
+            return
+        require(values, str(self))
+        # A parameter's valid numbers form an interval, so the extremes speak for the rest.
+        for value in (values.min(), values.max()) if values.ndim == 1 else values:
+            self.checked(model, value)
+
+
+def _recheck(module: Any) -> None:
+    for cls in type(module).__mro__:
+        if "__check_init__" in vars(cls):
+            vars(cls)["__check_init__"](module)
+
+
+def parameters(model: Any) -> dict[str, Entry]:
+    """Every numerical parameter of a model and of the modules inside it, by name."""
+    found: dict[str, Entry] = {}
+    for entry in sorted(_walk(model, ()), key=lambda entry: len(entry.path)):
+        found.setdefault(entry.key[0], entry)
+    return found
+
+
+def _walk(module: Any, path: tuple[str, ...]) -> Iterator[Entry]:
+    for field in dataclasses.fields(module):
+        value, here = getattr(module, field.name), (*path, field.name)
+        if isinstance(value, eqx.Module):
+            yield from _walk(value, here)
+        elif eqx.is_array(value):
+            yield Entry((field.name,), here, unit_diagonal="unit_diagonal" in field.metadata)
+
+
+def locate(model: Any, key: Key) -> Entry:
+    """The entry of `model` that `key` names."""
+    known = parameters(model)
+    if key[0] not in known:
+        raise unknown("parameter", key[0], known)
+    entry = known[key[0]]
+    shape = entry.array(model).shape
+    species = declared_species(model) or species_names(None, max(shape, default=0))
+    index = species_index(key, species, len(shape))
+    return dataclasses.replace(entry, key=(key[0], *(species[i] for i in index)), index=index)
+
+
+def species_index(key: Key, species: Sequence[str], axes: int) -> tuple[int, ...]:
+    """The index picked by the species named after the first part of `key`; () if there are none."""
+    names = key[1:]
+    if not names:
+        return ()
+    # Names that hold dots arrive in pieces if they were not quoted.
+    readings = [(".".join(names),)]
+    readings += [(".".join(names[:i]), ".".join(names[i:])) for i in range(1, len(names))]
+    for reading in (names, *readings):
+        if len(reading) == axes and all(name in species for name in reading):
+            return tuple(species.index(name) for name in reading)
+    if len(names) == axes:
+        stranger = next(name for name in names if name not in species)
+        raise unknown(f"species in {format_key(key)}:", stranger, species)
+    takes = ("no species", "one species", "two species: the one that suffers, then the one that acts")
+    raise InputError(f"{format_key(key)} names no entry. {key[0]} takes {takes[min(axes, 2)]}.")

@@ -1,0 +1,98 @@
+"""Parameters that change in time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, namespace, numbers, require, shape_of, traced, vector
+from .._errors import InputError, brief
+from .._keys import parse_key
+from ._base import Model, breaks_of, declared_species, with_array_leaves
+from ._parameters import Entry, locate
+
+
+class Schedule(eqx.Module):
+    """A value that is linear between the given times, and holds its end values outside them.
+
+    A repeated time is a jump: `Schedule([1, 1, 2, 2], [0, 5, 5, 0])` is 5 from t = 1 until t = 2.
+    """
+
+    time: Numbers
+    value: Numbers
+
+    def __init__(self, time: Any, value: Any):
+        self.time = require(vector(time, "A schedule's time"), "A schedule's time")
+        value = require(numbers(value, "A schedule's value"), "A schedule's value")
+        self.value = value.reshape(1) if value.ndim == 0 else value
+        if len(self.value) != len(self.time) or not len(self.time):
+            raise InputError(
+                f"A schedule needs one value for each time, but its time is {shape_of(self.time)} "
+                f"and its value is {shape_of(value)}."
+            )
+        if not traced(self.time) and (np.diff(self.time) < 0).any():
+            back = np.argmax(np.diff(self.time) < 0)
+            raise InputError(
+                f"A schedule's times must not decrease, but {self.time[back + 1]:g} "
+                f"follows {self.time[back]:g}."
+            )
+
+    def __call__(self, t: Any) -> Array:
+        """The value at one time. At a jump, it is the value after the jump."""
+        time, value = jnp.asarray(self.time), jnp.asarray(self.value)
+        method = "compare_all" if len(time) <= 64 else "scan"
+        passed = jnp.searchsorted(time, t, side="right", method=method)
+        left, right = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(time) - 1)
+        span = time[right] - time[left]
+        fraction = jnp.where(span > 0, (t - time[left]) / jnp.where(span > 0, span, 1), 0)
+        return value[left] + fraction * (value[right] - value[left])
+
+
+class Scheduled(Model):
+    """Any model, with some parameters following schedules.
+
+    `schedules` maps a KEY, such as `"dose"`, `"capacity.hare"` or `"alpha.1.2"`, to a `Schedule`.
+    No step of a solver crosses one of a schedule's times, so even the shortest dose is felt.
+    """
+
+    model: Model
+    schedules: tuple[Schedule, ...]
+    entries: tuple[Entry, ...] = eqx.field(static=True)
+
+    def __init__(self, model: Model, schedules: Mapping[str, Schedule]):
+        if not isinstance(model, Model):
+            raise InputError(f"A {type(model).__name__} cannot have a schedule: only a Model can.")
+        self.model = with_array_leaves(model)
+        pairs = []
+        for key, schedule in schedules.items():
+            if not isinstance(schedule, Schedule):
+                raise InputError(f"{key} must be a Schedule, but is {brief(schedule)}.")
+            entry = locate(self.model, parse_key(key))
+            entry.check_each(self.model, schedule.value)
+            pairs.append((entry, schedule))
+        # The schedule of one entry goes over that of the whole parameter.
+        pairs.sort(key=lambda pair: len(pair[0].index))
+        self.entries = tuple(entry for entry, _ in pairs)
+        self.schedules = tuple(schedule for _, schedule in pairs)
+
+    @property
+    def species(self) -> tuple[str, ...] | None:
+        return declared_species(self.model)
+
+    @property
+    def breaks(self) -> Numbers:
+        times = [breaks_of(self.model), *(schedule.time for schedule in self.schedules)]
+        return namespace(times).concatenate(times)
+
+    def at(self, t: Any) -> Model:
+        """The model with its parameters fixed at their values of time `t`."""
+        model = self.model
+        for entry, schedule in zip(self.entries, self.schedules, strict=True):
+            model = entry.assign(model, schedule(t))
+        return model
+
+    def f(self, t: Any, n: Array) -> Array:
+        return self.at(t).f(t, n)
