@@ -80,6 +80,16 @@ def per_species(value: Any, name: str, count: int) -> Numbers:
     return array * np.ones(count)
 
 
+def per_pair(array: Numbers, name: str, count: int) -> Numbers:
+    """`array` as one float for each pair of species. One number stands for all."""
+    if array.shape not in ((), (count, count)):
+        raise InputError(
+            f"{name} is {shape_of(array)}, but there are {count} species, so it must be "
+            f"{count} × {count}. Row i holds the effects on species i."
+        )
+    return array * np.ones((count, count))
+
+
 def whole(value: Any, name: str, least: int = 0) -> int:
     """`value` as a Python integer. 1e3 counts as one."""
     if traced(value):

@@ -10,8 +10,10 @@ Key = tuple[str, ...]
 def parse_key(text: str) -> Key:
     """The parts of a KEY. Quoting the whole KEY changes nothing."""
     try:
-        table = tomllib.loads(f"{text} = 0")
+        table = tomllib.loads(f"{text} = 0") if {'"', "'"} & set(text) else None
     except tomllib.TOMLDecodeError:
+        table = None
+    if table is None:
         # A shell strips the quotes from capacity."C. difficile". The parts are rejoined when
         # they are matched with the species.
         return tuple(text.strip().split("."))
@@ -19,7 +21,7 @@ def parse_key(text: str) -> Key:
     while isinstance(table, dict) and table:
         part, table = next(iter(table.items()))
         parts.append(part)
-    if len(parts) == 1 and "." in parts[0]:
+    if len(parts) == 1 and "." in parts[0] and parts[0] != text:
         return parse_key(parts[0])
     return tuple(parts) or (text,)
 

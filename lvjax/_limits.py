@@ -10,6 +10,7 @@ MEMBERS = 1_000_000
 REBUILDS = 100_000
 STORED_NUMBERS = 200_000_000
 FILE_BYTES = 100_000_000
+CELLS = 20_000_000
 
 
 def at_most(count: float, limit: int, what: str, advice: str = "") -> None:

@@ -31,7 +31,9 @@ def _length(model: Niche, ring: bool) -> float | None:
     if model.dimensions > 1:
         raise InputError(f"This estimate is for one dimension, not {model.dimensions}.")
     if not ring and not hasattr(model.kernel, "range"):
-        raise InputError("This kernel has no range, so it has no estimate on a line. Set ring=True.")
+        raise InputError(
+            "This kernel has no range, so it has no estimate on a line. Set ring=True."
+        )
     return 1.0 if ring else None
 
 

@@ -19,7 +19,7 @@ from ._cpu import lane_by_lane
 from ._events import EventScan
 from ._results import Assembly
 from ._status import is_full, warn_of_failure
-from ._stepping import check_solver, check_tolerance, run, safe_log, snapshot_times, with_tolerance
+from ._stepping import check_solver, check_tolerance, prepared, run, safe_log, snapshot_times
 from ._thinning import Thinning, tuned_solver
 
 # Room for the published 200 founders. Empty slots cost next to nothing: see `widths`.
@@ -150,7 +150,7 @@ class AssemblyJob(eqx.Module):
         tuned = isinstance(self.solver, Chebyshev)
         all_ours = tuned and self.model.kernel._built_in
         thinning = Thinning(
-            with_tolerance(self.solver, self.tolerance),
+            prepared(self.solver, self.tolerance),
             self.tolerance,
             safe_log(self.model.extinction_threshold),
             fuse=tuned and not all_ours,

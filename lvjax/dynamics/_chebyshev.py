@@ -1,8 +1,7 @@
 """The second-order Runge–Kutta–Chebyshev method, as a diffrax solver.
 
 With s stages it is stable for steps up to 0.65 s² over the Jacobian's spectral radius, and it
-needs no linear solve. That holds for **real** spectra only, as a symmetric kernel gives. The
-method is that of Sommeijer, Shampine and Verwer (1998), J. Comput. Appl. Math. 88, 315.
+needs no linear solve. That holds for **real** spectra only, as a symmetric kernel gives.
 """
 
 from collections.abc import Callable

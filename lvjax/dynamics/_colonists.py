@@ -10,7 +10,18 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, check_key, namespace, numbers, require, scalar, shape_of, traced, vector, whole
+from .._checks import (
+    Numbers,
+    check_key,
+    namespace,
+    numbers,
+    require,
+    scalar,
+    shape_of,
+    traced,
+    vector,
+    whole,
+)
 from .._errors import InputError, brief, warn
 from ..models._base import with_field
 from ..models._niche import Niche, as_points
@@ -167,7 +178,7 @@ class Colonisation(eqx.Module):
     def is_random(self, model: Niche) -> bool:
         """Whether anything is left to chance."""
         table = self.immigration.arrivals
-        if self.founders is None and self.founder_count or table is None and self.max_arrivals:
+        if (self.founders is None and self.founder_count) or (table is None and self.max_arrivals):
             return True
         unequal = traced(model.spread) or model.spread > 0
         return unequal and any(t is not None and t.strength is None for t in (self.founders, table))

@@ -1,4 +1,4 @@
-"""Two hints that suit loops of small operations to a CPU. Neither changes what is computed."""
+"""Hints that suit loops of small operations to a CPU. None changes what is computed."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +8,27 @@ import jax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from .._checks import traced
+
+# Level 3 takes half as long again to compile these loops, and they run no faster.
+_OPTIONS = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+
 
 def on_cpu() -> bool:
     """Whether JAX computes on a CPU."""
     return jax.default_backend() == "cpu"
+
+
+def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`filter_jit`, with the CPU's compiler options wherever it is the outermost `jit`."""
+    plain, tuned = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=_OPTIONS)
+
+    def call(*args: Any) -> Any:
+        # Inside another jit even a constant is traced, once JAX has touched it.
+        nested = traced((args, jax.device_put(0)))
+        return (tuned if on_cpu() and not nested else plain)(*args)
+
+    return call
 
 
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:

@@ -22,8 +22,8 @@ from ._stepping import (
     first_crossing,
     log_ceiling,
     precision,
+    prepared,
     select,
-    with_tolerance,
 )
 
 # Under noise, a step is this share of the fastest time scale.
@@ -136,7 +136,7 @@ class Integration(eqx.Module):
             path = diffrax.UnsafeBrownianPath((len(self.species),), key, area)
             terms = diffrax.MultiTerm(terms, diffrax.ControlTerm(_diffusion, path))
         adaptive = self.step is None and self.noise is None
-        solver = with_tolerance(self.solver, self.tolerance)
+        solver = prepared(self.solver, self.tolerance, reverse_mode=self.reverse_mode)
         return Stepper(terms, solver, self.tolerance if adaptive else None)
 
     def _setting(self, alive: Array, next_stop: Array) -> _Setting:
@@ -165,8 +165,10 @@ class Integration(eqx.Module):
 
     def _viable(self, log_abundance: Array) -> Array:
         present = log_abundance != -jnp.inf
-        return present if self.log_threshold is None else present & (
-            log_abundance >= self.log_threshold
+        return (
+            present
+            if self.log_threshold is None
+            else present & (log_abundance >= self.log_threshold)
         )
 
     def _short_of(self, state: _State, time: Array) -> Array:
@@ -213,7 +215,9 @@ class Integration(eqx.Module):
         """Cut the step at the moment a species falls below the threshold."""
         floor, alive, start = self.log_threshold, moved.alive, moved.span.start
         if self.noise is not None:
-            return _with_abundances(moved, moved.log_abundance, alive & (moved.log_abundance >= floor))
+            return _with_abundances(
+                moved, moved.log_abundance, alive & (moved.log_abundance >= floor)
+            )
         path = stepper.path(start, tried.end, tried.dense)
 
         def height(t: Array) -> Array:

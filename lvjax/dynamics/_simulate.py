@@ -19,7 +19,7 @@ from .._checks import (
     traced,
     whole,
 )
-from .._errors import InputError, brief, listing, unknown
+from .._errors import InputError, listing, unknown
 from ..models._base import (
     Model,
     breaks_of,

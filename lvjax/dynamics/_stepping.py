@@ -19,10 +19,11 @@ from .. import _limits
 from .._checks import Numbers, namespace, require, scalar, traced, vector, whole
 from .._errors import InputError, brief, warn
 from ..models._base import with_field
+from ._cpu import tuned_jit
 from ._status import Code
 
 
-@eqx.filter_jit
+@tuned_jit
 def run(job: Callable[[Array], Any], key: Array) -> Any:
     """A job's result, compiled once for each structure and not for each value."""
     return job(key)
@@ -77,10 +78,13 @@ def check_solver(solver: Any) -> diffrax.AbstractSolver:
     return solver
 
 
-def with_tolerance(solver: Any, tolerance: Numbers) -> Any:
-    """`solver`, with any root finder's open tolerances filled in, as `diffeqsolve` would."""
+def prepared(solver: Any, tolerance: Numbers, *, reverse_mode: bool = False) -> Any:
+    """`solver`, with its open choices filled in, as `diffeqsolve` would."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return with_field(solver, ("solver",), with_tolerance(solver.solver, tolerance))
+        inner = prepared(solver.solver, tolerance, reverse_mode=reverse_mode)
+        return with_field(solver, ("solver",), inner)
+    if isinstance(solver, diffrax.AbstractRungeKutta) and not reverse_mode:
+        solver = with_field(solver, ("scan_kind",), solver.scan_kind or "lax")
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         unset = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().atol
         for name, value in (("rtol", 4 * precision().eps), ("atol", tolerance), ("norm", max_norm)):

@@ -40,7 +40,8 @@ def ensemble(
             combination, whatever the size of the ensemble and its chunks.
         sweep: Lists of values by KEY; every combination is run. A KEY is a parameter of the
             model or its kernel (`"exponent"`, `"alpha.1.2"`), `"kernel"`, `"initial"` or one
-            entry of it, an option (`"time"`, `"noise"`), or a part of one (`"immigration.rate"`).
+            entry of it, `"seed"`, an option (`"time"`, `"noise"`), or a part of one
+            (`"immigration.rate"`).
         chunk: How many members share one `vmap`. By default it suits the device.
         progress: Whether to report progress. By default, in a terminal or a notebook.
         **options: Those of `simulate` or `assemble`, such as `time`. An array that fills up is

@@ -30,7 +30,9 @@ def reporting(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]
     else:
         columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
         left = TimeRemainingColumn(), TextColumn("left")
-        with Progress(*columns, *left, console=console, transient=True, redirect_stdout=False) as bar:
+        with Progress(
+            *columns, *left, console=console, transient=True, redirect_stdout=False
+        ) as bar:
             task = bar.add_task("compiling", total=total)
             yield lambda count: bar.update(task, advance=count, description="running")
 

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
 from .._checks import whole
 from ..dynamics._assemble import AssemblyJob
+from ..dynamics._cpu import on_cpu, tuned_jit
 from ..dynamics._results import Assembly, Residents
 from ..dynamics._status import is_full
 from ..dynamics._stepping import precision
@@ -44,7 +44,7 @@ def run_sweep(sweep: Sweep, *, chunk: int | None = None, progress: bool | None =
                             advance(len(members))
 
         # One XLA loop uses one core, and releases Python's lock while it runs.
-        workers = _cores() if jax.default_backend() == "cpu" else 1
+        workers = _cores() if on_cpu() else 1
         with ThreadPoolExecutor(workers) as pool:
             futures = [pool.submit(work) for _ in range(workers)]
             try:
@@ -63,11 +63,11 @@ def _cores() -> int:
 
 def _width(batch: Batch) -> int:
     """How many members share a `vmap`. Each width is compiled apart, so there are few."""
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         widest = 256 if isinstance(batch.job, AssemblyJob) else 4096
     elif isinstance(batch.job, AssemblyJob):
-        # Lanes wait for the slowest and take both sides of each branch: alone is fastest.
-        widest = 1
+        # These lanes run in turn, so a chunk only saves Python's time. Every core needs a few.
+        return 8 if len(batch.members) >= 32 * _cores() else 1
     else:
         widest = 256 if len(batch.job.species) <= 32 else 1
     return next(width for width in (widest, 16, 1) if width <= min(widest, len(batch.members)))
@@ -90,8 +90,9 @@ def _finish(
     while job is not None and len(members):
         place = np.unravel_index(np.resize(members, width), sweep.shape)
         values = [column[place[axis]] for axis, column in batch.columns]
-        seed, runs = np.uint32(sweep.seed), place[-1].astype(np.uint32)
-        leaves, structure = jax.tree.flatten(_run_chunk(job, batch.entries, values, seed, runs))
+        seeds = np.broadcast_to(sweep.seeds, sweep.shape)[place]
+        runs = place[-1].astype(np.uint32)
+        leaves, structure = jax.tree.flatten(_run_chunk(job, batch.entries, values, seeds, runs))
         leaves = [np.asarray(leaf)[: len(members)] for leaf in leaves]
         again = is_full(jax.tree.unflatten(structure, leaves).status)
         job = job.grown() if isinstance(job, AssemblyJob) and again.any() else None
@@ -101,19 +102,20 @@ def _finish(
         members = members[~done]
 
 
-@eqx.filter_jit
+@tuned_jit
 def _run_chunk(
-    job: Job, entries: tuple[Entry, ...], values: list[Any], seed: Any, runs: Any
+    job: Job, entries: tuple[Entry, ...], values: list[Any], seeds: Any, runs: Any
 ) -> Any:
-    def member(values: list[Array], run: Array) -> Any:
+    def member(values: list[Array], seed: Array, run: Array) -> Any:
         varied = job
         for entry, value in zip(entries, values, strict=True):
             varied = entry.assign(varied, value)
         return varied(jax.random.fold_in(jax.random.key(seed), run))
 
     if len(runs) > 1:
-        return jax.vmap(member)(values, runs)
-    return jax.tree.map(lambda leaf: leaf[None], member([value[0] for value in values], runs[0]))
+        return jax.vmap(member)(values, seeds, runs)
+    alone = member(*jax.tree.map(lambda column: column[0], (values, seeds, runs)))
+    return jax.tree.map(lambda leaf: leaf[None], alone)
 
 
 class _Results:

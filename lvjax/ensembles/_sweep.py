@@ -19,14 +19,15 @@ from ..models._parameters import Entry, locate, species_index
 from ..models._schedule import Scheduled
 
 Job = Integration | AssemblyJob
+SEED = ("seed",)
 
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
     """One swept KEY.
 
-    `target` is the model's parameter, or `initial`, that takes each value inside the compiled
-    run. With no target, the job is built anew for each value.
+    `target` is the model's parameter, or `initial` or `SEED`, that takes each value inside the
+    compiled run. With no target, the job is built anew for each value.
     """
 
     key: Key
@@ -60,12 +61,14 @@ class Sweep:
         self, build: Callable[[Mapping[Key, Any]], Job], axes: Sequence[Axis], runs: Any, seed: Any
     ):
         self.axes = tuple(axes)
-        self.seed = whole(seed, "seed")
-        if self.seed >= 2**32:
-            raise InputError(f"seed must be below 2^32, but is {self.seed}.")
         self.shape = (*(len(axis.values) for axis in axes), whole(runs, "runs", 1))
         self.size = math.prod(self.shape)
         _limits.at_most(self.size, _limits.MEMBERS, "members", "Split the sweep or the runs.")
+        self.seeds = _seeds([seed])
+        """Broadcasts to `shape`."""
+        for number, axis in enumerate(axes):
+            if axis.target == SEED:
+                self.seeds = _seeds(axis.values).reshape(-1, *[1] * (len(axes) - number))
         choices = [
             range(len(axis.values)) if axis.target is None else [slice(None)] for axis in axes
         ]
@@ -92,7 +95,7 @@ class Sweep:
         varied = [
             (*_vary(job, axis.target, axis.values), number)
             for number, axis in enumerate(self.axes)
-            if axis.target is not None
+            if axis.target is not None and axis.target != SEED
         ]
         # The sweep of one entry goes over that of the whole parameter.
         varied.sort(key=lambda item: len(item[0].index))
@@ -101,6 +104,13 @@ class Sweep:
             if entries.count(entry) > 1:
                 raise InputError(f"{entry} is swept twice.")
         return Batch(job, members, entries, tuple((axis, values) for _, values, axis in varied))
+
+
+def _seeds(values: Any) -> np.ndarray:
+    seeds = [whole(value, "seed") for value in values]
+    if max(seeds) >= 2**32:
+        raise InputError(f"seed must be below 2^32, but is {max(seeds)}.")
+    return np.array(seeds, np.uint32)
 
 
 def _layout(job: Job) -> tuple[Any, ...]:

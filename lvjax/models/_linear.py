@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, numbers, per_species, require, scalar, shape_of, traced
+from .._checks import Numbers, numbers, per_pair, per_species, require, scalar, traced
 from .._errors import InputError
 from ._base import Model, infer_species
 
@@ -43,7 +43,7 @@ class Community(Model):
         )
         count = len(self.species)
         self.growth = per_species(growth, "growth", count)
-        self.interactions = _per_pair(interactions, "interactions", count)
+        self.interactions = per_pair(interactions, "interactions", count)
         self.susceptibility = per_species(susceptibility, "susceptibility", count)
         self.dose = scalar(dose, "dose")
 
@@ -89,7 +89,7 @@ class Competition(Model):
         self.harvest = per_species(harvest, "harvest", count)
         if alpha.ndim == 0:
             alpha = require(alpha, "alpha") * (1 - np.eye(count)) + np.eye(count)
-        self.alpha = _per_pair(alpha, "alpha", count)
+        self.alpha = per_pair(alpha, "alpha", count)
 
     def __check_init__(self) -> None:
         require(self.growth, "growth")
@@ -115,12 +115,3 @@ def _felt(matrix: Numbers, n: Array) -> Array:
         # Under vmap, a few fused multiplications beat a batch of tiny matrix products.
         return sum((matrix[:, j] * n[j] for j in range(1, len(n))), matrix[:, 0] * n[0])
     return jnp.matmul(matrix, n, precision="highest")
-
-
-def _per_pair(array: Numbers, name: str, count: int) -> Numbers:
-    if array.shape not in ((), (count, count)):
-        raise InputError(
-            f"{name} is {shape_of(array)}, but there are {count} species, so it must be "
-            f"{count} × {count}. Row i holds the effects on species i."
-        )
-    return array * np.ones((count, count))

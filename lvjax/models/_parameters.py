@@ -112,5 +112,9 @@ def species_index(key: Key, species: Sequence[str], axes: int) -> tuple[int, ...
     if len(names) == axes:
         stranger = next(name for name in names if name not in species)
         raise unknown(f"species in {format_key(key)}:", stranger, species)
-    takes = ("no species", "one species", "two species: the one that suffers, then the one that acts")
+    takes = (
+        "no species",
+        "one species",
+        "two species: the one that suffers, then the one that acts",
+    )
     raise InputError(f"{format_key(key)} names no entry. {key[0]} takes {takes[min(axes, 2)]}.")

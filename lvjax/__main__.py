@@ -1,0 +1,5 @@
+"""`python -m lvjax`."""
+
+from .cli import main
+
+main()

@@ -1,0 +1,53 @@
+"""`lvjax run`: check everything, compute, then write and show."""
+
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..dynamics._status import warn_of_failure
+from ..ensembles._runner import run_sweep
+from ..io._pictures import check_picture, write_picture
+from ..io._records import to_json
+from ..io._results import check_destination, write_result
+from ..io._scenario import Scenario
+from ._summary import summary
+
+
+def run(
+    source: str,
+    overrides: Sequence[str],
+    *,
+    out: Path | None,
+    overwrite: bool,
+    plot: Path | None,
+    as_json: bool,
+) -> bool:
+    """Whether every member finished."""
+    scenario = Scenario(source, overrides)
+    drawn_in_time = plot is not None and all(len(each) == 1 for each in scenario.cases.values())
+    sweep = scenario.sweep(history=out is not None or drawn_in_time)
+    if out is not None:
+        check_destination(out, scenario, overwrite=overwrite)
+    if plot is not None:
+        check_picture(plot)
+
+    result = run_sweep(sweep, progress=True)
+    warn_of_failure(result.status)
+    try:
+        if out is not None:
+            write_result(out, scenario, result)
+        if plot is not None:
+            from ..plots._overview import overview
+
+            write_picture(plot, overview(result, scenario.cases, sweep.batches[0].job.model))
+    finally:
+        # The files come first, in case the pipe closes; but a full disk does not cost the answer.
+        if as_json:
+            head = {"model": scenario.model, "seed": scenario.seed}
+            print(json.dumps(head | to_json(result, scenario.cases), allow_nan=False))
+        else:
+            print("\n".join(summary(scenario.model, result, scenario.cases)))
+    for path in filter(None, (out, plot)):
+        print(f"Saved {path}", file=sys.stderr if as_json else sys.stdout)
+    return bool(result.status.ok.all())

@@ -1,0 +1,101 @@
+"""A sweep's results in a few readable lines."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import listing, printable
+from ..analysis import measures
+from ..dynamics._results import Assembly, Trajectory
+from ..io._records import Cases, case_text
+
+_MOST_ROWS = 24
+_RARE = 1e-6
+
+
+def summary(model: str, result: Trajectory | Assembly, cases: Cases) -> Iterator[str]:
+    """Who survives."""
+    ok, times = result.status.ok, result.status.time
+    ends = np.unique(times[ok])
+    yield f"{model}: {_count(ok.size, 'run')}" + (f" to t = {ends[0]:g}" if len(ends) == 1 else "")
+    if ok.any():
+        lines = (
+            _assemblies(result, cases) if isinstance(result, Assembly) else _fixed(result, cases)
+        )
+        yield from map(printable, lines)
+    if not ok.all():
+        yield f"{_count(int((~ok).sum()), 'run')} failed, and no figure here counts them:"
+        failed, messages = np.flatnonzero(~ok), np.ravel(result.status.message)
+        yield from (printable(f"  run {run}: {messages[run]}") for run in failed[:5])
+        if len(failed) > 5:
+            yield f"  and {len(failed) - 5} more: see --json"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + "s" * (number != 1)
+
+
+def table(
+    header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOST_ROWS
+) -> list[str]:
+    """Aligned lines, cut short if there are many."""
+    cells = [[f"{x:.6g}" if isinstance(x, float) else str(x) for x in row] for row in rows[:most]]
+    widths = [max(map(len, column)) for column in zip(header, *cells, strict=True)]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *cells)]
+    return lines + [f"  and {len(rows) - most:,} more: see --json or --out"] * (len(rows) > most)
+
+
+def _combinations(cases: Cases, ok: np.ndarray) -> Iterator[tuple[list[Any], tuple[Any, ...]]]:
+    """The values of each combination, and the index of its runs that finished, if any did."""
+    for place in np.ndindex(ok.shape[:-1]):
+        values = [each[i] for each, i in zip(cases.values(), place, strict=True)]
+        if ok[place].any():
+            yield [v if isinstance(v, float) else case_text(v) for v in values], (*place, ok[place])
+
+
+def _fixed(result: Trajectory, cases: Cases) -> Iterator[str]:
+    ok, final, species = result.status.ok, result.final, result.species
+    start = np.exp(result.log_abundance[..., :1, :]).max(axis=(-1, -2), initial=0)
+    remains = final > _RARE * np.maximum(final.max(axis=-1), start)[..., None]
+    if ok.size == 1:
+        yield f"{remains.sum()} of {len(species)} species remain:"
+        fates = np.where(remains.ravel(), "", "lost")
+        rows = list(zip(species, final.ravel().tolist(), fates, strict=True))
+        yield from table(["species", "abundance", ""], sorted(rows, key=lambda r: r[2]), 60)
+    else:
+        outcomes = Counter(map(bytes, remains[ok])).most_common()
+        rows = [
+            (runs, listing(np.array(species)[np.frombuffer(who, bool)]) or "none")
+            for who, runs in outcomes
+        ]
+        yield from table(["runs", "who remains"], rows, 8)
+        if ok[..., 0].size <= _MOST_ROWS and len(species) <= 12:
+            yield "Mean final abundance:" if ok.shape[-1] > 1 else "Final abundance:"
+            means = [[*at, *final[runs].mean(axis=0)] for at, runs in _combinations(cases, ok)]
+            yield from table([*cases, *species], means)
+    if (~remains & (final > 0))[ok].any():
+        yield "A species counts as lost below a millionth of the largest abundance."
+
+
+def _assemblies(result: Assembly, cases: Cases) -> Iterator[str]:
+    ok, richness = result.status.ok, result.richness
+    if ok.size > 1:
+        rows = []
+        for at, runs in _combinations(cases, ok):
+            counts, mode = richness[runs], "-"
+            if len(rows) < _MOST_ROWS and counts.any():
+                structure = measures.structure_function(result[runs]).mean(axis=0)
+                peak = measures.structure_peak(structure)
+                mode = f"{peak.height:.4g} at mode {peak.mode}"
+            spread = f"{counts.std(ddof=1):.2f}" if len(counts) > 1 else "-"
+            extremes = f"{counts.min()} to {counts.max()}"
+            rows.append([*at, f"{counts.mean():.2f}", spread, extremes, mode])
+        yield from table([*cases, "mean richness", "s.d.", "range", "peak of the mean S"], rows)
+    if not cases or ok.size == 1:
+        first = result[np.unravel_index(np.argmax(ok), ok.shape)]
+        yield f"In run {np.argmax(ok)}, {first.richness} species survive:"
+        places = [", ".join(f"{x:.4f}" for x in np.ravel(p)) for p in first.position[first.alive]]
+        rows = list(zip(first.identity, places, first.abundance, strict=False))
+        yield from table(["species", "position", "abundance"], rows, 40) if rows else ()

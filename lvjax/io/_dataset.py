@@ -1,0 +1,65 @@
+"""A sweep's results as a labelled xarray Dataset."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..dynamics._results import Assembly, Residents, Trajectory
+from ._records import case_text
+
+
+def to_dataset(result: Trajectory | Assembly, cases: Mapping[str, Sequence[Any]]) -> xr.Dataset:
+    """`cases` holds the values along each of the result's axes but the last, that of the runs."""
+    # netCDF keeps the slash for its groups.
+    axes = {key.replace("/", "∕"): _coordinate(values) for key, values in cases.items()}
+    members = (*axes, "run")
+    data = xr.Dataset(coords=axes | {"run": np.arange(result.status.time.shape[-1])})
+    data["status"] = members, np.asarray(result.status.message)
+    data["end_time"] = members, result.status.time
+    if isinstance(result, Trajectory):
+        along = (*members, _add_time(data, members, result.time), "species")
+        data.coords["species"] = list(result.species)
+        data["final"] = (*members, "species"), result.final
+        data["extinction_time"] = (*members, "species"), result.extinction_time
+        data["abundance"] = along, result.abundance
+        logs = result.log_abundance
+        data["log_abundance"] = along, np.where(np.isfinite(logs), logs, np.nan)
+        return data
+    _add_residents(data, "", members, result, result.status.ok)
+    if (shots := result.snapshots) is not None:
+        along = (*members, _add_time(data, members, shots.time))
+        valid = result.status.ok[..., None] | (shots.time < result.status.time[..., None])
+        _add_residents(data, "snapshot_", along, shots, valid)
+    return data
+
+
+def _coordinate(values: Sequence[Any]) -> np.ndarray:
+    if all(type(value) in (int, float) for value in values):
+        return np.array(values)
+    return np.array([case_text(value) for value in values], object)
+
+
+def _add_time(data: xr.Dataset, members: tuple[str, ...], time: np.ndarray) -> str:
+    """Add the times of the snapshots, and return the name of their dimension."""
+    first = time[(0,) * len(members)]
+    if (time == first).all():
+        data.coords["time"] = first
+        return "time"
+    data.coords["time"] = (*members, "snapshot"), time
+    return "snapshot"
+
+
+def _add_residents(
+    data: xr.Dataset, prefix: str, along: tuple[str, ...], residents: Residents, valid: np.ndarray
+) -> None:
+    slots, alive, position = (*along, f"{prefix}slot"), residents.alive, residents.position
+    data[f"{prefix}richness"] = along, np.where(valid, residents.richness, np.nan)
+    if position.ndim > alive.ndim:
+        data[f"{prefix}position"] = (*slots, "axis"), np.where(alive[..., None], position, np.nan)
+    else:
+        data[f"{prefix}position"] = slots, np.where(alive, position, np.nan)
+    data[f"{prefix}abundance"] = slots, residents.abundance
+    data[f"{prefix}own_strength"] = slots, np.where(alive, residents.strength, np.nan)
+    data[f"{prefix}identity"] = slots, residents.identity

@@ -1,0 +1,59 @@
+"""Numbers as people write them in tables."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from .._errors import InputError, brief
+
+_SPELLINGS = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
+)
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+
+
+def to_number(text: str, decimal: str) -> float | None:
+    """The finite number that `text` spells with this decimal mark, if any."""
+    if not text.isascii():
+        text = text.translate(_SPELLINGS)
+    if not _PATTERNS[decimal].fullmatch(text):
+        return None
+    number = float(text.translate(_PLAIN[decimal]))
+    return number if math.isfinite(number) else None
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` spells a number with either decimal mark."""
+    return to_number(text, ".") is not None or to_number(text, ",") is not None
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], source: str, *, point_is_usual: bool) -> str:
+    """The decimal mark of a table, from its cells and their line numbers."""
+    proof: dict[str, str] = {}
+    doubt = None
+    for line, text in cells:
+        if "," not in text and ("." not in text or "." in proof):
+            continue
+        point, comma = to_number(text, "."), to_number(text, ",")
+        if (point is None) != (comma is None):
+            proof.setdefault("." if comma is None else ",", f"{brief(text)} in line {line}")
+        elif point != comma and ("," in text or not point_is_usual):
+            doubt = doubt or f"{brief(text)} in line {line} could be {point:.12g} or {comma:.12g}"
+    if len(proof) == 2:
+        raise InputError(
+            f"{source} mixes a decimal point, {proof['.']}, with a decimal comma, {proof[',']}."
+        )
+    if doubt and not proof:
+        raise InputError(
+            f"In {source}, {doubt}. Write it with no thousands separator, "
+            "or with one more decimal place."
+        )
+    return next(iter(proof), ".")

@@ -1,0 +1,166 @@
+"""A scenario: a file or a built-in name, with its overrides, checked and ready to run."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _limits, scenarios
+from .._checks import require, scalar, whole
+from .._errors import InputError, brief, listing, unknown, warn
+from .._keys import Key
+from ..ensembles._sweep import SEED, Axis, Job, Sweep
+from ._files import decode, read_bytes
+from ._inline import inline_tables, spelled
+from ._jobs import build_job
+from ._schema import FORMAT_VERSION, KERNELS, check_keys, choose
+from ._settings import Settings, assigned, dump, parse, parse_assignment, short_key
+
+
+class Scenario:
+    """`source` is a path or a built-in name, and each override is KEY=VALUE."""
+
+    def __init__(self, source: str, overrides: Sequence[str] = ()):
+        text, folder = _read(source)
+        settings = parse(text, source)
+        typed = set()
+        for key, value in map(parse_assignment, overrides):
+            settings = assigned(settings, key, value)
+            typed.add(key)
+        self.kind = check_keys(settings)
+        self.settings = inline_tables(self.kind, settings, folder, typed)
+        self.model = self.settings["model",] = str(settings["model",]).lower()
+        self.seed = whole(settings.get(("run", "seed"), 0), "run.seed")
+        self.species: list[str] = self.settings.get(("species",), [])
+        self.settings["format_version",] = FORMAT_VERSION
+        self.cases: dict[str, list[Any]] = {
+            short_key(spelled(self.kind, key[1:], self.species)): _cases(key, value)
+            for key, value in settings.items()
+            if key[0] == "sweep"
+        }
+        """The values of each swept KEY as they were written, so a table is its path."""
+
+    @property
+    def text(self) -> str:
+        """TOML that needs no other file."""
+        return dump(self.settings)
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for scenarios that differ only in layout, comments or where their tables are."""
+        pairs = sorted((short_key(key), _floats(value)) for key, value in self.settings.items())
+        canonical = json.dumps([pairs, list(self.cases)], sort_keys=True, default=str)
+        return "s" + hashlib.sha256(canonical.encode()).hexdigest()[:15]
+
+    def sweep(self, *, history: bool) -> Sweep:
+        """The members to run. With no need of their `history`, they record as little as they can."""
+        fixed = {key: value for key, value in self.settings.items() if key[0] != "sweep"}
+        swept = {
+            key[1:]: _cases(key, value) for key, value in self.settings.items() if key[0] == "sweep"
+        }
+        axes = [
+            Axis(key, values, self._target(key, values, swept)) for key, values in swept.items()
+        ]
+        # A noisy run steps from snapshot to snapshot, so it must keep them.
+        if (
+            not history
+            and self.kind.build
+            and not any(k[:2] == ("run", "noise") for k in fixed | swept)
+        ):
+            fixed.setdefault(("run", "snapshots"), 2)
+
+        def build(changes: Mapping[Key, Any]) -> Job:
+            settings = dict(fixed)
+            for key in sorted(swept, key=len):
+                if ("schedule", *key) in settings:
+                    raise InputError(f"{short_key(key)} has both a schedule and a sweep.")
+                schedules = {k: value for k, value in fixed.items() if k[0] == "schedule"}
+                settings = assigned(settings, key, changes.get(key, swept[key][0])) | schedules
+            return build_job(self.kind, settings)
+
+        sweep = Sweep(build, axes, fixed.get(("run", "runs"), 1), self.seed)
+        self._warn_of_idle_keys(fixed | swept, swept)
+        return sweep
+
+    def _shape_keys(self, swept: Mapping[Key, list[Any]]) -> list[tuple[str, ...]]:
+        """For each kernel in use, the parameters of its shape."""
+        key = ("parameters", "kernel")
+        names = swept.get(key, [self.settings.get(key, "stretched")])
+        return [choose("kernel", name, KERNELS)[1] for name in names]
+
+    def _target(self, key: Key, values: list[Any], swept: Mapping[Key, list[Any]]) -> Key | None:
+        """Where plain numbers can go inside one compiled run. Anything else rebuilds the job."""
+        if key == ("run", "seed"):
+            return SEED
+        rebuilt = [k for k, cases in swept.items() if k[:2] == key[:2] and not _all_numbers(cases)]
+        if rebuilt or key == ("parameters", "dimensions"):
+            return None
+        if key[1] in ("exponent", "range") and not all(
+            key[1] in s for s in self._shape_keys(swept)
+        ):
+            return None
+        if key[:2] == ("initial", "abundance"):
+            return ("initial", *key[2:])
+        return key[1:] if key[0] == "parameters" else None
+
+    def _warn_of_idle_keys(self, settings: Settings, swept: Mapping[Key, list[Any]]) -> None:
+        for name in ("exponent", "range"):
+            if ("parameters", name) in settings and not any(
+                name in s for s in self._shape_keys(swept)
+            ):
+                warn(f"{name} has no effect on this kernel.")
+
+
+def _read(source: str) -> tuple[str, Path]:
+    """A scenario's text, and the folder that its tables are relative to."""
+    path, names = Path(source), scenarios.names()
+    if source in names and not os.path.isfile(source):
+        return scenarios.text(source), Path()
+    if not os.path.exists(source) and not path.suffix and len(path.parts) <= 1:
+        raise unknown("file or built-in scenario", source, names)
+    return decode(read_bytes(path), path), path.parent
+
+
+def _cases(key: Key, value: Any) -> list[Any]:
+    """The values of one swept key: a list, or { from, to, count }."""
+    name = short_key(key)
+    if isinstance(value, list) and value:
+        return value
+    fields = ("from", "to", "count", "scale")
+    if not isinstance(value, dict):
+        raise InputError(
+            f"{name} must be a list of one or more values, or {{ from, to, count }}, "
+            f"but is {brief(value)}."
+        )
+    for field in value:
+        if field not in fields:
+            raise unknown(f"key in {name}:", field, fields)
+    if missing := [field for field in fields[:3] if field not in value]:
+        raise InputError(f"{name} lacks {listing(missing)}.")
+    space = choose(
+        "scale", value.get("scale", "linear"), {"linear": np.linspace, "log": np.geomspace}
+    )
+    least = 0 if space is np.geomspace else -np.inf
+    ends = [
+        require(scalar(value[f], f"{name}.{f}"), f"{name}.{f}", above=least) for f in fields[:2]
+    ]
+    count = whole(value["count"], f"{name}.count", 1)
+    _limits.at_most(count, _limits.MEMBERS, f"members in {name}")
+    # So that 0.15 is not 0.15000000000000002.
+    return [float(f"{number:.15g}") for number in space(ends[0], ends[1], count)]
+
+
+def _all_numbers(values: list[Any]) -> bool:
+    return all(type(value) in (int, float) for value in values)
+
+
+def _floats(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _floats(content) for name, content in value.items()}
+    if isinstance(value, list):
+        return [_floats(item) for item in value]
+    return float(value) if type(value) is int and abs(value) < 2**53 else value

@@ -1,0 +1,136 @@
+"""A scenario's text, as a flat mapping from KEYs to values, and back."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import tomli_w
+
+from .._errors import InputError, brief
+from .._keys import Key, format_key, parse_key
+
+# Every key starts with its table, so `alpha.1.2` is ("parameters", "alpha", "1", "2").
+Settings = dict[Key, Any]
+
+TOP_LEVEL = ("model", "species", "format_version")
+TABLES = ("parameters", "initial", "immigration", "run", "disturbance", "schedule", "sweep")
+COLONISTS = {("initial", "founders"): "abundance", ("immigration", "arrivals"): "time"}
+# A table with any of these keys is one value, and is not flattened further.
+_VALUE_KEYS = {"sweep": {"from", "to", "count", "scale"}, "schedule": {"time", "value"}}
+
+
+def full_key(key: Key) -> Key:
+    """A KEY as users write it, with its table in front."""
+    if key[0] in _VALUE_KEYS and len(key) > 1:
+        return (key[0], *full_key(parse_key(key[1]) if len(key) == 2 else key[1:]))
+    if key[0] == "disturbance" and len(key) > 1 and not key[1].isdecimal():
+        return (key[0], "1", *key[1:])
+    return key if key[0] in TABLES + TOP_LEVEL else ("parameters", *key)
+
+
+def short_key(key: Key) -> str:
+    """A key as users write it."""
+    if key[0] in _VALUE_KEYS and len(key) > 1:
+        return f"{key[0]}.{short_key(key[1:])}"
+    return format_key(key[1:] if key[0] == "parameters" and len(key) > 1 else key)
+
+
+def parse(text: str, source: str) -> Settings:
+    """The settings in a TOML document."""
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        advice = " In a path, write / for each backslash." if "\\" in text else ""
+        raise InputError(f"{source} is not valid TOML: {error}.{advice}") from None
+    settings: Settings = {}
+    for name, content in document.items():
+        first = parse_key(format_key((name,)))
+        # A stray name at the top is kept as it is, so that the message about it can quote it.
+        known = first[0] in TABLES + TOP_LEVEL
+        for key, value in _flatten(first, content) if known else [(first[:1], content)]:
+            if key in settings:
+                raise InputError(f"{source} gives {short_key(key)} twice.")
+            settings[key] = value
+    return settings
+
+
+def _flatten(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
+    if key == ("disturbance",) and isinstance(value, list):
+        value = {str(number): table for number, table in enumerate(value, 1)}
+    if not isinstance(value, dict) or _is_one_value(full_key(key), value):
+        yield full_key(key), value
+        return
+    if not value and len(key) > 1:
+        raise InputError(f"{short_key(full_key(key))} is an empty table.")
+    for name, content in value.items():
+        quoted_whole = len(key) == 1 or (
+            key[0] == "disturbance" and len(key) == 2 and key[1].isdecimal()
+        )
+        yield from _flatten(
+            key + (parse_key(format_key((name,))) if quoted_whole else (name,)), content
+        )
+
+
+def _is_one_value(key: Key, table: Mapping[str, Any]) -> bool:
+    if key[0] in _VALUE_KEYS:
+        return len(key) > 2 and bool(_VALUE_KEYS[key[0]] & set(table))
+    return key in COLONISTS
+
+
+def assigned(settings: Settings, key: Key, value: Any) -> Settings:
+    """The settings with `key` set, in place of whatever set, swept or scheduled it or its parts."""
+    if key[0] in _VALUE_KEYS and isinstance(settings.get(key[:-1]), dict):
+        if key[-1] in _VALUE_KEYS[key[0]]:
+            return settings | {key[:-1]: settings[key[:-1]] | {key[-1]: value}}
+    rivals = {("immigration", "rate"): "arrivals", ("immigration", "arrivals"): "rate"}
+    replaced = [key, ("sweep", *key), ("schedule", *key)]
+    replaced += [("immigration", rivals[key])] if key in rivals else []
+    new = dict(_flatten(key, value))
+    kept = {
+        old: content
+        for old, content in settings.items()
+        if old in new or not any(_within(old, each) for each in replaced)
+    }
+    return kept | new
+
+
+def _within(key: Key, whole: Key) -> bool:
+    """Names that hold dots arrive in pieces if they were not quoted, so compare the text."""
+    text = ".".join(whole)
+    return any(".".join(key[: length + 1]) == text for length in range(len(key)))
+
+
+def parse_assignment(text: str) -> tuple[Key, Any]:
+    """The key and the value of KEY=VALUE. The value is TOML, or else a bare string."""
+    place = next(
+        (i for i, sign in enumerate(text) if sign == "=" and text[:i].count('"') % 2 == 0), 0
+    )
+    name, value = text[:place].strip(), text[place + 1 :].strip()
+    if not name or not value:
+        raise InputError(f"--set takes KEY=VALUE, such as run.time=50, but got {brief(text)}.")
+    key = full_key(parse_key(name))
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        pass
+    try:
+        return key, float(value)  # .5 and 1. are not TOML
+    except ValueError:
+        if value[0] in "[{":
+            raise InputError(
+                f"The value of {name} is not valid TOML: {brief(value)}. "
+                "Close each bracket, write 0.5 for .5, and put text in quotes."
+            ) from None
+        return key, value
+
+
+def dump(settings: Settings) -> str:
+    """TOML that `parse` reads back as the same settings."""
+    document: dict[str, Any] = {}
+    for key, value in settings.items():
+        if len(key) == 1:
+            document[key[0]] = value
+        else:
+            name = short_key(key[1:]) if key[0] in _VALUE_KEYS else format_key(key[1:])
+            document.setdefault(key[0], {})[name] = value
+    return tomli_w.dumps(document)

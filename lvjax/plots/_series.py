@@ -1,0 +1,30 @@
+"""Abundances through time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ..dynamics._results import Trajectory
+from ._style import axes_or_new, legend, line_style
+
+_MOST_RUNS = 100
+
+
+def time_series(trajectory: Trajectory, *, ax: Axes | None = None, log: bool = False) -> Axes:
+    """Each species against time. Of a batch, the first 100 runs are drawn, as thin lines."""
+    ax = axes_or_new(ax)
+    runs, (snapshots, count) = trajectory.status.time.size, trajectory.log_abundance.shape[-2:]
+    time = np.reshape(trajectory.time, (runs, snapshots))[:_MOST_RUNS]
+    abundance = np.exp(np.reshape(trajectory.log_abundance, (runs, snapshots, count))[:_MOST_RUNS])
+    weight = {"linewidth": 0.7, "alpha": max(len(time) ** -0.4, 0.2)} if runs > 1 else {}
+    marker = "o" if snapshots < 3 else ""
+    for number in range(count):
+        ax.plot(time.T, abundance[..., number].T, marker=marker, **line_style(number), **weight)
+    ax.set(xlabel="time", ylabel="abundance")
+    ax.margins(x=0)
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+    else:
+        ax.set_ylim(bottom=0)
+    legend(ax, [Line2D([], [], **line_style(i)) for i in range(count)], trajectory.species)
+    return ax

@@ -1,0 +1,18 @@
+"""The built-in scenarios: TOML files whose first line says what they show."""
+
+from importlib import resources
+
+from .._errors import unknown
+
+
+def names() -> list[str]:
+    """Their names, in alphabetical order."""
+    files = (file.name for file in resources.files(__name__).iterdir())
+    return sorted(name.removesuffix(".toml") for name in files if name.endswith(".toml"))
+
+
+def text(name: str) -> str:
+    """One scenario's TOML."""
+    if name not in names():
+        raise unknown("built-in scenario", name, names())
+    return resources.files(__name__).joinpath(f"{name}.toml").read_text("utf-8")
