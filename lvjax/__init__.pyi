@@ -22,3 +22,5 @@ from .models._niche import Niche as Niche
 from .models._predation import PredatorPrey as PredatorPrey
 from .models._schedule import Schedule as Schedule
 from .models._schedule import Scheduled as Scheduled
+
+__version__: str

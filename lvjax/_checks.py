@@ -37,11 +37,16 @@ def numbers(value: Any, name: str) -> Numbers:
         array = np.asarray(value)
     except ValueError:
         raise InputError(f"{name} has rows of different lengths: {brief(value)}.") from None
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "iuf" or _holds_truth(value):
         timed = type(value).__name__ == "Schedule"
         advice = " To change it in time, wrap the model in lvjax.Scheduled." if timed else ""
         raise InputError(f"{name} must be numeric, but is {brief(value)}.{advice}")
     return array.astype(float)
+
+
+def _holds_truth(value: Any) -> bool:
+    """NumPy would read the True in [True, 2] as 1."""
+    return isinstance(value, bool) or (isinstance(value, list) and any(map(_holds_truth, value)))
 
 
 def shape_of(array: Numbers) -> str:

@@ -72,7 +72,9 @@ class Stretched(Kernel):
     self_limitation: Numbers
     _built_in: ClassVar[bool] = True
 
-    def __init__(self, exponent: Any = 4.0, range: Any = 0.1, *, self_limitation: Any = 0.0):
+    def __init__(
+        self, exponent: Any = 4.0, range: Any = 0.1, *, self_limitation: Any = 0.0
+    ) -> None:
         self.exponent = scalar(exponent, "exponent")
         self.range = scalar(range, "range")
         self.self_limitation = scalar(self_limitation, "self_limitation")
@@ -116,7 +118,7 @@ class TopHat(Kernel):
     self_limitation: Numbers
     _built_in: ClassVar[bool] = True
 
-    def __init__(self, range: Any = 0.1, *, self_limitation: Any = 0.0):
+    def __init__(self, range: Any = 0.1, *, self_limitation: Any = 0.0) -> None:
         self.range = scalar(range, "range")
         self.self_limitation = scalar(self_limitation, "self_limitation")
 
@@ -139,7 +141,7 @@ class Constant(Kernel):
     self_limitation: Numbers
     _built_in: ClassVar[bool] = True
 
-    def __init__(self, *, self_limitation: Any = 0.0):
+    def __init__(self, *, self_limitation: Any = 0.0) -> None:
         self.self_limitation = scalar(self_limitation, "self_limitation")
 
     def __call__(self, distance: Any) -> Array:
@@ -171,7 +173,7 @@ class Custom(Kernel):
         *,
         cutoff: float = 1e12,
         self_limitation: Any = 0.0,
-    ):
+    ) -> None:
         if not callable(function):
             raise InputError(f"function must be a function of distance, but is {brief(function)}.")
         self.function = function

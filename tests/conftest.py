@@ -1,10 +1,15 @@
+import json
 import os
+import shlex
 from pathlib import Path
+from typing import NamedTuple
 
 import hypothesis
 import jax
 import matplotlib
 import pytest
+
+from lvjax.cli import main
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
@@ -39,3 +44,28 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.code in (0, 1), self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def lvjax(capsys, tmp_path, monkeypatch):
+    """Runs the command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(line):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main(shlex.split(line))
+        return Outcome(stop.value.code, *capsys.readouterr())
+
+    return command

@@ -7,12 +7,14 @@ and works under `jit`. Richness is `residents.richness`.
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, whole
 from .._errors import InputError
 from ..dynamics._results import Residents
+from ..kernels import Kernel
 from ..models._niche import Niche, as_points, distance
 
 __all__ = [
@@ -141,9 +143,16 @@ def invasion_fitness(
     position = require(numbers(position, "position"), "position")
     places = as_points(position.reshape(1) if position.ndim == 0 else position, model.dimensions)
     own = model.strength if strength is None else scalar(strength, "strength")
-    felt = model.kernel(distance(places[:, None], _points(residents)[..., None, :, :]))
-    fitness = 1 - own * (felt * residents.abundance[..., None, :]).sum(axis=-1)
+    fitness = _fitness(model.kernel, own, places, _points(residents), residents.abundance)
     return fitness[..., 0] if position.ndim == 0 else fitness
+
+
+@eqx.filter_jit
+def _fitness(
+    kernel: Kernel, strength: Numbers, places: Numbers, points: Numbers, abundance: Numbers
+) -> Numbers:
+    felt = kernel(distance(places[:, None], points[..., None, :, :]))
+    return 1 - strength * (felt * abundance[..., None, :]).sum(axis=-1)
 
 
 def exclusion_zones(model: Niche, residents: Residents, *, resolution: int = 4096) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The command line. It loads JAX only once there is something to compute."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -64,10 +66,18 @@ def _run(
     json: _Json = False,
 ) -> None:
     """Run a scenario, and say who survives."""
-    _start_jax()
+    cache = _start_jax()
     from ._run import run
 
-    ok = run(scenario, overrides or [], out=out, overwrite=overwrite, plot=plot, as_json=json)
+    ok = run(
+        scenario,
+        overrides or [],
+        out=out,
+        overwrite=overwrite,
+        plot=plot,
+        as_json=json,
+        cache=cache,
+    )
     raise typer.Exit(0 if ok else 1)
 
 
@@ -82,19 +92,25 @@ def _examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = No
         print(f"{each:{width}}  {scenarios.text(each).splitlines()[0].removeprefix('# ')}")
 
 
-def _start_jax() -> None:
-    """Turn on 64-bit floats, and keep what is compiled for the next command."""
+def _start_jax() -> Path | None:
+    """Turn on 64-bit floats, and return the folder that keeps programs for the next command."""
+    # Importing and tracing make many objects and little garbage. Collecting costs a second.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
     import jax
     import platformdirs
 
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = platformdirs.user_cache_dir("lvjax", ensure_exists=True)
-        except OSError:
-            return  # every command then compiles afresh
-        jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    folder = Path(
+        os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("lvjax")
+    )
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return None  # every command then compiles afresh
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return folder
 
 
 def _tell(kind: str, message: Any) -> None:

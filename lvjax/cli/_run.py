@@ -1,7 +1,9 @@
 """`lvjax run`: check everything, compute, then write and show."""
 
+import importlib
 import json
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -22,6 +24,7 @@ def run(
     overwrite: bool,
     plot: Path | None,
     as_json: bool,
+    cache: Path | None,
 ) -> bool:
     """Whether every member finished."""
     scenario = Scenario(source, overrides)
@@ -31,8 +34,10 @@ def run(
         check_destination(out, scenario, overwrite=overwrite)
     if plot is not None:
         check_picture(plot)
+        # Matplotlib takes a second to load, which passes while XLA works.
+        threading.Thread(target=importlib.import_module, args=["lvjax.plots"]).start()
 
-    result = run_sweep(sweep, progress=True)
+    result = run_sweep(sweep, progress=True, cache=cache)
     warn_of_failure(result.status)
     try:
         if out is not None:

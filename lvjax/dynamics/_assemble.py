@@ -17,8 +17,8 @@ from ._chebyshev import Chebyshev
 from ._colonists import Colonisation, Founders, Immigration
 from ._cpu import lane_by_lane
 from ._events import EventScan
-from ._results import Assembly
-from ._status import is_full, warn_of_failure
+from ._results import Assembly, Residents
+from ._status import Status, is_full, warn_of_failure
 from ._stepping import check_solver, check_tolerance, prepared, run, safe_log, snapshot_times
 from ._thinning import Thinning, tuned_solver
 
@@ -102,13 +102,14 @@ class AssemblyJob(eqx.Module):
         tolerance: Any = 1e-3,
         max_species: int | None = None,
         **colonists: Any,
-    ):
+    ) -> None:
         self.model = model
         self.time = require(scalar(time, "time"), "time", least=0)
         self.colonisation = Colonisation(model, self.time, **colonists)
         self.colonisation.warn_if_stillborn(model.extinction_threshold)
         self.snapshots = snapshot_times(snapshots, self.time)
-        self.solver = tuned_solver(model.kernel._built_in) if solver is None else solver
+        tuned = tuned_solver(never_negative=model.kernel._built_in)
+        self.solver = tuned if solver is None else solver
         if not isinstance(check_solver(self.solver), diffrax.AbstractAdaptiveSolver) or isinstance(
             self.solver, diffrax.AbstractSRK
         ):
@@ -137,6 +138,12 @@ class AssemblyJob(eqx.Module):
         """The size of one run's result: any snapshot may be as wide as the founders."""
         widest = max(self.colonisation.founder_count, 32)
         return (len(self.snapshots) * widest + 32) * (3 + self.model.dimensions)
+
+    @property
+    def result_structure(self) -> Any:
+        """The result's pytree structure, known without tracing."""
+        snapshots = Residents(0, 0, 0, 0, 0) if len(self.snapshots) else None
+        return jax.tree.structure(Assembly(0, 0, 0, 0, 0, Status(0, 0, 0), snapshots))
 
     def grown(self) -> "AssemblyJob | None":
         """The same job with more slots, unless it is at the limit."""

@@ -33,8 +33,8 @@ _SHIFT, _SCALE = _shift_and_scale()
 class _Hermite(diffrax.AbstractLocalInterpolation):
     """The cubic through both ends of a step. Unlike diffrax's own, it fuses into its caller."""
 
-    t0: Array
-    t1: Array
+    t0: Array  # pyright: ignore[reportIncompatibleVariableOverride]
+    t1: Array  # pyright: ignore[reportIncompatibleVariableOverride]
     y0: Array
     y1: Array
     k0: Array

@@ -34,7 +34,7 @@ class Founders(eqx.Module):
     abundance: Numbers
     strength: Numbers | None
 
-    def __init__(self, position: Any, abundance: Any, strength: Any = None):
+    def __init__(self, position: Any, abundance: Any, strength: Any = None) -> None:
         self.position = _positions(position, "founders")
         self.abundance = _column(abundance, "abundance", "founders", self.position, least=0)
         self.strength = _column(strength, "strength", "founders", self.position, above=0)
@@ -47,7 +47,7 @@ class Arrivals(eqx.Module):
     position: Numbers
     strength: Numbers | None
 
-    def __init__(self, time: Any, position: Any, strength: Any = None):
+    def __init__(self, time: Any, position: Any, strength: Any = None) -> None:
         self.position = _positions(position, "arrivals")
         self.time = _column(time, "time", "arrivals", self.position, least=0)
         self.strength = _column(strength, "strength", "arrivals", self.position, above=0)
@@ -76,7 +76,8 @@ class Immigration(eqx.Module):
     for the first half of the run. Or they come from a table of `arrivals`, by default all of it.
     """
 
-    rate: Numbers | None
+    rate: Numbers
+    """None with a table."""
     size: Numbers
     until: Numbers | None
     arrivals: Arrivals | None
@@ -88,7 +89,7 @@ class Immigration(eqx.Module):
         size: Any = 2.0,
         until: Any = None,
         arrivals: Arrivals | None = None,
-    ):
+    ) -> None:
         if arrivals is None and rate is None:
             rate = 0.004
         self.rate = None if rate is None else scalar(rate, "immigration.rate")
@@ -126,7 +127,7 @@ class Colonisation(eqx.Module):
         founder_abundance: Any = (1.0, 3.0),
         immigration: Immigration | None = None,
         max_arrivals: int | None = None,
-    ):
+    ) -> None:
         if not isinstance(model, Niche):
             raise InputError(
                 f"Assembly needs a Niche model, not a {type(model).__name__}. "
@@ -211,7 +212,7 @@ class Colonisation(eqx.Module):
         share, points, strength = _traits(model, arrival_key, self.max_arrivals, table)
         if table is None:
             # A plain running sum, since a parallel one rounds differently at each length.
-            waits = jax.lax.scan(lambda total, u: (total - jnp.log(u),) * 2, 0.0, share)[1]
+            waits = jax.lax.scan(lambda a, b: (a + b, a + b), jnp.zeros(()), -jnp.log(share))[1]
             time = waits / self.immigration.rate
         else:
             time = jnp.asarray(table.time)

@@ -21,7 +21,8 @@ def on_cpu() -> bool:
 
 def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`filter_jit`, with the CPU's compiler options wherever it is the outermost `jit`."""
-    plain, tuned = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=_OPTIONS)
+    plain = eqx.filter_jit(function)
+    tuned = eqx.filter_jit(function, compiler_options=_OPTIONS)  # pyright: ignore[reportCallIssue]
 
     def call(*args: Any) -> Any:
         # Inside another jit even a constant is traced, once JAX has touched it.

@@ -22,7 +22,7 @@ class Disturbance(eqx.Module):
     factor: Numbers
     addition: Numbers
 
-    def __init__(self, time: Any, *, factor: Any = 1.0, addition: Any = 0.0):
+    def __init__(self, time: Any, *, factor: Any = 1.0, addition: Any = 0.0) -> None:
         self.time = vector(time, "disturbance.time")
         self.factor = numbers(factor, "disturbance.factor")
         self.addition = numbers(addition, "disturbance.addition")
@@ -33,7 +33,7 @@ class Disturbance(eqx.Module):
 
 
 class Stops(NamedTuple):
-    """The times that no step may cross, in order, and what happens at each. The last never comes."""
+    """The times that no step may cross, in order, and what happens at each. The last is ∞."""
 
     time: Numbers
     log_factor: Numbers

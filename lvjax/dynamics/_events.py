@@ -73,13 +73,13 @@ class EventScan(eqx.Module):
         scan = partial(as_one_kernel, EventScan._scan) if self.fuse else EventScan._scan
         end = scan(self, self._found(*founders), events)
         status = self._final_status(end, times)
-        packed = end.living.log_abundance, self._packed(end.living, end.traits)
-        final = self._residents(status.time, *packed, status.ok, self.max_species)
+        logs, traits = end.living.log_abundance, self._packed(end.living, end.traits)
+        final = self._residents(status.time, logs, traits, status.ok, self.max_species)
         snapshots = None
         if len(self.snapshots):
-            recorded = jax.tree.map(lambda rows: rows[:-1], end.snapshots)
+            logs, traits = jax.tree.map(lambda rows: rows[:-1], end.snapshots)
             valid = status.ok | (self.snapshots < status.time)
-            snapshots = jax.vmap(self._residents)(self.snapshots, *recorded, valid)
+            snapshots = jax.vmap(self._residents)(self.snapshots, logs, traits, valid)
         return Assembly(**vars(final), status=status, snapshots=snapshots)
 
     def _found(self, points: Array, sizes: Array, strength: Array) -> _Carry:
@@ -95,7 +95,7 @@ class EventScan(eqx.Module):
         order = living_first(alive)
         zero = jnp.zeros((), sizes.dtype)
         living = Living(
-            count=alive.sum(dtype=jnp.int32),
+            richness=alive.sum(dtype=jnp.int32),
             slot=order,
             log_abundance=jnp.log(jnp.where(alive, sizes, 1))[order],
             clock=zero,
@@ -159,13 +159,13 @@ class EventScan(eqx.Module):
         size = self.colonisation.immigration.size
         comes = status.ok & (event.newcomer.identity > 0)
         comes &= size >= self.model.extinction_threshold
-        full = comes & (living.count == self.slots)
+        full = comes & (living.richness == self.slots)
         status = select(
             full, Status(event.stop, jnp.int32(Code.FULL), event.newcomer.identity), status
         )
         comes &= ~full
 
-        place = jnp.minimum(living.count, self.slots - 1)
+        place = jnp.minimum(living.richness, self.slots - 1)
         slot = living.slot[place]
         traits = jax.tree.map(
             lambda column, new: _put(column, slot, jnp.where(comes, new, column[slot])),
@@ -174,7 +174,7 @@ class EventScan(eqx.Module):
         )
         overlap = self._with_newcomer(overlap, traits.points, living, slot, comes)
         joined = Living(
-            count=living.count + 1,
+            richness=living.richness + 1,
             slot=living.slot,
             log_abundance=_put(living.log_abundance, place, jnp.log(size)),
             clock=jnp.zeros_like(living.clock),
@@ -205,12 +205,12 @@ class EventScan(eqx.Module):
             overlap = jax.lax.dynamic_update_slice(overlap, value, (slot, other))
             return jax.lax.dynamic_update_slice(overlap, value, (other, slot))
 
-        return jax.lax.fori_loop(0, jnp.where(comes, living.count + 1, 0), enter, overlap)
+        return jax.lax.fori_loop(0, jnp.where(comes, living.richness + 1, 0), enter, overlap)
 
     def _packed(self, living: Living, traits: _Traits) -> _Traits:
         """The traits in the order of the living, with identity 0 after them."""
         packed = jax.tree.map(lambda column: column[living.slot], traits)
-        alive = jnp.arange(self.slots) < living.count
+        alive = jnp.arange(self.slots) < living.richness
         return packed._replace(identity=jnp.where(alive, packed.identity, 0))
 
     def _final_status(self, end: _Carry, times: Array) -> Status:
@@ -226,7 +226,7 @@ class EventScan(eqx.Module):
         status = select(status._code == _STUCK, diagnosis, status)
 
         beyond = traits.identity[min(self.max_species, self.slots - 1)]
-        crowded = status.ok & (living.count > self.max_species)
+        crowded = status.ok & (living.richness > self.max_species)
         status = select(crowded, Status(status.time, jnp.int32(Code.FULL), beyond), status)
         if self.colonisation.immigration.arrivals is None:
             latest = times[-1] if len(times) else jnp.zeros_like(status.time)

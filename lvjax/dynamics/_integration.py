@@ -102,6 +102,12 @@ class Integration(eqx.Module):
         """The size of one run's result."""
         return (len(self.snapshots) + 2) * (len(self.species) + 1)
 
+    @property
+    def result_structure(self) -> Any:
+        """The result's pytree structure, known without tracing."""
+        status = Status(0, 0, 0, self.species)
+        return jax.tree.structure(Trajectory(0, 0, 0, 0, status, self.species))
+
     def __call__(self, key: Array) -> Trajectory:
         stepper = self._stepper(key)
 
@@ -214,6 +220,7 @@ class Integration(eqx.Module):
     def _remove_the_rare(self, stepper: Stepper, moved: _State, tried: Attempt) -> _State:
         """Cut the step at the moment a species falls below the threshold."""
         floor, alive, start = self.log_threshold, moved.alive, moved.span.start
+        assert floor is not None
         if self.noise is not None:
             return _with_abundances(
                 moved, moved.log_abundance, alive & (moved.log_abundance >= floor)

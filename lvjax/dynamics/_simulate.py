@@ -111,9 +111,8 @@ def integration(
     """Check the arguments of `simulate`."""
     if not isinstance(model, Model):
         advice = "Use assemble, or its community method." if isinstance(model, Niche) else ""
-        raise InputError(
-            f"simulate needs a subclass of lvjax.Model, not {type(model).__name__}. {advice}".strip()
-        )
+        kind = type(model).__name__
+        raise InputError(f"simulate needs a subclass of lvjax.Model, not {kind}. {advice}".strip())
     if adjoint not in ("reverse", "forward"):
         raise unknown("adjoint", adjoint, ("reverse", "forward"))
     model = with_array_leaves(model)

@@ -148,6 +148,7 @@ class Stepper(eqx.Module):
             return Attempt(end, reached, dense, memory, accepted, jnp.where(accepted, step, 0))
 
         # A log abundance of −1e6 has no digits left for a tight tolerance.
+        assert error is not None
         beyond = jnp.abs(error) - 4 * precision().eps * jnp.abs(reached)
         excess = jax.lax.stop_gradient(beyond.max() / self.tolerance)
         excess = jnp.where(solved & (excess < 1e30), excess, 1e30)

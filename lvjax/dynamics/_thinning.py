@@ -18,7 +18,7 @@ from ._stepping import Attempt, Stepper, first_crossing, select
 class Living(NamedTuple):
     """The living species, packed at the front of each array."""
 
-    count: Array
+    richness: Array
     slot: Array
     """Where each has its traits and its row of the matrix. The free slots follow."""
     log_abundance: Array
@@ -53,7 +53,7 @@ def _radius_of_any_kernel(log_abundance: Array, rate: Array, rivals: _Rivals) ->
     return 1 - _rate(0, log_abundance, unsigned).min()
 
 
-def tuned_solver(never_negative: bool) -> Chebyshev:
+def tuned_solver(*, never_negative: bool) -> Chebyshev:
     """The default solver, for a kernel that may or may not be negative somewhere."""
     return Chebyshev(_radius_of_competition if never_negative else _radius_of_any_kernel)
 
@@ -71,7 +71,7 @@ class _State(NamedTuple):
     clock: Array
     log_abundance: Array
     alive: Array
-    count: Array
+    richness: Array
     memory: Any
     step: Array
     steps_left: Array
@@ -105,7 +105,7 @@ class Thinning(eqx.Module):
             thin = partial(_thin, width=width, fewer=fewer)
             if self.fuse:
                 thin = partial(as_one_kernel, thin)
-            fits = (living.count > fewer) & (living.count <= width)
+            fits = (living.richness > fewer) & (living.richness <= width)
             # Under vmap both branches run, so a community that does not fit is given no time.
             limit = jnp.where(fits, stop, living.clock)
             living = jax.lax.cond(
@@ -171,17 +171,17 @@ def _thin(
 
         return jax.lax.cond(tried.accepted & (lowest < 0).any(), cut_at_extinction, move_on)
 
-    alive = (jnp.arange(width) < living.count).astype(strength.dtype)
+    alive = (jnp.arange(width) < living.richness).astype(strength.dtype)
     start = jnp.where(alive > 0, living.log_abundance[:width], 0)
     memory = stepper.remember(living.clock, start, living.step, _Rivals(overlap, strength, alive))
     end = jax.lax.while_loop(
-        lambda state: thinning.can_step(state, stop, pause) & (state.count > fewer),
+        lambda state: thinning.can_step(state, stop, pause) & (state.richness > fewer),
         take_step,
-        _State(living.clock, start, alive, living.count, memory, living.step, living.steps_left),
+        _State(living.clock, start, alive, living.richness, memory, living.step, living.steps_left),
     )
     order = living_first(end.alive > 0)
     return Living(
-        end.count,
+        end.richness,
         jnp.concatenate([_take(slot, order), living.slot[width:]]),
         jnp.concatenate([_take(end.log_abundance, order), living.log_abundance[width:]]),
         end.clock,

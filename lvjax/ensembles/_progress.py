@@ -20,7 +20,7 @@ _SECONDS_BETWEEN_LINES = 10
 
 @contextlib.contextmanager
 def reporting(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
-    """Yield a function that counts finished members. A terminal gets a bar, and a log gets lines."""
+    """Yield a function that counts finished members. A terminal gets a bar, and a log lines."""
     console = Console(stderr=True)
     watched = console.is_terminal or console.is_jupyter
     if wanted is False or (wanted is None and not watched):
@@ -38,7 +38,7 @@ def reporting(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]
 
 
 class _Lines:
-    def __init__(self, total: int):
+    def __init__(self, total: int) -> None:
         self._total, self._done = total, 0
         self._first: tuple[float, int] | None = None
         self._printed = 0.0

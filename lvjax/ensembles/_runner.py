@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,12 +19,23 @@ from ..dynamics._status import is_full
 from ..dynamics._stepping import precision
 from ..models._base import with_field
 from ..models._parameters import Entry
+from ._programs import StoredPrograms
 from ._progress import reporting
 from ._sweep import Batch, Job, Sweep
 
 
-def run_sweep(sweep: Sweep, *, chunk: int | None = None, progress: bool | None = None) -> Any:
-    """The result of every member, with the sweep's shape as its leading axes."""
+def run_sweep(
+    sweep: Sweep,
+    *,
+    chunk: int | None = None,
+    progress: bool | None = None,
+    cache: Path | None = None,
+) -> Any:
+    """The result of every member, with the sweep's shape as its leading axes.
+
+    For a built-in model, `cache` may name a folder in which to keep the traced programs.
+    """
+    program = _compiled_chunk if cache is None else StoredPrograms(_run_chunk, cache)
     chunk = None if chunk is None else whole(chunk, "chunk", 1)
     chunks, results = _chunks(sweep, chunk), _Results(sweep.size)
     lock, halt, x64 = threading.Lock(), threading.Event(), precision().bits == 64
@@ -38,7 +50,7 @@ def run_sweep(sweep: Sweep, *, chunk: int | None = None, progress: bool | None =
                         task = next(chunks, None)
                     if task is None:
                         return
-                    for members, result in _finish(sweep, *task):
+                    for members, result in _finish(program, sweep, *task):
                         with lock:
                             results.put(members, result)
                             advance(len(members))
@@ -81,7 +93,7 @@ def _chunks(sweep: Sweep, chunk: int | None) -> Iterator[tuple[Batch, np.ndarray
 
 
 def _finish(
-    sweep: Sweep, batch: Batch, members: np.ndarray, width: int
+    program: Callable[..., Any], sweep: Sweep, batch: Batch, members: np.ndarray, width: int
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Run a chunk. Members whose array fills up run again in a larger one."""
     job: Job | None = batch.job
@@ -92,7 +104,7 @@ def _finish(
         values = [column[place[axis]] for axis, column in batch.columns]
         seeds = np.broadcast_to(sweep.seeds, sweep.shape)[place]
         runs = place[-1].astype(np.uint32)
-        leaves, structure = jax.tree.flatten(_run_chunk(job, batch.entries, values, seeds, runs))
+        leaves, structure = jax.tree.flatten(program(job, batch.entries, values, seeds, runs))
         leaves = [np.asarray(leaf)[: len(members)] for leaf in leaves]
         again = is_full(jax.tree.unflatten(structure, leaves).status)
         job = job.grown() if isinstance(job, AssemblyJob) and again.any() else None
@@ -102,7 +114,6 @@ def _finish(
         members = members[~done]
 
 
-@tuned_jit
 def _run_chunk(
     job: Job, entries: tuple[Entry, ...], values: list[Any], seeds: Any, runs: Any
 ) -> Any:
@@ -118,10 +129,13 @@ def _run_chunk(
     return jax.tree.map(lambda leaf: leaf[None], alone)
 
 
+_compiled_chunk = tuned_jit(_run_chunk)
+
+
 class _Results:
     """One array for each field, as wide as the widest member so far. Empty slots hold 0."""
 
-    def __init__(self, size: int):
+    def __init__(self, size: int) -> None:
         self._size = size
         self._leaves: list[np.ndarray] = []
         self._structure: Any = None

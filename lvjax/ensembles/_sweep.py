@@ -59,7 +59,7 @@ class Sweep:
 
     def __init__(
         self, build: Callable[[Mapping[Key, Any]], Job], axes: Sequence[Axis], runs: Any, seed: Any
-    ):
+    ) -> None:
         self.axes = tuple(axes)
         self.shape = (*(len(axis.values) for axis in axes), whole(runs, "runs", 1))
         self.size = math.prod(self.shape)

@@ -110,6 +110,9 @@ def _species(kind: Kind, settings: Settings, sized: list[tuple[Key, Any]]) -> tu
                     f"{named[0].source} and {table.source} list the species in different orders, "
                     f"so the order of {unnamed[0]} is ambiguous. Give species."
                 )
+        counted = species_names(None, len(named[0].names))
+        if set(named[0].names) == set(counted):
+            return counted
         return named[0].names
     for key, value in sized:
         if isinstance(value, Labelled | list):

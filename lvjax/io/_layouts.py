@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _limits
 from .._errors import InputError, listing, warn
-from ._numerals import is_number
+from ._numerals import is_missing, is_number
 from ._tables import Row, Table, cell, folded, read_table
 
 _LABEL_HEADINGS = ("", "species", "name", "taxon", "sp", "id")
@@ -47,8 +47,7 @@ def _match(wanted: Sequence[str], names: Sequence[str], source: str, what: str) 
 
 def _names(labels: Sequence[str], source: str) -> tuple[str, ...] | None:
     """The labels as names, unless they only count the rows, as R and pandas do."""
-    bare = [re.sub(r"^[VX]", "", label) for label in labels]
-    if any(bare == [str(i + start) for i in range(len(bare))] for start in (0, 1)):
+    if _counts([re.sub(r"^[VX]", "", label) for label in labels], len(labels)):
         return None
     _limits.at_most(len(labels), _limits.SPECIES, f"species in {source}")
     if "" in labels:
@@ -60,7 +59,8 @@ def _names(labels: Sequence[str], source: str) -> tuple[str, ...] | None:
 
 
 def _has_number(row: Row) -> bool:
-    return any(map(is_number, row.cells))
+    """A missing number counts, so that its row is not taken for a title and dropped."""
+    return any(map(is_number, row.cells)) or all(is_missing(text) for text in row.cells)
 
 
 def _header_and_body(table: Table) -> tuple[list[str] | None, list[Row], int]:
@@ -166,9 +166,9 @@ def read_colonists(path: Path, topic: str, needed: str) -> dict[str, list]:
             f"{table.source} needs columns headed position and {needed}, but begins with: {found}."
         )
     body = [row for row in table.rows if row.line > header.line and row.cells != header.cells]
-    if body and all(len(row.cells) == len(headings) + 1 for row in body):
-        if [row.cells[0] for row in body] == [str(i + 1) for i in range(len(body))]:
-            body = [Row(row.line, row.cells[1:]) for row in body]  # R's row numbers
+    longer = all(len(row.cells) == len(headings) + 1 for row in body)
+    if longer and _counts([row.cells[0] for row in body], len(body)):
+        body = [Row(row.line, row.cells[1:]) for row in body]  # R's row numbers
     for row in body:
         if len(row.cells) > len(headings):
             raise InputError(

@@ -35,6 +35,11 @@ def is_number(text: str) -> bool:
     return to_number(text, ".") is not None or to_number(text, ",") is not None
 
 
+def is_missing(text: str) -> bool:
+    """Whether `text` is a usual way to say that there is no finite number."""
+    return bool(re.fullmatch(r"n/?a|nan|null|none|[+-]?inf|[-?.]|#.*", text, re.IGNORECASE))
+
+
 def decimal_mark(cells: Iterable[tuple[int, str]], source: str, *, point_is_usual: bool) -> str:
     """The decimal mark of a table, from its cells and their line numbers."""
     proof: dict[str, str] = {}

@@ -24,7 +24,7 @@ from ._settings import Settings, assigned, dump, parse, parse_assignment, short_
 class Scenario:
     """`source` is a path or a built-in name, and each override is KEY=VALUE."""
 
-    def __init__(self, source: str, overrides: Sequence[str] = ()):
+    def __init__(self, source: str, overrides: Sequence[str] = ()) -> None:
         text, folder = _read(source)
         settings = parse(text, source)
         typed = set()
@@ -57,7 +57,7 @@ class Scenario:
         return "s" + hashlib.sha256(canonical.encode()).hexdigest()[:15]
 
     def sweep(self, *, history: bool) -> Sweep:
-        """The members to run. With no need of their `history`, they record as little as they can."""
+        """The members to run. With no need of their `history`, they record less."""
         fixed = {key: value for key, value in self.settings.items() if key[0] != "sweep"}
         swept = {
             key[1:]: _cases(key, value) for key, value in self.settings.items() if key[0] == "sweep"

@@ -114,7 +114,7 @@ def check_keys(settings: Settings) -> Kind:
     version = settings.get(("format_version",), FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise InputError(
-            f"format_version is {brief(version)}, but this lvjax reads {FORMAT_VERSION}. Upgrade it."
+            f"format_version is {brief(version)}, but this lvjax reads only {FORMAT_VERSION}."
         )
     for key in settings:
         if key[0] not in TABLES + TOP_LEVEL:

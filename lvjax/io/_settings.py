@@ -14,25 +14,28 @@ Settings = dict[Key, Any]
 
 TOP_LEVEL = ("model", "species", "format_version")
 TABLES = ("parameters", "initial", "immigration", "run", "disturbance", "schedule", "sweep")
-COLONISTS = {("initial", "founders"): "abundance", ("immigration", "arrivals"): "time"}
+COLONISTS: dict[Key, str] = {
+    ("initial", "founders"): "abundance",
+    ("immigration", "arrivals"): "time",
+}
 # A table with any of these keys is one value, and is not flattened further.
 _VALUE_KEYS = {"sweep": {"from", "to", "count", "scale"}, "schedule": {"time", "value"}}
 
 
 def full_key(key: Key) -> Key:
     """A KEY as users write it, with its table in front."""
-    if key[0] in _VALUE_KEYS and len(key) > 1:
+    if key[0] in _VALUE_KEYS and key[1:]:
         return (key[0], *full_key(parse_key(key[1]) if len(key) == 2 else key[1:]))
-    if key[0] == "disturbance" and len(key) > 1 and not key[1].isdecimal():
+    if key[0] == "disturbance" and key[1:] and not key[1].isdecimal():
         return (key[0], "1", *key[1:])
     return key if key[0] in TABLES + TOP_LEVEL else ("parameters", *key)
 
 
 def short_key(key: Key) -> str:
     """A key as users write it."""
-    if key[0] in _VALUE_KEYS and len(key) > 1:
+    if key[0] in _VALUE_KEYS and key[1:]:
         return f"{key[0]}.{short_key(key[1:])}"
-    return format_key(key[1:] if key[0] == "parameters" and len(key) > 1 else key)
+    return format_key(key[1:] if key[0] == "parameters" and key[1:] else key)
 
 
 def parse(text: str, source: str) -> Settings:
@@ -60,7 +63,7 @@ def _flatten(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
     if not isinstance(value, dict) or _is_one_value(full_key(key), value):
         yield full_key(key), value
         return
-    if not value and len(key) > 1:
+    if not value and key[1:]:
         raise InputError(f"{short_key(full_key(key))} is an empty table.")
     for name, content in value.items():
         quoted_whole = len(key) == 1 or (
@@ -79,10 +82,12 @@ def _is_one_value(key: Key, table: Mapping[str, Any]) -> bool:
 
 def assigned(settings: Settings, key: Key, value: Any) -> Settings:
     """The settings with `key` set, in place of whatever set, swept or scheduled it or its parts."""
-    if key[0] in _VALUE_KEYS and isinstance(settings.get(key[:-1]), dict):
-        if key[-1] in _VALUE_KEYS[key[0]]:
-            return settings | {key[:-1]: settings[key[:-1]] | {key[-1]: value}}
-    rivals = {("immigration", "rate"): "arrivals", ("immigration", "arrivals"): "rate"}
+    if key[-1] in _VALUE_KEYS.get(key[0], ()) and isinstance(settings.get(key[:-1]), dict):
+        return settings | {key[:-1]: settings[key[:-1]] | {key[-1]: value}}
+    rivals: dict[Key, str] = {
+        ("immigration", "rate"): "arrivals",
+        ("immigration", "arrivals"): "rate",
+    }
     replaced = [key, ("sweep", *key), ("schedule", *key)]
     replaced += [("immigration", rivals[key])] if key in rivals else []
     new = dict(_flatten(key, value))

@@ -1,5 +1,6 @@
 """Models whose growth rate is linear in the abundances."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,7 +36,7 @@ class Community(Model):
         susceptibility: Any = 0.0,
         dose: Any = 0.0,
         species: Sequence[str] | None = None,
-    ):
+    ) -> None:
         growth, interactions = numbers(growth, "growth"), numbers(interactions, "interactions")
         susceptibility = numbers(susceptibility, "susceptibility")
         self.species = infer_species(
@@ -77,7 +78,7 @@ class Competition(Model):
         alpha: Any,
         harvest: Any = 0.0,
         species: Sequence[str] | None = None,
-    ):
+    ) -> None:
         growth, capacity = numbers(growth, "growth"), numbers(capacity, "capacity")
         alpha, harvest = numbers(alpha, "alpha"), numbers(harvest, "harvest")
         self.species = infer_species(
@@ -113,5 +114,5 @@ def _felt(matrix: Numbers, n: Array) -> Array:
     n = jnp.asarray(n)
     if len(n) <= 4:
         # Under vmap, a few fused multiplications beat a batch of tiny matrix products.
-        return sum((matrix[:, j] * n[j] for j in range(1, len(n))), matrix[:, 0] * n[0])
+        return functools.reduce(jnp.add, (matrix[:, j] * n[j] for j in range(len(n))))
     return jnp.matmul(matrix, n, precision="highest")

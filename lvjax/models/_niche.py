@@ -38,7 +38,7 @@ class Niche(eqx.Module):
         spread: Any = 0.0,
         extinction_threshold: Any = 1.0,
         dimensions: int = 1,
-    ):
+    ) -> None:
         self.kernel = Stretched() if kernel is None else kernel
         self.strength = scalar(strength, "strength")
         self.spread = scalar(spread, "spread")

@@ -32,7 +32,7 @@ class PredatorPrey(Model):
         conversion: Any,
         *,
         species: Sequence[str] = ("prey", "predator"),
-    ):
+    ) -> None:
         self.prey_growth = scalar(prey_growth, "prey_growth")
         self.predation = scalar(predation, "predation")
         self.mortality = scalar(mortality, "mortality")

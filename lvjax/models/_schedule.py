@@ -24,7 +24,7 @@ class Schedule(eqx.Module):
     time: Numbers
     value: Numbers
 
-    def __init__(self, time: Any, value: Any):
+    def __init__(self, time: Any, value: Any) -> None:
         self.time = require(vector(time, "A schedule's time"), "A schedule's time")
         value = require(numbers(value, "A schedule's value"), "A schedule's value")
         self.value = value.reshape(1) if value.ndim == 0 else value
@@ -62,7 +62,7 @@ class Scheduled(Model):
     schedules: tuple[Schedule, ...]
     entries: tuple[Entry, ...] = eqx.field(static=True)
 
-    def __init__(self, model: Model, schedules: Mapping[str, Schedule]):
+    def __init__(self, model: Model, schedules: Mapping[str, Schedule]) -> None:
         if not isinstance(model, Model):
             raise InputError(f"A {type(model).__name__} cannot have a schedule: only a Model can.")
         self.model = with_array_leaves(model)

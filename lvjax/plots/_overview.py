@@ -21,7 +21,7 @@ _MOST_MAPS = 12
 
 def overview(result: Trajectory | Assembly, cases: Cases, model: Any) -> Figure:
     """`cases` holds each swept KEY's values, and `model` is that of the first member."""
-    figure = Figure(layout="constrained", dpi=150)
+    figure = Figure(layout="constrained", dpi=120)
     varied = {key: values for key, values in cases.items() if len(values) > 1}
     shown = dict(list(varied.items())[:2])
     result = result[tuple(slice(None) if key in shown else 0 for key in cases)]
