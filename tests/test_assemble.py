@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from assembly_accuracy import as_tables
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.integrate import solve_ivp
@@ -16,16 +17,6 @@ from lvjax.dynamics import _cpu
 
 KEY = jax.random.key(0)
 SMALL = {"time": 3000, "founders": 20, "max_species": 32}
-
-
-def tables(colonists):
-    time, position, abundance, strength = colonists
-    first = time == 0
-    arrivals = lv.Arrivals(time[~first], position[~first], strength[~first])
-    return {
-        "founders": lv.Founders(position[first], abundance[first], strength[first]),
-        "immigration": lv.Immigration(arrivals=arrivals),
-    }
 
 
 def living(residents):
@@ -86,7 +77,7 @@ def test_replays_end_like_a_fine_fixed_step(exponent, spread, extra):
     for seed in range(3):
         colonists = compiled.draw(seed, 4000, spread=spread)
         who, abundance = compiled.survivors(colonists, 4000, 0.005, exponent, 0.1, extra)
-        result = lv.assemble(model, time=4000, tolerance=1e-6, **tables(colonists))
+        result = lv.assemble(model, time=4000, tolerance=1e-6, **as_tables(colonists))
         assert living(result) == pytest.approx(dict(zip(who + 1, abundance, strict=True)), rel=2e-2)
 
 
@@ -95,7 +86,7 @@ def test_the_default_tolerance_is_closer_than_the_papers_step():
     for seed in range(16):
         colonists = compiled.draw(seed, 4000)
         fine, coarse = (len(compiled.survivors(colonists, 4000, h, 1)[0]) for h in (0.01, 0.5))
-        result = lv.assemble(lv.Niche(kernels.Exponential()), time=4000, **tables(colonists))
+        result = lv.assemble(lv.Niche(kernels.Exponential()), time=4000, **as_tables(colonists))
         ours, theirs = ours + abs(result.richness - fine), theirs + abs(coarse - fine)
     assert ours < theirs
 

@@ -4,6 +4,9 @@ This is the method of the original paper. It shares no code with lvjax, so the t
 independent answer, and the benchmark as the speed to beat. Only the living are stored.
 """
 
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numba
@@ -97,3 +100,18 @@ def survivors(
                 effect[j, living] = colonists.strength[who[j]] * overlap
             living += 1
     return who[:living].copy(), abundance[:living].copy()
+
+
+def richness(exponent: float, runs: int, step: float) -> list[int]:
+    """The final richness of runs 0, 1, … to t = 1e5, computed on all cores."""
+
+    def run(seed: int) -> int:
+        return len(survivors(draw(seed, 1e5), 1e5, step, float(exponent))[0])
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(run, range(runs)))
+
+
+if __name__ == "__main__":
+    count, *exponents = sys.argv[1:]
+    print(np.mean([richness(float(exponent), int(count), 0.5) for exponent in exponents]))

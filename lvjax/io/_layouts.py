@@ -63,7 +63,7 @@ def _has_number(row: Row) -> bool:
     return any(map(is_number, row.cells)) or all(is_missing(text) for text in row.cells)
 
 
-def _header_and_body(table: Table) -> tuple[list[str] | None, list[Row], int]:
+def _header_and_body(table: Table, topic: str) -> tuple[list[str] | None, list[Row], int]:
     """The header if there is one, the rows under it, and their width. Titles are left out."""
     rows = table.rows
     first = next((i for i, row in enumerate(rows) if _has_number(row)), None)
@@ -73,7 +73,7 @@ def _header_and_body(table: Table) -> tuple[list[str] | None, list[Row], int]:
     width = max(len(row.cells) for row in body)
     if len(body) > 1 and not body[0].cells[0]:
         return body[0].cells, body[1:], width  # an empty corner, then numbers as names
-    for row in reversed(above):
+    for row in sorted(above[::-1], key=lambda row: folded(row.cells[-1]) != folded(topic)):
         # One cell over a wider table is a title, unless it is the name of a row left empty.
         if len(row.cells) >= width - 1 and (len(row.cells) > 1 or width == 1):
             return row.cells, [r for r in rows if r.line > row.line], width
@@ -83,7 +83,7 @@ def _header_and_body(table: Table) -> tuple[list[str] | None, list[Row], int]:
 def read_vector(path: Path, topic: str) -> Labelled:
     """A column or a row of numbers. Of several columns, the one headed `topic` is read."""
     table = read_table(path, topic, one_column=True)
-    header, body, width = _header_and_body(table)
+    header, body, width = _header_and_body(table, topic)
     if header is not None:
         header = [""] * (width - len(header)) + header
     headings = [folded(text) for text in header or ()]
@@ -112,7 +112,7 @@ def read_vector(path: Path, topic: str) -> Labelled:
 def read_matrix(path: Path, topic: str) -> Labelled:
     """A square of numbers. Names may stand above it, to its left, or both."""
     table = read_table(path, topic)
-    header, body, width = _header_and_body(table)
+    header, body, width = _header_and_body(table, topic)
     if header is None and len(body) == width > 1 and not is_number(body[0].cells[0]):
         header, body = body[0].cells, body[1:]  # a corner with a heading, then numbers as names
     elif header is None and len(body) == width + 1 and _counts(body[0].cells, width):

@@ -3,12 +3,11 @@
 import math
 import re
 from collections.abc import Iterable
+from unicodedata import normalize
 
 from .._errors import InputError, brief
 
-_SPELLINGS = str.maketrans(
-    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
-)
+_SPELLINGS = str.maketrans("−–’", "--'")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -23,7 +22,9 @@ _PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")
 def to_number(text: str, decimal: str) -> float | None:
     """The finite number that `text` spells with this decimal mark, if any."""
     if not text.isascii():
-        text = text.translate(_SPELLINGS)
+        # Other spaces and wide digits become plain ones, but a superscript is not a digit.
+        plain = (c if c.isdigit() and not c.isdecimal() else normalize("NFKC", c) for c in text)
+        text = "".join(plain).translate(_SPELLINGS)
     if not _PATTERNS[decimal].fullmatch(text):
         return None
     number = float(text.translate(_PLAIN[decimal]))

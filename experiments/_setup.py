@@ -1,0 +1,29 @@
+"""What every experiment starts with: its options, 64-bit floats, and a place for its figure."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import jax
+from matplotlib.figure import Figure
+
+
+class Experiment:
+    """Reads `--quick` and `--out` from the command line."""
+
+    def __init__(self, description: str | None) -> None:
+        parser = argparse.ArgumentParser(description=description)
+        parser.add_argument("--quick", action="store_true", help="a small version, for tests")
+        parser.add_argument("--out", type=Path, default=Path("figures"), help="figure folder")
+        options = parser.parse_args()
+        self.quick: bool = options.quick
+        self._path: Path = options.out / f"{Path(sys.argv[0]).stem}.png"
+        jax.config.update("jax_enable_x64", True)
+
+    def save(self, figure: Figure) -> None:
+        """Save the figure under the script's name."""
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        for ax in figure.axes:
+            ax.spines[["top", "right"]].set_visible(False)
+        figure.savefig(self._path, dpi=110)
+        print(f"Saved {self._path}")

@@ -1,0 +1,22 @@
+"""Figure 1 of Pigolotti et al. (2007): who is left along the niche axis, for four kernels."""
+
+import matplotlib.pyplot as plt
+from _setup import Experiment
+
+import lvjax as lv
+
+experiment = Experiment(__doc__)
+time = 1e5 if experiment.quick else 5e5
+figure, panels = plt.subplots(2, 2, figsize=(10, 6), sharex=True, layout="constrained")
+
+cases = [(exponent, extra) for extra in (0, 1) for exponent in (1, 4)]
+for ax, (exponent, extra) in zip(panels.flat, cases, strict=True):
+    model = lv.Niche(lv.kernels.Stretched(exponent, range=0.1, self_limitation=extra), strength=0.1)
+    final = lv.ensemble(model, time=time)[0]
+    title = f"σ = {exponent}, δ = {extra}: {final.richness} species"
+    if exponent > 2:
+        title += f" in {lv.measures.clusters(model, final).number} clusters"
+    lv.plots.community(final, model, ax=ax).set_title(title)
+    print(title)
+
+experiment.save(figure)
