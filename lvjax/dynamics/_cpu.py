@@ -10,8 +10,12 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from .._checks import traced
 
-# Level 3 takes half as long again to compile these loops, and they run no faster.
-_OPTIONS = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+# XLA's defaults take twice as long to compile these loops, and they run no faster.
+_OPTIONS = {
+    "xla_backend_optimization_level": 2,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def on_cpu() -> bool:

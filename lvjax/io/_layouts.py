@@ -73,7 +73,7 @@ def _header_and_body(table: Table, topic: str) -> tuple[list[str] | None, list[R
     width = max(len(row.cells) for row in body)
     if len(body) > 1 and not body[0].cells[0]:
         return body[0].cells, body[1:], width  # an empty corner, then numbers as names
-    for row in sorted(above[::-1], key=lambda row: folded(row.cells[-1]) != folded(topic)):
+    for row in sorted(above, key=lambda row: (folded(row.cells[-1]) != folded(topic), -row.line)):
         # One cell over a wider table is a title, unless it is the name of a row left empty.
         if len(row.cells) >= width - 1 and (len(row.cells) > 1 or width == 1):
             return row.cells, [r for r in rows if r.line > row.line], width
