@@ -1,0 +1,69 @@
+"""The manual's examples, and the quick mode of every experiment."""
+
+import doctest
+import json
+import re
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from lvjax.io._scenario import Scenario
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXPERIMENTS = sorted((ROOT / "experiments").glob("[a-z]*.py"))
+
+
+def blocks(language):
+    pattern = rf"^```{language}\n(.*?)^```"
+    return [text for page in PAGES for text in re.findall(pattern, page.read_text(), re.S | re.M)]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if ">>>" in p.read_text()], ids=lambda p: p.name)
+def test_python_examples(page):
+    options = {"module_relative": False, "encoding": "utf-8", "optionflags": doctest.ELLIPSIS}
+    assert doctest.testfile(str(page), **options).failed == 0
+
+
+@pytest.mark.parametrize("line", re.findall(r"(?:^|bin/)lvjax (.*)", "".join(blocks("sh")), re.M))
+def test_commands(line, lvjax):
+    assert lvjax(line).code == 0
+    for name in re.findall(r"--(?:out|plot) (\S+)", line):
+        assert Path(name).stat().st_size > 1000
+
+
+@pytest.mark.parametrize("text", blocks("toml"), ids=lambda text: text.split('"')[1])
+def test_scenarios(text, tmp_path, request):
+    for name in re.findall(r'"(ecomod.*)"', text):
+        shutil.copy(request.getfixturevalue("data") / "as_saved" / name, tmp_path)
+    (tmp_path / "s.toml").write_text(text)
+    assert Scenario(str(tmp_path / "s.toml")).sweep(history=True).size >= 1
+
+
+def test_json_examples(lvjax):
+    pattern = r"`lvjax ([^`]*--json)` prints:\n\n```json\n(.*?)```"
+    examples = re.findall(pattern, "".join(page.read_text() for page in PAGES), re.S)
+    assert len(examples) == len(blocks("json"))
+    for line, shown in examples:
+        printed = json.loads(lvjax(line).out, parse_float=lambda text: round(float(text), 4))
+        assert printed == json.loads(shown)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+@pytest.mark.parametrize("script", EXPERIMENTS, ids=lambda path: path.stem)
+def test_experiments(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(script.parent)
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick", "--out", str(tmp_path)])
+    runpy.run_path(str(script), run_name="__main__")
+    plt.close("all")
+    assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
+    assert "nan" not in re.findall(r"\w+", capsys.readouterr().out)
