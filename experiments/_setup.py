@@ -3,9 +3,19 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
 from matplotlib.figure import Figure
+
+
+def compare(what: str, found: Any, exact: Any, tolerance: float = 1e-9) -> None:
+    """Print a result beside its closed form, and stop if they differ."""
+    found, exact = np.atleast_1d(found, exact)
+    shown = [", ".join(f"{value:.10g}" for value in values) for values in (found, exact)]
+    print(f"{what}: {shown[0]} (closed form: {shown[1]})")
+    np.testing.assert_allclose(found, exact, rtol=tolerance, atol=0, err_msg=what)
 
 
 class Experiment:

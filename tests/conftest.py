@@ -11,6 +11,10 @@ import pytest
 
 from lvjax.cli import main
 
+# Compiling takes most of the time. lvjax's own compiler options still hold wherever it sets them.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 hypothesis.settings.register_profile(

@@ -81,6 +81,24 @@ def _run(
     raise typer.Exit(0 if ok else 1)
 
 
+@_app.command("analyze")
+def _analyze(
+    scenario: _Scenario,
+    overrides: _Overrides = None,
+    vary: Annotated[
+        tuple[str, str, str] | None,
+        typer.Option(metavar="KEY LOW HIGH", help="Find the thresholds of this parameter."),
+    ] = None,
+    plot: _Plot = None,
+    json: _Json = False,
+) -> None:
+    """Say who wins, and where that changes."""
+    _start_jax()
+    from ._analyze import analyze
+
+    raise typer.Exit(0 if analyze(scenario, overrides or [], vary, plot=plot, as_json=json) else 1)
+
+
 @_app.command("examples")
 def _examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
     """List the built-in scenarios, or print one to edit."""

@@ -1,12 +1,13 @@
 """A sweep's results in a few readable lines."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from .._errors import listing, printable
+from .._text import counted, table
 from ..analysis import measures
 from ..dynamics._results import Assembly, Trajectory
 from ..io._records import Cases, case_text
@@ -19,32 +20,18 @@ def summary(model: str, result: Trajectory | Assembly, cases: Cases) -> Iterator
     """Who survives."""
     ok, times = result.status.ok, result.status.time
     ends = np.unique(times[ok])
-    yield f"{model}: {_count(ok.size, 'run')}" + (f" to t = {ends[0]:g}" if len(ends) == 1 else "")
+    yield f"{model}: {counted(ok.size, 'run')}" + (f" to t = {ends[0]:g}" if len(ends) == 1 else "")
     if ok.any():
         lines = (
             _assemblies(result, cases) if isinstance(result, Assembly) else _fixed(result, cases)
         )
         yield from map(printable, lines)
     if not ok.all():
-        yield f"{_count(int((~ok).sum()), 'run')} failed, and no figure here counts them:"
+        yield f"{counted(int((~ok).sum()), 'run')} failed, and no figure here counts them:"
         failed, messages = np.flatnonzero(~ok), np.ravel(result.status.message)
         yield from (printable(f"  run {run}: {messages[run]}") for run in failed[:5])
         if len(failed) > 5:
             yield f"  and {len(failed) - 5} more: see --json"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + "s" * (number != 1)
-
-
-def table(
-    header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = _MOST_ROWS
-) -> list[str]:
-    """Aligned lines, cut short if there are many."""
-    cells = [[f"{x:.6g}" if isinstance(x, float) else str(x) for x in row] for row in rows[:most]]
-    widths = [max(map(len, column)) for column in zip(header, *cells, strict=True)]
-    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *cells)]
-    return lines + [f"  and {len(rows) - most:,} more: see --json or --out"] * (len(rows) > most)
 
 
 def _combinations(cases: Cases, ok: np.ndarray) -> Iterator[tuple[list[Any], tuple[Any, ...]]]:

@@ -1,6 +1,8 @@
 """Hints that suit loops of small operations to a CPU. None changes what is computed."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -23,10 +25,28 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def cores() -> int:
+    """How many cores this process may use."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """`map`, on all cores. `function` must wait for its arrays, and be given no tracer."""
+    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+    def call(item: Any) -> Any:
+        with jax.enable_x64(x64):
+            return function(item)
+
+    with ThreadPoolExecutor(cores() if on_cpu() else 1) as pool:
+        yield from pool.map(call, items)
+
+
+def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`filter_jit`, with the CPU's compiler options wherever it is the outermost `jit`."""
     plain = eqx.filter_jit(function)
-    tuned = eqx.filter_jit(function, compiler_options=_OPTIONS)  # pyright: ignore[reportCallIssue]
+    tuned = eqx.filter_jit(function, compiler_options=_OPTIONS | options)  # pyright: ignore[reportCallIssue]
 
     def call(*args: Any) -> Any:
         # Inside another jit even a constant is traced, once JAX has touched it.
@@ -34,6 +54,11 @@ def tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
         return (tuned if on_cpu() and not nested else plain)(*args)
 
     return call
+
+
+def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`tuned_jit`, for a program that takes longer to optimise than it ever runs."""
+    return tuned_jit(function, xla_backend_optimization_level=0)
 
 
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:

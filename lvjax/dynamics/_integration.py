@@ -153,6 +153,7 @@ class Integration(eqx.Module):
         zero, count = jnp.zeros(()), jnp.int32(0)
         present = self.log_initial != -jnp.inf
         alive = self._viable(self.log_initial)
+        alive = self._sustained(zero, jnp.where(alive, self.log_initial, 0), alive, count)
         log_abundance = jnp.where(alive, self.log_initial, 0)
         setting = self._setting(alive, count)
         step = self.step
@@ -176,6 +177,12 @@ class Integration(eqx.Module):
             if self.log_threshold is None
             else present & (log_abundance >= self.log_threshold)
         )
+
+    def _sustained(
+        self, time: Array, log_abundance: Array, alive: Array, next_stop: Array
+    ) -> Array:
+        """Who is left once those with a rate of −inf, such as a predator with no prey, are gone."""
+        return alive & (_rate(time, log_abundance, self._setting(alive, next_stop)) != -jnp.inf)
 
     def _short_of(self, state: _State, time: Array) -> Array:
         return (state.time < time) | (self.stops.time[state.next_stop] <= time)
@@ -209,6 +216,8 @@ class Integration(eqx.Module):
         if len(self.stops.time) > 1:
             moved = self._pass_stop(moved)
         if self.log_threshold is not None or len(self.stops.time) > 1:
+            alive = self._sustained(moved.time, moved.log_abundance, moved.alive, moved.next_stop)
+            moved = _with_abundances(moved, moved.log_abundance, alive)
             jumped = (moved.next_stop > state.next_stop) | (moved.alive != state.alive).any()
             setting = self._setting(moved.alive, moved.next_stop)
             fresh = stepper.remember(moved.time, moved.log_abundance, step, setting)

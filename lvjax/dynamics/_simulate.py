@@ -23,12 +23,12 @@ from .._errors import InputError, listing, unknown
 from ..models._base import (
     Model,
     breaks_of,
+    check_model,
     check_rate,
     declared_species,
     species_names,
     with_array_leaves,
 )
-from ..models._niche import Niche
 from ._disturbance import Disturbance, gather_stops
 from ._integration import Integration
 from ._results import Trajectory
@@ -109,14 +109,10 @@ def integration(
     adjoint: str = "forward",
 ) -> Integration:
     """Check the arguments of `simulate`."""
-    if not isinstance(model, Model):
-        advice = "Use assemble, or its community method." if isinstance(model, Niche) else ""
-        kind = type(model).__name__
-        raise InputError(f"simulate needs a subclass of lvjax.Model, not {kind}. {advice}".strip())
     if adjoint not in ("reverse", "forward"):
         raise unknown("adjoint", adjoint, ("reverse", "forward"))
-    model = with_array_leaves(model)
-    species, initial = _species_and_start(model, initial)
+    model = with_array_leaves(check_model(model))
+    species, initial = species_and_start(model, initial)
     check_rate(model, len(species))
     time = require(scalar(time, "time"), "time", least=0)
     noise = _unless_zero(noise, "noise", len(species))
@@ -145,8 +141,14 @@ def integration(
     return job
 
 
-def _species_and_start(model: Model, initial: Any) -> tuple[tuple[str, ...], Numbers]:
-    species = declared_species(model)
+def species_and_start(
+    model: Model, initial: Any, species: Any = None
+) -> tuple[tuple[str, ...], Numbers]:
+    """The names of the species, and their checked initial abundances."""
+    if species is not None and np.ndim(species) == 0 and not isinstance(species, str):
+        _limits.at_most(whole(species, "species", 1), _limits.SPECIES, "species")
+        species = species_names(declared_species(model), int(species))
+    species = declared_species(model) if species is None else species_names(species)
     if isinstance(initial, Mapping):
         species = species or species_names(list(initial))
         for name in initial:

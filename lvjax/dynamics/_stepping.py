@@ -154,7 +154,9 @@ class Stepper(eqx.Module):
         excess = jnp.where(solved & (excess < 1e30), excess, 1e30)
         order: Any = self.solver.error_order(self.terms)
         factor = jnp.clip(0.85 * jnp.maximum(excess, 1e-30) ** (-1 / order), 0.1, 10)
-        proposed, accepted = jax.lax.stop_gradient(end - time) * factor, excess <= 1
+        # The time may have rounded the step up. It must still be able to shrink to nothing.
+        taken = jax.lax.stop_gradient(jnp.minimum(end - time, step))
+        proposed, accepted = taken * factor, excess <= 1
         # A step that was cut short says little about how long the next may be.
         proposed = jnp.where(accepted & (end == stop), jnp.maximum(proposed, step), proposed)
         return Attempt(end, reached, dense, memory, accepted, proposed)

@@ -1,6 +1,5 @@
 """Running a sweep in chunks, side by side, and gathering the results."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -12,15 +11,15 @@ import numpy as np
 from jax import Array
 
 from .._checks import whole
+from .._progress import reporting
 from ..dynamics._assemble import AssemblyJob
-from ..dynamics._cpu import on_cpu, tuned_jit
+from ..dynamics._cpu import cores, on_cpu, tuned_jit
 from ..dynamics._results import Assembly, Residents
 from ..dynamics._status import is_full
 from ..dynamics._stepping import precision
 from ..models._base import with_field
 from ..models._parameters import Entry
 from ._programs import StoredPrograms
-from ._progress import reporting
 from ._sweep import Batch, Job, Sweep
 
 
@@ -56,7 +55,7 @@ def run_sweep(
                             advance(len(members))
 
         # One XLA loop uses one core, and releases Python's lock while it runs.
-        workers = _cores() if on_cpu() else 1
+        workers = cores() if on_cpu() else 1
         with ThreadPoolExecutor(workers) as pool:
             futures = [pool.submit(work) for _ in range(workers)]
             try:
@@ -68,18 +67,13 @@ def run_sweep(
     return results.shaped(sweep.shape)
 
 
-def _cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
 def _width(batch: Batch) -> int:
     """How many members share a `vmap`. Each width is compiled apart, so there are few."""
     if not on_cpu():
         widest = 256 if isinstance(batch.job, AssemblyJob) else 4096
     elif isinstance(batch.job, AssemblyJob):
         # These lanes run in turn, so a chunk only saves Python's time. Every core needs a few.
-        return 8 if len(batch.members) >= 32 * _cores() else 1
+        return 8 if len(batch.members) >= 32 * cores() else 1
     else:
         widest = 256 if len(batch.job.species) <= 32 else 1
     return next(width for width in (widest, 16, 1) if width <= min(widest, len(batch.members)))

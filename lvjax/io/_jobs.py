@@ -41,15 +41,15 @@ def build_job(kind: Kind, settings: Settings) -> Integration | AssemblyJob:
     if "time" not in options:
         raise InputError("run.time is missing: the length of the run.")
     for name in ("noise", "extinction_threshold"):
-        options[name] = _resolve(kind, settings, ("run", name))
+        options[name] = resolve(kind, settings, ("run", name))
     disturbances = []
     for number in dict.fromkeys(key[1] for key in settings if key[0] == "disturbance"):
         if (time := settings.get(("disturbance", number, "time"))) is None:
             raise InputError(f"Disturbance {number} needs a time, or a list of times.")
         names = ("factor", "addition")
-        effect = {name: _resolve(kind, settings, ("disturbance", number, name)) for name in names}
+        effect = {name: resolve(kind, settings, ("disturbance", number, name)) for name in names}
         disturbances.append(Disturbance(time, **effect))
-    initial = _resolve(kind, settings, ("initial", "abundance"))
+    initial = resolve(kind, settings, ("initial", "abundance"))
     return integration(model, initial, disturbances=disturbances, **options)
 
 
@@ -64,14 +64,14 @@ def build_model(kind: Kind, settings: Settings) -> Model:
     # A parameter that follows a schedule needs no value of its own.
     settings = {key: schedule.value[0] for key, schedule in schedules.items()} | settings
     values = {
-        name: _resolve(kind, settings, ("parameters", name)) for name in kind.tables["parameters"]
+        name: resolve(kind, settings, ("parameters", name)) for name in kind.tables["parameters"]
     }
     model = kind.build(**values, species=settings["species",])
     by_name = {format_key(key[1:]): schedule for key, schedule in schedules.items()}
     return Scheduled(model, by_name) if schedules else model
 
 
-def _resolve(kind: Kind, settings: Settings, whole: Key) -> np.ndarray:
+def resolve(kind: Kind, settings: Settings, whole: Key) -> np.ndarray:
     """A setting's numbers: the whole or its default, with any single entries over it."""
     setting, species, name = setting_of(kind, whole), settings["species",], short_key(whole)
     value = settings.get(whole, setting.default)

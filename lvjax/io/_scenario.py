@@ -14,9 +14,10 @@ from .._checks import require, scalar, whole
 from .._errors import InputError, brief, listing, unknown, warn
 from .._keys import Key
 from ..ensembles._sweep import SEED, Axis, Job, Sweep
+from ..models._base import Model
 from ._files import decode, read_bytes
 from ._inline import inline_tables, spelled
-from ._jobs import build_job
+from ._jobs import build_job, build_model, resolve
 from ._schema import FORMAT_VERSION, KERNELS, check_keys, choose
 from ._settings import Settings, assigned, dump, parse, parse_assignment, short_key
 
@@ -85,6 +86,16 @@ class Scenario:
         sweep = Sweep(build, axes, fixed.get(("run", "runs"), 1), self.seed)
         self._warn_of_idle_keys(fixed | swept, swept)
         return sweep
+
+    def fixed_species(self) -> tuple[Model, Any]:
+        """The model, and its start if it has one. A key that is only swept takes its first case."""
+        settings = {key: value for key, value in self.settings.items() if key[0] != "sweep"}
+        for key, value in sorted(self.settings.items(), key=lambda item: len(item[0])):
+            if key[0] == "sweep" and not any(key[1:n] in settings for n in (3, len(key))):
+                settings[key[1:]] = _cases(key, value)[0]
+        given = any(key[0] == "initial" for key in settings)
+        start = resolve(self.kind, settings, ("initial", "abundance")) if given else None
+        return build_model(self.kind, settings), start
 
     def _shape_keys(self, swept: Mapping[Key, list[Any]]) -> list[tuple[str, ...]]:
         """For each kernel in use, the parameters of its shape."""

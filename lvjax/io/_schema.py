@@ -7,7 +7,7 @@ from .. import kernels
 from .._errors import InputError, brief, listing, unknown
 from .._keys import Key
 from ..models._linear import Community, Competition
-from ..models._predation import PredatorPrey
+from ..models._predation import HollingTanner, PredatorPrey
 from ._settings import TABLES, TOP_LEVEL, Settings, short_key
 
 FORMAT_VERSION = 1
@@ -68,6 +68,11 @@ KINDS = {
         PredatorPrey,
         ("prey", "predator"),
         **_plain("prey_growth predation mortality conversion", required=True),
+    ),
+    "holling-tanner": _simulated(
+        HollingTanner,
+        ("prey", "predator"),
+        **_plain("predation saturation predator_growth", required=True),
     ),
     "niche": Kind(
         None,

@@ -35,6 +35,15 @@ class Model(eqx.Module):
         """The growth rate per head of each species, at time `t` and abundances `n`."""
 
 
+def check_model(model: Any) -> Model:
+    """Return `model`, if it is one."""
+    if not isinstance(model, Model):
+        advice = " Use assemble, or its community method." if hasattr(model, "community") else ""
+        kind = type(model).__name__
+        raise InputError(f"The model must be a subclass of lvjax.Model, not {kind}.{advice}")
+    return model
+
+
 def species_names(species: Any, count: int | None = None) -> tuple[str, ...]:
     """Checked names for `count` species. Unnamed species are "1", "2", …."""
     if species is None:

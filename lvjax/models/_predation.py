@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,4 +49,48 @@ class PredatorPrey(Model):
         prey, predator = n
         return jnp.stack(
             [self.prey_growth - self.predation * predator, self.conversion * prey - self.mortality]
+        )
+
+
+class HollingTanner(Model):
+    """Saturating predation: dp/dt = p (1 − p − a q / (p + b)), dq/dt = c q (1 − q / p).
+
+    `predation` is a, `saturation` b and `predator_growth` c. The prey p comes first, and sets the
+    predator's capacity. With no prey the predator's rate is −∞, so it dies at once. With almost
+    none, q / p counts as at most 1e8, which keeps its fall slow enough to follow.
+    """
+
+    predation: Numbers
+    saturation: Numbers
+    predator_growth: Numbers
+    species: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        predation: Any,
+        saturation: Any,
+        predator_growth: Any,
+        *,
+        species: Sequence[str] = ("prey", "predator"),
+    ) -> None:
+        self.predation = scalar(predation, "predation")
+        self.saturation = scalar(saturation, "saturation")
+        self.predator_growth = scalar(predator_growth, "predator_growth")
+        self.species = species_names(species, 2)
+
+    def __check_init__(self) -> None:
+        require(self.predation, "predation", least=0)
+        require(self.saturation, "saturation", above=0)
+        require(self.predator_growth, "predator_growth", above=0)
+
+    def f(self, t: Any, n: Array) -> Array:
+        prey, predator = n
+        # A common unit keeps the derivative finite, however few there are of both.
+        unit = jax.lax.stop_gradient(jnp.where(prey > 0, jnp.maximum(prey, predator), 1))
+        crowding = (predator / unit) / jnp.maximum(prey / unit, 1e-8)
+        return jnp.stack(
+            [
+                1 - prey - self.predation * predator / (prey + self.saturation),
+                jnp.where(prey > 0, self.predator_growth * (1 - crowding), -jnp.inf),
+            ]
         )

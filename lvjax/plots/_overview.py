@@ -28,7 +28,7 @@ def overview(result: Trajectory | Assembly, cases: Cases, model: Any) -> Figure:
     if isinstance(result, Assembly):
         _assemblies(figure, result, shown, model)
     else:
-        _trajectories(figure, result, shown)
+        _trajectories(figure, result, shown, model)
     notes = [_setting(key, values[0]) for key, values in cases.items() if key not in shown]
     if failed := int((~result.status.ok).sum()):
         notes.append(f"{failed} of {result.status.ok.size} runs failed")
@@ -53,9 +53,9 @@ def _mean(values: np.ndarray, ok: np.ndarray) -> np.ndarray:
     return np.ma.array(values, mask=~np.broadcast_to(ok, values.shape)).mean(-1).filled(np.nan)
 
 
-def _trajectories(figure: Figure, result: Trajectory, shown: Cases) -> None:
+def _trajectories(figure: Figure, result: Trajectory, shown: Cases, model: Any) -> None:
     if not shown:
-        time_series(result, ax=_panels(figure, 1)[0])
+        time_series(result, model if len(result.species) <= 4 else None, ax=_panels(figure, 1)[0])
         return
     final = _mean(np.moveaxis(result.final, -1, 0), result.status.ok)
     label = "mean final abundance" if result.status.ok.shape[-1] > 1 else "final abundance"

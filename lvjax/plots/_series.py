@@ -1,17 +1,27 @@
 """Abundances through time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ..analysis._capacity import capacities_in_time
 from ..dynamics._results import Trajectory
+from ..models._base import Model
 from ._style import axes_or_new, legend, line_style
 
 _MOST_RUNS = 100
+_CAPACITY: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}
 
 
-def time_series(trajectory: Trajectory, *, ax: Axes | None = None, log: bool = False) -> Axes:
-    """Each species against time. Of a batch, the first 100 runs are drawn, as thin lines."""
+def time_series(
+    trajectory: Trajectory, model: Model | None = None, *, ax: Axes | None = None, log: bool = False
+) -> Axes:
+    """Each species against time. Of a batch, the first 100 runs are drawn, as thin lines.
+
+    Given the `model`, a dotted line marks each species' capacity: where it would rest alone.
+    """
     ax = axes_or_new(ax)
     runs, (snapshots, count) = trajectory.status.time.size, trajectory.log_abundance.shape[-2:]
     time = np.reshape(trajectory.time, (runs, snapshots))[:_MOST_RUNS]
@@ -20,11 +30,20 @@ def time_series(trajectory: Trajectory, *, ax: Axes | None = None, log: bool = F
     marker = "o" if snapshots < 3 else ""
     for number in range(count):
         ax.plot(time.T, abundance[..., number].T, marker=marker, **line_style(number), **weight)
+    handles, labels = [Line2D([], [], **line_style(i)) for i in range(count)], [*trajectory.species]
+    if model is not None and time.size:
+        times = np.linspace(time.min(), time.max(), 801)
+        levels = capacities_in_time(model, trajectory.species, times)
+        for number in range(count):
+            ax.plot(times, levels[:, number], **line_style(number) | _CAPACITY)
+        if np.isfinite(levels).any():
+            handles.append(Line2D([], [], color="0.3", **_CAPACITY))
+            labels.append("capacity")
     ax.set(xlabel="time", ylabel="abundance")
     ax.margins(x=0)
     if log:
         ax.set_yscale("log", nonpositive="mask")
     else:
         ax.set_ylim(bottom=0)
-    legend(ax, [Line2D([], [], **line_style(i)) for i in range(count)], trajectory.species)
+    legend(ax, handles, labels)
     return ax

@@ -35,6 +35,11 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return ax
 
 
+def axis_label(species: str) -> str:
+    """What to call a species on an axis."""
+    return literal(f"species {species}" if species.isdecimal() else species)
+
+
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
     """A legend beside the axes, if it would fit. Even a name that begins with _ is shown."""
     if len(handles) > MOST_IN_LEGEND:

@@ -19,14 +19,16 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 @contextlib.contextmanager
-def reporting(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+def reporting(
+    total: int, wanted: bool | None, unit: str = "runs"
+) -> Iterator[Callable[[int], None]]:
     """Yield a function that counts finished members. A terminal gets a bar, and a log lines."""
     console = Console(stderr=True)
     watched = console.is_terminal or console.is_jupyter
     if wanted is False or (wanted is None and not watched):
         yield lambda count: None
     elif not watched:
-        yield _Lines(total)
+        yield _Lines(total, unit)
     else:
         columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
         left = TimeRemainingColumn(), TextColumn("left")
@@ -38,8 +40,8 @@ def reporting(total: int, wanted: bool | None) -> Iterator[Callable[[int], None]
 
 
 class _Lines:
-    def __init__(self, total: int) -> None:
-        self._total, self._done = total, 0
+    def __init__(self, total: int, unit: str) -> None:
+        self._total, self._done, self._unit = total, 0, unit
         self._first: tuple[float, int] | None = None
         self._printed = 0.0
 
@@ -52,5 +54,6 @@ class _Lines:
         elif now - self._printed >= _SECONDS_BETWEEN_LINES:
             pace = (now - self._first[0]) / (self._done - self._first[1])
             left = datetime.timedelta(seconds=round(pace * (self._total - self._done)))
-            print(f"{self._done}/{self._total} runs, {left} left", file=sys.stderr, flush=True)
+            line = f"{self._done}/{self._total} {self._unit}, {left} left"
+            print(line, file=sys.stderr, flush=True)
             self._printed = now

@@ -1,0 +1,31 @@
+"""Results as lines of text."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from ._errors import listing, printable
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """A number with its noun."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def together(names: Iterable[object]) -> str:
+    """Names as in a sentence: a, b and c."""
+    *others, last = [str(name) for name in names]
+    if len(others) >= 12:
+        return listing([*others, last])
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def table(
+    header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = 24, total: int | None = None
+) -> list[str]:
+    """Aligned lines, cut short if there are many. `total` counts rows that were not passed too."""
+    cells = [[f"{x:.6g}" if isinstance(x, float) else str(x) for x in row] for row in rows[:most]]
+    cells = [[printable(cell) for cell in row] for row in (header, *cells)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    more = (len(rows) if total is None else total) - (len(cells) - 1)
+    return lines + [f"  and {more:,} more"] * (more > 0)

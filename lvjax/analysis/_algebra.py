@@ -1,0 +1,97 @@
+"""Small dense linear algebra that does not depend on the units of rows and columns."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..dynamics._stepping import precision
+
+
+def digits(share: float) -> float:
+    """The relative error that leaves this share of a float's digits: 0.5 gives 1.5e-8."""
+    return float(precision().eps) ** share
+
+
+def scattered(*shape: int) -> np.ndarray:
+    """Fixed numbers in (0, 1) with no pattern, for probes that must not meet a symmetry."""
+    return np.random.default_rng(shape).random(shape)
+
+
+def times(matrix: Array, other: Array) -> Array:
+    """A product at full precision on every device."""
+    return jnp.matmul(matrix, other, precision="highest")
+
+
+def restricted(matrix: Array, present: Array, diagonal: Array | float = 1.0) -> Array:
+    """The block of the species present, with `diagonal` for the others."""
+    rest = jnp.diag(jnp.where(present, 0, diagonal))
+    return jnp.where(present[:, None] & present, matrix, rest)
+
+
+def largest(matrix: Array, axis: int) -> Array:
+    """The size of each row or column, or 1 if it is all zero."""
+    size = jnp.abs(matrix).max(axis=axis, keepdims=True)
+    return jax.lax.stop_gradient(jnp.where(size > 0, size, 1))
+
+
+def least_step(matrix: Array, target: Array) -> Array:
+    """The shortest x with matrix @ x nearest to `target`. A singular matrix does no harm."""
+    rows = largest(matrix, 1)
+    matrix, target = matrix / rows, (target.T / rows[:, 0]).T
+    square = times(matrix, matrix.T) + 16 * precision().eps * jnp.eye(len(matrix))
+    return times(matrix.T, jnp.linalg.solve(square, target))
+
+
+def as_root(residual: Callable[[Array], Array], root: Array) -> Array:
+    """`root` itself, with the derivatives that keep `residual` at zero."""
+
+    def solve(linear: Callable[[Array], Array], target: Array) -> Array:
+        matrix = jax.jacfwd(linear)(jnp.zeros(target.shape))
+        rows = largest(matrix, 1)
+        return jnp.linalg.solve(matrix / rows, target / rows[:, 0])
+
+    return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, x: x, solve)
+
+
+def block_eigenvalues(matrix: Array, present: Array) -> Array:
+    """Those of the block of the species present, by falling real part; then filler."""
+    block = restricted(matrix, present, 0.0)
+    size = jax.lax.stop_gradient(jnp.abs(block).sum())
+    # LAPACK sets lone diagonal entries aside before it starts, so the filler costs no digits.
+    filler = -jnp.where(size > 0, size, 1) * (2 + jnp.arange(len(matrix)))
+    values = _eigenvalues(restricted(matrix, present, filler))
+    return values[jnp.argsort(-values.real)]
+
+
+@jax.custom_jvp
+def _eigenvalues(matrix: Array) -> Array:
+    return _decompose(matrix, vectors=False)[0]
+
+
+@_eigenvalues.defjvp
+def _eigenvalues_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, right = _decompose(primals[0], vectors=True)
+    # A repeated eigenvalue may have no derivative. It must not spoil that of the others.
+    left = jnp.nan_to_num(jnp.linalg.inv(right), posinf=0, neginf=0)
+    return values, (times(left, tangents[0].astype(left.dtype)) * right.T).sum(axis=1)
+
+
+def _decompose(matrix: Array, *, vectors: bool) -> tuple[Array, ...]:
+    dtype = jnp.result_type(matrix, 1j)
+
+    def on_device(matrix: Array) -> tuple[Array, ...]:
+        return tuple(jnp.linalg.eig(matrix)) if vectors else (jnp.linalg.eigvals(matrix),)
+
+    def with_numpy(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
+        finite = np.isfinite(matrix).all(axis=(-1, -2))[..., None]
+        values, right = np.linalg.eig(np.where(finite[..., None], matrix, 0))
+        return (np.where(finite, values, np.nan).astype(dtype), right.astype(dtype))[: 1 + vectors]
+
+    if jax.default_backend() != "tpu":
+        return on_device(matrix)
+    # A TPU has no general eigensolver.
+    shapes = tuple(jax.ShapeDtypeStruct(matrix.shape[:n], dtype) for n in (1, 2)[: 1 + vectors])
+    return jax.pure_callback(with_numpy, shapes, matrix, vmap_method="expand_dims")

@@ -1,0 +1,114 @@
+"""The verb `equilibria`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._checks import traced
+from ..dynamics._cpu import side_by_side, tuned_jit
+from ..dynamics._simulate import species_and_start
+from ..models._base import Model, check_model
+from ._rate import Rate, Species, rate_at
+from ._roots import Roots, is_singular, roots
+from ._settling import is_stiff, settle
+from ._stability import Equilibria, Point, Scope, describe
+
+# Rows that a traced search keeps, beyond one for each subset.
+_SPARE_ROWS = 28
+
+
+def equilibria(
+    model: Model, initial: Any = None, *, time: Any = None, species: Species = None
+) -> Equilibria:
+    """The non-negative equilibria on every subset of species, with their eigenvalues and types.
+
+    A linear model, of up to 16 species, is solved. Another, of up to 12, is searched from many
+    starts, so that its list may be incomplete. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: Any `Model`.
+        initial: If given, return only the equilibrium reached from these abundances, if any.
+            This works for any number of species.
+        time: For a model that changes in time, when to hold it still.
+        species: Their number or names, if the model leaves that open.
+    """
+    if initial is not None:
+        names, initial = species_and_start(check_model(model), initial, species)
+        rate, time = rate_at(model, names, time)
+        fixed = jax.lax.stop_gradient((rate, time, initial))
+        found, scope = _reached(*fixed, is_stiff(*fixed)), Scope.REACHED
+    else:
+        rate, time = rate_at(model, species, time)
+        check_subsets(rate, "Give initial, to get the state that is reached from there.")
+        found = _on_all_subsets(*jax.lax.stop_gradient((rate, time)))
+        scope = Scope.SOLVED if rate.linear else Scope.SEARCHED
+    *columns, parallel, whole = found
+    if traced(found):
+        order = jnp.argsort(~found.found)[: 2 ** min(len(rate.species), 16) + _SPARE_ROWS]
+        points = _describe_all(rate, time, *(column[order] for column in columns))
+        count = found.found.sum()
+    else:
+        keep, parallel, whole = map(np.asarray, (found.found, parallel, whole))
+        points, count = _in_chunks(rate, time, [np.asarray(c)[keep] for c in columns]), keep.sum()
+    return Equilibria(*points, count, whole, parallel, rate.species, scope)
+
+
+def subset_limit(rate: Rate) -> int:
+    """The most species for which every subset is visited."""
+    return _limits.LINEAR_SUBSET_SPECIES if rate.linear else _limits.NONLINEAR_SUBSET_SPECIES
+
+
+def check_subsets(rate: Rate, advice: str) -> None:
+    """Refuse a model with too many subsets of species."""
+    what = f"species, for all subsets of a {'' if rate.linear else 'non'}linear model,"
+    _limits.at_most(len(rate.species), subset_limit(rate), what, advice)
+
+
+def subsets(count: int) -> np.ndarray:
+    """Every subset of the species as a mask, from the smallest to the largest."""
+    masks = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 == 1
+    return masks[np.argsort(masks.sum(axis=1), kind="stable")]
+
+
+@tuned_jit
+def _on_all_subsets(rate: Rate, time: Array) -> Roots:
+    count, scales = len(rate.species), rate.scales(time)
+    masks = jnp.asarray(subsets(count))
+    starts = int(np.clip(2 ** (14 - count), 8, 256))
+    *columns, parallel, whole = jax.lax.map(lambda m: roots(rate, time, m, scales, starts), masks)
+    flat = (column.reshape(-1, *column.shape[2:]) for column in columns)
+    return Roots(*flat, masks[jnp.argmax(parallel)], whole.all())
+
+
+@tuned_jit
+def _reached(rate: Rate, time: Array, initial: Array, stiff: bool) -> Roots:
+    n, found = settle(rate, time, initial, stiff)
+    singular, no = is_singular(rate, time, n), jnp.bool_(False)
+    slot = (each[None] for each in (n, found, singular, singular & rate.linear))
+    return Roots(*slot, jnp.zeros(len(n), bool), no)
+
+
+@tuned_jit
+def _describe_all(rate: Rate, time: Array, *columns: Array) -> Point:
+    return jax.vmap(lambda *row: describe(rate, time, *row))(*columns)
+
+
+def _in_chunks(rate: Rate, time: Array, columns: list[np.ndarray]) -> Point:
+    """Chunks of one size, so that the number of equilibria causes no compilation."""
+    count, species = columns[0].shape
+    width = 1 if species > 16 else min(2**species, 256)
+    rows = np.arange(-(-max(count, 1) // width) * width).reshape(-1, width)
+    padded = [np.pad(c, [(0, rows.size - count)] + [(0, 0)] * (c.ndim - 1)) for c in columns]
+    xp = jnp if traced((rate, time)) else np
+
+    def chunk(row: np.ndarray) -> Point:
+        points = _describe_all(rate, time, *(column[row] for column in padded))
+        return jax.tree.map(xp.asarray, points)
+
+    # The first compiles the program for the rest.
+    chunks = [chunk(rows[0]), *(map if traced((rate, time)) else side_by_side)(chunk, rows[1:])]
+    return jax.tree.map(lambda *parts: xp.concatenate(parts)[:count], *chunks)

@@ -1,0 +1,178 @@
+"""What analysis asks of a model, or of a family of them: its growth rate, and nothing else."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.errors
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._checks import Numbers, require, scalar, whole
+from .._errors import InputError, brief, warn
+from ..dynamics._stepping import precision
+from ..models._base import (
+    Model,
+    check_model,
+    check_rate,
+    declared_species,
+    species_names,
+    with_array_leaves,
+)
+from ._algebra import digits, scattered
+from ._program import Program, trace
+
+Species = int | Sequence[str] | None
+_PROBES = 4
+
+
+class Rate(eqx.Module):
+    """The growth rates at abundances `n`, as a function of `p`: the time, or the parameters."""
+
+    constants: list[Numbers]
+    program: Program = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True)
+    linear: bool = eqx.field(static=True)
+
+    def __call__(self, p: Array, n: Array) -> Array:
+        rate = self.program(self.constants, p, n)
+        if self.linear:
+            return rate
+        # The slope of n ** 0.5 at 0 is infinite, and would turn the other slopes into NaN.
+        beside = self.program(self.constants, p, jnp.where(n == 0, n + precision().tiny ** 0.4, n))
+        change = jnp.where(jnp.isfinite(beside), beside - jax.lax.stop_gradient(beside), 0)
+        return jax.lax.stop_gradient(rate) + change
+
+    def with_jacobian(self, p: Array, n: Array) -> tuple[Array, Array]:
+        """The rates, and their derivatives by the abundances."""
+        jacobian, rate = jax.jacfwd(lambda n: (self(p, n),) * 2, has_aux=True)(n)
+        return rate, jacobian
+
+    def rounding(self, p: Array, n: Array) -> Array:
+        """How near to 0 each rate counts as 0, in its own units.
+
+        That is how far it moves when every number that goes into it changes in its last digits.
+        """
+        inputs, rebuild = jax.tree.flatten(jax.lax.stop_gradient((self.constants, p, n)))
+        rng = np.random.default_rng(0)
+
+        def shaken(value: Array, probe: Array) -> Array:
+            if not jnp.issubdtype(value.dtype, jnp.floating):
+                return value
+            phase = 1e3 * rng.random() + 2.399 * jnp.arange(value.size).reshape(value.shape)
+            return value * (1 + digits(0.8) * jnp.sin(phase * probe)).astype(value.dtype)
+
+        def rates(probe: Array) -> Array:
+            constants, *arguments = rebuild.unflatten([shaken(each, probe) for each in inputs])
+            return self.program(constants, *arguments)
+
+        moved = jax.vmap(rates)(jnp.arange(_PROBES + 1.0))
+        return jnp.nan_to_num(jnp.abs(moved[1:] - moved[0]), posinf=0).max(axis=0)
+
+    def scales(self, p: Array) -> tuple[Array, Array]:
+        """For each species, the least and the greatest abundance at which it starts to be felt."""
+        grid, count = abundance_grid(), len(self.species)
+        empty = jnp.zeros(count)
+        base = self(p, empty)
+        usable = jnp.isfinite(base) & (jnp.abs(base) > self.rounding(p, empty))
+
+        def felt(unit: Array) -> Array:
+            rates = jax.vmap(lambda size: self(p, size * unit))(grid)
+            changed = usable & (jnp.abs(rates - base) > 0.5 * jnp.abs(base))
+            changed |= jnp.sign(rates) * jnp.sign(rates[0]) < 0
+            found = changed.any(axis=0) & ~changed[0]
+            return jnp.where(found, grid[jnp.argmax(changed, axis=0)], jnp.nan)
+
+        sizes = jax.lax.stop_gradient(jax.lax.map(felt, jnp.eye(count)))
+        ends = jnp.nanmin(sizes, axis=1), jnp.nanmax(sizes, axis=1)
+        low, high = (jnp.nan_to_num(end, nan=1.0) for end in ends)
+        return low, high
+
+    def guarded(self, differentiable: Array) -> "Rate":
+        """The same, passing no gradient unless `differentiable`. Not even a NaN gets through."""
+        return jax.tree.map(
+            lambda leaf: jnp.where(differentiable, leaf, jax.lax.stop_gradient(leaf)), self
+        )
+
+
+def abundance_grid() -> Array:
+    """Abundances over all the sizes that a model might use, four to a decade."""
+    decades = 30 if precision().bits == 64 else 15
+    return 10 ** jnp.asarray(np.linspace(-decades, decades, 8 * decades + 1) + scattered(1) / 8)
+
+
+def rate_in_time(model: Model, species: Species) -> Rate:
+    """A model's rate, with p the time."""
+    model = with_array_leaves(check_model(model))
+    names = names_of(model, species)
+    return _traced(lambda t, n: model.f(t, n), (), names)
+
+
+def rate_at(model: Model, species: Species, time: Any) -> tuple[Rate, Numbers]:
+    """A model's rate, and the time at which to hold it still."""
+    rate = rate_in_time(model, species)
+    if time is None and rate.program.degree(0):
+        warn("The model changes in time, and is taken as it is at t = 0. Give time to choose.")
+    return rate, require(scalar(0.0 if time is None else time, "time"), "time")
+
+
+def rate_of_family(family: Callable[..., Model], example: Sequence[Any], species: Species) -> Rate:
+    """A family's rate, with p the list of its arguments. It must accept those of `example`."""
+    if isinstance(family, Model) or not callable(family):
+        raise InputError(
+            "Give a function from numbers to a model, such as "
+            f"lambda k: lv.Competition(capacity=[k, 80], alpha=0.5), not {brief(family)}."
+        )
+    model = with_array_leaves(check_model(family(*example)))
+    names = names_of(model, species)
+    if _traced(lambda t, n: model.f(t, n), (), names).program.degree(0):
+        warn("The model changes in time, and is taken as it is at t = 0.")
+    try:
+        return _traced(
+            lambda p, n: with_array_leaves(family(*p)).f(jnp.zeros(()), n), (len(example),), names
+        )
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            "The search differentiates the function that makes the model, so write it with "
+            "jax.numpy: jnp.exp for math.exp or np.exp, and jnp.where for if."
+        ) from error
+
+
+def _traced(rate: Callable[..., Any], shape: tuple[int, ...], species: tuple[str, ...]) -> Rate:
+    program, constants = trace(lambda p, n: jnp.asarray(rate(p, n), float), shape, (len(species),))
+    return Rate(constants, program, species, program.degree(1) <= 1)
+
+
+def names_of(model: Model, species: Species, prefer: int = 1) -> tuple[str, ...]:
+    """The names given, or else the model's, or else the fewest species that its `f` accepts."""
+    model = with_array_leaves(check_model(model))
+    declared = declared_species(model)
+    if species is None:
+        names = declared or species_names(None, _fewest_species(model, prefer))
+    elif np.ndim(species) == 0 and not isinstance(species, str):
+        _limits.at_most(whole(species, "species", 1), _limits.SPECIES, "species")
+        names = species_names(declared, whole(species, "species"))
+    else:
+        names = species_names(species, declared and len(declared))
+    check_rate(model, len(names))
+    return names
+
+
+def _fewest_species(model: Model, prefer: int) -> int:
+    sizes = {size for leaf in jax.tree.leaves(model) for size in np.shape(leaf) if size}
+    faults = {}
+    for count in (prefer, *sorted({*range(1, 17), *sizes})):
+        try:
+            check_rate(model, count)
+        except (TypeError, ValueError, IndexError) as error:
+            faults[count] = error
+        else:
+            return count
+    likely = max(sizes, default=2)
+    raise InputError(
+        f"Cannot tell how many species {type(model).__name__} has: give species. "
+        f"With {likely}, its f fails: {str(faults[likely]).splitlines()[0]}"
+    ) from faults[likely]

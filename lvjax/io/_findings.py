@@ -1,0 +1,55 @@
+"""What analysis found, as JSON."""
+
+from typing import Any
+
+import numpy as np
+
+from ..analysis._bifurcations import Bifurcations
+from ..analysis._regime import Regime
+from ..analysis._stability import Equilibria
+
+
+def _finite(numbers: Any) -> Any:
+    """As plain numbers, with null for any that is not finite."""
+    return np.where(np.isfinite(numbers), np.asarray(numbers + 0.0, object), None).tolist()
+
+
+def equilibria_json(found: Equilibria) -> dict[str, Any]:
+    """The equilibria. An eigenvalue that is not finite is left out."""
+    pairs = (np.stack([found.eigenvalues.real, found.eigenvalues.imag], axis=-1) + 0.0).tolist()
+    for row in np.flatnonzero(found.type == "singular"):
+        pairs[row] = [pair for pair in pairs[row] if np.isfinite(pair).all()]
+    columns = {
+        "abundance": found.abundance.tolist(),
+        "eigenvalues": pairs,
+        "stable": found.stable.tolist(),
+        "type": found.type.tolist(),
+        "degeneracy": [name or None for name in found.degeneracy],
+        "invasion": _finite(found.invasion),
+        "invadable": found.invadable.tolist(),
+    }
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return {"equilibria": rows, "complete": bool(found.complete), "notes": found.notes}
+
+
+def regime_json(regime: Regime) -> dict[str, Any]:
+    """The verdict on two competitors."""
+    return {
+        "regime": regime.name,
+        "winner": regime.winner,
+        "invasion_rates": _finite(regime.invasion),
+        "overlap": _finite(regime.overlap),
+        "fitness_ratio": _finite(regime.fitness_ratio),
+    }
+
+
+def bifurcations_json(found: Bifurcations) -> dict[str, Any]:
+    """The bifurcations, in ascending order."""
+    rows = []
+    for i, (kind, invader) in enumerate(zip(found.kind, found.invader, strict=True)):
+        row = {"value": float(found.value[i]), "kind": kind}
+        if invader is not None:
+            row |= {"species": invader, "invades_above": bool(found.invades_above[i])}
+        changes = bool(found.changes_outcome[i])
+        rows.append(row | {"abundance": found.abundance[i].tolist(), "changes_outcome": changes})
+    return {"bifurcations": rows}

@@ -1,0 +1,129 @@
+"""The phase plane of any two-species model."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from .._checks import numbers, per_species, require, shape_of
+from .._errors import InputError
+from ..analysis._basins import separatrices
+from ..analysis._equilibria import equilibria
+from ..analysis._rate import Rate, rate_at
+from ..analysis._regime import two_species
+from ..analysis._settling import Frozen
+from ..analysis._stability import Equilibria
+from ..dynamics._cpu import tuned_jit
+from ..dynamics._results import Trajectory
+from ..dynamics._simulate import simulate
+from ..models._base import Model
+from ._style import COLOURS, axes_or_new, axis_label, legend
+
+_CELLS = 300
+_MOST_RUNS = 100
+_MARKERS: dict[str, dict[str, Any]] = {
+    "stable": {"marker": "o", "markerfacecolor": "black"},
+    "saddle": {"marker": "o", "markerfacecolor": "black", "fillstyle": "left"},
+    "unstable": {"marker": "o", "markerfacecolor": "white"},
+    "centre": {"marker": "D", "markerfacecolor": "white"},
+    "non-hyperbolic": {"marker": "s", "markerfacecolor": "0.7"},
+    "singular": {"marker": "X", "markerfacecolor": "white"},
+}
+
+
+def phase_plane(
+    model: Model,
+    trajectories: Any = None,
+    *,
+    extent: Any = None,
+    time: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The flow, nullclines, equilibria and separatrices of two species.
+
+    Args:
+        model: Any `Model` of two species.
+        trajectories: A `Trajectory` or a batch of them; or one or more starts to run from.
+        extent: The largest abundance to show of each species.
+        time: For a model that changes in time, when to hold it still.
+        ax: The axes to draw on.
+    """
+    rate, time = rate_at(model, two_species(model, "A phase plane"), time)
+    found = equilibria(model, time=time, species=rate.species)
+    paths = _paths(Frozen(rate, time), found, trajectories)
+    if extent is None:
+        extent = _extent(rate, time, found, paths)
+    extent = require(per_species(extent, "extent", 2), "extent", above=0)
+    ax = axes_or_new(ax)
+
+    x, y = (np.linspace(1e-9 * size, size, _CELLS) for size in extent)
+    grid = np.stack(np.meshgrid(x, y), axis=-1)
+    rates = np.ma.masked_invalid(np.asarray(_rates(rate, time, grid)))
+    flow = rates * grid / extent
+    # Only the direction is drawn, so any unit of time gives the same picture.
+    flow = flow / np.ma.sqrt((flow**2).sum(axis=-1))[..., None] * extent
+    ax.streamplot(x, y, flow[..., 0], flow[..., 1], color="0.78", linewidth=0.7, density=0.9)
+
+    key: dict[str, Any] = {}
+    for i, dashes in enumerate(("solid", "dashed")):
+        if rates[..., i].min() < 0 < rates[..., i].max():
+            ax.contour(x, y, rates[..., i], [0], colors=COLOURS[i], linestyles=dashes, linewidths=2)
+            name = rate.species[i]
+            key[f"nullcline of {name}"] = Line2D([], [], color=COLOURS[i], linestyle=dashes, lw=2)
+    for curve in separatrices(model, time=time):
+        (key["separatrix"],) = ax.plot(*curve.T, color=COLOURS[3], linestyle="-.", linewidth=1.6)
+    for path in paths:
+        style = {"marker": ".", "markevery": [0], "linewidth": 1.3, "zorder": 2.5}
+        (key["trajectory"],) = ax.plot(*path.T, color=COLOURS[2], **style)
+    families = [name.removesuffix("-node").removesuffix("-spiral") for name in found.type]
+    for family, marker in _MARKERS.items():
+        points = found.abundance[np.array(families) == family]
+        if len(points := points[(points <= extent).all(axis=1)]):
+            style = {"markersize": 9, "markerfacecoloralt": "white", "clip_on": False, "zorder": 5}
+            (key[family],) = ax.plot(*points.T, color="black", linestyle="", **marker, **style)
+    ax.set(xlim=(0, extent[0]), ylim=(0, extent[1]))
+    ax.set(xlabel=axis_label(rate.species[0]), ylabel=axis_label(rate.species[1]))
+    legend(ax, list(key.values()), list(key))
+    return ax
+
+
+@tuned_jit
+def _rates(rate: Rate, time: Any, grid: Any) -> Any:
+    return jax.vmap(jax.vmap(lambda n: rate(time, n)))(grid)
+
+
+def _paths(model: Model, found: Equilibria, trajectories: Any) -> np.ndarray:
+    """Abundances by run, snapshot and species."""
+    if trajectories is None:
+        return np.zeros((0, 0, 2))
+    if isinstance(trajectories, Trajectory):
+        paths = np.asarray(trajectories.abundance)
+        if paths.shape[-1] != 2:
+            raise InputError(f"A phase plane needs runs of two species, not {paths.shape[-1]}.")
+        return paths.reshape(-1, *paths.shape[-2:])[:_MOST_RUNS]
+    starts = numbers(trajectories, "trajectories")
+    if starts.shape[-1:] != (2,):
+        raise InputError(f"Each start must be two abundances, but they are {shape_of(starts)}.")
+    speeds = np.abs(found.eigenvalues[np.isfinite(found.eigenvalues) & (found.eigenvalues != 0)])
+    slow, fast = (speeds.min(), speeds.max()) if speeds.size else (1, 1)
+    end = min(25 / slow, 1e4 / fast)
+    times = end * np.linspace(0, 1, 3000) ** 2
+    starts = starts.reshape(-1, 2)[:_MOST_RUNS]
+    return np.array([simulate(model, n, time=end, snapshots=times).abundance for n in starts])
+
+
+def _extent(rate: Rate, time: Any, found: Equilibria, paths: np.ndarray) -> np.ndarray:
+    """Room for the equilibria, and for where a straight nullcline meets an axis, if nearby."""
+    extent = found.abundance.max(axis=0)
+    extent = np.where(extent > 0, extent, 2 * np.asarray(rate.scales(time)[0]))
+    if rate.linear:
+        growth, effects = map(np.asarray, rate.with_jacobian(time, np.zeros(2)))
+        meets = -growth[:, None] / np.where(effects != 0, effects, np.inf)
+        extent = np.maximum(extent, np.where(meets < 3 * extent, meets, 0).max(axis=0))
+    if not found.stable.any():
+        extent = extent * np.where(found.abundance.max(axis=0) == found.abundance[-1], 1.8, 1)
+    # A run that grows without bound leaves the picture.
+    reach = np.where(paths < 100 * np.maximum(extent, paths[:, :1]), paths, 0)
+    return 1.1 * np.maximum(extent, reach.max(axis=(0, 1), initial=0))

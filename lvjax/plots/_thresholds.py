@@ -1,0 +1,127 @@
+"""Where the outcome changes: along one parameter, and over two."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from .._checks import traced, whole
+from .._errors import InputError, unknown
+from ..analysis import _regime
+from ..analysis._bifurcations import Bifurcations
+from ..analysis._boundaries import boundaries, check_pair
+from ..models._base import Model
+from ._style import COLOURS, axes_or_new, axis_label, legend, literal, require_one
+
+_MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "branch-point": "D"}
+_DASHES = {"transcritical": "-", "fold": "--", "hopf": ":"}
+_FILLS = ("#9CC8E3", "#F5D48F", "#A3DBC6", "#E3B9D2", "#BBBBBB", "#F0F0F0", "#8C8C8C")
+
+
+def bifurcation_diagram(
+    found: Bifurcations,
+    *,
+    species: str | None = None,
+    label: str = "parameter",
+    ax: Axes | None = None,
+) -> Axes:
+    """Equilibrium abundances along the parameter: solid where stable, and dashed where not.
+
+    It shows every species, or the one named. Of more than three, only stable states are drawn.
+    """
+    require_one(np.ndim(found.count), "bifurcation_diagram")
+    if traced(found) or not found.branches:
+        raise InputError("A search under jit or vmap keeps no branches. Run it outside them.")
+    if species is not None and species not in found.species:
+        raise unknown("species", species, found.species)
+    ax = axes_or_new(ax)
+    shown = [i for i, name in enumerate(found.species) if species in (None, name)]
+    any_stable = any(branch.stable.any() for branch in found.branches)
+    unstable_too = len(found.species) <= 3 or not any_stable
+    heights: dict[bool, list[np.ndarray]] = {True: [], False: []}
+    for branch in found.branches:
+        for stable in (False, True) if unstable_too else (True,):
+            if not (on := branch.stable == stable).any():
+                continue
+            style: dict[str, Any] = {"linewidth": 2.2, "zorder": 3}
+            style = style if stable else {"linewidth": 1, "linestyle": "--", "alpha": 0.75}
+            for i in shown:
+                height = np.where(on, branch.abundance[:, i], np.nan)
+                ax.plot(branch.value, height, color=_colour(i), **style)
+            even = np.interp(np.linspace(0, 1, 50), *_by_distance(branch.value, on))
+            heights[stable].append(branch.abundance[even.round().astype(int)][:, shown].max(axis=1))
+
+    handles: list[Any] = [Line2D([], [], color=_colour(i), linewidth=2.2) for i in shown]
+    key = {"stable": Line2D([], [], color="0.3", linewidth=2.2)} if any_stable else {}
+    if unstable_too:
+        key["unstable"] = Line2D([], [], color="0.3", linewidth=1, linestyle="--")
+    marked = found.changes_outcome | unstable_too
+    for value in found.value[found.changes_outcome]:
+        ax.axvline(value, color="0.85", linewidth=0.8, zorder=0)
+    for kind, marker in _MARKERS.items():
+        rows = marked & (found.kind == kind)
+        points = found.abundance[rows][:, shown]
+        if len(shown) > 3 and kind == "transcritical":
+            points = 0 * points[:, :1]
+        if rows.any():
+            style = {"marker": marker, "markerfacecolor": "white", "linestyle": "", "zorder": 4}
+            key[kind] = ax.plot(found.value[rows], points, color="black", **style)[0]
+    # A branch may run off to infinity, so most of each sets the height, and not all.
+    tops = [min(1.1 * h.max(), 2 * np.quantile(h, 0.8)) for h in heights[True] + heights[False]]
+    top = max(*tops, 1.1 * found.abundance[marked][:, shown].max(initial=0)) or 1
+    ax.set(xlim=(found.low, found.high), ylim=(-0.03 * top, top), xlabel=literal(label))
+    ax.set_ylabel("abundance at equilibrium" if species is None else axis_label(species))
+    legend(ax, handles + list(key.values()), [found.species[i] for i in shown] + list(key))
+    return ax
+
+
+def _by_distance(value: np.ndarray, on: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The share of the way along the parameter at each point that is `on`, and their indices."""
+    travelled = np.cumsum(np.abs(np.diff(value[on], prepend=value[on][0])))
+    return travelled / (travelled[-1] or 1), np.flatnonzero(on)
+
+
+def _colour(number: int) -> Any:
+    """Dashes mean instability here, so many species need many colours."""
+    more = ("#8C564B", "#7F7F7F", "#BCBD22", "#9467BD", "#17BECF", "#FF9896", "#393B79")
+    return (COLOURS + more)[number % 14]
+
+
+def regime_map(
+    family: Callable[[Any, Any], Model],
+    x_range: Any,
+    y_range: Any,
+    *,
+    labels: tuple[str, str] = ("x", "y"),
+    resolution: int = 400,
+    ax: Axes | None = None,
+) -> Axes:
+    """The regime of two competitors `family(x, y)`, with the boundaries that the search finds."""
+    ranges = check_pair(x_range, "x"), check_pair(y_range, "y")
+    count = whole(resolution, "resolution", 2)
+    # Each cell takes the regime just off its centre, which may lie exactly on a border.
+    x, y = (
+        low + (high - low) * (np.arange(count) + offset) / count
+        for (low, high), offset in zip(ranges, (0.501, 0.497), strict=True)
+    )
+    regimes = _regime.regime_map(family, x, y)
+    curves = boundaries(family, x_range, y_range, species=regimes.species)
+    ax = axes_or_new(ax)
+    colours = {"cmap": ListedColormap(_FILLS), "vmin": -0.5, "vmax": len(_FILLS) - 0.5}
+    box: Any = tuple(float(end) for pair in ranges for end in pair)
+    shape = {"extent": box, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+    ax.imshow(regimes._case.T, **shape, **colours)
+    names = [f"{name} wins" for name in regimes.species]
+    names += ["coexistence", "founder control", "degenerate", "neither lives", "not competitors"]
+    key: dict[str, Any] = {names[i]: Patch(color=_FILLS[i]) for i in np.unique(regimes._case)}
+    for curve in curves:
+        if curve.changes_outcome:
+            style = {"color": "black", "linewidth": 1.4, "linestyle": _DASHES[curve.kind]}
+            (key[curve.kind],) = ax.plot(curve.x, curve.y, **style)
+    ax.set(xlim=box[:2], ylim=box[2:], xlabel=literal(labels[0]), ylabel=literal(labels[1]))
+    legend(ax, list(key.values()), list(key))
+    return ax

@@ -1,0 +1,57 @@
+"""Models as a user would write them, and families that several test files share."""
+
+import jax.numpy as jnp
+
+import lvjax as lv
+
+
+class Allee(lv.Model):
+    threshold: float
+    harvest: float = 0.0
+    capacity: float = 1.0
+    growth: float = 1.0
+
+    def f(self, t, n):
+        x = n / self.capacity
+        return self.growth * ((x - self.threshold) * (1 - x) - self.harvest)
+
+
+class Budworm(lv.Model):
+    """Ludwig, Jones and Holling's outbreak model."""
+
+    growth: float
+    capacity: float
+
+    def f(self, t, n):
+        return self.growth * (1 - n / self.capacity) - n / (1 + n**2)
+
+
+class RosenzweigMacArthur(lv.Model):
+    capacity: float
+    mortality: float = 0.4
+    unit: float = 1.0
+    species = ("algae", "grazer")
+
+    def f(self, t, n):
+        x, y = n[0] / self.unit, n[1]
+        return jnp.array([1 - x / self.capacity - y / (1 + x), x / (1 + x) - self.mortality])
+
+
+class ThetaLogistic(lv.Model):
+    """Gilpin and Ayala's competitors, whose slope at 0 is infinite for θ < 1."""
+
+    a12: float
+    a21: float
+    theta: float = 0.5
+
+    def f(self, t, n):
+        return 1 - n**self.theta - jnp.array([self.a12 * n[1], self.a21 * n[0]])
+
+
+def pair(a12=0.5, a21=0.6, capacity=(100, 80), growth=(1, 0.8), harvest=0):
+    alpha = [[1, a12], [a21, 1]]
+    return lv.Competition(list(growth), list(capacity), alpha=alpha, harvest=harvest)
+
+
+def may_leonard(a, b):
+    return lv.Competition(alpha=[[1, a, b], [b, 1, a], [a, b, 1]])
