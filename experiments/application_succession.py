@@ -95,5 +95,7 @@ run = disturbed([10, 10, 1], np.mean(thresholds), 6, points=200)
 axes[1, 1].set_prop_cycle(color=[BLUE, ORANGE, GREEN])
 axes[1, 1].plot(run.time, run.abundance * np.array([1, 1, 100]))
 axes[1, 1].set(xlabel="time", ylabel="abundance")
-axes[1, 1].set_title("Between the two thresholds, both persist", fontsize="medium")
+axes[1, 1].set_title(
+    "Between the two thresholds, both persist (colours as above)", fontsize="medium"
+)
 experiment.save(figure)

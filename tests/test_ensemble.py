@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import numpy as np
 import pytest
@@ -15,8 +16,11 @@ def test_means_match_the_reference_values():
     result = lv.ensemble(lv.Niche(), runs=200, time=1e5, sweep={"exponent": exponents})
     assert result.status.ok.all()
     assert (np.abs(result.richness.mean(axis=1) - mean) < 0.05 + 3.5 * deviation / 10).all()
-    peak = measures.structure_peak(measures.structure_function(result).mean(axis=1))
-    assert_allclose(peak.height, [239, 488, 2620], rtol=0.2)
+    structure = measures.structure_function(result)
+    peak = measures.structure_peak(structure.mean(axis=1))
+    # The reference is as uncertain as this sample. At σ = 1 it is of 1000 runs at step 0.1.
+    error = np.sqrt(2 / 200) * structure[np.arange(3), :, peak.mode - 1].std(axis=1)
+    assert (np.abs(peak.height - np.array([252, 488, 2620])) < 3 * error).all()
     assert peak.mode[2] in (7, 8)
 
 
@@ -82,3 +86,20 @@ def test_a_failed_member_is_reported_and_the_others_finish():
 def test_bad_input(options, message):
     with pytest.raises(lv.InputError, match=message):
         lv.ensemble(PAIR, 1, time=1, **options)
+
+
+def test_a_wide_stiff_ensemble_finishes():
+    # Two threads that each factorise a wide batch of matrices would hang jaxlib.
+    model, alphas = lv.Competition(np.ones(24), alpha=0.5), np.linspace(0.1, 0.6, 600)
+    result = lv.ensemble(
+        model, 0.1, time=60, sweep={"alpha": alphas}, solver=diffrax.Kvaerno3(), tolerance=1e-4
+    )
+    assert_allclose(result.final[:, 0, 0], 1 / (1 + 23 * alphas), rtol=1e-4)
+
+
+def test_a_sweep_of_seeds():
+    options = {"time": 5, "noise": 0.3}
+    swept = lv.ensemble(PAIR, 10, sweep={"seed": [3, 8]}, **options)
+    alone = lv.ensemble(PAIR, 10, seed=8, runs=2, **options)
+    assert_allclose(swept.final[1, 0], alone.final[0])
+    assert (swept.final[0] != swept.final[1]).all()

@@ -252,3 +252,12 @@ def test_a_start_by_name_and_a_run_of_no_length():
 def test_bad_input(initial, options, message):
     with pytest.raises(lv.InputError, match=message):
         lv.simulate(PAIR, initial, **{"time": 1, **options})
+
+
+def test_the_default_solver_is_tsit5_between_steps_too():
+    model = lv.PredatorPrey(1, 0.1, 0.5, 0.02)
+    options = {"time": 20, "snapshots": 57, "step": 0.8}
+    ours, theirs = (
+        lv.simulate(model, [10, 5], solver=s, **options) for s in (None, diffrax.Tsit5())
+    )
+    assert_allclose(ours.abundance, theirs.abundance, rtol=1e-11)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..dynamics._cpu import lane_by_lane
 from ..dynamics._stepping import precision
 
 
@@ -42,7 +43,33 @@ def least_step(matrix: Array, target: Array) -> Array:
     rows = largest(matrix, 1)
     matrix, target = matrix / rows, (target.T / rows[:, 0]).T
     square = times(matrix, matrix.T) + 16 * precision().eps * jnp.eye(len(matrix))
-    return times(matrix.T, jnp.linalg.solve(square, target))
+    return times(matrix.T, _solve_positive(square, target))
+
+
+def _solve_positive(matrix: Array, target: Array) -> Array:
+    """A positive definite matrix needs no pivoting, and elimination beats LAPACK on a small one."""
+    count = len(matrix)
+    if count > 32:
+        return lane_by_lane(jnp.linalg.solve, matrix, target)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = table[k] / table[k, k]
+        return jnp.where(jnp.arange(count)[:, None] == k, row, table - table[:, k, None] * row)
+
+    table = jax.lax.fori_loop(0, count, eliminate, jnp.column_stack([matrix, target]))
+    return table[:, count:].reshape(target.shape)
+
+
+@jax.custom_jvp
+def inverse(matrix: Array) -> Array:
+    """The inverse, which on a CPU is never batched: see `LAPACK_BATCH_WORK`."""
+    return lane_by_lane(jnp.linalg.inv, matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -times(result, times(tangents[0], result))
 
 
 def as_root(residual: Callable[[Array], Array], root: Array) -> Array:
@@ -51,7 +78,7 @@ def as_root(residual: Callable[[Array], Array], root: Array) -> Array:
     def solve(linear: Callable[[Array], Array], target: Array) -> Array:
         matrix = jax.jacfwd(linear)(jnp.zeros(target.shape))
         rows = largest(matrix, 1)
-        return jnp.linalg.solve(matrix / rows, target / rows[:, 0])
+        return times(inverse(matrix / rows), target / rows[:, 0])
 
     return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, x: x, solve)
 
@@ -75,7 +102,7 @@ def _eigenvalues(matrix: Array) -> Array:
 def _eigenvalues_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values, right = _decompose(primals[0], vectors=True)
     # A repeated eigenvalue may have no derivative. It must not spoil that of the others.
-    left = jnp.nan_to_num(jnp.linalg.inv(right), posinf=0, neginf=0)
+    left = jnp.nan_to_num(inverse(right), posinf=0, neginf=0)
     return values, (times(left, tangents[0].astype(left.dtype)) * right.T).sum(axis=1)
 
 
@@ -86,12 +113,12 @@ def _decompose(matrix: Array, *, vectors: bool) -> tuple[Array, ...]:
         return tuple(jnp.linalg.eig(matrix)) if vectors else (jnp.linalg.eigvals(matrix),)
 
     def with_numpy(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
-        finite = np.isfinite(matrix).all(axis=(-1, -2))[..., None]
+        finite = np.asarray(np.isfinite(matrix).all(axis=(-1, -2)))[..., None]
         values, right = np.linalg.eig(np.where(finite[..., None], matrix, 0))
         return (np.where(finite, values, np.nan).astype(dtype), right.astype(dtype))[: 1 + vectors]
 
     if jax.default_backend() != "tpu":
-        return on_device(matrix)
+        return lane_by_lane(on_device, matrix)
     # A TPU has no general eigensolver.
     shapes = tuple(jax.ShapeDtypeStruct(matrix.shape[:n], dtype) for n in (1, 2)[: 1 + vectors])
     return jax.pure_callback(with_numpy, shapes, matrix, vmap_method="expand_dims")

@@ -85,7 +85,7 @@ def _stable_manifold(rate: Rate, time: Numbers, saddle: np.ndarray) -> np.ndarra
     backwards = _Backwards(Frozen(rate, time), -values[inward] / 100)
     # Backwards, the fast unstable direction is a stiff one.
     stiff = values[outward] > -30 * values[inward]
-    solver = diffrax.Kvaerno5() if stiff else diffrax.Tsit5()
+    solver = diffrax.Kvaerno5() if stiff else None
     direction = digits(0.4) * vectors[:, inward] * np.sign(vectors[:, inward].sum() or 1)
     arms = []
     for start in (saddle * np.exp(-direction), saddle * np.exp(direction)):
@@ -101,7 +101,7 @@ def _jacobian(rate: Rate, time: Array, n: Array) -> Array:
 
 
 @tuned_jit
-def _arm(model: Model, start: Array, solver: diffrax.AbstractSolver) -> Array:
+def _arm(model: Model, start: Array, solver: diffrax.AbstractSolver | None) -> Array:
     times = _LENGTH * np.linspace(0, 1, 1000) ** 2
     options: dict[str, Any] = {"solver": solver, "adjoint": "forward", "max_steps": 200_000}
     return simulate(model, start, time=_LENGTH, snapshots=times, **options).abundance

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._checks import Numbers
 from ._algebra import digits, scattered
 from ._chart import BRANCH_POINT, FOLD, HOPF, JUMP, TRANSCRITICAL, Chart
 from ._continuation import Path, follow, locate, passes
@@ -21,17 +22,17 @@ _STARTS = 16
 class Events(NamedTuple):
     """Slots for bifurcations. An empty one has kind 0."""
 
-    point: Array
-    kind: Array
-    test: Array
+    point: Numbers
+    kind: Numbers
+    test: Numbers
     """Which test is zero there. For a transcritical point, that is the species."""
-    rising: Array
-    changes_outcome: Array
+    rising: Numbers
+    changes_outcome: Numbers
 
 
 class Survey(NamedTuple):
     events: Events
-    count: Array
+    total: Array
     """How many events there are, which may be more than their slots."""
     broken_at: Array
     """Where a branch could not be followed; NaN if all could."""
@@ -158,9 +159,9 @@ def _with_events(result: Survey, chart: Chart, present: Array, path: Path) -> Su
         return events, count + wanted, waiting.at[index, test].set(False)
 
     events, count, _ = jax.lax.while_loop(
-        lambda state: state[2].any(), one_event, (result.events, result.count, path.since >= 0)
+        lambda state: state[2].any(), one_event, (result.events, result.total, path.since >= 0)
     )
-    return result._replace(events=events, count=count)
+    return result._replace(events=events, total=count)
 
 
 def _repeats(events: Events, event: Events) -> Array:

@@ -123,8 +123,8 @@ def follow(
             closed=accepted & closed,
         )
         stride = jnp.where(first | hop, 1, jnp.minimum(2 * walk.stride, 1))
-        signed = select(sign != 0, (sign, here), (walk.sign, walk.anchor))
-        taken = _Walk(u, tangent, watched, *signed, stride, reach, ~(outside | closed))
+        sign, anchor = select(sign != 0, (sign, here), (walk.sign, walk.anchor))
+        taken = _Walk(u, tangent, watched, sign, anchor, stride, reach, ~(outside | closed))
         walk = select(accepted, taken, walk._replace(stride=size / 3, going=~(first | hop)))
         # A model may be undefined past a margin, so a walk that ends beside one is whole.
         short = ~walk.going & ~path.closed & (walk.watched[len(tests) :].min() > 100 * fine)

@@ -12,10 +12,11 @@ from jax import Array
 
 from .._checks import Numbers, require, scalar, traced
 from .._errors import InputError, listing, warn
-from ..dynamics._cpu import quick_jit
+from ..dynamics._cpu import lane_by_lane, quick_jit
 from ..dynamics._simulate import simulate, species_and_start
 from ..dynamics._status import Status
-from ..dynamics._stepping import Stepper, first_crossing, prepared, select
+from ..dynamics._stepping import Stepper, first_crossing, select
+from ..dynamics._unrolled import UnrolledTsit5
 from ..models._base import Model, check_model
 from ._algebra import as_root, block_eigenvalues, digits
 from ._rate import Rate, rate_in_time
@@ -141,7 +142,7 @@ def _cycle(rate: Rate, initial: Array, time: Array) -> Cycle:
         x, *_, steps = state
         matrix, value = jax.jacfwd(lambda x: (gap(x, fixed),) * 2, has_aux=True)(x)
         # Around a centre every loop closes. The least step keeps the one that the run is on.
-        change = jnp.linalg.lstsq(matrix, -value, rcond=digits(0.4))[0]
+        change = lane_by_lane(jnp.linalg.lstsq, matrix, -value, digits(0.4))[0]
         return x + change, matrix, jnp.abs(value).max() / back.size, steps + 1
 
     moving = back.size > digits(0.35)
@@ -196,7 +197,7 @@ def _first_return(
 ) -> _Return:
     """When the run next passes close by `start`, going the same way."""
     tolerance = jnp.asarray(digits(0.55))
-    stepper = Stepper(diffrax.ODETerm(flow), prepared(diffrax.Tsit5(), tolerance), tolerance)
+    stepper = Stepper(diffrax.ODETerm(flow), UnrolledTsit5(), tolerance)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         time, y, memory, size, found, step, steps = state

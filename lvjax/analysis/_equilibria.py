@@ -54,7 +54,8 @@ def equilibria(
     else:
         keep, parallel, whole = map(np.asarray, (found.found, parallel, whole))
         points, count = _in_chunks(rate, time, [np.asarray(c)[keep] for c in columns]), keep.sum()
-    return Equilibria(*points, count, whole, parallel, rate.species, scope)
+    fields: tuple[Any, ...] = (*points, count, whole, parallel, rate.species, scope)
+    return Equilibria(*fields)
 
 
 def subset_limit(rate: Rate) -> int:
@@ -81,7 +82,7 @@ def _on_all_subsets(rate: Rate, time: Array) -> Roots:
     starts = int(np.clip(2 ** (14 - count), 8, 256))
     *columns, parallel, whole = jax.lax.map(lambda m: roots(rate, time, m, scales, starts), masks)
     flat = (column.reshape(-1, *column.shape[2:]) for column in columns)
-    return Roots(*flat, masks[jnp.argmax(parallel)], whole.all())
+    return Roots._make((*flat, masks[jnp.argmax(parallel)], whole.all()))
 
 
 @tuned_jit
@@ -89,7 +90,7 @@ def _reached(rate: Rate, time: Array, initial: Array, stiff: bool) -> Roots:
     n, found = settle(rate, time, initial, stiff)
     singular, no = is_singular(rate, time, n), jnp.bool_(False)
     slot = (each[None] for each in (n, found, singular, singular & rate.linear))
-    return Roots(*slot, jnp.zeros(len(n), bool), no)
+    return Roots._make((*slot, jnp.zeros(len(n), bool), no))
 
 
 @tuned_jit

@@ -12,7 +12,7 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, namespace, require, scalar, traced, whole
 from .._errors import listing
-from ..dynamics._cpu import tuned_jit
+from ..dynamics._cpu import lane_by_lane, tuned_jit
 from ..dynamics._simulate import species_and_start
 from ..dynamics._status import Code, Status, warn_of_failure
 from ..dynamics._stepping import (
@@ -21,10 +21,10 @@ from ..dynamics._stepping import (
     diagnose,
     log_ceiling,
     precision,
-    prepared,
     safe_log,
     select,
 )
+from ..dynamics._unrolled import UnrolledTsit5
 from ..models._base import Model, breaks_of, check_model
 from ._algebra import scattered, times
 from ._rate import Rate, rate_in_time
@@ -124,14 +124,14 @@ def _exponents(
         )
         return jnp.vstack([jnp.where(alive, rates, 0), times(matrix, y[1:])])
 
-    stepper = Stepper(diffrax.ODETerm(flow), prepared(diffrax.Tsit5(), tolerance), tolerance)
+    stepper = Stepper(diffrax.ODETerm(flow), UnrolledTsit5(), tolerance)
 
     def advance(state: _State, end: Array) -> _State:
         next_break = jnp.where(breaks > state.time, breaks, jnp.inf).min(initial=jnp.inf)
         latest, stop = next_break * (1 - precision().eps), jnp.minimum(next_break, end)
         memory = stepper.remember(state.time, state.y, state.step, latest)
         tried = stepper.attempt(state.time, state.y, memory, state.step, stop, latest)
-        frame, triangle = jnp.linalg.qr(tried.log_abundance[1:])
+        frame, triangle = lane_by_lane(jnp.linalg.qr, tried.log_abundance[1:])
         stretch = state.stretch + jnp.log(jnp.abs(jnp.diag(triangle)))
         moved = state._replace(
             time=tried.end, y=tried.log_abundance.at[1:].set(frame), stretch=stretch

@@ -46,7 +46,7 @@ class Rate(eqx.Module):
         change = jnp.where(jnp.isfinite(beside), beside - jax.lax.stop_gradient(beside), 0)
         return jax.lax.stop_gradient(rate) + change
 
-    def with_jacobian(self, p: Array, n: Array) -> tuple[Array, Array]:
+    def with_jacobian(self, p: Numbers, n: Numbers) -> tuple[Array, Array]:
         """The rates, and their derivatives by the abundances."""
         jacobian, rate = jax.jacfwd(lambda n: (self(p, n),) * 2, has_aux=True)(n)
         return rate, jacobian
@@ -156,7 +156,7 @@ def names_of(model: Model, species: Species, prefer: int = 1) -> tuple[str, ...]
         _limits.at_most(whole(species, "species", 1), _limits.SPECIES, "species")
         names = species_names(declared, whole(species, "species"))
     else:
-        names = species_names(species, declared and len(declared))
+        names = species_names(species, len(declared) if declared else None)
     check_rate(model, len(names))
     return names
 

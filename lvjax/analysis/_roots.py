@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._algebra import digits, largest, least_step, restricted, scattered, times
+from ._algebra import digits, inverse, largest, least_step, restricted, scattered, times
 from ._rate import Rate
 
 Scales = tuple[Array, Array]
@@ -41,12 +41,12 @@ def solve_linear(rate: Rate, p: Array, present: Array) -> tuple[Array, Array, Ar
     matrix = restricted(effects, present)
     rows = largest(matrix, 1)
     matrix, growth = matrix / rows, jnp.where(present, growth, 0) / rows[:, 0]
-    inverse = jnp.linalg.inv(matrix)
+    solver = inverse(matrix)
     # How much a relative change of the entries can change the determinant, whatever their units.
-    singular = ~(jnp.abs(matrix * inverse.T).sum() < 1 / digits(0.8))
-    n = -times(inverse, growth)
-    n -= times(inverse, growth + times(matrix, n))
-    error = times(jnp.abs(inverse), jnp.where(present, rate.rounding(p, n), 0) / rows[:, 0])
+    singular = ~(jnp.abs(matrix * solver.T).sum() < 1 / digits(0.8))
+    n = -times(solver, growth)
+    n -= times(solver, growth + times(matrix, n))
+    error = times(jnp.abs(solver), jnp.where(present, rate.rounding(p, n), 0) / rows[:, 0])
     return jnp.where(present, n, 0), ((n > error) | ~present).all() & ~singular, singular
 
 
@@ -79,7 +79,8 @@ def _linear_root(rate: Rate, p: Array, present: Array, scales: Scales) -> Roots:
     found = positive | arrived
     n = jnp.where(found, jnp.where(singular, point, n), 0)
     slot = (each[None] for each in (n, found, singular, singular))
-    return Roots(*slot, singular & ~consistent & (present.sum() > 1), ~(singular & consistent))
+    parallel = singular & ~consistent & (present.sum() > 1)
+    return Roots._make((*slot, parallel, ~(singular & consistent)))
 
 
 def polish(rate: Rate, p: Array, present: Array, n: Array, steps: int) -> tuple[Array, Array]:
@@ -115,7 +116,7 @@ def is_singular(rate: Rate, p: Array, n: Array) -> Array:
         lambda move: restricted(rate.with_jacobian(p, n * (1 + move))[1] * n, present)
     )(moves)
     rows = largest(here, 1)
-    weights = jnp.linalg.inv(here / rows).T / rows
+    weights = inverse(here / rows).T / rows
     steady = jnp.abs(((beside - here) * weights).sum()) < 0.1
     return ~(steady & (jnp.abs(here * weights).sum() < 1 / digits(0.7)))
 

@@ -67,7 +67,7 @@ def search(
         program = _long_survey if long else _short_survey
         result = jax.tree.map(np.asarray, program(chart, present, given, steps, draw))
         curves = _branches(chart, present, result.points[: result.drawn], result.stable)
-        return present, result.events, max(result.count, len(entering)), result.broken_at, curves
+        return present, result.events, max(result.total, len(entering)), result.broken_at, curves
 
     # Subsets of one size depend only on those that are smaller.
     levels = (masks[masks.sum(axis=1) == size] for size in range(chart.count + 1))
@@ -131,7 +131,7 @@ def search_traced(chart: Chart, steps: int, slots: int) -> tuple[Events, Array, 
         )
         events = result.events._replace(kind=result.events.kind * ~jumps)
         table = jax.tree.map(lambda old, new: old.at[number].set(new), table, events)
-        return table, (result.count - jumps.sum(), jnp.nanmin(trouble))
+        return table, (result.total - jumps.sum(), jnp.nanmin(trouble))
 
     def search(chart: Chart) -> tuple[Events, Array, Array, Array]:
         table = jax.tree.map(lambda row: jnp.repeat(row[None], subsets, 0), no_events(slots, chart))

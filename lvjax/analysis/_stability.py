@@ -12,6 +12,7 @@ from jax import Array
 from .._checks import Numbers, traced
 from .._errors import listing
 from .._text import counted, table, together
+from ..dynamics._cpu import lane_by_lane
 from ._algebra import as_root, block_eigenvalues, digits, largest, restricted
 from ._rate import Rate
 
@@ -71,11 +72,9 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     cases += [falls & turns.any(), falls, rises & turns.any(), rises, True]
     oddities = [line, ((real == 0) & ~neutral).any(), neutral.any()]
     numbers = (n, jax.lax.complex(real, imaginary)[order], invasion)
-    return Point(
-        *(jnp.where(found, each, jnp.nan) for each in numbers),
-        jnp.argmax(jnp.array(cases)),
-        jnp.where(found, jnp.select(oddities, [1, 2, 3]), 0),
-    )
+    n, values, invasion = (jnp.where(found, each, jnp.nan) for each in numbers)
+    oddity = jnp.where(found, jnp.select(oddities, [1, 2, 3]), 0)
+    return Point(n, values, invasion, jnp.argmax(jnp.array(cases)), oddity)
 
 
 def _sharpened(values: Array, matrix: Array, inner: Array) -> Array:
@@ -84,7 +83,7 @@ def _sharpened(values: Array, matrix: Array, inner: Array) -> Array:
     sizes = jnp.where(inner, jnp.abs(rough), jnp.inf)
     least = jnp.arange(len(values)) == jnp.argmin(sizes)
     rows = largest(matrix, 1)
-    sign, logarithm = jnp.linalg.slogdet(matrix / rows)
+    sign, logarithm = lane_by_lane(jnp.linalg.slogdet, matrix / rows)
     others = jnp.log(jnp.where(least, 1, rough)).sum()
     sharp = sign * jnp.exp(logarithm + jnp.log(rows).sum() - others).real
     lost = least & (rough.imag == 0) & (sizes < digits(0.5) * jnp.where(inner, sizes, 0).max())

@@ -19,6 +19,11 @@ _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
 }
 
+# Once a batch's size × n³ passes 200,000, jaxlib spreads a LAPACK call over its thread pool, and
+# waits on a thread of that pool. With one such call on every thread, it hangs. So batches stay
+# below this, or go through `lane_by_lane`.
+LAPACK_BATCH_WORK = 150_000
+
 
 def on_cpu() -> bool:
     """Whether JAX computes on a CPU."""

@@ -30,6 +30,8 @@ from ._stepping import (
 _NOISY_STEP = 0.05
 # Where in a step to look for a species that dips below the threshold and comes back.
 _PROBES = 8
+# Under vmap, runs wait for one another after each group of this many snapshots.
+_GROUP = 8
 
 
 class _Span(NamedTuple):
@@ -111,23 +113,38 @@ class Integration(eqx.Module):
     def __call__(self, key: Array) -> Trajectory:
         stepper = self._stepper(key)
 
-        def read(state: _State, time: Array) -> tuple[_State, Array]:
-            state = eqxi.while_loop(
-                lambda state: self._short_of(state, time) & self._healthy(state),
-                lambda state: self._take_step(stepper, state),
-                state,
-                **({"kind": "checkpointed", "checkpoints": 16} if self.reverse_mode else _PLAIN),
-            )
+        def read(state: _State, time: Array) -> Array:
             span = state.span
-            within = stepper.path(span.start, span.end, span.dense)(jnp.minimum(time, span.end))
+            path = stepper.path(span.start, span.end, span.dense)
+            within = path(jnp.where(time < span.end, time, span.end))
             log_abundance, alive = select(
                 time < state.time, (within, span.alive), (state.log_abundance, state.alive)
             )
-            log_abundance = jnp.where(alive, log_abundance, -jnp.inf)
-            reached = ~self._short_of(state, time) & (log_abundance.max() <= log_ceiling())
-            return state, jnp.where(reached, log_abundance, jnp.nan)
+            return jnp.where(alive, log_abundance, -jnp.inf)
 
-        end, rows = jax.lax.scan(read, self._start(stepper), jnp.append(self.snapshots, self.time))
+        def cover(state: _State, times: Array) -> tuple[_State, Array]:
+            """Step past a group of snapshots, reading each from the step that passes it."""
+
+            def advance(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+                before, rows = carry
+                after = self._take_step(stepper, before)
+                fresh = jax.vmap(read, (None, 0), 1)(after, times)
+                return after, jnp.where(self._short_of(before, times), fresh, rows)
+
+            state, rows = eqxi.while_loop(
+                lambda carry: self._short_of(carry[0], times[-1]) & self._healthy(carry[0]),
+                advance,
+                (state, jax.vmap(read, (None, 0), 1)(state, times)),
+                **({"kind": "checkpointed", "checkpoints": 16} if self.reverse_mode else _PLAIN),
+            )
+            reached = ~self._short_of(state, times) & (rows.max(axis=0) <= log_ceiling())
+            return state, jnp.where(reached, rows, jnp.nan).T
+
+        count = len(self.snapshots)
+        size = min(count + 1, _GROUP)
+        times = jnp.append(self.snapshots, jnp.full(size - count % size, self.time))
+        end, rows = jax.lax.scan(cover, self._start(stepper), times.reshape(-1, size))
+        rows = rows.reshape(-1, len(self.species))[: count + 1]
         status = self._status(jax.lax.stop_gradient(end), stepper, ~jnp.isnan(rows[-1, 0]))
         return Trajectory(
             self.snapshots, rows[:-1], rows[-1], end.extinction_time, status, self.species

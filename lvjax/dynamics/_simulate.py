@@ -34,6 +34,7 @@ from ._integration import Integration
 from ._results import Trajectory
 from ._status import warn_of_failure
 from ._stepping import check_solver, check_tolerance, precision, run, safe_log, snapshot_times
+from ._unrolled import UnrolledTsit5
 
 
 def simulate(
@@ -177,7 +178,7 @@ def _unless_zero(value: Any, name: str, count: int) -> Numbers | None:
 
 def _choose_solver(solver: Any, *, noisy: bool, fixed: bool) -> diffrax.AbstractSolver:
     if solver is None:
-        return diffrax.Heun() if noisy else diffrax.Tsit5()
+        return diffrax.Heun() if noisy else UnrolledTsit5()
     name = type(check_solver(solver)).__name__
     for_noise = isinstance(solver, diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver)
     structure = getattr(solver.term_structure, "__origin__", solver.term_structure)

@@ -6,14 +6,17 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 from jax import Array
 
+from .. import _limits
 from .._checks import whole
 from .._progress import reporting
 from ..dynamics._assemble import AssemblyJob
-from ..dynamics._cpu import cores, on_cpu, tuned_jit
+from ..dynamics._cpu import LAPACK_BATCH_WORK, cores, on_cpu, tuned_jit
+from ..dynamics._integration import Integration
 from ..dynamics._results import Assembly, Residents
 from ..dynamics._status import is_full
 from ..dynamics._stepping import precision
@@ -75,13 +78,30 @@ def _width(batch: Batch) -> int:
         # These lanes run in turn, so a chunk only saves Python's time. Every core needs a few.
         return 8 if len(batch.members) >= 32 * cores() else 1
     else:
-        widest = 256 if len(batch.job.species) <= 32 else 1
+        count = len(batch.job.species)
+        plenty = count <= 4 and len(batch.members) >= 2048 * cores()
+        widest = 1024 if plenty else 256 if count <= 32 else 1
     return next(width for width in (widest, 16, 1) if width <= min(widest, len(batch.members)))
+
+
+def _widest_safe(job: Job) -> int:
+    """An implicit solver factorises a matrix for each member."""
+    solver = job.solver
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    if (
+        on_cpu()
+        and isinstance(job, Integration)
+        and isinstance(solver, diffrax.AbstractImplicitSolver)
+    ):
+        return max(LAPACK_BATCH_WORK // len(job.species) ** 3, 1)
+    return _limits.MEMBERS
 
 
 def _chunks(sweep: Sweep, chunk: int | None) -> Iterator[tuple[Batch, np.ndarray, int]]:
     for batch in sweep.batches:
         width = _width(batch) if chunk is None else min(chunk, len(batch.members))
+        width = min(width, _widest_safe(batch.job))
         for start in range(0, len(batch.members), width):
             yield batch, batch.members[start : start + width], width
 

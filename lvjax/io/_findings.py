@@ -11,7 +11,7 @@ from ..analysis._stability import Equilibria
 
 def _finite(numbers: Any) -> Any:
     """As plain numbers, with null for any that is not finite."""
-    return np.where(np.isfinite(numbers), np.asarray(numbers + 0.0, object), None).tolist()
+    return np.where(np.isfinite(numbers), numbers + 0.0, np.array(None)).tolist()
 
 
 def equilibria_json(found: Equilibria) -> dict[str, Any]:

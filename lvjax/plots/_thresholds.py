@@ -74,6 +74,7 @@ def bifurcation_diagram(
     tops = [min(1.1 * h.max(), 2 * np.quantile(h, 0.8)) for h in heights[True] + heights[False]]
     top = max(*tops, 1.1 * found.abundance[marked][:, shown].max(initial=0)) or 1
     ax.set(xlim=(found.low, found.high), ylim=(-0.03 * top, top), xlabel=literal(label))
+    ax.locator_params(axis="x", nbins=6)
     ax.set_ylabel("abundance at equilibrium" if species is None else axis_label(species))
     legend(ax, handles + list(key.values()), [found.species[i] for i in shown] + list(key))
     return ax
