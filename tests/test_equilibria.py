@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from user_models import Allee, Budworm, RosenzweigMacArthur, ThetaLogistic, may_leonard, pair
 
 import lvjax as lv
+from lvjax.analysis._eigenvalues import by_shifted_qr
 
 
 def by_hand(growth, effects):
@@ -230,3 +231,19 @@ def test_bad_input():
     ]:
         with pytest.raises(lv.InputError, match=message):
             lv.equilibria(*arguments, **options)
+
+
+def test_the_eigensolver_for_tpus_agrees_with_lapack():
+    rng, solve = np.random.default_rng(0), jax.jit(by_shifted_qr)
+    cyclic = np.roll(np.eye(5), 1, axis=0)
+    for matrix in (cyclic, np.eye(5), np.triu(rng.random((5, 5))), *rng.normal(size=(40, 5, 5))):
+        values, vectors = solve(matrix)
+        expected = np.linalg.eigvals(matrix)
+        assert np.abs(values[:, None] - expected).min(axis=0).max() < 1e-12
+        assert (values.imag == 0).sum() == (expected.imag == 0).sum()
+        assert_allclose(matrix @ vectors, vectors * values, atol=1e-7)
+
+
+def test_analysis_lowers_for_a_tpu():
+    program = jax.jit(lambda a: lv.equilibria(pair(a)).eigenvalues).trace(0.5)
+    assert "lapack" not in program.lower(lowering_platforms=("tpu",)).as_text()

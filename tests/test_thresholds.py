@@ -44,8 +44,9 @@ def test_thresholds_at_the_ends_and_in_narrow_ranges(low, high):
     assert_found(found, [40], ["transcritical"])
 
 
-def test_a_vast_range():
-    found = lv.bifurcations(lambda k: pair(capacity=(k, 80)), 1, 1e6)
+@pytest.mark.parametrize("high", [1e6, 1e9])
+def test_a_vast_range(high):
+    found = lv.bifurcations(lambda k: pair(capacity=(k, 80)), 1, high)
     assert_found(found, [40, 80 / 0.6], ["transcritical"] * 2)
 
 

@@ -10,8 +10,9 @@ from jax import Array
 
 from .._checks import Numbers, require, scalar, traced
 from .._errors import InputError
-from ._algebra import block_eigenvalues, digits, restricted, scattered, times
+from ._algebra import digits, restricted, scattered, times
 from ._continuation import Signs
+from ._eigenvalues import block_eigenvalues
 from ._rate import Rate
 
 KINDS = ("none", "transcritical", "fold", "hopf", "branch-point", "jump")

@@ -106,8 +106,10 @@ def follow(
         watched, moved = jnp.append(tests, margins), jnp.linalg.norm(u - walk.u)
         ahead = moved * watched / (walk.watched - watched)
         audible = jnp.abs(watched) > jnp.append(noise, 0 * margins)
-        ahead = jnp.where(audible & (ahead > 0), ahead, jnp.inf).min()
-        reach = jnp.where(first, 4 * fine, ahead + jnp.where(ahead > 3 * fine, -fine, fine))
+        # Stop just short of a zero, then step across it. A margin is passed by a hair only.
+        across = jnp.where(jnp.arange(len(watched)) < len(tests), fine, digits(0.68))
+        ahead = jnp.where(ahead > 0, ahead + jnp.where(ahead > 3 * fine, -fine, across), jnp.inf)
+        reach = jnp.where(first, 4 * fine, jnp.where(audible, ahead, jnp.inf).min())
         sign = jnp.where(jnp.abs(tests) > noise, jnp.sign(tests), 0)
         since = jnp.where(sign * walk.sign < 0, walk.anchor, -1)
         closed = (path.length > 16) & passes(walk.u, u, path.points[0])

@@ -18,7 +18,8 @@ from ..dynamics._status import Status
 from ..dynamics._stepping import Stepper, first_crossing, select
 from ..dynamics._unrolled import UnrolledTsit5
 from ..models._base import Model, check_model
-from ._algebra import as_root, block_eigenvalues, digits
+from ._algebra import as_root, digits
+from ._eigenvalues import block_eigenvalues
 from ._rate import Rate, rate_in_time
 from ._settling import Frozen
 

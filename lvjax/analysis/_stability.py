@@ -13,7 +13,8 @@ from .._checks import Numbers, traced
 from .._errors import listing
 from .._text import counted, table, together
 from ..dynamics._cpu import lane_by_lane
-from ._algebra import as_root, block_eigenvalues, digits, largest, restricted
+from ._algebra import as_root, digits, largest, restricted
+from ._eigenvalues import block_eigenvalues
 from ._rate import Rate
 
 TYPES = (
