@@ -101,7 +101,9 @@ def follow(
         u, tangent, converged = correct(residual, guess, normal)
         smooth = (tangent @ normal > _STRAIGHT) & (jnp.linalg.norm(u - guess) < size / 4)
         tests, noise, margins = watch(u)
-        accepted = converged & (first | hop | (smooth & (margins.min() > -4 * fine)))
+        # A margin is crossed only from close by, so the last point inside lies next to it.
+        beside = (walk.watched[len(tests) :] < 4 * fine) & (margins > -4 * fine)
+        accepted = converged & (first | hop | (smooth & ((margins >= 0) | beside).all()))
 
         watched, moved = jnp.append(tests, margins), jnp.linalg.norm(u - walk.u)
         ahead = moved * watched / (walk.watched - watched)

@@ -73,4 +73,4 @@ def by_shifted_qr(matrix: Array) -> tuple[Array, Array]:
         solver = jnp.linalg.inv(matrix - (value + digits(0.7) * size) * unit) * size
         return (direction := times(solver, start)) / jnp.linalg.norm(direction)
 
-    return values, jax.vmap(vector, out_axes=1)(values, scattered(count, count))
+    return values, jax.vmap(vector, out_axes=1)(values, jnp.asarray(scattered(count, count)))
