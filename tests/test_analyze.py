@@ -48,6 +48,13 @@ def test_json_of_holling_tanner(lvjax):
     assert_allclose(hopf["value"], 0.2828109, atol=1e-7)
 
 
+def test_json_is_ascii_and_keeps_every_name(lvjax):
+    Path("s.toml").write_text(BARE.replace("$x$", "Lépus 🐇"), encoding="utf-8")
+    done = lvjax("analyze s.toml --json")
+    assert done.out.isascii()
+    assert done.json["species"] == ["C. difficile", "Lépus 🐇"]
+
+
 def test_a_schedule_and_a_negative_range(lvjax):
     (lost,) = lvjax("analyze pollution --vary time -50 300 --json").json["bifurcations"]
     assert (lost["species"], lost["invades_above"]) == ("sensitive", False)

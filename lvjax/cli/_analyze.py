@@ -1,6 +1,5 @@
 """`lvjax analyze`: check everything, compute, then show."""
 
-import json
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,7 +15,7 @@ from ..analysis._bifurcations import Bifurcations, bifurcations
 from ..analysis._chart import check_range
 from ..analysis._equilibria import equilibria
 from ..analysis._regime import explanation, regime
-from ..io._findings import bifurcations_json, equilibria_json, regime_json
+from ..io._findings import bifurcations_json, equilibria_json, json_text, regime_json
 from ..io._pictures import check_picture, write_picture
 from ..io._scenario import Scenario
 from ..io._settings import full_key, short_key
@@ -75,7 +74,7 @@ def analyze(
             document = {"model": scenario.model, "species": scenario.species}
             document |= equilibria_json(found) | ({} if verdict is None else regime_json(verdict))
             document |= {} if thresholds is None else bifurcations_json(thresholds)
-            print(json.dumps(document, allow_nan=False))
+            print(json_text(document))
         else:
             lines = [f"{scenario.model}: {count} species"]
             words = list(on_equilibria(found, reached=reached))

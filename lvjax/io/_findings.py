@@ -1,12 +1,27 @@
 """What analysis found, as JSON."""
 
+import json
+import re
 from typing import Any
 
 import numpy as np
+import orjson
 
 from ..analysis._bifurcations import Bifurcations
 from ..analysis._regime import Regime
 from ..analysis._stability import Equilibria
+
+
+def json_text(document: dict[str, Any]) -> str:
+    """In ASCII, which survives any terminal.
+
+    The standard library takes seconds over the 4 million numbers that 16 species can give, so it
+    only escapes the few other characters.
+    """
+    text = orjson.dumps(document).decode()
+    if text.isascii():
+        return text
+    return re.sub(r"[^\x00-\x7f]+", lambda match: json.dumps(match[0])[1:-1], text)
 
 
 def _finite(numbers: Any) -> Any:

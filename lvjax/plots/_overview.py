@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -75,6 +76,9 @@ def _trajectories(figure: Figure, result: Trajectory, shown: Cases, model: Any) 
 def _assemblies(figure: Figure, result: Assembly, shown: Cases, model: Niche) -> None:
     ok = result.status.ok
     first = result[(0,) * ok.ndim]
+    if model.dimensions == 1 and first.position.ndim > 1:
+        # Other members of the sweep have more dimensions.
+        first = eqx.tree_at(lambda run: run.position, first, first.position[:, 0])
     panels = _panels(figure, 2 + (ok.size > 1) + (first.snapshots is not None))
     community(first, model if first.position.ndim == 1 else None, ax=panels[0])
     where = "".join(f", {_setting(key, values[0])}" for key, values in shown.items())
@@ -109,6 +113,8 @@ def _places(ax: Axes, side: str, key: str, values: Sequence[Any]) -> np.ndarray:
     places = np.array(values, float)
     if places.min() > 0 and np.median(places) < places.max() / 8:
         ax.set(**{f"{side}scale": "log"})
+    elif all(type(value) is int for value in values):
+        getattr(ax, f"{side}axis").set_major_locator(MaxNLocator("auto", integer=True))
     return places
 
 
