@@ -29,6 +29,11 @@ def namespace(*values: Any) -> Any:
     return jnp if traced(values) else np
 
 
+def concrete(tree: Any) -> Any:
+    """`tree` with NumPy arrays, unless it is being traced."""
+    return tree if traced(tree) else jax.tree.map(np.asarray, tree)
+
+
 def numbers(value: Any, name: str) -> Numbers:
     """`value` as an array of floats."""
     if not isinstance(value, np.ndarray | dict) and traced(value):

@@ -11,6 +11,11 @@ def counted(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def spoken(species: str) -> str:
+    """A species' name as it is said: a bare number gets its noun."""
+    return f"species {species}" if species.isdecimal() else species
+
+
 def together(names: Iterable[object]) -> str:
     """Names as in a sentence: a, b and c."""
     *others, last = [str(name) for name in names]

@@ -21,6 +21,17 @@ def scattered(*shape: int) -> np.ndarray:
     return np.random.default_rng(shape).random(shape)
 
 
+def off_grid(count: int) -> np.ndarray:
+    """Nearly even places in (0, 1), which miss every round number."""
+    return (np.arange(count) + 0.4 + scattered(count) / 5) / count
+
+
+def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """Both from one pass of `jax.jacfwd`."""
+    jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return value, jacobian
+
+
 def times(matrix: Array, other: Array) -> Array:
     """A product at full precision on every device."""
     return jnp.matmul(matrix, other, precision="highest")

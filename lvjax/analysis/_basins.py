@@ -19,6 +19,7 @@ from ._equilibria import equilibria
 from ._rate import Rate, rate_at
 from ._regime import two_species
 from ._settling import Frozen, is_stiff, settle
+from ._stability import Equilibria
 
 _CHUNK = 64
 # A separatrix is followed for this many e-folds of abundance, each way from its saddle.
@@ -74,7 +75,11 @@ def separatrices(model: Model, *, time: Any = None) -> list[np.ndarray]:
     the basin of one species from that of the other.
     """
     rate, time = rate_at(model, two_species(model, "A separatrix"), time)
-    found = equilibria(model, time=time, species=rate.species)
+    return separatrices_among(equilibria(model, time=time, species=rate.species), rate, time)
+
+
+def separatrices_among(found: Equilibria, rate: Rate, time: Numbers) -> list[np.ndarray]:
+    """`separatrices`, for a caller who has the equilibria already."""
     saddles = found.abundance[(found.type == "saddle") & (found.abundance > 0).all(axis=1)]
     return [_stable_manifold(rate, time, saddle) for saddle in saddles]
 

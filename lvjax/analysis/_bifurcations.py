@@ -13,9 +13,9 @@ from .._checks import Numbers, namespace, traced, whole
 from .._errors import InputError, listing, unknown, warn
 from .._text import counted, table
 from ..models._base import Model
-from ._chart import JUMP, KINDS, TRANSCRITICAL, Chart, check_range, just_inside
+from ._chart import JUMP, KINDS, TRANSCRITICAL, Chart, chart_of, check_range, just_inside
 from ._rate import Species, rate_of_family
-from ._search import Branch, check_search, differentiable, scaled_chart, search, search_traced
+from ._search import Branch, check_search, differentiable, search, search_traced
 
 
 class Bifurcations(eqx.Module):
@@ -130,7 +130,7 @@ def bifurcations(
     start, end = (_usable(family, *pair) for pair in zip((low, high), inside, strict=True))
     steps, slots = check_search(rate, steps), whole(max_count, "max_count", 1)
     _limits.at_most(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
-    chart = scaled_chart(jax.lax.stop_gradient(rate), start[None], (end - start)[None, None])
+    chart = chart_of(jax.lax.stop_gradient(rate), start[None], (end - start)[None, None])
     if traced(chart):
         events, present, count, unresolved = search_traced(chart, steps, slots)
         branches = ()

@@ -13,11 +13,21 @@ from .._checks import shape_of, traced, vector
 from .._errors import InputError, warn
 from ..dynamics._cpu import quick_jit
 from ..models._base import Model
-from ._algebra import scattered
-from ._chart import FOLD, HOPF, KINDS, TRANSCRITICAL, Chart, check_range, just_inside
+from ._algebra import off_grid
+from ._chart import (
+    FOLD,
+    HOPF,
+    KINDS,
+    TRANSCRITICAL,
+    Chart,
+    chart_of,
+    check_range,
+    just_inside,
+    path_slots,
+)
 from ._continuation import Path, Signs, follow, passes
 from ._rate import Species, rate_of_family
-from ._search import check_search, scaled_chart, search
+from ._search import check_search, search
 
 _LINES = 8
 
@@ -68,7 +78,7 @@ def boundaries(
     if traced(rate):
         raise InputError("boundaries returns curves of any length, so it cannot be traced.")
     steps = check_search(rate, steps)
-    plane = jax.tree.map(np.asarray, scaled_chart(rate, low, np.diag(high - low)))
+    plane = jax.tree.map(np.asarray, chart_of(rate, low, np.diag(high - low)))
     curves: list[tuple[np.ndarray, int, np.ndarray]] = []
     found = []
     for start, heading, present, test in _crossings(plane, steps):
@@ -93,8 +103,7 @@ def _crossings(
     plane: Chart, steps: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, int]]:
     """Bifurcations on lines across the box: the point, a way off the line, the subset, the test."""
-    places = (np.arange(_LINES) + 0.4 + scattered(_LINES) / 5) / _LINES
-    for free, place in itertools.product((0, 1), places):
+    for free, place in itertools.product((0, 1), off_grid(_LINES)):
         origin = plane.origin + place * plane.axes[:, 1 - free]
         line = Chart(plane.rate, origin, plane.axes[:, [free]], plane.scale)
         events, present, unresolved, _ = search(line, steps, draw=False)
@@ -145,7 +154,7 @@ def _follow(
         kind = jnp.select([test < plane.count, turns], [TRANSCRITICAL, HOPF], FOLD)
         return kind, plane.changes_outcome(u, present, test)
 
-    path = follow(conditions, watch, start, heading, plane.longest(steps), 8 * steps + 1000)
+    path = follow(conditions, watch, start, heading, plane.longest(steps), path_slots(steps))
     return path, *jax.vmap(labels)(path.points)
 
 

@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ._algebra import digits, scattered
-from ._chart import BRANCH_POINT, FOLD, HOPF, JUMP, TRANSCRITICAL, Chart
+from ._algebra import digits, off_grid
+from ._chart import BRANCH_POINT, FOLD, HOPF, JUMP, TRANSCRITICAL, Chart, path_slots
 from ._continuation import Path, follow, locate, passes
 from ._roots import roots, solve_linear
 
-# Branches are looked for at this many values, which miss every round number.
-SEEDS = 32
-_PLACES = (np.arange(SEEDS) + 0.4 + scattered(SEEDS) / 5) / SEEDS
+# Branches are looked for at these places in the range.
+_PLACES = off_grid(32)
 _STARTS = 16
 
 
@@ -50,7 +49,7 @@ def no_events(slots: int, chart: Chart) -> Events:
 
 
 def survey(chart: Chart, present: Array, entries: Events, steps: int, draw: bool) -> Survey:
-    """Follow the branches found at `SEEDS` values, and those that start at `entries`.
+    """Follow the branches found at `_PLACES`, and those that start at `entries`.
 
     `entries` are transcritical points of smaller subsets, where one more species comes in.
     """
@@ -75,7 +74,7 @@ def survey(chart: Chart, present: Array, entries: Events, steps: int, draw: bool
             starts[number],
             (1 - 2 * back) * headings[number],
             chart.longest(steps),
-            8 * steps + 1000,
+            path_slots(steps),
         )
         visited = jax.lax.fori_loop(
             1,

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._checks import Numbers, require, scalar, traced
 from .._errors import InputError
+from ..dynamics._cpu import quick_jit
 from ._algebra import digits, restricted, scattered, times
 from ._continuation import Signs
 from ._eigenvalues import block_eigenvalues
@@ -87,6 +88,12 @@ class Chart(eqx.Module):
         return ~(tests > 30 * noise + 2 * jnp.abs(tests[test])).any()
 
 
+def path_slots(steps: int) -> int:
+    """Room for the points of one curve, with its turns and its short steps near each zero."""
+    return 8 * steps + 1000
+
+
+@quick_jit
 def chart_of(rate: Rate, origin: Numbers, axes: Numbers) -> Chart:
     """A chart whose scales suit the whole box of parameters."""
     places = scattered(15, axes.shape[1])

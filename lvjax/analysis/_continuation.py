@@ -13,7 +13,7 @@ from jax import Array
 
 from .._checks import Numbers, namespace
 from ..dynamics._stepping import select
-from ._algebra import digits, largest, least_step
+from ._algebra import digits, largest, least_step, value_and_jacobian
 
 Residual = Callable[[Array], Array]
 _STRAIGHT = 0.985  # the cosine of the sharpest turn in one step
@@ -47,7 +47,7 @@ def correct(residual: Residual, u: Array, normal: Array) -> tuple[Array, Array, 
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         u, *_, count = state
-        jacobian, value = jax.jacfwd(lambda u: (residual(u),) * 2, has_aux=True)(u)
+        value, jacobian = value_and_jacobian(residual, u)
         targets = jnp.stack([jnp.append(-value, 0), jnp.append(0 * value, 1)], axis=1)
         change, tangent = least_step(jnp.vstack([jacobian, normal]), targets).T
         error = jnp.abs(jnp.append(change, value / largest(jacobian, 1)[:, 0])).max()

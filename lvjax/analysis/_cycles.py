@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, require, scalar, traced
+from .._checks import Numbers, concrete, require, scalar, traced
 from .._errors import InputError, listing, warn
 from ..dynamics._cpu import lane_by_lane, quick_jit
 from ..dynamics._simulate import simulate, species_and_start
@@ -18,7 +18,7 @@ from ..dynamics._status import Status
 from ..dynamics._stepping import Stepper, first_crossing, select
 from ..dynamics._unrolled import UnrolledTsit5
 from ..models._base import Model, check_model
-from ._algebra import as_root, digits
+from ._algebra import as_root, digits, value_and_jacobian
 from ._eigenvalues import block_eigenvalues
 from ._rate import Rate, rate_in_time
 from ._settling import Frozen
@@ -85,11 +85,8 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
     rate, time = rate_in_time(model, species), require(scalar(time, "time"), "time", above=0)
     if rate.program.degree(0):
         raise InputError("limit_cycle needs a model that does not change in time.")
-    result = _cycle(rate, initial, time)
-    if traced(result):
-        return result
-    result = jax.tree.map(np.asarray, result)
-    if not result.ok:
+    result = concrete(_cycle(rate, initial, time))
+    if not traced(result) and not result.ok:
         warn(f"No cycle was found, so its figures are NaN. The cause is {result.message}.")
     return result
 
@@ -141,7 +138,7 @@ def _cycle(rate: Rate, initial: Array, time: Array) -> Cycle:
 
     def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
         x, *_, steps = state
-        matrix, value = jax.jacfwd(lambda x: (gap(x, fixed),) * 2, has_aux=True)(x)
+        value, matrix = value_and_jacobian(lambda x: gap(x, fixed), x)
         # Around a centre every loop closes. The least step keeps the one that the run is on.
         change = lane_by_lane(jnp.linalg.lstsq, matrix, -value, digits(0.4))[0]
         return x + change, matrix, jnp.abs(value).max() / back.size, steps + 1

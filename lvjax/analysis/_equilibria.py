@@ -43,7 +43,7 @@ def equilibria(
         found, scope = _reached(*fixed, is_stiff(*fixed)), Scope.REACHED
     else:
         rate, time = rate_at(model, species, time)
-        check_subsets(rate, "Give initial, to get the state that is reached from there.")
+        _check_subsets(rate)
         found = _on_all_subsets(*jax.lax.stop_gradient((rate, time)))
         scope = Scope.SOLVED if rate.linear else Scope.SEARCHED
     *columns, parallel, whole = found
@@ -58,15 +58,12 @@ def equilibria(
     return Equilibria(*fields)
 
 
-def subset_limit(rate: Rate) -> int:
-    """The most species for which every subset is visited."""
-    return _limits.LINEAR_SUBSET_SPECIES if rate.linear else _limits.NONLINEAR_SUBSET_SPECIES
-
-
-def check_subsets(rate: Rate, advice: str) -> None:
+def _check_subsets(rate: Rate) -> None:
     """Refuse a model with too many subsets of species."""
+    limit = _limits.LINEAR_SUBSET_SPECIES if rate.linear else _limits.NONLINEAR_SUBSET_SPECIES
     what = f"species, for all subsets of a {'' if rate.linear else 'non'}linear model,"
-    _limits.at_most(len(rate.species), subset_limit(rate), what, advice)
+    advice = "Give initial, to get the state that is reached from there."
+    _limits.at_most(len(rate.species), limit, what, advice)
 
 
 def subsets(count: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from .._checks import Numbers, namespace, traced
 from .._errors import InputError, warn
 from .._text import together
 from ..dynamics._simulate import simulate, species_and_start
-from ..models._base import Model, check_model, with_array_leaves
+from ..models._base import Model, breaks_of, check_model, with_array_leaves
 from ._equilibria import equilibria
 from ._rate import Species
 
@@ -52,7 +52,7 @@ class _WithGhost(Model):
 
     @property
     def breaks(self) -> Any:
-        return getattr(self.model, "breaks", ())
+        return breaks_of(self.model)
 
     def f(self, t: Any, n: Any) -> Any:
         rates = jnp.asarray(self.model.f(t, n[:-1]))

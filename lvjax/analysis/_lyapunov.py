@@ -10,19 +10,20 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, namespace, require, scalar, traced, whole
+from .._checks import Numbers, concrete, namespace, require, scalar, traced
 from .._errors import listing
 from ..dynamics._cpu import lane_by_lane, tuned_jit
 from ..dynamics._simulate import species_and_start
 from ..dynamics._status import Code, Status, warn_of_failure
 from ..dynamics._stepping import (
     Stepper,
-    check_tolerance,
+    check_max_steps,
     diagnose,
     log_ceiling,
     precision,
     safe_log,
     select,
+    tolerance_or_default,
 )
 from ..dynamics._unrolled import UnrolledTsit5
 from ..models._base import Model, breaks_of, check_model
@@ -87,12 +88,11 @@ def lyapunov(
     time = require(scalar(time, "time"), "time", above=0)
     transient = time / 10 if transient is None else scalar(transient, "transient")
     ends = require(transient, "transient", least=0) + time * np.linspace(0, 1, _BLOCKS + 1)
-    default = 1e-8 if precision().bits == 64 else 1e-5
-    tolerance = check_tolerance(default if tolerance is None else tolerance)
+    tolerance = tolerance_or_default(tolerance)
     inputs = rate_in_time(model, species), initial, ends, breaks_of(model), tolerance
-    result = _exponents(*inputs, min(whole(max_steps, "max_steps", 1), 2**31 - 1))
+    result = _exponents(*inputs, check_max_steps(max_steps))
     warn_of_failure(result.status)
-    return result if traced(result) else jax.tree.map(np.asarray, result)
+    return concrete(result)
 
 
 class _State(NamedTuple):

@@ -10,19 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _limits
-from .._checks import Numbers, require, scalar, whole
+from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, warn
 from ..dynamics._stepping import precision
 from ..models._base import (
     Model,
     check_model,
     check_rate,
-    declared_species,
+    chosen_species,
     species_names,
     with_array_leaves,
 )
-from ._algebra import digits, scattered
+from ._algebra import digits, scattered, value_and_jacobian
 from ._program import Program, trace
 
 Species = int | Sequence[str] | None
@@ -48,8 +47,7 @@ class Rate(eqx.Module):
 
     def with_jacobian(self, p: Numbers, n: Numbers) -> tuple[Array, Array]:
         """The rates, and their derivatives by the abundances."""
-        jacobian, rate = jax.jacfwd(lambda n: (self(p, n),) * 2, has_aux=True)(n)
-        return rate, jacobian
+        return value_and_jacobian(lambda n: self(p, n), n)
 
     def rounding(self, p: Array, n: Array) -> Array:
         """How near to 0 each rate counts as 0, in its own units.
@@ -126,9 +124,9 @@ def rate_of_family(family: Callable[..., Model], example: Sequence[Any], species
             "Give a function from numbers to a model, such as "
             f"lambda k: lv.Competition(capacity=[k, 80], alpha=0.5), not {brief(family)}."
         )
-    model = with_array_leaves(check_model(family(*example)))
-    names = names_of(model, species)
-    if _traced(lambda t, n: model.f(t, n), (), names).program.degree(0):
+    sample = rate_in_time(family(*example), species)
+    names = sample.species
+    if sample.program.degree(0):
         warn("The model changes in time, and is taken as it is at t = 0.")
     try:
         return _traced(
@@ -149,14 +147,7 @@ def _traced(rate: Callable[..., Any], shape: tuple[int, ...], species: tuple[str
 def names_of(model: Model, species: Species, prefer: int = 1) -> tuple[str, ...]:
     """The names given, or else the model's, or else the fewest species that its `f` accepts."""
     model = with_array_leaves(check_model(model))
-    declared = declared_species(model)
-    if species is None:
-        names = declared or species_names(None, _fewest_species(model, prefer))
-    elif np.ndim(species) == 0 and not isinstance(species, str):
-        _limits.at_most(whole(species, "species", 1), _limits.SPECIES, "species")
-        names = species_names(declared, whole(species, "species"))
-    else:
-        names = species_names(species, len(declared) if declared else None)
+    names = chosen_species(model, species) or species_names(None, _fewest_species(model, prefer))
     check_rate(model, len(names))
     return names
 

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, namespace, require, traced, vector
+from .._checks import Numbers, concrete, namespace, require, traced, vector
 from .._errors import InputError, printable
+from .._text import spoken
 from ..dynamics._cpu import tuned_jit
 from ..models._base import Model
 from ._algebra import digits
@@ -98,7 +99,7 @@ class Regime(eqx.Module):
 
 def explanation(regime: Regime) -> list[str]:
     """The verdict, and the inequalities that decide it."""
-    names = [f"species {name}" if name.isdecimal() else name for name in regime.species]
+    names = [spoken(name) for name in regime.species]
     verdict = _VERDICTS[int(regime._case)].format(*names)
     if not regime._linear:
         verdict = verdict.replace(" from any start", "")
@@ -135,7 +136,7 @@ def regime(model: Model, *, time: Any = None) -> Regime:
     may have further stable states with both species, which `equilibria` finds.
     """
     rate, time = rate_at(model, two_species(model, "A regime"), time)
-    return _concrete(_decide(rate, time))
+    return concrete(_decide(rate, time))
 
 
 def regime_map(family: Callable[[Any, Any], Model], x: Any, y: Any) -> Regime:
@@ -147,7 +148,7 @@ def regime_map(family: Callable[[Any, Any], Model], x: Any, y: Any) -> Regime:
     rate = rate_of_family(
         family, (x.min(), y.min()), two_species(family(x.max(), y.max()), "A regime")
     )
-    return _concrete(_decide_all(rate, x, y))
+    return concrete(_decide_all(rate, x, y))
 
 
 def two_species(model: Model, what: str) -> tuple[str, ...]:
@@ -156,10 +157,6 @@ def two_species(model: Model, what: str) -> tuple[str, ...]:
     if len(names) != 2:
         raise InputError(f"{what} needs two species, but this model has {len(names)}.")
     return names
-
-
-def _concrete(result: Regime) -> Regime:
-    return result if traced(result) else jax.tree.map(np.asarray, result)
 
 
 @tuned_jit

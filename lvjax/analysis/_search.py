@@ -15,7 +15,7 @@ from ..dynamics._cpu import lane_by_lane, quick_jit, side_by_side, tuned_jit
 from ..dynamics._stepping import precision
 from ._algebra import as_root
 from ._branches import Events, no_events, survey
-from ._chart import JUMP, TRANSCRITICAL, Chart, chart_of
+from ._chart import JUMP, TRANSCRITICAL, Chart
 from ._equilibria import subsets
 from ._rate import Rate
 
@@ -43,7 +43,6 @@ def check_search(rate: Rate, steps: Any) -> int:
     return steps
 
 
-scaled_chart = quick_jit(chart_of)
 # With many subsets the search runs for long enough to be worth optimising, and reporting on.
 _MANY_SPECIES = 7
 _short_survey, _long_survey = quick_jit(survey), tuned_jit(survey)

@@ -141,7 +141,8 @@ class Equilibria(eqx.Module):
                 f"The nullclines of {together(names[np.asarray(self._parallel)])} are parallel, "
                 "so those species have no equilibrium together."
             )
-        notes += [text for name, text in _NOTES.items() if name in (*self.degeneracy, *self.type)]
+        seen = {*self.degeneracy, *self.type}
+        notes += [text for name, text in _NOTES.items() if name in seen]
         if self._scope == Scope.SEARCHED:
             notes.append(
                 "The model is not linear, so this list comes from a search from many starts. "
@@ -154,7 +155,7 @@ class Equilibria(eqx.Module):
                 "From the given start the abundances come to no rest: they cycle, wander, grow "
                 "without bound or settle very slowly. Simulate them to see which."
             )
-        elif not self.complete and "line-of-equilibria" not in self.degeneracy:
+        elif not self.complete and "line-of-equilibria" not in seen:
             notes.append("Some nullclines coincide, so the list may be incomplete.")
         return notes
 

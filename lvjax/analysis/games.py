@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
-from .._checks import Numbers, namespace, numbers, require, shape_of, traced
+from .._checks import Numbers, concrete, namespace, numbers, require, shape_of
 from .._errors import InputError
 from ..models._base import Model
 from ..models._linear import Community, Competition
@@ -31,8 +30,7 @@ def payoff(model: Model, *, time: Any = None) -> Game:
     rate, time = rate_at(model, None, time)
     if not rate.linear:
         raise InputError(f"{type(model).__name__} is not linear, so it has no payoff matrix.")
-    parts = rate.with_jacobian(jnp.asarray(time), jnp.zeros(len(rate.species)))
-    return Game(*(parts if traced(parts) else map(np.asarray, parts)))
+    return concrete(Game(*rate.with_jacobian(jnp.asarray(time), jnp.zeros(len(rate.species)))))
 
 
 def competition(baseline: Any, matrix: Any, *, species: Sequence[str] | None = None) -> Competition:

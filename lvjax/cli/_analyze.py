@@ -46,8 +46,9 @@ def analyze(
     if scenario.kind.build is None:
         raise InputError("analyze needs a fixed set of species. For a niche model, use lvjax run.")
     changing, start = scenario.fixed_species()
-    model, count = _at(changing, 0.0), len(scenario.species)
-    variation = None if vary is None else _variation(changing, *vary)
+    model = changing.at(0.0) if isinstance(changing, Scheduled) else changing
+    count = len(scenario.species)
+    variation = None if vary is None else _variation(changing, model, *vary)
     reached = count > _limits.LINEAR_SUBSET_SPECIES
     if reached and start is None and variation is None:
         raise InputError(
@@ -88,16 +89,7 @@ def analyze(
     return bool(found.count) and (thresholds is None or bool(thresholds.ok))
 
 
-def _at(model: Model, time: float) -> Model:
-    if not isinstance(model, Scheduled):
-        return model
-    fixed = model.model
-    for entry, schedule in zip(model.entries, model.schedules, strict=True):
-        fixed = entry.assign(fixed, np.asarray(schedule(time)))
-    return fixed
-
-
-def _variation(model: Model, key: str, *ends: str) -> _Variation:
+def _variation(model: Model, fixed: Model, key: str, *ends: str) -> _Variation:
     try:
         low, high = map(float, ends)
     except ValueError:
@@ -108,7 +100,6 @@ def _variation(model: Model, key: str, *ends: str) -> _Variation:
         if not isinstance(model, Scheduled):
             raise InputError("--vary time follows the [schedule], but this scenario has none.")
         return _Variation(key, model.at, low, high)
-    fixed = _at(model, 0.0)
     entry = _entry(fixed, key)
     return _Variation(str(entry), lambda value: entry.checked(fixed, value), low, high)
 

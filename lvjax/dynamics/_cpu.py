@@ -36,16 +36,26 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """`map`, on all cores. `function` must wait for its arrays, and be given no tracer."""
+def workers() -> int:
+    """How many threads to run. One XLA loop uses one core, and releases Python's lock."""
+    return cores() if on_cpu() else 1
+
+
+def in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for another thread. A caller's `jax.enable_x64` holds in its own thread only."""
     x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
-    def call(item: Any) -> Any:
+    def call(*args: Any) -> Any:
         with jax.enable_x64(x64):
-            return function(item)
+            return function(*args)
 
-    with ThreadPoolExecutor(cores() if on_cpu() else 1) as pool:
-        yield from pool.map(call, items)
+    return call
+
+
+def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """`map`, on all cores. `function` must wait for its arrays, and be given no tracer."""
+    with ThreadPoolExecutor(workers()) as pool:
+        yield from pool.map(in_this_precision(function), items)
 
 
 def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -17,7 +17,6 @@ from .._checks import (
     require,
     scalar,
     traced,
-    whole,
 )
 from .._errors import InputError, listing, unknown
 from ..models._base import (
@@ -25,7 +24,7 @@ from ..models._base import (
     breaks_of,
     check_model,
     check_rate,
-    declared_species,
+    chosen_species,
     species_names,
     with_array_leaves,
 )
@@ -33,7 +32,14 @@ from ._disturbance import Disturbance, gather_stops
 from ._integration import Integration
 from ._results import Trajectory
 from ._status import warn_of_failure
-from ._stepping import check_solver, check_tolerance, precision, run, safe_log, snapshot_times
+from ._stepping import (
+    check_max_steps,
+    check_solver,
+    run,
+    safe_log,
+    snapshot_times,
+    tolerance_or_default,
+)
 from ._unrolled import UnrolledTsit5
 
 
@@ -120,8 +126,6 @@ def integration(
     threshold = _unless_zero(extinction_threshold, "extinction_threshold", len(species))
     if step is not None:
         step = require(scalar(step, "step"), "step", above=0)
-    if tolerance is None:
-        tolerance = 1e-8 if precision().bits == 64 else 1e-5
     job = Integration(
         model=model,
         log_initial=safe_log(initial),
@@ -131,9 +135,9 @@ def integration(
         noise=noise,
         log_threshold=None if threshold is None else safe_log(threshold),
         solver=_choose_solver(solver, noisy=noise is not None, fixed=step is not None),
-        tolerance=check_tolerance(tolerance),
+        tolerance=tolerance_or_default(tolerance),
         step=step,
-        max_steps=min(whole(max_steps, "max_steps", 1), 2**31 - 1),
+        max_steps=check_max_steps(max_steps),
         reverse_mode=adjoint == "reverse",
         species=species,
     )
@@ -146,10 +150,7 @@ def species_and_start(
     model: Model, initial: Any, species: Any = None
 ) -> tuple[tuple[str, ...], Numbers]:
     """The names of the species, and their checked initial abundances."""
-    if species is not None and np.ndim(species) == 0 and not isinstance(species, str):
-        _limits.at_most(whole(species, "species", 1), _limits.SPECIES, "species")
-        species = species_names(declared_species(model), int(species))
-    species = declared_species(model) if species is None else species_names(species)
+    species = chosen_species(model, species)
     if isinstance(initial, Mapping):
         species = species or species_names(list(initial))
         for name in initial:

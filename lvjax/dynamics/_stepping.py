@@ -63,6 +63,17 @@ def check_tolerance(tolerance: Any) -> Numbers:
     return namespace(tolerance).maximum(tolerance, best)
 
 
+def tolerance_or_default(tolerance: Any) -> Numbers:
+    """`check_tolerance`, where None asks for a tight one that suits the floats."""
+    default = 1e-8 if precision().bits == 64 else 1e-5
+    return check_tolerance(default if tolerance is None else tolerance)
+
+
+def check_max_steps(max_steps: Any) -> int:
+    """The limit on steps, cut to what their 32-bit count can reach."""
+    return min(whole(max_steps, "max_steps", 1), 2**31 - 1)
+
+
 def check_solver(solver: Any) -> diffrax.AbstractSolver:
     """Return `solver`, if it is one of diffrax's that can integrate a single equation."""
     if not isinstance(solver, diffrax.AbstractSolver):

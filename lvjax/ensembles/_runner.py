@@ -15,11 +15,10 @@ from .. import _limits
 from .._checks import whole
 from .._progress import reporting
 from ..dynamics._assemble import AssemblyJob
-from ..dynamics._cpu import LAPACK_BATCH_WORK, cores, on_cpu, tuned_jit
+from ..dynamics._cpu import LAPACK_BATCH_WORK, cores, in_this_precision, on_cpu, tuned_jit, workers
 from ..dynamics._integration import Integration
 from ..dynamics._results import Assembly, Residents
 from ..dynamics._status import is_full
-from ..dynamics._stepping import precision
 from ..models._base import with_field
 from ..models._parameters import Entry
 from ._programs import StoredPrograms
@@ -40,27 +39,24 @@ def run_sweep(
     program = _compiled_chunk if cache is None else StoredPrograms(_run_chunk, cache)
     chunk = None if chunk is None else whole(chunk, "chunk", 1)
     chunks, results = _chunks(sweep, chunk), _Results(sweep.size)
-    lock, halt, x64 = threading.Lock(), threading.Event(), precision().bits == 64
+    lock, halt = threading.Lock(), threading.Event()
 
     with reporting(sweep.size, progress) as advance:
 
+        @in_this_precision
         def work() -> None:
-            # A caller's `jax.enable_x64` holds in its own thread only.
-            with jax.enable_x64(x64):
-                while not halt.is_set():
+            while not halt.is_set():
+                with lock:
+                    task = next(chunks, None)
+                if task is None:
+                    return
+                for members, result in _finish(program, sweep, *task):
                     with lock:
-                        task = next(chunks, None)
-                    if task is None:
-                        return
-                    for members, result in _finish(program, sweep, *task):
-                        with lock:
-                            results.put(members, result)
-                            advance(len(members))
+                        results.put(members, result)
+                        advance(len(members))
 
-        # One XLA loop uses one core, and releases Python's lock while it runs.
-        workers = cores() if on_cpu() else 1
-        with ThreadPoolExecutor(workers) as pool:
-            futures = [pool.submit(work) for _ in range(workers)]
+        with ThreadPoolExecutor(workers()) as pool:
+            futures = [pool.submit(work) for _ in range(workers())]
             try:
                 wait(futures, return_when=FIRST_EXCEPTION)
             finally:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, numbers, shape_of, vector
+from .._checks import Numbers, numbers, shape_of, vector, whole
 from .._errors import InputError, brief, listing
 
 
@@ -81,6 +81,18 @@ def declared_species(model: Any) -> tuple[str, ...] | None:
     """The names that a model gives its species, if it does."""
     species = getattr(model, "species", None)
     return None if species is None else species_names(species)
+
+
+def chosen_species(model: Any, species: Any) -> tuple[str, ...] | None:
+    """The names that a caller's number or list of `species` stands for; or else the model's."""
+    declared = declared_species(model)
+    if species is None:
+        return declared
+    if np.ndim(species) == 0 and not isinstance(species, str):
+        count = whole(species, "species", 1)
+        _limits.at_most(count, _limits.SPECIES, "species")
+        return species_names(declared, count)
+    return species_names(species, len(declared) if declared else None)
 
 
 def breaks_of(model: Any) -> Numbers:

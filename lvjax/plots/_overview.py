@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from .._text import spoken
 from ..analysis import measures
 from ..dynamics._results import Assembly, Trajectory
 from ..models._niche import Niche
@@ -70,7 +71,7 @@ def _trajectories(figure: Figure, result: Trajectory, shown: Cases, model: Any) 
     panels = _panels(figure, min(len(final), _MOST_MAPS))
     for ax, values, name in zip(panels, final, result.species, strict=False):
         _map(ax, shown, values, label)
-        ax.set_title(literal(f"species {name}" if name.isdecimal() else name, 36))
+        ax.set_title(literal(spoken(name), 36))
 
 
 def _assemblies(figure: Figure, result: Assembly, shown: Cases, model: Niche) -> None:

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from .._checks import numbers, per_species, require, shape_of
 from .._errors import InputError
-from ..analysis._basins import separatrices
+from ..analysis._basins import separatrices_among
 from ..analysis._equilibria import equilibria
 from ..analysis._rate import Rate, rate_at
 from ..analysis._regime import two_species
@@ -72,7 +72,7 @@ def phase_plane(
             ax.contour(x, y, rates[..., i], [0], colors=COLOURS[i], linestyles=dashes, linewidths=2)
             name = rate.species[i]
             key[f"nullcline of {name}"] = Line2D([], [], color=COLOURS[i], linestyle=dashes, lw=2)
-    for curve in separatrices(model, time=time):
+    for curve in separatrices_among(found, rate, time):
         (key["separatrix"],) = ax.plot(*curve.T, color=COLOURS[3], linestyle="-.", linewidth=1.6)
     for path in paths:
         style = {"marker": ".", "markevery": [0], "linewidth": 1.3, "zorder": 2.5}

@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from .._errors import InputError, printable
+from .._text import spoken
 
 # Okabe and Ito's colours, which colour-blind people can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
@@ -37,7 +38,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def axis_label(species: str) -> str:
     """What to call a species on an axis."""
-    return literal(f"species {species}" if species.isdecimal() else species)
+    return literal(spoken(species))
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
