@@ -26,10 +26,14 @@ from .dynamics._colonists import Founders as Founders
 from .dynamics._colonists import Immigration as Immigration
 from .dynamics._colonists import colonists as colonists
 from .dynamics._disturbance import Disturbance as Disturbance
+from .dynamics._field import Field as Field
+from .dynamics._profile import Profile as Profile
 from .dynamics._results import Assembly as Assembly
 from .dynamics._results import Residents as Residents
 from .dynamics._results import Trajectory as Trajectory
 from .dynamics._simulate import simulate as simulate
+from .dynamics._splitting import Splitting as Splitting
+from .dynamics._spread import spread as spread
 from .dynamics._status import Status as Status
 from .ensembles._ensemble import ensemble as ensemble
 from .models._base import Model as Model
@@ -40,5 +44,7 @@ from .models._predation import HollingTanner as HollingTanner
 from .models._predation import PredatorPrey as PredatorPrey
 from .models._schedule import Schedule as Schedule
 from .models._schedule import Scheduled as Scheduled
+from .models._spatial import NicheField as NicheField
+from .models._spatial import Spatial as Spatial
 
 __version__: str

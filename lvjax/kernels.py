@@ -195,5 +195,15 @@ class Custom(Kernel):
         return self.range, self.range * self.cutoff
 
 
+def check_kernel(kernel: Any) -> Kernel:
+    """Return `kernel`, if it is one."""
+    if not isinstance(kernel, Kernel):
+        raise InputError(
+            f"kernel must come from lvjax.kernels, but is {brief(kernel)}. "
+            "Wrap a function of your own in lvjax.kernels.Custom."
+        )
+    return kernel
+
+
 def _box_transform(wavenumber: Any, half_width: Numbers) -> Array:
     return 2 * half_width * jnp.sinc(jnp.asarray(wavenumber) * half_width / jnp.pi)

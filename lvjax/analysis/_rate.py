@@ -12,17 +12,10 @@ from jax import Array
 
 from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, warn
+from .._program import Program, trace
 from ..dynamics._stepping import precision
-from ..models._base import (
-    Model,
-    check_model,
-    check_rate,
-    chosen_species,
-    species_names,
-    with_array_leaves,
-)
+from ..models._base import Model, check_model, names_of, with_array_leaves
 from ._algebra import digits, scattered, value_and_jacobian
-from ._program import Program, trace
 
 Species = int | Sequence[str] | None
 _PROBES = 4
@@ -142,28 +135,3 @@ def rate_of_family(family: Callable[..., Model], example: Sequence[Any], species
 def _traced(rate: Callable[..., Any], shape: tuple[int, ...], species: tuple[str, ...]) -> Rate:
     program, constants = trace(lambda p, n: jnp.asarray(rate(p, n), float), shape, (len(species),))
     return Rate(constants, program, species, program.degree(1) <= 1)
-
-
-def names_of(model: Model, species: Species, prefer: int = 1) -> tuple[str, ...]:
-    """The names given, or else the model's, or else the fewest species that its `f` accepts."""
-    model = with_array_leaves(check_model(model))
-    names = chosen_species(model, species) or species_names(None, _fewest_species(model, prefer))
-    check_rate(model, len(names))
-    return names
-
-
-def _fewest_species(model: Model, prefer: int) -> int:
-    sizes = {size for leaf in jax.tree.leaves(model) for size in np.shape(leaf) if size}
-    faults = {}
-    for count in (prefer, *sorted({*range(1, 17), *sizes})):
-        try:
-            check_rate(model, count)
-        except (TypeError, ValueError, IndexError) as error:
-            faults[count] = error
-        else:
-            return count
-    likely = max(sizes, default=2)
-    raise InputError(
-        f"Cannot tell how many species {type(model).__name__} has: give species. "
-        f"With {likely}, its f fails: {str(faults[likely]).splitlines()[0]}"
-    ) from faults[likely]

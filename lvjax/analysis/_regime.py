@@ -15,10 +15,10 @@ from .._checks import Numbers, concrete, namespace, require, traced, vector
 from .._errors import InputError, printable
 from .._text import spoken
 from ..dynamics._cpu import tuned_jit
-from ..models._base import Model
+from ..models._base import Model, names_of
 from ._algebra import digits
 from ._capacity import capacities
-from ._rate import Rate, names_of, rate_at, rate_of_family
+from ._rate import Rate, rate_at, rate_of_family
 
 
 class Case(enum.IntEnum):

@@ -7,7 +7,6 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..dynamics._status import warn_of_failure
 from ..ensembles._runner import run_sweep
 from ..io._pictures import check_picture, write_picture
 from ..io._records import to_json
@@ -38,7 +37,6 @@ def run(
         threading.Thread(target=importlib.import_module, args=["lvjax.plots"]).start()
 
     result = run_sweep(sweep, progress=True, cache=cache)
-    warn_of_failure(result.status)
     try:
         if out is not None:
             write_result(out, scenario, result)

@@ -7,6 +7,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -17,6 +19,8 @@ _OPTIONS = {
     "xla_backend_optimization_level": 2,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    # Handing half of a short loop to another thread costs more than the loop.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 # Once a batch's size × n³ passes 200,000, jaxlib spreads a LAPACK call over its thread pool, and
@@ -107,3 +111,30 @@ def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
     arrays, rest = eqx.partition(args, eqx.is_array)
     return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, rest)))(arrays)
+
+
+def unfused(function: Callable[..., Array], *args: Any) -> Array:
+    """`function(*args)`, which on a CPU is computed once and stored.
+
+    XLA would compute it again for each shifted reading, and ignores a barrier there.
+    """
+    if not on_cpu():
+        return function(*args)
+    static = [number for number, arg in enumerate(args) if isinstance(arg, int)]
+    return set_xla_metadata(jax.jit(function, static_argnums=static)(*args), inlineable="false")
+
+
+def joined(*parts: Array) -> Array:
+    """The parts end to end. Apart, that is a plain copy; fused, it branches at every entry."""
+    return unfused(_concatenate, *parts)
+
+
+def _concatenate(*parts: Array) -> Array:
+    return jnp.concatenate(parts, axis=-1)
+
+
+def row_by_row(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`vmap`, which on a CPU is a loop: slices at a traced place would become slow gathers."""
+    if not on_cpu():
+        return jax.vmap(function)(*arrays)
+    return jax.lax.map(lambda rows: function(*rows), arrays)

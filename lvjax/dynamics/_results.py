@@ -12,7 +12,9 @@ from .._errors import listing
 from ._status import Status
 
 
-class _Result(eqx.Module):
+class Result(eqx.Module):
+    """One run, or a batch of them."""
+
     def __getitem__(self, index: Any) -> Self:
         """The members of a batch at `index`."""
         if self._batch() == ():
@@ -32,7 +34,7 @@ def _exp(logarithm: Numbers) -> Numbers:
     return np.exp(logarithm) if isinstance(logarithm, np.ndarray) else jnp.exp(logarithm)
 
 
-class Trajectory(_Result):
+class Trajectory(Result):
     """Abundances through time. After a failure they are NaN, and `status` says why."""
 
     time: Numbers
@@ -68,7 +70,7 @@ class Trajectory(_Result):
         return f"Trajectory({head}; status: {self.status})\n  at t = {self.status.time:g}: {final}"
 
 
-class Residents(_Result):
+class Residents(Result):
     """The species of a niche community at one time, in slots.
 
     The living come first, in order of position. Every field is 0 in an empty slot.

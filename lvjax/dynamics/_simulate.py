@@ -18,13 +18,14 @@ from .._checks import (
     scalar,
     traced,
 )
-from .._errors import InputError, listing, unknown
+from .._errors import InputError, unknown
 from ..models._base import (
     Model,
     breaks_of,
     check_model,
     check_rate,
     chosen_species,
+    in_order_of,
     species_names,
     with_array_leaves,
 )
@@ -134,7 +135,7 @@ def integration(
         stops=gather_stops(breaks_of(model), disturbances, len(species)),
         noise=noise,
         log_threshold=None if threshold is None else safe_log(threshold),
-        solver=_choose_solver(solver, noisy=noise is not None, fixed=step is not None),
+        solver=choose_solver(solver, noisy=noise is not None, fixed=step is not None),
         tolerance=tolerance_or_default(tolerance),
         step=step,
         max_steps=check_max_steps(max_steps),
@@ -153,12 +154,7 @@ def species_and_start(
     species = chosen_species(model, species)
     if isinstance(initial, Mapping):
         species = species or species_names(list(initial))
-        for name in initial:
-            if name not in species:
-                raise unknown("species", name, species)
-        if missing := [name for name in species if name not in initial]:
-            raise InputError(f"The initial abundance lacks {listing(missing)}. Give 0 if absent.")
-        initial = [initial[name] for name in species]
+        initial = in_order_of(species, initial)
     name = "The initial abundance"
     initial = require(numbers(initial, name), name, least=0)
     if species is None:
@@ -177,7 +173,8 @@ def _unless_zero(value: Any, name: str, count: int) -> Numbers | None:
     return array if traced(array) or np.any(array) else None
 
 
-def _choose_solver(solver: Any, *, noisy: bool, fixed: bool) -> diffrax.AbstractSolver:
+def choose_solver(solver: Any, *, noisy: bool, fixed: bool) -> diffrax.AbstractSolver:
+    """The default solver, or the user's if it suits the run."""
     if solver is None:
         return diffrax.Heun() if noisy else UnrolledTsit5()
     name = type(check_solver(solver)).__name__

@@ -18,6 +18,7 @@ class Code(enum.IntEnum):
     MAX_STEPS = 4
     FULL = 5
     MAX_ARRIVALS = 6
+    INVALID = 7
 
 
 _MESSAGES = {
@@ -31,6 +32,8 @@ _MESSAGES = {
     "or try a stiff solver",
     Code.FULL: "full: no slot is left for species {species} at t = {time:.6g}; raise max_species",
     Code.MAX_ARRIVALS: "max-arrivals: the arrivals ran out at t = {time:.6g}; raise max_arrivals",
+    Code.INVALID: "invalid: species {species} has a negative start, diffusion, supply or range, "
+    "or a range over half the domain",
 }
 
 

@@ -8,16 +8,20 @@ from .._errors import InputError, unknown
 from .._keys import Key, format_key, parse_key
 from ..dynamics._assemble import AssemblyJob, assemble
 from ..dynamics._colonists import Immigration
+from ..dynamics._profile import Profile
 from ..dynamics._simulate import integration, simulate
-from ..dynamics._status import warn_of_failure
+from ..dynamics._spread import spread, spreading
 from ..models._base import Model
 from ..models._niche import Niche
+from ..models._spatial import FieldModel, with_kernel
 from ._runner import run_sweep
 from ._sweep import Axis, Job, Sweep
 
+_FIXED_GRID = (("space", "length"), ("space", "spacing"), ("cells",))
+
 
 def ensemble(
-    model: Model | Niche,
+    model: Model | Niche | FieldModel,
     initial: Any = None,
     *,
     runs: int = 1,
@@ -27,28 +31,28 @@ def ensemble(
     progress: bool | None = None,
     **options: Any,
 ) -> Any:
-    """Run `simulate` or `assemble` many times, on all cores.
+    """Run `simulate`, `assemble` or `spread` many times, on all cores.
 
-    The result is a `Trajectory` or an `Assembly` of NumPy arrays. Its leading axes are one for
-    each key of `sweep`, and then the runs. A member that fails stops no other: see `status`.
+    The result is a `Trajectory`, an `Assembly` or a `Field` of NumPy arrays. Its leading axes are
+    one for each key of `sweep`, and then the runs. A member that fails stops no other: see
+    `status`.
 
     Args:
-        model: Any `Model` to simulate, or a `Niche` to assemble.
-        initial: The abundances from which to simulate.
+        model: Any `Model` to simulate, a `Niche` to assemble, or a field to spread.
+        initial: The abundances or the densities from which to start.
         runs: Runs for each combination of the sweep.
         seed: Run k has the key `jax.random.fold_in(jax.random.key(seed), k)`, in every
             combination, whatever the size of the ensemble and its chunks.
         sweep: Lists of values by KEY; every combination is run. A KEY is a parameter of the
-            model or its kernel (`"exponent"`, `"alpha.1.2"`), `"kernel"`, `"initial"` or one
-            entry of it, `"seed"`, an option (`"time"`, `"noise"`), or a part of one
-            (`"immigration.rate"`).
+            model or its kernel (`"exponent"`, `"alpha.1.2"`, `"space.range.1"`), `"kernel"`,
+            `"initial"` or a part of it, `"seed"`, an option (`"time"`, `"noise"`), or a part of
+            one (`"immigration.rate"`).
         chunk: How many members share one `vmap`. By default it suits the device.
         progress: Whether to report progress. By default, in a terminal or a notebook.
-        **options: Those of `simulate` or `assemble`, such as `time`. An array that fills up is
-            always grown.
+        **options: Those of the verb, such as `time`. An array that fills up is always grown.
     """
-    niche = isinstance(model, Niche)
-    known = set(inspect.signature(assemble if niche else simulate).parameters)
+    niche, field = isinstance(model, Niche), isinstance(model, FieldModel)
+    known = set(inspect.signature(assemble if niche else spread if field else simulate).parameters)
     known -= {"model", "initial", "key", "adjoint"}
     for name in options:
         if name not in known:
@@ -56,11 +60,14 @@ def ensemble(
     if niche and initial is not None:
         raise InputError("A niche model starts from founders, not from initial abundances.")
 
+    rebuilds = known | ({"kernel", "dimensions"} if niche else set())
+    rebuilds |= {"kernel", "initial"} if field else set()
     axes = []
     for text, values in (sweep or {}).items():
-        key = parse_key(text)
-        rebuilds = key[0] in known or (niche and key[0] in ("kernel", "dimensions"))
-        axes.append(Axis(key, values, None if rebuilds else key))
+        key = ("kernel",) if text == "space.kernel" else parse_key(text)
+        if field and key in _FIXED_GRID:
+            raise InputError(f"{text} cannot be swept: all members of a sweep share one grid.")
+        axes.append(Axis(key, values, None if key[0] in rebuilds else key))
     swept = {axis.key: axis for axis in axes}
     if "time" not in options and ("time",) not in swept:
         raise InputError("ensemble needs a time: the length of each run.")
@@ -70,22 +77,25 @@ def ensemble(
         initial = swept["initial",].values[0]
 
     def build(changes: Mapping[Key, Any]) -> Job:
-        given = dict(options)
-        for key, value in changes.items():
+        given = options | ({} if niche else {"initial": initial})
+        for key, value in sorted(changes.items(), key=lambda change: len(change[0])):
             given[key[0]] = value if len(key) == 1 else _with_part(given.get(key[0]), key, value)
-        if not isinstance(model, Niche):
-            return integration(model, initial, **given)
         parts = {name: given.pop(name) for name in ("kernel", "dimensions") if name in given}
-        return AssemblyJob(Niche(**(vars(model) | parts)), **given)
+        if isinstance(model, Niche):
+            return AssemblyJob(Niche(**(vars(model) | parts)), **given)
+        if isinstance(model, FieldModel):
+            return spreading(with_kernel(model, **parts) if parts else model, **given)
+        return integration(model, **given)
 
-    result = run_sweep(Sweep(build, axes, runs, seed), chunk=chunk, progress=progress)
-    warn_of_failure(result.status)
-    return result
+    return run_sweep(Sweep(build, axes, runs, seed), chunk=chunk, progress=progress)
 
 
-def _with_part(immigration: Any, key: Key, value: Any) -> Immigration:
-    parts = vars(Immigration() if immigration is None or key[0] != "immigration" else immigration)
-    known = [f"immigration.{name}" for name in parts]
+def _with_part(whole: Any, key: Key, value: Any) -> Immigration | Profile:
+    if key[0] == "initial":
+        name, whole = "initial", whole if isinstance(whole, Profile) else Profile(whole)
+    else:
+        name, whole = "immigration", whole if isinstance(whole, Immigration) else Immigration()
+    known = [f"{name}.{part}" for part in vars(whole)]
     if format_key(key) not in known:
         raise unknown("key to sweep", format_key(key), [*known, key[0]])
-    return Immigration(**(parts | {key[1]: value}))
+    return type(whole)(**(vars(whole) | {key[1]: value}))

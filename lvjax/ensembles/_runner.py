@@ -16,9 +16,12 @@ from .._checks import whole
 from .._progress import reporting
 from ..dynamics._assemble import AssemblyJob
 from ..dynamics._cpu import LAPACK_BATCH_WORK, cores, in_this_precision, on_cpu, tuned_jit, workers
+from ..dynamics._field import Field
 from ..dynamics._integration import Integration
+from ..dynamics._resolution import warn_of_doubts
 from ..dynamics._results import Assembly, Residents
-from ..dynamics._status import is_full
+from ..dynamics._spreading import Spreading
+from ..dynamics._status import is_full, warn_of_failure
 from ..models._base import with_field
 from ..models._parameters import Entry
 from ._programs import StoredPrograms
@@ -63,13 +66,21 @@ def run_sweep(
                 halt.set()
         for future in futures:
             future.result()
-    return results.shaped(sweep.shape)
+    result = results.shaped(sweep.shape)
+    warn_of_failure(result.status)
+    if isinstance(result, Field):
+        warn_of_doubts(result._doubts, result._grid)
+    return result
 
 
 def _width(batch: Batch) -> int:
     """How many members share a `vmap`. Each width is compiled apart, so there are few."""
     if not on_cpu():
-        widest = 256 if isinstance(batch.job, AssemblyJob) else 4096
+        widest = 4096 if isinstance(batch.job, Integration) else 256
+        if isinstance(batch.job, Spreading) and batch.job.start.density.size > 2**14:
+            widest = 1
+    elif isinstance(batch.job, Spreading):
+        return 1
     elif isinstance(batch.job, AssemblyJob):
         # These lanes run in turn, so a chunk only saves Python's time. Every core needs a few.
         return 8 if len(batch.members) >= 32 * cores() else 1

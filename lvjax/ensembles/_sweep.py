@@ -14,11 +14,13 @@ from .._errors import InputError, brief
 from .._keys import Key, format_key
 from ..dynamics._assemble import AssemblyJob
 from ..dynamics._integration import Integration
+from ..dynamics._spreading import Spreading
 from ..dynamics._stepping import safe_log
 from ..models._parameters import Entry, locate, species_index
 from ..models._schedule import Scheduled
+from ..models._spatial import Spatial
 
-Job = Integration | AssemblyJob
+Job = Integration | AssemblyJob | Spreading
 SEED = ("seed",)
 
 
@@ -88,7 +90,7 @@ class Sweep:
         _limits.at_most(stored, _limits.STORED_NUMBERS, "numbers to store", advice)
         if self.batches and _layout(job) != _layout(self.batches[0].job):
             raise InputError(
-                "All members of a sweep must have the same species and number of snapshots."
+                "All members of a sweep must have the same species, grid and number of snapshots."
             )
 
     def _batch(self, job: Job, members: np.ndarray) -> Batch:
@@ -114,7 +116,7 @@ def _seeds(values: Any) -> np.ndarray:
 
 
 def _layout(job: Job) -> tuple[Any, ...]:
-    return len(job.snapshots), getattr(job, "species", None)
+    return len(job.snapshots), getattr(job, "species", None), getattr(job.model, "_grid", None)
 
 
 def _vary(job: Job, target: Key, values: Any) -> tuple[Entry, np.ndarray]:
@@ -128,7 +130,8 @@ def _vary(job: Job, target: Key, values: Any) -> tuple[Entry, np.ndarray]:
     entry = locate(job.model, target)
     values = numbers(values, str(entry))
     entry.check_each(job.model, values)
-    for scheduled in job.model.entries if isinstance(job.model, Scheduled) else ():
+    inner = job.model.model if isinstance(job.model, Spatial) else job.model
+    for scheduled in inner.entries if isinstance(inner, Scheduled) else ():
         if scheduled.key == entry.key[: len(scheduled.key)]:
             raise InputError(f"{entry} follows a schedule, so a sweep of it would change nothing.")
     return dataclasses.replace(entry, path=("model", *entry.path)), values

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, numbers, shape_of, vector, whole
-from .._errors import InputError, brief, listing
+from .._errors import InputError, brief, listing, unknown
 
 
 class Model(eqx.Module):
@@ -34,11 +34,19 @@ class Model(eqx.Module):
     def f(self, t: Any, n: Array) -> Array:
         """The growth rate per head of each species, at time `t` and abundances `n`."""
 
+    def f_in_space(self, t: Any, x: Array, local: Array, averaged: Array) -> Array:
+        """The same at position `x` in a `Spatial`. By default only the averaged densities count.
+
+        Override it to feel the `local` densities too, as in an Allee effect, or a gradient in `x`.
+        """
+        return self.f(t, averaged)
+
 
 def check_model(model: Any) -> Model:
     """Return `model`, if it is one."""
     if not isinstance(model, Model):
         advice = " Use assemble, or its community method." if hasattr(model, "community") else ""
+        advice += " For a field, use spread or dispersion." if hasattr(model, "_grid") else ""
         kind = type(model).__name__
         raise InputError(f"The model must be a subclass of lvjax.Model, not {kind}.{advice}")
     return model
@@ -95,6 +103,16 @@ def chosen_species(model: Any, species: Any) -> tuple[str, ...] | None:
     return species_names(species, len(declared) if declared else None)
 
 
+def in_order_of(species: Sequence[str], initial: Mapping[str, Any]) -> list[Any]:
+    """A start that was given by species name, as a list."""
+    for name in initial:
+        if name not in species:
+            raise unknown("species", name, species)
+    if missing := [name for name in species if name not in initial]:
+        raise InputError(f"The initial abundance lacks {listing(missing)}. Give 0 if absent.")
+    return [initial[name] for name in species]
+
+
 def breaks_of(model: Any) -> Numbers:
     """The times at which a model's rate jumps or bends."""
     return vector(getattr(model, "breaks", ()), "breaks")
@@ -146,3 +164,28 @@ def check_rate(model: Model, count: int) -> None:
             f"{type(model).__name__}.f returns {shape_of(rate)}, but there are {count} species. "
             "It must return one rate for each."
         )
+
+
+def names_of(model: Model, species: Any, prefer: int = 1) -> tuple[str, ...]:
+    """The names given, or else the model's, or else the fewest species that its `f` accepts."""
+    model = with_array_leaves(check_model(model))
+    names = chosen_species(model, species) or species_names(None, _fewest_species(model, prefer))
+    check_rate(model, len(names))
+    return names
+
+
+def _fewest_species(model: Model, prefer: int) -> int:
+    sizes = {size for leaf in jax.tree.leaves(model) for size in np.shape(leaf) if size}
+    faults = {}
+    for count in (prefer, *sorted({*range(1, 17), *sizes})):
+        try:
+            check_rate(model, count)
+        except (TypeError, ValueError, IndexError) as error:
+            faults[count] = error
+        else:
+            return count
+    likely = max(sizes, default=2)
+    raise InputError(
+        f"Cannot tell how many species {type(model).__name__} has: give species. "
+        f"With {likely}, its f fails: {str(faults[likely]).splitlines()[0]}"
+    ) from faults[likely]

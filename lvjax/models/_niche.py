@@ -8,8 +8,8 @@ from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, numbers, per_species, require, scalar, shape_of, whole
-from .._errors import InputError, brief
-from ..kernels import Kernel, Stretched
+from .._errors import InputError
+from ..kernels import Kernel, Stretched, check_kernel
 from ._linear import Community
 
 
@@ -46,11 +46,7 @@ class Niche(eqx.Module):
         self.dimensions = whole(dimensions, "dimensions", 1)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.kernel, Kernel):
-            raise InputError(
-                f"kernel must come from lvjax.kernels, but is {brief(self.kernel)}. "
-                "Wrap a function of your own in lvjax.kernels.Custom."
-            )
+        check_kernel(self.kernel)
         require(self.strength, "strength", above=0)
         require(self.spread, "spread", least=0, below=1)
         require(self.extinction_threshold, "extinction_threshold", least=0)

@@ -73,29 +73,32 @@ def parameters(model: Any) -> dict[str, Entry]:
     """Every numerical parameter of a model and of the modules inside it, by name."""
     found: dict[str, Entry] = {}
     for entry in sorted(_walk(model, ()), key=lambda entry: len(entry.path)):
-        found.setdefault(entry.key[0], entry)
+        found.setdefault(".".join(entry.key), entry)
     return found
 
 
-def _walk(module: Any, path: tuple[str, ...]) -> Iterator[Entry]:
+def _walk(module: Any, path: tuple[str, ...], table: Key = ()) -> Iterator[Entry]:
     for field in dataclasses.fields(module):
         value, here = getattr(module, field.name), (*path, field.name)
+        # A module that wraps a model may keep its own parameters under a table's name.
+        own = table if field.name == "model" else getattr(module, "_table", table)
         if isinstance(value, eqx.Module):
-            yield from _walk(value, here)
+            yield from _walk(value, here, own)
         elif eqx.is_array(value):
-            yield Entry((field.name,), here, unit_diagonal="unit_diagonal" in field.metadata)
+            yield Entry((*own, field.name), here, unit_diagonal="unit_diagonal" in field.metadata)
 
 
 def locate(model: Any, key: Key) -> Entry:
     """The entry of `model` that `key` names."""
     known = parameters(model)
-    if key[0] not in known:
-        raise unknown("parameter", key[0], known)
-    entry = known[key[0]]
+    length = 1 + (key[:1] == getattr(model, "_table", ()))
+    if (name := ".".join(key[:length])) not in known:
+        raise unknown("parameter", name, known)
+    entry = known[name]
     shape = entry.array(model).shape
     species = declared_species(model) or species_names(None, max(shape, default=0))
-    index = species_index(key, species, len(shape))
-    return dataclasses.replace(entry, key=(key[0], *(species[i] for i in index)), index=index)
+    index = species_index(key[length - 1 :], species, len(shape))
+    return dataclasses.replace(entry, key=(*entry.key, *(species[i] for i in index)), index=index)
 
 
 def species_index(key: Key, species: Sequence[str], axes: int) -> tuple[int, ...]:

@@ -96,3 +96,6 @@ class Scheduled(Model):
 
     def f(self, t: Any, n: Array) -> Array:
         return self.at(t).f(t, n)
+
+    def f_in_space(self, t: Any, x: Array, local: Array, averaged: Array) -> Array:
+        return self.at(t).f_in_space(t, x, local, averaged)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
 
-from .._checks import Numbers, traced
+from ._checks import Numbers, traced
 
 # These are linear in all their floating-point arguments together.
 _LINEAR = {
@@ -67,6 +67,11 @@ def trace(function: Callable[..., Array], *shapes: tuple[int, ...]) -> tuple[Pro
         kinds, *arguments
     )
     return Program(jaxpr, str(jaxpr) + lowered.as_text()), constants
+
+
+def ignores(function: Callable[[Array], Any]) -> bool:
+    """Whether the result of a function of one number provably does not depend on it."""
+    return not any(_degrees(jax.make_jaxpr(function)(jnp.zeros(())).jaxpr, [1]))
 
 
 def _is_float(atom: Any) -> bool:

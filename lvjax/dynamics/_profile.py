@@ -1,0 +1,92 @@
+"""How a field starts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, namespace, numbers, per_species, require, shape_of, traced
+from .._errors import InputError
+from ..models._base import in_order_of
+from ..models._spatial import FieldModel
+
+
+class Profile(eqx.Module):
+    """Densities (`mean` + `amplitude` cos(2πx / `period`)) × exp(`noise` ξ).
+
+    Each argument is one number for all species, or one for each. `mean` may also be an array by
+    species and cell. ξ is a standard normal number, drawn for each species and cell.
+    """
+
+    mean: Numbers
+    amplitude: Numbers
+    period: Numbers | None
+    noise: Numbers
+
+    def __init__(
+        self, mean: Any, amplitude: Any = 0.0, period: Any = None, *, noise: Any = 0.0
+    ) -> None:
+        self.mean = require(numbers(mean, "The initial density"), "The initial density", least=0)
+        self.amplitude = require(numbers(amplitude, "initial.amplitude"), "initial.amplitude")
+        self.noise = require(numbers(noise, "initial.noise"), "initial.noise", least=0, most=10)
+        if period is None and (traced(self.amplitude) or self.amplitude.any()):
+            raise InputError("initial.amplitude needs a period: the length of one wave.")
+        if period is not None:
+            period = require(numbers(period, "initial.period"), "initial.period", above=0)
+        self.period = period
+
+
+class Start(eqx.Module):
+    """A profile on a model's grid."""
+
+    density: Numbers
+    noise: Numbers | None
+
+    def __init__(self, model: FieldModel, initial: Any) -> None:
+        species, position = model.species, model.position
+        if isinstance(initial, Mapping):
+            rows = [numbers(row, "The initial density") for row in in_order_of(species, initial)]
+            rows = [_by_cell(row, 1, len(position)) + 0 * position for row in rows]
+            initial = namespace(rows).concatenate(rows)
+        profile = initial if isinstance(initial, Profile) else Profile(initial)
+        given = {name: getattr(profile, name) for name in ("amplitude", "period", "noise")}
+        amplitude, period, noise = (
+            per_species(1.0 if value is None else value, f"initial.{name}", len(species))[:, None]
+            for name, value in given.items()
+        )
+        wave = amplitude * namespace(period).cos(2 * np.pi * position / period)
+        self.density = _by_cell(profile.mean, len(species), len(position)) + wave
+        self.noise = noise if traced(noise) or noise.any() else None
+        if not traced(self.density) and self.density.min() < 0:
+            who, where = np.unravel_index(np.argmin(self.density), self.density.shape)
+            raise InputError(
+                f"The initial density of species {species[who]} is negative: "
+                f"{self.density.min():g} at x = {position[where]:g}. "
+                "Its amplitude can be at most its mean."
+            )
+
+    def __call__(self, key: Array) -> Array:
+        if self.noise is None:
+            return jnp.asarray(self.density)
+        return self.density * jnp.exp(self.noise * jax.random.normal(key, self.density.shape))
+
+
+def _by_cell(mean: Numbers, count: int, cells: int) -> Numbers:
+    """`mean`, in a shape that broadcasts to species by cells."""
+    if mean.shape == (count,) == (cells,):
+        raise InputError(
+            f"The initial density is a list of {cells}, which could be by species or by cell. "
+            f"Give an array of {count} × {cells}, or of {count} × 1."
+        )
+    if mean.shape in ((), (count,), (count, 1)):
+        return mean.reshape(-1, 1)
+    if mean.shape in ((cells,), (count, cells)):
+        return mean.reshape(-1, cells)
+    raise InputError(
+        f"The initial density is {shape_of(mean)}, but there are {count} species and {cells} "
+        "cells. Give one number for each species, or a row of cells for each."
+    )

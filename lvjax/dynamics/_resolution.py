@@ -1,0 +1,108 @@
+"""Whether the grid, the step and the floats were fine enough for a field."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, traced
+from .._errors import warn
+from ..models._spatial import Grid
+from ._diffusion import second_difference
+from ._patterns import negligible
+from ._splitting import Equation
+from ._stepping import precision
+
+# The second difference, as a share of the peak, past which a peak is about two cells wide.
+_ROUGH = 0.5
+
+
+class Doubts(NamedTuple):
+    """What would have done, where the run fell short; and else infinity."""
+
+    spacing_for_kernel: Numbers
+    spacing_for_pattern: Numbers
+    step: Numbers
+    underflow: Numbers
+    """Whether a surviving species fell below the smallest float somewhere."""
+
+
+def doubts(
+    equation: Equation, time: Array, density: Array, survives: Array, step: Array | None
+) -> Doubts:
+    """Those about a field that ended at `density`. `step` is the user's, if it is of use."""
+    space, spacing = equation.space, equation.space._grid.spacing
+    narrow = (space.range > 0) & (space.range < 2 * spacing)
+    feedback, top = equation.feedback(time, density, equation.average(density)), density.max(axis=1)
+    rough = jnp.abs(second_difference(density)).max(axis=1) / top
+    needed = spacing * jnp.sqrt(_ROUGH / 5 / rough)
+    # A peak of one cell hides its width. That is set by diffusion, the range and the feedback.
+    layer = jnp.sqrt(space.diffusion / feedback)
+    width = jnp.sqrt(layer * jnp.maximum(layer, space.range))
+    needed = jnp.where((rough > 1) & (width > 0), jnp.minimum(needed, width / 4), needed)
+    needed = jnp.where(survives & (rough > _ROUGH), needed, jnp.inf).min()
+    flat = (jnp.ptp(density, axis=1) <= negligible() * top) | ~survives
+    missed = jnp.where(flat.all(), _activator_spacing(equation, time, density, survives), jnp.inf)
+    unstable = False if step is None else step * feedback > 1
+    mobile = survives & (space.diffusion > 0)
+    return Doubts(
+        jnp.where(narrow, space.range / 4, jnp.inf).min(),
+        jnp.minimum(needed, missed),
+        jnp.where(unstable, 0.5 / feedback, jnp.inf),
+        (mobile & (density.min(axis=1) < precision().tiny / precision().eps)).any(),
+    )
+
+
+def _activator_spacing(equation: Equation, time: Array, density: Array, survives: Array) -> Array:
+    """A slow species that promotes itself makes short waves, which wide cells cannot hold."""
+    space, n = equation.space, density[:, 0]
+
+    def own_rate(local: Array) -> Array:
+        felt = jnp.where(space.range > 0, n, local)
+        return jnp.asarray(space.model.f_in_space(time, space.position[0], local, felt), float)
+
+    length = jnp.sqrt(space.diffusion / (n * jnp.diag(jax.jacfwd(own_rate)(n))))
+    slow = survives & (space.diffusion > 0) & (space.diffusion < space.diffusion.max())
+    return jnp.where(slow & (length < space._grid.spacing), length / 2, jnp.inf).min()
+
+
+def warn_of_doubts(found: Doubts, grid: Grid) -> None:
+    """Outside JAX's transformations, say what fell short and what would do."""
+    if traced(found):
+        return
+
+    def share(short: Numbers) -> str:
+        return f" in {np.sum(short):,} of {np.size(short):,} runs" if np.size(short) > 1 else ""
+
+    endless = " With no diffusion, peaks may narrow without end."
+    for needed, what, more in (
+        (found.spacing_for_kernel, "kernel", " A range of 0 is exactly local."),
+        (found.spacing_for_pattern, "pattern", endless),
+    ):
+        if (short := np.isfinite(needed)).any():
+            spacing = _rounded_down(float(np.min(needed)))
+            warn(
+                f"The grid is too coarse for the {what}{share(short)}. Give a spacing of "
+                f"{spacing:g} or less ({math.ceil(grid.length / spacing):,} cells), "
+                f"not {grid.spacing:.4g}.{more}"
+            )
+    if (short := np.isfinite(found.step)).any():
+        warn(
+            f"The step is too long to be stable{share(short)}, so an oscillation may be false. "
+            f"Give a step of {_rounded_down(float(np.min(found.step))):g} or less, or none."
+        )
+    if np.any(found.underflow) and precision().bits < 64:
+        warn(
+            f"Between peaks, densities fell below what 32-bit floats hold{share(found.underflow)}, "
+            "and whether a species returns there depends on them. "
+            'Call jax.config.update("jax_enable_x64", True) first.'
+        )
+
+
+def _rounded_down(value: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(value) + 1e-9)
+    return power * max(digit for digit in (1, 2, 5) if digit * power <= value * (1 + 1e-8))

@@ -1,0 +1,234 @@
+"""Any model in space, and the continuum of the niche model as one case of that."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._checks import Numbers, numbers, per_species, require, scalar, traced, whole
+from .._errors import InputError, brief
+from ..kernels import Kernel, Stretched, TopHat, check_kernel
+from ._base import Model, check_model, declared_species, names_of, with_array_leaves, with_field
+from ._linear import Competition
+
+_LEAST_CELLS = 8
+
+
+class Grid(eqx.Module):
+    """Equal cells on a periodic line."""
+
+    start: float = eqx.field(static=True)
+    length: float = eqx.field(static=True)
+    cells: int = eqx.field(static=True)
+
+    @property
+    def spacing(self) -> float:
+        return self.length / self.cells
+
+    @property
+    def position(self) -> np.ndarray:
+        return self.start + self.spacing * np.arange(self.cells)
+
+
+class Spatial(eqx.Module):
+    """Any model on a periodic line: ∂z/∂t = D ∂²z/∂x² + z f(t, K∗z) + s.
+
+    Species z is felt as K∗z, its average under a kernel that is normalised to integrate to 1. The
+    range belongs to the species that is **felt**. A model can choose what it feels by overriding
+    `Model.f_in_space`.
+
+    Args:
+        model: Any `Model`.
+        range: For each species, or one for all. 0 is local. By default it is that of `kernel`, or
+            0 if there is none.
+        diffusion: D, for each species or one for all.
+        kernel: The shape of K. By default a top-hat, which weighs all within the range alike.
+        supply: s, a steady inflow for each unit of length and time.
+        length: The domain is [−length / 2, length / 2).
+        spacing: The width of a cell; a little less, if that does not divide the length.
+        species: Their number or names, if the model and the lists here leave that open.
+    """
+
+    model: Model
+    range: Numbers
+    diffusion: Numbers
+    kernel: Kernel
+    """The shape alone: its own range is 1."""
+    supply: Numbers | None
+    _grid: Grid
+    species: tuple[str, ...] = eqx.field(static=True)
+    # Its parameters are named as in a scenario, apart from the model's: space.range.
+    _table: ClassVar[tuple[str]] = ("space",)
+
+    def __init__(
+        self,
+        model: Model,
+        range: Any = None,
+        diffusion: Any = 1.0,
+        *,
+        kernel: Kernel | None = None,
+        supply: Any = None,
+        length: float = 1000.0,
+        spacing: float = 1.0,
+        species: int | Sequence[str] | None = None,
+    ) -> None:
+        self.model = with_array_leaves(check_model(model))
+        shape: Any = TopHat() if kernel is None else check_kernel(kernel)
+        if not hasattr(shape, "range"):
+            raise InputError(
+                "In space a kernel needs a range. For an average over the whole domain, "
+                "give a top-hat whose range is half the length."
+            )
+        if range is None:
+            range = 0.0 if kernel is None else shape.range
+        given = {"range": range, "diffusion": diffusion, "supply": supply}
+        given = {name: numbers(value, name) for name, value in given.items() if value is not None}
+        if species is None and declared_species(model) is None:
+            species = next((len(array) for array in given.values() if array.ndim), None)
+        self.species = names_of(self.model, species)
+        given = {name: per_species(array, name, len(self.species)) for name, array in given.items()}
+        self.range, self.diffusion = given["range"], given["diffusion"]
+        self.supply = given.get("supply")
+        self.kernel = with_field(shape, ("range",), np.ones(()))
+        self._grid = _centred_grid(length, spacing)
+        if not shape._built_in:
+            require(self.kernel.integral(), "The kernel's integral, which normalises it,", above=0)
+
+    def __check_init__(self) -> None:
+        _check_range(require(self.range, "range", least=0), self._grid)
+        require(self.diffusion, "diffusion", least=0)
+        if self.supply is not None:
+            require(self.supply, "supply", least=0)
+
+    @property
+    def position(self) -> np.ndarray:
+        """The centre of each cell."""
+        return self._grid.position
+
+
+class NicheField(eqx.Module):
+    """The niche model's continuum: ∂φ/∂t = φ (1 − a g∗φ) + s + D ∂²φ/∂x², on a ring of length 1.
+
+    `kernel` is g, which is **not** normalised; its `self_limitation` is the weight of a Dirac term.
+    `strength` is a, `supply` s and `diffusion` D. The ring is cut into `cells`.
+
+    The model is that of Pigolotti, López and Hernández-García (2007), Phys. Rev. Lett. 98, 258101.
+    """
+
+    kernel: Kernel
+    strength: Numbers
+    supply: Numbers
+    diffusion: Numbers
+    _grid: Grid
+    species: ClassVar[tuple[str, ...]] = ("1",)
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        strength: Any = 0.1,
+        *,
+        supply: Any = 0.0,
+        diffusion: Any = 0.0,
+        cells: int = 512,
+    ) -> None:
+        self.kernel = Stretched() if kernel is None else check_kernel(kernel)
+        self.strength = scalar(strength, "strength")
+        self.supply = scalar(supply, "supply")
+        self.diffusion = scalar(diffusion, "diffusion")
+        self._grid = Grid(0.0, 1.0, whole(cells, "cells", _LEAST_CELLS))
+
+    def __check_init__(self) -> None:
+        require(self.strength, "strength", above=0)
+        require(self.supply, "supply", least=0)
+        require(self.diffusion, "diffusion", least=0)
+        _check_range(getattr(self.kernel, "range", 0.0), self._grid)
+        _limits.at_most(self._grid.cells, _limits.GRID_CELLS, "cells")
+
+    @property
+    def position(self) -> np.ndarray:
+        """The centre of each cell."""
+        return self._grid.position
+
+
+FieldModel = Spatial | NicheField
+
+
+class Mixed(Model):
+    """A field that is the same everywhere, as an ordinary model."""
+
+    space: Spatial
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return self.space.species
+
+    def f(self, t: Any, n: Array) -> Array:
+        rate, supply = self.space.model.f_in_space(t, jnp.zeros(()), n, n), self.space.supply
+        if supply is None:
+            return rate
+        endless = jnp.where(supply > 0, jnp.inf, 0)
+        return rate + jnp.where(n != 0, supply / jnp.where(n != 0, n, 1), endless)
+
+
+def check_field_model(model: Any) -> FieldModel:
+    """Return `model`, if it is one in space."""
+    if not isinstance(model, FieldModel):
+        advice = " Put it in space with lvjax.Spatial(model, range=...)."
+        raise InputError(
+            f"The model must be a Spatial or a NicheField, not {type(model).__name__}."
+            + advice * isinstance(model, Model)
+        )
+    return model
+
+
+def with_kernel(model: FieldModel, kernel: Kernel) -> FieldModel:
+    """`model` with another kernel. In a `Spatial` that is the shape: the ranges stay."""
+    if isinstance(model, NicheField):
+        rates = {"supply": model.supply, "diffusion": model.diffusion}
+        return NicheField(kernel, model.strength, **rates, cells=model._grid.cells)
+    shape = Spatial(model.model, 0, kernel=kernel, species=model.species).kernel
+    return with_field(model, ("kernel",), shape)
+
+
+def as_spatial(model: FieldModel, *, ring: bool) -> Spatial:
+    """The general form. Off the `ring`, a niche's kernel reaches along an endless line."""
+    if isinstance(model, Spatial):
+        return model
+    kernel = model.kernel
+    if not hasattr(kernel, "range"):
+        kernel = TopHat(0.5, self_limitation=kernel.self_limitation)
+    capacity = 1 / (model.strength * kernel.integral(length=1.0 if ring else None))
+    logistic = Competition(capacity=capacity, alpha=0.0, species=model.species)
+    supply = model.supply if traced(model.supply) or model.supply else None
+    space = Spatial(logistic, None, model.diffusion, kernel=kernel, supply=supply)
+    return with_field(space, ("_grid",), model._grid)
+
+
+def _centred_grid(length: Any, spacing: Any) -> Grid:
+    if traced((length, spacing)):
+        raise InputError("length and spacing set an array's size, so they cannot be traced.")
+    length = float(require(scalar(length, "length"), "length", above=0))
+    spacing = float(require(scalar(spacing, "spacing"), "spacing", above=0))
+    advice = "Give a wider spacing or a shorter length."
+    _limits.at_most(length / spacing * (1 - 1e-12), _limits.GRID_CELLS, "cells", advice)
+    cells = math.ceil(length / spacing * (1 - 1e-12))
+    if cells < _LEAST_CELLS:
+        raise InputError(
+            f"A spacing of {spacing:g} leaves fewer than {_LEAST_CELLS} cells in a length of "
+            f"{length:g}. Give a spacing of {length / _LEAST_CELLS:g} or less."
+        )
+    return Grid(-length / 2, length, cells)
+
+
+def _check_range(reach: Numbers, grid: Grid) -> None:
+    if not traced(reach) and np.max(reach) > grid.length / 2:
+        raise InputError(
+            f"range is {brief(np.max(reach).item())}, which is over half the domain: the kernel "
+            f"would wrap round and meet itself. In a length of {grid.length:g} it can be at most "
+            f"{grid.length / 2:g}."
+        )
