@@ -24,6 +24,12 @@ _LINEAR = {
     *("stack", "unstack", "tile", "dynamic_slice", "dynamic_update_slice", "gather", "scatter"),
     *("scatter-add", "select_n", "convert_element_type"),
 }
+_ARITHMETIC = {
+    *("add", "sub", "neg", "mul", "div", "pow", "integer_pow", "square", "sqrt", "abs", "sign"),
+    *("exp", "log", "sin", "cos", "tanh", "max", "min", "select_n", "lt", "le", "gt", "ge", "eq"),
+    *("broadcast_in_dim", "reshape", "squeeze", "slice", "split", "concatenate", "stack"),
+    *("unstack", "convert_element_type"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +78,20 @@ def trace(function: Callable[..., Array], *shapes: tuple[int, ...]) -> tuple[Pro
 def ignores(function: Callable[[Array], Any]) -> bool:
     """Whether the result of a function of one number provably does not depend on it."""
     return not any(_degrees(jax.make_jaxpr(function)(jnp.zeros(())).jaxpr, [1]))
+
+
+def is_arithmetic(function: Callable[[Array], Any]) -> bool:
+    """Whether a function of one number calls no library routine, as a matrix product would."""
+
+    def plain(jaxpr: Jaxpr) -> bool:
+        return all(
+            plain(step.params["jaxpr"].jaxpr)
+            if step.primitive.name == "jit"
+            else step.primitive.name in _ARITHMETIC
+            for step in jaxpr.eqns
+        )
+
+    return plain(jax.make_jaxpr(function)(jnp.zeros(())).jaxpr)
 
 
 def _is_float(atom: Any) -> bool:

@@ -30,13 +30,14 @@ def _levels(cells: int) -> list[tuple[int, int]]:
 
 
 class WindowSums(eqx.Module):
-    """A top-hat average. The window is cut into runs of 1, 4, 16, … cells, summed level by level.
+    """A top-hat average. The window is cut into runs of 1, 4, 16, … cells, as its width's digits.
 
-    It only adds, so it keeps every digit where densities are 1e-200 of their peak.
+    Horner's scheme sums them, from the longest down: four sums over runs of one length make that
+    over the next. It only adds, so it keeps every digit where densities are 1e-200 of their peak.
     """
 
     starts: Array
-    """By species: where each term starts. First the window, its edges and its centre; then runs."""
+    """By species, where each term starts: first the centre and the two edges, then the runs."""
     weights: Array
 
     def __init__(self, space: Spatial) -> None:
@@ -46,36 +47,49 @@ class WindowSums(eqx.Module):
         area = jnp.where(space.range > 0, 2 * space.range, 1) + space.kernel.self_limitation
         own = space.kernel.self_limitation / area
         each, width = (1 - own) / (2 * half), 2 * inner + 1
-        edge = each * (half - 0.5 - inner)
-        terms = [(cells - inner, own), (cells - inner - 1, edge), (inner + 1, edge)]
+        edge, first = each * (half - 0.5 - inner), _margin(cells) - inner
+        terms = [(first + inner, own), (first - 1, edge), (first + width, edge)]
         for length, most in _levels(cells):
-            needed = width // length % _RADIX
-            terms += [(width % length + i * length, each * (i < needed)) for i in range(most)]
+            needed, start = width // length % _RADIX, first + width % length
+            # A term that is not needed reads from the start, which is aligned and so faster.
+            terms += [
+                ((start + i * length) * (i < needed), each * (i < needed)) for i in range(most)
+            ]
         self.starts, self.weights = (jnp.stack(part, axis=1) for part in zip(*terms, strict=True))
 
     def __call__(self, density: Array) -> Array:
         return row_by_row(_window_sum, density, self.starts, self.weights)
 
 
+def _margin(cells: int) -> int:
+    """How far a window can reach past either end of the grid."""
+    return cells // 2 + 1
+
+
 def _window_sum(density: Array, starts: Array, weights: Array) -> Array:
-    cells = len(density)
-    twice = joined(density, density, density[:_RADIX])
-    total = weights[0] * density + weights[1] * (
-        stretch(twice, starts[1], cells) + stretch(twice, starts[2], cells)
-    )
-    runs, term = stretch(twice, starts[0], cells + _RADIX), 3
-    for length, most in _levels(cells):
-        for _ in range(most):
-            total += weights[term] * stretch(runs, starts[term], cells)
-            term += 1
-        if _RADIX * length <= cells:
-            longer = unfused(_longer_runs, runs, length, cells)
-            runs = joined(longer, longer[: _RADIX**2 * length])
+    cells, total, end = len(density), None, len(starts)
+    padded = joined(density[-_margin(cells) :], density, density[: _margin(cells)])
+    for length, most in reversed(_levels(cells)):
+        first = end - most if length > 1 else 0
+        total = unfused(_level, total, padded, starts, weights, first, end, length, cells)
+        end = first
     return total
 
 
-def _longer_runs(runs: Array, length: int, cells: int) -> Array:
-    return sum((runs[i * length :][:cells] for i in range(1, _RADIX)), runs[:cells])
+def _level(
+    longer: Array | None,
+    padded: Array,
+    starts: Array,
+    weights: Array,
+    first: int,
+    end: int,
+    length: int,
+    cells: int,
+) -> Array:
+    size = cells + length - 1
+    terms = [weights[i] * stretch(padded, starts[i], size) for i in range(first, end)]
+    terms += [] if longer is None else [longer[i * length :][:size] for i in range(_RADIX)]
+    return sum(terms[1:], terms[0])
 
 
 class Convolution(eqx.Module):

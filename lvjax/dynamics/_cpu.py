@@ -62,15 +62,19 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterat
         yield from pool.map(in_this_precision(function), items)
 
 
+def nested(*args: Any) -> bool:
+    """Whether a call with these arguments is inside one of JAX's transformations."""
+    # Inside another jit even a constant is traced, once JAX has touched it.
+    return traced((args, jax.device_put(0)))
+
+
 def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`filter_jit`, with the CPU's compiler options wherever it is the outermost `jit`."""
     plain = eqx.filter_jit(function)
     tuned = eqx.filter_jit(function, compiler_options=_OPTIONS | options)  # pyright: ignore[reportCallIssue]
 
     def call(*args: Any) -> Any:
-        # Inside another jit even a constant is traced, once JAX has touched it.
-        nested = traced((args, jax.device_put(0)))
-        return (tuned if on_cpu() and not nested else plain)(*args)
+        return (tuned if on_cpu() and not nested(*args) else plain)(*args)
 
     return call
 
@@ -137,4 +141,7 @@ def row_by_row(function: Callable[..., Array], *arrays: Array) -> Array:
     """`vmap`, which on a CPU is a loop: slices at a traced place would become slow gathers."""
     if not on_cpu():
         return jax.vmap(function)(*arrays)
+    if len(arrays[0]) <= 2:
+        rows = [function(*row) for row in zip(*arrays, strict=True)]
+        return joined(*rows).reshape(len(rows), -1)
     return jax.lax.map(lambda rows: function(*rows), arrays)

@@ -1,6 +1,7 @@
 """The equation of a field on its grid, and the diffrax solver that keeps it non-negative."""
 
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -10,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
-from .._program import ignores
+from .._program import ignores, is_arithmetic
 from ..models._spatial import FieldModel, Spatial, as_spatial, check_field_model
 from ._averaging import Convolution, WindowSums, averaging
 from ._diffusion import diffuse, second_difference
+from ._stepping import precision
 
 
 class Equation(eqx.Module):
@@ -68,12 +70,44 @@ class Equation(eqx.Module):
         n = jnp.ones(len(self.space.species))
         return not ignores(lambda t: self.space.model.f_in_space(t, n[0], n, n))
 
+    def fits_one_kernel(self) -> bool:
+        """Whether `as_one_kernel` can take its steps, and gains by it."""
+        count, model = len(self.space.species), self.space.model
+        return (
+            isinstance(self.average, WindowSums)
+            and count * self.space._grid.cells <= 2**15
+            and is_arithmetic(lambda x: model.f_in_space(x, x, *[jnp.full(count, x)] * 2))
+        )
+
     def out_of_bounds(self) -> Array:
         """The species whose numbers would have been refused, had they not been traced."""
         space = self.space
         least = jnp.minimum(space.range, space.diffusion)
         least = least if space.supply is None else jnp.minimum(least, space.supply)
         return ~((least >= 0) & (space.range <= space._grid.length / 2))
+
+
+class Growth(NamedTuple):
+    """Growth at a fixed rate for a duration: the second half of one step, and the next's first."""
+
+    rate: Array
+    duration: Array
+    factor: Array
+
+    @staticmethod
+    def of(rate: Array, duration: Any = 0.0) -> "Growth":
+        duration = jnp.asarray(duration, rate.dtype)
+        return Growth(rate, duration, _exp(_exponent(rate, duration)))
+
+    def grow(self, density: Array, supply: Array | None) -> Array:
+        """The solution of dz/dt = rate z + supply."""
+        if supply is None:
+            return density * self.factor
+        exponent = _exponent(self.rate, self.duration)
+        small = jnp.abs(exponent) < 0.02
+        series = 1 + exponent / 2 * (1 + exponent / 3 * (1 + exponent / 4))
+        share = jnp.where(small, series, (self.factor - 1) / jnp.where(small, 1, exponent))
+        return density * self.factor + supply[:, None] * self.duration * share
 
 
 class Splitting(diffrax.AbstractAdaptiveSolver):
@@ -96,30 +130,38 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Any) -> int:
         return 2
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Array:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Growth:
         equation = _equation_in(terms)
-        return equation.rate(t0, y0, equation.average(y0))
+        return Growth.of(equation.rate(t0, y0, equation.average(y0)))
 
     def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
         return terms.vf(t0, y0, args)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Array, Array, dict[str, Array], Array, diffrax.RESULTS]:
-        equation, h, rate = _equation_in(terms), terms.contr(t0, t1), solver_state
+    ) -> tuple[Array, Array, dict[str, Array], Growth, diffrax.RESULTS]:
+        equation, h, known = _equation_in(terms), terms.contr(t0, t1), solver_state
         if made_jump is not False:
-            rate = jax.lax.cond(made_jump, lambda: self.init(terms, t0, t1, y0, args), lambda: rate)
-        first = _Growth(rate, h / 2, equation.space.supply)
-        moved = diffuse(first(y0), h * equation.hopping)
-        predicted = first(moved)
-        rate = self.init(terms, t1, t1, predicted, args)
-        y1 = _Growth(rate, h / 2, equation.space.supply)(moved)
-        return y1, y1 - predicted, {"y0": y0, "y1": y1}, rate, diffrax.RESULTS.successful
+            known = jax.lax.cond(
+                made_jump, lambda: self.init(terms, t0, t1, y0, args), lambda: known
+            )
+        # Equal steps differ by the rounding of their ends, and share the last one's factor.
+        same = jnp.abs(h / 2 - known.duration) <= 2 * precision().eps * jnp.abs(t1)
+        first = jax.lax.cond(
+            same & (h * known.duration > 0), lambda: known, lambda: Growth.of(known.rate, h / 2)
+        )
+        supply = equation.space.supply
+        moved = diffuse(first.grow(y0, supply), h * equation.hopping)
+        predicted = first.grow(moved, supply)
+        second = Growth.of(equation.rate(t1, predicted, equation.average(predicted)), h / 2)
+        y1 = second.grow(moved, supply)
+        return y1, y1 - predicted, {"y0": y0, "y1": y1}, second, diffrax.RESULTS.successful
 
 
 def splitting_error(equation: Equation, density: Array, rate: Array, step: Array) -> Array:
     """How much a step changes if growth and diffusion swap places, at rates held fixed."""
-    grow, amount = _Growth(rate, step / 2, equation.space.supply), step * equation.hopping
+    grow = partial(Growth.of(rate, step / 2).grow, supply=equation.space.supply)
+    amount = step * equation.hopping
     swapped = diffuse(grow(grow(diffuse(density, amount / 2))), amount / 2)
     return grow(diffuse(grow(density), amount)) - swapped
 
@@ -132,23 +174,10 @@ def _equation_in(terms: Any) -> Equation:
     return equation
 
 
-class _Growth:
-    """The solution of dz/dt = rate z + supply over a duration."""
-
-    def __init__(self, rate: Array, duration: Array, supply: Array | None) -> None:
-        # A rate of −inf, as for a predator with no prey, times a duration of 0 must be 0.
-        most = jnp.finfo(rate.dtype).max
-        exponent = jnp.clip(jnp.clip(rate, -most, most) * duration, -600, 600)
-        self._factor, self._inflow = _exp(exponent), None
-        if supply is not None:
-            small = jnp.abs(exponent) < 0.02
-            series = 1 + exponent / 2 * (1 + exponent / 3 * (1 + exponent / 4))
-            share = jnp.where(small, series, (self._factor - 1) / jnp.where(small, 1, exponent))
-            self._inflow = supply[:, None] * duration * share
-
-    def __call__(self, density: Array) -> Array:
-        grown = density * self._factor
-        return grown if self._inflow is None else grown + self._inflow
+def _exponent(rate: Array, duration: Array) -> Array:
+    """A rate of −inf, as for a predator with no prey, times a duration of 0 must be 0."""
+    most = 600 / jnp.maximum(jax.lax.stop_gradient(jnp.abs(duration)), 1e-30)
+    return jnp.clip(rate, -most, most) * duration
 
 
 def _exp(x: Array) -> Array:

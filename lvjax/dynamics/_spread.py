@@ -12,6 +12,7 @@ from .. import _limits
 from .._checks import check_key, require, scalar
 from .._errors import InputError, brief, unknown
 from ..models._spatial import FieldModel, check_field_model
+from ._cpu import nested
 from ._field import Field
 from ._profile import Start
 from ._resolution import warn_of_doubts
@@ -68,6 +69,7 @@ def spread(
         max_steps=max_steps,
     )
     key = jax.random.key(0) if key is None and job.start.noise is None else check_key(key)
+    job = dataclasses.replace(job, outermost=not nested(job, key))
     result = run(_Reversible(job) if adjoint == "reverse" else job, key)
     warn_of_failure(result.status)
     warn_of_doubts(result._doubts, result._grid)

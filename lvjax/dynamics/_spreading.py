@@ -16,12 +16,12 @@ from jax import Array
 from .._checks import Numbers
 from ..models._base import breaks_of, with_field
 from ..models._spatial import FieldModel
-from ._cpu import lane_by_lane
+from ._cpu import as_one_kernel, lane_by_lane
 from ._field import Field
 from ._patterns import Rest, Watch, count_peaks, negligible
 from ._profile import Start
 from ._resolution import Doubts, doubts
-from ._splitting import Equation, Splitting, splitting_error
+from ._splitting import Equation, Growth, Splitting, splitting_error
 from ._status import Code, Status
 from ._stepping import diagnose, log_ceiling, precision, prepared, safe_log, select
 
@@ -67,6 +67,8 @@ class Spreading(eqx.Module):
     step: Numbers | None
     early_stop: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    outermost: bool = eqx.field(static=True, default=True)
+    """Whether it runs under `tuned_jit`'s own options. Without them a large kernel aborts XLA."""
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -90,18 +92,14 @@ class Spreading(eqx.Module):
     def solve(self, key: Array, *, reverse_mode: bool = False) -> Field:
         """The run. In `reverse_mode` its loop keeps checkpoints for a gradient."""
         equation = Equation(self.model)
-        loop = {"kind": "checkpointed", "checkpoints": 16} if reverse_mode else {"kind": "lax"}
         may_rest = self.early_stop and not equation.changes_in_time()
         density = self.start(key)
+        fuse = self.outermost and isinstance(self.solver, Splitting) and equation.fits_one_kernel()
         invalid = equation.out_of_bounds() | ~(density >= 0).all(axis=1)
 
         def cover(state: _State, time: Array) -> tuple[_State, Array]:
-            state = eqxi.while_loop(
-                lambda state: (state.time < time) & self._healthy(state) & ~state.at_rest,
-                lambda state: self._advance(equation, state, may_rest),
-                state,
-                **loop,  # pyright: ignore[reportArgumentType]
-            )
+            parts = self, equation, state, time, may_rest, reverse_mode
+            state = as_one_kernel(Spreading._until, *parts) if fuse else Spreading._until(*parts)
             reached = (state.time >= time) | state.at_rest
             bounded = safe_log(state.block.density.max()) <= log_ceiling()
             return state, jnp.where(reached & bounded & ~invalid.any(), _read(state, time), jnp.nan)
@@ -109,6 +107,17 @@ class Spreading(eqx.Module):
         first = self._first(density, jnp.where(invalid.any(), 0, self.time / _LEAST_STEPS))
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
         return self._result(*jax.lax.stop_gradient((equation, end)), frames, invalid)
+
+    def _until(
+        self, equation: Equation, state: _State, time: Array, may_rest: bool, reverse_mode: bool
+    ) -> _State:
+        loop = {"kind": "checkpointed", "checkpoints": 16} if reverse_mode else {"kind": "lax"}
+        return eqxi.while_loop(
+            lambda state: (state.time < time) & self._healthy(state) & ~state.at_rest,
+            lambda state: self._advance(equation, state, may_rest),
+            state,
+            **loop,  # pyright: ignore[reportArgumentType]
+        )
 
     def _first(self, density: Array, step: Array) -> _State:
         zero, count = jnp.zeros(()), jnp.int32(0)
@@ -135,7 +144,7 @@ class Spreading(eqx.Module):
         terms, solver = diffrax.ODETerm(equation), prepared(self.solver, self.tolerance)
         if isinstance(solver, Splitting):
             averaged = equation.average(density)
-            memory = equation.rate(time, density, averaged)
+            memory = Growth.of(equation.rate(time, density, averaged))
         else:
             averaged, memory = None, solver.init(terms, time, stop, density, None)
         step, longest = self.step, jnp.inf
@@ -203,7 +212,7 @@ class Spreading(eqx.Module):
         path = jnp.concatenate([start[None], path]) if recorded else None
         error = jnp.zeros(())
         if adaptive:
-            parts = terms.vector_field, start, density, memory, worst, times[1] - times[0]
+            parts = terms.vector_field, start, density, memory.rate, worst, times[1] - times[0]
             error = _error(*jax.lax.stop_gradient(parts))
         return _Block(times, density, path, probed, error)
 
