@@ -12,6 +12,8 @@ from .analysis._boundaries import Boundary as Boundary
 from .analysis._boundaries import boundaries as boundaries
 from .analysis._cycles import Cycle as Cycle
 from .analysis._cycles import limit_cycle as limit_cycle
+from .analysis._dispersion import Dispersion as Dispersion
+from .analysis._dispersion import dispersion as dispersion
 from .analysis._equilibria import equilibria as equilibria
 from .analysis._invasion import invasion_rates as invasion_rates
 from .analysis._lyapunov import Lyapunov as Lyapunov

@@ -13,7 +13,8 @@ from .._checks import Numbers, namespace, traced, whole
 from .._errors import InputError, listing, unknown, warn
 from .._text import counted, table
 from ..models._base import Model
-from ._chart import JUMP, KINDS, TRANSCRITICAL, Chart, chart_of, check_range, just_inside
+from ..models._spatial import FieldModel
+from ._chart import JUMP, KINDS, PATTERN, TRANSCRITICAL, Chart, chart_of, check_range, just_inside
 from ._rate import Species, rate_of_family
 from ._search import Branch, check_search, differentiable, search, search_traced
 
@@ -30,6 +31,8 @@ class Bifurcations(eqx.Module):
     """Whether a stable state is involved."""
     invades_above: Numbers
     """At a transcritical point: whether the `invader` can invade above the value, or below it."""
+    wavenumber: Numbers
+    """At the onset of a pattern, that of its wave, in radians per unit length; elsewhere NaN."""
     _kind: Numbers
     _invader: Numbers
     count: Numbers
@@ -43,7 +46,7 @@ class Bifurcations(eqx.Module):
 
     @property
     def kind(self) -> np.ndarray:
-        """`"transcritical"`, `"fold"`, `"hopf"` or `"branch-point"`."""
+        """`"transcritical"`, `"fold"`, `"hopf"`, `"branch-point"` or, in space, `"pattern"`."""
         return np.array(KINDS, object)[np.asarray(self._kind)]
 
     @property
@@ -92,6 +95,7 @@ class Bifurcations(eqx.Module):
         for i in range(min(int(self.count), len(self), 24)):
             side = "above" if self.invades_above[i] else "below"
             who = "" if self.invader[i] is None else f"{self.invader[i]} invades {side}"
+            who = f"wavenumber {self.wavenumber[i]:.6g}" if self.kind[i] == "pattern" else who
             place = listing((f"{n:.6g}" for n in self.abundance[i]), 6)
             changes = "changes" if self.changes_outcome[i] else "stays"
             rows.append([f"{self.value[i]:.9g}", self.kind[i], changes, place, who])
@@ -100,11 +104,12 @@ class Bifurcations(eqx.Module):
 
 
 def bifurcations(
-    family: Callable[[Any], Model],
+    family: Callable[[Any], Model | FieldModel],
     low: Any,
     high: Any,
     *,
     species: Species = None,
+    ring: bool = False,
     steps: int = 500,
     max_count: int = 16,
     progress: bool | None = None,
@@ -115,18 +120,21 @@ def bifurcations(
     eigenvalue's real part is solved for with its gradient, to 1e-8 of the range or better. The
     values are differentiable in whatever else `family` uses, and batch under `vmap`.
 
+    For a field these are the uniform states, and the onset of patterns on them is found too.
+
     Args:
         family: A function from one number to a model, written with `jax.numpy`.
         low: The lower end of the range.
         high: The upper end.
         species: Their number or names, if the model leaves that open.
+        ring: For a field, whether to count only the waves that fit its domain.
         steps: No step is longer than 1 / `steps` of the range.
         max_count: The number of rows under `jit` or `vmap`. Otherwise it grows as needed.
         progress: Whether a search of many species shows its progress. By default, in a terminal.
     """
     low, high = check_range(low, high)
     inside = just_inside(low, high)
-    rate = rate_of_family(family, inside[:1], species)
+    rate = rate_of_family(family, inside[:1], species, ring)
     start, end = (_usable(family, *pair) for pair in zip((low, high), inside, strict=True))
     steps, slots = check_search(rate, steps), whole(max_count, "max_count", 1)
     _limits.at_most(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
@@ -140,7 +148,7 @@ def bifurcations(
         count = np.asarray(len(present))
     if traced(rate):
         chart = Chart(rate, chart.origin, chart.axes, chart.scale)
-        events = events._replace(point=differentiable(chart, events, present))
+        events = differentiable(chart, events, present)
     xp, used = namespace(events), events.kind > 0
     value = chart.parameters(events.point)[:, 0]
     value = value if traced(value) else _snapped(value, low, high)
@@ -149,6 +157,7 @@ def bifurcations(
         xp.where(used[:, None], chart.abundance(events.point, present), np.nan),
         used & events.changes_outcome,
         (events.kind == TRANSCRITICAL) & events.rising,
+        xp.where(events.kind == PATTERN, events.wavenumber, np.nan),
         events.kind,
         xp.where(events.kind == TRANSCRITICAL, events.test, -1),
         count,
@@ -166,7 +175,7 @@ def bifurcations(
     return result
 
 
-def _usable(family: Callable[[Any], Model], end: Numbers, inside: Numbers) -> Numbers:
+def _usable(family: Callable[[Any], Any], end: Numbers, inside: Numbers) -> Numbers:
     """The end of the range, or a point just inside it if the family refuses the end alone."""
     family(inside)
     try:

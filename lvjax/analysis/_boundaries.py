@@ -13,11 +13,13 @@ from .._checks import shape_of, traced, vector
 from .._errors import InputError, warn
 from ..dynamics._cpu import quick_jit
 from ..models._base import Model
+from ..models._spatial import FieldModel
 from ._algebra import off_grid
 from ._chart import (
     FOLD,
     HOPF,
     KINDS,
+    PATTERN,
     TRANSCRITICAL,
     Chart,
     chart_of,
@@ -51,14 +53,15 @@ class Boundary(NamedTuple):
 
 
 def boundaries(
-    family: Callable[[Any, Any], Model],
+    family: Callable[[Any, Any], Model | FieldModel],
     x_range: Any,
     y_range: Any,
     *,
     species: Species = None,
+    ring: bool = False,
     steps: int = 200,
 ) -> list[Boundary]:
-    """The curves of transcritical, fold and Hopf points in a box of two parameters.
+    """The curves of transcritical, fold, Hopf and pattern points in a box of two parameters.
 
     A curve is found if it crosses one of eight lines along either parameter. It is then followed
     both ways, and is cut where it starts or stops changing the outcome.
@@ -68,11 +71,12 @@ def boundaries(
         x_range: The lowest and the highest x.
         y_range: The lowest and the highest y.
         species: Their number or names, if the model leaves that open.
+        ring: For a field, whether to count only the waves that fit its domain.
         steps: No step is longer than 1 / `steps` of either range.
     """
     low, high = np.transpose([check_pair(x_range, "x"), check_pair(y_range, "y")])
     corners = list(itertools.product(*np.transpose(just_inside(low, high))))
-    rate = rate_of_family(family, corners[0], species)
+    rate = rate_of_family(family, corners[0], species, ring)
     for corner in corners[1:]:
         family(*corner)
     if traced(rate):
@@ -151,7 +155,10 @@ def _follow(
 
     def labels(u: Array) -> tuple[Array, Array]:
         turns = plane.spectrum(u, present)[test].imag != 0
-        kind = jnp.select([test < plane.count, turns], [TRANSCRITICAL, HOPF], FOLD)
+        # The longest waves only repeat what uniform pushes do.
+        wave = jnp.where(jnp.isnan(plane.wavenumber(u, present)), 0, PATTERN)
+        cases = [test < plane.count, plane.is_wave(test), turns]
+        kind = jnp.select(cases, [TRANSCRITICAL, wave, HOPF], FOLD)
         return kind, plane.changes_outcome(u, present, test)
 
     path = follow(conditions, watch, start, heading, plane.longest(steps), path_slots(steps))
@@ -168,7 +175,7 @@ def _pieces(
 ) -> Iterator[Boundary]:
     cuts = np.flatnonzero((np.diff(kinds) != 0) | (changes[1:] != changes[:-1])) + 1
     for rows in np.split(np.arange(len(points)), cuts):
-        if len(rows) > 1 and not (plane.rate.linear and kinds[rows[0]] == FOLD):
+        if len(rows) > 1 and kinds[rows[0]] and not (plane.rate.linear and kinds[rows[0]] == FOLD):
             x, y = plane.parameters(points[rows]).T
             invader = plane.rate.species[test] if test < plane.count else None
             abundance = plane.abundance(points[rows], present)

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._checks import Numbers
 from ._algebra import digits, off_grid
-from ._chart import BRANCH_POINT, FOLD, HOPF, JUMP, TRANSCRITICAL, Chart, path_slots
+from ._chart import BRANCH_POINT, FOLD, HOPF, JUMP, PATTERN, TRANSCRITICAL, Chart, path_slots
 from ._continuation import Path, follow, locate, passes
 from ._roots import roots, solve_linear
 
@@ -27,6 +27,7 @@ class Events(NamedTuple):
     """Which test is zero there. For a transcritical point, that is the species."""
     rising: Numbers
     changes_outcome: Numbers
+    wavenumber: Numbers
 
 
 class Survey(NamedTuple):
@@ -45,7 +46,7 @@ def no_events(slots: int, chart: Chart) -> Events:
     """Empty slots."""
     whole, flags = np.zeros(slots, np.int32), np.zeros(slots, bool)
     points = np.zeros((slots, chart.count + 1), jnp.result_type(float))
-    return Events(points, whole, whole, flags, flags)
+    return Events(points, whole, whole, flags, flags, points[:, 0])
 
 
 def survey(chart: Chart, present: Array, entries: Events, steps: int, draw: bool) -> Survey:
@@ -141,15 +142,19 @@ def _with_events(result: Survey, chart: Chart, present: Array, path: Path) -> Su
             test,
         )
         value = chart.spectrum(u, present)[test]
-        cases = [~zero, test < chart.count, value.imag != 0, jnp.abs(tangent[-1]) < digits(0.3)]
-        kind = jnp.select(cases, [JUMP, TRANSCRITICAL, HOPF, FOLD], BRANCH_POINT).astype(jnp.int32)
+        cases = [~zero, test < chart.count, chart.is_wave(test), value.imag != 0]
+        cases += [jnp.abs(tangent[-1]) < digits(0.3), True]
+        kinds = jnp.array([JUMP, TRANSCRITICAL, PATTERN, HOPF, FOLD, BRANCH_POINT], jnp.int32)
+        kind, wavenumber = kinds[jnp.argmax(jnp.array(cases))], chart.wavenumber(u, present)
         rising = path.tests[index, test] * tangent[-1] > 0
-        event = Events(u, kind, test, rising, chart.changes_outcome(u, present, test))
+        event = Events(u, kind, test, rising, chart.changes_outcome(u, present, test), wavenumber)
         # At an end of the range a pole is no fault: a capacity may start at 0.
         slack = jnp.where(zero, digits(0.6), -digits(0.3))
         wanted = (jnp.abs(u[-1] - 0.5) <= 0.5 + slack) & ~_repeats(events, event).any()
         # Where a branch meets a smaller subset, the point is that subset's to report.
         wanted &= (~present | (u[:-1] > digits(0.55))).all()
+        # The longest waves only repeat what uniform pushes do.
+        wanted &= ~chart.is_wave(test) | (zero & ~jnp.isnan(wavenumber))
         if chart.rate.linear:
             # Its only inner zero eigenvalue is on a line of equilibria, whose ends are reported.
             wanted &= (kind != BRANCH_POINT) & (kind != FOLD)

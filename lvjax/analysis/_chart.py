@@ -16,8 +16,8 @@ from ._continuation import Signs
 from ._eigenvalues import block_eigenvalues
 from ._rate import Rate
 
-KINDS = ("none", "transcritical", "fold", "hopf", "branch-point", "jump")
-TRANSCRITICAL, FOLD, HOPF, BRANCH_POINT, JUMP = range(1, 6)
+KINDS = ("none", "transcritical", "fold", "hopf", "branch-point", "pattern", "jump")
+TRANSCRITICAL, FOLD, HOPF, BRANCH_POINT, PATTERN, JUMP = range(1, 7)
 # This many e-folds of an abundance weigh as much as the whole range of a parameter.
 _E_FOLDS = 10
 
@@ -59,8 +59,21 @@ class Chart(eqx.Module):
         return jnp.where(present, rates, u[: self.count])
 
     def spectrum(self, u: Array, present: Array) -> Array:
-        """The invasion rates of those absent, then the eigenvalues of those present; else −1."""
+        """The invasion rates of those absent, then the eigenvalues of those present; else −1.
+
+        In space, the growth rate of the fastest wave comes last.
+        """
         return self._spectrum(u, present)[0]
+
+    def wavenumber(self, u: Array, present: Array) -> Array:
+        """That of the fastest wave; NaN if it does not beat a uniform push, or out of space."""
+        if self.rate.waves is None:
+            return jnp.full((), jnp.nan)
+        wave = self.rate.fastest_wave(self.parameters(u), self.abundance(u, present), present)
+        return jnp.where(wave.lead > 30 * wave.noise, wave.wavenumber, jnp.nan)
+
+    def is_wave(self, test: Any) -> Any:
+        return test == 2 * self.count
 
     def _spectrum(self, u: Array, present: Array) -> tuple[Array, Array]:
         n = self.abundance(u, present)
@@ -70,13 +83,18 @@ class Chart(eqx.Module):
         values = jnp.where(inner, block_eigenvalues(matrix, present), -1)
         # This bounds the eigenvalues, and like them it has no unit of abundance.
         size = jnp.sqrt(jnp.abs(jnp.diag(times(jnp.abs(matrix), jnp.abs(matrix))).sum()))
-        return jnp.append(jnp.where(present, -1, rates), values), jnp.where(inner, size, 0)
+        noise = digits(0.7) * jnp.where(inner, size, 0)
+        if self.rate.waves is not None:
+            wave = self.rate.fastest_wave(self.parameters(u), n, present)
+            values = jnp.append(values, jnp.where(present.any(), wave.growth, -1))
+            noise = jnp.append(noise, wave.noise)
+        return jnp.append(jnp.where(present, -1, rates), values), noise
 
     def signs(self, u: Array, present: Array) -> Signs:
         """What changes sign at a bifurcation, and where a branch ends."""
-        spectrum, size = self._spectrum(u, present)
+        spectrum, noise = self._spectrum(u, present)
         rounding = self.rate.rounding(self.parameters(u), self.abundance(u, present))
-        noise = jnp.append(jnp.where(present, 0, rounding), digits(0.7) * size)
+        noise = jnp.append(jnp.where(present, 0, rounding), noise)
         entries, places = u[: self.count], u[self.count :]
         unbounded = -np.log(digits(0.6)) / _E_FOLDS
         margins = [jnp.where(present, entries, 1), unbounded - entries, places, 1 - places]

@@ -18,6 +18,21 @@ def block_eigenvalues(matrix: Array, present: Array) -> Array:
     return values[jnp.argsort(-values.real)]
 
 
+def leading_eigenvalue(matrix: Array, present: Array) -> Array:
+    """The first of `block_eigenvalues`; for one or two species, in closed form."""
+    if len(matrix) > 2:
+        return block_eigenvalues(matrix, present)[0]
+    if len(matrix) == 1:
+        return matrix[0, 0] + 0j
+    (a, b), (c, d) = matrix
+    half, square = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
+    root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, jnp.abs(square))))
+    # With a negative trace, the sum would cancel.
+    real = jnp.where(half < 0, (a * d - b * c) / jnp.where(half < 0, half - root, 1), half + root)
+    pair = jnp.where(square < 0, jax.lax.complex(half, root), real)
+    return jnp.where(present.all(), pair, jnp.where(present[0], a, d))
+
+
 @jax.custom_jvp
 def _eigenvalues(matrix: Array) -> Array:
     return _decompose(matrix, vectors=False)[0]

@@ -11,8 +11,9 @@ from .. import _limits
 from .._checks import traced
 from ..dynamics._cpu import side_by_side, tuned_jit
 from ..dynamics._simulate import species_and_start
-from ..models._base import Model, check_model
-from ._rate import Rate, Species, rate_at
+from ..models._base import Model
+from ..models._spatial import FieldModel
+from ._rate import Rate, Species, rate_at, well_mixed
 from ._roots import Roots, is_singular, roots
 from ._settling import is_stiff, settle
 from ._stability import Equilibria, Point, Scope, describe
@@ -22,7 +23,7 @@ _SPARE_ROWS = 28
 
 
 def equilibria(
-    model: Model, initial: Any = None, *, time: Any = None, species: Species = None
+    model: Model | FieldModel, initial: Any = None, *, time: Any = None, species: Species = None
 ) -> Equilibria:
     """The non-negative equilibria on every subset of species, with their eigenvalues and types.
 
@@ -30,14 +31,16 @@ def equilibria(
     starts, so that its list may be incomplete. Works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: Any `Model`.
+        model: Any `Model`. Of a field, these are the uniform states, and their stability is
+            against uniform pushes alone: see `dispersion`.
         initial: If given, return only the equilibrium reached from these abundances, if any.
             This works for any number of species.
         time: For a model that changes in time, when to hold it still.
         species: Their number or names, if the model leaves that open.
     """
+    model = well_mixed(model)
     if initial is not None:
-        names, initial = species_and_start(check_model(model), initial, species)
+        names, initial = species_and_start(model, initial, species)
         rate, time = rate_at(model, names, time)
         fixed = jax.lax.stop_gradient((rate, time, initial))
         found, scope = _reached(*fixed, is_stiff(*fixed)), Scope.REACHED

@@ -1,5 +1,6 @@
 """What analysis asks of a model, or of a family of them: its growth rate, and nothing else."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,10 +16,17 @@ from .._errors import InputError, brief, warn
 from .._program import Program, trace
 from ..dynamics._stepping import precision
 from ..models._base import Model, check_model, names_of, with_array_leaves
+from ..models._spatial import FieldModel, Mixed
 from ._algebra import digits, scattered, value_and_jacobian
+from ._waves import Fastest, Waves, uniform_form
 
 Species = int | Sequence[str] | None
 _PROBES = 4
+
+
+class _Traced(eqx.Module):
+    constants: list[Numbers]
+    program: Program = eqx.field(static=True)
 
 
 class Rate(eqx.Module):
@@ -28,6 +36,10 @@ class Rate(eqx.Module):
     program: Program = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
+    supplied: bool = eqx.field(static=True, default=False)
+    """Whether some species may have an inflow, which makes its rate infinite while it is absent."""
+    waves: _Traced | None = None
+    """For a family of fields."""
 
     def __call__(self, p: Array, n: Array) -> Array:
         rate = self.program(self.constants, p, n)
@@ -41,6 +53,17 @@ class Rate(eqx.Module):
     def with_jacobian(self, p: Numbers, n: Numbers) -> tuple[Array, Array]:
         """The rates, and their derivatives by the abundances."""
         return value_and_jacobian(lambda n: self(p, n), n)
+
+    def fastest_wave(self, p: Array, n: Array, present: Array) -> Fastest:
+        """Among the species present, in a family of fields."""
+        assert self.waves is not None
+        return Fastest(*self.waves.program(self.waves.constants, p, n, present.astype(n.dtype)))
+
+    def admits(self, p: Array, present: Array) -> Array:
+        """Whether the other species can stay absent."""
+        if not self.supplied:
+            return jnp.bool_(True)
+        return (present | (self.program(self.constants, p, 1.0 * present) != jnp.inf)).all()
 
     def rounding(self, p: Array, n: Array) -> Array:
         """How near to 0 each rate counts as 0, in its own units.
@@ -95,11 +118,19 @@ def abundance_grid() -> Array:
     return 10 ** jnp.asarray(np.linspace(-decades, decades, 8 * decades + 1) + scattered(1) / 8)
 
 
+def well_mixed(model: Any, ring: bool = False) -> Model:
+    """A model itself, or that of a field's uniform states."""
+    if isinstance(model, FieldModel):
+        return Mixed(uniform_form(model, ring)[0])
+    return with_array_leaves(check_model(model))
+
+
 def rate_in_time(model: Model, species: Species) -> Rate:
     """A model's rate, with p the time."""
     model = with_array_leaves(check_model(model))
-    names = names_of(model, species)
-    return _traced(lambda t, n: model.f(t, n), (), names)
+    rate = _traced(lambda t, n: model.f(t, n), (), names_of(model, species))
+    supplied = isinstance(model, Mixed) and model.space.supply is not None
+    return dataclasses.replace(rate, supplied=supplied)
 
 
 def rate_at(model: Model, species: Species, time: Any) -> tuple[Rate, Numbers]:
@@ -110,21 +141,34 @@ def rate_at(model: Model, species: Species, time: Any) -> tuple[Rate, Numbers]:
     return rate, require(scalar(0.0 if time is None else time, "time"), "time")
 
 
-def rate_of_family(family: Callable[..., Model], example: Sequence[Any], species: Species) -> Rate:
+def rate_of_family(
+    family: Callable[..., Any], example: Sequence[Any], species: Species, ring: bool = False
+) -> Rate:
     """A family's rate, with p the list of its arguments. It must accept those of `example`."""
-    if isinstance(family, Model) or not callable(family):
+    if isinstance(family, Model | FieldModel) or not callable(family):
         raise InputError(
             "Give a function from numbers to a model, such as "
             f"lambda k: lv.Competition(capacity=[k, 80], alpha=0.5), not {brief(family)}."
         )
-    sample = rate_in_time(family(*example), species)
-    names = sample.species
+    member = family(*example)
+    sample = rate_in_time(well_mixed(member, ring), species)
+    names, shape = sample.species, (len(example),)
     if sample.program.degree(0):
         warn("The model changes in time, and is taken as it is at t = 0.")
+    if ring and not isinstance(member, FieldModel):
+        raise InputError("ring is for fields, but this model is not in space.")
+
+    def fastest(p: Array, n: Array, present: Array) -> Array:
+        waves = Waves(*uniform_form(family(*p), ring), jnp.zeros(()), n, present > 0)
+        return jnp.stack(waves.fastest())
+
     try:
-        return _traced(
-            lambda p, n: with_array_leaves(family(*p)).f(jnp.zeros(()), n), (len(example),), names
-        )
+        rate = _traced(lambda p, n: well_mixed(family(*p), ring).f(jnp.zeros(()), n), shape, names)
+        if not isinstance(member, FieldModel):
+            return rate
+        program, constants = trace(fastest, shape, (len(names),), (len(names),))
+        waves = _Traced(constants, program)
+        return dataclasses.replace(rate, supplied=sample.supplied, waves=waves)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             "The search differentiates the function that makes the model, so write it with "

@@ -31,7 +31,8 @@ def roots(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -> 
     """One slot for a linear model. For another, `starts` slots, filled by twice as many tries."""
     if rate.linear:
         return _linear_root(rate, p, present, scales)
-    return _search(rate, p, present, scales, starts)
+    slots = _search(rate, p, present, scales, starts)
+    return slots._replace(found=slots.found & rate.admits(p, present))
 
 
 def solve_linear(rate: Rate, p: Array, present: Array) -> tuple[Array, Array, Array]:

@@ -30,8 +30,10 @@ class Branch(NamedTuple):
 
 def check_search(rate: Rate, steps: Any) -> int:
     """The number of steps, if a search of this family is within the limits."""
-    limit = _limits.LINEAR_SUBSET_SPECIES if rate.linear else _limits.NONLINEAR_BRANCH_SPECIES
-    what = f"species, for the thresholds of a {'' if rate.linear else 'non'}linear model,"
+    kind = "field" if rate.waves else "linear model" if rate.linear else "nonlinear model"
+    many = kind == "linear model"
+    limit = _limits.LINEAR_SUBSET_SPECIES if many else _limits.NONLINEAR_BRANCH_SPECIES
+    what = f"species, for the thresholds of a {kind},"
     _limits.at_most(len(rate.species), limit, what, "Leave out some species, or sweep simulations.")
     steps = whole(steps, "steps", 10)
     _limits.at_most(steps, _limits.BRANCH_STEPS, "steps")
@@ -151,10 +153,10 @@ def _first(table: Events, slots: int) -> tuple[Events, Array]:
 
 
 @quick_jit
-def differentiable(chart: Chart, events: Events, present: Array) -> Array:
-    """The events' points, with the derivatives that keep them bifurcations."""
+def differentiable(chart: Chart, events: Events, present: Array) -> Events:
+    """The events, with the derivatives that keep them bifurcations."""
 
-    def point(event: Events, present: Array) -> Array:
+    def point(event: Events, present: Array) -> Events:
         used = event.kind > 0
         own = Chart(chart.rate.guarded(used), chart.origin, chart.axes, chart.scale)
 
@@ -162,6 +164,7 @@ def differentiable(chart: Chart, events: Events, present: Array) -> Array:
             zero = own.spectrum(u, present)[event.test].real
             return jnp.where(used, jnp.append(own.residual(u, present), zero), u - event.point)
 
-        return as_root(conditions, event.point)
+        u = as_root(conditions, event.point)
+        return event._replace(point=u, wavenumber=own.wavenumber(u, present))
 
     return jax.vmap(point)(events, present)

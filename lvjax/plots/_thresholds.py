@@ -17,8 +17,8 @@ from ..analysis._boundaries import boundaries, check_pair
 from ..models._base import Model
 from ._style import COLOURS, axes_or_new, axis_label, legend, literal, require_one
 
-_MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "branch-point": "D"}
-_DASHES = {"transcritical": "-", "fold": "--", "hopf": ":"}
+_MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "branch-point": "D", "pattern": "X"}
+_DASHES = {"transcritical": "-", "fold": "--", "hopf": ":", "pattern": "-"}
 _FILLS = ("#9CC8E3", "#F5D48F", "#A3DBC6", "#E3B9D2", "#BBBBBB", "#F0F0F0", "#8C8C8C")
 
 
