@@ -125,7 +125,7 @@ def dispersion(
 
 
 def _likeliest_state(space: Spatial, time: Numbers) -> Numbers:
-    found = equilibria(space, time=time)
+    found = equilibria(Mixed(space), time=time)
     xp, count = namespace(found), len(space.species)
     usable = xp.isfinite(found.eigenvalues).all(axis=1)
     if not traced(found) and not usable.any():

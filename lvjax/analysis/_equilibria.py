@@ -9,21 +9,27 @@ from jax import Array
 
 from .. import _limits
 from .._checks import traced
-from ..dynamics._cpu import side_by_side, tuned_jit
+from ..dynamics._cpu import quick_jit, side_by_side, tuned_jit
 from ..dynamics._simulate import species_and_start
 from ..models._base import Model
-from ..models._spatial import FieldModel
+from ..models._spatial import FieldModel, Spatial
 from ._rate import Rate, Species, rate_at, well_mixed
 from ._roots import Roots, is_singular, roots
 from ._settling import is_stiff, settle
 from ._stability import Equilibria, Point, Scope, describe
+from ._waves import Waves, uniform_form
 
 # Rows that a traced search keeps, beyond one for each subset.
 _SPARE_ROWS = 28
 
 
 def equilibria(
-    model: Model | FieldModel, initial: Any = None, *, time: Any = None, species: Species = None
+    model: Model | FieldModel,
+    initial: Any = None,
+    *,
+    time: Any = None,
+    species: Species = None,
+    ring: bool = False,
 ) -> Equilibria:
     """The non-negative equilibria on every subset of species, with their eigenvalues and types.
 
@@ -31,14 +37,16 @@ def equilibria(
     starts, so that its list may be incomplete. Works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: Any `Model`. Of a field, these are the uniform states, and their stability is
-            against uniform pushes alone: see `dispersion`.
+        model: Any `Model`. Of a field, these are the uniform states. Their eigenvalues and
+            types are for uniform pushes, but one on which a wave grows is not `stable`.
         initial: If given, return only the equilibrium reached from these abundances, if any.
             This works for any number of species.
         time: For a model that changes in time, when to hold it still.
         species: Their number or names, if the model leaves that open.
+        ring: For a field, whether to count only the waves that fit its domain.
     """
-    model = well_mixed(model)
+    field = uniform_form(model, ring) if isinstance(model, FieldModel) else None
+    model = well_mixed(model, ring)
     if initial is not None:
         names, initial = species_and_start(model, initial, species)
         rate, time = rate_at(model, names, time)
@@ -57,8 +65,24 @@ def equilibria(
     else:
         keep, parallel, whole = map(np.asarray, (found.found, parallel, whole))
         points, count = _in_chunks(rate, time, [np.asarray(c)[keep] for c in columns]), keep.sum()
-    fields: tuple[Any, ...] = (*points, count, whole, parallel, rate.species, scope)
+    calm = (points.eigenvalues.real < 0).all(axis=1)
+    waves = calm & False if field is None else _waves_grow(*field, time, points.abundance, calm)
+    fields: tuple[Any, ...] = (*points, count, waves, whole, parallel, rate.species, scope)
     return Equilibria(*fields)
+
+
+def _waves_grow(space: Spatial, ring: bool, time: Array, states: Any, asked: Any) -> Any:
+    if traced((space, time, states)):
+        space, time, states = jax.lax.stop_gradient((space, time, states))
+        return asked & jax.lax.map(lambda n: _wave_grows(space, ring, time, n), states)
+    pairs = zip(asked, states, strict=True)
+    return np.array([ask and _wave_grows(space, ring, time, n) for ask, n in pairs], bool)
+
+
+@quick_jit
+def _wave_grows(space: Spatial, ring: bool, time: Array, n: Array) -> Array:
+    wave = Waves(space, ring, time, n, n > 0).fastest()
+    return (n > 0).any() & (wave.growth > wave.noise)
 
 
 def _check_subsets(rate: Rate) -> None:

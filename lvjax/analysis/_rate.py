@@ -122,6 +122,8 @@ def well_mixed(model: Any, ring: bool = False) -> Model:
     """A model itself, or that of a field's uniform states."""
     if isinstance(model, FieldModel):
         return Mixed(uniform_form(model, ring)[0])
+    if ring:
+        raise InputError("ring is for fields, but this model is not in space.")
     return with_array_leaves(check_model(model))
 
 
@@ -155,8 +157,6 @@ def rate_of_family(
     names, shape = sample.species, (len(example),)
     if sample.program.degree(0):
         warn("The model changes in time, and is taken as it is at t = 0.")
-    if ring and not isinstance(member, FieldModel):
-        raise InputError("ring is for fields, but this model is not in space.")
 
     def fastest(p: Array, n: Array, present: Array) -> Array:
         waves = Waves(*uniform_form(family(*p), ring), jnp.zeros(()), n, present > 0)

@@ -105,6 +105,8 @@ class Equilibria(eqx.Module):
     _type: Numbers
     _degeneracy: Numbers
     count: Numbers
+    forms_pattern: Numbers
+    """In space: whether a state that withstands uniform pushes lets a wave grow."""
     complete: Numbers
     """Whether the list is provably whole."""
     _parallel: Numbers
@@ -114,8 +116,8 @@ class Equilibria(eqx.Module):
 
     @property
     def stable(self) -> Numbers:
-        """Whether every eigenvalue has a negative real part."""
-        return (self.eigenvalues.real < 0).all(axis=-1)
+        """Whether every eigenvalue has a negative real part and, in space, no wave grows."""
+        return (self.eigenvalues.real < 0).all(axis=-1) & ~self.forms_pattern
 
     @property
     def invadable(self) -> Numbers:
@@ -185,6 +187,7 @@ def rows_of(found: Equilibria) -> list[str]:
     """A table of the equilibria. If there are many, the stable ones come first."""
     count, species = int(found.count), found.species
     stable, types = np.asarray(found.stable), found.type
+    types = np.where(found.forms_pattern, types + ", but waves grow", types)
     many = count > _MOST_ROWS
     order = np.argsort(~stable, kind="stable")[:_MOST_ROWS] if many else range(count)
     rows: list[list[Any]] = []

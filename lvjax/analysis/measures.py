@@ -1,7 +1,8 @@
-"""Measures of assembled communities.
+"""Measures of assembled communities, and of fields.
 
-Each takes `Residents`, such as the result of `assemble` or its snapshots, with any batch axes,
-and works under `jit`. Richness is `residents.richness`.
+`overlap`, `relative_change` and `wavelength` take a `Field`. The others take `Residents`, such as
+the result of `assemble` or its snapshots. Each allows any batch axes, and works under `jit`.
+Richness is `residents.richness`.
 """
 
 import math
@@ -16,6 +17,7 @@ from .._errors import InputError
 from ..dynamics._results import Residents
 from ..kernels import Kernel
 from ..models._niche import Niche, as_points, distance
+from ._field_measures import overlap, relative_change, wavelength
 
 __all__ = [
     "Clusters",
@@ -23,9 +25,12 @@ __all__ = [
     "clusters",
     "exclusion_zones",
     "invasion_fitness",
+    "overlap",
+    "relative_change",
     "spacings",
     "structure_function",
     "structure_peak",
+    "wavelength",
 ]
 
 

@@ -32,7 +32,10 @@ _Overrides = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, as in run.time=50."),
 ]
 _Plot = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Save a picture: .png, .pdf or .svg.")
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="Save a picture: .png, .pdf or .svg; for a run of a field, also .gif."
+    ),
 ]
 _Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
@@ -89,6 +92,9 @@ def _analyze(
         tuple[str, str, str] | None,
         typer.Option(metavar="KEY LOW HIGH", help="Find the thresholds of this parameter."),
     ] = None,
+    ring: Annotated[
+        bool, typer.Option("--ring", help="In a field, count only the waves that fit the domain.")
+    ] = False,
     plot: _Plot = None,
     json: _Json = False,
 ) -> None:
@@ -96,7 +102,8 @@ def _analyze(
     _start_jax()
     from ._analyze import analyze
 
-    raise typer.Exit(0 if analyze(scenario, overrides or [], vary, plot=plot, as_json=json) else 1)
+    ok = analyze(scenario, overrides or [], vary, ring=ring, plot=plot, as_json=json)
+    raise typer.Exit(0 if ok else 1)
 
 
 @_app.command("examples")

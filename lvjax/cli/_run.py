@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..ensembles._runner import run_sweep
-from ..io._pictures import check_picture, write_picture
+from ..io._pictures import check_picture, is_film, write_picture
 from ..io._records import to_json
 from ..io._results import check_destination, write_result
 from ..io._scenario import Scenario
@@ -32,7 +32,8 @@ def run(
     if out is not None:
         check_destination(out, scenario, overwrite=overwrite)
     if plot is not None:
-        check_picture(plot)
+        frames = len(sweep.batches[0].job.snapshots)
+        check_picture(plot, moves=scenario.kind.field and sweep.size == 1 and frames > 1)
         # Matplotlib takes a second to load, which passes while XLA works.
         threading.Thread(target=importlib.import_module, args=["lvjax.plots"]).start()
 
@@ -41,9 +42,11 @@ def run(
         if out is not None:
             write_result(out, scenario, result)
         if plot is not None:
-            from ..plots._overview import overview
+            from ..plots._overview import film, overview
 
-            write_picture(plot, overview(result, scenario.cases, sweep.batches[0].job.model))
+            model = sweep.batches[0].job.model
+            picture = film(result) if is_film(plot) else overview(result, scenario.cases, model)
+            write_picture(plot, picture)
     finally:
         # The files come first, in case the pipe closes; but a full disk does not cost the answer.
         if as_json:

@@ -9,19 +9,22 @@ import numpy as np
 from .._errors import listing, printable
 from .._text import counted, table
 from ..analysis import measures
+from ..dynamics._field import Field
 from ..dynamics._results import Assembly, Trajectory
-from ..io._records import Cases, case_text
+from ..io._records import Cases, Outcome, case_text
 
 _MOST_ROWS = 24
 _RARE = 1e-6
 
 
-def summary(model: str, result: Trajectory | Assembly, cases: Cases) -> Iterator[str]:
+def summary(model: str, result: Outcome, cases: Cases) -> Iterator[str]:
     """Who survives."""
     ok, times = result.status.ok, result.status.time
     ends = np.unique(times[ok])
     yield f"{model}: {counted(ok.size, 'run')}" + (f" to t = {ends[0]:g}" if len(ends) == 1 else "")
-    if ok.any():
+    if ok.any() and isinstance(result, Field):
+        yield from map(printable, _fields(result, cases))
+    elif ok.any() and not isinstance(result, Field):
         lines = (
             _assemblies(result, cases) if isinstance(result, Assembly) else _fixed(result, cases)
         )
@@ -64,6 +67,34 @@ def _fixed(result: Trajectory, cases: Cases) -> Iterator[str]:
             yield from table([*cases, *species], means)
     if (~remains & (final > 0))[ok].any():
         yield "A species counts as lost below a millionth of the largest abundance."
+
+
+def _fields(result: Field, cases: Cases) -> Iterator[str]:
+    ok, pattern, species = result.status.ok, result.pattern, np.array(result.species)
+    if ok.size == 1:
+        field = result[(0,) * ok.ndim]
+        cycle = "" if np.isnan(field.period) else f", with period {field.period:.4g}"
+        yield f"Pattern: {field.pattern}{cycle}. {field.survives.sum()} of {len(species)} remain:"
+        waves = ["-" if np.isnan(length) else length for length in measures.wavelength(field)]
+        fates = np.where(field.survives, "", "lost")
+        rows = list(zip(species, field.mean, field.peaks, waves, fates, strict=True))
+        yield from table(["species", "mean density", "peaks", "wavelength", ""], rows, 60)
+        if len(species) == 2 and field.survives.all():
+            yield f"Their overlap is {measures.overlap(field)[0, 1]:.3g}, on a scale from 0 to 1."
+    else:
+        who = [listing(species[living]) or "none" for living in result.survives[ok]]
+        outcomes = Counter(zip(who, pattern[ok], strict=True)).most_common()
+        rows = [(runs, *outcome) for outcome, runs in outcomes]
+        yield from table(["runs", "who remains", "pattern"], rows, 12)
+        if ok[..., 0].size <= _MOST_ROWS and len(species) <= 12:
+            yield "Mean density:"
+            rows = [
+                [*at, *result.mean[runs].mean(axis=0), listing(np.unique(pattern[runs]))]
+                for at, runs in _combinations(cases, ok)
+            ]
+            yield from table([*cases, *species, "pattern"], rows)
+    if (pattern[ok] == "unsettled").any():
+        yield "An unsettled field was still changing at the end. A longer run.time may settle it."
 
 
 def _assemblies(result: Assembly, cases: Cases) -> Iterator[str]:

@@ -1,11 +1,12 @@
 """What analysis found, in words that a student can follow."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from .._text import counted, together
 from ..analysis._bifurcations import Bifurcations
+from ..analysis._dispersion import Dispersion, in_words
 from ..analysis._stability import Equilibria, rows_of
 
 _MOST_STATES = 4
@@ -31,8 +32,10 @@ def _state(found: Equilibria, abundance: np.ndarray) -> str:
 def outcome(found: Equilibria) -> str:
     """Where the abundances end."""
     states = [_state(found, n) for n in found.abundance[found.stable][: _MOST_STATES + 1]]
+    patterned = found.abundance[found.forms_pattern][: _MOST_STATES + 1]
+    states += [f"a pattern grows on the state in which {_state(found, n)}" for n in patterned]
     if len(states) > _MOST_STATES:
-        return f"the start decides between {found.stable.sum():,} stable states"
+        return f"the start decides between {(found.stable | found.forms_pattern).sum():,} stable states"
     if len(states) > 1:
         return "the start decides: either " + ", or ".join(states)
     if states:
@@ -62,6 +65,20 @@ def on_equilibria(found: Equilibria, *, reached: bool) -> Iterator[str]:
         yield "An equilibrium is stable if every eigenvalue has a negative real part: a small push"
         yield "then dies away. A saddle attracts in some directions only, so it does not last."
     yield from found.notes
+
+
+def on_waves(found: Equilibria, waves: Mapping[int, Dispersion]) -> Iterator[str]:
+    """What grows on some of a field's uniform states, by their rows."""
+    yield "These are the uniform states. Their eigenvalues and types are for uniform pushes."
+    for row, each in list(waves.items())[:_MOST_STATES]:
+        yield f"Where {_state(found, found.abundance[row])}, {in_words(each)}."
+        if each.turing is not None and np.isfinite(each.turing.critical_ratio):
+            (slow,), (fast,) = (_who(found, each.turing.activator == side) for side in (1, 0))
+            yield (
+                f"With no ranges, Turing patterns need {fast} to diffuse over "
+                f"{each.turing.critical_ratio:.4g} times as fast as {slow}, "
+                f"{'which it does' if each.turing.met else 'which it does not'}."
+            )
 
 
 def on_thresholds(
@@ -99,6 +116,9 @@ def _event(found: Bifurcations, row: int) -> str:
         return "two equilibria meet and vanish, so the abundances can jump"
     if found.kind[row] == "hopf":
         return "an equilibrium starts or stops attracting, as oscillations around it fade or grow"
+    if found.kind[row] == "pattern":
+        k = found.wavenumber[row]
+        return f"waves of length {2 * np.pi / k:.6g} (wavenumber {k:.6g}) start or stop growing"
     if found.kind[row] == "branch-point":
         return "an equilibrium splits into several"
     (invader,) = _who(found, np.array(found.species, object) == found.invader[row])

@@ -69,6 +69,10 @@ class Start(eqx.Module):
                 "Its amplitude can be at most its mean."
             )
 
+    @property
+    def flat(self) -> bool:
+        return self.noise is None and not np.ptp(self.density, axis=1).any()
+
     def __call__(self, key: Array) -> Array:
         if self.noise is None:
             return jnp.asarray(self.density)

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..dynamics._results import Assembly, Residents, Trajectory
-from ._records import case_text
+from ..analysis import measures
+from ..dynamics._field import Field
+from ..dynamics._results import Residents, Trajectory
+from ._records import Outcome, case_text
 
 
-def to_dataset(result: Trajectory | Assembly, cases: Mapping[str, Sequence[Any]]) -> xr.Dataset:
+def to_dataset(result: Outcome, cases: Mapping[str, Sequence[Any]]) -> xr.Dataset:
     """`cases` holds the values along each of the result's axes but the last, that of the runs."""
     # netCDF keeps the slash for its groups.
     axes = {key.replace("/", "∕"): _coordinate(values) for key, values in cases.items()}
@@ -26,6 +28,9 @@ def to_dataset(result: Trajectory | Assembly, cases: Mapping[str, Sequence[Any]]
         data["abundance"] = along, result.abundance
         logs = result.log_abundance
         data["log_abundance"] = along, np.where(np.isfinite(logs), logs, np.nan)
+        return data
+    if isinstance(result, Field):
+        _add_field(data, members, result)
         return data
     _add_residents(data, "", members, result, result.status.ok)
     if (shots := result.snapshots) is not None:
@@ -49,6 +54,23 @@ def _add_time(data: xr.Dataset, members: tuple[str, ...], time: np.ndarray) -> s
         return "time"
     data.coords["time"] = (*members, "snapshot"), time
     return "snapshot"
+
+
+def _add_field(data: xr.Dataset, members: tuple[str, ...], field: Field) -> None:
+    each, ok, names = (*members, "species"), field.status.ok, list(field.species)
+    data.coords.update({"species": names, "other_species": names, "position": field.position})
+    data["final"] = (*each, "position"), field.final
+    data["mean_density"] = each, field.mean
+    data["survives"] = each, field.survives
+    data["peaks"] = each, np.where(ok[..., None], field.peaks, np.nan)
+    data["wavelength"] = each, measures.wavelength(field)
+    data["overlap"] = (*each, "other_species"), measures.overlap(field)
+    data["pattern"] = members, np.where(ok, field.pattern, "").astype(object)
+    data["period"] = members, field.period
+    data["stop_time"] = members, field.stop_time
+    if field.time.shape[-1]:
+        along = (*members, _add_time(data, members, field.time), "species", "position")
+        data["density"] = along, field.density
 
 
 def _add_residents(

@@ -8,8 +8,10 @@ import numpy as np
 import orjson
 
 from ..analysis._bifurcations import Bifurcations
+from ..analysis._dispersion import Dispersion
 from ..analysis._regime import Regime
 from ..analysis._stability import Equilibria
+from ._records import finite
 
 
 def json_text(document: dict[str, Any]) -> str:
@@ -24,11 +26,6 @@ def json_text(document: dict[str, Any]) -> str:
     return re.sub(r"[^\x00-\x7f]+", lambda match: json.dumps(match[0])[1:-1], text)
 
 
-def _finite(numbers: Any) -> Any:
-    """As plain numbers, with null for any that is not finite."""
-    return np.where(np.isfinite(numbers), numbers + 0.0, np.array(None)).tolist()
-
-
 def equilibria_json(found: Equilibria) -> dict[str, Any]:
     """The equilibria. An eigenvalue that is not finite is left out."""
     pairs = (np.stack([found.eigenvalues.real, found.eigenvalues.imag], axis=-1) + 0.0).tolist()
@@ -40,7 +37,7 @@ def equilibria_json(found: Equilibria) -> dict[str, Any]:
         "stable": found.stable.tolist(),
         "type": found.type.tolist(),
         "degeneracy": [name or None for name in found.degeneracy],
-        "invasion": _finite(found.invasion),
+        "invasion": finite(found.invasion),
         "invadable": found.invadable.tolist(),
     }
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
@@ -52,9 +49,9 @@ def regime_json(regime: Regime) -> dict[str, Any]:
     return {
         "regime": regime.name,
         "winner": regime.winner,
-        "invasion_rates": _finite(regime.invasion),
-        "overlap": _finite(regime.overlap),
-        "fitness_ratio": _finite(regime.fitness_ratio),
+        "invasion_rates": finite(regime.invasion),
+        "overlap": finite(regime.overlap),
+        "fitness_ratio": finite(regime.fitness_ratio),
     }
 
 
@@ -65,6 +62,20 @@ def bifurcations_json(found: Bifurcations) -> dict[str, Any]:
         row = {"value": float(found.value[i]), "kind": kind}
         if invader is not None:
             row |= {"species": invader, "invades_above": bool(found.invades_above[i])}
+        if kind == "pattern":
+            row["wavenumber"] = float(found.wavenumber[i])
         changes = bool(found.changes_outcome[i])
         rows.append(row | {"abundance": found.abundance[i].tolist(), "changes_outcome": changes})
     return {"bifurcations": rows}
+
+
+def waves_json(found: Dispersion | None) -> dict[str, Any]:
+    """What an equilibrium gains in space."""
+    if found is None:
+        return dict.fromkeys(("onset", "fastest_wave", "turing"))
+    wave = {name: finite(value) for name, value in found.fastest._asdict().items()}
+    turing = None
+    if found.turing is not None:
+        turing = {name: value.tolist() for name, value in found.turing._asdict().items()}
+        turing["critical_ratio"] = finite(found.turing.critical_ratio)
+    return {"onset": found.onset, "fastest_wave": wave, "turing": turing}

@@ -9,9 +9,11 @@ from .._errors import InputError, warn
 from .._keys import Key
 from ..models._base import species_names
 from ..models._parameters import species_index
+from ._jobs import grid_of
 from ._layouts import Labelled, read_colonists, read_matrix, read_vector
+from ._profiles import Densities, read_densities
 from ._schema import Kind, setting_of, split
-from ._settings import COLONISTS, Settings, short_key
+from ._settings import COLONISTS, DENSITY, Settings, short_key
 
 
 def inline_tables(kind: Kind, settings: Settings, folder: Path, overridden: set[Key]) -> Settings:
@@ -25,9 +27,12 @@ def inline_tables(kind: Kind, settings: Settings, folder: Path, overridden: set[
         if not isinstance(value, str) or split(key)[1]:
             return value
         axes = setting_of(kind, key).axes
-        if not axes and key not in COLONISTS:
+        if not axes and key not in (*COLONISTS, DENSITY):
             return value
         path = _find(value, key, folder, owner in overridden)
+        if key == DENSITY:
+            table = read_densities(path, key[-1], grid_of(kind, settings))
+            return table if kind.build else table.ordered(["1"]).tolist()
         if key in COLONISTS:
             return read_colonists(path, key[-1], COLONISTS[key])
         return (read_matrix if axes == 2 else read_vector)(path, key[-1])
@@ -46,6 +51,7 @@ def inline_tables(kind: Kind, settings: Settings, folder: Path, overridden: set[
         return loaded
 
     sized = [(key, value) for key, value in examples if setting_of(kind, key).axes]
+    sized += [(key, value) for key, value in examples if isinstance(value, Densities)]
     species = _species(kind, settings, [pair for pair in sized if not split(pair[0])[1]])
 
     def plain(value: Any) -> Any:

@@ -12,13 +12,17 @@ from .._keys import Key, format_key
 from ..dynamics._assemble import AssemblyJob
 from ..dynamics._colonists import Arrivals, Founders, Immigration
 from ..dynamics._disturbance import Disturbance
-from ..dynamics._integration import Integration
+from ..dynamics._profile import Profile
 from ..dynamics._simulate import integration
+from ..dynamics._spread import spreading
+from ..ensembles._sweep import Job
+from ..kernels import Kernel
 from ..models._base import Model
 from ..models._niche import Niche
 from ..models._schedule import Schedule, Scheduled
+from ..models._spatial import FieldModel, Grid, NicheField, Spatial, centred_grid, niche_grid
 from ._schema import KERNELS, Kind, choose, setting_of, split
-from ._settings import COLONISTS, Settings, short_key
+from ._settings import COLONISTS, DENSITY, Settings, short_key
 
 # Those that diffrax can build with no argument.
 _SOLVERS = {
@@ -30,16 +34,23 @@ _SOLVERS = {
 }
 
 
-def build_job(kind: Kind, settings: Settings) -> Integration | AssemblyJob:
-    """The job of one member."""
+def build_job(kind: Kind, settings: Settings, *, filmed: bool = False) -> Job:
+    """The job of one member. A field that is `filmed` gets snapshots, if it asks for none."""
     options = _table(settings, "run", but=("runs", "seed"))
     if "solver" in options:
         options["solver"] = choose("solver", options["solver"], _SOLVERS)()
-    if kind.build is None:
+    if kind.build is None and not kind.field:
         return _assembly(settings, {"time": 1e5, **options})
     model = build_model(kind, settings)
+    if isinstance(model, NicheField):
+        options.setdefault("time", 1000)
     if "time" not in options:
         raise InputError("run.time is missing: the length of the run.")
+    if isinstance(model, FieldModel):
+        if filmed:
+            size = len(model.species) * model._grid.cells
+            options.setdefault("snapshots", min(201, 20_000_000 // size))
+        return spreading(model, _profile(kind, settings), **options)
     for name in ("noise", "extinction_threshold"):
         options[name] = resolve(kind, settings, ("run", name))
     disturbances = []
@@ -53,9 +64,11 @@ def build_job(kind: Kind, settings: Settings) -> Integration | AssemblyJob:
     return integration(model, initial, disturbances=disturbances, **options)
 
 
-def build_model(kind: Kind, settings: Settings) -> Model:
-    """The model of a scenario with a fixed set of species, with its schedules."""
-    assert kind.build is not None
+def build_model(kind: Kind, settings: Settings) -> Model | FieldModel:
+    """The model of a scenario with a fixed set of species, with its schedules and its space."""
+    if kind.build is None:
+        parameters = _table(settings, "parameters")
+        return NicheField(_kernel(parameters, "stretched"), **parameters)
     schedules = {
         key[1:]: _record(Schedule, value, short_key(key))
         for key, value in settings.items()
@@ -68,7 +81,51 @@ def build_model(kind: Kind, settings: Settings) -> Model:
     }
     model = kind.build(**values, species=settings["species",])
     by_name = {format_key(key[1:]): schedule for key, schedule in schedules.items()}
-    return Scheduled(model, by_name) if schedules else model
+    model = Scheduled(model, by_name) if schedules else model
+    if not kind.field:
+        return model
+    given = _table(settings, "space", but=("range", "diffusion", "supply"))
+    supplied = any(key[:2] == ("space", "supply") for key in settings)
+    for name in ("range", "diffusion", "supply")[: 2 + supplied]:
+        value = resolve(kind, settings, ("space", name))
+        given[name] = require(value, f"space.{name}", least=0)
+    reach = given.pop("range")
+    return Spatial(model, reach, kernel=_kernel(given, "top-hat"), **given)
+
+
+def grid_of(kind: Kind, settings: Settings) -> Grid:
+    """That of a field."""
+    if kind.build is None:
+        return niche_grid(
+            *(value for key, value in settings.items() if key == ("parameters", "cells"))
+        )
+    given = _table(settings, "space")
+    return centred_grid(**{name: given[name] for name in ("length", "spacing") if name in given})
+
+
+def _profile(kind: Kind, settings: Settings) -> Profile:
+    names = dict.fromkeys(key[1] for key in settings if key[0] == "initial")
+    levels = [name for name in names if name in ("mean", "abundance", "density")]
+    if len(levels) > 1:
+        raise InputError(f"Give initial.{levels[0]} or initial.{levels[1]}, but not both.")
+    if kind.build is None:
+        given = {} if {"density", "amplitude"} & set(names) else {"noise": 0.01}
+        given |= _table(settings, "initial")
+        return Profile(given.pop(levels[0]) if levels else 1.0, **given)
+    if not levels:
+        raise InputError("initial.mean is missing from the scenario. Or give initial.density.")
+    given = {
+        name: settings[DENSITY] if name == "density" else resolve(kind, settings, ("initial", name))
+        for name in names
+    }
+    return Profile(given.pop(levels[0]), **given)
+
+
+def _kernel(table: dict[str, Any], default: str) -> Kernel:
+    """The kernel that a table describes. Its keys are taken out of the table."""
+    build, shape = choose("kernel", table.pop("kernel", default), KERNELS)
+    given = {n: table.pop(n) for n in ("exponent", "range", "self_limitation") if n in table}
+    return build(**{n: given[n] for n in (*shape, "self_limitation") if n in given})
 
 
 def resolve(kind: Kind, settings: Settings, whole: Key) -> np.ndarray:
@@ -96,11 +153,7 @@ def resolve(kind: Kind, settings: Settings, whole: Key) -> np.ndarray:
 
 def _assembly(settings: Settings, options: dict[str, Any]) -> AssemblyJob:
     parameters = _table(settings, "parameters")
-    build, shape = choose("kernel", parameters.pop("kernel", "stretched"), KERNELS)
-    given = {
-        n: parameters.pop(n) for n in ("exponent", "range", "self_limitation") if n in parameters
-    }
-    kernel = build(**{n: given[n] for n in (*shape, "self_limitation") if n in given})
+    kernel = _kernel(parameters, "stretched")
     initial, immigration = _table(settings, "initial"), _table(settings, "immigration")
     for key, table, record in zip(
         COLONISTS, (initial, immigration), (Founders, Arrivals), strict=True

@@ -26,11 +26,11 @@ class Labelled(NamedTuple):
         """The values in the order of `species`."""
         if self.names is None:
             return self.values
-        order = _match(species, self.names, self.source, "the species")
+        order = match_names(species, self.names, self.source, "the species")
         return self.values[np.ix_(*[order] * self.values.ndim)]
 
 
-def _match(wanted: Sequence[str], names: Sequence[str], source: str, what: str) -> list[int]:
+def match_names(wanted: Sequence[str], names: Sequence[str], source: str, what: str) -> list[int]:
     """Where each wanted name is among `names`. Spelling matters only if it tells two apart."""
     strangers = missing = []
     for spell in (str, lambda name: re.sub(r"^x(?=\d)", "", folded(name))):
@@ -45,9 +45,9 @@ def _match(wanted: Sequence[str], names: Sequence[str], source: str, what: str) 
     raise InputError(f"{source} does not match {what}: {fault}.")
 
 
-def _names(labels: Sequence[str], source: str) -> tuple[str, ...] | None:
+def species_in(labels: Sequence[str], source: str) -> tuple[str, ...] | None:
     """The labels as names, unless they only count the rows, as R and pandas do."""
-    if _counts([re.sub(r"^[VX]", "", label) for label in labels], len(labels)):
+    if is_count([re.sub(r"^[VX]", "", label) for label in labels], len(labels)):
         return None
     _limits.at_most(len(labels), _limits.SPECIES, f"species in {source}")
     if "" in labels:
@@ -63,7 +63,7 @@ def _has_number(row: Row) -> bool:
     return any(map(is_number, row.cells)) or all(is_missing(text) for text in row.cells)
 
 
-def _header_and_body(table: Table, topic: str) -> tuple[list[str] | None, list[Row], int]:
+def header_and_body(table: Table, topic: str) -> tuple[list[str] | None, list[Row], int]:
     """The header if there is one, the rows under it, and their width. Titles are left out."""
     rows = table.rows
     first = next((i for i, row in enumerate(rows) if _has_number(row)), None)
@@ -83,7 +83,7 @@ def _header_and_body(table: Table, topic: str) -> tuple[list[str] | None, list[R
 def read_vector(path: Path, topic: str) -> Labelled:
     """A column or a row of numbers. Of several columns, the one headed `topic` is read."""
     table = read_table(path, topic, one_column=True)
-    header, body, width = _header_and_body(table, topic)
+    header, body, width = header_and_body(table, topic)
     if header is not None:
         header = [""] * (width - len(header)) + header
     headings = [folded(text) for text in header or ()]
@@ -96,12 +96,12 @@ def read_vector(path: Path, topic: str) -> Labelled:
     columns = [i for i, text in enumerate(headings) if text == folded(topic)] or numeric
 
     if len(columns) == 1:
-        names = _names([cell(row, labels[0]) for row in body], table.source) if labels else None
+        names = species_in([cell(row, labels[0]) for row in body], table.source) if labels else None
         return Labelled(table.source, np.ravel(table.numbers(body, columns)), names)
     across = [row for row in body if labels and folded(cell(row, labels[0])) == folded(topic)]
     if len(across or body) == 1 and numeric:
         columns = range(numeric[0] if labels[:1] == [0] else 0, max(width, len(headings)))
-        names = _names([header[i] for i in columns], table.source) if header else None
+        names = species_in([header[i] for i in columns], table.source) if header else None
         return Labelled(table.source, np.ravel(table.numbers(across or body, columns)), names)
     raise InputError(
         f"{table.source} has {len(columns)} columns of numbers, but {topic} takes one. "
@@ -112,10 +112,10 @@ def read_vector(path: Path, topic: str) -> Labelled:
 def read_matrix(path: Path, topic: str) -> Labelled:
     """A square of numbers. Names may stand above it, to its left, or both."""
     table = read_table(path, topic)
-    header, body, width = _header_and_body(table, topic)
+    header, body, width = header_and_body(table, topic)
     if header is None and len(body) == width > 1 and not is_number(body[0].cells[0]):
         header, body = body[0].cells, body[1:]  # a corner with a heading, then numbers as names
-    elif header is None and len(body) == width + 1 and _counts(body[0].cells, width):
+    elif header is None and len(body) == width + 1 and is_count(body[0].cells, width):
         body = body[1:]
     # Row names may be numbers too, but then the corner over them shows it.
     cornered = header is not None and (len(header) < width or folded(header[0]) in _LABEL_HEADINGS)
@@ -130,21 +130,22 @@ def read_matrix(path: Path, topic: str) -> Labelled:
         )
     if header is not None and len(header) > width:
         raise InputError(f"{table.source} has no numbers under {listing(header[width:])}.")
-    down = _names([row.cells[0] for row in body], table.source) if start else None
+    down = species_in([row.cells[0] for row in body], table.source) if start else None
     across = None
     if header is not None and len(header) >= len(body):
-        across = _names(header[-len(body) :], table.source)
+        across = species_in(header[-len(body) :], table.source)
     if down and across:
-        values = values[:, _match(down, across, f"The header of {table.source}", "its rows")]
+        values = values[:, match_names(down, across, f"The header of {table.source}", "its rows")]
     elif header is not None and start and all(map(is_number, down or across or ["none"])):
         # Numbers as names, in order on one side and not on the other.
         plain = [str(i + 1) for i in range(len(body))]
         down, across = down or tuple(plain), across or tuple(plain)
-        values = values[:, _match(down, across, f"The header of {table.source}", "its rows")]
+        values = values[:, match_names(down, across, f"The header of {table.source}", "its rows")]
     return Labelled(table.source, values, down or across)
 
 
-def _counts(cells: Sequence[str], count: int) -> bool:
+def is_count(cells: Sequence[str], count: int) -> bool:
+    """Whether the cells only count, from 0 or from 1."""
     return any(list(cells) == [str(i + start) for i in range(count)] for start in (0, 1))
 
 
@@ -167,7 +168,7 @@ def read_colonists(path: Path, topic: str, needed: str) -> dict[str, list]:
         )
     body = [row for row in table.rows if row.line > header.line and row.cells != header.cells]
     longer = all(len(row.cells) == len(headings) + 1 for row in body)
-    if longer and _counts([row.cells[0] for row in body], len(body)):
+    if longer and is_count([row.cells[0] for row in body], len(body)):
         body = [Row(row.line, row.cells[1:]) for row in body]  # R's row numbers
     for row in body:
         if len(row.cells) > len(headings):

@@ -6,11 +6,15 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from ..analysis import measures
+from ..dynamics._field import Field
 from ..dynamics._results import Assembly, Residents, Trajectory
 
 Cases = Mapping[str, Sequence[Any]]
+Outcome = Trajectory | Assembly | Field
 Place = tuple[int, ...]
 
 
@@ -19,7 +23,12 @@ def case_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def members(result: Trajectory | Assembly, cases: Cases) -> Iterator[tuple[Place, dict[str, Any]]]:
+def finite(numbers: Any) -> Any:
+    """As plain numbers, with None for any that is not finite."""
+    return np.where(np.isfinite(numbers), numbers + 0.0, np.array(None)).tolist()
+
+
+def members(result: Outcome, cases: Cases) -> Iterator[tuple[Place, dict[str, Any]]]:
     """Each member's index in the result, and the fields that identify it, in the sweep's order."""
     messages = np.asarray(result.status.message)
     for run, place in enumerate(itertools.product(*map(range, messages.shape))):
@@ -27,13 +36,18 @@ def members(result: Trajectory | Assembly, cases: Cases) -> Iterator[tuple[Place
         yield place, {"run": run, "replicate": place[-1], "at": at, "status": messages[place]}
 
 
-def to_json(result: Trajectory | Assembly, cases: Cases) -> dict[str, Any]:
+def to_json(result: Outcome, cases: Cases) -> dict[str, Any]:
     """The final state of each member. What a failed member lacks is None."""
     runs, ok = [], result.status.ok
     if isinstance(result, Trajectory):
         final = result.final
         for place, member in members(result, cases):
             runs.append(member | {"abundance": final[place].tolist() if ok[place] else None})
+        return {"species": list(result.species), "runs": runs}
+    if isinstance(result, Field):
+        for place, member in members(result, cases):
+            state = _field_state(result, place)
+            runs.append(member | (state if ok[place] else dict.fromkeys(state)))
         return {"species": list(result.species), "runs": runs}
     alive = result.alive
     for place, member in members(result, cases):
@@ -47,6 +61,19 @@ def to_json(result: Trajectory | Assembly, cases: Cases) -> dict[str, Any]:
     return {"runs": runs}
 
 
+def _field_state(result: Field, place: Place) -> dict[str, Any]:
+    field = jax.tree.map(lambda leaf: leaf[place], result)
+    return {
+        "abundance": field.mean.tolist(),
+        "survives": field.survives.tolist(),
+        "peaks": field.peaks.tolist(),
+        "pattern": field.pattern,
+        "period": finite(field.period),
+        "wavelength": finite(measures.wavelength(field)),
+        "overlap": finite(measures.overlap(field)),
+    }
+
+
 def _in_own_dimensions(position: np.ndarray, member: Mapping[str, Any]) -> np.ndarray:
     """Without the coordinates that only other members of the sweep have."""
     count = member["at"].get("dimensions")
@@ -55,18 +82,22 @@ def _in_own_dimensions(position: np.ndarray, member: Mapping[str, Any]) -> np.nd
     return position[:, 0] if count == 1 else position[:, : int(count)]
 
 
-def to_rows(result: Trajectory | Assembly, cases: Cases) -> Iterator[list[Any]]:
+def to_rows(result: Outcome, cases: Cases) -> Iterator[list[Any]]:
     """A header, then a row for each member, time and species. What is lacking is None."""
     header = ["run", "replicate", *cases, "status", "time", "species", "abundance"]
     if isinstance(result, Assembly):
         axes = range(1, result.position.shape[-1] + 1)
         on_ring = result.position.ndim == result.abundance.ndim
         header += ["own_strength", *(["position"] if on_ring else [f"position_{i}" for i in axes])]
+    elif isinstance(result, Field):
+        header[-1:] = ["position", "density", "pattern"]
     yield header
     for place, member in members(result, cases):
         start = [member["run"], member["replicate"], *member["at"].values(), member["status"]]
         if isinstance(result, Trajectory):
             rows = _abundance_rows(result, place)
+        elif isinstance(result, Field):
+            rows = _density_rows(result, place)
         else:
             rows = _resident_rows(result, place)
         for row in rows:
@@ -80,6 +111,16 @@ def _abundance_rows(result: Trajectory, place: Place) -> Iterator[list[Any]]:
     for time, logs in sorted(states.items()):
         for name, abundance in zip(result.species, np.exp(logs).tolist(), strict=True):
             yield [time, name, abundance]
+
+
+def _density_rows(result: Field, place: Place) -> Iterator[list[Any]]:
+    field = jax.tree.map(lambda leaf: leaf[place], result)
+    states = dict(zip(field.time.tolist(), field.density, strict=True))
+    states.setdefault(float(field.status.time), field.final)
+    position, pattern = field.position.tolist(), field.pattern if field.status.ok else None
+    for time in sorted(states):
+        for name, row in zip(field.species, states[time].tolist(), strict=True):
+            yield from ([time, name, *cell, pattern] for cell in zip(position, row, strict=True))
 
 
 def _resident_rows(result: Assembly, place: Place) -> Iterator[list[Any]]:

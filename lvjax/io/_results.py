@@ -9,9 +9,8 @@ from typing import Any
 
 from .. import __version__
 from .._errors import InputError
-from ..dynamics._results import Assembly, Trajectory
 from ._files import check_writable, replacing
-from ._records import case_text, to_rows
+from ._records import Outcome, case_text, to_rows
 from ._scenario import Scenario
 
 FORMAT_VERSION = 1
@@ -46,13 +45,13 @@ def _fingerprint(path: Path) -> str | None:
         return None
 
 
-def write_result(path: Path, scenario: Scenario, result: Trajectory | Assembly) -> None:
+def write_result(path: Path, scenario: Scenario, result: Outcome) -> None:
     """Write the format that the path's suffix names."""
     with replacing(path) as draft:
         (_write_csv if path.suffix.lower() == ".csv" else _write_netcdf)(draft, scenario, result)
 
 
-def _write_netcdf(path: Path, scenario: Scenario, result: Trajectory | Assembly) -> None:
+def _write_netcdf(path: Path, scenario: Scenario, result: Outcome) -> None:
     from ._dataset import to_dataset
 
     data = to_dataset(result, scenario.cases)
@@ -72,7 +71,7 @@ def _write_netcdf(path: Path, scenario: Scenario, result: Trajectory | Assembly)
     path.write_bytes(buffer.getbuffer())
 
 
-def _write_csv(path: Path, scenario: Scenario, result: Trajectory | Assembly) -> None:
+def _write_csv(path: Path, scenario: Scenario, result: Outcome) -> None:
     rows, fingerprint = to_rows(result, scenario.cases), scenario.fingerprint
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)

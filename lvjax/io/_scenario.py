@@ -13,13 +13,17 @@ from .. import _limits, scenarios
 from .._checks import require, scalar, whole
 from .._errors import InputError, brief, listing, unknown, warn
 from .._keys import Key
+from ..dynamics._spreading import Spreading
 from ..ensembles._sweep import SEED, Axis, Job, Sweep
 from ..models._base import Model
+from ..models._spatial import FieldModel
 from ._files import decode, read_bytes
 from ._inline import inline_tables, spelled
 from ._jobs import build_job, build_model, resolve
 from ._schema import FORMAT_VERSION, KERNELS, check_keys, choose
 from ._settings import Settings, assigned, dump, parse, parse_assignment, short_key
+
+_LEVELS = (("initial", "abundance"), ("initial", "mean"))
 
 
 class Scenario:
@@ -70,9 +74,11 @@ class Scenario:
         if (
             not history
             and self.kind.build
+            and not self.kind.field
             and not any(k[:2] == ("run", "noise") for k in fixed | swept)
         ):
             fixed.setdefault(("run", "snapshots"), 2)
+        alone = fixed.get(("run", "runs"), 1) == 1 and all(len(v) == 1 for v in swept.values())
 
         def build(changes: Mapping[Key, Any]) -> Job:
             settings = dict(fixed)
@@ -81,49 +87,52 @@ class Scenario:
                     raise InputError(f"{short_key(key)} has both a schedule and a sweep.")
                 schedules = {k: value for k, value in fixed.items() if k[0] == "schedule"}
                 settings = assigned(settings, key, changes.get(key, swept[key][0])) | schedules
-            return build_job(self.kind, settings)
+            return build_job(self.kind, settings, filmed=history and alone)
 
         sweep = Sweep(build, axes, fixed.get(("run", "runs"), 1), self.seed)
         self._warn_of_idle_keys(fixed | swept, swept)
+        if any(
+            isinstance(batch.job, Spreading) and batch.job.start.flat for batch in sweep.batches
+        ):
+            warn(
+                "The start is the same everywhere, so no pattern can form. "
+                "To disturb it, give initial.noise = 0.01."
+            )
         return sweep
 
-    def fixed_species(self) -> tuple[Model, Any]:
+    def fixed_species(self) -> tuple[Model | FieldModel, Any]:
         """The model, and its start if it has one. A key that is only swept takes its first case."""
         settings = {key: value for key, value in self.settings.items() if key[0] != "sweep"}
         for key, value in sorted(self.settings.items(), key=lambda item: len(item[0])):
             if key[0] == "sweep" and not any(key[1:n] in settings for n in (3, len(key))):
                 settings[key[1:]] = _cases(key, value)[0]
-        given = any(key[0] == "initial" for key in settings)
-        start = resolve(self.kind, settings, ("initial", "abundance")) if given else None
+        levels = [key[:2] for key in settings if key[:2] in _LEVELS and self.kind.build]
+        start = resolve(self.kind, settings, levels[0]) if levels else None
         return build_model(self.kind, settings), start
 
-    def _shape_keys(self, swept: Mapping[Key, list[Any]]) -> list[tuple[str, ...]]:
-        """For each kernel in use, the parameters of its shape."""
-        key = ("parameters", "kernel")
-        names = swept.get(key, [self.settings.get(key, "stretched")])
-        return [choose("kernel", name, KERNELS)[1] for name in names]
+    def _kernels_use(self, key: Key, swept: Mapping[Key, list[Any]]) -> list[bool]:
+        """For each kernel in use, whether `key` has an effect. It has if it sets no shape."""
+        if key not in (("parameters", "exponent"), ("parameters", "range"), ("space", "exponent")):
+            return [True]
+        kernel, default = (key[0], "kernel"), "top-hat" if key[0] == "space" else "stretched"
+        names = swept.get(kernel, [self.settings.get(kernel, default)])
+        return [key[1] in choose("kernel", name, KERNELS)[1] for name in names]
 
     def _target(self, key: Key, values: list[Any], swept: Mapping[Key, list[Any]]) -> Key | None:
         """Where plain numbers can go inside one compiled run. Anything else rebuilds the job."""
         if key == ("run", "seed"):
             return SEED
         rebuilt = [k for k, cases in swept.items() if k[:2] == key[:2] and not _all_numbers(cases)]
-        if rebuilt or key == ("parameters", "dimensions"):
+        if rebuilt or key == ("parameters", "dimensions") or not all(self._kernels_use(key, swept)):
             return None
-        if key[1] in ("exponent", "range") and not all(
-            key[1] in s for s in self._shape_keys(swept)
-        ):
-            return None
-        if key[:2] == ("initial", "abundance"):
+        if key[:2] == ("initial", "abundance") and not self.kind.field:
             return ("initial", *key[2:])
-        return key[1:] if key[0] == "parameters" else None
+        return {"parameters": key[1:], "space": key}.get(key[0])
 
     def _warn_of_idle_keys(self, settings: Settings, swept: Mapping[Key, list[Any]]) -> None:
-        for name in ("exponent", "range"):
-            if ("parameters", name) in settings and not any(
-                name in s for s in self._shape_keys(swept)
-            ):
-                warn(f"{name} has no effect on this kernel.")
+        for key in settings:
+            if not any(self._kernels_use(key, swept)):
+                warn(f"{short_key(key)} has no effect on this kernel.")
 
 
 def _read(source: str) -> tuple[str, Path]:

@@ -11,6 +11,7 @@ from ..models._predation import HollingTanner, PredatorPrey
 from ._settings import TABLES, TOP_LEVEL, Settings, short_key
 
 FORMAT_VERSION = 1
+_GRID = (("space", "length"), ("space", "spacing"), ("parameters", "cells"))
 
 
 class Setting(NamedTuple):
@@ -26,6 +27,7 @@ class Kind(NamedTuple):
     build: Callable[..., Any] | None
     tables: Mapping[str, Mapping[str, Setting]]
     species: tuple[str, ...] | None = None
+    field: bool = False
 
 
 def _plain(names: str, **options: Any) -> dict[str, Setting]:
@@ -33,6 +35,8 @@ def _plain(names: str, **options: Any) -> dict[str, Setting]:
 
 
 _RUN = _plain("time runs seed snapshots solver tolerance")
+_FIELD_RUN = _RUN | _plain("step max_steps early_stop")
+_NICHE_KERNEL = _plain("kernel exponent range self_limitation")
 
 
 def _simulated(
@@ -47,6 +51,20 @@ def _simulated(
         "disturbance": {"time": Setting(), "factor": Setting(1, 1), "addition": Setting(1, 0)},
     }
     return Kind(build, tables, species)
+
+
+def _in_space(kind: Kind) -> Kind:
+    tables = {
+        "parameters": kind.tables["parameters"],
+        "space": _plain("length spacing kernel exponent")
+        | _plain("range supply", axes=1, default=0)
+        | {"diffusion": Setting(1, 1)},
+        "initial": _plain("mean abundance period", axes=1)
+        | _plain("amplitude noise", axes=1, default=0)
+        | _plain("density"),
+        "run": _FIELD_RUN,
+    }
+    return kind._replace(tables=tables, field=True)
 
 
 KINDS = {
@@ -77,12 +95,20 @@ KINDS = {
     "niche": Kind(
         None,
         {
-            "parameters": _plain("kernel exponent range self_limitation")
-            | _plain("strength spread extinction_threshold dimensions"),
+            "parameters": _NICHE_KERNEL | _plain("strength spread extinction_threshold dimensions"),
             "initial": _plain("founders founder_abundance"),
             "immigration": _plain("rate size until arrivals"),
             "run": _RUN | _plain("max_species"),
         },
+    ),
+    "niche-field": Kind(
+        None,
+        {
+            "parameters": _NICHE_KERNEL | _plain("strength supply diffusion cells"),
+            "initial": _plain("mean amplitude period noise density"),
+            "run": _FIELD_RUN,
+        },
+        field=True,
     ),
 }
 
@@ -131,6 +157,10 @@ def check_keys(settings: Settings) -> Kind:
     if ("model",) not in settings:
         raise InputError(f"The scenario's first line must name a model: {listing(KINDS)}.")
     kind = choose("model", settings["model",], KINDS)
+    if any("space" in key[: 1 + (key[0] == "sweep")] for key in settings):
+        if kind.build is None:
+            raise InputError("A niche model takes no [space]: it has a ring of its own.")
+        kind = _in_space(kind)
     for key in settings:
         if key[0] in TOP_LEVEL and len(key) == 1:
             if key == ("species",) and kind.build is None:
@@ -143,6 +173,8 @@ def check_keys(settings: Settings) -> Kind:
             raise InputError(f"Only parameters can follow a schedule, not {short_key(key[1:])}.")
         elif key[0] == "sweep" and (key[1] in TOP_LEVEL or key[1:] == ("run", "runs")):
             raise InputError(f"{short_key(key[1:])} cannot be swept.")
+        elif key[0] == "sweep" and key[1:] in _GRID:
+            raise InputError(f"{short_key(key[1:])} cannot be swept: all members share one grid.")
         else:
             _check_key(kind, key[1:] if key[0] in ("sweep", "schedule") else key, settings)
     return kind
@@ -157,6 +189,9 @@ def _check_key(kind: Kind, key: Key, settings: Settings) -> None:
             shown = short_key(whole) if key[0] == "parameters" else ".".join(whole)
             home = meant[0].rpartition(".")[0] or "parameters"
             raise InputError(f"Unknown key {shown!r}. Did you mean {meant[0]!r}, under [{home}]?")
-        raise unknown(f"key for the {settings['model',]} model:", short_key(key), known)
+        if kind.build and not kind.field and name in _in_space(kind).tables.get(key[0], ()):
+            raise InputError(f"{short_key(whole)} is for fields. Add a [space] table.")
+        where = " in space" if kind.build and kind.field else ""
+        raise unknown(f"key for the {settings['model',]} model{where}:", short_key(key), known)
     if entry and not setting_of(kind, key).axes:
         raise InputError(f"{short_key(key)} names no entry. {short_key(whole)} takes no species.")

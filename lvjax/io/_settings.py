@@ -13,10 +13,22 @@ from .._keys import Key, format_key, parse_key
 Settings = dict[Key, Any]
 
 TOP_LEVEL = ("model", "species", "format_version")
-TABLES = ("parameters", "initial", "immigration", "run", "disturbance", "schedule", "sweep")
+TABLES = (
+    *("parameters", "space", "initial", "immigration", "run"),
+    *("disturbance", "schedule", "sweep"),
+)
 COLONISTS: dict[Key, str] = {
     ("initial", "founders"): "abundance",
     ("immigration", "arrivals"): "time",
+}
+DENSITY = ("initial", "density")
+# Setting the first of these replaces the others in its table.
+_RIVALS: dict[Key, tuple[str, ...]] = {
+    ("immigration", "rate"): ("arrivals",),
+    ("immigration", "arrivals"): ("rate",),
+    ("initial", "abundance"): ("mean", "density"),
+    ("initial", "mean"): ("abundance", "density"),
+    DENSITY: ("abundance", "mean", "amplitude", "period"),
 }
 # A table with any of these keys is one value, and is not flattened further.
 _VALUE_KEYS = {"sweep": {"from", "to", "count", "scale"}, "schedule": {"time", "value"}}
@@ -63,6 +75,8 @@ def _flatten(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
     if not isinstance(value, dict) or _is_one_value(full_key(key), value):
         yield full_key(key), value
         return
+    if not value and key == ("space",):
+        yield ("space", "range"), 0
     if not value and key[1:]:
         raise InputError(f"{short_key(full_key(key))} is an empty table.")
     for name, content in value.items():
@@ -84,12 +98,8 @@ def assigned(settings: Settings, key: Key, value: Any) -> Settings:
     """The settings with `key` set, in place of whatever set, swept or scheduled it or its parts."""
     if key[-1] in _VALUE_KEYS.get(key[0], ()) and isinstance(settings.get(key[:-1]), dict):
         return settings | {key[:-1]: settings[key[:-1]] | {key[-1]: value}}
-    rivals: dict[Key, str] = {
-        ("immigration", "rate"): "arrivals",
-        ("immigration", "arrivals"): "rate",
-    }
     replaced = [key, ("sweep", *key), ("schedule", *key)]
-    replaced += [("immigration", rivals[key])] if key in rivals else []
+    replaced += [(key[0], rival) for rival in _RIVALS.get(key, ())]
     new = dict(_flatten(key, value))
     kept = {
         old: content

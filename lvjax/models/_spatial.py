@@ -17,6 +17,7 @@ from ._base import Model, check_model, declared_species, names_of, with_array_le
 from ._linear import Competition
 
 _LEAST_CELLS = 8
+_LENGTH, _NICHE_CELLS = 1000.0, 512
 
 
 class Grid(eqx.Module):
@@ -73,7 +74,7 @@ class Spatial(eqx.Module):
         *,
         kernel: Kernel | None = None,
         supply: Any = None,
-        length: float = 1000.0,
+        length: float = _LENGTH,
         spacing: float = 1.0,
         species: int | Sequence[str] | None = None,
     ) -> None:
@@ -95,7 +96,7 @@ class Spatial(eqx.Module):
         self.range, self.diffusion = given["range"], given["diffusion"]
         self.supply = given.get("supply")
         self.kernel = with_field(shape, ("range",), np.ones(()))
-        self._grid = _centred_grid(length, spacing)
+        self._grid = centred_grid(length, spacing)
         if not shape._built_in:
             require(self.kernel.integral(), "The kernel's integral, which normalises it,", above=0)
 
@@ -134,20 +135,19 @@ class NicheField(eqx.Module):
         *,
         supply: Any = 0.0,
         diffusion: Any = 0.0,
-        cells: int = 512,
+        cells: int = _NICHE_CELLS,
     ) -> None:
         self.kernel = Stretched() if kernel is None else check_kernel(kernel)
         self.strength = scalar(strength, "strength")
         self.supply = scalar(supply, "supply")
         self.diffusion = scalar(diffusion, "diffusion")
-        self._grid = Grid(0.0, 1.0, whole(cells, "cells", _LEAST_CELLS))
+        self._grid = niche_grid(cells)
 
     def __check_init__(self) -> None:
         require(self.strength, "strength", above=0)
         require(self.supply, "supply", least=0)
         require(self.diffusion, "diffusion", least=0)
         _check_range(getattr(self.kernel, "range", 0.0), self._grid)
-        _limits.at_most(self._grid.cells, _limits.GRID_CELLS, "cells")
 
     @property
     def position(self) -> np.ndarray:
@@ -209,7 +209,15 @@ def as_spatial(model: FieldModel, *, ring: bool) -> Spatial:
     return with_field(space, ("_grid",), model._grid)
 
 
-def _centred_grid(length: Any, spacing: Any) -> Grid:
+def niche_grid(cells: Any = _NICHE_CELLS) -> Grid:
+    """That of a `NicheField`."""
+    cells = whole(cells, "cells", _LEAST_CELLS)
+    _limits.at_most(cells, _limits.GRID_CELLS, "cells")
+    return Grid(0.0, 1.0, cells)
+
+
+def centred_grid(length: Any = _LENGTH, spacing: Any = 1.0) -> Grid:
+    """That of a `Spatial`."""
     if traced((length, spacing)):
         raise InputError("length and spacing set an array's size, so they cannot be traced.")
     length = float(require(scalar(length, "length"), "length", above=0))

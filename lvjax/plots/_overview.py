@@ -1,27 +1,33 @@
 """One figure for a whole sweep: what `lvjax run --plot` saves."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from matplotlib.animation import Animation
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._text import spoken
 from ..analysis import measures
+from ..dynamics._field import Field
+from ..dynamics._patterns import PATTERNS
 from ..dynamics._results import Assembly, Trajectory
 from ..models._niche import Niche
+from ._fields import animation, convergence, profiles, space_time
 from ._niche import community, history, structure
+from ._outcomes import outcome_map
 from ._series import time_series
-from ._style import COLOURS, axes_or_new, legend, line_style, literal
+from ._style import COLOURS, axes_or_new, legend, literal
+from ._sweeps import Cases, draw_curve, draw_map, places_along
 
-Cases = Mapping[str, Sequence[Any]]
 _MOST_MAPS = 12
+_MOST_FRAMES = 500
 
 
-def overview(result: Trajectory | Assembly, cases: Cases, model: Any) -> Figure:
+def overview(result: Trajectory | Assembly | Field, cases: Cases, model: Any) -> Figure:
     """`cases` holds each swept KEY's values, and `model` is that of the first member."""
     figure = Figure(layout="constrained", dpi=120)
     varied = {key: values for key, values in cases.items() if len(values) > 1}
@@ -29,9 +35,13 @@ def overview(result: Trajectory | Assembly, cases: Cases, model: Any) -> Figure:
     result = result[tuple(slice(None) if key in shown else 0 for key in cases)]
     if isinstance(result, Assembly):
         _assemblies(figure, result, shown, model)
+    elif isinstance(result, Field):
+        _fields(figure, result, shown)
     else:
         _trajectories(figure, result, shown, model)
     notes = [_setting(key, values[0]) for key, values in cases.items() if key not in shown]
+    if isinstance(result, Field) and not shown and result.status.ok.size > 1:
+        notes.append("run 0")
     if failed := int((~result.status.ok).sum()):
         notes.append(f"{failed} of {result.status.ok.size} runs failed")
     if notes:
@@ -63,14 +73,16 @@ def _trajectories(figure: Figure, result: Trajectory, shown: Cases, model: Any) 
     label = "mean final abundance" if result.status.ok.shape[-1] > 1 else "final abundance"
     if len(shown) == 1:
         ax = _panels(figure, 1)[0]
-        lines = [_curve(ax, shown, values, label, number) for number, values in enumerate(final)]
+        lines = [
+            draw_curve(ax, shown, values, label, number) for number, values in enumerate(final)
+        ]
         legend(ax, lines, result.species)
         return
     if len(final) > _MOST_MAPS:
         label += f" (first {_MOST_MAPS} species)"
     panels = _panels(figure, min(len(final), _MOST_MAPS))
     for ax, values, name in zip(panels, final, result.species, strict=False):
-        _map(ax, shown, values, label)
+        draw_map(ax, shown, values, label)
         ax.set_title(literal(spoken(name), 36))
 
 
@@ -96,53 +108,56 @@ def _assemblies(figure: Figure, result: Assembly, shown: Cases, model: Niche) ->
             for axis in (panels[2].xaxis, panels[2].yaxis):
                 axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         return
-    draw = _curve if len(shown) == 1 else _map
+    draw = draw_curve if len(shown) == 1 else draw_map
     draw(panels[1], shown, _mean(result.richness, ok), "mean richness")
     by_mode = _mean(np.moveaxis(measures.structure_function(result), -1, 0), ok)
     draw(panels[2], shown, by_mode.max(axis=0), "peak of the mean S")
 
 
-def _places(ax: Axes, side: str, key: str, values: Sequence[Any]) -> np.ndarray:
-    """Where each case lies along one side of the axes, which is labelled to suit."""
-    ax.set(**{f"{side}label": literal(key)})
-    if not all(type(value) in (int, float) for value in values):
-        ticks = np.arange(len(values))
-        ax.set(
-            **{f"{side}ticks": ticks, f"{side}ticklabels": [literal(str(v), 16) for v in values]}
-        )
-        return ticks
-    places = np.array(values, float)
-    if places.min() > 0 and np.median(places) < places.max() / 8:
-        ax.set(**{f"{side}scale": "log"})
-    elif all(type(value) is int for value in values):
-        getattr(ax, f"{side}axis").set_major_locator(MaxNLocator("auto", integer=True))
-    return places
+def _one_field(figure: Figure, field: Field) -> None:
+    """The profiles, over a space–time plot for each of the first species, and δ_r."""
+    shown = field.species[:3] if len(field.time) > 1 else ()
+    figure.set_size_inches((3 + 3.4 * len(shown) + 2, 7) if shown else (8, 4))
+    top, *below = figure.subfigures(2) if shown else [figure]
+    ax = profiles(field, ax=top.add_subplot())
+    ending = f"{field.pattern} at t = {field.status.time:g}" if field.status.ok else "failed"
+    ax.set_title(ending, fontsize="medium")
+    if shown:
+        *maps, last = below[0].subplots(1, len(shown) + 1)
+        for ax, species in zip(maps, shown, strict=True):
+            space_time(field, species, ax=ax)
+        convergence(field, ax=last)
 
 
-def _curve(ax: Axes, shown: Cases, values: np.ndarray, label: str, number: int = 0) -> Any:
-    (key, cases), *_ = shown.items()
-    places = _places(ax, "x", key, cases)
-    order = np.argsort(places)
-    marker = "o" if len(places) <= 50 else ""
-    (line,) = ax.plot(
-        places[order], values[order], marker=marker, markersize=4, **line_style(number)
-    )
-    ax.set_ylabel(label)
-    ax.update_datalim([(places[0], 0)])
-    ax.autoscale_view()
-    return line
+def _fields(figure: Figure, result: Field, shown: Cases) -> None:
+    ok, species = result.status.ok, result.species
+    if not shown:
+        _one_field(figure, result[0])
+        return
+    means = _mean(np.moveaxis(result.mean, -1, 0), ok)
+    if len(shown) == 1:
+        peaks = _mean(np.moveaxis(result.peaks, -1, 0) + 0.0, ok)
+        panels = _panels(figure, 3)
+        for ax, rows, label in zip(panels, (means, peaks), ("mean density", "peaks"), strict=False):
+            lines = [draw_curve(ax, shown, row, label, number) for number, row in enumerate(rows)]
+            legend(ax, lines, species)
+        places = places_along(panels[2], "x", *next(iter(shown.items())))
+        panels[2].plot(places, np.where(ok, result._pattern, np.nan), "o", color=COLOURS[0], ms=4)
+        panels[2].set(yticks=range(len(PATTERNS)), yticklabels=PATTERNS)
+        return
+    outcomes, *panels = _panels(figure, 1 + min(len(species), _MOST_MAPS - 1))
+    figure.set_figwidth(1.15 * figure.get_figwidth())
+    (first, x), (second, y) = shown.items()
+    outcome_map(result, x, y, labels=(first, second), ax=outcomes)
+    outcomes.set_title("outcome" + " of the first run" * (ok.shape[-1] > 1))
+    for ax, values, name in zip(panels, means, species, strict=False):
+        draw_map(ax, shown, values, "mean density")
+        ax.set_title(literal(spoken(name), 36))
 
 
-def _map(ax: Axes, shown: Cases, values: np.ndarray, label: str) -> None:
-    x, y = (_places(ax, side, *pair) for side, pair in zip("xy", shown.items(), strict=True))
-    grid = values[np.ix_(np.argsort(x), np.argsort(y))].T
-    mesh = ax.pcolormesh(_edges(x, ax.get_xscale()), _edges(y, ax.get_yscale()), grid, vmin=0)
-    mesh.set_rasterized(True)
-    ax.figure.colorbar(mesh, ax=ax, label=label)
-
-
-def _edges(places: np.ndarray, scale: str) -> np.ndarray:
-    if scale == "log":
-        return np.exp(_edges(np.log(places), "linear"))
-    padded = np.pad(np.sort(places).astype(float), 1, "reflect", reflect_type="odd")
-    return (padded[1:] + padded[:-1]) / 2
+def film(result: Field) -> Animation:
+    """The animation of a sweep's only member, in at most `_MOST_FRAMES` frames."""
+    field = result[(0,) * result.status.ok.ndim]
+    shown = slice(None, None, -(-len(field.time) // _MOST_FRAMES))
+    field = dataclasses.replace(field, time=field.time[shown], density=field.density[shown])
+    return animation(field, ax=Figure((8, 3.6), 90, layout="constrained").add_subplot())

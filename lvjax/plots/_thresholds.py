@@ -1,6 +1,6 @@
 """Where the outcome changes: along one parameter, and over two."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,12 @@ from .._checks import traced, whole
 from .._errors import InputError, unknown
 from ..analysis import _regime
 from ..analysis._bifurcations import Bifurcations
-from ..analysis._boundaries import boundaries, check_pair
+from ..analysis._boundaries import Boundary, boundaries, check_pair
 from ..models._base import Model
-from ._style import COLOURS, axes_or_new, axis_label, legend, literal, require_one
+from ._style import COLOURS, FILLS, axes_or_new, axis_label, legend, literal, require_one
 
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "branch-point": "D", "pattern": "X"}
-_DASHES = {"transcritical": "-", "fold": "--", "hopf": ":", "pattern": "-"}
-_FILLS = ("#9CC8E3", "#F5D48F", "#A3DBC6", "#E3B9D2", "#BBBBBB", "#F0F0F0", "#8C8C8C")
+_DASHES = {"transcritical": "-", "fold": "--", "hopf": ":", "pattern": "-."}
 
 
 def bifurcation_diagram(
@@ -112,17 +111,25 @@ def regime_map(
     regimes = _regime.regime_map(family, x, y)
     curves = boundaries(family, x_range, y_range, species=regimes.species)
     ax = axes_or_new(ax)
-    colours = {"cmap": ListedColormap(_FILLS), "vmin": -0.5, "vmax": len(_FILLS) - 0.5}
+    colours = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
     box: Any = tuple(float(end) for pair in ranges for end in pair)
     shape = {"extent": box, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
     ax.imshow(regimes._case.T, **shape, **colours)
     names = [f"{name} wins" for name in regimes.species]
     names += ["coexistence", "founder control", "degenerate", "neither lives", "not competitors"]
-    key: dict[str, Any] = {names[i]: Patch(color=_FILLS[i]) for i in np.unique(regimes._case)}
-    for curve in curves:
-        if curve.changes_outcome:
-            style = {"color": "black", "linewidth": 1.4, "linestyle": _DASHES[curve.kind]}
-            (key[curve.kind],) = ax.plot(curve.x, curve.y, **style)
+    key: dict[str, Any] = {names[i]: Patch(color=FILLS[i]) for i in np.unique(regimes._case)}
+    key |= draw_boundaries(ax, curves)
     ax.set(xlim=box[:2], ylim=box[2:], xlabel=literal(labels[0]), ylabel=literal(labels[1]))
     legend(ax, list(key.values()), list(key))
     return ax
+
+
+def draw_boundaries(ax: Axes, curves: Sequence[Boundary]) -> dict[str, Any]:
+    """Those that change the outcome. Returns a line of each kind, for a legend."""
+    key = {}
+    for curve in curves:
+        if curve.changes_outcome:
+            style = {"color": "black", "linewidth": 1.4, "linestyle": _DASHES[curve.kind]}
+            name = "onset of patterns" if curve.kind == "pattern" else curve.kind
+            (key[name],) = ax.plot(curve.x, curve.y, zorder=4, **style)
+    return key

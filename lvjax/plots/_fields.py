@@ -1,0 +1,130 @@
+"""Pictures of one field, and of the waves that start its pattern."""
+
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from .._errors import InputError, listing, unknown
+from ..analysis import measures
+from ..analysis._dispersion import Dispersion
+from ..dynamics._field import Field
+from ._style import axes_or_new, axis_label, legend, line_style, require_one
+from ._sweeps import cell_edges
+
+
+def _one(field: Field, what: str, snapshots: int = 0) -> None:
+    if not isinstance(field, Field):
+        raise InputError(f"{what} draws the result of spread, not {type(field).__name__}.")
+    require_one(field.final.ndim - 2, what)
+    if len(field.time) < snapshots:
+        raise InputError(f"{what} needs snapshots. Ask spread for some, with snapshots=201.")
+
+
+def _lines(ax: Axes, field: Field, density: np.ndarray) -> list[Line2D]:
+    lines = [
+        ax.plot(field.position, row, linewidth=1.3, **line_style(number))[0]
+        for number, row in enumerate(density)
+    ]
+    ax.set(xlabel="position", ylabel="density")
+    ax.margins(x=0)
+    if len(lines) > 1:
+        legend(ax, lines, field.species)
+    return lines
+
+
+def profiles(field: Field, *, ax: Axes | None = None, log: bool = False) -> Axes:
+    """Each species' final density against position."""
+    _one(field, "profiles")
+    ax, final = axes_or_new(ax), np.asarray(field.final)
+    _lines(ax, field, final)
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+    else:
+        ax.set_ylim(0, 1.08 * np.nanmax(final, initial=0) or 1)
+    return ax
+
+
+def space_time(field: Field, species: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """One species' density, by position and time. By default that is the first."""
+    _one(field, "space_time", 2)
+    species = field.species[0] if species is None else species
+    if species not in field.species:
+        raise unknown("species", species, field.species)
+    ax, time = axes_or_new(ax), np.asarray(field.time)
+    density = np.asarray(field.density)[np.argsort(time), field.species.index(species)]
+    # The first bloom can be many times as high as all that follows.
+    top = np.nanmax(density[len(density) // 10 :], initial=0) or np.nanmax(density, initial=0)
+    edges = cell_edges(field.position), cell_edges(time)
+    image = ax.pcolorfast(*edges, density, vmin=0, vmax=top or 1)
+    clipped = "max" if np.nanmax(density, initial=0) > top else "neither"
+    ax.figure.colorbar(image, ax=ax, label=f"density of {axis_label(species)}", extend=clipped)
+    ax.set(xlabel="position", ylabel="time", ylim=(time.min(), time.max()))
+    return ax
+
+
+def convergence(field: Field, *, ax: Axes | None = None) -> Axes:
+    """δ_r through time, for the species that survive. It falls as a field comes to rest."""
+    _one(field, "convergence", 2)
+    ax, change = axes_or_new(ax), measures.relative_change(field)
+    shown = np.flatnonzero(field.survives | ~field.status.ok)
+    lines = [ax.plot(field.time[1:], change[:, i], linewidth=1, **line_style(i))[0] for i in shown]
+    if (change[:, shown] > 0).any():
+        ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel="time", ylabel=r"relative change $\delta_r$")
+    ax.margins(x=0)
+    if len(field.species) > 1:
+        legend(ax, lines, [field.species[i] for i in shown])
+    return ax
+
+
+def animation(field: Field, *, ax: Axes | None = None) -> FuncAnimation:
+    """The profiles, snapshot by snapshot. Keep it with `.save("field.gif")`."""
+    _one(field, "animation", 2)
+    ax, density = axes_or_new(ax), np.asarray(field.density)
+    lines, figure = _lines(ax, field, density[0]), ax.get_figure(root=True)
+    assert figure is not None
+    top = np.nanmax(density[len(density) // 20 :], initial=0)
+    ax.set_ylim(0, 1.08 * max(top, np.nanmax(density[0], initial=0)) or 1)
+
+    def show(number: int) -> list[Line2D]:
+        for line, row in zip(lines, density[number], strict=True):
+            line.set_ydata(row)
+        ax.set_title(f"t = {field.time[number]:.6g}", loc="left")
+        return lines
+
+    # Laid out once, the axes hold still.
+    show(0)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    return FuncAnimation(figure, show, len(density), interval=60)
+
+
+def dispersion(*states: Dispersion, ax: Axes | None = None) -> Axes:
+    """The growth rate against the wavenumber, on one uniform state or several."""
+    if not states or not all(isinstance(state, Dispersion) for state in states):
+        raise InputError("This draws one or more results of lvjax.dispersion.")
+    ax, handles, labels, extra, floors, ends = axes_or_new(ax), [], [], {}, [], []
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    for number, state in enumerate(states):
+        require_one(state.abundance.ndim - 1, "dispersion")
+        k, growth, best = state.wavenumber, state.growth, state.fastest
+        style = line_style(number) | ({"marker": ".", "linewidth": 0.6} if state.ring else {})
+        handles += ax.plot(k, growth, **style)
+        labels.append(f"on {listing((f'{n:.4g}' for n in state.abundance), 3)}")
+        if (turning := state.eigenvalues[:, 0].imag != 0).any():
+            band = {"color": style["color"], "linewidth": 6, "alpha": 0.25}
+            (extra["oscillating"],) = ax.plot(k, np.where(turning, growth, np.nan), **band)
+        if state.onset != "none":
+            mark = {"color": "black", "markerfacecolor": "white", "clip_on": False, "zorder": 4}
+            (extra["fastest"],) = ax.plot(best.wavenumber, best.growth, "o", **mark)
+        # Diffusion takes the curve down without end, which would flatten the part that matters.
+        floors.append(max(growth.min(), -2 * max(np.abs(state.eigenvalues[0]).max(), best.growth)))
+        seen = k[growth >= floors[-1]].max(initial=0) or k.max()
+        ends.append(min(seen, 6 * best.wavenumber) if state.ring and best.wavenumber else seen)
+    ax.set(xlabel="wavenumber", ylabel="growth rate", xlim=(0, max(ends) or None))
+    if (floor := min(floors)) < 0:
+        top = max(0, *(state.growth.max() for state in states))
+        ax.set_ylim(floor - 0.03 * (top - floor), top + 0.1 * (top - floor))
+    legend(ax, handles + list(extra.values()), labels + list(extra))
+    return ax
