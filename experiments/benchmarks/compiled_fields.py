@@ -11,6 +11,7 @@ import time
 import numba
 import numpy as np
 
+Array = np.ndarray
 ALPHA, END, CELLS = (0.6, 0.9), 2000.0, 1000
 RANGES = np.arange(0, 201, 5)
 X = np.arange(CELLS) - 500.0
@@ -21,7 +22,7 @@ fast = numba.njit(fastmath=True, cache=True, error_model="numpy")
 
 
 @fast
-def running_integrals(u, v, sums):
+def running_integrals(u: Array, v: Array, sums: Array) -> None:
     """The trapezoid rule's integrals from cell 0, over three turns of the ring."""
     a = b = 0.0
     first, second = sums[0], sums[1]
@@ -39,7 +40,7 @@ def running_integrals(u, v, sums):
 
 
 @fast
-def window(z, sums, reach, out):
+def window(z: Array, sums: Array, reach: int, out: Array) -> None:
     if reach == 0:
         for i in range(CELLS):
             out[i] = z[i]
@@ -50,7 +51,7 @@ def window(z, sums, reach, out):
 
 
 @fast
-def grow(z, own, other, alpha, duration, out):
+def grow(z: Array, own: Array, other: Array, alpha: float, duration: float, out: Array) -> None:
     """exp(x) is taken as P(x / 2) / P(−x / 2), with P a positive parabola."""
     for i in range(CELLS):
         x = duration * (1 - own[i] - alpha * other[i])
@@ -58,7 +59,7 @@ def grow(z, own, other, alpha, duration, out):
 
 
 @fast
-def diffuse(z, amount, out):
+def diffuse(z: Array, amount: float, out: Array) -> None:
     middle, right, inner = z[1:], z[2:], out[1:]
     for i in range(CELLS - 2):
         inner[i] = max(middle[i] + amount * (z[i] + right[i] - 2 * middle[i]), FLOOR)
@@ -67,7 +68,7 @@ def diffuse(z, amount, out):
 
 
 @fast
-def solve(start, reach_u, reach_v, step):
+def solve(start: Array, reach_u: int, reach_v: int, step: float) -> Array:
     state, moved, stage = start.copy(), np.empty_like(start), np.empty_like(start)
     felt, sums = np.empty_like(start), np.zeros((2, 3 * CELLS))
     for _ in range(round(END / step)):
@@ -85,7 +86,7 @@ def solve(start, reach_u, reach_v, step):
 
 
 @numba.njit(parallel=True, cache=True)
-def solve_map(start, ranges, step):
+def solve_map(start: Array, ranges: Array, step: float) -> Array:
     count = len(ranges)
     means = np.empty((count * count, 2))
     for cell in numba.prange(count * count):
@@ -94,7 +95,7 @@ def solve_map(start, ranges, step):
     return means
 
 
-def with_scipy(ranges):
+def with_scipy(ranges: Array) -> Array:
     from scipy.integrate import solve_ivp
 
     away, reach = np.abs(np.roll(X, CELLS // 2)), np.array(ranges)[:, None]
@@ -102,7 +103,7 @@ def with_scipy(ranges):
     transform = np.fft.rfft(weights / weights.sum(axis=1, keepdims=True))
     effects = np.array([[1, ALPHA[0]], [ALPHA[1], 1]])
 
-    def slope(_, flat):
+    def slope(_: float, flat: Array) -> Array:
         z = flat.reshape(2, CELLS)
         felt = np.fft.irfft(np.fft.rfft(z) * transform)
         return (z * (1 - effects @ felt) + np.roll(z, 1, 1) + np.roll(z, -1, 1) - 2 * z).ravel()

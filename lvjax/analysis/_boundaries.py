@@ -63,8 +63,9 @@ def boundaries(
 ) -> list[Boundary]:
     """The curves of transcritical, fold, Hopf and pattern points in a box of two parameters.
 
-    A curve is found if it crosses one of eight lines along either parameter. It is then followed
-    both ways, and is cut where it starts or stops changing the outcome.
+    A curve is found if it crosses one of eight lines along either parameter; for a field, also
+    one along each edge. It is then followed both ways, and is cut where it starts or stops
+    changing the outcome.
 
     Args:
         family: A function from two numbers, x and y, to a model, written with `jax.numpy`.
@@ -107,7 +108,9 @@ def _crossings(
     plane: Chart, steps: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, int]]:
     """Bifurcations on lines across the box: the point, a way off the line, the subset, the test."""
-    for free, place in itertools.product((0, 1), off_grid(_LINES)):
+    # A field is often uniform only in a small corner, where its ranges are short.
+    rim = [0.0021, 0.9979] if plane.rate.waves else []
+    for free, place in itertools.product((0, 1), [*off_grid(_LINES), *rim]):
         origin = plane.origin + place * plane.axes[:, 1 - free]
         line = Chart(plane.rate, origin, plane.axes[:, [free]], plane.scale)
         events, present, unresolved, _ = search(line, steps, draw=False)

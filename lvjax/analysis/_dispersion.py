@@ -65,7 +65,7 @@ class Dispersion(eqx.Module):
 
     @property
     def onset(self) -> str | np.ndarray:
-        """What grows fastest: `"none"`, a `"uniform"` push, a `"steady"` or `"oscillatory"` wave."""
+        """`"steady"` or `"oscillatory"` if a wave grows fastest; else `"uniform"` or `"none"`."""
         return np.array(ONSETS, object)[np.asarray(self._onset)]
 
     def __repr__(self) -> str:

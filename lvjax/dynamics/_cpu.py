@@ -21,6 +21,8 @@ _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Handing half of a short loop to another thread costs more than the loop.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # A large sum would go to a library, which `as_one_kernel` cannot call.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 # Once a batch's size × n³ passes 200,000, jaxlib spreads a LAPACK call over its thread pool, and

@@ -25,6 +25,8 @@ class Doubts(NamedTuple):
 
     spacing_for_kernel: Numbers
     spacing_for_pattern: Numbers
+    sessile: Numbers
+    """Whether a species with peaks that are too narrow does not diffuse."""
     step: Numbers
     underflow: Numbers
     """Whether a surviving species fell below the smallest float somewhere."""
@@ -51,6 +53,7 @@ def doubts(
     return Doubts(
         jnp.where(narrow, space.range / 4, jnp.inf).min(),
         jnp.minimum(needed, missed),
+        (survives & (rough > _ROUGH) & (space.diffusion == 0)).any(),
         jnp.where(unstable, 0.5 / feedback, jnp.inf),
         (mobile & (density.min(axis=1) < precision().tiny / precision().eps)).any(),
     )
@@ -77,7 +80,7 @@ def warn_of_doubts(found: Doubts, grid: Grid) -> None:
     def share(short: Numbers) -> str:
         return f" in {np.sum(short):,} of {np.size(short):,} runs" if np.size(short) > 1 else ""
 
-    endless = " With no diffusion, peaks may narrow without end."
+    endless = " With no diffusion, peaks may narrow without end." * bool(np.any(found.sessile))
     for needed, what, more in (
         (found.spacing_for_kernel, "kernel", " A range of 0 is exactly local."),
         (found.spacing_for_pattern, "pattern", endless),

@@ -70,7 +70,7 @@ def spread(
     )
     key = jax.random.key(0) if key is None and job.start.noise is None else check_key(key)
     job = dataclasses.replace(job, outermost=not nested(job, key))
-    result = run(_Reversible(job) if adjoint == "reverse" else job, key)
+    result = run(_Reversible(job) if adjoint == "reverse" else job.solve, key)
     warn_of_failure(result.status)
     warn_of_doubts(result._doubts, result._grid)
     return result
@@ -130,11 +130,9 @@ def _solve_forward(perturbed: Any, job: Spreading, key: Array) -> tuple[Field, N
 
 @_solve.def_bwd
 def _solve_backward(_: None, weights: Field, perturbed: Any, job: Spreading, key: Array) -> Any:
-    # A field may be at rest long before its derivative is.
-    job = dataclasses.replace(job, early_stop=False)
-
     def weighted(job: Spreading) -> Any:
-        field = job.solve(key, reverse_mode=True)
+        # A field may be at rest long before its derivative is.
+        field = dataclasses.replace(job, early_stop=False).solve(key, reverse_mode=True)
         pairs = (field.final, weights.final), (field.density, weights.density)
         return sum((value * weight).sum() for value, weight in pairs if weight is not None) + 0.0
 

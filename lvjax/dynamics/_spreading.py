@@ -82,7 +82,7 @@ class Spreading(eqx.Module):
     @property
     def result_structure(self) -> Any:
         """The result's pytree structure, known without tracing."""
-        status, unsure = Status(0, 0, 0, self.species), Doubts(0, 0, 0, 0)
+        status, unsure = Status(0, 0, 0, self.species), Doubts(0, 0, 0, 0, 0)
         field = Field(0, 0, 0, 0, 0, 0, 0, status, 0, unsure, self.model._grid, self.species)
         return jax.tree.structure(field)
 
