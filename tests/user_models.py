@@ -55,3 +55,31 @@ def pair(a12=0.5, a21=0.6, capacity=(100, 80), growth=(1, 0.8), harvest=0):
 
 def may_leonard(a, b):
     return lv.Competition(alpha=[[1, a, b], [b, 1, a], [a, b, 1]])
+
+
+def rivals_in_space(alpha, ranges, **space):
+    return lv.Spatial(lv.Competition(alpha=[[1, alpha[0]], [alpha[1], 1]]), ranges, **space)
+
+
+def fisher(reach, **space):
+    return lv.Spatial(lv.Competition(alpha=0, species=["u"]), reach, **space)
+
+
+class LocalAllee(lv.Model):
+    """Mates must be near, but rivals are felt from afar."""
+
+    threshold: float
+
+    def f(self, t, n):
+        return (n - self.threshold) * (1 - n)
+
+    def f_in_space(self, t, x, local, averaged):
+        return (local - self.threshold) * (1 - averaged)
+
+
+class Hillside(lv.Model):
+    def f(self, t, n):
+        return 1 - n
+
+    def f_in_space(self, t, x, local, averaged):
+        return 2 + jnp.cos(2 * jnp.pi * x / 100) - local

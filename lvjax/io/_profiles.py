@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, listing, warn
 from ..models._spatial import Grid
 from ._layouts import Labelled, header_and_body, is_count, match_names, species_in
 from ._numerals import is_number
-from ._tables import Row, Table, folded, read_table
+from ._tables import Row, Table, cell, folded, read_table
 
 _POSITION = ("x", "position")
 
@@ -37,21 +37,26 @@ def read_densities(path: Path, topic: str, grid: Grid) -> Densities:
         return _by_rows(table, body, grid)
     first = body[0].cells
     numbered = len(body) == grid.cells + 1 and is_count(sorted(first), width)
-    if header is None and (numbered or not all(map(is_number, first))) and len(body) > 1:
+    placed = any(folded(text) in _POSITION for text in first)
+    if header is None and (numbered or placed or not is_number(first[0])) and len(body) > 1:
         header, body = first, body[1:]  # numbers as names
     if header is None:
         header = _header_in_a_comment(table, width)
+    names = [""] * (width - len(header or ())) + (header or [])
+    columns = [i for i in range(len(names)) if any(is_number(cell(row, i)) for row in body)]
+    if spare := [name for i, name in enumerate(names) if name and i not in columns]:
+        warn(
+            f"These columns of {table.source} hold no numbers, and were not used: {listing(spare)}."
+        )
+    if len(columns) > 1 and not names[0] and is_count([row.cells[0] for row in body], len(body)):
+        columns = columns[1:]
+    values = dict(zip(columns, np.transpose(table.numbers(body, columns)), strict=True))
     if len(body) != grid.cells:
         twice = " The domain is periodic, so leave out its right end." * (len(body) > grid.cells)
         raise InputError(
             f"{table.source} has {len(body):,} rows of densities, but the grid has {grid.cells:,} "
             f"cells, {grid.spacing:g} apart from x = {grid.start:g}. Give a row for each.{twice}"
         )
-    names = [""] * (width - len(header or ())) + (header or [])
-    columns = list(range(len(names)))
-    if len(names) > 1 and not names[0] and is_count([row.cells[0] for row in body], len(body)):
-        columns = columns[1:]
-    values = dict(zip(columns, np.transpose(table.numbers(body, columns)), strict=True))
     placing = [i for i in columns if folded(re.sub(r"[(\[].*[)\]]", "", names[i])) in _POSITION]
     if len(columns) > 1 and not names[columns[0]] and _cells(values[columns[0]], grid) is not None:
         placing = columns[:1]

@@ -11,6 +11,7 @@ from ..models._predation import HollingTanner, PredatorPrey
 from ._settings import TABLES, TOP_LEVEL, Settings, short_key
 
 FORMAT_VERSION = 1
+_WELL_MIXED = (("run", "noise"), ("run", "extinction_threshold"))
 _GRID = (("space", "length"), ("space", "spacing"), ("parameters", "cells"))
 
 
@@ -183,6 +184,9 @@ def check_keys(settings: Settings) -> Kind:
 def _check_key(kind: Kind, key: Key, settings: Settings) -> None:
     whole, entry = split(key)
     name = whole[-1]
+    if kind.field and (key[0] == "disturbance" or whole in _WELL_MIXED):
+        what = "[disturbance]" if key[0] == "disturbance" else short_key(whole)
+        raise InputError(f"A field takes no {what}: that is for models without space.")
     if len(whole) == 1 or name not in kind.tables.get(key[0], ()):
         known = [short_key((table, each)) for table in kind.tables for each in kind.tables[table]]
         if meant := [each for each in known if each.rpartition(".")[2] == name]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, numbers, per_species, require, scalar, traced, whole
-from .._errors import InputError, brief
+from .._errors import InputError
 from ..kernels import Kernel, Stretched, TopHat, check_kernel
 from ._base import Model, check_model, declared_species, names_of, with_array_leaves, with_field
 from ._linear import Competition
@@ -236,7 +236,7 @@ def centred_grid(length: Any = _LENGTH, spacing: Any = 1.0) -> Grid:
 def _check_range(reach: Numbers, grid: Grid) -> None:
     if not traced(reach) and np.max(reach) > grid.length / 2:
         raise InputError(
-            f"range is {brief(np.max(reach).item())}, which is over half the domain: the kernel "
+            f"range is {np.max(reach):.7g}, which is over half the domain: the kernel "
             f"would wrap round and meet itself. In a length of {grid.length:g} it can be at most "
             f"{grid.length / 2:g}."
         )

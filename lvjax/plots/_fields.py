@@ -21,13 +21,17 @@ def _one(field: Field, what: str, snapshots: int = 0) -> None:
         raise InputError(f"{what} needs snapshots. Ask spread for some, with snapshots=201.")
 
 
+def _drawable(values: np.ndarray) -> np.ndarray:
+    """Past these sizes, the ticks of a logarithmic axis overflow."""
+    return np.where(values > 0, np.clip(values, 1e-200, 1e100), values)
+
+
 def _lines(ax: Axes, field: Field, density: np.ndarray) -> list[Line2D]:
     lines = [
         ax.plot(field.position, row, linewidth=1.3, **line_style(number))[0]
         for number, row in enumerate(density)
     ]
-    ax.set(xlabel="position", ylabel="density")
-    ax.margins(x=0)
+    ax.set(xlabel="position", ylabel="density", xlim=field.position[[0, -1]])
     if len(lines) > 1:
         legend(ax, lines, field.species)
     return lines
@@ -37,7 +41,7 @@ def profiles(field: Field, *, ax: Axes | None = None, log: bool = False) -> Axes
     """Each species' final density against position."""
     _one(field, "profiles")
     ax, final = axes_or_new(ax), np.asarray(field.final)
-    _lines(ax, field, final)
+    _lines(ax, field, _drawable(final) if log else final)
     if log:
         ax.set_yscale("log", nonpositive="mask")
     else:
@@ -66,7 +70,7 @@ def space_time(field: Field, species: str | None = None, *, ax: Axes | None = No
 def convergence(field: Field, *, ax: Axes | None = None) -> Axes:
     """δ_r through time, for the species that survive. It falls as a field comes to rest."""
     _one(field, "convergence", 2)
-    ax, change = axes_or_new(ax), measures.relative_change(field)
+    ax, change = axes_or_new(ax), _drawable(measures.relative_change(field))
     shown = np.flatnonzero(field.survives | ~field.status.ok)
     lines = [ax.plot(field.time[1:], change[:, i], linewidth=1, **line_style(i))[0] for i in shown]
     if (change[:, shown] > 0).any():

@@ -143,7 +143,7 @@ def _fields(figure: Figure, result: Field, shown: Cases) -> None:
             legend(ax, lines, species)
         places = places_along(panels[2], "x", *next(iter(shown.items())))
         panels[2].plot(places, np.where(ok, result._pattern, np.nan), "o", color=COLOURS[0], ms=4)
-        panels[2].set(yticks=range(len(PATTERNS)), yticklabels=PATTERNS)
+        panels[2].set(yticks=range(len(PATTERNS)), yticklabels=PATTERNS, ylim=(-0.4, 4.4))
         return
     outcomes, *panels = _panels(figure, 1 + min(len(species), _MOST_MAPS - 1))
     figure.set_figwidth(1.15 * figure.get_figwidth())
