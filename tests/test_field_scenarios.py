@@ -15,10 +15,12 @@ from lvjax.models._spatial import centred_grid
 
 
 def test_a_sweep_as_json_netcdf_and_csv(lvjax):
-    command = "run patterns --set sweep.space.range.1=[0,50] --set sweep.alpha.1.2=[0.6,-9]"
+    command = (
+        "run patterns --set sweep.space.range.1=[0,50] --set sweep.alpha=[[[1,0.6],[0.9,1]],-9]"
+    )
     outcome = lvjax(f"{command} --json --out r.nc --plot r.png")
     uniform, failed, steady, _ = outcome.json["runs"]
-    assert outcome.code == 1 and steady["at"] == {"space.range.1": 50, "alpha.1.2": 0.6}
+    assert outcome.code == 1 and steady["at"]["space.range.1"] == 50 and failed["at"]["alpha"] == -9
     assert (uniform["pattern"], uniform["peaks"], uniform["wavelength"]) == (
         "uniform",
         [0, 0],
@@ -29,7 +31,7 @@ def test_a_sweep_as_json_netcdf_and_csv(lvjax):
     np.testing.assert_allclose(steady["abundance"], [1.2670, 0.1607], atol=0.002)
     assert failed["status"] != "ok" and failed["abundance"] is failed["pattern"] is None
     with xr.open_dataset("r.nc") as data:
-        member = data.sel(steady["at"]).isel(run=0)
+        member = data.sel({"space.range.1": 50}).isel(alpha=0, run=0)
         np.testing.assert_allclose(member.final.mean("position"), steady["abundance"])
         assert member.pattern == "steady" and data.position[0] == -500
     assert "2 runs failed" in lvjax(f"{command} --out r.csv").out

@@ -13,16 +13,17 @@ COMB1, COMB2, CYCLE = (1, 0.2, 0.8), (2, 0.4, 0.1), (0.8, 0.05, 0.25)
 COSINES = lv.Profile(0.5, 0.5, [100, 200])
 
 
-def published(parameters, ranges, start, time=2000, **options):
+def in_space(parameters, ranges):
+    if len(parameters) == 3:
+        return lv.Spatial(lv.HollingTanner(*parameters), ranges)
+    return rivals_in_space(parameters, ranges)
+
+
+def published(parameters, ranges, start, time=2000):
     predation = len(parameters) == 3
-    model = (
-        lv.Spatial(lv.HollingTanner(*parameters), ranges)
-        if predation
-        else rivals_in_space(parameters, ranges)
-    )
     periods = [100, 200] if start == 2 else [200 if predation else 100] * 2
     initial = lv.Profile(0.6 if predation else 0.5, [0.5, -0.5 if start == 3 else 0.5], periods)
-    return lv.spread(model, initial, time=time, **options)
+    return lv.spread(in_space(parameters, ranges), initial, time=time)
 
 
 # The means and peaks are from an independent compiled solver, at step 0.1.
@@ -61,11 +62,13 @@ def test_the_steady_rows():
 
 
 def test_the_oscillating_rows():
-    for row in (((1.12, 1.08), (10.5, 15.5), 2), (COMB1, (90, 85), 2)):
-        field = published(*row)
+    for row in (((1.12, 1.08), (10.5, 15.5)), (COMB1, (90, 85))):
+        field = published(*row, 2)
         assert field.pattern == "oscillating"
-        period = float(field.period)
-        whole, half = (published(*row, 2000 + part * period).final for part in (1, 0.5))
+        whole, half = (
+            lv.spread(in_space(*row), field.final, time=part * field.period).final
+            for part in (1, 0.5)
+        )
         assert np.abs(whole - field.final).max() < 0.1 * np.abs(half - field.final).max()
     uniform = published(CYCLE, (10, 5), 1, 5000)
     assert uniform.pattern == "uniform-oscillating" and not uniform.peaks.any()

@@ -22,7 +22,7 @@ def second_difference(density: Array) -> Array:
 def diffuse(density: Array, amount: Array) -> Array:
     """Densities by species and cell, after each species' amount of diffusion."""
     # By this amount the longest wave has fallen below rounding.
-    amount = jnp.minimum(amount, density.shape[1] ** 2)
+    amount = jnp.minimum(amount, float(density.shape[1] ** 2))
     fixed = jax.lax.stop_gradient(amount)
 
     def bulk(_: object, density: Array) -> Array:
@@ -75,4 +75,5 @@ def _in_strides(density: Array, amount: Array) -> Array:
         a, b, c, d = (stretch(twice, i * stride % cells, cells) for i in (-1, 1, -2, 2))
         return middle * density + near * (a + b) + far * (c + d), _after_a_stride(left)
 
-    return jax.lax.while_loop(lambda state: state[1] > 2 * _PASS, one_pass, (density, amount))[0]
+    moved = jax.lax.while_loop(lambda state: state[1] > 2 * _PASS, one_pass, (density, amount))[0]
+    return jnp.where(amount < float(cells**2), moved, density.mean())

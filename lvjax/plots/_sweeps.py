@@ -15,6 +15,7 @@ Cases = Mapping[str, Sequence[Any]]
 def places_along(ax: Axes, side: str, key: str, values: Sequence[Any]) -> np.ndarray:
     """Where each case lies along one side of the axes, which is labelled to suit."""
     ax.set(**{f"{side}label": literal(key)})
+    values = [value.item() if getattr(value, "ndim", None) == 0 else value for value in values]
     if not all(type(value) in (int, float) for value in values):
         ticks = np.arange(len(values))
         ax.set(
