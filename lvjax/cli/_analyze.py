@@ -1,19 +1,18 @@
 """`lvjax analyze`: check everything, compute, then show."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from .. import _limits
-from .._errors import InputError, brief, printable, warn
+from .._errors import InputError, printable, warn
 from .._keys import parse_key
 from .._text import together
 from ..analysis._bifurcations import Bifurcations, bifurcations
-from ..analysis._chart import check_range
 from ..analysis._dispersion import Dispersion, dispersion
 from ..analysis._equilibria import equilibria
 from ..analysis._rate import well_mixed
@@ -22,20 +21,12 @@ from ..analysis._stability import Equilibria
 from ..io._findings import bifurcations_json, equilibria_json, json_text, regime_json, waves_json
 from ..io._pictures import check_picture, write_picture
 from ..io._scenario import Scenario
-from ..io._settings import full_key, short_key
-from ..models._base import Model, names_of, with_field
+from ..io._settings import full_key
+from ..models._base import Model, names_of
 from ..models._linear import Community, Competition
-from ..models._parameters import Entry, locate
-from ..models._schedule import Scheduled
 from ..models._spatial import FieldModel, Spatial
+from ._variation import Variation, entry_of, held_at, variation_of
 from ._verdict import on_equilibria, on_thresholds, on_waves
-
-
-class _Variation(NamedTuple):
-    key: str
-    family: Callable[[Any], Model | FieldModel]
-    low: float
-    high: float
 
 
 def analyze(
@@ -57,10 +48,10 @@ def analyze(
     if ring and not scenario.kind.field:
         raise InputError("--ring is for fields, but this scenario has no [space].")
     changing, start = scenario.fixed_species()
-    model = _at(changing, 0.0)
+    model = held_at(changing, 0.0)
     species = list(names_of(well_mixed(model), None))
     count = len(species)
-    variation = None if vary is None else _variation(changing, model, *vary)
+    variation = None if vary is None else variation_of(changing, model, *vary)
     reached = count > _limits.LINEAR_SUBSET_SPECIES
     if reached and start is None and variation is None:
         raise InputError(
@@ -91,15 +82,18 @@ def analyze(
             document: dict[str, Any] = {"model": scenario.model, "species": species}
             document |= equilibria_json(found) | ({} if verdict is None else regime_json(verdict))
             document |= {} if thresholds is None else bifurcations_json(thresholds)
-            for row, entry in enumerate(document["equilibria"] if waves is not None else ()):
-                entry |= waves_json((waves or {}).get(row))
+            if waves is not None:
+                for row, entry in enumerate(document["equilibria"]):
+                    entry |= waves_json(waves.get(row))
             print(json_text(document))
         else:
             lines = [f"{scenario.model}: {count} species"]
             words = list(on_equilibria(found, reached=reached))
             if waves is not None:
                 words += on_waves(found, waves)
-            lines += words if verdict is None or waves else [*explanation(verdict), *words[1:]]
+            elif verdict is not None:
+                words[:1] = explanation(verdict)
+            lines += words
             if variation is not None and thresholds is not None:
                 key, family = variation[:2]
                 lines += [
@@ -112,47 +106,10 @@ def analyze(
     return bool(found.count) and (thresholds is None or bool(thresholds.ok))
 
 
-def _at(model: Any, time: Any) -> Any:
-    """The model with its schedules held still."""
-    if isinstance(model, Spatial):
-        return with_field(model, ("model",), _at(model.model, time))
-    return model.at(time) if isinstance(model, Scheduled) else model
-
-
 def _waves(model: FieldModel, found: Equilibria, ring: bool) -> dict[int, Dispersion]:
     """By row, for the regular states that no absent species can invade."""
     rows = np.flatnonzero(~found.invadable & np.isfinite(found.eigenvalues).all(axis=1))
     return {int(row): dispersion(model, found.abundance[row], ring=ring) for row in rows}
-
-
-def _variation(model: Any, fixed: Any, key: str, *ends: str) -> _Variation:
-    try:
-        low, high = map(float, ends)
-    except ValueError:
-        shown = " ".join((key, *ends))
-        raise InputError(f"--vary takes a KEY and two numbers, but got {brief(shown)}.") from None
-    check_range(low, high, "The range of --vary")
-    if key == "time":
-        if not isinstance(
-            getattr(model, "model", None) if isinstance(model, Spatial) else model, Scheduled
-        ):
-            raise InputError("--vary time follows the [schedule], but this scenario has none.")
-        return _Variation(key, partial(_at, model), low, high)
-    if isinstance(fixed, Spatial) and fixed.supply is None and key.startswith("space.supply"):
-        fixed = with_field(fixed, ("supply",), 0 * fixed.range)
-    entry = _entry(fixed, key)
-    return _Variation(str(entry), lambda value: entry.checked(fixed, value), low, high)
-
-
-def _entry(model: Any, name: str) -> Entry:
-    key = full_key(parse_key(name))
-    if key[0] == "space" and key[1:2] not in ((), ("length",), ("spacing",), ("kernel",)):
-        if not isinstance(model, Spatial):
-            raise InputError(f"{short_key(key)} cannot be varied: the scenario has no [space].")
-        return locate(model, key)
-    if key[0] != "parameters" or len(key) == 1:
-        raise InputError(f"Only a parameter of the model can be varied, not {short_key(key)}.")
-    return locate(model, key[1:])
 
 
 def _two_competitors(model: Any) -> TypeGuard[Model]:
@@ -162,7 +119,7 @@ def _two_competitors(model: Any) -> TypeGuard[Model]:
     return isinstance(model, Competition) and len(model.species) == 2
 
 
-def _warn_of_what_is_ignored(scenario: Scenario, variation: _Variation | None) -> None:
+def _warn_of_what_is_ignored(scenario: Scenario, variation: Variation | None) -> None:
     tables = {key[0] for key in scenario.settings}
     if "schedule" in tables and (variation is None or variation.key != "time"):
         warn("Parameters with a schedule are held as at t = 0. To follow it: --vary time LOW HIGH.")
@@ -182,7 +139,7 @@ def _picture(
     scenario: Scenario,
     model: Any,
     start: Any,
-    variation: _Variation | None,
+    variation: Variation | None,
     thresholds: Bifurcations | None,
     waves: dict[int, Dispersion] | None,
     ring: bool,
@@ -202,7 +159,7 @@ def _picture(
     if variation is not None and thresholds is not None:
         plots.bifurcation_diagram(thresholds, label=variation.key, ax=ax)
     elif len(cases) == 2 and numeric and (waves is not None or _two_competitors(model)):
-        first, second = (_entry(model, key) for key in cases)
+        first, second = (entry_of(model, key) for key in cases)
         x_range, y_range = ((min(values), max(values)) for values in cases.values())
 
         def family(x: Any, y: Any) -> Any:

@@ -77,7 +77,7 @@ def ensemble(
         initial = swept["initial",].values[0]
 
     def build(changes: Mapping[Key, Any]) -> Job:
-        given = options | ({} if niche else {"initial": initial})
+        given: dict[str, Any] = options | ({} if niche else {"initial": initial})
         for key, value in sorted(changes.items(), key=lambda change: len(change[0])):
             given[key[0]] = value if len(key) == 1 else _with_part(given.get(key[0]), key, value)
         parts = {name: given.pop(name) for name in ("kernel", "dimensions") if name in given}

@@ -131,7 +131,7 @@ def _kernel(table: dict[str, Any], default: str) -> Kernel:
 def resolve(kind: Kind, settings: Settings, whole: Key) -> np.ndarray:
     """A setting's numbers: the whole or its default, with any single entries over it."""
     setting, species, name = setting_of(kind, whole), settings["species",], short_key(whole)
-    value = settings.get(whole, setting.default)
+    value = settings.get(whole, 1 if name == "alpha" and len(species) == 1 else setting.default)
     entries = [key for key in settings if key != whole and split(key)[0] == whole]
     if value is None and not entries:
         raise InputError(f"{name} is missing from the scenario.")

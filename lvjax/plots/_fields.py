@@ -71,7 +71,7 @@ def convergence(field: Field, *, ax: Axes | None = None) -> Axes:
     """δ_r through time, for the species that survive. It falls as a field comes to rest."""
     _one(field, "convergence", 2)
     ax, change = axes_or_new(ax), _drawable(measures.relative_change(field))
-    shown = np.flatnonzero(field.survives | ~field.status.ok)
+    shown = np.flatnonzero(np.logical_or(field.survives, not field.status.ok)).tolist()
     lines = [ax.plot(field.time[1:], change[:, i], linewidth=1, **line_style(i))[0] for i in shown]
     if (change[:, shown] > 0).any():
         ax.set_yscale("log", nonpositive="mask")

@@ -118,7 +118,8 @@ def _one_field(figure: Figure, field: Field) -> None:
     """The profiles, over a space–time plot for each of the first species, and δ_r."""
     shown = field.species[:3] if len(field.time) > 1 else ()
     figure.set_size_inches((3 + 3.4 * len(shown) + 2, 7) if shown else (8, 4))
-    top, *below = figure.subfigures(2) if shown else [figure]
+    parts: Any = figure.subfigures(2) if shown else [figure]
+    top, *below = parts
     ax = profiles(field, ax=top.add_subplot())
     ending = f"{field.pattern} at t = {field.status.time:g}" if field.status.ok else "failed"
     ax.set_title(ending, fontsize="medium")
