@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -74,10 +75,26 @@ def draw_map(ax: Axes, setting: Setting, number: int, *, quick: bool) -> tuple[l
     curves = lv.boundaries(lambda x, y: field(setting, [x, y]), (0, 200), (0, 200))
     labels = tuple(f"range of {name}" for name in runs.species)
     lv.plots.outcome_map(runs, ranges, ranges, labels=labels, boundaries=curves, ax=ax)
+    if not any(curve.changes_outcome for curve in curves):
+        _outline_waves(ax, setting)
     ax.set(title=f"{setting}, start {number}", aspect=1)
     who = (" and ".join(np.array(runs.species)[living]) for living in runs.survives.reshape(-1, 2))
     print(f"{setting}, start {number}\n  survivors: {tally(who)}\n  {tally(runs.pattern.flat)}")
     return runs, *np.meshgrid(ranges, ranges, indexing="ij")
+
+
+def _outline_waves(ax: Axes, setting: Setting) -> None:
+    """With no stable uniform state, the boundary is where a wave outgrows a uniform push."""
+    ranges = np.arange(0, 200.1, 1)
+    rest = lv.dispersion(field(setting, 0)).abundance
+
+    def wavenumber(pair: Any) -> Any:
+        return lv.dispersion(field(setting, pair), rest, wavenumber=[]).fastest.wavenumber
+
+    pairs = np.stack(np.meshgrid(ranges, ranges), axis=-1)
+    waves = jax.lax.map(jax.vmap(wavenumber), pairs) > 0
+    ax.contour(ranges, ranges, waves, [0.5], colors="black", linestyles="-.", linewidths=1.4)
+    ax.set_xlabel(f"{ax.get_xlabel()}\nbeyond the black line, a wave outgrows a uniform push")
 
 
 def report_region(setting: Setting, x: Any, y: Any, starts: Iterable[int] = (1, 2, 3)) -> None:

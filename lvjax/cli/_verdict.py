@@ -35,7 +35,7 @@ def outcome(found: Equilibria) -> str:
     patterned = found.abundance[found.forms_pattern][: _MOST_STATES + 1]
     states += [f"a pattern grows on the state in which {_state(found, n)}" for n in patterned]
     if len(states) > _MOST_STATES:
-        count = (found.stable | found.forms_pattern).sum()
+        count = found.stable.sum() + found.forms_pattern.sum()
         return f"the start decides between {count:,} stable states"
     if len(states) > 1:
         return "the start decides: either " + ", or ".join(states)

@@ -4,6 +4,8 @@ A cell weighs what the kernel's integral over it is, so a range need not be whol
 method costs more for a longer range.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -67,7 +69,8 @@ def _margin(cells: int) -> int:
 
 
 def _window_sum(density: Array, starts: Array, weights: Array) -> Array:
-    cells, total, end = len(density), None, len(starts)
+    cells, end = len(density), len(starts)
+    total: Any = None
     padded = joined(density[-_margin(cells) :], density, density[: _margin(cells)])
     for length, most in reversed(_levels(cells)):
         first = end - most if length > 1 else 0

@@ -119,7 +119,7 @@ def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
     return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, rest)))(arrays)
 
 
-def unfused(function: Callable[..., Array], *args: Any) -> Array:
+def unfused(function: Callable[..., Array], *args: Any) -> Any:
     """`function(*args)`, which on a CPU is computed once and stored.
 
     XLA would compute it again for each shifted reading, and ignores a barrier there.

@@ -1,5 +1,7 @@
 """What `spread` returns."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 
@@ -47,8 +49,11 @@ class Field(Result):
         return self.final.mean(axis=-1)
 
     @property
-    def pattern(self) -> str | np.ndarray:
-        """`"uniform"`, `"steady"`, `"uniform-oscillating"`, `"oscillating"` or `"unsettled"`."""
+    def pattern(self) -> Any:
+        """`"uniform"`, `"steady"`, `"uniform-oscillating"`, `"oscillating"` or `"unsettled"`.
+
+        For a batch, an array of them.
+        """
         return np.array(PATTERNS, object)[np.asarray(self._pattern)]
 
     def _batch(self) -> tuple[int, ...]:
@@ -63,7 +68,7 @@ class Field(Result):
             kinds = zip(*np.unique(self.pattern, return_counts=True), strict=True)
             patterns = listing(f"{count} {name}" for name, count in kinds)
             return f"Field({self._count()} runs, {head}; status: {self.status})\n  {patterns}"
-        fates = np.where(self.survives | ~self.status.ok, "", "lost")
+        fates = np.where(np.logical_or(self.survives, not self.status.ok), "", "lost")
         rows = zip(self.species, self.mean.tolist(), self.peaks.tolist(), fates, strict=True)
         cycle = "" if np.isnan(self.period) else f", with period {self.period:.4g}"
         lines = [

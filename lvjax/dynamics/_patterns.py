@@ -43,7 +43,11 @@ def count_peaks(density: Array, unit: Array) -> Array:
 
 
 def _last_nonzero(signs: Array) -> Array:
-    return jax.lax.scan(lambda last, new: (jnp.where(new == 0, last, new),) * 2, signs[0], signs)[1]
+    def carry(last: Array, new: Array) -> tuple[Array, Array]:
+        kept = jnp.where(new == 0, last, new)
+        return kept, kept
+
+    return jax.lax.scan(carry, signs[0], signs)[1]
 
 
 class Rest(NamedTuple):

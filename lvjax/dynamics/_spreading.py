@@ -270,7 +270,7 @@ def _error(
     return jnp.maximum(in_time, apart / (end.sum(axis=1) + floor)).max()
 
 
-def _next_step(step: Array, taken: Array, longest: Array, excess: Array) -> Array:
+def _next_step(step: Array, taken: Array, longest: Numbers, excess: Array) -> Array:
     """It changes only when it must, or gains much: each change shifts a steady pattern a little."""
     wanted = jnp.minimum(taken * jnp.clip(0.85 * excess ** (-1 / 3), 0.2, 4), longest)
     return jnp.where((excess > 1) | (wanted > 1.15 * step), wanted, step)

@@ -26,7 +26,7 @@ _SHADED = 80
 _MARKS: dict[str, dict[str, Any]] = {
     "uniform": {"marker": "o", "facecolors": "white", "edgecolors": "0.2", "linewidths": 0.5},
     "oscillating": {"marker": "*", "color": "#B2182B", "linewidths": 0.6},
-    "uniform-oscillating": {"marker": "o", "color": "#B2182B", "linewidths": 0},
+    "uniform-oscillating": {"marker": "s", "facecolors": "white", "edgecolors": "#B2182B"},
     "unsettled": {"marker": "_", "color": "0.35", "linewidths": 0.8},
 }
 
