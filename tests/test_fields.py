@@ -91,8 +91,8 @@ def test_it_stops_early_but_not_while_an_instability_grows():
     early, late = (lv.spread(model, COSINES, time=2000, early_stop=stop) for stop in (True, False))
     assert early.stop_time < 700 and late.stop_time == early.status.time == 2000
     np.testing.assert_allclose(early.final, late.final, atol=1e-9)
-    # A wave of 1e-11 takes thousands of time units to show.
-    hidden = lv.spread(fisher(9.25), lv.Profile(1, 1e-11, 1000 / 70), time=3e4)
+    # A wave of 1e-14 takes thousands of time units to show.
+    hidden = lv.spread(fisher(9.25), lv.Profile(1, 1e-14, 1000 / 70), time=3e4)
     assert hidden.peaks[0] == 70
     # An invader at 1e-100 changes nothing that can be seen for longer still.
     invaded = lv.spread(rivals_in_space((0.6, 0.9), 0), [1, 1e-100], time=4000)

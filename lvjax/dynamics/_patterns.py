@@ -1,4 +1,4 @@
-"""Watching a field as it runs: whether it has come to rest, and what kind of pattern it is.
+"""Watching a field as it runs: what kind of pattern it is.
 
 A species' densities are measured in its `unit`, the highest mean that it has reached.
 """
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._stepping import precision, select
+from ._stepping import precision
 
 PATTERNS = ("unsettled", "uniform", "steady", "uniform-oscillating", "oscillating")
 # Below this share of its unit a species is lost; and it is flat if it varies by less.
@@ -27,7 +27,8 @@ def negligible() -> float:
     return max(_NEGLIGIBLE, 100 * float(precision().eps))
 
 
-def _rounding() -> float:
+def rounding() -> float:
+    """The relative noise that the steps leave in a field."""
     return max(1e-13, 8 * float(precision().eps))
 
 
@@ -36,7 +37,7 @@ def count_peaks(density: Array, unit: Array) -> Array:
     low, high = density.min(axis=1, keepdims=True), density.max(axis=1, keepdims=True)
     # A plateau counts once, so the rounding noise along it must not count as slopes.
     rise = density - jnp.roll(density, 1, axis=1)
-    slope = jnp.where(jnp.abs(rise) > _rounding() * high, jnp.sign(rise), 0)
+    slope = jnp.where(jnp.abs(rise) > rounding() * high, jnp.sign(rise), 0)
     before = jax.vmap(lambda row: _last_nonzero(jnp.tile(row, 2))[len(row) :])(slope)
     tops = (before > 0) & (jnp.roll(slope, -1, axis=1) < 0) & (density >= 0.9 * low + 0.1 * high)
     return jnp.where((high - low)[:, 0] > negligible() * unit, tops.sum(axis=1), 0)
@@ -48,26 +49,6 @@ def _last_nonzero(signs: Array) -> Array:
         return kept, kept
 
     return jax.lax.scan(carry, signs[0], signs)[1]
-
-
-class Rest(NamedTuple):
-    """Since when the field has stayed at `anchor`, to within rounding."""
-
-    anchor: Array
-    since: Array
-    blocks: Array
-
-    def after(self, time: Array, density: Array, unit: Array) -> "Rest":
-        """A rise counts however rare the species is there, since that is how an invasion starts."""
-        change, floor = density - self.anchor, precision().tiny / precision().eps
-        risen = change > 10 * _rounding() * self.anchor + floor
-        moved = (risen | (jnp.abs(change) > _rounding() * 10 * unit[:, None])).any()
-        kept = self._replace(blocks=self.blocks + 1)
-        return select(moved, Rest(density, time, 0 * self.blocks), kept)
-
-    def is_final(self, time: Array, end: Array) -> Array:
-        """Whether it has lasted so long that any instability above rounding would have shown."""
-        return (self.blocks >= 2) & (time - self.since >= jnp.maximum(time / 8, end / 1000))
 
 
 class Watch(NamedTuple):
@@ -117,7 +98,7 @@ class Watch(NamedTuple):
     def verdict(self, density: Array, end: Array, at_rest: Array) -> tuple[Array, Array]:
         """The index in `PATTERNS`, and the period if it oscillates."""
         (moved_before, contrast_before, mean_before), (moved, contrast, mean) = self.tenths
-        least, noise = negligible() * self.unit, 100 * _rounding() * self.unit
+        least, noise = negligible() * self.unit, 100 * rounding() * self.unit
         flat = jnp.ptp(density, axis=1) <= least
         allowed = jnp.where(flat, jnp.maximum(_SETTLED * mean, least), _SETTLED * contrast)
         still = ((moved <= allowed) & (moved <= 1.25 * moved_before + noise)).all()

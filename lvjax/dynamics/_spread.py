@@ -51,7 +51,7 @@ def spread(
             densities turn negative.
         tolerance: The error allowed in one step, as a share of a species' highest density.
         step: A fixed step, in place of the adaptive one.
-        early_stop: Whether to stop once nothing changes beyond rounding.
+        early_stop: Whether to stop once the field is at rest, and withstands a small push.
         max_steps: The run fails after this many steps.
         adjoint: `"reverse"` for `jax.grad`; `"forward"` for `jax.jvp` and `jax.jacfwd`.
     """

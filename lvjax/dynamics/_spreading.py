@@ -4,6 +4,7 @@ Whatever looks at the whole field costs about as much as a step. So the step is 
 is watched and rest is tested only once in a block.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -18,9 +19,10 @@ from ..models._base import breaks_of, with_field
 from ..models._spatial import FieldModel
 from ._cpu import as_one_kernel, lane_by_lane
 from ._field import Field
-from ._patterns import Rest, Watch, count_peaks, negligible
+from ._patterns import Watch, count_peaks, negligible
 from ._profile import Start
 from ._resolution import Doubts, doubts
+from ._rest import Rest, withstands_a_push
 from ._splitting import Equation, Growth, Splitting, splitting_error
 from ._status import Code, Status
 from ._stepping import diagnose, log_ceiling, precision, prepared, safe_log, select
@@ -124,7 +126,7 @@ class Spreading(eqx.Module):
         path = jnp.repeat(density[None], _BLOCK + 1, axis=0) if len(self.snapshots) else None
         block = _Block(jnp.zeros(_BLOCK + 1), density, path, jnp.zeros(_BLOCK), zero)
         density, step = jax.lax.stop_gradient((density, step))
-        watch, rest = Watch.start(density, _BLOCK), Rest(density, zero, count)
+        watch, rest = Watch.start(density, _BLOCK), Rest(density, zero, count, zero)
         return _State(block, step, count, watch, rest, jnp.bool_(False))
 
     def _healthy(self, state: _State) -> Array:
@@ -175,13 +177,35 @@ class Spreading(eqx.Module):
             watch = state.watch.after(shares, before, tried.density, samples)
             if not may_rest:
                 return state._replace(block=block, watch=watch)
-            rest = state.rest.after(tried.time[-1], tried.density, watch.unit)
-            at_rest = rest.is_final(tried.time[-1], self.time)
+            now = tried.time[-1]
+            rest = state.rest.after(now, tried.density, watch.unit)
+            due = rest.has_lasted(now, self.time) & (now < 0.9 * self.time)
+            trial = partial(self._is_stable, solver, terms, tried, watch.unit)
+            at_rest = jax.lax.cond(due, trial, lambda: jnp.bool_(False))
+            rest = rest._replace(earliest=jnp.where(due, 2 * now, rest.earliest))
             return state._replace(block=block, watch=watch, rest=rest, at_rest=at_rest)
 
         moved = jax.lax.cond(accepted, accept, lambda: state)
         taken = jnp.clip(jnp.nan_to_num(count), 1, _BLOCK).astype(jnp.int32)
         return moved._replace(step=jax.lax.stop_gradient(step), steps=state.steps + taken)
+
+    def _is_stable(self, solver: Any, terms: Any, last: _Block, unit: Array) -> Array:
+        """Whether the field at the end of a block withstands a push, at that block's steps."""
+
+        def one_step(carry: tuple[Array, Any], span: Array) -> tuple[tuple[Array, Any], None]:
+            density, _, _, memory, _ = solver.step(terms, *span, carry[0], None, carry[1], False)
+            return (density, memory), None
+
+        start, end = last.time[0], last.time[-1]
+        spans = jnp.stack([last.time[:-1], last.time[1:]], axis=1)
+        return withstands_a_push(
+            last.density,
+            unit,
+            lambda density: solver.init(terms, start, end, density, None),
+            lambda *carry: jax.lax.scan(one_step, carry, spans)[0],
+            end - start,
+            self.time - end,
+        )
 
     def _longest_step(self, equation: Equation, time: Array, density: Array, felt: Any) -> Array:
         """Stable, and short enough for waves too faint to show in the error."""
