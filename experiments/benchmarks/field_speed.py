@@ -51,13 +51,15 @@ def growth() -> None:
     for name, kernel in (("top-hat", None), ("stretched", lv.kernels.Stretched())):
         for length, reach in cases:
             model, seconds = lv.Spatial(rivals, reach, kernel=kernel, length=length), []
-            for _ in range(6):
+            for _ in range(4):
                 began = time.perf_counter()
                 lv.spread(
-                    model, start, time=200, step=0.25, early_stop=False
+                    model, start, time=500, step=0.25, early_stop=False
                 ).final.block_until_ready()
                 seconds.append(time.perf_counter() - began)
-            print(f"{name}, {length:,} cells, range {reach}: {min(seconds) / 800e-6:.1f} µs a step")
+            print(
+                f"{name}, {length:,} cells, range {reach}: {min(seconds) / 2000e-6:.1f} µs a step"
+            )
 
 
 if __name__ == "__main__":

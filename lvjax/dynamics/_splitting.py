@@ -71,12 +71,10 @@ class Equation(eqx.Module):
         return not ignores(lambda t: self.space.model.f_in_space(t, n[0], n, n))
 
     def fits_one_kernel(self) -> bool:
-        """Whether `as_one_kernel` can take its steps, and gains by it."""
+        """Whether `as_one_kernel` can take its steps."""
         count, model = len(self.space.species), self.space.model
-        return (
-            isinstance(self.average, WindowSums)
-            and count * self.space._grid.cells <= 2**15
-            and is_arithmetic(lambda x: model.f_in_space(x, x, *[jnp.full(count, x)] * 2))
+        return isinstance(self.average, WindowSums) and is_arithmetic(
+            lambda x: model.f_in_space(x, x, *[jnp.full(count, x)] * 2)
         )
 
     def out_of_bounds(self) -> Array:
