@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
@@ -122,6 +122,7 @@ def test_a_predator_without_prey():
 
 
 @given(st.floats(0.01, 0.99), st.floats(-12, 12), st.floats(-8, 8))
+@example(0.5, 0.0, 0.0)
 def test_an_allee_effect_in_any_units(threshold, size, pace):
     found = lv.equilibria(Allee(threshold, capacity=10**size, growth=10**pace))
     assert_allclose(found.abundance[:, 0] / 10**size, [0, threshold, 1], rtol=1e-9)

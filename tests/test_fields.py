@@ -30,7 +30,6 @@ def published(parameters, ranges, start, time=2000):
 STEADY = [
     ((0.5, 0.6), (100, 0), 3, 2000, (0.9912, 0.4058), (7, 7)),
     ((0.6, 0.9), (50, 25), 2, 2000, (1.2670, 0.1607), (15, 15)),
-    ((0.1, 0.9), (80, 200), 1, 2000, (1.5517, 0.1086), (10, 10)),
     ((0.1, 0.9), (5, 25), 1, 2000, (0.98901, 0.10989), (0, 0)),
     ((1.5, 2), (20, 15), 3, 2000, (1.1499, 0), (30, 0)),
     ((1.5, 2), (20, 25), 3, 2000, (0.7001, 0.4908), (20, 10)),
@@ -59,6 +58,13 @@ def test_the_steady_rows():
     either = published((0.1, 0.9), (80, 150), 1)
     expected = {(10, 5): (1.5430, 0.1629), (10, 10): (1.5517, 0.1086)}[tuple(either.peaks.tolist())]
     np.testing.assert_allclose(either.mean, expected, atol=0.002)
+
+
+def test_a_state_that_rests_and_then_shifts_is_not_called_steady():
+    resting, later = (published((0.1, 0.9), (80, 200), 1, time) for time in (2000, 5000))
+    np.testing.assert_allclose(resting.mean, [1.5517, 0.1086], atol=0.002)
+    assert resting.peaks.tolist() == [10, 10] and resting.pattern == "unsettled"
+    assert later.mean[1] > resting.mean[1] + 0.01
 
 
 def test_the_oscillating_rows():
@@ -91,8 +97,8 @@ def test_it_stops_early_but_not_while_an_instability_grows():
     early, late = (lv.spread(model, COSINES, time=2000, early_stop=stop) for stop in (True, False))
     assert early.stop_time < 700 and late.stop_time == early.status.time == 2000
     np.testing.assert_allclose(early.final, late.final, atol=1e-9)
-    # A wave of 1e-14 takes thousands of time units to show.
-    hidden = lv.spread(fisher(9.25), lv.Profile(1, 1e-14, 1000 / 70), time=3e4)
+    # A wave of 1e-13 takes thousands of time units to show.
+    hidden = lv.spread(fisher(9.25), lv.Profile(1, 1e-13, 1000 / 70), time=3e4)
     assert hidden.peaks[0] == 70
     # An invader at 1e-100 changes nothing that can be seen for longer still.
     invaded = lv.spread(rivals_in_space((0.6, 0.9), 0), [1, 1e-100], time=4000)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ._algebra import digits, inverse, largest, least_step, restricted, scattered, times
@@ -127,9 +128,11 @@ def _search(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -
 
     def attempt(start: Array) -> tuple[Array, Array]:
         n, converged = polish(rate, p, present, start, 50)
-        # A species whose halving nobody feels is on its way to 0, or to infinity.
-        halved = jax.vmap(lambda unit: rate(p, n * (1 - unit / 2)))(jnp.eye(count))
-        felt = (present & ~(jnp.abs(halved) <= 4 * rate.rounding(p, n))).any(axis=1)
+        # A species whose fall nobody feels is on its way to 0, or to infinity. There are two
+        # falls, since one may land on another root.
+        falls = np.kron([[0.5], [0.3719]], np.eye(count))
+        after = jax.vmap(lambda fall: rate(p, n * (1 - fall)))(falls).reshape(2, count, count)
+        felt = (present & ~(jnp.abs(after) <= 4 * rate.rounding(p, n))).any(axis=(0, 2))
         return n, converged & (felt | ~present).all()
 
     def round_of_tries(span: Scales, spread: Array) -> tuple[Scales, tuple[Array, Array]]:
