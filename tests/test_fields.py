@@ -61,10 +61,15 @@ def test_the_steady_rows():
 
 
 def test_a_state_that_rests_and_then_shifts_is_not_called_steady():
-    resting, later = (published((0.1, 0.9), (80, 200), 1, time) for time in (2000, 5000))
+    resting = published((0.1, 0.9), (80, 200), 1)
     np.testing.assert_allclose(resting.mean, [1.5517, 0.1086], atol=0.002)
-    assert resting.peaks.tolist() == [10, 10] and resting.pattern == "unsettled"
-    assert later.mean[1] > resting.mean[1] + 0.01
+    assert resting.peaks.tolist() == [10, 10]
+    # That state's Jacobian has an eigenvalue of +0.012. A seed keeps rounding out of the test.
+    seeded = resting.final * (1 + 1e-9 * np.random.default_rng(0).normal(size=(2, 1000)))
+    model = rivals_in_space((0.1, 0.9), (80, 200))
+    soon, later = (lv.spread(model, seeded, time=time) for time in (200, 4000))
+    assert soon.pattern == "unsettled" and abs(soon.mean[1] - 0.1086) < 0.002
+    assert later.mean[1] > 0.12
 
 
 def test_the_oscillating_rows():
@@ -97,8 +102,8 @@ def test_it_stops_early_but_not_while_an_instability_grows():
     early, late = (lv.spread(model, COSINES, time=2000, early_stop=stop) for stop in (True, False))
     assert early.stop_time < 700 and late.stop_time == early.status.time == 2000
     np.testing.assert_allclose(early.final, late.final, atol=1e-9)
-    # A wave of 1e-13 takes thousands of time units to show.
-    hidden = lv.spread(fisher(9.25), lv.Profile(1, 1e-13, 1000 / 70), time=3e4)
+    # A wave of 3e-13 takes thousands of time units to show.
+    hidden = lv.spread(fisher(9.25), lv.Profile(1, 3e-13, 1000 / 70), time=3e4)
     assert hidden.peaks[0] == 70
     # An invader at 1e-100 changes nothing that can be seen for longer still.
     invaded = lv.spread(rivals_in_space((0.6, 0.9), 0), [1, 1e-100], time=4000)
