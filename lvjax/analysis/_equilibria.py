@@ -12,7 +12,7 @@ from .._checks import traced
 from ..dynamics._cpu import quick_jit, side_by_side, tuned_jit
 from ..dynamics._simulate import species_and_start
 from ..models._base import Model
-from ..models._spatial import FieldModel, Spatial
+from ..models._spatial import FieldModel, Mixed, Spatial
 from ._rate import Rate, Species, rate_at, well_mixed
 from ._roots import Roots, is_singular, roots
 from ._settling import is_stiff, settle
@@ -46,7 +46,7 @@ def equilibria(
         ring: For a field, whether to count only the waves that fit its domain.
     """
     field = uniform_form(model, ring) if isinstance(model, FieldModel) else None
-    model = well_mixed(model, ring)
+    model = well_mixed(model, ring) if field is None else Mixed(field[0])
     if initial is not None:
         names, initial = species_and_start(model, initial, species)
         rate, time = rate_at(model, names, time)

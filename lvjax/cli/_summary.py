@@ -22,12 +22,13 @@ def summary(model: str, result: Outcome, cases: Cases) -> Iterator[str]:
     ok, times = result.status.ok, result.status.time
     ends = np.unique(times[ok])
     yield f"{model}: {counted(ok.size, 'run')}" + (f" to t = {ends[0]:g}" if len(ends) == 1 else "")
-    if ok.any() and isinstance(result, Field):
-        yield from map(printable, _fields(result, cases))
-    elif ok.any() and not isinstance(result, Field):
-        lines = (
-            _assemblies(result, cases) if isinstance(result, Assembly) else _fixed(result, cases)
-        )
+    if ok.any():
+        if isinstance(result, Field):
+            lines = _fields(result, cases)
+        elif isinstance(result, Assembly):
+            lines = _assemblies(result, cases)
+        else:
+            lines = _fixed(result, cases)
         yield from map(printable, lines)
     if not ok.all():
         yield f"{counted(int((~ok).sum()), 'run')} failed, and no figure here counts them:"
