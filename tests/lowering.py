@@ -14,10 +14,10 @@ import numpy as np
 from user_models import may_leonard, pair, rivals_in_space
 
 import lvjax as lv
-from lvjax.dynamics._cpu import tuned_jit
+from lvjax.compiling._xla import tuned_jit
 from lvjax.ensembles._compute import run_members
-from lvjax.ensembles._ensemble import members_of
 from lvjax.fitting import _misfit
+from lvjax.sweeps._ensemble import members_of
 
 jax.default_backend = lambda: "gpu"
 KEY = jax.random.key(0)

@@ -13,8 +13,8 @@ from scipy.integrate import solve_ivp
 
 import lvjax as lv
 from lvjax import kernels
-from lvjax.dynamics import _cpu
-from lvjax.dynamics._arithmetic import quick_exp
+from lvjax.compiling import _xla
+from lvjax.solving._arithmetic import quick_exp
 
 KEY = jax.random.key(0)
 SMALL = {"time": 3000, "founders": 20, "max_species": 32}
@@ -148,7 +148,7 @@ def test_vmap_over_keys_and_kernels(cpu, monkeypatch, finishes):
 
     exponents, keys = jnp.array([1.0, 2.5, 4.0]), jax.random.split(KEY, 3)
     alone = [run(exponent, key) for exponent, key in zip(exponents, keys, strict=True)]
-    monkeypatch.setattr(_cpu, "on_cpu", lambda: cpu)
+    monkeypatch.setattr(_xla, "on_cpu", lambda: cpu)
     jax.clear_caches()
     batch = finishes(jax.vmap(run), exponents, keys)
     jax.clear_caches()

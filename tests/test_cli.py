@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
-from lvjax import scenarios
-from lvjax.io._scenario import Scenario
+from lvjax.scenarios import _examples as scenarios
+from lvjax.scenarios._scenario import Scenario
 
 PAIR = scenarios.text("coexistence")
 SMALL_NICHE = "niche --set initial.founders=20 --set run.time=3000 --set run.max_species=32"

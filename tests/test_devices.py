@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from user_models import RosenzweigMacArthur, pair, rivals_in_space
 
 import lvjax as lv
-from lvjax.analysis._eigenvalues import by_shifted_qr
+from lvjax.solving._eigenvalues import by_shifted_qr
 
 HERE = Path(__file__).parent
 

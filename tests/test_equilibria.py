@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from user_models import Allee, Budworm, RosenzweigMacArthur, ThetaLogistic, may_leonard, pair
 
 import lvjax as lv
-from lvjax.analysis._eigenvalues import by_shifted_qr
+from lvjax.solving._eigenvalues import by_shifted_qr
 
 
 def by_hand(growth, effects):

@@ -9,10 +9,10 @@ import xarray as xr
 from PIL import Image
 
 import lvjax as lv
-from lvjax.io._profiles import read_densities
-from lvjax.io._scenario import Scenario
-from lvjax.io._sources import Source
 from lvjax.models._spatial import centred_grid
+from lvjax.scenarios._scenario import Scenario
+from lvjax.tables._densities import read_densities
+from lvjax.tables._sources import Source
 
 
 def test_a_sweep_as_json_netcdf_and_csv(lvjax):

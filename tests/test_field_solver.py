@@ -10,8 +10,8 @@ from scipy.integrate import quad, solve_ivp
 from user_models import fisher, rivals_in_space
 
 import lvjax as lv
-from lvjax.dynamics._averaging import averaging
-from lvjax.dynamics._diffusion import diffuse
+from lvjax.fields._averaging import averaging
+from lvjax.fields._diffusion import diffuse
 
 average = eqx.filter_jit(lambda space, density: averaging(space)(density))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from lvjax import scenarios
+from lvjax.scenarios import _examples as scenarios
 
 FILES = Path(__file__).parent / "released" / "1"
 # For a longer hunt, set MANGLED_CASES.

@@ -12,11 +12,11 @@ from user_models import fisher, pair
 import lvjax as lv
 from lvjax import kernels
 from lvjax.ensembles._chunks import Hardware, chunks_of
-from lvjax.ensembles._ensemble import members_of
-from lvjax.io._describe import describe
-from lvjax.io._identity import fingerprint_of
-from lvjax.io._scenario import Scenario
-from lvjax.io._settings import dump
+from lvjax.kinds._describe import describe
+from lvjax.scenarios._scenario import Scenario
+from lvjax.scenarios._toml import dump
+from lvjax.sweeps._ensemble import members_of
+from lvjax.sweeps._fingerprint import fingerprint_of
 
 
 def test_a_dataset_is_labelled_and_its_file_runs_again(lvjax):

@@ -37,7 +37,7 @@ def saving(cache: str) -> None:
     """Whole commands differ by more than the cost, so the time in the journal is clocked too."""
     code = """
 import atexit, time, lvjax.cli
-from lvjax.io._journal import Journal
+from lvjax.results._journal import Journal
 spent, add = [], Journal.add
 def clocked(*arguments):
     start = time.perf_counter()

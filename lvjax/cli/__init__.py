@@ -11,8 +11,9 @@ from typing import Annotated, Any
 
 import typer
 
-from .. import __version__, scenarios
+from .. import __version__
 from .._errors import InputError, printable
+from ..scenarios import _examples as scenarios
 
 __all__ = ["main"]
 
@@ -174,7 +175,7 @@ def _fit(
 ) -> None:
     """Fit a model to counts, and say how sure the verdict is."""
     _start_jax()
-    from ..cells._reading import Reading
+    from ..tables._reading import Reading
     from ._fit import fit_file
 
     reading = Reading(

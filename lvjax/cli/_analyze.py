@@ -11,20 +11,20 @@ import numpy as np
 from .. import _limits
 from .._errors import InputError, printable
 from .._keys import parse_key
-from ..analysis._bifurcations import Bifurcations, bifurcations
-from ..analysis._dispersion import Dispersion, dispersion
-from ..analysis._equilibria import equilibria
-from ..analysis._rate import well_mixed
-from ..analysis._regime import are_two_competitors, explanation, regime
-from ..analysis._stability import Equilibria
-from ..analysis._verdict import on_equilibria, on_thresholds, on_waves
-from ..io._findings import bifurcations_json, equilibria_json, json_text, regime_json, waves_json
-from ..io._pictures import check_picture, write_picture
-from ..io._scenario import Scenario
-from ..io._settings import full_key
+from ..kinds._findings import bifurcations_json, equilibria_json, json_text, regime_json, waves_json
 from ..models._base import names_of
 from ..models._spatial import FieldModel, Spatial, held_at
-from ._variation import Variation, entry_of, variation_of
+from ..results._pictures import check_picture, write_picture
+from ..scenarios._scenario import Scenario
+from ..scenarios._toml import full_key
+from ..scenarios._variation import Variation, entry_of, variation_of
+from ..stability._classification import Equilibria
+from ..stability._dispersion import Dispersion, dispersion
+from ..stability._equilibria import equilibria
+from ..stability._rate import well_mixed
+from ..stability._regime import are_two_competitors, explanation, regime
+from ..stability._words import on_equilibria, on_thresholds, on_waves
+from ..thresholds._bifurcations import Bifurcations, bifurcations
 
 
 def analyze(

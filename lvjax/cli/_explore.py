@@ -4,10 +4,10 @@ import sys
 from collections.abc import Sequence
 
 from .._errors import InputError
-from ..analysis._regime import two_species
 from ..explorer._explore import explore
-from ..io._scenario import Scenario
 from ..models._base import Model
+from ..scenarios._scenario import Scenario
+from ..stability._regime import two_species
 
 
 def explore_scenario(source: str, overrides: Sequence[str], port: int, *, browser: bool) -> None:

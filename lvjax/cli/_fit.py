@@ -9,18 +9,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import scenarios
 from .._errors import InputError, brief, printable
 from .._keys import format_key
-from ..cells._reading import Reading
 from ..fitting._fit import fit
 from ..fitting._result import report
-from ..io._fits import check_fit_destination, fit_json, write_fit
-from ..io._headed import columns_of
-from ..io._pictures import check_picture, write_picture
-from ..io._schema import KINDS, choose
-from ..io._settings import parse_assignment
-from ..io._tables import read_rows
+from ..results._fits import check_fit_destination, fit_json, write_fit
+from ..results._pictures import check_picture, write_picture
+from ..scenarios import _examples as scenarios
+from ..scenarios._schema import KINDS, choose
+from ..scenarios._toml import parse_assignment
+from ..tables._header import columns_of
+from ..tables._reading import Reading
+from ..tables._rows import read_rows
 
 
 def fit_file(

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..ensembles._crew import Local
+from ..ensembles._executor import Local
 from ..ensembles._runner import run_sweep
-from ..io._pictures import check_picture, is_film, write_picture
-from ..io._records import Cases, to_json
-from ..io._results import saving, write_result
-from ..io._scenario import Scenario
-from ._summary import summary
+from ..results._pictures import check_picture, is_film, write_picture
+from ..results._records import Cases, to_json
+from ..results._saving import saving, write_result
+from ..results._summary import summary
+from ..scenarios._scenario import Scenario
 
 
 def run(

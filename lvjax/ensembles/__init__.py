@@ -1,1 +1,1 @@
-"""Batches over seeds, kernels and parameters."""
+"""Running many jobs: chunks, on threads, devices or Dask workers. It knows no kind of run."""

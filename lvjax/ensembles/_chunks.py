@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from .. import _limits
-from ..dynamics._assemble import AssemblyJob
-from ..dynamics._cpu import LAPACK_BATCH_WORK, cores
-from ..dynamics._integration import Integration
-from ..dynamics._spreading import Spreading
+from ..assembly._assemble import AssemblyJob
+from ..compiling._xla import LAPACK_BATCH_WORK, cores
+from ..fields._integration import Spreading
 from ..models._parameters import Entry
-from ._sweep import Batch, Job, Sweep
+from ..trajectories._integration import Integration
+from ._members import Batch, Job, Sweep
 
 # For small models, and for assemblies or fields. Neither has been tuned on such a device.
 _ACCELERATOR_WIDTHS = {"gpu": (4096, 256), "tpu": (1024, 128)}

@@ -16,13 +16,13 @@ from .._extras import needing
 from .._precision import is_double
 from ._chunks import Chunk, Hardware
 from ._compute import Piece
-from ._crew import Crew
+from ._executor import Crew
 
 with needing("cluster", "A sweep on several machines"):
     import distributed
 
     from . import _worker
-    from ._shipping import packed
+    from ._pickling import packed
 
 _SECONDS_TO_CONNECT = 3
 # Long enough to dwarf the scheduler's costs; short enough that a lost task hardly matters.

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from ..dynamics._assemble import AssemblyJob
-from ..dynamics._cpu import tuned_jit
-from ..dynamics._results import Assembly, Residents
-from ..dynamics._status import is_full
+from ..assembly._assemble import AssemblyJob
+from ..compiling._xla import tuned_jit
 from ..models._base import with_field
 from ..models._parameters import Entry
+from ..solving._status import is_full
+from ..trajectories._trajectory import Assembly, Residents
 from ._chunks import Chunk
-from ._sweep import Job
+from ._members import Job
 
 
 class Piece(NamedTuple):

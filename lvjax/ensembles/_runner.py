@@ -9,13 +9,13 @@ import numpy as np
 
 from .._checks import whole
 from .._progress import reporting
-from ..dynamics._field import Field
-from ..dynamics._resolution import warn_of_doubts
-from ..dynamics._status import warn_of_failure
+from ..fields._field import Field
+from ..fields._resolution import warn_of_doubts
+from ..solving._status import warn_of_failure
 from ._chunks import chunks_of
 from ._compute import Piece
-from ._crew import Crew, finished
-from ._sweep import Sweep
+from ._executor import Crew, finished
+from ._members import Sweep
 
 
 class Record(Protocol):

@@ -5,10 +5,10 @@ from typing import Any
 from bokeh import layouts, models
 
 from .._text import shortened
-from ..analysis._regime import regime_words
+from ..stability._regime import regime_words
+from ._explored import Subject
 from ._figures import Map, Plane, Series, text_box
-from ._knobs import rounded_up, step_for
-from ._subject import Subject
+from ._sliders import rounded_up, step_for
 from ._words import escaped, inert
 
 _SAVE = """

@@ -14,8 +14,8 @@ import jax
 from .._checks import whole
 from .._errors import InputError
 from .._extras import needing
+from .._files import reason
 from .._precision import in_this_precision
-from ..io._files import reason
 from ..models._base import Model
 
 
@@ -74,8 +74,8 @@ def explore(
         block: Whether to wait for Ctrl-C. By default yes in a script, and no at a prompt.
     """
     with needing("explorer", "The explorer"):
+        from ._explored import Subject
         from ._server import serve
-        from ._subject import Subject
 
     with contextlib.ExitStack() as undo, jax.enable_x64(True):
         listener, stop = undo.enter_context(_listener(port)), Future()

@@ -9,10 +9,10 @@ from bokeh import models
 from bokeh.plotting import figure
 
 from .._text import shortened, spoken
-from ..analysis._portrait import families
-from ..analysis._stability import Equilibria, eigenvalue_text
 from ..plots._style import COLOURS, FILLS, SEPARATRIX, TRAJECTORY
-from ._courier import BLANK, Courier
+from ..stability._classification import Equilibria, eigenvalue_text
+from ..stability._portrait import families
+from ._updates import BLANK, Courier
 from ._words import inert, key, patch, stroke
 
 # Colour, width and dashes, from the lowest layer to the highest. A width of 1 paints fastest.

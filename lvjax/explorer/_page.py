@@ -10,15 +10,15 @@ from bokeh.document import Document
 from bokeh.events import DocumentReady, DoubleTap, Tap
 
 from .._precision import in_this_precision
-from ..analysis._cycles import Cycle
-from ..analysis._portrait import holding
-from ..dynamics._results import Trajectory
+from ..stability._cycles import Cycle
+from ..stability._portrait import holding
+from ..trajectories._trajectory import Trajectory
 from . import _shapes, _words
 from ._controls import Controls, place
-from ._courier import Courier
+from ._explored import Subject
 from ._figures import Map, Plane, Series
-from ._knobs import rounded_up
-from ._subject import Subject
+from ._sliders import rounded_up
+from ._updates import Courier
 
 _MOST_TRAJECTORIES = 60
 _HINT = "Click to start a trajectory. Point at a marker for eigenvalues."

@@ -15,8 +15,8 @@ from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 from tornado.web import ErrorHandler
 
+from ._explored import Subject
 from ._page import Page
-from ._subject import Subject
 
 
 class _OwnOriginOnly(BokehTornado):

@@ -6,8 +6,8 @@ from typing import Any
 import contourpy
 import numpy as np
 
-from ..analysis._portrait import flow_on
-from ..analysis._rate import Rate
+from ..stability._portrait import flow_on
+from ..stability._rate import Rate
 
 _CELLS, _CELLS_TO_AN_ARROW = 121, 8
 # In cells, along the flow and across it: the shaft, and the barbs.

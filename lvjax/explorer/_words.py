@@ -4,11 +4,11 @@ import html
 from collections.abc import Iterable, Sequence
 
 from .._text import sentence, shortened, spoken
-from ..analysis._cycles import Cycle
-from ..analysis._regime import Case, explanation, regime_words
-from ..analysis._verdict import outcome
 from ..plots._style import FILLS
-from ._subject import Findings, Subject
+from ..stability._cycles import Cycle
+from ..stability._regime import Case, explanation, regime_words
+from ..stability._words import outcome
+from ._explored import Findings, Subject
 
 
 def inert(text: str, most: int = 1000) -> str:

@@ -9,13 +9,13 @@ import numpy as np
 from .. import _limits
 from .._checks import whole
 from .._errors import InputError, listing, unknown, warn
-from ..dynamics._simulate import choose_solver
 from ..models._base import Model, check_rate, declared_species, species_names
 from ..models._linear import Community
 from ..models._parameters import parameters
 from ..models._predation import HollingTanner, PredatorPrey
+from ..tables._time_series import Roles, Usage, arrange
+from ..trajectories._simulate import choose_solver
 from ._defaults import model_class, renamed, template
-from ._layout import Roles, Usage, arrange
 from ._methods import by_regression, by_trajectory
 from ._observations import Observations
 from ._paths import Walker, with_breaks

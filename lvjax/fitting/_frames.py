@@ -10,9 +10,9 @@ import pandas as pd
 from .. import _limits
 from .._checks import numbers, shape_of
 from .._errors import InputError
-from ..cells._columns import Columns, from_frame
 from ..models._base import species_names
-from ._roles import Roles
+from ..tables._columns import Columns, from_frame
+from ..tables._roles import Roles
 
 ARRAY = "the array"
 

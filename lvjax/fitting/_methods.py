@@ -11,11 +11,11 @@ from .._text import counted
 from ..models._linear import Community
 from ._bootstrap import refits
 from ._descent import Descent
-from ._doubts import curvature_test, is_loose, serial_correlation
+from ._identifiability import curvature_test, is_loose, serial_correlation
 from ._observations import Observations
-from ._odds import regime_shares
 from ._plan import Plan
 from ._problem import Problem
+from ._regimes import regime_shares
 from ._regression import Regression
 from ._result import Estimate, Fit, interval_of
 from ._search import search

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..dynamics._cpu import on_cpu, quick_jit, side_by_side, tuned_jit
+from ..compiling._xla import on_cpu, quick_jit, side_by_side, tuned_jit
 from ._paths import Course, Walker, dosed
 from ._unknowns import Chart
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..dynamics._cpu import tuned_jit
-from ..dynamics._integration import Conditions, log_rate
-from ..dynamics._stepping import Stepper, log_ceiling, prepared, select
+from ..compiling._xla import tuned_jit
 from ..models._base import Model, breaks_of, with_field
 from ..models._parameters import parameters
+from ..solving._stepping import Stepper, log_ceiling, prepared, select
+from ..trajectories._integration import Conditions, log_rate
 from ._observations import Observations
 from ._unknowns import Chart
 

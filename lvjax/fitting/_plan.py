@@ -7,8 +7,8 @@ import numpy as np
 
 from .._keys import format_key
 from .._text import counted
+from ..tables._time_series import Usage
 from ._defaults import renamed
-from ._layout import Usage
 from ._observations import Observations
 from ._paths import Walker
 from ._result import Estimate, Fit

@@ -11,9 +11,9 @@ from .._checks import require, vector
 from .._errors import printable, unknown
 from .._keys import Key, format_key
 from .._text import counted, table
-from ..analysis._regime import regime_words
 from ..models._base import Model
-from ._layout import Usage
+from ..stability._regime import regime_words
+from ..tables._time_series import Usage
 from ._observations import Observations
 from ._paths import Walker, course_of, log_paths
 from ._regression import HeldOut, arriving

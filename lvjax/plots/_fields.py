@@ -5,10 +5,10 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from .. import measures
 from .._errors import InputError, listing, unknown
-from ..analysis import measures
-from ..analysis._dispersion import Dispersion
-from ..dynamics._field import Field
+from ..fields._field import Field
+from ..stability._dispersion import Dispersion
 from ._style import axes_or_new, axis_label, legend, line_style, require_one
 from ._sweeps import cell_edges
 

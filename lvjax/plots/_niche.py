@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from .. import measures
 from .._errors import InputError
-from ..analysis import measures
-from ..dynamics._results import Assembly, Residents
 from ..models._niche import Niche
+from ..trajectories._trajectory import Assembly, Residents
 from ._style import COLOURS, axes_or_new, require_one
 
 

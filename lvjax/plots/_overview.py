@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from .. import measures
 from .._text import spoken
-from ..analysis import measures
-from ..dynamics._field import Field
-from ..dynamics._patterns import PATTERNS
-from ..dynamics._results import Assembly, Trajectory
+from ..fields._field import Field
+from ..fields._patterns import PATTERNS
 from ..models._niche import Niche
+from ..trajectories._trajectory import Assembly, Trajectory
 from ._fields import animation, convergence, profiles, space_time
 from ._niche import community, history, structure
 from ._outcomes import outcome_map

@@ -8,16 +8,16 @@ from matplotlib.lines import Line2D
 
 from .._checks import numbers, per_species, require, shape_of
 from .._errors import InputError
-from ..analysis._basins import separatrices_among
-from ..analysis._equilibria import equilibria_of
-from ..analysis._portrait import extent_of, families, flow_on, holding, settling_time
-from ..analysis._rate import rate_at
-from ..analysis._regime import two_species
-from ..analysis._settling import Frozen
-from ..analysis._stability import Equilibria
-from ..dynamics._results import Trajectory
-from ..dynamics._simulate import simulate
 from ..models._base import Model
+from ..stability._basins import separatrices_among
+from ..stability._classification import Equilibria
+from ..stability._equilibria import equilibria_of
+from ..stability._portrait import extent_of, families, flow_on, holding, settling_time
+from ..stability._rate import rate_at
+from ..stability._regime import two_species
+from ..stability._settling import Frozen
+from ..trajectories._simulate import simulate
+from ..trajectories._trajectory import Trajectory
 from ._style import COLOURS, SEPARATRIX, TRAJECTORY, axes_or_new, axis_label, legend
 
 _CELLS = 300

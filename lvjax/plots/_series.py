@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..analysis._capacity import capacities_in_time
-from ..dynamics._results import Trajectory
 from ..models._base import Model
+from ..stability._capacity import capacities_in_time
+from ..trajectories._trajectory import Trajectory
 from ._style import axes_or_new, legend, line_style
 
 _MOST_RUNS = 100

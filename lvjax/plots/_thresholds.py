@@ -11,10 +11,10 @@ from matplotlib.patches import Patch
 
 from .._checks import traced, whole
 from .._errors import InputError, unknown
-from ..analysis import _regime
-from ..analysis._bifurcations import Bifurcations
-from ..analysis._boundaries import Boundary, boundaries, check_pair
 from ..models._base import Model
+from ..stability import _regime
+from ..thresholds._bifurcations import Bifurcations
+from ..thresholds._boundaries import Boundary, boundaries, check_pair
 from ._style import COLOURS, FILLS, axes_or_new, axis_label, legend, literal, require_one
 
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "branch-point": "D", "pattern": "X"}

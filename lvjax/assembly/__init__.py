@@ -1,0 +1,1 @@
+"""Communities built by immigration along a niche axis: `assemble`, its measures and estimates."""

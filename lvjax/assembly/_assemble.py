@@ -1,0 +1,182 @@
+"""The verb `assemble`: communities built by immigration along a niche axis."""
+
+import math
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+from jax import Array
+
+from .. import _limits
+from .._checks import Numbers, check_key, require, scalar, traced, whole
+from .._errors import InputError
+from ..compiling._xla import lane_by_lane
+from ..models._base import with_field
+from ..models._niche import Niche
+from ..solving._chebyshev import Chebyshev
+from ..solving._status import Status, is_full, warn_of_failure
+from ..solving._stepping import (
+    check_solver,
+    check_tolerance,
+    prepared,
+    run,
+    safe_log,
+    snapshot_times,
+)
+from ..trajectories._trajectory import Assembly, Residents
+from ._colonists import Colonisation, Founders, Immigration
+from ._events import EventScan
+from ._thinning import Thinning, tuned_solver
+
+# Room for the published 200 founders. Empty slots cost next to nothing: see `widths`.
+_SLOTS = 208
+
+
+def assemble(
+    model: Niche,
+    key: Array | None = None,
+    *,
+    time: Any,
+    founders: int | Founders = 200,
+    founder_abundance: Any = (1.0, 3.0),
+    immigration: Immigration | None = None,
+    snapshots: Any = 0,
+    solver: diffrax.AbstractSolver | None = None,
+    tolerance: Any = 1e-3,
+    max_species: int | None = None,
+    max_arrivals: int | None = None,
+) -> Assembly:
+    """Assemble one community from founders and immigrants. Works under `jit` and `vmap`.
+
+    Args:
+        model: Who competes with whom.
+        key: A JAX random key. Not needed if tables leave nothing to chance.
+        time: The length of the run.
+        founders: A number of species at uniform positions, or a table of them.
+        founder_abundance: Random founders' abundances are uniform on this interval.
+        immigration: By default `Immigration()`. For none, `Immigration(rate=0)`.
+        snapshots: How many times, from 0 to the end, to record the residents; or a list of times.
+        solver: Any adaptive diffrax solver, in place of the tuned Runge–Kutta–Chebyshev method.
+        tolerance: The relative error allowed in any abundance in one step.
+        max_species: The number of slots in the result. The founders get more while they need
+            them. By default there is room for the founders, and it grows as needed; under `jit`
+            or `vmap` it cannot grow, and the status says so.
+        max_arrivals: Room for arrivals. Needed only if `time` or `immigration` is traced.
+    """
+    job = AssemblyJob(
+        model,
+        time=time,
+        founders=founders,
+        founder_abundance=founder_abundance,
+        immigration=immigration,
+        snapshots=snapshots,
+        solver=solver,
+        tolerance=tolerance,
+        max_species=max_species,
+        max_arrivals=max_arrivals,
+    )
+    if key is None and not job.colonisation.is_random(model):
+        key = jax.random.key(0)
+    key = check_key(key)
+    result = run(job, key)
+    while max_species is None and not traced(result) and is_full(result.status):
+        if (job := job.grown()) is None:
+            break
+        result = run(job, key)
+    warn_of_failure(result.status)
+    return result
+
+
+class AssemblyJob(eqx.Module):
+    """The checked arguments of `assemble`: a pure function of a key."""
+
+    model: Niche
+    time: Numbers
+    colonisation: Colonisation
+    snapshots: Numbers
+    solver: diffrax.AbstractSolver
+    tolerance: Numbers
+    max_species: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Niche,
+        *,
+        time: Any,
+        snapshots: Any = 0,
+        solver: diffrax.AbstractSolver | None = None,
+        tolerance: Any = 1e-3,
+        max_species: int | None = None,
+        **colonists: Any,
+    ) -> None:
+        self.model = model
+        self.time = require(scalar(time, "time"), "time", least=0)
+        self.colonisation = Colonisation(model, self.time, **colonists)
+        self.colonisation.warn_if_stillborn(model.extinction_threshold)
+        self.snapshots = snapshot_times(snapshots, self.time)
+        tuned = tuned_solver(never_negative=model.kernel._built_in)
+        self.solver = tuned if solver is None else solver
+        if not isinstance(check_solver(self.solver), diffrax.AbstractAdaptiveSolver) or isinstance(
+            self.solver, diffrax.AbstractSRK
+        ):
+            raise InputError(
+                f"Assembly needs an adaptive solver of ordinary equations, such as "
+                f"diffrax.Tsit5(), not {type(solver).__name__}."
+            )
+        self.tolerance = check_tolerance(tolerance)
+        if max_species is None:
+            max_species = max(self._room_for_founders, _SLOTS)
+        self.max_species = whole(max_species, "max_species", 1)
+        _limits.at_most(self.max_species, _limits.SPECIES, "species (max_species)")
+        advice = "Ask for fewer snapshots."
+        _limits.at_most(self.stored_numbers, _limits.STORED_NUMBERS, "numbers to store", advice)
+
+    @property
+    def _room_for_founders(self) -> int:
+        return min(16 * math.ceil((self.colonisation.founder_count + 8) / 16), _limits.SPECIES)
+
+    @property
+    def slots(self) -> int:
+        return max(self.max_species, self._room_for_founders)
+
+    @property
+    def stored_numbers(self) -> int:
+        """The size of one run's result: any snapshot may be as wide as the founders."""
+        widest = max(self.colonisation.founder_count, 32)
+        return (len(self.snapshots) * widest + 32) * (3 + self.model.dimensions)
+
+    @property
+    def result_structure(self) -> Any:
+        """The result's pytree structure, known without tracing."""
+        snapshots = Residents(0, 0, 0, 0, 0) if len(self.snapshots) else None
+        return jax.tree.structure(Assembly(0, 0, 0, 0, 0, Status(0, 0, 0), snapshots))
+
+    def grown(self) -> "AssemblyJob | None":
+        """The same job with more slots, unless it is at the limit."""
+        if self.max_species >= _limits.SPECIES:
+            return None
+        wider = self.slots if self.max_species < self.slots else 2 * self.slots
+        return with_field(self, ("max_species",), min(max(wider, _SLOTS), _limits.SPECIES))
+
+    def __call__(self, key: Array) -> Assembly:
+        # Foreign code may hold operations that cannot join a single kernel.
+        tuned = isinstance(self.solver, Chebyshev)
+        all_ours = tuned and self.model.kernel._built_in
+        thinning = Thinning(
+            prepared(self.solver, self.tolerance),
+            self.tolerance,
+            safe_log(self.model.extinction_threshold),
+            fuse=tuned and not all_ours,
+        )
+        scan = EventScan(
+            self.model,
+            self.time,
+            self.colonisation,
+            self.snapshots,
+            thinning,
+            self.slots,
+            self.max_species,
+            fuse=all_ours,
+        )
+        return lane_by_lane(EventScan.__call__, scan, key)

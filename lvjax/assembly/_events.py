@@ -1,0 +1,257 @@
+"""One run of assembly: a fixed-capacity masked array, scanned over its events."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers
+from ..compiling._xla import as_one_kernel
+from ..models._niche import Niche, distance, overlaps
+from ..solving._status import Code, Status
+from ..solving._stepping import diagnose, select
+from ..trajectories._trajectory import Assembly, Residents
+from ._colonists import Colonisation
+from ._thinning import Living, Thinning, living_first
+
+_STEPS_BETWEEN_EVENTS = 10_000_000
+# Stands for any failure to advance, until its cause is looked into after the last event.
+_STUCK = np.int32(Code.STALLED)
+
+
+class _Traits(NamedTuple):
+    """What each slot's species is."""
+
+    points: Array
+    strength: Array
+    identity: Array
+
+
+class _Event(NamedTuple):
+    stop: Array
+    """The time that steps aim for."""
+    pause: Array
+    """No step passes this time."""
+    newcomer: _Traits
+    """Its identity is 0 if nobody arrives."""
+    snapshot: Array
+    """The snapshot to record, or else their number."""
+
+
+class _Carry(NamedTuple):
+    living: Living
+    traits: _Traits
+    overlap: Array
+    last_arrival: Array
+    status: Status
+    snapshots: Any
+
+
+class EventScan(eqx.Module):
+    """A run in `slots` slots, whose result keeps `max_species` of them."""
+
+    model: Niche
+    time: Numbers
+    colonisation: Colonisation
+    snapshots: Numbers
+    thinning: Thinning
+    slots: int = eqx.field(static=True)
+    max_species: int = eqx.field(static=True)
+    fuse: bool = eqx.field(static=True)
+    """Whether the whole scan is to be one kernel."""
+
+    def __call__(self, key: Array) -> Assembly:
+        founders, (times, points, strength) = self.colonisation.draw(self.model, key)
+        first = self.colonisation.founder_count + 1
+        identity = jnp.where(times < jnp.inf, first + jnp.arange(len(times), dtype=jnp.int32), 0)
+        events = self._events(jnp.minimum(times, self.time), _Traits(points, strength, identity))
+
+        scan = partial(as_one_kernel, EventScan._scan) if self.fuse else EventScan._scan
+        end = scan(self, self._found(*founders), events)
+        status = self._final_status(end, times)
+        logs, traits = end.living.log_abundance, self._packed(end.living, end.traits)
+        final = self._residents(status.time, logs, traits, status.ok, self.max_species)
+        snapshots = None
+        if len(self.snapshots):
+            logs, traits = jax.tree.map(lambda rows: rows[:-1], end.snapshots)
+            valid = status.ok | (self.snapshots < status.time)
+            snapshots = jax.vmap(self._residents)(self.snapshots, logs, traits, valid)
+        return Assembly(**vars(final), status=status, snapshots=snapshots)
+
+    def _found(self, points: Array, sizes: Array, strength: Array) -> _Carry:
+        """The community at t = 0."""
+
+        def padded(array: Array) -> Array:
+            return jnp.pad(array, [(0, self.slots - len(array))] + [(0, 0)] * (array.ndim - 1))
+
+        identity = jnp.arange(1, len(sizes) + 1, dtype=jnp.int32)
+        traits = jax.tree.map(padded, _Traits(points, strength, identity))
+        sizes = padded(sizes)
+        alive = (sizes > 0) & (sizes >= self.model.extinction_threshold)
+        order = living_first(alive)
+        zero = jnp.zeros((), sizes.dtype)
+        living = Living(
+            richness=alive.sum(dtype=jnp.int32),
+            slot=order,
+            log_abundance=jnp.log(jnp.where(alive, sizes, 1))[order],
+            clock=zero,
+            step=self.thinning.step_after_event / 40,
+            steps_left=jnp.int32(_STEPS_BETWEEN_EVENTS),
+        )
+        snapshots = None
+        if rows := len(self.snapshots):
+            # The last row takes what is written at other events, which is cheaper than a branch.
+            snapshots = jax.tree.map(
+                lambda array: jnp.zeros((rows + 1, *array.shape), array.dtype), (sizes, traits)
+            )
+        status = Status(self.time + zero, jnp.int32(Code.OK), jnp.int32(0))
+        overlap = overlaps(self.model.kernel, traits.points)
+        return _Carry(living, traits, overlap, zero, status, snapshots)
+
+    def _events(self, times: Array, newcomers: _Traits) -> _Event:
+        """The arrivals, the end and the snapshots, in order.
+
+        A snapshot must not change the run. So the run pauses before the step that would pass it,
+        and a copy goes on to the snapshot's time. That makes two events of each.
+        """
+        shots, count = jnp.asarray(self.snapshots), len(self.snapshots)
+        times = jnp.append(times, self.time)
+        nobody = jax.tree.map(
+            lambda array: jnp.zeros((1 + 2 * count, *array.shape[1:]), array.dtype), newcomers
+        )
+        aims = times[jnp.minimum(jnp.searchsorted(times, shots, side="right"), len(times) - 1)]
+        events = _Event(
+            stop=jnp.concatenate([times, aims, shots]),
+            pause=jnp.concatenate([times, shots, shots]),
+            newcomer=jax.tree.map(lambda *parts: jnp.concatenate(parts), newcomers, nobody),
+            snapshot=jnp.concatenate([jnp.full(len(times) + count, count), jnp.arange(count)]),
+        )
+        if not count:
+            return events
+        order = jnp.argsort(events.pause, stable=True)
+        return jax.tree.map(lambda column: column[order], events)
+
+    def _scan(self, start: _Carry, events: _Event) -> _Carry:
+        return jax.lax.scan(lambda carry, event: (self._meet(carry, event), None), start, events)[0]
+
+    def _meet(self, carry: _Carry, event: _Event) -> _Carry:
+        """Advance to an event, and carry it out."""
+        before, traits, overlap, last_arrival, status, snapshots = carry
+        stop = jnp.where(status.ok, event.stop - last_arrival, before.clock)
+        pause = event.pause - last_arrival
+        living = self.thinning.advance(before, overlap, traits.strength, stop, pause)
+        # Short of its stop, a run has either paused or can make no headway.
+        paused = (living.clock + living.step > pause) & (stop > pause)
+        stuck = (living.clock < stop) & ~paused
+        status = select(stuck, Status(last_arrival + living.clock, _STUCK, status._species), status)
+
+        if snapshots is not None:
+            seen = living.log_abundance, self._packed(living, traits)
+            snapshots = jax.tree.map(
+                lambda rows, row: _put(rows, event.snapshot, row), snapshots, seen
+            )
+            living = select(status.ok & (event.snapshot < len(self.snapshots)), before, living)
+
+        size = self.colonisation.immigration.size
+        comes = status.ok & (event.newcomer.identity > 0)
+        comes &= size >= self.model.extinction_threshold
+        full = comes & (living.richness == self.slots)
+        status = select(
+            full, Status(event.stop, jnp.int32(Code.FULL), event.newcomer.identity), status
+        )
+        comes &= ~full
+
+        place = jnp.minimum(living.richness, self.slots - 1)
+        slot = living.slot[place]
+        traits = jax.tree.map(
+            lambda column, new: _put(column, slot, jnp.where(comes, new, column[slot])),
+            traits,
+            event.newcomer,
+        )
+        overlap = self._with_newcomer(overlap, traits.points, living, slot, comes)
+        joined = Living(
+            richness=living.richness + 1,
+            slot=living.slot,
+            log_abundance=_put(living.log_abundance, place, jnp.log(size)),
+            clock=jnp.zeros_like(living.clock),
+            step=jnp.minimum(living.step, self.thinning.step_after_event),
+            steps_left=jnp.int32(_STEPS_BETWEEN_EVENTS),
+        )
+        living, last_arrival = select(comes, (joined, event.stop), (living, last_arrival))
+        return _Carry(living, traits, overlap, last_arrival, status, snapshots)
+
+    def _with_newcomer(
+        self, overlap: Array, points: Array, living: Living, slot: Array, comes: Array
+    ) -> Array:
+        """The matrix with the row and column of `slot` brought up to date."""
+
+        def between(other: Array) -> Array:
+            kernel = self.model.kernel
+            own = kernel.self_limitation * (other == slot)
+            return kernel(distance(points[other], points[slot])) + own
+
+        if not self.fuse:
+            row = between(jnp.arange(self.slots))
+            return _put(_put(overlap, slot, row), slot, row, axis=1)
+
+        # Within one kernel a loop is free, and most slots are empty.
+        def enter(place: Array, overlap: Array) -> Array:
+            other = living.slot[place]
+            value = between(other).reshape(1, 1)
+            overlap = jax.lax.dynamic_update_slice(overlap, value, (slot, other))
+            return jax.lax.dynamic_update_slice(overlap, value, (other, slot))
+
+        return jax.lax.fori_loop(0, jnp.where(comes, living.richness + 1, 0), enter, overlap)
+
+    def _packed(self, living: Living, traits: _Traits) -> _Traits:
+        """The traits in the order of the living, with identity 0 after them."""
+        packed = jax.tree.map(lambda column: column[living.slot], traits)
+        alive = jnp.arange(self.slots) < living.richness
+        return packed._replace(identity=jnp.where(alive, packed.identity, 0))
+
+    def _final_status(self, end: _Carry, times: Array) -> Status:
+        living, status = end.living, end.status
+        traits = self._packed(living, end.traits)
+        alive = traits.identity > 0
+        abundance = jnp.where(alive, jnp.exp(living.log_abundance), 0)
+        felt = jnp.zeros_like(abundance).at[living.slot].set(abundance) @ end.overlap
+        rate = 1 - traits.strength * felt[living.slot]
+        out_of_steps = living.steps_left == 0
+        code, culprit = diagnose(living.log_abundance, rate, alive, living.clock, out_of_steps)
+        diagnosis = Status(status.time, code, traits.identity[culprit])
+        status = select(status._code == _STUCK, diagnosis, status)
+
+        beyond = traits.identity[min(self.max_species, self.slots - 1)]
+        crowded = status.ok & (living.richness > self.max_species)
+        status = select(crowded, Status(status.time, jnp.int32(Code.FULL), beyond), status)
+        if self.colonisation.immigration.arrivals is None:
+            latest = times[-1] if len(times) else jnp.zeros_like(status.time)
+            cut_off = (latest < self.colonisation.until) & (self.colonisation.immigration.rate > 0)
+            exhausted = Status(latest, jnp.int32(Code.MAX_ARRIVALS), jnp.int32(0))
+            status = select(status.ok & cut_off, exhausted, status)
+        return status
+
+    def _residents(
+        self, time: Array, log_abundance: Array, traits: _Traits, valid: Array, slots: Any = None
+    ) -> Residents:
+        """The living in order of position, in the first `slots` slots."""
+        alive = traits.identity > 0
+        order = jnp.argsort(jnp.where(alive, traits.points[:, 0], 2))[:slots]
+        abundance = jnp.where(valid, jnp.exp(log_abundance), jnp.nan)
+        position = jnp.where(alive[:, None], traits.points, 0)[order]
+        return Residents(
+            time=time,
+            position=position[:, 0] if self.model.dimensions == 1 else position,
+            abundance=jnp.where(alive, abundance, 0)[order],
+            strength=jnp.where(alive, traits.strength, 0)[order],
+            identity=traits.identity[order],
+        )
+
+
+def _put(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
+    """`array.at[index].set(value)`, but never as a scatter."""
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, axis)

@@ -1,0 +1,165 @@
+"""Measures of assembled communities. `lvjax.measures` offers them."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, whole
+from .._errors import InputError
+from ..kernels import Kernel
+from ..models._niche import Niche, as_points, distance
+from ..trajectories._trajectory import Residents
+
+
+class Clusters(NamedTuple):
+    """How many clusters there are, and by slot which one each species is in, or −1."""
+
+    number: Numbers
+    label: Numbers
+
+
+class Peak(NamedTuple):
+    """The highest point of a structure function. The wavenumber is 2π × mode."""
+
+    mode: Numbers
+    wavenumber: Numbers
+    height: Numbers
+
+
+def _points(residents: Residents) -> Numbers:
+    """Positions with a last axis of coordinates."""
+    on_ring = residents.position.ndim == residents.abundance.ndim
+    return residents.position[..., None] if on_ring else residents.position
+
+
+def _between(residents: Residents) -> Numbers:
+    """Distances between the living; infinite if either slot is empty."""
+    points, alive = _points(residents), residents.alive
+    apart = distance(points[..., :, None, :], points[..., None, :, :])
+    return jnp.where(alive[..., :, None] & alive[..., None, :], apart, jnp.inf)
+
+
+def spacings(residents: Residents) -> Numbers:
+    """By slot, the gap to the next species round the ring; NaN in an empty slot.
+
+    In several dimensions it is the distance to the nearest neighbour, and NaN if there is none.
+    """
+    xp, points, alive = namespace(residents), _points(residents), residents.alive
+    if points.shape[-1] > 1:
+        others = xp.where(np.eye(alive.shape[-1], dtype=bool), np.inf, _between(residents))
+        nearest = others.min(axis=-1)
+        return xp.where(nearest < np.inf, nearest, np.nan)
+    position = points[..., 0]
+    last = np.arange(alive.shape[-1]) == residents.richness[..., None] - 1
+    following = xp.where(last, position[..., :1] + 1, xp.roll(position, -1, axis=-1))
+    return xp.where(alive, following - position, np.nan)
+
+
+def clusters(model: Niche, residents: Residents, *, gap: Any = None) -> Clusters:
+    """Runs of species whose gaps are all under `gap`, by default half the kernel's range.
+
+    A ring with no larger gap has no cluster. In several dimensions, a cluster is any group
+    linked by such gaps. After a sweep over the range, give `gap` for each member.
+    """
+    if gap is None:
+        if (reach := getattr(model.kernel, "range", None)) is None:
+            raise InputError("This kernel has no range, so clusters need a gap.")
+        gap = reach / 2
+    gap = require(numbers(gap, "gap"), "gap", above=0)[..., None]
+    xp, alive = namespace(residents, gap), residents.alive
+    if _points(residents).shape[-1] > 1:
+        return _linked_groups(xp.asarray(_between(residents) < gap[..., None]), alive, xp)
+    ends = spacings(residents) >= gap
+    number = ends.sum(axis=-1)
+    # The run that crosses position 0 takes the label of the first.
+    label = (xp.cumsum(ends, axis=-1) - ends) % xp.maximum(number, 1)[..., None]
+    return Clusters(number, xp.where(alive & (number[..., None] > 0), label, -1))
+
+
+def _linked_groups(linked: Numbers, alive: Numbers, xp: Any) -> Clusters:
+    slots = alive.shape[-1]
+    for _ in range(math.ceil(math.log2(slots))):
+        linked = linked.astype("float32") @ linked.astype("float32") > 0
+    first = xp.argmax(linked, axis=-1)
+    leads = alive & (first == np.arange(slots))
+    label = xp.take_along_axis(xp.cumsum(leads, axis=-1) - 1, first, axis=-1)
+    return Clusters(leads.sum(axis=-1), xp.where(alive, label, -1))
+
+
+def structure_function(residents: Residents, *, modes: Any = 60) -> Numbers:
+    """S(k) = |Σ_j n_j exp(i k x_j)|², at k = 2π m for m = 1, …, `modes`.
+
+    In several dimensions it is the mean over waves along each axis. For other directions, give
+    `modes` as an array with a row of whole numbers for each wave.
+    """
+    xp, points = namespace(residents), _points(residents)
+    dimensions = points.shape[-1]
+    if np.ndim(modes) == 0:
+        waves = np.arange(1, whole(modes, "modes", 1) + 1)[:, None, None] * np.eye(dimensions)
+    else:
+        waves = as_points(numbers(modes, "modes"), dimensions, "modes")[:, None]
+
+    def power(vectors: Numbers) -> Numbers:
+        phase = 2 * np.pi * (points[..., None, :] * vectors).sum(axis=-1)
+        weight = residents.abundance[..., None]
+        parts = [(weight * part(phase)).sum(axis=-2) for part in (xp.cos, xp.sin)]
+        return (parts[0] ** 2 + parts[1] ** 2).mean(axis=-1)
+
+    # One mode at a time, so that a large ensemble needs no more memory than it already holds.
+    return xp.stack([power(vectors) for vectors in waves], axis=-1)
+
+
+def structure_peak(structure: Numbers) -> Peak:
+    """The peak of a structure function over modes 1, 2, …. Average over runs first."""
+    xp = namespace(structure)
+    mode = xp.argmax(structure, axis=-1) + 1
+    return Peak(mode, 2 * np.pi * mode, xp.max(structure, axis=-1))
+
+
+def invasion_fitness(
+    model: Niche, residents: Residents, position: Any, *, strength: Any = None
+) -> Numbers:
+    """The growth rate of a rare immigrant at each position: 1 − a Σ_j g(|x − x_j|) n_j.
+
+    Its `strength` a is by default the model's. Being rare, it feels no self-limitation.
+    """
+    position = require(numbers(position, "position"), "position")
+    places = as_points(position.reshape(1) if position.ndim == 0 else position, model.dimensions)
+    own = model.strength if strength is None else scalar(strength, "strength")
+    fitness = _fitness(model.kernel, own, places, _points(residents), residents.abundance)
+    return fitness[..., 0] if position.ndim == 0 else fitness
+
+
+@eqx.filter_jit
+def _fitness(
+    kernel: Kernel, strength: Numbers, places: Numbers, points: Numbers, abundance: Numbers
+) -> Numbers:
+    felt = kernel(distance(places[:, None], points[..., None, :, :]))
+    return 1 - strength * (felt * abundance[..., None, :]).sum(axis=-1)
+
+
+def exclusion_zones(model: Niche, residents: Residents, *, resolution: int = 4096) -> np.ndarray:
+    """The stretches of the ring where no immigrant can grow, as rows of (start, end).
+
+    A zone that crosses position 0 has an end above 1. This takes one community, outside `jit`.
+    """
+    if model.dimensions > 1 or residents.abundance.ndim > 1:
+        raise InputError(
+            "exclusion_zones takes one community on a ring, but the positions are "
+            f"{shape_of(residents.position)}. Pick one run, or use invasion_fitness."
+        )
+    grid = np.arange(whole(resolution, "resolution", 2)) / resolution
+    fitness = np.asarray(invasion_fitness(model, residents, grid))
+    following = np.roll(fitness, -1)
+    if (fitness < 0).all():
+        return np.array([[0.0, 1.0]])
+    starts, ends = (
+        grid[edge] + fitness[edge] / (fitness - following)[edge] / resolution
+        for edge in ((fitness >= 0) & (following < 0), (fitness < 0) & (following >= 0))
+    )
+    if fitness[0] < 0:
+        ends = np.append(ends[1:], ends[0] + 1)
+    return np.column_stack([starts, ends])

@@ -1,0 +1,236 @@
+"""A niche community between two arrivals: it only loses species. This is assembly's hot loop."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..compiling._xla import as_one_kernel
+from ..solving._arithmetic import quick_exp
+from ..solving._chebyshev import Chebyshev
+from ..solving._stepping import Attempt, Stepper, first_crossing, select
+
+
+class Living(NamedTuple):
+    """The living species, packed at the front of each array."""
+
+    richness: Array
+    slot: Array
+    """Where each has its traits and its row of the matrix. The free slots follow."""
+    log_abundance: Array
+    clock: Array
+    """Time since the last arrival, which keeps its digits however long the run."""
+    step: Array
+    steps_left: Array
+
+
+class _Rivals(NamedTuple):
+    overlap: Array
+    strength: Array
+    alive: Array
+    """1 or 0, as floats."""
+
+    def pressure(self, abundance: Array) -> Array:
+        # The matrix is symmetric, and this is the faster side to multiply from.
+        return self.strength * jnp.matmul(abundance, self.overlap, precision="highest")
+
+
+def _rate(t: Any, log_abundance: Array, rivals: _Rivals) -> Array:
+    return rivals.alive * (1 - rivals.pressure(rivals.alive * quick_exp(log_abundance)))
+
+
+def _radius_of_competition(log_abundance: Array, rate: Array, rivals: _Rivals) -> Array:
+    """With no negative overlap, the Jacobian's row sums are the pressures, 1 − rate."""
+    return 1 - rate.min()
+
+
+def _radius_of_any_kernel(log_abundance: Array, rate: Array, rivals: _Rivals) -> Array:
+    unsigned = rivals._replace(overlap=jnp.abs(rivals.overlap))
+    return 1 - _rate(0, log_abundance, unsigned).min()
+
+
+def tuned_solver(*, never_negative: bool) -> Chebyshev:
+    """The default solver, for a kernel that may or may not be negative somewhere."""
+    return Chebyshev(_radius_of_competition if never_negative else _radius_of_any_kernel)
+
+
+def widths(slots: int) -> tuple[int, ...]:
+    """The array widths at which to step, widest first.
+
+    A step costs the width squared, so a community is stepped at the narrowest width that holds
+    it. But each width is compiled apart, so there are few.
+    """
+    return (slots, *(width for width in (1280, 512, 208, 96, 48, 32, 16) if width < 0.7 * slots))
+
+
+class _State(NamedTuple):
+    clock: Array
+    log_abundance: Array
+    alive: Array
+    richness: Array
+    memory: Any
+    step: Array
+    steps_left: Array
+
+
+class Thinning(eqx.Module):
+    """How to carry the living forward in time."""
+
+    solver: diffrax.AbstractSolver
+    tolerance: Array
+    log_threshold: Array
+    fuse: bool = eqx.field(static=True)
+    """Whether each width's loop is to be a kernel of its own."""
+
+    @property
+    def step_after_event(self) -> Array:
+        """An arrival or a removal stirs the fastest mode, whose rate is near 1."""
+        return 4 * self.tolerance ** (1 / 3)
+
+    def can_step(self, state: Living | _State, stop: Array, pause: Array) -> Array:
+        """Whether there is a step to take that ends no later than `pause`."""
+        end = jnp.minimum(state.clock + state.step, stop)
+        return (end > state.clock) & (end <= pause) & (state.steps_left > 0)
+
+    def advance(
+        self, living: Living, overlap: Array, strength: Array, stop: Array, pause: Array
+    ) -> Living:
+        """Step toward `stop`, but halt before a step that would pass `pause`."""
+        ladder = widths(len(strength))
+        for width, fewer in zip(ladder, (*ladder[1:], -1), strict=True):
+            thin = partial(_thin, width=width, fewer=fewer)
+            if self.fuse:
+                thin = partial(as_one_kernel, thin)
+            fits = (living.richness > fewer) & (living.richness <= width)
+            # Under vmap both branches run, so a community that does not fit is given no time.
+            limit = jnp.where(fits, stop, living.clock)
+            living = jax.lax.cond(
+                self.can_step(living, limit, pause),
+                partial(thin, self),
+                lambda living, *_: living,
+                living,
+                overlap,
+                strength,
+                limit,
+                pause,
+            )
+        return living
+
+
+def _thin(
+    thinning: Thinning,
+    living: Living,
+    overlap: Array,
+    strength: Array,
+    stop: Array,
+    pause: Array,
+    *,
+    width: int,
+    fewer: int,
+) -> Living:
+    """Advance the first `width` species, until no more than `fewer` are left."""
+    stepper = Stepper(diffrax.ODETerm(_rate), thinning.solver, thinning.tolerance)
+    slot, floor = living.slot[:width], thinning.log_threshold
+    overlap, strength = _take(_take(overlap, slot).T, slot), _take(strength, slot)
+
+    def height(log_abundance: Array, alive: Array) -> Array:
+        return jnp.where(alive > 0, log_abundance - floor, 1)
+
+    def take_step(state: _State) -> _State:
+        rivals = _Rivals(overlap, strength, state.alive)
+        tried = stepper.attempt(
+            state.clock, state.log_abundance, state.memory, state.step, stop, rivals
+        )
+        path = stepper.path(state.clock, tried.end, tried.dense)
+        state = state._replace(steps_left=state.steps_left - 1)
+        # A species may dip below the threshold and come back within the step.
+        middle = (state.clock + tried.end) / 2
+        lowest = height(jnp.minimum(path(middle), tried.log_abundance), state.alive)
+
+        def move_on() -> _State:
+            moved = state._replace(
+                clock=tried.end, log_abundance=tried.log_abundance, memory=tried.memory
+            )
+            return select(tried.accepted, moved, state)._replace(step=tried.next_step)
+
+        def cut_at_extinction() -> _State:
+            def heights(t: Array) -> Array:
+                return height(path(t), state.alive)
+
+            late = jnp.where((heights(middle) < 0).any(), middle, tried.end)
+            crossing, first = first_crossing(heights, state.clock, late, _halvings(stepper))
+            clock, log_abundance, alive = _remove(thinning, rivals, path, crossing, first, tried)
+            step = jnp.minimum(tried.next_step, thinning.step_after_event)
+            memory = stepper.remember(clock, log_abundance, step, rivals._replace(alive=alive))
+            count = alive.sum().astype(jnp.int32)
+            return _State(clock, log_abundance, alive, count, memory, step, state.steps_left)
+
+        return jax.lax.cond(tried.accepted & (lowest < 0).any(), cut_at_extinction, move_on)
+
+    alive = (jnp.arange(width) < living.richness).astype(strength.dtype)
+    start = jnp.where(alive > 0, living.log_abundance[:width], 0)
+    memory = stepper.remember(living.clock, start, living.step, _Rivals(overlap, strength, alive))
+    end = jax.lax.while_loop(
+        lambda state: thinning.can_step(state, stop, pause) & (state.richness > fewer),
+        take_step,
+        _State(living.clock, start, alive, living.richness, memory, living.step, living.steps_left),
+    )
+    order = living_first(end.alive > 0)
+    return Living(
+        end.richness,
+        jnp.concatenate([_take(slot, order), living.slot[width:]]),
+        jnp.concatenate([_take(end.log_abundance, order), living.log_abundance[width:]]),
+        end.clock,
+        end.step,
+        end.steps_left,
+    )
+
+
+def _halvings(stepper: Stepper) -> int:
+    """Enough to place a crossing as well as the solver places anything else."""
+    return 3 if isinstance(stepper.solver, Chebyshev) else 14
+
+
+def _remove(
+    thinning: Thinning,
+    rivals: _Rivals,
+    path: Callable[[Array], Array],
+    crossing: Array,
+    first: Array,
+    tried: Attempt,
+) -> tuple[Array, Array, Array]:
+    """The clock, log abundances and mask just after the `first` species crosses the threshold.
+
+    Crowded founders die in quick succession. So all who cross within a short window go at once,
+    and the others get back what those took from them by outstaying their time. The error left
+    is of the order of the window squared, which is the tolerance.
+    """
+    floor, alive = thinning.log_threshold, rivals.alive > 0
+    at_crossing = path(crossing)
+    fastest = jnp.maximum(1 - _rate(0, at_crossing, rivals).min(), 1)
+    clock = jnp.minimum(crossing + jnp.sqrt(thinning.tolerance) / fastest, tried.end)
+    reached = path(clock)
+    share = jnp.clip((floor - reached) / (at_crossing - reached), 0, 1)
+    share = jnp.where(first, 1, jnp.where(alive & (reached < floor), share, 0))
+    outstayed = share * (clock - crossing) * jnp.exp(floor)
+    own = rivals.strength * jnp.diagonal(rivals.overlap) * outstayed
+    reached = reached + rivals.pressure(outstayed) - own
+    alive = alive & ~first & (reached >= floor)
+    return clock, jnp.where(alive, reached, 0), alive.astype(reached.dtype)
+
+
+def _take(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def living_first(alive: Array) -> Array:
+    """The order that puts the living first. Sorts and scatters cannot join a single kernel."""
+    index = jnp.arange(len(alive), dtype=jnp.int32)
+    ahead = jnp.sum(alive[:, None] & (index[:, None] < index), axis=0, dtype=jnp.int32)
+    place = jnp.where(alive, ahead, alive.sum(dtype=jnp.int32) + index - ahead)
+    return jnp.sum(jnp.where(place[:, None] == index, index[:, None], 0), axis=0, dtype=jnp.int32)

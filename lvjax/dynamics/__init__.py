@@ -1,1 +1,0 @@
-"""Models in time: simulation, assembly and their steppers."""

@@ -1,0 +1,79 @@
+"""Who computes the chunks: by default, threads of this process."""
+
+import abc
+import functools
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from pathlib import Path
+
+from .._precision import in_this_precision
+from ..compiling._export import StoredPrograms
+from ..compiling._xla import workers
+from ._chunks import Chunk, Hardware
+from ._compute import Piece, compute, run_members
+
+_SECONDS_BETWEEN_LOOKS = 2
+
+
+class Crew(abc.ABC):
+    @abc.abstractmethod
+    def hardware(self) -> Hardware:
+        """That of one of its processes."""
+
+    @abc.abstractmethod
+    def hands(self) -> int:
+        """How many tasks it can work on at this moment."""
+
+    @abc.abstractmethod
+    def start(self, chunks: Iterator[Chunk]) -> Future | None:
+        """Begin a task of one or more of the chunks, if any are left."""
+
+    @abc.abstractmethod
+    def collect(self, task: Future) -> list[Piece]:
+        """The results of a task that has ended."""
+
+    @abc.abstractmethod
+    def stop(self) -> None:
+        """Drop the tasks that are left, without waiting for them."""
+
+
+def finished(crew: Crew, chunks: Iterator[Chunk]) -> Generator[Piece]:
+    """Pieces as they come. Only a few tasks are out at once, so memory does not grow."""
+    out: set[Future] = set()
+    try:
+        while True:
+            while len(out) < 2 * crew.hands() + 1 and (task := crew.start(chunks)):
+                out.add(task)
+            if not out:
+                return
+            ended, out = wait(out, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
+            for task in ended:
+                yield from crew.collect(task)
+    finally:
+        crew.stop()
+
+
+class Local(Crew):
+    """For a built-in model, `cache` may name a folder in which to keep the traced programs."""
+
+    def __init__(self, cache: Path | None = None) -> None:
+        program = None if cache is None else StoredPrograms(run_members, cache)
+        self._compute = in_this_precision(functools.partial(compute, program=program))
+        self._hands = max(workers() // self.hardware().devices, 1)
+        self._pool = ThreadPoolExecutor(self._hands)
+
+    def hardware(self) -> Hardware:
+        return Hardware.here()
+
+    def hands(self) -> int:
+        return self._hands
+
+    def start(self, chunks: Iterator[Chunk]) -> Future | None:
+        chunk = next(chunks, None)
+        return chunk and self._pool.submit(self._compute, chunk)
+
+    def collect(self, task: Future) -> list[Piece]:
+        return task.result()
+
+    def stop(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)

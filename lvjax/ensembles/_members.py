@@ -1,0 +1,140 @@
+"""The members of an ensemble: every combination of some values, a number of times each."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._checks import numbers, require, whole
+from .._errors import InputError, brief
+from .._keys import Key, format_key
+from ..assembly._assemble import AssemblyJob
+from ..fields._integration import Spreading
+from ..models._parameters import Entry, locate, species_index
+from ..models._schedule import Scheduled
+from ..models._spatial import Spatial
+from ..solving._stepping import safe_log
+from ..trajectories._integration import Integration
+
+Job = Integration | AssemblyJob | Spreading
+SEED = ("seed",)
+_GRID = (("space", "length"), ("space", "spacing"), ("cells",))
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    """One swept KEY.
+
+    `target` is the model's parameter, or `initial` or `SEED`, that takes each value inside the
+    compiled run. With no target, the job is built anew for each value.
+    """
+
+    key: Key
+    values: Any
+    target: Key | None
+
+    def __post_init__(self) -> None:
+        listed = isinstance(self.values, list | tuple | range) or np.ndim(self.values) > 0
+        if not listed or not len(self.values):
+            raise InputError(
+                f"The sweep of {format_key(self.key)} must be a list of one or more values, "
+                f"but is {brief(self.values)}."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """The members that share a job, and differ only in their key and in some entries of it."""
+
+    job: Job
+    members: np.ndarray
+    entries: tuple[Entry, ...]
+    columns: tuple[tuple[int, np.ndarray], ...]
+    """For each entry, its axis in the sweep and its values."""
+
+
+class Sweep:
+    """Checked members. Their order is that of an array of the given `shape`."""
+
+    def __init__(
+        self, build: Callable[[Mapping[Key, Any]], Job], axes: Sequence[Axis], runs: Any, seed: Any
+    ) -> None:
+        self.axes = tuple(axes)
+        self.shape = (*(len(axis.values) for axis in axes), whole(runs, "runs", 1))
+        self.size = math.prod(self.shape)
+        _limits.at_most(self.size, _limits.MEMBERS, "members", "Split the sweep or the runs.")
+        self.seeds = _seeds([seed])
+        """Broadcasts to `shape`."""
+        for number, axis in enumerate(axes):
+            if axis.target == SEED:
+                self.seeds = _seeds(axis.values).reshape(-1, *[1] * (len(axes) - number))
+        choices = [
+            range(len(axis.values)) if axis.target is None else [slice(None)] for axis in axes
+        ]
+        what = "combinations of settings other than parameters and initial abundances"
+        _limits.at_most(math.prod(map(len, choices)), _limits.REBUILDS, what)
+
+        members = np.arange(self.size).reshape(self.shape)
+        self.batches: list[Batch] = []
+        for place in itertools.product(*choices):
+            pairs = zip(axes, place, strict=True)
+            job = build({axis.key: axis.values[i] for axis, i in pairs if axis.target is None})
+            self._check_fits(job)
+            self.batches.append(self._batch(job, members[place].ravel()))
+
+    def _check_fits(self, job: Job) -> None:
+        stored, advice = self.size * job.stored_numbers, "Ask for fewer snapshots or members."
+        _limits.at_most(stored, _limits.STORED_NUMBERS, "numbers to store", advice)
+        if self.batches and _layout(job) != _layout(self.batches[0].job):
+            raise InputError(
+                "All members of a sweep must have the same species, grid and number of snapshots."
+            )
+
+    def _batch(self, job: Job, members: np.ndarray) -> Batch:
+        varied = [
+            (*_vary(job, axis.target, axis.values), number)
+            for number, axis in enumerate(self.axes)
+            if axis.target is not None and axis.target != SEED
+        ]
+        # The sweep of one entry goes over that of the whole parameter.
+        varied.sort(key=lambda item: len(item[0].index))
+        entries = tuple(entry for entry, _, _ in varied)
+        for entry in entries:
+            if entries.count(entry) > 1:
+                raise InputError(f"{entry} is swept twice.")
+        return Batch(job, members, entries, tuple((axis, values) for _, values, axis in varied))
+
+
+def _seeds(values: Any) -> np.ndarray:
+    seeds = [whole(value, "seed") for value in values]
+    if max(seeds) >= 2**32:
+        raise InputError(f"seed must be below 2^32, but is {max(seeds)}.")
+    return np.array(seeds, np.uint32)
+
+
+def _layout(job: Job) -> tuple[Any, ...]:
+    return len(job.snapshots), getattr(job, "species", None), getattr(job.model, "_grid", None)
+
+
+def _vary(job: Job, target: Key, values: Any) -> tuple[Entry, np.ndarray]:
+    """Where in the job the values go, and the values as it stores them."""
+    if isinstance(job, Integration) and target[0] == "initial":
+        index = species_index(target, job.species, 1)
+        entry = Entry(("initial", *(job.species[i] for i in index)), ("log_initial",), index)
+        values = require(numbers(values, str(entry)), str(entry), least=0)
+        entry.check_each(job, values)
+        return entry, safe_log(values)
+    if isinstance(job, Spreading) and target in _GRID:
+        raise InputError(f"{format_key(target)} cannot be swept: all members share one grid.")
+    entry = locate(job.model, target)
+    values = numbers(values, str(entry))
+    entry.check_each(job.model, values)
+    inner = job.model.model if isinstance(job.model, Spatial) else job.model
+    for scheduled in inner._entries if isinstance(inner, Scheduled) else ():
+        if scheduled.key == entry.key[: len(scheduled.key)]:
+            raise InputError(f"{entry} follows a schedule, so a sweep of it would change nothing.")
+    return dataclasses.replace(entry, path=("model", *entry.path)), values

@@ -1,0 +1,1 @@
+"""Densities in space and time: `spread`, its grid's stencils and its measures."""

@@ -1,0 +1,78 @@
+"""What `spread` returns."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._checks import Numbers, traced
+from .._errors import listing
+from .._text import counted, table
+from ..models._spatial import Grid
+from ..solving._status import Status
+from ..trajectories._trajectory import Result
+from ._patterns import PATTERNS
+from ._resolution import Doubts
+
+
+class Field(Result):
+    """Densities in space. After a failure they are NaN, and `status` says why."""
+
+    time: Numbers
+    """The time of each snapshot."""
+    density: Numbers
+    """By snapshot, species and cell."""
+    final: Numbers
+    """By species and cell, at the end of the run."""
+    peaks: Numbers
+    """For each species, its local maxima that reach a tenth of the way from lowest to highest."""
+    survives: Numbers
+    """Whether each species' mean is above a millionth of the highest that it has been."""
+    period: Numbers
+    """The time of one cycle; NaN unless the field oscillates."""
+    stop_time: Numbers
+    """When the steps ended: before the end of the run, if the field had come to rest."""
+    status: Status
+    _pattern: Numbers
+    _doubts: Doubts
+    _grid: Grid = eqx.field(static=True)
+    species: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def position(self) -> np.ndarray:
+        """The centre of each cell."""
+        return self._grid.position
+
+    @property
+    def mean(self) -> Numbers:
+        """Each species' final density, averaged over space."""
+        return self.final.mean(axis=-1)
+
+    @property
+    def pattern(self) -> Any:
+        """`"uniform"`, `"steady"`, `"uniform-oscillating"`, `"oscillating"` or `"unsettled"`.
+
+        For a batch, an array of them.
+        """
+        return np.array(PATTERNS, object)[np.asarray(self._pattern)]
+
+    def _batch(self) -> tuple[int, ...]:
+        return self.final.shape[:-2]
+
+    def __repr__(self) -> str:
+        shots = counted(self.time.shape[-1], "snapshot")
+        head = f"{len(self.species)} species, {self._grid.cells} cells, {shots}"
+        if traced(self):
+            return f"Field({head}; traced)"
+        if self._batch():
+            kinds = zip(*np.unique(self.pattern, return_counts=True), strict=True)
+            patterns = listing(f"{count} {name}" for name, count in kinds)
+            return f"Field({self._count()} runs, {head}; status: {self.status})\n  {patterns}"
+        fates = np.where(np.logical_or(self.survives, not self.status.ok), "", "lost")
+        rows = zip(self.species, self.mean.tolist(), self.peaks.tolist(), fates, strict=True)
+        cycle = "" if np.isnan(self.period) else f", with period {self.period:.4g}"
+        lines = [
+            f"Field({head}; status: {self.status})",
+            f"  at t = {self.status.time:g}: {self.pattern}{cycle}",
+        ]
+        return "\n".join(lines + table(["species", "mean", "peaks", ""], list(rows)))

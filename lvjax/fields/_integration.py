@@ -1,0 +1,320 @@
+"""One run of a field: blocks of equal steps, with the checks between blocks.
+
+Whatever looks at the whole field costs about as much as a step. So the step is chosen, the pattern
+is watched and rest is tested only once in a block.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import Numbers
+from .._precision import precision
+from ..compiling._xla import as_one_kernel, lane_by_lane
+from ..models._base import breaks_of, with_field
+from ..models._spatial import FieldModel
+from ..solving._status import Code, Status
+from ..solving._stepping import diagnose, log_ceiling, prepared, safe_log, select
+from ._field import Field
+from ._patterns import Watch, count_peaks, negligible
+from ._profile import Start
+from ._resolution import Doubts, doubts
+from ._splitting import Equation, Growth, Splitting, splitting_error
+from ._steady_state import Rest, withstands_a_push
+
+_BLOCK = 32
+# The verdict compares the last two tenths of a run, so each must hold whole blocks.
+_LEAST_STEPS = 20 * _BLOCK
+
+
+class _Block(NamedTuple):
+    time: Array
+    """Its start, and the end of each step."""
+    density: Array
+    """At its end."""
+    path: Array | None
+    """The densities at each time, if snapshots are to be read from them."""
+    probed: Array
+    error: Array
+
+
+class _State(NamedTuple):
+    block: _Block
+    """The last one that was accepted."""
+    step: Array
+    steps: Array
+    watch: Watch
+    rest: Rest
+    at_rest: Array
+
+    @property
+    def time(self) -> Array:
+        return self.block.time[-1]
+
+
+class Spreading(eqx.Module):
+    """A checked problem for `spread`: a pure function of a key."""
+
+    model: FieldModel
+    start: Start
+    time: Numbers
+    snapshots: Numbers
+    solver: diffrax.AbstractSolver
+    tolerance: Numbers
+    step: Numbers | None
+    early_stop: bool = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    outermost: bool = eqx.field(static=True, default=True)
+    """Whether it runs under `tuned_jit`'s own options. Without them a large kernel aborts XLA."""
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        return self.model.species
+
+    @property
+    def stored_numbers(self) -> int:
+        """The size of one run's result."""
+        return (len(self.snapshots) + 1) * self.start.density.size
+
+    @property
+    def result_structure(self) -> Any:
+        """The result's pytree structure, known without tracing."""
+        status, unsure = Status(0, 0, 0, self.species), Doubts(0, 0, 0, 0, 0)
+        field = Field(0, 0, 0, 0, 0, 0, 0, status, 0, unsure, self.model._grid, self.species)
+        return jax.tree.structure(field)
+
+    def __call__(self, key: Array) -> Field:
+        return lane_by_lane(Spreading.solve, self, key)
+
+    def solve(self, key: Array, *, reverse_mode: bool = False) -> Field:
+        """The run. In `reverse_mode` its loop keeps checkpoints for a gradient."""
+        equation = Equation(self.model)
+        may_rest = self.early_stop and not equation.changes_in_time()
+        density = self.start(key)
+        fuse = self.outermost and isinstance(self.solver, Splitting) and equation.fits_one_kernel()
+        invalid = equation.out_of_bounds() | ~(density >= 0).all(axis=1)
+
+        def cover(state: _State, time: Array) -> tuple[_State, Array]:
+            parts = self, equation, state, time, may_rest, reverse_mode
+            state = as_one_kernel(Spreading._until, *parts) if fuse else Spreading._until(*parts)
+            reached = (state.time >= time) | state.at_rest
+            bounded = safe_log(state.block.density.max()) <= log_ceiling()
+            return state, jnp.where(reached & bounded & ~invalid.any(), _read(state, time), jnp.nan)
+
+        first = self._first(density, jnp.where(invalid.any(), 0, self.time / _LEAST_STEPS))
+        end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
+        return self._result(*jax.lax.stop_gradient((equation, end)), frames, invalid)
+
+    def _until(
+        self, equation: Equation, state: _State, time: Array, may_rest: bool, reverse_mode: bool
+    ) -> _State:
+        loop = {"kind": "checkpointed", "checkpoints": 16} if reverse_mode else {"kind": "lax"}
+        return eqxi.while_loop(
+            lambda state: (state.time < time) & self._healthy(state) & ~state.at_rest,
+            lambda state: self._advance(equation, state, may_rest),
+            state,
+            **loop,  # pyright: ignore[reportArgumentType]
+        )
+
+    def _first(self, density: Array, step: Array) -> _State:
+        zero, count = jnp.zeros(()), jnp.int32(0)
+        path = jnp.repeat(density[None], _BLOCK + 1, axis=0) if len(self.snapshots) else None
+        block = _Block(jnp.zeros(_BLOCK + 1), density, path, jnp.zeros(_BLOCK), zero)
+        density, step = jax.lax.stop_gradient((density, step))
+        watch, rest = Watch.start(density, _BLOCK), Rest(density, zero, count, zero)
+        return _State(block, step, count, watch, rest, jnp.bool_(False))
+
+    def _healthy(self, state: _State) -> Array:
+        return (
+            (state.time + state.step > state.time)
+            & (state.steps < self.max_steps)
+            & (safe_log(state.block.density.max()) <= log_ceiling())
+        )
+
+    def _advance(self, equation: Equation, state: _State, may_rest: bool) -> _State:
+        """Try one block."""
+        time, density = state.time, state.block.density
+        breaks = jnp.append(breaks_of(equation.space.model), jnp.inf)
+        stop = jnp.where(breaks > time, breaks, jnp.inf).min()
+        equation = with_field(equation, ("latest",), stop * (1 - precision().eps))
+        stop = jnp.minimum(stop, self.time)
+        terms, solver = diffrax.ODETerm(equation), prepared(self.solver, self.tolerance)
+        if isinstance(solver, Splitting):
+            averaged = equation.average(density)
+            memory = Growth.of(equation.rate(time, density, averaged))
+        else:
+            averaged, memory = None, solver.init(terms, time, stop, density, None)
+        step, longest = self.step, jnp.inf
+        if step is None:
+            still = jax.lax.stop_gradient((equation, time, density, averaged))
+            longest = self._longest_step(*still)
+            step = jnp.where(state.step > 1.2 * longest, longest, state.step)
+        # Equal steps that end on the stop. A shorter last one would jolt a steady pattern.
+        count = jnp.maximum(jnp.ceil((stop - time) / step * (1 - 8 * precision().eps) - 1e-6), 1)
+        numbers = jnp.arange(_BLOCK + 1)
+        times = jnp.where(numbers < count, time + numbers * ((stop - time) / count), stop)
+        block = self._take_block(solver, terms, times, density, memory, state.watch.probe)
+
+        tried, before = jax.lax.stop_gradient((block, density))
+        accepted = jnp.isfinite(tried.density).all()
+        if self.step is None:
+            excess = jnp.where(
+                accepted & (tried.error < jnp.inf), tried.error / self.tolerance, 1e3
+            )
+            accepted = excess <= 2
+            step = _next_step(step, times[1] - time, longest, excess)
+        else:
+            step = jnp.where(accepted, step, 0)
+        shares = tried.time[jnp.array([0, -1])] / jax.lax.stop_gradient(self.time)
+        samples = jnp.stack([tried.time[1:], tried.probed])
+
+        def accept() -> _State:
+            watch = state.watch.after(shares, before, tried.density, samples)
+            if not may_rest:
+                return state._replace(block=block, watch=watch)
+            now = tried.time[-1]
+            rest = state.rest.after(now, tried.density, watch.unit)
+            due = rest.has_lasted(now, self.time) & (now < 0.9 * self.time)
+            trial = partial(self._is_stable, solver, terms, tried, watch.unit)
+            at_rest = jax.lax.cond(due, trial, lambda: jnp.bool_(False))
+            rest = rest._replace(earliest=jnp.where(due, 2 * now, rest.earliest))
+            return state._replace(block=block, watch=watch, rest=rest, at_rest=at_rest)
+
+        moved = jax.lax.cond(accepted, accept, lambda: state)
+        taken = jnp.clip(jnp.nan_to_num(count), 1, _BLOCK).astype(jnp.int32)
+        return moved._replace(step=jax.lax.stop_gradient(step), steps=state.steps + taken)
+
+    def _is_stable(self, solver: Any, terms: Any, last: _Block, unit: Array) -> Array:
+        """Whether the field at the end of a block withstands a push, at that block's steps."""
+
+        def one_step(carry: tuple[Array, Any], span: Array) -> tuple[tuple[Array, Any], None]:
+            density, _, _, memory, _ = solver.step(terms, *span, carry[0], None, carry[1], False)
+            return (density, memory), None
+
+        start, end = last.time[0], last.time[-1]
+        spans = jnp.stack([last.time[:-1], last.time[1:]], axis=1)
+        return withstands_a_push(
+            last.density,
+            unit,
+            lambda density: solver.init(terms, start, end, density, None),
+            lambda *carry: jax.lax.scan(one_step, carry, spans)[0],
+            end - start,
+            self.time - end,
+        )
+
+    def _longest_step(self, equation: Equation, time: Array, density: Array, felt: Any) -> Array:
+        """Stable, and short enough for waves too faint to show in the error."""
+        share = jnp.minimum(5 * self.tolerance ** (1 / 3), 0.7)
+        longest = jnp.minimum(
+            share / equation.feedback(time, density, felt), self.time / _LEAST_STEPS
+        )
+        return jax.lax.stop_gradient(longest)
+
+    def _take_block(
+        self, solver: Any, terms: Any, times: Array, start: Array, memory: Any, probe: Array
+    ) -> _Block:
+        adaptive, recorded = self.step is None, len(self.snapshots) > 0
+
+        def one_step(carry: tuple[Any, ...], span: Array) -> tuple[tuple[Any, ...], Any]:
+            density, memory, worst = carry
+            density, error, _, memory, result = solver.step(
+                terms, *span, density, None, memory, False
+            )
+            if not isinstance(solver, Splitting):
+                density = jnp.where(result == diffrax.RESULTS.successful, density, jnp.nan)
+            worst = jnp.maximum(worst, jnp.abs(error)) if adaptive else None
+            return (density, memory, worst), (density.ravel()[probe], density if recorded else None)
+
+        spans = jnp.stack([times[:-1], times[1:]], axis=1)
+        carry = start, memory, jnp.zeros_like(start) if adaptive else None
+        (density, memory, worst), (probed, path) = jax.lax.scan(one_step, carry, spans)
+        path = jnp.concatenate([start[None], path]) if recorded else None
+        error = jnp.zeros(())
+        if adaptive:
+            parts = terms.vector_field, start, density, memory.rate, worst, times[1] - times[0]
+            error = _error(*jax.lax.stop_gradient(parts))
+        return _Block(times, density, path, probed, error)
+
+    def _result(self, equation: Equation, end: _State, frames: Array, invalid: Array) -> Field:
+        density, unit = end.block.density, end.watch.unit
+        finished, time = ~jnp.isnan(frames[-1, 0, 0]), jax.lax.stop_gradient(self.time)
+        survives = finished & (density.mean(axis=1) > negligible() * unit)
+        pattern, period = end.watch.verdict(density, time, end.at_rest)
+        step = self.step if isinstance(self.solver, Splitting) else None
+        unsure = doubts(equation, end.time, density, survives, jax.lax.stop_gradient(step))
+        code, culprit = _cause(equation, end, end.steps >= self.max_steps)
+        code, culprit = select(
+            invalid.any(),
+            (Code.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),
+            (code, culprit),
+        )
+        code = jnp.where(finished, Code.OK.value, code)
+        return Field(
+            self.snapshots,
+            frames[:-1],
+            frames[-1],
+            jnp.where(finished, count_peaks(density, unit), 0),
+            survives,
+            jnp.where(finished, period, jnp.nan),
+            end.time,
+            Status(jnp.where(finished, time, end.time), code, culprit, self.species),
+            jnp.where(finished, pattern, 0),
+            unsure._replace(step=jnp.where(finished, unsure.step, jnp.inf)),
+            self.model._grid,
+            self.species,
+        )
+
+
+def _read(state: _State, time: Array) -> Array:
+    """The densities at a time within the last block, or past it if the field is at rest."""
+    times, density, path = state.block[:3]
+    if path is None:
+        return density
+    right = jnp.clip((times < time).sum(), 1, _BLOCK)
+    span = times[right] - times[right - 1]
+    share = jnp.clip((time - times[right - 1]) / jnp.where(span > 0, span, 1), 0, 1)
+    return jnp.where(
+        time < state.time, (1 - share) * path[right - 1] + share * path[right], density
+    )
+
+
+def _error(
+    equation: Equation, start: Array, end: Array, rate: Array, worst: Array, step: Array
+) -> Array:
+    """A step's error, as a share of a species' own densities."""
+    floor = precision().tiny / precision().eps ** 2
+    # The correction to the prediction goes as the square of the step, and the error as its cube.
+    in_time = (worst.max(axis=1) / (jnp.maximum(start, end).max(axis=1) + floor)) ** 1.5
+    apart = jnp.abs(splitting_error(equation, end, rate, step)).sum(axis=1)
+    return jnp.maximum(in_time, apart / (end.sum(axis=1) + floor)).max()
+
+
+def _next_step(step: Array, taken: Array, longest: Numbers, excess: Array) -> Array:
+    """It changes only when it must, or gains much: each change shifts a steady pattern a little."""
+    wanted = jnp.minimum(taken * jnp.clip(0.85 * excess ** (-1 / 3), 0.2, 4), longest)
+    return jnp.where((excess > 1) | (wanted > 1.15 * step), wanted, step)
+
+
+def _cause(equation: Equation, end: _State, out_of_steps: Array) -> tuple[Array, Array]:
+    """Why the run could not go on, and the species to blame."""
+    density = end.block.density
+    top = density.max(axis=1)
+
+    def rates(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        # Now, and a hair ahead: a rate that turns undefined halts the steps just short of that.
+        time, density = state
+        rate = equation.rate(time, density, equation.average(density))
+        rate = jnp.where((density == 0) | (rate == -jnp.inf), 0, rate)
+        hair = 256 * precision().eps * (time + 1 / (jnp.abs(rate).max() + 1e-30))
+        fastest = jnp.where(jnp.isfinite(rate).all(axis=1), rate.max(axis=1), jnp.nan)
+        return (time + hair, density * (1 + hair * rate)), fastest
+
+    now, ahead = jax.lax.scan(rates, (end.time, density), length=2)[1]
+    rate = jnp.where(jnp.isfinite(now).all() & ~jnp.isfinite(ahead), ahead, now)
+    return diagnose(safe_log(top), rate, top > 0, end.time, out_of_steps)

@@ -1,0 +1,138 @@
+"""The verb `spread`: any model, forward in time and in space."""
+
+import dataclasses
+from typing import Any, Literal
+
+import diffrax
+import equinox as eqx
+import jax
+from jax import Array
+
+from .. import _limits
+from .._checks import check_key, require, scalar
+from .._errors import InputError, brief
+from ..compiling._xla import nested
+from ..models._spatial import FieldModel, check_field_model
+from ..solving._status import warn_of_failure
+from ..solving._stepping import check_max_steps, check_tolerance, is_reverse, run, snapshot_times
+from ..trajectories._simulate import choose_solver
+from ._field import Field
+from ._integration import Spreading
+from ._profile import Start
+from ._resolution import warn_of_doubts
+from ._splitting import Splitting
+
+
+def spread(
+    model: FieldModel,
+    initial: Any,
+    *,
+    time: Any,
+    snapshots: Any = 0,
+    key: Array | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    tolerance: Any = 1e-3,
+    step: Any = None,
+    early_stop: bool = True,
+    max_steps: int = 10_000_000,
+    adjoint: Literal["reverse", "forward"] = "reverse",
+) -> Field:
+    """Integrate a field from t = 0, and say what pattern it ends in.
+
+    Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: A `Spatial` or a `NicheField`.
+        initial: A `Profile`; an array by species and cell; or one density for each species.
+        time: The length of the run.
+        snapshots: How many times, from 0 to the end, to record; or a list of times.
+        key: A JAX random key, for a start with noise.
+        solver: By default `Splitting()`. Any other diffrax solver needs a `step`, and may let
+            densities turn negative.
+        tolerance: The error allowed in one step, as a share of a species' highest density.
+        step: A fixed step, in place of the adaptive one.
+        early_stop: Whether to stop once the field is at rest, and withstands a small push.
+        max_steps: The run fails after this many steps.
+        adjoint: `"reverse"` for `jax.grad`; `"forward"` for `jax.jvp` and `jax.jacfwd`.
+    """
+    reverse = is_reverse(adjoint)
+    job = spreading(
+        model,
+        initial,
+        time=time,
+        snapshots=snapshots,
+        solver=solver,
+        tolerance=tolerance,
+        step=step,
+        early_stop=early_stop and reverse,
+        max_steps=max_steps,
+    )
+    key = jax.random.key(0) if key is None and job.start.noise is None else check_key(key)
+    job = dataclasses.replace(job, outermost=not nested(job, key))
+    result = run(_Reversible(job) if reverse else job.solve, key)
+    warn_of_failure(result.status)
+    warn_of_doubts(result._doubts, result._grid)
+    return result
+
+
+def spreading(
+    model: FieldModel,
+    initial: Any,
+    *,
+    time: Any,
+    snapshots: Any = 0,
+    solver: diffrax.AbstractSolver | None = None,
+    tolerance: Any = 1e-3,
+    step: Any = None,
+    early_stop: bool = True,
+    max_steps: int = 10_000_000,
+) -> Spreading:
+    """Check the arguments of `spread`."""
+    size = len(check_field_model(model).species) * model._grid.cells
+    _limits.at_most(size, _limits.FIELD_NUMBERS, "cells × species", "Give a wider spacing.")
+    time = require(scalar(time, "time"), "time", least=0)
+    times = snapshot_times(snapshots, time)
+    advice = "Ask for fewer snapshots, or give a wider spacing."
+    _limits.at_most((len(times) + 1) * size, _limits.STORED_NUMBERS, "numbers to store", advice)
+    if step is not None:
+        step = require(scalar(step, "step"), "step", above=0)
+    if not isinstance(early_stop, bool):
+        raise InputError(f"early_stop must be true or false, but is {brief(early_stop)}.")
+    solver = Splitting() if solver is None else choose_solver(solver, noisy=False, fixed=True)
+    if step is None and not isinstance(solver, Splitting):
+        raise InputError(f"In space, {type(solver).__name__} needs a fixed step. Give a step.")
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        what = "cells × species, for an implicit solver,"
+        _limits.at_most(size, _limits.SPECIES, what, "Use the default solver.")
+    controls = check_tolerance(tolerance), step, early_stop, check_max_steps(max_steps)
+    return Spreading(model, Start(model, initial), time, times, solver, *controls)
+
+
+class _Reversible(eqx.Module):
+    """A job that pays for a gradient only when one is taken."""
+
+    job: Spreading
+
+    def __call__(self, key: Array) -> Field:
+        return _solve(self.job, key)
+
+
+@eqx.filter_custom_vjp
+def _solve(job: Spreading, key: Array) -> Field:
+    return job(key)
+
+
+@_solve.def_fwd
+def _solve_forward(perturbed: Any, job: Spreading, key: Array) -> tuple[Field, None]:
+    return job(key), None
+
+
+@_solve.def_bwd
+def _solve_backward(_: None, weights: Field, perturbed: Any, job: Spreading, key: Array) -> Any:
+    def weighted(job: Spreading) -> Any:
+        # A field may be at rest long before its derivative is.
+        field = dataclasses.replace(job, early_stop=False).solve(key, reverse_mode=True)
+        pairs = (field.final, weights.final), (field.density, weights.density)
+        return sum((value * weight).sum() for value, weight in pairs if weight is not None) + 0.0
+
+    return eqx.filter_grad(weighted)(job)

@@ -1,1 +1,0 @@
-"""Tables, scenarios and result files."""

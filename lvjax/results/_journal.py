@@ -1,0 +1,149 @@
+"""Finished chunks, kept on disk until the whole result is written.
+
+They are appended to one file, in a folder beside the result. Each record is its length, its
+checksum, a line of JSON and the raw arrays. The first record says whose chunks these are.
+"""
+
+import contextlib
+import json
+import math
+import os
+import struct
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import filelock
+import numpy as np
+
+from .._errors import InputError
+from .._files import reason
+from .._precision import precision
+from ..compiling._export import code_version
+from ..ensembles._compute import Piece
+
+_MAGIC = b"lvjax chunks\n"
+_FRAME = struct.Struct("<QI")
+# A killed process loses nothing that it has written. This bounds what a power cut can lose.
+_SECONDS_BETWEEN_SYNCS = 5
+
+
+class Journal:
+    """The chunks for the result at `out`. While it is open, no other process can open it."""
+
+    def __init__(self, out: Path, fingerprint: str, *, overwrite: bool, flag: str) -> None:
+        target = Path(os.path.realpath(out))
+        self.folder = target.with_name(target.name + ".partial")
+        self.saved = 0
+        """How many members it holds."""
+        self._out, self._overwrite, self._flag = out, overwrite, flag
+        self._owner = {
+            "another scenario": fingerprint,
+            "another precision": precision().bits,
+            "another version of lvjax or JAX": code_version(),
+        }
+        self._lock = filelock.FileLock(self.folder / "lock", blocking=False)
+        self._synced = time.monotonic()
+
+    def __enter__(self) -> "Journal":
+        with self._writing(), contextlib.ExitStack() as undo:
+            self.folder.mkdir(exist_ok=True)
+            try:
+                undo.enter_context(self._lock)
+            except filelock.Timeout:
+                raise InputError(
+                    f"Another process is writing {self._out}. Wait for it, or choose another name."
+                ) from None
+            path = self.folder / "chunks"
+            path.touch()
+            self._file: BinaryIO = undo.enter_context(path.open("r+b"))
+            self._claim()
+            for draft in self.folder.glob(".lvjax-*"):
+                draft.unlink()
+            undo.pop_all()
+        return self
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        """After a success, or with nothing in it, the folder goes."""
+        with contextlib.suppress(OSError):
+            self._file.close()
+        with contextlib.suppress(OSError), contextlib.ExitStack() as last:
+            if kind is None or not self.saved:
+                last.callback(self.folder.rmdir)
+                for name in ("chunks", "lock"):
+                    (self.folder / name).unlink()
+        self._lock.release()
+
+    def _claim(self) -> None:
+        """Count the chunks, and cut off what follows the last whole one."""
+        if not _MAGIC.startswith(self._file.read(len(_MAGIC))) and not self._overwrite:
+            raise InputError(
+                f"{self.folder} is not a folder of lvjax. Move it, or add {self._flag}."
+            )
+        records = self._records()
+        owner = next(records, ({}, []))[0]
+        end = self._file.tell()
+        for _, arrays in records:
+            self.saved, end = self.saved + len(arrays[0]), self._file.tell()
+        differs = [what for what, value in self._owner.items() if owner.get(what) != value]
+        if differs and self.saved and not self._overwrite:
+            raise InputError(
+                f"{self.folder} holds {self.saved:,} finished runs of {differs[0]}. Finish that "
+                f"sweep, choose another name, or discard them with {self._flag}."
+            )
+        if differs:
+            self.saved = end = 0
+        self._file.truncate(end)
+        self._file.seek(end)
+        if not end:
+            self._file.write(_MAGIC)
+            self._append(self._owner, [])
+
+    def _records(self) -> Iterator[tuple[dict[str, Any], list[np.ndarray]]]:
+        size = self._file.seek(0, os.SEEK_END)
+        self._file.seek(len(_MAGIC))
+        while len(frame := self._file.read(_FRAME.size)) == _FRAME.size:
+            length, checksum = _FRAME.unpack(frame)
+            if not 0 < length <= size - self._file.tell():
+                return
+            if zlib.crc32(body := self._file.read(length)) != checksum:
+                return
+            place = body.index(b"\n") + 1
+            head, arrays = json.loads(body[:place]), []
+            for kind, shape in head["arrays"]:
+                arrays.append(np.frombuffer(body, kind, math.prod(shape), place).reshape(shape))
+                place += arrays[-1].nbytes
+            yield head, arrays
+
+    def earlier(self) -> Iterator[Piece]:
+        """The pieces that it held when it was opened."""
+        for _, arrays in self._records():
+            if arrays:
+                yield Piece(arrays[0], arrays[1:])
+
+    def add(self, piece: Piece) -> None:
+        with self._writing():
+            self._append({}, [piece.members, *piece.leaves])
+            self.saved += len(piece.members)
+            if time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+
+    def _append(self, head: dict[str, Any], arrays: Sequence[np.ndarray]) -> None:
+        head = head | {"arrays": [(array.dtype.str, array.shape) for array in arrays]}
+        parts: list[Any] = [json.dumps(head).encode() + b"\n"]
+        parts += [np.ascontiguousarray(array).reshape(-1).view(np.uint8).data for array in arrays]
+        checksum = 0
+        for part in parts:
+            checksum = zlib.crc32(part, checksum)
+        self._file.writelines([_FRAME.pack(sum(map(len, parts)), checksum), *parts])
+        self._file.flush()
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(f"Cannot write {self.folder}: {reason(error)}.") from None

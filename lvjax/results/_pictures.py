@@ -1,0 +1,41 @@
+"""Saving a figure or an animation."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+from .._files import check_writable, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.animation import Animation
+    from matplotlib.figure import Figure
+
+_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".gif")
+
+
+def is_film(path: Path) -> bool:
+    """Whether the path is for an animation."""
+    return path.suffix.lower() == ".gif"
+
+
+def check_picture(path: Path, *, moves: bool = False) -> None:
+    """Refuse a path that `write_picture` could not write. What `moves` can be an animation."""
+    if is_film(path) and not moves:
+        raise InputError(
+            "A .gif is an animation, which needs one run of a field with two snapshots or more. "
+            "Give --plot a .png, .pdf or .svg."
+        )
+    if path.suffix.lower() not in _SUFFIXES:
+        raise InputError(f"--plot takes a file that ends in .png, .pdf or .svg, not {path}.")
+    check_writable(path)
+
+
+def write_picture(path: Path, picture: "Figure | Animation") -> None:
+    """Write the format that the path's suffix names."""
+    with replacing(path) as draft:
+        from matplotlib.animation import Animation
+
+        if isinstance(picture, Animation):
+            picture.save(draft, writer="pillow")
+        else:
+            picture.savefig(draft)

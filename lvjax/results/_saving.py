@@ -1,0 +1,111 @@
+"""Result files: netCDF with everything, or a tidy CSV."""
+
+import contextlib
+import csv
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError, brief
+from .._files import check_writable, replacing
+from ._journal import Journal
+from ._records import Origin, Outcome, case_text, to_rows
+
+RESULT_VERSION = 1
+
+
+@contextlib.contextmanager
+def saving(
+    path: Path, origin: Origin, size: int, *, overwrite: bool, flag: str
+) -> Iterator[Journal]:
+    """The journal for `size` members, unless `path` cannot be written or its file would be lost.
+
+    `flag` is how the user would ask to overwrite.
+    """
+    if path.suffix.lower() not in (".nc", ".csv"):
+        raise InputError(f"Results go to a file that ends in .nc or .csv, not {path}.")
+    check_writable(path)
+    taken = not overwrite and path.exists() and path.stat().st_size
+    if taken and (owner := _fingerprint(path)) != origin.fingerprint:
+        what = "holds the result of another scenario" if owner else "is not a result of lvjax"
+        raise InputError(f"{path} {what}. Choose another name, or add {flag}.")
+    with Journal(path, origin.fingerprint, overwrite=overwrite, flag=flag) as journal:
+        try:
+            yield journal
+        except (InputError, KeyboardInterrupt) as error:
+            if journal.saved:
+                error.add_note(
+                    f"{min(journal.saved, size):,} of {size:,} runs are kept in {journal.folder}. "
+                    "Start the same sweep again to go on from there."
+                )
+            raise
+
+
+def scenario_in(path: Path) -> str:
+    """The text of the scenario whose result a netCDF file holds."""
+    about = _attributes(path)
+    if not isinstance(text := about.get("scenario"), str):
+        raise InputError(f"{path} is missing, damaged, or not a result of lvjax.")
+    if (version := about.get("format_version")) != RESULT_VERSION:
+        raise InputError(
+            f"{path} has format_version {brief(version)}, but this lvjax reads only "
+            f"{RESULT_VERSION}."
+        )
+    if text.startswith("#"):
+        raise InputError(f"{path} holds no scenario. {text[1:].strip()}")
+    return text
+
+
+def _attributes(path: Path) -> dict[str, Any]:
+    import h5netcdf
+
+    try:
+        with h5netcdf.File(path, "r") as file:
+            return {name: getattr(v, "tolist", lambda v=v: v)() for name, v in file.attrs.items()}
+    except (OSError, ValueError, KeyError):
+        return {}
+
+
+def _fingerprint(path: Path) -> str | None:
+    """That of the scenario whose result a file holds."""
+    if path.suffix.lower() != ".csv":
+        return _attributes(path).get("fingerprint")
+    try:
+        with path.open(encoding="utf-8") as file:
+            header, first = file.readline(10**6), file.readline(10**6)
+    except (OSError, ValueError):
+        return None
+    return first.rpartition(",")[2].strip() if header.endswith(",scenario\n") else None
+
+
+def write_result(path: Path, origin: Origin, result: Outcome, journal: Journal) -> None:
+    """Write the format that the path's suffix names."""
+    # A draft that a killed process leaves among the chunks is cleared by the next.
+    with replacing(path, journal.folder) as draft:
+        (_write_csv if path.suffix.lower() == ".csv" else _write_netcdf)(draft, origin, result)
+
+
+def _write_netcdf(path: Path, origin: Origin, result: Outcome) -> None:
+    from ._dataset import to_dataset
+
+    # HDF5 can crash on a full disk, so it writes to memory and Python writes the file.
+    buffer = io.BytesIO()
+    to_dataset(result, origin).to_netcdf(buffer, engine="h5netcdf")
+    path.write_bytes(buffer.getbuffer())
+
+
+def _write_csv(path: Path, origin: Origin, result: Outcome) -> None:
+    rows = to_rows(result, origin.cases)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow([*next(rows), "scenario"])
+        writer.writerows([*map(safe_cell, row), origin.fingerprint] for row in rows)
+
+
+def safe_cell(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
+    if not isinstance(value, str | list | dict):
+        return value
+    text = case_text(value)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

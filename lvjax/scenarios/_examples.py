@@ -1,0 +1,27 @@
+"""The built-in scenarios: TOML files whose first line says what they show; and a table to fit."""
+
+from importlib import resources
+from pathlib import Path
+
+from .._errors import unknown
+
+_FOLDER = resources.files(__package__) / "examples"
+COUNTS = "synthetic-counts"
+
+
+def counts() -> Path:
+    """The table of synthetic counts."""
+    return Path(str(_FOLDER.joinpath(f"{COUNTS}.csv")))
+
+
+def names() -> list[str]:
+    """Their names, in alphabetical order."""
+    files = (file.name for file in _FOLDER.iterdir())
+    return sorted(name.removesuffix(".toml") for name in files if name.endswith(".toml"))
+
+
+def text(name: str) -> str:
+    """One scenario's TOML."""
+    if name not in names():
+        raise unknown("built-in scenario", name, names())
+    return _FOLDER.joinpath(f"{name}.toml").read_text("utf-8")

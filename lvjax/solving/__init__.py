@@ -1,0 +1,1 @@
+"""What the engines and the analyses share: steppers, linear algebra, jobs and their status."""

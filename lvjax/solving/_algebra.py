@@ -1,0 +1,94 @@
+"""Small dense linear algebra that does not depend on the units of rows and columns."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._precision import precision
+from ..compiling._xla import lane_by_lane
+
+
+def digits(share: float) -> float:
+    """The relative error that leaves this share of a float's digits: 0.5 gives 1.5e-8."""
+    return float(precision().eps) ** share
+
+
+def scattered(*shape: int) -> np.ndarray:
+    """Fixed numbers in (0, 1) with no pattern, for probes that must not meet a symmetry."""
+    return np.random.default_rng(shape).random(shape)
+
+
+def off_grid(count: int) -> np.ndarray:
+    """Nearly even places in (0, 1), which miss every round number."""
+    return (np.arange(count) + 0.4 + scattered(count) / 5) / count
+
+
+def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """Both from one pass of `jax.jacfwd`."""
+    jacobian, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return value, jacobian
+
+
+def times(matrix: Array, other: Array) -> Array:
+    """A product at full precision on every device."""
+    return jnp.matmul(matrix, other, precision="highest")
+
+
+def restricted(matrix: Array, present: Array, diagonal: Array | float = 1.0) -> Array:
+    """The block of the species present, with `diagonal` for the others."""
+    rest = jnp.diag(jnp.where(present, 0, diagonal))
+    return jnp.where(present[:, None] & present, matrix, rest)
+
+
+def largest(matrix: Array, axis: int) -> Array:
+    """The size of each row or column, or 1 if it is all zero."""
+    size = jnp.abs(matrix).max(axis=axis, keepdims=True)
+    return jax.lax.stop_gradient(jnp.where(size > 0, size, 1))
+
+
+def least_step(matrix: Array, target: Array) -> Array:
+    """The shortest x with matrix @ x nearest to `target`. A singular matrix does no harm."""
+    rows = largest(matrix, 1)
+    matrix, target = matrix / rows, (target.T / rows[:, 0]).T
+    square = times(matrix, matrix.T) + 16 * precision().eps * jnp.eye(len(matrix))
+    return times(matrix.T, _solve_positive(square, target))
+
+
+def _solve_positive(matrix: Array, target: Array) -> Array:
+    """A positive definite matrix needs no pivoting, and elimination beats LAPACK on a small one."""
+    count = len(matrix)
+    if count > 32:
+        return lane_by_lane(jnp.linalg.solve, matrix, target)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = table[k] / table[k, k]
+        return jnp.where(jnp.arange(count)[:, None] == k, row, table - table[:, k, None] * row)
+
+    table = jax.lax.fori_loop(0, count, eliminate, jnp.column_stack([matrix, target]))
+    return table[:, count:].reshape(target.shape)
+
+
+@jax.custom_jvp
+def inverse(matrix: Array) -> Array:
+    """The inverse, which on a CPU is never batched: see `LAPACK_BATCH_WORK`."""
+    return lane_by_lane(jnp.linalg.inv, matrix)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -times(result, times(tangents[0], result))
+
+
+def as_root(residual: Callable[[Array], Array], root: Array) -> Array:
+    """`root` itself, with the derivatives that keep `residual` at zero."""
+
+    def solve(linear: Callable[[Array], Array], target: Array) -> Array:
+        matrix = jax.jacfwd(linear)(jnp.zeros(target.shape))
+        rows = largest(matrix, 1)
+        return times(inverse(matrix / rows), target / rows[:, 0])
+
+    return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, x: x, solve)

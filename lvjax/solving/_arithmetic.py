@@ -1,0 +1,33 @@
+"""Cheaper spellings of two operations, for the innermost loops.
+
+On a CPU, `jnp.clip` takes ten instructions to pass on a NaN, and `jnp.exp` has a division.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..compiling._xla import on_cpu
+
+
+def within(x: Array, most: Array | float) -> Array:
+    """`jnp.clip(x, -most, most)`."""
+    x = jnp.where(x < -most, -most, x)
+    return jnp.where(x > most, most, x)
+
+
+def quick_exp(x: Array) -> Array:
+    """exp to 13 digits, as 2ᵏ exp(r) with r small. It is constant beyond ±700."""
+    if not on_cpu() or x.dtype != jnp.float64:
+        return jnp.exp(x)
+    x = within(x, 700.0)
+    k = jnp.round(x * math.log2(math.e))
+    # The sum has k, with the bias of a float's exponent, in its lowest bits.
+    bits = jax.lax.bitcast_convert_type(k + (1.5 * 2**52 + 1023), jnp.int64)
+    r, terms = x - k * math.log(2), [jnp.asarray(1 / math.factorial(n)) for n in range(12)]
+    while len(terms) > 1:  # Estrin's scheme, whose products need not wait for each other
+        pairs = [low + r * high for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        r, terms = r * r, pairs + terms[2 * len(pairs) :]
+    return terms[0] * jax.lax.bitcast_convert_type(bits << 52, jnp.float64)

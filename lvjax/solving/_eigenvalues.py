@@ -1,0 +1,91 @@
+"""Eigenvalues of a general real matrix, with their derivatives, on any device."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..compiling._xla import lane_by_lane
+from ._algebra import digits, inverse, restricted, scattered, times
+
+
+def block_eigenvalues(matrix: Array, present: Array) -> Array:
+    """Those of the block of the species present, by falling real part; then filler."""
+    block = restricted(matrix, present, 0.0)
+    size = jax.lax.stop_gradient(jnp.abs(block).sum())
+    # LAPACK sets lone diagonal entries aside before it starts, so the filler costs no digits.
+    filler = -jnp.where(size > 0, size, 1) * (2 + jnp.arange(len(matrix)))
+    values = _eigenvalues(restricted(matrix, present, filler))
+    return values[jnp.argsort(-values.real)]
+
+
+def leading_eigenvalue(matrix: Array, present: Array) -> Array:
+    """The first of `block_eigenvalues`; for one or two species, in closed form."""
+    if len(matrix) > 2:
+        return block_eigenvalues(matrix, present)[0]
+    if len(matrix) == 1:
+        return matrix[0, 0] + 0j
+    (a, b), (c, d) = matrix
+    half, square = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
+    root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, jnp.abs(square))))
+    # With a negative trace, the sum would cancel.
+    real = jnp.where(half < 0, (a * d - b * c) / jnp.where(half < 0, half - root, 1), half + root)
+    pair = jnp.where(square < 0, jax.lax.complex(half, root), real)
+    return jnp.where(present.all(), pair, jnp.where(present[0], a, d))
+
+
+@jax.custom_jvp
+def _eigenvalues(matrix: Array) -> Array:
+    return _decompose(matrix, vectors=False)[0]
+
+
+@_eigenvalues.defjvp
+def _eigenvalues_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, right = _decompose(primals[0], vectors=True)
+    # A repeated eigenvalue may have no derivative. It must not spoil that of the others.
+    left = jnp.nan_to_num(inverse(right), posinf=0, neginf=0)
+    return values, (times(left, tangents[0].astype(left.dtype)) * right.T).sum(axis=1)
+
+
+def _decompose(matrix: Array, *, vectors: bool) -> tuple[Array, ...]:
+    def with_lapack(matrix: Array) -> tuple[Array, ...]:
+        return tuple(jnp.linalg.eig(matrix)) if vectors else (jnp.linalg.eigvals(matrix),)
+
+    def without(matrix: Array) -> tuple[Array, ...]:
+        return by_shifted_qr(matrix)[: 1 + vectors]
+
+    return lane_by_lane(
+        lambda matrix: jax.lax.platform_dependent(matrix, tpu=without, default=with_lapack), matrix
+    )
+
+
+def by_shifted_qr(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues and right eigenvectors for a TPU, where JAX has no general eigensolver."""
+    count, size = len(matrix), jnp.abs(matrix).max()
+    index, unit = jnp.arange(count), jnp.eye(count)
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table, last, steps = state
+        active = index <= last
+        a, b, c, d = (table[last - i, last - j] for i in (1, 0) for j in (1, 0))
+        roots = (a + d) / 2 + jnp.array([1, -1]) * jnp.sqrt(((a - d) / 2) ** 2 + b * c)
+        rest = jnp.where(index < last, jnp.abs(table[last]), 0).max()
+        # The nudge breaks the symmetry of a cyclic matrix, on which plain shifts stall.
+        shift = roots[jnp.argmin(jnp.abs(roots - d))] + (0.03 + 0.04j) * rest
+        q, r = jnp.linalg.qr(restricted(table - shift * unit, active))
+        moved = jnp.where(active[:, None] & active, times(r, q) + shift * unit, table)
+        found = rest <= digits(1) * size
+        return jnp.where(found, table, moved), last - found, steps + 1
+
+    table, last, _ = jax.lax.while_loop(
+        lambda state: (state[1] > 0) & (state[2] < 100 * count),
+        step,
+        (matrix + 0j, jnp.int32(count - 1), jnp.int32(0)),
+    )
+    values = jnp.where(last > 0, jnp.nan, jnp.diag(table))
+    values = jnp.where(jnp.abs(values.imag) > digits(0.7) * size, values, values.real)
+
+    def vector(value: Array, start: Array) -> Array:
+        solver = jnp.linalg.inv(matrix - (value + digits(0.7) * size) * unit) * size
+        return (direction := times(solver, start)) / jnp.linalg.norm(direction)
+
+    return values, jax.vmap(vector, out_axes=1)(values, jnp.asarray(scattered(count, count)))

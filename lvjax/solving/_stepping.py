@@ -1,0 +1,218 @@
+"""The parts of an event loop over diffrax solver steps, for log abundances.
+
+`diffeqsolve` can only end at an event. Simulation and assembly must go on after one, so they
+drive the solver themselves, with these parts.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from optimistix import max_norm
+
+from .. import _limits
+from .._checks import Numbers, namespace, require, scalar, traced, vector, whole
+from .._errors import InputError, brief, unknown, warn
+from .._precision import if_single, is_double, precision
+from ..compiling._xla import tuned_jit
+from ..models._base import with_field
+from ._status import Code
+
+
+@tuned_jit
+def run(job: Callable[[Array], Any], key: Array) -> Any:
+    """A job's result, compiled once for each structure and not for each value."""
+    return job(key)
+
+
+def log_ceiling() -> float:
+    """The log abundance that counts as unbounded. Products of two such numbers still fit."""
+    return float(np.log(precision().max)) / 2 - 1
+
+
+def safe_log(abundance: Numbers) -> Numbers:
+    """The logarithm, which is −inf at 0 with no warning and no NaN in a gradient."""
+    xp = namespace(abundance)
+    return xp.where(abundance == 0, -np.inf, xp.log(xp.where(abundance == 0, 1, abundance)))
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def check_tolerance(tolerance: Any) -> Numbers:
+    """The tolerance to use: the one asked for, unless the floats cannot meet it."""
+    tolerance = require(scalar(tolerance, "tolerance"), "tolerance", above=0, most=0.1)
+    best = 20 * float(precision().eps)
+    if not traced(tolerance) and tolerance < best:
+        warn(
+            f"{precision().dtype} cannot meet a tolerance of {tolerance:g}, so {best:.1e} is used."
+            + if_single("seven digits are all there is")
+        )
+    return namespace(tolerance).maximum(tolerance, best)
+
+
+def tolerance_or_default(tolerance: Any) -> Numbers:
+    """`check_tolerance`, where None asks for a tight one that suits the floats."""
+    default = 1e-8 if is_double() else 1e-5
+    return check_tolerance(default if tolerance is None else tolerance)
+
+
+def check_max_steps(max_steps: Any) -> int:
+    """The limit on steps, cut to what their 32-bit count can reach."""
+    return min(whole(max_steps, "max_steps", 1), 2**31 - 1)
+
+
+def is_reverse(adjoint: Any) -> bool:
+    """Whether gradients are to be taken in reverse mode."""
+    if adjoint not in ("reverse", "forward"):
+        raise unknown("adjoint", adjoint, ("reverse", "forward"))
+    return adjoint == "reverse"
+
+
+def check_solver(solver: Any) -> diffrax.AbstractSolver:
+    """Return `solver`, if it is one of diffrax's that can integrate a single equation."""
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(
+            f"solver must be a diffrax solver, such as diffrax.Tsit5(), but is {brief(solver)}."
+        )
+    split = (diffrax.SemiImplicitEuler, diffrax.AbstractFosterLangevinSRK)
+    if isinstance(solver, split):
+        raise InputError(
+            f"{type(solver).__name__} is for mechanical systems, with positions and momenta. "
+            "Try diffrax.Tsit5(), or diffrax.Kvaerno5() for a stiff model."
+        )
+    return solver
+
+
+def prepared(solver: Any, tolerance: Numbers, *, reverse_mode: bool = False) -> Any:
+    """`solver`, with its open choices filled in, as `diffeqsolve` would."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        inner = prepared(solver.solver, tolerance, reverse_mode=reverse_mode)
+        return with_field(solver, ("solver",), inner)
+    if isinstance(solver, diffrax.AbstractRungeKutta) and not reverse_mode:
+        solver = with_field(solver, ("scan_kind",), solver.scan_kind or "lax")
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        unset = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().atol
+        for name, value in (("rtol", 4 * precision().eps), ("atol", tolerance), ("norm", max_norm)):
+            if getattr(solver.root_finder, name) is unset:
+                solver = with_field(solver, ("root_finder", name), value)
+    return solver
+
+
+def snapshot_times(snapshots: Any, time: Numbers) -> Numbers:
+    """Times from a count, spread evenly from 0 to the end, or from a list."""
+    if not isinstance(snapshots, list | tuple | range) and getattr(snapshots, "ndim", 0) == 0:
+        count = whole(snapshots, "snapshots")
+        _limits.at_most(count, _limits.SNAPSHOTS, "snapshots")
+        return time * (np.linspace(0, 1, count) if count != 1 else np.ones(1))
+    times = require(vector(snapshots, "snapshots"), "snapshots", least=0)
+    _limits.at_most(len(times), _limits.SNAPSHOTS, "snapshots")
+    if not traced(times) and (np.diff(times) < 0).any():
+        raise InputError(f"snapshots must be in order of time, but are {brief(times.tolist())}.")
+    if not traced(time):
+        require(times, "The time of a snapshot", most=float(time))
+    return times
+
+
+class Attempt(NamedTuple):
+    """One step, which may have been too long."""
+
+    end: Array
+    log_abundance: Array
+    dense: Any
+    memory: Any
+    accepted: Array
+    next_step: Array
+
+
+class Stepper(eqx.Module):
+    """A solver with its equation and its control of the step. With no tolerance, steps are fixed.
+
+    The error of a log abundance is the relative error of the abundance, so one tolerance serves
+    species of any size.
+    """
+
+    terms: Any
+    solver: diffrax.AbstractSolver
+    tolerance: Numbers | None
+
+    def remember(self, time: Array, log_abundance: Array, step: Array, args: Any) -> Any:
+        """The solver's memory, afresh: at the start, and after any jump."""
+        return self.solver.init(self.terms, time, time + step, log_abundance, args)
+
+    def attempt(
+        self, time: Array, log_abundance: Array, memory: Any, step: Array, stop: Array, args: Any
+    ) -> Attempt:
+        """Try a step, cut short at `stop`."""
+        end = jnp.minimum(time + step, stop)
+        reached, error, dense, memory, result = self.solver.step(
+            self.terms, time, end, log_abundance, args, memory, False
+        )
+        solved = jnp.asarray(result == diffrax.RESULTS.successful)
+        if self.tolerance is None:
+            accepted = solved & jnp.isfinite(reached).all()
+            return Attempt(end, reached, dense, memory, accepted, jnp.where(accepted, step, 0))
+
+        # A log abundance of −1e6 has no digits left for a tight tolerance.
+        assert error is not None
+        beyond = jnp.abs(error) - 4 * precision().eps * jnp.abs(reached)
+        excess = jax.lax.stop_gradient(beyond.max() / self.tolerance)
+        excess = jnp.where(solved & (excess < 1e30), excess, 1e30)
+        order: Any = self.solver.error_order(self.terms)
+        factor = jnp.clip(0.85 * jnp.maximum(excess, 1e-30) ** (-1 / order), 0.1, 10)
+        # The time may have rounded the step up. It must still be able to shrink to nothing.
+        taken = jax.lax.stop_gradient(jnp.minimum(end - time, step))
+        proposed, accepted = taken * factor, excess <= 1
+        # A step that was cut short says little about how long the next may be.
+        proposed = jnp.where(accepted & (end == stop), jnp.maximum(proposed, step), proposed)
+        return Attempt(end, reached, dense, memory, accepted, proposed)
+
+    def path(self, start: Array, end: Array, dense: Any) -> Callable[[Array], Array]:
+        """Log abundances at any time within a step."""
+        return self.solver.interpolation_cls(t0=start, t1=end, **dense).evaluate
+
+
+def first_crossing(
+    height: Callable[[Array], Array], start: Array, end: Array, halvings: int
+) -> tuple[Array, Array]:
+    """When the first species reaches the threshold, and which.
+
+    `height(t)` is each species' log abundance above the threshold. None is negative at `start`,
+    and some are at `end`.
+    """
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        return select((height(middle) < 0).any(), (bracket[0], middle), (middle, bracket[1]))
+
+    early, late = jax.lax.fori_loop(0, halvings, halve, (start, end))
+    before, after = jnp.maximum(height(early), 0), height(late)
+    # The margin covers a species found below the threshold by a sum that rounded otherwise.
+    falls = after <= jnp.maximum(after.min(), 0)
+    drop = jnp.where(falls & (before > after), before - after, 1)
+    fraction = jnp.where(falls, jnp.minimum(before / drop, 1), 2)
+    first = fraction.min()
+    return early + first * (late - early), fraction == first
+
+
+def diagnose(
+    log_abundance: Array, rate: Array, alive: Array, time: Array, out_of_steps: Array
+) -> tuple[Array, Array]:
+    """Why a run could not go on, and the index of the species to blame."""
+    size = jnp.where(alive, log_abundance, -jnp.inf)
+    undefined = alive & ~jnp.isfinite(rate)
+    fastest = jnp.argmax(jnp.where(alive, jnp.abs(rate), -1))
+    # A blow-up in finite time never reaches the ceiling: it outruns the digits of the time.
+    exploding = rate[fastest] * time * precision().eps > 1e-4
+    causes = [size.max() > log_ceiling(), undefined.any(), exploding, out_of_steps]
+    codes = [Code.UNBOUNDED, Code.UNDEFINED, Code.UNBOUNDED, Code.MAX_STEPS]
+    code = jnp.select(causes, [code.value for code in codes], Code.STALLED.value)
+    culprit = jnp.select(causes[:2], [jnp.argmax(size), jnp.argmax(undefined)], fastest)
+    return code.astype(jnp.int32), culprit.astype(jnp.int32)

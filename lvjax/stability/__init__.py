@@ -1,0 +1,1 @@
+"""What one model does in the long run: equilibria, regimes, invasion, cycles and waves."""

@@ -1,0 +1,117 @@
+"""Which start leads to which stable state, and the curves that part them."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._checks import Numbers, numbers, require, shape_of
+from .._errors import InputError, warn
+from ..compiling._xla import tuned_jit
+from ..models._base import Model
+from ..solving._algebra import digits
+from ..trajectories._simulate import simulate
+from ._classification import Equilibria
+from ._equilibria import equilibria_of
+from ._rate import Rate, rate_at
+from ._regime import two_species
+from ._settling import Frozen, is_stiff, settle
+
+_CHUNK = 64
+# A separatrix is followed for this many e-folds of abundance, each way from its saddle.
+_LENGTH = 16
+
+
+def basins(model: Model, initial: Any, *, at_time: Any = None) -> np.ndarray:
+    """For each start, the row of `equilibria(model)` that it leads to, or −1 if none.
+
+    `initial` has any number of axes, of which the last is the species.
+    """
+    starts = require(numbers(initial, "initial"), "initial", least=0)
+    if not starts.ndim or not starts.size:
+        raise InputError(
+            f"initial must hold a start, with the species last, but is {shape_of(starts)}."
+        )
+    flat = starts.reshape(-1, starts.shape[-1])
+    _limits.at_most(len(flat), _limits.MEMBERS, "starts")
+    rate, time = rate_at(model, flat.shape[1], at_time)
+    known = equilibria_of(rate, time).abundance
+    rows, stiff = [], is_stiff(rate, time, flat.mean(axis=0))
+    for first in range(0, len(flat), _CHUNK):
+        chunk = np.resize(flat[first : first + _CHUNK], (_CHUNK, flat.shape[1]))
+        ends, found = map(np.asarray, _settle_all(rate, time, chunk, stiff))
+        same = (np.abs(ends[:, None] - known) <= digits(0.3) * known).all(axis=-1)
+        rows.append(np.where(found & same.any(axis=1), same.argmax(axis=1), -1))
+    rows = np.concatenate(rows)[: len(flat)]
+    if restless := (rows < 0).sum():
+        warn(f"Starts that lead to no listed equilibrium, and get −1: {restless} of {len(flat)}.")
+    return rows.reshape(starts.shape[:-1])
+
+
+@tuned_jit
+def _settle_all(rate: Rate, time: Array, starts: Array, stiff: bool) -> tuple[Array, Array]:
+    return jax.vmap(lambda start: settle(rate, time, start, stiff))(starts)
+
+
+class _Backwards(Model):
+    """The flow reversed, at an even speed in log abundance, except very near an equilibrium."""
+
+    model: Model
+    slowest: Numbers
+
+    def f(self, t: Any, n: Array) -> Array:
+        rates = self.model.f(t, n)
+        return -rates / jnp.sqrt((rates**2).sum() + self.slowest**2)
+
+
+def separatrices(model: Model, *, at_time: Any = None) -> list[np.ndarray]:
+    """For each saddle at which both of two species live, the curve of starts that lead to it.
+
+    Each curve is an array of points by species. Under founder control there is one, and it parts
+    the basin of one species from that of the other.
+    """
+    rate, time = rate_at(model, two_species(model, "A separatrix"), at_time)
+    return separatrices_among(equilibria_of(rate, time), rate, time)
+
+
+def separatrices_among(
+    found: Equilibria, rate: Rate, time: Numbers, *, explicit: bool = False
+) -> list[np.ndarray]:
+    """`separatrices`, from the equilibria. If `explicit`, no stiff solver is ever compiled."""
+    saddles = found.abundance[(found.type == "saddle") & (found.abundance > 0).all(axis=1)]
+    return [_stable_manifold(rate, time, saddle, explicit) for saddle in saddles]
+
+
+def _stable_manifold(rate: Rate, time: Numbers, saddle: np.ndarray, explicit: bool) -> np.ndarray:
+    values, vectors = np.linalg.eig(np.asarray(jacobian_at(rate, time, saddle)) * saddle)
+    inward, outward = np.argsort(values)
+    slowest = np.asarray(-values[inward] / 100)
+    # Backwards, the fast unstable direction is a stiff one.
+    stiff = values[outward] > -30 * values[inward]
+    solver = diffrax.Kvaerno5() if stiff and not explicit else None
+    direction = digits(0.4) * vectors[:, inward] * np.sign(vectors[:, inward].sum() or 1)
+    arms = []
+    for start in (saddle * np.exp(-direction), saddle * np.exp(direction)):
+        points = np.asarray(backwards_from(rate, time, start, slowest, solver))
+        # An arm ends early where the model stops being defined.
+        arms.append(points[np.isfinite(points).all(axis=1)])
+    return np.concatenate([arms[0][::-1], saddle[None], arms[1]])
+
+
+@tuned_jit
+def jacobian_at(rate: Rate, time: Array, n: Array) -> Array:
+    """That of the growth rates."""
+    return rate.with_jacobian(time, n)[1]
+
+
+@tuned_jit
+def backwards_from(rate: Rate, time: Array, start: Array, slowest: Array, solver: Any) -> Array:
+    """One arm of a separatrix: the points that lead to `start`."""
+    model = _Backwards(Frozen(rate, time), slowest)
+    times = _LENGTH * np.linspace(0, 1, 1000) ** 2
+    options: dict[str, Any] = {"solver": solver, "adjoint": "forward", "max_steps": 200_000}
+    return simulate(model, start, time=_LENGTH, snapshots=times, **options).abundance

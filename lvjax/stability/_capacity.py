@@ -1,0 +1,51 @@
+"""Where each species would rest if it were alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..compiling._xla import quick_jit
+from ..models._base import Model
+from ..solving._algebra import as_root
+from ._rate import Rate, Species, abundance_grid, rate_in_time
+
+
+def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
+    """Where each species rests alone, or 0; and whether it comes there from any abundance."""
+    count = len(rate.species)
+    empty = jnp.zeros(count)
+    if rate.linear:
+        growth, effects = rate.with_jacobian(p, empty)
+        own, grows = jnp.diag(effects), growth > rate.rounding(p, empty)
+        limited = (own < 0) | (~grows & (own <= 0) & (growth < 0))
+        return jnp.where(grows & (own < 0), -growth / jnp.where(own < 0, own, -1), 0), limited
+
+    def alone(index: Array) -> tuple[Array, Array]:
+        def own(size: Array) -> Array:
+            return rate(p, empty.at[index].set(size))[index]
+
+        grid = abundance_grid()
+        grows = jax.vmap(own)(grid) > 0
+        falls = grows[:-1] & ~grows[1:]
+        last = len(falls) - 1 - jnp.argmax(falls[::-1])
+
+        def halve(_: Array, ends: Array) -> Array:
+            return ends.at[jnp.where(own(ends.mean()) > 0, 0, 1)].set(ends.mean())
+
+        size = jax.lax.fori_loop(0, 54, halve, grid[last + np.arange(2)]).mean()
+        size = as_root(lambda n: jnp.where(falls.any(), own(n[0]), n - size), size[None])[0]
+        return jnp.where(falls.any(), size, 0), ~(grows[1:] & ~grows[:-1]).any() & ~grows[-1]
+
+    return jax.vmap(alone)(jnp.arange(count))
+
+
+def capacities_in_time(model: Model, species: Species, times: np.ndarray) -> np.ndarray:
+    """Capacities by time and species; NaN for one that cannot live alone, or has no limit."""
+    levels = np.asarray(_at_each(rate_in_time(model, species), times))
+    return np.where(levels > 0, levels, np.nan)
+
+
+@quick_jit
+def _at_each(rate: Rate, times: Array) -> Array:
+    return jax.lax.map(lambda time: capacities(rate, time)[0], times)

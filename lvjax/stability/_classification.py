@@ -1,0 +1,214 @@
+"""Eigenvalues and types of equilibria, and the table that holds them."""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, traced
+from .._errors import listing
+from .._text import counted, table, together
+from ..compiling._xla import lane_by_lane
+from ..solving._algebra import as_root, digits, largest, restricted
+from ..solving._eigenvalues import block_eigenvalues
+from ._rate import Rate
+
+TYPES = (
+    *("none", "singular", "centre", "non-hyperbolic", "stable-spiral", "stable-node"),
+    *("unstable-spiral", "unstable-node", "saddle"),
+)
+_DEGENERACIES = ("", "line-of-equilibria", "zero-eigenvalue", "imaginary-eigenvalues")
+_MOST_ROWS = 24
+
+
+class Scope(enum.Enum):
+    """How the equilibria were looked for."""
+
+    SOLVED = enum.auto()
+    SEARCHED = enum.auto()
+    REACHED = enum.auto()
+
+
+class Point(NamedTuple):
+    abundance: Array
+    eigenvalues: Array
+    invasion: Array
+    type: Array
+    degeneracy: Array
+
+
+def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line: Array) -> Point:
+    """An equilibrium's eigenvalues and type. An empty slot holds NaN.
+
+    The Jacobian of n f is block triangular there. Each absent species has its invasion rate as an
+    eigenvalue. Those present have the eigenvalues of ∂f_i/∂n_j n_j, which has no unit of abundance.
+    """
+    present, fixed = n > 0, jax.lax.stop_gradient(n)
+    rate = rate.guarded(found & jnp.isfinite(rate(p, n)).all())
+    movable = present & ~singular
+    n = as_root(lambda n: jnp.where(movable, rate(p, jnp.where(present, n, 0)), n - fixed), n)
+    n = jnp.where(present, n, 0)
+    rates, jacobian = rate.with_jacobian(p, n)
+    invasion = jnp.where(present | (jnp.abs(rates) <= rate.rounding(p, n)), 0, rates)
+
+    matrix = restricted(jacobian, present, 0.0) * n
+    inner = jnp.arange(len(n)) < present.sum()
+    values = _sharpened(block_eigenvalues(matrix, present), restricted(matrix, present), inner)
+    size = jnp.where(inner, jnp.abs(values), jnp.inf)
+    zero = singular & (size <= jnp.maximum(size.min(), digits(0.7) * jnp.abs(matrix).sum()))
+    # Rounding splits a repeated eigenvalue by half the digits.
+    turns = inner & ~zero & (jnp.abs(values.imag) > 30 * digits(0.5) * size)
+    neutral = turns & (jnp.abs(values.real) <= digits(0.7) * size)
+    outer = invasion[jnp.argsort(~present)]
+    real = jnp.where(inner, jnp.where(zero | neutral, 0, values.real), outer)
+    imaginary = jnp.where(turns, values.imag, 0)
+    order = jnp.lexsort((-imaginary, jnp.where(jnp.isnan(real), jnp.inf, -real)))
+
+    falls, rises = (real < 0).all(), (real > 0).all()
+    cases = [~found, ~jnp.isfinite(real).all(), neutral.all(), (real == 0).any()]
+    cases += [falls & turns.any(), falls, rises & turns.any(), rises, True]
+    oddities = [line, ((real == 0) & ~neutral).any(), neutral.any()]
+    numbers = (n, jax.lax.complex(real, imaginary)[order], invasion)
+    n, values, invasion = (jnp.where(found, each, jnp.nan) for each in numbers)
+    oddity = jnp.where(found, jnp.select(oddities, [1, 2, 3]), 0)
+    return Point(n, values, invasion, jnp.argmax(jnp.array(cases)), oddity)
+
+
+def _sharpened(values: Array, matrix: Array, inner: Array) -> Array:
+    """An eigenvalue far below the rest is lost in their rounding, but the determinant keeps it."""
+    rough, matrix = jax.lax.stop_gradient((jnp.where(inner, values, 1), matrix))
+    sizes = jnp.where(inner, jnp.abs(rough), jnp.inf)
+    least = jnp.arange(len(values)) == jnp.argmin(sizes)
+    rows = largest(matrix, 1)
+    sign, logarithm = lane_by_lane(jnp.linalg.slogdet, matrix / rows)
+    others = jnp.log(jnp.where(least, 1, rough)).sum()
+    sharp = sign * jnp.exp(logarithm + jnp.log(rows).sum() - others).real
+    lost = least & (rough.imag == 0) & (sizes < digits(0.5) * jnp.where(inner, sizes, 0).max())
+    return jnp.where(lost & jnp.isfinite(sharp), values - rough + sharp, values)
+
+
+class Equilibria(eqx.Module):
+    """The non-negative equilibria of a model, one to a row, from the fewest species to the most.
+
+    Under `jit` or `vmap` the number of rows is fixed, and those past `count` hold NaN.
+    """
+
+    abundance: Numbers
+    eigenvalues: Numbers
+    """Of the Jacobian of n f, by falling real part. What is 0 within rounding is exactly 0."""
+    invasion: Numbers
+    """The growth rate of each absent species when rare; 0 for those present."""
+    _type: Numbers
+    _degeneracy: Numbers
+    count: Numbers
+    forms_pattern: Numbers
+    """In space: whether a state that withstands uniform pushes lets a wave grow."""
+    complete: Numbers
+    """Whether the list is provably whole."""
+    _parallel: Numbers
+    """The first subset of species whose nullclines are parallel, if any."""
+    species: tuple[str, ...] = eqx.field(static=True)
+    _scope: Scope = eqx.field(static=True)
+
+    @property
+    def stable(self) -> Numbers:
+        """Whether every eigenvalue has a negative real part and, in space, no wave grows."""
+        return (self.eigenvalues.real < 0).all(axis=-1) & ~self.forms_pattern
+
+    @property
+    def invadable(self) -> Numbers:
+        """Whether some absent species grows when rare."""
+        return (self.invasion > 0).any(axis=-1)
+
+    @property
+    def type(self) -> np.ndarray:
+        """Such as `"stable-node"`, `"saddle"`, `"centre"` or `"non-hyperbolic"`."""
+        return np.array(TYPES, object)[np.asarray(self._type)]
+
+    @property
+    def degeneracy(self) -> np.ndarray:
+        """`"line-of-equilibria"`, `"zero-eigenvalue"`, `"imaginary-eigenvalues"`, or `""`."""
+        return np.array(_DEGENERACIES, object)[np.asarray(self._degeneracy)]
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences on what is degenerate, and on what the list may lack."""
+        names, notes = np.array(self.species, object), []
+        if np.any(self._parallel):
+            notes.append(
+                f"The nullclines of {together(names[np.asarray(self._parallel)])} are parallel, "
+                "so those species have no equilibrium together."
+            )
+        seen = {*self.degeneracy, *self.type}
+        notes += [text for name, text in _NOTES.items() if name in seen]
+        if self._scope == Scope.SEARCHED:
+            notes.append(
+                "The model is not linear, so this list comes from a search from many starts. "
+                "It may be incomplete."
+            )
+        elif self._scope == Scope.REACHED and self.count:
+            notes.append("This is the state reached from the given start. There may be others.")
+        elif self._scope == Scope.REACHED:
+            notes.append(
+                "From the given start the abundances come to no rest: they cycle, wander, grow "
+                "without bound or settle very slowly. Simulate them to see which."
+            )
+        elif not self.complete and "line-of-equilibria" not in seen:
+            notes.append("Some nullclines coincide, so the list may be incomplete.")
+        return notes
+
+    def __len__(self) -> int:
+        return len(self.abundance)
+
+    def __repr__(self) -> str:
+        if traced(self) or np.ndim(self.count):
+            return f"Equilibria({len(self.species)} species, batch of shape {self.count.shape})"
+        head = counted(int(self.count), "equilibrium", "equilibria")
+        return "\n".join([f"{head}, {self.stable.sum():,} stable:", *rows_of(self), *self.notes])
+
+
+_NOTES = {
+    "line-of-equilibria": "There is a whole line of equilibria, of which one inner point is "
+    "listed. Where the abundances end on it depends on the start.",
+    "zero-eigenvalue": "An equilibrium has a zero eigenvalue, so its eigenvalues do not decide "
+    "whether it is stable. The smallest change of a parameter may change the outcome.",
+    "imaginary-eigenvalues": "An equilibrium has purely imaginary eigenvalues, as a centre does: "
+    "to first order, oscillations around it neither grow nor fade.",
+    "singular": "At an equilibrium marked singular some growth rate is not finite, so it lacks "
+    "that eigenvalue.",
+}
+
+
+def rows_of(found: Equilibria) -> list[str]:
+    """A table of the equilibria. If there are many, the stable ones come first."""
+    count, species = int(found.count), found.species
+    stable, types = np.asarray(found.stable), found.type
+    types = np.where(found.forms_pattern, types + ", but waves grow", types)
+    many = count > _MOST_ROWS
+    order = np.argsort(~stable, kind="stable")[:_MOST_ROWS] if many else range(count)
+    rows: list[list[Any]] = []
+    for i in order:
+        n, values = np.asarray(found.abundance[i]), np.asarray(found.eigenvalues[i])
+        if len(species) <= 4:
+            rows.append([*n.tolist(), types[i], eigenvalue_text(values)])
+        else:
+            living = listing(np.array(species, object)[n > 0], 16) or "none"
+            rows.append([types[i], _complex(values[0]), living])
+    few = [*species, "type", "eigenvalues"]
+    header = few if len(species) <= 4 else ["type", "leading eigenvalue", "species present"]
+    return table(header, rows, total=count) if rows else []
+
+
+def eigenvalue_text(values: np.ndarray) -> str:
+    """With each conjugate pair once."""
+    return ", ".join(_complex(value) for value in values if not value.imag < 0)
+
+
+def _complex(value: complex) -> str:
+    if np.isnan(value.real):
+        return "undefined"
+    return f"{value.real + 0:.4g}" + (f" ± {abs(value.imag):.4g}i" if value.imag else "")

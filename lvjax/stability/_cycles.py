@@ -1,0 +1,228 @@
+"""The periodic orbit that a run comes to: its period and its amplitude."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, concrete, require, scalar, traced
+from .._errors import InputError, listing, warn
+from .._precision import if_single
+from ..compiling._xla import lane_by_lane, quick_jit
+from ..models._base import Model, check_model, with_field
+from ..solving._algebra import as_root, digits, value_and_jacobian
+from ..solving._eigenvalues import block_eigenvalues
+from ..solving._status import Status
+from ..solving._stepping import Stepper, first_crossing, run, select
+from ..solving._tsit5 import UnrolledTsit5
+from ..trajectories._simulate import integration, simulate, species_and_start
+from ._rate import Rate, rate_in_time
+from ._settling import Frozen
+
+_POINTS = 1024
+_MOST_STEPS = 200_000
+_MESSAGES = (
+    "ok",
+    "failed",
+    "at-rest: the abundances settle, or are still spiralling in",
+    "no-return: the run does not come back to where it was. It may be chaotic, near a "
+    "heteroclinic cycle, or not yet settled; for the last, give a longer time",
+)
+
+
+class Cycle(eqx.Module):
+    """One period of an orbit. If there is none, every number is NaN and `message` says why."""
+
+    period: Numbers
+    minimum: Numbers
+    maximum: Numbers
+    abundance: Numbers
+    """By species, at 1025 even times from 0 to the period."""
+    multiplier: Numbers
+    """The factor by which a run's distance from the orbit shrinks each period. Around a centre
+    it is 1: every start there has an orbit of its own."""
+    _code: Numbers
+    _status: Status
+    species: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def amplitude(self) -> Numbers:
+        """Half of each species' swing, from its minimum to its maximum."""
+        return (self.maximum - self.minimum) / 2
+
+    @property
+    def ok(self) -> Numbers:
+        """Whether an orbit was found. Works under `jit`."""
+        return self._code == 0
+
+    @property
+    def message(self) -> Any:
+        """`"ok"`, or the cause: `at-rest`, `no-return`, or that of a failed run."""
+        messages = np.array(_MESSAGES, object)[np.asarray(self._code)]
+        return np.where(self._status.ok, np.asarray(messages, object), self._status.message)[()]
+
+    def __repr__(self) -> str:
+        if traced(self) or np.ndim(self.period):
+            return f"Cycle(batch of shape {self.period.shape})"
+        if not self.ok:
+            return f"Cycle(none; {self.message})"
+        swings = zip(self.species, self.minimum, self.maximum, strict=True)
+        ranges = listing(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in swings)
+        return f"Cycle(period {self.period:.6g}; {ranges})"
+
+
+def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
+    """The periodic orbit that the run from `initial` has come near by `time`.
+
+    The run goes on until it comes back to where it was. Newton's method then closes that loop, and
+    an orbit that repels is refused. Works under `jit` and `vmap`, and under `jax.jacfwd`.
+    """
+    species, initial = species_and_start(check_model(model), initial)
+    rate, time = rate_in_time(model, species), require(scalar(time, "time"), "time", above=0)
+    if rate.program.degree(0):
+        raise InputError("limit_cycle needs a model that does not change in time.")
+    result = concrete(cycle_of(rate, np.zeros(()), initial, time))
+    if not traced(result) and not result.ok:
+        warn(
+            f"No cycle was found, so its figures are NaN. The cause is {result.message}."
+            + if_single("a small or weakly attracting cycle can be missed")
+        )
+    return result
+
+
+class _Paced(Model):
+    model: Model
+    speed: Array
+
+    def f(self, t: Any, n: Array) -> Array:
+        return self.speed * self.model.f(t, n)
+
+
+@quick_jit
+def cycle_of(rate: Rate, p: Array, initial: Array, time: Array) -> Cycle:
+    """`limit_cycle`, for a rate at one value of `p`."""
+    fixed, initial, time = jax.lax.stop_gradient((rate, initial, time))
+    count = len(initial)
+    late = time * np.linspace(0.75, 1, 256)
+    early = simulate(Frozen(fixed, p), initial, time=time, snapshots=late, adjoint="forward")
+    # Those that have stayed far below the abundance at which they are felt have died out.
+    present = early.log_abundance.max(axis=0) > jnp.log(digits(0.5) * fixed.scales(p)[0])
+    start = jnp.where(present, early.log_final, 0)
+
+    def abundance(y: Array) -> Array:
+        return jnp.where(present, jnp.exp(y), 0)
+
+    def flow(t: Any, y: Array, rate: Rate) -> Array:
+        return jnp.where(present, rate(p, abundance(y)), 0)
+
+    def orbit(rate: Rate, y: Array, period: Array, points: int) -> Array:
+        # Solved over a unit of time, so that the period is a parameter like any other.
+        paced = _Paced(Frozen(rate, p), period)
+        controls = {"tolerance": digits(0.72), "max_steps": _MOST_STEPS}
+        job = integration(paced, np.ones(count), time=1, snapshots=points + 1, **controls)
+        job = with_field(job, ("log_initial",), jnp.where(present, y, -jnp.inf))
+        return jnp.where(present, run(job, jax.random.key(0)).log_abundance, 0)
+
+    heading = flow(p, start, fixed)
+    heading /= jnp.linalg.norm(heading)
+    back = _first_return(lambda t, y, _: flow(t, y, fixed), start, heading, time)
+
+    def gap(x: Array, rate: Rate) -> Array:
+        """How far the loop from x[:-1], for exp(x[-1]) guessed periods, is from closing."""
+        end = orbit(rate, x[:-1], back.time * jnp.exp(x[-1]), 1)[-1]
+        return jnp.append(jnp.where(present, end - x[:-1], x[:-1]), heading @ (x[:-1] - start))
+
+    def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, *_, steps = state
+        value, matrix = value_and_jacobian(lambda x: gap(x, fixed), x)
+        # Around a centre every loop closes. The least step keeps the one that the run is on.
+        change = lane_by_lane(jnp.linalg.lstsq, matrix, -value, digits(0.4))[0]
+        return x + change, matrix, jnp.abs(value).max() / back.size, steps + 1
+
+    moving = back.size > digits(0.35)
+    x, matrix, error, _ = jax.lax.while_loop(
+        lambda state: back.found & moving & (state[2] > digits(0.58)) & (state[3] < 12),
+        newton,
+        (jnp.append(start, 0), jnp.eye(count + 1), jnp.ones(()), jnp.int32(0)),
+    )
+    # The return map is the monodromy matrix, less the drift along the orbit.
+    monodromy, drift = matrix[:-1, :-1] + jnp.eye(count), matrix[:-1, -1]
+    monodromy -= jnp.outer(drift, heading @ monodromy) / (heading @ drift)
+    sizes = jnp.abs(block_eigenvalues(monodromy, present))
+    multiplier = jnp.where(jnp.arange(count) < present.sum(), sizes, 0).max()
+
+    x = as_root(lambda x: gap(x, rate), x)
+    period = back.time * jnp.exp(x[-1])
+    path = orbit(rate, x[:-1], period, 16 * _POINTS)
+    size = jnp.linalg.norm(path - path[0], axis=1).max()
+    invasion = jax.vmap(lambda y: fixed(p, abundance(y)))(path[::16]).mean(axis=0)
+    invaded = (~present & (early.log_final > -jnp.inf) & (invasion > 0)).any()
+    closes = (error <= digits(0.4)) & (multiplier < 1 + digits(0.3)) & (size < 2 * back.size)
+    invading = ~present & (early.log_final > -jnp.inf) & (fixed(p, abundance(start)) > 0)
+    rests = ~moving | (back.found & (size < back.size / 2)) | (~back.found & back.rests)
+    rests &= ~invading.any()
+    code = jnp.select(
+        [~early.status.ok, rests, back.found & moving & closes & ~invaded], [1, 2, 0], 3
+    )
+    figures = period, abundance(-_peak(-path)), abundance(_peak(path)), abundance(path[::16])
+    figures = (jnp.where(code == 0, each, jnp.nan) for each in (*figures, multiplier))
+    return Cycle(*figures, code, early.status, rate.species)
+
+
+def _peak(path: Array) -> Array:
+    """The top of the parabola through each species' highest point and its neighbours."""
+    path = path[:-1]
+    index = (jnp.argmax(path, axis=0) + jnp.arange(-1, 2)[:, None]) % len(path)
+    before, top, after = jnp.take_along_axis(path, index, axis=0)
+    bend = 2 * top - before - after
+    return top + (after - before) ** 2 / (8 * jnp.where(bend > 0, bend, 1))
+
+
+class _Return(NamedTuple):
+    time: Array
+    found: Array
+    size: Array
+    """The farthest that the run has been from its start, in log abundance."""
+    rests: Array
+
+
+def _first_return(
+    flow: Callable[..., Array], start: Array, heading: Array, limit: Array
+) -> _Return:
+    """When the run next passes close by `start`, going the same way."""
+    tolerance = jnp.asarray(digits(0.55))
+    stepper = Stepper(diffrax.ODETerm(flow), UnrolledTsit5(), tolerance)
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        time, y, memory, size, found, step, steps = state
+        tried = stepper.attempt(time, y, memory, step, limit, None)
+        path = stepper.path(time, tried.end, tried.dense)
+        crosses = (heading @ (y - start) < 0) & (heading @ (tried.log_abundance - start) >= 0)
+        when = jax.lax.cond(
+            crosses,
+            lambda: first_crossing(
+                lambda t: (heading @ (start - path(t)))[None], time, tried.end, 8
+            )[0],
+            lambda: tried.end,
+        )
+        wider = jnp.maximum(size, jnp.linalg.norm(tried.log_abundance - start))
+        near = crosses & (jnp.linalg.norm(path(when) - start) < wider / 100)
+        moved = jnp.where(near, when, tried.end), tried.log_abundance, tried.memory, wider, near
+        kept = select(tried.accepted, moved, (time, y, memory, size, found))
+        return *kept, tried.next_step, steps + 1
+
+    zero, step = jnp.zeros(()), 1e-6 * limit
+    memory = stepper.remember(zero, start, step, None)
+    time, y, _, size, found, _, _ = jax.lax.while_loop(
+        lambda state: (state[0] < limit) & ~state[4] & (state[6] < _MOST_STEPS),
+        advance,
+        (zero, start, memory, zero, jnp.bool_(False), step, jnp.int32(0)),
+    )
+    first, last = (jnp.linalg.norm(flow(time, each, None)) for each in (start, y))
+    slowed = (last < first / 50) | (last * limit < jnp.maximum(size, digits(0.35)))
+    return _Return(time, found, size, slowed)

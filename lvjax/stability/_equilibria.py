@@ -1,0 +1,153 @@
+"""The verb `equilibria`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._checks import Numbers, traced
+from .._precision import warn_if_single
+from ..compiling._xla import quick_jit, side_by_side, tuned_jit
+from ..models._base import Model, with_field
+from ..models._spatial import FieldModel, Mixed, Spatial
+from ..trajectories._simulate import species_and_start
+from ._classification import Equilibria, Point, Scope, describe
+from ._rate import Rate, Species, rate_at, well_mixed
+from ._roots import Roots, is_singular, roots
+from ._settling import is_stiff, settle
+from ._waves import Waves, uniform_form
+
+# Rows that a traced search keeps, beyond one for each subset.
+_SPARE_ROWS = 28
+
+
+def equilibria(
+    model: Model | FieldModel,
+    initial: Any = None,
+    *,
+    at_time: Any = None,
+    species: Species = None,
+    ring: bool = False,
+) -> Equilibria:
+    """The non-negative equilibria on every subset of species, with their eigenvalues and types.
+
+    A linear model, of up to 16 species, is solved. Another, of up to 12, is searched from many
+    starts, so that its list may be incomplete. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: Any `Model`. Of a field, these are the uniform states. Their eigenvalues and
+            types are for uniform pushes, but one on which a wave grows is not `stable`.
+        initial: If given, return only the equilibrium reached from these abundances, if any.
+            This works for any number of species.
+        at_time: For a model that changes in time, when to hold it still.
+        species: Their number or names, if the model leaves that open.
+        ring: For a field, whether to count only the waves that fit its domain.
+    """
+    field = uniform_form(model, ring) if isinstance(model, FieldModel) else None
+    model = well_mixed(model, ring) if field is None else Mixed(field[0])
+    if initial is not None:
+        names, initial = species_and_start(model, initial, species)
+        rate, time = rate_at(model, names, at_time)
+        fixed = jax.lax.stop_gradient((rate, time, initial))
+        found = _reached(*fixed, is_stiff(*fixed))
+    else:
+        rate, time = rate_at(model, species, at_time)
+        found = None
+    result = equilibria_of(rate, time, found)
+    if not traced(result) and any(result.degeneracy) and "centre" not in result.type:
+        warn_if_single("an eigenvalue under about 1e-5 of the rest counts as 0, as one does here")
+    if field is None:
+        return result
+    waves = _waves_grow(*field, time, result.abundance, result.stable)
+    return with_field(result, ("forms_pattern",), waves)
+
+
+def equilibria_of(rate: Rate, time: Numbers, found: Roots | None = None) -> Equilibria:
+    """Those of a rate without space: all of them, or else the one that was `found` by a run."""
+    scope = Scope.REACHED if found else Scope.SOLVED if rate.linear else Scope.SEARCHED
+    if found is None:
+        _check_subsets(rate)
+        found = _on_all_subsets(*jax.lax.stop_gradient((rate, time)))
+    assert found is not None
+    *columns, parallel, whole = found
+    if traced(found):
+        order = jnp.argsort(~found.found)[: 2 ** min(len(rate.species), 16) + _SPARE_ROWS]
+        points = _describe_all(rate, time, *(column[order] for column in columns))
+        count = found.found.sum()
+    else:
+        keep, parallel, whole = map(np.asarray, (found.found, parallel, whole))
+        points, count = _in_chunks(rate, time, [np.asarray(c)[keep] for c in columns]), keep.sum()
+    waves = np.zeros(len(points.type), bool)
+    fields: tuple[Any, ...] = (*points, count, waves, whole, parallel, rate.species, scope)
+    return Equilibria(*fields)
+
+
+def _waves_grow(space: Spatial, ring: bool, time: Array, states: Any, asked: Any) -> Any:
+    if traced((space, time, states)):
+        space, time, states = jax.lax.stop_gradient((space, time, states))
+        return asked & jax.lax.map(lambda n: _wave_grows(space, ring, time, n), states)
+    pairs = zip(asked, states, strict=True)
+    return np.array([ask and _wave_grows(space, ring, time, n) for ask, n in pairs], bool)
+
+
+@quick_jit
+def _wave_grows(space: Spatial, ring: bool, time: Array, n: Array) -> Array:
+    wave = Waves(space, ring, time, n, n > 0).fastest()
+    return (n > 0).any() & (wave.growth > wave.noise)
+
+
+def _check_subsets(rate: Rate) -> None:
+    """Refuse a model with too many subsets of species."""
+    limit = _limits.LINEAR_SUBSET_SPECIES if rate.linear else _limits.NONLINEAR_SUBSET_SPECIES
+    what = f"species, for all subsets of a {'' if rate.linear else 'non'}linear model,"
+    advice = "Give initial, to get the state that is reached from there."
+    _limits.at_most(len(rate.species), limit, what, advice)
+
+
+def subsets(count: int) -> np.ndarray:
+    """Every subset of the species as a mask, from the smallest to the largest."""
+    masks = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 == 1
+    return masks[np.argsort(masks.sum(axis=1), kind="stable")]
+
+
+@tuned_jit
+def _on_all_subsets(rate: Rate, time: Array) -> Roots:
+    count, scales = len(rate.species), rate.scales(time)
+    masks = jnp.asarray(subsets(count))
+    starts = int(np.clip(2 ** (14 - count), 8, 256))
+    *columns, parallel, whole = jax.lax.map(lambda m: roots(rate, time, m, scales, starts), masks)
+    flat = (column.reshape(-1, *column.shape[2:]) for column in columns)
+    return Roots._make((*flat, masks[jnp.argmax(parallel)], whole.all()))
+
+
+@tuned_jit
+def _reached(rate: Rate, time: Array, initial: Array, stiff: bool) -> Roots:
+    n, found = settle(rate, time, initial, stiff)
+    singular, no = is_singular(rate, time, n), jnp.bool_(False)
+    slot = (each[None] for each in (n, found, singular, singular & rate.linear))
+    return Roots._make((*slot, jnp.zeros(len(n), bool), no))
+
+
+@tuned_jit
+def _describe_all(rate: Rate, time: Array, *columns: Array) -> Point:
+    return jax.vmap(lambda *row: describe(rate, time, *row))(*columns)
+
+
+def _in_chunks(rate: Rate, time: Array, columns: list[np.ndarray]) -> Point:
+    """Chunks of one size, so that the number of equilibria causes no compilation."""
+    count, species = columns[0].shape
+    width = 1 if species > 16 else min(2**species, 256)
+    rows = np.arange(-(-max(count, 1) // width) * width).reshape(-1, width)
+    padded = [np.pad(c, [(0, rows.size - count)] + [(0, 0)] * (c.ndim - 1)) for c in columns]
+    xp = jnp if traced((rate, time)) else np
+
+    def chunk(row: np.ndarray) -> Point:
+        points = _describe_all(rate, time, *(column[row] for column in padded))
+        return jax.tree.map(xp.asarray, points)
+
+    # The first compiles the program for the rest.
+    chunks = [chunk(rows[0]), *(map if traced((rate, time)) else side_by_side)(chunk, rows[1:])]
+    return jax.tree.map(lambda *parts: xp.concatenate(parts)[:count], *chunks)

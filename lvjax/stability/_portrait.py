@@ -1,0 +1,88 @@
+"""What a picture of two species' phase plane needs, beside their equilibria."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers
+from ..compiling._xla import quick_jit, tuned_jit
+from ..solving._algebra import digits
+from ..solving._eigenvalues import leading_eigenvalue
+from ._classification import Equilibria
+from ._equilibria import subsets
+from ._rate import Rate
+from ._roots import roots
+
+
+def flow_on(rate: Rate, p: Numbers, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By y, x and species: the growth rates, and the flow's direction as a unit step in the box."""
+    return jax.tree.map(np.asarray, _flow(rate, p, x, y))
+
+
+@tuned_jit
+def _flow(rate: Rate, p: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    grid = jnp.stack(jnp.meshgrid(x, y), axis=-1)
+    rates = jax.vmap(jax.vmap(lambda n: rate(p, n)))(grid)
+    flow = rates * grid / grid[-1, -1]
+    return rates, flow / jnp.hypot(flow[..., :1], flow[..., 1:])
+
+
+def families(found: Equilibria) -> list[str]:
+    """The types, without telling nodes from spirals."""
+    return [name.removesuffix("-node").removesuffix("-spiral") for name in found.type]
+
+
+def settling_time(found: Equilibria) -> float:
+    """How long a run takes to show its end, within reason."""
+    speeds = np.abs(found.eigenvalues[np.isfinite(found.eigenvalues) & (found.eigenvalues != 0)])
+    slow, fast = (speeds.min(), speeds.max()) if speeds.size else (1, 1)
+    return float(min(25 / slow, 1e4 / fast))
+
+
+def extent_of(rate: Rate, p: Numbers, found: Equilibria) -> np.ndarray:
+    """Room for the equilibria, and for where a straight nullcline meets an axis, if nearby."""
+    scale, growth, effects = map(np.asarray, _at_the_origin(rate, p))
+    extent = found.abundance.max(axis=0)
+    extent = np.where(extent > 0, extent, 2 * scale)
+    if rate.linear:
+        meets = -growth[:, None] / np.where(effects != 0, effects, np.inf)
+        extent = np.maximum(extent, np.where(meets < 3 * extent, meets, 0).max(axis=0))
+    if not found.stable.any():
+        extent = extent * np.where(found.abundance.max(axis=0) == found.abundance[-1], 1.8, 1)
+    return extent
+
+
+@quick_jit
+def _at_the_origin(rate: Rate, p: Array) -> tuple[Array, Array, Array]:
+    return rate.scales(p)[0], *rate.with_jacobian(p, jnp.zeros(2))
+
+
+def holding(extent: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """`extent`, widened for runs by snapshot and species. One that grows without bound leaves."""
+    bounded = (paths < 100 * np.maximum(extent, paths[:, :1])).all(axis=(1, 2))
+    return np.maximum(extent, paths[bounded].max(axis=(0, 1), initial=0))
+
+
+@tuned_jit
+def stable_subsets(rate: Rate, points: Array) -> Array:
+    """For each p in a grid: whether nobody, the first, the second or both have a stable rest.
+
+    It tries fewer starts than `equilibria` does, which is enough for a small map.
+    """
+
+    def is_stable(p: Array, n: Array) -> Array:
+        rates, jacobian = rate.with_jacobian(p, n)
+        matrix = jnp.diag(rates) + jnp.where(n[:, None] > 0, n[:, None] * jacobian, 0)
+        value = leading_eigenvalue(matrix, jnp.ones(2, bool))
+        return value.real < -digits(0.6) * jnp.abs(value)
+
+    def at(p: Array) -> Array:
+        def on(present: Array) -> Array:
+            slots = roots(rate, p, present, scales, 6)
+            return (slots.found & jax.vmap(is_stable, (None, 0))(p, slots.abundance)).any()
+
+        scales = rate.scales(p)
+        return jax.lax.map(on, jnp.asarray(subsets(2)))
+
+    return jax.lax.map(jax.vmap(at), points)

@@ -1,0 +1,225 @@
+"""Which of two competitors wins, from what each can do alone and when rare."""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any, TypeGuard
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._checks import Numbers, concrete, namespace, require, traced, vector
+from .._errors import InputError, printable
+from .._precision import warn_if_single
+from .._text import sentence, spoken
+from ..compiling._xla import tuned_jit
+from ..models._base import Model, names_of
+from ..models._linear import Community, Competition
+from ..solving._algebra import digits
+from ._capacity import capacities
+from ._rate import Rate, rate_at, rate_of_family
+
+
+class Case(enum.IntEnum):
+    FIRST = 0
+    SECOND = 1
+    COEXISTENCE = 2
+    FOUNDER_CONTROL = 3
+    BOUNDARY = 4
+    NEITHER = 5
+    UNLIMITED = 6
+
+
+NAMES = ("1-wins", "2-wins", "coexistence", "founder-control", *["degenerate"] * 3)
+_VERDICTS = (
+    "{0} wins from any start, and {1} dies out.",
+    "{1} wins from any start, and {0} dies out.",
+    "They coexist: each can invade the other.",
+    "Founder control: neither can invade the other, so the start decides who wins.",
+    "Degenerate: a growth rate is exactly 0, so the model sits on the border between regimes.",
+    "Degenerate: neither species can live, even alone.",
+    "Degenerate: these are not two self-limited competitors, so invasion does not decide.",
+)
+
+
+class Regime(eqx.Module):
+    """The outcome for two competitors. In a batch, each field has the batch's axes first."""
+
+    _case: Numbers
+    growth: Numbers
+    """The growth rate of each when rare and alone."""
+    capacity: Numbers
+    """The abundance of each at rest alone; 0 if it cannot live."""
+    invasion: Numbers
+    """The growth rate of each when rare, with the other at its capacity."""
+    species: tuple[str, ...] = eqx.field(static=True)
+    _linear: bool = eqx.field(static=True)
+
+    @property
+    def code(self) -> Numbers:
+        """0 to 4, for `1-wins`, `2-wins`, `coexistence`, `founder-control` and `degenerate`."""
+        return namespace(self._case).minimum(self._case, Case.BOUNDARY.value)
+
+    @property
+    def name(self) -> Any:
+        """One of the names under `code`. For a batch, an array of them."""
+        return np.array(NAMES, object)[np.asarray(self._case)]
+
+    @property
+    def winner(self) -> Any:
+        """The name of the species that wins from any start, or None."""
+        return np.array([*self.species, *[None] * 5], object)[np.asarray(self._case)]
+
+    @property
+    def overlap(self) -> Numbers:
+        """Niche overlap: √(α₁₂ α₂₁). NaN if either cannot live alone, or helps the other."""
+        first, second = self._sensitivities()
+        return (first * second) ** 0.5
+
+    @property
+    def fitness_ratio(self) -> Numbers:
+        """Of 2 to 1: (K₂ / K₁) √(α₁₂ / α₂₁). They coexist between the overlap and its inverse."""
+        first, second = self._sensitivities()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (first / second) ** 0.5
+
+    def _sensitivities(self) -> tuple[Numbers, Numbers]:
+        """The share of its growth that each loses to the other: α₁₂ K₂ / K₁, and its mirror."""
+        xp, living = namespace(self), (self.capacity > 0).all(axis=-1, keepdims=True)
+        share = 1 - self.invasion / xp.where(living, self.growth, 1)
+        share = xp.where(living & (share >= 0), share, np.nan)
+        return share[..., 0], share[..., 1]
+
+    def __repr__(self) -> str:
+        if traced(self) or np.ndim(self._case):
+            return f"Regime(batch of shape {self._case.shape})"
+        return "\n".join(map(printable, explanation(self)))
+
+
+def regime_words(species: Sequence[str]) -> list[str]:
+    """Each `Case` as a label."""
+    wins = [f"{spoken(name)} wins" for name in species]
+    return [
+        *wins,
+        "coexistence",
+        "founder control",
+        "degenerate",
+        "neither lives",
+        "not competitors",
+    ]
+
+
+def explanation(regime: Regime) -> list[str]:
+    """The verdict, and the inequalities that decide it."""
+    names = [spoken(name) for name in regime.species]
+    verdict = _VERDICTS[int(regime._case)].format(*names)
+    if not regime._linear:
+        verdict = verdict.replace(" from any start", "")
+    lines = [sentence(verdict)]
+    if regime._case == Case.UNLIMITED:
+        return lines
+    for i, j in ((0, 1), (1, 0)):
+        growth, capacity, rate = (
+            float(x[i]) for x in (regime.growth, regime.capacity, regime.invasion)
+        )
+        if not capacity:
+            lines.append(f"  {names[i]} cannot live alone: when rare it grows at {growth:.6g}")
+        if not regime.capacity[j] or not (capacity or rate > 0):
+            continue
+        can = "can" if rate > 0 else "cannot" if rate < 0 else "is on the edge, and may or may not"
+        why = ""
+        if regime._linear and capacity:
+            sign, (own, other) = "<=>"[int(np.sign(rate)) + 1], ("₁₂"[i], "₁₂"[j])
+            pressure = capacity * (1 - rate / growth)
+            why = f"K{own} = {capacity:.6g} {sign} α{own}{other} K{other} = {pressure:.6g}, so "
+        lines.append(f"  {names[i]} {can} invade {names[j]}: {why}when rare it grows at {rate:.6g}")
+    if np.isfinite(regime.overlap) and np.isfinite(regime.fitness_ratio):
+        lines.append(
+            f"  niche overlap is {regime.overlap:.6g}, and the fitness ratio of {names[1]} to "
+            f"{names[0]} is {regime.fitness_ratio:.6g}"
+        )
+    return lines
+
+
+def regime(model: Model, *, at_time: Any = None) -> Regime:
+    """Who wins between two competitors, and why. Works under `jit`, `vmap` and `grad`.
+
+    The verdict is that of mutual invasion. For a linear model that is the whole truth. Another
+    may have further stable states with both species, which `equilibria` finds.
+    """
+    rate, time = rate_at(model, two_species(model, "A regime"), at_time)
+    found = concrete(decide(rate, time))
+    if not traced(found) and found._case == Case.BOUNDARY:
+        warn_if_single("a growth rate under about 1e-5 of its terms counts as 0, as one does here")
+    return found
+
+
+def regime_map(family: Callable[[Any, Any], Model], x: Any, y: Any) -> Regime:
+    """The regime of `family(x, y)` for every pair of values, with an axis for x and one for y."""
+    x, y = require(vector(x, "x"), "x"), require(vector(y, "y"), "y")
+    if not len(x) * len(y):
+        raise InputError("A regime map needs at least one x and one y.")
+    _limits.at_most(len(x) * len(y), _limits.MAP_POINTS, "points in a map")
+    rate = rate_of_family(
+        family, (x.min(), y.min()), two_species(family(x.max(), y.max()), "A regime")
+    )
+    points = namespace(x, y).stack(namespace(x, y).meshgrid(x, y, indexing="ij"), axis=-1)
+    return concrete(decide_all(rate, points))
+
+
+def are_two_competitors(model: Any) -> TypeGuard[Model]:
+    """Whether a built-in model is one whose `regime` says all."""
+    if isinstance(model, Community):
+        competes = (model.interactions <= 0).all() and (np.diag(model.interactions) < 0).all()
+        return len(model.species) == 2 and bool(competes)
+    return isinstance(model, Competition) and len(model.species) == 2
+
+
+def two_species(model: Model, what: str) -> tuple[str, ...]:
+    """The names of a model's species, if it has two or can have."""
+    names = names_of(model, None, prefer=2)
+    if len(names) != 2:
+        raise InputError(f"{what} needs two species, but this model has {len(names)}.")
+    return names
+
+
+@tuned_jit
+def decide_all(rate: Rate, points: Array) -> Regime:
+    """The regime at each `p` in a grid."""
+    return jax.lax.map(jax.vmap(lambda p: decide(rate, p)), points)
+
+
+@tuned_jit
+def decide(rate: Rate, p: Array) -> Regime:
+    """The regime at one value of `p`."""
+    units, empty = np.eye(2), jnp.zeros(2)
+    growth = rate(p, empty)
+    growth = jnp.where(jnp.abs(growth) <= rate.rounding(p, empty), 0, growth)
+    capacity, limited = capacities(rate, p)
+    rates, noise = (
+        jnp.stack([of(p, capacity * units[1 - i])[i] for i in (0, 1)])
+        for of in (rate, rate.rounding)
+    )
+    invasion = jnp.where(jnp.abs(rates) <= noise, 0, rates)
+    lives, invades, repelled = capacity > 0, invasion > 0, invasion < 0
+    limited = limited.all() & ~jnp.isnan(invasion).any()
+    if rate.linear:
+        (a, b), (c, d) = rate.with_jacobian(p, empty)[1]
+        limited &= ~((b > 0) & (c > 0) & (b * c >= (1 - digits(0.8)) * a * d))
+    # One that cannot live alone does not resist, whatever the other's rate.
+    holds = lives & (repelled | ((invasion == 0) & ~lives))[::-1]
+    cases = {
+        Case.UNLIMITED: ~limited,
+        Case.NEITHER: ~lives.any(),
+        Case.FOUNDER_CONTROL: holds.all(),
+        Case.FIRST: holds[0] & invades[0],
+        Case.SECOND: holds[1] & invades[1],
+        Case.COEXISTENCE: invades.all(),
+    }
+    case = jnp.int8(Case.BOUNDARY.value)
+    for code, condition in reversed(cases.items()):
+        case = jnp.where(condition, jnp.int8(code.value), case)
+    return Regime(case, growth, capacity, invasion, rate.species, rate.linear)

@@ -1,0 +1,81 @@
+"""The equilibrium that a run comes to."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import traced
+from ..compiling._xla import quick_jit
+from ..models._base import Model, with_field
+from ..solving._algebra import digits, restricted
+from ..solving._stepping import run, safe_log
+from ..trajectories._simulate import integration
+from ._rate import Rate
+from ._roots import polish
+
+_MOST_STEPS = 200_000
+_MOST_IF_STIFF = 256
+
+
+class Frozen(Model):
+    """A model held as it is at one time."""
+
+    rate: Rate
+    time: Array
+
+    def f(self, t: Any, n: Array) -> Array:
+        return self.rate.program(self.rate.constants, self.time, n)
+
+
+def is_stiff(rate: Rate, time: Any, initial: Any) -> bool:
+    """Whether some species live far faster than others, as far as can be told before tracing."""
+    if traced((rate, time, initial)) or len(rate.species) > _MOST_IF_STIFF:
+        return False
+    speeds = np.asarray(_speeds(rate, time, initial))
+    return bool(speeds.max() > 300 * speeds[speeds > 0].min(initial=np.inf))
+
+
+@quick_jit
+def _speeds(rate: Rate, time: Array, n: Array) -> Array:
+    rates, jacobian = rate.with_jacobian(time, n)
+    sizes = jnp.nan_to_num(jnp.abs(jnp.column_stack([rates, jacobian * n])), posinf=0)
+    return jnp.where(n > 0, sizes.sum(axis=1), 0)
+
+
+def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array, Array]:
+    """The equilibrium reached from `initial`, and whether there is one.
+
+    Each leg is four times as long as the last, until Newton's method confirms the end, the run
+    fails, or a leg takes too many steps.
+    """
+    model, key = Frozen(rate, time), jax.random.key(0)
+    solver, steps = (diffrax.Kvaerno5(), _MOST_STEPS // 20) if stiff else (None, _MOST_STEPS)
+
+    def leg(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        log_n, length, *_, count = state
+        job = integration(model, initial, time=length, snapshots=0, solver=solver, max_steps=steps)
+        end = run(with_field(job, ("log_initial",), log_n), key)
+        n, alive = end.final, end.log_final > -jnp.inf
+        rates, jacobian = rate.with_jacobian(time, n)
+        # A species is on its way out if it falls far faster than its own numbers could explain.
+        own = jnp.nan_to_num(jnp.abs(jacobian * n), posinf=0).max(axis=0)
+        present = (n > 0) & ~(rates < -1e4 * own) & (end.log_final - log_n > -10)
+        root, converged = polish(rate, time, present, n, 8)
+        at_root, jacobian = rate.with_jacobian(time, root)
+        close = jnp.where(present, jnp.abs(root - n) <= 1e-3 * n, ~alive | (at_root < 0)).all()
+        # A run that is passing a saddle is near it too, but it has not stopped.
+        size = jnp.abs(restricted(jacobian * root, present)).sum(axis=1)
+        still = (~present | (jnp.abs(rates) <= digits(0.35) * size)).all()
+        stays = jnp.where(present, jnp.abs(end.log_final - log_n) <= 1e-3, True).all()
+        done = end.status.ok & converged & close & still & stays
+        return end.log_final, 4 * length, root, done, end.status.ok, count + 1
+
+    fastest = _speeds(rate, time, initial).max()
+    length = 10 / jnp.where(fastest > 0, fastest, 1)
+    start = safe_log(initial), length, initial, jnp.bool_(False), jnp.bool_(True), jnp.int32(0)
+    end = jax.lax.while_loop(lambda state: ~state[3] & state[4] & (state[5] < 24), leg, start)
+    return jnp.where(end[3], end[2], 0), end[3]

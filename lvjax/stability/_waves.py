@@ -1,0 +1,160 @@
+"""Small waves on a uniform field: their matrix, and the search for the one that grows fastest."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._errors import InputError
+from .._precision import precision
+from ..compiling._program import ignores
+from ..kernels import TopHat
+from ..models._base import with_field
+from ..models._spatial import FieldModel, Spatial, as_spatial, check_field_model
+from ..solving._algebra import digits, restricted, times
+from ..solving._eigenvalues import block_eigenvalues, leading_eigenvalue
+
+# The rough table of a kernel's transform samples it this often in a range, over this many ranges.
+_SAMPLES, _RANGES = 128, 64
+_MOST_MODES = 2048
+
+
+class Fastest(NamedTuple):
+    growth: Array
+    wavenumber: Array
+    frequency: Array
+    noise: Array
+    """A growth rate that is no larger than this has no sign."""
+    lead: Array
+    """How much faster it grows than a push that is the same everywhere."""
+
+
+def uniform_form(model: FieldModel, ring: bool) -> tuple[Spatial, bool]:
+    """The general form of a field that has uniform states, and whether it is taken on its ring."""
+    if not isinstance(ring, bool):
+        raise InputError(f"ring must be true or false, but is {ring!r}.")
+    ring = ring or not hasattr(check_field_model(model).kernel, "range")
+    space = as_spatial(model, ring=ring)
+    n = jnp.ones(len(space.species))
+    if not ignores(lambda x: space.model.f_in_space(n[0], x, n, n)):
+        raise InputError(
+            f"{type(space.model).__name__}.f_in_space depends on the position, so the field has "
+            "no uniform state to analyse. Use spread."
+        )
+    _limits.at_most(len(n), _limits.WAVE_SPECIES, "species, for the linear theory of a field,")
+    return space, ring
+
+
+class Waves:
+    """A wave of wavenumber k obeys dε/dt = (A + B K̃(k) − D k²) ε, among the species `counted`.
+
+    A holds the slopes by the local densities, B those by the averaged ones, and K̃ the kernels'
+    transforms. Each is scaled so that it has no unit of abundance.
+    """
+
+    def __init__(self, space: Spatial, ring: bool, time: Any, n: Array, counted: Array) -> None:
+        def rate(local: Array, averaged: Array) -> Array:
+            return jnp.asarray(space.model.f_in_space(time, jnp.zeros(()), local, averaged), float)
+
+        beside = jnp.where(n == 0, precision().tiny ** 0.4, n)
+        slopes = jax.jacfwd(rate, (0, 1))(beside, beside)
+        local, self._averaged = (restricted(each, counted & (n != 0), 0.0) * n for each in slopes)
+        self._local = local + jnp.diag(jnp.where(counted, rate(n, n), 0))
+        self._space, self._ring, self._counted = space, ring, counted
+        self._shape: Any = with_field(space.kernel, ("self_limitation",), np.zeros(()))
+        self._range = jnp.where(space.range > 0, space.range, 1)
+        bound = jax.lax.stop_gradient(jnp.abs(self._local) + jnp.abs(self._averaged))
+        self._size = jnp.sqrt(jnp.trace(times(bound, bound))) + precision().tiny ** 0.4
+
+    def eigenvalues(self, wavenumbers: Array) -> Array:
+        """By wavenumber, and then by falling real part."""
+        matrices = self._matrices(wavenumbers, self._transforms)
+        return jax.vmap(block_eigenvalues, (0, None))(matrices, self._counted)
+
+    def modes(self, most: int) -> np.ndarray:
+        """The wavenumbers that fit the ring and its grid, from 0."""
+        grid = self._space._grid
+        return 2 * np.pi / grid.length * np.arange(min(grid.cells // 2, most) + 1)
+
+    def span(self) -> tuple[Array, Array]:
+        """Wavenumbers between which the fastest wave lies, unless it is endlessly long or short."""
+        space, counted = jax.lax.stop_gradient(self._space), self._counted
+        lengths = jnp.stack([space.range, jnp.sqrt(space.diffusion / self._size)])
+        usable = counted & (lengths > 0)
+        shortest = jnp.where(usable, lengths, jnp.inf).min(axis=1)
+        all_diffuse = (usable[1] | ~counted).all()
+        high = jnp.where(all_diffuse, 3 / shortest[1], 60 / shortest.min())
+        high = jnp.where(usable.any(), high, 1)
+        return jnp.minimum(0.05 / jnp.where(usable, lengths, 0).max(), high / 100), high
+
+    def fastest(self) -> Fastest:
+        """The wave that grows fastest, of those that are not endlessly long."""
+        if self._ring:
+            modes = jnp.asarray(self.modes(_MOST_MODES)[1:])
+            best, width = modes[jnp.argmax(self._leading(modes, self._tabulated).real)], 0.0
+        else:
+            best, width = jax.lax.stop_gradient(self._near_the_top())
+        points = jnp.append(best * jnp.exp(width * np.array([-1, 0, 1])), 0)
+        values = self._leading(points, self._transforms)
+        growth, uniform = values[1].real, values[3].real
+        best *= jnp.exp(width * _vertex(*values[:3].real)[0])
+        noise = digits(0.7) * self._size
+        return Fastest(growth, best, jnp.abs(values[1].imag), noise, growth - uniform)
+
+    def _near_the_top(self) -> tuple[Array, Array]:
+        """A grid picks the hill, and parabolas climb it. Returns k, and a last width in log k."""
+        low, high = jnp.log(jnp.stack(self.span()))
+        grid, step = jnp.linspace(low, high, 1024 if len(self._local) <= 2 else 256, retstep=True)
+        growth = jax.lax.stop_gradient(self._leading(jnp.exp(grid), self._tabulated).real)
+        heights = _vertex(growth[:-2], growth[1:-1], growth[2:])[1]
+
+        def climb(place: Array, width: Array) -> tuple[Array, None]:
+            points = jnp.exp(place + width * np.array([-1, 0, 1]))
+            values = jax.lax.stop_gradient(self._leading(points, self._transforms).real)
+            return place + width * _vertex(*values)[0], None
+
+        start = grid[1 + jnp.argmax(heights)]
+        place = jax.lax.scan(climb, start, step * np.array([1, 1 / 3, 1 / 30]))[0]
+        return jnp.exp(place), jnp.asarray(digits(0.25))
+
+    def _leading(self, wavenumbers: Array, transforms: Callable[..., Array]) -> Array:
+        matrices = self._matrices(wavenumbers, transforms)
+        return jax.vmap(leading_eigenvalue, (0, None))(matrices, self._counted)
+
+    def _matrices(self, wavenumbers: Array, transforms: Callable[..., Array]) -> Array:
+        space, own = self._space, self._space.kernel.self_limitation
+        length = space._grid.length / self._range if self._ring else None
+        scaled = jnp.append(0, wavenumbers) * self._range[:, None]
+        felt = self._range[:, None] * jax.vmap(transforms)(scaled, length) + own
+        felt = jnp.where(space.range > 0, felt[:, 1:].T / felt[:, 0], 1)
+        damping = wavenumbers[:, None, None] ** 2 * jnp.diag(jnp.asarray(space.diffusion))
+        return self._local + self._averaged * felt[:, None] - damping
+
+    def _transforms(self, scaled: Array, length: Array | None) -> Array:
+        return self._shape.transform(scaled, length=length)
+
+    def _tabulated(self, scaled: Array, length: Array | None) -> Array:
+        """Rough transforms from one FFT, a thousand of which cost as much as one that is exact."""
+        if type(self._shape) is TopHat:
+            return self._transforms(scaled, length)
+        x = np.arange(_SAMPLES * _RANGES + 1) / _SAMPLES
+        inside = 1 if length is None else jnp.clip((length / 2 - x) * _SAMPLES + 0.5, 0, 1)
+        samples = jax.lax.stop_gradient(self._shape(x) * inside)
+        table = jnp.fft.rfft(jnp.append(samples, samples[-2:0:-1])).real / _SAMPLES
+        place = jnp.minimum(scaled * _RANGES / np.pi, len(table) - 2)
+        nearest = jnp.round(place).astype(jnp.int32)
+        left, middle, right = (table[jnp.abs(nearest + i)] for i in (-1, 0, 1))
+        off = place - nearest
+        return middle + off / 2 * (right - left + off * (left + right - 2 * middle))
+
+
+def _vertex(left: Array, middle: Array, right: Array) -> tuple[Array, Array]:
+    """Where from −1 to 1 the parabola through three values is highest, and how high."""
+    slope, bend = (right - left) / 2, left + right - 2 * middle
+    inside = jnp.abs(slope) < -bend
+    place = jnp.where(inside, -slope / jnp.where(inside, bend, -1), jnp.sign(slope))
+    return place, middle + place * (slope + place * bend / 2)

@@ -1,0 +1,48 @@
+"""Telling one sweep from another where no scenario can describe them."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..compiling._program import trace
+from ..ensembles._members import Job, Sweep
+from ..models._spatial import Spatial
+from ..trajectories._integration import Integration
+
+
+def fingerprint_of(sweep: Sweep) -> str:
+    """It changes with any number in the sweep, and with the arithmetic of a user's code."""
+    digest = hashlib.sha256(repr(sweep.shape).encode() + sweep.seeds.tobytes())
+    texts: dict[Any, bytes] = {}
+    for batch in sweep.batches:
+        arrays, rest = eqx.partition(batch.job, eqx.is_array)
+        form = jax.tree.structure(rest), *jax.tree.leaves(rest)
+        if form not in texts:
+            outline = eqx.tree_pformat(rest) + "".join(_programs(batch.job))
+            texts[form] = re.sub(r" at 0x[0-9a-fA-F]+", "", outline).encode()
+        digest.update(texts[form] + repr(batch.entries).encode())
+        for array in map(np.asarray, jax.tree.leaves((arrays, batch.columns, batch.members))):
+            digest.update(repr(array.shape).encode() + array.tobytes())
+    return "p" + digest.hexdigest()[:15]
+
+
+def _programs(job: Job) -> Iterator[str]:
+    """What the model and its kernel compute, with any numbers that they hold in closures."""
+    model: Any = job.model
+    functions = []
+    if isinstance(job, Integration):
+        functions.append((lambda t, n: model.f(t, n), (), (len(job.species),)))
+    else:
+        functions.append((lambda distance: model.kernel(distance), ()))
+    if isinstance(model, Spatial):
+        each = (len(model.species),)
+        functions.append((lambda *place: model.model.f_in_space(*place), (), (), each, each))
+    for function, *shapes in functions:
+        program, constants = trace(lambda *args, f=function: jnp.asarray(f(*args)), *shapes)
+        yield program.text + "".join(np.asarray(each).tobytes().hex() for each in constants)

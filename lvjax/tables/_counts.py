@@ -1,0 +1,170 @@
+"""A table's counts as one list, each with its species and series."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError, listing, unknown, warn
+from ..models._base import species_names
+from ._columns import Columns, Labels
+from ._headings import folded, is_about_the_sample, tidy
+from ._labels import JOINT, joined, labels_in, natural_order, places_of, reordered, series_of
+from ._roles import Roles, listed, separating
+
+_ALONE = {"monoculture", "monocultures", "mono", "alone"}
+
+
+class Counts(NamedTuple):
+    """A list of counts, each with its row of the table."""
+
+    row: np.ndarray
+    value: np.ndarray
+    species: Labels
+    series: Labels
+
+
+def counts_in(table: Columns, used: dict[str, list[int]], roles: Roles, notes: list[str]) -> Counts:
+    columns, option = used["species"] or used["value"], table.reading.option
+    guessed = used["species"] and roles.species is None and roles.value is None
+    advice = f" If the column is not a species, name those that are with {option('species')}."
+    values = table.numbers(columns, advice * bool(guessed))
+    if (values < 0).any():
+        row, column = np.argwhere(values < 0)[0]
+        text = f"{values[row, column]:g}"
+        advice = f" If that means missing, give {option('missing', text)}." * bool(table.positions)
+        raise InputError(
+            f"{table.place(row, columns[column])} is {text}, but no count can be negative.{advice}"
+        )
+    row, across = (index.ravel() for index in np.indices(values.shape))
+    titles = Labels(across, [table.title(i) for i in columns])
+    series = series_of(table, used["series"])
+    series = Labels(series.codes[row], series.names)
+    if used["species"]:
+        names = titles.names if any(table.headings) else list(species_names(None, len(columns)))
+        return Counts(row, values.ravel(), Labels(across, names), series)
+    codes, names = labels_in(table, used["name"][0])
+    series = joined(series, titles) if len(columns) > 1 else series
+    return Counts(row, values.ravel(), Labels(codes[row], names), series)
+
+
+def only(counts: Counts, kept: np.ndarray) -> Counts:
+    row, count, *labels = counts
+    return Counts(row[kept], count[kept], *(Labels(c[kept], names) for c, names in labels))
+
+
+def _cells(counts: Counts, time: np.ndarray) -> np.ndarray:
+    """A number for each series, time and species."""
+    moment = np.unique(time[counts.row], return_inverse=True)[1]
+    pair = counts.series.codes * len(counts.species.names) + counts.species.codes
+    return pair * (moment.max(initial=0) + 1) + moment
+
+
+def tidied(counts: Counts, time: np.ndarray) -> Counts:
+    """Labels that differ only in case or spacing become one, unless they occur side by side."""
+    for field in ("species", "series"):
+        codes, names = getattr(counts, field)
+        usual = np.argsort(-np.bincount(codes, minlength=len(names)), kind="stable").tolist()
+        first: dict[str, int] = {}
+        merged = np.empty(len(names), int)
+        for i in usual:
+            merged[i] = first.setdefault(tidy(names[i]), i)
+        if len(first) < len(names):
+            kept, places = np.unique(merged, return_inverse=True)
+            fewer = counts._replace(**{field: Labels(places[codes], [names[i] for i in kept])})
+            if len(np.unique(_cells(fewer, time))) == len(np.unique(_cells(counts, time))):
+                counts = fewer
+    return counts._replace(series=reordered(counts.series, natural_order(counts.series.names)))
+
+
+def chosen(
+    counts: Counts,
+    table: Columns,
+    roles: Roles,
+    used: dict[str, list[int]],
+    expected: Sequence[str] | None,
+    notes: list[str],
+) -> tuple[Counts, bool]:
+    """The species to fit, in order; and whether that order is meant."""
+    names, order = counts.species.names, list(range(len(counts.species.names)))
+    if used["name"] and roles.species is not None:
+        order = []
+        for name in map(str, listed(roles.species)):
+            found = [names.index(name)] if name in names else places_of([name], names)
+            if found is None:
+                raise unknown(f"species in {table.source}:", name, names)
+            order += found
+        species_names([names[i] for i in order])
+    elif used["name"]:
+        order = [i for i in natural_order(names) if folded(names[i]) not in ("total", "sum")]
+    by_name = places_of(expected, [names[i] for i in order])
+    if by_name is not None and (roles.species is None or len(by_name) == len(order)):
+        order = [order[i] for i in by_name]
+    if len(order) < len(names):
+        kept = set(order)
+        notes.append(
+            f"Species left out: {listing(n for i, n in enumerate(names) if i not in kept)}."
+        )
+    counts = counts._replace(species=reordered(counts.species, order))
+    meant = by_name is not None or roles.species is not None
+    return only(counts, counts.species.codes >= 0), meant
+
+
+def apart(counts: Counts, roles: Roles, notes: list[str]) -> tuple[Counts, set[str]]:
+    """A series in which each species grew by itself becomes one for each. Also their labels."""
+    (codes, names), species = counts.series, counts.species
+    # A single selected value, or a single column of counts, describes every series.
+    choices = [listed(each) for each in (*(roles.where or {}).values(), roles.value)]
+    common = [str(each[0]) for each in choices if len(each) == 1]
+    parts = [{*map(folded, [name, *name.split(JOINT), *common])} for name in names]
+    wanted = [str(label) for label in listed(roles.alone)]
+    for label in wanted:
+        if not any(folded(label) in each for each in parts):
+            raise unknown("series", label, [*filter(None, names), *common])
+    solitary = np.array([bool(each & {*_ALONE, *map(folded, wanted)}) for each in parts])
+    living = np.unique((codes * len(species.names) + species.codes)[counts.value > 0])
+    solitary &= np.bincount(living // len(species.names), minlength=len(names)) > 1
+    if not solitary.any():
+        return counts, set()
+    where = listing(name for name, alone in zip(names, solitary, strict=True) if alone)
+    notes.append(f"Each species is taken to grow by itself{f' in {where}' if where else ''}.")
+    who = Labels(np.where(solitary[codes], species.codes + 1, 0), ["", *species.names])
+    series = joined(counts.series, who)
+    return counts._replace(series=series), set(series.names) - set(names)
+
+
+def check_repeats(
+    table: Columns,
+    counts: Counts,
+    time: np.ndarray,
+    candidates: list[int],
+    used: dict[str, list[int]],
+    roles: Roles,
+) -> None:
+    """Counts that share a cell are repeats, unless some column shows that they are not."""
+    counts = only(counts, ~np.isnan(counts.value))
+    cell = _cells(counts, time)
+    distinct, sizes = np.unique(cell, return_counts=True)
+    if roles.pool or len(distinct) == len(cell):
+        return
+    rows = counts.row[cell == distinct[np.argmax(sizes > 1)]]
+    labels = [i for i in candidates if i not in used["species"] or _is_label(table, i)]
+    option, unit = table.reading.option, "column" if table.reading.transpose else table.unit
+    fault = (
+        f"In {table.source}, {unit}s {table.lines[rows[0]]} and {table.lines[rows[1]]} both count "
+        f"a species at time {time[rows[0]]:g}"
+    )
+    if columns := separating(table, labels + used["where"] + used["dose"], cell, counts.row):
+        titles = [table.title(i) for i in used["series"] + columns]
+        raise InputError(
+            f"{fault}. If they are separate series, give {option('series', *titles)}, or select "
+            f"one with {option('where')}. If they are repeats, give {option('pool', True)}."
+        )
+    repeats = len(cell) - len(distinct)
+    warn(f"{fault}. Such counts are taken as repeats within one series: {repeats:,} in all.")
+
+
+def _is_label(table: Columns, column: int) -> bool:
+    """Whether a column that was taken for a species has only a few values, each as often."""
+    sizes = np.bincount(table.labels(column).codes)
+    return is_about_the_sample(table.headings[column]) or sizes.min() >= 3

@@ -1,0 +1,137 @@
+"""A table of densities in space: a column for each species and a row for each cell, or long."""
+
+import numpy as np
+
+from .._errors import InputError, listing, warn
+from ..models._spatial import Grid
+from ._header import columns_of
+from ._headings import COUNT, NAME, bare, folded
+from ._labelled import Densities, is_count, species_in
+from ._matrices import header_and_body
+from ._numerals import is_number
+from ._rows import Row, Table, cell
+from ._sources import Source
+
+_POSITION = ("x", "position")
+
+
+def read_densities(source: Source, topic: str, grid: Grid) -> Densities:
+    """A column headed x or position may place the rows. A row for each species is read too."""
+    table = source.read(topic, one_column=True)
+    for row in table.rows[:50]:
+        headings = set(map(bare, row.cells))
+        if headings & NAME and headings & set(_POSITION) and (headings & COUNT or source.value):
+            return _long(table, source.value, grid)
+    header, body, width = header_and_body(table, topic)
+    if len(body) < grid.cells - 1 and width in (grid.cells, grid.cells + 1):
+        return _by_rows(table, body, grid)
+    first = body[0].cells
+    numbered = len(body) == grid.cells + 1 and is_count(sorted(first), width)
+    placed = any(folded(text) in _POSITION for text in first)
+    if header is None and (numbered or placed or not is_number(first[0])) and len(body) > 1:
+        header, body = first, body[1:]  # numbers as names
+    if header is None:
+        header = _header_in_a_comment(table, width)
+    names = [""] * (width - len(header or ())) + (header or [])
+    columns = [i for i in range(len(names)) if any(is_number(cell(row, i)) for row in body)]
+    if spare := [name for i, name in enumerate(names) if name and i not in columns]:
+        warn(
+            f"These columns of {table.source} hold no numbers, and were not used: {listing(spare)}."
+        )
+    if len(columns) > 1 and not names[0] and is_count([row.cells[0] for row in body], len(body)):
+        columns = columns[1:]
+    values = dict(zip(columns, np.transpose(table.numbers(body, columns)), strict=True))
+    if len(body) != grid.cells:
+        twice = " The domain is periodic, so leave out its right end." * (len(body) > grid.cells)
+        raise InputError(
+            f"{table.source} has {len(body):,} rows of densities, but the grid has {grid.cells:,} "
+            f"cells, {grid.spacing:g} apart from x = {grid.start:g}. Give a row for each.{twice}"
+        )
+    placing = [i for i in columns if bare(names[i]) in _POSITION]
+    if len(columns) > 1 and not names[columns[0]] and _cells(values[columns[0]], grid) is not None:
+        placing = columns[:1]
+    order = np.arange(grid.cells)
+    if placing and len(columns) > 1:
+        order = _order(values.pop(placing[0]), grid, table.source)
+    labels = [names[i] for i in values]
+    named = len(labels) > 1 and any(labels)
+    densities = _checked(np.array([*values.values()]), body, table.source)[:, order]
+    return Densities(table.source, densities, species_in(labels, table.source) if named else None)
+
+
+def _long(rows: Table, value: str | None, grid: Grid) -> Densities:
+    """A row for each species and cell, as in a result."""
+    table = columns_of(rows, _POSITION)
+    name, position, density = (
+        next((i for i, heading in enumerate(table.headings) if bare(heading) in words), -1)
+        for words in (NAME, _POSITION, COUNT)
+    )
+    used = [name, position, table.find(value) if value else density]
+    x, values = map(table.complete, table.numbers(used[1:]).T, used[1:])
+    codes, species = table.labels(name)
+    for number, count in enumerate(np.bincount(codes)):
+        if count != grid.cells:
+            select = " Select one time, as in { file = …, where = { time = 0 } }."
+            raise InputError(
+                f"{table.source} has {count:,} densities of {species[number]}, but the grid has "
+                f"{grid.cells:,} cells.{select * bool(count % grid.cells == 0)}"
+            )
+    if (values < 0).any():
+        row = int(np.argmin(values))
+        raise InputError(f"{table.place(row, used[2])} is a negative density: {values[row]:g}.")
+    each = [codes == number for number in range(len(species))]
+    densities = np.array([values[own][_order(x[own], grid, table.source)] for own in each])
+    spare = [heading for i, heading in enumerate(table.headings) if heading and i not in used]
+    names = tuple(species) if len(species) > 1 else None
+    return Densities(table.source, densities, names, [table.headings[i] for i in used], spare)
+
+
+def _header_in_a_comment(table: Table, width: int) -> list[str] | None:
+    """NumPy writes its header so."""
+    for row in reversed(table.comments[:50]):
+        words = " ".join(row.cells).lstrip("#").split()
+        if len(words) == width and folded(words[0]) in _POSITION:
+            return words
+    return None
+
+
+def _by_rows(table: Table, body: list[Row], grid: Grid) -> Densities:
+    start = max(len(row.cells) for row in body) - grid.cells
+    labels = [row.cells[0] if start else "" for row in body]
+    if start and all(map(is_number, labels)) and not is_count(labels, len(labels)):
+        raise InputError(
+            f"{table.source} has rows of {grid.cells + 1:,} numbers, but the grid has "
+            f"{grid.cells:,} cells. The domain is periodic, so leave out its right end."
+        )
+    values = np.array(table.numbers(body, range(start, start + grid.cells)))
+    if len(body) > 1 and (folded(labels[0]) in _POSITION or _cells(values[0], grid) is not None):
+        values = values[1:, _order(values[0], grid, table.source)]
+        labels = labels[1:]
+    names = species_in(labels, table.source) if start and len(labels) > 1 else None
+    return Densities(table.source, values, names)
+
+
+def _cells(position: np.ndarray, grid: Grid) -> np.ndarray | None:
+    """The cell at each position, if there is one position in each."""
+    place = (position - grid.start) / grid.spacing
+    cells = np.round(place) % grid.cells
+    centred = (np.abs(place - np.round(place)) < 0.1).all()
+    return cells if centred and len(np.unique(cells)) == grid.cells else None
+
+
+def _order(position: np.ndarray, grid: Grid, source: str) -> np.ndarray:
+    if (cells := _cells(position, grid)) is None:
+        raise InputError(
+            f"The positions in {source} run from {position.min():g} to {position.max():g}, but "
+            f"must be those of the cells, each once: {grid.spacing:g} apart from {grid.start:g}."
+        )
+    return np.argsort(cells)
+
+
+def _checked(densities: np.ndarray, body: list[Row], source: str) -> np.ndarray:
+    if (densities < 0).any():
+        row = int(np.argmax((densities < 0).any(axis=0)))
+        raise InputError(
+            f"{source}, line {body[row].line} has a negative density: {densities[:, row].min():g}."
+        )
+    return densities

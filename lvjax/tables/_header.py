@@ -1,0 +1,223 @@
+"""A table with a header over its columns: finding that header among titles, units and notes."""
+
+import dataclasses
+import itertools
+import os
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._errors import InputError, listing, warn
+from ._columns import Columns
+from ._dates import is_date
+from ._headings import bare, is_time
+from ._numerals import is_number
+from ._reading import Reading
+from ._rows import Row, Table, cell, read_rows
+
+_TOP = 50
+FOOTER = re.compile(r"(?i)(totals?|sum|mean|average|sd|se|median)\W*$|(sources?|notes?)\b")
+
+
+def _is_value(text: str) -> bool:
+    return is_number(text) or is_date(text)
+
+
+def columns_of(table: Table, wanted: Collection[str] = ()) -> Columns:
+    """A row that holds one of the `wanted` headings is the header."""
+    header = _header(table, {bare(name) for name in wanted} - {""})
+    body = table.rows
+    if header is not None:
+        body = [row for row in body if row.line > header.line and row.cells != header.cells]
+    first, last = 0, len(body)
+    while first < min(last, 2) and _holds_units(body[first], body[2:_TOP], table.reading):
+        first += 1
+    while last > first and _is_footer(body[last - 1]):
+        last -= 1
+    skipped, body = [*body[:first], *body[last:]], body[first:last]
+    skipped += [row for row in table.comments if body and body[0].line < row.line < body[-1].line]
+    unit = "Columns" if table.reading.transpose else "Lines"
+    lines = listing(sorted(row.line for row in skipped))
+    notes = [f"{unit} left out, as not data: {lines}."] * bool(skipped)
+
+    headings = _aligned(table, header, body)
+    _limits.at_most(len(headings) * len(body), _limits.CELLS, f"cells in {table.source}")
+    cells = [
+        np.array(each, object)
+        for each in itertools.zip_longest(*(row.cells for row in body), fillvalue="")
+    ]
+    cells += [np.full(len(body), "", object)] * (len(headings) - len(cells))
+    kept = [i for i, heading in enumerate(headings) if heading or cells[i].any()]
+    return Columns(
+        table.source,
+        [headings[i] for i in kept],
+        [cells[i] for i in kept],
+        np.array([row.line for row in body], int),
+        table.reading,
+        "line",
+        [table.position(i) for i in kept],
+        table.separator != ";",
+        tuple(notes),
+    )
+
+
+def _holds_units(row: Row, later: Sequence[Row], reading: Reading) -> bool:
+    """Whether a row has no number, and no label that the data have too."""
+    texts = [(i, text) for i, text in enumerate(row.cells) if not reading.is_missing(text)]
+    if not texts:
+        return set(row.cells) <= {"", "-", "–"}
+    return not any(
+        _is_value(text) or any(cell(other, i) == text for other in later) for i, text in texts
+    )
+
+
+def _is_footer(row: Row) -> bool:
+    texts = [text for text in row.cells if text]
+    return bool(FOOTER.match(texts[0])) or (len(texts) == 1 and not _is_value(texts[0]))
+
+
+def _header(table: Table, wanted: set[str]) -> Row | None:
+    top = table.rows[:_TOP]
+    # NumPy writes its header as a comment.
+    remarks = [
+        Row(row.line, cells)
+        for row in reversed(table.comments[:_TOP])
+        for first in [row.cells[0].lstrip("# ")]
+        for cells in (
+            [first, *row.cells[1:]],
+            " ".join([first, *row.cells[1:]]).replace(",", " ").split(),
+        )
+    ]
+    sample = table.rows[:: len(table.rows) // 200 + 1]
+    width = max((len(row.cells) for row in sample if any(map(_is_value, row.cells))), default=0)
+
+    def is_word(text: str) -> bool:
+        return not _is_value(text) and not table.reading.is_missing(text)
+
+    numeric = [
+        i
+        for i in range(min(width, 1000))
+        for texts in [[cell(row, i) for row in sample]]
+        if 0 < sum(map(_is_value, texts)) >= sum(map(is_word, texts)) - 2
+    ]
+
+    def words(row: Row) -> int:
+        return sum(is_word(cell(row, i)) for i in numeric)
+
+    def rank(row: Row) -> tuple[Any, ...]:
+        """Of rows alike, a title comes before the header, and units after it."""
+        timed = any(map(is_time, row.cells))
+        known = len(wanted & {bare(text) for text in row.cells})
+        return known, timed, len(set(row.cells) - {""}), -row.line if timed else row.line
+
+    clean = [not words(row) and len(row.cells) >= min(width, 2) for row in top]
+    start = next((i for i in range(len(top)) if all(clean[i : i + 2]) and numeric), len(top))
+    above = [row for row in top[:start] if len(row.cells) >= min(width, 2)]
+    if named := [row for row in above if rank(row)[0]]:
+        return max(named, key=rank)
+    # Species may have numbers for names, but the first column's heading is a word.
+    for rows in (
+        [row for row in above if 2 * words(row) > len(numeric)],
+        [row for row in above if numeric and is_word(cell(row, numeric[0]))],
+    ):
+        if rows := [row for row in rows if 2 * len(row.cells) > width]:
+            return max(rows, key=rank)
+    if len(top) > 1 and not top[0].cells[0] and all(row.cells[0] for row in sample[1:]):
+        return top[0]
+    before = [row for row in remarks if not top or row.line < top[0].line]
+    fitting = [row for row in before if len(row.cells) == (width or len(row.cells))]
+    headed = [row for row in fitting if any(rank(row)[:2]) or "t" in map(bare, row.cells)]
+    return headed[0] if headed else None
+
+
+def _aligned(table: Table, header: Row | None, body: Sequence[Row]) -> list[str]:
+    """A heading for every column, if no row's cells may have slipped."""
+    lengths = {len(row.cells) for row in body}
+    if header is None:
+        header = Row(0, [""] * min(lengths, default=0)) if table.separator == " " else None
+    if header is None:
+        return [""] * max(lengths, default=0)
+    headings = list(header.cells)
+    numbered = [row.cells[0] for row in body[:3]] == ["1", "2", "3"][: len(body)]
+    if numbered and lengths == {len(headings) + 1} and table.separator != ",":
+        headings.insert(0, "")  # R's row numbers
+    ragged = lengths != {len(headings)} and table.separator and not table.reading.transpose
+    for row in body if ragged else ():
+        beyond = filter(None, row.cells[len(headings) :])
+        slipped = any(is_number(text) or table.reading.is_missing(text) for text in beyond)
+        if slipped or (table.separator == " " and len(row.cells) != len(headings)):
+            cause = {
+                ",": " A decimal comma needs quotes, or another separator.",
+                " ": " Between blanks, a heading must be one word, and a missing value NA.",
+            }.get(table.separator, "")
+            raise InputError(
+                f"{table.source}, line {row.line} has {len(row.cells)} cells, "
+                f"but the header has {len(headings)}.{cause}"
+            )
+    return headings + [""] * (max(lengths, default=0) - len(headings))
+
+
+def selected(table: Table, where: Any) -> Table:
+    """The header and the rows that `where` picks, without the columns that are then all alike."""
+    columns = columns_of(table, [str(name) for name in where] if isinstance(where, dict) else ())
+    chosen = columns.where(where)
+    spent = {chosen.find(name) for name, value in where.items() if not isinstance(value, list)}
+    kept = [i for i in range(len(chosen.headings)) if i not in spent]
+    rows = [Row(0, [chosen.headings[i] for i in kept])]
+    cells = zip(*(chosen.cells[i] for i in kept), strict=True)
+    rows += [Row(line, list(row)) for line, row in zip(chosen.lines.tolist(), cells, strict=False)]
+    positions = tuple(chosen.positions[i] for i in kept)
+    return dataclasses.replace(table, rows=rows, comments=[], positions=positions)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    transpose: bool = False,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    missing: Any = (),
+) -> pd.DataFrame:
+    """A CSV, TSV or xlsx file, as people save them, with each row's line as its index.
+
+    A column of numbers becomes floats, and one of dates becomes dates. Any other stays text, so
+    that `fit` can name the cell at fault.
+
+    Args:
+        path: The file.
+        sheet: Which sheet of a workbook.
+        transpose: Whether the samples are columns.
+        encoding: Such as `"cp1251"`, if the file is not Unicode.
+        separator: If it is not a comma, a semicolon, a tab, a bar or blanks.
+        decimal: `"."` or `","`, if the numbers leave it open.
+        dates: `"dmy"`, `"mdy"` or `"ymd"`, if the dates leave it open.
+        missing: Further ways to write a missing value, such as -999.
+    """
+    reading = Reading(sheet, transpose, encoding, separator, decimal, dates, missing)
+    table = columns_of(read_rows(Path(path), "", reading))
+    for note in table.notes:
+        warn(f"In {table.source}: {note}")
+    found: dict[int, Any] = dict(enumerate(table.cells))
+    numeric = []
+    for i in range(len(found)):
+        if (clock := table.clock(i)) is not None:
+            found[i] = clock
+        elif (moments := table.moments(i)) is not None:
+            found[i] = moments
+        elif all(is_number(text) or reading.is_missing(text) for text in table.labels(i).names):
+            numeric.append(i)
+        elif reading.missing:
+            found[i] = np.where(
+                [text.casefold() in reading.missing for text in found[i]], "", found[i]
+            )
+    found |= dict(zip(numeric, table.numbers(numeric).T, strict=True))
+    frame = pd.DataFrame(found, index=pd.Index(table.lines, name="column" if transpose else "line"))
+    return frame.set_axis(table.headings, axis=1)

@@ -1,0 +1,171 @@
+"""What a table's cells mean: a vector or a matrix."""
+
+import dataclasses
+import itertools
+import re
+
+import numpy as np
+
+from .. import _limits
+from .._errors import InputError, listing, unknown
+from ._header import FOOTER, columns_of
+from ._headings import bare, folded
+from ._labelled import Labelled, is_count, match_names, species_in
+from ._numerals import is_missing, is_number
+from ._pairs import pair_columns, read_pairs
+from ._rows import Row, Table, cell
+from ._sources import Source
+
+_LABEL_HEADINGS = ("", "species", "name", "taxon", "sp", "id")
+# Headings that may stand beside a matrix without being species.
+_BESIDE = re.compile(r"growth|susceptibilit|capacit|harvest|abundance|total$|sum$")
+
+
+def _has_number(row: Row) -> bool:
+    """A missing number counts, so that its row is not taken for a title and dropped."""
+    infinite = [re.fullmatch(r"(?i)[+-]?inf", text) for text in row.cells]
+    return any(map(is_number, row.cells)) or any(infinite) or all(map(is_missing, row.cells))
+
+
+def _names(heading: str, topic: str) -> bool:
+    """Whether a heading is the topic, in the singular or the plural."""
+    return bare(heading) in (folded(topic), f"{folded(topic)}s", f"{folded(topic)[:-1]}ies")
+
+
+def header_and_body(table: Table, topic: str) -> tuple[list[str] | None, list[Row], int]:
+    """The header if there is one, the rows under it, and their width. Titles are left out."""
+    rows = list(table.rows)
+    while len(rows) > 1 and FOOTER.match(rows[-1].cells[0]):
+        rows.pop()
+    last = set(rows[-1].cells) - {""} if rows else set()
+    if len(last) > 1 and not _has_number(rows[-1]) and last <= {row.cells[0] for row in rows[:-1]}:
+        # The names of a matrix's columns may stand below it.
+        header, body, width = header_and_body(dataclasses.replace(table, rows=rows[:-1]), topic)
+        pairs = itertools.zip_longest(rows[-1].cells, header or (), fillvalue="")
+        return [below or above for below, above in pairs], body, width
+    first = next((i for i, row in enumerate(rows) if _has_number(row)), None)
+    if first is None:
+        raise InputError(f"{table.source} holds no numbers.")
+    above, body = rows[:first], rows[first:]
+    width = max(len(row.cells) for row in body)
+    if len(body) > 1 and not body[0].cells[0] and any(row.cells[0] for row in body):
+        return body[0].cells, body[1:], width  # an empty corner, then numbers as names
+    for row in sorted(above, key=lambda row: (not _names(row.cells[-1], topic), -row.line)):
+        # One cell over a wider table is a title, unless it is the name of a row left empty.
+        if len(row.cells) >= width - 1 and (len(row.cells) > 1 or width == 1):
+            return row.cells, [r for r in rows if r.line > row.line], width
+    return None, body, width
+
+
+def read_vector(source: Source, topic: str) -> Labelled:
+    """A column or a row of numbers. Of several columns, the one headed `topic` is read."""
+    table, wanted = source.read(topic, one_column=True), source.value or topic
+    header, body, width = header_and_body(table, wanted)
+    if header is not None:
+        header = [""] * (width - len(header)) + header
+    headings = [folded(text) for text in header or ()]
+    numeric = [i for i in range(width) if any(is_number(cell(row, i)) for row in body)]
+    labels = [i for i in range(width) if i not in numeric and any(cell(row, i) for row in body)]
+    labels = [i for i in range(len(headings)) if headings[i] in _LABEL_HEADINGS[1:]] or labels
+    if not labels and width > 1 and headings[:1] == [""]:
+        labels = [0]
+    numeric = [i for i in numeric if i not in labels]
+    columns = [i for i, text in enumerate(header or ()) if _names(text, wanted)]
+    across = [row for row in body if labels and _names(cell(row, labels[0]), wanted)]
+    if source.value and not columns and not across:
+        raise unknown(f"column in {table.source}:", wanted, header or ())
+    columns = columns or numeric
+
+    if len(columns) == 1:
+        names = species_in([cell(row, labels[0]) for row in body], table.source) if labels else None
+        values = np.ravel(table.numbers(body, columns))
+        return Labelled(table.source, values, names, *_usage(header, [*labels[:1], *columns]))
+    if len(across or body) == 1 and numeric:
+        columns = range(numeric[0] if labels[:1] == [0] else 0, max(width, len(headings)))
+        names = species_in([header[i] for i in columns], table.source) if header else None
+        return Labelled(table.source, np.ravel(table.numbers(across or body, columns)), names)
+    example = header[columns[-1]] if header and columns else "…"
+    raise InputError(
+        f"{table.source} has {len(columns)} columns of numbers, but {topic} takes one. "
+        f"Give that column the heading {topic!r}, or name it, as in "
+        f"{table.reading.option('value', example)}."
+    )
+
+
+def _usage(header: list[str] | None, read: list[int]) -> tuple[list[str], list[str]]:
+    used = [header[i] for i in read if header[i]] if header else []
+    return used, [text for text in header or () if text and text not in used]
+
+
+def read_matrix(source: Source, topic: str) -> Labelled:
+    """A square of numbers, or a list of pairs."""
+    table = source.read(topic)
+    try:
+        columns = columns_of(table)
+    except InputError:
+        return _as_square(table, topic)  # whose header may be shorter than its rows
+    if (sides := pair_columns(columns)) is None:
+        return _as_square(table, topic)
+    matrix, species, column = read_pairs(columns, *sides, topic, source.value, table.fill)
+    return Labelled(table.source, matrix, species, *_usage(columns.headings, [*sides, column]))
+
+
+def _beside(header: list[str], body: list[Row]) -> list[int]:
+    """Columns to the right of the names that are plainly not part of the matrix."""
+    species = {folded(row.cells[0]) for row in body}
+    return [
+        i
+        for i, heading in enumerate(header)
+        if i and heading and folded(heading) not in species
+        if _BESIDE.match(folded(heading)) or _is_text([cell(row, i) for row in body])
+    ]
+
+
+def _is_text(cells: list[str]) -> bool:
+    return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+
+
+def _as_square(table: Table, topic: str) -> Labelled:
+    """Names may stand above it, to its left, or both."""
+    header, body, width = header_and_body(table, topic)
+    if (
+        header is not None
+        and len(header) == width > len(body) + 1
+        and (out := _beside(header, body))
+    ):
+        kept = [i for i in range(width) if i not in out]
+        rows = [Row(row.line, [cell(row, i) for i in kept]) for row in (Row(0, header), *body)]
+        table = dataclasses.replace(table, rows=rows, positions=[*map(table.position, kept)])
+        used, spare = _usage(header, kept)
+        return _as_square(table, topic)._replace(used=used, spare=spare)
+    if header is None and len(body) == width > 1 and not is_number(body[0].cells[0]):
+        header, body = body[0].cells, body[1:]  # a corner with a heading, then numbers as names
+    elif header is None and len(body) == width + 1 and is_count(body[0].cells, width):
+        body = body[1:]
+    # Row names may be numbers too, but then the corner over them shows it.
+    cornered = header is not None and (len(header) < width or folded(header[0]) in _LABEL_HEADINGS)
+    wordy = sum(not is_number(row.cells[0]) for row in body) > len(body) / 2
+    start = int(wordy or cornered or (header is not None and width == len(body) + 1))
+    start = max(start, not any(row.cells[0] for row in body))
+    _limits.at_most(width - start, _limits.SPECIES, f"species in {table.source}")
+    values = np.array(table.numbers(body, range(start, width)))
+    if len(body) != width - start:
+        raise InputError(
+            f"{table.source} holds {len(body)} × {width - start} numbers, but {topic} must be "
+            "square. Row i holds the effects on species i."
+        )
+    if header is not None and len(header) > width:
+        raise InputError(f"{table.source} has no numbers under {listing(header[width:])}.")
+    labels = [row.cells[0] for row in body]
+    down = species_in(labels, table.source) if start and any(labels) else None
+    across = None
+    if header is not None and len(header) >= len(body):
+        across = species_in(header[-len(body) :], table.source)
+    if down and across:
+        values = values[:, match_names(down, across, f"The header of {table.source}", "its rows")]
+    elif header is not None and start and all(map(is_number, down or across or ["none"])):
+        # Numbers as names, in order on one side and not on the other.
+        plain = [str(i + 1) for i in range(len(body))]
+        down, across = down or tuple(plain), across or tuple(plain)
+        values = values[:, match_names(down, across, f"The header of {table.source}", "its rows")]
+    return Labelled(table.source, values, down or across)

@@ -1,0 +1,43 @@
+"""A table that a scenario points to, with the options for reading it."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from .._checks import require, scalar
+from .._errors import InputError, brief, unknown
+from ._header import selected
+from ._reading import Reading
+from ._rows import Table, read_rows
+
+_READING = ("sheet", "transpose", "encoding", "separator", "decimal", "dates", "missing")
+OPTIONS = ("file", *_READING, "where", "value", "fill")
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    path: Path
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in self.options:
+            if name not in OPTIONS:
+                raise unknown(f"option for {self.path}:", name, OPTIONS)
+        if not isinstance(self.value, str | None):
+            raise InputError(f"value must be a column's heading, but is {brief(self.value)}.")
+
+    @property
+    def value(self) -> str | None:
+        """The heading of the column to read."""
+        return self.options.get("value")
+
+    def read(self, topic: str, *, one_column: bool = False) -> Table:
+        given = {name: self.options[name] for name in _READING if name in self.options}
+        reading = Reading(**given, caller="scenario")
+        table = read_rows(self.path, topic, reading, one_column=one_column)
+        if "where" in self.options:
+            table = selected(table, self.options["where"])
+        if "fill" in self.options:
+            fill = float(require(scalar(self.options["fill"], "fill"), "fill"))
+            table = dataclasses.replace(table, fill=fill)
+        return table

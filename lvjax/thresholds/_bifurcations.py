@@ -1,0 +1,199 @@
+"""The verb `bifurcations`: where along a parameter the equilibria change."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _limits
+from .._checks import Numbers, namespace, traced, whole
+from .._errors import InputError, listing, unknown, warn
+from .._text import counted, table
+from ..models._base import Model
+from ..models._spatial import FieldModel
+from ..stability._rate import Species, rate_of_family
+from ._search import Branch, check_search, differentiable, search, search_traced
+from ._test_functions import (
+    JUMP,
+    KINDS,
+    PATTERN,
+    TRANSCRITICAL,
+    Chart,
+    chart_of,
+    check_range,
+    just_inside,
+)
+
+
+class Bifurcations(eqx.Module):
+    """The bifurcations in a range, one to a row, in ascending order.
+
+    Under `jit` or `vmap` the number of rows is fixed, and those past `count` hold NaN.
+    """
+
+    value: Numbers
+    abundance: Numbers
+    changes_outcome: Numbers
+    """Whether a stable state is involved."""
+    invades_above: Numbers
+    """At a transcritical point: whether the `invader` can invade above the value, or below it."""
+    wavenumber: Numbers
+    """At the onset of a pattern, that of its wave, in radians per unit length; elsewhere NaN."""
+    _kind: Numbers
+    _invader: Numbers
+    count: Numbers
+    _unresolved: Numbers
+    """A value near which the search was in trouble, or NaN."""
+    low: Numbers
+    high: Numbers
+    branches: tuple[Branch, ...]
+    """The curves that were followed. There are none under `jit` or `vmap`."""
+    species: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def kind(self) -> np.ndarray:
+        """`"transcritical"`, `"fold"`, `"hopf"`, `"branch-point"` or, in space, `"pattern"`."""
+        return np.array(KINDS, object)[np.asarray(self._kind)]
+
+    @property
+    def invader(self) -> np.ndarray:
+        """The species that enters or leaves at a transcritical point; elsewhere None."""
+        return np.array([*self.species, None], object)[np.asarray(self._invader)]
+
+    @property
+    def ok(self) -> Numbers:
+        """Whether every branch was followed to its end, and every point found has a row."""
+        return namespace(self).isnan(self._unresolved) & (self.count <= self.value.shape[-1])
+
+    def first(self, kind: str | None = None, invader: str | None = None) -> Numbers:
+        """The lowest value at which the outcome changes, of that kind and invader if given.
+
+        If there is none, that is an error; under a transformation, the result is NaN.
+        """
+        match = self.changes_outcome
+        for what, name, known, codes in (
+            ("kind", kind, KINDS[1:JUMP], self._kind - 1),
+            ("species", invader, self.species, self._invader),
+        ):
+            if name is not None and name not in known:
+                raise unknown(what, name, known)
+            match = match if name is None else match & (codes == known.index(name))
+        if isinstance(self.value, np.ndarray) and not match.any():
+            raise InputError(
+                f"No threshold of that kind changes the outcome from {self.low:g} to {self.high:g}."
+            )
+        xp = np if isinstance(self.value, np.ndarray) else jnp
+        chosen = match & (xp.cumsum(match, axis=-1) == 1)
+        return xp.where(match.any(axis=-1), xp.where(chosen, self.value, 0).sum(axis=-1), np.nan)[
+            ()
+        ]
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __repr__(self) -> str:
+        if traced(self) or np.ndim(self.count):
+            return f"Bifurcations(batch of shape {self.count.shape})"
+        span = f"from {self.low:g} to {self.high:g}"
+        if not self.count:
+            return f"No threshold was found {span}."
+        rows = []
+        for i in range(min(int(self.count), len(self), 24)):
+            side = "above" if self.invades_above[i] else "below"
+            who = "" if self.invader[i] is None else f"{self.invader[i]} invades {side}"
+            who = f"wavenumber {self.wavenumber[i]:.6g}" if self.kind[i] == "pattern" else who
+            place = listing((f"{n:.6g}" for n in self.abundance[i]), 6)
+            changes = "changes" if self.changes_outcome[i] else "stays"
+            rows.append([f"{self.value[i]:.9g}", self.kind[i], changes, place, who])
+        lines = table(["value", "kind", "outcome", "abundance", ""], rows, total=int(self.count))
+        return "\n".join([f"{counted(int(self.count), 'bifurcation')} {span}:", *lines])
+
+
+def bifurcations(
+    family: Callable[[Any], Model | FieldModel],
+    low: Any,
+    high: Any,
+    *,
+    species: Species = None,
+    ring: bool = False,
+    steps: int = 500,
+    max_count: int = 16,
+    progress: bool | None = None,
+) -> Bifurcations:
+    """The transcritical, fold and Hopf points of a family's non-negative equilibria.
+
+    Each branch is followed, round its folds too, and each zero of an invasion rate or of an
+    eigenvalue's real part is solved for with its gradient, to 1e-8 of the range or better. The
+    values are differentiable in whatever else `family` uses, and batch under `vmap`.
+
+    For a field these are the uniform states, and the onset of patterns on them is found too.
+
+    Args:
+        family: A function from one number to a model, written with `jax.numpy`.
+        low: The lower end of the range.
+        high: The upper end.
+        species: Their number or names, if the model leaves that open.
+        ring: For a field, whether to count only the waves that fit its domain.
+        steps: No step is longer than 1 / `steps` of the range.
+        max_count: The number of rows under `jit` or `vmap`. Otherwise it grows as needed.
+        progress: Whether a search of many species shows its progress. By default, in a terminal.
+    """
+    low, high = check_range(low, high)
+    inside = just_inside(low, high)
+    rate = rate_of_family(family, inside[:1], species, ring)
+    start, end = (_usable(family, *pair) for pair in zip((low, high), inside, strict=True))
+    steps, slots = check_search(rate, steps), whole(max_count, "max_count", 1)
+    _limits.at_most(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
+    chart = chart_of(jax.lax.stop_gradient(rate), start[None], (end - start)[None, None])
+    if traced(chart):
+        events, present, count, unresolved = search_traced(chart, steps, slots)
+        branches = ()
+    else:
+        chart = jax.tree.map(np.asarray, chart)
+        events, present, unresolved, branches = search(chart, steps, draw=True, progress=progress)
+        count = np.asarray(len(present))
+    if traced(rate):
+        chart = Chart(rate, chart.origin, chart.axes, chart.scale)
+        events = differentiable(chart, events, present)
+    xp, used = namespace(events), events.kind > 0
+    value = chart.parameters(events.point)[:, 0]
+    value = value if traced(value) else _snapped(value, low, high)
+    result = Bifurcations(
+        xp.where(used, value, np.nan),
+        xp.where(used[:, None], chart.abundance(events.point, present), np.nan),
+        used & events.changes_outcome,
+        (events.kind == TRANSCRITICAL) & events.rising,
+        xp.where(events.kind == PATTERN, events.wavenumber, np.nan),
+        events.kind,
+        xp.where(events.kind == TRANSCRITICAL, events.test, -1),
+        count,
+        start + unresolved * (end - start),
+        low,
+        high,
+        branches,
+        rate.species,
+    )
+    if not traced(result) and not result.ok:
+        warn(
+            f"A branch of equilibria could not be followed near {result._unresolved:.6g}, where "
+            "the model may jump or be undefined. A threshold there is not listed."
+        )
+    return result
+
+
+def _usable(family: Callable[[Any], Any], end: Numbers, inside: Numbers) -> Numbers:
+    """The end of the range, or a point just inside it if the family refuses the end alone."""
+    family(inside)
+    try:
+        family(end)
+    except (InputError, ZeroDivisionError):
+        return inside
+    return end
+
+
+def _snapped(value: np.ndarray, low: Numbers, high: Numbers) -> np.ndarray:
+    """Within the range, and 0 for what differs from 0 by rounding alone."""
+    return np.clip(np.where(np.abs(value) < 1e-14 * (high - low), 0, value), low, high)

@@ -1,0 +1,185 @@
+"""The verb `boundaries`: bifurcations as curves in two parameters."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import shape_of, traced, vector
+from .._errors import InputError, warn
+from ..compiling._xla import quick_jit
+from ..models._base import Model
+from ..models._spatial import FieldModel
+from ..solving._algebra import off_grid
+from ..stability._rate import Species, rate_of_family
+from ._continuation import Path, Signs, follow, passes
+from ._search import check_search, search
+from ._test_functions import (
+    FOLD,
+    HOPF,
+    KINDS,
+    PATTERN,
+    TRANSCRITICAL,
+    Chart,
+    chart_of,
+    check_range,
+    just_inside,
+    path_slots,
+)
+
+_LINES = 8
+
+
+class Boundary(NamedTuple):
+    """A curve of bifurcations of one kind."""
+
+    x: np.ndarray
+    y: np.ndarray
+    abundance: np.ndarray
+    kind: str
+    invader: str | None
+    """The species that enters or leaves, along a transcritical curve."""
+    changes_outcome: bool
+
+    def __repr__(self) -> str:
+        who = f" of {self.invader}" if self.invader else ""
+        start, end = (f"({self.x[i]:.4g}, {self.y[i]:.4g})" for i in (0, -1))
+        effect = "changes" if self.changes_outcome else "keeps"
+        return f"Boundary({self.kind}{who} from {start} to {end}; {effect} the outcome)"
+
+
+def boundaries(
+    family: Callable[[Any, Any], Model | FieldModel],
+    x_range: Any,
+    y_range: Any,
+    *,
+    species: Species = None,
+    ring: bool = False,
+    steps: int = 200,
+) -> list[Boundary]:
+    """The curves of transcritical, fold, Hopf and pattern points in a box of two parameters.
+
+    A curve is found if it crosses one of eight lines along either parameter; for a field, also
+    one along each edge. It is then followed both ways, and is cut where it starts or stops
+    changing the outcome.
+
+    Args:
+        family: A function from two numbers, x and y, to a model, written with `jax.numpy`.
+        x_range: The lowest and the highest x.
+        y_range: The lowest and the highest y.
+        species: Their number or names, if the model leaves that open.
+        ring: For a field, whether to count only the waves that fit its domain.
+        steps: No step is longer than 1 / `steps` of either range.
+    """
+    low, high = np.transpose([check_pair(x_range, "x"), check_pair(y_range, "y")])
+    corners = list(itertools.product(*np.transpose(just_inside(low, high))))
+    rate = rate_of_family(family, corners[0], species, ring)
+    for corner in corners[1:]:
+        family(*corner)
+    if traced(rate):
+        raise InputError("boundaries returns curves of any length, so it cannot be traced.")
+    steps = check_search(rate, steps)
+    plane = jax.tree.map(np.asarray, chart_of(rate, low, np.diag(high - low)))
+    curves: list[tuple[np.ndarray, int, np.ndarray]] = []
+    found = []
+    for start, heading, present, test in _crossings(plane, steps):
+        same = (c for who, what, c in curves if (who == present).all() and what == test)
+        if any(_runs_through(curve, start) for curve in same):
+            continue
+        points, kinds, changes = _both_ways(plane, present, test, start, heading, steps)
+        curves.append((present, test, points))
+        found += _pieces(plane, present, test, points, kinds, changes)
+    return found
+
+
+def check_pair(ends: Any, name: str) -> tuple[Any, Any]:
+    """The two ends of the range of x or y."""
+    ends = vector(ends, f"{name}_range")
+    if len(ends) != 2 or traced(ends):
+        raise InputError(f"{name}_range must be two plain numbers, but is {shape_of(ends)}.")
+    return check_range(ends[0], ends[1], f"The {name} range")
+
+
+def _crossings(
+    plane: Chart, steps: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, int]]:
+    """Bifurcations on lines across the box: the point, a way off the line, the subset, the test."""
+    # A field is often uniform only in a small corner, where its ranges are short.
+    rim = [0.0021, 0.9979] if plane.rate.waves else []
+    for free, place in itertools.product((0, 1), [*off_grid(_LINES), *rim]):
+        origin = plane.origin + place * plane.axes[:, 1 - free]
+        line = Chart(plane.rate, origin, plane.axes[:, [free]], plane.scale)
+        events, present, unresolved, _ = search(line, steps, draw=False)
+        if not np.isnan(unresolved):
+            warn("The model jumps or is undefined somewhere, so a boundary may be missing.")
+        for point, test, who in zip(events.point, events.test, present, strict=True):
+            start = np.insert(point, plane.count + 1 - free, place)
+            yield start, np.eye(len(start))[plane.count + 1 - free], who, int(test)
+
+
+def _runs_through(curve: np.ndarray, point: np.ndarray) -> bool:
+    return bool(passes(curve[:-1], curve[1:], point).any())
+
+
+def _both_ways(
+    plane: Chart, present: np.ndarray, test: int, start: np.ndarray, heading: np.ndarray, steps: int
+) -> list[np.ndarray]:
+    halves = []
+    for way in (1, -1):
+        path, *labels = jax.tree.map(
+            np.asarray, _follow(plane, present, np.int32(test), start, way * heading, steps)
+        )
+        if path.length == len(path.points):
+            warn("A boundary was too long to follow to its end.")
+        points = path.points[: path.length]
+        inside = (np.abs(points[:, -2:] - 0.5) <= 0.5).all(axis=1)
+        inside &= (~present | (points[:, :-2] >= 0)).all(axis=1)
+        halves.append([each[: path.length][inside] for each in (points, *labels)])
+        if path.closed:
+            return halves[0]
+    return [np.concatenate([back[:0:-1], on]) for on, back in zip(*halves, strict=True)]
+
+
+@quick_jit
+def _follow(
+    plane: Chart, present: Array, test: Array, start: Array, heading: Array, steps: int
+) -> tuple[Path, Array, Array]:
+    def conditions(u: Array) -> Array:
+        return jnp.append(plane.residual(u, present), plane.spectrum(u, present)[test].real)
+
+    def watch(u: Array) -> Signs:
+        # Steps then close in on the points at which another rate passes 0.
+        tests, noise, margins = plane.signs(u, present)
+        return Signs(tests, 30 * noise, margins)
+
+    def labels(u: Array) -> tuple[Array, Array]:
+        turns = plane.spectrum(u, present)[test].imag != 0
+        # The longest waves only repeat what uniform pushes do.
+        wave = jnp.where(jnp.isnan(plane.wavenumber(u, present)), 0, PATTERN)
+        cases = [test < plane.count, plane.is_wave(test), turns]
+        kind = jnp.select(cases, [TRANSCRITICAL, wave, HOPF], FOLD)
+        return kind, plane.changes_outcome(u, present, test)
+
+    path = follow(conditions, watch, start, heading, plane.longest(steps), path_slots(steps))
+    return path, *jax.vmap(labels)(path.points)
+
+
+def _pieces(
+    plane: Chart,
+    present: np.ndarray,
+    test: int,
+    points: np.ndarray,
+    kinds: np.ndarray,
+    changes: np.ndarray,
+) -> Iterator[Boundary]:
+    cuts = np.flatnonzero((np.diff(kinds) != 0) | (changes[1:] != changes[:-1])) + 1
+    for rows in np.split(np.arange(len(points)), cuts):
+        if len(rows) > 1 and kinds[rows[0]] and not (plane.rate.linear and kinds[rows[0]] == FOLD):
+            x, y = plane.parameters(points[rows]).T
+            invader = plane.rate.species[test] if test < plane.count else None
+            abundance = plane.abundance(points[rows], present)
+            yield Boundary(x, y, abundance, KINDS[kinds[rows[0]]], invader, bool(changes[rows[0]]))

@@ -1,0 +1,185 @@
+"""Every branch of equilibria on one subset of the species, and the bifurcations along them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers
+from ..solving._algebra import digits, off_grid
+from ..stability._roots import roots, solve_linear
+from ._continuation import Path, follow, locate, passes
+from ._test_functions import (
+    BRANCH_POINT,
+    FOLD,
+    HOPF,
+    JUMP,
+    PATTERN,
+    TRANSCRITICAL,
+    Chart,
+    path_slots,
+)
+
+# Branches are looked for at these places in the range.
+_PLACES = off_grid(32)
+_STARTS = 16
+
+
+class Events(NamedTuple):
+    """Slots for bifurcations. An empty one has kind 0."""
+
+    point: Numbers
+    kind: Numbers
+    test: Numbers
+    """Which test is zero there. For a transcritical point, that is the species."""
+    rising: Numbers
+    changes_outcome: Numbers
+    wavenumber: Numbers
+
+
+class Survey(NamedTuple):
+    events: Events
+    total: Array
+    """How many events there are, which may be more than their slots."""
+    broken_at: Array
+    """Where a branch could not be followed; NaN if all could."""
+    points: Array
+    """The branches, for a picture: one after another, with a row of NaN after each."""
+    stable: Array
+    drawn: Array
+
+
+def no_events(slots: int, chart: Chart) -> Events:
+    """Empty slots."""
+    whole, flags = np.zeros(slots, np.int32), np.zeros(slots, bool)
+    points = np.zeros((slots, chart.count + 1), jnp.result_type(float))
+    return Events(points, whole, whole, flags, flags, points[:, 0])
+
+
+def survey(chart: Chart, present: Array, entries: Events, steps: int, draw: bool) -> Survey:
+    """Follow the branches found at `_PLACES`, and those that start at `entries`.
+
+    `entries` are transcritical points of smaller subsets, where one more species comes in.
+    """
+    along = jnp.eye(chart.count + 1)[-1]
+    seeds, found = _seeds(chart, present)
+    starts = jnp.concatenate([seeds, entries.point])
+    headings = jnp.concatenate([0 * seeds + along, jnp.eye(chart.count + 1)[entries.test]])
+    # A seed is followed both ways; an entry, only to where its species is positive.
+    pending = jnp.stack(
+        [jnp.append(found, entries.kind > 0), jnp.append(found, entries.kind < 0)], 1
+    )
+
+    def residual(u: Array) -> Array:
+        return chart.residual(u, present)
+
+    def one_branch(state: tuple[Survey, Array]) -> tuple[Survey, Array]:
+        result, pending = state
+        number, back = jnp.divmod(jnp.argmax(pending), 2)
+        path = follow(
+            residual,
+            lambda u: chart.signs(u, present),
+            starts[number],
+            (1 - 2 * back) * headings[number],
+            chart.longest(steps),
+            path_slots(steps),
+        )
+        visited = jax.lax.fori_loop(
+            1,
+            path.length,
+            lambda i, seen: seen | passes(path.points[i - 1], path.points[i], starts),
+            jnp.zeros(len(starts), bool),
+        )
+        visited = visited.at[number].set(path.closed)
+        pending = (pending & ~visited[:, None]).at[number, back].set(False)
+        if draw:
+            result = _with_drawing(result, path)
+        ended = path.points[jnp.maximum(path.length - 1, 0), -1]
+        result = result._replace(broken_at=jnp.where(path.broken, ended, result.broken_at))
+        return _with_events(result, chart, present, path), pending
+
+    rows, zero = (24 * steps + 3000) * draw, jnp.int32(0)
+    empty = Survey(
+        jax.tree.map(jnp.asarray, no_events(len(entries.kind), chart)),
+        zero,
+        jnp.full((), jnp.nan),
+        jnp.full((rows, chart.count + 1), jnp.nan),
+        jnp.zeros(rows, bool),
+        zero,
+    )
+    return jax.lax.while_loop(lambda state: state[1].any(), one_branch, (empty, pending))[0]
+
+
+def _seeds(chart: Chart, present: Array) -> tuple[Array, Array]:
+    rate = chart.rate
+
+    def at(place: Array) -> tuple[Array, Array]:
+        p = chart.parameters(jnp.append(jnp.zeros(chart.count), place))
+        if rate.linear:
+            n, found = (each[None] for each in solve_linear(rate, p, present)[:2])
+        else:
+            slots = roots(rate, p, present, rate.scales(p), _STARTS)
+            n, found = slots.abundance, slots.found & ~slots.singular
+        points = jax.vmap(chart.point, (0, None))(jnp.where(found[:, None], n, 0), place)
+        return points, found
+
+    points, found = jax.vmap(at)(jnp.asarray(_PLACES))
+    return points.reshape(-1, chart.count + 1), found.ravel()
+
+
+def _with_drawing(result: Survey, path: Path) -> Survey:
+    index = jnp.arange(len(path.points))
+    rows = jnp.where(index < path.length, result.drawn + index, len(result.points))
+    return result._replace(
+        points=result.points.at[rows].set(path.points, mode="drop"),
+        stable=result.stable.at[rows].set(path.tests.max(axis=1) < 0, mode="drop"),
+        drawn=result.drawn + path.length + 1,
+    )
+
+
+def _with_events(result: Survey, chart: Chart, present: Array, path: Path) -> Survey:
+    def one_event(state: tuple[Events, Array, Array]) -> tuple[Events, Array, Array]:
+        events, count, waiting = state
+        index, test = jnp.divmod(jnp.argmax(waiting).astype(jnp.int32), waiting.shape[1])
+        u, tangent, zero = locate(
+            lambda u: chart.residual(u, present),
+            lambda u: chart.spectrum(u, present)[test].real,
+            path,
+            index,
+            test,
+        )
+        value = chart.spectrum(u, present)[test]
+        cases = [~zero, test < chart.count, chart.is_wave(test), value.imag != 0]
+        cases += [jnp.abs(tangent[-1]) < digits(0.3), True]
+        kinds = jnp.array([JUMP, TRANSCRITICAL, PATTERN, HOPF, FOLD, BRANCH_POINT], jnp.int32)
+        kind, wavenumber = kinds[jnp.argmax(jnp.array(cases))], chart.wavenumber(u, present)
+        rising = path.tests[index, test] * tangent[-1] > 0
+        event = Events(u, kind, test, rising, chart.changes_outcome(u, present, test), wavenumber)
+        # At an end of the range a pole is no fault: a capacity may start at 0.
+        slack = jnp.where(zero, digits(0.6), -digits(0.3))
+        wanted = (jnp.abs(u[-1] - 0.5) <= 0.5 + slack) & ~_repeats(events, event).any()
+        # Where a branch meets a smaller subset, the point is that subset's to report.
+        wanted &= (~present | (u[:-1] > digits(0.55))).all()
+        # The longest waves only repeat what uniform pushes do.
+        wanted &= ~chart.is_wave(test) | (zero & ~jnp.isnan(wavenumber))
+        if chart.rate.linear:
+            # Its only inner zero eigenvalue is on a line of equilibria, whose ends are reported.
+            wanted &= (kind != BRANCH_POINT) & (kind != FOLD)
+        slot = jnp.where(wanted, count, len(events.kind))
+        events = jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), events, event)
+        return events, count + wanted, waiting.at[index, test].set(False)
+
+    events, count, _ = jax.lax.while_loop(
+        lambda state: state[2].any(), one_event, (result.events, result.total, path.since >= 0)
+    )
+    return result._replace(events=events, total=count)
+
+
+def _repeats(events: Events, event: Events) -> Array:
+    gap = jnp.abs(events.point - event.point)
+    same = (events.kind == event.kind) & (
+        (events.test == event.test) | (event.kind > TRANSCRITICAL)
+    )
+    return same & (gap[:, -1] < digits(0.55)) & (gap.max(axis=1) < digits(0.33))

@@ -1,0 +1,187 @@
+"""Following a curve residual(u) = 0, and finding where test functions change sign along it.
+
+This is pseudo-arclength continuation. `u` has one entry more than the residual, and is scaled so
+that a change of 1 is large.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import Numbers, namespace
+from ..solving._algebra import digits, largest, least_step, value_and_jacobian
+from ..solving._stepping import select
+
+Residual = Callable[[Array], Array]
+_STRAIGHT = 0.985  # the cosine of the sharpest turn in one step
+
+
+class Signs(NamedTuple):
+    """What is watched along a curve."""
+
+    tests: Array
+    noise: Array
+    """A test that is no larger than this has no sign."""
+    margins: Array
+    """The curve ends where one of these turns negative."""
+
+
+class Path(NamedTuple):
+    """Slots for the points of a curve, of which the first `length` are used."""
+
+    points: Array
+    tests: Array
+    since: Array
+    """Where a test has just changed sign, the last point at which it had the other; else −1."""
+    length: Array
+    closed: Array
+    broken: Array
+    """It could not be followed to a margin, or back to its start."""
+
+
+def correct(residual: Residual, u: Array, normal: Array) -> tuple[Array, Array, Array]:
+    """The curve's point on the plane through `u`, its tangent, and whether they were found."""
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, *_, count = state
+        value, jacobian = value_and_jacobian(residual, u)
+        targets = jnp.stack([jnp.append(-value, 0), jnp.append(0 * value, 1)], axis=1)
+        change, tangent = least_step(jnp.vstack([jacobian, normal]), targets).T
+        error = jnp.abs(jnp.append(change, value / largest(jacobian, 1)[:, 0])).max()
+        return u + change, tangent / jnp.linalg.norm(tangent), error, count + 1
+
+    u, tangent, error, _ = jax.lax.while_loop(
+        lambda state: (state[2] > digits(0.55)) & (state[3] < 8),
+        step,
+        (u, normal, jnp.ones(()), jnp.int32(0)),
+    )
+    return u, tangent, (error <= digits(0.55)) & jnp.isfinite(tangent).all()
+
+
+class _Walk(NamedTuple):
+    u: Array
+    tangent: Array
+    watched: Array
+    sign: Array
+    anchor: Array
+    stride: Array
+    """As long as the curve's bends allow."""
+    reach: Array
+    """As long as the nearest test or margin allows."""
+    going: Array
+
+
+def follow(
+    residual: Residual,
+    watch: Callable[[Array], Signs],
+    start: Array,
+    heading: Array,
+    longest: Array,
+    slots: int,
+) -> Path:
+    """The curve from `start`, on the side of `heading`. No step passes `longest` in any entry.
+
+    A step also stops short of where a test's secant meets 0. So a test that only dips across 0 is
+    seen, though the dip be far narrower than a step.
+    """
+    fine, last_axis = digits(0.38), jnp.eye(len(start))[-1]
+
+    def step(state: tuple[Path, _Walk]) -> tuple[Path, _Walk]:
+        path, walk = state
+        first = path.length == 0
+        size = jnp.minimum(walk.stride, (longest / jnp.abs(walk.tangent)).min())
+        size = jnp.where(first, 0, jnp.minimum(size, walk.reach))
+        # At a kink or a jump no step is short enough. Hop over it, along the last axis.
+        hop = walk.stride < fine / 16
+        normal = jnp.where(hop, jnp.sign(walk.tangent[-1]) * last_axis, walk.tangent)
+        guess = walk.u + jnp.where(hop, fine, size) * normal
+        u, tangent, converged = correct(residual, guess, normal)
+        smooth = (tangent @ normal > _STRAIGHT) & (jnp.linalg.norm(u - guess) < size / 4)
+        tests, noise, margins = watch(u)
+        # A margin is crossed only from close by, so the last point inside lies next to it.
+        beside = (walk.watched[len(tests) :] < 4 * fine) & (margins > -4 * fine)
+        accepted = converged & (first | hop | (smooth & ((margins >= 0) | beside).all()))
+
+        watched, moved = jnp.append(tests, margins), jnp.linalg.norm(u - walk.u)
+        ahead = moved * watched / (walk.watched - watched)
+        audible = jnp.abs(watched) > jnp.append(noise, 0 * margins)
+        # Stop just short of a zero, then step across it. A margin is passed by a hair only.
+        across = jnp.where(jnp.arange(len(watched)) < len(tests), fine, digits(0.68))
+        ahead = jnp.where(ahead > 0, ahead + jnp.where(ahead > 3 * fine, -fine, across), jnp.inf)
+        reach = jnp.where(first, 4 * fine, jnp.where(audible, ahead, jnp.inf).min())
+        sign = jnp.where(jnp.abs(tests) > noise, jnp.sign(tests), 0)
+        since = jnp.where(sign * walk.sign < 0, walk.anchor, -1)
+        closed = (path.length > 16) & passes(walk.u, u, path.points[0])
+        outside = (margins < 0).any() & ~first
+
+        # A rejected point is written too, past the length, where the next one covers it.
+        here = path.length
+        path = path._replace(
+            points=path.points.at[here].set(u),
+            tests=path.tests.at[here].set(tests),
+            since=path.since.at[here].set(jnp.where(accepted, since, -1)),
+            length=here + accepted,
+            closed=accepted & closed,
+        )
+        stride = jnp.where(first | hop, 1, jnp.minimum(2 * walk.stride, 1))
+        sign, anchor = select(sign != 0, (sign, here), (walk.sign, walk.anchor))
+        taken = _Walk(u, tangent, watched, sign, anchor, stride, reach, ~(outside | closed))
+        walk = select(accepted, taken, walk._replace(stride=size / 3, going=~(first | hop)))
+        # A model may be undefined past a margin, so a walk that ends beside one is whole.
+        short = ~walk.going & ~path.closed & (walk.watched[len(tests) :].min() > 100 * fine)
+        full = walk.going & (path.length == slots)
+        return path._replace(broken=short | full), walk._replace(going=walk.going & ~full)
+
+    tests, _, margins = jax.eval_shape(watch, start)
+    count, no, one = len(tests), jnp.bool_(False), jnp.ones(())
+    points, values = jnp.zeros((slots, len(start))), jnp.zeros((slots, count))
+    path = Path(points, values, jnp.full((slots, count), -1, jnp.int32), jnp.int32(0), no, no)
+    watched, anchor = jnp.zeros(count + len(margins)), jnp.zeros(count, jnp.int32)
+    walk = _Walk(start, heading, watched, values[0], anchor, one, one, ~no)
+    return jax.lax.while_loop(lambda state: state[1].going, step, (path, walk))[0]
+
+
+def passes(start: Numbers, end: Numbers, point: Numbers) -> Numbers:
+    """Whether the stretch of a curve from `start` to `end` passes through `point`."""
+    xp, chord = namespace(start, end, point), end - start
+    length = xp.linalg.norm(chord, axis=-1)
+    share = ((point - start) * chord).sum(axis=-1) / (length**2 + digits(1))
+    miss = xp.linalg.norm(point - start - xp.clip(share, 0, 1)[..., None] * chord, axis=-1)
+    return miss < length / 25 + digits(0.5)
+
+
+def locate(
+    residual: Residual, test: Callable[[Array], Array], path: Path, index: Array, column: Array
+) -> tuple[Array, Array, Array]:
+    """Where a test that changed sign at `index` is 0; the tangent there; and whether it is a zero.
+
+    Newton's method along the curve, with bisection wherever it would leave the bracket. A pole or
+    a jump changes the sign too, but is no zero.
+    """
+    since = path.since[index, column]
+    before, after = path.tests[since, column], path.tests[index, column]
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        place, low, high, *_, count = state
+        whole = jnp.clip(jnp.floor(place).astype(jnp.int32), 0, index - since - 1)
+        left = path.points[since + whole]
+        chord = path.points[since + whole + 1] - left
+        length = jnp.linalg.norm(chord)
+        u, tangent, _ = correct(residual, left + (place - whole) * chord, chord / length)
+        value, slope = jax.jvp(test, (u,), (tangent,))
+        low, high = select(value * before > 0, (place, high), (low, place))
+        newton = place - value / slope * (tangent @ chord) / length**2
+        useful = (newton >= low) & (newton <= high) & (count % 8 < 7)
+        following = jnp.where(useful, newton, (low + high) / 2)
+        moves = jnp.abs(following - place) * length
+        return following, low, high, u, tangent, value, moves, count + 1
+
+    width, u = (index - since) + 0 * before, path.points[index]
+    start = width / 2, 0 * width, width, u, u, before, jnp.ones(()), jnp.int32(0)
+    *_, u, tangent, value, _, _ = jax.lax.while_loop(
+        lambda state: (state[6] > digits(0.85)) & (state[7] < 80), step, start
+    )
+    return u, tangent, jnp.abs(value) <= digits(0.15) * jnp.maximum(jnp.abs(before), jnp.abs(after))

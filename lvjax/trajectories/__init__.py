@@ -1,0 +1,1 @@
+"""A fixed set of well-mixed species through time: `simulate`."""

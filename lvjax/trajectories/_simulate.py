@@ -1,0 +1,194 @@
+"""The verb `simulate`: any model, forward in time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import diffrax
+import jax
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._checks import (
+    Numbers,
+    check_key,
+    numbers,
+    per_species,
+    require,
+    scalar,
+    traced,
+)
+from .._errors import InputError
+from ..models._base import (
+    Model,
+    breaks_of,
+    check_model,
+    check_rate,
+    chosen_species,
+    in_order_of,
+    species_names,
+    with_array_leaves,
+)
+from ..solving._status import warn_of_failure
+from ..solving._stepping import (
+    check_max_steps,
+    check_solver,
+    is_reverse,
+    run,
+    safe_log,
+    snapshot_times,
+    tolerance_or_default,
+)
+from ..solving._tsit5 import UnrolledTsit5
+from ._disturbance import Disturbance, gather_stops
+from ._integration import Integration
+from ._trajectory import Trajectory
+
+
+def simulate(
+    model: Model,
+    initial: Any,
+    *,
+    time: Any,
+    snapshots: Any = 201,
+    noise: Any = None,
+    key: Array | None = None,
+    disturbances: Disturbance | Sequence[Disturbance] = (),
+    extinction_threshold: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
+    tolerance: Any = None,
+    step: Any = None,
+    max_steps: int = 1_000_000,
+    adjoint: Literal["reverse", "forward"] = "reverse",
+) -> Trajectory:
+    """Integrate dn/dt = n f(t, n) from t = 0. Works under `jit`, `vmap` and `grad`.
+
+    The solver sees log abundances. So none turns negative, 0 stays 0, and a species at 1e-200
+    can come back.
+
+    Args:
+        model: Any `Model`.
+        initial: Abundances: a list, one number for all, or a dict by species name.
+        time: The length of the run.
+        snapshots: How many times, from 0 to the end, to record; or a list of times.
+        noise: σ of the environmental noise σ_i n_i dW_i, in Itô's sense. Needs a `key`.
+        key: A JAX random key.
+        disturbances: One `Disturbance`, or a list.
+        extinction_threshold: A species is set to 0 at the moment it falls below this.
+        solver: Any diffrax solver. By default `Tsit5()`, or under noise `Heun()`.
+            For a stiff model, try `diffrax.Kvaerno5()`.
+        tolerance: The relative error allowed in any abundance in one step. By default 1e-8, or
+            1e-5 with 32-bit floats. It has no effect under noise.
+        step: A fixed step, in place of the adaptive one.
+        max_steps: The run fails after this many steps.
+        adjoint: `"reverse"` for `jax.grad`; `"forward"` for `jax.jvp` and `jax.jacfwd`.
+    """
+    job = integration(
+        model,
+        initial,
+        time=time,
+        snapshots=snapshots,
+        noise=noise,
+        disturbances=disturbances,
+        extinction_threshold=extinction_threshold,
+        solver=solver,
+        tolerance=tolerance,
+        step=step,
+        max_steps=max_steps,
+        adjoint=adjoint,
+    )
+    result = run(job, jax.random.key(0) if key is None and job.noise is None else check_key(key))
+    warn_of_failure(result.status)
+    return result
+
+
+def integration(
+    model: Model,
+    initial: Any,
+    *,
+    time: Any,
+    snapshots: Any = 201,
+    noise: Any = None,
+    disturbances: Disturbance | Sequence[Disturbance] = (),
+    extinction_threshold: Any = None,
+    solver: diffrax.AbstractSolver | None = None,
+    tolerance: Any = None,
+    step: Any = None,
+    max_steps: int = 1_000_000,
+    adjoint: str = "forward",
+) -> Integration:
+    """Check the arguments of `simulate`."""
+    model = with_array_leaves(check_model(model))
+    species, initial = species_and_start(model, initial)
+    check_rate(model, len(species))
+    time = require(scalar(time, "time"), "time", least=0)
+    noise = _unless_zero(noise, "noise", len(species))
+    threshold = _unless_zero(extinction_threshold, "extinction_threshold", len(species))
+    if step is not None:
+        step = require(scalar(step, "step"), "step", above=0)
+    job = Integration(
+        model=model,
+        log_initial=safe_log(initial),
+        time=time,
+        snapshots=snapshot_times(snapshots, time),
+        stops=gather_stops(breaks_of(model), disturbances, len(species)),
+        noise=noise,
+        log_threshold=None if threshold is None else safe_log(threshold),
+        solver=choose_solver(solver, noisy=noise is not None, fixed=step is not None),
+        tolerance=tolerance_or_default(tolerance),
+        step=step,
+        max_steps=check_max_steps(max_steps),
+        reverse_mode=is_reverse(adjoint),
+        species=species,
+    )
+    advice = "Ask for fewer snapshots."
+    _limits.at_most(job.stored_numbers, _limits.STORED_NUMBERS, "numbers to store", advice)
+    return job
+
+
+def species_and_start(
+    model: Model, initial: Any, species: Any = None
+) -> tuple[tuple[str, ...], Numbers]:
+    """The names of the species, and their checked initial abundances."""
+    species = chosen_species(model, species)
+    if isinstance(initial, Mapping):
+        species = species or species_names(list(initial))
+        initial = in_order_of(species, initial)
+    name = "The initial abundance"
+    initial = require(numbers(initial, name), name, least=0)
+    if species is None:
+        if not initial.size:
+            raise InputError(f"{name} is empty, but a model needs at least one species.")
+        _limits.at_most(initial.size, _limits.SPECIES, "species")
+        species = species_names(None, initial.shape[-1] if initial.ndim else 1)
+    return species, per_species(initial, name, len(species))
+
+
+def _unless_zero(value: Any, name: str, count: int) -> Numbers | None:
+    """An option for each species, or None if it is plainly off."""
+    if value is None:
+        return None
+    array = per_species(require(numbers(value, name), name, least=0), name, count)
+    return array if traced(array) or np.any(array) else None
+
+
+def choose_solver(solver: Any, *, noisy: bool, fixed: bool) -> diffrax.AbstractSolver:
+    """The default solver, or the user's if it suits the run."""
+    if solver is None:
+        return diffrax.Heun() if noisy else UnrolledTsit5()
+    name = type(check_solver(solver)).__name__
+    for_noise = isinstance(solver, diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver)
+    structure = getattr(solver.term_structure, "__origin__", solver.term_structure)
+    two_terms = structure is diffrax.MultiTerm
+    if noisy and not for_noise:
+        raise InputError(f"{name} cannot integrate noise. Use Heun, Euler or ShARK.")
+    if not noisy and two_terms and for_noise:
+        raise InputError(f"{name} is for noisy runs only. Give noise, or use Tsit5.")
+    if not noisy and two_terms:
+        raise InputError(
+            f"{name} needs an equation split in two, which a model does not offer. "
+            "For a stiff model use Kvaerno3, Kvaerno4 or Kvaerno5."
+        )
+    if not (noisy or fixed or isinstance(solver, diffrax.AbstractAdaptiveSolver)):
+        raise InputError(f"{name} cannot choose its own steps. Give a step.")
+    return solver
