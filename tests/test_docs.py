@@ -15,7 +15,8 @@ from lvjax.scenarios._scenario import Scenario
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXPERIMENTS = sorted((ROOT / "experiments").glob("[a-z]*.py"))
+SCRIPTS = sorted((ROOT / "experiments").glob("*/[a-z]*.py"))
+EXPERIMENTS = [script for script in SCRIPTS if script.parent.name != "benchmarks"]
 
 
 def blocks(language):
@@ -59,7 +60,7 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-@pytest.mark.parametrize("script", EXPERIMENTS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", EXPERIMENTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_experiments(script, tmp_path, monkeypatch, capsys, request):
     names = re.findall(r'data="(.*?)"', script.read_text())
     paths = [str(next(request.getfixturevalue("data").rglob(name))) for name in names]
@@ -67,5 +68,5 @@ def test_experiments(script, tmp_path, monkeypatch, capsys, request):
     monkeypatch.setattr(sys, "argv", [str(script), *paths, "--quick", "--out", str(tmp_path)])
     runpy.run_path(str(script), run_name="__main__")
     plt.close("all")
-    assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
+    assert (tmp_path / f"{script.parent.name}_{script.stem}.png").stat().st_size > 10_000
     assert "nan" not in re.findall(r"\w+", capsys.readouterr().out)

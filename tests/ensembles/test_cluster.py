@@ -38,7 +38,7 @@ def compilations_so_far():
 
 
 def test_workers_give_the_local_answer_even_if_one_is_killed(lvjax, launch, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
     shared = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --scheduler-file s"
     launch(f"-m distributed.cli.dask_scheduler --port 0 {shared}")
     start = f"-m distributed.cli.dask_worker --no-nanny --nthreads 2 {shared}"

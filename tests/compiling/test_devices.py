@@ -17,7 +17,8 @@ from lvjax.solving._eigenvalues import by_shifted_qr
 HERE = Path(__file__).parent
 
 
-def test_every_jitted_verb_lowers_for_accelerators(launch):
+def test_every_jitted_verb_lowers_for_accelerators(launch, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(HERE.parent))
     printed, said = launch(f"'{HERE / 'lowering.py'}'").communicate()
     rows = [json.loads(line) for line in printed.splitlines()]
     assert rows[-1][:2] == ["lyapunov", "cuda"], said

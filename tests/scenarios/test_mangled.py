@@ -10,7 +10,7 @@ import pytest
 
 from lvjax.scenarios import _examples as scenarios
 
-FILES = Path(__file__).parent / "released" / "1"
+FILES = Path(__file__).parents[1] / "released" / "1"
 # For a longer hunt, set MANGLED_CASES.
 CASES = int(os.environ.get("MANGLED_CASES", 40))
 VALUES = [

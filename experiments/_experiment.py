@@ -30,11 +30,12 @@ class Experiment:
         options = parser.parse_args()
         self.quick: bool = options.quick
         self.data: Path = getattr(options, "data", Path())
-        self._path: Path = options.out / f"{Path(sys.argv[0]).stem}.png"
+        script = Path(sys.argv[0]).resolve()
+        self._path: Path = options.out / f"{script.parent.name}_{script.stem}.png"
         jax.config.update("jax_enable_x64", True)
 
     def save(self, figure: Figure) -> None:
-        """Save the figure under the script's name."""
+        """Save the figure under the names of the script's folder and of the script."""
         self._path.parent.mkdir(parents=True, exist_ok=True)
         for ax in figure.axes:
             ax.spines[["top", "right"]].set_visible(False)
