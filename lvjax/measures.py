@@ -5,7 +5,7 @@ the result of `assemble` or its snapshots. Each allows any batch axes, and works
 Richness is `residents.richness`.
 """
 
-from .assembly._measures import (
+from .assembly import (
     Clusters,
     Peak,
     clusters,
@@ -15,7 +15,7 @@ from .assembly._measures import (
     structure_function,
     structure_peak,
 )
-from .fields._measures import overlap, relative_change, wavelength
+from .fields import overlap, relative_change, wavelength
 
 __all__ = [
     "Clusters",

@@ -2,7 +2,11 @@
 
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
+
+import pytest
 
 import lvjax as lv
 
@@ -54,3 +58,24 @@ def test_verbs_take_their_arguments_in_one_order():
             if "." not in name and name not in ("read_table", "ridge"):
                 assert placed[0] in ("model", "family"), name
                 assert "initial" not in given or placed[1] == "initial", name
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("import lvjax.cli", "jax numpy"),
+        ("import lvjax.tables as t; [getattr(t, name) for name in t.__all__]", "jax"),
+        ("import lvjax.ensembles._worker", "jax"),
+        ("import lvjax.cli._run, lvjax.cli._analyze", "pandas xarray matplotlib bokeh"),
+        ("import lvjax; lvjax.Competition", "diffrax"),
+    ],
+)
+def test_nothing_is_loaded_before_it_is_needed(code, absent):
+    check = f"import sys; {code}; assert not {set(absent.split())} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", check], check=True)
+
+
+def test_only_one_room_leans_on_the_internals_of_jax():
+    inner = r"jax\.(extend|_src|experimental)|equinox\.internal|jaxpr|xla_|compiler_options"
+    leaning = (p for p in Path(lv.__file__).parent.rglob("*.py") if re.search(inner, p.read_text()))
+    assert {path.parent.name for path in leaning} == {"compiling"}

@@ -1,1 +1,5 @@
 """Communities built by immigration along a niche axis: `assemble`, its measures and estimates."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

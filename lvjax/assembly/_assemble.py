@@ -1,7 +1,7 @@
 """The verb `assemble`: communities built by immigration along a niche axis."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import diffrax
 import equinox as eqx
@@ -11,22 +11,24 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, check_key, require, scalar, traced, whole
 from .._errors import InputError
-from ..compiling._xla import lane_by_lane
-from ..models._base import with_field
-from ..models._niche import Niche
-from ..solving._chebyshev import Chebyshev
-from ..solving._status import Status, is_full, warn_of_failure
-from ..solving._stepping import (
+from ..compiling import unbatched
+from ..models import Niche, with_field
+from ..solving import (
+    Chebyshev,
+    Job,
+    Status,
     check_solver,
     check_tolerance,
+    is_full,
     prepared,
     run,
     safe_log,
     snapshot_times,
+    warn_of_failure,
 )
-from ..trajectories._trajectory import Assembly, Residents
 from ._colonists import Colonisation, Founders, Immigration
 from ._events import EventScan
+from ._residents import Assembly, Residents
 from ._thinning import Thinning, tuned_solver
 
 # Room for the published 200 founders. Empty slots cost next to nothing: see `widths`.
@@ -88,7 +90,7 @@ def assemble(
     return result
 
 
-class AssemblyJob(eqx.Module):
+class AssemblyJob(Job):
     """The checked arguments of `assemble`: a pure function of a key."""
 
     model: Niche
@@ -142,18 +144,30 @@ class AssemblyJob(eqx.Module):
 
     @property
     def stored_numbers(self) -> int:
-        """The size of one run's result: any snapshot may be as wide as the founders."""
+        """Any snapshot may be as wide as the founders."""
         widest = max(self.colonisation.founder_count, 32)
         return (len(self.snapshots) * widest + 32) * (3 + self.model.dimensions)
 
     @property
     def result_structure(self) -> Any:
-        """The result's pytree structure, known without tracing."""
         snapshots = Residents(0, 0, 0, 0, 0) if len(self.snapshots) else None
         return jax.tree.structure(Assembly(0, 0, 0, 0, 0, Status(0, 0, 0), snapshots))
 
-    def grown(self) -> "AssemblyJob | None":
-        """The same job with more slots, unless it is at the limit."""
+    @property
+    def footprint(self) -> int:
+        return self.stored_numbers + self.slots**2
+
+    def width_on_cpu(self, members: int, cores: int) -> int:
+        """These run in turn, so a chunk only saves Python's time. Every core needs a few."""
+        return 8 if members >= 32 * cores else 1
+
+    def user_code(self) -> list[tuple[Any, ...]]:
+        return [(self.model.kernel, ())]
+
+    def for_ensembles(self) -> Self:
+        return with_field(self, ("max_species",), self.slots)
+
+    def grown(self) -> Self | None:
         if self.max_species >= _limits.SPECIES:
             return None
         wider = self.slots if self.max_species < self.slots else 2 * self.slots
@@ -179,4 +193,4 @@ class AssemblyJob(eqx.Module):
             self.max_species,
             fuse=all_ours,
         )
-        return lane_by_lane(EventScan.__call__, scan, key)
+        return unbatched(EventScan.__call__, scan, key)

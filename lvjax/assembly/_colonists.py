@@ -1,7 +1,7 @@
 """Who comes to a niche community: the founders, and the arrivals after them."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -23,8 +23,7 @@ from .._checks import (
     whole,
 )
 from .._errors import InputError, brief, warn
-from ..models._base import with_field
-from ..models._niche import Niche, as_points
+from ..models import Niche, as_points, with_field
 
 
 class Founders(eqx.Module):
@@ -33,6 +32,7 @@ class Founders(eqx.Module):
     position: Numbers
     abundance: Numbers
     strength: Numbers | None
+    _is_table: ClassVar[bool] = True
 
     def __init__(self, position: Any, abundance: Any, strength: Any = None) -> None:
         self.position = _positions(position, "founders")
@@ -46,6 +46,7 @@ class Arrivals(eqx.Module):
     time: Numbers
     position: Numbers
     strength: Numbers | None
+    _is_table: ClassVar[bool] = True
 
     def __init__(self, time: Any, position: Any, strength: Any = None) -> None:
         self.position = _positions(position, "arrivals")

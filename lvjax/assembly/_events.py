@@ -10,12 +10,11 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..compiling._xla import as_one_kernel
-from ..models._niche import Niche, distance, overlaps
-from ..solving._status import Code, Status
-from ..solving._stepping import diagnose, select
-from ..trajectories._trajectory import Assembly, Residents
+from ..compiling import as_one_kernel
+from ..models import Niche, distance, overlaps
+from ..solving import Code, Status, diagnose, select
 from ._colonists import Colonisation
+from ._residents import Assembly, Residents
 from ._thinning import Living, Thinning, living_first
 
 _STEPS_BETWEEN_EVENTS = 10_000_000

@@ -10,8 +10,8 @@ import numpy as np
 from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, whole
 from .._errors import InputError
 from ..kernels import Kernel
-from ..models._niche import Niche, as_points, distance
-from ..trajectories._trajectory import Residents
+from ..models import Niche, as_points, distance
+from ._residents import Residents
 
 
 class Clusters(NamedTuple):

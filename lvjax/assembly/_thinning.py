@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling._xla import as_one_kernel
-from ..solving._arithmetic import quick_exp
-from ..solving._chebyshev import Chebyshev
-from ..solving._stepping import Attempt, Stepper, first_crossing, select
+from ..compiling import as_one_kernel
+from ..solving import Attempt, Chebyshev, Stepper, first_crossing, quick_exp, select
 
 
 class Living(NamedTuple):

@@ -13,7 +13,7 @@ from jax import Array
 
 from .._checks import require, scalar
 from .._errors import InputError
-from ..models._niche import Niche
+from ..models import Niche
 
 __all__ = [
     "closest_spacing",

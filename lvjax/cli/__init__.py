@@ -13,7 +13,7 @@ import typer
 
 from .. import __version__
 from .._errors import InputError, printable
-from ..scenarios import _examples as scenarios
+from ..scenarios import EXAMPLE_COUNTS, example_counts, example_names, example_text
 
 __all__ = ["main"]
 
@@ -175,7 +175,7 @@ def _fit(
 ) -> None:
     """Fit a model to counts, and say how sure the verdict is."""
     _start_jax()
-    from ..tables._reading import Reading
+    from ..tables import Reading
     from ._fit import fit_file
 
     reading = Reading(
@@ -224,11 +224,11 @@ def _explore(
 def _examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
     """List the built-in scenarios, or print one to edit."""
     if name is not None:
-        counts = name == scenarios.COUNTS
-        print(scenarios.counts().read_text("utf-8") if counts else scenarios.text(name), end="")
+        counts = name == EXAMPLE_COUNTS
+        print(example_counts().read_text("utf-8") if counts else example_text(name), end="")
         return
-    titles = {each: scenarios.text(each).splitlines()[0][2:] for each in scenarios.names()}
-    titles[scenarios.COUNTS] = "A table of synthetic counts, for `lvjax fit`."
+    titles = {each: example_text(each).splitlines()[0][2:] for each in example_names()}
+    titles[EXAMPLE_COUNTS] = "A table of synthetic counts, for `lvjax fit`."
     for each, title in titles.items():
         print(f"{each:{max(map(len, titles))}}  {title}")
 

@@ -4,21 +4,20 @@ import sys
 from collections.abc import Sequence
 
 from .._errors import InputError
-from ..explorer._explore import explore
-from ..models._base import Model
-from ..scenarios._scenario import Scenario
-from ..stability._regime import two_species
+from ..explorer import explore
+from ..models import Model
+from ..scenarios import Scenario
+from ..stability import two_species
 
 
 def explore_scenario(source: str, overrides: Sequence[str], port: int, *, browser: bool) -> None:
     scenario = Scenario(source, overrides)
-    if scenario.kind.assembles or scenario.kind.field:
+    model, start = scenario.one_model()
+    if not isinstance(model, Model):
         raise InputError(
             "The explorer shows two species without space or a niche axis. "
             "To see this scenario, use lvjax run with --plot."
         )
-    model, start = scenario.fixed_species()
-    assert isinstance(model, Model)
     two_species(model, "The explorer")
     scenario.warn_of_what_analysis_leaves_out()
     if sys.stderr.isatty():

@@ -11,16 +11,11 @@ from typing import Any
 
 from .._errors import InputError, brief, printable
 from .._keys import format_key
-from ..fitting._fit import fit
-from ..fitting._result import report
-from ..results._fits import check_fit_destination, fit_json, write_fit
-from ..results._pictures import check_picture, write_picture
-from ..scenarios import _examples as scenarios
-from ..scenarios._schema import KINDS, choose
-from ..scenarios._toml import parse_assignment
-from ..tables._header import columns_of
-from ..tables._reading import Reading
-from ..tables._rows import read_rows
+from ..fitting import fit, report
+from ..kinds import MODELS, choose
+from ..results import check_fit_destination, check_picture, fit_json, write_fit, write_picture
+from ..scenarios import EXAMPLE_COUNTS, example_counts, parse_assignment
+from ..tables import Reading, columns_of, read_rows
 
 
 def fit_file(
@@ -38,11 +33,9 @@ def fit_file(
     as_json: bool,
 ) -> bool:
     """Whether the fit converged. `options` are arguments of `lvjax.fit`."""
-    fittable = {name: kind.build for name, kind in KINDS.items() if kind.build}
+    fittable = {name: each.build for name, each in MODELS.items()}
     build, model = choose("model to fit", model, fittable), model.lower()
-    path = (
-        scenarios.counts() if data == scenarios.COUNTS and not os.path.exists(data) else Path(data)
-    )
+    path = example_counts() if data == EXAMPLE_COUNTS and not os.path.exists(data) else Path(data)
     wishes = {"where": _selection(where), "fix": _fixed(fix), "bounds": _bounds(bound)}
     if out is not None:
         check_fit_destination(out, path, overwrite=overwrite)
@@ -58,7 +51,7 @@ def fit_file(
         if out is not None:
             write_fit(out, model, found)
         if plot is not None:
-            from ..plots._fits import fit_overview
+            from ..plots import fit_overview
 
             write_picture(plot, fit_overview(found))
     finally:

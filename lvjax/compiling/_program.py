@@ -5,6 +5,7 @@ Traced first, it becomes a program and a list of constants, and only the program
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
 
 from .._checks import Numbers, traced
+from .._precision import precision
+from ._xla import compiler_options
 
 # These are linear in all their floating-point arguments together.
 _LINEAR = {
@@ -38,13 +41,17 @@ class Program:
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     text: str = dataclasses.field(repr=False)
+    lowered: Any = dataclasses.field(compare=False, repr=False)
 
     def __call__(self, constants: Sequence[Numbers], *arguments: Numbers) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)[0]
 
     def degree(self, argument: int) -> int:
-        """0 if the result ignores that argument, 1 if it is provably affine in it, and else 2."""
-        return _degrees(self.jaxpr, [int(i == argument) for i in range(len(self.jaxpr.invars))])[0]
+        """0 if the result ignores that argument, 1 if it is provably affine in it, and else 2.
+
+        It is read from the operations, and then confirmed at a few points.
+        """
+        return _confirmed_degree(self, argument)
 
 
 def trace(function: Callable[..., Array], *shapes: tuple[int, ...]) -> tuple[Program, list[Any]]:
@@ -69,16 +76,55 @@ def trace(function: Callable[..., Array], *shapes: tuple[int, ...]) -> tuple[Pro
         value if traced(value) or isinstance(value, Array) else np.asarray(value, kind.dtype)
         for value, kind in zip(constants, kinds, strict=True)
     ]
+
+    def call(constants: Sequence[Numbers], *arguments: Numbers) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)[0]
+
     # A printed jaxpr leaves out the arrays inside nested calls. The lowered text has them all.
-    lowered = jax.jit(Program(jaxpr, str(jaxpr)).__call__, keep_unused=True).lower(
-        kinds, *arguments
-    )
-    return Program(jaxpr, str(jaxpr) + lowered.as_text()), constants
+    lowered = jax.jit(call, keep_unused=True).lower(kinds, *arguments)
+    return Program(jaxpr, str(jaxpr) + lowered.as_text(), lowered), constants
 
 
 def ignores(function: Callable[[Array], Any]) -> bool:
     """Whether the result of a function of one number provably does not depend on it."""
-    return not any(_degrees(jax.make_jaxpr(function)(jnp.zeros(())).jaxpr, [1]))
+    return not trace(lambda x: jnp.asarray(function(x)), ())[0].degree(0)
+
+
+@functools.lru_cache(maxsize=1024)
+def _confirmed_degree(program: Program, argument: int) -> int:
+    kinds, *arguments = program.lowered.args_info[0]
+    # Whether the constants come before the arguments, among the inputs, depends on JAX's version.
+    degrees = [0] * len(program.jaxpr.invars)
+    degrees[argument - len(arguments)] = 1
+    read = _degrees(program.jaxpr, degrees)[0]
+    if read == 2:
+        return read
+    # The reading holds for any constants, so it is tried with some near 1, where every term shows.
+    rng = np.random.default_rng(0)
+
+    def sample(kind: Any) -> Any:
+        if jnp.issubdtype(kind.dtype, jax.dtypes.prng_key):
+            return jax.random.split(jax.random.key(0), kind.shape)
+        return np.asarray(1 + rng.random(kind.shape), kind.dtype)
+
+    with jax.ensure_compile_time_eval():
+        constants, point = [*map(sample, kinds)], [*map(sample, arguments)]
+    compiled, places, rows = _compiled(program), np.array([0, 0.3, 1, 2.3, 17]), []
+    for place in places:
+        moved = [
+            np.asarray(x * place, x.dtype) if i == argument else x for i, x in enumerate(point)
+        ]
+        rows.append(np.ravel(compiled(constants, *moved)).astype(float))
+    values = np.nan_to_num(rows, nan=0, posinf=0, neginf=0)
+    line = values[0] + np.outer(places / places[-1], values[-1] - values[0])
+    if (np.abs(values - line) > precision().eps ** 0.5 * np.abs(values).max(axis=0)).any():
+        return 2
+    return 2 if read == 0 and (values != values[0]).any() else read
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(program: Program) -> Any:
+    return program.lowered.compile(compiler_options(0))
 
 
 def is_arithmetic(function: Callable[[Array], Any]) -> bool:

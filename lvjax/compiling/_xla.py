@@ -1,58 +1,40 @@
-"""Hints that suit loops of small operations to a CPU. None changes what is computed."""
+"""Hints that suit loops of small operations to a CPU. None changes what is computed.
+
+Each is tried on a small program first, so one that this JAX refuses costs only speed.
+"""
 
 import contextlib
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from .._checks import traced
-from .._precision import in_this_precision
 
 # XLA's defaults take twice as long to compile these loops, and they run no faster.
 _OPTIONS = {
-    "xla_backend_optimization_level": 2,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     # Handing half of a short loop to another thread costs more than the loop.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # A large sum would go to a library, which `as_one_kernel` cannot call.
-    "xla_cpu_experimental_ynn_fusion_type": "",
 }
-
+# A large sum would go to a library, which `as_one_kernel` cannot call.
+_FOR_ONE_KERNEL = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Once a batch's size × n³ passes 200,000, jaxlib spreads a LAPACK call over its thread pool, and
 # waits on a thread of that pool. With one such call on every thread, it hangs. So batches stay
-# below this, or go through `lane_by_lane`.
+# below this, or go through `unbatched`.
 LAPACK_BATCH_WORK = 150_000
 
 
 def on_cpu() -> bool:
     """Whether JAX computes on a CPU."""
     return jax.default_backend() == "cpu"
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
-def workers() -> int:
-    """How many threads to run. One XLA loop uses one core, and releases Python's lock."""
-    return cores() if on_cpu() else 1
-
-
-def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """`map`, on all cores. `function` must wait for its arrays, and be given no tracer."""
-    with ThreadPoolExecutor(workers()) as pool:
-        yield from pool.map(in_this_precision(function), items)
 
 
 def nested(*args: Any) -> bool:
@@ -66,21 +48,48 @@ def full_products() -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext() if on_cpu() else jax.default_matmul_precision("highest")
 
 
-def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def _works(function: Callable[[Any], Any], options: dict[str, Any]) -> bool:
+    """Whether a function that should double a number compiles with these options, and does so."""
+    one = np.float32(1)
+    try:
+        return bool(np.asarray(jax.jit(function).lower(one).compile(options)(one)) == 2)
+    except Exception:  # a refusal has no one type
+        return False
+
+
+def _double(x: Array) -> Array:
+    return jax.lax.add(x, x)
+
+
+@functools.cache
+def compiler_options(level: int) -> dict[str, Any]:
+    """Those of lvjax that this XLA accepts, at a level of optimisation."""
+    if not on_cpu():
+        return {}
+    wanted = {"xla_backend_optimization_level": level} | _OPTIONS | _FOR_ONE_KERNEL
+    if _works(_double, wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _works(_double, {name: value})}
+
+
+def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any]:
     """`filter_jit`, with the CPU's compiler options wherever it is the outermost `jit`."""
     plain = eqx.filter_jit(function)
-    tuned = eqx.filter_jit(function, compiler_options=_OPTIONS | options)  # pyright: ignore[reportCallIssue]
+
+    @functools.cache
+    def tuned() -> Callable[..., Any]:
+        return eqx.filter_jit(function, compiler_options=compiler_options(level))  # pyright: ignore[reportCallIssue]
 
     def call(*args: Any) -> Any:
         with full_products():
-            return (tuned if on_cpu() and not nested(*args) else plain)(*args)
+            return (tuned() if on_cpu() and not nested(*args) else plain)(*args)
 
     return call
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`tuned_jit`, for a program that takes longer to optimise than it ever runs."""
-    return tuned_jit(function, xla_backend_optimization_level=0)
+    return tuned_jit(function, level=0)
 
 
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
@@ -89,8 +98,25 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     Otherwise each operation is dispatched apart, which costs more than its arithmetic. XLA gives
     this tag to the smallest loops itself. The function must hold no sort, scatter or callback.
     """
-    if not on_cpu():
-        return function(*args)
+    return _one_kernel(function, *args) if on_cpu() and _takes_tags() else function(*args)
+
+
+@functools.cache
+def _takes_tags() -> bool:
+    """Whether this JAX lets a call be tagged, and its XLA can then compile it as one kernel."""
+    options = compiler_options(2)
+    return _FOR_ONE_KERNEL.keys() <= options.keys() and _works(
+        functools.partial(_one_kernel, _double), options
+    )
+
+
+def _tagged(outputs: Any, **tags: str) -> Any:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(outputs, **tags)
+
+
+def _one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     arrays, rest = eqx.partition(args, lambda leaf: eqx.is_array(leaf) and leaf.size > 0)
 
     # XLA aborts on a kernel with an argument that it never reads. So each is read once, and the
@@ -101,11 +127,11 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
         return function(*eqx.combine(arrays, rest)), read
 
     outputs = kernel(jax.lax.optimization_barrier(arrays))
-    tagged = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    tagged = _tagged(outputs, xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier(tagged)[0]
 
 
-def lane_by_lane(function: Callable[..., Any], *args: Any) -> Any:
+def unbatched(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, which on a CPU a `vmap` runs for one member after another.
 
     Vectorised lanes would wait for the slowest, and take both sides of every branch.
@@ -121,10 +147,10 @@ def unfused(function: Callable[..., Array], *args: Any) -> Any:
 
     XLA would compute it again for each shifted reading, and ignores a barrier there.
     """
-    if not on_cpu():
+    if not (on_cpu() and _takes_tags()):
         return function(*args)
     static = [number for number, arg in enumerate(args) if isinstance(arg, int)]
-    return set_xla_metadata(jax.jit(function, static_argnums=static)(*args), inlineable="false")
+    return _tagged(jax.jit(function, static_argnums=static)(*args), inlineable="false")
 
 
 def joined(*parts: Array) -> Array:

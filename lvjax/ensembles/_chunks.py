@@ -4,19 +4,15 @@ import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import diffrax
 import jax
 import numpy as np
 
-from .. import _limits
-from ..assembly._assemble import AssemblyJob
-from ..compiling._xla import LAPACK_BATCH_WORK, cores
-from ..fields._integration import Spreading
-from ..models._parameters import Entry
-from ..trajectories._integration import Integration
-from ._members import Batch, Job, Sweep
+from ..compiling import cores
+from ..models import Entry
+from ..solving import Job
+from ._members import Batch, Sweep
 
-# For small models, and for assemblies or fields. Neither has been tuned on such a device.
+# For light jobs, and for the others. Neither has been tuned on such a device.
 _ACCELERATOR_WIDTHS = {"gpu": (4096, 256), "tpu": (1024, 128)}
 _NUMBERS_ON_A_DEVICE = 2**25
 
@@ -59,7 +55,7 @@ def chunks_of(
     for batch in sweep.batches:
         share = -(-len(batch.members) // hardware.devices)
         lanes = _width(batch, share, hardware) if width is None else min(width, share)
-        lanes = min(lanes, _widest_safe(batch.job, hardware))
+        lanes = min(lanes, batch.job.widest_on_cpu) if hardware.platform == "cpu" else lanes
         devices = min(hardware.devices, -(-len(batch.members) // lanes))
         for start in range(0, len(batch.members), lanes * devices):
             members = batch.members[start : start + lanes * devices]
@@ -73,37 +69,9 @@ def chunks_of(
 def _width(batch: Batch, share: int, hardware: Hardware) -> int:
     """For a device's `share` of the members. Each width is compiled apart, so there are few."""
     job = batch.job
-    if hardware.platform != "cpu":
-        small, large = _ACCELERATOR_WIDTHS.get(hardware.platform, _ACCELERATOR_WIDTHS["gpu"])
-        room = max(_NUMBERS_ON_A_DEVICE // _footprint(job), 1)
-        widest = small if isinstance(job, Integration) else large
-        return min(widest, 1 << (room.bit_length() - 1), 1 << (share - 1).bit_length())
-    if isinstance(job, Spreading):
-        return 1
-    if isinstance(job, AssemblyJob):
-        # These lanes run in turn, so a chunk only saves Python's time. Every core needs a few.
-        return 8 if len(batch.members) >= 32 * hardware.cores else 1
-    count = len(job.species)
-    plenty = count <= 4 and len(batch.members) >= 2048 * hardware.cores
-    widest = 1024 if plenty else 256 if count <= 32 else 1
-    return next(width for width in (widest, 16, 1) if width <= min(widest, share))
-
-
-def _footprint(job: Job) -> int:
-    """Roughly how many numbers one member holds while it runs."""
-    if isinstance(job, Spreading):
-        return job.stored_numbers + 16 * job.start.density.size
-    return (
-        job.stored_numbers + (job.slots if isinstance(job, AssemblyJob) else len(job.species)) ** 2
-    )
-
-
-def _widest_safe(job: Job, hardware: Hardware) -> int:
-    """An implicit solver factorises a matrix for each member."""
-    solver = job.solver
-    while isinstance(solver, diffrax.AbstractWrappedSolver):
-        solver = solver.solver
-    implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
-    if hardware.platform == "cpu" and isinstance(job, Integration) and implicit:
-        return max(LAPACK_BATCH_WORK // len(job.species) ** 3, 1)
-    return _limits.MEMBERS
+    if hardware.platform == "cpu":
+        return job.width_on_cpu(share, max(hardware.cores // hardware.devices, 1))
+    light, heavy = _ACCELERATOR_WIDTHS.get(hardware.platform, _ACCELERATOR_WIDTHS["gpu"])
+    room = max(_NUMBERS_ON_A_DEVICE // job.footprint, 1)
+    widest = light if job.light else heavy
+    return min(widest, 1 << (room.bit_length() - 1), 1 << (share - 1).bit_length())

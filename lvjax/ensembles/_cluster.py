@@ -1,4 +1,4 @@
-"""A crew of Dask workers."""
+"""The executor whose workers are Dask's."""
 
 import contextlib
 import itertools
@@ -16,7 +16,7 @@ from .._extras import needing
 from .._precision import is_double
 from ._chunks import Chunk, Hardware
 from ._compute import Piece
-from ._executor import Crew
+from ._executor import Executor
 
 with needing("cluster", "A sweep on several machines"):
     import distributed
@@ -32,7 +32,7 @@ _BYTES_IN_A_TASK = 2**26
 
 @contextlib.contextmanager
 def connected(address: str) -> Iterator["Cluster"]:
-    """The crew of the scheduler at `address`."""
+    """The executor of the scheduler at `address`."""
     # Whatever goes wrong is told once, by an error.
     for name in ("distributed", "distributed.client", "tornado", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -51,47 +51,51 @@ def connected(address: str) -> Iterator["Cluster"]:
             client.close(timeout=1)
 
 
-class Cluster(Crew):
+class Cluster(Executor):
     """A task holds all that it needs, so workers may come and go."""
 
     def __init__(self, client: Any) -> None:
         if not isinstance(client, distributed.Client):
             raise InputError(f"client must be a dask.distributed.Client, but is {brief(client)}.")
-        self._client, self._terms = client, (_worker.versions(), is_double())
-        self._hands, self._looked, self._stride = -1, -float("inf"), 1
+        self._client, self._requirements = client, (_worker.versions(), is_double())
+        self._slots, self._looked, self._stride = -1, -float("inf"), 1
         self._forms: dict[Any, bytes] = {}
         self._latest: tuple[Any, bytes, list[Any]] = None, b"", []
-        self.hands()
+        self.slots()
         self._executor = client.get_executor(pure=False)
 
     def hardware(self) -> Hardware:
         """Every worker is asked, so that all load JAX at once. The first answer counts."""
-        asked = range(max(self.hands(), 1))
-        tasks = [self._executor.submit(_worker.hardware, self._terms) for _ in asked]
+        asked = range(max(self.slots(), 1))
+        tasks = [self._executor.submit(_worker.hardware, self._requirements) for _ in asked]
         while not (done := wait(tasks, 1, FIRST_COMPLETED).done):
-            self.hands()
+            self.slots()
         return Hardware(*self._result(done.pop()))
 
-    def hands(self) -> int:
+    def slots(self) -> int:
         if time.monotonic() - self._looked > 1:
             with self._explained():
                 threads: Any = self._client.nthreads()
-            hands = sum(threads.values())
-            if self._hands and not hands:
+            slots = sum(threads.values())
+            if self._slots and not slots:
                 warn("The scheduler has no workers. The sweep waits until some join.")
-            self._hands, self._looked = hands, time.monotonic()
-        return self._hands
+            self._slots, self._looked = slots, time.monotonic()
+        return self._slots
 
     def start(self, chunks: Iterator[Chunk]) -> Future | None:
-        parcels = [self._parcel(chunk) for chunk in itertools.islice(chunks, self._stride)]
+        payloads = [self._payload(chunk) for chunk in itertools.islice(chunks, self._stride)]
         with self._explained():
-            return self._executor.submit(_worker.work, self._terms, parcels) if parcels else None
+            return (
+                self._executor.submit(_worker.work, self._requirements, payloads)
+                if payloads
+                else None
+            )
 
-    def _parcel(self, chunk: Chunk) -> _worker.Parcel:
+    def _payload(self, chunk: Chunk) -> _worker.Payload:
         if self._latest[0] is not chunk.job:
             self._latest = chunk.job, *self._taken_apart(chunk)
         fields = {name: v for name, v in vars(chunk).items() if name not in ("job", "entries")}
-        return _worker.Parcel(self._latest[1], self._latest[2], fields)
+        return _worker.Payload(self._latest[1], self._latest[2], fields)
 
     def _taken_apart(self, chunk: Chunk) -> tuple[bytes, list[Any]]:
         """Workers unpack each form once, so a user's code keeps its identity and its program."""

@@ -9,14 +9,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from ..assembly._assemble import AssemblyJob
-from ..compiling._xla import tuned_jit
-from ..models._base import with_field
-from ..models._parameters import Entry
-from ..solving._status import is_full
-from ..trajectories._trajectory import Assembly, Residents
+from ..compiling import tuned_jit
+from ..models import Entry
+from ..solving import Job, is_full
 from ._chunks import Chunk
-from ._members import Job
 
 
 class Piece(NamedTuple):
@@ -63,9 +59,7 @@ def compute(chunk: Chunk, program: Callable[..., Any] | None = None) -> list[Pie
 
     Members whose array fills up run again in a larger one.
     """
-    job, devices = chunk.job, min(chunk.devices, jax.local_device_count())
-    if isinstance(job, AssemblyJob):
-        job = with_field(job, ("max_species",), job.slots)
+    job, devices = chunk.job.for_ensembles(), min(chunk.devices, jax.local_device_count())
     size, pieces = chunk.width * devices, []
     waiting = [(job, np.arange(len(chunk.members)))]
     while waiting:
@@ -81,26 +75,13 @@ def compute(chunk: Chunk, program: Callable[..., Any] | None = None) -> list[Pie
             result = (program or _on_one_device)(job, chunk.entries, rows)
         result = _rows(result, slice(len(lanes)))
         again = is_full(result.status)
-        if isinstance(job, AssemblyJob) and again.any() and (larger := job.grown()):
+        if again.any() and (larger := job.grown()):
             waiting.append((larger, lanes[again]))
             lanes, result = lanes[~again], _rows(result, ~again)
         if len(lanes):
-            result = _trimmed(result) if isinstance(result, Assembly) else result
-            pieces.append(Piece(chunk.members[lanes], jax.tree.leaves(result)))
+            pieces.append(Piece(chunk.members[lanes], jax.tree.leaves(result._trimmed())))
     return pieces
 
 
 def _rows(result: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], result)
-
-
-def _trimmed(residents: Residents) -> Any:
-    """Without the slots that are empty throughout."""
-    used = slice(max(int(residents.richness.max()), 1))
-    index = (*[slice(None)] * (residents.abundance.ndim - 1), used)
-    fields = dict(vars(residents))
-    for name in ("position", "abundance", "strength", "identity"):
-        fields[name] = fields[name][index]
-    if fields.get("snapshots") is not None:
-        fields["snapshots"] = _trimmed(fields["snapshots"])
-    return type(residents)(**fields)

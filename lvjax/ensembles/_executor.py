@@ -7,21 +7,20 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 
 from .._precision import in_this_precision
-from ..compiling._export import StoredPrograms
-from ..compiling._xla import workers
+from ..compiling import StoredPrograms, workers
 from ._chunks import Chunk, Hardware
 from ._compute import Piece, compute, run_members
 
 _SECONDS_BETWEEN_LOOKS = 2
 
 
-class Crew(abc.ABC):
+class Executor(abc.ABC):
     @abc.abstractmethod
     def hardware(self) -> Hardware:
         """That of one of its processes."""
 
     @abc.abstractmethod
-    def hands(self) -> int:
+    def slots(self) -> int:
         """How many tasks it can work on at this moment."""
 
     @abc.abstractmethod
@@ -37,36 +36,36 @@ class Crew(abc.ABC):
         """Drop the tasks that are left, without waiting for them."""
 
 
-def finished(crew: Crew, chunks: Iterator[Chunk]) -> Generator[Piece]:
+def finished(executor: Executor, chunks: Iterator[Chunk]) -> Generator[Piece]:
     """Pieces as they come. Only a few tasks are out at once, so memory does not grow."""
     out: set[Future] = set()
     try:
         while True:
-            while len(out) < 2 * crew.hands() + 1 and (task := crew.start(chunks)):
+            while len(out) < 2 * executor.slots() + 1 and (task := executor.start(chunks)):
                 out.add(task)
             if not out:
                 return
             ended, out = wait(out, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
             for task in ended:
-                yield from crew.collect(task)
+                yield from executor.collect(task)
     finally:
-        crew.stop()
+        executor.stop()
 
 
-class Local(Crew):
+class Threads(Executor):
     """For a built-in model, `cache` may name a folder in which to keep the traced programs."""
 
     def __init__(self, cache: Path | None = None) -> None:
         program = None if cache is None else StoredPrograms(run_members, cache)
         self._compute = in_this_precision(functools.partial(compute, program=program))
-        self._hands = max(workers() // self.hardware().devices, 1)
-        self._pool = ThreadPoolExecutor(self._hands)
+        self._slots = max(workers() // self.hardware().devices, 1)
+        self._pool = ThreadPoolExecutor(self._slots)
 
     def hardware(self) -> Hardware:
         return Hardware.here()
 
-    def hands(self) -> int:
-        return self._hands
+    def slots(self) -> int:
+        return self._slots
 
     def start(self, chunks: Iterator[Chunk]) -> Future | None:
         chunk = next(chunks, None)

@@ -9,20 +9,15 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._checks import numbers, require, whole
+from .._checks import whole
 from .._errors import InputError, brief
 from .._keys import Key, format_key
-from ..assembly._assemble import AssemblyJob
-from ..fields._integration import Spreading
-from ..models._parameters import Entry, locate, species_index
-from ..models._schedule import Scheduled
-from ..models._spatial import Spatial
-from ..solving._stepping import safe_log
-from ..trajectories._integration import Integration
+from ..models import Entry
+from ..solving import Job
 
-Job = Integration | AssemblyJob | Spreading
 SEED = ("seed",)
-_GRID = (("space", "length"), ("space", "spacing"), ("cells",))
+Cases = Mapping[str, Sequence[Any]]
+"""The values of each swept KEY."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,14 +84,14 @@ class Sweep:
     def _check_fits(self, job: Job) -> None:
         stored, advice = self.size * job.stored_numbers, "Ask for fewer snapshots or members."
         _limits.at_most(stored, _limits.STORED_NUMBERS, "numbers to store", advice)
-        if self.batches and _layout(job) != _layout(self.batches[0].job):
+        if self.batches and job.layout != self.batches[0].job.layout:
             raise InputError(
                 "All members of a sweep must have the same species, grid and number of snapshots."
             )
 
     def _batch(self, job: Job, members: np.ndarray) -> Batch:
         varied = [
-            (*_vary(job, axis.target, axis.values), number)
+            (*job.swept(axis.target, axis.values), number)
             for number, axis in enumerate(self.axes)
             if axis.target is not None and axis.target != SEED
         ]
@@ -114,27 +109,3 @@ def _seeds(values: Any) -> np.ndarray:
     if max(seeds) >= 2**32:
         raise InputError(f"seed must be below 2^32, but is {max(seeds)}.")
     return np.array(seeds, np.uint32)
-
-
-def _layout(job: Job) -> tuple[Any, ...]:
-    return len(job.snapshots), getattr(job, "species", None), getattr(job.model, "_grid", None)
-
-
-def _vary(job: Job, target: Key, values: Any) -> tuple[Entry, np.ndarray]:
-    """Where in the job the values go, and the values as it stores them."""
-    if isinstance(job, Integration) and target[0] == "initial":
-        index = species_index(target, job.species, 1)
-        entry = Entry(("initial", *(job.species[i] for i in index)), ("log_initial",), index)
-        values = require(numbers(values, str(entry)), str(entry), least=0)
-        entry.check_each(job, values)
-        return entry, safe_log(values)
-    if isinstance(job, Spreading) and target in _GRID:
-        raise InputError(f"{format_key(target)} cannot be swept: all members share one grid.")
-    entry = locate(job.model, target)
-    values = numbers(values, str(entry))
-    entry.check_each(job.model, values)
-    inner = job.model.model if isinstance(job.model, Spatial) else job.model
-    for scheduled in inner._entries if isinstance(inner, Scheduled) else ():
-        if scheduled.key == entry.key[: len(scheduled.key)]:
-            raise InputError(f"{entry} follows a schedule, so a sweep of it would change nothing.")
-    return dataclasses.replace(entry, path=("model", *entry.path)), values

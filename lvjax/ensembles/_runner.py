@@ -1,4 +1,4 @@
-"""The one runner: it hands chunks to a crew, and gathers what comes back."""
+"""The one runner: it hands chunks to an executor, and gathers what comes back."""
 
 import contextlib
 from collections.abc import Iterator
@@ -9,12 +9,9 @@ import numpy as np
 
 from .._checks import whole
 from .._progress import reporting
-from ..fields._field import Field
-from ..fields._resolution import warn_of_doubts
-from ..solving._status import warn_of_failure
 from ._chunks import chunks_of
 from ._compute import Piece
-from ._executor import Crew, finished
+from ._executor import Executor, Threads, finished
 from ._members import Sweep
 
 
@@ -28,7 +25,7 @@ class Record(Protocol):
 
 def run_sweep(
     sweep: Sweep,
-    crew: Crew,
+    executor: Executor,
     *,
     chunk: int | None = None,
     progress: bool | None = None,
@@ -40,10 +37,10 @@ def run_sweep(
     for piece in record.earlier() if record else ():
         results.put(piece)
     if not results.done.all():
-        chunks = chunks_of(sweep, crew.hardware(), width, results.done.copy())
+        chunks = chunks_of(sweep, executor.hardware(), width, results.done.copy())
         with (
             reporting(sweep.size, progress, done=int(results.done.sum())) as advance,
-            contextlib.closing(finished(crew, chunks)) as pieces,
+            contextlib.closing(finished(executor, chunks)) as pieces,
         ):
             for piece in pieces:
                 if record:
@@ -51,9 +48,7 @@ def run_sweep(
                 advance(results.put(piece))
     leaves = [leaf.reshape(*sweep.shape, *leaf.shape[1:]) for leaf in results.leaves]
     result = jax.tree.unflatten(sweep.batches[0].job.result_structure, leaves)
-    warn_of_failure(result.status)
-    if isinstance(result, Field):
-        warn_of_doubts(result._doubts, result._grid)
+    result._warn()
     return result
 
 
@@ -72,7 +67,7 @@ class _Results:
         if not self.leaves:
             self.leaves = [np.zeros((len(self.done), *new.shape[1:]), new.dtype) for new in leaves]
         for number, new in enumerate(leaves):
-            # A ring is a line on a torus, so members of fewer dimensions get coordinates of 0.
+            # A member with fewer axes fills the first place along the others.
             axes = max(new.ndim, self.leaves[number].ndim)
             held, new = (
                 array.reshape(array.shape + (1,) * (axes - array.ndim))
@@ -85,3 +80,12 @@ class _Results:
             self.leaves[number] = held
         self.done[members] = True
         return len(members)
+
+
+def executor_for(client: Any) -> Executor:
+    """The workers of a Dask client, or with none this process."""
+    if client is None:
+        return Threads()
+    from ._cluster import Cluster
+
+    return Cluster(client)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from .. import __version__
 from .._errors import InputError
 
-Terms = tuple[str, bool]
+Requirements = tuple[str, bool]
 """The caller's versions, and whether it uses 64-bit floats."""
 
 _unpacking = threading.Lock()
@@ -23,7 +23,7 @@ class Blank:
     """The place of an array in a job."""
 
 
-class Parcel(NamedTuple):
+class Payload(NamedTuple):
     """A chunk. `form` is a pickle of its entries, and of its job with blanks for the `numbers`."""
 
     form: bytes
@@ -38,22 +38,24 @@ def versions() -> str:
     return ", ".join([f"lvjax {__version__}", *libraries])
 
 
-def _check(terms: Terms) -> None:
-    if terms[0] != versions():
-        raise InputError(f"A worker has {versions()}, but the caller has {terms[0]}. Match them.")
+def _check(requirements: Requirements) -> None:
+    if requirements[0] != versions():
+        raise InputError(
+            f"A worker has {versions()}, but the caller has {requirements[0]}. Match them."
+        )
 
 
-def hardware(terms: Terms) -> tuple[Any, ...]:
+def hardware(requirements: Requirements) -> tuple[Any, ...]:
     """The fields of this worker's `Hardware`."""
-    _check(terms)
+    _check(requirements)
     from ._chunks import Hardware
 
     return tuple(Hardware.here())
 
 
-def work(terms: Terms, parcels: list[Parcel]) -> tuple[list[Any], int, float]:
+def work(requirements: Requirements, payloads: list[Payload]) -> tuple[list[Any], int, float]:
     """The pieces, the number of chunks, and the seconds that they took."""
-    _check(terms)
+    _check(requirements)
     start = time.perf_counter()
     with _unpacking:
         import jax
@@ -61,15 +63,15 @@ def work(terms: Terms, parcels: list[Parcel]) -> tuple[list[Any], int, float]:
         from ._chunks import Chunk
         from ._compute import compute
 
-        forms = [_unpacked(parcel.form, terms[1]) for parcel in parcels]
+        forms = [_unpacked(payload.form, requirements[1]) for payload in payloads]
     pieces = []
-    with jax.enable_x64(terms[1]):
-        for parcel, (outline, entries) in zip(parcels, forms, strict=True):
+    with jax.enable_x64(requirements[1]):
+        for payload, (outline, entries) in zip(payloads, forms, strict=True):
             leaves, structure = jax.tree.flatten(outline)
-            numbers = iter(parcel.numbers)
+            numbers = iter(payload.numbers)
             job = structure.unflatten(next(numbers) if isinstance(x, Blank) else x for x in leaves)
-            pieces += map(tuple, compute(Chunk(job, entries, **parcel.fields)))
-    return pieces, len(parcels), time.perf_counter() - start
+            pieces += map(tuple, compute(Chunk(job, entries, **payload.fields)))
+    return pieces, len(payloads), time.perf_counter() - start
 
 
 @functools.lru_cache(maxsize=256)

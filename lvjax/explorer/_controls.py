@@ -5,8 +5,8 @@ from typing import Any
 from bokeh import layouts, models
 
 from .._text import shortened
-from ..stability._regime import regime_words
-from ._explored import Subject
+from ..stability import regime_words
+from ._explored import Explored
 from ._figures import Map, Plane, Series, text_box
 from ._sliders import rounded_up, step_for
 from ._words import escaped, inert
@@ -28,33 +28,35 @@ def place(slider: Any, value: float, low: float, high: float) -> None:
 
 
 class Controls:
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, explored: Explored) -> None:
         self._digits = models.CustomJSTickFormatter(code="return String(+tick.toPrecision(4))")
         self.parameters = [
-            self._slider(str(k.entry), k.label, k.value, k.low, k.high) for k in subject.knobs
+            self._slider(str(k.entry), k.label, k.value, k.low, k.high) for k in explored.sliders
         ]
-        longest = rounded_up(4 * subject.time)
+        longest = rounded_up(4 * explored.time)
         self.time = self._slider(
-            "time", "length of a run", subject.time, step_for(longest), longest
+            "time", "length of a run", explored.time, step_for(longest), longest
         )
-        short = [shortened(name, 9) for name in subject.species]
+        short = [shortened(name, 9) for name in explored.species]
         self.start = [
             self._slider(f"start {i}", f"start of {short[i - 1]}", 0, 0, 1) for i in (1, 2)
         ]
-        self.presets = [_button(word) for word in regime_words(short)[: len(subject.presets)]]
+        self.presets = [_button(word) for word in regime_words(short)[: len(explored.presets)]]
         self.reset, self.clear, self.download = map(_button, ("Reset", "Clear", "Download"))
-        self.download.visible = bool(subject.scenario(subject.values, subject.initial, 1))
+        self.download.visible = bool(explored.scenario(explored.values, explored.initial, 1))
         self.download.js_on_change("tags", models.CustomJS(code=_SAVE))
-        options: Any = [(str(i), inert(knob.symbol, 24)) for i, knob in enumerate(subject.knobs)]
+        options: Any = [
+            (str(i), inert(slider.symbol, 24)) for i, slider in enumerate(explored.sliders)
+        ]
         self.axes: list[Any] = [
             models.Select(
                 name=side, options=options, value=str(number), sizing_mode="stretch_width"
             )
-            for side, number in zip(("map x", "map y"), _first_axes(subject), strict=True)
+            for side, number in zip(("map x", "map y"), _first_axes(explored), strict=True)
         ]
         self.verdict, self.hint = text_box("verdict", height=150), text_box("hint", height=20)
         self.notes = text_box("notes")
-        self._title = type(subject.model).__name__
+        self._title = type(explored.model).__name__
 
     def _slider(self, name: str, title: str, value: float, low: float, high: float) -> Any:
         look: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (3, 10)}
@@ -88,10 +90,10 @@ class Controls:
         )
 
 
-def _first_axes(subject: Subject) -> list[int]:
+def _first_axes(explored: Explored) -> list[int]:
     """The effects of each species on the other, if the model has them; else the first and last."""
-    mutual = [i for i, k in enumerate(subject.knobs) if k.entry.index in ((0, 1), (1, 0))]
-    return mutual[:2] or [0, len(subject.knobs) - 1]
+    mutual = [i for i, k in enumerate(explored.sliders) if k.entry.index in ((0, 1), (1, 0))]
+    return mutual[:2] or [0, len(explored.sliders) - 1]
 
 
 def _button(label: str) -> Any:

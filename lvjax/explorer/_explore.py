@@ -16,7 +16,7 @@ from .._errors import InputError
 from .._extras import needing
 from .._files import reason
 from .._precision import in_this_precision
-from ..models._base import Model
+from ..models import Model
 
 
 class Explorer:
@@ -74,12 +74,12 @@ def explore(
         block: Whether to wait for Ctrl-C. By default yes in a script, and no at a prompt.
     """
     with needing("explorer", "The explorer"):
-        from ._explored import Subject
+        from ._explored import Explored
         from ._server import serve
 
     with contextlib.ExitStack() as undo, jax.enable_x64(True):
         listener, stop = undo.enter_context(_listener(port)), Future()
-        serving = serve(Subject(model, initial, time, ranges, extent), listener, stop)
+        serving = serve(Explored(model, initial, time, ranges, extent), listener, stop)
         thread = threading.Thread(
             target=in_this_precision(asyncio.run), args=[serving], daemon=True
         )

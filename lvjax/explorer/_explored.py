@@ -9,25 +9,35 @@ from jax import Array
 
 from .._checks import per_species, require, scalar
 from .._errors import InputError
-from ..compiling._xla import side_by_side, tuned_jit
-from ..kinds._describe import NotBuiltIn, describe
-from ..models._base import Model, with_array_leaves, with_field
-from ..models._niche import Niche
-from ..models._spatial import FieldModel, held_at
-from ..scenarios._toml import dump
-from ..solving._stepping import run, safe_log
-from ..stability._basins import backwards_from, jacobian_at, separatrices_among
-from ..stability._classification import Equilibria
-from ..stability._cycles import Cycle, cycle_of
-from ..stability._equilibria import equilibria_of
-from ..stability._portrait import extent_of, families, settling_time, stable_subsets
-from ..stability._rate import Rate, rate_of_family
-from ..stability._regime import Case, Regime, are_two_competitors, decide, decide_all, two_species
-from ..stability._settling import Frozen
-from ..trajectories._simulate import integration, species_and_start
-from ..trajectories._trajectory import Trajectory
+from ..compiling import parallel_map, tuned_jit
+from ..kinds import NotBuiltIn, dump, kind_of
+from ..models import FieldModel, Model, Niche, held_at, with_array_leaves, with_field
+from ..solving import run, safe_log
+from ..stability import (
+    Case,
+    Cycle,
+    Equilibria,
+    Frozen,
+    Rate,
+    Regime,
+    are_two_competitors,
+    backwards_from,
+    cycle_of,
+    decide,
+    decide_all,
+    equilibria_of,
+    extent_of,
+    families,
+    jacobian_at,
+    rate_of_family,
+    separatrices_among,
+    settling_time,
+    stable_subsets,
+    two_species,
+)
+from ..trajectories import Trajectory, species_and_start, trajectory_job
 from ._shapes import flow_and_nullclines
-from ._sliders import knobs_of, presets_of, rounded_up, with_values
+from ._sliders import presets_of, rounded_up, sliders_of, with_values
 
 _LANES = 12
 # A run that needs more is cut short, and says so, so that the page keeps answering.
@@ -48,17 +58,17 @@ class Findings(NamedTuple):
         return self.separatrices[0] if two and len(self.separatrices) == 1 else None
 
 
-class Subject:
-    """The checked arguments of `explore`. `values` are always one for each of `knobs`."""
+class Explored:
+    """The checked arguments of `explore`. `values` are always one for each of `sliders`."""
 
     def __init__(self, model: Any, initial: Any, time: Any, ranges: Any, extent: Any) -> None:
         if isinstance(model, FieldModel | Niche):
             raise InputError("The explorer shows two species without space or a niche axis.")
         self.species = two_species(model, "The explorer")
         self.model: Model = held_at(with_array_leaves(model), 0.0)
-        self.knobs = knobs_of(self.model, self.species, ranges)
-        self.presets = presets_of(self.model, self.knobs)
-        self.values = np.array([knob.value for knob in self.knobs])
+        self.sliders = sliders_of(self.model, self.species, ranges)
+        self.presets = presets_of(self.model, self.sliders)
+        self.values = np.array([slider.value for slider in self.sliders])
         if initial is not None:
             initial = species_and_start(model, initial, self.species)[1]
         if time is not None:
@@ -67,7 +77,7 @@ class Subject:
             extent = require(per_species(extent, "extent", 2), "extent", above=0)
         self.extent: np.ndarray | None = extent
         self.rate = rate_of_family(
-            lambda *values: with_values(self.model, self.knobs, values),
+            lambda *values: with_values(self.model, self.sliders, values),
             [*self.values],
             self.species,
         )
@@ -89,11 +99,11 @@ class Subject:
             lambda: jacobian_at(self.rate, values, ones),
             lambda: backwards_from(self.rate, values, ones, np.ones(()), None),
         ]
-        if len(self.knobs) > 1:
+        if len(self.sliders) > 1:
             tasks.append(lambda: self.outcomes(values, (0, 1), np.tile(values[:2, None], 2)))
         if not self.rate.linear:
             tasks.append(lambda: cycle_of(self.rate, values, ones, np.ones(())))
-        list(side_by_side(_quietly, tasks[::-1]))
+        list(parallel_map(_quietly, tasks[::-1]))
 
     def survey(
         self, values: np.ndarray, starts: Sequence[np.ndarray], time: float
@@ -103,7 +113,7 @@ class Subject:
         def runs() -> Trajectory | None:
             return self._runs(values, starts, time) if starts else None
 
-        found, batch = side_by_side(_quietly, [lambda: self._findings(values), runs])
+        found, batch = parallel_map(_quietly, [lambda: self._findings(values), runs])
         return found, batch
 
     def _findings(self, values: np.ndarray) -> Findings:
@@ -153,8 +163,8 @@ class Subject:
     def scenario(self, values: np.ndarray, start: np.ndarray, time: float) -> str | None:
         """As TOML, if the model is built in."""
         try:
-            model = with_values(self.model, self.knobs, values)
-            return dump(describe(model, start, {"time": time}, {}))
+            model = with_values(self.model, self.sliders, values)
+            return dump(kind_of(model).describe(model, start, {"time": time}, {}))
         except NotBuiltIn:
             return None
 
@@ -173,6 +183,6 @@ def _repels(found: Equilibria) -> np.ndarray:
 def _lanes(rate: Rate, values: Array, log_starts: Array, time: Array, count: int) -> Trajectory:
     shares = np.polyval([0.7, 0.3, 0], np.linspace(0, 1, count))  # most happens at first
     controls = {"snapshots": time * shares, "tolerance": 1e-7, "max_steps": _MOST_STEPS}
-    job = integration(Frozen(rate, values), np.ones(2), time=time, **controls)
+    job = trajectory_job(Frozen(rate, values), np.ones(2), time=time, **controls)
     job, key = with_field(job, ("species",), rate.species), jax.random.key(0)
     return jax.vmap(lambda logs: run(with_field(job, ("log_initial",), logs), key))(log_starts)

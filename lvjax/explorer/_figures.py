@@ -9,10 +9,9 @@ from bokeh import models
 from bokeh.plotting import figure
 
 from .._text import shortened, spoken
-from ..plots._style import COLOURS, FILLS, SEPARATRIX, TRAJECTORY
-from ..stability._classification import Equilibria, eigenvalue_text
-from ..stability._portrait import families
-from ._updates import BLANK, Courier
+from ..plots import COLOURS, FILLS, SEPARATRIX, TRAJECTORY
+from ..stability import Equilibria, eigenvalue_text, families
+from ._updates import BLANK, Updates
 from ._words import inert, key, patch, stroke
 
 # Colour, width and dashes, from the lowest layer to the highest. A width of 1 paints fastest.
@@ -54,7 +53,7 @@ def text_box(name: str, **layout: Any) -> Any:
 
 
 class _Figure:
-    def __init__(self, courier: Courier, name: str, x_label: str, y_label: str) -> None:
+    def __init__(self, updates: Updates, name: str, x_label: str, y_label: str) -> None:
         ranges = {"x_range": (0, 1), "y_range": (0, 1)}
         labels = {"x_axis_label": inert(x_label, 40), "y_axis_label": inert(y_label, 40)}
         options: dict[str, Any] = {"toolbar_location": None, "tools": "", "min_border_left": 58}
@@ -64,7 +63,7 @@ class _Figure:
         self.plot.grid.visible, self.plot.min_border_right = False, 16
         for axis in self.plot.axis:
             axis.update(axis_label_text_font_style="normal", minor_tick_line_color=None)
-        self._courier = courier
+        self._updates = updates
         self._sources: dict[str, Any] = {}
 
     def _source(self, name: str, *columns: str) -> Any:
@@ -73,18 +72,18 @@ class _Figure:
         return self._sources[name]
 
     def _put(self, name: str, points: np.ndarray, **columns: Any) -> None:
-        self._courier.set(
+        self._updates.set(
             self._sources[name], data={"x": points[:, 0], "y": points[:, 1], **columns}
         )
 
     def _frame(self, low: Sequence[float], high: Sequence[float]) -> None:
         for axis, start, end in zip((self.plot.x_range, self.plot.y_range), low, high, strict=True):
-            self._courier.set(axis, start=float(start), end=float(end))
+            self._updates.set(axis, start=float(start), end=float(end))
 
 
 class Plane(_Figure):
-    def __init__(self, courier: Courier, species: Sequence[str]) -> None:
-        super().__init__(courier, "plane", *(f"abundance of {spoken(name)}" for name in species))
+    def __init__(self, updates: Updates, species: Sequence[str]) -> None:
+        super().__init__(updates, "plane", *(f"abundance of {spoken(name)}" for name in species))
         self.key, self._species = text_box("key", height=58), [shortened(s, 16) for s in species]
         for i in (0, 1):
             source = self._source(f"basin {i + 1}")
@@ -131,12 +130,12 @@ class Plane(_Figure):
             if f"basin {i + 1}" in drawn:
                 items.append((f"{spoken(name)} wins", patch(FILLS[i])))
         items += [(kind, marker[2]) for kind, marker in _MARKERS.items() if kind in kinds]
-        self._courier.say(self.key, key(items))
+        self._updates.say(self.key, key(items))
 
 
 class Series(_Figure):
-    def __init__(self, courier: Courier, species: Sequence[str]) -> None:
-        super().__init__(courier, "series", "time", "abundance")
+    def __init__(self, updates: Updates, species: Sequence[str]) -> None:
+        super().__init__(updates, "series", "time", "abundance")
         for i in (0, 1):
             style = {"line_color": COLOURS[i], "line_width": 1.3, "line_dash": [5, 4]}
             self.plot.line(source=self._source(f"capacity {i + 1}"), **style)
@@ -156,8 +155,8 @@ class Series(_Figure):
 
 
 class Map(_Figure):
-    def __init__(self, courier: Courier) -> None:
-        super().__init__(courier, "map", "x", "y")
+    def __init__(self, updates: Updates) -> None:
+        super().__init__(updates, "map", "x", "y")
         self.key = text_box("map key", width=160, sizing_mode="stretch_height")
         source = self._source("regimes", "right", "top", "fill")
         self.plot.quad(left="x", bottom="y", source=source, color="fill")
@@ -171,7 +170,7 @@ class Map(_Figure):
     ) -> None:
         self._frame([*box[:, 0]], [*box[:, 1]])
         for axis, label in zip(self.plot.axis, labels, strict=True):
-            self._courier.set(axis, axis_label=inert(label, 24))
+            self._updates.set(axis, axis_label=inert(label, 24))
         self._put("here", here[None])
         if cases is not None:
             cells = _runs_of(cases)

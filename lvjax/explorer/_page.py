@@ -10,15 +10,14 @@ from bokeh.document import Document
 from bokeh.events import DocumentReady, DoubleTap, Tap
 
 from .._precision import in_this_precision
-from ..stability._cycles import Cycle
-from ..stability._portrait import holding
-from ..trajectories._trajectory import Trajectory
+from ..stability import Cycle, holding
+from ..trajectories import Trajectory
 from . import _shapes, _words
 from ._controls import Controls, place
-from ._explored import Subject
+from ._explored import Explored
 from ._figures import Map, Plane, Series
 from ._sliders import rounded_up
-from ._updates import Courier
+from ._updates import Updates
 
 _MOST_TRAJECTORIES = 60
 _HINT = "Click to start a trajectory. Point at a marker for eigenvalues."
@@ -32,16 +31,16 @@ html, body { height: 100%; margin: 0; min-width: 1000px; font-family: sans-serif
 class Page:
     """A nonlinear model's map and its limit cycle are slow to find, and come from `background`."""
 
-    def __init__(self, subject: Subject, background: Executor, document: Document) -> None:
-        self._subject, self._background, self._document = subject, background, document
-        self._controls = controls = Controls(subject)
-        self._courier = courier = Courier(document)
+    def __init__(self, explored: Explored, background: Executor, document: Document) -> None:
+        self._explored, self._background, self._document = explored, background, document
+        self._controls = controls = Controls(explored)
+        self._updates = updates = Updates(document)
         self._plane, self._series = (
-            Plane(courier, subject.species),
-            Series(courier, subject.species),
+            Plane(updates, explored.species),
+            Series(updates, explored.species),
         )
-        self._map = Map(courier)
-        self._starts, self._extent = [subject.initial], np.zeros(2)
+        self._map = Map(updates)
+        self._starts, self._extent = [explored.initial], np.zeros(2)
         self._slow: dict[str, tuple[bytes, Any]] = {}
         self._running: set[str] = set()
         self._due, self._drawing, self._hint = False, False, _HINT
@@ -50,9 +49,9 @@ class Page:
             widget.on_change("value", lambda attr, old, new: self._soon())
         for slider in controls.start:
             slider.on_change("value", self._move_start)
-        for button, values in zip(controls.presets, subject.presets, strict=True):
+        for button, values in zip(controls.presets, explored.presets, strict=True):
             button.on_click(partial(self._choose, values))
-        controls.reset.on_click(partial(self._choose, subject.values))
+        controls.reset.on_click(partial(self._choose, explored.values))
         controls.clear.on_click(self._clear)
         controls.download.on_click(self._download)
         for click in (Tap, DoubleTap):  # Bokeh takes any two quick clicks for a double one
@@ -89,8 +88,8 @@ class Page:
         self._soon()
 
     def _download(self) -> None:
-        start, button = [self._subject.initial, *self._starts][-1], self._controls.download
-        text = self._subject.scenario(self._values, start, self._controls.time.value)
+        start, button = [self._explored.initial, *self._starts][-1], self._controls.download
+        text = self._explored.scenario(self._values, start, self._controls.time.value)
         button.tags = [text, 1 + sum(button.tags[1:])]
 
     def _soon(self, hint: str | None = _HINT) -> None:
@@ -105,21 +104,21 @@ class Page:
         try:
             with np.errstate(all="ignore"):
                 self._redraw(self._values)
-            self._courier.send()
+            self._updates.send()
         finally:
             self._drawing = False
 
     def _redraw(self, values: np.ndarray) -> None:
-        subject, controls, cycle = self._subject, self._controls, None
-        found, runs = subject.survey(values, self._starts, controls.time.value)
+        explored, controls, cycle = self._explored, self._controls, None
+        found, runs = explored.survey(values, self._starts, controls.time.value)
         paths = np.zeros((0, 0, 2)) if runs is None else runs.abundance
-        if subject.may_cycle(found.equilibria):
-            cycle = self._latest("cycle", values, partial(subject.cycle, values, found.equilibria))
+        if explored.may_cycle(found.equilibria):
+            cycle = self._latest("cycle", values, partial(explored.cycle, values, found.equilibria))
         orbits = cycle.abundance[None] if isinstance(cycle, Cycle) else paths[:0]
         extent = self._fitted(holding(holding(found.extent, paths), orbits))
 
         names = "flow", "nullcline 1", "nullcline 2", "basin 1", "basin 2"
-        outlines = _shapes.flow_and_nullclines(subject.rate, values, extent)
+        outlines = _shapes.flow_and_nullclines(explored.rate, values, extent)
         outlines += _shapes.basins(found.parting, extent)
         shapes: dict[str, np.ndarray] = dict(zip(names, outlines, strict=True))
         curves = {"separatrix": found.separatrices, "limit cycle": orbits}
@@ -134,12 +133,12 @@ class Page:
         hint = self._hint
         if hint == _HINT and runs is not None and not runs.status.ok.all():
             hint = f"A trajectory ends early. {runs[~runs.status.ok][-1].status}".split(";")[0]
-        self._courier.say(controls.hint, _words.escaped(hint))
-        self._courier.say(controls.verdict, _words.verdict(subject, found, cycle))
-        self._courier.say(controls.notes, _words.notes(found))
+        self._updates.say(controls.hint, _words.escaped(hint))
+        self._updates.say(controls.verdict, _words.verdict(explored, found, cycle))
+        self._updates.say(controls.notes, _words.notes(found))
         for number, button in enumerate(controls.presets):
             chosen = number == found.regime.code
-            self._courier.set(button, button_type="primary" if chosen else "default")
+            self._updates.set(button, button_type="primary" if chosen else "default")
         start = [[slider.value for slider in controls.start], *self._starts][-1]
         for slider, value, most in zip(controls.start, start, extent, strict=True):
             place(slider, value, 0, most)
@@ -148,7 +147,7 @@ class Page:
         """The axes hold still for as long as they can, so that what moves is the model."""
         suits = (needed <= self._extent) & (needed > 0.4 * self._extent)
         roomy = np.where(suits, self._extent, [rounded_up(1.15 * size) for size in needed])
-        self._extent = roomy if self._subject.extent is None else self._subject.extent
+        self._extent = roomy if self._explored.extent is None else self._explored.extent
         return self._extent
 
     def _draw_series(self, runs: Trajectory | None, capacity: np.ndarray) -> None:
@@ -160,17 +159,17 @@ class Page:
         self._series.draw(curves, capacity, corner)
 
     def _draw_map(self, values: np.ndarray) -> None:
-        subject = self._subject
+        explored = self._explored
         x, y = axes = [int(select.value) for select in self._controls.axes]
         sliders = [self._controls.parameters[i] for i in axes]
         box = np.array([[slider.start, slider.end] for slider in sliders], float)
-        labels = [subject.knobs[i].symbol for i in axes]
+        labels = [explored.sliders[i].symbol for i in axes]
         inputs = np.concatenate([np.delete(values, axes), axes, box.ravel()])
-        work = partial(subject.outcomes, values, (x, y), box)
-        cases = self._latest("map", inputs, work, quick=subject.maps_quickly)
+        work = partial(explored.outcomes, values, (x, y), box)
+        cases = self._latest("map", inputs, work, quick=explored.maps_quickly)
         self._map.draw(cases, box, labels, values[axes])
         present = [] if cases is None else np.unique(cases).tolist()
-        self._courier.say(self._map.key, _words.map_key(subject, present))
+        self._updates.say(self._map.key, _words.map_key(explored, present))
 
     def _latest(
         self, name: str, inputs: np.ndarray, work: Callable[[], Any], *, quick: bool = False

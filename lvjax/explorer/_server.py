@@ -15,7 +15,7 @@ from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 from tornado.web import ErrorHandler
 
-from ._explored import Subject
+from ._explored import Explored
 from ._page import Page
 
 
@@ -44,13 +44,13 @@ def _hush_this_thread() -> None:
             logging.getLogger(name).addFilter(lambda _: threading.current_thread() is not ending)
 
 
-async def serve(subject: Subject, listener: socket.socket, stop: Future) -> None:
+async def serve(explored: Explored, listener: socket.socket, stop: Future) -> None:
     """Give each tab a page of its own, until `stop` is done."""
     port = listener.getsockname()[1]
     with ThreadPoolExecutor(1) as background:
 
         def open_page(document: Any) -> None:
-            Page(subject, background, document)
+            Page(explored, background, document)
 
         application = _OwnOriginOnly(
             {"/": Application(FunctionHandler(open_page))},

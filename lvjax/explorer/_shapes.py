@@ -6,8 +6,7 @@ from typing import Any
 import contourpy
 import numpy as np
 
-from ..stability._portrait import flow_on
-from ..stability._rate import Rate
+from ..stability import Rate, flow_on
 
 _CELLS, _CELLS_TO_AN_ARROW = 121, 8
 # In cells, along the flow and across it: the shaft, and the barbs.

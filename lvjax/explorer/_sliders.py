@@ -13,16 +13,14 @@ from .._checks import require, vector
 from .._errors import InputError, brief, unknown
 from .._keys import parse_key
 from .._text import shortened, spoken
-from ..models._base import Model
-from ..models._linear import Competition
-from ..models._parameters import Entry, parameters
+from ..models import Competition, Entry, Model, parameters
 
 _SYMBOLS = {"growth": "r", "capacity": "K", "alpha": "α", "harvest": "h"}
 # α₁₂ K₂ / K₁ and α₂₁ K₁ / K₂, in the order of the regimes. Below 1, that species can invade.
 _PRESETS = ((0.4, 1.5), (1.2, 0.75), (0.4, 0.75), (1.2, 1.5))
 
 
-class Knob(NamedTuple):
+class Slider(NamedTuple):
     entry: Entry
     symbol: str
     label: str
@@ -42,12 +40,12 @@ def step_for(width: float) -> float:
     return 10.0 ** math.floor(math.log10(width / 100) + 1e-9)
 
 
-def knobs_of(model: Model, species: Sequence[str], ranges: Any) -> list[Knob]:
+def sliders_of(model: Model, species: Sequence[str], ranges: Any) -> list[Slider]:
     """One for each number. `ranges` gives the ends for some KEYs, or for all entries under one."""
     wholes = [e for e in parameters(model).values() if jnp.issubdtype(e.array(model).dtype, float)]
     count = sum(whole.array(model).size for whole in wholes)
     _limits.at_most(count, _limits.SLIDERS, "parameters, each with a slider,")
-    knobs = []
+    sliders = []
     for whole in wholes:
         shape = whole.array(model).shape
         for index in np.ndindex(shape):
@@ -55,8 +53,10 @@ def knobs_of(model: Model, species: Sequence[str], ranges: Any) -> list[Knob]:
                 names = [species[i] if set(shape) == {2} else str(i + 1) for i in index]
                 entry = dataclasses.replace(whole, key=(*whole.key, *names), index=index)
                 value = float(require(entry.array(model)[index], str(entry)))
-                knobs.append(Knob(entry, *_names(model, entry), value, *_ends(model, entry, value)))
-    return knobs if ranges is None else _with_ranges(model, knobs, ranges)
+                sliders.append(
+                    Slider(entry, *_names(model, entry), value, *_ends(model, entry, value))
+                )
+    return sliders if ranges is None else _with_ranges(model, sliders, ranges)
 
 
 def _names(model: Model, entry: Entry) -> tuple[str, str]:
@@ -92,32 +92,32 @@ def _accepts(model: Model, entry: Entry, value: float) -> bool:
     return True
 
 
-def _with_ranges(model: Model, knobs: list[Knob], ranges: Any) -> list[Knob]:
+def _with_ranges(model: Model, sliders: list[Slider], ranges: Any) -> list[Slider]:
     if not isinstance(ranges, Mapping):
         raise InputError(f'ranges must be a dict like {{"alpha": (0, 3)}}, but is {brief(ranges)}.')
     for text in sorted(map(str, ranges), key=len):
         name = ".".join(parse_key(text)) + "."
-        chosen = [i for i, k in enumerate(knobs) if f"{'.'.join(k.entry.key)}.".startswith(name)]
+        chosen = [i for i, k in enumerate(sliders) if f"{'.'.join(k.entry.key)}.".startswith(name)]
         if not chosen:
-            raise unknown("parameter", text, [str(knob.entry) for knob in knobs])
+            raise unknown("parameter", text, [str(slider.entry) for slider in sliders])
         ends = require(vector(ranges[text], f"The range of {text}"), f"The range of {text}")
         if len(ends) != 2 or ends[0] >= ends[1]:
             raise InputError(f"The range of {text} must be (low, high), not {brief(ranges[text])}.")
         for i in chosen:
-            knobs[i].entry.check_each(model, ends)
-            low, high = min(ends[0], knobs[i].value), max(ends[1], knobs[i].value)
-            knobs[i] = knobs[i]._replace(low=float(low), high=float(high))
-    return knobs
+            sliders[i].entry.check_each(model, ends)
+            low, high = min(ends[0], sliders[i].value), max(ends[1], sliders[i].value)
+            sliders[i] = sliders[i]._replace(low=float(low), high=float(high))
+    return sliders
 
 
-def with_values(model: Model, knobs: Sequence[Knob], values: Any) -> Model:
-    """A copy of `model` with a value for each knob, unchecked."""
-    for knob, value in zip(knobs, values, strict=True):
-        model = knob.entry.assign(model, value)
+def with_values(model: Model, sliders: Sequence[Slider], values: Any) -> Model:
+    """A copy of `model` with a value for each slider, unchecked."""
+    for slider, value in zip(sliders, values, strict=True):
+        model = slider.entry.assign(model, value)
     return model
 
 
-def presets_of(model: Model, knobs: Sequence[Knob]) -> list[list[float]]:
+def presets_of(model: Model, sliders: Sequence[Slider]) -> list[list[float]]:
     """For two competitors, values in each of the four regimes, at the model's own capacities."""
     if type(model) is not Competition:
         return []
@@ -127,5 +127,7 @@ def presets_of(model: Model, knobs: Sequence[Knob]) -> list[list[float]]:
         preset = Competition(
             np.where(model.growth > 0, model.growth, 1), model.capacity, alpha=alpha
         )
-        presets.append([float(knob.entry.array(preset)[knob.entry.index]) for knob in knobs])
+        presets.append(
+            [float(slider.entry.array(preset)[slider.entry.index]) for slider in sliders]
+        )
     return presets

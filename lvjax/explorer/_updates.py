@@ -25,13 +25,13 @@ for (const [id, changes] of JSON.parse(cb_obj.data.changes[0], unpacked)) {
 """
 
 
-class Courier:
+class Updates:
     def __init__(self, document: Document) -> None:
-        self._parcel = models.ColumnDataSource(name="parcel")
-        self._parcel.js_on_change("data", models.CustomJS(code=_UNPACK))
+        self._payload = models.ColumnDataSource(name="payload")
+        self._payload.js_on_change("data", models.CustomJS(code=_UNPACK))
         self._sent: dict[str, str] = {}
         self._waiting: dict[str, dict[str, Any]] = {}
-        document.add_root(self._parcel)
+        document.add_root(self._payload)
 
     def set(self, model: Any, **changes: Any) -> None:
         """Change a model in the browser alone. Each call for it must name the same properties."""
@@ -53,4 +53,4 @@ class Courier:
 
         if self._waiting:
             changes, self._waiting = json.dumps([*self._waiting.items()], default=packed), {}
-            self._parcel.data = {"changes": [changes], "numbers": [np.concatenate(arrays)]}
+            self._payload.data = {"changes": [changes], "numbers": [np.concatenate(arrays)]}

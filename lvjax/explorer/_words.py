@@ -4,11 +4,9 @@ import html
 from collections.abc import Iterable, Sequence
 
 from .._text import sentence, shortened, spoken
-from ..plots._style import FILLS
-from ..stability._cycles import Cycle
-from ..stability._regime import Case, explanation, regime_words
-from ..stability._words import outcome
-from ._explored import Findings, Subject
+from ..plots import FILLS
+from ..stability import Case, Cycle, explanation, outcome, regime_words
+from ._explored import Explored, Findings
 
 
 def inert(text: str, most: int = 1000) -> str:
@@ -20,17 +18,17 @@ def escaped(text: str, most: int = 1000) -> str:
     return html.escape(inert(text, most))
 
 
-def verdict(subject: Subject, found: Findings, cycle: Cycle | None) -> str:
+def verdict(explored: Explored, found: Findings, cycle: Cycle | None) -> str:
     """The regime, and the inequalities that decide it; or else the outcome."""
     case, whole = int(found.regime._case), sentence(outcome(found.equilibria)) + "."
-    if subject.competes and case != Case.UNLIMITED:
-        title = sentence(regime_words(subject.species)[case])
+    if explored.competes and case != Case.UNLIMITED:
+        title = sentence(regime_words(explored.species)[case])
         lines = [sentence(line.strip()) for line in explanation(found.regime)[:3]]
-        lines += [f"By its equilibria: {outcome(found.equilibria)}."] * (not subject.rate.linear)
+        lines += [f"By its equilibria: {outcome(found.equilibria)}."] * (not explored.rate.linear)
     elif cycle is not None:
         title, lines = "A limit cycle", [whole] * bool(found.equilibria.stable.any())
         lines.append(f"Its period is {cycle.period:.4g}.")
-        for name, low, high in zip(subject.species, cycle.minimum, cycle.maximum, strict=True):
+        for name, low, high in zip(explored.species, cycle.minimum, cycle.maximum, strict=True):
             lines.append(f"{spoken(name)} swings from {low:.4g} to {high:.4g}")
     else:
         title, lines = "Outcome", [whole]
@@ -60,9 +58,9 @@ def key(items: Iterable[tuple[str, str]]) -> str:
     )
 
 
-def map_key(subject: Subject, cases: Iterable[int]) -> str:
-    words = regime_words([shortened(name, 12) for name in subject.species])
-    if not subject.competes:
+def map_key(explored: Explored, cases: Iterable[int]) -> str:
+    words = regime_words([shortened(name, 12) for name in explored.species])
+    if not explored.competes:
         words[Case.FOUNDER_CONTROL], words[Case.UNLIMITED] = "the start decides", "no stable rest"
     here = '<circle cx="16" cy="7" r="5" fill="black" stroke="white"/>'
     return key([*((words[case], patch(FILLS[case])) for case in cases), ("you are here", here)])

@@ -1,1 +1,5 @@
 """Densities in space and time: `spread`, its grid's stencils and its measures."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

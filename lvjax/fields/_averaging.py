@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiling._xla import joined, row_by_row, unfused
+from ..compiling import joined, row_by_row, unfused
 from ..kernels import TopHat
-from ..models._spatial import Spatial
+from ..models import Spatial
 
 _RADIX = 4
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling._xla import joined, row_by_row, unfused
+from ..compiling import joined, row_by_row, unfused
 from ._averaging import stretch
 
 # What one five-point stencil takes on. Past this it damps the shortest waves too little.

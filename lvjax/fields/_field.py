@@ -8,11 +8,10 @@ import numpy as np
 from .._checks import Numbers, traced
 from .._errors import listing
 from .._text import counted, table
-from ..models._spatial import Grid
-from ..solving._status import Status
-from ..trajectories._trajectory import Result
+from ..models import Grid
+from ..solving import Result, Status
 from ._patterns import PATTERNS
-from ._resolution import Doubts
+from ._resolution import Resolution, warn_of_resolution
 
 
 class Field(Result):
@@ -34,7 +33,7 @@ class Field(Result):
     """When the steps ended: before the end of the run, if the field had come to rest."""
     status: Status
     _pattern: Numbers
-    _doubts: Doubts
+    _resolution: Resolution
     _grid: Grid = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
 
@@ -55,6 +54,10 @@ class Field(Result):
         For a batch, an array of them.
         """
         return np.array(PATTERNS, object)[np.asarray(self._pattern)]
+
+    def _warn(self) -> None:
+        super()._warn()
+        warn_of_resolution(self._resolution, self._grid)
 
     def _batch(self) -> tuple[int, ...]:
         return self.final.shape[:-2]

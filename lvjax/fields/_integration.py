@@ -9,24 +9,24 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._checks import Numbers
+from .._errors import InputError
+from .._keys import Key, format_key
 from .._precision import precision
-from ..compiling._xla import as_one_kernel, lane_by_lane
-from ..models._base import breaks_of, with_field
-from ..models._spatial import FieldModel
-from ..solving._status import Code, Status
-from ..solving._stepping import diagnose, log_ceiling, prepared, safe_log, select
+from ..compiling import as_one_kernel, unbatched, while_loop
+from ..models import Entry, FieldModel, Spatial, breaks_of, with_field
+from ..solving import Code, Job, Status, diagnose, log_ceiling, prepared, safe_log, select
 from ._field import Field
-from ._patterns import Watch, count_peaks, negligible
+from ._patterns import Monitor, count_peaks, negligible
 from ._profile import Start
-from ._resolution import Doubts, doubts
+from ._resolution import Resolution, resolution_of
 from ._splitting import Equation, Growth, Splitting, splitting_error
-from ._steady_state import Rest, withstands_a_push
+from ._steady_state import Rest, withstands_perturbation
 
 _BLOCK = 32
 # The verdict compares the last two tenths of a run, so each must hold whole blocks.
@@ -49,7 +49,7 @@ class _State(NamedTuple):
     """The last one that was accepted."""
     step: Array
     steps: Array
-    watch: Watch
+    monitor: Monitor
     rest: Rest
     at_rest: Array
 
@@ -58,7 +58,7 @@ class _State(NamedTuple):
         return self.block.time[-1]
 
 
-class Spreading(eqx.Module):
+class FieldJob(Job):
     """A checked problem for `spread`: a pure function of a key."""
 
     model: FieldModel
@@ -79,18 +79,34 @@ class Spreading(eqx.Module):
 
     @property
     def stored_numbers(self) -> int:
-        """The size of one run's result."""
         return (len(self.snapshots) + 1) * self.start.density.size
 
     @property
     def result_structure(self) -> Any:
-        """The result's pytree structure, known without tracing."""
-        status, unsure = Status(0, 0, 0, self.species), Doubts(0, 0, 0, 0, 0)
-        field = Field(0, 0, 0, 0, 0, 0, 0, status, 0, unsure, self.model._grid, self.species)
+        status, resolution = Status(0, 0, 0, self.species), Resolution(0, 0, 0, 0, 0)
+        field = Field(0, 0, 0, 0, 0, 0, 0, status, 0, resolution, self.model._grid, self.species)
         return jax.tree.structure(field)
 
+    @property
+    def footprint(self) -> int:
+        return self.stored_numbers + 16 * self.start.density.size
+
+    @property
+    def layout(self) -> tuple[Any, ...]:
+        return len(self.snapshots), self.species, self.model._grid
+
+    def user_code(self) -> list[tuple[Any, ...]]:
+        model, each = self.model, (len(self.species),)
+        local = [(model.model.f_in_space, (), (), each, each)] if isinstance(model, Spatial) else []
+        return [(model.kernel, ()), *local]
+
+    def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
+        if key in (("space", "length"), ("space", "spacing"), ("cells",)):
+            raise InputError(f"{format_key(key)} cannot be swept: all members share one grid.")
+        return super().swept(key, values)
+
     def __call__(self, key: Array) -> Field:
-        return lane_by_lane(Spreading.solve, self, key)
+        return unbatched(FieldJob.solve, self, key)
 
     def solve(self, key: Array, *, reverse_mode: bool = False) -> Field:
         """The run. In `reverse_mode` its loop keeps checkpoints for a gradient."""
@@ -102,7 +118,7 @@ class Spreading(eqx.Module):
 
         def cover(state: _State, time: Array) -> tuple[_State, Array]:
             parts = self, equation, state, time, may_rest, reverse_mode
-            state = as_one_kernel(Spreading._until, *parts) if fuse else Spreading._until(*parts)
+            state = as_one_kernel(FieldJob._until, *parts) if fuse else FieldJob._until(*parts)
             reached = (state.time >= time) | state.at_rest
             bounded = safe_log(state.block.density.max()) <= log_ceiling()
             return state, jnp.where(reached & bounded & ~invalid.any(), _read(state, time), jnp.nan)
@@ -114,12 +130,11 @@ class Spreading(eqx.Module):
     def _until(
         self, equation: Equation, state: _State, time: Array, may_rest: bool, reverse_mode: bool
     ) -> _State:
-        loop = {"kind": "checkpointed", "checkpoints": 16} if reverse_mode else {"kind": "lax"}
-        return eqxi.while_loop(
+        return while_loop(
             lambda state: (state.time < time) & self._healthy(state) & ~state.at_rest,
             lambda state: self._advance(equation, state, may_rest),
             state,
-            **loop,  # pyright: ignore[reportArgumentType]
+            reverse_mode=reverse_mode,
         )
 
     def _first(self, density: Array, step: Array) -> _State:
@@ -127,8 +142,8 @@ class Spreading(eqx.Module):
         path = jnp.repeat(density[None], _BLOCK + 1, axis=0) if len(self.snapshots) else None
         block = _Block(jnp.zeros(_BLOCK + 1), density, path, jnp.zeros(_BLOCK), zero)
         density, step = jax.lax.stop_gradient((density, step))
-        watch, rest = Watch.start(density, _BLOCK), Rest(density, zero, count, zero)
-        return _State(block, step, count, watch, rest, jnp.bool_(False))
+        monitor, rest = Monitor.start(density, _BLOCK), Rest(density, zero, count, zero)
+        return _State(block, step, count, monitor, rest, jnp.bool_(False))
 
     def _healthy(self, state: _State) -> Array:
         return (
@@ -159,7 +174,7 @@ class Spreading(eqx.Module):
         count = jnp.maximum(jnp.ceil((stop - time) / step * (1 - 8 * precision().eps) - 1e-6), 1)
         numbers = jnp.arange(_BLOCK + 1)
         times = jnp.where(numbers < count, time + numbers * ((stop - time) / count), stop)
-        block = self._take_block(solver, terms, times, density, memory, state.watch.probe)
+        block = self._take_block(solver, terms, times, density, memory, state.monitor.probe)
 
         tried, before = jax.lax.stop_gradient((block, density))
         accepted = jnp.isfinite(tried.density).all()
@@ -175,16 +190,16 @@ class Spreading(eqx.Module):
         samples = jnp.stack([tried.time[1:], tried.probed])
 
         def accept() -> _State:
-            watch = state.watch.after(shares, before, tried.density, samples)
+            monitor = state.monitor.after(shares, before, tried.density, samples)
             if not may_rest:
-                return state._replace(block=block, watch=watch)
+                return state._replace(block=block, monitor=monitor)
             now = tried.time[-1]
-            rest = state.rest.after(now, tried.density, watch.unit)
+            rest = state.rest.after(now, tried.density, monitor.unit)
             due = rest.has_lasted(now, self.time) & (now < 0.9 * self.time)
-            trial = partial(self._is_stable, solver, terms, tried, watch.unit)
+            trial = partial(self._is_stable, solver, terms, tried, monitor.unit)
             at_rest = jax.lax.cond(due, trial, lambda: jnp.bool_(False))
             rest = rest._replace(earliest=jnp.where(due, 2 * now, rest.earliest))
-            return state._replace(block=block, watch=watch, rest=rest, at_rest=at_rest)
+            return state._replace(block=block, monitor=monitor, rest=rest, at_rest=at_rest)
 
         moved = jax.lax.cond(accepted, accept, lambda: state)
         taken = jnp.clip(jnp.nan_to_num(count), 1, _BLOCK).astype(jnp.int32)
@@ -199,7 +214,7 @@ class Spreading(eqx.Module):
 
         start, end = last.time[0], last.time[-1]
         spans = jnp.stack([last.time[:-1], last.time[1:]], axis=1)
-        return withstands_a_push(
+        return withstands_perturbation(
             last.density,
             unit,
             lambda density: solver.init(terms, start, end, density, None),
@@ -242,12 +257,14 @@ class Spreading(eqx.Module):
         return _Block(times, density, path, probed, error)
 
     def _result(self, equation: Equation, end: _State, frames: Array, invalid: Array) -> Field:
-        density, unit = end.block.density, end.watch.unit
+        density, unit = end.block.density, end.monitor.unit
         finished, time = ~jnp.isnan(frames[-1, 0, 0]), jax.lax.stop_gradient(self.time)
         survives = finished & (density.mean(axis=1) > negligible() * unit)
-        pattern, period = end.watch.verdict(density, time, end.at_rest)
+        pattern, period = end.monitor.verdict(density, time, end.at_rest)
         step = self.step if isinstance(self.solver, Splitting) else None
-        unsure = doubts(equation, end.time, density, survives, jax.lax.stop_gradient(step))
+        resolution = resolution_of(
+            equation, end.time, density, survives, jax.lax.stop_gradient(step)
+        )
         code, culprit = _cause(equation, end, end.steps >= self.max_steps)
         code, culprit = select(
             invalid.any(),
@@ -265,7 +282,7 @@ class Spreading(eqx.Module):
             end.time,
             Status(jnp.where(finished, time, end.time), code, culprit, self.species),
             jnp.where(finished, pattern, 0),
-            unsure._replace(step=jnp.where(finished, unsure.step, jnp.inf)),
+            resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),
             self.model._grid,
             self.species,
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._checks import Numbers, namespace
 from .._errors import InputError
-from ..compiling._xla import full_products
+from ..compiling import full_products
 from ._field import Field
 
 

@@ -1,4 +1,4 @@
-"""Watching a field as it runs: what kind of pattern it is.
+"""Monitoring a field as it runs: what kind of pattern it is.
 
 A species' densities are measured in its `unit`, the highest mean that it has reached.
 """
@@ -51,7 +51,7 @@ def _last_nonzero(signs: Array) -> Array:
     return jax.lax.scan(carry, signs[0], signs)[1]
 
 
-class Watch(NamedTuple):
+class Monitor(NamedTuple):
     """What the verdict on a run rests on."""
 
     unit: Array
@@ -69,12 +69,12 @@ class Watch(NamedTuple):
     """How many blocks the probe has spent in its place."""
 
     @staticmethod
-    def start(density: Array, block: int) -> "Watch":
+    def start(density: Array, block: int) -> "Monitor":
         tenths, zero = jnp.zeros((2, 3, len(density))), jnp.int32(0)
         samples = jnp.zeros((_KEPT, 2, block))
-        return Watch(density.mean(axis=1), density, tenths, 0 * density, zero, samples, zero)
+        return Monitor(density.mean(axis=1), density, tenths, 0 * density, zero, samples, zero)
 
-    def after(self, shares: Array, before: Array, density: Array, samples: Array) -> "Watch":
+    def after(self, shares: Array, before: Array, density: Array, samples: Array) -> "Monitor":
         """After a block from `before` to `density`, between two `shares` of the whole run."""
         mean = density.mean(axis=1)
         unit = jnp.maximum(self.unit, mean)
@@ -85,7 +85,7 @@ class Watch(NamedTuple):
         change = jnp.abs(density - before) / jnp.where(unit > 0, unit, 1)[:, None]
         activity = jnp.maximum(change, self.activity * jnp.exp(20 * (shares[0] - shares[1])))
         idle = activity.ravel()[self.probe] < 0.2 * activity.max()
-        return Watch(
+        return Monitor(
             unit,
             jnp.where(tenth[1] > tenth[0], density, self.reference),
             jnp.maximum(self.tenths, jnp.where(during, seen, 0)),

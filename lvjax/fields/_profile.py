@@ -11,8 +11,8 @@ from jax import Array
 
 from .._checks import Numbers, namespace, numbers, per_species, require, shape_of, traced
 from .._errors import InputError
-from ..models._base import in_order_of
-from ..models._spatial import FieldModel
+from .._species import in_order_of
+from ..models import FieldModel
 
 
 class Profile(eqx.Module):

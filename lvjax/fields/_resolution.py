@@ -11,7 +11,7 @@ from jax import Array
 from .._checks import Numbers, traced
 from .._errors import warn
 from .._precision import precision, warn_if_single
-from ..models._spatial import Grid
+from ..models import Grid
 from ._diffusion import second_difference
 from ._patterns import negligible
 from ._splitting import Equation
@@ -20,7 +20,7 @@ from ._splitting import Equation
 _ROUGH = 0.5
 
 
-class Doubts(NamedTuple):
+class Resolution(NamedTuple):
     """What would have done, where the run fell short; and else infinity."""
 
     spacing_for_kernel: Numbers
@@ -32,9 +32,9 @@ class Doubts(NamedTuple):
     """Whether a surviving species fell below the smallest float somewhere."""
 
 
-def doubts(
+def resolution_of(
     equation: Equation, time: Array, density: Array, survives: Array, step: Array | None
-) -> Doubts:
+) -> Resolution:
     """Those about a field that ended at `density`. `step` is the user's, if it is of use."""
     space, spacing = equation.space, equation.space._grid.spacing
     narrow = (space.range > 0) & (space.range < 2 * spacing)
@@ -50,7 +50,7 @@ def doubts(
     missed = jnp.where(flat.all(), _activator_spacing(equation, time, density, survives), jnp.inf)
     unstable = False if step is None else step * feedback > 1
     mobile = survives & (space.diffusion > 0)
-    return Doubts(
+    return Resolution(
         jnp.where(narrow, space.range / 4, jnp.inf).min(),
         jnp.minimum(needed, missed),
         (survives & (rough > _ROUGH) & (space.diffusion == 0)).any(),
@@ -72,7 +72,7 @@ def _activator_spacing(equation: Equation, time: Array, density: Array, survives
     return jnp.where(slow & (length < space._grid.spacing), length / 2, jnp.inf).min()
 
 
-def warn_of_doubts(found: Doubts, grid: Grid) -> None:
+def warn_of_resolution(found: Resolution, grid: Grid) -> None:
     """Outside JAX's transformations, say what fell short and what would do."""
     if traced(found):
         return

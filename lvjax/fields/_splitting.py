@@ -12,9 +12,9 @@ from jax import Array
 
 from .._errors import InputError
 from .._precision import precision
-from ..compiling._program import ignores, is_arithmetic
-from ..models._spatial import FieldModel, Spatial, as_spatial, check_field_model
-from ..solving._arithmetic import within
+from ..compiling import ignores, is_arithmetic
+from ..models import FieldModel, Spatial, as_spatial, check_field_model
+from ..solving import within
 from ._averaging import Convolution, WindowSums, averaging
 from ._diffusion import diffuse, second_difference
 
@@ -110,12 +110,13 @@ class Growth(NamedTuple):
 
 
 class Splitting(diffrax.AbstractAdaptiveSolver):
-    """The solver of `spread`: half a step of growth, a step of diffusion, and the other half.
+    """Strang splitting: half a step of growth, a step of diffusion, and the other half.
 
-    It is of second order. Growth multiplies and diffusion has positive weights, so no density
-    turns negative at any step. The second half takes its rate from a prediction made with the
-    first, so a step needs one average. It is stable while the step times the fastest feedback is
-    below 1. Its term comes from `Splitting.term(model)`, and y is by species and cell.
+    It is the solver of `spread`, and of second order. Growth multiplies and diffusion has positive
+    weights, so no density turns negative at any step. The second half takes its rate from a
+    prediction made with the first, so a step needs one average. It is stable while the step times
+    the fastest feedback is below 1. Its term comes from `Splitting.term(model)`, and y is by
+    species and cell.
     """
 
     term_structure: ClassVar = diffrax.ODETerm

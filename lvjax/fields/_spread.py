@@ -11,15 +11,13 @@ from jax import Array
 from .. import _limits
 from .._checks import check_key, require, scalar
 from .._errors import InputError, brief
-from ..compiling._xla import nested
-from ..models._spatial import FieldModel, check_field_model
-from ..solving._status import warn_of_failure
-from ..solving._stepping import check_max_steps, check_tolerance, is_reverse, run, snapshot_times
-from ..trajectories._simulate import choose_solver
+from ..compiling import nested
+from ..models import FieldModel, check_field_model
+from ..solving import check_max_steps, check_tolerance, is_reverse, run, snapshot_times
+from ..trajectories import choose_solver
 from ._field import Field
-from ._integration import Spreading
+from ._integration import FieldJob
 from ._profile import Start
-from ._resolution import warn_of_doubts
 from ._splitting import Splitting
 
 
@@ -56,7 +54,7 @@ def spread(
         adjoint: `"reverse"` for `jax.grad`; `"forward"` for `jax.jvp` and `jax.jacfwd`.
     """
     reverse = is_reverse(adjoint)
-    job = spreading(
+    job = field_job(
         model,
         initial,
         time=time,
@@ -70,12 +68,11 @@ def spread(
     key = jax.random.key(0) if key is None and job.start.noise is None else check_key(key)
     job = dataclasses.replace(job, outermost=not nested(job, key))
     result = run(_Reversible(job) if reverse else job.solve, key)
-    warn_of_failure(result.status)
-    warn_of_doubts(result._doubts, result._grid)
+    result._warn()
     return result
 
 
-def spreading(
+def field_job(
     model: FieldModel,
     initial: Any,
     *,
@@ -86,7 +83,7 @@ def spreading(
     step: Any = None,
     early_stop: bool = True,
     max_steps: int = 10_000_000,
-) -> Spreading:
+) -> FieldJob:
     """Check the arguments of `spread`."""
     size = len(check_field_model(model).species) * model._grid.cells
     _limits.at_most(size, _limits.FIELD_NUMBERS, "cells × species", "Give a wider spacing.")
@@ -105,31 +102,31 @@ def spreading(
         what = "cells × species, for an implicit solver,"
         _limits.at_most(size, _limits.SPECIES, what, "Use the default solver.")
     controls = check_tolerance(tolerance), step, early_stop, check_max_steps(max_steps)
-    return Spreading(model, Start(model, initial), time, times, solver, *controls)
+    return FieldJob(model, Start(model, initial), time, times, solver, *controls)
 
 
 class _Reversible(eqx.Module):
     """A job that pays for a gradient only when one is taken."""
 
-    job: Spreading
+    job: FieldJob
 
     def __call__(self, key: Array) -> Field:
         return _solve(self.job, key)
 
 
 @eqx.filter_custom_vjp
-def _solve(job: Spreading, key: Array) -> Field:
+def _solve(job: FieldJob, key: Array) -> Field:
     return job(key)
 
 
 @_solve.def_fwd
-def _solve_forward(perturbed: Any, job: Spreading, key: Array) -> tuple[Field, None]:
+def _solve_forward(perturbed: Any, job: FieldJob, key: Array) -> tuple[Field, None]:
     return job(key), None
 
 
 @_solve.def_bwd
-def _solve_backward(_: None, weights: Field, perturbed: Any, job: Spreading, key: Array) -> Any:
-    def weighted(job: Spreading) -> Any:
+def _solve_backward(_: None, weights: Field, perturbed: Any, job: FieldJob, key: Array) -> Any:
+    def weighted(job: FieldJob) -> Any:
         # A field may be at rest long before its derivative is.
         field = dataclasses.replace(job, early_stop=False).solve(key, reverse_mode=True)
         pairs = (field.final, weights.final), (field.density, weights.density)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._precision import precision
-from ..solving._stepping import select
+from ..solving import select
 from ._patterns import rounding
 
 
@@ -35,7 +35,7 @@ class Rest(NamedTuple):
         return (self.blocks >= 2) & long & (time >= self.earliest)
 
 
-def withstands_a_push(
+def withstands_perturbation(
     density: Array,
     unit: Array,
     prepare: Callable[[Array], Any],

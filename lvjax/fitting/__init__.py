@@ -1,1 +1,5 @@
 """Estimating a model's parameters from counts, and how sure they are."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,11 +1,11 @@
-"""Fitting again, to data sets made of the fitted curves and reshuffled residuals."""
+"""The residual bootstrap: fitting again, to the fitted curves plus reshuffled residuals."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ._descent import Descent, polish
+from ._descent import Descent, levenberg_marquardt
 from ._problem import Problem
 
 # A species with fewer counts than this borrows the residuals of the others.
@@ -66,7 +66,7 @@ def refits(
     for start in range(0, count, block):
         sets = resampled(problem, fitted, min(block, count - start), rng)
         targets = np.array([data.means(each) for each in sets])
-        descent = polish(
+        descent = levenberg_marquardt(
             problem.objective(tolerance, steps=effort, targets=targets),
             np.repeat(rivals, len(sets), axis=0),
             problem.unknowns,

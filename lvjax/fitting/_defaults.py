@@ -8,10 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError, brief, listing
-from ..models._base import Model, declared_species, with_array_leaves, with_field
-from ..models._linear import Community, Competition
-from ..models._predation import HollingTanner, PredatorPrey
-from ..models._schedule import Scheduled
+from ..models import (
+    Community,
+    Competition,
+    HollingTanner,
+    Model,
+    PredatorPrey,
+    Scheduled,
+    declared_species,
+    with_array_leaves,
+    with_field,
+)
 from ._observations import Observations
 
 # A parameter that must be positive is kept above this share of its typical size.

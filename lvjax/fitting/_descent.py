@@ -1,4 +1,4 @@
-"""Going downhill in many lanes at once, within bounds.
+"""Adam and Levenberg–Marquardt, from many starts at once and within bounds.
 
 The loops run in Python around one compiled misfit. So a lane that has finished costs nothing more,
 and every stage of a fit shares a single compilation.
@@ -11,11 +11,11 @@ import jax
 import numpy as np
 import optax
 
-from ._misfit import Local
+from ._misfit import GaussNewton
 from ._unknowns import Unknowns
 
 # The misfit at these coordinates, of the lanes with these numbers.
-Objective = Callable[[np.ndarray, np.ndarray], Local]
+Objective = Callable[[np.ndarray, np.ndarray], GaussNewton]
 
 _ADAM = optax.adam(0.1)
 _LEAST_DAMPING = 1e-12
@@ -25,11 +25,11 @@ _LEVEL = 1e-4
 
 class Descent(NamedTuple):
     x: np.ndarray
-    local: Local
+    local: GaussNewton
     converged: np.ndarray
 
 
-def _stiffness(local: Local, size: np.ndarray) -> np.ndarray:
+def _stiffness(local: GaussNewton, size: np.ndarray) -> np.ndarray:
     """The cost of a step in each coordinate. One that hardly matters must not run away."""
     return local.diagonal + (local.sse[:, None] + 1e-100) / size**2
 
@@ -63,7 +63,7 @@ def adam(objective: Objective, x: np.ndarray, unknowns: Unknowns, steps: int) ->
     return best
 
 
-def polish(
+def levenberg_marquardt(
     objective: Objective,
     x: np.ndarray,
     unknowns: Unknowns,
@@ -119,7 +119,7 @@ def _movable(x: np.ndarray, direction: np.ndarray, unknowns: Unknowns) -> np.nda
     return ~((low & (direction <= 0)) | (high & (direction >= 0)))
 
 
-def reduced(local: Local, unit: np.ndarray, damping: np.ndarray) -> tuple[np.ndarray, ...]:
+def reduced(local: GaussNewton, unit: np.ndarray, damping: np.ndarray) -> tuple[np.ndarray, ...]:
     """H in these units, damped: for the shared parameters once the starts have followed them.
 
     Also how the starts follow, and their own block. A coordinate with unit 0 is held.
@@ -136,7 +136,7 @@ def reduced(local: Local, unit: np.ndarray, damping: np.ndarray) -> tuple[np.nda
 
 
 def _step(
-    local: Local, stiffness: np.ndarray, damping: np.ndarray, movable: np.ndarray
+    local: GaussNewton, stiffness: np.ndarray, damping: np.ndarray, movable: np.ndarray
 ) -> np.ndarray:
     unit = movable / np.sqrt(stiffness)
     curvature, following, own = reduced(local, unit, damping)
@@ -149,7 +149,7 @@ def _step(
     return unit * np.concatenate([shared[..., 0], starts.reshape(lanes, -1)], axis=1)
 
 
-def _promise(local: Local, step: np.ndarray) -> np.ndarray:
+def _promise(local: GaussNewton, step: np.ndarray) -> np.ndarray:
     """How much a step should lower the sum of squares."""
     lanes, series, count, species = local.mixed.shape
     shared, own = step[:, :count], step[:, count:].reshape(lanes, series, species)

@@ -9,16 +9,23 @@ import numpy as np
 from .. import _limits
 from .._checks import whole
 from .._errors import InputError, listing, unknown, warn
-from ..models._base import Model, check_rate, declared_species, species_names
-from ..models._linear import Community
-from ..models._parameters import parameters
-from ..models._predation import HollingTanner, PredatorPrey
-from ..tables._time_series import Roles, Usage, arrange
-from ..trajectories._simulate import choose_solver
+from .._species import species_names
+from ..models import (
+    Community,
+    HollingTanner,
+    Model,
+    PredatorPrey,
+    check_rate,
+    declared_species,
+    parameters,
+)
+from ..tables import Roles, Usage
+from ..trajectories import choose_solver
 from ._defaults import model_class, renamed, template
+from ._frames import arrange
 from ._methods import by_regression, by_trajectory
 from ._observations import Observations
-from ._paths import Walker, with_breaks
+from ._paths import Integrator, with_breaks
 from ._plan import Plan
 from ._result import Fit
 from ._ridge import check_penalties
@@ -96,7 +103,7 @@ def fit(
         starts=_repeats(starts, "starts", 1),
         resamples=_repeats(resamples, "resamples", 0),
         rng=np.random.default_rng(whole(seed, "seed")),
-        walker=Walker(choose_solver(solver, noisy=False, fixed=False), None, None),
+        integrator=Integrator(choose_solver(solver, noisy=False, fixed=False), None, None),
         progress=progress,
         usage=usage,
     )

@@ -1,7 +1,8 @@
-"""Whatever `fit` is given, as a table."""
+"""Whatever `fit` is given, as a table, and then as observations."""
 
+import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,44 @@ import pandas as pd
 
 from .. import _limits
 from .._checks import numbers, shape_of
-from .._errors import InputError
-from ..models._base import species_names
-from ..tables._columns import Columns, from_frame
-from ..tables._roles import Roles
-
-ARRAY = "the array"
+from .._errors import InputError, listing
+from .._species import species_names
+from ..tables import ARRAY, Columns, Roles, Usage, from_frame, time_series_in
+from ._observations import Observations, observations
 
 
-def as_table(data: Any, roles: Roles) -> tuple[Columns, Roles]:
+def arrange(data: Any, roles: Roles, expected: Sequence[str] | None) -> tuple[Observations, Usage]:
+    """`expected` names species to look for, in order, if the user names none."""
+    counts, time, dose, solitary, usage = time_series_in(*_as_table(data, roles), expected)
+    found = observations(
+        counts.species.names,
+        counts.series.names,
+        of_species=counts.species.codes,
+        of_series=counts.series.codes,
+        time=time,
+        count=counts.value,
+        dose=dose,
+    )
+    notes = usage.notes + _absences(found, counts.series.names, solitary)
+    return found, dataclasses.replace(usage, notes=notes)
+
+
+def _absences(data: Observations, series: Sequence[str], solitary: set[str]) -> list[str]:
+    kept, notes = set(data.series), []
+    if empty := [name for name in series if name not in kept]:
+        notes.append(f"Series left out, with no count above 0: {listing(empty)}.")
+    absent = ~data.present & ~np.isin(data.series, list(solitary))[:, None]
+    some = np.flatnonzero(absent.any(axis=0))
+    for i in some[:3]:
+        where = listing(np.array(data.series)[absent[:, i]], 6)
+        place = f"series {where}" if data.present[:, i].any() else "every series"
+        notes.append(f"{data.species[i]} is never above 0, and so absent, in {place}.")
+    if others := listing(data.species[i] for i in some[3:]):
+        notes.append(f"Also absent from some series: {others}.")
+    return notes
+
+
+def _as_table(data: Any, roles: Roles) -> tuple[Columns, Roles]:
     """Arrays become columns, so that every role is a heading."""
     if isinstance(data, Columns):
         return data, roles

@@ -25,7 +25,7 @@ def curvature_test(problem: Problem, minima: Descent, sse: float) -> tuple[np.nd
     unit = np.where(felt, unit, size)[shared]
     shift = 1e-20j * np.eye(len(x))[shared]
     # By a complex step: how the entries change with each coordinate, in its unit.
-    slopes = unknowns.chart.values(x + shift).imag.T * 1e20 * unit
+    slopes = unknowns.parametrisation.values(x + shift).imag.T * 1e20 * unit
     along = (slopes @ directions) ** 2
     flat = curvature < _FLAT
     blind = along[:, flat].sum(axis=1) > 1e-6 * along.sum(axis=1)

@@ -8,7 +8,7 @@ from .. import _limits
 from .._errors import InputError, warn
 from .._progress import reporting
 from .._text import counted
-from ..models._linear import Community
+from ..models import Community
 from ._bootstrap import refits
 from ._descent import Descent
 from ._identifiability import curvature_test, is_loose, serial_correlation
@@ -36,11 +36,13 @@ def by_trajectory(
     tried, notes = [], []
     for data, free in map(prepare, orders):
         lognormal = plan.error == "lognormal"
-        problem = Problem(data.without_zeros() if lognormal else data, free, plan.walker, lognormal)
+        problem = Problem(
+            data.without_zeros() if lognormal else data, free, plan.integrator, lognormal
+        )
         _check_size(problem, data)
-        hints = [free.chart.held] * hinted
-        if type(free.chart.model) is Community and data.spanned.any(axis=2).sum() > 5:
-            hints.append(Regression(problem.data, free, plan.walker, plan.penalties).values)
+        hints = [free.parametrisation.held] * hinted
+        if type(free.parametrisation.model) is Community and data.spanned.any(axis=2).sum() > 5:
+            hints.append(Regression(problem.data, free, plan.integrator, plan.penalties).values)
         starts = plan.starts or (64 if problem.work < _LARGE else 16)
         tried.append((data, problem, search(problem, starts, plan.rng, hints)))
     swap = len(tried) > 1 and bool(tried[1][2].local.sse[0] < tried[0][2].local.sse[0])
@@ -72,7 +74,7 @@ def _assess(
     with reporting(count, plan.progress, "resamples") as advance:
         again = refits(problem, minima, count, plan.rng, advance)
     x = np.concatenate([minima.x[:1], again.x])
-    values = free.chart.values(x)
+    values = free.parametrisation.values(x)
     estimate = Estimate(values, x[:, free.shared :].reshape(len(x), *data.present.shape), blind)
     if again.unconverged > count / 20:
         notes.append(
@@ -99,7 +101,7 @@ def _assess(
 def by_regression(data: Observations, free: Unknowns, plan: Plan) -> Fit:
     if (free.low[free.shared :] == free.high[free.shared :])[data.present.ravel()].any():
         raise InputError("A regression fits no initial abundance, so none can be fixed.")
-    regression, notes = Regression(data, free, plan.walker, plan.penalties), []
+    regression, notes = Regression(data, free, plan.integrator, plan.penalties), []
     large = len(data.species) > 30
     count = (200 if large else 1000) if plan.resamples is None else plan.resamples
     with reporting(count, plan.progress, "resamples") as advance:

@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..compiling._xla import tuned_jit
-from ..models._base import Model, breaks_of, with_field
-from ..models._parameters import parameters
-from ..solving._stepping import Stepper, log_ceiling, prepared, select
-from ..trajectories._integration import Conditions, log_rate
+from ..compiling import tuned_jit
+from ..models import Model, breaks_of, parameters, with_field
+from ..solving import Stepper, log_ceiling, prepared, select
+from ..trajectories import Conditions, log_rate
 from ._observations import Observations
-from ._unknowns import Chart
+from ._unknowns import Parametrisation
 
 
-class Course(NamedTuple):
+class Timeline(NamedTuple):
     """By series and row. The dose and who is alive are those of the step that ends at the row."""
 
     time: Numbers
@@ -31,11 +30,11 @@ class Course(NamedTuple):
     """1 where it can."""
 
 
-def course_of(data: Observations) -> Course:
+def timeline_of(data: Observations) -> Timeline:
     """Every present species is alive from the start, and can be pulled to each of its counts."""
     dose = None if data.dose is None else np.roll(data.dose, 1, axis=1)
     alive = np.broadcast_to(data.present[:, None], data.shape)
-    return Course(data.time, dose, alive, data.log_filled, 1.0 * data.seen)
+    return Timeline(data.time, dose, alive, data.log_filled, 1.0 * data.seen)
 
 
 def with_breaks(data: Observations, model: Model) -> Observations:
@@ -48,18 +47,18 @@ def dosed(model: Model, dose: Numbers | None) -> Model:
     return model if dose is None else with_field(model, parameters(model)["dose"].path, dose)
 
 
-class Walker(eqx.Module):
+class Integrator(eqx.Module):
     """A diffrax solver that stops at every row."""
 
     solver: diffrax.AbstractSolver
     tolerance: Numbers
     max_steps: Numbers
 
-    def with_effort(self, tolerance: float, rows: int, steps: int) -> "Walker":
+    def with_effort(self, tolerance: float, rows: int, steps: int) -> "Integrator":
         """The same, allowing `steps` for each row, and for a short series a few more."""
-        return Walker(self.solver, np.float64(tolerance), np.int64(steps * (rows + 30)))
+        return Integrator(self.solver, np.float64(tolerance), np.int64(steps * (rows + 30)))
 
-    def __call__(self, model: Model, offset: Array, course: Course, gain: Numbers) -> Array:
+    def __call__(self, model: Model, offset: Array, timeline: Timeline, gain: Numbers) -> Array:
         """One series, from `offset` above its first counts. NaN from where the solver gave up.
 
         After each row, the path moves the share `gain` of the way to its counts.
@@ -67,7 +66,7 @@ class Walker(eqx.Module):
         solver = prepared(self.solver, self.tolerance)
         stepper = Stepper(diffrax.ODETerm(log_rate), solver, self.tolerance)
 
-        def reach(state: tuple[Array, ...], row: Course) -> tuple[tuple[Array, ...], Array]:
+        def reach(state: tuple[Array, ...], row: Timeline) -> tuple[tuple[Array, ...], Array]:
             time, y, step, _ = state
             latest = row.time - jnp.abs(row.time) * jnp.finfo(y.dtype).eps
             conditions = Conditions(dosed(model, row.dose), row.alive, latest, None)
@@ -92,19 +91,26 @@ class Walker(eqx.Module):
             y = jnp.where(time < row.time, jnp.nan, y)
             return (time, y + gain * row.pull * (row.guide - y), step, steps), y
 
-        first_step = (course.time[1] - course.time[0]) / 4
-        start = (course.time[0], course.guide[0] + offset, first_step, jnp.int32(0))
-        return jax.lax.scan(reach, start, course)[1]
+        first_step = (timeline.time[1] - timeline.time[0]) / 4
+        start = (timeline.time[0], timeline.guide[0] + offset, first_step, jnp.int32(0))
+        return jax.lax.scan(reach, start, timeline)[1]
 
 
 @tuned_jit
 def log_paths(
-    walker: Walker, chart: Chart, course: Course, values: Array, offsets: Array, gain: Array
+    integrator: Integrator,
+    parametrisation: Parametrisation,
+    timeline: Timeline,
+    values: Array,
+    offsets: Array,
+    gain: Array,
 ) -> Array:
     """By lane, series, row and species. Each lane has its own parameters and starts."""
 
     def lane(values: Array, offsets: Array) -> Array:
-        model = chart.model_with(values)
-        return jax.vmap(lambda offset, rows: walker(model, offset, rows, gain))(offsets, course)
+        model = parametrisation.model_with(values)
+        return jax.vmap(lambda offset, rows: integrator(model, offset, rows, gain))(
+            offsets, timeline
+        )
 
     return jax.vmap(lane)(values, offsets)

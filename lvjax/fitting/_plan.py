@@ -7,10 +7,10 @@ import numpy as np
 
 from .._keys import format_key
 from .._text import counted
-from ..tables._time_series import Usage
+from ..tables import Usage
 from ._defaults import renamed
 from ._observations import Observations
-from ._paths import Walker
+from ._paths import Integrator
 from ._result import Estimate, Fit
 from ._unknowns import Unknowns
 
@@ -22,7 +22,7 @@ class Plan:
     starts: int | None
     resamples: int | None
     rng: np.random.Generator
-    walker: Walker
+    integrator: Integrator
     progress: bool | None
     usage: Usage
 
@@ -36,7 +36,7 @@ class Plan:
         if found["regimes"] is not None and loose.any():
             notes.append("The regime rests on undetermined parameters: treat it with care.")
         return Fit(
-            model=renamed(unknowns.chart.model_with(estimate.values[0]), data.species),
+            model=renamed(unknowns.parametrisation.model_with(estimate.values[0]), data.species),
             error=self.error,
             undetermined=tuple(format_key(unknowns.keys[i]) for i in np.flatnonzero(loose)),
             counts=len(data.count) - zeros * left_out,
@@ -45,7 +45,7 @@ class Plan:
             _estimate=estimate,
             _data=data,
             _unknowns=unknowns,
-            _walker=self.walker,
+            _integrator=self.integrator,
             _usage=self.usage,
             **found,
         )

@@ -8,7 +8,7 @@ import numpy as np
 from ._descent import Objective
 from ._misfit import PathMisfit, evaluate
 from ._observations import Observations
-from ._paths import Course, Walker, course_of
+from ._paths import Integrator, Timeline, timeline_of
 from ._unknowns import Unknowns
 
 
@@ -17,7 +17,7 @@ class Problem:
     data: Observations
     """Under lognormal error, without its zeros."""
     unknowns: Unknowns
-    walker: Walker
+    integrator: Integrator
     logarithmic: bool
 
     @functools.cached_property
@@ -26,8 +26,8 @@ class Problem:
         return np.log(self.data.count) if self.logarithmic else self.data.count
 
     @functools.cached_property
-    def course(self) -> Course:
-        return course_of(self.data)
+    def timeline(self) -> Timeline:
+        return timeline_of(self.data)
 
     @property
     def work(self) -> int:
@@ -53,9 +53,9 @@ class Problem:
 
         Repeated counts enter through their mean, so their scatter is not part of this sum.
         """
-        walker = self.walker.with_effort(tolerance, self.data.shape[1], steps)
+        integrator = self.integrator.with_effort(tolerance, self.data.shape[1], steps)
         weight, scale = np.sqrt(self.data.repeats), np.bool_(self.logarithmic)
-        misfit = PathMisfit(self.unknowns.chart, self.course, walker, weight, scale)
+        misfit = PathMisfit(self.unknowns.parametrisation, self.timeline, integrator, weight, scale)
         table = self.data.means(self.measured)[None] if targets is None else targets
 
         return lambda x, lanes: evaluate(

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from ._observations import Observations
-from ._paths import Course, Walker, course_of, log_paths
+from ._paths import Integrator, Timeline, log_paths, timeline_of
 from ._ridge import Limits, Rows, coefficients, cross_validated, folds_of, rows_of, spread_over
 from ._unknowns import Unknowns
 
@@ -29,21 +29,25 @@ class HeldOut(NamedTuple):
     """Series whose forecast grew without bound. They are left out of all four."""
 
 
-def arriving(data: Observations) -> Course:
+def arriving(data: Observations) -> Timeline:
     """Each species enters at its first count above 0. Follow it with a gain of 1."""
     entered = np.logical_or.accumulate(data.seen, axis=1)
     before = np.pad(entered[:, :-1], ((0, 0), (1, 0), (0, 0)))
-    return course_of(data)._replace(alive=before, pull=1.0 * (entered & ~before))
+    return timeline_of(data)._replace(alive=before, pull=1.0 * (entered & ~before))
 
 
 class Regression:
     """Each step from one count to the next is a row. A step to or from 0 has no rate."""
 
     def __init__(
-        self, data: Observations, unknowns: Unknowns, walker: Walker, penalties: np.ndarray | None
+        self,
+        data: Observations,
+        unknowns: Unknowns,
+        integrator: Integrator,
+        penalties: np.ndarray | None,
     ) -> None:
         self._data, self._unknowns, self._penalties = data, unknowns, penalties
-        self._walker = walker.with_effort(1e-7, data.shape[1], 100)
+        self._integrator = integrator.with_effort(1e-7, data.shape[1], 100)
         zero = (data.repeats > 0) & ~data.seen | ~data.present[:, None]
         level, length = np.where(zero, 0, np.exp(data.log_filled)), np.diff(data.time)
         known = data.spanned & ~zero[:, :-1] & ~zero[:, 1:]
@@ -59,18 +63,22 @@ class Regression:
             rows_of(abundance[steps], rates / length[steps, None], dose, group)
             for abundance in (level[:, :-1], (level[:, :-1] + level[:, 1:]) / 2)
         ]
-        ends = (np.where(unknowns.free, end, unknowns.chart.held) for end in unknowns.limits)
+        ends = (
+            np.where(unknowns.free, end, unknowns.parametrisation.held) for end in unknowns.limits
+        )
         self._limits = Limits(*map(self._by_species, ends))
         self._rows, self.penalties, self.values = self._estimate(np.ones(len(group), bool))
 
     def _by_species(self, entries: np.ndarray) -> np.ndarray:
-        parts = self._unknowns.chart.split(entries)
+        parts = self._unknowns.parametrisation.split(entries)
         return np.column_stack([parts["interactions"], parts["growth"], parts["susceptibility"]])
 
     def _entries(self, table: np.ndarray) -> np.ndarray:
-        chart = self._unknowns.chart
+        parametrisation = self._unknowns.parametrisation
         parts = {"interactions": table[:, :-2], "growth": table[:, -2]}
-        return chart.join(chart.split(chart.held) | parts | {"susceptibility": table[:, -1]})
+        return parametrisation.join(
+            parametrisation.split(parametrisation.held) | parts | {"susceptibility": table[:, -1]}
+        )
 
     def _solved(self, rows: Rows, weight: np.ndarray, penalties: np.ndarray) -> np.ndarray:
         return self._entries(coefficients(rows.sums(1.0 * weight), penalties, self._limits))
@@ -88,11 +96,13 @@ class Regression:
 
     def forecast(self, values: np.ndarray, *, stepwise: bool = False) -> np.ndarray:
         """Log abundances by cell, from each series' first counts, or from the previous ones."""
-        data, course = self._data, arriving(self._data)
-        course = course._replace(pull=1.0 * data.seen) if stepwise else course
+        data, timeline = self._data, arriving(self._data)
+        timeline = timeline._replace(pull=1.0 * data.seen) if stepwise else timeline
         starts = np.zeros((1, *data.present.shape))
-        path = log_paths(self._walker, self._unknowns.chart, course, values[None], starts, _ONE)
-        return np.where(course.alive, path[0], np.where(data.seen, data.log_filled, -np.inf))
+        path = log_paths(
+            self._integrator, self._unknowns.parametrisation, timeline, values[None], starts, _ONE
+        )
+        return np.where(timeline.alive, path[0], np.where(data.seen, data.log_filled, -np.inf))
 
     def _misses(self, values: np.ndarray, *, stepwise: bool) -> np.ndarray:
         misses = self.forecast(values, stepwise=stepwise) - self._data.log_filled

@@ -11,11 +11,11 @@ from .._checks import require, vector
 from .._errors import printable, unknown
 from .._keys import Key, format_key
 from .._text import counted, table
-from ..models._base import Model
-from ..stability._regime import regime_words
-from ..tables._time_series import Usage
+from ..models import Model
+from ..stability import regime_words
+from ..tables import Usage
 from ._observations import Observations
-from ._paths import Walker, course_of, log_paths
+from ._paths import Integrator, log_paths, timeline_of
 from ._regression import HeldOut, arriving
 from ._unknowns import Unknowns
 
@@ -63,7 +63,7 @@ class Fit:
     _estimate: Estimate
     _data: Observations
     _unknowns: Unknowns
-    _walker: Walker
+    _integrator: Integrator
     _usage: Usage
 
     @property
@@ -126,15 +126,17 @@ class Fit:
     def _curves(self, times: list[np.ndarray], lanes: int) -> list[np.ndarray]:
         """For each series, abundances by lane, time and species. The first lane is the best fit."""
         data, stepped = self._data.with_rows(times), self.method == "regression"
-        course = arriving(data) if stepped else course_of(data)
-        walker = self._walker.with_effort(1e-8, data.shape[1], 100)
+        timeline = arriving(data) if stepped else timeline_of(data)
+        integrator = self._integrator.with_effort(1e-8, data.shape[1], 100)
         values, offsets = self._estimate.values[:lanes], self._estimate.offsets[:lanes]
         with jax.enable_x64(True):
             gain = np.float64(stepped)
             paths = np.asarray(
-                log_paths(walker, self._unknowns.chart, course, values, offsets, gain)
+                log_paths(
+                    integrator, self._unknowns.parametrisation, timeline, values, offsets, gain
+                )
             )
-        curves = np.where(course.alive | (course.pull > 0), np.exp(np.minimum(paths, 700)), 0)
+        curves = np.where(timeline.alive | (timeline.pull > 0), np.exp(np.minimum(paths, 700)), 0)
         return [curves[:, i, np.searchsorted(data.time[i], t)] for i, t in enumerate(times)]
 
     def _starts(self) -> np.ndarray:
@@ -147,13 +149,13 @@ class Fit:
         return np.where(blind[:, None], np.nan, found)
 
     def _by_name(self, entries: np.ndarray) -> dict[str, np.ndarray]:
-        parts = self._unknowns.chart.split(entries)
+        parts = self._unknowns.parametrisation.split(entries)
         return {name: parts[name].copy() for name in self._unknowns.shown}
 
     def _entries(self) -> Iterator[tuple[Key, float, float, float, str]]:
         """Each entry's key, estimate and interval, and whether it is fitted or undetermined."""
         unknowns, loose = self._unknowns, set(self.undetermined)
-        units = {str(entry) for entry in unknowns.chart.entries if entry.unit_diagonal}
+        units = {str(entry) for entry in unknowns.parametrisation.entries if entry.unit_diagonal}
         for key, value, (low, high), free in zip(
             unknowns.keys, self._estimate.values[0], self._intervals(), unknowns.free, strict=True
         ):

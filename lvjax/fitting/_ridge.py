@@ -8,8 +8,8 @@ import numpy as np
 from .. import _limits
 from .._checks import numbers, require, shape_of, vector
 from .._errors import InputError, brief
-from ..models._base import species_names
-from ..models._linear import Community
+from .._species import species_names
+from ..models import Community
 
 PENALISED = ("interactions", "growth", "susceptibility")
 # Penalties to try, as shares of the mean square sum of their predictors.

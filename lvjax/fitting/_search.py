@@ -4,8 +4,8 @@ import numpy as np
 
 from .._errors import InputError
 from ._defaults import scales_of
-from ._descent import Descent, Objective, adam, polish
-from ._misfit import Local, RateMisfit, evaluate
+from ._descent import Descent, Objective, adam, levenberg_marquardt
+from ._misfit import GaussNewton, RateMisfit, evaluate
 from ._problem import Problem
 
 _ROUGH, _FINE = 1e-5, 1e-9
@@ -25,10 +25,12 @@ def search(
     x = adam(objective, _rescued(objective, x), unknowns, steps=20)
     for gain in _GAINS:
         objective = problem.objective(_ROUGH, steps=10, gains=gain * pulled)
-        x = polish(objective, _rescued(objective, x), unknowns, steps=10, precision=1e-4).x
+        x = levenberg_marquardt(
+            objective, _rescued(objective, x), unknowns, steps=10, precision=1e-4
+        ).x
     stiff = np.isinf(problem.objective(_ROUGH, steps=10)(x, np.arange(len(x))).sse).all()
     objective = problem.objective(_ROUGH, steps=300 if stiff else 10)
-    found = polish(
+    found = levenberg_marquardt(
         objective, _rescued(objective, x), unknowns, steps=40, precision=1e-6, noise=rough
     )
     if not np.isfinite(found.local.sse).any():
@@ -43,7 +45,9 @@ def search(
 def _finished(problem: Problem, x: np.ndarray, effort: int) -> Descent:
     """Polish in rounds, since a lane that runs toward an infinite rate gets ever dearer."""
     options = {"precision": 1e-11, "noise": problem.noise(_FINE), "damping": 1e-6}
-    best = polish(problem.objective(_FINE, steps=effort), x, problem.unknowns, steps=30, **options)
+    best = levenberg_marquardt(
+        problem.objective(_FINE, steps=effort), x, problem.unknowns, steps=30, **options
+    )
     # Only a hard problem gets further, and there the narrow program repays its compilation.
     objective, last = problem.objective(_FINE, steps=effort, singly=True), np.inf
     for _ in range(9):
@@ -54,7 +58,7 @@ def _finished(problem: Problem, x: np.ndarray, effort: int) -> Descent:
             break
         last, more = (
             sse.copy(),
-            polish(objective, best.x[going], problem.unknowns, steps=30, **options),
+            levenberg_marquardt(objective, best.x[going], problem.unknowns, steps=30, **options),
         )
         best.x[going], best.converged[going] = more.x, more.converged
         for field, fresh in zip(best.local, more.local, strict=True):
@@ -70,7 +74,9 @@ def starting_points(
     """The hints, regressions on log differences, points near the best of those, and random ones."""
     unknowns = problem.unknowns
     regressed = _regressions(problem, -(-count // 2), rng)
-    near = unknowns.chart.values(regressed[0]) * rng.lognormal(0, 0.5, (count, len(unknowns.free)))
+    near = unknowns.parametrisation.values(regressed[0]) * rng.lognormal(
+        0, 0.5, (count, len(unknowns.free))
+    )
     others = np.where((np.arange(count) % 4 < 2)[:, None], _draws(problem, count, rng), near)
     given = np.reshape(hints, (len(hints), len(unknowns.free)))
     return np.concatenate([unknowns.at(given), regressed, unknowns.at(others)])[:count]
@@ -104,13 +110,13 @@ def _regressions(problem: Problem, count: int, rng: np.random.Generator) -> np.n
         # Under normal error, the logarithm of a small count says little.
         lesser = np.exp(np.minimum(data.log_filled[:, :-1], data.log_filled[:, 1:]))
         weight *= np.sqrt(lesser / scales_of(data).abundance)
-    misfit = RateMisfit(unknowns.chart, problem.course)
+    misfit = RateMisfit(unknowns.parametrisation, problem.timeline)
 
     def matched(x: np.ndarray, weights: np.ndarray) -> Descent:
-        def objective(x: np.ndarray, lanes: np.ndarray) -> Local:
+        def objective(x: np.ndarray, lanes: np.ndarray) -> GaussNewton:
             return evaluate(misfit, x, weights[lanes % len(weights)])
 
-        return polish(objective, x, unknowns, steps=40, precision=1e-4, noise=1e-12)
+        return levenberg_marquardt(objective, x, unknowns, steps=40, precision=1e-4, noise=1e-12)
 
     tries = 4 if unknowns.known.all() else 8 * count
     first = matched(unknowns.at(_draws(problem, tries, rng)), weight[None])

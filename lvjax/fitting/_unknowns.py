@@ -10,10 +10,8 @@ import numpy as np
 from .._checks import Numbers, namespace, numbers, per_species, require
 from .._errors import InputError, brief, unknown
 from .._keys import Key, format_key, parse_key
-from ..models._base import Model, species_names, with_field
-from ..models._linear import Competition
-from ..models._parameters import Entry, locate, parameters, species_index
-from ..models._schedule import Scheduled
+from .._species import species_index, species_names
+from ..models import Competition, Entry, Model, Scheduled, locate, parameters, with_field
 from ._defaults import FLOOR, Prior, priors, renamed, unscheduled
 from ._observations import Observations
 
@@ -23,7 +21,7 @@ _SIGNS = {"positive": (0, None), "negative": (None, 0)}
 _REACH = (-40.0, 15.0)
 
 
-class Chart(eqx.Module):
+class Parametrisation(eqx.Module):
     """From coordinates to a model.
 
     A competitor's coordinates are r, r / K and r α / K, in which its rate is linear. In K and α
@@ -84,7 +82,7 @@ class Chart(eqx.Module):
 class Unknowns:
     """Coordinates: the shared parameters, then each series' log start over its first counts."""
 
-    chart: Chart
+    parametrisation: Parametrisation
     keys: list[Key]
     """Of each entry."""
     prior: Prior
@@ -101,7 +99,7 @@ class Unknowns:
 
     @property
     def free(self) -> np.ndarray:
-        return self.chart.slot >= 0
+        return self.parametrisation.slot >= 0
 
     @property
     def shared(self) -> int:
@@ -114,9 +112,9 @@ class Unknowns:
 
     def at(self, values: np.ndarray) -> np.ndarray:
         """The nearest allowed coordinates to these entries, starting from the first counts."""
-        values = np.where(self.free, np.clip(values, *self.limits), self.chart.held)
+        values = np.where(self.free, np.clip(values, *self.limits), self.parametrisation.held)
         x = np.zeros((*values.shape[:-1], len(self.low)))
-        x[..., : self.shared] = self.chart.coordinates(values)
+        x[..., : self.shared] = self.parametrisation.coordinates(values)
         return np.clip(x, self.low, self.high)
 
 
@@ -168,9 +166,9 @@ def unknowns(model: Model, data: Observations, fix: Any, bounds: Any) -> Unknown
         free[entry.key[0]][entry.index] = False
         named.add(entry.key[0])
 
-    # Species' names are left out of the chart, so that they do not cost a compilation.
+    # Species' names are left out here, so that they do not cost a compilation.
     blank = renamed(model, species_names(None, len(data.species)))
-    layout = Chart(blank, None, None, None, entries)
+    layout = Parametrisation(blank, None, None, None, entries)
     held = layout.join({str(entry): entry.array(model) for entry in entries})
     shown = tuple(name for name in free if free[name].any() or name in named)
     linearised = _linearised(model, free, low, high, built_in)
@@ -178,14 +176,16 @@ def unknowns(model: Model, data: Observations, fix: Any, bounds: Any) -> Unknown
     centre, size, low, high = map(layout.join, (centre, size, low, high))
     free, known = layout.join(free) > 0, layout.join(known) > 0
     linearised = None if linearised is None else layout.join(linearised) > 0
-    chart = Chart(blank, held, np.where(free, np.cumsum(free) - 1, -1), linearised, entries)
+    parametrisation = Parametrisation(
+        blank, held, np.where(free, np.cumsum(free) - 1, -1), linearised, entries
+    )
 
-    step, least = chart.coordinates(size), low[free]
+    step, least = parametrisation.coordinates(size), low[free]
     if linearised is not None:
         least = np.where(linearised[free] & (least > 0), FLOOR * step, least)
     ends = [np.where(data.present, side, 0).ravel() for side in start]
     return Unknowns(
-        chart,
+        parametrisation,
         [key for entry in entries for key in _entry_keys(entry, model, data)],
         Prior(centre, size),
         (low, high),

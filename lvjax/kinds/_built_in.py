@@ -1,117 +1,161 @@
-"""From a scenario's checked settings to a model, and to the job of running it."""
+"""The built-in models and kernels: from a scenario's settings, and back."""
 
-import inspect
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
-from .._checks import numbers, per_pair, per_species, require, scalar
-from .._errors import InputError, brief, unknown
+from .. import kernels
+from .._checks import require
+from .._errors import InputError, unknown
 from .._keys import Key, format_key
-from ..assembly._assemble import AssemblyJob
-from ..assembly._colonists import Arrivals, Founders, Immigration
-from ..ensembles._members import Job
-from ..fields._profile import Profile
-from ..fields._spread import spreading
+from .._species import in_order_of
 from ..kernels import Kernel
-from ..models._base import Model
-from ..models._niche import Niche
-from ..models._schedule import Schedule, Scheduled
-from ..models._spatial import FieldModel, Grid, NicheField, Spatial, centred_grid, niche_grid
-from ..scenarios._schema import KERNELS, SOLVERS, Kind, choose, setting_of, split
-from ..scenarios._toml import COLONISTS, DENSITY, Settings, short_key
-from ..trajectories._disturbance import Disturbance
-from ..trajectories._simulate import integration
+from ..models import (
+    Community,
+    Competition,
+    FieldModel,
+    HollingTanner,
+    Model,
+    NicheField,
+    PredatorPrey,
+    Schedule,
+    Scheduled,
+    Spatial,
+)
+from ._settings import (
+    NotBuiltIn,
+    Schema,
+    Setting,
+    Settings,
+    Written,
+    choose,
+    fields_of,
+    from_table,
+    keys,
+    plain,
+    resolve,
+    section,
+    short_key,
+)
 
 
-def build_job(kind: Kind, settings: Settings, *, filmed: bool = False) -> Job:
-    """The job of one member. A field that is `filmed` gets snapshots, if it asks for none."""
-    options = _table(settings, "run", but=("runs", "seed"))
-    if "solver" in options:
-        options["solver"] = choose("solver", options["solver"], SOLVERS)()
-    if kind.assembles:
-        return _assembly(settings, {"time": 1e5, **options})
-    model = build_model(kind, settings)
-    if isinstance(model, NicheField):
-        options.setdefault("time", 1000)
-    if "time" not in options:
-        raise InputError("run.time is missing: the length of the run.")
-    if isinstance(model, FieldModel):
-        if filmed:
-            size = len(model.species) * model._grid.cells
-            options.setdefault("snapshots", min(201, 20_000_000 // size))
-        return spreading(model, _profile(kind, settings), **options)
-    for name in ("noise", "extinction_threshold"):
-        options[name] = resolve(kind, settings, ("run", name))
-    disturbances = []
-    for number in dict.fromkeys(key[1] for key in settings if key[0] == "disturbance"):
-        if (time := settings.get(("disturbance", number, "time"))) is None:
-            raise InputError(f"Disturbance {number} needs a time, or a list of times.")
-        names = ("factor", "addition")
-        effect = {name: resolve(kind, settings, ("disturbance", number, name)) for name in names}
-        disturbances.append(Disturbance(time, **effect))
-    initial = resolve(kind, settings, ("initial", "abundance"))
-    return integration(model, initial, disturbances=disturbances, **options)
+class BuiltIn(NamedTuple):
+    build: Callable[..., Model]
+    parameters: Mapping[str, Setting]
+    species: tuple[str, ...] | None = None
+
+    def schema(self, **tables: Mapping[str, Setting]) -> Schema:
+        return Schema({"parameters": self.parameters, **tables}, True, self.species)
 
 
-def build_model(kind: Kind, settings: Settings) -> Model | FieldModel:
-    """The model of a scenario with a fixed set of species, with its schedules and its space."""
-    if kind.build is None:
-        parameters = _table(settings, "parameters")
-        return NicheField(_kernel(parameters, "stretched"), **parameters)
+MODELS = {
+    "community": BuiltIn(
+        Community,
+        {
+            "growth": Setting(1),
+            "interactions": Setting(2),
+            "susceptibility": Setting(1, 0),
+            "dose": Setting(0, 0),
+        },
+    ),
+    "competition": BuiltIn(
+        Competition,
+        keys("growth capacity", axes=1, default=1)
+        | {"alpha": Setting(2), "harvest": Setting(1, 0)},
+    ),
+    "predator-prey": BuiltIn(
+        PredatorPrey, keys("prey_growth predation mortality conversion"), ("prey", "predator")
+    ),
+    "holling-tanner": BuiltIn(
+        HollingTanner, keys("predation saturation predator_growth"), ("prey", "predator")
+    ),
+}
+KERNELS: dict[str, tuple[Callable[..., kernels.Kernel], tuple[str, ...]]] = {
+    "stretched": (kernels.Stretched, ("exponent", "range")),
+    "exponential": (kernels.Exponential, ("range",)),
+    "gaussian": (kernels.Gaussian, ("range",)),
+    "top-hat": (kernels.TopHat, ("range",)),
+    "constant": (kernels.Constant, ()),
+}
+NICHE_KERNEL = keys("kernel", whole=True) | keys("exponent range self_limitation")
+
+
+def model_in(schema: Schema, settings: Settings) -> Model:
+    """The model of a scenario, with its schedules."""
     schedules = {
-        key[1:]: _record(Schedule, value, short_key(key))
+        key[1:]: from_table(Schedule, value, short_key(key))
         for key, value in settings.items()
         if key[0] == "schedule"
     }
     # A parameter that follows a schedule needs no value of its own.
     settings = {key: schedule.value[0] for key, schedule in schedules.items()} | settings
     values = {
-        name: resolve(kind, settings, ("parameters", name)) for name in kind.tables["parameters"]
+        name: resolve(schema, settings, ("parameters", name))
+        for name in schema.tables["parameters"]
     }
-    model = kind.build(**values, species=settings["species",])
+    model = MODELS[settings["model",]].build(**values, species=settings["species",])
     by_name = {format_key(key[1:]): schedule for key, schedule in schedules.items()}
-    model = Scheduled(model, by_name) if schedules else model
-    if not kind.field:
-        return model
-    given = _table(settings, "space", but=("range", "diffusion", "supply"))
+    return Scheduled(model, by_name) if schedules else model
+
+
+def model_settings(model: Any) -> Settings:
+    """The reverse of `model_in`."""
+    if type(model) is Scheduled:
+        settings = model_settings(model.model)
+        for entry, schedule in zip(model._entries, model.schedules, strict=True):
+            if any(key[0] == "schedule" for key in settings) and type(model.model) is Scheduled:
+                raise NotBuiltIn("one Scheduled inside another")
+            course = {name: plain(value, entry.key) for name, value in vars(schedule).items()}
+            settings["schedule", "parameters", *entry.key] = course
+        return settings
+    for name, each in MODELS.items():
+        if each.build is type(model):
+            head = {("model",): name, ("species",): list(model.species)}
+            return head | fields_of(model, "parameters", but=("species",))
+    raise NotBuiltIn(f"the model {type(model).__name__}")
+
+
+def field_model_in(schema: Schema, settings: Settings) -> FieldModel:
+    """The model of a scenario, in its space."""
+    if not schema.named:
+        parameters = section(settings, "parameters")
+        return NicheField(kernel_in(parameters, "stretched"), **parameters)
+    model = model_in(schema, settings)
+    given = section(settings, "space", but=("range", "diffusion", "supply"))
     supplied = any(key[:2] == ("space", "supply") for key in settings)
     for name in ("range", "diffusion", "supply")[: 2 + supplied]:
-        value = resolve(kind, settings, ("space", name))
-        given[name] = require(value, f"space.{name}", least=0)
+        given[name] = require(resolve(schema, settings, ("space", name)), f"space.{name}", least=0)
     reach = given.pop("range")
-    return Spatial(model, reach, kernel=_kernel(given, "top-hat"), **given)
+    return Spatial(model, reach, kernel=kernel_in(given, "top-hat"), **given)
 
 
-def grid_of(kind: Kind, settings: Settings) -> Grid:
-    """That of a field."""
-    if kind.build is None:
-        return niche_grid(
-            *(value for key, value in settings.items() if key == ("parameters", "cells"))
-        )
-    given = _table(settings, "space")
-    return centred_grid(**{name: given[name] for name in ("length", "spacing") if name in given})
+def field_model_settings(model: Any, over: Mapping[Key, Any]) -> tuple[Settings, dict[Key, Any]]:
+    """The reverse; and `over`, with any sweep of kernels written out."""
+    if type(model) is NicheField:
+        kernel, over = kernel_settings(model.kernel, "parameters", over)
+        rest = fields_of(model, "parameters", but=("kernel", "_grid"))
+        cells = {("parameters", "cells"): model._grid.cells}
+        return {("model",): "niche-field"} | kernel | rest | cells, over
+    if type(model) is not Spatial:
+        raise NotBuiltIn(f"the model {type(model).__name__}")
+    local, grid = model_settings(model.model), model._grid
+    kernel, over = kernel_settings(model.kernel, "space", over)
+    rest = fields_of(model, "space", but=("model", "kernel", "_grid", "species"))
+    cells = {("space", "length"): grid.length, ("space", "spacing"): grid.spacing}
+    return local | kernel | rest | cells, over
 
 
-def _profile(kind: Kind, settings: Settings) -> Profile:
-    names = dict.fromkeys(key[1] for key in settings if key[0] == "initial")
-    levels = [name for name in names if name in ("mean", "abundance", "density")]
-    if len(levels) > 1:
-        raise InputError(f"Give initial.{levels[0]} or initial.{levels[1]}, but not both.")
-    if kind.build is None:
-        given = {} if {"density", "amplitude"} & set(names) else {"noise": 0.01}
-        given |= _table(settings, "initial")
-        return Profile(given.pop(levels[0]) if levels else 1.0, **given)
-    if not levels:
-        raise InputError("initial.mean is missing from the scenario. Or give initial.density.")
-    given = {
-        name: settings[DENSITY] if name == "density" else resolve(kind, settings, ("initial", name))
-        for name in names
-    }
-    return Profile(given.pop(levels[0]), **given)
+def abundance_list(model: Any, initial: Any) -> Any:
+    """A start of one number for each species, as a scenario holds it."""
+    listed = in_order_of(model.species, initial) if isinstance(initial, Mapping) else initial
+    if isinstance(listed, eqx.Module) or any(map(np.ndim, listed if np.iterable(listed) else ())):
+        raise NotBuiltIn("a sweep of whole profiles")
+    return plain(listed, ("initial",))
 
 
-def _kernel(table: dict[str, Any], default: str) -> Kernel:
+def kernel_in(table: dict[str, Any], default: str) -> Kernel:
     """The kernel that a table describes. Its keys are taken out of the table."""
     name, own = table.pop("kernel", default), {}
     given = {n: table.pop(n) for n in ("exponent", "range", "self_limitation") if n in table}
@@ -132,61 +176,51 @@ def _kernel(table: dict[str, Any], default: str) -> Kernel:
     return build(**{n: given[n] for n in (*shape, "self_limitation") if n in given})
 
 
-def resolve(kind: Kind, settings: Settings, whole: Key) -> np.ndarray:
-    """A setting's numbers: the whole or its default, with any single entries over it."""
-    setting, species, name = setting_of(kind, whole), settings["species",], short_key(whole)
-    value = settings.get(whole, 1 if name == "alpha" and len(species) == 1 else setting.default)
-    entries = [key for key in settings if key != whole and split(key)[0] == whole]
-    if value is None and not entries:
-        raise InputError(f"{name} is missing from the scenario.")
-    array = np.asarray(np.nan) if value is None else require(numbers(value, name), name)
-    if not setting.axes:
-        return array
-    unit_diagonal = name == "alpha" and not array.ndim
-    array = (per_pair if setting.axes == 2 else per_species)(array, name, len(species))
-    if unit_diagonal:
-        np.fill_diagonal(array, 1)
-    for key in entries:
-        index = tuple(map(species.index, split(key)[1]))
-        array[index] = require(scalar(settings[key], short_key(key)), short_key(key))
-    if np.isnan(array).any():
-        gap = [species[i] for i in np.argwhere(np.isnan(array))[0]]
-        raise InputError(f"{short_key((*whole, *gap))} is missing from the scenario.")
-    return array
+def kernel_uses(key: Key, cases: Callable[[Key], list[Any]]) -> list[bool]:
+    """For each kernel in use, whether `key` has an effect. It has if it sets no shape."""
+    if key not in (("parameters", "exponent"), ("parameters", "range"), ("space", "exponent")):
+        return [True]
+    names = cases((key[0], "kernel")) or ["top-hat" if key[0] == "space" else "stretched"]
+    names = [each.get("name") if isinstance(each, dict) else each for each in names]
+    return [key[1] in choose("kernel", name, KERNELS)[1] for name in names]
 
 
-def _assembly(settings: Settings, options: dict[str, Any]) -> AssemblyJob:
-    parameters = _table(settings, "parameters")
-    kernel = _kernel(parameters, "stretched")
-    initial, immigration = _table(settings, "initial"), _table(settings, "immigration")
-    for key, table, record in zip(
-        COLONISTS, (initial, immigration), (Founders, Arrivals), strict=True
-    ):
-        if isinstance(table.get(key[1]), dict):
-            table[key[1]] = _record(record, table[key[1]], short_key(key))
-    model = Niche(kernel, **parameters)
-    return AssemblyJob(model, immigration=Immigration(**immigration), **initial, **options)
+def kernel_settings(
+    kernel: Kernel, table: str, over: Mapping[Key, Any]
+) -> tuple[Settings, dict[Key, Any]]:
+    """The settings of a kernel, unless a sweep takes its place; and `over` with it written out."""
+    if ("kernel",) not in over:
+        own = _kernel_table(kernel, table)
+        return {(table, "kernel" if n == "name" else n): v for n, v in own.items()}, dict(over)
+    swept = {other[-1] for other in over if other[:-1] in ((), ("space",))} - {"kernel"}
+    tables = [_kernel_table(each, table).items() for each in over["kernel",]]
+    cases = [Written({n: v for n, v in each if n not in swept}) for each in tables]
+    return {}, {**over, ("kernel",): cases}
 
 
-def _table(settings: Settings, name: str, but: tuple[str, ...] = ()) -> dict[str, Any]:
+def _kernel_table(kernel: Kernel, table: str) -> dict[str, Any]:
+    """In space only the shape counts."""
+    name = next((name for name, (build, _) in KERNELS.items() if build is type(kernel)), None)
+    if name is None:
+        raise NotBuiltIn("a kernel of your own")
+    shape = {key[0]: value for key, value in fields_of(kernel).items()}
+    if table == "space":
+        if shape.pop("self_limitation"):
+            raise NotBuiltIn("a self-limitation in space")
+        del shape["range"]
+    return {"name": name} | shape
+
+
+def idle_in_kernels(keys: Sequence[Key], cases: Callable[[Key], list[Any]]) -> Iterator[str]:
+    """A warning for each key that sets the shape of no kernel in use."""
+    idle = (key for key in keys if not any(kernel_uses(key, cases)))
+    return (f"{short_key(key)} has no effect on this kernel." for key in idle)
+
+
+def niche_refusal(key: Key) -> str | None:
+    """What a niche model lacks, whether of single species or as a continuum."""
     return {
-        key[1]: value
-        for key, value in settings.items()
-        if key[0] == name and len(key) == 2 and key[1] not in but
-    }
-
-
-def _record(build: type, table: Any, name: str) -> Any:
-    """`build(**table)`, with its faults told in the scenario's terms."""
-    fields = dict(list(inspect.signature(build.__init__).parameters.items())[1:])
-    needed = [field for field, about in fields.items() if about.default is about.empty]
-    for field in table if isinstance(table, dict) else ():
-        if field not in fields:
-            raise unknown(f"key in {name}:", field, fields)
-    if not isinstance(table, dict) or not set(needed) <= set(table):
-        form = ", ".join(f"{field} = [...]" for field in needed)
-        raise InputError(f"{name} must be {{ {form} }}, but is {brief(table)}.")
-    try:
-        return build(**table)
-    except InputError as error:
-        raise InputError(f"In {name}: {error}") from None
+        "space": "A niche model takes no [space]: it has a ring of its own.",
+        "species": "A niche model has no named species.",
+        "schedule": "A niche model takes no [schedule]: its parameters are constant.",
+    }.get(key[0])

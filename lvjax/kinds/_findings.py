@@ -1,29 +1,12 @@
-"""What analysis found, as JSON."""
+"""Equilibria, regimes, bifurcations and waves, as JSON."""
 
-import json
-import re
 from typing import Any
 
 import numpy as np
-import orjson
 
-from ..results._records import finite
-from ..stability._classification import Equilibria
-from ..stability._dispersion import Dispersion
-from ..stability._regime import Regime
-from ..thresholds._bifurcations import Bifurcations
-
-
-def json_text(document: dict[str, Any]) -> str:
-    """In ASCII, which survives any terminal.
-
-    The standard library takes seconds over the 4 million numbers that 16 species can give, so it
-    only escapes the few other characters.
-    """
-    text = orjson.dumps(document).decode()
-    if text.isascii():
-        return text
-    return re.sub(r"[^\x00-\x7f]+", lambda match: json.dumps(match[0])[1:-1], text)
+from ..stability import Dispersion, Equilibria, Regime
+from ..thresholds import Bifurcations
+from ._members import finite
 
 
 def equilibria_json(found: Equilibria) -> dict[str, Any]:

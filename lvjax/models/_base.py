@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,8 @@ from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, numbers, shape_of, vector, whole
-from .._errors import InputError, brief, listing, unknown
+from .._errors import InputError
+from .._species import species_names
 
 
 class Model(eqx.Module):
@@ -52,23 +53,6 @@ def check_model(model: Any) -> Model:
     return model
 
 
-def species_names(species: Any, count: int | None = None) -> tuple[str, ...]:
-    """Checked names for `count` species. Unnamed species are "1", "2", …."""
-    if species is None:
-        return tuple(str(i + 1) for i in range(count or 0))
-    listed = not isinstance(species, str | dict) and np.iterable(species)
-    names = tuple(species) if listed else ()
-    if not names or not all(isinstance(name, str) and name.strip() for name in names):
-        raise InputError(f"species must be a list of names, but is {brief(species)}.")
-    _limits.at_most(len(names), _limits.SPECIES, "species")
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"species names {twice!r} twice.")
-    if count is not None and len(names) != count:
-        raise InputError(f"There are {count} species, but {len(names)} names: {listing(names)}.")
-    return tuple(str(name) for name in names)
-
-
 def infer_species(species: Sequence[str] | None, **parameters: Numbers) -> tuple[str, ...]:
     """The names given, or else as many as the first vector or matrix has rows."""
     if species is not None:
@@ -101,16 +85,6 @@ def chosen_species(model: Any, species: Any) -> tuple[str, ...] | None:
         _limits.at_most(count, _limits.SPECIES, "species")
         return species_names(declared, count)
     return species_names(species, len(declared) if declared else None)
-
-
-def in_order_of(species: Sequence[str], initial: Mapping[str, Any]) -> list[Any]:
-    """A start that was given by species name, as a list."""
-    for name in initial:
-        if name not in species:
-            raise unknown("species", name, species)
-    if missing := [name for name in species if name not in initial]:
-        raise InputError(f"The initial abundance lacks {listing(missing)}. Give 0 if absent.")
-    return [initial[name] for name in species]
 
 
 def breaks_of(model: Any) -> Numbers:

@@ -1,7 +1,7 @@
 """Finding and changing a model's parameter, or one entry of it, by its KEY."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 from .._checks import Numbers, namespace, numbers, require, shape_of, traced
 from .._errors import InputError, unknown
 from .._keys import Key, format_key
-from ._base import declared_species, species_names, with_field
+from .._species import species_index, species_names
+from ._base import declared_species, with_field
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,23 +102,11 @@ def locate(model: Any, key: Key) -> Entry:
     return dataclasses.replace(entry, key=(*entry.key, *(species[i] for i in index)), index=index)
 
 
-def species_index(key: Key, species: Sequence[str], axes: int) -> tuple[int, ...]:
-    """The index picked by the species named after the first part of `key`; () if there are none."""
-    names = key[1:]
-    if not names:
-        return ()
-    # Names that hold dots arrive in pieces if they were not quoted.
-    readings = [(".".join(names),)]
-    readings += [(".".join(names[:i]), ".".join(names[i:])) for i in range(1, len(names))]
-    for reading in (names, *readings):
-        if len(reading) == axes and all(name in species for name in reading):
-            return tuple(species.index(name) for name in reading)
-    if len(names) == axes:
-        stranger = next(name for name in names if name not in species)
-        raise unknown(f"species in {format_key(key)}:", stranger, species)
-    takes = (
-        "no species",
-        "one species",
-        "two species: the one that suffers, then the one that acts",
-    )
-    raise InputError(f"{format_key(key)} names no entry. {key[0]} takes {takes[min(axes, 2)]}.")
+def with_optional(model: Any, key: Key) -> Any:
+    """`model`, with 0 for the parameter that `key` names, if that was left out."""
+    table = getattr(model, "_table", ())
+    for field in dataclasses.fields(model):
+        named = key[: len(table) + 1] == (*table, field.name)
+        if named and "optional" in field.metadata and getattr(model, field.name) is None:
+            return with_field(model, (field.name,), np.zeros(len(model.species)))
+    return model

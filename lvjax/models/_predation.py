@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import Numbers, require, scalar
-from ._base import Model, species_names
+from .._species import species_names
+from ._base import Model
 
 
 class PredatorPrey(Model):

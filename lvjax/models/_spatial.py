@@ -15,6 +15,7 @@ from .._errors import InputError
 from ..kernels import Kernel, Stretched, TopHat, check_kernel
 from ._base import Model, check_model, declared_species, names_of, with_array_leaves, with_field
 from ._linear import Competition
+from ._parameters import Entry
 from ._schedule import Scheduled
 
 _LEAST_CELLS = 8
@@ -62,7 +63,7 @@ class Spatial(eqx.Module):
     diffusion: Numbers
     kernel: Kernel
     """The shape alone: its own range is 1."""
-    supply: Numbers | None
+    supply: Numbers | None = eqx.field(metadata={"optional": True})
     _grid: Grid
     species: tuple[str, ...] = eqx.field(static=True)
     # Its parameters are named as in a scenario, apart from the model's: space.range.
@@ -249,3 +250,9 @@ def _check_range(reach: Numbers, grid: Grid) -> None:
             f"would wrap round and meet itself. In a length of {grid.length:g} it can be at most "
             f"{grid.length / 2:g}."
         )
+
+
+def scheduled_entries(model: Any) -> tuple[Entry, ...]:
+    """The parameters that follow a schedule."""
+    inner = model.model if isinstance(model, Spatial) else model
+    return inner._entries if isinstance(inner, Scheduled) else ()

@@ -7,8 +7,8 @@ from matplotlib.lines import Line2D
 
 from .. import measures
 from .._errors import InputError, listing, unknown
-from ..fields._field import Field
-from ..stability._dispersion import Dispersion
+from ..fields import Field
+from ..stability import Dispersion
 from ._style import axes_or_new, axis_label, legend, line_style, require_one
 from ._sweeps import cell_edges
 

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ..fitting._result import Fit
-from ..stability._regime import regime_words
+from ..fitting import Fit
+from ..stability import regime_words
 from ._style import FILLS, MOST_IN_LEGEND, axes_or_new, legend, line_style, literal
 
 _MOST_SERIES = 12

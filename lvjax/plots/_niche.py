@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 
 from .. import measures
 from .._errors import InputError
-from ..models._niche import Niche
-from ..trajectories._trajectory import Assembly, Residents
+from ..assembly import Assembly, Residents
+from ..models import Niche
 from ._style import COLOURS, axes_or_new, require_one
 
 

@@ -10,13 +10,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from .._errors import InputError, listing
-from ..compiling._xla import tuned_jit
-from ..fields._field import Field
-from ..models._spatial import FieldModel
-from ..solving._algebra import off_grid
-from ..stability._equilibria import equilibria
-from ..thresholds._boundaries import Boundary
-from ..thresholds._boundaries import boundaries as find_boundaries
+from ..compiling import tuned_jit
+from ..fields import Field
+from ..models import FieldModel
+from ..solving import off_grid
+from ..stability import equilibria
+from ..thresholds import Boundary
+from ..thresholds import boundaries as find_boundaries
 from ._style import FILLS, axes_or_new, legend, literal
 from ._sweeps import cell_edges, places_along
 from ._thresholds import draw_boundaries

@@ -8,16 +8,21 @@ from matplotlib.lines import Line2D
 
 from .._checks import numbers, per_species, require, shape_of
 from .._errors import InputError
-from ..models._base import Model
-from ..stability._basins import separatrices_among
-from ..stability._classification import Equilibria
-from ..stability._equilibria import equilibria_of
-from ..stability._portrait import extent_of, families, flow_on, holding, settling_time
-from ..stability._rate import rate_at
-from ..stability._regime import two_species
-from ..stability._settling import Frozen
-from ..trajectories._simulate import simulate
-from ..trajectories._trajectory import Trajectory
+from ..models import Model
+from ..stability import (
+    Equilibria,
+    Frozen,
+    equilibria_of,
+    extent_of,
+    families,
+    flow_on,
+    holding,
+    rate_at,
+    separatrices_among,
+    settling_time,
+    two_species,
+)
+from ..trajectories import Trajectory, simulate
 from ._style import COLOURS, SEPARATRIX, TRAJECTORY, axes_or_new, axis_label, legend
 
 _CELLS = 300

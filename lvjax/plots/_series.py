@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..models._base import Model
-from ..stability._capacity import capacities_in_time
-from ..trajectories._trajectory import Trajectory
+from ..models import Model
+from ..stability import capacities_in_time
+from ..trajectories import Trajectory
 from ._style import axes_or_new, legend, line_style
 
 _MOST_RUNS = 100

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ._style import line_style, literal
 
-Cases = Mapping[str, Sequence[Any]]
+_Cases = Mapping[str, Sequence[Any]]
 
 
 def places_along(ax: Axes, side: str, key: str, values: Sequence[Any]) -> np.ndarray:
@@ -30,7 +30,7 @@ def places_along(ax: Axes, side: str, key: str, values: Sequence[Any]) -> np.nda
     return places
 
 
-def draw_curve(ax: Axes, shown: Cases, values: np.ndarray, label: str, number: int = 0) -> Any:
+def draw_curve(ax: Axes, shown: _Cases, values: np.ndarray, label: str, number: int = 0) -> Any:
     """A line of values along the one swept KEY."""
     (key, cases), *_ = shown.items()
     places = places_along(ax, "x", key, cases)
@@ -45,7 +45,7 @@ def draw_curve(ax: Axes, shown: Cases, values: np.ndarray, label: str, number: i
     return line
 
 
-def draw_map(ax: Axes, shown: Cases, values: np.ndarray, label: str) -> None:
+def draw_map(ax: Axes, shown: _Cases, values: np.ndarray, label: str) -> None:
     """Values in colour, over the two swept KEYs."""
     x, y = (places_along(ax, side, *pair) for side, pair in zip("xy", shown.items(), strict=True))
     grid = values[np.ix_(np.argsort(x), np.argsort(y))].T

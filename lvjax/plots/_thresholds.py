@@ -11,10 +11,10 @@ from matplotlib.patches import Patch
 
 from .._checks import traced, whole
 from .._errors import InputError, unknown
-from ..models._base import Model
-from ..stability import _regime
-from ..thresholds._bifurcations import Bifurcations
-from ..thresholds._boundaries import Boundary, boundaries, check_pair
+from ..models import Model
+from ..stability import regime_map as find_regimes
+from ..stability import regime_words
+from ..thresholds import Bifurcations, Boundary, boundaries, check_pair
 from ._style import COLOURS, FILLS, axes_or_new, axis_label, legend, literal, require_one
 
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "branch-point": "D", "pattern": "X"}
@@ -108,14 +108,14 @@ def regime_map(
         low + (high - low) * (np.arange(count) + offset) / count
         for (low, high), offset in zip(ranges, (0.501, 0.497), strict=True)
     )
-    regimes = _regime.regime_map(family, x, y)
+    regimes = find_regimes(family, x, y)
     curves = boundaries(family, x_range, y_range, species=regimes.species)
     ax = axes_or_new(ax)
     colours = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
     box: Any = tuple(float(end) for pair in ranges for end in pair)
     shape = {"extent": box, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
     ax.imshow(regimes._case.T, **shape, **colours)
-    names = _regime.regime_words(regimes.species)
+    names = regime_words(regimes.species)
     key: dict[str, Any] = {names[i]: Patch(color=FILLS[i]) for i in np.unique(regimes._case)}
     key |= draw_boundaries(ax, curves)
     ax.set(xlim=box[:2], ylim=box[2:], xlabel=literal(labels[0]), ylabel=literal(labels[1]))

@@ -1,1 +1,5 @@
 """Results out: JSON, netCDF, CSV, summaries and pictures. It knows no kind of run."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -10,10 +10,8 @@ import numpy as np
 
 from .._errors import InputError, printable
 from .._files import check_writable, read_bytes, replacing
-from ..fitting._result import Fit
-from ..scenarios._schema import SCENARIO_VERSION
-from ..scenarios._toml import Settings, dump
-from ._records import finite
+from ..fitting import Fit
+from ..kinds import SCENARIO_VERSION, Settings, dump, finite
 from ._saving import safe_cell
 
 _MARK = "# Written by lvjax fit: "

@@ -21,8 +21,8 @@ import numpy as np
 from .._errors import InputError
 from .._files import reason
 from .._precision import precision
-from ..compiling._export import code_version
-from ..ensembles._compute import Piece
+from ..compiling import code_version
+from ..ensembles import Piece
 
 _MAGIC = b"lvjax chunks\n"
 _FRAME = struct.Struct("<QI")

@@ -1,10 +1,12 @@
 """Saving a figure or an animation."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
 from .._files import check_writable, replacing
+from ..ensembles import Cases
+from ..kinds import Kind
 
 if TYPE_CHECKING:
     from matplotlib.animation import Animation
@@ -13,14 +15,14 @@ if TYPE_CHECKING:
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".gif")
 
 
-def is_film(path: Path) -> bool:
+def _is_film(path: Path) -> bool:
     """Whether the path is for an animation."""
     return path.suffix.lower() == ".gif"
 
 
 def check_picture(path: Path, *, moves: bool = False) -> None:
     """Refuse a path that `write_picture` could not write. What `moves` can be an animation."""
-    if is_film(path) and not moves:
+    if _is_film(path) and not moves:
         raise InputError(
             "A .gif is an animation, which needs one run of a field with two snapshots or more. "
             "Give --plot a .png, .pdf or .svg."
@@ -39,3 +41,11 @@ def write_picture(path: Path, picture: "Figure | Animation") -> None:
             picture.save(draft, writer="pillow")
         else:
             picture.savefig(draft)
+
+
+def write_overview(path: Path, kind: Kind, result: Any, cases: Cases, model: Any) -> None:
+    """The picture of a whole sweep. `model` is that of its first member."""
+    from ..plots import overview
+
+    moving = _is_film(path)
+    write_picture(path, kind.film(result) if moving else overview(kind.draw, result, cases, model))

@@ -9,10 +9,9 @@ from typing import Any
 
 from .._errors import InputError, brief
 from .._files import check_writable, replacing
+from ..kinds import case_text
 from ._journal import Journal
-from ._records import Origin, Outcome, case_text, to_rows
-
-RESULT_VERSION = 1
+from ._records import RESULT_VERSION, Origin, to_rows
 
 
 @contextlib.contextmanager
@@ -29,6 +28,8 @@ def saving(
     taken = not overwrite and path.exists() and path.stat().st_size
     if taken and (owner := _fingerprint(path)) != origin.fingerprint:
         what = "holds the result of another scenario" if owner else "is not a result of lvjax"
+        if owner and owner[0] == origin.fingerprint[0] == "p":
+            what += ", or of another version of lvjax or JAX"
         raise InputError(f"{path} {what}. Choose another name, or add {flag}.")
     with Journal(path, origin.fingerprint, overwrite=overwrite, flag=flag) as journal:
         try:
@@ -79,14 +80,14 @@ def _fingerprint(path: Path) -> str | None:
     return first.rpartition(",")[2].strip() if header.endswith(",scenario\n") else None
 
 
-def write_result(path: Path, origin: Origin, result: Outcome, journal: Journal) -> None:
+def write_result(path: Path, origin: Origin, result: Any, journal: Journal) -> None:
     """Write the format that the path's suffix names."""
     # A draft that a killed process leaves among the chunks is cleared by the next.
     with replacing(path, journal.folder) as draft:
         (_write_csv if path.suffix.lower() == ".csv" else _write_netcdf)(draft, origin, result)
 
 
-def _write_netcdf(path: Path, origin: Origin, result: Outcome) -> None:
+def _write_netcdf(path: Path, origin: Origin, result: Any) -> None:
     from ._dataset import to_dataset
 
     # HDF5 can crash on a full disk, so it writes to memory and Python writes the file.
@@ -95,8 +96,8 @@ def _write_netcdf(path: Path, origin: Origin, result: Outcome) -> None:
     path.write_bytes(buffer.getbuffer())
 
 
-def _write_csv(path: Path, origin: Origin, result: Outcome) -> None:
-    rows = to_rows(result, origin.cases)
+def _write_csv(path: Path, origin: Origin, result: Any) -> None:
+    rows = to_rows(origin.kind, result, origin.cases)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow([*next(rows), "scenario"])

@@ -1,1 +1,5 @@
 """Scenarios in: TOML with its overrides and tables, and the examples. It knows no kind of run."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

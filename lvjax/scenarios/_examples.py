@@ -5,23 +5,23 @@ from pathlib import Path
 
 from .._errors import unknown
 
-_FOLDER = resources.files(__package__) / "examples"
-COUNTS = "synthetic-counts"
+_FOLDER = resources.files("lvjax.scenarios") / "examples"
+EXAMPLE_COUNTS = "synthetic-counts"
 
 
-def counts() -> Path:
+def example_counts() -> Path:
     """The table of synthetic counts."""
-    return Path(str(_FOLDER.joinpath(f"{COUNTS}.csv")))
+    return Path(str(_FOLDER.joinpath(f"{EXAMPLE_COUNTS}.csv")))
 
 
-def names() -> list[str]:
+def example_names() -> list[str]:
     """Their names, in alphabetical order."""
     files = (file.name for file in _FOLDER.iterdir())
     return sorted(name.removesuffix(".toml") for name in files if name.endswith(".toml"))
 
 
-def text(name: str) -> str:
+def example_text(name: str) -> str:
     """One scenario's TOML."""
-    if name not in names():
-        raise unknown("built-in scenario", name, names())
+    if name not in example_names():
+        raise unknown("built-in scenario", name, example_names())
     return _FOLDER.joinpath(f"{name}.toml").read_text("utf-8")

@@ -7,15 +7,15 @@ from typing import Any
 from .. import _limits
 from .._errors import InputError, listing, warn
 from .._keys import Key
-from ..kinds._built_in import grid_of
-from ..models._base import species_names
-from ..models._parameters import species_index
-from ..tables._labelled import Densities, Labelled
-from ._schema import Kind, setting_of, split
-from ._toml import COLONISTS, DENSITY, Settings, file_of, short_key
+from .._species import species_index, species_names
+from ..kinds import Schema, Settings, short_key, split
+from ..tables import Densities, Labelled
+from ._toml import file_of
 
 
-def inline_tables(kind: Kind, settings: Settings, folder: Path, overridden: set[Key]) -> Settings:
+def inline_tables(
+    schema: Schema, settings: Settings, folder: Path, overridden: set[Key]
+) -> Settings:
     """The settings with each path replaced by its numbers, and with `species` spelled out.
 
     Paths are relative to `folder`. Those of `overridden` keys may also be relative to the
@@ -25,28 +25,28 @@ def inline_tables(kind: Kind, settings: Settings, folder: Path, overridden: set[
     def load(owner: Key, key: Key, value: Any) -> Any:
         if (file := file_of(value)) is None or split(key)[1]:
             return value
-        if not setting_of(kind, key).axes and key not in (*COLONISTS, DENSITY):
+        if not schema.setting(key).axes and schema.setting(key).read is None:
             return value
         path = _find(file, key, folder, owner in overridden)
-        return _read(path, value if isinstance(value, dict) else {}, key, kind, settings)
+        return _read(path, value if isinstance(value, dict) else {}, key, schema, settings)
 
     loaded, examples = {}, []
     for key, value in settings.items():
         if key[0] == "sweep" and isinstance(value, list):
             loaded[key] = [load(key, key[1:], case) for case in value]
             examples += [(key[1:], case) for case in loaded[key]]
-        elif key[0] in kind.tables:
+        elif key[0] in schema.tables:
             loaded[key] = load(key, key, value)
             examples.append((key, loaded[key]))
         else:
             loaded[key] = value
-    if kind.build is None:
+    if not schema.named:
         return loaded
 
     _warn_of_spare_columns([value for _, value in examples if isinstance(value, Labelled)])
-    sized = [(key, value) for key, value in examples if setting_of(kind, key).axes]
+    sized = [(key, value) for key, value in examples if schema.setting(key).axes]
     sized += [(key, value) for key, value in examples if isinstance(value, Densities)]
-    species = _species(kind, settings, [pair for pair in sized if not split(pair[0])[1]])
+    species = _species(schema, settings, [pair for pair in sized if not split(pair[0])[1]])
 
     def plain(value: Any) -> Any:
         return value.ordered(species).tolist() if isinstance(value, Labelled) else value
@@ -54,24 +54,18 @@ def inline_tables(kind: Kind, settings: Settings, folder: Path, overridden: set[
     inlined: Settings = {}
     for key, value in (loaded | {("species",): list(species)}).items():
         cases = key[0] == "sweep" and isinstance(value, list)
-        inlined[spelled(kind, key, species)] = [*map(plain, value)] if cases else plain(value)
+        inlined[spelled(schema, key, species)] = [*map(plain, value)] if cases else plain(value)
     return inlined
 
 
-def _read(path: Path, options: dict[str, Any], key: Key, kind: Kind, settings: Settings) -> Any:
+def _read(path: Path, options: dict[str, Any], key: Key, schema: Schema, settings: Settings) -> Any:
     # These load pandas, which a scenario without tables should not wait for.
-    from ..tables._colonists import read_colonists
-    from ..tables._densities import read_densities
-    from ..tables._matrices import read_matrix, read_vector
-    from ..tables._sources import Source
+    from ..tables import Source, read_matrix, read_vector
 
-    source = Source(path, options)
-    if key == DENSITY:
-        table = read_densities(source, key[-1], grid_of(kind, settings))
-        return table if kind.build else table.ordered(["1"]).tolist()
-    if key in COLONISTS:
-        return read_colonists(source, key[-1], COLONISTS[key])
-    return (read_matrix if setting_of(kind, key).axes == 2 else read_vector)(source, key[-1])
+    source, setting = Source(path, options), schema.setting(key)
+    if setting.read is not None:
+        return setting.read(source, settings)
+    return (read_matrix if setting.axes == 2 else read_vector)(source, key[-1])
 
 
 def _warn_of_spare_columns(tables: list[Labelled]) -> None:
@@ -84,14 +78,14 @@ def _warn_of_spare_columns(tables: list[Labelled]) -> None:
             warn(f"Columns used from {source}: {listing(used, 6)}. Left out: {listing(spare, 6)}.")
 
 
-def spelled(kind: Kind, key: Key, species: Sequence[str]) -> Key:
+def spelled(schema: Schema, key: Key, species: Sequence[str]) -> Key:
     """`key`, with each species that it names as one part."""
     if key[0] in ("sweep", "schedule"):
-        return (key[0], *spelled(kind, key[1:], species))
+        return (key[0], *spelled(schema, key[1:], species))
     whole, entry = split(key)
     if not entry:
         return key
-    index = species_index((whole[-1], *entry), species, setting_of(kind, key).axes)
+    index = species_index((whole[-1], *entry), species, schema.setting(key).axes)
     return (*whole, *(species[i] for i in index))
 
 
@@ -113,12 +107,12 @@ def _find(text: str, key: Key, folder: Path, typed: bool) -> Path:
     return existing[0]
 
 
-def _species(kind: Kind, settings: Settings, sized: list[tuple[Key, Any]]) -> tuple[str, ...]:
+def _species(schema: Schema, settings: Settings, sized: list[tuple[Key, Any]]) -> tuple[str, ...]:
     """The species' names and order: as given, or as in the tables, or else 1, 2, …."""
     tables = [value for _, value in sized if isinstance(value, Labelled)]
     named = sorted((t for t in tables if t.names), key=lambda table: -table.values.ndim)
     unnamed = [table.source for table in tables if not table.names]
-    given = settings.get(("species",), kind.species)
+    given = settings.get(("species",), schema.species)
     if given is not None:
         species = species_names(given)
         if unnamed and named and named[0].names != species:

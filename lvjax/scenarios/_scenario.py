@@ -13,21 +13,16 @@ from .. import _limits
 from .._checks import require, scalar, whole
 from .._errors import InputError, brief, listing, unknown, warn
 from .._files import decode, read_bytes
-from .._keys import Key
+from .._keys import Key, parse_key
 from .._text import together
-from ..ensembles._members import SEED, Axis, Job, Sweep
-from ..fields._integration import Spreading
-from ..kinds._built_in import build_job, build_model, resolve
-from ..models._base import Model
-from ..models._spatial import FieldModel
-from ..results._records import Origin
-from ..results._saving import scenario_in
-from . import _examples as scenarios
+from ..ensembles import SEED, Axis, Sweep
+from ..kinds import SCENARIO_VERSION, choose, dump, short_key
+from ..results import Origin, scenario_in
+from ..solving import Job
+from ._examples import example_names, example_text
 from ._inline import inline_tables, spelled
-from ._schema import KERNELS, SCENARIO_VERSION, check_keys, choose
-from ._toml import Settings, assigned, dump, parse, parse_assignment, short_key
-
-_LEVELS = (("initial", "abundance"), ("initial", "mean"))
+from ._schema import check_keys
+from ._toml import assigned, full_key, parse, parse_assignment
 
 
 class Scenario:
@@ -40,14 +35,14 @@ class Scenario:
         for key, value in map(parse_assignment, overrides):
             settings = assigned(settings, key, value)
             typed.add(key)
-        self.kind = check_keys(settings)
-        self.settings = inline_tables(self.kind, settings, folder, typed)
-        self.model = self.settings["model",] = str(settings["model",]).lower()
+        self.model, self.kind = check_keys(settings)
+        settings["model",], self._schema = self.model, self.kind.schemas[self.model]
+        self.settings = inline_tables(self._schema, settings, folder, typed)
         self.seed = whole(settings.get(("run", "seed"), 0), "run.seed")
         self.species: list[str] = self.settings.get(("species",), [])
         self.settings["format_version",] = SCENARIO_VERSION
         self.cases: dict[str, list[Any]] = {
-            short_key(spelled(self.kind, key[1:], self.species)): _cases(key, value)
+            short_key(spelled(self._schema, key[1:], self.species)): _cases(key, value)
             for key, value in settings.items()
             if key[0] == "sweep"
         }
@@ -59,7 +54,9 @@ class Scenario:
         pairs = sorted((short_key(key), _floats(value)) for key, value in self.settings.items())
         canonical = json.dumps([pairs, list(self.cases)], sort_keys=True, default=str)
         fingerprint = "s" + hashlib.sha256(canonical.encode()).hexdigest()[:15]
-        return Origin(self.model, dump(self.settings), fingerprint, self.seed, self.cases)
+        return Origin(
+            self.kind, self.model, dump(self.settings), fingerprint, self.seed, self.cases
+        )
 
     def sweep(self, *, history: bool) -> Sweep:
         """The members to run. With no need of their `history`, they record less."""
@@ -67,17 +64,7 @@ class Scenario:
         swept = {
             key[1:]: _cases(key, value) for key, value in self.settings.items() if key[0] == "sweep"
         }
-        axes = [
-            Axis(key, values, self._target(key, values, swept)) for key, values in swept.items()
-        ]
-        # A noisy run steps from snapshot to snapshot, so it must keep them.
-        if (
-            not history
-            and self.kind.build
-            and not self.kind.field
-            and not any(k[:2] == ("run", "noise") for k in fixed | swept)
-        ):
-            fixed.setdefault(("run", "snapshots"), 2)
+        axes = [Axis(key, values, self._target(key, swept)) for key, values in swept.items()]
         alone = fixed.get(("run", "runs"), 1) == 1 and all(len(v) == 1 for v in swept.values())
 
         def build(changes: Mapping[Key, Any]) -> Job:
@@ -87,28 +74,32 @@ class Scenario:
                     raise InputError(f"{short_key(key)} has both a schedule and a sweep.")
                 schedules = {k: value for k, value in fixed.items() if k[0] == "schedule"}
                 settings = assigned(settings, key, changes.get(key, swept[key][0])) | schedules
-            return build_job(self.kind, settings, filmed=history and alone)
+            return self.kind.job_in(self._schema, settings, history=history, alone=alone)
 
         sweep = Sweep(build, axes, fixed.get(("run", "runs"), 1), self.seed)
-        self._warn_of_idle_keys(fixed | swept, swept)
-        if any(
-            isinstance(batch.job, Spreading) and batch.job.start.flat for batch in sweep.batches
-        ):
-            warn(
-                "The start is the same everywhere, so no pattern can form. "
-                "To disturb it, give initial.noise = 0.01."
-            )
+        jobs = [batch.job for batch in sweep.batches]
+        for remark in self.kind.remarks([*(fixed | swept)], self._cases_of, jobs):
+            warn(remark)
         return sweep
 
-    def fixed_species(self) -> tuple[Model | FieldModel, Any]:
+    def one_model(self) -> tuple[Any, Any]:
         """The model, and its start if it has one. A key that is only swept takes its first case."""
         settings = {key: value for key, value in self.settings.items() if key[0] != "sweep"}
         for key, value in sorted(self.settings.items(), key=lambda item: len(item[0])):
             if key[0] == "sweep" and not any(key[1:n] in settings for n in (3, len(key))):
                 settings[key[1:]] = _cases(key, value)[0]
-        levels = [key[:2] for key in settings if key[:2] in _LEVELS and self.kind.build]
-        start = resolve(self.kind, settings, levels[0]) if levels else None
-        return build_model(self.kind, settings), start
+        return self.kind.model_in(self._schema, settings), self.kind.start_in(
+            self._schema, settings
+        )
+
+    def parameter_ranges(self) -> dict[str, tuple[float, float]]:
+        """The ends of each sweep of a model's parameter over several numbers."""
+        return {
+            key: (min(values), max(values))
+            for key, values in self.cases.items()
+            if full_key(parse_key(key))[0] in ("parameters", self.kind.marker)
+            if _all_numbers(values) and min(values) < max(values)
+        }
 
     def warn_of_what_analysis_leaves_out(self, *, in_time: bool = False) -> None:
         """Analysis takes one model, and holds it still unless it follows it `in_time`."""
@@ -130,37 +121,25 @@ class Scenario:
         if ignored := [name for name, given in extras.items() if given]:
             warn(f"The analysis leaves out the scenario's {together(ignored)}.")
 
-    def _kernels_use(self, key: Key, swept: Mapping[Key, list[Any]]) -> list[bool]:
-        """For each kernel in use, whether `key` has an effect. It has if it sets no shape."""
-        if key not in (("parameters", "exponent"), ("parameters", "range"), ("space", "exponent")):
-            return [True]
-        kernel, default = (key[0], "kernel"), "top-hat" if key[0] == "space" else "stretched"
-        names = swept.get(kernel, [self.settings.get(kernel, default)])
-        names = [each.get("name") if isinstance(each, dict) else each for each in names]
-        return [key[1] in choose("kernel", name, KERNELS)[1] for name in names]
+    def _cases_of(self, key: Key) -> list[Any]:
+        """The values that a key takes: swept, set, or none."""
+        if (swept := ("sweep", *key)) in self.settings:
+            return _cases(swept, self.settings[swept])
+        return [self.settings[key]] if key in self.settings else []
 
-    def _target(self, key: Key, values: list[Any], swept: Mapping[Key, list[Any]]) -> Key | None:
+    def _target(self, key: Key, swept: Mapping[Key, list[Any]]) -> Key | None:
         """Where plain numbers can go inside one compiled run. Anything else rebuilds the job."""
         if key == ("run", "seed"):
             return SEED
-        rebuilt = [k for k, cases in swept.items() if k[:2] == key[:2] and not _all_numbers(cases)]
-        if rebuilt or key == ("parameters", "dimensions") or not all(self._kernels_use(key, swept)):
-            return None
-        if key[:2] == ("initial", "abundance") and not self.kind.field:
-            return ("initial", *key[2:])
-        return {"parameters": key[1:], "space": key}.get(key[0])
-
-    def _warn_of_idle_keys(self, settings: Settings, swept: Mapping[Key, list[Any]]) -> None:
-        for key in settings:
-            if not any(self._kernels_use(key, swept)):
-                warn(f"{short_key(key)} has no effect on this kernel.")
+        rebuilt = any(k[:2] == key[:2] and not _all_numbers(cases) for k, cases in swept.items())
+        return None if rebuilt else self.kind.target(key, self._cases_of)
 
 
 def _read(source: str) -> tuple[str, Path]:
     """A scenario's text, and the folder that its tables are relative to."""
-    path, names = Path(source), scenarios.names()
+    path, names = Path(source), example_names()
     if source in names and not os.path.isfile(source):
-        return scenarios.text(source), Path()
+        return example_text(source), Path()
     if not os.path.exists(source) and not path.suffix and len(path.parts) <= 1:
         raise unknown("file or built-in scenario", source, names)
     if path.suffix.lower() == ".nc":

@@ -1,41 +1,32 @@
-"""A scenario's text, as a flat mapping from KEYs to values, and back."""
+"""A scenario's text and its overrides, as a flat mapping from KEYs to values."""
 
-import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import tomli_w
-
 from .._errors import InputError, brief
 from .._keys import Key, format_key, parse_key
-
-# Every key starts with its table, so `alpha.1.2` is ("parameters", "alpha", "1", "2").
-Settings = dict[Key, Any]
+from ..kinds import KINDS, Setting, Settings, schemas, short_key
 
 TOP_LEVEL = ("model", "species", "format_version")
-TABLES = (
-    *("parameters", "space", "initial", "immigration", "run"),
-    *("disturbance", "schedule", "sweep"),
-)
-COLONISTS: dict[Key, str] = {
-    ("initial", "founders"): "abundance",
-    ("immigration", "arrivals"): "time",
-}
-DENSITY = ("initial", "density")
-# Setting the first of these replaces the others in its table.
-_RIVALS: dict[Key, tuple[str, ...]] = {
-    ("immigration", "rate"): ("arrivals",),
-    ("immigration", "arrivals"): ("rate",),
-    ("initial", "abundance"): ("mean", "density"),
-    ("initial", "mean"): ("abundance", "density"),
-    DENSITY: ("abundance", "mean", "amplitude", "period"),
-}
 # A table with any of these keys is one value, and is not flattened further.
 _VALUE_KEYS = {"sweep": {"from", "to", "count", "scale"}, "schedule": {"time", "value"}}
 
-# As tomli_w writes a list of numbers or names: one on each line.
-_FLAT_LIST = re.compile(r'\[\n((?: +(?:[-+\w.]+|".*"),\n)+) *\]')
+
+def table_names() -> tuple[str, ...]:
+    """Those that some kind of run has."""
+    return (*dict.fromkeys(name for each in schemas() for name in each.tables), *_VALUE_KEYS)
+
+
+def _declared(key: Key) -> list[Setting]:
+    """What each kind of run that has this whole key says of it."""
+    tables = (schema.tables.get(key[0], {}) for schema in schemas() if len(key) == 2)
+    return [table[key[1]] for table in tables if key[1] in table]
+
+
+def is_setting(key: Key) -> bool:
+    """Whether some kind of run has this key, or the one that it is an entry of."""
+    return bool(_declared(key[:2]))
 
 
 def full_key(key: Key) -> Key:
@@ -44,14 +35,7 @@ def full_key(key: Key) -> Key:
         return (key[0], *full_key(parse_key(key[1]) if len(key) == 2 else key[1:]))
     if key[0] == "disturbance" and key[1:] and not key[1].isdecimal():
         return (key[0], "1", *key[1:])
-    return key if key[0] in TABLES + TOP_LEVEL else ("parameters", *key)
-
-
-def short_key(key: Key) -> str:
-    """A key as users write it."""
-    if key[0] in _VALUE_KEYS and key[1:]:
-        return f"{key[0]}.{short_key(key[1:])}"
-    return format_key(key[1:] if key[0] == "parameters" and key[1:] else key)
+    return key if key[0] in table_names() + TOP_LEVEL else ("parameters", *key)
 
 
 def parse(text: str, source: str) -> Settings:
@@ -65,7 +49,7 @@ def parse(text: str, source: str) -> Settings:
     for name, content in document.items():
         first = parse_key(format_key((name,)))
         # A stray name at the top is kept as it is, so that the message about it can quote it.
-        known = first[0] in TABLES + TOP_LEVEL
+        known = first[0] in table_names() + TOP_LEVEL
         for key, value in _flatten(first, content) if known else [(first[:1], content)]:
             if key in settings:
                 raise InputError(f"{source} gives {short_key(key)} twice.")
@@ -79,8 +63,12 @@ def _flatten(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
     if not isinstance(value, dict) or _is_one_value(full_key(key), value):
         yield full_key(key), value
         return
-    if not value and key == ("space",):
-        yield ("space", "range"), 0
+    for kind in () if value else KINDS:
+        if key == (kind.marker,):
+            # An empty table still picks its kind, by way of a key at its default.
+            table = next(iter(kind.schemas.values())).tables[key[0]]
+            name = next(name for name, setting in table.items() if setting.default is not None)
+            yield (*key, name), table[name].default
     if not value and key[1:]:
         raise InputError(f"{short_key(full_key(key))} is an empty table.")
     for name, content in value.items():
@@ -103,7 +91,7 @@ def _is_one_value(key: Key, table: Mapping[str, Any]) -> bool:
         return True
     if key[0] in _VALUE_KEYS:
         return len(key) > 2 and bool(_VALUE_KEYS[key[0]] & set(table))
-    return key in (*COLONISTS, ("parameters", "kernel"), ("space", "kernel"))
+    return any(setting.whole for setting in _declared(key))
 
 
 def assigned(settings: Settings, key: Key, value: Any) -> Settings:
@@ -111,7 +99,7 @@ def assigned(settings: Settings, key: Key, value: Any) -> Settings:
     if key[-1] in _VALUE_KEYS.get(key[0], ()) and isinstance(settings.get(key[:-1]), dict):
         return settings | {key[:-1]: settings[key[:-1]] | {key[-1]: value}}
     replaced = [key, ("sweep", *key), ("schedule", *key)]
-    replaced += [(key[0], rival) for rival in _RIVALS.get(key, ())]
+    replaced += [(key[0], rival) for setting in _declared(key) for rival in setting.replaces]
     new = dict(_flatten(key, value))
     kept = {
         old: content
@@ -151,20 +139,3 @@ def parse_assignment(
                 "Close each bracket, write 0.5 for .5, and put text in quotes."
             ) from None
         return key, value
-
-
-def dump(settings: Settings) -> str:
-    """TOML that `parse` reads back as the same settings."""
-    document: dict[str, Any] = {}
-    for key, value in settings.items():
-        if len(key) == 1:
-            document[key[0]] = value
-        else:
-            name = short_key(key[1:]) if key[0] in _VALUE_KEYS else format_key(key[1:])
-            document.setdefault(key[0], {})[name] = value
-    return _FLAT_LIST.sub(_on_one_line, tomli_w.dumps(document))
-
-
-def _on_one_line(found: re.Match[str]) -> str:
-    items = (line.strip().removesuffix(",") for line in found[1].split("\n")[:-1])
-    return f"[{', '.join(items)}]"

@@ -5,18 +5,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .._errors import InputError, brief
-from .._keys import parse_key
-from ..models._base import Model, with_field
-from ..models._parameters import Entry, locate
-from ..models._schedule import Scheduled
-from ..models._spatial import FieldModel, Spatial, held_at
-from ..thresholds._test_functions import check_range
-from ._toml import full_key, short_key
+from .._keys import Key, parse_key
+from ..kinds import KINDS, short_key
+from ..models import Entry, held_at, locate, parameters, scheduled_entries, with_optional
+from ..thresholds import check_range
+from ._toml import full_key, is_setting
 
 
 class Variation(NamedTuple):
     key: str
-    family: Callable[[Any], Model | FieldModel]
+    family: Callable[[Any], Any]
     low: float
     high: float
 
@@ -30,22 +28,27 @@ def variation_of(model: Any, fixed: Any, key: str, *ends: str) -> Variation:
         raise InputError(f"--vary takes a KEY and two numbers, but got {brief(shown)}.") from None
     check_range(low, high, "The range of --vary")
     if key == "time":
-        if not isinstance(model.model if isinstance(model, Spatial) else model, Scheduled):
+        if not scheduled_entries(model):
             raise InputError("--vary time follows the [schedule], but this scenario has none.")
         return Variation(key, partial(held_at, model), low, high)
-    if isinstance(fixed, Spatial) and fixed.supply is None and key.startswith("space.supply"):
-        fixed = with_field(fixed, ("supply",), 0 * fixed.range)
+    fixed = with_optional(fixed, _in_the_model(fixed, key))
     entry = entry_of(fixed, key)
     return Variation(str(entry), lambda value: entry.checked(fixed, value), low, high)
 
 
 def entry_of(model: Any, name: str) -> Entry:
     """The parameter that a KEY names."""
+    return locate(model, _in_the_model(model, name))
+
+
+def _in_the_model(model: Any, name: str) -> Key:
+    """A scenario's KEY as the model knows it."""
     key = full_key(parse_key(name))
-    if key[0] == "space" and key[1:2] not in ((), ("length",), ("spacing",), ("kernel",)):
-        if not isinstance(model, Spatial):
-            raise InputError(f"{short_key(key)} cannot be varied: the scenario has no [space].")
-        return locate(model, key)
-    if key[0] != "parameters" or len(key) == 1:
-        raise InputError(f"Only a parameter of the model can be varied, not {short_key(key)}.")
-    return locate(model, key[1:])
+    if key[0] == "parameters" and key[1:]:
+        return key[1:]
+    if key[:1] == getattr(model, "_table", ()) and key[1:]:
+        if ".".join(key[:2]) in parameters(with_optional(model, key)) or not is_setting(key):
+            return key
+    elif any(key[0] == kind.marker for kind in KINDS) and key[1:]:
+        raise InputError(f"{short_key(key)} cannot be varied: the scenario has no [{key[0]}].")
+    raise InputError(f"Only a parameter of the model can be varied, not {short_key(key)}.")

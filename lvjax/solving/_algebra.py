@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._precision import precision
-from ..compiling._xla import lane_by_lane
+from ..compiling import unbatched
 
 
 def digits(share: float) -> float:
@@ -32,7 +32,7 @@ def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Ar
     return value, jacobian
 
 
-def times(matrix: Array, other: Array) -> Array:
+def matmul(matrix: Array, other: Array) -> Array:
     """A product at full precision on every device."""
     return jnp.matmul(matrix, other, precision="highest")
 
@@ -49,19 +49,19 @@ def largest(matrix: Array, axis: int) -> Array:
     return jax.lax.stop_gradient(jnp.where(size > 0, size, 1))
 
 
-def least_step(matrix: Array, target: Array) -> Array:
+def least_squares_step(matrix: Array, target: Array) -> Array:
     """The shortest x with matrix @ x nearest to `target`. A singular matrix does no harm."""
     rows = largest(matrix, 1)
     matrix, target = matrix / rows, (target.T / rows[:, 0]).T
-    square = times(matrix, matrix.T) + 16 * precision().eps * jnp.eye(len(matrix))
-    return times(matrix.T, _solve_positive(square, target))
+    square = matmul(matrix, matrix.T) + 16 * precision().eps * jnp.eye(len(matrix))
+    return matmul(matrix.T, _solve_positive(square, target))
 
 
 def _solve_positive(matrix: Array, target: Array) -> Array:
     """A positive definite matrix needs no pivoting, and elimination beats LAPACK on a small one."""
     count = len(matrix)
     if count > 32:
-        return lane_by_lane(jnp.linalg.solve, matrix, target)
+        return unbatched(jnp.linalg.solve, matrix, target)
 
     def eliminate(k: Array, table: Array) -> Array:
         row = table[k] / table[k, k]
@@ -74,21 +74,21 @@ def _solve_positive(matrix: Array, target: Array) -> Array:
 @jax.custom_jvp
 def inverse(matrix: Array) -> Array:
     """The inverse, which on a CPU is never batched: see `LAPACK_BATCH_WORK`."""
-    return lane_by_lane(jnp.linalg.inv, matrix)
+    return unbatched(jnp.linalg.inv, matrix)
 
 
 @inverse.defjvp
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(*primals)
-    return result, -times(result, times(tangents[0], result))
+    return result, -matmul(result, matmul(tangents[0], result))
 
 
-def as_root(residual: Callable[[Array], Array], root: Array) -> Array:
+def implicit_root(residual: Callable[[Array], Array], root: Array) -> Array:
     """`root` itself, with the derivatives that keep `residual` at zero."""
 
     def solve(linear: Callable[[Array], Array], target: Array) -> Array:
         matrix = jax.jacfwd(linear)(jnp.zeros(target.shape))
         rows = largest(matrix, 1)
-        return times(inverse(matrix / rows), target / rows[:, 0])
+        return matmul(inverse(matrix / rows), target / rows[:, 0])
 
     return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, x: x, solve)

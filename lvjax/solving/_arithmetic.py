@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling._xla import on_cpu
+from ..compiling import on_cpu
 
 
 def within(x: Array, most: Array | float) -> Array:

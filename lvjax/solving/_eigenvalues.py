@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling._xla import lane_by_lane
-from ._algebra import digits, inverse, restricted, scattered, times
+from ..compiling import unbatched
+from ._algebra import digits, inverse, matmul, restricted, scattered
 
 
 def block_eigenvalues(matrix: Array, present: Array) -> Array:
@@ -43,7 +43,7 @@ def _eigenvalues_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     values, right = _decompose(primals[0], vectors=True)
     # A repeated eigenvalue may have no derivative. It must not spoil that of the others.
     left = jnp.nan_to_num(inverse(right), posinf=0, neginf=0)
-    return values, (times(left, tangents[0].astype(left.dtype)) * right.T).sum(axis=1)
+    return values, (matmul(left, tangents[0].astype(left.dtype)) * right.T).sum(axis=1)
 
 
 def _decompose(matrix: Array, *, vectors: bool) -> tuple[Array, ...]:
@@ -53,7 +53,7 @@ def _decompose(matrix: Array, *, vectors: bool) -> tuple[Array, ...]:
     def without(matrix: Array) -> tuple[Array, ...]:
         return by_shifted_qr(matrix)[: 1 + vectors]
 
-    return lane_by_lane(
+    return unbatched(
         lambda matrix: jax.lax.platform_dependent(matrix, tpu=without, default=with_lapack), matrix
     )
 
@@ -72,7 +72,7 @@ def by_shifted_qr(matrix: Array) -> tuple[Array, Array]:
         # The nudge breaks the symmetry of a cyclic matrix, on which plain shifts stall.
         shift = roots[jnp.argmin(jnp.abs(roots - d))] + (0.03 + 0.04j) * rest
         q, r = jnp.linalg.qr(restricted(table - shift * unit, active))
-        moved = jnp.where(active[:, None] & active, times(r, q) + shift * unit, table)
+        moved = jnp.where(active[:, None] & active, matmul(r, q) + shift * unit, table)
         found = rest <= digits(1) * size
         return jnp.where(found, table, moved), last - found, steps + 1
 
@@ -86,6 +86,6 @@ def by_shifted_qr(matrix: Array) -> tuple[Array, Array]:
 
     def vector(value: Array, start: Array) -> Array:
         solver = jnp.linalg.inv(matrix - (value + digits(0.7) * size) * unit) * size
-        return (direction := times(solver, start)) / jnp.linalg.norm(direction)
+        return (direction := matmul(solver, start)) / jnp.linalg.norm(direction)
 
     return values, jax.vmap(vector, out_axes=1)(values, jnp.asarray(scattered(count, count)))

@@ -19,15 +19,8 @@ from .. import _limits
 from .._checks import Numbers, namespace, require, scalar, traced, vector, whole
 from .._errors import InputError, brief, unknown, warn
 from .._precision import if_single, is_double, precision
-from ..compiling._xla import tuned_jit
-from ..models._base import with_field
+from ..models import with_field
 from ._status import Code
-
-
-@tuned_jit
-def run(job: Callable[[Array], Any], key: Array) -> Any:
-    """A job's result, compiled once for each structure and not for each value."""
-    return job(key)
 
 
 def log_ceiling() -> float:

@@ -1,1 +1,5 @@
 """What one model does in the long run: equilibria, regimes, invasion, cycles and waves."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -11,10 +11,10 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, numbers, require, shape_of
 from .._errors import InputError, warn
-from ..compiling._xla import tuned_jit
-from ..models._base import Model
-from ..solving._algebra import digits
-from ..trajectories._simulate import simulate
+from ..compiling import tuned_jit
+from ..models import Model
+from ..solving import digits
+from ..trajectories import simulate
 from ._classification import Equilibria
 from ._equilibria import equilibria_of
 from ._rate import Rate, rate_at

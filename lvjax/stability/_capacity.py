@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiling._xla import quick_jit
-from ..models._base import Model
-from ..solving._algebra import as_root
+from ..compiling import quick_jit
+from ..models import Model
+from ..solving import implicit_root
 from ._rate import Rate, Species, abundance_grid, rate_in_time
 
 
@@ -34,7 +34,7 @@ def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
             return ends.at[jnp.where(own(ends.mean()) > 0, 0, 1)].set(ends.mean())
 
         size = jax.lax.fori_loop(0, 54, halve, grid[last + np.arange(2)]).mean()
-        size = as_root(lambda n: jnp.where(falls.any(), own(n[0]), n - size), size[None])[0]
+        size = implicit_root(lambda n: jnp.where(falls.any(), own(n[0]), n - size), size[None])[0]
         return jnp.where(falls.any(), size, 0), ~(grows[1:] & ~grows[:-1]).any() & ~grows[-1]
 
     return jax.vmap(alone)(jnp.arange(count))

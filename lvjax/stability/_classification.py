@@ -12,9 +12,8 @@ from jax import Array
 from .._checks import Numbers, traced
 from .._errors import listing
 from .._text import counted, table, together
-from ..compiling._xla import lane_by_lane
-from ..solving._algebra import as_root, digits, largest, restricted
-from ..solving._eigenvalues import block_eigenvalues
+from ..compiling import unbatched
+from ..solving import block_eigenvalues, digits, implicit_root, largest, restricted
 from ._rate import Rate
 
 TYPES = (
@@ -50,7 +49,7 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     present, fixed = n > 0, jax.lax.stop_gradient(n)
     rate = rate.guarded(found & jnp.isfinite(rate(p, n)).all())
     movable = present & ~singular
-    n = as_root(lambda n: jnp.where(movable, rate(p, jnp.where(present, n, 0)), n - fixed), n)
+    n = implicit_root(lambda n: jnp.where(movable, rate(p, jnp.where(present, n, 0)), n - fixed), n)
     n = jnp.where(present, n, 0)
     rates, jacobian = rate.with_jacobian(p, n)
     invasion = jnp.where(present | (jnp.abs(rates) <= rate.rounding(p, n)), 0, rates)
@@ -84,7 +83,7 @@ def _sharpened(values: Array, matrix: Array, inner: Array) -> Array:
     sizes = jnp.where(inner, jnp.abs(rough), jnp.inf)
     least = jnp.arange(len(values)) == jnp.argmin(sizes)
     rows = largest(matrix, 1)
-    sign, logarithm = lane_by_lane(jnp.linalg.slogdet, matrix / rows)
+    sign, logarithm = unbatched(jnp.linalg.slogdet, matrix / rows)
     others = jnp.log(jnp.where(least, 1, rough)).sum()
     sharp = sign * jnp.exp(logarithm + jnp.log(rows).sum() - others).real
     lost = least & (rough.imag == 0) & (sizes < digits(0.5) * jnp.where(inner, sizes, 0).max())

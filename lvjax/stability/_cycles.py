@@ -1,4 +1,4 @@
-"""The periodic orbit that a run comes to: its period and its amplitude."""
+"""The periodic orbit that a run comes to: found by single shooting on a Poincaré section."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,14 +13,21 @@ from jax import Array
 from .._checks import Numbers, concrete, require, scalar, traced
 from .._errors import InputError, listing, warn
 from .._precision import if_single
-from ..compiling._xla import lane_by_lane, quick_jit
-from ..models._base import Model, check_model, with_field
-from ..solving._algebra import as_root, digits, value_and_jacobian
-from ..solving._eigenvalues import block_eigenvalues
-from ..solving._status import Status
-from ..solving._stepping import Stepper, first_crossing, run, select
-from ..solving._tsit5 import UnrolledTsit5
-from ..trajectories._simulate import integration, simulate, species_and_start
+from ..compiling import quick_jit, unbatched
+from ..models import Model, check_model, with_field
+from ..solving import (
+    Status,
+    Stepper,
+    UnrolledTsit5,
+    block_eigenvalues,
+    digits,
+    first_crossing,
+    implicit_root,
+    run,
+    select,
+    value_and_jacobian,
+)
+from ..trajectories import simulate, species_and_start, trajectory_job
 from ._rate import Rate, rate_in_time
 from ._settling import Frozen
 
@@ -124,7 +131,7 @@ def cycle_of(rate: Rate, p: Array, initial: Array, time: Array) -> Cycle:
         # Solved over a unit of time, so that the period is a parameter like any other.
         paced = _Paced(Frozen(rate, p), period)
         controls = {"tolerance": digits(0.72), "max_steps": _MOST_STEPS}
-        job = integration(paced, np.ones(count), time=1, snapshots=points + 1, **controls)
+        job = trajectory_job(paced, np.ones(count), time=1, snapshots=points + 1, **controls)
         job = with_field(job, ("log_initial",), jnp.where(present, y, -jnp.inf))
         return jnp.where(present, run(job, jax.random.key(0)).log_abundance, 0)
 
@@ -141,7 +148,7 @@ def cycle_of(rate: Rate, p: Array, initial: Array, time: Array) -> Cycle:
         x, *_, steps = state
         value, matrix = value_and_jacobian(lambda x: gap(x, fixed), x)
         # Around a centre every loop closes. The least step keeps the one that the run is on.
-        change = lane_by_lane(jnp.linalg.lstsq, matrix, -value, digits(0.4))[0]
+        change = unbatched(jnp.linalg.lstsq, matrix, -value, digits(0.4))[0]
         return x + change, matrix, jnp.abs(value).max() / back.size, steps + 1
 
     moving = back.size > digits(0.35)
@@ -156,7 +163,7 @@ def cycle_of(rate: Rate, p: Array, initial: Array, time: Array) -> Cycle:
     sizes = jnp.abs(block_eigenvalues(monodromy, present))
     multiplier = jnp.where(jnp.arange(count) < present.sum(), sizes, 0).max()
 
-    x = as_root(lambda x: gap(x, rate), x)
+    x = implicit_root(lambda x: gap(x, rate), x)
     period = back.time * jnp.exp(x[-1])
     path = orbit(rate, x[:-1], period, 16 * _POINTS)
     size = jnp.linalg.norm(path - path[0], axis=1).max()

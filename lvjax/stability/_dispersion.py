@@ -11,8 +11,8 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, concrete, namespace, per_species, require, traced, vector
 from .._errors import InputError, listing
-from ..compiling._xla import quick_jit
-from ..models._spatial import FieldModel, Mixed, Spatial
+from ..compiling import quick_jit
+from ..models import FieldModel, Mixed, Spatial
 from ._equilibria import equilibria
 from ._rate import Rate, rate_at
 from ._waves import Waves, uniform_form

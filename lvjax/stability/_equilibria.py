@@ -10,10 +10,9 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, traced
 from .._precision import warn_if_single
-from ..compiling._xla import quick_jit, side_by_side, tuned_jit
-from ..models._base import Model, with_field
-from ..models._spatial import FieldModel, Mixed, Spatial
-from ..trajectories._simulate import species_and_start
+from ..compiling import parallel_map, quick_jit, tuned_jit
+from ..models import FieldModel, Mixed, Model, Spatial, with_field
+from ..trajectories import species_and_start
 from ._classification import Equilibria, Point, Scope, describe
 from ._rate import Rate, Species, rate_at, well_mixed
 from ._roots import Roots, is_singular, roots
@@ -149,5 +148,5 @@ def _in_chunks(rate: Rate, time: Array, columns: list[np.ndarray]) -> Point:
         return jax.tree.map(xp.asarray, points)
 
     # The first compiles the program for the rest.
-    chunks = [chunk(rows[0]), *(map if traced((rate, time)) else side_by_side)(chunk, rows[1:])]
+    chunks = [chunk(rows[0]), *(map if traced((rate, time)) else parallel_map)(chunk, rows[1:])]
     return jax.tree.map(lambda *parts: xp.concatenate(parts)[:count], *chunks)

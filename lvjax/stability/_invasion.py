@@ -9,8 +9,8 @@ import numpy as np
 from .._checks import Numbers, namespace, traced
 from .._errors import InputError, warn
 from .._text import together
-from ..models._base import Model, breaks_of, check_model, with_array_leaves
-from ..trajectories._simulate import simulate, species_and_start
+from ..models import Model, breaks_of, check_model, with_array_leaves
+from ..trajectories import simulate, species_and_start
 from ._equilibria import equilibria
 from ._rate import Species
 

@@ -1,4 +1,4 @@
-"""Lyapunov exponents: how fast neighbouring runs part, in each direction."""
+"""Lyapunov exponents, by Benettin's QR method: how fast neighbouring runs part."""
 
 from typing import Any, NamedTuple
 
@@ -13,21 +13,24 @@ from .. import _limits
 from .._checks import Numbers, concrete, namespace, require, scalar, traced
 from .._errors import listing
 from .._precision import precision
-from ..compiling._xla import lane_by_lane, tuned_jit
-from ..models._base import Model, breaks_of, check_model
-from ..solving._algebra import scattered, times
-from ..solving._status import Code, Status, warn_of_failure
-from ..solving._stepping import (
+from ..compiling import tuned_jit, unbatched
+from ..models import Model, breaks_of, check_model
+from ..solving import (
+    Code,
+    Status,
     Stepper,
+    UnrolledTsit5,
     check_max_steps,
     diagnose,
     log_ceiling,
+    matmul,
     safe_log,
+    scattered,
     select,
     tolerance_or_default,
+    warn_of_failure,
 )
-from ..solving._tsit5 import UnrolledTsit5
-from ..trajectories._simulate import species_and_start
+from ..trajectories import species_and_start
 from ._rate import Rate, rate_in_time
 
 _BLOCKS = 20
@@ -122,7 +125,7 @@ def _exponents(
         matrix = (
             jnp.diag(rates) + jnp.where(n[:, None] > 0, (n / scale)[:, None] * jacobian, 0) * scale
         )
-        return jnp.vstack([jnp.where(alive, rates, 0), times(matrix, y[1:])])
+        return jnp.vstack([jnp.where(alive, rates, 0), matmul(matrix, y[1:])])
 
     stepper = Stepper(diffrax.ODETerm(flow), UnrolledTsit5(), tolerance)
 
@@ -131,7 +134,7 @@ def _exponents(
         latest, stop = next_break * (1 - precision().eps), jnp.minimum(next_break, end)
         memory = stepper.remember(state.time, state.y, state.step, latest)
         tried = stepper.attempt(state.time, state.y, memory, state.step, stop, latest)
-        frame, triangle = lane_by_lane(jnp.linalg.qr, tried.log_abundance[1:])
+        frame, triangle = unbatched(jnp.linalg.qr, tried.log_abundance[1:])
         stretch = state.stretch + jnp.log(jnp.abs(jnp.diag(triangle)))
         moved = state._replace(
             time=tried.end, y=tried.log_abundance.at[1:].set(frame), stretch=stretch

@@ -6,9 +6,8 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..compiling._xla import quick_jit, tuned_jit
-from ..solving._algebra import digits
-from ..solving._eigenvalues import leading_eigenvalue
+from ..compiling import quick_jit, tuned_jit
+from ..solving import digits, leading_eigenvalue
 from ._classification import Equilibria
 from ._equilibria import subsets
 from ._rate import Rate

@@ -14,10 +14,9 @@ from jax import Array
 from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, warn
 from .._precision import is_double, precision
-from ..compiling._program import Program, trace
-from ..models._base import Model, check_model, names_of, with_array_leaves
-from ..models._spatial import FieldModel, Mixed
-from ..solving._algebra import digits, scattered, value_and_jacobian
+from ..compiling import Program, trace
+from ..models import FieldModel, Mixed, Model, check_model, names_of, with_array_leaves
+from ..solving import digits, scattered, value_and_jacobian
 from ._waves import Fastest, Waves, uniform_form
 
 Species = int | Sequence[str] | None

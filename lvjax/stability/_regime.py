@@ -15,10 +15,9 @@ from .._checks import Numbers, concrete, namespace, require, traced, vector
 from .._errors import InputError, printable
 from .._precision import warn_if_single
 from .._text import sentence, spoken
-from ..compiling._xla import tuned_jit
-from ..models._base import Model, names_of
-from ..models._linear import Community, Competition
-from ..solving._algebra import digits
+from ..compiling import tuned_jit
+from ..models import Community, Competition, Model, names_of
+from ..solving import digits
 from ._capacity import capacities
 from ._rate import Rate, rate_at, rate_of_family
 

@@ -1,4 +1,4 @@
-"""The equilibria at which one given subset of the species is present."""
+"""The equilibria of one subset of the species: by a linear solve, or by multi-start Newton."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..solving._algebra import digits, inverse, largest, least_step, restricted, scattered, times
+from ..solving import digits, inverse, largest, least_squares_step, matmul, restricted, scattered
 from ._rate import Rate
 
 Scales = tuple[Array, Array]
@@ -46,9 +46,9 @@ def solve_linear(rate: Rate, p: Array, present: Array) -> tuple[Array, Array, Ar
     solver = inverse(matrix)
     # How much a relative change of the entries can change the determinant, whatever their units.
     singular = ~(jnp.abs(matrix * solver.T).sum() < 1 / digits(0.8))
-    n = -times(solver, growth)
-    n -= times(solver, growth + times(matrix, n))
-    error = times(jnp.abs(solver), jnp.where(present, rate.rounding(p, n), 0) / rows[:, 0])
+    n = -matmul(solver, growth)
+    n -= matmul(solver, growth + matmul(matrix, n))
+    error = matmul(jnp.abs(solver), jnp.where(present, rate.rounding(p, n), 0) / rows[:, 0])
     return jnp.where(present, n, 0), ((n > error) | ~present).all() & ~singular, singular
 
 
@@ -62,10 +62,10 @@ def _linear_root(rate: Rate, p: Array, present: Array, scales: Scales) -> Roots:
             n, _, _, count = state
             rates, jacobian = rate.with_jacobian(p, n)
             matrix, rates = restricted(jacobian * n, present), jnp.where(present, rates, 0)
-            change = least_step(matrix, -rates)
+            change = least_squares_step(matrix, -rates)
             size = jnp.abs(matrix).sum(axis=1) + jnp.abs(rates)
             noise = digits(0.7) * size + rate.rounding(p, n)
-            meets = (jnp.abs(rates + times(matrix, change)) <= noise).all()
+            meets = (jnp.abs(rates + matmul(matrix, change)) <= noise).all()
             share = jnp.minimum(1, 0.9 / jnp.abs(change.min()))
             return n * (1 + share * change), meets & (share == 1), meets | (count > 0), count + 1
 
@@ -85,7 +85,9 @@ def _linear_root(rate: Rate, p: Array, present: Array, scales: Scales) -> Roots:
     return Roots._make((*slot, parallel, ~(singular & consistent)))
 
 
-def polish(rate: Rate, p: Array, present: Array, n: Array, steps: int) -> tuple[Array, Array]:
+def damped_newton(
+    rate: Rate, p: Array, present: Array, n: Array, steps: int
+) -> tuple[Array, Array]:
     """Newton's method, kept positive. Returns where it ends, and whether that is an equilibrium."""
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -94,7 +96,7 @@ def polish(rate: Rate, p: Array, present: Array, n: Array, steps: int) -> tuple[
         matrix = restricted(jacobian * n, present)
         matrix, rates = (matrix / (rows := largest(matrix, 1))), jnp.where(present, rates, 0)
         columns = largest(matrix, 0)
-        change = least_step(matrix / columns, -rates / rows[:, 0]) / columns[0]
+        change = least_squares_step(matrix / columns, -rates / rows[:, 0]) / columns[0]
         # Long strides first. Short ones later, which end any leaping to and fro.
         most = jnp.where(count < 10, 10, 2)
         return n * jnp.clip(1 + change, 1 / most, most), jnp.abs(change).max(), count + 1
@@ -127,7 +129,7 @@ def _search(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -
     count = len(present)
 
     def attempt(start: Array) -> tuple[Array, Array]:
-        n, converged = polish(rate, p, present, start, 50)
+        n, converged = damped_newton(rate, p, present, start, 50)
         # A species whose fall nobody feels is on its way to 0, or to infinity. There are two
         # falls, since one may land on another root.
         falls = np.kron([[0.5], [0.3719]], np.eye(count))

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 
 from .._checks import traced
-from ..compiling._xla import quick_jit
-from ..models._base import Model, with_field
-from ..solving._algebra import digits, restricted
-from ..solving._stepping import run, safe_log
-from ..trajectories._simulate import integration
+from ..compiling import quick_jit
+from ..models import Model, with_field
+from ..solving import digits, restricted, run, safe_log
+from ..trajectories import trajectory_job
 from ._rate import Rate
-from ._roots import polish
+from ._roots import damped_newton
 
 _MOST_STEPS = 200_000
 _MOST_IF_STIFF = 256
@@ -57,14 +56,16 @@ def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array,
 
     def leg(state: tuple[Array, ...]) -> tuple[Array, ...]:
         log_n, length, *_, count = state
-        job = integration(model, initial, time=length, snapshots=0, solver=solver, max_steps=steps)
+        job = trajectory_job(
+            model, initial, time=length, snapshots=0, solver=solver, max_steps=steps
+        )
         end = run(with_field(job, ("log_initial",), log_n), key)
         n, alive = end.final, end.log_final > -jnp.inf
         rates, jacobian = rate.with_jacobian(time, n)
         # A species is on its way out if it falls far faster than its own numbers could explain.
         own = jnp.nan_to_num(jnp.abs(jacobian * n), posinf=0).max(axis=0)
         present = (n > 0) & ~(rates < -1e4 * own) & (end.log_final - log_n > -10)
-        root, converged = polish(rate, time, present, n, 8)
+        root, converged = damped_newton(rate, time, present, n, 8)
         at_root, jacobian = rate.with_jacobian(time, root)
         close = jnp.where(present, jnp.abs(root - n) <= 1e-3 * n, ~alive | (at_root < 0)).all()
         # A run that is passing a saddle is near it too, but it has not stopped.

@@ -11,12 +11,10 @@ from jax import Array
 from .. import _limits
 from .._errors import InputError
 from .._precision import precision
-from ..compiling._program import ignores
+from ..compiling import ignores
 from ..kernels import TopHat
-from ..models._base import with_field
-from ..models._spatial import FieldModel, Spatial, as_spatial, check_field_model
-from ..solving._algebra import digits, restricted, times
-from ..solving._eigenvalues import block_eigenvalues, leading_eigenvalue
+from ..models import FieldModel, Spatial, as_spatial, check_field_model, with_field
+from ..solving import block_eigenvalues, digits, leading_eigenvalue, matmul, restricted
 
 # The rough table of a kernel's transform samples it this often in a range, over this many ranges.
 _SAMPLES, _RANGES = 128, 64
@@ -68,7 +66,7 @@ class Waves:
         self._shape: Any = with_field(space.kernel, ("self_limitation",), np.zeros(()))
         self._range = jnp.where(space.range > 0, space.range, 1)
         bound = jax.lax.stop_gradient(jnp.abs(self._local) + jnp.abs(self._averaged))
-        self._size = jnp.sqrt(jnp.trace(times(bound, bound))) + precision().tiny ** 0.4
+        self._size = jnp.sqrt(jnp.trace(matmul(bound, bound))) + precision().tiny ** 0.4
 
     def eigenvalues(self, wavenumbers: Array) -> Array:
         """By wavenumber, and then by falling real part."""

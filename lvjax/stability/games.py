@@ -11,8 +11,7 @@ import jax.numpy as jnp
 
 from .._checks import Numbers, concrete, namespace, numbers, require, shape_of
 from .._errors import InputError
-from ..models._base import Model
-from ..models._linear import Community, Competition
+from ..models import Community, Competition, Model
 from ._rate import rate_at
 
 __all__ = ["Game", "competition", "from_replicator", "payoff", "replicator"]

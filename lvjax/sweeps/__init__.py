@@ -1,1 +1,5 @@
 """The verbs `ensemble` and `sweep`: from Python's arguments to many runs of any kind."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -5,18 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._errors import InputError, brief, unknown
-from .._keys import Key, format_key, parse_key
-from ..assembly._assemble import AssemblyJob, assemble
-from ..assembly._colonists import Immigration
-from ..ensembles._executor import Crew, Local
-from ..ensembles._members import Axis, Job, Sweep
-from ..ensembles._runner import run_sweep
-from ..fields._profile import Profile
-from ..fields._spread import spread, spreading
-from ..models._base import Model
-from ..models._niche import Niche
-from ..models._spatial import FieldModel, with_kernel
-from ..trajectories._simulate import integration, simulate
+from .._keys import Key, parse_key
+from ..ensembles import Axis, Sweep, executor_for, run_sweep
+from ..kinds import kind_of
+from ..models import FieldModel, Model, Niche
+from ..solving import Job
 
 
 def ensemble(
@@ -53,16 +46,7 @@ def ensemble(
         **options: Those of the verb, such as `time`. An array that fills up is always grown.
     """
     members = members_of(model, initial, over, runs, seed, options)
-    return run_sweep(members, crew_for(client), chunk=chunk, progress=progress)
-
-
-def crew_for(client: Any) -> Crew:
-    """The workers of a Dask client, or with none this process."""
-    if client is None:
-        return Local()
-    from ..ensembles._cluster import Cluster
-
-    return Cluster(client)
+    return run_sweep(members, executor_for(client), chunk=chunk, progress=progress)
 
 
 def members_of(
@@ -71,49 +55,34 @@ def members_of(
     """Check the arguments of `ensemble`."""
     if not isinstance(over, Mapping | None) or not all(isinstance(k, str) for k in over or ()):
         raise InputError(f'over must be a dict such as {{"alpha": [0, 1]}}, but is {brief(over)}.')
-    niche, field = isinstance(model, Niche), isinstance(model, FieldModel)
-    known = set(inspect.signature(assemble if niche else spread if field else simulate).parameters)
+    kind = kind_of(model)
+    known = set(inspect.signature(kind.verb).parameters)
+    starts = "initial" in known
     known -= {"model", "initial", "key", "adjoint"}
     for name in options:
         if name not in known:
             raise unknown("option", name, sorted({*known, "over", "runs", "seed"}))
-    if niche and initial is not None:
-        raise InputError("A niche model starts from founders, not from initial abundances.")
+    if not starts and initial is not None:
+        raise InputError(kind.no_initial)
 
-    rebuilds = known | ({"kernel", "dimensions"} if niche else set())
-    rebuilds |= {"kernel", "initial"} if field else set()
+    rebuilds = {*known, *kind.rebuilt}
     axes = []
     for text, values in (over or {}).items():
-        key = ("kernel",) if text == "space.kernel" else parse_key(text)
+        key = ("kernel",) if text == f"{kind.marker}.kernel" else parse_key(text)
         axes.append(Axis(key, values, None if key[0] in rebuilds else key))
     swept = {axis.key: axis for axis in axes}
     if "time" not in options and ("time",) not in swept:
         raise InputError("A sweep needs a time: the length of each run.")
-    if not niche and initial is None:
+    if starts and initial is None:
         if ("initial",) not in swept:
             raise InputError("A sweep needs the initial abundances, after the model.")
         initial = swept["initial",].values[0]
 
     def build(changes: Mapping[Key, Any]) -> Job:
-        given: dict[str, Any] = options | ({} if niche else {"initial": initial})
+        given: dict[str, Any] = options | ({"initial": initial} if starts else {})
         for key, value in sorted(changes.items(), key=lambda change: len(change[0])):
-            given[key[0]] = value if len(key) == 1 else _with_part(given.get(key[0]), key, value)
-        parts = {name: given.pop(name) for name in ("kernel", "dimensions") if name in given}
-        if isinstance(model, Niche):
-            return AssemblyJob(Niche(**(vars(model) | parts)), **given)
-        if isinstance(model, FieldModel):
-            return spreading(with_kernel(model, **parts) if parts else model, **given)
-        return integration(model, **given)
+            whole = len(key) == 1
+            given[key[0]] = value if whole else kind.with_part(given.get(key[0]), key, value)
+        return kind.job(model, **given)
 
     return Sweep(build, axes, runs, seed)
-
-
-def _with_part(whole: Any, key: Key, value: Any) -> Immigration | Profile:
-    if key[0] == "initial":
-        name, whole = "initial", whole if isinstance(whole, Profile) else Profile(whole)
-    else:
-        name, whole = "immigration", whole if isinstance(whole, Immigration) else Immigration()
-    known = [f"{name}.{part}" for part in vars(whole)]
-    if format_key(key) not in known:
-        raise unknown("key to sweep", format_key(key), [*known, key[0]])
-    return type(whole)(**(vars(whole) | {key[1]: value}))

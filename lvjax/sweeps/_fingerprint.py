@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..compiling._program import trace
-from ..ensembles._members import Job, Sweep
-from ..models._spatial import Spatial
-from ..trajectories._integration import Integration
+from ..compiling import trace
+from ..ensembles import Sweep
+from ..solving import Job
 
 
 def fingerprint_of(sweep: Sweep) -> str:
@@ -33,16 +32,7 @@ def fingerprint_of(sweep: Sweep) -> str:
 
 
 def _programs(job: Job) -> Iterator[str]:
-    """What the model and its kernel compute, with any numbers that they hold in closures."""
-    model: Any = job.model
-    functions = []
-    if isinstance(job, Integration):
-        functions.append((lambda t, n: model.f(t, n), (), (len(job.species),)))
-    else:
-        functions.append((lambda distance: model.kernel(distance), ()))
-    if isinstance(model, Spatial):
-        each = (len(model.species),)
-        functions.append((lambda *place: model.model.f_in_space(*place), (), (), each, each))
-    for function, *shapes in functions:
+    """What a user's code computes, with any numbers that it holds in closures."""
+    for function, *shapes in job.user_code():
         program, constants = trace(lambda *args, f=function: jnp.asarray(f(*args)), *shapes)
         yield program.text + "".join(np.asarray(each).tobytes().hex() for each in constants)

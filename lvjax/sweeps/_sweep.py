@@ -12,17 +12,12 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError, brief
-from ..ensembles._members import Sweep
-from ..ensembles._runner import run_sweep
-from ..kinds._describe import NotBuiltIn, describe
-from ..models._base import Model
-from ..models._niche import Niche
-from ..models._spatial import FieldModel
-from ..results._dataset import to_dataset
-from ..results._saving import Origin, saving, write_result
-from ..scenarios._scenario import Scenario
-from ..scenarios._toml import dump
-from ._ensemble import crew_for, members_of
+from ..ensembles import Sweep, executor_for, run_sweep
+from ..kinds import NotBuiltIn, dump, kind_of
+from ..models import FieldModel, Model, Niche
+from ..results import Origin, saving, to_dataset, write_result
+from ..scenarios import Scenario
+from ._ensemble import members_of
 from ._fingerprint import fingerprint_of
 
 
@@ -56,12 +51,12 @@ def sweep(
         text: _labels(axis.values) for text, axis in zip(over or {}, members.axes, strict=True)
     }
     given = options | {"runs": runs, "seed": seed}
-    origin, crew = _origin(members, model, initial, given, cases), crew_for(client)
+    origin, executor = _origin(members, model, initial, given, cases), executor_for(client)
     if not out:
-        return to_dataset(run_sweep(members, crew, chunk=chunk, progress=progress), origin)
+        return to_dataset(run_sweep(members, executor, chunk=chunk, progress=progress), origin)
     path = Path(out).expanduser()
     with saving(path, origin, members.size, overwrite=overwrite, flag="overwrite=True") as journal:
-        result = run_sweep(members, crew, chunk=chunk, progress=progress, record=journal)
+        result = run_sweep(members, executor, chunk=chunk, progress=progress, record=journal)
         write_result(path, origin, result, journal)
     return to_dataset(result, origin)
 
@@ -69,13 +64,14 @@ def sweep(
 def _origin(
     members: Sweep, model: Any, initial: Any, options: dict[str, Any], cases: dict[str, list[Any]]
 ) -> Origin:
+    kind = kind_of(model)
     try:
-        settings = describe(model, initial, options, {a.key: a.values for a in members.axes})
+        settings = kind.describe(model, initial, options, {a.key: a.values for a in members.axes})
         return Scenario("The sweep", text=dump(settings)).origin._replace(cases=cases)
     except NotBuiltIn as error:
         remark = f"# No scenario can describe {error}, so only Python can run this again.\n"
     return Origin(
-        type(model).__name__, remark, fingerprint_of(members), int(options["seed"]), cases
+        kind, type(model).__name__, remark, fingerprint_of(members), int(options["seed"]), cases
     )
 
 

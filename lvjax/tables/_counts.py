@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError, listing, unknown, warn
-from ..models._base import species_names
+from .._species import species_names
 from ._columns import Columns, Labels
 from ._headings import folded, is_about_the_sample, tidy
 from ._labels import JOINT, joined, labels_in, natural_order, places_of, reordered, series_of

@@ -1,9 +1,10 @@
 """A table of densities in space: a column for each species and a row for each cell, or long."""
 
+from typing import Protocol
+
 import numpy as np
 
 from .._errors import InputError, listing, warn
-from ..models._spatial import Grid
 from ._header import columns_of
 from ._headings import COUNT, NAME, bare, folded
 from ._labelled import Densities, is_count, species_in
@@ -15,7 +16,18 @@ from ._sources import Source
 _POSITION = ("x", "position")
 
 
-def read_densities(source: Source, topic: str, grid: Grid) -> Densities:
+class _Cells(Protocol):
+    """Equal cells on a periodic line."""
+
+    @property
+    def start(self) -> float: ...
+    @property
+    def spacing(self) -> float: ...
+    @property
+    def cells(self) -> int: ...
+
+
+def read_densities(source: Source, topic: str, grid: _Cells) -> Densities:
     """A column headed x or position may place the rows. A row for each species is read too."""
     table = source.read(topic, one_column=True)
     for row in table.rows[:50]:
@@ -59,7 +71,7 @@ def read_densities(source: Source, topic: str, grid: Grid) -> Densities:
     return Densities(table.source, densities, species_in(labels, table.source) if named else None)
 
 
-def _long(rows: Table, value: str | None, grid: Grid) -> Densities:
+def _long(rows: Table, value: str | None, grid: _Cells) -> Densities:
     """A row for each species and cell, as in a result."""
     table = columns_of(rows, _POSITION)
     name, position, density = (
@@ -95,7 +107,7 @@ def _header_in_a_comment(table: Table, width: int) -> list[str] | None:
     return None
 
 
-def _by_rows(table: Table, body: list[Row], grid: Grid) -> Densities:
+def _by_rows(table: Table, body: list[Row], grid: _Cells) -> Densities:
     start = max(len(row.cells) for row in body) - grid.cells
     labels = [row.cells[0] if start else "" for row in body]
     if start and all(map(is_number, labels)) and not is_count(labels, len(labels)):
@@ -111,7 +123,7 @@ def _by_rows(table: Table, body: list[Row], grid: Grid) -> Densities:
     return Densities(table.source, values, names)
 
 
-def _cells(position: np.ndarray, grid: Grid) -> np.ndarray | None:
+def _cells(position: np.ndarray, grid: _Cells) -> np.ndarray | None:
     """The cell at each position, if there is one position in each."""
     place = (position - grid.start) / grid.spacing
     cells = np.round(place) % grid.cells
@@ -119,7 +131,7 @@ def _cells(position: np.ndarray, grid: Grid) -> np.ndarray | None:
     return cells if centred and len(np.unique(cells)) == grid.cells else None
 
 
-def _order(position: np.ndarray, grid: Grid, source: str) -> np.ndarray:
+def _order(position: np.ndarray, grid: _Cells, source: str) -> np.ndarray:
     if (cells := _cells(position, grid)) is None:
         raise InputError(
             f"The positions in {source} run from {position.min():g} to {position.max():g}, but "

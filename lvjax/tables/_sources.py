@@ -1,10 +1,10 @@
 """A table that a scenario points to, with the options for reading it."""
 
 import dataclasses
+import sys
 from pathlib import Path
 from typing import Any
 
-from .._checks import require, scalar
 from .._errors import InputError, brief, unknown
 from ._header import selected
 from ._reading import Reading
@@ -38,6 +38,8 @@ class Source:
         if "where" in self.options:
             table = selected(table, self.options["where"])
         if "fill" in self.options:
-            fill = float(require(scalar(self.options["fill"], "fill"), "fill"))
-            table = dataclasses.replace(table, fill=fill)
+            fill = self.options["fill"]
+            if type(fill) not in (int, float) or not abs(fill) <= sys.float_info.max:
+                raise InputError(f"fill must be a finite number, but is {brief(fill)}.")
+            table = dataclasses.replace(table, fill=float(fill))
         return table

@@ -1,17 +1,17 @@
-"""From a table, wide or long, to observations; and a record of what was used."""
+"""From a table, wide or long, to a list of counts in time; and a record of what was used."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import InputError, listing
-from ..fitting._frames import ARRAY, as_table
-from ..fitting._observations import Observations, observations
 from ._columns import Columns
 from ._counts import Counts, apart, check_repeats, chosen, counts_in, only, tidied
 from ._roles import Roles, assign
+
+ARRAY = "the array"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,9 +28,19 @@ class Usage:
     time_name: str
 
 
-def arrange(data: Any, roles: Roles, expected: Sequence[str] | None) -> tuple[Observations, Usage]:
+class TimeSeries(NamedTuple):
+    """Each count with its time and dose, and how the table was read."""
+
+    counts: Counts
+    time: np.ndarray
+    dose: np.ndarray | None
+    solitary: set[str]
+    """The labels of the series in which one species grew by itself."""
+    usage: Usage
+
+
+def time_series_in(table: Columns, roles: Roles, expected: Sequence[str] | None) -> TimeSeries:
     """`expected` names species to look for, in order, if the user names none."""
-    table, roles = as_table(data, roles)
     table = table if roles.where is None else table.where(roles.where)
     if not len(table):
         raise InputError(f"There are no rows of data in {table.source}.")
@@ -49,27 +59,17 @@ def arrange(data: Any, roles: Roles, expected: Sequence[str] | None) -> tuple[Ob
     guessed = used["species"] * (roles.species is None)
     check_repeats(table, counts, time, spare + guessed, used, roles)
     dose = _doses(table, used["dose"][0], counts, time) if used["dose"] else None
-    found = observations(
-        counts.species.names,
-        counts.series.names,
-        of_species=counts.species.codes,
-        of_series=counts.series.codes,
-        time=time[counts.row],
-        count=counts.value,
-        dose=dose,
-    )
-
-    pair = counts.series.codes * len(found.species) + counts.species.codes
+    pair = counts.series.codes * len(counts.species.names) + counts.species.codes
     present = np.isin(pair, pair[counts.value > 0])
     missing = int((np.isnan(counts.value) & present).sum())
     absent = int(((counts.value == 0) & ~present).sum())
     columns = {role: [table.title(i) for i in each] for role, each in used.items()}
     columns["unused"] = [table.title(i) for i in spare]
     notes = [*_described(columns) * (table.source != ARRAY), *[unit] * bool(unit), *notes]
-    notes += _absences(found, counts.series.names, solitary)
     time_name = unit.removeprefix("Time is in ").rstrip(".") or table.headings[used["time"][0]]
     option = table.reading.option("species")
-    return found, Usage(columns, notes, missing, absent, ordered, option, time_name or "time")
+    usage = Usage(columns, notes, missing, absent, ordered, option, time_name or "time")
+    return TimeSeries(counts, time[counts.row], dose, solitary, usage)
 
 
 def _doses(table: Columns, column: int, counts: Counts, time: np.ndarray) -> np.ndarray:
@@ -95,18 +95,3 @@ def _described(columns: dict[str, list[str]]) -> list[str]:
     ]
     unused = [f"Columns left out: {listing(columns['unused'])}."] * bool(columns["unused"])
     return [f"Columns used: {'; '.join(parts)}.", *unused]
-
-
-def _absences(data: Observations, series: Sequence[str], solitary: set[str]) -> list[str]:
-    kept, notes = set(data.series), []
-    if empty := [name for name in series if name not in kept]:
-        notes.append(f"Series left out, with no count above 0: {listing(empty)}.")
-    absent = ~data.present & ~np.isin(data.series, list(solitary))[:, None]
-    some = np.flatnonzero(absent.any(axis=0))
-    for i in some[:3]:
-        where = listing(np.array(data.series)[absent[:, i]], 6)
-        place = f"series {where}" if data.present[:, i].any() else "every series"
-        notes.append(f"{data.species[i]} is never above 0, and so absent, in {place}.")
-    if others := listing(data.species[i] for i in some[3:]):
-        notes.append(f"Also absent from some series: {others}.")
-    return notes

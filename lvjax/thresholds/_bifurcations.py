@@ -12,19 +12,18 @@ from .. import _limits
 from .._checks import Numbers, namespace, traced, whole
 from .._errors import InputError, listing, unknown, warn
 from .._text import counted, table
-from ..models._base import Model
-from ..models._spatial import FieldModel
-from ..stability._rate import Species, rate_of_family
+from ..models import FieldModel, Model
+from ..stability import Species, rate_of_family
 from ._search import Branch, check_search, differentiable, search, search_traced
 from ._test_functions import (
+    BIFURCATION_KINDS,
     JUMP,
-    KINDS,
     PATTERN,
     TRANSCRITICAL,
-    Chart,
-    chart_of,
+    ScaledFamily,
     check_range,
     just_inside,
+    scaled_family,
 )
 
 
@@ -56,7 +55,7 @@ class Bifurcations(eqx.Module):
     @property
     def kind(self) -> np.ndarray:
         """`"transcritical"`, `"fold"`, `"hopf"`, `"branch-point"` or, in space, `"pattern"`."""
-        return np.array(KINDS, object)[np.asarray(self._kind)]
+        return np.array(BIFURCATION_KINDS, object)[np.asarray(self._kind)]
 
     @property
     def invader(self) -> np.ndarray:
@@ -75,7 +74,7 @@ class Bifurcations(eqx.Module):
         """
         match = self.changes_outcome
         for what, name, known, codes in (
-            ("kind", kind, KINDS[1:JUMP], self._kind - 1),
+            ("kind", kind, BIFURCATION_KINDS[1:JUMP], self._kind - 1),
             ("species", invader, self.species, self._invader),
         ):
             if name is not None and name not in known:
@@ -147,23 +146,23 @@ def bifurcations(
     start, end = (_usable(family, *pair) for pair in zip((low, high), inside, strict=True))
     steps, slots = check_search(rate, steps), whole(max_count, "max_count", 1)
     _limits.at_most(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
-    chart = chart_of(jax.lax.stop_gradient(rate), start[None], (end - start)[None, None])
-    if traced(chart):
-        events, present, count, unresolved = search_traced(chart, steps, slots)
+    scaled = scaled_family(jax.lax.stop_gradient(rate), start[None], (end - start)[None, None])
+    if traced(scaled):
+        events, present, count, unresolved = search_traced(scaled, steps, slots)
         branches = ()
     else:
-        chart = jax.tree.map(np.asarray, chart)
-        events, present, unresolved, branches = search(chart, steps, draw=True, progress=progress)
+        scaled = jax.tree.map(np.asarray, scaled)
+        events, present, unresolved, branches = search(scaled, steps, draw=True, progress=progress)
         count = np.asarray(len(present))
     if traced(rate):
-        chart = Chart(rate, chart.origin, chart.axes, chart.scale)
-        events = differentiable(chart, events, present)
+        scaled = ScaledFamily(rate, scaled.origin, scaled.axes, scaled.scale)
+        events = differentiable(scaled, events, present)
     xp, used = namespace(events), events.kind > 0
-    value = chart.parameters(events.point)[:, 0]
+    value = scaled.parameters(events.point)[:, 0]
     value = value if traced(value) else _snapped(value, low, high)
     result = Bifurcations(
         xp.where(used, value, np.nan),
-        xp.where(used[:, None], chart.abundance(events.point, present), np.nan),
+        xp.where(used[:, None], scaled.abundance(events.point, present), np.nan),
         used & events.changes_outcome,
         (events.kind == TRANSCRITICAL) & events.rising,
         xp.where(events.kind == PATTERN, events.wavenumber, np.nan),

@@ -11,24 +11,23 @@ from jax import Array
 
 from .._checks import shape_of, traced, vector
 from .._errors import InputError, warn
-from ..compiling._xla import quick_jit
-from ..models._base import Model
-from ..models._spatial import FieldModel
-from ..solving._algebra import off_grid
-from ..stability._rate import Species, rate_of_family
-from ._continuation import Path, Signs, follow, passes
+from ..compiling import quick_jit
+from ..models import FieldModel, Model
+from ..solving import off_grid
+from ..stability import Species, rate_of_family
+from ._continuation import Path, Signs, passes, pseudo_arclength
 from ._search import check_search, search
 from ._test_functions import (
+    BIFURCATION_KINDS,
     FOLD,
     HOPF,
-    KINDS,
     PATTERN,
     TRANSCRITICAL,
-    Chart,
-    chart_of,
+    ScaledFamily,
     check_range,
     just_inside,
     path_slots,
+    scaled_family,
 )
 
 _LINES = 8
@@ -83,7 +82,7 @@ def boundaries(
     if traced(rate):
         raise InputError("boundaries returns curves of any length, so it cannot be traced.")
     steps = check_search(rate, steps)
-    plane = jax.tree.map(np.asarray, chart_of(rate, low, np.diag(high - low)))
+    plane = jax.tree.map(np.asarray, scaled_family(rate, low, np.diag(high - low)))
     curves: list[tuple[np.ndarray, int, np.ndarray]] = []
     found = []
     for start, heading, present, test in _crossings(plane, steps):
@@ -105,14 +104,14 @@ def check_pair(ends: Any, name: str) -> tuple[Any, Any]:
 
 
 def _crossings(
-    plane: Chart, steps: int
+    plane: ScaledFamily, steps: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, int]]:
     """Bifurcations on lines across the box: the point, a way off the line, the subset, the test."""
     # A field is often uniform only in a small corner, where its ranges are short.
     rim = [0.0021, 0.9979] if plane.rate.waves else []
     for free, place in itertools.product((0, 1), [*off_grid(_LINES), *rim]):
         origin = plane.origin + place * plane.axes[:, 1 - free]
-        line = Chart(plane.rate, origin, plane.axes[:, [free]], plane.scale)
+        line = ScaledFamily(plane.rate, origin, plane.axes[:, [free]], plane.scale)
         events, present, unresolved, _ = search(line, steps, draw=False)
         if not np.isnan(unresolved):
             warn("The model jumps or is undefined somewhere, so a boundary may be missing.")
@@ -126,7 +125,12 @@ def _runs_through(curve: np.ndarray, point: np.ndarray) -> bool:
 
 
 def _both_ways(
-    plane: Chart, present: np.ndarray, test: int, start: np.ndarray, heading: np.ndarray, steps: int
+    plane: ScaledFamily,
+    present: np.ndarray,
+    test: int,
+    start: np.ndarray,
+    heading: np.ndarray,
+    steps: int,
 ) -> list[np.ndarray]:
     halves = []
     for way in (1, -1):
@@ -146,7 +150,7 @@ def _both_ways(
 
 @quick_jit
 def _follow(
-    plane: Chart, present: Array, test: Array, start: Array, heading: Array, steps: int
+    plane: ScaledFamily, present: Array, test: Array, start: Array, heading: Array, steps: int
 ) -> tuple[Path, Array, Array]:
     def conditions(u: Array) -> Array:
         return jnp.append(plane.residual(u, present), plane.spectrum(u, present)[test].real)
@@ -164,12 +168,14 @@ def _follow(
         kind = jnp.select(cases, [TRANSCRITICAL, wave, HOPF], FOLD)
         return kind, plane.changes_outcome(u, present, test)
 
-    path = follow(conditions, watch, start, heading, plane.longest(steps), path_slots(steps))
+    path = pseudo_arclength(
+        conditions, watch, start, heading, plane.longest(steps), path_slots(steps)
+    )
     return path, *jax.vmap(labels)(path.points)
 
 
 def _pieces(
-    plane: Chart,
+    plane: ScaledFamily,
     present: np.ndarray,
     test: int,
     points: np.ndarray,
@@ -182,4 +188,6 @@ def _pieces(
             x, y = plane.parameters(points[rows]).T
             invader = plane.rate.species[test] if test < plane.count else None
             abundance = plane.abundance(points[rows], present)
-            yield Boundary(x, y, abundance, KINDS[kinds[rows[0]]], invader, bool(changes[rows[0]]))
+            yield Boundary(
+                x, y, abundance, BIFURCATION_KINDS[kinds[rows[0]]], invader, bool(changes[rows[0]])
+            )

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..solving._algebra import digits, off_grid
-from ..stability._roots import roots, solve_linear
-from ._continuation import Path, follow, locate, passes
+from ..solving import digits, off_grid
+from ..stability import roots, solve_linear
+from ._continuation import Path, locate_zero, passes, pseudo_arclength
 from ._test_functions import (
     BRANCH_POINT,
     FOLD,
@@ -18,7 +18,7 @@ from ._test_functions import (
     JUMP,
     PATTERN,
     TRANSCRITICAL,
-    Chart,
+    ScaledFamily,
     path_slots,
 )
 
@@ -51,39 +51,39 @@ class Survey(NamedTuple):
     drawn: Array
 
 
-def no_events(slots: int, chart: Chart) -> Events:
+def no_events(slots: int, scaled: ScaledFamily) -> Events:
     """Empty slots."""
     whole, flags = np.zeros(slots, np.int32), np.zeros(slots, bool)
-    points = np.zeros((slots, chart.count + 1), jnp.result_type(float))
+    points = np.zeros((slots, scaled.count + 1), jnp.result_type(float))
     return Events(points, whole, whole, flags, flags, points[:, 0])
 
 
-def survey(chart: Chart, present: Array, entries: Events, steps: int, draw: bool) -> Survey:
+def survey(scaled: ScaledFamily, present: Array, entries: Events, steps: int, draw: bool) -> Survey:
     """Follow the branches found at `_PLACES`, and those that start at `entries`.
 
     `entries` are transcritical points of smaller subsets, where one more species comes in.
     """
-    along = jnp.eye(chart.count + 1)[-1]
-    seeds, found = _seeds(chart, present)
+    along = jnp.eye(scaled.count + 1)[-1]
+    seeds, found = _seeds(scaled, present)
     starts = jnp.concatenate([seeds, entries.point])
-    headings = jnp.concatenate([0 * seeds + along, jnp.eye(chart.count + 1)[entries.test]])
+    headings = jnp.concatenate([0 * seeds + along, jnp.eye(scaled.count + 1)[entries.test]])
     # A seed is followed both ways; an entry, only to where its species is positive.
     pending = jnp.stack(
         [jnp.append(found, entries.kind > 0), jnp.append(found, entries.kind < 0)], 1
     )
 
     def residual(u: Array) -> Array:
-        return chart.residual(u, present)
+        return scaled.residual(u, present)
 
     def one_branch(state: tuple[Survey, Array]) -> tuple[Survey, Array]:
         result, pending = state
         number, back = jnp.divmod(jnp.argmax(pending), 2)
-        path = follow(
+        path = pseudo_arclength(
             residual,
-            lambda u: chart.signs(u, present),
+            lambda u: scaled.signs(u, present),
             starts[number],
             (1 - 2 * back) * headings[number],
-            chart.longest(steps),
+            scaled.longest(steps),
             path_slots(steps),
         )
         visited = jax.lax.fori_loop(
@@ -98,35 +98,35 @@ def survey(chart: Chart, present: Array, entries: Events, steps: int, draw: bool
             result = _with_drawing(result, path)
         ended = path.points[jnp.maximum(path.length - 1, 0), -1]
         result = result._replace(broken_at=jnp.where(path.broken, ended, result.broken_at))
-        return _with_events(result, chart, present, path), pending
+        return _with_events(result, scaled, present, path), pending
 
     rows, zero = (24 * steps + 3000) * draw, jnp.int32(0)
     empty = Survey(
-        jax.tree.map(jnp.asarray, no_events(len(entries.kind), chart)),
+        jax.tree.map(jnp.asarray, no_events(len(entries.kind), scaled)),
         zero,
         jnp.full((), jnp.nan),
-        jnp.full((rows, chart.count + 1), jnp.nan),
+        jnp.full((rows, scaled.count + 1), jnp.nan),
         jnp.zeros(rows, bool),
         zero,
     )
     return jax.lax.while_loop(lambda state: state[1].any(), one_branch, (empty, pending))[0]
 
 
-def _seeds(chart: Chart, present: Array) -> tuple[Array, Array]:
-    rate = chart.rate
+def _seeds(scaled: ScaledFamily, present: Array) -> tuple[Array, Array]:
+    rate = scaled.rate
 
     def at(place: Array) -> tuple[Array, Array]:
-        p = chart.parameters(jnp.append(jnp.zeros(chart.count), place))
+        p = scaled.parameters(jnp.append(jnp.zeros(scaled.count), place))
         if rate.linear:
             n, found = (each[None] for each in solve_linear(rate, p, present)[:2])
         else:
             slots = roots(rate, p, present, rate.scales(p), _STARTS)
             n, found = slots.abundance, slots.found & ~slots.singular
-        points = jax.vmap(chart.point, (0, None))(jnp.where(found[:, None], n, 0), place)
+        points = jax.vmap(scaled.point, (0, None))(jnp.where(found[:, None], n, 0), place)
         return points, found
 
     points, found = jax.vmap(at)(jnp.asarray(_PLACES))
-    return points.reshape(-1, chart.count + 1), found.ravel()
+    return points.reshape(-1, scaled.count + 1), found.ravel()
 
 
 def _with_drawing(result: Survey, path: Path) -> Survey:
@@ -139,32 +139,32 @@ def _with_drawing(result: Survey, path: Path) -> Survey:
     )
 
 
-def _with_events(result: Survey, chart: Chart, present: Array, path: Path) -> Survey:
+def _with_events(result: Survey, scaled: ScaledFamily, present: Array, path: Path) -> Survey:
     def one_event(state: tuple[Events, Array, Array]) -> tuple[Events, Array, Array]:
         events, count, waiting = state
         index, test = jnp.divmod(jnp.argmax(waiting).astype(jnp.int32), waiting.shape[1])
-        u, tangent, zero = locate(
-            lambda u: chart.residual(u, present),
-            lambda u: chart.spectrum(u, present)[test].real,
+        u, tangent, zero = locate_zero(
+            lambda u: scaled.residual(u, present),
+            lambda u: scaled.spectrum(u, present)[test].real,
             path,
             index,
             test,
         )
-        value = chart.spectrum(u, present)[test]
-        cases = [~zero, test < chart.count, chart.is_wave(test), value.imag != 0]
+        value = scaled.spectrum(u, present)[test]
+        cases = [~zero, test < scaled.count, scaled.is_wave(test), value.imag != 0]
         cases += [jnp.abs(tangent[-1]) < digits(0.3), True]
         kinds = jnp.array([JUMP, TRANSCRITICAL, PATTERN, HOPF, FOLD, BRANCH_POINT], jnp.int32)
-        kind, wavenumber = kinds[jnp.argmax(jnp.array(cases))], chart.wavenumber(u, present)
+        kind, wavenumber = kinds[jnp.argmax(jnp.array(cases))], scaled.wavenumber(u, present)
         rising = path.tests[index, test] * tangent[-1] > 0
-        event = Events(u, kind, test, rising, chart.changes_outcome(u, present, test), wavenumber)
+        event = Events(u, kind, test, rising, scaled.changes_outcome(u, present, test), wavenumber)
         # At an end of the range a pole is no fault: a capacity may start at 0.
         slack = jnp.where(zero, digits(0.6), -digits(0.3))
         wanted = (jnp.abs(u[-1] - 0.5) <= 0.5 + slack) & ~_repeats(events, event).any()
         # Where a branch meets a smaller subset, the point is that subset's to report.
         wanted &= (~present | (u[:-1] > digits(0.55))).all()
         # The longest waves only repeat what uniform pushes do.
-        wanted &= ~chart.is_wave(test) | (zero & ~jnp.isnan(wavenumber))
-        if chart.rate.linear:
+        wanted &= ~scaled.is_wave(test) | (zero & ~jnp.isnan(wavenumber))
+        if scaled.rate.linear:
             # Its only inner zero eigenvalue is on a line of equilibria, whose ends are reported.
             wanted &= (kind != BRANCH_POINT) & (kind != FOLD)
         slot = jnp.where(wanted, count, len(events.kind))

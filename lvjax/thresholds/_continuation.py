@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import Numbers, namespace
-from ..solving._algebra import digits, largest, least_step, value_and_jacobian
-from ..solving._stepping import select
+from ..solving import digits, largest, least_squares_step, select, value_and_jacobian
 
 Residual = Callable[[Array], Array]
 _STRAIGHT = 0.985  # the cosine of the sharpest turn in one step
@@ -42,14 +41,14 @@ class Path(NamedTuple):
     """It could not be followed to a margin, or back to its start."""
 
 
-def correct(residual: Residual, u: Array, normal: Array) -> tuple[Array, Array, Array]:
+def newton_corrector(residual: Residual, u: Array, normal: Array) -> tuple[Array, Array, Array]:
     """The curve's point on the plane through `u`, its tangent, and whether they were found."""
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         u, *_, count = state
         value, jacobian = value_and_jacobian(residual, u)
         targets = jnp.stack([jnp.append(-value, 0), jnp.append(0 * value, 1)], axis=1)
-        change, tangent = least_step(jnp.vstack([jacobian, normal]), targets).T
+        change, tangent = least_squares_step(jnp.vstack([jacobian, normal]), targets).T
         error = jnp.abs(jnp.append(change, value / largest(jacobian, 1)[:, 0])).max()
         return u + change, tangent / jnp.linalg.norm(tangent), error, count + 1
 
@@ -74,7 +73,7 @@ class _Walk(NamedTuple):
     going: Array
 
 
-def follow(
+def pseudo_arclength(
     residual: Residual,
     watch: Callable[[Array], Signs],
     start: Array,
@@ -98,7 +97,7 @@ def follow(
         hop = walk.stride < fine / 16
         normal = jnp.where(hop, jnp.sign(walk.tangent[-1]) * last_axis, walk.tangent)
         guess = walk.u + jnp.where(hop, fine, size) * normal
-        u, tangent, converged = correct(residual, guess, normal)
+        u, tangent, converged = newton_corrector(residual, guess, normal)
         smooth = (tangent @ normal > _STRAIGHT) & (jnp.linalg.norm(u - guess) < size / 4)
         tests, noise, margins = watch(u)
         # A margin is crossed only from close by, so the last point inside lies next to it.
@@ -153,7 +152,7 @@ def passes(start: Numbers, end: Numbers, point: Numbers) -> Numbers:
     return miss < length / 25 + digits(0.5)
 
 
-def locate(
+def locate_zero(
     residual: Residual, test: Callable[[Array], Array], path: Path, index: Array, column: Array
 ) -> tuple[Array, Array, Array]:
     """Where a test that changed sign at `index` is 0; the tangent there; and whether it is a zero.
@@ -170,7 +169,7 @@ def locate(
         left = path.points[since + whole]
         chord = path.points[since + whole + 1] - left
         length = jnp.linalg.norm(chord)
-        u, tangent, _ = correct(residual, left + (place - whole) * chord, chord / length)
+        u, tangent, _ = newton_corrector(residual, left + (place - whole) * chord, chord / length)
         value, slope = jax.jvp(test, (u,), (tangent,))
         low, high = select(value * before > 0, (place, high), (low, place))
         newton = place - value / slope * (tangent @ chord) / length**2

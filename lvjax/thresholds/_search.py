@@ -11,12 +11,11 @@ from .. import _limits
 from .._checks import whole
 from .._precision import warn_if_single
 from .._progress import reporting
-from ..compiling._xla import lane_by_lane, quick_jit, side_by_side, tuned_jit
-from ..solving._algebra import as_root
-from ..stability._equilibria import subsets
-from ..stability._rate import Rate
+from ..compiling import parallel_map, quick_jit, tuned_jit, unbatched
+from ..solving import implicit_root
+from ..stability import Rate, subsets
 from ._branches import Events, no_events, survey
-from ._test_functions import JUMP, TRANSCRITICAL, Chart
+from ._test_functions import JUMP, TRANSCRITICAL, ScaledFamily
 
 
 class Branch(NamedTuple):
@@ -46,28 +45,28 @@ _short_survey, _long_survey = quick_jit(survey), tuned_jit(survey)
 
 
 def search(
-    chart: Chart, steps: int, *, draw: bool, progress: bool | None = None, slots: int = 16
+    scaled: ScaledFamily, steps: int, *, draw: bool, progress: bool | None = None, slots: int = 16
 ) -> tuple[Events, np.ndarray, Any, tuple[Branch, ...]]:
     """The events in order, who is present at each, where there was trouble, and the branches."""
     entries: dict[bytes, list[Events]] = {}
     found: list[tuple[Events, np.ndarray]] = []
     branches, unresolved, most = [], np.asarray(np.nan), 0
-    masks, long = subsets(chart.count), chart.count >= _MANY_SPECIES
+    masks, long = subsets(scaled.count), scaled.count >= _MANY_SPECIES
 
     def visit(present: np.ndarray) -> tuple[np.ndarray, Events, int, Any, list[Branch]]:
         entering = entries.get(present.tobytes(), [])
-        given = jax.tree.map(np.copy, no_events(slots, chart))
+        given = jax.tree.map(np.copy, no_events(slots, scaled))
         for slot, event in enumerate(entering[:slots]):
             for column, value in zip(given, event, strict=True):
                 column[slot] = value
         program = _long_survey if long else _short_survey
-        result = jax.tree.map(np.asarray, program(chart, present, given, steps, draw))
-        curves = _branches(chart, present, result.points[: result.drawn], result.stable)
+        result = jax.tree.map(np.asarray, program(scaled, present, given, steps, draw))
+        curves = _branches(scaled, present, result.points[: result.drawn], result.stable)
         return present, result.events, max(result.total, len(entering)), result.broken_at, curves
 
     # Subsets of one size depend only on those that are smaller.
-    levels = (masks[masks.sum(axis=1) == size] for size in range(chart.count + 1))
-    visits = (each for level in levels for each in side_by_side(visit, level))
+    levels = (masks[masks.sum(axis=1) == size] for size in range(scaled.count + 1))
+    visits = (each for level in levels for each in parallel_map(visit, level))
     with reporting(len(masks), long and progress, "subsets") as advance:
         for present, events, needed, broken_at, curves in visits:
             unresolved, most = np.fmin(unresolved, broken_at), max(most, needed)
@@ -79,26 +78,26 @@ def search(
                 else:
                     found.append((event, present))
                 if event.kind == TRANSCRITICAL:
-                    larger = present | (np.arange(chart.count) == event.test)
+                    larger = present | (np.arange(scaled.count) == event.test)
                     entries.setdefault(larger.tobytes(), []).append(event)
             advance(1)
     if most > slots:
-        return search(chart, steps, draw=draw, progress=progress, slots=8 * slots)
+        return search(scaled, steps, draw=draw, progress=progress, slots=8 * slots)
     found.sort(key=lambda pair: round(float(pair[0].point[-1]), 11))
-    blank = no_events(0, chart), np.zeros((0, chart.count), bool)
+    blank = no_events(0, scaled), np.zeros((0, scaled.count), bool)
     events, present = jax.tree.map(lambda *rows: np.stack(rows), *found) if found else blank
     return events, present, unresolved, tuple(branches)
 
 
 def _branches(
-    chart: Chart, present: np.ndarray, points: np.ndarray, stable: np.ndarray
+    scaled: ScaledFamily, present: np.ndarray, points: np.ndarray, stable: np.ndarray
 ) -> list[Branch]:
     pieces = np.split(np.arange(len(points)), np.flatnonzero(np.isnan(points[:, 0])))
     inside = (np.abs(points[:, -1] - 0.5) <= 0.5) & (~present | (points[:, :-1] > -1e-12)).all(1)
     return [
         Branch(
-            chart.parameters(points[rows])[:, 0],
-            np.maximum(chart.abundance(points[rows], present), 0),
+            scaled.parameters(points[rows])[:, 0],
+            np.maximum(scaled.abundance(points[rows], present), 0),
             stable[rows],
         )
         for piece in pieces
@@ -107,20 +106,24 @@ def _branches(
 
 
 @quick_jit
-def search_traced(chart: Chart, steps: int, slots: int) -> tuple[Events, Array, Array, Array]:
+def search_traced(
+    scaled: ScaledFamily, steps: int, slots: int
+) -> tuple[Events, Array, Array, Array]:
     """`search` with a fixed number of slots. A subset's number has a bit for each species."""
-    bits = 2 ** np.arange(chart.count)
-    subsets = 2**chart.count
+    bits = 2 ** np.arange(scaled.count)
+    subsets = 2**scaled.count
 
-    def visit(chart: Chart, table: Events, number: Array) -> tuple[Events, tuple[Array, Array]]:
+    def visit(
+        scaled: ScaledFamily, table: Events, number: Array
+    ) -> tuple[Events, tuple[Array, Array]]:
         present = number & bits > 0
         smaller = jax.tree.map(lambda column: column[number ^ bits], table)
         enters = (smaller.kind == TRANSCRITICAL) & (
-            smaller.test == jnp.arange(chart.count)[:, None]
+            smaller.test == jnp.arange(scaled.count)[:, None]
         )
         enters &= present[:, None]
         entries = _first(smaller._replace(kind=smaller.kind * enters), slots)[0]
-        result = survey(chart, present, entries, steps, draw=False)
+        result = survey(scaled, present, entries, steps, draw=False)
         jumps = result.events.kind == JUMP
         trouble = jnp.append(
             jnp.where(jumps, result.events.point[:, -1], jnp.nan), result.broken_at
@@ -129,15 +132,17 @@ def search_traced(chart: Chart, steps: int, slots: int) -> tuple[Events, Array, 
         table = jax.tree.map(lambda old, new: old.at[number].set(new), table, events)
         return table, (result.total - jumps.sum(), jnp.nanmin(trouble))
 
-    def search(chart: Chart) -> tuple[Events, Array, Array, Array]:
-        table = jax.tree.map(lambda row: jnp.repeat(row[None], subsets, 0), no_events(slots, chart))
+    def search(scaled: ScaledFamily) -> tuple[Events, Array, Array, Array]:
+        table = jax.tree.map(
+            lambda row: jnp.repeat(row[None], subsets, 0), no_events(slots, scaled)
+        )
         table, (counts, trouble) = jax.lax.scan(
-            lambda table, number: visit(chart, table, number), table, jnp.arange(subsets)
+            lambda table, number: visit(scaled, table, number), table, jnp.arange(subsets)
         )
         events, order = _first(table, slots)
         return events, (order // slots)[:, None] & bits > 0, counts.sum(), jnp.nanmin(trouble)
 
-    return lane_by_lane(search, chart)
+    return unbatched(search, scaled)
 
 
 def _first(table: Events, slots: int) -> tuple[Events, Array]:
@@ -148,18 +153,18 @@ def _first(table: Events, slots: int) -> tuple[Events, Array]:
 
 
 @quick_jit
-def differentiable(chart: Chart, events: Events, present: Array) -> Events:
+def differentiable(scaled: ScaledFamily, events: Events, present: Array) -> Events:
     """The events, with the derivatives that keep them bifurcations."""
 
     def point(event: Events, present: Array) -> Events:
         used = event.kind > 0
-        own = Chart(chart.rate.guarded(used), chart.origin, chart.axes, chart.scale)
+        own = ScaledFamily(scaled.rate.guarded(used), scaled.origin, scaled.axes, scaled.scale)
 
         def conditions(u: Array) -> Array:
             zero = own.spectrum(u, present)[event.test].real
             return jnp.where(used, jnp.append(own.residual(u, present), zero), u - event.point)
 
-        u = as_root(conditions, event.point)
+        u = implicit_root(conditions, event.point)
         return event._replace(point=u, wavenumber=own.wavenumber(u, present))
 
     return jax.vmap(point)(events, present)

@@ -1,4 +1,4 @@
-"""Coordinates without units for the equilibria of a family, and the conditions on them."""
+"""A family's equilibria in scaled coordinates, and the test functions of their bifurcations."""
 
 from typing import Any
 
@@ -10,19 +10,18 @@ from jax import Array
 
 from .._checks import Numbers, require, scalar, traced
 from .._errors import InputError
-from ..compiling._xla import quick_jit
-from ..solving._algebra import digits, restricted, scattered, times
-from ..solving._eigenvalues import block_eigenvalues
-from ..stability._rate import Rate
+from ..compiling import quick_jit
+from ..solving import block_eigenvalues, digits, matmul, restricted, scattered
+from ..stability import Rate
 from ._continuation import Signs
 
-KINDS = ("none", "transcritical", "fold", "hopf", "branch-point", "pattern", "jump")
+BIFURCATION_KINDS = ("none", "transcritical", "fold", "hopf", "branch-point", "pattern", "jump")
 TRANSCRITICAL, FOLD, HOPF, BRANCH_POINT, PATTERN, JUMP = range(1, 7)
 # This many e-folds of an abundance weigh as much as the whole range of a parameter.
 _E_FOLDS = 10
 
 
-class Chart(eqx.Module):
+class ScaledFamily(eqx.Module):
     """A point u holds an entry for each species, and then one for each free parameter.
 
     A species' entry is linear near 0 and logarithmic far from it, so that a branch can cross 0 and
@@ -82,7 +81,7 @@ class Chart(eqx.Module):
         inner = jnp.arange(self.count) < present.sum()
         values = jnp.where(inner, block_eigenvalues(matrix, present), -1)
         # This bounds the eigenvalues, and like them it has no unit of abundance.
-        size = jnp.sqrt(jnp.abs(jnp.diag(times(jnp.abs(matrix), jnp.abs(matrix))).sum()))
+        size = jnp.sqrt(jnp.abs(jnp.diag(matmul(jnp.abs(matrix), jnp.abs(matrix))).sum()))
         noise = digits(0.7) * jnp.where(inner, size, 0)
         if self.rate.waves is not None:
             wave = self.rate.fastest_wave(self.parameters(u), n, present)
@@ -112,11 +111,11 @@ def path_slots(steps: int) -> int:
 
 
 @quick_jit
-def chart_of(rate: Rate, origin: Numbers, axes: Numbers) -> Chart:
-    """A chart whose scales suit the whole box of parameters."""
+def scaled_family(rate: Rate, origin: Numbers, axes: Numbers) -> ScaledFamily:
+    """The family, in scales that suit the whole box of parameters."""
     places = scattered(15, axes.shape[1])
     scales = jax.vmap(lambda place: rate.scales(origin + (axes * place).sum(axis=1))[0])(places)
-    return Chart(rate, origin, axes, jnp.median(scales, axis=0) / 10)
+    return ScaledFamily(rate, origin, axes, jnp.median(scales, axis=0) / 10)
 
 
 def check_range(low: Any, high: Any, name: str = "The range") -> tuple[Numbers, Numbers]:

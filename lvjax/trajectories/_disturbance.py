@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import Numbers, namespace, numbers, per_species, require, vector
 from .._errors import InputError, brief
-from ..solving._stepping import safe_log
+from ..solving import safe_log
 
 
 class Disturbance(eqx.Module):

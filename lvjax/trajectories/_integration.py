@@ -1,26 +1,33 @@
 """One run of a model: log abundances stepped through its stops, and read at the snapshots."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import lineax
+import numpy as np
 from jax import Array
 
-from .._checks import Numbers
+from .. import _limits
+from .._checks import Numbers, numbers, require
+from .._keys import Key
 from .._precision import precision
-from ..models._base import Model
-from ..solving._status import Code, Status
-from ..solving._stepping import (
+from .._species import species_index
+from ..compiling import LAPACK_BATCH_WORK, while_loop
+from ..models import Entry, Model
+from ..solving import (
     Attempt,
+    Code,
+    Job,
+    Status,
     Stepper,
     diagnose,
     first_crossing,
     log_ceiling,
     prepared,
+    safe_log,
     select,
 )
 from ._disturbance import Stops
@@ -83,7 +90,7 @@ def _diffusion(t: Any, log_abundance: Array, conditions: Conditions) -> Any:
     return lineax.DiagonalLinearOperator(jnp.where(conditions.alive, conditions.noise, 0))
 
 
-class Integration(eqx.Module):
+class TrajectoryJob(Job):
     """A checked problem for `simulate`: a pure function of a key."""
 
     model: Model
@@ -99,17 +106,51 @@ class Integration(eqx.Module):
     max_steps: int = eqx.field(static=True)
     reverse_mode: bool = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
+    light: ClassVar[bool] = True
 
     @property
     def stored_numbers(self) -> int:
-        """The size of one run's result."""
         return (len(self.snapshots) + 2) * (len(self.species) + 1)
 
     @property
     def result_structure(self) -> Any:
-        """The result's pytree structure, known without tracing."""
         status = Status(0, 0, 0, self.species)
         return jax.tree.structure(Trajectory(0, 0, 0, 0, status, self.species))
+
+    @property
+    def footprint(self) -> int:
+        return self.stored_numbers + len(self.species) ** 2
+
+    @property
+    def layout(self) -> tuple[Any, ...]:
+        return len(self.snapshots), self.species
+
+    def width_on_cpu(self, members: int, cores: int) -> int:
+        count = len(self.species)
+        widest = 1024 if count <= 4 and members >= 2048 * cores else 256 if count <= 32 else 1
+        return next(width for width in (widest, 16, 1) if width <= min(widest, members))
+
+    @property
+    def widest_on_cpu(self) -> int:
+        """An implicit solver factorises a matrix for each member."""
+        solver = self.solver
+        while isinstance(solver, diffrax.AbstractWrappedSolver):
+            solver = solver.solver
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            return max(LAPACK_BATCH_WORK // len(self.species) ** 3, 1)
+        return _limits.MEMBERS
+
+    def user_code(self) -> list[tuple[Any, ...]]:
+        return [(self.model.f, (), (len(self.species),))]
+
+    def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
+        if key[0] != "initial":
+            return super().swept(key, values)
+        index = species_index(key, self.species, 1)
+        entry = Entry(("initial", *(self.species[i] for i in index)), ("log_initial",), index)
+        values = require(numbers(values, str(entry)), str(entry), least=0)
+        entry.check_each(self, values)
+        return entry, safe_log(values)
 
     def __call__(self, key: Array) -> Trajectory:
         stepper = self._stepper(key)
@@ -132,11 +173,11 @@ class Integration(eqx.Module):
                 fresh = jax.vmap(read, (None, 0), 1)(after, times)
                 return after, jnp.where(self._short_of(before, times), fresh, rows)
 
-            state, rows = eqxi.while_loop(
+            state, rows = while_loop(
                 lambda carry: self._short_of(carry[0], times[-1]) & self._healthy(carry[0]),
                 advance,
                 (state, jax.vmap(read, (None, 0), 1)(state, times)),
-                **({"kind": "checkpointed", "checkpoints": 16} if self.reverse_mode else _PLAIN),
+                reverse_mode=self.reverse_mode,
             )
             reached = ~self._short_of(state, times) & (rows.max(axis=0) <= log_ceiling())
             return state, jnp.where(reached, rows, jnp.nan).T
@@ -299,7 +340,6 @@ class Integration(eqx.Module):
         return Status(time, jnp.where(finished, Code.OK.value, code), culprit, self.species)
 
 
-_PLAIN: dict[str, Any] = {"kind": "lax"}
 _CONCRETE_AREAS: dict[Any, Any] = {
     diffrax.AbstractBrownianIncrement: diffrax.BrownianIncrement,
     diffrax.AbstractSpaceTimeLevyArea: diffrax.SpaceTimeLevyArea,

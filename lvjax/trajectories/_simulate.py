@@ -9,28 +9,12 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import (
-    Numbers,
-    check_key,
-    numbers,
-    per_species,
-    require,
-    scalar,
-    traced,
-)
+from .._checks import Numbers, check_key, numbers, per_species, require, scalar, traced
 from .._errors import InputError
-from ..models._base import (
-    Model,
-    breaks_of,
-    check_model,
-    check_rate,
-    chosen_species,
-    in_order_of,
-    species_names,
-    with_array_leaves,
-)
-from ..solving._status import warn_of_failure
-from ..solving._stepping import (
+from .._species import in_order_of, species_names
+from ..models import Model, breaks_of, check_model, check_rate, chosen_species, with_array_leaves
+from ..solving import (
+    UnrolledTsit5,
     check_max_steps,
     check_solver,
     is_reverse,
@@ -38,10 +22,10 @@ from ..solving._stepping import (
     safe_log,
     snapshot_times,
     tolerance_or_default,
+    warn_of_failure,
 )
-from ..solving._tsit5 import UnrolledTsit5
 from ._disturbance import Disturbance, gather_stops
-from ._integration import Integration
+from ._integration import TrajectoryJob
 from ._trajectory import Trajectory
 
 
@@ -83,7 +67,7 @@ def simulate(
         max_steps: The run fails after this many steps.
         adjoint: `"reverse"` for `jax.grad`; `"forward"` for `jax.jvp` and `jax.jacfwd`.
     """
-    job = integration(
+    job = trajectory_job(
         model,
         initial,
         time=time,
@@ -102,7 +86,7 @@ def simulate(
     return result
 
 
-def integration(
+def trajectory_job(
     model: Model,
     initial: Any,
     *,
@@ -116,7 +100,7 @@ def integration(
     step: Any = None,
     max_steps: int = 1_000_000,
     adjoint: str = "forward",
-) -> Integration:
+) -> TrajectoryJob:
     """Check the arguments of `simulate`."""
     model = with_array_leaves(check_model(model))
     species, initial = species_and_start(model, initial)
@@ -126,7 +110,7 @@ def integration(
     threshold = _unless_zero(extinction_threshold, "extinction_threshold", len(species))
     if step is not None:
         step = require(scalar(step, "step"), "step", above=0)
-    job = Integration(
+    job = TrajectoryJob(
         model=model,
         log_initial=safe_log(initial),
         time=time,

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from lvjax.scenarios import _examples as scenarios
+from lvjax.scenarios import example_counts
 
 FILES = Path(__file__).parents[1] / "released" / "1"
 # For a longer hunt, set MANGLED_CASES.
@@ -80,7 +80,7 @@ def test_scenarios(lvjax, command, name):
     [
         ("run coexistence --set alpha=t.csv", ",1,2\n1,1,0.5\n2,0.6,1\n"),
         ("run niche.toml --set initial.founders=t.csv", FOUNDERS),
-        (f"fit t.csv --model community {QUICKLY}", scenarios.counts().read_text()),
+        (f"fit t.csv --model community {QUICKLY}", example_counts().read_text()),
     ],
     ids=["matrix", "founders", "counts"],
 )

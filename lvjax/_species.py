@@ -1,0 +1,59 @@
+"""The names of species, and how a KEY picks among them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import _limits
+from ._errors import InputError, brief, listing, unknown
+from ._keys import Key, format_key
+
+
+def species_names(species: Any, count: int | None = None) -> tuple[str, ...]:
+    """Checked names for `count` species. Unnamed species are "1", "2", …."""
+    if species is None:
+        return tuple(str(i + 1) for i in range(count or 0))
+    listed = not isinstance(species, str | dict) and np.iterable(species)
+    names = tuple(species) if listed else ()
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise InputError(f"species must be a list of names, but is {brief(species)}.")
+    _limits.at_most(len(names), _limits.SPECIES, "species")
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"species names {twice!r} twice.")
+    if count is not None and len(names) != count:
+        raise InputError(f"There are {count} species, but {len(names)} names: {listing(names)}.")
+    return tuple(str(name) for name in names)
+
+
+def in_order_of(species: Sequence[str], initial: Mapping[str, Any]) -> list[Any]:
+    """A start that was given by species name, as a list."""
+    for name in initial:
+        if name not in species:
+            raise unknown("species", name, species)
+    if missing := [name for name in species if name not in initial]:
+        raise InputError(f"The initial abundance lacks {listing(missing)}. Give 0 if absent.")
+    return [initial[name] for name in species]
+
+
+def species_index(key: Key, species: Sequence[str], axes: int) -> tuple[int, ...]:
+    """The index picked by the species named after the first part of `key`; () if there are none."""
+    names = key[1:]
+    if not names:
+        return ()
+    # Names that hold dots arrive in pieces if they were not quoted.
+    readings = [(".".join(names),)]
+    readings += [(".".join(names[:i]), ".".join(names[i:])) for i in range(1, len(names))]
+    for reading in (names, *readings):
+        if len(reading) == axes and all(name in species for name in reading):
+            return tuple(species.index(name) for name in reading)
+    if len(names) == axes:
+        stranger = next(name for name in names if name not in species)
+        raise unknown(f"species in {format_key(key)}:", stranger, species)
+    takes = (
+        "no species",
+        "one species",
+        "two species: the one that suffers, then the one that acts",
+    )
+    raise InputError(f"{format_key(key)} names no entry. {key[0]} takes {takes[min(axes, 2)]}.")

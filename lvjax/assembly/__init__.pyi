@@ -1,0 +1,17 @@
+from . import estimates as estimates
+from ._assemble import AssemblyJob as AssemblyJob
+from ._assemble import assemble as assemble
+from ._colonists import Arrivals as Arrivals
+from ._colonists import Founders as Founders
+from ._colonists import Immigration as Immigration
+from ._colonists import colonists as colonists
+from ._measures import Clusters as Clusters
+from ._measures import Peak as Peak
+from ._measures import clusters as clusters
+from ._measures import exclusion_zones as exclusion_zones
+from ._measures import invasion_fitness as invasion_fitness
+from ._measures import spacings as spacings
+from ._measures import structure_function as structure_function
+from ._measures import structure_peak as structure_peak
+from ._residents import Assembly as Assembly
+from ._residents import Residents as Residents

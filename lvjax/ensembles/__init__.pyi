@@ -1,0 +1,9 @@
+from ._cluster import connected as connected
+from ._compute import Piece as Piece
+from ._executor import Threads as Threads
+from ._members import SEED as SEED
+from ._members import Axis as Axis
+from ._members import Cases as Cases
+from ._members import Sweep as Sweep
+from ._runner import executor_for as executor_for
+from ._runner import run_sweep as run_sweep

@@ -1,0 +1,344 @@
+"""Densities in space, or along the niche axis as a continuum: the runs of `spread`."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import numpy as np
+
+from .. import measures
+from .._errors import InputError, listing
+from .._keys import Key
+from .._text import spoken, table
+from ..ensembles import Cases
+from ..fields import PATTERNS, Field, Profile, Splitting, Start, field_job, spread
+from ..models import FieldModel, Spatial, centred_grid, niche_grid, with_kernel
+from ..solving import Job
+from ._analysis import Analysis, FieldAnalysis
+from ._built_in import (
+    MODELS,
+    NICHE_KERNEL,
+    abundance_list,
+    field_model_in,
+    field_model_settings,
+    idle_in_kernels,
+    kernel_uses,
+    niche_refusal,
+)
+from ._kind import Kind, Place, described, replaced
+from ._members import MOST_ROWS, add_time, combinations, finite, mean_over_runs
+from ._settings import (
+    RUN,
+    Schema,
+    Setting,
+    Settings,
+    fields_of,
+    keys,
+    resolve,
+    run_options,
+    section,
+    short_key,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+_MOST_FRAMES = 500
+_RUN = RUN | keys("step max_steps early_stop")
+
+
+def _densities_in(source: Any, settings: Settings) -> Any:
+    """Those in a table, on the scenario's grid."""
+    from ..tables import read_densities
+
+    if settings["model",] == "niche-field":
+        cells = (value for key, value in settings.items() if key == ("parameters", "cells"))
+        return read_densities(source, "density", niche_grid(*cells)).ordered(["1"]).tolist()
+    given = section(settings, "space")
+    grid = centred_grid(**{name: given[name] for name in ("length", "spacing") if name in given})
+    return read_densities(source, "density", grid)
+
+
+def _profile_in(schema: Schema, settings: Settings) -> Profile:
+    """The start of a scenario."""
+    names = dict.fromkeys(key[1] for key in settings if key[0] == "initial")
+    levels = [name for name in names if name in ("mean", "abundance", "density")]
+    if len(levels) > 1:
+        raise InputError(f"Give initial.{levels[0]} or initial.{levels[1]}, but not both.")
+    if not schema.named:
+        given = {} if {"density", "amplitude"} & set(names) else {"noise": 0.01}
+        given |= section(settings, "initial")
+        return Profile(given.pop(levels[0]) if levels else 1.0, **given)
+    if not levels:
+        raise InputError("initial.mean is missing from the scenario. Or give initial.density.")
+    given = {
+        name: settings["initial", name]
+        if name == "density"
+        else resolve(schema, settings, ("initial", name))
+        for name in names
+    }
+    return Profile(given.pop(levels[0]), **given)
+
+
+def _profile_settings(model: FieldModel, initial: Any) -> Settings:
+    """The reverse."""
+    if initial is None:
+        return {} if isinstance(model, Spatial) else {("initial", "noise"): 0}
+    start = Start(model, initial)
+    settings = fields_of(initial, "initial") if isinstance(initial, Profile) else {}
+    level = np.shape(initial.mean) if isinstance(initial, Profile) else None
+    if level in ((), (len(model.species),)):
+        return settings
+    settings = {("initial", "noise"): settings.get(("initial", "noise"), 0)}
+    if start.density.min(axis=1).tolist() == start.density.max(axis=1).tolist():
+        return settings | {("initial", "mean"): start.density[:, 0].tolist()}
+    return settings | {("initial", "density"): start.density.tolist()}
+
+
+_DENSITY = Setting(replaces=("abundance", "mean", "amplitude", "period"), read=_densities_in)
+_IN_SPACE = {
+    "space": keys("length spacing")
+    | keys("kernel", whole=True)
+    | keys("exponent")
+    | keys("range supply", axes=1, default=0)
+    | {"diffusion": Setting(1, 1)},
+    "initial": keys("mean", axes=1, replaces=("abundance", "density"))
+    | keys("abundance", axes=1, replaces=("mean", "density"))
+    | keys("period", axes=1)
+    | keys("amplitude noise", axes=1, default=0)
+    | {"density": _DENSITY},
+    "run": _RUN,
+}
+_ON_THE_NICHE = {
+    "parameters": NICHE_KERNEL | keys("strength supply diffusion cells"),
+    "initial": keys("mean amplitude period noise") | {"density": _DENSITY},
+    "run": _RUN,
+}
+
+
+class SpatialField(Kind):
+    schemas: ClassVar = {name: each.schema(**_IN_SPACE) for name, each in MODELS.items()} | {
+        "niche-field": Schema(_ON_THE_NICHE)
+    }
+    marker, noun = "space", "fields"
+    takes, verb, rebuilt = FieldModel, staticmethod(spread), ("kernel", "initial")
+
+    def job_in(self, schema: Schema, settings: Settings, *, history: bool, alone: bool) -> Job:
+        model = field_model_in(schema, settings)
+        options = run_options(settings, None if schema.named else 1000)
+        if history and alone:
+            size = len(model.species) * model._grid.cells
+            options.setdefault("snapshots", min(201, 20_000_000 // size))
+        return field_job(model, _profile_in(schema, settings), **options)
+
+    def model_in(self, schema: Schema, settings: Settings) -> FieldModel:
+        return field_model_in(schema, settings)
+
+    def start_in(self, schema: Schema, settings: Settings) -> Any:
+        levels = [
+            k[:2] for k in settings if k[:2] in (("initial", "abundance"), ("initial", "mean"))
+        ]
+        return resolve(schema, settings, levels[0]) if levels and schema.named else None
+
+    def refusal(self, schema: Schema, key: Key) -> str | None:
+        if key[0] == "disturbance" or key in (("run", "noise"), ("run", "extinction_threshold")):
+            what = "[disturbance]" if key[0] == "disturbance" else short_key(key)
+            return f"A field takes no {what}: that is for models without space."
+        return None if schema.named else niche_refusal(key)
+
+    def target(self, key: Key, cases: Callable[[Key], list[Any]]) -> Key | None:
+        if not all(kernel_uses(key, cases)):
+            return None
+        return key if key[0] == "space" else super().target(key, cases)
+
+    def remarks(
+        self, keys: Sequence[Key], cases: Callable[[Key], list[Any]], jobs: Sequence[Any]
+    ) -> Iterator[str]:
+        yield from idle_in_kernels(keys, cases)
+        if any(job.start.flat for job in jobs):
+            yield (
+                "The start is the same everywhere, so no pattern can form. "
+                "To disturb it, give initial.noise = 0.01."
+            )
+
+    def job(self, model: Any, **arguments: Any) -> Job:
+        if "kernel" in arguments:
+            model = with_kernel(model, arguments.pop("kernel"))
+        return field_job(model, **arguments)
+
+    def with_part(self, whole: Any, key: Key, value: Any) -> Profile:
+        if key[0] != "initial":
+            return super().with_part(whole, key, value)
+        return replaced(whole if isinstance(whole, Profile) else Profile(whole), key[0], key, value)
+
+    def describe(
+        self, model: Any, initial: Any, options: Mapping[str, Any], over: Mapping[Key, Any]
+    ) -> Settings:
+        def home(key: Key) -> Key:
+            if key == ("kernel",) and isinstance(model, Spatial):
+                return ("space", "kernel")
+            if key[0] in ("initial", "space"):
+                return key if key[1:] else ("initial", "mean")
+            return ("run" if key[0] in _RUN else "parameters", *key)
+
+        settings, over = field_model_settings(model, over)
+        # A scenario would choose the snapshots for itself.
+        settings |= {("run", "snapshots"): 0} | _profile_settings(model, initial)
+        if ("initial",) in over:
+            over["initial",] = [abundance_list(model, each) for each in over["initial",]]
+        options = {name: value for name, value in options.items() if type(value) is not Splitting}
+        return settings | described(options, over, home)
+
+    def head(self, result: Field) -> dict[str, Any]:
+        return {"species": list(result.species)}
+
+    def states(self, result: Field, cases: Cases) -> Iterator[dict[str, Any]]:
+        for place in np.ndindex(result.status.ok.shape):
+            field = _member(result, place)
+            yield {
+                "abundance": field.mean.tolist(),
+                "survives": field.survives.tolist(),
+                "peaks": field.peaks.tolist(),
+                "pattern": field.pattern,
+                "period": finite(field.period),
+                "wavelength": finite(measures.wavelength(field)),
+                "overlap": finite(measures.overlap(field)),
+            }
+
+    def header(self, result: Field) -> list[str]:
+        return ["time", "species", "position", "density", "pattern"]
+
+    def rows(self, result: Field, place: Place) -> Iterator[list[Any]]:
+        field = _member(result, place)
+        states = dict(zip(field.time.tolist(), field.density, strict=True))
+        states.setdefault(float(field.status.time), field.final)
+        position, pattern = field.position.tolist(), field.pattern if field.status.ok else None
+        for time in sorted(states):
+            for name, row in zip(field.species, states[time].tolist(), strict=True):
+                yield from (
+                    [time, name, *cell, pattern] for cell in zip(position, row, strict=True)
+                )
+
+    def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Field) -> None:
+        each, ok, names = (*members, "species"), result.status.ok, list(result.species)
+        data.coords.update({"species": names, "other_species": names, "position": result.position})
+        data["final"] = (*each, "position"), result.final
+        data["mean_density"] = each, result.mean
+        data["survives"] = each, result.survives
+        data["peaks"] = each, np.where(ok[..., None], result.peaks, np.nan)
+        data["wavelength"] = each, measures.wavelength(result)
+        data["overlap"] = (*each, "other_species"), measures.overlap(result)
+        data["pattern"] = members, np.where(ok, result.pattern, "").astype(object)
+        data["period"] = members, result.period
+        data["stop_time"] = members, result.stop_time
+        if result.time.shape[-1]:
+            along = (*members, add_time(data, members, result.time), "species", "position")
+            data["density"] = along, result.density
+
+    def summary(self, result: Field, cases: Cases) -> Iterator[str]:
+        ok, pattern, species = result.status.ok, result.pattern, np.array(result.species)
+        if ok.size == 1:
+            field = result[(0,) * ok.ndim]
+            cycle = "" if np.isnan(field.period) else f", with period {field.period:.4g}"
+            living = f"{field.survives.sum()} of {len(species)}"
+            yield f"Pattern: {field.pattern}{cycle}. {living} remain:"
+            waves = ["-" if np.isnan(length) else length for length in measures.wavelength(field)]
+            fates = np.where(field.survives, "", "lost")
+            rows = list(zip(species, field.mean, field.peaks, waves, fates, strict=True))
+            yield from table(["species", "mean density", "peaks", "wavelength", ""], rows, 60)
+            if len(species) == 2 and field.survives.all():
+                overlap = measures.overlap(field)[0, 1]
+                yield f"Their overlap is {overlap:.3g}, on a scale from 0 to 1."
+        else:
+            who = [listing(species[living]) or "none" for living in result.survives[ok]]
+            outcomes = Counter(zip(who, pattern[ok], strict=True)).most_common()
+            rows = [(runs, *outcome) for outcome, runs in outcomes]
+            yield from table(["runs", "who remains", "pattern"], rows, 12)
+            if ok[..., 0].size <= MOST_ROWS and len(species) <= 12:
+                yield "Mean density:"
+                rows = [
+                    [*at, *result.mean[runs].mean(axis=0), listing(np.unique(pattern[runs]))]
+                    for at, runs in combinations(cases, ok)
+                ]
+                yield from table([*cases, *species, "pattern"], rows)
+        if (pattern[ok] == "unsettled").any():
+            yield (
+                "An unsettled field was still changing at the end. A longer run.time may settle it."
+            )
+
+    def draw(self, figure: "Figure", result: Field, shown: Cases, model: Any) -> str | None:
+        from .. import plots
+
+        ok, species = result.status.ok, result.species
+        if not shown:
+            _one_field(figure, result[0])
+            return "run 0" if ok.size > 1 else None
+        means = mean_over_runs(np.moveaxis(result.mean, -1, 0), ok)
+        if len(shown) == 1:
+            peaks = mean_over_runs(np.moveaxis(result.peaks, -1, 0) + 0.0, ok)
+            panels = plots.panels(figure, 3)
+            for ax, rows, label in zip(
+                panels, (means, peaks), ("mean density", "peaks"), strict=False
+            ):
+                lines = [
+                    plots.draw_curve(ax, shown, row, label, number)
+                    for number, row in enumerate(rows)
+                ]
+                plots.legend(ax, lines, species)
+            places = plots.places_along(panels[2], "x", *next(iter(shown.items())))
+            panels[2].plot(
+                places, np.where(ok, result._pattern, np.nan), "o", color=plots.COLOURS[0], ms=4
+            )
+            panels[2].set(yticks=range(len(PATTERNS)), yticklabels=PATTERNS, ylim=(-0.4, 4.4))
+            return None
+        outcomes, *panels = plots.panels(figure, 1 + min(len(species), plots.MOST_MAPS - 1))
+        figure.set_figwidth(1.15 * figure.get_figwidth())
+        (first, x), (second, y) = shown.items()
+        plots.outcome_map(result, x, y, labels=(first, second), ax=outcomes)
+        outcomes.set_title("outcome" + " of the first run" * (ok.shape[-1] > 1))
+        for ax, values, name in zip(panels, means, species, strict=False):
+            plots.draw_map(ax, shown, values, "mean density")
+            ax.set_title(plots.literal(spoken(name), 36))
+        return None
+
+    def moves(self, job: Any) -> bool:
+        return len(job.snapshots) > 1
+
+    def film(self, result: Field) -> Any:
+        """In at most `_MOST_FRAMES` frames."""
+        from matplotlib.figure import Figure
+
+        from .. import plots
+
+        field = result[(0,) * result.status.ok.ndim]
+        shown = slice(None, None, -(-len(field.time) // _MOST_FRAMES))
+        field = dataclasses.replace(field, time=field.time[shown], density=field.density[shown])
+        return plots.animation(field, ax=Figure((8, 3.6), 90, layout="constrained").add_subplot())
+
+    def analysis(self, model: Any, start: Any, *, ring: bool) -> Analysis:
+        return FieldAnalysis(model, start, ring)
+
+
+def _member(result: Field, place: Place) -> Field:
+    return jax.tree.map(lambda leaf: leaf[place], result)
+
+
+def _one_field(figure: "Figure", field: Field) -> None:
+    """The profiles, over a space–time plot for each of the first species, and δ_r."""
+    from .. import plots
+
+    shown = field.species[:3] if len(field.time) > 1 else ()
+    figure.set_size_inches((3 + 3.4 * len(shown) + 2, 7) if shown else (8, 4))
+    parts: Any = figure.subfigures(2) if shown else [figure]
+    top, *below = parts
+    ax = plots.profiles(field, ax=top.add_subplot())
+    ending = f"{field.pattern} at t = {field.status.time:g}" if field.status.ok else "failed"
+    ax.set_title(ending, fontsize="medium")
+    if shown:
+        *maps, last = below[0].subplots(1, len(shown) + 1)
+        for ax, species in zip(maps, shown, strict=True):
+            plots.space_time(field, species=species, ax=ax)
+        plots.convergence(field, ax=last)

@@ -1,0 +1,165 @@
+"""A fixed set of well-mixed species: the runs of `simulate`."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from .._errors import InputError, listing
+from .._keys import Key
+from .._text import spoken, table
+from ..ensembles import Cases
+from ..models import Model
+from ..solving import Job
+from ..trajectories import Disturbance, Trajectory, simulate, trajectory_job
+from ._analysis import Analysis
+from ._built_in import MODELS, abundance_list, model_in, model_settings
+from ._kind import Kind, Place, described
+from ._members import MOST_ROWS, add_time, combinations, mean_over_runs
+from ._settings import RUN, Schema, Setting, Settings, fields_of, keys, resolve, run_options
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
+
+_RARE = 1e-6
+_RUN = RUN | keys("step max_steps") | keys("noise extinction_threshold", axes=1, default=0)
+_TABLES = {
+    "initial": keys("abundance", axes=1),
+    "run": _RUN,
+    "disturbance": {"time": Setting(), "factor": Setting(1, 1), "addition": Setting(1, 0)},
+}
+
+
+class WellMixed(Kind):
+    schemas: ClassVar = {name: each.schema(**_TABLES) for name, each in MODELS.items()}
+    takes, verb, rebuilt = Model, staticmethod(simulate), ()
+
+    def job_in(self, schema: Schema, settings: Settings, *, history: bool, alone: bool) -> Job:
+        model, options = self.model_in(schema, settings), run_options(settings)
+        # A noisy run steps from snapshot to snapshot, so it must keep them.
+        if not history and not any(key[:2] == ("run", "noise") for key in settings):
+            options.setdefault("snapshots", 2)
+        for name in ("noise", "extinction_threshold"):
+            options[name] = resolve(schema, settings, ("run", name))
+        disturbances = []
+        for number in dict.fromkeys(key[1] for key in settings if key[0] == "disturbance"):
+            if (time := settings.get(("disturbance", number, "time"))) is None:
+                raise InputError(f"Disturbance {number} needs a time, or a list of times.")
+            names = list(_TABLES["disturbance"])[1:]
+            effect = {n: resolve(schema, settings, ("disturbance", number, n)) for n in names}
+            disturbances.append(Disturbance(time, **effect))
+        initial = resolve(schema, settings, ("initial", "abundance"))
+        return trajectory_job(model, initial, disturbances=disturbances, **options)
+
+    def model_in(self, schema: Schema, settings: Settings) -> Model:
+        return model_in(schema, settings)
+
+    def start_in(self, schema: Schema, settings: Settings) -> Any:
+        given = any(key[:2] == ("initial", "abundance") for key in settings)
+        return resolve(schema, settings, ("initial", "abundance")) if given else None
+
+    def target(self, key: Key, cases: Callable[[Key], list[Any]]) -> Key | None:
+        if key[:2] == ("initial", "abundance"):
+            return ("initial", *key[2:])
+        return super().target(key, cases)
+
+    def job(self, model: Any, **arguments: Any) -> Job:
+        return trajectory_job(model, **arguments)
+
+    def describe(
+        self, model: Any, initial: Any, options: Mapping[str, Any], over: Mapping[Key, Any]
+    ) -> Settings:
+        def home(key: Key) -> Key:
+            if key[0] == "initial":
+                return ("initial", "abundance", *key[1:])
+            return ("run" if key[0] in _RUN else "parameters", *key)
+
+        settings, options, over = model_settings(model), dict(options), dict(over)
+        if initial is not None:
+            settings["initial", "abundance"] = abundance_list(model, initial)
+        if ("initial",) in over:
+            over["initial",] = [abundance_list(model, each) for each in over["initial",]]
+        listed = options.pop("disturbances", ())
+        for number, each in enumerate(listed if isinstance(listed, list | tuple) else [listed], 1):
+            settings |= fields_of(each, "disturbance", str(number))
+        return settings | described(options, over, home)
+
+    def head(self, result: Trajectory) -> dict[str, Any]:
+        return {"species": list(result.species)}
+
+    def states(self, result: Trajectory, cases: Cases) -> Iterator[dict[str, Any]]:
+        return ({"abundance": n} for n in result.final.reshape(-1, len(result.species)).tolist())
+
+    def header(self, result: Trajectory) -> list[str]:
+        return ["time", "species", "abundance"]
+
+    def rows(self, result: Trajectory, place: Place) -> Iterator[list[Any]]:
+        states = dict(zip(result.time[place].tolist(), result.log_abundance[place], strict=True))
+        states.setdefault(float(result.status.time[place]), result.log_final[place])
+        for time, logs in sorted(states.items()):
+            for name, abundance in zip(result.species, np.exp(logs).tolist(), strict=True):
+                yield [time, name, abundance]
+
+    def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Trajectory) -> None:
+        along = (*members, add_time(data, members, result.time), "species")
+        data.coords["species"] = list(result.species)
+        data["final"] = (*members, "species"), result.final
+        data["extinction_time"] = (*members, "species"), result.extinction_time
+        data["abundance"] = along, result.abundance
+        logs = result.log_abundance
+        data["log_abundance"] = along, np.where(np.isfinite(logs), logs, np.nan)
+
+    def summary(self, result: Trajectory, cases: Cases) -> Iterator[str]:
+        ok, final, species = result.status.ok, result.final, result.species
+        start = np.exp(result.log_abundance[..., :1, :]).max(axis=(-1, -2), initial=0)
+        remains = final > _RARE * np.maximum(final.max(axis=-1), start)[..., None]
+        if ok.size == 1:
+            yield f"{remains.sum()} of {len(species)} species remain:"
+            fates = np.where(remains.ravel(), "", "lost")
+            rows = list(zip(species, final.ravel().tolist(), fates, strict=True))
+            yield from table(["species", "abundance", ""], sorted(rows, key=lambda r: r[2]), 60)
+        else:
+            outcomes = Counter(map(bytes, remains[ok])).most_common()
+            rows = [
+                (runs, listing(np.array(species)[np.frombuffer(who, bool)]) or "none")
+                for who, runs in outcomes
+            ]
+            yield from table(["runs", "who remains"], rows, 8)
+            if ok[..., 0].size <= MOST_ROWS and len(species) <= 12:
+                yield "Mean final abundance:" if ok.shape[-1] > 1 else "Final abundance:"
+                means = [[*at, *final[runs].mean(axis=0)] for at, runs in combinations(cases, ok)]
+                yield from table([*cases, *species], means)
+        if (~remains & (final > 0))[ok].any():
+            yield "A species counts as lost below a millionth of the largest abundance."
+
+    def draw(self, figure: "Figure", result: Trajectory, shown: Cases, model: Any) -> None:
+        from .. import plots
+
+        if not shown:
+            plots.time_series(
+                result, model if len(result.species) <= 4 else None, ax=plots.panels(figure, 1)[0]
+            )
+            return
+        final = mean_over_runs(np.moveaxis(result.final, -1, 0), result.status.ok)
+        label = "mean final abundance" if result.status.ok.shape[-1] > 1 else "final abundance"
+        if len(shown) == 1:
+            ax = plots.panels(figure, 1)[0]
+            lines = [
+                plots.draw_curve(ax, shown, values, label, number)
+                for number, values in enumerate(final)
+            ]
+            plots.legend(ax, lines, result.species)
+            return
+        if len(final) > plots.MOST_MAPS:
+            label += f" (first {plots.MOST_MAPS} species)"
+        panels = plots.panels(figure, min(len(final), plots.MOST_MAPS))
+        for ax, values, name in zip(panels, final, result.species, strict=False):
+            plots.draw_map(ax, shown, values, label)
+            ax.set_title(plots.literal(spoken(name), 36))
+
+    def analysis(self, model: Any, start: Any, *, ring: bool) -> Analysis:
+        if ring:
+            raise InputError("--ring is for fields, but this scenario has no [space].")
+        return Analysis(model, start, ring)

@@ -1,0 +1,14 @@
+from ._dataset import to_dataset as to_dataset
+from ._fits import check_fit_destination as check_fit_destination
+from ._fits import fit_json as fit_json
+from ._fits import write_fit as write_fit
+from ._pictures import check_picture as check_picture
+from ._pictures import write_overview as write_overview
+from ._pictures import write_picture as write_picture
+from ._records import Origin as Origin
+from ._records import json_text as json_text
+from ._records import to_json as to_json
+from ._saving import saving as saving
+from ._saving import scenario_in as scenario_in
+from ._saving import write_result as write_result
+from ._summary import summary as summary

@@ -1,0 +1,2 @@
+from ._ensemble import ensemble as ensemble
+from ._sweep import sweep as sweep

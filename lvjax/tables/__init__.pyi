@@ -1,0 +1,17 @@
+from ._colonists import read_colonists as read_colonists
+from ._columns import Columns as Columns
+from ._columns import from_frame as from_frame
+from ._densities import read_densities as read_densities
+from ._header import columns_of as columns_of
+from ._header import read_table as read_table
+from ._labelled import Densities as Densities
+from ._labelled import Labelled as Labelled
+from ._matrices import read_matrix as read_matrix
+from ._matrices import read_vector as read_vector
+from ._reading import Reading as Reading
+from ._roles import Roles as Roles
+from ._rows import read_rows as read_rows
+from ._sources import Source as Source
+from ._time_series import ARRAY as ARRAY
+from ._time_series import Usage as Usage
+from ._time_series import time_series_in as time_series_in
