@@ -13,8 +13,14 @@ from .._checks import check_key, require, scalar
 from .._errors import InputError, brief
 from ..compiling import nested
 from ..models import FieldModel, check_field_model
-from ..solving import check_max_steps, check_tolerance, is_reverse, run, snapshot_times
-from ..trajectories import choose_solver
+from ..solving import (
+    check_max_steps,
+    check_tolerance,
+    choose_solver,
+    is_reverse,
+    run,
+    snapshot_times,
+)
 from ._field import Field
 from ._integration import FieldJob
 from ._profile import Start

@@ -19,8 +19,8 @@ from ..models import (
     declared_species,
     parameters,
 )
+from ..solving import choose_solver
 from ..tables import Roles, Usage
-from ..trajectories import choose_solver
 from ._defaults import model_class, renamed, template
 from ._frames import arrange
 from ._methods import by_regression, by_trajectory

@@ -16,6 +16,9 @@ from ._eigenvalues import leading_eigenvalue as leading_eigenvalue
 from ._job import Job as Job
 from ._job import Result as Result
 from ._job import run as run
+from ._solvers import check_solver as check_solver
+from ._solvers import choose_solver as choose_solver
+from ._solvers import prepared as prepared
 from ._status import Code as Code
 from ._status import Status as Status
 from ._status import is_full as is_full
@@ -23,13 +26,11 @@ from ._status import warn_of_failure as warn_of_failure
 from ._stepping import Attempt as Attempt
 from ._stepping import Stepper as Stepper
 from ._stepping import check_max_steps as check_max_steps
-from ._stepping import check_solver as check_solver
 from ._stepping import check_tolerance as check_tolerance
 from ._stepping import diagnose as diagnose
 from ._stepping import first_crossing as first_crossing
 from ._stepping import is_reverse as is_reverse
 from ._stepping import log_ceiling as log_ceiling
-from ._stepping import prepared as prepared
 from ._stepping import safe_log as safe_log
 from ._stepping import select as select
 from ._stepping import snapshot_times as snapshot_times

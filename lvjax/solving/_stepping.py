@@ -13,13 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from optimistix import max_norm
 
 from .. import _limits
 from .._checks import Numbers, namespace, require, scalar, traced, vector, whole
 from .._errors import InputError, brief, unknown, warn
 from .._precision import if_single, is_double, precision
-from ..models import with_field
 from ._status import Code
 
 
@@ -67,36 +65,6 @@ def is_reverse(adjoint: Any) -> bool:
     if adjoint not in ("reverse", "forward"):
         raise unknown("adjoint", adjoint, ("reverse", "forward"))
     return adjoint == "reverse"
-
-
-def check_solver(solver: Any) -> diffrax.AbstractSolver:
-    """Return `solver`, if it is one of diffrax's that can integrate a single equation."""
-    if not isinstance(solver, diffrax.AbstractSolver):
-        raise InputError(
-            f"solver must be a diffrax solver, such as diffrax.Tsit5(), but is {brief(solver)}."
-        )
-    split = (diffrax.SemiImplicitEuler, diffrax.AbstractFosterLangevinSRK)
-    if isinstance(solver, split):
-        raise InputError(
-            f"{type(solver).__name__} is for mechanical systems, with positions and momenta. "
-            "Try diffrax.Tsit5(), or diffrax.Kvaerno5() for a stiff model."
-        )
-    return solver
-
-
-def prepared(solver: Any, tolerance: Numbers, *, reverse_mode: bool = False) -> Any:
-    """`solver`, with its open choices filled in, as `diffeqsolve` would."""
-    if isinstance(solver, diffrax.AbstractWrappedSolver):
-        inner = prepared(solver.solver, tolerance, reverse_mode=reverse_mode)
-        return with_field(solver, ("solver",), inner)
-    if isinstance(solver, diffrax.AbstractRungeKutta) and not reverse_mode:
-        solver = with_field(solver, ("scan_kind",), solver.scan_kind or "lax")
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
-        unset = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().atol
-        for name, value in (("rtol", 4 * precision().eps), ("atol", tolerance), ("norm", max_norm)):
-            if getattr(solver.root_finder, name) is unset:
-                solver = with_field(solver, ("root_finder", name), value)
-    return solver
 
 
 def snapshot_times(snapshots: Any, time: Numbers) -> Numbers:

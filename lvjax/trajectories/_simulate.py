@@ -14,9 +14,8 @@ from .._errors import InputError
 from .._species import in_order_of, species_names
 from ..models import Model, breaks_of, check_model, check_rate, chosen_species, with_array_leaves
 from ..solving import (
-    UnrolledTsit5,
     check_max_steps,
-    check_solver,
+    choose_solver,
     is_reverse,
     run,
     safe_log,
@@ -154,25 +153,3 @@ def _unless_zero(value: Any, name: str, count: int) -> Numbers | None:
         return None
     array = per_species(require(numbers(value, name), name, least=0), name, count)
     return array if traced(array) or np.any(array) else None
-
-
-def choose_solver(solver: Any, *, noisy: bool, fixed: bool) -> diffrax.AbstractSolver:
-    """The default solver, or the user's if it suits the run."""
-    if solver is None:
-        return diffrax.Heun() if noisy else UnrolledTsit5()
-    name = type(check_solver(solver)).__name__
-    for_noise = isinstance(solver, diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver)
-    structure = getattr(solver.term_structure, "__origin__", solver.term_structure)
-    two_terms = structure is diffrax.MultiTerm
-    if noisy and not for_noise:
-        raise InputError(f"{name} cannot integrate noise. Use Heun, Euler or ShARK.")
-    if not noisy and two_terms and for_noise:
-        raise InputError(f"{name} is for noisy runs only. Give noise, or use Tsit5.")
-    if not noisy and two_terms:
-        raise InputError(
-            f"{name} needs an equation split in two, which a model does not offer. "
-            "For a stiff model use Kvaerno3, Kvaerno4 or Kvaerno5."
-        )
-    if not (noisy or fixed or isinstance(solver, diffrax.AbstractAdaptiveSolver)):
-        raise InputError(f"{name} cannot choose its own steps. Give a step.")
-    return solver

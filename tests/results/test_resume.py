@@ -10,7 +10,7 @@ import xarray as xr
 from user_models import pair
 
 import lvjax as lv
-from lvjax.ensembles import _crew
+from lvjax.ensembles import _executor
 
 # Noise makes each run depend on its key, and small chunks make the sweep last a few seconds.
 LONG = "run coexistence --set run.noise=0.2 --set run.runs=800 --set run.snapshots=3 --chunk 1"
@@ -30,7 +30,7 @@ def computed(monkeypatch):
     class Members(list):
         limit = float("inf")
 
-    seen, collect = Members(), _crew.Local.collect
+    seen, collect = Members(), _executor.Threads.collect
 
     def counted(self, task):
         if len(seen) >= seen.limit:
@@ -40,7 +40,7 @@ def computed(monkeypatch):
         seen.extend(member for piece in pieces for member in piece.members)
         return pieces
 
-    monkeypatch.setattr(_crew.Local, "collect", counted)
+    monkeypatch.setattr(_executor.Threads, "collect", counted)
     return seen
 
 
