@@ -28,12 +28,18 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
+QUICK = tuple((ROOT / "tests" / "quick.txt").read_text().splitlines()[1:])
 # Workers, commands run by the tests and later test runs share what has been compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Tracing makes many objects and little garbage.
 gc.set_threshold(500_000)
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.removeprefix("tests/").startswith(QUICK):
+        item.add_marker("quick")
 
 
 @pytest.fixture

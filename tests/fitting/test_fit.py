@@ -219,8 +219,10 @@ def test_a_run_that_was_saved_is_fitted_back(lvjax):
 def test_a_fit_that_does_not_converge_says_so(lvjax, monkeypatch):
     from lvjax.fitting import _search
 
-    polish = _search.polish
-    monkeypatch.setattr(_search, "polish", lambda *a, **k: polish(*a, **k | {"steps": 1}))
+    descend = _search.levenberg_marquardt
+    monkeypatch.setattr(
+        _search, "levenberg_marquardt", lambda *a, **k: descend(*a, **k | {"steps": 1})
+    )
     outcome = lvjax("fit synthetic-counts --model competition --json")
     assert (outcome.code, outcome.json["converged"], outcome.json["regimes"]) == (1, False, None)
     assert "did not converge" in outcome.err
