@@ -21,6 +21,7 @@ from .fitting import fit as fit
 from .fitting import ridge as ridge
 from .models import Community as Community
 from .models import Competition as Competition
+from .models import Equations as Equations
 from .models import HollingTanner as HollingTanner
 from .models import Model as Model
 from .models import Niche as Niche

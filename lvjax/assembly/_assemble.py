@@ -11,7 +11,7 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, check_key, require, scalar, traced, whole
 from .._errors import InputError
-from ..compiling import unbatched
+from ..compiling import unbatched, with_derivatives
 from ..models import Niche, with_field
 from ..solving import (
     Chebyshev,
@@ -193,4 +193,10 @@ class AssemblyJob(Job):
             self.max_species,
             fuse=all_ours,
         )
-        return unbatched(EventScan.__call__, scan, key)
+        refusal = (
+            "assemble has no derivative: who survives changes in jumps. Compare means over seeds "
+            "at two values; or differentiate simulate or equilibria on the result's community."
+        )
+        return with_derivatives(
+            lambda inputs: unbatched(EventScan.__call__, *inputs), (scan, key), forward=refusal
+        )

@@ -52,7 +52,8 @@ def analyze(
         print(text)
     if plot is not None:
         print(f"Saved {plot}", file=sys.stderr if as_json else sys.stdout)
-    return bool(analysis.equilibria.count) and (thresholds is None or bool(thresholds.ok))
+    found = analysis.equilibria
+    return bool(found.count or found._drained.any()) and (thresholds is None or bool(thresholds.ok))
 
 
 def _picture(

@@ -1,3 +1,6 @@
+from ._cancellation import near_zero as near_zero
+from ._cancellation import without_cancellation as without_cancellation
+from ._derivatives import with_derivatives as with_derivatives
 from ._export import StoredPrograms as StoredPrograms
 from ._export import code_version as code_version
 from ._loops import while_loop as while_loop
@@ -5,6 +8,8 @@ from ._program import Program as Program
 from ._program import ignores as ignores
 from ._program import is_arithmetic as is_arithmetic
 from ._program import trace as trace
+from ._switches import Switches as Switches
+from ._switches import switches as switches
 from ._threads import cores as cores
 from ._threads import parallel_map as parallel_map
 from ._threads import workers as workers

@@ -21,7 +21,7 @@ from .._precision import precision
 from ._xla import compiler_options
 
 # These are linear in all their floating-point arguments together.
-_LINEAR = {
+LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "copy_p", "concatenate"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "slice", "split"),
     *("stack", "unstack", "tile", "dynamic_slice", "dynamic_update_slice", "gather", "scatter"),
@@ -158,7 +158,7 @@ def _degrees(jaxpr: Jaxpr, arguments: Sequence[int]) -> list[int]:
         else:
             if name in ("mul", "dot_general"):
                 degree = min(sum(inputs), 2)
-            elif name in _LINEAR or (name == "div" and not inputs[1]):
+            elif name in LINEAR or (name == "div" and not inputs[1]):
                 degree = max(inputs)
             else:
                 degree = 2 * any(inputs)

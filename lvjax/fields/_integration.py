@@ -19,18 +19,32 @@ from .._errors import InputError
 from .._keys import Key, format_key
 from .._precision import precision
 from ..compiling import as_one_kernel, unbatched, while_loop
-from ..models import Entry, FieldModel, Spatial, breaks_of, with_field
-from ..solving import Code, Job, Status, diagnose, log_ceiling, prepared, safe_log, select
+from ..models import Entry, FieldModel, Spatial, breaks_of, growth_in_space, with_field
+from ..solving import (
+    Clock,
+    Code,
+    Job,
+    Status,
+    Window,
+    diagnose,
+    just_before,
+    log_ceiling,
+    prepared,
+    safe_log,
+    select,
+)
 from ._field import Field
 from ._patterns import Monitor, count_peaks, negligible
 from ._profile import Start
-from ._resolution import Resolution, resolution_of
+from ._resolution import Resolution, resolution_of, spacing_for_fronts
 from ._splitting import Equation, Growth, Splitting, splitting_error
 from ._steady_state import Rest, withstands_perturbation
 
 _BLOCK = 32
 # The verdict compares the last two tenths of a run, so each must hold whole blocks.
 _LEAST_STEPS = 20 * _BLOCK
+# So many snapshots, with the start, are searched for fronts.
+_FRAMES = 6
 
 
 class _Block(NamedTuple):
@@ -52,6 +66,8 @@ class _State(NamedTuple):
     monitor: Monitor
     rest: Rest
     at_rest: Array
+    since: Array
+    """A time that is surely past the last switch."""
 
     @property
     def time(self) -> Array:
@@ -68,6 +84,7 @@ class FieldJob(Job):
     solver: diffrax.AbstractSolver
     tolerance: Numbers
     step: Numbers | None
+    max_step: Numbers | None
     early_stop: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     outermost: bool = eqx.field(static=True, default=True)
@@ -97,7 +114,10 @@ class FieldJob(Job):
 
     def user_code(self) -> list[tuple[Any, ...]]:
         model, each = self.model, (len(self.species),)
-        local = [(model.model.f_in_space, (), (), each, each)] if isinstance(model, Spatial) else []
+        if not isinstance(model, Spatial):
+            return [(model.kernel, ())]
+        inner = model.model
+        local = [(lambda *at: jax.tree.leaves(growth_in_space(inner, *at)), (), (), each, each)]
         return [(model.kernel, ()), *local]
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
@@ -113,11 +133,13 @@ class FieldJob(Job):
         equation = Equation(self.model)
         may_rest = self.early_stop and not equation.changes_in_time()
         density = self.start(key)
-        fuse = self.outermost and isinstance(self.solver, Splitting) and equation.fits_one_kernel()
+        clock = equation.clock(self.time, self.max_step)
+        fuse = self.outermost and isinstance(self.solver, Splitting) and clock.switches is None
+        fuse = fuse and equation.fits_one_kernel()
         invalid = equation.out_of_bounds() | ~(density >= 0).all(axis=1)
 
         def cover(state: _State, time: Array) -> tuple[_State, Array]:
-            parts = self, equation, state, time, may_rest, reverse_mode
+            parts = self, equation, clock, state, time, may_rest, reverse_mode
             state = as_one_kernel(FieldJob._until, *parts) if fuse else FieldJob._until(*parts)
             reached = (state.time >= time) | state.at_rest
             bounded = safe_log(state.block.density.max()) <= log_ceiling()
@@ -125,14 +147,20 @@ class FieldJob(Job):
 
         first = self._first(density, jnp.where(invalid.any(), 0, self.time / _LEAST_STEPS))
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
-        return self._result(*jax.lax.stop_gradient((equation, end)), frames, invalid)
+        return self._result(*jax.lax.stop_gradient((equation, end, density)), frames, invalid)
 
     def _until(
-        self, equation: Equation, state: _State, time: Array, may_rest: bool, reverse_mode: bool
+        self,
+        equation: Equation,
+        clock: Clock,
+        state: _State,
+        time: Array,
+        may_rest: bool,
+        reverse_mode: bool,
     ) -> _State:
         return while_loop(
             lambda state: (state.time < time) & self._healthy(state) & ~state.at_rest,
-            lambda state: self._advance(equation, state, may_rest),
+            lambda state: self._advance(equation, clock, state, may_rest),
             state,
             reverse_mode=reverse_mode,
         )
@@ -143,7 +171,7 @@ class FieldJob(Job):
         block = _Block(jnp.zeros(_BLOCK + 1), density, path, jnp.zeros(_BLOCK), zero)
         density, step = jax.lax.stop_gradient((density, step))
         monitor, rest = Monitor.start(density, _BLOCK), Rest(density, zero, count, zero)
-        return _State(block, step, count, monitor, rest, jnp.bool_(False))
+        return _State(block, step, count, monitor, rest, jnp.bool_(False), zero)
 
     def _healthy(self, state: _State) -> Array:
         return (
@@ -152,24 +180,22 @@ class FieldJob(Job):
             & (safe_log(state.block.density.max()) <= log_ceiling())
         )
 
-    def _advance(self, equation: Equation, state: _State, may_rest: bool) -> _State:
+    def _advance(self, equation: Equation, clock: Clock, state: _State, may_rest: bool) -> _State:
         """Try one block."""
         time, density = state.time, state.block.density
-        breaks = jnp.append(breaks_of(equation.space.model), jnp.inf)
-        stop = jnp.where(breaks > time, breaks, jnp.inf).min()
-        equation = with_field(equation, ("latest",), stop * (1 - precision().eps))
-        stop = jnp.minimum(stop, self.time)
+        stop, window, since = self._next_stop(equation, clock, state)
+        equation = with_field(equation, ("window",), window)
         terms, solver = diffrax.ODETerm(equation), prepared(self.solver, self.tolerance)
         if isinstance(solver, Splitting):
             averaged = equation.average(density)
-            memory = Growth.of(equation.rate(time, density, averaged))
+            memory = Growth.of(*equation.reaction(time, density, averaged))
         else:
             averaged, memory = None, solver.init(terms, time, stop, density, None)
         step, longest = self.step, jnp.inf
         if step is None:
             still = jax.lax.stop_gradient((equation, time, density, averaged))
-            longest = self._longest_step(*still)
-            step = jnp.where(state.step > 1.2 * longest, longest, state.step)
+            longest = clock.shortened(self._longest_step(*still))
+            step = clock.shortened(jnp.where(state.step > 1.2 * longest, longest, state.step))
         # Equal steps that end on the stop. A shorter last one would jolt a steady pattern.
         count = jnp.maximum(jnp.ceil((stop - time) / step * (1 - 8 * precision().eps) - 1e-6), 1)
         numbers = jnp.arange(_BLOCK + 1)
@@ -192,7 +218,8 @@ class FieldJob(Job):
         def accept() -> _State:
             monitor = state.monitor.after(shares, before, tried.density, samples)
             if not may_rest:
-                return state._replace(block=block, monitor=monitor)
+                passed = jnp.where(tried.time[-1] >= stop, since, state.since)
+                return state._replace(block=block, monitor=monitor, since=passed)
             now = tried.time[-1]
             rest = state.rest.after(now, tried.density, monitor.unit)
             due = rest.has_lasted(now, self.time) & (now < 0.9 * self.time)
@@ -204,6 +231,30 @@ class FieldJob(Job):
         moved = jax.lax.cond(accepted, accept, lambda: state)
         taken = jnp.clip(jnp.nan_to_num(count), 1, _BLOCK).astype(jnp.int32)
         return moved._replace(step=jax.lax.stop_gradient(step), steps=state.steps + taken)
+
+    def _next_stop(
+        self, equation: Equation, clock: Clock, state: _State
+    ) -> tuple[Array, Window, Array]:
+        """A break, a switch within reach, or the end; the window until then; and a time past it."""
+        breaks = jnp.append(breaks_of(equation.space.model), jnp.inf)
+        due = breaks[jnp.argmin(jnp.where(breaks > state.time, breaks, jnp.inf))]
+        due = jnp.where(due > state.time, due, jnp.inf)
+        stop, window = (
+            jnp.where(due < self.time, due, self.time),
+            Window(state.since, just_before(due)),
+        )
+        if clock.switches is None:
+            return stop, window, state.since
+        step = clock.shortened(state.step) if self.step is None else self.step
+        horizon = jnp.minimum(state.time + (_BLOCK + 1) * step, stop)
+        switch = clock.next_switch(jnp.maximum(state.since, state.time), horizon, _BLOCK + 1)
+        found = switch.found & (switch.after < self.time)
+        window = window._replace(latest=jnp.minimum(window.latest, switch.before))
+        return (
+            jnp.where(found, switch.time, stop),
+            window,
+            jnp.where(found, switch.after, state.since),
+        )
 
     def _is_stable(self, solver: Any, terms: Any, last: _Block, unit: Array) -> Array:
         """Whether the field at the end of a block withstands a push, at that block's steps."""
@@ -252,11 +303,13 @@ class FieldJob(Job):
         path = jnp.concatenate([start[None], path]) if recorded else None
         error = jnp.zeros(())
         if adaptive:
-            parts = terms.vector_field, start, density, memory.rate, worst, times[1] - times[0]
+            parts = terms.vector_field, start, density, memory, worst, times[1] - times[0]
             error = _error(*jax.lax.stop_gradient(parts))
         return _Block(times, density, path, probed, error)
 
-    def _result(self, equation: Equation, end: _State, frames: Array, invalid: Array) -> Field:
+    def _result(
+        self, equation: Equation, end: _State, start: Array, frames: Array, invalid: Array
+    ) -> Field:
         density, unit = end.block.density, end.monitor.unit
         finished, time = ~jnp.isnan(frames[-1, 0, 0]), jax.lax.stop_gradient(self.time)
         survives = finished & (density.mean(axis=1) > negligible() * unit)
@@ -264,6 +317,15 @@ class FieldJob(Job):
         step = self.step if isinstance(self.solver, Splitting) else None
         resolution = resolution_of(
             equation, end.time, density, survives, jax.lax.stop_gradient(step)
+        )
+        some = np.unique(np.linspace(0, len(frames) - 1, _FRAMES).astype(int))
+        seen = (
+            jnp.concatenate([start[None], frames[some]]),
+            jnp.append(0, jnp.append(self.snapshots, time)[some]),
+        )
+        fronts = spacing_for_fronts(equation, *jax.lax.stop_gradient(seen))
+        resolution = resolution._replace(
+            spacing_for_pattern=jnp.minimum(resolution.spacing_for_pattern, fronts)
         )
         code, culprit = _cause(equation, end, end.steps >= self.max_steps)
         code, culprit = select(
@@ -302,13 +364,13 @@ def _read(state: _State, time: Array) -> Array:
 
 
 def _error(
-    equation: Equation, start: Array, end: Array, rate: Array, worst: Array, step: Array
+    equation: Equation, start: Array, end: Array, last: Growth, worst: Array, step: Array
 ) -> Array:
     """A step's error, as a share of a species' own densities."""
     floor = precision().tiny / precision().eps ** 2
     # The correction to the prediction goes as the square of the step, and the error as its cube.
     in_time = (worst.max(axis=1) / (jnp.maximum(start, end).max(axis=1) + floor)) ** 1.5
-    apart = jnp.abs(splitting_error(equation, end, rate, step)).sum(axis=1)
+    apart = jnp.abs(splitting_error(equation, end, last, step)).sum(axis=1)
     return jnp.maximum(in_time, apart / (end.sum(axis=1) + floor)).max()
 
 

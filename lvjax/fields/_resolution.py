@@ -11,13 +11,15 @@ from jax import Array
 from .._checks import Numbers, traced
 from .._errors import warn
 from .._precision import precision, warn_if_single
-from ..models import Grid
+from ..models import Grid, growth_in_space
 from ._diffusion import second_difference
 from ._patterns import negligible
 from ._splitting import Equation
 
 # The second difference, as a share of the peak, past which a peak is about two cells wide.
 _ROUGH = 0.5
+# On cells this many times its width, a front runs 5 % too fast.
+_FRONT = 1.2
 
 
 class Resolution(NamedTuple):
@@ -59,13 +61,32 @@ def resolution_of(
     )
 
 
+def spacing_for_fronts(equation: Equation, frames: Array, times: Array) -> Array:
+    """A front into empty ground is √(D/r) wide. On wider cells it runs too fast."""
+    space = equation.space
+
+    def needed(frame: tuple[Array, Array]) -> Array:
+        density, time = frame
+        around = jnp.stack([jnp.roll(density, shift, axis=1) for shift in (-1, 0, 1)]).max(axis=0)
+        empty = around < 1e-3 * density.max(axis=1, keepdims=True)
+        rate = equation.rate(time, density, equation.average(density))
+        # Where a supply keeps the ground stocked, nothing has to spread.
+        empty &= True if space.supply is None else jnp.asarray(space.supply == 0)[:, None]
+        fastest = jnp.where(empty & jnp.isfinite(rate), rate, 0).max(axis=1, initial=0)
+        width = jnp.sqrt(space.diffusion / fastest)
+        coarse = (space.diffusion > 0) & (_FRONT * width < space._grid.spacing)
+        return jnp.where(coarse, width / 2, jnp.inf).min()
+
+    return jax.lax.map(needed, (frames, times)).min()
+
+
 def _activator_spacing(equation: Equation, time: Array, density: Array, survives: Array) -> Array:
     """A slow species that promotes itself makes short waves, which wide cells cannot hold."""
     space, n = equation.space, density[:, 0]
 
     def own_rate(local: Array) -> Array:
         felt = jnp.where(space.range > 0, n, local)
-        return jnp.asarray(space.model.f_in_space(time, space.position[0], local, felt), float)
+        return growth_in_space(space.model, time, jnp.asarray(space.position[0]), local, felt)[0]
 
     length = jnp.sqrt(space.diffusion / (n * jnp.diag(jax.jacfwd(own_rate)(n))))
     slow = survives & (space.diffusion > 0) & (space.diffusion < space.diffusion.max())
@@ -83,7 +104,7 @@ def warn_of_resolution(found: Resolution, grid: Grid) -> None:
     endless = " With no diffusion, peaks may narrow without end." * bool(np.any(found.sessile))
     for needed, what, more in (
         (found.spacing_for_kernel, "kernel", " A range of 0 is exactly local."),
-        (found.spacing_for_pattern, "pattern", endless),
+        (found.spacing_for_pattern, "pattern or its fronts", endless),
     ):
         if (short := np.isfinite(needed)).any():
             spacing = _rounded_down(float(np.min(needed)))

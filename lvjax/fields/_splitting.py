@@ -12,9 +12,17 @@ from jax import Array
 
 from .._errors import InputError
 from .._precision import precision
-from ..compiling import ignores, is_arithmetic
-from ..models import FieldModel, Spatial, as_spatial, check_field_model
-from ..solving import within
+from ..compiling import is_arithmetic
+from ..models import (
+    FieldModel,
+    Scheduled,
+    Spatial,
+    as_spatial,
+    check_field_model,
+    growth_in_space,
+    reads_time,
+)
+from ..solving import Clock, Window, within
 from ._averaging import Convolution, WindowSums, averaging
 from ._diffusion import diffuse, second_difference
 
@@ -24,40 +32,61 @@ class Equation(eqx.Module):
 
     space: Spatial
     average: WindowSums | Convolution
-    latest: Array
-    """Just short of the next break. A step that ends at a jump must not feel what follows it."""
+    window: Window
 
     def __init__(self, model: FieldModel) -> None:
         self.space = as_spatial(model, ring=True)
         self.average = averaging(self.space)
-        self.latest = jnp.full((), jnp.inf)
+        self.window = Window(jnp.full((), -jnp.inf), jnp.full((), jnp.inf))
 
     def __call__(self, t: Any, density: Array, args: Any) -> Array:
-        slope = density * self.rate(t, density, self.average(density))
-        slope += self.hopping[:, None] * second_difference(density)
-        return slope if self.space.supply is None else slope + self.space.supply[:, None]
+        rate, inflow = self.reaction(t, density, self.average(density))
+        slope = density * rate + self.hopping[:, None] * second_difference(density)
+        return (
+            slope
+            if inflow is None
+            else slope + jnp.where(density > 0, inflow, jnp.maximum(inflow, 0))
+        )
 
     @property
     def hopping(self) -> Array:
         """How fast each species moves to a neighbouring cell."""
         return jnp.asarray(self.space.diffusion) / self.space._grid.spacing**2
 
+    def reaction(self, t: Any, density: Array, averaged: Array) -> tuple[Array, Array | None]:
+        """The rate per head, and any inflow. That of an absent species may be undefined."""
+        at = partial(growth_in_space, self.space.model, self.window.held(t))
+        rate, inflow = jax.vmap(at, (0, 1, 1), 1)(
+            jnp.asarray(self.space.position), density, averaged
+        )
+        if (supply := self.space.supply) is not None:
+            inflow = jnp.asarray(supply)[:, None] + (0 if inflow is None else inflow)
+        return jnp.where((density == 0) & jnp.isnan(rate), 0, rate), inflow
+
     def rate(self, t: Any, density: Array, averaged: Array) -> Array:
-        """The growth rate per head. Where a species is absent it need not be defined."""
-        model, time = self.space.model, jnp.minimum(t, self.latest)
+        """The first of those."""
+        return self.reaction(t, density, averaged)[0]
 
-        def at(x: Array, local: Array, averaged: Array) -> Array:
-            return jnp.asarray(model.f_in_space(time, x, local, averaged), density.dtype)
+    def clock(self, length: Array, max_step: Array | None) -> Clock:
+        space = self.space
 
-        rate = jax.vmap(at, (0, 1, 1), 1)(jnp.asarray(self.space.position), density, averaged)
-        return jnp.where((density == 0) & jnp.isnan(rate), 0, rate)
+        def anywhere(t: Array, n: Array) -> Any:
+            # The position is passed off as an abundance, so a switch that it moves is left out.
+            return growth_in_space(space.model, t, n[0], n, n)
+
+        return Clock.of(space.model, anywhere, len(space.species), length, max_step)
 
     def feedback(self, t: Any, density: Array, averaged: Array) -> Array:
         """How fast the field reacts to a change in itself, or grows. A cell counts by its share."""
 
         def response(signs: Array) -> Array:
             changes = signs * density, signs * averaged
-            rate, change = jax.jvp(lambda *z: self.rate(t, *z), (density, averaged), changes)
+            (rate, inflow), (change, more) = jax.jvp(
+                lambda *z: self.reaction(t, *z), (density, averaged), changes
+            )
+            if inflow is not None and more is not None:
+                # What feeds a species counts once that species has some of its own.
+                change += more / (density + jnp.abs(inflow / rate) + precision().tiny)
             return jnp.maximum(rate, jnp.where(jnp.isfinite(change), jnp.abs(change), 0))
 
         alternate = (-1.0) ** np.arange(len(density))[:, None]
@@ -68,14 +97,14 @@ class Equation(eqx.Module):
 
     def changes_in_time(self) -> bool:
         """Whether the model may. If so, no rest is final."""
-        n = jnp.ones(len(self.space.species))
-        return not ignores(lambda t: self.space.model.f_in_space(t, n[0], n, n))
+        model = self.space.model
+        return isinstance(model, Scheduled) or reads_time(model, len(self.space.species))
 
     def fits_one_kernel(self) -> bool:
         """Whether `as_one_kernel` can take its steps."""
         count, model = len(self.space.species), self.space.model
         return isinstance(self.average, WindowSums) and is_arithmetic(
-            lambda x: model.f_in_space(x, x, *[jnp.full(count, x)] * 2)
+            lambda x: growth_in_space(model, x, x, *[jnp.full(count, x)] * 2)
         )
 
     def out_of_bounds(self) -> Array:
@@ -90,23 +119,25 @@ class Growth(NamedTuple):
     """Growth at a fixed rate for a duration: the second half of one step, and the next's first."""
 
     rate: Array
+    inflow: Array | None
     duration: Array
     factor: Array
 
     @staticmethod
-    def of(rate: Array, duration: Any = 0.0) -> "Growth":
+    def of(rate: Array, inflow: Array | None, duration: Any = 0.0) -> "Growth":
         duration = jnp.asarray(duration, rate.dtype)
-        return Growth(rate, duration, _exp(_exponent(rate, duration)))
+        return Growth(rate, inflow, duration, _exp(_exponent(rate, duration)))
 
-    def grow(self, density: Array, supply: Array | None) -> Array:
-        """The solution of dz/dt = rate z + supply."""
-        if supply is None:
+    def grow(self, density: Array) -> Array:
+        """The solution of dz/dt = rate z + inflow, which an outflow takes no lower than 0."""
+        if self.inflow is None:
             return density * self.factor
         exponent = _exponent(self.rate, self.duration)
         small = jnp.abs(exponent) < 0.02
         series = 1 + exponent / 2 * (1 + exponent / 3 * (1 + exponent / 4))
         share = jnp.where(small, series, (self.factor - 1) / jnp.where(small, 1, exponent))
-        return density * self.factor + supply[:, None] * self.duration * share
+        grown = density * self.factor + self.inflow * self.duration * share
+        return jnp.where(grown < 0, 0, grown)
 
 
 class Splitting(diffrax.AbstractAdaptiveSolver):
@@ -132,7 +163,7 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Growth:
         equation = _equation_in(terms)
-        return Growth.of(equation.rate(t0, y0, equation.average(y0)))
+        return Growth.of(*equation.reaction(t0, y0, equation.average(y0)))
 
     def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
         return terms.vf(t0, y0, args)
@@ -148,19 +179,18 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
         # Equal steps differ by the rounding of their ends, and share the last one's factor.
         same = jnp.abs(h / 2 - known.duration) <= 2 * precision().eps * jnp.abs(t1)
         first = jax.lax.cond(
-            same & (h * known.duration > 0), lambda: known, lambda: Growth.of(known.rate, h / 2)
+            same & (h * known.duration > 0), lambda: known, lambda: Growth.of(*known[:2], h / 2)
         )
-        supply = equation.space.supply
-        moved = diffuse(first.grow(y0, supply), h * equation.hopping)
-        predicted = first.grow(moved, supply)
-        second = Growth.of(equation.rate(t1, predicted, equation.average(predicted)), h / 2)
-        y1 = second.grow(moved, supply)
+        moved = diffuse(first.grow(y0), h * equation.hopping)
+        predicted = first.grow(moved)
+        second = Growth.of(*equation.reaction(t1, predicted, equation.average(predicted)), h / 2)
+        y1 = second.grow(moved)
         return y1, y1 - predicted, {"y0": y0, "y1": y1}, second, diffrax.RESULTS.successful
 
 
-def splitting_error(equation: Equation, density: Array, rate: Array, step: Array) -> Array:
+def splitting_error(equation: Equation, density: Array, last: Growth, step: Array) -> Array:
     """How much a step changes if growth and diffusion swap places, at rates held fixed."""
-    grow = partial(Growth.of(rate, step / 2).grow, supply=equation.space.supply)
+    grow = Growth.of(*last[:2], step / 2).grow
     amount = step * equation.hopping
     swapped = diffuse(grow(grow(diffuse(density, amount / 2))), amount / 2)
     return grow(diffuse(grow(density), amount)) - swapped

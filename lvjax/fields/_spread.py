@@ -1,6 +1,7 @@
 """The verb `spread`: any model, forward in time and in space."""
 
 import dataclasses
+from functools import partial
 from typing import Any, Literal
 
 import diffrax
@@ -11,13 +12,14 @@ from jax import Array
 from .. import _limits
 from .._checks import check_key, require, scalar
 from .._errors import InputError, brief
-from ..compiling import nested
-from ..models import FieldModel, check_field_model
+from ..compiling import nested, with_derivatives
+from ..models import FieldModel, Spatial, check_field_model, warn_unless_periodic
 from ..solving import (
+    check_adjoint,
     check_max_steps,
+    check_step,
     check_tolerance,
     choose_solver,
-    is_reverse,
     run,
     snapshot_times,
 )
@@ -37,13 +39,14 @@ def spread(
     solver: diffrax.AbstractSolver | None = None,
     tolerance: Any = 1e-3,
     step: Any = None,
+    max_step: Any = None,
     early_stop: bool = True,
     max_steps: int = 10_000_000,
     adjoint: Literal["reverse", "forward"] = "reverse",
 ) -> Field:
     """Integrate a field from t = 0, and say what pattern it ends in.
 
-    Works under `jit`, `vmap` and `grad`.
+    Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Args:
         model: A `Spatial` or a `NicheField`.
@@ -55,11 +58,12 @@ def spread(
             densities turn negative.
         tolerance: The error allowed in one step, as a share of a species' highest density.
         step: A fixed step, in place of the adaptive one.
+        max_step: The longest adaptive step, as in `simulate`.
         early_stop: Whether to stop once the field is at rest, and withstands a small push.
         max_steps: The run fails after this many steps.
-        adjoint: `"reverse"` for `jax.grad`; `"forward"` for `jax.jvp` and `jax.jacfwd`.
+        adjoint: Has no effect: forward and reverse derivatives both work.
     """
-    reverse = is_reverse(adjoint)
+    check_adjoint(adjoint)
     job = field_job(
         model,
         initial,
@@ -68,12 +72,13 @@ def spread(
         solver=solver,
         tolerance=tolerance,
         step=step,
-        early_stop=early_stop and reverse,
+        max_step=max_step,
+        early_stop=early_stop,
         max_steps=max_steps,
     )
     key = jax.random.key(0) if key is None and job.start.noise is None else check_key(key)
     job = dataclasses.replace(job, outermost=not nested(job, key))
-    result = run(_Reversible(job) if reverse else job.solve, key)
+    result = run(_Differentiable(job), key)
     result._warn()
     return result
 
@@ -87,6 +92,7 @@ def field_job(
     solver: diffrax.AbstractSolver | None = None,
     tolerance: Any = 1e-3,
     step: Any = None,
+    max_step: Any = None,
     early_stop: bool = True,
     max_steps: int = 10_000_000,
 ) -> FieldJob:
@@ -97,8 +103,9 @@ def field_job(
     times = snapshot_times(snapshots, time)
     advice = "Ask for fewer snapshots, or give a wider spacing."
     _limits.at_most((len(times) + 1) * size, _limits.STORED_NUMBERS, "numbers to store", advice)
-    if step is not None:
-        step = require(scalar(step, "step"), "step", above=0)
+    step, max_step = check_step(step, "step"), check_step(max_step, "max_step")
+    if isinstance(model, Spatial):
+        warn_unless_periodic(model.model, len(model.species))
     if not isinstance(early_stop, bool):
         raise InputError(f"early_stop must be true or false, but is {brief(early_stop)}.")
     solver = Splitting() if solver is None else choose_solver(solver, noisy=False, fixed=True)
@@ -107,35 +114,24 @@ def field_job(
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         what = "cells × species, for an implicit solver,"
         _limits.at_most(size, _limits.SPECIES, what, "Use the default solver.")
-    controls = check_tolerance(tolerance), step, early_stop, check_max_steps(max_steps)
+    controls = check_tolerance(tolerance), step, max_step, early_stop, check_max_steps(max_steps)
     return FieldJob(model, Start(model, initial), time, times, solver, *controls)
 
 
-class _Reversible(eqx.Module):
-    """A job that pays for a gradient only when one is taken."""
+class _Differentiable(eqx.Module):
+    """A job that pays for a derivative only when one is taken."""
 
     job: FieldJob
 
     def __call__(self, key: Array) -> Field:
-        return _solve(self.job, key)
+        forward, reverse = (partial(_to_the_end, reverse_mode=mode) for mode in (False, True))
+        inputs = self.job, key
+        return with_derivatives(
+            lambda pair: pair[0](pair[1]), inputs, forward=forward, reverse=reverse
+        )
 
 
-@eqx.filter_custom_vjp
-def _solve(job: FieldJob, key: Array) -> Field:
-    return job(key)
-
-
-@_solve.def_fwd
-def _solve_forward(perturbed: Any, job: FieldJob, key: Array) -> tuple[Field, None]:
-    return job(key), None
-
-
-@_solve.def_bwd
-def _solve_backward(_: None, weights: Field, perturbed: Any, job: FieldJob, key: Array) -> Any:
-    def weighted(job: FieldJob) -> Any:
-        # A field may be at rest long before its derivative is.
-        field = dataclasses.replace(job, early_stop=False).solve(key, reverse_mode=True)
-        pairs = (field.final, weights.final), (field.density, weights.density)
-        return sum((value * weight).sum() for value, weight in pairs if weight is not None) + 0.0
-
-    return eqx.filter_grad(weighted)(job)
+def _to_the_end(inputs: tuple[FieldJob, Array], varied: Any, reverse_mode: bool) -> Field:
+    """A field may be at rest long before its derivative is."""
+    job = dataclasses.replace(inputs[0], early_stop=False, outermost=False)
+    return job.solve(inputs[1], reverse_mode=reverse_mode)

@@ -11,11 +11,13 @@ from .._errors import InputError, brief, listing
 from ..models import (
     Community,
     Competition,
+    Equations,
     HollingTanner,
     Model,
     PredatorPrey,
     Scheduled,
     declared_species,
+    unscheduled,
     with_array_leaves,
     with_field,
 )
@@ -51,14 +53,10 @@ def scales_of(data: Observations) -> Scales:
     return Scales(rate, np.where(most > 0, most, most.max()))
 
 
-def unscheduled(model: Model) -> Model:
-    return unscheduled(model.model) if isinstance(model, Scheduled) else model
-
-
 def model_class(model: Any) -> type[Model]:
     """That of a model which is given as a class or as an instance."""
     kind = model if isinstance(model, type) else type(model)
-    if not issubclass(kind, Model) or inspect.isabstract(kind):
+    if not issubclass(kind, Model) or inspect.isabstract(kind) or kind is Model:
         raise InputError(
             "fit takes a model without space, or its class, such as lvjax.Competition; "
             f"not {brief(model) if kind is str else kind.__name__}."
@@ -70,6 +68,8 @@ def template(model: Any, count: int) -> Model:
     """An instance that gives the parameters' shapes."""
     if isinstance(model, Model):
         return with_array_leaves(model)
+    if model is Equations:
+        raise InputError("To fit formulas, give lvjax.Equations(equations, parameters) itself.")
     if model is Community:
         return Community(np.ones(count), -np.eye(count))
     if model is Competition:
@@ -99,6 +99,8 @@ def priors(model: Model, data: Observations) -> dict[str, Prior]:
     """For the parameters of a built-in model, by name."""
     (rate, most), count = scales_of(data), len(data.species)
     own, model = np.eye(count, dtype=bool), unscheduled(model)
+    # Only a model that has a supply has this parameter.
+    supply = Prior(rate * most / 100, rate * most / 100, 0)
     if isinstance(model, Competition):
         ratio = most[:, None] / most
         return {
@@ -107,6 +109,7 @@ def priors(model: Model, data: Observations) -> dict[str, Prior]:
             "alpha": Prior(np.where(own, 1, ratio / count), ratio, free=~own),
             # Counts cannot tell a harvest from lower growth and capacity.
             "harvest": Prior(model.harvest, rate, 0, free=False),
+            "supply": supply,
         }
     if isinstance(model, Community):
         effect = rate[:, None] / most
@@ -116,6 +119,7 @@ def priors(model: Model, data: Observations) -> dict[str, Prior]:
             "interactions": Prior(-effect / np.where(own, 1, 2 * count), effect),
             "susceptibility": Prior(0, rate / (dose or 1), free=data.dose is not None),
             "dose": Prior(model.dose, 1, free=False),
+            "supply": supply,
         }
     if isinstance(model, PredatorPrey):
         sizes = (rate[0], 2 * rate[0] / most[1], rate[1], 2 * rate[1] / most[0])

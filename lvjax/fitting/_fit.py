@@ -155,9 +155,12 @@ def _matched(model: Model, data: Observations, usage: Usage) -> Model:
 def _is_regression(model: Any, count: int, method: Any, penalties: Any) -> bool:
     if method not in (None, "trajectory", "regression"):
         raise unknown("method", method, ("trajectory", "regression"))
-    if model is not Community and type(model) is not Community:
+    if model is not Community and (type(model) is not Community or model.supply is not None):
         if method == "regression" or penalties is not None:
-            raise InputError("Ridge regression and its penalties are for the community model only.")
+            raise InputError(
+                "Ridge regression and its penalties are for the community model only."
+                " It must have no supply."
+            )
         return False
     return method == "regression" if method else count > _MANY or penalties is not None
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from .._checks import Numbers
 from ..compiling import on_cpu, parallel_map, quick_jit, tuned_jit
+from ..models import Kinetics, Model
 from ._paths import Integrator, Timeline, dosed
 from ._unknowns import Parametrisation
 
@@ -105,7 +106,7 @@ class RateMisfit(eqx.Module):
 
         def residuals(shared: Array) -> tuple[Array, Array]:
             model = self.parametrisation.model_with(self.parametrisation.values(_padded(shared)))
-            rate = jax.vmap(jax.vmap(lambda t, u, n: jnp.asarray(dosed(model, u).f(t, n))))
+            rate = jax.vmap(jax.vmap(lambda t, u, n: _per_head(dosed(model, u), t, n)))
             middle, during = time[:, :-1] + length / 2, None if dose is None else dose[:, 1:]
             ends = rate(middle, during, abundance[:, :-1]) + rate(middle, during, abundance[:, 1:])
             miss = length[..., None] * ends / 2 - jnp.diff(guide, axis=1)
@@ -114,6 +115,16 @@ class RateMisfit(eqx.Module):
 
         slopes, residual = jax.jacfwd(residuals, has_aux=True)(_parted(x, self.timeline)[0])
         return _local(residual, slopes, jnp.zeros((*weight.shape, weight.shape[-1])), jnp.zeros(0))
+
+
+def _per_head(model: Model, t: Array, n: Array) -> Array:
+    """Of those present."""
+    kinetics = Kinetics.of(model, len(n))
+    return (
+        kinetics.change(t, n) / jnp.where(n > 0, n, 1)
+        if kinetics.form.open
+        else kinetics.given(t, n)
+    )
 
 
 def _all_lanes(misfit: Callable[..., GaussNewton], *lanes: Array) -> GaussNewton:

@@ -1,6 +1,6 @@
 """A model's log abundances at the times of a series."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -11,11 +11,14 @@ from jax import Array
 
 from .._checks import Numbers
 from ..compiling import tuned_jit
-from ..models import Model, breaks_of, parameters, with_field
-from ..solving import Stepper, log_ceiling, prepared, select
-from ..trajectories import Conditions, log_rate
+from ..models import Kinetics, Model, breaks_of, depths, parameters, with_field
+from ..solving import Clock, just_before
+from ..trajectories import Course
 from ._observations import Observations
 from ._unknowns import Parametrisation
+
+# What a model that reads the time may take besides, for its longest step and its switches.
+_STEPS_IN_TIME = 10_000
 
 
 class Timeline(NamedTuple):
@@ -63,36 +66,31 @@ class Integrator(eqx.Module):
 
         After each row, the path moves the share `gain` of the way to its counts.
         """
-        solver = prepared(self.solver, self.tolerance)
-        stepper = Stepper(diffrax.ODETerm(log_rate), solver, self.tolerance)
+        count, length = len(offset), timeline.time[-1] - timeline.time[0]
 
-        def reach(state: tuple[Array, ...], row: Timeline) -> tuple[tuple[Array, ...], Array]:
-            time, y, step, _ = state
-            latest = row.time - jnp.abs(row.time) * jnp.finfo(y.dtype).eps
-            conditions = Conditions(dosed(model, row.dose), row.alive, latest, None)
+        def reach(carry: tuple[Array, ...], row: Timeline) -> tuple[tuple[Array, ...], Array]:
+            time, y, arrived, step, steps = carry
+            kinetics = Kinetics.of(dosed(model, row.dose), count)
+            clock = Clock.of(model, kinetics.given, count, length)
+            course = Course(kinetics, clock, self.solver, self.tolerance, interrupted=False)
+            most = self.max_steps + _STEPS_IN_TIME * (
+                clock.switches is not None or clock.longest is not None
+            )
+            alive = row.alive | arrived
+            state = course.start(time, jnp.where(alive, y, -jnp.inf), length, step=step)
+            state = jax.lax.while_loop(
+                lambda state: (state.time < row.time) & course.healthy(state, most),
+                lambda state: course.advance(state, row.time, just_before(row.time))[0],
+                state._replace(steps=steps, span=None),
+            )
+            end = state.point
+            y = jnp.where(end.alive, end.logs, jnp.where(alive, np.log(depths().bottom), y))
+            y = jnp.where(state.time < row.time, jnp.nan, y)
+            pulled = y + gain * row.pull * (row.guide - y)
+            return (state.time, pulled, end.alive & ~row.alive, state.step, state.steps), y
 
-            def short(carry: tuple[Any, ...]) -> Array:
-                time, y, step, steps, _ = carry
-                healthy = (time + step > time) & (steps < self.max_steps)
-                return (time < row.time) & healthy & (y.max() <= log_ceiling())
-
-            def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-                time, y, step, steps, memory = carry
-                tried = stepper.attempt(time, y, memory, step, row.time, conditions)
-                time, y, memory = select(
-                    tried.accepted,
-                    (tried.end, tried.log_abundance, tried.memory),
-                    (time, y, memory),
-                )
-                return time, y, tried.next_step, steps + 1, memory
-
-            carry = (*state, stepper.remember(time, y, step, conditions))
-            time, y, step, steps, _ = jax.lax.while_loop(short, advance, carry)
-            y = jnp.where(time < row.time, jnp.nan, y)
-            return (time, y + gain * row.pull * (row.guide - y), step, steps), y
-
-        first_step = (timeline.time[1] - timeline.time[0]) / 4
-        start = (timeline.time[0], timeline.guide[0] + offset, first_step, jnp.int32(0))
+        first_step, nobody = (timeline.time[1] - timeline.time[0]) / 4, jnp.zeros(count, bool)
+        start = timeline.time[0], timeline.guide[0] + offset, nobody, first_step, jnp.int32(0)
         return jax.lax.scan(reach, start, timeline)[1]
 
 

@@ -1,12 +1,11 @@
 """How often two competitors fall in each regime, over the resamples of a fit."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiling import ignores, quick_jit
-from ..models import Competition, HollingTanner, PredatorPrey
+from ..compiling import quick_jit
+from ..models import Competition, HollingTanner, PredatorPrey, Scheduled, reads_time
 from ..stability import NAMES, Case, regime
 from ._unknowns import Parametrisation, Unknowns
 
@@ -23,14 +22,16 @@ def regime_shares(
     model = unknowns.parametrisation.model
     if species != 2 or len(values) == 1 or isinstance(model, PredatorPrey | HollingTanner):
         return None
-    if not ignores(lambda t: model.f(t, jnp.ones(2))):
+    if isinstance(model, Scheduled) or reads_time(model, 2):
         return None
     # The verdict is that with no dose, which susceptibility does not touch.
     if any(unknowns.keys[i][0] != "susceptibility" for i in np.flatnonzero(blind)):
         notes.append("No regime is given, since the data say nothing of some parameters.")
         return None
     codes = np.asarray(_codes(unknowns.parametrisation, values))
-    if codes[0] == Case.BOUNDARY and not isinstance(model, Competition):
+    if codes[0] == Case.BOUNDARY and (
+        not isinstance(model, Competition) or model.supply is not None
+    ):
         return None
     shares = np.bincount(codes[1:], minlength=Case.BOUNDARY + 1) / len(codes[1:])
     return dict(zip(NAMES, shares.tolist(), strict=False))

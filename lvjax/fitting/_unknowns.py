@@ -11,8 +11,18 @@ from .._checks import Numbers, namespace, numbers, per_species, require
 from .._errors import InputError, brief, unknown
 from .._keys import Key, format_key, parse_key
 from .._species import species_index, species_names
-from ..models import Competition, Entry, Model, Scheduled, locate, parameters, with_field
-from ._defaults import FLOOR, Prior, priors, renamed, unscheduled
+from ..models import (
+    Competition,
+    Entry,
+    Equations,
+    Model,
+    Scheduled,
+    locate,
+    parameters,
+    unscheduled,
+    with_field,
+)
+from ._defaults import FLOOR, Prior, priors, renamed
 from ._observations import Observations
 
 _INITIAL = ("initial", "abundance")
@@ -200,6 +210,14 @@ def unknowns(model: Model, data: Observations, fix: Any, bounds: Any) -> Unknown
 def _open_prior(entry: Entry, model: Model, data: Observations) -> Prior:
     value = np.asarray(entry.array(model), float)
     idle = str(entry) == "breaks" or (str(entry) == "dose" and data.dose is not None)
+    idle |= (
+        str(entry) == "period"
+        and entry.path[-2:-1] != ("parameters",)
+        and (
+            isinstance(unscheduled(model), Equations)
+            or (isinstance(model, Scheduled) and len(entry.path) == 1)
+        )
+    )
     return Prior(value, np.where(value != 0, np.abs(value), 1), free=not idle)
 
 

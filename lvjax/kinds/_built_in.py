@@ -8,13 +8,14 @@ import numpy as np
 
 from .. import kernels
 from .._checks import require
-from .._errors import InputError, unknown
+from .._errors import InputError, unknown, warn
 from .._keys import Key, format_key
 from .._species import in_order_of
 from ..kernels import Kernel
 from ..models import (
     Community,
     Competition,
+    Equations,
     FieldModel,
     HollingTanner,
     Model,
@@ -39,6 +40,7 @@ from ._settings import (
     section,
     short_key,
 )
+from ._typed import typed_model, typed_schema, typed_settings
 
 
 class BuiltIn(NamedTuple):
@@ -47,6 +49,8 @@ class BuiltIn(NamedTuple):
     species: tuple[str, ...] | None = None
 
     def schema(self, **tables: Mapping[str, Setting]) -> Schema:
+        if self.build is Equations:
+            return Schema({"equations": {}, "parameters": {}, **tables}, True, None, typed_schema)
         return Schema({"parameters": self.parameters, **tables}, True, self.species)
 
 
@@ -58,12 +62,13 @@ MODELS = {
             "interactions": Setting(2),
             "susceptibility": Setting(1, 0),
             "dose": Setting(0, 0),
+            "supply": Setting(1, 0),
         },
     ),
     "competition": BuiltIn(
         Competition,
         keys("growth capacity", axes=1, default=1)
-        | {"alpha": Setting(2), "harvest": Setting(1, 0)},
+        | {"alpha": Setting(2), "harvest": Setting(1, 0), "supply": Setting(1, 0)},
     ),
     "predator-prey": BuiltIn(
         PredatorPrey, keys("prey_growth predation mortality conversion"), ("prey", "predator")
@@ -71,6 +76,7 @@ MODELS = {
     "holling-tanner": BuiltIn(
         HollingTanner, keys("predation saturation predator_growth"), ("prey", "predator")
     ),
+    "equations": BuiltIn(Equations, {}),
 }
 KERNELS: dict[str, tuple[Callable[..., kernels.Kernel], tuple[str, ...]]] = {
     "stretched": (kernels.Stretched, ("exponent", "range")),
@@ -91,13 +97,21 @@ def model_in(schema: Schema, settings: Settings) -> Model:
     }
     # A parameter that follows a schedule needs no value of its own.
     settings = {key: schedule.value[0] for key, schedule in schedules.items()} | settings
-    values = {
-        name: resolve(schema, settings, ("parameters", name))
-        for name in schema.tables["parameters"]
-    }
-    model = MODELS[settings["model",]].build(**values, species=settings["species",])
+    given, period = (
+        {key[1] for key in settings if key[0] == "parameters"},
+        settings.get(("period",)),
+    )
+    if "equations" in schema.tables:
+        model = typed_model(settings)
+    else:
+        # With no supply at all, a model is solved as the linear one that it is.
+        names = [name for name in schema.tables["parameters"] if name != "supply" or name in given]
+        values = {name: resolve(schema, settings, ("parameters", name)) for name in names}
+        model = MODELS[settings["model",]].build(**values, species=settings["species",])
     by_name = {format_key(key[1:]): schedule for key, schedule in schedules.items()}
-    return Scheduled(model, by_name) if schedules else model
+    if period is not None and not (schedules or "equations" in schema.tables):
+        warn("period has no effect: this model has no [schedule] to repeat.")
+    return Scheduled(model, by_name, period=period) if schedules else model
 
 
 def model_settings(model: Any) -> Settings:
@@ -109,7 +123,12 @@ def model_settings(model: Any) -> Settings:
                 raise NotBuiltIn("one Scheduled inside another")
             course = {name: plain(value, entry.key) for name, value in vars(schedule).items()}
             settings["schedule", "parameters", *entry.key] = course
-        return settings
+        period = None if model._period is None else plain(model._period, ("period",))
+        if settings.get(("period",), period) != period:
+            raise NotBuiltIn("a schedule with another period than its model's")
+        return settings if period is None else settings | {("period",): period}
+    if type(model) is Equations:
+        return typed_settings(model)
     for name, each in MODELS.items():
         if each.build is type(model):
             head = {("model",): name, ("species",): list(model.species)}
@@ -179,6 +198,8 @@ def kernel_in(table: dict[str, Any], default: str) -> Kernel:
 def kernel_uses(key: Key, cases: Callable[[Key], list[Any]]) -> list[bool]:
     """For each kernel in use, whether `key` has an effect. It has if it sets no shape."""
     if key not in (("parameters", "exponent"), ("parameters", "range"), ("space", "exponent")):
+        return [True]
+    if key[0] == "parameters" and cases(("model",)) == ["equations"]:
         return [True]
     names = cases((key[0], "kernel")) or ["top-hat" if key[0] == "space" else "stretched"]
     names = [each.get("name") if isinstance(each, dict) else each for each in names]

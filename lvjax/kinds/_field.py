@@ -30,7 +30,7 @@ from ._built_in import (
 from ._kind import Kind, Place, described, replaced
 from ._members import MOST_ROWS, add_time, combinations, finite, mean_over_runs
 from ._settings import (
-    RUN,
+    IN_TIME,
     Schema,
     Setting,
     Settings,
@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_FRAMES = 500
-_RUN = RUN | keys("step max_steps early_stop")
+_RUN = IN_TIME | keys("early_stop")
 
 
 def _densities_in(source: Any, settings: Settings) -> Any:

@@ -52,6 +52,8 @@ class Schema(NamedTuple):
     """Whether the scenario names the species, and can give its parameters a schedule."""
     species: tuple[str, ...] | None = None
     """Their names, if it does not."""
+    completed: "Callable[[Schema, Settings, set[Key]], Schema] | None" = None
+    """For a model whose keys depend on the scenario: its schema, given the keys that were `--set`."""
 
     def setting(self, key: Key) -> Setting:
         """What a checked key names."""
@@ -64,6 +66,7 @@ def keys(names: str, **options: Any) -> dict[str, Setting]:
 
 
 RUN = keys("time runs seed snapshots solver tolerance")
+IN_TIME = RUN | keys("step max_step max_steps")
 # Those that diffrax can build with no argument.
 SOLVERS = {
     name: solver

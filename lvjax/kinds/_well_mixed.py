@@ -17,14 +17,25 @@ from ._analysis import Analysis
 from ._built_in import MODELS, abundance_list, model_in, model_settings
 from ._kind import Kind, Place, described
 from ._members import MOST_ROWS, add_time, combinations, mean_over_runs
-from ._settings import RUN, Schema, Setting, Settings, fields_of, keys, resolve, run_options
+from ._settings import (
+    IN_TIME,
+    Schema,
+    Setting,
+    Settings,
+    fields_of,
+    keys,
+    resolve,
+    run_options,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
 _RARE = 1e-6
-_RUN = RUN | keys("step max_steps") | keys("noise extinction_threshold", axes=1, default=0)
+# Enough to tell who is still falling, and as many as one pass of a run reads.
+_FEW_SNAPSHOTS = 7
+_RUN = IN_TIME | keys("noise extinction_threshold", axes=1, default=0)
 _TABLES = {
     "initial": keys("abundance", axes=1),
     "run": _RUN,
@@ -40,7 +51,7 @@ class WellMixed(Kind):
         model, options = self.model_in(schema, settings), run_options(settings)
         # A noisy run steps from snapshot to snapshot, so it must keep them.
         if not history and not any(key[:2] == ("run", "noise") for key in settings):
-            options.setdefault("snapshots", 2)
+            options.setdefault("snapshots", _FEW_SNAPSHOTS)
         for name in ("noise", "extinction_threshold"):
             options[name] = resolve(schema, settings, ("run", name))
         disturbances = []
@@ -113,8 +124,7 @@ class WellMixed(Kind):
 
     def summary(self, result: Trajectory, cases: Cases) -> Iterator[str]:
         ok, final, species = result.status.ok, result.final, result.species
-        start = np.exp(result.log_abundance[..., :1, :]).max(axis=(-1, -2), initial=0)
-        remains = final > _RARE * np.maximum(final.max(axis=-1), start)[..., None]
+        remains = _remaining(result)
         if ok.size == 1:
             yield f"{remains.sum()} of {len(species)} species remain:"
             fates = np.where(remains.ravel(), "", "lost")
@@ -131,8 +141,8 @@ class WellMixed(Kind):
                 yield "Mean final abundance:" if ok.shape[-1] > 1 else "Final abundance:"
                 means = [[*at, *final[runs].mean(axis=0)] for at, runs in combinations(cases, ok)]
                 yield from table([*cases, *species], means)
-        if (~remains & (final > 0))[ok].any():
-            yield "A species counts as lost below a millionth of the largest abundance."
+        if (~remains & (result.log_final > -np.inf))[ok].any():
+            yield "A species counts as lost if it is still falling, below a millionth of its own peak."
 
     def draw(self, figure: "Figure", result: Trajectory, shown: Cases, model: Any) -> None:
         from .. import plots
@@ -163,3 +173,11 @@ class WellMixed(Kind):
         if ring:
             raise InputError("--ring is for fields, but this scenario has no [space].")
         return Analysis(model, start, ring)
+
+
+def _remaining(result: Trajectory) -> np.ndarray:
+    """Each species is measured against itself, so that its unit does not matter."""
+    logs, final = result.log_abundance, result.log_final
+    peak = logs.max(axis=-2, initial=-np.inf)
+    earlier = logs[..., (logs.shape[-2] - 1) // 2, :] if logs.shape[-2] else peak
+    return (final > -np.inf) & ~((final < peak + np.log(_RARE)) & (final < earlier - 0.1))

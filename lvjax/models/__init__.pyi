@@ -1,5 +1,4 @@
 from ._base import Model as Model
-from ._base import breaks_of as breaks_of
 from ._base import check_model as check_model
 from ._base import check_rate as check_rate
 from ._base import chosen_species as chosen_species
@@ -7,8 +6,15 @@ from ._base import declared_species as declared_species
 from ._base import names_of as names_of
 from ._base import with_array_leaves as with_array_leaves
 from ._base import with_field as with_field
+from ._equations import Equations as Equations
+from ._formulas import names_in as names_in
+from ._kinetics import Kinetics as Kinetics
+from ._kinetics import beside_zero as beside_zero
+from ._kinetics import depths as depths
+from ._kinetics import gives_dndt as gives_dndt
 from ._linear import Community as Community
 from ._linear import Competition as Competition
+from ._local import growth_in_space as growth_in_space
 from ._niche import Niche as Niche
 from ._niche import as_points as as_points
 from ._niche import distance as distance
@@ -21,6 +27,7 @@ from ._predation import HollingTanner as HollingTanner
 from ._predation import PredatorPrey as PredatorPrey
 from ._schedule import Schedule as Schedule
 from ._schedule import Scheduled as Scheduled
+from ._schedule import unscheduled as unscheduled
 from ._spatial import FieldModel as FieldModel
 from ._spatial import Grid as Grid
 from ._spatial import Mixed as Mixed
@@ -31,5 +38,11 @@ from ._spatial import centred_grid as centred_grid
 from ._spatial import check_field_model as check_field_model
 from ._spatial import held_at as held_at
 from ._spatial import niche_grid as niche_grid
+from ._spatial import reaction as reaction
 from ._spatial import scheduled_entries as scheduled_entries
 from ._spatial import with_kernel as with_kernel
+from ._time import breaks_of as breaks_of
+from ._time import period_of as period_of
+from ._time import reads_time as reads_time
+from ._time import repeated_breaks as repeated_breaks
+from ._time import warn_unless_periodic as warn_unless_periodic

@@ -1,9 +1,8 @@
 """What every model is, and what the verbs may ask of one."""
 
-import abc
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -12,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, numbers, shape_of, vector, whole
+from .._checks import Numbers, numbers, shape_of, whole
 from .._errors import InputError
 from .._species import species_names
+from ._kinetics import Form, Kinetics, gives_dndt, owner, read_form
 
 
 class Model(eqx.Module):
-    """A model is its per-capita growth rate: dn/dt = n f(t, n).
+    """A model is its growth rate per head, dn/dt = n f(t, n); or else the whole of dn/dt.
 
     Subclass it, declare the parameters as fields, and write `f` with `jax.numpy`:
 
@@ -27,13 +27,25 @@ class Model(eqx.Module):
             def f(self, t, n):
                 return (n - self.threshold) * (1 - n)
 
-    Two attributes are optional. `species` is a tuple of names. `breaks` lists the times at which
-    `f` jumps or bends; no step crosses one.
+    If something flows in, such as a nutrient or migrants, write `dndt` in place of `f`.
+
+    Three attributes are optional. `species` is a tuple of names. `breaks` lists times that no step
+    may cross. `period` says that the rate repeats after that time, and repeats the breaks too.
     """
 
-    @abc.abstractmethod
+    def __check_init__(self) -> None:
+        if owner(self, "f", "dndt") is Model:
+            raise TypeError(f"{type(self).__name__} must define f(self, t, n) or dndt(self, t, n).")
+
     def f(self, t: Any, n: Array) -> Array:
         """The growth rate per head of each species, at time `t` and abundances `n`."""
+        n = jnp.asarray(n, float)
+        return Kinetics(self, read_form(self, len(n), whole=True)).per_head(t, n)
+
+    def dndt(self, t: Any, n: Array) -> Array:
+        """The whole rate of change of each species."""
+        n = jnp.asarray(n, float)
+        return n * jnp.asarray(self.f(t, n))
 
     def f_in_space(self, t: Any, x: Array, local: Array, averaged: Array) -> Array:
         """The same at position `x` in a `Spatial`. By default only the averaged densities count.
@@ -41,6 +53,18 @@ class Model(eqx.Module):
         Override it to feel the `local` densities too, as in an Allee effect, or a gradient in `x`.
         """
         return self.f(t, averaged)
+
+    # What lvjax's own models say of themselves. A user's is traced to find out.
+
+    @property
+    def _whole(self) -> bool:
+        return False
+
+    def _form(self, count: int) -> Form:
+        return Form(whole=self._whole, open=self._whole)
+
+    def _reads_time(self, count: int) -> bool:
+        return False
 
 
 def check_model(model: Any) -> Model:
@@ -87,11 +111,6 @@ def chosen_species(model: Any, species: Any) -> tuple[str, ...] | None:
     return species_names(species, len(declared) if declared else None)
 
 
-def breaks_of(model: Any) -> Numbers:
-    """The times at which a model's rate jumps or bends."""
-    return vector(getattr(model, "breaks", ()), "breaks")
-
-
 def with_array_leaves(model: Any) -> Any:
     """`model` with its plain numbers as arrays, so that new values need no new compilation.
 
@@ -116,6 +135,8 @@ def with_field(module: Any, path: Sequence[str], value: Any) -> Any:
     """A copy of `module` with the field at the end of `path` replaced, unchecked."""
     if not path:
         return value
+    if isinstance(module, Mapping):
+        return cast(Any, module) | {path[0]: value}
     leaves, structure = jax.tree.flatten(module, is_leaf=lambda node: node is not module)
     copy = jax.tree.unflatten(structure, leaves)
     object.__setattr__(copy, path[0], with_field(getattr(module, path[0]), path[1:], value))
@@ -129,19 +150,20 @@ def _is_plain_numbers(value: Any) -> bool:
 
 
 def check_rate(model: Model, count: int) -> None:
-    """Refuse a model whose `f` does not give one rate for each of `count` species."""
+    """Refuse a model that does not give one rate for each of `count` species."""
+    name = "dndt" if gives_dndt(model) else "f"
     rate = eqx.filter_eval_shape(
-        lambda model: jnp.asarray(model.f(jnp.zeros(()), jnp.ones(count))), model
+        lambda model: jnp.asarray(getattr(model, name)(jnp.zeros(()), jnp.ones(count))), model
     )
     if rate.shape != (count,):
         raise InputError(
-            f"{type(model).__name__}.f returns {shape_of(rate)}, but there are {count} species. "
-            "It must return one rate for each."
+            f"{type(model).__name__}.{name} returns {shape_of(rate)}, but there are {count} "
+            "species. It must return one rate for each."
         )
 
 
 def names_of(model: Model, species: Any, prefer: int = 1) -> tuple[str, ...]:
-    """The names given, or else the model's, or else the fewest species that its `f` accepts."""
+    """The names given, or else the model's, or else the fewest species that it accepts."""
     model = with_array_leaves(check_model(model))
     names = chosen_species(model, species) or species_names(None, _fewest_species(model, prefer))
     check_rate(model, len(names))
@@ -161,5 +183,5 @@ def _fewest_species(model: Model, prefer: int) -> int:
     likely = max(sizes, default=2)
     raise InputError(
         f"Cannot tell how many species {type(model).__name__} has: give species. "
-        f"With {likely}, its f fails: {str(faults[likely]).splitlines()[0]}"
+        f"With {likely}, its rate fails: {str(faults[likely]).splitlines()[0]}"
     ) from faults[likely]

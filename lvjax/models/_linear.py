@@ -1,5 +1,6 @@
 """Models whose growth rate is linear in the abundances."""
 
+import abc
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -14,12 +15,41 @@ from .._errors import InputError
 from ._base import Model, infer_species
 
 
-class Community(Model):
-    """The generalised Lotka–Volterra model: dn_i/dt = n_i (r_i + Σ_j A_ij n_j + ε_i u).
+class _Supplied(Model):
+    """A rate per head that is linear, and any constant inflow."""
 
-    `growth` is r, `interactions` A, `susceptibility` ε and `dose` u. A_ij is the effect **on** i
-    **of** j, and competition is **negative**. One number stands for all species, or all pairs.
-    For a dose that changes in time, see `Scheduled`.
+    supply: eqx.AbstractVar[Numbers | None]
+
+    @abc.abstractmethod
+    def _linear(self, n: Array) -> Array: ...
+
+    def f(self, t: Any, n: Array) -> Array:
+        if self.supply is None:
+            return self._linear(n)
+        n, endless = jnp.asarray(n), jnp.where(self.supply > 0, jnp.inf, 0)
+        return self._linear(n) + jnp.where(n != 0, self.supply / jnp.where(n != 0, n, 1), endless)
+
+    def dndt(self, t: Any, n: Array) -> Array:
+        return super().dndt(t, n) if self.supply is None else n * self._linear(n) + self.supply
+
+    @property
+    def _whole(self) -> bool:
+        return self.supply is not None
+
+    def _parts(self, t: Any, n: Array) -> tuple[Array, Array]:
+        return self._linear(n), jnp.asarray(self.supply)
+
+    def __check_init__(self) -> None:
+        if self.supply is not None:
+            require(self.supply, "supply", least=0)
+
+
+class Community(_Supplied):
+    """The generalised Lotka–Volterra model: dn_i/dt = n_i (r_i + Σ_j A_ij n_j + ε_i u) + s_i.
+
+    `growth` is r, `interactions` A, `susceptibility` ε, `dose` u and `supply` s. A_ij is the effect
+    **on** i **of** j, and competition is **negative**. One number stands for all species, or all
+    pairs. For a dose that changes in time, see `Scheduled`.
     """
 
     growth: Numbers
@@ -27,6 +57,7 @@ class Community(Model):
     susceptibility: Numbers
     dose: Numbers
     species: tuple[str, ...] = eqx.field(static=True)
+    supply: Numbers | None = eqx.field(default=None, kw_only=True, metadata={"optional": True})
 
     def __init__(
         self,
@@ -35,14 +66,20 @@ class Community(Model):
         *,
         susceptibility: Any = 0.0,
         dose: Any = 0.0,
+        supply: Any = None,
         species: Sequence[str] | None = None,
     ) -> None:
         growth, interactions = numbers(growth, "growth"), numbers(interactions, "interactions")
         susceptibility = numbers(susceptibility, "susceptibility")
         self.species = infer_species(
-            species, growth=growth, interactions=interactions, susceptibility=susceptibility
+            species,
+            growth=growth,
+            interactions=interactions,
+            susceptibility=susceptibility,
+            supply=numbers(0 if supply is None else supply, "supply"),
         )
         count = len(self.species)
+        self.supply = None if supply is None else per_species(supply, "supply", count)
         self.growth = per_species(growth, "growth", count)
         self.interactions = per_pair(interactions, "interactions", count)
         self.susceptibility = per_species(susceptibility, "susceptibility", count)
@@ -52,16 +89,16 @@ class Community(Model):
         for name in ("growth", "interactions", "susceptibility", "dose"):
             require(getattr(self, name), name)
 
-    def f(self, t: Any, n: Array) -> Array:
+    def _linear(self, n: Array) -> Array:
         return self.growth + _felt(self.interactions, n) + self.susceptibility * self.dose
 
 
-class Competition(Model):
-    """Lotka–Volterra competition: dn_i/dt = r_i n_i (1 − Σ_j α_ij n_j / K_i) − h_i n_i.
+class Competition(_Supplied):
+    """Lotka–Volterra competition: dn_i/dt = r_i n_i (1 − Σ_j α_ij n_j / K_i) − h_i n_i + s_i.
 
-    `growth` is r, `capacity` K, `alpha` α and `harvest` h. α_ij is the effect **on** i **of** j,
-    competition is **positive**, and α_ii = 1. One number stands for all species; for `alpha`,
-    for all pairs off the diagonal.
+    `growth` is r, `capacity` K, `alpha` α, `harvest` h and `supply` s. α_ij is the effect **on** i
+    **of** j, competition is **positive**, and α_ii = 1. One number stands for all species; for
+    `alpha`, for all pairs off the diagonal.
     """
 
     growth: Numbers
@@ -69,6 +106,7 @@ class Competition(Model):
     alpha: Numbers = eqx.field(metadata={"unit_diagonal": True})
     harvest: Numbers
     species: tuple[str, ...] = eqx.field(static=True)
+    supply: Numbers | None = eqx.field(default=None, kw_only=True, metadata={"optional": True})
 
     def __init__(
         self,
@@ -77,14 +115,21 @@ class Competition(Model):
         *,
         alpha: Any,
         harvest: Any = 0.0,
+        supply: Any = None,
         species: Sequence[str] | None = None,
     ) -> None:
         growth, capacity = numbers(growth, "growth"), numbers(capacity, "capacity")
         alpha, harvest = numbers(alpha, "alpha"), numbers(harvest, "harvest")
         self.species = infer_species(
-            species, growth=growth, capacity=capacity, alpha=alpha, harvest=harvest
+            species,
+            growth=growth,
+            capacity=capacity,
+            alpha=alpha,
+            harvest=harvest,
+            supply=numbers(0 if supply is None else supply, "supply"),
         )
         count = len(self.species)
+        self.supply = None if supply is None else per_species(supply, "supply", count)
         self.growth = per_species(growth, "growth", count)
         self.capacity = per_species(capacity, "capacity", count)
         self.harvest = per_species(harvest, "harvest", count)
@@ -105,7 +150,7 @@ class Competition(Model):
                         "Divide that row and that capacity by it, or use the community model."
                     )
 
-    def f(self, t: Any, n: Array) -> Array:
+    def _linear(self, n: Array) -> Array:
         return self.growth * (1 - _felt(self.alpha, n) / self.capacity) - self.harvest
 
 

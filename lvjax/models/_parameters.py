@@ -1,7 +1,7 @@
 """Finding and changing a model's parameter, or one entry of it, by its KEY."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from typing import Any
 
@@ -12,7 +12,7 @@ from .._checks import Numbers, namespace, numbers, require, shape_of, traced
 from .._errors import InputError, unknown
 from .._keys import Key, format_key
 from .._species import species_index, species_names
-from ._base import declared_species, with_field
+from ._base import Model, declared_species, with_field
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Entry:
 
     def array(self, model: Any) -> Numbers:
         """The whole parameter that this entry is part of."""
-        return reduce(getattr, self.path, model)
+        return reduce(_part, self.path, model)
 
     def assign(self, model: Any, value: Numbers) -> Any:
         """A copy of `model` with this entry set, unchecked."""
@@ -51,7 +51,7 @@ class Entry:
             raise InputError(f"{self} must be {wanted}, but is {shape_of(array)}.")
         changed = self.assign(model, array)
         for depth in range(len(self.path)):
-            _recheck(reduce(getattr, self.path[:depth], changed))
+            _recheck(reduce(_part, self.path[:depth], changed))
         return changed
 
     def check_each(self, model: Any, values: Numbers) -> None:
@@ -62,6 +62,10 @@ class Entry:
         # A parameter's valid numbers form an interval, so the extremes speak for the rest.
         for value in (values.min(), values.max()) if values.ndim == 1 else values:
             self.checked(model, value)
+
+
+def _part(whole: Any, name: str) -> Any:
+    return whole[name] if isinstance(whole, Mapping) else getattr(whole, name)
 
 
 def _recheck(module: Any) -> None:
@@ -85,6 +89,8 @@ def _walk(module: Any, path: tuple[str, ...], table: Key = ()) -> Iterator[Entry
         own = table if field.name == "model" else getattr(module, "_table", table)
         if isinstance(value, eqx.Module):
             yield from _walk(value, here, own)
+        elif "named" in field.metadata:
+            yield from (Entry((*own, name), (*here, name)) for name in value)
         elif eqx.is_array(value):
             yield Entry((*own, field.name), here, unit_diagonal="unit_diagonal" in field.metadata)
 
@@ -106,7 +112,9 @@ def with_optional(model: Any, key: Key) -> Any:
     """`model`, with 0 for the parameter that `key` names, if that was left out."""
     table = getattr(model, "_table", ())
     for field in dataclasses.fields(model):
-        named = key[: len(table) + 1] == (*table, field.name)
-        if named and "optional" in field.metadata and getattr(model, field.name) is None:
+        named, value = key[: len(table) + 1] == (*table, field.name), getattr(model, field.name)
+        if named and "optional" in field.metadata and value is None:
             return with_field(model, (field.name,), np.zeros(len(model.species)))
+        if field.name == "model" and isinstance(value, Model):
+            model = with_field(model, ("model",), with_optional(value, key))
     return model

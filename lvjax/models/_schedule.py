@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, namespace, numbers, require, shape_of, traced, vector
+from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, traced, vector
 from .._errors import InputError, brief
 from .._keys import parse_key
-from ._base import Model, breaks_of, declared_species, with_array_leaves
-from ._parameters import Entry, locate
+from ._base import Model, declared_species, with_array_leaves
+from ._kinetics import Form, form_of, gives_dndt
+from ._parameters import Entry, locate, parameters, with_optional
+from ._time import breaks_of, period_of, reads_time
 
 
 class Schedule(eqx.Module):
@@ -56,13 +58,20 @@ class Scheduled(Model):
 
     `schedules` maps a KEY, such as `"dose"`, `"capacity.hare"` or `"alpha.1.2"`, to a `Schedule`.
     No step of a solver crosses one of a schedule's times, so even the shortest dose is felt.
+
+    With a `period`, time starts again from 0 after it, for the schedules and for the model.
     """
 
     model: Model
     schedules: tuple[Schedule, ...]
     _entries: tuple[Entry, ...] = eqx.field(static=True)
+    period: Numbers | None = eqx.field(default=None, kw_only=True)
+    _inherits: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether it repeats with the model's own period."""
 
-    def __init__(self, model: Model, schedules: Mapping[str, Schedule]) -> None:
+    def __init__(
+        self, model: Model, schedules: Mapping[str, Schedule], *, period: Any = None
+    ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"A {type(model).__name__} cannot have a schedule: only a Model can.")
         self.model = with_array_leaves(model)
@@ -70,6 +79,7 @@ class Scheduled(Model):
         for key, schedule in schedules.items():
             if not isinstance(schedule, Schedule):
                 raise InputError(f"{key} must be a Schedule, but is {brief(schedule)}.")
+            self.model = with_optional(self.model, parse_key(key))
             entry = locate(self.model, parse_key(key))
             entry.check_each(self.model, schedule.value)
             pairs.append((entry, schedule))
@@ -77,6 +87,47 @@ class Scheduled(Model):
         pairs.sort(key=lambda pair: len(pair[0].index))
         self._entries = tuple(entry for entry, _ in pairs)
         self.schedules = tuple(schedule for _, schedule in pairs)
+        self.period = None if period is None else scalar(period, "period")
+        own = period_of(self.model)
+        # A period among the parameters of a user's model is that model's own business.
+        stated = hasattr(model, "_phase") or "period" not in parameters(self.model)
+        self._inherits = own is not None and stated and not self._outlasting(own)
+
+    def __check_init__(self) -> None:
+        if self.period is not None and (
+            late := self._outlasting(require(self.period, "period", above=0))
+        ):
+            raise InputError(
+                f"The schedule of {late[0]} goes on past the period, {self.period:g}, after which "
+                "time starts again. End it there, or give no period."
+            )
+
+    def _outlasting(self, period: Numbers) -> list[Entry]:
+        pairs = zip(self._entries, self.schedules, strict=True)
+        return [
+            e for e, each in pairs if not traced((each.time, period)) and each.time[-1] > period
+        ]
+
+    @property
+    def _period(self) -> Numbers | None:
+        return period_of(self.model) if self.period is None and self._inherits else self.period
+
+    @property
+    def _unscheduled(self) -> Model:
+        return self.model
+
+    @property
+    def _whole(self) -> bool:
+        return gives_dndt(self.model)
+
+    def _form(self, count: int) -> Form:
+        return form_of(self.model, count)
+
+    def _reads_time(self, count: int) -> bool:
+        return reads_time(self.model, count)
+
+    def _phase(self, t: Any) -> Any:
+        return t if self._period is None else t % self._period
 
     @property
     def species(self) -> tuple[str, ...] | None:
@@ -91,11 +142,19 @@ class Scheduled(Model):
         """The model with its parameters fixed at their values of time `t`."""
         model = self.model
         for entry, schedule in zip(self._entries, self.schedules, strict=True):
-            model = entry.assign(model, schedule(t))
+            model = entry.assign(model, schedule(self._phase(t)))
         return model
 
     def f(self, t: Any, n: Array) -> Array:
-        return self.at(t).f(t, n)
+        return self.at(t).f(self._phase(t), n)
+
+    def dndt(self, t: Any, n: Array) -> Array:
+        return self.at(t).dndt(self._phase(t), n)
 
     def f_in_space(self, t: Any, x: Array, local: Array, averaged: Array) -> Array:
-        return self.at(t).f_in_space(t, x, local, averaged)
+        return self.at(t).f_in_space(self._phase(t), x, local, averaged)
+
+
+def unscheduled(model: Model) -> Model:
+    """The model inside any schedules."""
+    return unscheduled(model.model) if isinstance(model, Scheduled) else model

@@ -11,12 +11,23 @@ from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, numbers, per_species, require, scalar, traced, whole
-from .._errors import InputError
+from .._errors import InputError, warn
 from ..kernels import Kernel, Stretched, TopHat, check_kernel
-from ._base import Model, check_model, declared_species, names_of, with_array_leaves, with_field
+from ._base import (
+    Model,
+    check_model,
+    chosen_species,
+    declared_species,
+    names_of,
+    with_array_leaves,
+    with_field,
+)
+from ._equations import Equations
 from ._linear import Competition
+from ._local import growth_in_space
 from ._parameters import Entry
-from ._schedule import Scheduled
+from ._schedule import Scheduled, unscheduled
+from ._time import reads_time
 
 _LEAST_CELLS = 8
 _LENGTH, _NICHE_CELLS = 1000.0, 512
@@ -94,7 +105,13 @@ class Spatial(eqx.Module):
         given = {name: numbers(value, name) for name, value in given.items() if value is not None}
         if species is None and declared_species(model) is None:
             species = next((len(array) for array in given.values() if array.ndim), None)
-        self.species = names_of(self.model, species)
+        typed = unscheduled(self.model)
+        if isinstance(typed, Equations):
+            self.species = chosen_species(typed, species) or typed.species
+            if not (typed._uses("felt()") or traced(range)) and np.any(range):
+                warn("No formula uses felt(), so the range has no effect: every density is local.")
+        else:
+            self.species = names_of(self.model, species)
         given = {name: per_species(array, name, len(self.species)) for name, array in given.items()}
         self.range, self.diffusion = given["range"], given["diffusion"]
         self.supply = given.get("supply")
@@ -170,12 +187,35 @@ class Mixed(Model):
     def species(self) -> tuple[str, ...]:
         return self.space.species
 
+    def _parts(self, t: Any, n: Array) -> tuple[Array, Array | None]:
+        return reaction(self.space, t, jnp.zeros(()), n, n)
+
     def f(self, t: Any, n: Array) -> Array:
-        rate, supply = self.space.model.f_in_space(t, jnp.zeros(()), n, n), self.space.supply
-        if supply is None:
-            return rate
-        endless = jnp.where(supply > 0, jnp.inf, 0)
-        return rate + jnp.where(n != 0, supply / jnp.where(n != 0, n, 1), endless)
+        return super().f(t, n) if self._whole else self._parts(t, n)[0]
+
+    def dndt(self, t: Any, n: Array) -> Array:
+        rate, inflow = self._parts(t, n)
+        # A predator with no prey has a rate of −∞, even if it is absent too.
+        change = n * jnp.where((n == 0) & ~jnp.isfinite(rate), 0, rate)
+        return change if inflow is None else change + inflow
+
+    @property
+    def _whole(self) -> bool:
+        n = jnp.ones(len(self.species))
+        return eqx.filter_eval_shape(self._parts, n[0], n)[1] is not None
+
+    def _reads_time(self, count: int) -> bool:
+        return reads_time(self.space.model, count)
+
+
+def reaction(
+    space: Spatial, t: Any, x: Array, local: Array, averaged: Array
+) -> tuple[Array, Array | None]:
+    """At one place: the rate per head, and any inflow, with the field's own supply."""
+    rate, inflow = growth_in_space(space.model, t, x, local, averaged)
+    if space.supply is None:
+        return rate, inflow
+    return rate, jnp.asarray(space.supply if inflow is None else inflow + space.supply)
 
 
 def check_field_model(model: Any) -> FieldModel:

@@ -22,7 +22,7 @@ from ..solving import Job
 from ._examples import example_names, example_text
 from ._inline import inline_tables, spelled
 from ._schema import check_keys
-from ._toml import assigned, full_key, parse, parse_assignment
+from ._toml import assigned, full_key, own_key, parse, parse_assignment
 
 
 class Scenario:
@@ -33,10 +33,11 @@ class Scenario:
         settings = parse(text, source)
         typed = set()
         for key, value in map(parse_assignment, overrides):
-            settings = assigned(settings, key, value)
+            settings = assigned(settings, key := own_key(key, settings), value)
             typed.add(key)
-        self.model, self.kind = check_keys(settings)
-        settings["model",], self._schema = self.model, self.kind.schemas[self.model]
+        settings = {own_key(key, settings) if key[1:] else key: v for key, v in settings.items()}
+        self.model, self.kind, self._schema = check_keys(settings, typed)
+        settings["model",] = self.model
         self.settings = inline_tables(self._schema, settings, folder, typed)
         self.seed = whole(settings.get(("run", "seed"), 0), "run.seed")
         self.species: list[str] = self.settings.get(("species",), [])

@@ -2,12 +2,22 @@
 
 from .._errors import InputError, brief, listing, unknown
 from .._keys import Key
-from ..kinds import KINDS, SCENARIO_VERSION, Kind, Settings, choose, schemas, short_key, split
+from ..kinds import (
+    KINDS,
+    SCENARIO_VERSION,
+    Kind,
+    Schema,
+    Settings,
+    choose,
+    schemas,
+    short_key,
+    split,
+)
 from ._toml import TOP_LEVEL, table_names
 
 
-def check_keys(settings: Settings) -> tuple[str, Kind]:
-    """The name of the scenario's model, and its kind."""
+def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Schema]:
+    """The name of the scenario's model, its kind, and its keys."""
     version = settings.get(("format_version",), SCENARIO_VERSION)
     if version != SCENARIO_VERSION:
         raise InputError(
@@ -29,22 +39,26 @@ def check_keys(settings: Settings) -> tuple[str, Kind]:
     kinds = [kind for kind in KINDS if model in kind.schemas]
     kind = max(kinds, key=lambda kind: (kind.marker in used, kind.marker is None))
     schema = kind.schemas[model]
+    if schema.completed is not None:
+        schema = schema.completed(schema, settings, overridden)
     for key in settings:
         if key[0] in tables and len(key) == 1:
             raise InputError(f"{key[0]} must be a table, but is {brief(settings[key])}.")
-        if key[0] in ("species", "schedule") and not schema.named:
+        if key[0] in ("species", "schedule", "period") and not schema.named:
             raise InputError(kind.refusal(schema, key) or f"The {model} model takes no {key[0]}.")
         if key[0] == "schedule" and key[1] != "parameters":
             raise InputError(f"Only parameters can follow a schedule, not {short_key(key[1:])}.")
+        if key == ("sweep", "period") and schema.named:
+            continue
         if key[0] == "sweep" and (key[1] in TOP_LEVEL or key[1:] == ("run", "runs")):
             raise InputError(f"{short_key(key[1:])} cannot be swept.")
         if key[0] not in TOP_LEVEL or len(key) > 1:
-            _check_key(model, kind, key[1:] if key[0] in ("sweep", "schedule") else key)
-    return model, kind
+            _check_key(model, kind, schema, key[1:] if key[0] in ("sweep", "schedule") else key)
+    return model, kind, schema
 
 
-def _check_key(model: str, kind: Kind, key: Key) -> None:
-    (whole, entry), schema = split(key), kind.schemas[model]
+def _check_key(model: str, kind: Kind, schema: Schema, key: Key) -> None:
+    whole, entry = split(key)
     name = whole[-1]
     if len(whole) > 1 and name in schema.tables.get(key[0], ()):
         if entry and not schema.setting(key).axes:

@@ -8,7 +8,7 @@ from .._errors import InputError, brief
 from .._keys import Key, format_key, parse_key
 from ..kinds import KINDS, Setting, Settings, schemas, short_key
 
-TOP_LEVEL = ("model", "species", "format_version")
+TOP_LEVEL = ("model", "species", "period", "format_version")
 # A table with any of these keys is one value, and is not flattened further.
 _VALUE_KEYS = {"sweep": {"from", "to", "count", "scale"}, "schedule": {"time", "value"}}
 
@@ -36,6 +36,13 @@ def full_key(key: Key) -> Key:
     if key[0] == "disturbance" and key[1:] and not key[1].isdecimal():
         return (key[0], "1", *key[1:])
     return key if key[0] in table_names() + TOP_LEVEL else ("parameters", *key)
+
+
+def own_key(key: Key, settings: Settings) -> Key:
+    """A parameter of typed equations may have a name, such as `period`, that is a key too."""
+    if key[0] in _VALUE_KEYS and key[1:]:
+        return (key[0], *own_key(key[1:], settings))
+    return ("parameters", *key) if len(key) == 1 and ("parameters", *key) in settings else key
 
 
 def parse(text: str, source: str) -> Settings:

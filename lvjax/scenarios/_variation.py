@@ -27,7 +27,7 @@ def variation_of(model: Any, fixed: Any, key: str, *ends: str) -> Variation:
         shown = " ".join((key, *ends))
         raise InputError(f"--vary takes a KEY and two numbers, but got {brief(shown)}.") from None
     check_range(low, high, "The range of --vary")
-    if key == "time":
+    if key == "time" and key not in parameters(fixed):
         if not scheduled_entries(model):
             raise InputError("--vary time follows the [schedule], but this scenario has none.")
         return Variation(key, partial(held_at, model), low, high)
@@ -43,6 +43,8 @@ def entry_of(model: Any, name: str) -> Entry:
 
 def _in_the_model(model: Any, name: str) -> Key:
     """A scenario's KEY as the model knows it."""
+    if name in parameters(model):
+        return parse_key(name)
     key = full_key(parse_key(name))
     if key[0] == "parameters" and key[1:]:
         return key[1:]

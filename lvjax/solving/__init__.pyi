@@ -11,6 +11,11 @@ from ._algebra import value_and_jacobian as value_and_jacobian
 from ._arithmetic import quick_exp as quick_exp
 from ._arithmetic import within as within
 from ._chebyshev import Chebyshev as Chebyshev
+from ._clock import Clock as Clock
+from ._clock import Window as Window
+from ._clock import check_step as check_step
+from ._clock import first_change as first_change
+from ._clock import just_before as just_before
 from ._eigenvalues import block_eigenvalues as block_eigenvalues
 from ._eigenvalues import leading_eigenvalue as leading_eigenvalue
 from ._job import Job as Job
@@ -18,6 +23,7 @@ from ._job import Result as Result
 from ._job import run as run
 from ._solvers import check_solver as check_solver
 from ._solvers import choose_solver as choose_solver
+from ._solvers import is_implicit as is_implicit
 from ._solvers import prepared as prepared
 from ._status import Code as Code
 from ._status import Status as Status
@@ -25,12 +31,14 @@ from ._status import is_full as is_full
 from ._status import warn_of_failure as warn_of_failure
 from ._stepping import Attempt as Attempt
 from ._stepping import Stepper as Stepper
+from ._stepping import check_adjoint as check_adjoint
 from ._stepping import check_max_steps as check_max_steps
 from ._stepping import check_tolerance as check_tolerance
 from ._stepping import diagnose as diagnose
 from ._stepping import first_crossing as first_crossing
-from ._stepping import is_reverse as is_reverse
+from ._stepping import held as held
 from ._stepping import log_ceiling as log_ceiling
+from ._stepping import next_step as next_step
 from ._stepping import safe_log as safe_log
 from ._stepping import select as select
 from ._stepping import snapshot_times as snapshot_times

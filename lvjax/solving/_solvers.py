@@ -62,3 +62,10 @@ def prepared(solver: Any, tolerance: Numbers, *, reverse_mode: bool = False) -> 
             if getattr(solver.root_finder, name) is unset:
                 solver = with_field(solver, ("root_finder", name), value)
     return solver
+
+
+def is_implicit(solver: Any) -> bool:
+    """Whether a solver, or the one that it wraps, solves equations at each step."""
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    return isinstance(solver, diffrax.AbstractImplicitSolver)

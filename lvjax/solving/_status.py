@@ -20,17 +20,30 @@ class Code(enum.IntEnum):
     FULL = 5
     MAX_ARRIVALS = 6
     INVALID = 7
+    STALLED_IMPLICIT = 8
+    TOO_FEW_STEPS = 9
+    LONG_STEP = 10
+    SLIDING = 11
+    INFLOW = 12
 
 
+_STALLED = "stalled: at t = {time:.6g} species {species} changes faster than any step can follow; "
+_RAN_OUT = "max-steps: the steps ran out at t = {time:.6g}; "
 _MESSAGES = {
     Code.OK: "ok",
     Code.UNBOUNDED: "unbounded: species {species} grows without bound at t = {time:.6g}",
     Code.UNDEFINED: "undefined: the growth rate of species {species} is not a finite number "
     "at t = {time:.6g}",
-    Code.STALLED: "stalled: at t = {time:.6g} species {species} changes faster than any step can "
-    "follow; try a stiff solver, 64-bit floats or a looser tolerance",
-    Code.MAX_STEPS: "max-steps: the steps ran out at t = {time:.6g}; raise max_steps, "
-    "or try a stiff solver",
+    Code.STALLED: _STALLED + "try a stiff solver, such as Kvaerno5, or a looser tolerance",
+    Code.STALLED_IMPLICIT: _STALLED + "try a looser tolerance",
+    Code.LONG_STEP: "stalled: at t = {time:.6g} the fixed step is too long for species {species}; "
+    "give a shorter step, or none",
+    Code.MAX_STEPS: _RAN_OUT + "raise max_steps, or try a stiff solver, such as Kvaerno5",
+    Code.TOO_FEW_STEPS: _RAN_OUT + "raise max_steps",
+    Code.SLIDING: _RAN_OUT + "the run is held where the rate jumps with an abundance. Smooth that "
+    "switch, as with tanh, or give a fixed step",
+    Code.INFLOW: "undefined: something flows into species {species} while it is absent, which a "
+    "rate per head cannot say; write the model as dndt, in place of f",
     Code.FULL: "full: no slot is left for species {species} at t = {time:.6g}; raise max_species",
     Code.MAX_ARRIVALS: "max-arrivals: the arrivals ran out at t = {time:.6g}; raise max_arrivals",
     Code.INVALID: "invalid: species {species} has a negative start, diffusion, supply or range, "
@@ -86,7 +99,8 @@ def warn_of_failure(status: Status) -> None:
     messages = np.ravel(status.message)
     failed = messages[messages != "ok"]
     count = f"{len(failed)} of {len(messages)} runs" if len(messages) > 1 else "The run"
-    numerical = np.isin(status._code, (Code.UNBOUNDED, Code.UNDEFINED, Code.STALLED)).any()
+    numerical = Code.UNBOUNDED, Code.UNDEFINED, Code.STALLED, Code.STALLED_IMPLICIT
+    numerical = np.isin(status._code, numerical).any()
     warn(
         f"{count} failed; abundances after a failure are NaN. The first cause is {failed[0]}."
         + if_single("abundances end at 1e18, and times have seven digits") * bool(numerical)

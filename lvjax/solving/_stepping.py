@@ -37,6 +37,11 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def held(tree: Any) -> Any:
+    """`stop_gradient`, for a pytree whose leaves need not all be arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
 def check_tolerance(tolerance: Any) -> Numbers:
     """The tolerance to use: the one asked for, unless the floats cannot meet it."""
     tolerance = require(scalar(tolerance, "tolerance"), "tolerance", above=0, most=0.1)
@@ -60,11 +65,10 @@ def check_max_steps(max_steps: Any) -> int:
     return min(whole(max_steps, "max_steps", 1), 2**31 - 1)
 
 
-def is_reverse(adjoint: Any) -> bool:
-    """Whether gradients are to be taken in reverse mode."""
+def check_adjoint(adjoint: Any) -> None:
+    """Either is accepted, and both modes work with either."""
     if adjoint not in ("reverse", "forward"):
         raise unknown("adjoint", adjoint, ("reverse", "forward"))
-    return adjoint == "reverse"
 
 
 def snapshot_times(snapshots: Any, time: Numbers) -> Numbers:
@@ -124,15 +128,9 @@ class Stepper(eqx.Module):
         # A log abundance of −1e6 has no digits left for a tight tolerance.
         assert error is not None
         beyond = jnp.abs(error) - 4 * precision().eps * jnp.abs(reached)
-        excess = jax.lax.stop_gradient(beyond.max() / self.tolerance)
-        excess = jnp.where(solved & (excess < 1e30), excess, 1e30)
-        order: Any = self.solver.error_order(self.terms)
-        factor = jnp.clip(0.85 * jnp.maximum(excess, 1e-30) ** (-1 / order), 0.1, 10)
-        # The time may have rounded the step up. It must still be able to shrink to nothing.
-        taken = jax.lax.stop_gradient(jnp.minimum(end - time, step))
-        proposed, accepted = taken * factor, excess <= 1
-        # A step that was cut short says little about how long the next may be.
-        proposed = jnp.where(accepted & (end == stop), jnp.maximum(proposed, step), proposed)
+        order = self.solver.error_order(self.terms)
+        excess = beyond.max() / self.tolerance
+        accepted, proposed = next_step(excess, solved, order, end - time, step, end == stop)
         return Attempt(end, reached, dense, memory, accepted, proposed)
 
     def path(self, start: Array, end: Array, dense: Any) -> Callable[[Array], Array]:
@@ -140,8 +138,20 @@ class Stepper(eqx.Module):
         return self.solver.interpolation_cls(t0=start, t1=end, **dense).evaluate
 
 
+def next_step(
+    excess: Array, solved: Array, order: Any, taken: Array, step: Array, cut: Array
+) -> tuple[Array, Array]:
+    """Whether a step with this error over the tolerance stands, and how long to try next."""
+    excess = jax.lax.stop_gradient(jnp.where(solved & (excess < 1e30), excess, 1e30))
+    factor = jnp.clip(0.85 * jnp.maximum(excess, 1e-30) ** (-1 / order), 0.1, 10)
+    # The time may have rounded the step up. It must still be able to shrink to nothing.
+    proposed, accepted = jax.lax.stop_gradient(jnp.minimum(taken, step)) * factor, excess <= 1
+    # A step that was cut short says little about how long the next may be.
+    return accepted, jnp.where(accepted & cut, jnp.maximum(proposed, step), proposed)
+
+
 def first_crossing(
-    height: Callable[[Array], Array], start: Array, end: Array, halvings: int
+    height: Callable[[Array], Array], start: Array, end: Array, halvings: Array | int
 ) -> tuple[Array, Array]:
     """When the first species reaches the threshold, and which.
 
@@ -164,16 +174,27 @@ def first_crossing(
 
 
 def diagnose(
-    log_abundance: Array, rate: Array, alive: Array, time: Array, out_of_steps: Array
+    log_abundance: Array,
+    rate: Array,
+    alive: Array,
+    time: Array,
+    out_of_steps: Array,
+    unchecked: Array | bool = True,
 ) -> tuple[Array, Array]:
-    """Why a run could not go on, and the index of the species to blame."""
+    """Why a run could not go on, and the index of the species to blame.
+
+    `unchecked` is false for a species whose growth would slow if there were more of it.
+    """
     size = jnp.where(alive, log_abundance, -jnp.inf)
     undefined = alive & ~jnp.isfinite(rate)
     fastest = jnp.argmax(jnp.where(alive, jnp.abs(rate), -1))
     # A blow-up in finite time never reaches the ceiling: it outruns the digits of the time.
-    exploding = rate[fastest] * time * precision().eps > 1e-4
+    # Its victims may fall faster than it rises.
+    growth = jnp.where(alive & unchecked, rate, 0)
+    exploding = growth.max() * time * precision().eps > 1e-5
     causes = [size.max() > log_ceiling(), undefined.any(), exploding, out_of_steps]
     codes = [Code.UNBOUNDED, Code.UNDEFINED, Code.UNBOUNDED, Code.MAX_STEPS]
     code = jnp.select(causes, [code.value for code in codes], Code.STALLED.value)
-    culprit = jnp.select(causes[:2], [jnp.argmax(size), jnp.argmax(undefined)], fastest)
+    leader = jnp.argmax(jnp.where(growth > growth.max() / 10, size, -jnp.inf))
+    culprit = jnp.select(causes[:3], [jnp.argmax(size), jnp.argmax(undefined), leader], fastest)
     return code.astype(jnp.int32), culprit.astype(jnp.int32)

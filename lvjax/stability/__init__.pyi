@@ -15,6 +15,8 @@ from ._dispersion import dispersion as dispersion
 from ._equilibria import equilibria as equilibria
 from ._equilibria import equilibria_of as equilibria_of
 from ._equilibria import subsets as subsets
+from ._groups import invasion_at as invasion_at
+from ._groups import reachable as reachable
 from ._invasion import invasion_rates as invasion_rates
 from ._lyapunov import Lyapunov as Lyapunov
 from ._lyapunov import lyapunov as lyapunov
@@ -42,6 +44,10 @@ from ._regime import regime_words as regime_words
 from ._regime import two_species as two_species
 from ._roots import roots as roots
 from ._roots import solve_linear as solve_linear
+from ._scales import Scales as Scales
+from ._scales import abundance_grid as abundance_grid
+from ._scales import bends as bends
+from ._scales import scales_of as scales_of
 from ._settling import Frozen as Frozen
 from ._words import named as named
 from ._words import on_equilibria as on_equilibria

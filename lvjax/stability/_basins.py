@@ -113,5 +113,5 @@ def backwards_from(rate: Rate, time: Array, start: Array, slowest: Array, solver
     """One arm of a separatrix: the points that lead to `start`."""
     model = _Backwards(Frozen(rate, time), slowest)
     times = _LENGTH * np.linspace(0, 1, 1000) ** 2
-    options: dict[str, Any] = {"solver": solver, "adjoint": "forward", "max_steps": 200_000}
+    options: dict[str, Any] = {"solver": solver, "max_steps": 200_000}
     return simulate(model, start, time=_LENGTH, snapshots=times, **options).abundance

@@ -8,7 +8,8 @@ from jax import Array
 from ..compiling import quick_jit
 from ..models import Model
 from ..solving import implicit_root
-from ._rate import Rate, Species, abundance_grid, rate_in_time
+from ._rate import Rate, Species, rate_in_time
+from ._scales import abundance_grid
 
 
 def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
@@ -25,7 +26,7 @@ def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
         def own(size: Array) -> Array:
             return rate(p, empty.at[index].set(size))[index]
 
-        grid = abundance_grid()
+        grid = jnp.asarray(abundance_grid())
         grows = jax.vmap(own)(grid) > 0
         falls = grows[:-1] & ~grows[1:]
         last = len(falls) - 1 - jnp.argmax(falls[::-1])

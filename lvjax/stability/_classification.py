@@ -14,6 +14,7 @@ from .._errors import listing
 from .._text import counted, table, together
 from ..compiling import unbatched
 from ..solving import block_eigenvalues, digits, implicit_root, largest, restricted
+from ._groups import invasion_at
 from ._rate import Rate
 
 TYPES = (
@@ -38,20 +39,23 @@ class Point(NamedTuple):
     invasion: Array
     type: Array
     degeneracy: Array
+    settled: Array
 
 
 def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line: Array) -> Point:
     """An equilibrium's eigenvalues and type. An empty slot holds NaN.
 
-    The Jacobian of n f is block triangular there. Each absent species has its invasion rate as an
-    eigenvalue. Those present have the eigenvalues of ∂f_i/∂n_j n_j, which has no unit of abundance.
+    The Jacobian of n f is block triangular there. The absent have a block for each group, which is
+    mostly one species with its invasion rate. Those present have the eigenvalues of ∂f_i/∂n_j n_j,
+    which has no unit of abundance.
     """
     present, fixed = n > 0, jax.lax.stop_gradient(n)
     rate = rate.guarded(found & jnp.isfinite(rate(p, n)).all())
     movable = present & ~singular
     n = implicit_root(lambda n: jnp.where(movable, rate(p, jnp.where(present, n, 0)), n - fixed), n)
     n = jnp.where(present, n, 0)
-    rates, jacobian = rate.with_jacobian(p, n)
+    jacobian = rate.with_jacobian(p, n)[1]
+    rates, groups, among_absent = invasion_at(rate, p, n)
     invasion = jnp.where(present | (jnp.abs(rates) <= rate.rounding(p, n)), 0, rates)
 
     matrix = restricted(jacobian, present, 0.0) * n
@@ -62,9 +66,11 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     # Rounding splits a repeated eigenvalue by half the digits.
     turns = inner & ~zero & (jnp.abs(values.imag) > 30 * digits(0.5) * size)
     neutral = turns & (jnp.abs(values.real) <= digits(0.7) * size)
-    outer = invasion[jnp.argsort(~present)]
-    real = jnp.where(inner, jnp.where(zero | neutral, 0, values.real), outer)
-    imaginary = jnp.where(turns, values.imag, 0)
+    outer = _of_the_absent(invasion, groups, among_absent, present, grouped=rate.open)
+    real = jnp.where(inner, jnp.where(zero | neutral, 0, values.real), outer.real)
+    imaginary = jnp.where(inner, jnp.where(turns, values.imag, 0), outer.imag)
+    resisted = (present | groups | (invasion < 0)).all(axis=1) & (~inner | (real < 0)).all()
+    turns |= imaginary != 0
     order = jnp.lexsort((-imaginary, jnp.where(jnp.isnan(real), jnp.inf, -real)))
 
     falls, rises = (real < 0).all(), (real > 0).all()
@@ -74,7 +80,25 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     numbers = (n, jax.lax.complex(real, imaginary)[order], invasion)
     n, values, invasion = (jnp.where(found, each, jnp.nan) for each in numbers)
     oddity = jnp.where(found, jnp.select(oddities, [1, 2, 3]), 0)
-    return Point(n, values, invasion, jnp.argmax(jnp.array(cases)), oddity)
+    return Point(
+        n, values, invasion, jnp.argmax(jnp.array(cases)), oddity, found & ~present & resisted
+    )
+
+
+def _of_the_absent(
+    invasion: Array, groups: Array, jacobian: Array, present: Array, *, grouped: bool
+) -> Array:
+    """Their eigenvalues, after as many fillers as there are species present."""
+    if not grouped:
+        return invasion[jnp.argsort(~present)]
+    several = groups.sum(axis=1) > 1
+    values = block_eigenvalues(jnp.where(groups, jacobian, 0), several)
+    noise = digits(0.7) * jnp.abs(jnp.where(several, jnp.diag(jacobian), 0)).sum()
+    real = jnp.where(jnp.abs(values.real) > noise, values.real, 0)
+    imaginary = jnp.where(jnp.abs(values.imag) > 30 * digits(0.5) * jnp.abs(values), values.imag, 0)
+    order = jnp.argsort(2 * ~present - several)
+    shared = jnp.roll(jax.lax.complex(real, imaginary), present.sum())
+    return jnp.where(several[order], shared, invasion[order])
 
 
 def _sharpened(values: Array, matrix: Array, inner: Array) -> Array:
@@ -100,9 +124,11 @@ class Equilibria(eqx.Module):
     eigenvalues: Numbers
     """Of the Jacobian of n f, by falling real part. What is 0 within rounding is exactly 0."""
     invasion: Numbers
-    """The growth rate of each absent species when rare; 0 for those present."""
+    """The growth rate of each absent species, or of its group, when rare; 0 for those present."""
     _type: Numbers
     _degeneracy: Numbers
+    _settled: Numbers
+    """For each absent species: whether the state is stable, but for that species' own group."""
     count: Numbers
     forms_pattern: Numbers
     """In space: whether a state that withstands uniform pushes lets a wave grow."""
@@ -110,6 +136,8 @@ class Equilibria(eqx.Module):
     """Whether the list is provably whole."""
     _parallel: Numbers
     """The first subset of species whose nullclines are parallel, if any."""
+    _drained: Numbers
+    """The species that a fixed outflow can empty."""
     species: tuple[str, ...] = eqx.field(static=True)
     _scope: Scope = eqx.field(static=True)
 
@@ -141,6 +169,11 @@ class Equilibria(eqx.Module):
             notes.append(
                 f"The nullclines of {together(names[np.asarray(self._parallel)])} are parallel, "
                 "so those species have no equilibrium together."
+            )
+        if np.any(self._drained):
+            notes.append(
+                f"A fixed outflow can empty {together(names[np.asarray(self._drained)])}. That is "
+                "for good, but no equilibrium, since the outflow does not vanish: it is not listed."
             )
         seen = {*self.degeneracy, *self.type}
         notes += [text for name, text in _NOTES.items() if name in seen]

@@ -13,7 +13,7 @@ from jax import Array
 from .._checks import Numbers, concrete, require, scalar, traced
 from .._errors import InputError, listing, warn
 from .._precision import if_single
-from ..compiling import quick_jit, unbatched
+from ..compiling import quick_jit, unbatched, with_derivatives
 from ..models import Model, check_model, with_field
 from ..solving import (
     Status,
@@ -23,12 +23,13 @@ from ..solving import (
     digits,
     first_crossing,
     implicit_root,
-    run,
     select,
     value_and_jacobian,
 )
 from ..trajectories import simulate, species_and_start, trajectory_job
+from ._groups import invasion_at
 from ._rate import Rate, rate_in_time
+from ._scales import scales_of
 from ._settling import Frozen
 
 _POINTS = 1024
@@ -87,7 +88,7 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
     """The periodic orbit that the run from `initial` has come near by `time`.
 
     The run goes on until it comes back to where it was. Newton's method then closes that loop, and
-    an orbit that repels is refused. Works under `jit` and `vmap`, and under `jax.jacfwd`.
+    an orbit that repels is refused. Works under `jit`, `vmap`, `grad` and `jacfwd`.
     """
     species, initial = species_and_start(check_model(model), initial)
     rate, time = rate_in_time(model, species), require(scalar(time, "time"), "time", above=0)
@@ -113,12 +114,20 @@ class _Paced(Model):
 @quick_jit
 def cycle_of(rate: Rate, p: Array, initial: Array, time: Array) -> Cycle:
     """`limit_cycle`, for a rate at one value of `p`."""
+    return with_derivatives(
+        lambda inputs: _cycle(*inputs, varied=False),
+        (rate, p, initial, time),
+        forward=lambda inputs, _: _cycle(*inputs, varied=True),
+    )
+
+
+def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -> Cycle:
     fixed, initial, time = jax.lax.stop_gradient((rate, initial, time))
     count = len(initial)
     late = time * np.linspace(0.75, 1, 256)
-    early = simulate(Frozen(fixed, p), initial, time=time, snapshots=late, adjoint="forward")
+    early = simulate(Frozen(fixed, p), initial, time=time, snapshots=late)
     # Those that have stayed far below the abundance at which they are felt have died out.
-    present = early.log_abundance.max(axis=0) > jnp.log(digits(0.5) * fixed.scales(p)[0])
+    present = early.log_abundance.max(axis=0) > jnp.log(digits(0.5) * scales_of(fixed, p)[0])
     start = jnp.where(present, early.log_final, 0)
 
     def abundance(y: Array) -> Array:
@@ -133,7 +142,7 @@ def cycle_of(rate: Rate, p: Array, initial: Array, time: Array) -> Cycle:
         controls = {"tolerance": digits(0.72), "max_steps": _MOST_STEPS}
         job = trajectory_job(paced, np.ones(count), time=1, snapshots=points + 1, **controls)
         job = with_field(job, ("log_initial",), jnp.where(present, y, -jnp.inf))
-        return jnp.where(present, run(job, jax.random.key(0)).log_abundance, 0)
+        return jnp.where(present, job.solve(jax.random.key(0)).log_abundance, 0)
 
     heading = flow(p, start, fixed)
     heading /= jnp.linalg.norm(heading)
@@ -157,27 +166,35 @@ def cycle_of(rate: Rate, p: Array, initial: Array, time: Array) -> Cycle:
         newton,
         (jnp.append(start, 0), jnp.eye(count + 1), jnp.ones(()), jnp.int32(0)),
     )
+    if varied:
+        x = implicit_root(lambda x: gap(x, rate), x)
+        matrix += (exact := jax.jacfwd(gap)(x, rate)) - jax.lax.stop_gradient(exact)
     # The return map is the monodromy matrix, less the drift along the orbit.
     monodromy, drift = matrix[:-1, :-1] + jnp.eye(count), matrix[:-1, -1]
     monodromy -= jnp.outer(drift, heading @ monodromy) / (heading @ drift)
     sizes = jnp.abs(block_eigenvalues(monodromy, present))
     multiplier = jnp.where(jnp.arange(count) < present.sum(), sizes, 0).max()
 
-    x = implicit_root(lambda x: gap(x, rate), x)
     period = back.time * jnp.exp(x[-1])
     path = orbit(rate, x[:-1], period, 16 * _POINTS)
     size = jnp.linalg.norm(path - path[0], axis=1).max()
-    invasion = jax.vmap(lambda y: fixed(p, abundance(y)))(path[::16]).mean(axis=0)
+    invasion = jax.vmap(lambda y: invasion_at(fixed, p, abundance(y)).rates)(path[::16]).mean(
+        axis=0
+    )
     invaded = (~present & (early.log_final > -jnp.inf) & (invasion > 0)).any()
     closes = (error <= digits(0.4)) & (multiplier < 1 + digits(0.3)) & (size < 2 * back.size)
-    invading = ~present & (early.log_final > -jnp.inf) & (fixed(p, abundance(start)) > 0)
+    invading = (
+        ~present
+        & (early.log_final > -jnp.inf)
+        & (invasion_at(fixed, p, abundance(start)).rates > 0)
+    )
     rests = ~moving | (back.found & (size < back.size / 2)) | (~back.found & back.rests)
     rests &= ~invading.any()
     code = jnp.select(
         [~early.status.ok, rests, back.found & moving & closes & ~invaded], [1, 2, 0], 3
     )
     figures = period, abundance(-_peak(-path)), abundance(_peak(path)), abundance(path[::16])
-    figures = (jnp.where(code == 0, each, jnp.nan) for each in (*figures, multiplier))
+    figures = [jnp.where(code == 0, each, jnp.nan) for each in (*figures, multiplier)]
     return Cycle(*figures, code, early.status, rate.species)
 
 

@@ -171,7 +171,7 @@ def _dispersion(space: Spatial, ring: bool, time: Array, n: Array, listed: Any) 
 
 
 def _turing(space: Spatial, time: Array, n: Array) -> Turing:
-    (a, b), (c, d) = jax.jacfwd(lambda n: n * Mixed(space).f(time, n))(n)
+    (a, b), (c, d) = jax.jacfwd(lambda n: Mixed(space).dndt(time, n))(n)
     determinant, activator = a * d - b * c, jnp.stack([a, d]) > 0
     stable = (a + d < 0) & (determinant > 0)
     possible = stable & activator.any()

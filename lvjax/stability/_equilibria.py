@@ -8,14 +8,16 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, traced
+from .._checks import Numbers, concrete, traced
 from .._precision import warn_if_single
 from ..compiling import parallel_map, quick_jit, tuned_jit
 from ..models import FieldModel, Mixed, Model, Spatial, with_field
+from ..solving import held
 from ..trajectories import species_and_start
 from ._classification import Equilibria, Point, Scope, describe
 from ._rate import Rate, Species, rate_at, well_mixed
 from ._roots import Roots, is_singular, roots
+from ._scales import scales_of
 from ._settling import is_stiff, settle
 from ._waves import Waves, uniform_form
 
@@ -80,8 +82,17 @@ def equilibria_of(rate: Rate, time: Numbers, found: Roots | None = None) -> Equi
         keep, parallel, whole = map(np.asarray, (found.found, parallel, whole))
         points, count = _in_chunks(rate, time, [np.asarray(c)[keep] for c in columns]), keep.sum()
     waves = np.zeros(len(points.type), bool)
-    fields: tuple[Any, ...] = (*points, count, waves, whole, parallel, rate.species, scope)
+    drained = (
+        concrete(_drained(*held((rate, time)))) if rate.open else np.zeros(len(parallel), bool)
+    )
+    fields: tuple[Any, ...] = (*points, count, waves, whole, parallel, drained, rate.species, scope)
     return Equilibria(*fields)
+
+
+@quick_jit
+def _drained(rate: Rate, time: Array) -> Array:
+    """The species that are still taken from when there are none."""
+    return rate.change(time, jnp.zeros(len(rate.species))) < 0
 
 
 def _waves_grow(space: Spatial, ring: bool, time: Array, states: Any, asked: Any) -> Any:
@@ -114,7 +125,7 @@ def subsets(count: int) -> np.ndarray:
 
 @tuned_jit
 def _on_all_subsets(rate: Rate, time: Array) -> Roots:
-    count, scales = len(rate.species), rate.scales(time)
+    count, scales = len(rate.species), scales_of(rate, time)
     masks = jnp.asarray(subsets(count))
     starts = int(np.clip(2 ** (14 - count), 8, 256))
     *columns, parallel, whole = jax.lax.map(lambda m: roots(rate, time, m, scales, starts), masks)

@@ -12,16 +12,18 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, concrete, namespace, require, scalar, traced
 from .._errors import listing
-from .._precision import precision
-from ..compiling import tuned_jit, unbatched
-from ..models import Model, breaks_of, check_model
+from ..compiling import tuned_jit, unbatched, with_derivatives
+from ..models import Kinetics, Model, breaks_of, check_model, with_array_leaves
 from ..solving import (
+    Clock,
     Code,
     Status,
     Stepper,
     UnrolledTsit5,
+    Window,
     check_max_steps,
-    diagnose,
+    check_step,
+    just_before,
     log_ceiling,
     matmul,
     safe_log,
@@ -30,8 +32,9 @@ from ..solving import (
     tolerance_or_default,
     warn_of_failure,
 )
-from ..trajectories import species_and_start
+from ..trajectories import Course, State, cause_of_failure, species_and_start
 from ._rate import Rate, rate_in_time
+from ._scales import scales_of
 
 _BLOCKS = 20
 
@@ -72,6 +75,7 @@ def lyapunov(
     time: Any,
     transient: Any = None,
     tolerance: Any = None,
+    max_step: Any = None,
     max_steps: int = 10_000_000,
 ) -> Lyapunov:
     """All Lyapunov exponents of the run from `initial`. Works under `jit` and `vmap`.
@@ -84,6 +88,7 @@ def lyapunov(
         time: How long to average for.
         transient: How long to run before that. By default, a tenth of `time`.
         tolerance: The error allowed in one step. By default 1e-8, or 1e-5 with 32-bit floats.
+        max_step: The longest step, as in `simulate`.
         max_steps: The run fails after this many steps.
     """
     species, initial = species_and_start(check_model(model), initial)
@@ -92,75 +97,89 @@ def lyapunov(
     transient = time / 10 if transient is None else scalar(transient, "transient")
     ends = require(transient, "transient", least=0) + time * np.linspace(0, 1, _BLOCKS + 1)
     tolerance = tolerance_or_default(tolerance)
-    inputs = rate_in_time(model, species), initial, ends, breaks_of(model), tolerance
-    result = _exponents(*inputs, check_max_steps(max_steps))
+    model = with_array_leaves(model)
+    inputs = model, rate_in_time(model, species), initial, ends, tolerance
+    result = _exponents(*inputs, check_step(max_step, "max_step"), check_max_steps(max_steps))
     warn_of_failure(result.status)
     return concrete(result)
 
 
-class _State(NamedTuple):
-    time: Array
-    y: Array
-    """A row of log abundances, and under it an orthonormal frame of displacements."""
+class _Run(NamedTuple):
+    state: State
+    frame: Array
+    """Orthonormal displacements, in units of each species' scale."""
     stretch: Array
-    step: Array
-    steps: Array
 
 
 @tuned_jit
-def _exponents(
-    rate: Rate, initial: Array, ends: Array, breaks: Array, tolerance: Array, max_steps: int
+def _exponents(*inputs: Any) -> Lyapunov:
+    refusal = (
+        "lyapunov has no derivative: that of a long run grows without bound under chaos. Compare "
+        "two values of the parameter; or differentiate equilibria, limit_cycle or invasion_rates."
+    )
+    return with_derivatives(lambda inputs: _benettin(*inputs), inputs, forward=refusal)
+
+
+def _benettin(
+    model: Model,
+    rate: Rate,
+    initial: Array,
+    ends: Array,
+    tolerance: Array,
+    max_step: Array | None,
+    max_steps: int,
 ) -> Lyapunov:
-    rate, initial, ends, breaks = jax.lax.stop_gradient((rate, initial, ends, breaks))
-    count, scale = len(initial), rate.scales(ends[0])[0]
-    alive = (initial > 0) & (rate(0 * ends[0], initial) != -jnp.inf)
+    count, scale = len(initial), scales_of(rate, ends[0])[0]
+    kinetics, breaks = Kinetics.of(model, count), breaks_of(model)
+    clock = Clock.of(model, kinetics.given, count, ends[-1], max_step)
+    course = Course(kinetics, clock, UnrolledTsit5(), tolerance, interrupted=len(breaks) > 0)
 
-    def abundance(y: Array) -> Array:
-        return jnp.where(alive, jnp.exp(jnp.minimum(y[0], log_ceiling() + 1)), 0)
-
-    def flow(t: Any, y: Array, latest: Array) -> Array:
-        n = abundance(y)
-        rates, jacobian = rate.with_jacobian(jnp.minimum(t, latest), n)
-        # The Jacobian of n f, in units of each species' scale.
-        matrix = (
-            jnp.diag(rates) + jnp.where(n[:, None] > 0, (n / scale)[:, None] * jacobian, 0) * scale
+    def variation(t: Any, frame: Array, along: tuple[Any, Window]) -> Array:
+        span, window = along
+        logs = jnp.minimum(course.within(span, t).log_abundance, log_ceiling() + 1)
+        return matmul(
+            rate.flow_jacobian(window.held(t), jnp.exp(logs)) * scale / scale[:, None], frame
         )
-        return jnp.vstack([jnp.where(alive, rates, 0), matmul(matrix, y[1:])])
 
-    stepper = Stepper(diffrax.ODETerm(flow), UnrolledTsit5(), tolerance)
+    stepper = Stepper(diffrax.ODETerm(variation), UnrolledTsit5(), tolerance)
 
-    def advance(state: _State, end: Array) -> _State:
-        next_break = jnp.where(breaks > state.time, breaks, jnp.inf).min(initial=jnp.inf)
-        latest, stop = next_break * (1 - precision().eps), jnp.minimum(next_break, end)
-        memory = stepper.remember(state.time, state.y, state.step, latest)
-        tried = stepper.attempt(state.time, state.y, memory, state.step, stop, latest)
-        frame, triangle = unbatched(jnp.linalg.qr, tried.log_abundance[1:])
-        stretch = state.stretch + jnp.log(jnp.abs(jnp.diag(triangle)))
-        moved = state._replace(
-            time=tried.end, y=tried.log_abundance.at[1:].set(frame), stretch=stretch
+    def advance(run: _Run, end: Array) -> _Run:
+        """A step of the abundances, and the same step of the frame. Either may reject it."""
+        old = run.state
+        due = jnp.where(breaks > old.time, breaks, jnp.inf).min(initial=jnp.inf)
+        new, arrived = course.advance(old, jnp.minimum(due, end), just_before(due))
+        along = new.span, Window(old.since, just_before(new.time))
+        memory = stepper.remember(old.time, run.frame, old.step, along)
+        tried = stepper.attempt(old.time, run.frame, memory, old.step, new.time, along)
+        frame, triangle = unbatched(jnp.linalg.qr, tried.log_abundance)
+        if len(breaks):
+            new = select(arrived, course.resume(new, new.point), new)
+        moves, stretch = new.time > old.time, run.stretch + jnp.log(jnp.abs(jnp.diag(triangle)))
+        run = select(moves & tried.accepted, _Run(new, frame, stretch), run)
+        state = select(moves, run.state, new)
+        step = jnp.where(moves, jnp.minimum(new.step, tried.next_step), new.step)
+        return run._replace(state=state._replace(step=step, steps=new.steps))
+
+    def block(run: _Run, end: Array) -> tuple[_Run, Array]:
+        run = jax.lax.while_loop(
+            lambda run: (run.state.time < end) & course.healthy(run.state, max_steps),
+            lambda run: advance(run, end),
+            run._replace(stretch=jnp.zeros(count)),
         )
-        moved = select(tried.accepted, moved, state)
-        return moved._replace(step=tried.next_step, steps=state.steps + 1)
+        return run, run.stretch
 
-    def block(state: _State, end: Array) -> tuple[_State, Array]:
-        def going(state: _State) -> Array:
-            healthy = (state.time + state.step > state.time) & (state.y[0].max() <= log_ceiling())
-            return (state.time < end) & healthy & (state.steps < max_steps)
+    frame = jnp.asarray(np.linalg.qr(scattered(count, count) - 0.5)[0])
+    start = course.start(0 * ends[0], safe_log(initial), ends[-1])
+    (last, *_), stretches = jax.lax.scan(block, _Run(start, frame, jnp.zeros(count)), ends)
 
-        state = state._replace(stretch=jnp.zeros(count))
-        state = jax.lax.while_loop(going, lambda state: advance(state, end), state)
-        return state, state.stretch
-
-    frame = np.linalg.qr(scattered(count, count) - 0.5)[0]
-    y = jnp.vstack([jnp.where(alive, safe_log(initial), 0), frame])
-    start = _State(0 * ends[0], y, jnp.zeros(count), 1e-9 * ends[-1], jnp.int32(0))
-    last, stretches = jax.lax.scan(block, start, ends)
-
-    rates = rate(last.time, abundance(last.y))
-    everyone = alive | ~jnp.isfinite(rates)
-    code, culprit = diagnose(last.y[0], rates, everyone, last.time, last.steps >= max_steps)
+    time, code, culprit = cause_of_failure(course, last, max_steps)
+    slopes = rate.flow_jacobian(last.time, jnp.exp(last.point.log_abundance))
+    undefined = ~jnp.isfinite(slopes).all(axis=1) & (code != Code.UNBOUNDED)
+    code, culprit = select(
+        undefined.any(), (Code.UNDEFINED.value, undefined.argmax()), (code, culprit)
+    )
     finished = last.time >= ends[-1]
-    status = Status(last.time, jnp.where(finished, Code.OK.value, code), culprit, rate.species)
+    status = Status(time, jnp.where(finished, Code.OK.value, code), culprit, rate.species)
     blocks = jnp.where(finished, stretches[1:] / (ends[1] - ends[0]), jnp.nan)
     order = jnp.argsort(-blocks.mean(axis=0))
     error = blocks.std(axis=0, ddof=1) / np.sqrt(_BLOCKS)

@@ -12,6 +12,7 @@ from ._classification import Equilibria
 from ._equilibria import subsets
 from ._rate import Rate
 from ._roots import roots
+from ._scales import Scales, scales_of
 
 
 def flow_on(rate: Rate, p: Numbers, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,19 +43,19 @@ def settling_time(found: Equilibria) -> float:
 def extent_of(rate: Rate, p: Numbers, found: Equilibria) -> np.ndarray:
     """Room for the equilibria, and for where a straight nullcline meets an axis, if nearby."""
     scale, growth, effects = map(np.asarray, _at_the_origin(rate, p))
-    extent = found.abundance.max(axis=0)
+    extent = found.abundance.max(axis=0, initial=0)
     extent = np.where(extent > 0, extent, 2 * scale)
     if rate.linear:
         meets = -growth[:, None] / np.where(effects != 0, effects, np.inf)
         extent = np.maximum(extent, np.where(meets < 3 * extent, meets, 0).max(axis=0))
-    if not found.stable.any():
+    if len(found) and not found.stable.any():
         extent = extent * np.where(found.abundance.max(axis=0) == found.abundance[-1], 1.8, 1)
     return extent
 
 
 @quick_jit
 def _at_the_origin(rate: Rate, p: Array) -> tuple[Array, Array, Array]:
-    return rate.scales(p)[0], *rate.with_jacobian(p, jnp.zeros(2))
+    return scales_of(rate, p)[0], *rate.with_jacobian(p, jnp.zeros(2))
 
 
 def holding(extent: np.ndarray, paths: np.ndarray) -> np.ndarray:
@@ -71,17 +72,17 @@ def stable_subsets(rate: Rate, points: Array) -> Array:
     """
 
     def is_stable(p: Array, n: Array) -> Array:
-        rates, jacobian = rate.with_jacobian(p, n)
-        matrix = jnp.diag(rates) + jnp.where(n[:, None] > 0, n[:, None] * jacobian, 0)
-        value = leading_eigenvalue(matrix, jnp.ones(2, bool))
+        value = leading_eigenvalue(rate.flow_jacobian(p, n), jnp.ones(2, bool))
         return value.real < -digits(0.6) * jnp.abs(value)
 
-    def at(p: Array) -> Array:
+    def at(p: Array, scales: Scales) -> Array:
         def on(present: Array) -> Array:
             slots = roots(rate, p, present, scales, 6)
             return (slots.found & jax.vmap(is_stable, (None, 0))(p, slots.abundance)).any()
 
-        scales = rate.scales(p)
         return jax.lax.map(on, jnp.asarray(subsets(2)))
 
-    return jax.lax.map(jax.vmap(at), points)
+    def row(points: Array) -> Array:
+        return jax.vmap(at, (0, None))(points, scales_of(rate, points[len(points) // 2]))
+
+    return jax.lax.map(row, points)

@@ -13,10 +13,19 @@ from jax import Array
 
 from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, warn
-from .._precision import is_double, precision
 from ..compiling import Program, trace
-from ..models import FieldModel, Mixed, Model, check_model, names_of, with_array_leaves
-from ..solving import digits, scattered, value_and_jacobian
+from ..models import (
+    FieldModel,
+    Kinetics,
+    Mixed,
+    Model,
+    beside_zero,
+    check_model,
+    depths,
+    names_of,
+    with_array_leaves,
+)
+from ..solving import digits, value_and_jacobian
 from ._waves import Fastest, Waves, uniform_form
 
 Species = int | Sequence[str] | None
@@ -35,19 +44,33 @@ class Rate(eqx.Module):
     program: Program = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
-    supplied: bool = eqx.field(static=True, default=False)
-    """Whether some species may have an inflow, which makes its rate infinite while it is absent."""
+    open: bool = eqx.field(static=True, default=False)
+    """Whether an absent species may not stay so. The program then gives dn/dt, and not f."""
     waves: _Traced | None = None
     """For a family of fields."""
 
     def __call__(self, p: Array, n: Array) -> Array:
+        """If `open`, an absent species has 0 or, if it flows in or out, ±∞: see `invasion_at`."""
         rate = self.program(self.constants, p, n)
+        if self.open:
+            endless = jnp.where(rate == 0, 0, jnp.sign(rate) * jnp.inf)
+            return jnp.where(n == 0, endless, rate / jnp.where(n == 0, 1, n))
         if self.linear:
             return rate
-        # The slope of n ** 0.5 at 0 is infinite, and would turn the other slopes into NaN.
-        beside = self.program(self.constants, p, jnp.where(n == 0, n + precision().tiny ** 0.4, n))
-        change = jnp.where(jnp.isfinite(beside), beside - jax.lax.stop_gradient(beside), 0)
-        return jax.lax.stop_gradient(rate) + change
+        rate, _, slope = beside_zero(lambda n: self.program(self.constants, p, n), n)
+        return rate + slope
+
+    def change(self, p: Array, n: Array) -> Array:
+        """dn/dt."""
+        rate = self.program(self.constants, p, n)
+        return rate if self.open else n * rate
+
+    def flow_jacobian(self, p: Array, n: Array) -> Array:
+        """That of dn/dt."""
+        if self.open:
+            return jax.jacfwd(lambda n: self.change(p, n))(n)
+        rates, jacobian = self.with_jacobian(p, n)
+        return jnp.diag(rates) + jnp.where(n[:, None] > 0, n[:, None] * jacobian, 0)
 
     def with_jacobian(self, p: Numbers, n: Numbers) -> tuple[Array, Array]:
         """The rates, and their derivatives by the abundances."""
@@ -58,17 +81,16 @@ class Rate(eqx.Module):
         assert self.waves is not None
         return Fastest(*self.waves.program(self.waves.constants, p, n, present.astype(n.dtype)))
 
-    def admits(self, p: Array, present: Array) -> Array:
-        """Whether the other species can stay absent."""
-        if not self.supplied:
-            return jnp.bool_(True)
-        return (present | (self.program(self.constants, p, 1.0 * present) != jnp.inf)).all()
+    def admits(self, p: Array, n: Array) -> Array:
+        """Whether nothing flows in or out of the species that are absent."""
+        return ((n != 0) | (self.change(p, n) == 0)).all() if self.open else jnp.bool_(True)
 
     def rounding(self, p: Array, n: Array) -> Array:
         """How near to 0 each rate counts as 0, in its own units.
 
         That is how far it moves when every number that goes into it changes in its last digits.
         """
+        n = jnp.where(n == 0, depths().rare, n) if self.open else n
         inputs, rebuild = jax.tree.flatten(jax.lax.stop_gradient((self.constants, p, n)))
         rng = np.random.default_rng(0)
 
@@ -83,38 +105,14 @@ class Rate(eqx.Module):
             return self.program(constants, *arguments)
 
         moved = jax.vmap(rates)(jnp.arange(_PROBES + 1.0))
-        return jnp.nan_to_num(jnp.abs(moved[1:] - moved[0]), posinf=0).max(axis=0)
-
-    def scales(self, p: Array) -> tuple[Array, Array]:
-        """For each species, the least and the greatest abundance at which it starts to be felt."""
-        grid, count = abundance_grid(), len(self.species)
-        empty = jnp.zeros(count)
-        base = self(p, empty)
-        usable = jnp.isfinite(base) & (jnp.abs(base) > self.rounding(p, empty))
-
-        def felt(unit: Array) -> Array:
-            rates = jax.vmap(lambda size: self(p, size * unit))(grid)
-            changed = usable & (jnp.abs(rates - base) > 0.5 * jnp.abs(base))
-            changed |= jnp.sign(rates) * jnp.sign(rates[0]) < 0
-            found = changed.any(axis=0) & ~changed[0]
-            return jnp.where(found, grid[jnp.argmax(changed, axis=0)], jnp.nan)
-
-        sizes = jax.lax.stop_gradient(jax.lax.map(felt, jnp.eye(count)))
-        ends = jnp.nanmin(sizes, axis=1), jnp.nanmax(sizes, axis=1)
-        low, high = (jnp.nan_to_num(end, nan=1.0) for end in ends)
-        return low, high
+        noise = jnp.nan_to_num(jnp.abs(moved[1:] - moved[0]), posinf=0).max(axis=0)
+        return noise / jax.lax.stop_gradient(jnp.abs(n)) if self.open else noise
 
     def guarded(self, differentiable: Array) -> "Rate":
         """The same, passing no gradient unless `differentiable`. Not even a NaN gets through."""
         return jax.tree.map(
             lambda leaf: jnp.where(differentiable, leaf, jax.lax.stop_gradient(leaf)), self
         )
-
-
-def abundance_grid() -> Array:
-    """Abundances over all the sizes that a model might use, four to a decade."""
-    decades = 30 if is_double() else 15
-    return 10 ** jnp.asarray(np.linspace(-decades, decades, 8 * decades + 1) + scattered(1) / 8)
 
 
 def well_mixed(model: Any, ring: bool = False) -> Model:
@@ -129,9 +127,7 @@ def well_mixed(model: Any, ring: bool = False) -> Model:
 def rate_in_time(model: Model, species: Species) -> Rate:
     """A model's rate, with p the time."""
     model = with_array_leaves(check_model(model))
-    rate = _traced(lambda t, n: model.f(t, n), (), names_of(model, species))
-    supplied = isinstance(model, Mixed) and model.space.supply is not None
-    return dataclasses.replace(rate, supplied=supplied)
+    return _traced(lambda t: (model, t), (), names_of(model, species))
 
 
 def rate_at(model: Model, species: Species, time: Any) -> tuple[Rate, Numbers]:
@@ -162,12 +158,12 @@ def rate_of_family(
         return jnp.stack(waves.fastest())
 
     try:
-        rate = _traced(lambda p, n: well_mixed(family(*p), ring).f(jnp.zeros(()), n), shape, names)
+        rate = _traced(lambda p: (well_mixed(family(*p), ring), jnp.zeros(())), shape, names)
         if not isinstance(member, FieldModel):
             return rate
         program, constants = trace(fastest, shape, (len(names),), (len(names),))
         waves = _Traced(constants, program)
-        return dataclasses.replace(rate, supplied=sample.supplied, waves=waves)
+        return dataclasses.replace(rate, waves=waves)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
             "The search differentiates the function that makes the model, so write it with "
@@ -175,6 +171,17 @@ def rate_of_family(
         ) from error
 
 
-def _traced(rate: Callable[..., Any], shape: tuple[int, ...], species: tuple[str, ...]) -> Rate:
-    program, constants = trace(lambda p, n: jnp.asarray(rate(p, n), float), shape, (len(species),))
-    return Rate(constants, program, species, program.degree(1) <= 1)
+def _traced(
+    member: Callable[[Array], tuple[Model, Array]], shape: tuple[int, ...], species: tuple[str, ...]
+) -> Rate:
+    """`member` gives the model and the time for a `p`."""
+    opened = []
+
+    def rate(p: Array, n: Array) -> Array:
+        model, time = member(p)
+        kinetics = Kinetics.of(model, len(species))
+        opened.append(kinetics.form.open)
+        return kinetics.change(time, n) if kinetics.form.open else kinetics.given(time, n)
+
+    program, constants = trace(rate, shape, (len(species),))
+    return Rate(constants, program, species, not opened[0] and program.degree(1) <= 1, opened[0])

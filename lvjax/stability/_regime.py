@@ -19,6 +19,7 @@ from ..compiling import tuned_jit
 from ..models import Community, Competition, Model, names_of
 from ..solving import digits
 from ._capacity import capacities
+from ._groups import invasion_at
 from ._rate import Rate, rate_at, rate_of_family
 
 
@@ -40,7 +41,8 @@ _VERDICTS = (
     "Founder control: neither can invade the other, so the start decides who wins.",
     "Degenerate: a growth rate is exactly 0, so the model sits on the border between regimes.",
     "Degenerate: neither species can live, even alone.",
-    "Degenerate: these are not two self-limited competitors, so invasion does not decide.",
+    "Degenerate: these are not two self-limited competitors, or something flows in, so invasion "
+    "does not decide.",
 )
 
 
@@ -171,6 +173,8 @@ def regime_map(family: Callable[[Any, Any], Model], x: Any, y: Any) -> Regime:
 
 def are_two_competitors(model: Any) -> TypeGuard[Model]:
     """Whether a built-in model is one whose `regime` says all."""
+    if isinstance(model, Community | Competition) and model.supply is not None:
+        return False
     if isinstance(model, Community):
         competes = (model.interactions <= 0).all() and (np.diag(model.interactions) < 0).all()
         return len(model.species) == 2 and bool(competes)
@@ -195,16 +199,24 @@ def decide_all(rate: Rate, points: Array) -> Regime:
 def decide(rate: Rate, p: Array) -> Regime:
     """The regime at one value of `p`."""
     units, empty = np.eye(2), jnp.zeros(2)
-    growth = rate(p, empty)
+
+    def when_rare(p: Array, n: Array) -> Array:
+        return invasion_at(rate, p, n).rates
+
+    growth = when_rare(p, empty)
     growth = jnp.where(jnp.abs(growth) <= rate.rounding(p, empty), 0, growth)
     capacity, limited = capacities(rate, p)
     rates, noise = (
         jnp.stack([of(p, capacity * units[1 - i])[i] for i in (0, 1)])
-        for of in (rate, rate.rounding)
+        for of in (when_rare, rate.rounding)
     )
     invasion = jnp.where(jnp.abs(rates) <= noise, 0, rates)
     lives, invades, repelled = capacity > 0, invasion > 0, invasion < 0
     limited = limited.all() & ~jnp.isnan(invasion).any()
+    for state in (empty, *(capacity * units)):
+        limited &= rate.admits(p, state)
+    if rate.open:
+        limited &= ~invasion_at(rate, p, empty).together[0, 1]
     if rate.linear:
         (a, b), (c, d) = rate.with_jacobian(p, empty)[1]
         limited &= ~((b > 0) & (c > 0) & (b * c >= (1 - digits(0.8)) * a * d))

@@ -9,8 +9,7 @@ from jax import Array
 
 from ..solving import digits, inverse, largest, least_squares_step, matmul, restricted, scattered
 from ._rate import Rate
-
-Scales = tuple[Array, Array]
+from ._scales import Scales
 
 
 class Roots(NamedTuple):
@@ -32,8 +31,7 @@ def roots(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -> 
     """One slot for a linear model. For another, `starts` slots, filled by twice as many tries."""
     if rate.linear:
         return _linear_root(rate, p, present, scales)
-    slots = _search(rate, p, present, scales, starts)
-    return slots._replace(found=slots.found & rate.admits(p, present))
+    return _search(rate, p, present, scales, starts)
 
 
 def solve_linear(rate: Rate, p: Array, present: Array) -> tuple[Array, Array, Array]:
@@ -135,7 +133,7 @@ def _search(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -
         falls = np.kron([[0.5], [0.3719]], np.eye(count))
         after = jax.vmap(lambda fall: rate(p, n * (1 - fall)))(falls).reshape(2, count, count)
         felt = (present & ~(jnp.abs(after) <= 4 * rate.rounding(p, n))).any(axis=(0, 2))
-        return n, converged & (felt | ~present).all()
+        return n, converged & (felt | ~present).all() & rate.admits(p, n)
 
     def round_of_tries(span: Scales, spread: Array) -> tuple[Scales, tuple[Array, Array]]:
         low, high = span

@@ -13,6 +13,7 @@ from ..compiling import quick_jit
 from ..models import Model, with_field
 from ..solving import digits, restricted, run, safe_log
 from ..trajectories import trajectory_job
+from ._groups import invasion_at
 from ._rate import Rate
 from ._roots import damped_newton
 
@@ -27,7 +28,15 @@ class Frozen(Model):
     time: Array
 
     def f(self, t: Any, n: Array) -> Array:
-        return self.rate.program(self.rate.constants, self.time, n)
+        rate = self.rate
+        return rate(self.time, n) if rate.open else rate.program(rate.constants, self.time, n)
+
+    def dndt(self, t: Any, n: Array) -> Array:
+        return self.rate.change(self.time, n)
+
+    @property
+    def _whole(self) -> bool:
+        return self.rate.open
 
 
 def is_stiff(rate: Rate, time: Any, initial: Any) -> bool:
@@ -40,6 +49,10 @@ def is_stiff(rate: Rate, time: Any, initial: Any) -> bool:
 
 @quick_jit
 def _speeds(rate: Rate, time: Array, n: Array) -> Array:
+    if rate.open:
+        # The rate per head of a species that is filling from nothing is no measure.
+        jacobian = jnp.nan_to_num(jnp.abs(rate.flow_jacobian(time, n)), posinf=0)
+        return (jnp.sqrt(jacobian) * jnp.sqrt(jacobian.T)).sum(axis=1)
     rates, jacobian = rate.with_jacobian(time, n)
     sizes = jnp.nan_to_num(jnp.abs(jnp.column_stack([rates, jacobian * n])), posinf=0)
     return jnp.where(n > 0, sizes.sum(axis=1), 0)
@@ -66,13 +79,13 @@ def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array,
         own = jnp.nan_to_num(jnp.abs(jacobian * n), posinf=0).max(axis=0)
         present = (n > 0) & ~(rates < -1e4 * own) & (end.log_final - log_n > -10)
         root, converged = damped_newton(rate, time, present, n, 8)
-        at_root, jacobian = rate.with_jacobian(time, root)
+        at_root, jacobian = invasion_at(rate, time, root).rates, rate.with_jacobian(time, root)[1]
         close = jnp.where(present, jnp.abs(root - n) <= 1e-3 * n, ~alive | (at_root < 0)).all()
         # A run that is passing a saddle is near it too, but it has not stopped.
         size = jnp.abs(restricted(jacobian * root, present)).sum(axis=1)
         still = (~present | (jnp.abs(rates) <= digits(0.35) * size)).all()
         stays = jnp.where(present, jnp.abs(end.log_final - log_n) <= 1e-3, True).all()
-        done = end.status.ok & converged & close & still & stays
+        done = end.status.ok & converged & rate.admits(time, root) & close & still & stays
         return end.log_final, 4 * length, root, done, end.status.ok, count + 1
 
     fastest = _speeds(rate, time, initial).max()

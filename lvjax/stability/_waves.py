@@ -13,7 +13,15 @@ from .._errors import InputError
 from .._precision import precision
 from ..compiling import ignores
 from ..kernels import TopHat
-from ..models import FieldModel, Spatial, as_spatial, check_field_model, with_field
+from ..models import (
+    FieldModel,
+    Spatial,
+    as_spatial,
+    check_field_model,
+    growth_in_space,
+    reaction,
+    with_field,
+)
 from ..solving import block_eigenvalues, digits, leading_eigenvalue, matmul, restricted
 
 # The rough table of a kernel's transform samples it this often in a range, over this many ranges.
@@ -38,9 +46,9 @@ def uniform_form(model: FieldModel, ring: bool) -> tuple[Spatial, bool]:
     ring = ring or not hasattr(check_field_model(model).kernel, "range")
     space = as_spatial(model, ring=ring)
     n = jnp.ones(len(space.species))
-    if not ignores(lambda x: space.model.f_in_space(n[0], x, n, n)):
+    if not ignores(lambda x: jax.tree.leaves(reaction(space, n[0], x, n, n))):
         raise InputError(
-            f"{type(space.model).__name__}.f_in_space depends on the position, so the field has "
+            f"The rate of {type(space.model).__name__} depends on the position, so the field has "
             "no uniform state to analyse. Use spread."
         )
     _limits.at_most(len(n), _limits.WAVE_SPECIES, "species, for the linear theory of a field,")
@@ -55,13 +63,21 @@ class Waves:
     """
 
     def __init__(self, space: Spatial, ring: bool, time: Any, n: Array, counted: Array) -> None:
-        def rate(local: Array, averaged: Array) -> Array:
-            return jnp.asarray(space.model.f_in_space(time, jnp.zeros(()), local, averaged), float)
+        def rate(local: Array, averaged: Array) -> tuple[Array, Array | None]:
+            return growth_in_space(space.model, time, jnp.zeros(()), local, averaged)
 
         beside = jnp.where(n == 0, precision().tiny ** 0.4, n)
-        slopes = jax.jacfwd(rate, (0, 1))(beside, beside)
-        local, self._averaged = (restricted(each, counted & (n != 0), 0.0) * n for each in slopes)
-        self._local = local + jnp.diag(jnp.where(counted, rate(n, n), 0))
+        slopes, inflows = jax.jacfwd(rate, (0, 1))(beside, beside)
+        matrices = [restricted(each, counted & (n != 0), 0.0) * n for each in slopes]
+        if inflows is not None:
+            # The absent feed only one another, and have no size to be scaled by.
+            unit, alike = jnp.where(n == 0, 1, n), (n == 0) == (n == 0)[:, None]
+            flows = (jnp.where(alike, each * unit / unit[:, None], 0) for each in inflows)
+            matrices = [
+                a + restricted(b, counted, 0.0) for a, b in zip(matrices, flows, strict=True)
+            ]
+        self._local = matrices[0] + jnp.diag(jnp.where(counted, rate(n, n)[0], 0))
+        self._averaged = matrices[1]
         self._space, self._ring, self._counted = space, ring, counted
         self._shape: Any = with_field(space.kernel, ("self_limitation",), np.zeros(()))
         self._range = jnp.where(space.range > 0, space.range, 1)

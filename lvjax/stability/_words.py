@@ -33,6 +33,13 @@ def outcome(found: Equilibria) -> str:
     states = [_state(found, n) for n in found.abundance[found.stable][: _MOST_STATES + 1]]
     patterned = found.abundance[found.forms_pattern][: _MOST_STATES + 1]
     states += [f"a pattern grows on the state in which {_state(found, n)}" for n in patterned]
+    if found._drained.any():
+        stock = together(named(found.species, found._drained))
+        if not states:
+            return (
+                f"no equilibrium is stable: {stock} runs out, unless the abundances cycle or grow"
+            )
+        states.append(f"{stock} runs out")
     if len(states) > _MOST_STATES:
         count = found.stable.sum() + found.forms_pattern.sum()
         return f"the start decides between {count:,} stable states"

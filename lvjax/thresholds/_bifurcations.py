@@ -1,5 +1,6 @@
 """The verb `bifurcations`: where along a parameter the equilibria change."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,15 +15,13 @@ from .._errors import InputError, listing, unknown, warn
 from .._text import counted, table
 from ..models import FieldModel, Model
 from ..stability import Species, rate_of_family
+from ._ranges import check_range, just_inside, ranges_of
 from ._search import Branch, check_search, differentiable, search, search_traced
 from ._test_functions import (
     BIFURCATION_KINDS,
     JUMP,
     PATTERN,
     TRANSCRITICAL,
-    ScaledFamily,
-    check_range,
-    just_inside,
     scaled_family,
 )
 
@@ -97,8 +96,11 @@ class Bifurcations(eqx.Module):
         if traced(self) or np.ndim(self.count):
             return f"Bifurcations(batch of shape {self.count.shape})"
         span = f"from {self.low:g} to {self.high:g}"
+        doubt = (
+            [] if self.ok else ["The search could not follow every branch: some may be missing."]
+        )
         if not self.count:
-            return f"No threshold was found {span}."
+            return "\n".join([f"No threshold was found {span}.", *doubt])
         rows = []
         for i in range(min(int(self.count), len(self), 24)):
             side = "above" if self.invades_above[i] else "below"
@@ -108,7 +110,7 @@ class Bifurcations(eqx.Module):
             changes = "changes" if self.changes_outcome[i] else "stays"
             rows.append([f"{self.value[i]:.9g}", self.kind[i], changes, place, who])
         lines = table(["value", "kind", "outcome", "abundance", ""], rows, total=int(self.count))
-        return "\n".join([f"{counted(int(self.count), 'bifurcation')} {span}:", *lines])
+        return "\n".join([f"{counted(int(self.count), 'bifurcation')} {span}:", *lines, *doubt])
 
 
 def bifurcations(
@@ -141,12 +143,11 @@ def bifurcations(
         progress: Whether a search of many species shows its progress. By default, in a terminal.
     """
     low, high = check_range(low, high)
-    inside = just_inside(low, high)
-    rate = rate_of_family(family, inside[:1], species, ring)
-    start, end = (_usable(family, *pair) for pair in zip((low, high), inside, strict=True))
+    rate = rate_of_family(family, just_inside(low, high)[:1], species, ring)
     steps, slots = check_search(rate, steps), whole(max_count, "max_count", 1)
     _limits.at_most(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
-    scaled = scaled_family(jax.lax.stop_gradient(rate), start[None], (end - start)[None, None])
+    fixed = jax.lax.stop_gradient(rate)
+    scaled = scaled_family(fixed, ranges := ranges_of(fixed, family, low[None], high[None]))
     if traced(scaled):
         events, present, count, unresolved = search_traced(scaled, steps, slots)
         branches = ()
@@ -155,11 +156,11 @@ def bifurcations(
         events, present, unresolved, branches = search(scaled, steps, draw=True, progress=progress)
         count = np.asarray(len(present))
     if traced(rate):
-        scaled = ScaledFamily(rate, scaled.origin, scaled.axes, scaled.scale)
+        scaled = dataclasses.replace(scaled, rate=rate)
         events = differentiable(scaled, events, present)
     xp, used = namespace(events), events.kind > 0
     value = scaled.parameters(events.point)[:, 0]
-    value = value if traced(value) else _snapped(value, low, high)
+    value = value if traced(value) else _snapped(value, low, high, ranges.finest)
     result = Bifurcations(
         xp.where(used, value, np.nan),
         xp.where(used[:, None], scaled.abundance(events.point, present), np.nan),
@@ -169,7 +170,7 @@ def bifurcations(
         events.kind,
         xp.where(events.kind == TRANSCRITICAL, events.test, -1),
         count,
-        start + unresolved * (end - start),
+        ranges.at(unresolved[None] if traced(unresolved) else np.reshape(unresolved, 1))[0],
         low,
         high,
         branches,
@@ -178,21 +179,12 @@ def bifurcations(
     if not traced(result) and not result.ok:
         warn(
             f"A branch of equilibria could not be followed near {result._unresolved:.6g}, where "
-            "the model may jump or be undefined. A threshold there is not listed."
+            "the model may jump, be undefined, or lose its digits in rounding. A threshold there "
+            "may be missing."
         )
     return result
 
 
-def _usable(family: Callable[[Any], Any], end: Numbers, inside: Numbers) -> Numbers:
-    """The end of the range, or a point just inside it if the family refuses the end alone."""
-    family(inside)
-    try:
-        family(end)
-    except (InputError, ZeroDivisionError):
-        return inside
-    return end
-
-
-def _snapped(value: np.ndarray, low: Numbers, high: Numbers) -> np.ndarray:
+def _snapped(value: np.ndarray, low: Numbers, high: Numbers, width: Numbers) -> np.ndarray:
     """Within the range, and 0 for what differs from 0 by rounding alone."""
-    return np.clip(np.where(np.abs(value) < 1e-14 * (high - low), 0, value), low, high)
+    return np.clip(np.where(np.abs(value) < 1e-14 * width, 0, value), low, high)

@@ -1,5 +1,6 @@
 """The verb `boundaries`: bifurcations as curves in two parameters."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from ..models import FieldModel, Model
 from ..solving import off_grid
 from ..stability import Species, rate_of_family
 from ._continuation import Path, Signs, passes, pseudo_arclength
+from ._ranges import check_range, just_inside, ranges_of
 from ._search import check_search, search
 from ._test_functions import (
     BIFURCATION_KINDS,
@@ -24,8 +26,6 @@ from ._test_functions import (
     PATTERN,
     TRANSCRITICAL,
     ScaledFamily,
-    check_range,
-    just_inside,
     path_slots,
     scaled_family,
 )
@@ -82,9 +82,9 @@ def boundaries(
     if traced(rate):
         raise InputError("boundaries returns curves of any length, so it cannot be traced.")
     steps = check_search(rate, steps)
-    plane = jax.tree.map(np.asarray, scaled_family(rate, low, np.diag(high - low)))
+    plane = jax.tree.map(np.asarray, scaled_family(rate, ranges_of(rate, family, low, high)))
     curves: list[tuple[np.ndarray, int, np.ndarray]] = []
-    found = []
+    found: list[tuple[np.ndarray, Boundary]] = []
     for start, heading, present, test in _crossings(plane, steps):
         same = (c for who, what, c in curves if (who == present).all() and what == test)
         if any(_runs_through(curve, start) for curve in same):
@@ -92,7 +92,19 @@ def boundaries(
         points, kinds, changes = _both_ways(plane, present, test, start, heading, steps)
         curves.append((present, test, points))
         found += _pieces(plane, present, test, points, kinds, changes)
-    return found
+    return _once_each(found)
+
+
+def _once_each(pieces: list[tuple[np.ndarray, Boundary]]) -> list[Boundary]:
+    """Where two curves meet, one may lead into the other, which is then followed twice."""
+    kept: list[int] = []
+    for number in sorted(range(len(pieces)), key=lambda i: -np.ptp(pieces[i][0], axis=0).sum()):
+        points, piece = pieces[number]
+        alike = [pieces[i][0] for i in kept if pieces[i][1][3:5] == piece[3:5]]
+        some = points[np.linspace(0, len(points) - 1, 12).astype(int)[1:-1]]
+        if not all(any(_runs_through(curve, point) for curve in alike) for point in some):
+            kept.append(number)
+    return [pieces[number][1] for number in sorted(kept)]
 
 
 def check_pair(ends: Any, name: str) -> tuple[Any, Any]:
@@ -110,8 +122,9 @@ def _crossings(
     # A field is often uniform only in a small corner, where its ranges are short.
     rim = [0.0021, 0.9979] if plane.rate.waves else []
     for free, place in itertools.product((0, 1), [*off_grid(_LINES), *rim]):
-        origin = plane.origin + place * plane.axes[:, 1 - free]
-        line = ScaledFamily(plane.rate, origin, plane.axes[:, [free]], plane.scale)
+        line = dataclasses.replace(
+            plane, origin=place * plane.axes[1 - free], axes=plane.axes[:, [free]]
+        )
         events, present, unresolved, _ = search(line, steps, draw=False)
         if not np.isnan(unresolved):
             warn("The model jumps or is undefined somewhere, so a boundary may be missing.")
@@ -169,7 +182,7 @@ def _follow(
         return kind, plane.changes_outcome(u, present, test)
 
     path = pseudo_arclength(
-        conditions, watch, start, heading, plane.longest(steps), path_slots(steps)
+        conditions, watch, start, heading, lambda u: plane.longest(u, steps), path_slots(steps)
     )
     return path, *jax.vmap(labels)(path.points)
 
@@ -181,13 +194,21 @@ def _pieces(
     points: np.ndarray,
     kinds: np.ndarray,
     changes: np.ndarray,
-) -> Iterator[Boundary]:
+) -> Iterator[tuple[np.ndarray, Boundary]]:
     cuts = np.flatnonzero((np.diff(kinds) != 0) | (changes[1:] != changes[:-1])) + 1
     for rows in np.split(np.arange(len(points)), cuts):
         if len(rows) > 1 and kinds[rows[0]] and not (plane.rate.linear and kinds[rows[0]] == FOLD):
             x, y = plane.parameters(points[rows]).T
             invader = plane.rate.species[test] if test < plane.count else None
             abundance = plane.abundance(points[rows], present)
-            yield Boundary(
-                x, y, abundance, BIFURCATION_KINDS[kinds[rows[0]]], invader, bool(changes[rows[0]])
+            yield (
+                points[rows],
+                Boundary(
+                    x,
+                    y,
+                    abundance,
+                    BIFURCATION_KINDS[kinds[rows[0]]],
+                    invader,
+                    bool(changes[rows[0]]),
+                ),
             )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..solving import digits, off_grid
+from ..solving import digits
 from ..stability import roots, solve_linear
 from ._continuation import Path, locate_zero, passes, pseudo_arclength
 from ._test_functions import (
@@ -19,12 +19,15 @@ from ._test_functions import (
     PATTERN,
     TRANSCRITICAL,
     ScaledFamily,
+    Seeds,
     path_slots,
 )
 
-# Branches are looked for at these places in the range.
-_PLACES = off_grid(32)
 _STARTS = 16
+# One subset has a few branches. Dozens are the pieces of one that could not be followed.
+_MOST_PATHS = 48
+# With inflows a rate per head is undefined where a branch enters, so it is joined this far in.
+_INSIDE = 3e-5
 
 
 class Events(NamedTuple):
@@ -37,6 +40,8 @@ class Events(NamedTuple):
     rising: Numbers
     changes_outcome: Numbers
     wavenumber: Numbers
+    heading: Numbers
+    """At a transcritical point, the way into the branch that begins there."""
 
 
 class Survey(NamedTuple):
@@ -55,18 +60,20 @@ def no_events(slots: int, scaled: ScaledFamily) -> Events:
     """Empty slots."""
     whole, flags = np.zeros(slots, np.int32), np.zeros(slots, bool)
     points = np.zeros((slots, scaled.count + 1), jnp.result_type(float))
-    return Events(points, whole, whole, flags, flags, points[:, 0])
+    return Events(points, whole, whole, flags, flags, points[:, 0], points)
 
 
-def survey(scaled: ScaledFamily, present: Array, entries: Events, steps: int, draw: bool) -> Survey:
-    """Follow the branches found at `_PLACES`, and those that start at `entries`.
+def survey(
+    scaled: ScaledFamily, where: Seeds, present: Array, entries: Events, steps: int, draw: bool
+) -> Survey:
+    """Follow the branches found at the seeds, and those that start at `entries`.
 
     `entries` are transcritical points of smaller subsets, where one more species comes in.
     """
     along = jnp.eye(scaled.count + 1)[-1]
-    seeds, found = _seeds(scaled, present)
-    starts = jnp.concatenate([seeds, entries.point])
-    headings = jnp.concatenate([0 * seeds + along, jnp.eye(scaled.count + 1)[entries.test]])
+    seeds, found = _seeds(scaled, where, present)
+    starts = jnp.concatenate([seeds, entries.point + scaled.rate.open * _INSIDE * entries.heading])
+    headings = jnp.concatenate([0 * seeds + along, entries.heading])
     # A seed is followed both ways; an entry, only to where its species is positive.
     pending = jnp.stack(
         [jnp.append(found, entries.kind > 0), jnp.append(found, entries.kind < 0)], 1
@@ -75,15 +82,15 @@ def survey(scaled: ScaledFamily, present: Array, entries: Events, steps: int, dr
     def residual(u: Array) -> Array:
         return scaled.residual(u, present)
 
-    def one_branch(state: tuple[Survey, Array]) -> tuple[Survey, Array]:
-        result, pending = state
+    def one_branch(state: tuple[Survey, Array, Array]) -> tuple[Survey, Array, Array]:
+        result, pending, paths = state
         number, back = jnp.divmod(jnp.argmax(pending), 2)
         path = pseudo_arclength(
             residual,
             lambda u: scaled.signs(u, present),
             starts[number],
             (1 - 2 * back) * headings[number],
-            scaled.longest(steps),
+            lambda u: scaled.longest(u, steps),
             path_slots(steps),
         )
         visited = jax.lax.fori_loop(
@@ -96,9 +103,10 @@ def survey(scaled: ScaledFamily, present: Array, entries: Events, steps: int, dr
         pending = (pending & ~visited[:, None]).at[number, back].set(False)
         if draw:
             result = _with_drawing(result, path)
-        ended = path.points[jnp.maximum(path.length - 1, 0), -1]
-        result = result._replace(broken_at=jnp.where(path.broken, ended, result.broken_at))
-        return _with_events(result, scaled, present, path), pending
+        ended = jnp.where(path.length > 0, path.points[path.length - 1, -1], starts[number, -1])
+        broken = path.broken | ((path.length == 0) & (number < len(seeds))) | (paths > _MOST_PATHS)
+        result = result._replace(broken_at=jnp.where(broken, ended, result.broken_at))
+        return _with_events(result, scaled, present, path), pending, paths + 1
 
     rows, zero = (24 * steps + 3000) * draw, jnp.int32(0)
     empty = Survey(
@@ -109,23 +117,23 @@ def survey(scaled: ScaledFamily, present: Array, entries: Events, steps: int, dr
         jnp.zeros(rows, bool),
         zero,
     )
-    return jax.lax.while_loop(lambda state: state[1].any(), one_branch, (empty, pending))[0]
+    return jax.lax.while_loop(lambda state: state[1].any(), one_branch, (empty, pending, zero))[0]
 
 
-def _seeds(scaled: ScaledFamily, present: Array) -> tuple[Array, Array]:
+def _seeds(scaled: ScaledFamily, where: Seeds, present: Array) -> tuple[Array, Array]:
     rate = scaled.rate
 
-    def at(place: Array) -> tuple[Array, Array]:
+    def at(place: Array, scales: Scales) -> tuple[Array, Array]:
         p = scaled.parameters(jnp.append(jnp.zeros(scaled.count), place))
         if rate.linear:
             n, found = (each[None] for each in solve_linear(rate, p, present)[:2])
         else:
-            slots = roots(rate, p, present, rate.scales(p), _STARTS)
+            slots = roots(rate, p, present, scales, _STARTS)
             n, found = slots.abundance, slots.found & ~slots.singular
         points = jax.vmap(scaled.point, (0, None))(jnp.where(found[:, None], n, 0), place)
         return points, found
 
-    points, found = jax.vmap(at)(jnp.asarray(_PLACES))
+    points, found = jax.vmap(at)(*where)
     return points.reshape(-1, scaled.count + 1), found.ravel()
 
 
@@ -156,7 +164,11 @@ def _with_events(result: Survey, scaled: ScaledFamily, present: Array, path: Pat
         kinds = jnp.array([JUMP, TRANSCRITICAL, PATTERN, HOPF, FOLD, BRANCH_POINT], jnp.int32)
         kind, wavenumber = kinds[jnp.argmax(jnp.array(cases))], scaled.wavenumber(u, present)
         rising = path.tests[index, test] * tangent[-1] > 0
-        event = Events(u, kind, test, rising, scaled.changes_outcome(u, present, test), wavenumber)
+        changes, heading = (
+            scaled.changes_outcome(u, present, test),
+            scaled.heading(u, present, test),
+        )
+        event = Events(u, kind, test, rising, changes, wavenumber, heading)
         # At an end of the range a pole is no fault: a capacity may start at 0.
         slack = jnp.where(zero, digits(0.6), -digits(0.3))
         wanted = (jnp.abs(u[-1] - 0.5) <= 0.5 + slack) & ~_repeats(events, event).any()

@@ -78,7 +78,7 @@ def pseudo_arclength(
     watch: Callable[[Array], Signs],
     start: Array,
     heading: Array,
-    longest: Array,
+    longest: Callable[[Array], Array],
     slots: int,
 ) -> Path:
     """The curve from `start`, on the side of `heading`. No step passes `longest` in any entry.
@@ -91,7 +91,7 @@ def pseudo_arclength(
     def step(state: tuple[Path, _Walk]) -> tuple[Path, _Walk]:
         path, walk = state
         first = path.length == 0
-        size = jnp.minimum(walk.stride, (longest / jnp.abs(walk.tangent)).min())
+        size = jnp.minimum(walk.stride, (longest(walk.u) / jnp.abs(walk.tangent)).min())
         size = jnp.where(first, 0, jnp.minimum(size, walk.reach))
         # At a kink or a jump no step is short enough. Hop over it, along the last axis.
         hop = walk.stride < fine / 16

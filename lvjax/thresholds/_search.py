@@ -1,5 +1,6 @@
 """The branches of every subset of species, from the smallest subset to the largest."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from ..compiling import parallel_map, quick_jit, tuned_jit, unbatched
 from ..solving import implicit_root
 from ..stability import Rate, subsets
 from ._branches import Events, no_events, survey
-from ._test_functions import JUMP, TRANSCRITICAL, ScaledFamily
+from ._test_functions import JUMP, TRANSCRITICAL, ScaledFamily, Seeds, seeds_of
 
 
 class Branch(NamedTuple):
@@ -51,6 +52,7 @@ def search(
     entries: dict[bytes, list[Events]] = {}
     found: list[tuple[Events, np.ndarray]] = []
     branches, unresolved, most = [], np.asarray(np.nan), 0
+    seeds = seeds_of(scaled)
     masks, long = subsets(scaled.count), scaled.count >= _MANY_SPECIES
 
     def visit(present: np.ndarray) -> tuple[np.ndarray, Events, int, Any, list[Branch]]:
@@ -60,7 +62,7 @@ def search(
             for column, value in zip(given, event, strict=True):
                 column[slot] = value
         program = _long_survey if long else _short_survey
-        result = jax.tree.map(np.asarray, program(scaled, present, given, steps, draw))
+        result = jax.tree.map(np.asarray, program(scaled, seeds, present, given, steps, draw))
         curves = _branches(scaled, present, result.points[: result.drawn], result.stable)
         return present, result.events, max(result.total, len(entering)), result.broken_at, curves
 
@@ -78,7 +80,7 @@ def search(
                 else:
                     found.append((event, present))
                 if event.kind == TRANSCRITICAL:
-                    larger = present | (np.arange(scaled.count) == event.test)
+                    larger = present | (event.heading[:-1] != 0)
                     entries.setdefault(larger.tobytes(), []).append(event)
             advance(1)
     if most > slots:
@@ -114,16 +116,16 @@ def search_traced(
     subsets = 2**scaled.count
 
     def visit(
-        scaled: ScaledFamily, table: Events, number: Array
+        scaled: ScaledFamily, seeds: Seeds, table: Events, number: Array
     ) -> tuple[Events, tuple[Array, Array]]:
         present = number & bits > 0
         smaller = jax.tree.map(lambda column: column[number ^ bits], table)
         enters = (smaller.kind == TRANSCRITICAL) & (
             smaller.test == jnp.arange(scaled.count)[:, None]
         )
-        enters &= present[:, None]
+        enters &= present[:, None] & ((smaller.heading != 0).sum(axis=-1) == 1)
         entries = _first(smaller._replace(kind=smaller.kind * enters), slots)[0]
-        result = survey(scaled, present, entries, steps, draw=False)
+        result = survey(scaled, seeds, present, entries, steps, draw=False)
         jumps = result.events.kind == JUMP
         trouble = jnp.append(
             jnp.where(jumps, result.events.point[:, -1], jnp.nan), result.broken_at
@@ -133,11 +135,12 @@ def search_traced(
         return table, (result.total - jumps.sum(), jnp.nanmin(trouble))
 
     def search(scaled: ScaledFamily) -> tuple[Events, Array, Array, Array]:
+        seeds = seeds_of(scaled)
         table = jax.tree.map(
             lambda row: jnp.repeat(row[None], subsets, 0), no_events(slots, scaled)
         )
         table, (counts, trouble) = jax.lax.scan(
-            lambda table, number: visit(scaled, table, number), table, jnp.arange(subsets)
+            lambda table, number: visit(scaled, seeds, table, number), table, jnp.arange(subsets)
         )
         events, order = _first(table, slots)
         return events, (order // slots)[:, None] & bits > 0, counts.sum(), jnp.nanmin(trouble)
@@ -158,7 +161,7 @@ def differentiable(scaled: ScaledFamily, events: Events, present: Array) -> Even
 
     def point(event: Events, present: Array) -> Events:
         used = event.kind > 0
-        own = ScaledFamily(scaled.rate.guarded(used), scaled.origin, scaled.axes, scaled.scale)
+        own = dataclasses.replace(scaled, rate=scaled.rate.guarded(used))
 
         def conditions(u: Array) -> Array:
             zero = own.spectrum(u, present)[event.test].real

@@ -1,19 +1,17 @@
 """A family's equilibria in scaled coordinates, and the test functions of their bifurcations."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, require, scalar, traced
-from .._errors import InputError
-from ..compiling import quick_jit
-from ..solving import block_eigenvalues, digits, matmul, restricted, scattered
-from ..stability import Rate
+from .._checks import Numbers, concrete, namespace, traced
+from ..solving import block_eigenvalues, digits, least_squares_step, matmul, restricted, scattered
+from ..stability import Rate, invasion_at, reachable
 from ._continuation import Signs
+from ._ranges import PLACES, Ranges, scales_at
 
 BIFURCATION_KINDS = ("none", "transcritical", "fold", "hopf", "branch-point", "pattern", "jump")
 TRANSCRITICAL, FOLD, HOPF, BRANCH_POINT, PATTERN, JUMP = range(1, 7)
@@ -29,17 +27,23 @@ class ScaledFamily(eqx.Module):
     """
 
     rate: Rate
+    ranges: Ranges
     origin: Numbers
     axes: Numbers
-    """The change of the family's arguments along each free parameter, a column for each."""
+    """The change of the places in the ranges along each free parameter, a column for each."""
     scale: Numbers
+    ceiling: Numbers
+    """The entry at which a species counts as unbounded."""
 
     @property
     def count(self) -> int:
         return len(self.rate.species)
 
-    def parameters(self, u: Any) -> Any:
+    def _places(self, u: Any) -> Any:
         return self.origin + (u[..., None, self.count :] * self.axes).sum(axis=-1)
+
+    def parameters(self, u: Any) -> Any:
+        return self.ranges.at(self._places(u))
 
     def abundance(self, u: Any, present: Any) -> Any:
         xp = np if isinstance(u, np.ndarray) and not traced(self) else jnp
@@ -48,9 +52,22 @@ class ScaledFamily(eqx.Module):
     def point(self, abundance: Array, place: Array) -> Array:
         return jnp.append(jnp.arcsinh(abundance / self.scale) / _E_FOLDS, place)
 
-    def longest(self, steps: Any) -> Array:
+    def longest(self, u: Array, steps: Any) -> Array:
         """The longest step in each entry."""
-        return jnp.append(jnp.full(self.count, 5 / steps), jnp.full(self.axes.shape[1], 1 / steps))
+        strides = (self.ranges.stride(self._places(u))[:, None] * self.axes).sum(axis=0)
+        return jnp.append(jnp.full(self.count, 5 / steps), strides / steps)
+
+    def heading(self, u: Array, present: Array, species: Array) -> Array:
+        """The way into the branch on which a species comes in, with all that it feeds."""
+        own = jnp.arange(len(u)) == species
+        if not self.rate.open:
+            return 1.0 * own
+        jacobian = invasion_at(self.rate, self.parameters(u), self.abundance(u, present)).jacobian
+        jacobian, own = jacobian * self.scale / self.scale[:, None], own[: self.count]
+        others = (reachable(jacobian > 0) & own).any(axis=1) & ~own
+        inflow = jnp.where(others, (jacobian * own).sum(axis=1), 0)
+        way = own - least_squares_step(restricted(jacobian, others), inflow) * others
+        return jnp.zeros_like(u).at[: self.count].set(way / jnp.maximum(jnp.linalg.norm(way), 1))
 
     def residual(self, u: Array, present: Array) -> Array:
         """Zero at an equilibrium of the species present."""
@@ -77,6 +94,11 @@ class ScaledFamily(eqx.Module):
     def _spectrum(self, u: Array, present: Array) -> tuple[Array, Array]:
         n = self.abundance(u, present)
         rates, jacobian = self.rate.with_jacobian(self.parameters(u), n)
+        if self.rate.open:
+            rates, together, _ = invasion_at(self.rate, self.parameters(u), n)
+            # A group's first member speaks for it.
+            speaks = ~jnp.tril(together, -1).any(axis=1) & self.rate.admits(self.parameters(u), n)
+            rates = jnp.where(speaks, rates, -1)
         matrix = restricted(jacobian, present, 0.0) * n
         inner = jnp.arange(self.count) < present.sum()
         values = jnp.where(inner, block_eigenvalues(matrix, present), -1)
@@ -95,8 +117,11 @@ class ScaledFamily(eqx.Module):
         rounding = self.rate.rounding(self.parameters(u), self.abundance(u, present))
         noise = jnp.append(jnp.where(present, 0, rounding), noise)
         entries, places = u[: self.count], u[self.count :]
-        unbounded = -np.log(digits(0.6)) / _E_FOLDS
-        margins = [jnp.where(present, entries, 1), unbounded - entries, places, 1 - places]
+        margins = [jnp.where(present, entries, 1), self.ceiling - entries, places, 1 - places]
+        if self.rate.open:
+            admitted = self.rate.admits(self.parameters(u), self.abundance(u, present))
+            margins.append(jnp.where(admitted, 1.0, -1.0)[None])
+            noise = jnp.where(admitted, noise, jnp.inf)
         return Signs(spectrum.real, noise, jnp.concatenate(margins))
 
     def changes_outcome(self, u: Array, present: Array, test: Array) -> Array:
@@ -110,32 +135,33 @@ def path_slots(steps: int) -> int:
     return 8 * steps + 1000
 
 
-@quick_jit
-def scaled_family(rate: Rate, origin: Numbers, axes: Numbers) -> ScaledFamily:
+def scaled_family(rate: Rate, ranges: Ranges) -> ScaledFamily:
     """The family, in scales that suit the whole box of parameters."""
-    places = scattered(15, axes.shape[1])
-    scales = jax.vmap(lambda place: rate.scales(origin + (axes * place).sum(axis=1))[0])(places)
-    return ScaledFamily(rate, origin, axes, jnp.median(scales, axis=0) / 10)
+    count, xp = len(ranges.low), namespace(rate, ranges)
+    places = np.column_stack([PLACES, scattered(len(PLACES), count - 1)])
+    low, high = concrete(scales_at(rate, ranges.at(places)))
+    # A species that flows in may rest at the least of its scales, and is never 0 there.
+    scale = (
+        xp.where(rate.open | (ranges.knee > 0).any(), low.min(axis=0), xp.median(low, axis=0)) / 10
+    )
+    ceiling = xp.arcsinh(high.max(axis=0) / scale / digits(0.55)) / _E_FOLDS
+    return ScaledFamily(rate, ranges, np.zeros(count), np.eye(count), scale, ceiling)
 
 
-def check_range(low: Any, high: Any, name: str = "The range") -> tuple[Numbers, Numbers]:
-    """The ends of a range that is neither empty nor reversed."""
-    low, high = (require(scalar(end, f"{name}'s end"), f"{name}'s end") for end in (low, high))
-    if not traced((low, high)):
-        if low >= high:
-            fault = "empty" if low == high else "reversed"
-            raise InputError(
-                f"{name} from {low:g} to {high:g} is {fault}: give the lower end first."
-            )
-        if high - low < 4 * digits(0.5) * max(abs(low), abs(high)):
-            raise InputError(
-                f"{name} from {float(low)} to {float(high)} is too narrow for the digits of its "
-                "ends. Widen it."
-            )
-        require(high - low, f"{name}'s width")
-    return jax.lax.stop_gradient((low, high)) if traced((low, high)) else (low, high)
+class Seeds(NamedTuple):
+    """Where to look for branches along a line, with the abundances' scales there."""
+
+    places: Numbers
+    scales: Scales
 
 
-def just_inside(low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
-    """Where to check a range's ends. A capacity may start at 0, though no model accepts that."""
-    return low + digits(0.53) * (high - low), high - digits(0.53) * (high - low)
+def seeds_of(line: ScaledFamily) -> Seeds:
+    """They are even in the parameter's place; and if that has a knee, in its value as well."""
+    xp, sets = namespace(line), [PLACES]
+    if traced(line.ranges) or (line.ranges.knee * line.axes[:, 0]).any():
+        sets.append((line.ranges.place_of(PLACES[:, None] + 0.005) * line.axes[:, 0]).sum(axis=1))
+    points = (xp.pad(each[:, None], [(0, 0), (line.count, 0)]) for each in sets)
+    low, high = zip(
+        *(concrete(scales_at(line.rate, line.parameters(u))) for u in points), strict=True
+    )
+    return Seeds(xp.concatenate(sets), (xp.concatenate(low), xp.concatenate(high)))

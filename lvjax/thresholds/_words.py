@@ -16,9 +16,13 @@ def on_thresholds(
 ) -> Iterator[str]:
     """The outcome on each stretch of the range, and what happens between two stretches."""
     low, high = float(found.low), float(found.high)
+
+    def apart(first: float, second: float) -> bool:
+        return second - first > 1e-8 * min(high - low, max(abs(first), abs(second)))
+
     rows, groups = np.flatnonzero(found.changes_outcome), []
     for row in rows:
-        if groups and found.value[row] - found.value[groups[-1][0]] < 1e-8 * (high - low):
+        if groups and not apart(found.value[groups[-1][0]], found.value[row]):
             groups[-1].append(row)
         else:
             groups.append([row])
@@ -26,16 +30,20 @@ def on_thresholds(
     if groups:
         passed = counted(len(groups), "threshold")
         yield f"As {key} goes from {low:g} to {high:g}, it passes {passed}:"
+    elif not found.ok:
+        yield f"No threshold was found as {key} goes from {low:g} to {high:g}:"
     else:
         yield f"There is no threshold as {key} goes from {low:g} to {high:g}:"
     for number in range(min(len(groups), _MOST_THRESHOLDS) + 1):
         start, end = values[number : number + 2]
         for row in groups[number - 1][:4] if number else ():
             yield f"    at {start:.9g} ({found.kind[row]}), {_event(found, row)}"
-        if end - start > 1e-8 * (high - low):
+        if apart(start, end):
             yield f"  from {start:.6g} to {end:.6g}: {outcome(at(0.5137 * start + 0.4863 * end))}"
     if len(groups) > _MOST_THRESHOLDS:
         yield f"  and {len(groups) - _MOST_THRESHOLDS} more: see --json"
+    if not found.ok:
+        yield "The search could not follow every branch, so a threshold may be missing."
     if others := len(found) - len(rows):
         more = counted(others, "bifurcation")
         yield f"Among unstable equilibria only, with no effect on the outcome: {more}. See --json."

@@ -1,93 +1,50 @@
 """One run of a model: log abundances stepped through its stops, and read at the snapshots."""
 
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, numbers, require
+from .._errors import warn
 from .._keys import Key
-from .._precision import precision
+from .._precision import is_double, precision
 from .._species import species_index
-from ..compiling import LAPACK_BATCH_WORK, while_loop
-from ..models import Entry, Model
+from ..compiling import LAPACK_BATCH_WORK, while_loop, with_derivatives
+from ..models import Entry, Kinetics, Model, gives_dndt, with_field
 from ..solving import (
-    Attempt,
+    Clock,
     Code,
     Job,
     Status,
-    Stepper,
-    diagnose,
-    first_crossing,
+    held,
+    is_implicit,
+    just_before,
     log_ceiling,
-    prepared,
     safe_log,
     select,
 )
+from ._coordinates import Point
+from ._course import Course, State
+from ._diagnosis import cause_of_failure, hidden_inflow, rounding_error
 from ._disturbance import Stops
+from ._noise import Noise
+from ._sensitivity import Sensitivity
 from ._trajectory import Trajectory
 
-# Under noise, a step is this share of the fastest time scale.
-_NOISY_STEP = 0.05
-# Where in a step to look for a species that dips below the threshold and comes back.
-_PROBES = 8
 # Under vmap, runs wait for one another after each group of this many snapshots.
 _GROUP = 8
 
 
-class _Span(NamedTuple):
-    """The last step taken, from which the snapshots within it are read."""
-
-    start: Array
-    end: Array
-    dense: Any
-    alive: Array
-
-
-class _State(NamedTuple):
-    time: Array
-    log_abundance: Array
-    """0 for the absent, who are marked in `alive`: infinities would spoil the solver's sums."""
-    alive: Array
-    memory: Any
-    step: Array
-    steps: Array
+class _Run(NamedTuple):
+    state: State
     next_stop: Array
-    extinction_time: Array
-    span: _Span
-
-
-class Conditions(NamedTuple):
-    """What the rate depends on during one step."""
-
-    model: Model
-    alive: Array
-    latest: Array
-    """Just short of the next stop. A step that ends at a jump must not feel what follows it."""
-    noise: Array | None
-
-
-def log_rate(t: Any, log_abundance: Array, conditions: Conditions) -> Array:
-    """How fast each log abundance changes."""
-    # The cap keeps a step that overshoots, and so its gradient, free of infinities.
-    capped = jnp.minimum(log_abundance, log_ceiling() + 1)
-    abundance = jnp.where(conditions.alive, jnp.exp(capped), 0)
-    time = jnp.where(t < conditions.latest, t, conditions.latest)
-    rate = jnp.asarray(conditions.model.f(time, abundance), log_abundance.dtype)
-    if conditions.noise is not None:
-        rate -= conditions.noise**2 / 2  # Itô's correction
-    return jnp.where(conditions.alive, rate, 0)
-
-
-def _diffusion(t: Any, log_abundance: Array, conditions: Conditions) -> Any:
-    assert conditions.noise is not None
-    return lineax.DiagonalLinearOperator(jnp.where(conditions.alive, conditions.noise, 0))
 
 
 class TrajectoryJob(Job):
@@ -103,8 +60,10 @@ class TrajectoryJob(Job):
     solver: diffrax.AbstractSolver
     tolerance: Numbers
     step: Numbers | None
+    max_step: Numbers | None
+    dust: Numbers | None
+    """Under a transformation, the start of the absent: 0, but with its derivative."""
     max_steps: int = eqx.field(static=True)
-    reverse_mode: bool = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
     light: ClassVar[bool] = True
 
@@ -115,7 +74,9 @@ class TrajectoryJob(Job):
     @property
     def result_structure(self) -> Any:
         status = Status(0, 0, 0, self.species)
-        return jax.tree.structure(Trajectory(0, 0, 0, 0, status, self.species))
+        return jax.tree.structure(
+            Trajectory(0, 0, 0, 0, status, self.species, None, None if is_double() else 0)
+        )
 
     @property
     def footprint(self) -> int:
@@ -133,15 +94,13 @@ class TrajectoryJob(Job):
     @property
     def widest_on_cpu(self) -> int:
         """An implicit solver factorises a matrix for each member."""
-        solver = self.solver
-        while isinstance(solver, diffrax.AbstractWrappedSolver):
-            solver = solver.solver
-        if isinstance(solver, diffrax.AbstractImplicitSolver):
+        if is_implicit(self.solver):
             return max(LAPACK_BATCH_WORK // len(self.species) ** 3, 1)
         return _limits.MEMBERS
 
     def user_code(self) -> list[tuple[Any, ...]]:
-        return [(self.model.f, (), (len(self.species),))]
+        rate = self.model.dndt if gives_dndt(self.model) else self.model.f
+        return [(rate, (), (len(self.species),))]
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         if key[0] != "initial":
@@ -153,221 +112,143 @@ class TrajectoryJob(Job):
         return entry, safe_log(values)
 
     def __call__(self, key: Array) -> Trajectory:
-        stepper = self._stepper(key)
+        forward, reverse = (partial(_for_derivatives, reverse_mode=mode) for mode in (False, True))
+        return with_derivatives(_for_values, (self, key), forward=forward, reverse=reverse)
 
-        def read(state: _State, time: Array) -> Array:
-            span = state.span
-            path = stepper.path(span.start, span.end, span.dense)
-            within = path(jnp.where(time < span.end, time, span.end))
-            log_abundance, alive = select(
-                time < state.time, (within, span.alive), (state.log_abundance, state.alive)
+    def solve(self, key: Array, varied: Any = None, *, reverse_mode: bool = False) -> Trajectory:
+        """The run. For a derivative, `varied` is a job whose arrays are replaced by flags."""
+        course = self._course(key, varied, reverse_mode)
+
+        def read(run: _Run, time: Array) -> tuple[Array, Array | None]:
+            state = run.state
+            within = course.within(
+                state.span, jnp.where(time < state.span.end, time, state.span.end)
             )
-            return jnp.where(alive, log_abundance, -jnp.inf)
+            now = state.point
+            if varied is not None:
+                # The two times are equal, but their derivatives need not be.
+                late = jnp.where(time == state.time, time - state.time, 0)
+                rate = held(jnp.nan_to_num(course.log_rate(state.time, now), neginf=0, posinf=0))
+                now = now._replace(logs=now.logs + rate * late)
+            pairs = [
+                (p.log_abundance, None if self.dust is None else _dust(p)) for p in (within, now)
+            ]
+            return select(time < state.time, *pairs)
 
-        def cover(state: _State, times: Array) -> tuple[_State, Array]:
+        def cover(run: _Run, times: Array) -> tuple[_Run, Any]:
             """Step past a group of snapshots, reading each from the step that passes it."""
 
-            def advance(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+            def advance(carry: tuple[_Run, Any]) -> tuple[_Run, Any]:
                 before, rows = carry
-                after = self._take_step(stepper, before)
+                after = self._take_step(course, before)
                 fresh = jax.vmap(read, (None, 0), 1)(after, times)
-                return after, jnp.where(self._short_of(before, times), fresh, rows)
+                return after, select(self._short_of(before, times), fresh, rows)
 
-            state, rows = while_loop(
-                lambda carry: self._short_of(carry[0], times[-1]) & self._healthy(carry[0]),
+            run, (logs, dust) = while_loop(
+                lambda carry: (
+                    self._short_of(carry[0], times[-1])
+                    & course.healthy(carry[0].state, self.max_steps)
+                ),
                 advance,
-                (state, jax.vmap(read, (None, 0), 1)(state, times)),
-                reverse_mode=self.reverse_mode,
+                (run, jax.vmap(read, (None, 0), 1)(run, times)),
+                reverse_mode=reverse_mode,
             )
-            reached = ~self._short_of(state, times) & (rows.max(axis=0) <= log_ceiling())
-            return state, jnp.where(reached, rows, jnp.nan).T
+            reached = ~self._short_of(run, times) & (logs.max(axis=0) <= log_ceiling())
+            return run, (jnp.where(reached, logs, jnp.nan).T, None if dust is None else dust.T)
 
         count = len(self.snapshots)
         size = min(count + 1, _GROUP)
         times = jnp.append(self.snapshots, jnp.full(size - count % size, self.time))
-        end, rows = jax.lax.scan(cover, self._start(stepper), times.reshape(-1, size))
-        rows = rows.reshape(-1, len(self.species))[: count + 1]
-        status = self._status(jax.lax.stop_gradient(end), stepper, ~jnp.isnan(rows[-1, 0]))
-        return Trajectory(
-            self.snapshots, rows[:-1], rows[-1], end.extinction_time, status, self.species
+        first = course.start(jnp.zeros(()), self.log_initial, self.time, dust=self.dust)
+        (end, _), rows = jax.lax.scan(cover, _Run(first, jnp.int32(0)), times.reshape(-1, size))
+        logs, dust = jax.tree.map(lambda x: x.reshape(-1, len(self.species))[: count + 1], rows)
+        if varied is not None:
+            short = (end.steps >= self.max_steps) & (end.time < self.time)
+            logs += _nan_if(short) * end.point.logs
+        return self._result(*held((course, first, end)), logs, dust, end.extinction_time)
+
+    def _course(self, key: Array, varied: Any, reverse_mode: bool) -> Course:
+        count = len(self.species)
+        kinetics, sensitivity = Kinetics.of(self.model, count), None
+        if varied is not None:
+            at_zero = any(
+                jax.tree.leaves((varied.dust, varied.stops.factor, varied.stops.addition))
+            )
+            sensitivity = Sensitivity.of(kinetics, count, jax.tree.leaves(varied.model), at_zero)
+        clock = Clock.of(self.model, kinetics.given, count, self.time, self.max_step)
+        if self.step is not None:
+            clock = with_field(clock, ("longest",), self.max_step)
+        return Course(
+            kinetics,
+            clock,
+            self.solver,
+            self.tolerance if self.step is None and self.noise is None else None,
+            self.step,
+            None if self.noise is None else Noise.of(self.noise, key, self.solver),
+            self.log_threshold,
+            sensitivity,
+            interrupted=len(self.stops.time) > 1,
+            reverse_mode=reverse_mode,
+            newton_tolerance=self.tolerance,
         )
 
-    def _stepper(self, key: Array) -> Stepper:
-        terms: Any = diffrax.ODETerm(log_rate)
-        if self.noise is not None:
-            # No noisy step is rejected, so each increment is drawn once and needs no tree.
-            area = getattr(self.solver, "minimal_levy_area", diffrax.BrownianIncrement)
-            area = _CONCRETE_AREAS.get(area, area)
-            path = diffrax.UnsafeBrownianPath((len(self.species),), key, area)
-            terms = diffrax.MultiTerm(terms, diffrax.ControlTerm(_diffusion, path))
-        adaptive = self.step is None and self.noise is None
-        solver = prepared(self.solver, self.tolerance, reverse_mode=self.reverse_mode)
-        return Stepper(terms, solver, self.tolerance if adaptive else None)
+    def _short_of(self, run: _Run, time: Array) -> Array:
+        return (run.state.time < time) | (self.stops.time[run.next_stop] <= time)
 
-    def _conditions(self, alive: Array, next_stop: Array) -> Conditions:
-        latest = self.stops.time[next_stop] * (1 - precision().eps)
-        return Conditions(self.model, alive, latest, self.noise)
-
-    def _start(self, stepper: Stepper) -> _State:
-        zero, count = jnp.zeros(()), jnp.int32(0)
-        present = self.log_initial != -jnp.inf
-        alive = self._viable(self.log_initial)
-        alive = self._sustained(zero, jnp.where(alive, self.log_initial, 0), alive, count)
-        log_abundance = jnp.where(alive, self.log_initial, 0)
-        conditions = self._conditions(alive, count)
-        step = self.step
-        if step is None:
-            speed = jnp.nan_to_num(jnp.abs(log_rate(zero, log_abundance, conditions)).max())
-            step = jnp.minimum(0.05 / speed, jnp.where(self.time > 0, self.time / 100, 1))
-        step = jax.lax.stop_gradient(step + zero)
-        memory = stepper.remember(zero, log_abundance, step, conditions)
-        shapes = eqx.filter_eval_shape(
-            stepper.attempt, zero, log_abundance, memory, step, step, conditions
-        )
-        dense = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes.dense)
-        lost = jnp.where(present & ~alive, zero, jnp.nan)
-        span = _Span(zero, zero + 1, dense, alive)
-        return _State(zero, log_abundance, alive, memory, step, count, count, lost, span)
-
-    def _viable(self, log_abundance: Array) -> Array:
-        present = log_abundance != -jnp.inf
-        return (
-            present
-            if self.log_threshold is None
-            else present & (log_abundance >= self.log_threshold)
-        )
-
-    def _sustained(
-        self, time: Array, log_abundance: Array, alive: Array, next_stop: Array
-    ) -> Array:
-        """Who is left once those with a rate of −inf, such as a predator with no prey, are gone."""
-        return alive & (
-            log_rate(time, log_abundance, self._conditions(alive, next_stop)) != -jnp.inf
-        )
-
-    def _short_of(self, state: _State, time: Array) -> Array:
-        return (state.time < time) | (self.stops.time[state.next_stop] <= time)
-
-    def _healthy(self, state: _State) -> Array:
-        return (
-            (state.time + state.step > state.time)
-            & (state.steps < self.max_steps)
-            & (state.log_abundance.max() <= log_ceiling())
-        )
-
-    def _take_step(self, stepper: Stepper, state: _State) -> _State:
-        conditions = self._conditions(state.alive, state.next_stop)
-        stop = jnp.minimum(self.stops.time[state.next_stop], self.time)
-        step = state.step
+    def _take_step(self, course: Course, run: _Run) -> _Run:
+        state, index = run
+        due, stop = self.stops.time[index], self.time
         if self.noise is not None:
             # Interpolation would smooth a noisy path, so its steps end on the snapshots.
             times = jnp.append(self.snapshots, self.time)
-            stop = jnp.minimum(stop, times[jnp.searchsorted(times, state.time, side="right")])
-            if self.step is None:
-                step = jnp.minimum(_noisy_step(state, conditions), 2 * step)
-        tried = stepper.attempt(
-            state.time, state.log_abundance, state.memory, step, stop, conditions
-        )
-        moved = state._replace(
-            time=tried.end,
-            log_abundance=tried.log_abundance,
-            memory=tried.memory,
-            span=_Span(state.time, tried.end, tried.dense, state.alive),
-        )
-        if self.log_threshold is not None:
-            moved = self._remove_the_rare(stepper, moved, tried)
-        if len(self.stops.time) > 1:
-            moved = self._pass_stop(moved)
-        if self.log_threshold is not None or len(self.stops.time) > 1:
-            alive = self._sustained(moved.time, moved.log_abundance, moved.alive, moved.next_stop)
-            moved = _with_abundances(moved, moved.log_abundance, alive)
-            jumped = (moved.next_stop > state.next_stop) | (moved.alive != state.alive).any()
-            conditions = self._conditions(moved.alive, moved.next_stop)
-            fresh = stepper.remember(moved.time, moved.log_abundance, step, conditions)
-            lost = jnp.where(state.alive & ~moved.alive, moved.time, state.extinction_time)
-            moved = moved._replace(memory=select(jumped, fresh, moved.memory), extinction_time=lost)
-        moved = select(tried.accepted, moved, state)
-        return moved._replace(step=tried.next_step, steps=state.steps + 1)
+            stop = times[jnp.searchsorted(times, state.time, side="right")]
+        state, arrived = course.advance(state, jnp.where(due <= stop, due, stop), just_before(due))
+        if len(self.stops.time) == 1:
+            return _Run(state, index)
+        disturbed = course.resume(state, self.stops.applied(index, state.point))
+        return select(arrived & (due <= stop), _Run(disturbed, index + 1), _Run(state, index))
 
-    def _remove_the_rare(self, stepper: Stepper, moved: _State, tried: Attempt) -> _State:
-        """Cut the step at the moment a species falls below the threshold."""
-        floor, alive, start = self.log_threshold, moved.alive, moved.span.start
-        assert floor is not None
-        if self.noise is not None:
-            return _with_abundances(
-                moved, moved.log_abundance, alive & (moved.log_abundance >= floor)
+    def _result(
+        self, course: Course, first: State, end: State, logs: Array, dust: Any, lost: Array
+    ) -> Trajectory:
+        time, code, culprit = cause_of_failure(course, end, self.max_steps)
+        code = jnp.where(jnp.isnan(logs[-1, 0]), code, Code.OK.value)
+        if course.kinetics.form.singular:
+            fed = hidden_inflow(course, first.time, first.point)
+            fed |= hidden_inflow(course, end.time, end.point)
+            code, culprit = select(fed.any(), (Code.INFLOW.value, fed.argmax()), (code, culprit))
+            logs = jnp.where(fed.any(), jnp.nan, logs)
+        status = Status(time, code.astype(jnp.int32), culprit.astype(jnp.int32), self.species)
+        error = None if is_double() else rounding_error(course, end)
+        fields = self.snapshots, logs[:-1], logs[-1], lost, status, self.species
+        return Trajectory(*fields, dust, error)
+
+
+def _for_values(inputs: tuple[TrajectoryJob, Array]) -> Trajectory:
+    return inputs[0].solve(inputs[1])
+
+
+def _for_derivatives(inputs: tuple[TrajectoryJob, Array], varied: Any, reverse_mode: bool) -> Any:
+    return inputs[0].solve(inputs[1], varied[0], reverse_mode=reverse_mode)
+
+
+def _dust(point: Point) -> Array:
+    return jnp.zeros_like(point.logs) if point.dust is None else point.dust
+
+
+def _nan_if(short: Array) -> Array:
+    """At rest a derivative needs more steps than the values do. If they ran out, it is NaN."""
+
+    dtype = precision().dtype
+
+    def told(short: np.ndarray) -> np.ndarray:
+        if short.any():
+            warn(
+                "The steps ran out while a derivative was followed, so it is NaN. Raise max_steps; "
+                "or, for a long run at rest, use a stiff solver, such as Kvaerno5."
             )
-        path = stepper.path(start, tried.end, tried.dense)
+        return np.where(short, np.nan, 0).astype(dtype)
 
-        def height(t: Array) -> Array:
-            return jnp.where(alive, jnp.minimum(path(t) - floor, 1e4), 1e4)
-
-        probes = start + (tried.end - start) * jnp.arange(1, _PROBES + 1) / _PROBES
-        below = (jax.vmap(height)(probes) < 0).any(axis=1)
-
-        def cut() -> _State:
-            time, first = first_crossing(height, start, probes[jnp.argmax(below)], halvings=12)
-            return _with_abundances(moved._replace(time=time), path(time), alive & ~first)
-
-        return jax.lax.cond(below.any() & tried.accepted, cut, lambda: moved)
-
-    def _pass_stop(self, state: _State) -> _State:
-        """If the next stop has been reached, carry out its disturbance."""
-        time, log_factor, log_addition = (column[state.next_stop] for column in self.stops)
-        kept = state.alive & (log_factor > -jnp.inf)
-        added = log_addition > -jnp.inf
-        scaled = state.log_abundance + jnp.where(kept, log_factor, 0)
-        addition = jnp.where(added, log_addition, 0)
-        after = jnp.where(kept & added, jnp.logaddexp(scaled, addition), 0)
-        after = jnp.where(kept & added, after, jnp.where(kept, scaled, addition))
-        alive = (kept | added) & self._viable(after)
-        passed = _with_abundances(state._replace(next_stop=state.next_stop + 1), after, alive)
-        return select(state.time >= time, passed, state)
-
-    def _status(self, end: _State, stepper: Stepper, finished: Array) -> Status:
-        # A hair ahead, since a rate that turns undefined halts the steps just short of that.
-        conditions = self._conditions(end.alive, end.next_stop)
-        rate = log_rate(end.time, end.log_abundance, conditions)
-        hair = 64 * precision().eps * (end.time + 1 / jnp.abs(rate).max())
-        ahead = log_rate(end.time + hair, end.log_abundance + hair * rate, conditions)
-        rate = jnp.where(jnp.isfinite(rate).all() & ~jnp.isfinite(ahead), ahead, rate)
-        out_of_steps = end.steps >= self.max_steps
-        code, culprit = diagnose(end.log_abundance, rate, end.alive, end.time, out_of_steps)
-        # Exponential growth is a straight line here, so one step may end far past the ceiling.
-        overshoot = (end.log_abundance[culprit] - log_ceiling()) / rate[culprit]
-        time = jnp.maximum(end.time - jnp.where(overshoot > 0, overshoot, 0), end.span.start)
-        time = jnp.where(end.log_abundance[culprit] > log_ceiling(), time, end.time)
-        return Status(time, jnp.where(finished, Code.OK.value, code), culprit, self.species)
-
-
-_CONCRETE_AREAS: dict[Any, Any] = {
-    diffrax.AbstractBrownianIncrement: diffrax.BrownianIncrement,
-    diffrax.AbstractSpaceTimeLevyArea: diffrax.SpaceTimeLevyArea,
-    diffrax.AbstractSpaceTimeTimeLevyArea: diffrax.SpaceTimeTimeLevyArea,
-}
-
-
-def _with_abundances(state: _State, log_abundance: Array, alive: Array) -> _State:
-    return state._replace(log_abundance=jnp.where(alive, log_abundance, 0), alive=alive)
-
-
-def _noisy_step(state: _State, conditions: Conditions) -> Array:
-    """A step chosen before its noise is drawn, which keeps the statistics unbiased."""
-    state, conditions = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf,
-        (state, conditions),
-    )
-    assert conditions.noise is not None
-    rate, response = jax.linearize(
-        lambda t, y: log_rate(t, y, conditions), state.time, state.log_abundance
-    )
-    zero, size = jnp.zeros_like(state.time), jnp.abs(rate).max()
-    speeds = [
-        size,
-        (conditions.noise**2).max(),
-        jnp.abs(response(zero, jnp.ones_like(rate))).max(),
-        # A stiff mode that is stirred dominates the rate, and so shows here.
-        jnp.abs(response(zero, rate / jnp.where(size > 0, size, 1))).max(),
-        jnp.sqrt(jnp.abs(response(zero + 1, jnp.zeros_like(rate))).max()),
-    ]
-    return _NOISY_STEP / jnp.nanmax(jnp.stack(speeds))
+    shape = jax.ShapeDtypeStruct((), dtype)
+    call = partial(jax.pure_callback, told, shape, short, vmap_method="expand_dims")
+    return jax.lax.cond(short, call, lambda: jnp.zeros(()))

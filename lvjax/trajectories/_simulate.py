@@ -9,19 +9,28 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, check_key, numbers, per_species, require, scalar, traced
+from .._checks import Numbers, check_key, namespace, numbers, per_species, require, scalar, traced
 from .._errors import InputError
 from .._species import in_order_of, species_names
-from ..models import Model, breaks_of, check_model, check_rate, chosen_species, with_array_leaves
+from ..models import (
+    Model,
+    breaks_of,
+    check_model,
+    check_rate,
+    chosen_species,
+    warn_unless_periodic,
+    with_array_leaves,
+    with_field,
+)
 from ..solving import (
+    check_adjoint,
     check_max_steps,
+    check_step,
     choose_solver,
-    is_reverse,
     run,
     safe_log,
     snapshot_times,
     tolerance_or_default,
-    warn_of_failure,
 )
 from ._disturbance import Disturbance, gather_stops
 from ._integration import TrajectoryJob
@@ -41,13 +50,14 @@ def simulate(
     solver: diffrax.AbstractSolver | None = None,
     tolerance: Any = None,
     step: Any = None,
+    max_step: Any = None,
     max_steps: int = 1_000_000,
     adjoint: Literal["reverse", "forward"] = "reverse",
 ) -> Trajectory:
-    """Integrate dn/dt = n f(t, n) from t = 0. Works under `jit`, `vmap` and `grad`.
+    """Integrate a model from t = 0. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
-    The solver sees log abundances. So none turns negative, 0 stays 0, and a species at 1e-200
-    can come back.
+    No abundance turns negative, 0 stays 0 unless something flows in, and a species at 1e-200 can
+    come back. No step crosses a switch on `t`.
 
     Args:
         model: Any `Model`.
@@ -63,8 +73,10 @@ def simulate(
         tolerance: The relative error allowed in any abundance in one step. By default 1e-8, or
             1e-5 with 32-bit floats. It has no effect under noise.
         step: A fixed step, in place of the adaptive one.
+        max_step: The longest step. By default there is none, unless the model reads `t`: then it
+            is a two-thousandth of the run, so that nothing longer is stepped over.
         max_steps: The run fails after this many steps.
-        adjoint: `"reverse"` for `jax.grad`; `"forward"` for `jax.jvp` and `jax.jacfwd`.
+        adjoint: Has no effect: forward and reverse derivatives both work.
     """
     job = trajectory_job(
         model,
@@ -77,11 +89,15 @@ def simulate(
         solver=solver,
         tolerance=tolerance,
         step=step,
+        max_step=max_step,
         max_steps=max_steps,
-        adjoint=adjoint,
     )
+    check_adjoint(adjoint)
+    if traced(job):
+        start = species_and_start(job.model, initial)[1]
+        job = with_field(job, ("dust",), namespace(start).where(start == 0, start, 0))
     result = run(job, jax.random.key(0) if key is None and job.noise is None else check_key(key))
-    warn_of_failure(result.status)
+    result._warn()
     return result
 
 
@@ -97,8 +113,8 @@ def trajectory_job(
     solver: diffrax.AbstractSolver | None = None,
     tolerance: Any = None,
     step: Any = None,
+    max_step: Any = None,
     max_steps: int = 1_000_000,
-    adjoint: str = "forward",
 ) -> TrajectoryJob:
     """Check the arguments of `simulate`."""
     model = with_array_leaves(check_model(model))
@@ -107,8 +123,7 @@ def trajectory_job(
     time = require(scalar(time, "time"), "time", least=0)
     noise = _unless_zero(noise, "noise", len(species))
     threshold = _unless_zero(extinction_threshold, "extinction_threshold", len(species))
-    if step is not None:
-        step = require(scalar(step, "step"), "step", above=0)
+    warn_unless_periodic(model, len(species))
     job = TrajectoryJob(
         model=model,
         log_initial=safe_log(initial),
@@ -119,9 +134,10 @@ def trajectory_job(
         log_threshold=None if threshold is None else safe_log(threshold),
         solver=choose_solver(solver, noisy=noise is not None, fixed=step is not None),
         tolerance=tolerance_or_default(tolerance),
-        step=step,
+        step=check_step(step, "step"),
+        max_step=check_step(max_step, "max_step"),
+        dust=None,
         max_steps=check_max_steps(max_steps),
-        reverse_mode=is_reverse(adjoint),
         species=species,
     )
     advice = "Ask for fewer snapshots."

@@ -1,0 +1,128 @@
+"""A function whose value, forward derivative and reverse derivative come from different code.
+
+JAX's own `custom_jvp` and `custom_vjp` each give one mode of a loop of unknown length. Here the
+derivative is a linear primitive, which becomes one or the other only once the mode is known.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import ad
+
+from .._errors import InputError
+from ._xla import full_products
+
+Rule = Callable[[Any, Any], Any] | str
+
+
+def with_derivatives(
+    function: Callable[[Any], Any], inputs: Any, *, forward: Rule, reverse: Rule | None = None
+) -> Any:
+    """`function(inputs)`, whose derivatives are those of `forward` or `reverse`.
+
+    Each takes the inputs, and a pytree like them that is true where they are varied. None may
+    close over a traced value. Text in place of a rule is the error for asking. With no `reverse`,
+    a gradient is made from the forward Jacobian.
+    """
+    arrays, rest = eqx.partition(inputs, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def whole(leaves: Sequence[Any]) -> Any:
+        return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+
+    @jax.custom_jvp
+    def call(*leaves: Any) -> Any:
+        return function(whole(leaves))
+
+    def derivative(leaves: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        varied = [_is_float(each) and not isinstance(each, SymbolicZero) for each in tangents]
+        outputs, form = jax.tree.flatten(call(*leaves))
+        shapes = [jax.core.ShapedArray(jnp.shape(x), x.dtype) for x in outputs if _is_float(x)]
+        flags = jax.tree.unflatten(structure, varied)
+        linear = _Linearised(whole, varied, flags, shapes, forward, reverse)
+        changes = iter(_LINEAR.bind(*leaves, *linear.among(tangents), linear=linear))
+        changes = [next(changes) if _is_float(each) else _zero(each) for each in outputs]
+        return jax.tree.unflatten(form, outputs), jax.tree.unflatten(form, changes)
+
+    call.defjvp(derivative, symbolic_zeros=True)
+    return call(*leaves)
+
+
+def _is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.inexact)
+
+
+def _zero(array: Any) -> Any:
+    shape = jnp.shape(array)
+    return jnp.zeros_like(array) if _is_float(array) else np.zeros(shape, jax.dtypes.float0)
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class _Linearised:
+    whole: Callable[[Sequence[Any]], Any]
+    varied: list[bool]
+    flags: Any
+    shapes: list[Any]
+    forward: Rule
+    reverse: Rule | None
+
+    def among(self, leaves: Sequence[Any]) -> list[Any]:
+        return [leaf for leaf, varied in zip(leaves, self.varied, strict=False) if varied]
+
+    def bound(self, rule: Rule, leaves: Sequence[Any]) -> Callable[..., list[Any]]:
+        """From the varied leaves to the results that are floats."""
+        if isinstance(rule, str):
+            raise InputError(rule)
+
+        def call(*chosen: Any) -> list[Any]:
+            new = iter(chosen)
+            pairs = zip(leaves, self.varied, strict=False)
+            with full_products():
+                inputs = self.whole([next(new) if varied else leaf for leaf, varied in pairs])
+                return [*filter(_is_float, jax.tree.leaves(rule(inputs, self.flags)))]
+
+        return call
+
+
+def _push(*operands: Any, linear: _Linearised) -> list[Any]:
+    function, tangents = linear.bound(linear.forward, operands), operands[len(linear.varied) :]
+    return jax.jvp(function, tuple(linear.among(operands)), tangents)[1]
+
+
+def _pull(weights: Sequence[Any], *operands: Any, linear: _Linearised) -> list[Any]:
+    used = [i for i, each in enumerate(weights) if each is not None and type(each) is not ad.Zero]
+    if not used:
+        return [None] * len(operands)
+    function = linear.bound(linear.reverse or linear.forward, operands)
+
+    def weighted(chosen: list[Any]) -> Any:
+        results = function(*chosen)
+        return sum((results[i] * weights[i]).sum() for i in used)
+
+    slopes = (jax.grad if linear.reverse else jax.jacfwd)(weighted)(linear.among(operands))
+    pairs = zip(operands[len(linear.varied) :], slopes, strict=True)
+    slopes = [slope if ad.is_undefined_primal(each) else None for each, slope in pairs]
+    return [None] * len(linear.varied) + slopes
+
+
+def _second_order(operands: Sequence[Any], changes: Sequence[Any], *, linear: _Linearised) -> Any:
+    count = len(linear.varied)
+    fixed = all(type(each) is ad.Zero for each in changes[:count])
+    pairs = zip(operands, changes, strict=True)
+    changes = [_zero(each) if type(change) is ad.Zero else change for each, change in pairs]
+    if not fixed:
+        return jax.jvp(lambda *all: _push(*all, linear=linear), tuple(operands), tuple(changes))
+    change = _LINEAR.bind(*operands[:count], *changes[count:], linear=linear)
+    return _LINEAR.bind(*operands, linear=linear), change
+
+
+_LINEAR = eqxi.create_vprim(
+    "lvjax_derivative", _push, lambda *_, linear: linear.shapes, _second_order, _pull
+)

@@ -1,0 +1,61 @@
+"""Running a traced function one operation at a time, on values that carry more than a number."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax.extend.core import Literal
+
+Value = TypeVar("Value")
+
+
+class Operation(NamedTuple):
+    """One step of a program. Calling it on arrays gives the list of its results."""
+
+    equation: Any
+
+    @property
+    def name(self) -> str:
+        """That of the primitive; or for a call, that of the function called."""
+        name = self.equation.primitive.name
+        return self.params["name"] if name == "jit" else name
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.equation.params
+
+    @property
+    def body(self) -> Any:
+        """The program that it calls, if it is a plain call."""
+        return self.params["jaxpr"] if self.equation.primitive.name == "jit" else None
+
+    def __call__(self, *arrays: Any) -> list[Any]:
+        primitive = self.equation.primitive
+        with self.equation.ctx.manager:
+            results = primitive.bind(*arrays, **primitive.get_bind_params(self.params))
+        return list(results) if primitive.multiple_results else [results]
+
+
+def interpret(
+    closed: Any,
+    arguments: Sequence[Value],
+    constant: Callable[[Any], Value],
+    rule: Callable[[Operation, list[Value]], Sequence[Value]],
+) -> list[Value]:
+    """The results of a program from `jax.make_jaxpr`, with each operation done by `rule`."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    known = dict(zip(jaxpr.constvars, map(constant, getattr(closed, "consts", ())), strict=True))
+    known |= zip(jaxpr.invars, arguments, strict=True)
+
+    def read(atoms: Sequence[Any]) -> list[Value]:
+        return [constant(atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        results = rule(Operation(equation), read(equation.invars))
+        known |= zip(equation.outvars, results, strict=True)
+    return read(jaxpr.outvars)
+
+
+def is_float(array: Any) -> bool:
+    """Whether an array or a number holds floats."""
+    return jnp.issubdtype(jnp.result_type(array), jnp.floating)

@@ -1,0 +1,119 @@
+"""Where a function of time and abundances switches from one formula to another.
+
+Each comparison, rounding or remainder has a **mode**, a whole number that changes at a switch, and
+a smooth **gap**, whose derivatives say how that switch moves with the parameters.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._interpreter import Operation, interpret, is_float
+
+_TIME, _ABUNDANCE = 1, 2
+# Kinks; and the crests, centres and fronts of smooth terms, which a long step might pass unawares.
+_LANDMARKS: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(("max", "min"), lambda a, b: a < b),
+    **dict.fromkeys(("abs", "square", "integer_pow", "tanh", "logistic", "erf"), lambda a: a < 0),
+    "pow": lambda a, _: a < 0,
+    "clamp": lambda low, a, high: 1.0 * (a < low) - (a > high),
+    "sin": lambda a: jnp.floor(a / np.pi + 0.5),
+    "cos": lambda a: jnp.floor(a / np.pi),
+}
+
+
+class Switches(eqx.Module):
+    """The modes and gaps at one time and abundance. Upstream switches come before those that they
+    cause, and jumps before landmarks."""
+
+    constants: list[Array]
+    program: Any = eqx.field(static=True)
+
+    def __call__(self, t: Array, n: Array) -> tuple[Array, Array]:
+        modes, gaps = jax.core.eval_jaxpr(self.program, self.constants, t, n)
+        return modes, gaps
+
+
+class _Marked(NamedTuple):
+    value: Any
+    reads: int = 0
+
+
+def switches(
+    function: Callable[[Array, Array], Any], count: int, *, in_time: bool
+) -> Switches | None:
+    """Those that depend on the time alone, with its landmarks; or else the jumps that depend on
+    the `count` abundances. None if there are none."""
+    shapes = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (count,)))
+    arguments = tuple(shapes)
+    program = jax.make_jaxpr(function)(*arguments)
+
+    def table(t: Array, n: Array) -> tuple[Array, Array]:
+        jumps, landmarks = [], []
+
+        def rule(operation: Operation, inputs: list[_Marked]) -> list[_Marked]:
+            arrays, reads = [each.value for each in inputs], 0
+            for each in inputs:
+                reads |= each.reads
+            if reads and (inner := _inside(operation, inputs, rule)) is not None:
+                return inner
+            results = operation(*arrays)
+            if reads == _TIME if in_time else reads & _ABUNDANCE:
+                if (jump := _jump(operation, arrays, results, t)) is not None:
+                    jumps.append(jump)
+                elif in_time and operation.name in _LANDMARKS and is_float(arrays[0]):
+                    landmarks.append((_LANDMARKS[operation.name](*arrays), t))
+            return [_Marked(result, reads) for result in results]
+
+        interpret(program, [_Marked(t, _TIME), _Marked(n, _ABUNDANCE)], _Marked, rule)
+        pairs = [jnp.broadcast_arrays(mode + 0 * t, gap) for mode, gap in jumps + landmarks]
+        modes, gaps = (
+            jnp.concatenate([jnp.zeros(0), *(pair[i].ravel() for pair in pairs)]) for i in (0, 1)
+        )
+        return jnp.nan_to_num(jax.lax.stop_gradient(modes)), gaps
+
+    closed = jax.make_jaxpr(table)(*arguments)
+    return Switches(list(closed.consts), closed.jaxpr) if closed.out_avals[0].size else None
+
+
+def _inside(operation: Operation, inputs: list[_Marked], rule: Any) -> list[_Marked] | None:
+    """The results of a call or a choice, whose own operations are read too."""
+    if operation.name == "cond":
+        index, *rest = inputs
+        cases = [interpret(each, rest, _Marked, rule) for each in operation.params["branches"]]
+        return [
+            _Marked(
+                jax.lax.select_n(index.value, *(jnp.asarray(each.value) for each in options)),
+                int(np.bitwise_or.reduce([each.reads for each in (index, *options)])),
+            )
+            for options in zip(*cases, strict=True)
+        ]
+    body = operation.params.get("call_jaxpr", operation.body)
+    if body is None or operation.name == "searchsorted":
+        return None
+    return interpret(body, inputs, _Marked, rule)
+
+
+def _jump(
+    operation: Operation, arrays: list[Any], results: list[Array], t: Array
+) -> tuple[Array, Array] | None:
+    """The mode and the gap, if this operation makes a jump out of numbers that are smooth."""
+    name, first = operation.name, arrays[0]
+    if name == "searchsorted":
+        nearest = jnp.argmin(jnp.abs(jnp.asarray(arrays[1])[..., None] - first), axis=-1)
+        return results[0], arrays[1] - jnp.asarray(first)[nearest]
+    if name in ("argmax", "argmin"):
+        return results[0], t
+    if not is_float(first):
+        return None
+    if name in ("lt", "le", "gt", "ge"):
+        return results[0], first - arrays[1]
+    if name == "rem":
+        return jnp.round((first - results[0]) / arrays[1]), first / arrays[1]
+    whole = name == "convert_element_type" and not is_float(results[0])
+    return (results[0], first) if whole or name in ("floor", "ceil", "round", "sign") else None

@@ -1,0 +1,43 @@
+"""What any model does at one place in a field."""
+
+from typing import Any
+
+from jax import Array
+
+from ._base import Model
+from ._equations import Equations
+from ._kinetics import Form, Kinetics, owner, read_form
+from ._schedule import Scheduled
+
+
+class _Cell(Model):
+    """A model that says itself what it feels, as a function of the local densities alone."""
+
+    model: Any
+    x: Array
+    averaged: Array
+
+    def f(self, t: Any, n: Array) -> Array:
+        formula = self.model._at if isinstance(self.model, Equations) else self.model.f_in_space
+        return formula(t, self.x, n, self.averaged)
+
+    dndt = f
+
+    def _form(self, count: int) -> Form:
+        return read_form(self, count, whole=isinstance(self.model, Equations) and self.model._whole)
+
+
+def growth_in_space(
+    model: Any, t: Any, x: Array, local: Array, averaged: Array
+) -> tuple[Array, Array | None]:
+    """The rate per head, and any inflow: the reaction is local × rate + inflow.
+
+    By default the rate feels the averaged densities, and what flows in comes from the local ones.
+    """
+    while (chooser := owner(model, "f_in_space")) is Scheduled:
+        model, t = model.at(t), model._phase(t)
+    if chooser is not Model or isinstance(model, Equations):
+        return Kinetics.of(_Cell(model, x, averaged), len(local)).parts(t, local)
+    kinetics = Kinetics.of(model, len(local))
+    rate, inflow = kinetics.parts(t, averaged)
+    return rate, None if inflow is None else kinetics.parts(t, local)[1]

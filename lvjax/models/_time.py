@@ -1,0 +1,65 @@
+"""How a model depends on time: its breaks, its period and its switches."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._checks import Numbers, traced, vector
+from .._errors import warn
+from ..compiling import ignores
+from ._base import Model
+from ._kinetics import Kinetics, gives_dndt, is_ours, owner
+
+
+def breaks_of(model: Any) -> Numbers:
+    """The times at which a model's rate jumps or bends."""
+    return vector(getattr(model, "breaks", ()), "breaks")
+
+
+def period_of(model: Any) -> Numbers | None:
+    """The time after which a model repeats, if it says."""
+    period = getattr(model, "_period", getattr(model, "period", None))
+    if not eqx.is_array_like(period) or np.ndim(period) or isinstance(period, bool):
+        return None
+    return period if traced(period) or period > 0 else None
+
+
+def repeated_breaks(model: Any) -> list[tuple[Numbers, Numbers]]:
+    """The breaks that come again, in a model and any that it wraps, each with their period."""
+    period, breaks = period_of(model), breaks_of(model)
+    own = [] if period is None or not len(breaks) else [(breaks, period)]
+    inner = getattr(model, "_unscheduled", None)
+    return own + ([] if inner is None else repeated_breaks(inner))
+
+
+def reads_time(model: Any, count: int) -> bool:
+    """Whether the rate may change in time, other than by a schedule. In space too."""
+    if is_ours(model, "f_in_space"):
+        return model._reads_time(count)
+    methods, n = [model.dndt if gives_dndt(model) else model.f], jnp.ones(count)
+    if owner(model, "f_in_space") is not Model:
+        methods.append(lambda t, n: model.f_in_space(t, n[0], n, n))
+    return not ignores(lambda t: [jnp.asarray(method(t, n)) for method in methods])
+
+
+def warn_unless_periodic(model: Any, count: int) -> None:
+    """A model of one's own is taken as it is written, whatever period it states."""
+    model = getattr(model, "_unscheduled", model)
+    if (period := period_of(model)) is None or traced(model) or hasattr(model, "_phase"):
+        return
+    times, n = period * (np.arange(64) + 0.382) / 64, 0.618 + 0.1 * np.arange(count)
+    first, second = _in_two_periods(model, times, np.asarray(period, float), n)
+    if not traced(first) and (np.abs(second - first) > 1e-3 * np.abs(first).max(axis=0)).any():
+        warn(
+            f"{type(model).__name__} has a period of {period:g}, but its rate does not repeat "
+            "after it. It is run as written. To repeat its first period, write t % period for t."
+        )
+
+
+@eqx.filter_jit
+def _in_two_periods(model: Any, times: Numbers, period: Numbers, n: Numbers) -> tuple[Any, Any]:
+    rates = jax.vmap(Kinetics.of(model, len(n)).given, (0, None))
+    return rates(times, n), rates(times + period, n)

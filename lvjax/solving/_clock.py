@@ -1,0 +1,124 @@
+"""Meeting whatever a model does in time: a longest step, and its switches as located events."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, require, scalar
+from .._precision import precision
+from ..compiling import Switches, switches
+from ..models import reads_time, repeated_breaks
+
+# A model that reads the time takes at least this many steps, so nothing longer is stepped over.
+_LEAST_STEPS = 2000
+_SECTIONS = 32
+
+
+class Window(NamedTuple):
+    """The times at which a step may read its model: none beyond a switch or a stop."""
+
+    earliest: Array
+    latest: Array
+
+    def held(self, t: Any) -> Array:
+        """`t`, moved inside by the hair that it may be outside. Its derivative stays."""
+        inside = jnp.maximum(jnp.minimum(t, self.latest), self.earliest)
+        return t + jax.lax.stop_gradient(inside - t)
+
+
+class Switch(NamedTuple):
+    found: Array
+    time: Array
+    """With its derivative by the parameters."""
+    before: Array
+    after: Array
+    """Times that are surely on either side, however the model's arithmetic rounds."""
+
+
+class Clock(eqx.Module):
+    """What a run must know of a model's dependence on time."""
+
+    switches: Switches | None
+    longest: Numbers | None
+    """The longest step."""
+    count: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        model: Any,
+        rate: Callable[[Array, Array], Any],
+        count: int,
+        length: Numbers,
+        max_step: Numbers | None = None,
+    ) -> "Clock":
+        """`rate` is the model's, from the time and `count` abundances. `length` is the run's."""
+        timed, repeats = reads_time(model, count), repeated_breaks(model)
+
+        def everything(t: Array, n: Array) -> Any:
+            laps = [jnp.floor((t - breaks) / period) for breaks, period in repeats]
+            return rate(t, n) if timed else None, laps, [jnp.floor(t / p) for _, p in repeats]
+
+        found = switches(everything, count, in_time=True) if timed or repeats else None
+        if max_step is None and timed:
+            max_step = jnp.where(length > 0, length / _LEAST_STEPS, 1)
+        return Clock(found, jax.lax.stop_gradient(max_step), count)
+
+    def shortened(self, step: Array) -> Array:
+        return step if self.longest is None else jnp.minimum(step, self.longest)
+
+    def next_switch(self, since: Array, horizon: Array, probes: int = 1) -> Switch:
+        """The first after `since`, if the modes differ at one of `probes` times up to `horizon`."""
+        assert self.switches is not None
+        fixed, since, horizon = jax.lax.stop_gradient((self.switches, since, horizon))
+        n = jnp.ones(self.count)
+        start = fixed(since, n)[0]
+        found, early, late = first_change(lambda t: fixed(t, n)[0], since, horizon, probes)
+        before, after = just_before(early), late + jnp.abs(late) * _margin()
+        which = jnp.argmax(fixed(after, n)[0] != start)
+        speed = jax.jvp(lambda t: fixed(t, n)[1][which], (late,), (jnp.ones_like(late),))[1]
+        usable = found & jnp.isfinite(speed) & (speed != 0)
+        gap = jnp.where(usable, self.switches(late, n)[1][which], 0)
+        delay = (jax.lax.stop_gradient(gap) - gap) / jnp.where(usable, speed, 1)
+        return Switch(found, late + delay, jnp.where(found, before, jnp.inf), after)
+
+
+def first_change(
+    modes: Callable[[Array], Array], start: Array, end: Array, probes: int = 1
+) -> tuple[Array, Array, Array]:
+    """Whether `modes` changes after `start`, and the two times between which it first does."""
+    first = modes(start)
+
+    def narrowed(early: Array, late: Array, parts: int) -> tuple[Array, Array, Array]:
+        times = jnp.append(early + (late - early) * (np.arange(parts) / parts), late)
+        differs = (jax.vmap(modes)(times[1:]) != first).any(axis=1)
+        place = jnp.where(differs.any(), jnp.argmax(differs), parts - 1)
+        return differs.any(), times[place], times[place + 1]
+
+    found, early, late = narrowed(start, end, probes)
+    found &= end > start
+    finest = precision().eps * jnp.maximum(jnp.abs(late), (end - start) / 1024)
+    early, late = jax.lax.while_loop(
+        lambda ends: found & (ends[1] - ends[0] > 2 * finest),
+        lambda ends: narrowed(*ends, _SECTIONS)[1:],
+        (early, late),
+    )
+    return found, early, late
+
+
+def _margin() -> float:
+    return 4 * float(precision().eps)
+
+
+def just_before(time: Array) -> Array:
+    """A step that ends at a jump must not feel what follows it."""
+    return jax.lax.stop_gradient(time * (1 - jnp.sign(time) * _margin()))
+
+
+def check_step(step: Any, name: str) -> Numbers | None:
+    """A positive length of time, or None."""
+    return None if step is None else require(scalar(step, name), name, above=0)

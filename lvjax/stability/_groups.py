@@ -1,0 +1,62 @@
+"""The absent species of a state, in groups that feed one another, as patches or stages do."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..models import depths
+from ..solving import leading_eigenvalue, matmul
+from ._rate import Rate
+
+
+class Invasion(NamedTuple):
+    """Entries for the species that are present mean nothing."""
+
+    rates: Array
+    """That of each species' group: the leading eigenvalue of its block of the Jacobian."""
+    together: Array
+    """By pair: whether they are of one group."""
+    jacobian: Array
+    """Of dn/dt, among the absent."""
+
+
+def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
+    """How the absent grow when rare. One that flows in or out anyway has a rate of ±∞."""
+    own = np.eye(len(n), dtype=bool)
+    if not rate.open:
+        rates = rate(p, n)
+        return Invasion(rates, jnp.asarray(own), jnp.diag(rates))
+    absent = n == 0
+
+    def columns(trace: Array) -> Array:
+        return jax.vmap(lambda one: rate.change(p, n + trace * one), 0, 1)(own & absent) / trace
+
+    rare, commoner = jax.vmap(columns)(jnp.array([depths().rare, depths().top]))
+    # What is not in proportion to the trace has a limit of 0, or none.
+    ratio = jax.lax.stop_gradient(jnp.abs(rare) / jnp.abs(commoner))
+    rare -= jax.lax.stop_gradient(jnp.where(ratio < 0.5, rare, 0))
+    jacobian = jnp.where(ratio > 1.05, jnp.sign(rare) * jnp.inf, rare)
+    jacobian = jnp.where(absent[:, None] & absent, jacobian, 0)
+    finite = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    reach = reachable(finite > 0)
+    together = reach & reach.T
+
+    def of_group(members: Array, alone: Array) -> Array:
+        several = (members.sum() > 1) & jnp.isfinite(alone)
+        return jax.lax.cond(
+            several, lambda: leading_eigenvalue(finite, members).real, lambda: alone
+        )
+
+    rates = jax.lax.map(lambda pair: of_group(*pair), (together, jnp.diag(jacobian)))
+    return Invasion(rates, together, finite)
+
+
+def reachable(feeds: Array) -> Array:
+    """By i and j: whether j feeds i, directly or through others, or is i."""
+    reach = feeds | np.eye(len(feeds), dtype=bool)
+    for _ in range((len(feeds) - 1).bit_length()):
+        reach = matmul(1.0 * reach, 1.0 * reach) > 0
+    return reach

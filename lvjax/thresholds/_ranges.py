@@ -1,0 +1,137 @@
+"""A range of a parameter as a place from 0 to 1, which resolves every decade that matters."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, concrete, namespace, require, scalar, traced
+from .._errors import InputError
+from ..compiling import quick_jit
+from ..models import depths
+from ..solving import digits, off_grid, scattered
+from ..stability import Rate, Scales, abundance_grid, bends, scales_of
+
+# Branches are looked for at these places in a range.
+PLACES = off_grid(32)
+# A range that is this many times wider than the least value that matters is searched by decades.
+_WIDE = 1000
+
+
+class Ranges(NamedTuple):
+    """An entry for each parameter. Past its knee, if it has one, a place is logarithmic."""
+
+    low: Numbers
+    high: Numbers
+    knee: Numbers
+
+    def _ends(self) -> tuple[Any, Any, Any]:
+        xp = namespace(self)
+        knee = xp.where(self.knee > 0, self.knee, self.high - self.low)
+        first = xp.arcsinh(self.low / knee)
+        return knee, first, xp.arcsinh(self.high / knee) - first
+
+    def at(self, place: Any) -> Any:
+        xp = np if isinstance(place, np.ndarray) and not traced(self) else jnp
+        knee, first, width = self._ends()
+        bent = knee * xp.sinh(first + place * width)
+        return xp.where(self.knee > 0, bent, self.low + place * (self.high - self.low))
+
+    def place_of(self, share: Any) -> Any:
+        """That of the value which lies this share of the way from low to high."""
+        knee, first, width = self._ends()
+        xp, value = namespace(self), self.low + share * (self.high - self.low)
+        return xp.where(self.knee > 0, (xp.arcsinh(value / knee) - first) / width, share)
+
+    def stride(self, place: Array) -> Array:
+        """The most that the place may change, for each share of the range that the value may."""
+        knee, first, width = self._ends()
+        slope = knee * width * jnp.cosh(first + place * width) / (self.high - self.low)
+        return jnp.where(self.knee > 0, 1 / jnp.maximum(slope, 1), 1)
+
+    @property
+    def finest(self) -> Numbers:
+        """The width over which, near 0, a place is in proportion to the value."""
+        return namespace(self).where(self.knee > 0, self.knee, self.high - self.low)
+
+
+def ranges_of(rate: Rate, family: Callable[..., Any], low: Numbers, high: Numbers) -> Ranges:
+    """With their knees, and without an end that the family refuses alone, as a capacity of 0."""
+    xp, knee = namespace(rate, low, high), np.zeros(len(low))
+    near = xp.maximum(xp.maximum(low, -high), 0)
+    for axis in range(len(low)):
+        if traced((low, high)) or (high - low)[axis] > _WIDE * near[axis]:
+            least = xp.maximum(near[axis], _least_felt(rate, low, high, axis))
+            least = xp.where(least > 0, least, np.inf)
+            wide = (high - low)[axis] > _WIDE * least
+            knee = xp.where((np.arange(len(low)) == axis) & wide, 10 * least, knee)
+    hair = digits(0.53) * xp.maximum(Ranges(low, high, knee).finest, xp.abs(xp.stack([low, high])))
+    hair = xp.minimum(hair, digits(0.53) * (high - low))
+    inside, ends = just_inside(low, high), [low, high]
+    for side, sign in enumerate((1, -1)):
+        family(*inside[side])
+        try:
+            family(*ends[side])
+        except (InputError, ZeroDivisionError):
+            ends[side] = ends[side] + sign * hair[side]
+    return Ranges(ends[0], ends[1], knee)
+
+
+def _least_felt(rate: Rate, low: Numbers, high: Numbers, axis: int) -> Numbers:
+    """The least size of one parameter at which it changes the character of a rate; or 0."""
+    xp = namespace(rate, low, high)
+    grid = abundance_grid()[abundance_grid() < 1]
+    sign = xp.where(high[axis] >= -low[axis], 1, -1)
+    sizes = xp.maximum(high[axis], -low[axis]) * grid
+    near = xp.maximum(xp.maximum(low[axis], -high[axis]), 0)
+    values = sign * xp.maximum(sizes, near)
+    points = xp.where(np.arange(len(low)) == axis, values[:, None], low + 0.43 * (high - low))
+    some = np.linspace(0, len(grid) - 1, len(PLACES)).astype(int)
+    return concrete(_first_bend(rate, sizes, points, scales_at(rate, points[some])))
+
+
+@quick_jit
+def _first_bend(rate: Rate, sizes: Array, points: Array, scales: Scales) -> Array:
+    """At abundances that mean something whatever the parameter is. Those that merely follow it, as
+    they follow a capacity, would find it felt at every size."""
+    found = jnp.stack(scales)
+    steady = jnp.abs(jnp.log(found[:, 2:] / found[:, :-2])) < 1e-3
+    found = jnp.where(steady, found[:, 2:], jnp.nan).reshape(-1, len(rate.species))
+    probes = jnp.stack([jnp.nanmin(found, axis=0), jnp.nanmax(found, axis=0), jnp.nan * found[0]])
+    probes = jnp.nan_to_num(probes * (0.5 + scattered(*probes.shape)), nan=depths().rare)
+    firsts = jax.lax.map(
+        lambda n: bends(rate, sizes, points, jnp.tile(n, (len(sizes), 1)))[0], probes
+    )
+    return jnp.nan_to_num(jnp.nanmin(firsts))
+
+
+@quick_jit
+def scales_at(rate: Rate, points: Array) -> Scales:
+    """Those of the abundances, at each of as many `p` as there are `PLACES`."""
+    return jax.lax.map(lambda p: scales_of(rate, p), points)
+
+
+def check_range(low: Any, high: Any, name: str = "The range") -> tuple[Numbers, Numbers]:
+    """The ends of a range that is neither empty nor reversed."""
+    low, high = (require(scalar(end, f"{name}'s end"), f"{name}'s end") for end in (low, high))
+    if not traced((low, high)):
+        if low >= high:
+            fault = "empty" if low == high else "reversed"
+            raise InputError(
+                f"{name} from {low:g} to {high:g} is {fault}: give the lower end first."
+            )
+        if high - low < 4 * digits(0.5) * max(abs(low), abs(high)):
+            raise InputError(
+                f"{name} from {float(low)} to {float(high)} is too narrow for the digits of its "
+                "ends. Widen it."
+            )
+        require(high - low, f"{name}'s width")
+    return jax.lax.stop_gradient((low, high)) if traced((low, high)) else (low, high)
+
+
+def just_inside(low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
+    """Where to check a range's ends. A capacity may start at 0, though no model accepts that."""
+    return low + digits(0.53) * (high - low), high - digits(0.53) * (high - low)

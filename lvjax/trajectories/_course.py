@@ -1,0 +1,318 @@
+"""One adaptive step of any model, with the events that can end it. Every verb that follows a
+model in time drives this."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import Numbers
+from .._precision import is_double, precision
+from ..models import Kinetics
+from ..solving import (
+    Clock,
+    UnrolledTsit5,
+    Window,
+    held,
+    is_implicit,
+    log_ceiling,
+    next_step,
+    prepared,
+    select,
+)
+from ._coordinates import Coordinates, Point, lifted, with_inflows
+from ._extinction import first_loss, vanishing
+from ._noise import Noise
+from ._sensitivity import Sensitivity
+from ._spans import Conditions, Span
+
+
+class State(NamedTuple):
+    time: Array
+    point: Point
+    memory: Any
+    step: Array
+    steps: Array
+    since: Array
+    """A time that is surely past the last switch or stop."""
+    jumped: Array
+    """Whether the rate has jumped since the solver's memory was made."""
+    linear: Array | None
+    probe: Array | None
+    extinction_time: Array
+    span: Any
+    """The last step taken; or None, for a caller who never reads it."""
+
+
+class Course(eqx.Module):
+    """A model, with the controls of its integration. With no tolerance, no step is rejected."""
+
+    kinetics: Kinetics
+    clock: Clock
+    solver: Any
+    tolerance: Numbers | None
+    step: Numbers | None = None
+    noise: Noise | None = None
+    log_threshold: Numbers | None = None
+    sensitivity: Sensitivity | None = None
+    interrupted: bool = eqx.field(static=True, default=True)
+    """Whether the caller may stop it, and `resume` it."""
+    reverse_mode: bool = eqx.field(static=True, default=False)
+    newton_tolerance: Numbers | None = None
+
+    @property
+    def _open(self) -> bool:
+        return self.kinetics.form.open
+
+    @property
+    def _dusty(self) -> bool:
+        return self.sensitivity is not None and self.sensitivity.at_zero
+
+    @property
+    def _compensated(self) -> bool:
+        """Whether logarithms are counted from their values at the start of each step."""
+        single = not is_double() and self.noise is None
+        return self._open or self._dusty or is_implicit(self.solver) or single
+
+    @property
+    def _remembers(self) -> bool:
+        """Whether the solver's memory serves from one step to the next."""
+        slope_only = isinstance(self.solver, UnrolledTsit5) and not (self._open or self._dusty)
+        return slope_only or not self._compensated
+
+    @property
+    def _eventful(self) -> bool:
+        return self.interrupted or self.log_threshold is not None or self.clock.switches is not None
+
+    def start(
+        self,
+        time: Array,
+        log_abundance: Array,
+        length: Array,
+        *,
+        dust: Any = None,
+        step: Any = None,
+    ) -> State:
+        """`length` is that of the run. `step` is the first to try."""
+        alive, zero = log_abundance != -jnp.inf, jnp.zeros_like(log_abundance)
+        dust = None if not (self._open or self._dusty) else zero if dust is None else dust
+        point = Point(jnp.where(alive, log_abundance, 0), alive, None, dust)
+        point = point._replace(remainder=zero if self._compensated else None)
+        linear = jnp.full(len(alive), self.tolerance is None) if self._open else None
+        probe = None if self.sensitivity is None else self.sensitivity.start(point)
+        since, span = jax.lax.stop_gradient(time), Span(time, time + 1, None, Coordinates(alive))
+        no, steps = jnp.bool_(False), jnp.int32(0)
+        state = State(
+            time, point, None, length, steps, since, no, linear, probe, zero + jnp.nan, span
+        )
+        state = self.resume(state, point)._replace(jumped=no)
+        step = self.step if step is None else step
+        if step is None:
+            speed = jnp.nan_to_num(jnp.abs(self.log_rate(state.time, state.point)).max())
+            step = jnp.minimum(0.05 / speed, jnp.where(length > 0, length / 100, 1))
+        state = state._replace(step=jax.lax.stop_gradient(step + 0 * since))
+        state, coordinates = self._coordinates(state)
+        conditions = self._conditions(state, coordinates, Window(since, jnp.inf), time + step)
+        z = coordinates.of(state.point)
+        memory = self._memory(conditions, z)
+        shapes = eqx.filter_eval_shape(self._solve, conditions, z, memory, self.reverse_mode)[2]
+        dense = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        span = Span(time, time + 1, dense, coordinates)
+        return state._replace(memory=memory if self._remembers else None, span=span)
+
+    def resume(self, state: State, point: Point) -> State:
+        """The state after a stop, at which the abundances may have been changed to `point`."""
+        if self.log_threshold is not None:
+            # One that an inflow is raising may be below the threshold, unless it was put there.
+            changed = (point.logs != state.point.logs) | ~state.point.alive | (state.steps == 0)
+            point = point.without(changed & (point.logs < self.log_threshold))
+        since = jnp.maximum(state.since, jax.lax.stop_gradient(state.time))
+        moved = state._replace(point=point, since=since, jumped=jnp.bool_(True))
+        if self.sensitivity is not None:
+            moved = moved._replace(probe=self.sensitivity.stirred(state.probe, state.point, point))
+        return _with_losses(state, self._sustained(moved))
+
+    def log_rate(self, time: Array, point: Point) -> Array:
+        """The growth rate per head of those alive; 0 for the rest."""
+        if not self._open:
+            return Coordinates(point.alive).rate(self.kinetics, time, point.logs)
+        n = jnp.exp(jnp.minimum(lifted(point), log_ceiling() + 1))
+        return jnp.where(point.alive, self.kinetics.change(time, n), 0) / jnp.where(n > 0, n, 1)
+
+    def healthy(self, state: State, max_steps: Any) -> Array:
+        """Whether it can go on."""
+        moves = (state.time + state.step > state.time) & (state.steps < max_steps)
+        return moves & (state.point.logs.max() <= log_ceiling())
+
+    def within(self, span: Span, time: Array) -> Point:
+        """The abundances at any time within a step."""
+        return span.coordinates.point(span.path(self.solver)(time))
+
+    def advance(self, state: State, stop: Array, latest: Array) -> tuple[State, Array]:
+        """Try a step, cut short at `stop`, that reads the model no later than `latest`.
+
+        Returns the new state, and whether the step ended at `stop`, and not before it.
+        """
+        state, coordinates = self._coordinates(state)
+        step = self.clock.shortened(self._step(state, coordinates, latest))
+        arrives = state.time + step >= stop
+        end, since = jnp.where(arrives, stop, state.time + step), state.since
+        if self.clock.switches is not None:
+            switch = self.clock.next_switch(jnp.maximum(since, state.time), end)
+            # A switch at the very end changes nothing, and must not take the end's derivative.
+            found = switch.found & ((switch.after < stop) | (latest < stop) | ~arrives)
+            end, latest = jnp.where(found, switch.time, end), jnp.minimum(latest, switch.before)
+            since, arrives = jnp.where(found, switch.after, since), arrives & ~found
+        conditions = self._conditions(state, coordinates, Window(state.since, latest), end)
+
+        start, memory = coordinates.of(state.point), state.memory
+        if not self._remembers:
+            memory = self._memory(conditions, start)
+        elif self._eventful:
+            memory = select(state.jumped, self._memory(conditions, start), memory)
+        reached, error, dense, memory, solved = self._solve(
+            conditions, start, memory, self.reverse_mode
+        )
+        span = Span(state.time, end, dense, coordinates)
+        point = self._point(coordinates, reached, state.point)
+        moved = state._replace(time=end, point=point, since=since, span=span)
+        moved = moved._replace(
+            memory=memory if self._remembers else None, jumped=since > state.since
+        )
+
+        if self.tolerance is None:
+            accepted = solved & jnp.isfinite(reached).all() & ~self._overshoots(state, moved)
+            following = jnp.where(accepted, step, 0)
+        else:
+            excess = self._excess(conditions, start, reached, error)
+            worst = excess.max()
+            if self.sensitivity is not None:
+                probe, missed = self.sensitivity.follow(self._probed, conditions, state, moved)
+                moved, worst = (
+                    moved._replace(probe=probe),
+                    jnp.maximum(worst, missed / self.tolerance),
+                )
+            order = self.solver.error_order(conditions.terms())
+            cut = (end < state.time + step) | arrives
+            accepted, following = next_step(worst, solved, order, end - state.time, step, cut)
+            if self._open:
+                middle = span.path(self.solver)((state.time + end) / 2)
+                path = jax.lax.stop_gradient((start, middle, reached))
+                moved = moved._replace(linear=coordinates.straighter_if_linear(*path))
+                # Coordinates that fail by far may be the wrong ones.
+                state = state._replace(linear=coordinates.linear ^ ~(excess < 100))
+        moved = self._with_events(state, moved, conditions, accepted)
+        moved = moved if state.span is not None else moved._replace(span=None)
+        moved = select(accepted, moved, state)._replace(step=following, steps=state.steps + 1)
+        return moved, accepted & arrives & (moved.time >= stop)
+
+    def _coordinates(self, state: State) -> tuple[State, Coordinates]:
+        """Those for the next step; and the state, without any stock that is just running out."""
+        point = state.point
+        if not self._open:
+            origin = jax.lax.stop_gradient(point.logs) if self._compensated else None
+            return state, Coordinates(point.alive, origin, ~point.alive if self._dusty else None)
+        kinetics, time = held((self.kinetics, jnp.maximum(state.time, state.since)))
+        seen = jnp.minimum(lifted(point), log_ceiling() + 1)
+        change = kinetics.change(time, jnp.exp(seen))
+        gone = vanishing(kinetics, time, jnp.exp(seen), change)
+        state = _with_losses(state, state._replace(point=point.without(gone)))
+        seen, step = jnp.where(gone, -jnp.inf, seen), self.clock.shortened(state.step)
+        assert state.linear is not None
+        return state, with_inflows(state.point, seen, change, state.linear, step)
+
+    def _step(self, state: State, coordinates: Coordinates, latest: Array) -> Array:
+        if self.noise is None or self.step is not None:
+            return state.step
+        inputs = self.kinetics, coordinates, state.point, Window(state.since, latest), state.time
+        return jnp.minimum(self.noise.step(*inputs, state.step), 2 * state.step)
+
+    def _conditions(
+        self, state: State, coordinates: Coordinates, window: Window, end: Array
+    ) -> Conditions:
+        noise = self.noise and self.noise.during(state.time, end, state.steps)
+        stretched = is_implicit(self.solver)
+        return Conditions(self.kinetics, coordinates, window, state.time, end, noise, stretched)
+
+    def _prepared(self, reverse_mode: bool) -> Any:
+        tolerance = self.newton_tolerance if self.tolerance is None else self.tolerance
+        return prepared(self.solver, tolerance, reverse_mode=reverse_mode)
+
+    def _memory(self, conditions: Conditions, z: Array, reverse_mode: bool | None = None) -> Any:
+        solver = self._prepared(self.reverse_mode if reverse_mode is None else reverse_mode)
+        return solver.init(conditions.terms(), *conditions.ends, conditions.kicked(z), conditions)
+
+    def _solve(self, conditions: Conditions, z: Array, memory: Any, reverse_mode: bool) -> Any:
+        arguments = *conditions.ends, conditions.kicked(z), conditions, memory, False
+        z, error, dense, memory, result = self._prepared(reverse_mode).step(
+            conditions.terms(), *arguments
+        )
+        solved = jnp.asarray(result == diffrax.RESULTS.successful)
+        return conditions.kicked(z), error, dense, memory, solved
+
+    def _probed(self, conditions: Conditions, z: Array) -> tuple[Array, Array]:
+        return self._solve(conditions, z, self._memory(conditions, z, False), False)[:2]
+
+    def _point(self, coordinates: Coordinates, z: Array, before: Point) -> Point:
+        point = coordinates.point(z)
+        return point if before.dust is not None else point._replace(dust=None)
+
+    def _excess(self, conditions: Conditions, start: Array, end: Array, error: Array) -> Array:
+        """Each species' relative error, over the tolerance."""
+        conditions, start, end, error = held((conditions, start, end, error))
+        coordinates = conditions.coordinates
+        # A log abundance of −1e6 has no digits left for a tight tolerance.
+        beyond = jnp.abs(error) - 4 * precision().eps * jnp.abs(end)
+        excess = beyond / coordinates.sizes(start, end) / self.tolerance
+        if coordinates.linear is None:
+            return excess
+        # No step follows t⁶ from 0 to a relative tolerance, but what the shortest brings is slight.
+        length, time = conditions.end - conditions.start, jnp.abs(conditions.start)
+        rises = coordinates.linear & (start < jnp.abs(end) / 1.02) & jnp.isfinite(end)
+        return jnp.where(rises & (length <= 32 * precision().eps * time), 0, excess)
+
+    def _overshoots(self, state: State, moved: State) -> Array:
+        """Whether a step of a set length took a species below 0 that nothing draws from there."""
+        if not self._open:
+            return jnp.bool_(False)
+        lost = state.point.alive & ~moved.point.alive
+        n = jnp.where(lost, 0, jnp.exp(lifted(state.point)))
+        return (lost & (self.kinetics.change(state.time, n) >= 0)).any()
+
+    def _with_events(
+        self, state: State, moved: State, conditions: Conditions, accepted: Array
+    ) -> State:
+        """End the step where a species is lost."""
+        if self.sensitivity is not None and self.tolerance is not None:
+            point = self.sensitivity.across_switches(self.solver, conditions, state.point, moved)
+            moved = moved._replace(point=point)
+        if self.log_threshold is None and not self._open:
+            return _with_losses(state, self._sustained(moved)) if self._eventful else moved
+        floor = -jnp.inf if self.log_threshold is None else self.log_threshold
+        watched = state.point.alive & (state.point.logs >= floor)
+        if self.noise is not None:
+            point = moved.point.without(watched & (moved.point.logs < floor))
+            return _with_losses(state, self._sustained(moved._replace(point=point)))
+        exact = self.sensitivity is not None or self.reverse_mode
+        time, z, gone = first_loss(moved.span, self.solver, watched & accepted, floor, exact=exact)
+        point = self._point(moved.span.coordinates, z, state.point).without(gone)
+        if point.dust is not None:
+            point = point._replace(dust=jnp.where(gone, 0, point.dust))
+        cut = moved._replace(time=time, point=point, since=state.since)
+        return _with_losses(state, self._sustained(select(gone.any(), cut, moved)))
+
+    def _sustained(self, state: State) -> State:
+        """Without those whose rate is −∞, such as a predator with no prey."""
+        if self._open:
+            return state
+        rate = self.log_rate(jnp.maximum(state.time, state.since), state.point)
+        return state._replace(point=state.point.without(rate == -jnp.inf))
+
+
+def _with_losses(before: State, after: State) -> State:
+    lost = before.point.alive & ~after.point.alive
+    times = jnp.where(lost, after.time, after.extinction_time)
+    return after._replace(extinction_time=times, jumped=after.jumped | lost.any())

@@ -1,0 +1,74 @@
+"""Why a run could not go on, and whether its floats were enough."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._precision import precision
+from ..compiling import switches
+from ..models import depths
+from ..solving import Code, diagnose, is_implicit, log_ceiling
+from ._coordinates import Point
+from ._course import Course, State
+
+
+def cause_of_failure(course: Course, end: State, max_steps: int) -> tuple[Array, Array, Array]:
+    """The time, the code and the species to blame."""
+    point, now = end.point, jnp.maximum(end.time, end.since)
+
+    def rate_at(change: tuple[Array, Array]) -> Array:
+        return course.log_rate(now + change[0], point._replace(logs=point.logs + change[1]))
+
+    rate, zero = course.log_rate(now, point), jnp.zeros(())
+    # A hair ahead, since a rate that turns undefined halts the steps just short of that.
+    hair = 64 * precision().eps * (jnp.abs(now) + 1 / jnp.abs(rate).max())
+    # Growth that no more of the same would check is a blow-up, and not stiffness.
+    more = jnp.where(rate > 0, 5.0, 0)
+    ahead, crowded = jax.vmap(rate_at)((jnp.stack([hair, zero]), jnp.stack([hair * rate, more])))
+    rate = jnp.where(jnp.isfinite(rate).all() & ~jnp.isfinite(ahead), ahead, rate)
+    out_of_steps = end.steps >= max_steps
+    code, culprit = diagnose(point.logs, rate, point.alive, end.time, out_of_steps, crowded >= rate)
+    if is_implicit(course.solver):
+        code = jnp.where(code == Code.STALLED, Code.STALLED_IMPLICIT.value, code)
+        code = jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
+    elif course.tolerance is None:
+        code = jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
+    if course.step is not None:
+        broke = (end.step == 0) & jnp.isfinite(rate).all() & (point.logs.max() <= log_ceiling())
+        code = jnp.where(broke, Code.LONG_STEP.value, code)
+    elif course.noise is None:
+        code = jnp.where(out_of_steps & _chatters(course, end, rate), Code.SLIDING.value, code)
+    # Exponential growth is a straight line here, so one step may end far past the ceiling.
+    overshoot = (point.logs[culprit] - log_ceiling()) / rate[culprit]
+    time = jnp.maximum(end.time - jnp.where(overshoot > 0, overshoot, 0), end.span.start)
+    return jnp.where(point.logs[culprit] > log_ceiling(), time, end.time), code, culprit
+
+
+def _chatters(course: Course, end: State, rate: Array) -> Array:
+    """Whether the run is held on a level of abundance at which its rate jumps."""
+    table = switches(course.kinetics.given, len(rate), in_time=False)
+    if table is None:
+        return jnp.bool_(False)
+    ahead = jnp.exp(end.point.log_abundance + jnp.clip(100 * end.step * rate, -1e-3, 1e-3))
+    return (table(end.time, jnp.exp(end.point.log_abundance))[0] != table(end.time, ahead)[0]).any()
+
+
+def hidden_inflow(course: Course, time: Array, point: Point) -> Array:
+    """The absent species for which n f does not vanish, in a model that was taken to have none."""
+    if course.kinetics.form.open or not course.kinetics.form.singular:
+        return jnp.zeros_like(point.alive)
+    n = jnp.exp(point.log_abundance)
+    first, second = (
+        trace * course.kinetics.given(time, jnp.where(point.alive, n, trace))
+        for trace in (depths().top, depths().absent)
+    )
+    return ~point.alive & (first > 0) & (second > first / 2)
+
+
+def rounding_error(course: Course, end: State) -> Array:
+    """A bound on what the rounding of the rates, and of the time, may add up to over a run."""
+    kinetics, n = course.kinetics, jnp.exp(end.point.log_abundance)
+    response = jax.jvp(lambda n: kinetics.given(end.time, n), (n,), (n,))[1]
+    response /= jnp.where(n > 0, n, 1) if kinetics.form.whole else 1
+    speed = jnp.where((n > 0) & jnp.isfinite(response), jnp.abs(response), 0).max()
+    return precision().eps * speed * end.time

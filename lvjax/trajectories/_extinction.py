@@ -1,0 +1,56 @@
+"""The moment at which a species falls below a threshold, or a stock runs out."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._precision import is_double, precision
+from ..models import Kinetics
+from ..solving import first_crossing
+from ._spans import Span
+
+# Where in a step to look for a species that dips below the threshold and comes back.
+_PROBES = 8
+
+
+def first_loss(
+    span: Span, solver: Any, watched: Array, log_threshold: Any, *, exact: bool
+) -> tuple[Array, Array, Array]:
+    """The time of the first loss within a step, the coordinates then, and who is lost, if any.
+
+    If `exact`, that time has a derivative as accurate as the step.
+    """
+    path, coordinates = span.path(solver), span.coordinates
+    floor = log_threshold - (0 if coordinates.origin is None else coordinates.origin)
+    if coordinates.linear is not None:
+        floor = jnp.where(coordinates.linear, jnp.exp(jnp.minimum(floor, 1)), floor)
+
+    def height(t: Array) -> Array:
+        return jnp.where(watched & (floor > -jnp.inf), jnp.minimum(path(t) - floor, 1e4), 1e4)
+
+    probes = span.start + (span.end - span.start) * np.arange(1, _PROBES + 1) / _PROBES
+    below = (jax.vmap(height)(probes) < 0).any(axis=1)
+
+    def cut() -> tuple[Array, Array, Array]:
+        # Under vmap both branches run, but a loop of no length costs nothing.
+        halvings = (20 if is_double() else 6) if exact else jnp.where(below.any(), 12, 0)
+        time, gone = first_crossing(height, span.start, probes[jnp.argmax(below)], halvings)
+        return time, path(time), gone & watched
+
+    nobody = span.end, jnp.zeros(len(watched)), jnp.zeros_like(watched)
+    return jax.lax.cond(below.any(), cut, lambda: nobody)
+
+
+def vanishing(kinetics: Kinetics, time: Array, n: Array, change: Array) -> Array:
+    """Who will be gone within the rounding of the time, and falls ever faster on the way."""
+    soon = (n > 0) & (change * 1000 * precision().eps * jnp.abs(time) < -n)
+
+    def accelerating() -> Array:
+        later = kinetics.change(time, jnp.where(soon, 1e-6 * n, n))
+        return soon & (later < 2e-6 * change)
+
+    never = jax.lax.cond(soon.any(), accelerating, lambda: soon)
+    return never | ((n > 0) & (change == -jnp.inf))

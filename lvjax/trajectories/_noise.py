@@ -1,0 +1,81 @@
+"""Environmental noise: its increments, and a step that suits it."""
+
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..models import Kinetics
+from ..solving import Window, held
+from ._coordinates import Coordinates, Point
+
+# A step is this share of the fastest time scale.
+_SHARE = 0.05
+_CONCRETE_AREAS: dict[Any, Any] = {
+    diffrax.AbstractBrownianIncrement: diffrax.BrownianIncrement,
+    diffrax.AbstractSpaceTimeLevyArea: diffrax.SpaceTimeLevyArea,
+    diffrax.AbstractSpaceTimeTimeLevyArea: diffrax.SpaceTimeTimeLevyArea,
+}
+
+
+class Noise(eqx.Module):
+    """σ n dW. No noisy step is rejected, so each increment is drawn once, and needs no tree."""
+
+    strength: Array
+    key: Array
+    area: Any = eqx.field(static=True)
+
+    @staticmethod
+    def of(strength: Array, key: Array, solver: Any) -> "Noise":
+        area = getattr(solver, "minimal_levy_area", diffrax.BrownianIncrement)
+        return Noise(strength, key, _CONCRETE_AREAS.get(area, area))
+
+    def during(self, start: Array, end: Array, number: Array) -> "Noise":
+        """That of one step. diffrax tells steps apart by their ends in 32 bits, and late in a long
+        run many have the same. Those are told apart by their number."""
+        alike = start.astype(jnp.float32) == end.astype(jnp.float32)
+        key = jax.lax.select(alike, jax.random.fold_in(self.key, number), self.key)
+        return Noise(self.strength, key, self.area)
+
+    def path(self) -> Any:
+        return diffrax.UnsafeBrownianPath(self.strength.shape, self.key, self.area)
+
+    def log_factor(self, start: Array, end: Array) -> Array:
+        """What the noise alone does to log abundance, in Itô's sense."""
+        increment = self.path().evaluate(*held((start, end)))
+        return self.strength * increment - self.strength**2 / 2 * (end - start)
+
+    def step(
+        self,
+        kinetics: Kinetics,
+        coordinates: Coordinates,
+        point: Point,
+        window: Window,
+        time: Array,
+        last: Array,
+    ) -> Array:
+        """A step chosen before its noise is drawn, which keeps the statistics unbiased."""
+        kinetics, coordinates, point, time, strength = held(
+            (kinetics, coordinates, point, time, self.strength)
+        )
+        opened = kinetics.form.open
+        coordinates = coordinates if opened else Coordinates(point.alive)
+        z, drag = coordinates.of(point), 0 if opened else jnp.where(point.alive, strength**2 / 2, 0)
+        rate, response = jax.linearize(
+            lambda t, z: coordinates.rate(kinetics, window.held(t), z) - drag, time, z
+        )
+        # A stock that is filling or emptying is measured by what it gains or loses in a while.
+        unit = 1 + 4 * last / _SHARE * jnp.abs(rate) if opened else jnp.ones_like(rate)
+        zero, size = jnp.zeros_like(time), jnp.abs(rate / unit).max()
+        speeds = [
+            size,
+            (strength**2).max(),
+            jnp.abs(response(zero, unit) / unit).max(),
+            # A stiff mode that is stirred dominates the rate, and so shows here.
+            jnp.abs(response(zero, rate / jnp.where(size > 0, size, 1)) / unit).max(),
+            jnp.sqrt(jnp.abs(response(zero + 1, jnp.zeros_like(rate)) / unit).max()),
+        ]
+        return _SHARE / jnp.nanmax(jnp.stack(speeds))

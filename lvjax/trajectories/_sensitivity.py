@@ -1,0 +1,140 @@
+"""What a run needs besides, for its derivatives to be as accurate as its values.
+
+At rest the abundances have no error, so steps grow without bound, and a derivative through them
+blows up. Reverse mode has no tangent whose error could be watched. So in both modes a **probe** is
+carried along: the derivative in one irregular direction, which stirs every mode that matters.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._precision import precision
+from ..compiling import Switches, switches
+from ..models import Kinetics, depths, with_field
+from ..solving import first_change, held, scattered
+from ._coordinates import Point
+from ._spans import Conditions
+
+
+class Sensitivity(eqx.Module):
+    """A probe is relative to the abundance of a living species, and absolute for an absent one."""
+
+    direction: list[Array | None]
+    """For each leaf of the model that is varied."""
+    switches: Switches | None
+    """Those at which the rate jumps as an abundance passes some level."""
+    at_zero: bool = eqx.field(static=True)
+    """Whether an abundance that is 0 may be varied."""
+
+    @staticmethod
+    def of(kinetics: Kinetics, count: int, varied: list[bool], at_zero: bool) -> "Sensitivity":
+        """`varied` has an entry for each of the model's arrays."""
+        leaves = held(jax.tree.leaves(eqx.filter(kinetics, eqx.is_array)))
+        direction = [
+            jnp.where(leaf == 0, 1, leaf) * (0.5 + scattered(i + 1, *leaf.shape)[i])
+            if moves
+            else None
+            for i, (leaf, moves) in enumerate(zip(leaves, varied, strict=True))
+        ]
+        return Sensitivity(direction, switches(kinetics.given, count, in_time=False), at_zero)
+
+    def start(self, point: Point) -> Array:
+        return jnp.zeros_like(point.logs)
+
+    def stirred(self, probe: Any, before: Point, after: Point) -> Array:
+        """After a stop or a switch, where any derivative may begin a new transient."""
+        push = (1 + scattered(len(probe))) / 2 * (-1) ** np.arange(len(probe))
+        probe = jnp.where(before.alive == after.alive, probe, 0)
+        return probe + jnp.where(after.alive, push, self.at_zero * depths().top * jnp.abs(push))
+
+    def follow(
+        self,
+        solve: Callable[..., tuple[Array, Array]],
+        conditions: Conditions,
+        state: Any,
+        moved: Any,
+    ) -> tuple[Array, Array]:
+        """The probe after a step, and its relative error."""
+        conditions, before, after = held((conditions, state.point, moved.point))
+        coordinates, probe = conditions.coordinates, state.probe
+        arrays, rest = eqx.partition(conditions.kinetics, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def step(size: Array) -> tuple[Array, Array, Array]:
+            pairs = zip(leaves, self.direction, strict=True)
+            shifted = [leaf if way is None else leaf + size * way for leaf, way in pairs]
+            kinetics = eqx.combine(jax.tree.unflatten(structure, shifted), rest)
+            point = before._replace(logs=before.logs + size * jnp.where(before.alive, probe, 0))
+            if before.dust is not None:
+                point = point._replace(dust=size * jnp.where(before.alive, 0, probe))
+            start = coordinates.of(point)
+            return start, *solve(with_field(conditions, ("kinetics",), kinetics), start)
+
+        (start, end, _), (first, last, error) = jax.jvp(step, (jnp.zeros(()),), (jnp.ones(()),))
+        change = jax.jvp(lambda z: _values(coordinates.point(z)), (end,), (last,))[1]
+        probe = jnp.nan_to_num(jnp.where(after.alive, *change), posinf=0, neginf=0)
+        size = jnp.where(before.alive, jnp.abs(state.probe), 0).max(initial=1)
+        own = jnp.maximum(jnp.abs(first), jnp.abs(last))
+        sizes = jnp.where(before.alive, size * coordinates.sizes(start, end), own)
+        watched = before.alive | (jnp.abs(state.probe) > depths().bottom)
+        missed = jnp.where(watched & jnp.isfinite(error), jnp.abs(error) / sizes, 0).max()
+        # A probe that had faded to nothing would not feel a step that is unstable.
+        hum = 64 * precision().eps * size * jnp.sin(state.steps + 7.0 * np.arange(len(probe)))
+        probe = jnp.clip(probe + jnp.where(after.alive, hum, 0), -_largest(), _largest())
+        return jnp.where(moved.jumped, self.stirred(probe, after, after), probe), missed
+
+    def across_switches(
+        self, solver: Any, conditions: Conditions, before: Point, moved: Any
+    ) -> Point:
+        """The end of a step, with the derivative that comes of the time of a jump within it."""
+        point = _bounded(before, moved.point, moved.probe)
+        if self.switches is None:
+            return point
+        fixed, span, table = held((conditions, moved.span, self.switches))
+        path, coordinates = span.path(solver), span.coordinates
+
+        def at(table: Switches, t: Array, z: Array) -> tuple[Array, Array]:
+            return table(fixed.window.held(t), coordinates.abundance(z))
+
+        found, early, late = first_change(lambda t: at(table, t, path(t))[0], span.start, span.end)
+        which = jnp.argmax(at(table, early, path(early))[0] != at(table, late, path(late))[0])
+        # Far enough apart that no rounding puts both on one side.
+        reach = 1e-3 * (span.end - span.start) + 16 * precision().eps * jnp.abs(late)
+        first, second = (fixed.rate(t, path(t)) for t in (early - reach, late + reach))
+        tangents = jnp.ones_like(early), first
+        speed = jax.jvp(lambda t, z: at(table, t, z)[1][which], (early, path(early)), tangents)[1]
+        # The solver crosses a jump in a tiny step. A change that a long one takes in is no jump.
+        jumps = jnp.abs(second - first) > 0.1 * jnp.abs(
+            fixed.rate(span.end, path(span.end)) - fixed.rate(span.start, path(span.start))
+        )
+        usable = found & jnp.isfinite(speed) & (speed != 0)
+        z = coordinates.of(point)
+        gap = at(self.switches, moved.span.start, moved.span.path(solver)(moved.span.start))[1]
+        gap = jnp.where(usable, gap[which], 0)
+        delay = (jax.lax.stop_gradient(gap) - gap) / jnp.where(usable, speed, 1)
+        jump = jnp.where(usable & jumps & point.alive, first - second, 0) / held(
+            coordinates.sizes(z, z)
+        )
+        return point._replace(logs=point.logs + jump * delay)
+
+
+def _values(point: Point) -> tuple[Array, Array]:
+    return point.logs, jnp.zeros_like(point.logs) if point.dust is None else point.dust
+
+
+def _largest() -> float:
+    return float(precision().max) ** 0.3
+
+
+def _bounded(before: Point, point: Point, probe: Array) -> Point:
+    """The derivative by an absent invader grows without bound. Infinite, it would spoil the rest."""
+    if point.dust is None:
+        return point
+    dust = jnp.where(jnp.abs(probe) < _largest(), point.dust, before.dust)
+    return point._replace(dust=jnp.where(point.alive | (probe == 0), 0, dust))
