@@ -43,6 +43,6 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 def warn(message: str) -> None:
     """Warn of a result that the user might otherwise take at face value, at their own line."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("lvjax."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("lvjax.", "equinox.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -37,6 +37,10 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(500_000)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--cases", type=int, help="how many to draw for each model in tests/trial")
+
+
 def pytest_itemcollected(item):
     if item.nodeid.removeprefix("tests/").startswith(QUICK):
         item.add_marker("quick")

@@ -53,7 +53,7 @@ class Schema(NamedTuple):
     species: tuple[str, ...] | None = None
     """Their names, if it does not."""
     completed: "Callable[[Schema, Settings, set[Key]], Schema] | None" = None
-    """For a model whose keys depend on the scenario: its schema, given the keys that were `--set`."""
+    """For a model whose keys depend on the scenario: its schema, given those that were `--set`."""
 
     def setting(self, key: Key) -> Setting:
         """What a checked key names."""

@@ -142,7 +142,7 @@ class WellMixed(Kind):
                 means = [[*at, *final[runs].mean(axis=0)] for at, runs in combinations(cases, ok)]
                 yield from table([*cases, *species], means)
         if (~remains & (result.log_final > -np.inf))[ok].any():
-            yield "A species counts as lost if it is still falling, below a millionth of its own peak."
+            yield "A species counts as lost if it is below a millionth of its peak, and falling."
 
     def draw(self, figure: "Figure", result: Trajectory, shown: Cases, model: Any) -> None:
         from .. import plots

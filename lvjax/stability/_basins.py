@@ -1,5 +1,6 @@
 """Which start leads to which stable state, and the curves that part them."""
 
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -19,7 +20,7 @@ from ._classification import Equilibria
 from ._equilibria import equilibria_of
 from ._rate import Rate, rate_at
 from ._regime import two_species
-from ._settling import Frozen, is_stiff, settle
+from ._settling import Frozen, settle, with_either_solver
 
 _CHUNK = 64
 # A separatrix is followed for this many e-folds of abundance, each way from its saddle.
@@ -40,10 +41,15 @@ def basins(model: Model, initial: Any, *, at_time: Any = None) -> np.ndarray:
     _limits.at_most(len(flat), _limits.MEMBERS, "starts")
     rate, time = rate_at(model, flat.shape[1], at_time)
     known = equilibria_of(rate, time).abundance
-    rows, stiff = [], is_stiff(rate, time, flat.mean(axis=0))
+    rows = []
     for first in range(0, len(flat), _CHUNK):
         chunk = np.resize(flat[first : first + _CHUNK], (_CHUNK, flat.shape[1]))
-        ends, found = map(np.asarray, _settle_all(rate, time, chunk, stiff))
+        ends, found = map(
+            np.asarray,
+            with_either_solver(
+                partial(_settle_all, rate, time, chunk), rate, time, flat.mean(axis=0)
+            ),
+        )
         same = (np.abs(ends[:, None] - known) <= digits(0.3) * known).all(axis=-1)
         rows.append(np.where(found & same.any(axis=1), same.argmax(axis=1), -1))
     rows = np.concatenate(rows)[: len(flat)]
@@ -53,7 +59,7 @@ def basins(model: Model, initial: Any, *, at_time: Any = None) -> np.ndarray:
 
 
 @tuned_jit
-def _settle_all(rate: Rate, time: Array, starts: Array, stiff: bool) -> tuple[Array, Array]:
+def _settle_all(rate: Rate, time: Array, starts: Array, stiff: bool) -> tuple[Array, Array, Array]:
     return jax.vmap(lambda start: settle(rate, time, start, stiff))(starts)
 
 

@@ -23,6 +23,7 @@ from ..solving import (
     digits,
     first_crossing,
     implicit_root,
+    run,
     select,
     value_and_jacobian,
 )
@@ -142,7 +143,7 @@ def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -
         controls = {"tolerance": digits(0.72), "max_steps": _MOST_STEPS}
         job = trajectory_job(paced, np.ones(count), time=1, snapshots=points + 1, **controls)
         job = with_field(job, ("log_initial",), jnp.where(present, y, -jnp.inf))
-        return jnp.where(present, job.solve(jax.random.key(0)).log_abundance, 0)
+        return jnp.where(present, run(job.solve, jax.random.key(0)).log_abundance, 0)
 
     heading = flow(p, start, fixed)
     heading /= jnp.linalg.norm(heading)

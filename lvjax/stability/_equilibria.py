@@ -18,7 +18,7 @@ from ._classification import Equilibria, Point, Scope, describe
 from ._rate import Rate, Species, rate_at, well_mixed
 from ._roots import Roots, is_singular, roots
 from ._scales import scales_of
-from ._settling import is_stiff, settle
+from ._settling import settle, with_either_solver
 from ._waves import Waves, uniform_form
 
 # Rows that a traced search keeps, beyond one for each subset.
@@ -53,7 +53,7 @@ def equilibria(
         names, initial = species_and_start(model, initial, species)
         rate, time = rate_at(model, names, at_time)
         fixed = jax.lax.stop_gradient((rate, time, initial))
-        found = _reached(*fixed, is_stiff(*fixed))
+        (found,) = with_either_solver(lambda stiff: _reached(*fixed, stiff), *fixed)
     else:
         rate, time = rate_at(model, species, at_time)
         found = None
@@ -134,11 +134,11 @@ def _on_all_subsets(rate: Rate, time: Array) -> Roots:
 
 
 @tuned_jit
-def _reached(rate: Rate, time: Array, initial: Array, stiff: bool) -> Roots:
-    n, found = settle(rate, time, initial, stiff)
+def _reached(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Roots, Array]:
+    n, found, exhausted = settle(rate, time, initial, stiff)
     singular, no = is_singular(rate, time, n), jnp.bool_(False)
     slot = (each[None] for each in (n, found, singular, singular & rate.linear))
-    return Roots._make((*slot, jnp.zeros(len(n), bool), no))
+    return Roots._make((*slot, jnp.zeros(len(n), bool), no)), exhausted
 
 
 @tuned_jit

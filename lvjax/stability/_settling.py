@@ -1,5 +1,6 @@
 """The equilibrium that a run comes to."""
 
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -11,7 +12,7 @@ from jax import Array
 from .._checks import traced
 from ..compiling import quick_jit
 from ..models import Model, with_field
-from ..solving import digits, restricted, run, safe_log
+from ..solving import Code, digits, restricted, run, safe_log
 from ..trajectories import trajectory_job
 from ._groups import invasion_at
 from ._rate import Rate
@@ -58,8 +59,22 @@ def _speeds(rate: Rate, time: Array, n: Array) -> Array:
     return jnp.where(n > 0, sizes.sum(axis=1), 0)
 
 
-def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array, Array]:
-    """The equilibrium reached from `initial`, and whether there is one.
+def with_either_solver(attempt: Callable[[bool], Any], rate: Rate, time: Any, initial: Any) -> Any:
+    """`attempt(stiff)`, whose last result says if the steps ran out. It is left off.
+
+    A model may turn stiff only on its way, so then the other solver has its turn.
+    """
+    *results, exhausted = attempt(stiff := is_stiff(rate, time, initial))
+    if traced(exhausted) or stiff or not exhausted.any() or len(rate.species) > _MOST_IF_STIFF:
+        return results
+    pairs = zip(attempt(True), results, strict=False)
+    return [
+        jax.tree.map(lambda new, old: jnp.where(exhausted.T, new.T, old.T).T, *p) for p in pairs
+    ]
+
+
+def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array, Array, Array]:
+    """The equilibrium reached from `initial`, whether there is one, and whether the steps ran out.
 
     Each leg is four times as long as the last, until Newton's method confirms the end, the run
     fails, or a leg takes too many steps.
@@ -86,10 +101,12 @@ def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array,
         still = (~present | (jnp.abs(rates) <= digits(0.35) * size)).all()
         stays = jnp.where(present, jnp.abs(end.log_final - log_n) <= 1e-3, True).all()
         done = end.status.ok & converged & rate.admits(time, root) & close & still & stays
-        return end.log_final, 4 * length, root, done, end.status.ok, count + 1
+        return end.log_final, 4 * length, root, done, end.status._code, count + 1
 
     fastest = _speeds(rate, time, initial).max()
     length = 10 / jnp.where(fastest > 0, fastest, 1)
-    start = safe_log(initial), length, initial, jnp.bool_(False), jnp.bool_(True), jnp.int32(0)
-    end = jax.lax.while_loop(lambda state: ~state[3] & state[4] & (state[5] < 24), leg, start)
-    return jnp.where(end[3], end[2], 0), end[3]
+    start = safe_log(initial), length, initial, jnp.bool_(False), jnp.int32(0), jnp.int32(0)
+    end = jax.lax.while_loop(
+        lambda state: ~state[3] & (state[4] == Code.OK) & (state[5] < 24), leg, start
+    )
+    return jnp.where(end[3], end[2], 0), end[3], end[4] == Code.MAX_STEPS

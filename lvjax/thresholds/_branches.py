@@ -9,7 +9,7 @@ from jax import Array
 
 from .._checks import Numbers
 from ..solving import digits
-from ..stability import roots, solve_linear
+from ..stability import Scales, roots, solve_linear
 from ._continuation import Path, locate_zero, passes, pseudo_arclength
 from ._test_functions import (
     BRANCH_POINT,

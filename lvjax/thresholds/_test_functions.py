@@ -9,7 +9,7 @@ from jax import Array
 
 from .._checks import Numbers, concrete, namespace, traced
 from ..solving import block_eigenvalues, digits, least_squares_step, matmul, restricted, scattered
-from ..stability import Rate, invasion_at, reachable
+from ..stability import Rate, Scales, invasion_at, reachable
 from ._continuation import Signs
 from ._ranges import PLACES, Ranges, scales_at
 

@@ -91,7 +91,12 @@ class Coordinates(NamedTuple):
             highest = jnp.maximum(self.origin + z, np.log(depths().top))
             logs = jnp.clip(logs, np.log(depths().bottom), None)
             logs = jnp.where((self.lift > 0) & (logs > highest), highest, logs)
-        n = jnp.where(self.alive, jnp.exp(jnp.minimum(logs, log_ceiling() + 1)), 0)
+        logs = jnp.minimum(logs, log_ceiling() + 1)
+        n = jnp.where(self.alive, jnp.exp(logs), 0)
+        if self.origin is not None:
+            # What the sum rounded off depends on the units, and a stiff model would feel it.
+            rounding = jax.lax.stop_gradient(z - (logs - self._seen))
+            n *= 1 + jnp.where(jnp.abs(rounding) < 1e3 * precision().eps, rounding, 0)
         if self.linear is None:
             return n
         amount = jnp.minimum(

@@ -133,7 +133,7 @@ def _largest() -> float:
 
 
 def _bounded(before: Point, point: Point, probe: Array) -> Point:
-    """The derivative by an absent invader grows without bound. Infinite, it would spoil the rest."""
+    """The derivative by an absent invader has no bound. Infinite, it would spoil the rest."""
     if point.dust is None:
         return point
     dust = jnp.where(jnp.abs(probe) < _largest(), point.dust, before.dust)

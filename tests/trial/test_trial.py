@@ -1,0 +1,154 @@
+"""A standing trial: textbook models at random parameters, in units from 1e-9 to 1e9.
+
+Each case must be right, or say that it is not; and few may say so. `--cases N` draws N for every
+model. By default a few are drawn, and each question is put to a third of the models.
+"""
+
+import functools
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from textbook import MODELS, by_scipy, in_units
+
+import lvjax as lv
+
+TIME = 12
+
+
+class Case(NamedTuple):
+    p: np.ndarray
+    unit: np.ndarray
+    tick: float
+    start: np.ndarray
+    rng: np.random.Generator
+
+
+def drawn(book, seed):
+    rng = np.random.default_rng(seed)
+    low, high = np.transpose(book.ranges)
+    share = rng.random(len(low))
+    p = np.where(
+        rng.random(len(low)) < 0.5, low * (high / low) ** share, low + (high - low) * share
+    )
+    start = rng.uniform(0.05, 1.5, book.species)
+    start *= rng.choice([1, 1, 1, 0, 1e-6, 1e-40], book.species)
+    if book.equilibria and (rests := book.equilibria(p)) and rng.random() < 0.3:
+        start = np.array(rests[-1], float)
+    return Case(p, 10 ** rng.uniform(-9, 9, book.species), 10 ** rng.uniform(-9, 9), start, rng)
+
+
+def trial(*by_default, needs="dndt"):
+    """Runs a check on each case. It returns whether lvjax vouched for its answer."""
+
+    def decorate(check):
+        @pytest.mark.parametrize("name", [n for n, book in MODELS.items() if getattr(book, needs)])
+        def test(name, request):
+            cases = request.config.getoption("cases")
+            if cases is None and name not in by_default:
+                pytest.skip("only with --cases")
+            vouched, wrong = 0, []
+            for seed in range(cases or 6):
+                case = drawn(MODELS[name], [seed, *name.encode(), *check.__name__.encode()])
+                try:
+                    with warnings.catch_warnings():
+                        warnings.simplefilter("ignore")
+                        vouched += check(MODELS[name], case)
+                except AssertionError as error:
+                    wrong.append(f"seed {seed}: {case[:4]} {error}")
+            assert not wrong, "\n".join(wrong)
+            assert vouched >= 0.95 * (cases or 6)
+
+        return test
+
+    return decorate
+
+
+@trial("chemostat", "patches per head", "quota", "stocking", "storm", "harvest")
+def test_runs(book, case):
+    model = in_units(book, case.p, case.unit, case.tick)
+    run = lv.simulate(model, case.start * case.unit, time=TIME * case.tick, snapshots=2)
+    if run.status.ok:
+        expected = by_scipy(book, case.p, case.start, TIME)
+        assert_allclose(run.final / case.unit, expected, rtol=2e-5, atol=1e-100)
+    return bool(run.status.ok)
+
+
+@functools.cache
+def derivative(formula, per_head, mode):
+    book = next(b for b in MODELS.values() if (b.dndt, b.per_head) == (formula, per_head))
+
+    def total(p, start, unit, tick):
+        model = in_units(book, p, unit, tick)
+        return (lv.simulate(model, start * unit, time=TIME * tick, snapshots=0).final / unit).sum()
+
+    return jax.jit(mode(total, (0, 1)))
+
+
+def agrees_with_differences(book, case, mode):
+    start = np.where(case.start < 1e-9, 0, case.start)
+    found = derivative(book.dndt, book.per_head, mode)(case.p, start, case.unit, case.tick)
+    point, count = np.append(case.p, start), len(case.p)
+    for index, value in enumerate(np.concatenate(found)):
+        size = point[index] or 1e-13
+
+        def total(share, index=index, size=size):
+            moved = point + share * size * (np.arange(len(point)) == index)
+            return by_scipy(book, moved[:count], moved[count:], TIME).sum()
+
+        if point[index]:
+            near, far = ((total(h) - total(-h)) / (2 * h) for h in (1e-5, 3e-5))
+        else:
+            size *= 1e7
+            near, far = ((4 * total(h) - total(2 * h) - 3 * total(0)) / (2 * h) for h in (0.1, 1))
+        # The differences' own error is what they disagree by.
+        noise = 3 * abs(near - far) + 1e-6 * total(0) * (1 if point[index] else 1e-4)
+        assert_allclose(value * size, near, rtol=2e-4, atol=noise + 1e-12, err_msg=f"by {index}")
+    return True
+
+
+@trial("stages", "refuge")
+def test_forward_derivatives(book, case):
+    return agrees_with_differences(book, case, jax.jacfwd)
+
+
+@trial("seasons")
+def test_gradients(book, case):
+    return agrees_with_differences(book, case, jax.grad)
+
+
+@trial("chemostat per head", "immigration", "allee", needs="equilibria")
+def test_equilibria(book, case):
+    found = lv.equilibria(in_units(book, case.p, case.unit, case.tick), species=book.species)
+    expected = np.reshape(book.equilibria(case.p), (-1, book.species))
+    assert len(found) == len(expected), (found, expected)
+    for n in expected:
+        row = np.abs(np.log((found.abundance / case.unit + 1e-99) / (n + 1e-99))).sum(1).argmin()
+        assert_allclose(found.abundance[row] / case.unit, n, rtol=1e-6)
+        # A complex step is a derivative with no cancellation.
+        steps = n + 1e-30j * np.eye(len(n))
+        jacobian = np.array([book.dndt(np, 0, step, case.p) for step in steps]).imag.T / 1e-30
+        values = np.sort_complex(np.linalg.eigvals(jacobian))
+        ours = np.sort_complex(found.eigenvalues[row] * case.tick)
+        assert_allclose(ours, values, rtol=1e-5, atol=1e-9 * np.abs(values).max())
+    return True
+
+
+@trial("patches", "harvest per head", needs="thresholds")
+def test_thresholds(book, case):
+    unit = 10 ** case.rng.uniform(-9, 9)
+    low = unit * case.rng.choice([0, 1e-3])
+    high = unit * case.rng.choice([5, 5, 1e3, 1e10])
+
+    def family(value):
+        return in_units(book, jnp.append(value / unit, case.p[1:]), case.unit, case.tick)
+
+    found = lv.bifurcations(family, low, high, species=book.species)
+    values = found.value[found.value > 0] / unit
+    if found.ok:
+        assert_allclose(values, np.sort(book.thresholds(case.p)), rtol=1e-6, err_msg=str(found))
+    return bool(found.ok)
