@@ -39,7 +39,7 @@ class Depths(NamedTuple):
 def depths() -> Depths:
     """Those for the floats in use."""
     return (
-        Depths(1e-50, 1e-70, 1e-125, 1e-145) if is_double() else Depths(1e-17, 1e-20, 1e-25, 1e-33)
+        Depths(1e-50, 1e-70, 1e-125, 1e-140) if is_double() else Depths(1e-17, 1e-20, 1e-25, 1e-33)
     )
 
 
@@ -107,9 +107,15 @@ class Kinetics(eqx.Module):
 
         if not self.form.singular:
             return plain(n)
+        endless = jnp.zeros(len(n), bool)
+        if not self.form.whole:
+            # The slope of n × s / n at 0 is all rounding.
+            endless = (n == 0) & jnp.isinf(self.given(t, n))
+            n = jnp.where(endless, jax.lax.stop_gradient(n), n)
         exact, near, slope = beside_zero(plain, n)
         # What is in proportion to the trace itself is no inflow.
-        limit = jnp.where((n == 0) & (jnp.abs(near) < depths().bottom), 0, near)
+        least = jnp.where(endless, depths().bottom, (depths().rare * depths().bottom) ** 0.5)
+        limit = jnp.where((n == 0) & (jnp.abs(near) < least), 0, near)
         return jnp.where(jnp.isnan(exact), limit, exact) + slope
 
     def per_head(self, t: Any, n: Array) -> Array:

@@ -145,14 +145,14 @@ def lifted(point: Point) -> Array:
     patches that are rare together keep their proportions at any depth.
     """
     logs = jax.lax.stop_gradient(point.log_abundance)
-    top, rare, bottom, _ = np.log(depths())
+    top, _, bottom, _ = np.log(depths())
     deep, order = point.alive & (logs < top), np.arange(len(logs))
 
     def narrowed() -> Array:
         higher = (logs > logs[:, None]) | ((logs == logs[:, None]) & (order < order[:, None]))
         gap = jnp.where(higher & deep, logs, top).min(axis=1) - logs
         gap = jnp.where(deep, gap, 0)
-        widest = jnp.clip((top - bottom) / ((gap > 6).sum() + 1), 6, top - rare)
+        widest = jnp.clip((top - bottom) / ((gap > 6).sum() + 1), 6, (top - bottom) / 2.5)
         gap = jnp.minimum(gap, widest)
         depth = gap + jnp.where(higher, gap, 0).sum(axis=1)
         return jnp.where(deep, jnp.maximum(top - depth, bottom), logs)

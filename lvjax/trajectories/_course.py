@@ -219,7 +219,9 @@ class Course(eqx.Module):
         seen = jnp.minimum(lifted(point), log_ceiling() + 1)
         change = kinetics.change(time, jnp.exp(seen))
         gone = vanishing(kinetics, time, jnp.exp(seen), change)
-        state = _with_losses(state, state._replace(point=point.without(gone)))
+        # A trace of a stock that is being drawn on is gone at once.
+        point = point.without(gone)._replace(dust=jnp.where(change < 0, 0, point.dust))
+        state = _with_losses(state, state._replace(point=point))
         seen, step = jnp.where(gone, -jnp.inf, seen), self.clock.shortened(state.step)
         assert state.linear is not None
         return state, with_inflows(state.point, seen, change, state.linear, step)

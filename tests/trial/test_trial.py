@@ -94,7 +94,7 @@ def agrees_with_differences(book, case, mode):
     found = derivative(book.dndt, book.per_head, mode)(case.p, start, case.unit, case.tick)
     point, count = np.append(case.p, start), len(case.p)
     for index, value in enumerate(np.concatenate(found)):
-        size = point[index] or 1e-13
+        size = point[index] or 1e-6
 
         def total(share, index=index, size=size):
             moved = point + share * size * (np.arange(len(point)) == index)
@@ -103,7 +103,6 @@ def agrees_with_differences(book, case, mode):
         if point[index]:
             near, far = ((total(h) - total(-h)) / (2 * h) for h in (1e-5, 3e-5))
         else:
-            size *= 1e7
             near, far = ((4 * total(h) - total(2 * h) - 3 * total(0)) / (2 * h) for h in (0.1, 1))
         # The differences' own error is what they disagree by.
         noise = 3 * abs(near - far) + 1e-6 * total(0) * (1 if point[index] else 1e-4)
