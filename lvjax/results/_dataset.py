@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 
 from .. import __version__
+from .._errors import printable
 from ..kinds import Kind, case_text
+from ._netcdf import legal_name
 from ._records import RESULT_VERSION, Origin
 
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "numpy")
@@ -21,10 +23,13 @@ def to_dataset(result: Any, origin: Origin) -> xr.Dataset:
     axes = [f" {number}" for number in range(len(origin.cases))]
     data = _variables(origin.kind, result, (*axes, "run"))
     for axis, (key, values) in zip(axes, origin.cases.items(), strict=True):
-        name = key.replace("/", "∕")  # netCDF keeps the slash for its groups
-        if name == "time" or name in data.variables or name in data.dims:
-            name = f"{'run' if name == 'time' else 'parameters'}.{name}"
-        data = data.rename_dims({axis: name}).assign_coords({name: _coordinate(values)})
+        taken = {*data.variables, *data.dims}
+        wanted = "run.time" if key == "time" else f"parameters.{key}" if key in taken else key
+        # A KEY that is a legal name keeps it, wherever it comes in the sweep.
+        name = legal_name(wanted, taken | (origin.cases.keys() - {key}))
+        about = {} if name == wanted else {"long_name": printable(key)}
+        data = data.rename_dims({axis: name})
+        data.coords[name] = name, _coordinate(values), about
     return data.assign_attrs(
         format_version=RESULT_VERSION,
         model=origin.model,

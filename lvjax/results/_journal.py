@@ -28,6 +28,7 @@ _MAGIC = b"lvjax chunks\n"
 _FRAME = struct.Struct("<QI")
 # A killed process loses nothing that it has written. This bounds what a power cut can lose.
 _SECONDS_BETWEEN_SYNCS = 5
+_WINDOWS = os.name == "nt"
 
 
 class Journal:
@@ -69,12 +70,27 @@ class Journal:
         """After a success, or with nothing in it, the folder goes."""
         with contextlib.suppress(OSError):
             self._file.close()
-        with contextlib.suppress(OSError), contextlib.ExitStack() as last:
-            if kind is None or not self.saved:
-                last.callback(self.folder.rmdir)
-                for name in ("chunks", "lock"):
-                    (self.folder / name).unlink()
+        if kind is None or not self.saved:
+            self._remove()
         self._lock.release()
+
+    def _remove(self) -> None:
+        """Windows deletes no open file, so there the lock is released first.
+
+        Elsewhere it is deleted first, or it might be taken from under its next holder.
+        """
+        lock = Path(self._lock.lock_file)
+        with contextlib.suppress(OSError):
+            (self.folder / "chunks").unlink()
+            try:
+                if _WINDOWS:
+                    self._lock.release()
+                lock.unlink(missing_ok=True)
+            except PermissionError:  # a folder that Windows shares keeps its rules
+                self._lock.release()
+                lock.unlink(missing_ok=True)
+            self._lock.release()
+            self.folder.rmdir()
 
     def _claim(self) -> None:
         """Count the chunks, and cut off what follows the last whole one."""

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, brief
-from .._files import check_writable, replacing
+from .._files import check_writable, reason, replacing
 from ..kinds import case_text
 from ._journal import Journal
+from ._netcdf import attributes
 from ._records import RESULT_VERSION, Origin, to_rows
 
 
@@ -34,7 +35,7 @@ def saving(
     with Journal(path, origin.fingerprint, overwrite=overwrite, flag=flag) as journal:
         try:
             yield journal
-        except (InputError, KeyboardInterrupt) as error:
+        except (Exception, KeyboardInterrupt) as error:
             if journal.saved:
                 error.add_note(
                     f"{min(journal.saved, size):,} of {size:,} runs are kept in {journal.folder}. "
@@ -45,9 +46,10 @@ def saving(
 
 def scenario_in(path: Path) -> str:
     """The text of the scenario whose result a netCDF file holds."""
-    about = _attributes(path)
+    with _reading(path):
+        about = attributes(path)
     if not isinstance(text := about.get("scenario"), str):
-        raise InputError(f"{path} is missing, damaged, or not a result of lvjax.")
+        raise InputError(f"{path} is not a result of lvjax.")
     if (version := about.get("format_version")) != RESULT_VERSION:
         raise InputError(
             f"{path} has format_version {brief(version)}, but this lvjax reads only "
@@ -58,25 +60,26 @@ def scenario_in(path: Path) -> str:
     return text
 
 
-def _attributes(path: Path) -> dict[str, Any]:
-    import h5netcdf
-
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        with h5netcdf.File(path, "r") as file:
-            return {name: getattr(v, "tolist", lambda v=v: v)() for name, v in file.attrs.items()}
-    except (OSError, ValueError, KeyError):
-        return {}
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {reason(error)}.") from None
 
 
 def _fingerprint(path: Path) -> str | None:
-    """That of the scenario whose result a file holds."""
-    if path.suffix.lower() != ".csv":
-        return _attributes(path).get("fingerprint")
+    """That of the scenario whose result a file holds. One that cannot be read may hold any."""
     try:
-        with path.open(encoding="utf-8") as file:
-            header, first = file.readline(10**6), file.readline(10**6)
-    except (OSError, ValueError):
-        return None
+        with _reading(path):
+            if path.suffix.lower() != ".csv":
+                return (
+                    found if isinstance(found := attributes(path).get("fingerprint"), str) else None
+                )
+            with path.open(encoding="utf-8", errors="replace") as file:
+                header, first = file.readline(10**6), file.readline(10**6)
+    except InputError as error:
+        raise InputError(f"{error} It is left as it is; another name will do.") from None
     return first.rpartition(",")[2].strip() if header.endswith(",scenario\n") else None
 
 
@@ -92,7 +95,12 @@ def _write_netcdf(path: Path, origin: Origin, result: Any) -> None:
 
     # HDF5 can crash on a full disk, so it writes to memory and Python writes the file.
     buffer = io.BytesIO()
-    to_dataset(result, origin).to_netcdf(buffer, engine="h5netcdf")
+    data = to_dataset(result, origin)
+    # HDF5 ends a text at its first NUL.
+    for name, labels in dict(data.coords).items():
+        if labels.dtype.kind in "OU" and any("\0" in str(label) for label in labels.values.flat):
+            data[name] = labels.copy(data=[str(x).replace("\0", "␀") for x in labels.values])
+    data.to_netcdf(buffer, engine="h5netcdf")
     path.write_bytes(buffer.getbuffer())
 
 

@@ -3,6 +3,8 @@ import errno
 import os
 from pathlib import Path
 
+import h5py
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,3 +115,71 @@ def test_pictures_draw_the_data_on_the_callers_axes():
     lv.plots.community(residents, lv.Niche(lv.kernels.Exponential(0.1)), ax=right)
     assert right.lines[0].get_xydata().tolist() == [[0.2, 20]]
     assert right.patches[0].get_width() == pytest.approx(0.2 * np.log(2), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "species",
+    [
+        ("e\u0301", "\u00e9"),
+        ("a∕b", "a/b"),
+        ("é" * 200 + "1", "é" * 200 + "2"),
+        ("x" * 247, "x" * 245 + " y" * 9),
+        ("a\tb", "a\0b"),
+    ],
+    ids=["accents", "slashes", "long", "cut at a space", "control characters"],
+)
+def test_the_netcdf_library_reads_any_name_and_saves_it_again(tmp_path, species):
+    over = {f" capacity.{species[0]}": [20, 50], f"capacity.{species[1]} ": [30, 40, 60]}
+    model, out = lv.Competition(1, alpha=0, species=species), tmp_path / "r.nc"
+    returned = lv.sweep(model, 10, time=5, over=over, out=out)
+    data = xr.load_dataset(out, engine="netcdf4")
+    data.to_netcdf(tmp_path / "again.nc", engine="netcdf4")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "again.nc"), data)
+    assert data.final.dims == returned.final.dims
+    for number, (name, key) in enumerate(zip(data.final.dims, over, strict=False)):
+        assert data[name].long_name == repr(key)[1:-1]
+        final = data.final.isel(species=number)
+        assert abs(final / logistic(5, data[name]) - 1).max() < 1e-6
+
+
+def test_a_key_that_is_a_legal_name_keeps_it():
+    over = {"capacity.e\u0301": [1], "capacity.\u00e9": [2]}
+    model = lv.Competition(1, alpha=0, species=("e\u0301", "\u00e9"))
+    data = lv.sweep(model, 10, time=5, over=over)
+    assert (data["capacity.\u00e9~2"].item(), data["capacity.\u00e9"].item()) == (1, 2)
+
+
+def refusals(lvjax, name):
+    """What is said of a result that cannot be read, as a destination and as a scenario."""
+    lines = [f"run coexistence --out {name}", *[f"run {name}"] * name.endswith(".nc")]
+    for outcome in map(lvjax, lines):
+        assert outcome.code == 2
+        assert "overwrite" not in outcome.err and "not a result" not in outcome.err
+        yield outcome.err
+
+
+def test_a_locked_or_damaged_result_is_called_that(lvjax):
+    lvjax("run coexistence --out r.nc")
+    with netCDF4.Dataset("r.nc", "a"):
+        assert all("r.nc is locked" in said for said in refusals(lvjax, "r.nc"))
+    # A reader is no obstacle, even one that has turned HDF5's locks off.
+    with h5py.File("r.nc", "r", locking=False):
+        assert lvjax("run r.nc --out r.nc").code == 0
+    half = Path("r.nc").read_bytes()[:9000]
+    Path("r.nc").write_bytes(half)
+    assert all("r.nc is damaged" in said for said in refusals(lvjax, "r.nc"))
+    assert Path("r.nc").read_bytes() == half
+    assert "no such file" in lvjax("run gone.nc").err
+
+
+@pytest.mark.parametrize("name", ["r.nc", "r.csv"])
+@pytest.mark.parametrize("fault", [errno.EACCES, errno.EIO])
+def test_an_unreadable_result_is_called_that(lvjax, monkeypatch, name, fault):
+    def refusing(path, *args, real=Path.open, **options):
+        if path.name == name:
+            raise OSError(fault, os.strerror(fault))
+        return real(path, *args, **options)
+
+    lvjax(f"run coexistence --out {name}")
+    monkeypatch.setattr(Path, "open", refusing)  # no permission stops root
+    assert all(os.strerror(fault).lower() in said for said in refusals(lvjax, name))

@@ -1,5 +1,6 @@
 """Sweeps that are cut off, and started again."""
 
+import fcntl
 import os
 import signal
 import time
@@ -11,6 +12,7 @@ from user_models import pair
 
 import lvjax as lv
 from lvjax.ensembles import _executor
+from lvjax.results import _journal
 
 # Noise makes each run depend on its key, and small chunks make the sweep last a few seconds.
 LONG = "run coexistence --set run.noise=0.2 --set run.runs=800 --set run.snapshots=3 --chunk 1"
@@ -142,3 +144,22 @@ def test_an_unwritable_output_is_refused_before_any_computing(lvjax, computed):
         lv.sweep(pair(), 1, time=1, out="nowhere/r.nc")
     assert not computed
     assert Path("r.nc.partial").read_text() == "notes"
+
+
+@pytest.mark.parametrize("windows", [True, False], ids=["Windows", "its shared folder"])
+def test_the_folder_goes_where_an_open_file_cannot_be_deleted(lvjax, monkeypatch, windows):
+    def unlink(path, *args, real=os.unlink, **options):
+        if Path(path).name == "lock" and os.path.exists(path):
+            with open(path) as file:
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    refused.append(path)
+                    raise PermissionError("It is being used by another process") from None
+        real(path, *args, **options)
+
+    refused = []
+    monkeypatch.setattr(os, "unlink", unlink)
+    monkeypatch.setattr(_journal, "_WINDOWS", windows)
+    assert lvjax("run coexistence --out r.nc").code == 0
+    assert (os.listdir(), bool(refused)) == (["r.nc"], not windows)

@@ -1,0 +1,65 @@
+"""What netCDF allows in a file, and why one may not open."""
+
+import errno
+import itertools
+import re
+import unicodedata
+from collections.abc import Container
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from .._errors import InputError
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# The format allows 256, but its C library misreads a name of just that length.
+_BYTES_IN_A_NAME = 255
+
+
+def legal_name(text: str, taken: Container[str] = ()) -> str:
+    """`text` if netCDF takes it as a name, or else the nearest name that it does. Never `taken`."""
+    name = unicodedata.normalize("NFC", text.strip(" ").replace("/", "∕"))
+    name = re.sub(r"[\x00-\x1f\x7f\ud800-\udfff]", "_", name)
+    if not re.match(r"\w|[^\x00-\x7f]", name):
+        name = "_" + name
+
+    def numbered(count: int) -> str:
+        end = f"~{count}" if count > 1 else ""
+        return (
+            name.encode()[: _BYTES_IN_A_NAME - len(end)].decode(errors="ignore").rstrip(" ") + end
+        )
+
+    return next(each for each in map(numbered, itertools.count(1)) if each not in taken)
+
+
+def attributes(path: Path) -> dict[str, Any]:
+    """Those of a netCDF-4 file. A file of another format has none.
+
+    Whatever the system refuses is left as an `OSError`.
+    """
+    with path.open("rb") as file:
+        if file.read(len(_SIGNATURE)) != _SIGNATURE:
+            return {}
+        try:
+            return _attributes(path)
+        except Exception as error:  # damage shows in many ways
+            if isinstance(error, OSError) and error.errno in (errno.EAGAIN, errno.EACCES):
+                raise InputError(
+                    f"{path} is locked by a program that has it open for writing. "
+                    "Close it there, and try again."
+                ) from None
+        # Read through Python, it needs no lock, which some file systems cannot give.
+        try:
+            return _attributes(file)
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno:
+                raise
+            raise InputError(
+                f"{path} is damaged, or is still being written. HDF5 says: {error}."
+            ) from None
+
+
+def _attributes(source: Path | BinaryIO) -> dict[str, Any]:
+    import h5netcdf
+
+    with h5netcdf.File(source, "r") as file:
+        return {name: getattr(v, "tolist", lambda v=v: v)() for name, v in file.attrs.items()}
