@@ -9,14 +9,23 @@ from typing import Any
 
 from bokeh.application import Application
 from bokeh.application.handlers import FunctionHandler
+from bokeh.resources import Resources
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
+from bokeh.server.views.static_handler import StaticHandler
+from bokeh.server.views.ws import WSHandler
 from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop
 from tornado.web import ErrorHandler
 
 from ._explored import Explored
 from ._page import Page
+
+
+class _Socket(WSHandler):
+    def check_origin(self, origin: str) -> bool:
+        """Bokeh would put BOKEH_ALLOW_WS_ORIGIN, set for other servers, in place of our list."""
+        return origin == f"http://{self.request.host}"
 
 
 class _OwnOriginOnly(BokehTornado):
@@ -26,6 +35,16 @@ class _OwnOriginOnly(BokehTornado):
         if request.host in self.websocket_origins and origin == f"http://{request.host}":
             return super().find_handler(request, **options)
         return self.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
+
+    def get_handler_delegate(
+        self, request: Any, target_class: Any, *args: Any, **options: Any
+    ) -> Any:
+        handler = _Socket if target_class is WSHandler else target_class
+        return super().get_handler_delegate(request, handler, *args, **options)
+
+    def resources(self, absolute_url: Any = None) -> Resources:
+        """The page's scripts come from this server, whatever BOKEH_RESOURCES says."""
+        return Resources("server", root_url="/", path_versioner=StaticHandler.append_version)
 
 
 class _Prompt(HTTPServer):

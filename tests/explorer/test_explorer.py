@@ -218,3 +218,13 @@ def test_bad_input(lvjax, monkeypatch):
     monkeypatch.delitem(sys.modules, "lvjax.explorer._server")
     monkeypatch.setitem(sys.modules, "bokeh.application", None)
     assert "the extra 'explorer'" in lvjax("explore").err
+
+
+def test_settings_for_other_bokeh_servers_do_not_shut_the_page_out(open_tab, monkeypatch):
+    monkeypatch.setenv("BOKEH_ALLOW_WS_ORIGIN", "hub.invalid")
+    monkeypatch.setenv("BOKEH_RESOURCES", "absolute")
+    with serving(pair(), [10, 10], time=100) as explorer:
+        assert_allclose(open_tab(explorer.url).points("starts"), [[10, 10]])
+        connection = http.client.HTTPConnection(urllib.parse.urlparse(explorer.url).netloc)
+        connection.request("GET", "/ws", headers={"Origin": "http://hub.invalid"})
+        assert connection.getresponse().status == 403
