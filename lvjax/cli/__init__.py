@@ -239,19 +239,11 @@ def _start_jax() -> Path | None:
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     import jax
-    import platformdirs
+
+    from ..compiling import keep_compiled
 
     jax.config.update("jax_enable_x64", True)
-    folder = Path(
-        os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("lvjax")
-    )
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return None  # every command then compiles afresh
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return folder
+    return keep_compiled()
 
 
 def _with_notes(error: BaseException) -> str:

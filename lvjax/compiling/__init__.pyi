@@ -1,3 +1,6 @@
+from ._cache import keep_compiled as keep_compiled
+from ._code import Code as Code
+from ._code import code_of as code_of
 from ._export import StoredPrograms as StoredPrograms
 from ._export import code_version as code_version
 from ._loops import while_loop as while_loop
