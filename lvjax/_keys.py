@@ -31,4 +31,4 @@ def format_key(key: Key) -> str:
     return ".".join(
         part if re.fullmatch(r"[A-Za-z0-9_-]+", part) else json.dumps(part, ensure_ascii=False)
         for part in key
-    )
+    ).replace("\x7f", r"\u007f")  # the one control character that JSON leaves bare
