@@ -2,141 +2,160 @@
 
 import contextlib
 import itertools
-import logging
+import secrets
 import time
-from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
-from typing import Any
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-
-from .._errors import InputError, brief, warn
+from .._errors import InputError, warn
 from .._extras import needing
 from .._precision import is_double
+from . import _worker
 from ._chunks import Chunk, Hardware
 from ._compute import Piece
 from ._executor import Executor
 
 with needing("cluster", "A sweep on several machines"):
-    import distributed
+    from distributed import KilledWorker
 
-    from . import _worker
-    from ._pickling import packed
+    from ._forms import form_of, identity, taken_apart
+    from ._scheduler import Scheduler, client_at
 
-_SECONDS_TO_CONNECT = 3
-# Long enough to dwarf the scheduler's costs; short enough that a lost task hardly matters.
-_SECONDS_IN_A_TASK = 1.0
-_BYTES_IN_A_TASK = 2**26
+# An adaptive cluster grows by the tasks that it sees. Until a worker has timed some chunks, a task
+# has only one. So the work is shown by degrees, after a moment in which to get that timing.
+_SECONDS_FOR_A_TIMING = 0.5
+_FIRST_TASKS, _MORE_FOR_EACH_DONE, _MOST_TASKS = 256, 16, 4096
+_BYTES_OUT = 2**28
+_MOST_DEATHS = 12
+# A batch system ends many workers together. Work that waits this long misses the rest of them.
+_SECONDS_AFTER_A_DEATH = 1.0
 
 
 @contextlib.contextmanager
 def connected(address: str) -> Iterator["Cluster"]:
     """The executor of the scheduler at `address`."""
-    # Whatever goes wrong is told once, by an error.
-    for name in ("distributed", "distributed.client", "tornado", "asyncio"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    try:
-        client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-    except (OSError, ValueError, TypeError, ImportError) as error:
-        reason = f"no answer in {_SECONDS_TO_CONNECT} s" if isinstance(error, OSError) else error
-        raise InputError(
-            f"Cannot reach a Dask scheduler at {address}: {reason}. "
-            "Give the address that `dask scheduler` prints, as tcp://HOST:PORT."
-        ) from None
-    try:
+    with client_at(address) as client:
         yield Cluster(client)
-    finally:
-        with contextlib.suppress(OSError):
-            client.close(timeout=1)
+
+
+class _Parcel(NamedTuple):
+    """A chunk on its way, and how many workers have ended while they held it."""
+
+    payload: _worker.Payload
+    deaths: int = 0
+    not_before: float = 0.0
 
 
 class Cluster(Executor):
     """A task holds all that it needs, so workers may come and go."""
 
     def __init__(self, client: Any) -> None:
-        if not isinstance(client, distributed.Client):
-            raise InputError(f"client must be a dask.distributed.Client, but is {brief(client)}.")
-        self._client, self._requirements = client, (_worker.versions(), is_double())
-        self._slots, self._looked, self._stride = -1, -float("inf"), 1
+        self._caller = _worker.Caller(_worker.versions(), is_double(), secrets.token_hex(4))
+        self._scheduler = Scheduler(client, self._caller.sweep)
+        self._stride, self._shown, self._task_bytes = 1, _FIRST_TASKS, 1
+        self._began, self._warned = float("inf"), False
         self._forms: dict[Any, bytes] = {}
         self._latest: tuple[Any, bytes, list[Any]] = None, b"", []
-        self.slots()
-        self._executor = client.get_executor(pure=False)
+        self._out: dict[Future, list[_Parcel]] = {}
+        self._again: deque[_Parcel] = deque()
 
-    def hardware(self) -> Hardware:
-        """Every worker is asked, so that all load JAX at once. The first answer counts."""
-        asked = range(max(self.slots(), 1))
-        tasks = [self._executor.submit(_worker.hardware, self._requirements) for _ in asked]
-        while not (done := wait(tasks, 1, FIRST_COMPLETED).done):
-            self.slots()
-        return Hardware(*self._result(done.pop()))
+    def hardware(self, foreseen: Iterable[Chunk] = ()) -> Hardware:
+        """Every worker is asked, so that all load JAX at once. The first answer counts.
 
-    def slots(self) -> int:
-        if time.monotonic() - self._looked > 1:
-            with self._explained():
-                threads: Any = self._client.nthreads()
-            slots = sum(threads.values())
-            if self._slots and not slots:
-                warn("The scheduler has no workers. The sweep waits until some join.")
-            self._slots, self._looked = slots, time.monotonic()
-        return self._slots
+        With no worker yet, a question for each foreseen chunk shows how much work is to come.
+        """
+        count = self._scheduler.threads() or len(list(itertools.islice(foreseen, _FIRST_TASKS)))
+        asked: dict[Future, int] = {}
+
+        def ask(deaths: int) -> None:
+            asked[self._scheduler.submit(_worker.hardware, self._caller)] = deaths
+
+        try:
+            for _ in range(max(count, 1)):
+                ask(0)
+            while True:
+                self._scheduler.threads()
+                for task in wait(asked, 1, FIRST_COMPLETED).done:
+                    try:
+                        return Hardware(*task.result())
+                    except KilledWorker as error:
+                        ask(self._after(error, asked.pop(task)))
+        finally:
+            _cancel(asked)
+
+    def window(self) -> int:
+        threads = self._scheduler.threads()
+        shown = min(self._shown, max(_MOST_TASKS, 16 * threads), _BYTES_OUT // self._task_bytes)
+        waited = time.monotonic() - self._began > _SECONDS_FOR_A_TIMING
+        return max(2 * threads + 1, shown if waited else 0)
 
     def start(self, chunks: Iterator[Chunk]) -> Future | None:
-        payloads = [self._payload(chunk) for chunk in itertools.islice(chunks, self._stride)]
-        with self._explained():
-            return (
-                self._executor.submit(_worker.work, self._requirements, payloads)
-                if payloads
-                else None
-            )
+        if self._again:
+            parcels = [self._again.popleft() for _ in range(min(self._stride, len(self._again)))]
+        else:
+            parcels = [_Parcel(self._payload(c)) for c in itertools.islice(chunks, self._stride)]
+        if not parcels:
+            return None
+        time.sleep(max(max(parcel.not_before for parcel in parcels) - time.monotonic(), 0))
+        payloads = [parcel.payload for parcel in parcels]
+        self._task_bytes = _size(payloads)
+        task = self._scheduler.submit(_worker.work, self._caller, payloads)
+        self._out[task], self._began = parcels, min(self._began, time.monotonic())
+        return task
 
     def _payload(self, chunk: Chunk) -> _worker.Payload:
         if self._latest[0] is not chunk.job:
-            self._latest = chunk.job, *self._taken_apart(chunk)
+            outline, numbers = taken_apart(chunk.job)
+            if (key := (identity(outline), chunk.entries)) not in self._forms:
+                self._forms[key] = form_of(outline, chunk.entries)
+            self._latest = chunk.job, self._forms[key], numbers
         fields = {name: v for name, v in vars(chunk).items() if name not in ("job", "entries")}
         return _worker.Payload(self._latest[1], self._latest[2], fields)
 
-    def _taken_apart(self, chunk: Chunk) -> tuple[bytes, list[Any]]:
-        """Workers unpack each form once, so a user's code keeps its identity and its program."""
-        arrays, rest = eqx.partition(chunk.job, eqx.is_array)
-        numbers, structure = jax.tree.flatten(arrays)
-        form = structure, chunk.entries, *jax.tree.leaves(rest)
-        if form not in self._forms:
-            self._forms[form] = packed(
-                (eqx.combine(jax.tree.map(_blank, arrays), rest), chunk.entries)
-            )
-        return self._forms[form], jax.device_get(numbers)
-
     def collect(self, task: Future) -> list[Piece]:
-        pieces, count, seconds = self._result(task)
-        size = sum(leaf.nbytes for _, leaves in pieces for leaf in leaves)
-        growth = min(_SECONDS_IN_A_TASK / seconds, _BYTES_IN_A_TASK / size, 2)
-        self._stride = max(int(count * growth), 1)
-        return [Piece(*piece) for piece in pieces]
+        parcels = self._out.pop(task)
+        try:
+            report = task.result()
+        except KilledWorker as error:
+            later = time.monotonic() + _SECONDS_AFTER_A_DEATH
+            self._again += [
+                _Parcel(p.payload, self._after(error, p.deaths), later) for p in parcels
+            ]
+            return []
+        self._again += parcels[report.done :]
+        self._stride, self._shown = report.stride, self._shown + _MORE_FOR_EACH_DONE
+        return [Piece(*piece) for piece in report.pieces]
 
     def stop(self) -> None:
-        with contextlib.suppress(OSError, RuntimeError, CancelledError):
-            self._executor.shutdown(wait=False)
+        _cancel(self._out)
 
-    def _result(self, task: Future) -> Any:
-        with self._explained():
-            return task.result()
-
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except distributed.KilledWorker:
+    def _after(self, error: KilledWorker, deaths: int) -> int:
+        """`deaths`, and those after which Dask gave a task up; unless that is too many to go on."""
+        deaths += error.allowed_failures + 1
+        what = f"Workers ended while they held the same runs: {deaths} in turn"
+        what += f", the last at {error.last_worker.address}. Its log says why"
+        if deaths >= _MOST_DEATHS:
             raise InputError(
-                "One chunk has killed several workers in turn, most likely by filling their "
-                "memory. Give them more, or give a smaller chunk."
+                f"{what}: perhaps a time limit, a crash in the model, or a lack of memory, "
+                "for which a smaller chunk helps."
             ) from None
-        except Exception as error:
-            if isinstance(error, OSError | CancelledError) or self._client.status != "running":
-                raise InputError("There is no longer a connection to the scheduler.") from None
-            raise
+        if not self._warned:
+            self._warned = True
+            warn(f"{what}. The runs are sent again, until {_MOST_DEATHS} have ended so.")
+        return deaths
 
 
-def _blank(_: Any) -> _worker.Blank:
-    return _worker.Blank()
+def _size(payloads: list[_worker.Payload]) -> int:
+    """In bytes. What several chunks share is sent once."""
+    parts = (
+        part for each in payloads for part in (each.form, *each.numbers, *each.fields["values"])
+    )
+    return sum({id(x): len(x) if isinstance(x, bytes) else x.nbytes for x in parts}.values())
+
+
+def _cancel(tasks: Iterable[Future]) -> None:
+    for task in tasks:
+        with contextlib.suppress(RuntimeError):  # the client's loop may have closed
+            task.cancel()

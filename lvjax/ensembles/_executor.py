@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 
@@ -11,17 +11,17 @@ from ..compiling import StoredPrograms, workers
 from ._chunks import Chunk, Hardware
 from ._compute import Piece, compute, run_members
 
-_SECONDS_BETWEEN_LOOKS = 2
+_SECONDS_BETWEEN_LOOKS = 0.5
 
 
 class Executor(abc.ABC):
     @abc.abstractmethod
-    def hardware(self) -> Hardware:
-        """That of one of its processes."""
+    def hardware(self, foreseen: Iterable[Chunk] = ()) -> Hardware:
+        """That of one of its processes. `foreseen` is the work, as this process would cut it."""
 
     @abc.abstractmethod
-    def slots(self) -> int:
-        """How many tasks it can work on at this moment."""
+    def window(self) -> int:
+        """How many tasks should be out at this moment, whether running or waiting."""
 
     @abc.abstractmethod
     def start(self, chunks: Iterator[Chunk]) -> Future | None:
@@ -29,7 +29,7 @@ class Executor(abc.ABC):
 
     @abc.abstractmethod
     def collect(self, task: Future) -> list[Piece]:
-        """The results of a task that has ended."""
+        """The results of a task that has ended. What it left undone, `start` begins again."""
 
     @abc.abstractmethod
     def stop(self) -> None:
@@ -37,11 +37,11 @@ class Executor(abc.ABC):
 
 
 def finished(executor: Executor, chunks: Iterator[Chunk]) -> Generator[Piece]:
-    """Pieces as they come. Only a few tasks are out at once, so memory does not grow."""
+    """Pieces as they come. The tasks that are out at once are bounded, and so is memory."""
     out: set[Future] = set()
     try:
         while True:
-            while len(out) < 2 * executor.slots() + 1 and (task := executor.start(chunks)):
+            while len(out) < executor.window() and (task := executor.start(chunks)):
                 out.add(task)
             if not out:
                 return
@@ -61,11 +61,11 @@ class Threads(Executor):
         self._slots = max(workers() // self.hardware().devices, 1)
         self._pool = ThreadPoolExecutor(self._slots)
 
-    def hardware(self) -> Hardware:
+    def hardware(self, foreseen: Iterable[Chunk] = ()) -> Hardware:
         return Hardware.here()
 
-    def slots(self) -> int:
-        return self._slots
+    def window(self) -> int:
+        return 2 * self._slots + 1
 
     def start(self, chunks: Iterator[Chunk]) -> Future | None:
         chunk = next(chunks, None)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import whole
 from .._progress import reporting
-from ._chunks import chunks_of
+from ._chunks import Hardware, chunks_of
 from ._compute import Piece
 from ._executor import Executor, Threads, finished
 from ._members import Sweep
@@ -37,7 +37,9 @@ def run_sweep(
     for piece in record.earlier() if record else ():
         results.put(piece)
     if not results.done.all():
-        chunks = chunks_of(sweep, executor.hardware(), width, results.done.copy())
+        done = results.done.copy()
+        hardware = executor.hardware(chunks_of(sweep, Hardware.here(), width, done))
+        chunks = chunks_of(sweep, hardware, width, done)
         with (
             reporting(sweep.size, progress, done=int(results.done.sum())) as advance,
             contextlib.closing(finished(executor, chunks)) as pieces,

@@ -4,8 +4,8 @@ The scheduler imports this module too, so it loads JAX only once there is work.
 """
 
 import functools
-import pickle
-import threading
+import platform
+import statistics
 import time
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -13,76 +13,99 @@ from typing import Any, NamedTuple
 from .. import __version__
 from .._errors import InputError
 
-Requirements = tuple[str, bool]
-"""The caller's versions, and whether it uses 64-bit floats."""
+# Long enough to dwarf the scheduler's costs; short enough that a lost task hardly matters.
+_SECONDS_IN_A_TASK = 1.0
+_BYTES_IN_A_TASK = 2**26
+_CHUNKS_IN_A_TASK = 1024
 
-_unpacking = threading.Lock()
 
+class Caller(NamedTuple):
+    """What a worker must know of the process whose sweep it runs."""
 
-class Blank:
-    """The place of an array in a job."""
+    versions: dict[str, str]
+    double: bool
+    sweep: str
+    """A name that no other sweep has."""
 
 
 class Payload(NamedTuple):
-    """A chunk. `form` is a pickle of its entries, and of its job with blanks for the `numbers`."""
+    """A chunk: the form of its job, the job's numbers, and its other fields."""
 
     form: bytes
     numbers: list[Any]
     fields: dict[str, Any]
 
 
+class Report(NamedTuple):
+    """What came of a task."""
+
+    pieces: list[Any]
+    done: int
+    """How many of its chunks were computed. A task that proves too large hands the rest back."""
+    stride: int
+    """How many such chunks would make a good task."""
+
+
 @functools.cache
-def versions() -> str:
-    """Those that the numbers depend on."""
-    libraries = (f"{name} {metadata.version(name)}" for name in ("jax", "diffrax", "equinox"))
-    return ", ".join([f"lvjax {__version__}", *libraries])
+def versions() -> dict[str, str]:
+    """Those that the numbers depend on. One Python cannot run the pickled functions of another."""
+    python = ".".join(platform.python_version_tuple()[:2])
+    libraries = {name: metadata.version(name) for name in ("jax", "diffrax", "equinox")}
+    return {"Python": python, "lvjax": __version__} | libraries
 
 
-def _check(requirements: Requirements) -> None:
-    if requirements[0] != versions():
+def _this_worker() -> str:
+    from distributed import get_worker
+
+    worker = get_worker()
+    name = "" if worker.name == worker.address else f"{worker.name} at "
+    return f"The worker {name}{worker.address}"
+
+
+def _check(caller: Caller) -> None:
+    if differ := [name for name, own in versions().items() if caller.versions.get(name) != own]:
+        here, there = (
+            ", ".join(f"{name} {each.get(name)}" for name in differ)
+            for each in (versions(), caller.versions)
+        )
         raise InputError(
-            f"A worker has {versions()}, but the caller has {requirements[0]}. Match them."
+            f"{_this_worker()} has {here}, but the caller has {there}. "
+            "Start every worker from an environment like the caller's."
         )
 
 
-def hardware(requirements: Requirements) -> tuple[Any, ...]:
+def hardware(caller: Caller) -> tuple[Any, ...]:
     """The fields of this worker's `Hardware`."""
-    _check(requirements)
+    _check(caller)
     from ._chunks import Hardware
 
     return tuple(Hardware.here())
 
 
-def work(requirements: Requirements, payloads: list[Payload]) -> tuple[list[Any], int, float]:
-    """The pieces, the number of chunks, and the seconds that they took."""
-    _check(requirements)
-    start = time.perf_counter()
-    with _unpacking:
-        import jax
-
-        from ._chunks import Chunk
-        from ._compute import compute
-
-        forms = [_unpacked(payload.form, requirements[1]) for payload in payloads]
-    pieces = []
-    with jax.enable_x64(requirements[1]):
-        for payload, (outline, entries) in zip(payloads, forms, strict=True):
-            leaves, structure = jax.tree.flatten(outline)
-            numbers = iter(payload.numbers)
-            job = structure.unflatten(next(numbers) if isinstance(x, Blank) else x for x in leaves)
-            pieces += map(tuple, compute(Chunk(job, entries, **payload.fields)))
-    return pieces, len(payloads), time.perf_counter() - start
-
-
-@functools.lru_cache(maxsize=256)
-def _unpacked(form: bytes, x64: bool) -> Any:
+def work(caller: Caller, payloads: list[Payload]) -> Report:
+    """Compute the first of the chunks, and as many more as suit one task."""
+    _check(caller)
     import jax
 
-    try:
-        with jax.enable_x64(x64):  # a closure may hold arrays
-            return pickle.loads(form)
-    except ImportError as error:
-        raise InputError(
-            f"A worker cannot import {error.name}, which the model needs. Install it there, "
-            "or send it with client.upload_file."
-        ) from None
+    from ._chunks import Chunk
+    from ._compute import compute
+    from ._forms import filled, unpacked
+
+    pieces, seconds, size = [], [], 0
+    with jax.enable_x64(caller.double):
+        forms = {}
+        for payload in payloads:
+            if payload.form not in forms:
+                forms[payload.form] = unpacked(payload.form, caller.sweep, _this_worker())
+            outline, entries = forms[payload.form]
+            start = time.perf_counter()
+            new = compute(Chunk(filled(outline, payload.numbers), entries, **payload.fields))
+            seconds.append(max(time.perf_counter() - start, 1e-6))
+            pieces += map(tuple, new)
+            size += sum(leaf.nbytes for piece in new for leaf in piece.leaves)
+            if sum(seconds) > 3 * _SECONDS_IN_A_TASK or size > _BYTES_IN_A_TASK:
+                break
+    # The median leaves out a chunk that had to be compiled.
+    by_time = _SECONDS_IN_A_TASK / statistics.median_low(seconds)
+    stride = min(by_time, _BYTES_IN_A_TASK * len(seconds) / size, _CHUNKS_IN_A_TASK)
+    return Report(pieces, len(seconds), max(int(stride), 1))

@@ -1,0 +1,101 @@
+"""Talking to a Dask scheduler, and telling its faults from those of a task."""
+
+import asyncio
+import contextlib
+import functools
+import itertools
+import logging
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future
+from typing import Any
+
+from .._errors import InputError, brief, warn
+from .._extras import needing
+
+with needing("cluster", "A sweep on several machines"):
+    import distributed
+
+_SECONDS_TO_CONNECT = 3
+
+
+@contextlib.contextmanager
+def client_at(address: str) -> Iterator[Any]:
+    """A client of the scheduler at `address`."""
+    # Whatever goes wrong is told once, by an error.
+    for name in ("distributed", "distributed.client", "tornado", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    try:
+        client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError, ImportError) as error:
+        reason = f"no answer in {_SECONDS_TO_CONNECT} s" if isinstance(error, OSError) else error
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address}: {reason}. "
+            "Give the address that `dask scheduler` prints, as tcp://HOST:PORT."
+        ) from None
+    try:
+        yield client
+    finally:
+        with contextlib.suppress(OSError):
+            client.close(timeout=1)
+
+
+class Scheduler:
+    """The scheduler of a client, as one sweep uses it. Its tasks bear the sweep's `name`."""
+
+    def __init__(self, client: Any, name: str) -> None:
+        if not isinstance(client, distributed.Client):
+            raise InputError(f"client must be a dask.distributed.Client, but is {brief(client)}.")
+        self._client, self._name, self._numbers = client, name, itertools.count()
+        self._threads, self._looked = -1, -float("inf")
+        self.threads()
+
+    def threads(self) -> int:
+        """Those of all its workers."""
+        if time.monotonic() - self._looked > 1:
+            with self._connection():
+                each: Any = self._client.nthreads()
+            threads = sum(each.values())
+            if self._threads and not threads:
+                warn("The scheduler has no workers. The sweep waits until some join.")
+            self._threads, self._looked = threads, time.monotonic()
+        return self._threads
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> Future:
+        """Begin a task. Cancelling the future drops it."""
+        # Dask expects a task to last as long as others whose keys begin alike.
+        key = f"lvjax_{function.__name__}_{self._name}-{next(self._numbers)}"
+        with self._connection():
+            # Dask would search every list among the arguments for tasks of its own.
+            task = self._client.submit(functools.partial(function, *args), key=key)
+            loop: Any = self._client.loop
+            return asyncio.run_coroutine_threadsafe(self._outcome(task), loop.asyncio_loop)
+
+    async def _outcome(self, task: Any) -> Any:
+        """Dask's own executor would wait for ever for a result that is lost on its way here."""
+        try:
+            return await task
+        except Exception as error:
+            if task.status != "error":
+                with self._connection():
+                    raise
+            if isinstance(error, ModuleNotFoundError) and (error.name or "").startswith("lvjax"):
+                raise InputError(
+                    "The scheduler or a worker lacks this version of lvjax. Install it there."
+                ) from None
+            raise
+        finally:
+            task.release()
+
+    @contextlib.contextmanager
+    def _connection(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            cause = getattr(error, "reason", "unknown")
+            lost = isinstance(error, OSError) or cause == "scheduler-connection-lost"
+            if lost or self._client.status != "running":
+                raise InputError("There is no longer a connection to the scheduler.") from None
+            if isinstance(error, CancelledError):
+                raise InputError(f"Dask cancelled the sweep. Its reason: {cause}.") from None
+            raise
