@@ -5,6 +5,7 @@ Each is tried on a small program first, so one that this JAX refuses costs only 
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -74,15 +75,17 @@ def compiler_options(level: int) -> dict[str, Any]:
 
 def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any]:
     """`filter_jit`, with the CPU's compiler options wherever it is the outermost `jit`."""
-    plain = eqx.filter_jit(function)
+    plain, making = eqx.filter_jit(function), threading.Lock()
 
     @functools.cache
     def tuned() -> Callable[..., Any]:
         return eqx.filter_jit(function, compiler_options=compiler_options(level))  # pyright: ignore[reportCallIssue]
 
     def call(*args: Any) -> Any:
+        with making:  # two threads that each made their own would each compile it
+            jitted = tuned() if on_cpu() and not nested(*args) else plain
         with full_products():
-            return (tuned() if on_cpu() and not nested(*args) else plain)(*args)
+            return jitted(*args)
 
     return call
 
