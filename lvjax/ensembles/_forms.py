@@ -128,7 +128,7 @@ def _code(outline: Any) -> tuple[Code, tuple[Any, ...]]:
     def user_code(numbers: list[Any]) -> list[Any]:
         functions = filled(outline, numbers).user_code()
         given.extend(tuple(shapes) for _, *shapes in functions)
-        return [jnp.asarray(function(*map(jnp.zeros, shapes))) for function, *shapes in functions]
+        return [function(*map(jnp.zeros, shapes)) for function, *shapes in functions]
 
     blanks = [leaf for leaf in jax.tree.leaves(outline) if isinstance(leaf, _Blank)]
     code = code_of(user_code, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in blanks])

@@ -5,6 +5,8 @@ import contextlib
 import functools
 import itertools
 import logging
+import operator
+import pickle
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
@@ -15,8 +17,11 @@ from .._extras import needing
 
 with needing("cluster", "A sweep on several machines"):
     import distributed
+    import toolz
 
 _SECONDS_TO_CONNECT = 3
+# A worker that cannot unpickle a task shuts down. Unpickling inside the task makes that an error.
+_UNPACK_AND_CALL = toolz.compose(operator.methodcaller("__call__"), pickle.loads)
 
 
 @contextlib.contextmanager
@@ -65,9 +70,9 @@ class Scheduler:
         """Begin a task. Cancelling the future drops it."""
         # Dask expects a task to last as long as others whose keys begin alike.
         key = f"lvjax_{function.__name__}_{self._name}-{next(self._numbers)}"
+        call = pickle.dumps(functools.partial(function, *args), protocol=5)
         with self._connection():
-            # Dask would search every list among the arguments for tasks of its own.
-            task = self._client.submit(functools.partial(function, *args), key=key)
+            task = self._client.submit(_UNPACK_AND_CALL, call, key=key)
             loop: Any = self._client.loop
             return asyncio.run_coroutine_threadsafe(self._outcome(task), loop.asyncio_loop)
 
@@ -79,9 +84,10 @@ class Scheduler:
             if task.status != "error":
                 with self._connection():
                     raise
-            if isinstance(error, ModuleNotFoundError) and (error.name or "").startswith("lvjax"):
+            if _lacks_lvjax(error):
                 raise InputError(
-                    "The scheduler or a worker lacks this version of lvjax. Install it there."
+                    "A worker lacks this version of lvjax. "
+                    "Start every worker from an environment like the caller's."
                 ) from None
             raise
         finally:
@@ -99,3 +105,10 @@ class Scheduler:
             if isinstance(error, CancelledError):
                 raise InputError(f"Dask cancelled the sweep. Its reason: {cause}.") from None
             raise
+
+
+def _lacks_lvjax(error: Exception) -> bool:
+    """Whether a task could not even be unpickled, and so could not compare versions."""
+    if isinstance(error, ModuleNotFoundError):
+        return (error.name or "").partition(".")[0] == "lvjax"
+    return isinstance(error, AttributeError) and f"module '{__package__}." in str(error)

@@ -1,7 +1,4 @@
-"""What runs on a Dask worker.
-
-The scheduler imports this module too, so it loads JAX only once there is work.
-"""
+"""What runs on a Dask worker. It loads JAX only once the versions are known to match."""
 
 import functools
 import platform

@@ -171,6 +171,12 @@ def test_workers_run_the_callers_code_or_none(client, launch, tmp_path, monkeypa
     with pytest.raises(FileNotFoundError, match=r"factor\.txt"):
         capacity()
 
+    client.run(
+        lambda: importlib.import_module("sys").modules.update({"lvjax.ensembles._worker": None})
+    )
+    with pytest.raises(lv.InputError, match="lacks this version of lvjax"):
+        capacity()
+
 
 def until(condition, sweep):
     while not condition():
