@@ -1,5 +1,8 @@
+from ._cache import keep_compiled as keep_compiled
 from ._cancellation import near_zero as near_zero
 from ._cancellation import without_cancellation as without_cancellation
+from ._code import Code as Code
+from ._code import code_of as code_of
 from ._derivatives import with_derivatives as with_derivatives
 from ._export import StoredPrograms as StoredPrograms
 from ._export import code_version as code_version
