@@ -13,7 +13,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from ._errors import InputError, brief
+from ._errors import InputError, brief, quoted_number
 
 # A NumPy array, a JAX array or a tracer, whichever the caller's transformations have made it.
 Numbers = Any
@@ -48,6 +48,7 @@ def numbers(value: Any, name: str) -> Numbers:
     if array.dtype.kind not in "iuf" or _holds_truth(value):
         timed = type(value).__name__ == "Schedule"
         advice = " To change it in time, wrap the model in lvjax.Scheduled." if timed else ""
+        advice += quoted_number(value)
         raise InputError(f"{name} must be numeric, but is {brief(value)}.{advice}")
     return array.astype(float)
 
@@ -110,7 +111,8 @@ def whole(value: Any, name: str, least: int = 0) -> int:
     item = value.item() if getattr(value, "ndim", None) == 0 else value
     integral = isinstance(item, Integral) or (isinstance(item, float) and item.is_integer())
     if isinstance(item, bool) or not integral or item < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, but is {brief(item)}.")
+        fault = f"{name} must be a whole number, {least} or more, but is {brief(item)}."
+        raise InputError(fault + quoted_number(item))
     return int(item)
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -21,6 +22,18 @@ def brief(value: object) -> str:
     """A value as a message quotes it."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def quoted_number(value: object) -> str:
+    """A sentence to end a message with, if `value` is a number written as text, or holds one."""
+    if isinstance(value, list | tuple):
+        return next(filter(None, map(quoted_number, value)), "")
+    if not isinstance(value, str) or not re.fullmatch(
+        r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*", value
+    ):
+        return ""
+    point = ", and with a decimal point" * ("," in value)
+    return f" {brief(value)} is text. Write a number without quotes{point}."
 
 
 def printable(text: str) -> str:

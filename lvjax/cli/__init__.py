@@ -135,16 +135,20 @@ def _fit(
     model: Annotated[
         str, _text("NAME", "competition, community, predator-prey or holling-tanner.")
     ],
-    time: Annotated[str | None, _text("COL", "The column of times or dates.")] = None,
+    time: Annotated[list[str] | None, _text("COL", "The column of times or dates.")] = None,
     species: Annotated[list[str] | None, _text("COL", "A species' column. Repeat it.")] = None,
-    name: Annotated[str | None, _text("COL", "In a long table, the column of species.")] = None,
-    value: Annotated[list[str] | None, _text("COL", "In a long table, that of counts.")] = None,
+    name: Annotated[list[str] | None, _text("COL", "In a long table, the species' names.")] = None,
+    value: Annotated[list[str] | None, _text("COL", "In a long table, their counts.")] = None,
     series: Annotated[list[str] | None, _text("COL", "A column that tells series apart.")] = None,
     where: Annotated[list[str] | None, _text("COL=VALUE", "Use only these rows.")] = None,
     dose: Annotated[str | None, _text("COL", "Doses, each held until the next time.")] = None,
     alone: Annotated[list[str] | None, _text("LABEL", "A series of monocultures.")] = None,
     pool: Annotated[bool, typer.Option("--pool", help="Counts at one time are repeats.")] = False,
+    metadata: Annotated[
+        list[Path] | None, _text("FILE", "The samples' times, series or doses, by their names.")
+    ] = None,
     sheet: Annotated[str | None, _text("NAME", "The sheet of a workbook.")] = None,
+    cells: Annotated[str | None, _text("RANGE", "One block of the table, as in A20:M40.")] = None,
     transpose: Annotated[bool, typer.Option("--transpose", help="Samples are columns.")] = False,
     encoding: Annotated[str | None, _text("NAME", "Such as cp1251.")] = None,
     separator: Annotated[str | None, _text("SIGN", "One character, tab or space.")] = None,
@@ -179,7 +183,7 @@ def _fit(
     from ._fit import fit_file
 
     reading = Reading(
-        sheet, transpose, encoding, separator, decimal, dates, tuple(missing or ()), "shell"
+        sheet, transpose, encoding, separator, decimal, dates, tuple(missing or ()), "shell", cells
     )
     columns = {"time": time, "species": species, "name": name, "value": value, "series": series}
     design = {"dose": dose, "alone": alone, "pool": pool, "error": error, "method": method}
@@ -189,6 +193,7 @@ def _fit(
         model,
         reading,
         columns | design | effort,
+        metadata=metadata or [],
         where=where or [],
         fix=fix or [],
         bound=bound or [],

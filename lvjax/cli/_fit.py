@@ -15,7 +15,7 @@ from ..fitting import fit, report
 from ..kinds import MODELS, choose
 from ..results import check_fit_destination, check_picture, fit_json, write_fit, write_picture
 from ..scenarios import EXAMPLE_COUNTS, example_counts, parse_assignment
-from ..tables import Reading, columns_of, read_rows
+from ..tables import Reading, columns_of, read_metadata, read_rows
 
 
 def fit_file(
@@ -24,6 +24,7 @@ def fit_file(
     reading: Reading,
     options: dict[str, Any],
     *,
+    metadata: Sequence[Path],
     where: Sequence[str],
     fix: Sequence[str],
     bound: Sequence[str],
@@ -38,15 +39,16 @@ def fit_file(
     path = example_counts() if data == EXAMPLE_COUNTS and not os.path.exists(data) else Path(data)
     wishes = {"where": _selection(where), "fix": _fixed(fix), "bounds": _bounds(bound)}
     if out is not None:
-        check_fit_destination(out, path, overwrite=overwrite)
+        check_fit_destination(out, [path, *metadata], overwrite=overwrite)
     if plot is not None:
         check_picture(plot)
         # Matplotlib takes a second to load, which passes while XLA works.
         threading.Thread(target=importlib.import_module, args=["lvjax.plots"]).start()
 
-    named = [options["time"], options["name"], *(options["species"] or ()), *wishes["where"]]
-    table = columns_of(read_rows(path, "", reading), [name for name in named if name])
-    found = fit(build, table, **options, **wishes, progress=True)
+    named = [heading for role in ("time", "name", "species") for heading in options[role] or ()]
+    table = columns_of(read_rows(path, "", reading), [*named, *wishes["where"]])
+    described = [read_metadata(each, reading) for each in metadata]
+    found = fit(build, table, **options, **wishes, metadata=described, progress=True)
     try:
         if out is not None:
             write_fit(out, model, found)

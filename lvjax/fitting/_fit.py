@@ -41,13 +41,14 @@ def fit(
     *,
     time: Any = None,
     species: Any = None,
-    name: str | None = None,
+    name: Any = None,
     value: Any = None,
     series: Any = None,
     where: Any = None,
     dose: Any = None,
     alone: Any = None,
     pool: bool = False,
+    metadata: Any = None,
     error: Literal["normal", "lognormal"] | None = None,
     fix: Any = None,
     bounds: Any = None,
@@ -70,13 +71,15 @@ def fit(
             for each species. NaN is a missing count.
         time: A column's heading, or an array. By default, the column headed like a time.
         species: The columns of a wide table, or names for those of an array.
-        name: The column of a long table that names the species.
+        name: The column of a long table that names the species; or several, each with a `value`.
         value: The column of its counts. Several columns are several series.
         series: One heading or several, or an array of labels. Series share the parameters.
         where: Which rows to use: a dict from a heading to one value or several.
         dose: A heading or an array. Each dose holds until the next time in its series.
         alone: Labels of series in which each species grew by itself. "Monoculture" is one.
         pool: Take counts that share a time and a series as repeats, whatever other columns say.
+        metadata: A table that describes the samples, or a list of such. It is joined by the
+            samples' names, which may be a column of `data` or its headings.
         error: `"normal"`, the default; or `"lognormal"`, which leaves out counts of 0.
         fix: A dict from a KEY, such as `"capacity.hare"` or `"initial.abundance"`, to its value;
             or a list of KEYs to hold as they are in `model`.
@@ -92,7 +95,7 @@ def fit(
         progress: Whether to show it. By default, only in a terminal or a notebook.
     """
     kind = model_class(model)
-    roles = Roles(time, species, name, value, series, where, dose, alone, pool)
+    roles = Roles(time, species, name, value, series, where, dose, alone, pool, metadata)
     observed, usage = arrange(data, roles, expected=_expected_species(model))
     regression = _is_regression(model, len(observed.species), method, penalties)
     if error not in (None, "normal", "lognormal"):

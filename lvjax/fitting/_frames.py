@@ -10,7 +10,7 @@ import pandas as pd
 
 from .. import _limits
 from .._checks import numbers, shape_of
-from .._errors import InputError, listing
+from .._errors import InputError, brief, listing
 from .._species import species_names
 from ..tables import ARRAY, Columns, Roles, Usage, from_frame, time_series_in
 from ._observations import Observations, observations
@@ -18,6 +18,7 @@ from ._observations import Observations, observations
 
 def arrange(data: Any, roles: Roles, expected: Sequence[str] | None) -> tuple[Observations, Usage]:
     """`expected` names species to look for, in order, if the user names none."""
+    roles = roles._replace(metadata=_metadata(roles.metadata))
     counts, time, dose, solitary, usage = time_series_in(*_as_table(data, roles), expected)
     found = observations(
         counts.species.names,
@@ -55,15 +56,12 @@ def _as_table(data: Any, roles: Roles) -> tuple[Columns, Roles]:
         raise InputError(f"To fit a file, pass lvjax.read_table({str(data)!r}).")
     source = "the table"
     if isinstance(data, Mapping):
-        try:
-            data = pd.DataFrame({name: np.asarray(column) for name, column in data.items()})
-        except ValueError as error:
-            raise InputError(f"The columns do not make a table: {error}.") from None
+        data = _mapping_as_frame(data)
     elif not isinstance(data, pd.DataFrame):
         source, (data, roles) = ARRAY, _array_as_frame(data, roles)
     for role in ("time", "series", "dose"):
         given = getattr(roles, role)
-        if np.ndim(given) == 0 or (role == "series" and _are_headings(given, data)):
+        if np.ndim(given) == 0 or (role != "dose" and _are_headings(given, data)):
             continue
         if np.shape(given) != (len(data),):
             raise InputError(
@@ -73,6 +71,26 @@ def _as_table(data: Any, roles: Roles) -> tuple[Columns, Roles]:
         column = pd.Series(given).array
         data, roles = data.assign(**{heading: column}), roles._replace(**{role: heading})
     return from_frame(data, source), roles
+
+
+def _mapping_as_frame(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    try:
+        return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
+    except ValueError as error:
+        raise InputError(f"The columns do not make a table: {error}.") from None
+
+
+def _metadata(given: Any) -> list[Columns]:
+    """One table or several."""
+    tables = []
+    for each in given if isinstance(given, list | tuple) else [] if given is None else [given]:
+        if isinstance(each, str | os.PathLike):
+            raise InputError(f"For metadata in a file, pass lvjax.read_table({str(each)!r}).")
+        table = _mapping_as_frame(each) if isinstance(each, Mapping) else each
+        if not isinstance(table, pd.DataFrame | Columns):
+            raise InputError(f"metadata takes DataFrames or dicts of columns, not {brief(each)}.")
+        tables.append(table if isinstance(table, Columns) else from_frame(table, "the metadata"))
+    return tables
 
 
 def _are_headings(given: Any, frame: pd.DataFrame) -> bool:

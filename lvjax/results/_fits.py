@@ -3,6 +3,7 @@
 import csv
 import hashlib
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,14 +52,14 @@ def fit_json(model: str, fit: Fit) -> dict[str, Any]:
     return document
 
 
-def check_fit_destination(path: Path, data: Path, *, overwrite: bool) -> None:
+def check_fit_destination(path: Path, data: Sequence[Path], *, overwrite: bool) -> None:
     """Only what a fit wrote, and nobody has edited since, is replaced unasked."""
     if path.suffix.lower() not in (".toml", ".csv"):
         raise InputError(f"--out takes a file that ends in .toml or .csv, not {path}.")
     check_writable(path)
     if not path.exists() or not path.stat().st_size:
         return
-    if data.exists() and path.samefile(data):
+    if any(each.exists() and path.samefile(each) for each in data):
         raise InputError(f"--out would replace the data, {path}. Choose another name.")
     if not overwrite:
         first, _, rest = read_bytes(path).decode("utf-8", "replace").partition("\n")

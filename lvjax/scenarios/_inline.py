@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _limits
-from .._errors import InputError, listing, warn
+from .._errors import InputError, listing, quoted_number, warn
 from .._keys import Key
 from .._species import species_index, species_names
 from ..kinds import Schema, Settings, short_key, split
@@ -97,6 +97,8 @@ def _find(text: str, key: Key, folder: Path, typed: bool) -> Path:
         existing = [path for path in found if path.exists()]
     except (OSError, RuntimeError):
         found, existing = [folder / text], []
+    if not existing and (cause := quoted_number(text)):
+        raise InputError(f"{short_key(key)} must be numbers or the path of a table.{cause}")
     if not existing:
         raise InputError(
             f"{short_key(key)} must be numbers or the path of a table, "

@@ -1,6 +1,8 @@
 """A scenario's text and its overrides, as a flat mapping from KEYs to values."""
 
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,6 +11,12 @@ from .._keys import Key, format_key, parse_key
 from ..kinds import KINDS, Setting, Settings, schemas, short_key
 
 TOP_LEVEL = ("model", "species", "format_version")
+_LOOKALIKES = {
+    **dict.fromkeys("\xa0\u2002\u2003\u2007\u2009\u200a\u202f\u3000", "a plain space"),
+    **dict.fromkeys("\u200b\ufeff", "nothing"),
+    **dict.fromkeys("“”„‘’", 'a straight quote, ",'),
+    **dict.fromkeys("−–—", "a hyphen, -,"),
+}
 # A table with any of these keys is one value, and is not flattened further.
 _VALUE_KEYS = {"sweep": {"from", "to", "count", "scale"}, "schedule": {"time", "value"}}
 
@@ -43,8 +51,7 @@ def parse(text: str, source: str) -> Settings:
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        advice = " In a path, write / for each backslash." if "\\" in text else ""
-        raise InputError(f"{source} is not valid TOML: {error}.{advice}") from None
+        raise InputError(f"{source} is not valid TOML: {error}.{_cause(text, error)}") from None
     settings: Settings = {}
     for name, content in document.items():
         first = parse_key(format_key((name,)))
@@ -55,6 +62,19 @@ def parse(text: str, source: str) -> Settings:
                 raise InputError(f"{source} gives {short_key(key)} twice.")
             settings[key] = value
     return settings
+
+
+def _cause(text: str, error: Exception) -> str:
+    """What a word processor, a keyboard or Windows has put where the parser stopped."""
+    lines = text.split("\n")
+    at = re.search(r"line (\d+), column (\d+)", str(error))
+    line, column = (lines[int(at[1]) - 1], int(at[2]) - 1) if at else (lines[-1], len(lines[-1]))
+    if plain := _LOOKALIKES.get(sign := line[column : column + 1]):
+        name = unicodedata.name(sign).lower()
+        return f" The character there is U+{ord(sign):04X}, {name}. Write {plain} in its place."
+    if re.match(r"\d,\d", line[max(column - 1, 0) :]):
+        return " Write a number with a decimal point, and no mark between thousands."
+    return " In a path, write / for each backslash." * ("\\" in line)
 
 
 def _flatten(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
@@ -128,14 +148,14 @@ def parse_assignment(
     key = full_key(parse_key(name))
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
-    except (ValueError, RecursionError):
-        pass
+    except (ValueError, RecursionError) as error:
+        cause = _cause(f"value = {value}", error)
     try:
         return key, float(value)  # .5 and 1. are not TOML
     except ValueError:
         if value[0] in "[{":
             raise InputError(
-                f"The value of {name} is not valid TOML: {brief(value)}. "
-                "Close each bracket, write 0.5 for .5, and put text in quotes."
+                f"The value of {name} is not valid TOML: {brief(value)}."
+                + (cause or " Close each bracket, write 0.5 for .5, and put text in quotes.")
             ) from None
         return key, value

@@ -1,13 +1,14 @@
 from ._colonists import read_colonists as read_colonists
 from ._columns import Columns as Columns
-from ._columns import from_frame as from_frame
 from ._densities import read_densities as read_densities
+from ._frames import from_frame as from_frame
 from ._header import columns_of as columns_of
-from ._header import read_table as read_table
 from ._labelled import Densities as Densities
 from ._labelled import Labelled as Labelled
 from ._matrices import read_matrix as read_matrix
 from ._matrices import read_vector as read_vector
+from ._metadata import read_metadata as read_metadata
+from ._read_table import read_table as read_table
 from ._reading import Reading as Reading
 from ._roles import Roles as Roles
 from ._rows import read_rows as read_rows

@@ -6,6 +6,7 @@ from .._errors import InputError, listing, warn
 from ._header import columns_of
 from ._headings import bare, is_time
 from ._sources import Source
+from ._times import times_in
 
 
 def read_colonists(source: Source, topic: str, needed: str) -> dict[str, list]:
@@ -36,7 +37,8 @@ def read_colonists(source: Source, topic: str, needed: str) -> dict[str, list]:
 
     places, values = {name: headings.index(name) for name in used}, {}
     if needed == "time" and table.holds(places["time"]) == "dates":
-        values["time"], unit = table.times(places["time"])
+        times, unit = times_in(table, [places["time"]])
+        values["time"] = times[:, 0]
         notes.append(unit)
     plain = [name for name in used if name not in values]
     values |= dict(zip(plain, table.numbers([places[name] for name in plain]).T, strict=True))

@@ -10,11 +10,15 @@ import pandas as pd
 
 from .._errors import InputError, brief, listing, unknown
 from . import _dates
-from ._headings import bare, folded, words_of
-from ._numerals import decimal_mark, is_number, to_number
+from ._faults import LISTED, Fault, Place, bad_cells, may_mean_missing
+from ._headings import bare, folded, is_date_heading, words_of
+from ._marks import Spelled, settled, spelled
+from ._numerals import Formula, as_cell, is_number, to_number
 from ._reading import Reading
 
 _SAMPLE = 500
+# A number with something beside it, such as "12 cells" or "<10"; but not a name, such as 17B2.
+_NEARLY = re.compile(r"(?!\d[\d_-]*[A-DF-WYZa-df-wyz]+[_-]?\d)[<>~≈ ]*\d")
 
 
 class Labels(NamedTuple):
@@ -22,10 +26,8 @@ class Labels(NamedTuple):
     names: list[str]
 
 
-def _text_of(value: Any) -> str:
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return "" if pd.isna(value) is True else str(value).strip()
+def text_of(value: Any) -> str:
+    return "" if pd.isna(value) is True else as_cell(value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +45,9 @@ class Columns:
     """Where in a file each column is."""
     point_is_usual: bool = True
     notes: tuple[str, ...] = ()
+    joined: Mapping[int, tuple["Columns", int]] = dataclasses.field(default_factory=dict)
+    """For each column that comes from metadata: that table, row for row, and its column there."""
+    header_line: int = 1
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -52,15 +57,20 @@ class Columns:
         across = "line" if self.reading.transpose else "column"
         return self.headings[column] or f"{across} {(self.positions or range(1, 10**9))[column]}"
 
-    def place(self, row: int, column: int) -> str:
+    def place(self, row: int, column: int) -> Place:
         """Where a cell is, for a message."""
-        heading = repr(self.title(column))
+        if column in self.joined:
+            return self.joined[column][0].place(row, self.joined[column][1])
+        heading, line = brief(self.title(column)), self.lines[row]
         if not self.positions:
-            return f"In {self.source}, {self.unit} {self.lines[row]}, the cell under {heading}"
-        both = self.lines[row], self.positions[column]
-        line, across = both[::-1] if self.reading.transpose else both
+            full = f"In {self.source}, {self.unit} {line}, the cell under {heading}"
+            return Place(self.source, heading, f"{self.unit} {line}", full)
+        step = -1 if self.reading.transpose else 1
+        along, across = ("line", "column")[::step]
+        along, across = f"{along} {line}", f"{across} {self.positions[column]}"
         named = f" ({heading})" if self.headings[column] else ""
-        return f"{self.source}, line {line}, column {across}{named}"
+        full = ", ".join([self.source, *(along, across)[::step]]) + named
+        return Place(self.source, across + named, along, full)
 
     def find(self, heading: Any) -> int:
         """The column of that heading. Case, punctuation and a unit matter only where they must."""
@@ -75,14 +85,24 @@ class Columns:
 
     def rows(self, chosen: np.ndarray) -> "Columns":
         cells = [column[chosen] for column in self.cells]
-        return dataclasses.replace(self, cells=cells, lines=self.lines[chosen])
+        tables = {id(table): table for table, _ in self.joined.values()}
+        tables = {key: table.rows(chosen) for key, table in tables.items()}
+        joined = {i: (tables[id(table)], j) for i, (table, j) in self.joined.items()}
+        return dataclasses.replace(self, cells=cells, lines=self.lines[chosen], joined=joined)
 
     def labels(self, column: int) -> Labels:
         """A column's different texts, in the order met, and which of them each row has."""
         codes, found = pd.factorize(self.cells[column], use_na_sentinel=False)
         if self.cells[column].dtype == object:
             return Labels(codes, found.tolist())
-        return Labels(codes, [_text_of(value) for value in pd.Index(found)])
+        return Labels(codes, [text_of(value) for value in pd.Index(found)])
+
+    def texts(self, column: int) -> np.ndarray:
+        """A column as a file's cells."""
+        if self.cells[column].dtype == object:
+            return self.cells[column]
+        codes, names = self.labels(column)
+        return np.array(names, object)[codes]
 
     def where(self, wanted: Any) -> "Columns":
         """The rows that have, in each of these columns, the value or one of the values given."""
@@ -94,7 +114,7 @@ class Columns:
             values = list(values) if np.ndim(values) or isinstance(values, set) else [values]
             codes, names = table.labels(column)
             chosen = []
-            for value in map(_text_of, values):
+            for value in map(text_of, values):
                 if not (matches := _matching(value, names)):
                     raise InputError(
                         f"The selection is empty: no {'other ' * (table is not self)}row of "
@@ -119,85 +139,94 @@ class Columns:
         if 2 * sum(map(_dates.is_date, texts)) > len(texts):
             return "dates"
         # Numbers with units, such as "12 cells", must end in a message, not be passed over.
-        nearly = {text for text in texts if re.match(r"[<>~≈ ]*\d", text)}
+        nearly = {text for text in texts if _NEARLY.match(text)}
+        nearly = [*nearly, *(text for text in texts if isinstance(text, Formula))]
         numeric = 2 * sum(map(is_number, texts)) >= len(texts) or 2 * len(nearly) > len(texts)
         return "numbers" if numeric else "text"
 
-    def numbers(self, columns: Sequence[int], advice: str = "") -> np.ndarray:
-        """By row and column; NaN where missing. `advice` ends the message about any other text."""
-        texts = {i: self.labels(i) for i in columns if self.cells[i].dtype == object}
-        mark = self.reading.decimal or self._decimal_mark(texts)
-        found = np.empty((len(self), len(columns)))
+    def numbers(
+        self, columns: Sequence[int], advice: str = "", *, signed: bool = True, gap: Any = np.nan
+    ) -> np.ndarray:
+        """By row and column. A missing number becomes `gap`, or is refused if that is None.
+
+        `advice` ends the message about a column that is largely not numbers.
+        """
+        found, faults, words, count, remarks = self._parsed(columns), [], [], 0, []
         for values, column in zip(found.T, columns, strict=True):
-            if column in texts:
-                codes, names = texts[column]
-                plain = np.array([to_number(text, mark) for text in names], float)
-                suspects = (
-                    range(len(names)) if self.reading.missing else np.flatnonzero(plain != plain)
-                )
-                for i in suspects:
-                    if self.reading.is_missing(names[i]) or plain[i] in self._sentinels():
-                        plain[i] = np.nan
-                    elif np.isnan(plain[i]):
-                        raise self._not_a_number(int(np.argmax(codes == i)), column, advice)
-                values[:] = plain[codes]
-            elif _timed(self.cells[column]):
-                raise self._not_a_number(0, column, advice)
-            else:
-                values[:] = self.cells[column]
-                if np.isinf(values).any():
-                    raise self._not_a_number(int(np.argmax(np.isinf(values))), column, advice)
+            odd = np.flatnonzero(~np.isfinite(values) | ((values < 0) & (not signed)))
+            codes, texts = self._labels_at(column, odd)
+            absent = np.isnan(values[odd]) & np.array([*map(self._is_gap, texts)], bool)[codes]
+            if gap is not None:
+                values[odd[absent]], odd, codes = gap, odd[~absent], codes[~absent]
+            elif absent.any():
+                remarks.append(f"If a missing one is 0, give {self.reading.option('fill', 0)}.")
+            count += len(odd)
+            for row, code in zip(odd[: LISTED - len(faults)], codes, strict=False):
+                wanted = "zero or more" if values[row] < 0 and not signed else "a finite number"
+                faults.append(Fault(self.place(row, column), texts[code], wanted))
+            strange = [texts[code] for code in pd.unique(codes)]
+            if len(strange) > 2 and 2 * len(odd) > len(self):
+                remarks.append(advice)
+            elif self.positions and gap is not None:
+                words += filter(may_mean_missing, strange)
+        if count:
+            raise bad_cells(faults, count, self.reading, words, remarks)
         return found
 
-    def _sentinels(self) -> list[float | None]:
-        return [to_number(text, ".") for text in self.reading.missing]
+    def _labels_at(self, column: int, rows: np.ndarray) -> Labels:
+        """As `labels`, for some rows."""
+        return dataclasses.replace(self, cells=[self.cells[column][rows]]).labels(0)
 
-    def _decimal_mark(self, texts: dict[int, Labels]) -> str:
-        firsts = (
-            pair
-            for codes, names in texts.values()
-            for pair in zip(self.lines[np.unique(codes, return_index=True)[1]], names, strict=True)
-        )
-        others = (cells for i, cells in enumerate(self.cells) if i not in texts)
-        return decimal_mark(
-            firsts,
-            self.source,
+    def _is_gap(self, text: str) -> bool:
+        """A number is one only if the user has said so."""
+        return self.reading.is_missing(text) or is_number(text)
+
+    def _parsed(self, columns: Sequence[int]) -> np.ndarray:
+        """NaN where a cell is no number."""
+        found = np.full((len(self), len(columns)), np.nan)
+        texts = []
+        for at, column in enumerate(columns):
+            if column in self.joined:
+                table, own = self.joined[column]
+                found[:, at] = table._parsed([own])[:, 0]
+            elif self.cells[column].dtype == object:
+                texts.append(at)
+            elif not _timed(self.cells[column]):
+                found[:, at] = self.cells[column]
+
+        def witnesses() -> list[Spelled]:
+            taken = {*columns, *self.joined}
+            others = (cells for i, cells in enumerate(self.cells) if i not in taken)
+            heard = [spelled(c[:_SAMPLE], self.reading) for c in others if c.dtype == object]
+            return [each for each in heard if each.mostly_numbers]
+
+        read = settled(
+            [spelled(self.cells[columns[at]], self.reading) for at in texts],
+            witnesses,
+            lambda row, i: self.place(row, columns[texts[i]]),
+            self.reading,
             point_is_usual=self.point_is_usual,
-            advice=self.reading.decimal_advice,
-            witnesses=(
-                text for cells in others if cells.dtype == object for text in cells[:_SAMPLE]
-            ),
-            unit="column" if self.reading.transpose else self.unit,
         )
+        for at, values in zip(texts, read, strict=True):
+            found[:, at] = values
+        return found
 
-    def _not_a_number(self, row: int, column: int, advice: str) -> InputError:
-        text = str(self.cells[column][row])
-        if self.positions and len(text) <= 20:
-            advice = f" If that means missing, give {self.reading.option('missing', text)}.{advice}"
-        return InputError(
-            f"{self.place(row, column)} must be a finite number, but is {brief(text)}.{advice}"
-        )
+    def refuse(self, rows: np.ndarray, column: int, wanted: str, advice: str = "") -> None:
+        """Refuse the cells of the marked rows, if there are any."""
+        if len(bad := np.flatnonzero(rows)):
+            codes, texts = self._labels_at(column, bad)
+            listed = zip(bad[:LISTED], codes, strict=False)
+            faults = [Fault(self.place(row, column), texts[code], wanted) for row, code in listed]
+            words = [text for text in texts if may_mean_missing(text) and not self._is_gap(text)]
+            raise bad_cells(faults, len(bad), self.reading, words * bool(self.positions), [advice])
 
     def complete(self, values: np.ndarray, column: int, advice: str = "") -> np.ndarray:
         """Return a column's values, if none is missing."""
-        if np.isnan(values).any():
-            row = int(np.argmax(np.isnan(values)))
-            raise InputError(f"{self.place(row, column)} is missing, but is needed.{advice}")
+        if (gaps := np.isnan(values)).sum() == 1:
+            place = self.place(int(np.argmax(gaps)), column)
+            raise InputError(f"{place.full} is missing, but is needed. {advice}".strip())
+        self.refuse(gaps, column, "filled in", advice)
         return values
-
-    def times(self, column: int) -> tuple[np.ndarray, str]:
-        """NaN where missing. For dates and clock times, also a sentence that gives their unit."""
-        cells = self.cells[column]
-        if cells.dtype.kind == "m":
-            return cells / np.timedelta64(1, "D"), "Time is in days."
-        if (clock := self.clock(column)) is not None:
-            return clock, "Time is in hours."
-        if (moments := self.moments(column)) is None:
-            return self.numbers([column])[:, 0], ""
-        first = pd.Series(moments).min()
-        since = str(first).removesuffix(" 00:00:00")
-        days = (moments - first.to_datetime64()) / np.timedelta64(1, "D")
-        return days, f"Time is in days since {since}."
 
     def _given(self, column: int) -> tuple[np.ndarray, list[str]]:
         """A column's different texts, and each row's place among them: −1 if it is missing."""
@@ -211,23 +240,33 @@ class Columns:
         if self.cells[column].dtype != object or self.holds(column) != "dates":
             return None
         places, texts = self._given(column)
-        found = _dates.hours(texts)
-        return None if found is None else np.append(found, np.nan)[places]
+        found = np.array([*map(_dates.hours, texts), None], float)
+        if 2 * np.isnan(found[:-1]).sum() > len(texts):
+            return None
+        self.refuse(np.isnan(found[places]) & (places >= 0), column, "a time such as 36:30")
+        return found[places]
 
     def moments(self, column: int) -> np.ndarray | None:
         """A column of dates, as NumPy's."""
+        if column in self.joined:
+            return self.joined[column][0].moments(self.joined[column][1])
         cells = self.cells[column]
         if cells.dtype.kind == "M":
             return cells
         dated = self.holds(column) == "dates"
-        if not dated and not {"date", "day", "time"} & set(words_of(self.headings[column])):
+        heading = self.headings[column]
+        if not (dated or is_date_heading(heading) or {"day", "time"} & set(words_of(heading))):
             return None
         places, texts = self._given(column)
-        if not dated and not (texts and all(map(_dates.is_compact_date, texts))):
-            return None
-        found = _dates.seconds(
-            texts, self.reading, lambda i: self.place(int(np.argmax(places == i)), column)
+        serials = is_date_heading(heading) and all(
+            _dates.serial(text) or _dates.is_date(text) for text in texts
         )
+        if not dated and not (texts and (serials or all(map(_dates.is_compact_date, texts)))):
+            return None
+        found, wanted = _dates.seconds(
+            texts, self.reading, lambda i: self.place(int(np.argmax(places == i)), column).full
+        )
+        self.refuse(np.append(np.isnan(found), False)[places], column, wanted)
         moments = np.datetime64("2000-01-01", "us") + np.round(1e6 * found).astype("m8[us]")
         return np.append(moments, np.datetime64("NaT", "us"))[places]
 
@@ -249,27 +288,3 @@ def _matching(value: str, names: list[str]) -> list[int]:
         return []
     marked = [to_number(name, "," if "," in name else ".") for name in names]
     return sorted({*found, *(i for i, each in enumerate(marked) if each == number)})
-
-
-def from_frame(frame: pd.DataFrame, source: str = "the table") -> Columns:
-    """An index of dates, or one with a name, counts as a column."""
-    unit, lines = "row", np.arange(len(frame))
-    if frame.index.name in ("line", "column"):
-        unit, lines = str(frame.index.name), frame.index.to_numpy()
-    elif any(frame.index.names) or frame.index.dtype.kind in "mM":
-        frame = frame.reset_index(
-            names=[name or "time" for name in frame.index.names], allow_duplicates=True
-        )
-    else:
-        lines = frame.index.to_numpy()
-    cells = []
-    for _, column in frame.items():
-        if isinstance(column.dtype, pd.DatetimeTZDtype):
-            column = column.dt.tz_convert(None)
-        if column.dtype.kind in "iufb":
-            cells.append(column.to_numpy(float, na_value=np.nan))
-        elif column.dtype.kind in "mM":
-            cells.append(column.to_numpy())
-        else:
-            cells.append(np.array([_text_of(value) for value in column], object))
-    return Columns(source, [_text_of(name) for name in frame.columns], cells, lines, unit=unit)

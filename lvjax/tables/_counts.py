@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._errors import InputError, listing, unknown, warn
 from .._species import species_names
@@ -19,48 +20,71 @@ class Counts(NamedTuple):
     """A list of counts, each with its row of the table."""
 
     row: np.ndarray
+    time: np.ndarray
     value: np.ndarray
     species: Labels
     series: Labels
 
 
-def counts_in(table: Columns, used: dict[str, list[int]], roles: Roles, notes: list[str]) -> Counts:
-    columns, option = used["species"] or used["value"], table.reading.option
-    guessed = used["species"] and roles.species is None and roles.value is None
-    advice = f" If the column is not a species, name those that are with {option('species')}."
-    values = table.numbers(columns, advice * bool(guessed))
-    if (values < 0).any():
-        row, column = np.argwhere(values < 0)[0]
-        text = f"{values[row, column]:g}"
-        advice = f" If that means missing, give {option('missing', text)}." * bool(table.positions)
-        raise InputError(
-            f"{table.place(row, columns[column])} is {text}, but no count can be negative.{advice}"
-        )
+def counts_in(
+    table: Columns, used: dict[str, list[int]], time: np.ndarray, values: np.ndarray
+) -> Counts:
+    """`time` and `values` are by row and column of counts."""
+    columns = used["species"] or used["value"]
     row, across = (index.ravel() for index in np.indices(values.shape))
     titles = Labels(across, [table.title(i) for i in columns])
     series = series_of(table, used["series"])
+    if len(used["name"]) > 1:
+        return _of_strains(table, used["name"], series, time, values)
     series = Labels(series.codes[row], series.names)
     if used["species"]:
         names = titles.names if any(table.headings) else list(species_names(None, len(columns)))
-        return Counts(row, values.ravel(), Labels(across, names), series)
+        return Counts(row, time.ravel(), values.ravel(), Labels(across, names), series)
     codes, names = labels_in(table, used["name"][0])
     series = joined(series, titles) if len(columns) > 1 else series
-    return Counts(row, values.ravel(), Labels(codes[row], names), series)
+    return Counts(row, time.ravel(), values.ravel(), Labels(codes[row], names), series)
+
+
+def _of_strains(
+    table: Columns, naming: list[int], series: Labels, time: np.ndarray, values: np.ndarray
+) -> Counts:
+    """Each row names the strains that it counts, and each set of them is a series."""
+    cells = np.column_stack([table.texts(i) for i in naming])
+    codes, names = pd.factorize(cells.ravel())
+    codes = codes.reshape(cells.shape)
+    nobody = np.array([table.reading.is_missing(name) for name in names])[codes]
+    for column, unnamed, counted in zip(naming, nobody.T, values.T > 0, strict=True):
+        table.refuse(unnamed & counted, column, "the name of what was counted")
+    sets, which = np.unique(np.where(nobody, -1, codes), axis=0, return_inverse=True)
+    members = [[names[i] for i in each if i >= 0] for each in sets]
+    twice = np.array([len(set(each)) < len(each) for each in members])
+    labels = [" + ".join(each) for each in members]
+    if twice.any():
+        alike = listing(np.array(labels)[twice])
+        warn(f"In {table.source}, a strain that is paired with itself is left out: {alike}.")
+    series = joined(Labels(which.ravel(), labels), series)
+    row, across = np.nonzero(~nobody & ~twice[which.ravel(), None])
+    present, species = np.unique(codes[row, across], return_inverse=True)
+    species, series = (
+        Labels(species, names[present].tolist()),
+        series._replace(codes=series.codes[row]),
+    )
+    return Counts(row, time[row, across], values[row, across], species, series)
 
 
 def only(counts: Counts, kept: np.ndarray) -> Counts:
-    row, count, *labels = counts
-    return Counts(row[kept], count[kept], *(Labels(c[kept], names) for c, names in labels))
+    row, time, value, *labels = counts
+    return Counts(row[kept], time[kept], value[kept], *(Labels(c[kept], n) for c, n in labels))
 
 
-def _cells(counts: Counts, time: np.ndarray) -> np.ndarray:
+def _cells(counts: Counts) -> np.ndarray:
     """A number for each series, time and species."""
-    moment = np.unique(time[counts.row], return_inverse=True)[1]
+    moment = np.unique(counts.time, return_inverse=True)[1]
     pair = counts.series.codes * len(counts.species.names) + counts.species.codes
     return pair * (moment.max(initial=0) + 1) + moment
 
 
-def tidied(counts: Counts, time: np.ndarray) -> Counts:
+def tidied(counts: Counts) -> Counts:
     """Labels that differ only in case or spacing become one, unless they occur side by side."""
     for field in ("species", "series"):
         codes, names = getattr(counts, field)
@@ -72,7 +96,7 @@ def tidied(counts: Counts, time: np.ndarray) -> Counts:
         if len(first) < len(names):
             kept, places = np.unique(merged, return_inverse=True)
             fewer = counts._replace(**{field: Labels(places[codes], [names[i] for i in kept])})
-            if len(np.unique(_cells(fewer, time))) == len(np.unique(_cells(counts, time))):
+            if len(np.unique(_cells(fewer))) == len(np.unique(_cells(counts))):
                 counts = fewer
     return counts._replace(series=reordered(counts.series, natural_order(counts.series.names)))
 
@@ -107,7 +131,11 @@ def chosen(
         )
     counts = counts._replace(species=reordered(counts.species, order))
     meant = by_name is not None or roles.species is not None
-    return only(counts, counts.species.codes >= 0), meant
+    kept = counts.species.codes >= 0
+    if len(used["name"]) > 1:
+        # A strain that grew beside one that is left out did not grow alone.
+        kept &= ~np.isin(counts.series.codes, counts.series.codes[~kept])
+    return only(counts, kept), meant
 
 
 def apart(counts: Counts, roles: Roles, notes: list[str]) -> tuple[Counts, set[str]]:
@@ -136,23 +164,23 @@ def apart(counts: Counts, roles: Roles, notes: list[str]) -> tuple[Counts, set[s
 def check_repeats(
     table: Columns,
     counts: Counts,
-    time: np.ndarray,
     candidates: list[int],
     used: dict[str, list[int]],
     roles: Roles,
 ) -> None:
     """Counts that share a cell are repeats, unless some column shows that they are not."""
     counts = only(counts, ~np.isnan(counts.value))
-    cell = _cells(counts, time)
+    cell = _cells(counts)
     distinct, sizes = np.unique(cell, return_counts=True)
     if roles.pool or len(distinct) == len(cell):
         return
-    rows = counts.row[cell == distinct[np.argmax(sizes > 1)]]
+    shared = only(counts, cell == distinct[np.argmax(sizes > 1)])
+    rows = shared.row
     labels = [i for i in candidates if i not in used["species"] or _is_label(table, i)]
     option, unit = table.reading.option, "column" if table.reading.transpose else table.unit
     fault = (
         f"In {table.source}, {unit}s {table.lines[rows[0]]} and {table.lines[rows[1]]} both count "
-        f"a species at time {time[rows[0]]:g}"
+        f"a species at time {shared.time[0]:g}"
     )
     if columns := separating(table, labels + used["where"] + used["dose"], cell, counts.row):
         titles = [table.title(i) for i in used["series"] + columns]

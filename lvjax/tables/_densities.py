@@ -5,12 +5,13 @@ from typing import Protocol
 import numpy as np
 
 from .._errors import InputError, listing, warn
+from ._cells import Row, cell, is_numeric
 from ._header import columns_of
 from ._headings import COUNT, NAME, bare, folded
 from ._labelled import Densities, is_count, species_in
 from ._matrices import header_and_body
 from ._numerals import is_number
-from ._rows import Row, Table, cell
+from ._rows import Table
 from ._sources import Source
 
 _POSITION = ("x", "position")
@@ -45,7 +46,7 @@ def read_densities(source: Source, topic: str, grid: _Cells) -> Densities:
     if header is None:
         header = _header_in_a_comment(table, width)
     names = [""] * (width - len(header or ())) + (header or [])
-    columns = [i for i in range(len(names)) if any(is_number(cell(row, i)) for row in body)]
+    columns = [i for i in range(len(names)) if any(is_numeric(cell(row, i)) for row in body)]
     if spare := [name for i, name in enumerate(names) if name and i not in columns]:
         warn(
             f"These columns of {table.source} hold no numbers, and were not used: {listing(spare)}."
@@ -90,7 +91,9 @@ def _long(rows: Table, value: str | None, grid: _Cells) -> Densities:
             )
     if (values < 0).any():
         row = int(np.argmin(values))
-        raise InputError(f"{table.place(row, used[2])} is a negative density: {values[row]:g}.")
+        raise InputError(
+            f"{table.place(row, used[2]).full} is a negative density: {values[row]:g}."
+        )
     each = [codes == number for number in range(len(species))]
     densities = np.array([values[own][_order(x[own], grid, table.source)] for own in each])
     spare = [heading for i, heading in enumerate(table.headings) if heading and i not in used]
@@ -115,7 +118,7 @@ def _by_rows(table: Table, body: list[Row], grid: _Cells) -> Densities:
             f"{table.source} has rows of {grid.cells + 1:,} numbers, but the grid has "
             f"{grid.cells:,} cells. The domain is periodic, so leave out its right end."
         )
-    values = np.array(table.numbers(body, range(start, start + grid.cells)))
+    values = table.numbers(body, range(start, start + grid.cells))
     if len(body) > 1 and (folded(labels[0]) in _POSITION or _cells(values[0], grid) is not None):
         values = values[1:, _order(values[0], grid, table.source)]
         labels = labels[1:]

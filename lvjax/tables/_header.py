@@ -2,30 +2,26 @@
 
 import dataclasses
 import itertools
-import os
 import re
 from collections.abc import Collection, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .. import _limits
-from .._errors import InputError, listing, warn
+from .._errors import InputError, listing
+from ._cells import Row, cell, is_value
 from ._columns import Columns
-from ._dates import is_date
-from ._headings import bare, is_time
+from ._headings import bare, is_clock, is_label_heading, is_time
 from ._numerals import is_number
 from ._reading import Reading
-from ._rows import Row, Table, cell, read_rows
+from ._rows import Table
 
 _TOP = 50
-FOOTER = re.compile(r"(?i)(totals?|sum|mean|average|sd|se|median)\W*$|(sources?|notes?)\b")
-
-
-def _is_value(text: str) -> bool:
-    return is_number(text) or is_date(text)
+FOOTER = re.compile(
+    r"(?i)(totals?|sum|mean|average|sd|se|median|units?|taxonomy|consensus ?lineage)\W*$"
+    r"|(sources?|notes?)\b"
+)
 
 
 def columns_of(table: Table, wanted: Collection[str] = ()) -> Columns:
@@ -63,6 +59,7 @@ def columns_of(table: Table, wanted: Collection[str] = ()) -> Columns:
         [table.position(i) for i in kept],
         table.separator != ";",
         tuple(notes),
+        header_line=header.line if header else 1,
     )
 
 
@@ -72,17 +69,19 @@ def _holds_units(row: Row, later: Sequence[Row], reading: Reading) -> bool:
     if not texts:
         return set(row.cells) <= {"", "-", "–"}
     return not any(
-        _is_value(text) or any(cell(other, i) == text for other in later) for i, text in texts
+        is_value(text) or any(cell(other, i) == text for other in later) for i, text in texts
     )
 
 
 def _is_footer(row: Row) -> bool:
     texts = [text for text in row.cells if text]
-    return bool(FOOTER.match(texts[0])) or (len(texts) == 1 and not _is_value(texts[0]))
+    return bool(FOOTER.match(texts[0])) or (len(texts) == 1 and not is_value(texts[0]))
 
 
 def _header(table: Table, wanted: set[str]) -> Row | None:
     top = table.rows[:_TOP]
+    if marked := [row for row in top if row.line == table.header]:
+        return marked[0]
     # NumPy writes its header as a comment.
     remarks = [
         Row(row.line, cells)
@@ -94,16 +93,16 @@ def _header(table: Table, wanted: set[str]) -> Row | None:
         )
     ]
     sample = table.rows[:: len(table.rows) // 200 + 1]
-    width = max((len(row.cells) for row in sample if any(map(_is_value, row.cells))), default=0)
+    width = max((len(row.cells) for row in sample if any(map(is_value, row.cells))), default=0)
 
     def is_word(text: str) -> bool:
-        return not _is_value(text) and not table.reading.is_missing(text)
+        return not is_value(text) and not table.reading.is_missing(text)
 
     numeric = [
         i
         for i in range(min(width, 1000))
         for texts in [[cell(row, i) for row in sample]]
-        if 0 < sum(map(_is_value, texts)) >= sum(map(is_word, texts)) - 2
+        if 0 < sum(map(is_value, texts)) >= sum(map(is_word, texts)) - 2
     ]
 
     def words(row: Row) -> int:
@@ -111,7 +110,9 @@ def _header(table: Table, wanted: set[str]) -> Row | None:
 
     def rank(row: Row) -> tuple[Any, ...]:
         """Of rows alike, a title comes before the header, and units after it."""
-        timed = any(map(is_time, row.cells))
+        timed = any(map(is_time, row.cells)) or any(
+            is_clock(t) for t in row.cells if t[:1].isalpha()
+        )
         known = len(wanted & {bare(text) for text in row.cells})
         return known, timed, len(set(row.cells) - {""}), -row.line if timed else row.line
 
@@ -129,6 +130,10 @@ def _header(table: Table, wanted: set[str]) -> Row | None:
             return max(rows, key=rank)
     if len(top) > 1 and not top[0].cells[0] and all(row.cells[0] for row in sample[1:]):
         return top[0]
+    # Samples may have numbers or times for names, beside a heading such as taxon.
+    for row in [row for row in top if len(row.cells) >= width > 1][:1]:
+        if is_label_heading(row.cells[0]):
+            return row
     before = [row for row in remarks if not top or row.line < top[0].line]
     fitting = [row for row in before if len(row.cells) == (width or len(row.cells))]
     headed = [row for row in fitting if any(rank(row)[:2]) or "t" in map(bare, row.cells)]
@@ -172,52 +177,4 @@ def selected(table: Table, where: Any) -> Table:
     cells = zip(*(chosen.cells[i] for i in kept), strict=True)
     rows += [Row(line, list(row)) for line, row in zip(chosen.lines.tolist(), cells, strict=False)]
     positions = tuple(chosen.positions[i] for i in kept)
-    return dataclasses.replace(table, rows=rows, comments=[], positions=positions)
-
-
-def read_table(
-    path: str | os.PathLike[str],
-    *,
-    sheet: str | None = None,
-    transpose: bool = False,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    dates: str | None = None,
-    missing: Any = (),
-) -> pd.DataFrame:
-    """A CSV, TSV or xlsx file, as people save them, with each row's line as its index.
-
-    A column of numbers becomes floats, and one of dates becomes dates. Any other stays text, so
-    that `fit` can name the cell at fault.
-
-    Args:
-        path: The file.
-        sheet: Which sheet of a workbook.
-        transpose: Whether the samples are columns.
-        encoding: Such as `"cp1251"`, if the file is not Unicode.
-        separator: If it is not a comma, a semicolon, a tab, a bar or blanks.
-        decimal: `"."` or `","`, if the numbers leave it open.
-        dates: `"dmy"`, `"mdy"` or `"ymd"`, if the dates leave it open.
-        missing: Further ways to write a missing value, such as -999.
-    """
-    reading = Reading(sheet, transpose, encoding, separator, decimal, dates, missing)
-    table = columns_of(read_rows(Path(path), "", reading))
-    for note in table.notes:
-        warn(f"In {table.source}: {note}")
-    found: dict[int, Any] = dict(enumerate(table.cells))
-    numeric = []
-    for i in range(len(found)):
-        if (clock := table.clock(i)) is not None:
-            found[i] = clock
-        elif (moments := table.moments(i)) is not None:
-            found[i] = moments
-        elif all(is_number(text) or reading.is_missing(text) for text in table.labels(i).names):
-            numeric.append(i)
-        elif reading.missing:
-            found[i] = np.where(
-                [text.casefold() in reading.missing for text in found[i]], "", found[i]
-            )
-    found |= dict(zip(numeric, table.numbers(numeric).T, strict=True))
-    frame = pd.DataFrame(found, index=pd.Index(table.lines, name="column" if transpose else "line"))
-    return frame.set_axis(table.headings, axis=1)
+    return dataclasses.replace(table, rows=rows, comments=[], positions=positions, header=None)

@@ -8,19 +8,35 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_TIME = _words(
-    "time times timepoint day days date dates datetime timestamp hour hours hr hrs minute minutes "
+_DATE = _words("date dates datetime timestamp datum fecha dato")
+_TIME = _DATE | _words(
+    "time times timepoint timepoints timestep day days hour hours hr hrs minute minutes second "
     "seconds week weeks month months year years yr generation generations "
-    "zeit tag datum jahr temps jour année tiempo tempo día dia fecha año"
+    "zeit tag tage stunde stunden woche jahr temps jour jours heure heures semaine année tiempo "
+    "tempo día días dia dias hora horas semana año ano anno giorno giorni tijd dag dagen jaar tid "
+    "år czas dzień rok aika päivä vuosi время день дни сутки год 时间 時間 시간"
 )
+# These say time only if nothing but a number, or what they count from, stands beside them.
+_BRIEF_TIME = _words("t doy dpi hpi elapsed julian age min mins sec secs wk")
+_UNITS_OF_TIME = _TIME | _words("s sec min h d wk y")
+_SINCE = _words("since after post from of in elapsed index point step")
 NAME = _words("species taxon taxa sp spp strain organism name variable")
 COUNT = _words("count counts abundance density value n individuals volume biomass number cells")
-# A heading describes the sample if it ends in one of the first, or is one of either, with a number.
-_ENDINGS = _words("id replicate rep total sum dose temperature sd se sem std stdev err error")
+MEASURE = _words("count counts abundance density individuals biomass cells od cfu reads")
+_LABEL = NAME | _words("otu asv feature sample samples id sampleid featureid taxonomy clade")
+_NUMBER = _words("no nr num number")
+# A heading describes the sample if it ends in one of the first, or is made only of either.
+_ENDINGS = _words(
+    "id replicate rep total sum dose temperature temp temperatur température temperatura "
+    "sd se sem std stdev err error passage transfer dilution position salinity humidity "
+    "latitude longitude rainfall precipitation"
+)
 _BEGINNINGS = _words(
     "run figure fig table experiment treatment plot site flask series batch trial block sample "
-    "index row unnamed temp ph"
+    "index row unnamed ph passages transfers cycle plate well col column pos tube vial bottle "
+    "jar tank cage chamber subject repeat depth lat lon blank culture"
 )
+_BESIDE = _NUMBER | _words("c f k x y deg degc celsius factor mean avg count idx")
 
 
 def folded(name: str) -> str:
@@ -52,10 +68,62 @@ def is_time(heading: str) -> bool:
     return words[-1] in _TIME or words[0] == "time"
 
 
+def parts_of(heading: str) -> list[str]:
+    """A heading's words, with numbers set apart: time2 is time and 2."""
+    return re.findall(r"\d+|[^\d ]+", " ".join(words_of(heading)))
+
+
+def bracketed(heading: str) -> str:
+    """The unit in a heading's brackets, folded."""
+    return folded("".join(re.findall(r"[(\[].*[)\]]", heading)))
+
+
+def is_clock(heading: str) -> bool:
+    """Whether a column keeps time in any way: also Day number, days since start, t or age (d)."""
+    first, *rest = [part for part in parts_of(heading) if not part.isdecimal()] or [""]
+    counts = not rest or rest[0] in _SINCE | _NUMBER | _UNITS_OF_TIME
+    timed = first in _TIME | _BRIEF_TIME and counts and not re.fullmatch(r"T\d+", heading)
+    return is_time(heading) or (
+        (timed or bracketed(heading) in _UNITS_OF_TIME) and not _is_heat(heading)
+    )
+
+
+def clock_parts(heading: str) -> tuple[frozenset[str], frozenset[str]] | None:
+    """Whose time a column is, and its unit: prey_time (h) gives prey, and h."""
+    parts = {*parts_of(heading)}
+    if not (is_clock(heading) or parts & {"t", *_TIME}) or _is_heat(heading):
+        return None
+    timing = parts & (_UNITS_OF_TIME | {"t"})
+    unit = {word.removesuffix("s") or word for word in timing | {bracketed(heading)}}
+    return frozenset(parts - timing), frozenset(unit - {"time", "t", ""})
+
+
+def is_date_heading(heading: str) -> bool:
+    return bool(_DATE & set(words_of(heading)))
+
+
+def is_label_heading(heading: str) -> bool:
+    """As over a column of the names of species or samples: taxon, OTU ID or sample-id."""
+    words = words_of(heading)
+    return bool(words) and set(words) <= _LABEL
+
+
+def is_unit(text: str) -> bool:
+    """As in (d), 1/h, per ha or %."""
+    signs = r"[(\[].*[)\]]|.*[/%°⁻^].*|.*\bper\b.*|(?:d|h|day|yr|ml)-1|units?:?|dimensionless"
+    return bool(re.fullmatch(signs, text.casefold()))
+
+
+def _is_heat(heading: str) -> bool:
+    degrees = bracketed(heading) in ("c", "degc", "oc") and parts_of(heading) == ["t"]
+    return degrees or bool(re.search(r"[°º] ?[CF]\b|℃|^T ?°", heading))
+
+
 def is_about_the_sample(heading: str) -> bool:
     """Whether a column of numbers describes the sample, and does not count a species."""
     if heading.startswith("="):
         return False
-    first, *rest = words_of(heading) or [""]
-    alone = all(word in ("no", "nr", "number", "c") or word.isdecimal() for word in rest)
-    return [first, *rest][-1] in _ENDINGS or (alone and first in _BEGINNINGS | _ENDINGS)
+    words = [part for part in parts_of(heading) if not part.isdecimal()]
+    known = [word for word in words if word not in _BESIDE]
+    alone = bool(known) and set(known) <= _BEGINNINGS | _ENDINGS and words[0] in {*known, *_NUMBER}
+    return (words_of(heading) or [""])[-1] in _ENDINGS or alone or _is_heat(heading)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ._columns import Columns, Labels
 from ._headings import folded, words_of
+from ._numerals import Formula
 
 # Between the parts of a label that comes from several columns.
 JOINT = " / "
@@ -16,6 +17,8 @@ JOINT = " / "
 def labels_in(table: Columns, column: int) -> Labels:
     codes, names = table.labels(column)
     table.complete(np.where(np.array([not name for name in names])[codes], np.nan, 0), column)
+    unstored = np.array([isinstance(name, Formula) for name in names])
+    table.refuse(unstored[codes], column, "a label")
     return Labels(codes, names)
 
 

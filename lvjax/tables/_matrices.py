@@ -8,15 +8,16 @@ import numpy as np
 
 from .. import _limits
 from .._errors import InputError, listing, unknown
+from ._cells import Row, cell, is_numeric
 from ._header import FOOTER, columns_of
-from ._headings import bare, folded
+from ._headings import bare, folded, is_unit
 from ._labelled import Labelled, is_count, match_names, species_in
 from ._numerals import is_missing, is_number
 from ._pairs import pair_columns, read_pairs
-from ._rows import Row, Table, cell
+from ._rows import Table
 from ._sources import Source
 
-_LABEL_HEADINGS = ("", "species", "name", "taxon", "sp", "id")
+_LABEL_HEADINGS = ("", "species", "name", "taxon", "sp", "id", "otuid")
 # Headings that may stand beside a matrix without being species.
 _BESIDE = re.compile(r"growth|susceptibilit|capacit|harvest|abundance|total$|sum$")
 
@@ -24,7 +25,7 @@ _BESIDE = re.compile(r"growth|susceptibilit|capacit|harvest|abundance|total$|sum
 def _has_number(row: Row) -> bool:
     """A missing number counts, so that its row is not taken for a title and dropped."""
     infinite = [re.fullmatch(r"(?i)[+-]?inf", text) for text in row.cells]
-    return any(map(is_number, row.cells)) or any(infinite) or all(map(is_missing, row.cells))
+    return any(map(is_numeric, row.cells)) or any(infinite) or all(map(is_missing, row.cells))
 
 
 def _names(heading: str, topic: str) -> bool:
@@ -43,18 +44,40 @@ def header_and_body(table: Table, topic: str) -> tuple[list[str] | None, list[Ro
         header, body, width = header_and_body(dataclasses.replace(table, rows=rows[:-1]), topic)
         pairs = itertools.zip_longest(rows[-1].cells, header or (), fillvalue="")
         return [below or above for below, above in pairs], body, width
+    rows = _without_units(rows)
     first = next((i for i, row in enumerate(rows) if _has_number(row)), None)
     if first is None:
         raise InputError(f"{table.source} holds no numbers.")
     above, body = rows[:first], rows[first:]
     width = max(len(row.cells) for row in body)
-    if len(body) > 1 and not body[0].cells[0] and any(row.cells[0] for row in body):
-        return body[0].cells, body[1:], width  # an empty corner, then numbers as names
+    cornered = not body[0].cells[0] and any(row.cells[0] for row in body)
+    if len(body) > 1 and (cornered or body[0].line == table.header):
+        return body[0].cells, body[1:], width  # numbers as names
     for row in sorted(above, key=lambda row: (not _names(row.cells[-1], topic), -row.line)):
         # One cell over a wider table is a title, unless it is the name of a row left empty.
         if len(row.cells) >= width - 1 and (len(row.cells) > 1 or width == 1):
             return row.cells, [r for r in rows if r.line > row.line], width
     return None, body, width
+
+
+def _without_units(rows: list[Row]) -> list[Row]:
+    """The rows, but for one of units between the header and the numbers."""
+    first = next((i for i, row in enumerate(rows) if any(map(is_numeric, row.cells))), 0)
+    if first < 2 or len(rows[first - 2].cells) < len(rows[first].cells) - 1:
+        return rows
+    header, row = rows[first - 2].cells, rows[first - 1].cells
+    names = {folded(text) for each in rows[first:] for text in (each.cells[0], each.cells[-1])}
+    texts = [text for text in row if not is_missing(text)]
+    if len(header) == 1 < len(rows[first].cells) or (texts and set(map(folded, texts)) <= names):
+        return rows
+    if texts:
+        alike = len(texts) > 1 == len(set(texts))
+        over_names = set(map(folded, header[1:-1] or header[1:])) <= names and len(header) > 1
+        units = alike or 2 * sum(map(is_unit, texts)) >= len(texts) or (over_names and not row[0])
+    else:
+        # Dashes, for pure numbers. In a table without names they could be a row that is missing.
+        units = set(row) <= {"", "-", "–"} and not is_numeric(rows[first].cells[0])
+    return rows[: first - 1] + rows[first:] if units else rows
 
 
 def read_vector(source: Source, topic: str) -> Labelled:
@@ -64,7 +87,7 @@ def read_vector(source: Source, topic: str) -> Labelled:
     if header is not None:
         header = [""] * (width - len(header)) + header
     headings = [folded(text) for text in header or ()]
-    numeric = [i for i in range(width) if any(is_number(cell(row, i)) for row in body)]
+    numeric = [i for i in range(width) if any(is_numeric(cell(row, i)) for row in body)]
     labels = [i for i in range(width) if i not in numeric and any(cell(row, i) for row in body)]
     labels = [i for i in range(len(headings)) if headings[i] in _LABEL_HEADINGS[1:]] or labels
     if not labels and width > 1 and headings[:1] == [""]:
@@ -122,20 +145,37 @@ def _beside(header: list[str], body: list[Row]) -> list[int]:
 
 
 def _is_text(cells: list[str]) -> bool:
-    return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+    return not any(map(is_numeric, cells)) and not all(map(is_missing, cells))
+
+
+def _with_columns(
+    table: Table, header: list[str] | None, body: list[Row], kept: list[int]
+) -> Table:
+    rows = body if header is None else [Row(0, header), *body]
+    rows = [Row(row.line, [cell(row, i) for i in kept]) for row in rows]
+    positions = [*map(table.position, kept)]
+    return dataclasses.replace(
+        table, rows=rows, positions=positions, header=None if header is None else 0
+    )
 
 
 def _as_square(table: Table, topic: str) -> Labelled:
-    """Names may stand above it, to its left, or both."""
+    """Names may stand above it, to one side, or both."""
     header, body, width = header_and_body(table, topic)
+    first, last = ([cell(row, i) for row in body] for i in (0, width - 1))
+    if width > 1 and _is_text(last) and len(set(last)) == len(last) and not _is_text(first):
+        # Text at the right is names, unless the rows have numbers for names already.
+        wide = width > len(body) + 1 and is_count(first, len(first))
+        if not wide and (header is not None or width == len(body) + 1):
+            order = [width - 1, *range(width - 1)]
+            return _as_square(_with_columns(table, header, body, order), topic)
     if (
         header is not None
         and len(header) == width > len(body) + 1
         and (out := _beside(header, body))
     ):
         kept = [i for i in range(width) if i not in out]
-        rows = [Row(row.line, [cell(row, i) for i in kept]) for row in (Row(0, header), *body)]
-        table = dataclasses.replace(table, rows=rows, positions=[*map(table.position, kept)])
+        table = _with_columns(table, header, body, kept)
         used, spare = _usage(header, kept)
         return _as_square(table, topic)._replace(used=used, spare=spare)
     if header is None and len(body) == width > 1 and not is_number(body[0].cells[0]):
@@ -144,11 +184,11 @@ def _as_square(table: Table, topic: str) -> Labelled:
         body = body[1:]
     # Row names may be numbers too, but then the corner over them shows it.
     cornered = header is not None and (len(header) < width or folded(header[0]) in _LABEL_HEADINGS)
-    wordy = sum(not is_number(row.cells[0]) for row in body) > len(body) / 2
+    wordy = sum(not is_numeric(row.cells[0]) for row in body) > len(body) / 2
     start = int(wordy or cornered or (header is not None and width == len(body) + 1))
     start = max(start, not any(row.cells[0] for row in body))
     _limits.at_most(width - start, _limits.SPECIES, f"species in {table.source}")
-    values = np.array(table.numbers(body, range(start, width)))
+    values = table.numbers(body, range(start, width))
     if len(body) != width - start:
         raise InputError(
             f"{table.source} holds {len(body)} × {width - start} numbers, but {topic} must be "

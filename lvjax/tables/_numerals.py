@@ -1,12 +1,11 @@
 """Numbers as people write them in tables."""
 
+import datetime
 import math
 import re
-from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 from unicodedata import normalize
-
-from .._errors import InputError, brief
 
 _SPELLINGS = str.maketrans("−–’", "--'")
 
@@ -25,8 +24,32 @@ _MISSING = re.compile(
 )
 
 
+class Typed(str):
+    """A cell that holds a number, and not a spelling of one. No decimal mark bears on it."""
+
+
+class Formula(str):
+    """A workbook's formula that has no stored value."""
+
+
+def as_cell(value: Any) -> str:
+    """A value of a workbook or a DataFrame as a cell, in a form that can be read only one way."""
+    if isinstance(value, Formula):
+        return value
+    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e308:
+        number: Any = value
+        return Typed(int(number) if number % 1 == 0 and abs(number) < 1e20 else float(number))
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(abs(value).total_seconds(), 60)
+        clock = f"{int(minutes // 60)}:{int(minutes % 60):02}:{seconds:09.6f}"
+        return "-" * (value.days < 0) + clock.removesuffix(".000000")
+    return str(value).strip()
+
+
 def to_number(text: str, decimal: str) -> float | None:
     """The finite number that `text` spells with this decimal mark, if any."""
+    if isinstance(text, Typed):
+        return float(text)
     if len(text) < 100 and text.replace(decimal, "", 1).isdecimal():
         return float(text.replace(",", "."))
     if not text.isascii():
@@ -47,35 +70,3 @@ def is_number(text: str) -> bool:
 def is_missing(text: str) -> bool:
     """Whether `text` is a usual way to say that there is no number."""
     return bool(_MISSING.fullmatch(text))
-
-
-def decimal_mark(
-    cells: Iterable[tuple[Any, str]],
-    source: str,
-    *,
-    point_is_usual: bool,
-    advice: str,
-    witnesses: Iterable[str] = (),
-    unit: str = "line",
-) -> str:
-    """The decimal mark of a table, from its cells and their lines; or else from other cells."""
-    proof: dict[str, str] = {}
-    doubt = None
-    for line, text in cells:
-        if "," not in text and ("." not in text or "." in proof):
-            continue
-        point, comma = to_number(text, "."), to_number(text, ",")
-        if (point is None) != (comma is None):
-            proof.setdefault("." if comma is None else ",", f"{brief(text)} in {unit} {line}")
-        elif point != comma and ("," in text or not point_is_usual):
-            doubt = doubt or f"{brief(text)} in {unit} {line} could be {point:.12g} or {comma:.12g}"
-    if len(proof) == 2:
-        raise InputError(
-            f"{source} mixes a decimal point, {proof['.']}, with a decimal comma, {proof[',']}."
-        )
-    if doubt and not proof:
-        readable = ([m for m in ".," if to_number(text, m) is not None] for text in witnesses)
-        if len(marks := {each[0] for each in readable if len(each) == 1}) != 1:
-            raise InputError(f"In {source}, {doubt}. Give the decimal mark: {advice}.")
-        return marks.pop()
-    return next(iter(proof), ".")

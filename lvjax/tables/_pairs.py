@@ -61,20 +61,18 @@ def read_pairs(
         for codes, names in map(table.labels, (on, of))
     )
     species = tuple(spellings.values())
-    cells, first, repeats = np.unique(
-        rows * len(species) + columns, return_index=True, return_counts=True
-    )
+    keys = rows * len(species) + columns
+    cells, first, repeats = np.unique(keys, return_index=True, return_counts=True)
     if (repeats > 1).any():
         row = first[np.argmax(repeats > 1)]
         others = [i for i in range(len(table.headings)) if i not in (on, of, column)]
-        others = [i for i in others if len(table.labels(i).names) > 1]
-        example = (
-            f"{{ {table.title(others[0])} = {table.cells[others[0]][row]} }}" if others else "…"
-        )
+        others = [i for i in others if len(set(table.cells[i][keys == keys[row]])) > 1]
+        texts = {table.title(i): str(table.cells[i][row]) for i in others}
+        whole = {name: int(t) if t.isdecimal() and len(t) < 10 else t for name, t in texts.items()}
+        advice = f"Select rows, as in {option('where', whole)}." if whole else "Keep one of them."
         raise InputError(
             f"{table.source} gives the effect on {species[rows[row]]} of {species[columns[row]]} "
-            f"more than once, first in line {table.lines[row]}. "
-            f"Select rows, as in {{ file = …, where = {example} }}."
+            f"more than once, first in line {table.lines[row]}. {advice}"
         )
     matrix = np.full((len(species),) * 2, np.nan)
     matrix.flat[cells] = numbers[first]

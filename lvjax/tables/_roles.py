@@ -8,10 +8,20 @@ import numpy as np
 from .. import _limits
 from .._errors import InputError, listing
 from ._columns import Columns
-from ._headings import COUNT, NAME, bare, is_about_the_sample, is_time, words_of
+from ._headings import bare
 from ._labels import places_of, series_of
+from ._species_columns import (
+    count_columns,
+    name_column,
+    named_in_columns,
+    numeric_columns,
+    of_one_measure,
+    value_column,
+)
+from ._times import clocks_in, one_time, own_clocks, possible_clocks
 
 _ROLES = ("time", "species", "name", "value", "series", "dose", "where")
+_SUBJECTS = ("subject", "subjectid", "hostsubjectid", "mouse", "mouseid", "patient", "patientid")
 
 
 class Roles(NamedTuple):
@@ -26,16 +36,22 @@ class Roles(NamedTuple):
     dose: Any
     alone: Any
     pool: bool
+    metadata: Any = None
 
 
 def listed(given: Any) -> list[Any]:
     return [] if given is None else list(given) if np.ndim(given) else [given]
 
 
-def assign(
-    table: Columns, roles: Roles, expected: Sequence[str] | None
-) -> tuple[dict[str, list[int]], list[int]]:
-    """The columns in each role, and the rest."""
+class Assignment(NamedTuple):
+    used: dict[str, list[int]]
+    """The columns in each role."""
+    spare: list[int]
+    own: dict[int, int]
+    """For each column of counts, that of its times, if they do not all share one."""
+
+
+def assign(table: Columns, roles: Roles, expected: Sequence[str] | None) -> Assignment:
     given = roles._asdict() | {"species": None, "where": list(roles.where or ())}
     used = {role: [table.find(each) for each in listed(given[role])] for role in _ROLES}
 
@@ -43,29 +59,69 @@ def assign(
         taken = {i for each in used.values() for i in each}
         return [i for i in range(len(table.headings)) if i not in taken]
 
-    # A column that selects rows may name the species too.
-    naming = _name_column(table, spare() + used["where"]) if roles.name is None else None
-    long = roles.name is not None or roles.value is not None
-    wanted = [] if long else [str(each) for each in listed(roles.species)]
-    if naming is None or not set(wanted) <= set(table.labels(naming).names):
-        used["species"] = [table.find(each) for each in wanted]
-    used["time"] = used["time"] or [_time_column(table, spare())]
-    used["series"] = used["series"] or [i for i in spare() if bare(table.headings[i]) == "series"]
+    wanted = {str(each) for each in listed(roles.species)}
+    naming, values = used["name"], used["value"]
+    if not naming and not (wanted and wanted <= set(table.headings)):
+        # A column that selects rows may name the species too.
+        pairs = named_in_columns(table, spare() + used["where"], values)
+        naming, values = [*pairs], [*pairs.values()] or values
+    naming = naming or listed(name_column(table, spare() + used["where"]))
+    names = {name for i in naming for name in table.labels(i).names}
+    if used["name"] or used["value"] or (naming and wanted <= names):
+        used["name"], used["value"] = naming, values
+    else:
+        used["species"] = [table.find(each) for each in listed(roles.species)]
+
+    clocks = possible_clocks(table, used["time"] + spare())
+    counts = used["species"] + used["value"] + numeric_columns(table, spare())
+    counts = sorted(set(counts) - set(clocks))
+    own = own_clocks(table, used["time"] if len(used["time"]) > 1 else clocks, counts)
+    own = own if set(used["time"]) <= set(own.values()) else {}
+    used["time"] = sorted(set(own.values())) or used["time"] or clocks_in(table, spare())
+    used["series"] = used["series"] or _series_columns(table, spare())
     if not used["species"]:
-        used["name"] = used["name"] or listed(naming)
-        series = series_of(table, used["series"]).codes
-        if used["name"]:
-            used["value"] = used["value"] or [
-                _value_column(table, spare(), series, used["name"][0])
-            ]
-        elif used["value"]:
-            used["species"], used["value"] = used["value"], []
-        else:
-            found = _count_columns(table, spare(), series)
-            order = places_of(expected, [table.headings[i] for i in found])
-            used["species"] = found if order is None else [found[i] for i in order]
+        _find_counts(table, used, spare(), expected)
     _check_roles(table, used, spare())
-    return used, spare()
+    counts = used["species"] + used["value"]
+    if not own and len(used["time"]) > 1:
+        try:
+            used["time"] = one_time(table, used["time"], given=roles.time is not None)
+        except InputError:
+            if roles.time is None or roles.species is None or len(used["time"]) != len(counts):
+                raise
+            own = dict(zip(counts, used["time"], strict=True))
+    if own:
+        own = {i: own[i] for i in counts}
+        used["time"] = list(dict.fromkeys(own.values()))
+    return Assignment(used, spare(), own)
+
+
+def _series_columns(table: Columns, spare: list[int]) -> list[int]:
+    """That headed series; or, in metadata, that of the subjects."""
+    subjects = [i for i in spare if i in table.joined and bare(table.headings[i]) in _SUBJECTS]
+    return [i for i in spare if bare(table.headings[i]) == "series"] or subjects[:1]
+
+
+def _find_counts(
+    table: Columns, used: dict[str, list[int]], spare: list[int], expected: Sequence[str] | None
+) -> None:
+    series = series_of(table, used["series"]).codes
+    if len(used["name"]) > 1:
+        if len(used["value"]) != len(used["name"]):
+            raise InputError(
+                f"{_titles(table, used['name'])} name the species, so each needs its column of "
+                f"counts. Give those in the same order, with {table.reading.option('value')}."
+            )
+    elif used["name"]:
+        used["value"] = used["value"] or [value_column(table, spare, series, used["name"][0])]
+    elif used["value"]:
+        used["species"], used["value"] = used["value"], []
+    else:
+        found = count_columns(table, spare, series)
+        order = places_of(expected, [table.headings[i] for i in found])
+        used["species"] = (
+            of_one_measure(table, found) if order is None else [found[i] for i in order]
+        )
 
 
 def _check_roles(table: Columns, used: dict[str, list[int]], spare: list[int]) -> None:
@@ -84,91 +140,6 @@ def _check_roles(table: Columns, used: dict[str, list[int]], spare: list[int]) -
 
 def _titles(table: Columns, columns: Sequence[int]) -> str:
     return listing(table.title(i) for i in columns)
-
-
-def _time_column(table: Columns, spare: list[int]) -> int:
-    """The one headed like a time; or that of dates; or else the first, if it rises like one."""
-    option = table.reading.option
-    timed = [i for i in spare if table.holds(i) in ("numbers", "dates")]
-    varied = [i for i in timed if len(table.labels(i).names) > 1] or timed
-    for found in (
-        [i for i in varied if is_time(table.headings[i])],
-        [i for i in varied if table.holds(i) == "dates"],
-        [i for i in varied if bare(table.headings[i]) == "t"],
-        [i for i in spare if is_time(table.headings[i])],
-    ):
-        if len(found) > 1:
-            raise InputError(
-                f"Several columns of {table.source} could be the time: {_titles(table, found)}. "
-                f"Choose one, as in {option('time', table.title(found[0]))}."
-            )
-        if found:
-            return found[0]
-    first = [i for i in varied if not is_about_the_sample(table.headings[i])][:1]
-    if spare and table.holds(spare[0]) == "text" and len(table) < len(table.headings) + 1:
-        advice = f" If its samples are columns, give {option('transpose', True)}."
-    else:
-        advice = ""
-        if first and _rises(table, first[0]):
-            return first[0]
-    raise InputError(
-        f"Cannot tell which column of {table.source} is the time. Name it with {option('time')}. "
-        f"There is: {_titles(table, range(len(table.headings)))}.{advice}"
-    )
-
-
-def _rises(table: Columns, column: int) -> bool:
-    steps = np.diff(table.numbers([column])[:, 0])
-    return bool((steps < 0).sum() <= len(steps) / 5) or not any(table.headings)
-
-
-def _name_column(table: Columns, spare: list[int]) -> int | None:
-    """That which names the species in a long table."""
-    found = [i for i in spare if bare(table.headings[i]) in NAME]
-    for column in sorted(found, key=lambda i: bare(table.headings[i]) in ("name", "variable")):
-        labels = len(table.labels(column).names)
-        if table.holds(column) == "text":
-            if 1 < labels <= len(table) / 2 or bare(table.headings[column]) != "name":
-                return column
-        elif bare(table.headings[column]) == "species" and labels <= len(table) / 3:
-            return column
-    return None
-
-
-def _count_columns(table: Columns, spare: list[int], series: np.ndarray) -> list[int]:
-    """Those of numbers, but for any that only describe the sample."""
-    numeric = [i for i in spare if table.holds(i) == "numbers"]
-    named = [i for i in numeric if table.headings[i]] or numeric
-    likely = [
-        i
-        for i in named
-        if not is_about_the_sample(table.headings[i]) and not is_time(table.headings[i])
-    ]
-    return [i for i in likely if _varies(table, i, series)] or likely
-
-
-def _varies(table: Columns, column: int, series: np.ndarray) -> bool:
-    """Whether a column changes within a series, and is more than a switch between 0 and 1."""
-    codes, names = table.labels(column)
-    given = np.array([not table.reading.is_missing(name) for name in names])[codes]
-    pairs = np.unique(series[given] * len(names) + codes[given])
-    switch = set(names) <= {"0", "1", "0.0", "1.0", "0,0", "1,0"}
-    return len(pairs) > len(np.unique(series[given])) and not switch
-
-
-def _value_column(table: Columns, spare: list[int], series: np.ndarray, name: int) -> int:
-    """That of the counts in a long table."""
-    found = _count_columns(table, spare, series)
-    if len(found) > 1:
-        found = [i for i in found if COUNT & set(words_of(table.headings[i]))] or found
-    if len(found) != 1:
-        option = table.reading.option
-        choice = f"could be any of {_titles(table, found)}" if found else "were not found"
-        raise InputError(
-            f"In {table.source}, {table.title(name)} names the species, but their counts {choice}. "
-            f"Choose with {option('value')}; or, if the table is wide, with {option('species')}."
-        )
-    return found[0]
 
 
 def separating(table: Columns, spare: list[int], cell: np.ndarray, row: np.ndarray) -> list[int]:

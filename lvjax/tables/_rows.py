@@ -8,25 +8,24 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
 
 from .. import _limits
-from .._errors import InputError, brief
+from .._errors import InputError, listing, warn
 from .._files import decode, read_bytes
-from ._numerals import decimal_mark, is_missing, is_number, to_number
-from ._reading import Reading
-from ._workbooks import read_sheet
+from ._blocks import one_block
+from ._cells import Row, cell, is_value
+from ._columns import Columns
+from ._faults import UNSTORED
+from ._headings import is_clock, is_label_heading
+from ._numerals import Formula, is_missing, is_number
+from ._reading import Reading, column_letters
 
 _INVISIBLE = " \t\n\xa0\u200b\ufeff"
 _SAMPLE = 200
 # An apostrophe that keeps a spreadsheet from running a text is not part of it.
 _GUARDS = ("'=", "'+", "'-", "'@")
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-    """Trimmed, and without the empty ones at the end."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,42 +42,38 @@ class Table:
     """Where in the file each column is."""
     fill: float | None = None
     """What a missing number stands for."""
+    header: int | None = None
+    """The line of a header that is known by the # in front of it."""
 
     def position(self, column: int) -> int:
         return self.positions[column] if column < len(self.positions) else column + 1
 
-    def numbers(self, rows: Sequence[Row], columns: Sequence[int]) -> list[list[float]]:
+    def numbers(self, rows: Sequence[Row], columns: Sequence[int]) -> np.ndarray:
         """The cells of these rows and columns, each of which must be a number."""
-        reading = self.reading
-        mark = reading.decimal or decimal_mark(
-            ((row.line, cell(row, column)) for row in rows for column in columns),
+        width = max([*(len(row.cells) for row in rows), max(columns, default=-1) + 1])
+        _limits.at_most(width * len(rows), _limits.CELLS, f"cells in {self.source}")
+        cells = np.full((len(rows), width), "", object)
+        for padded, row in zip(cells, rows, strict=True):
+            padded[: len(row.cells)] = row.cells
+        lines, positions = [row.line for row in rows], [*map(self.position, range(width))]
+        reading, wanted = self.reading, list(columns)
+        # A few long rows are read as columns, in which each cell has neighbours to judge it by.
+        if turned := len(wanted) > 2 * len(rows) or len(rows) == 1:
+            reading = dataclasses.replace(reading, transpose=not reading.transpose)
+            cells, wanted = cells[:, wanted].T, list(range(len(rows)))
+            lines, positions = [positions[i] for i in columns], lines
+        table = Columns(
             self.source,
-            point_is_usual=self.separator != ";",
-            advice=reading.decimal_advice,
-            witnesses=(text for row in rows for text in row.cells),
+            [""] * len(positions),
+            list(cells.T),
+            np.array(lines),
+            reading,
+            "line",
+            positions,
+            self.separator != ";",
         )
-
-        def number(row: Row, column: int) -> float:
-            text = cell(row, column)
-            value = None if text.casefold() in reading.missing else to_number(text, mark)
-            if value is None and reading.is_missing(text):
-                value = self.fill
-            if value is None:
-                line, across = (row.line, self.position(column))[:: -1 if reading.transpose else 1]
-                advice = f" If it is 0, give {reading.option('fill', 0)}."
-                advice *= reading.is_missing(text)
-                raise InputError(
-                    f"{self.source}, line {line}, column {across} must be a finite "
-                    f"number, but is {brief(text) if text else 'empty'}.{advice}"
-                )
-            return value
-
-        return [[number(row, column) for column in columns] for row in rows]
-
-
-def cell(row: Row, column: int) -> str:
-    """A cell's text, which is empty past the end of its row."""
-    return row.cells[column] if column < len(row.cells) else ""
+        found = table.numbers(wanted, gap=self.fill)
+        return found.T if turned else found
 
 
 def read_rows(path: Path, topic: str, reading: Reading, *, one_column: bool = False) -> Table:
@@ -87,7 +82,10 @@ def read_rows(path: Path, topic: str, reading: Reading, *, one_column: bool = Fa
     If `one_column` would do, then a line such as 0,5 is one number.
     """
     content = read_bytes(path)
+    (lines, columns), text = reading.window(), ""
     if content.startswith(b"PK\x03\x04"):
+        from ._workbooks import read_sheet  # openpyxl is slow to load
+
         separator, records = "", read_sheet(content, path, topic, reading)
     elif reading.sheet is not None:
         raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {reading.sheet!r}.")
@@ -96,7 +94,7 @@ def read_rows(path: Path, topic: str, reading: Reading, *, one_column: bool = Fa
         if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
             separator, text = reading.separator or declared[1], text[declared.end() :]
         else:
-            separator = reading.separator or _separator(text, one_column)
+            separator = reading.separator or _separator(_within(text, lines), one_column)
         # Separators are counted first, since one line could hold them all.
         count = text.count(separator) if separator != " " else 0
         _limits.at_most(count, _limits.CELLS, f"cells or more in {path}")
@@ -107,22 +105,72 @@ def read_rows(path: Path, topic: str, reading: Reading, *, one_column: bool = Fa
     for line, cells in records:
         if (count := count + len(cells)) > _limits.CELLS:
             _limits.at_most(count, _limits.CELLS, f"cells or more in {path}")
-        cells = [text.strip(_INVISIBLE) for text in cells]
+        if line not in lines:
+            continue
+        cells = cells[columns.start : columns.stop]
+        cells = [each.strip(_INVISIBLE) if type(each) is str else each for each in cells]
         if guarded:
-            cells = [text[1:] if text.startswith(_GUARDS) else text for text in cells]
+            cells = [each[1:] if each.startswith(_GUARDS) else each for each in cells]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             remark = cells[0].startswith("#") and _is_comment(cells, separator)
             (comments if remark else rows).append(Row(line, cells))
     if not rows and not comments:
-        raise InputError(f"{path} is empty.")
+        raise InputError(f"{path} is empty{f' in {reading.cells}' * bool(reading.cells)}.")
+    if header := _marked_header(rows, comments, separator, text):
+        comments = [row for row in comments if row.line != header.line]
+        rows = sorted([header, *rows], key=lambda row: row.line)
+    if reading.cells is None:
+        rows = one_block(rows, str(path), reading)
+    if not separator:
+        _warn_of_formulas(rows, columns.start, path)
     margin = 0
     while rows and not any(cell(row, margin) for row in rows):
         margin += 1
     rows = [Row(row.line, row.cells[margin:]) for row in rows] if margin else rows
-    table = Table(str(path), rows, comments, separator, reading, range(margin + 1, 10**9))
+    positions = range(columns.start + margin + 1, 10**9)
+    table = Table(
+        str(path), rows, comments, separator, reading, positions, header=header and header.line
+    )
     return _transposed(table) if reading.transpose else table
+
+
+def _within(text: str, lines: range) -> str:
+    """The first of these lines."""
+    stop = min(lines.stop - 1, lines.start + 10 * _SAMPLE)
+    return "\n".join(text.split("\n", stop)[lines.start - 1 : stop])
+
+
+def _warn_of_formulas(rows: Sequence[Row], margin: int, path: Path) -> None:
+    places = [
+        f"{column_letters(margin + i)}{row.line}"
+        for row in rows
+        for i, text in enumerate(row.cells)
+        if isinstance(text, Formula)
+    ]
+    if places:
+        warn(f"{path} has formulas with no stored value, in {listing(places)}. {UNSTORED}")
+
+
+def _marked_header(rows: list[Row], comments: list[Row], separator: str, text: str) -> Row | None:
+    """A header that begins with #, as #OTU ID does: it has a cell for each column of the data."""
+    width = max((len(row.cells) for row in rows[:_SAMPLE]), default=0)
+    first = next((row for row in rows if 2 * len(row.cells) > width), None)
+    if first is None or not any(map(is_value, first.cells)):
+        return None
+    for row in reversed([row for row in comments[:_SAMPLE] if row.line < first.line]):
+        corner, *rest = row.cells[0].lstrip("# "), *row.cells[1:]
+        if len(row.cells) != width or not rest or is_value(corner) or corner.startswith("q2:"):
+            continue
+        known = is_label_heading(corner) or is_clock(corner)
+        # A sentence has spaces after its commas, and a row that is commented out has numbers.
+        written = _within(text, range(row.line, row.line + 1))
+        prose = separator == " " or (separator in ",;" and f"{separator} " in written)
+        named = set(rest) <= {each.cells[0] for each in rows[:_SAMPLE]}
+        if named or (known and separator != " ") or not (prose or any(map(is_value, rest))):
+            return Row(row.line, [corner, *rest])
+    return None
 
 
 def _is_comment(cells: list[str], separator: str) -> bool:
@@ -135,13 +183,15 @@ def _transposed(table: Table) -> Table:
     width = max((len(row.cells) for row in table.rows), default=0)
     rows = [row for row in table.rows if len(row.cells) > 1]
     above = [r for r in table.comments if len(r.cells) == width > 2 and r.line < rows[0].line]
+    above = above * (table.header is None)
     rows = [Row(row.line, [row.cells[0].lstrip("# "), *row.cells[1:]]) for row in above[-1:]] + rows
     _limits.at_most(width * len(rows), _limits.CELLS, f"cells in {table.source}")
     turned = []
     for number, cells in enumerate(itertools.zip_longest(*(r.cells for r in rows), fillvalue="")):
         last = max((i for i, text in enumerate(cells) if text), default=-1)
         turned += [Row(table.position(number), list(cells[: last + 1]))] * (last >= 0)
-    return dataclasses.replace(table, rows=turned, comments=[], positions=[r.line for r in rows])
+    positions = [row.line for row in rows]
+    return dataclasses.replace(table, rows=turned, comments=[], positions=positions, header=None)
 
 
 def _separator(text: str, one_column: bool) -> str:

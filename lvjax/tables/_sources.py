@@ -7,10 +7,10 @@ from typing import Any
 
 from .._errors import InputError, brief, unknown
 from ._header import selected
+from ._reading import OPTIONS as _READING
 from ._reading import Reading
 from ._rows import Table, read_rows
 
-_READING = ("sheet", "transpose", "encoding", "separator", "decimal", "dates", "missing")
 OPTIONS = ("file", *_READING, "where", "value", "fill")
 
 

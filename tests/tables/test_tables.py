@@ -137,7 +137,7 @@ def test_founders_in_a_plane_and_a_column_left_out(saved):
         (read_matrix, "on,of,x\na,b,1\nb,a,2\n", "lacks 2 of 4 pairs.*fill = 0"),
         (read_matrix, "on,of,x,year\na,b,1,1\na,b,2,2\n", "more than once.*year = 1"),
         (read_matrix, "on,of,x\na,a,c. 1\nb,a,2\na,b,1\nb,b,3\n", "line 2, column 3"),
-        (read_matrix, "1;0,5\n0.5;1\n", "mixes a decimal point"),
+        (read_matrix, "1.000;0,5\n0,6;1.000\n", "could be 1 or 1000.*decimal comma"),
         (read_vector, 'a,"1,250"\nb,3\n', "could be 1250 or 1.25"),
         (read_vector, "a,1,2\nb,3,4\n", "2 columns of numbers"),
         (read_vector, "growth\nabout 1\n0.5\n", "line 2"),

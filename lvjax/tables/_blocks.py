@@ -1,0 +1,165 @@
+"""Several tables on one sheet, as plate readers write them: finding them, and picking one."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from .._errors import InputError, brief, listing
+from ._cells import Row, cell, is_value
+from ._headings import is_about_the_sample, is_clock
+from ._numerals import is_missing, is_number
+from ._reading import Reading, column_letters
+
+_SAMPLE = 200
+
+
+class _Block(NamedTuple):
+    above: list[Row]
+    """The rows of words that lead up to it: titles, a header, units."""
+    body: list[Row]
+
+    @property
+    def header(self) -> Row | None:
+        """The first of the widest rows of words next to the body."""
+        width = max(len(row.cells) for row in self.body[:_SAMPLE])
+        wide = [row for row in self.above if _is_header(row) and 2 * len(row.cells) > width]
+        return max(wide[-2:], key=lambda row: len(set(row.cells)), default=None)
+
+    @property
+    def rows(self) -> list[Row]:
+        start = (self.header or self.body[0]).line
+        return [row for row in self.above if row.line >= start] + self.body
+
+    @property
+    def labels(self) -> set[str]:
+        return {_first(row) for row in self.body[:_SAMPLE] if not is_value(_first(row))}
+
+    @property
+    def lies_across(self) -> bool:
+        """Whether the times are a row."""
+        return any(map(is_clock, self.labels))
+
+
+def _first(row: Row) -> str:
+    return next(filter(None, row.cells), "")
+
+
+def _is_setting(row: Row) -> bool:
+    """As in `Date:, 28/07/2015`."""
+    return _first(row).endswith(":") and sum(map(is_value, row.cells)) <= 2
+
+
+def _is_header(row: Row) -> bool:
+    words = {text for text in row.cells if not is_missing(text)}
+    return len(words) > 1 and not _is_setting(row)
+
+
+def _runs(rows: Sequence[Row]) -> Iterator[_Block]:
+    """The rows of values, cut at each row of words or empty line."""
+    above, body = [], []
+    for row in rows:
+        valued = is_number(row.cells[-1]) or any(map(is_value, row.cells))
+        valued = valued and not _is_setting(row)
+        if body and (not valued or row.line > body[-1].line + 1):
+            yield _Block(above, body)
+            above, body = [], []
+        (body if valued else above).append(row)
+    if body:
+        yield _Block(above, body)
+
+
+def _begins_anew(run: _Block, before: _Block) -> bool:
+    """Whether a run is another table, and not more of the one before it."""
+    top, header = run.body[0], run.header
+    apart = (run.above or run.body)[0].line > before.body[-1].line + 1
+    titled = any(not _is_header(row) for row in run.above)
+    if header is None:
+        if not (apart or titled):
+            return False
+        if is_clock(_first(top)) or (run.lies_across and is_about_the_sample(_first(top))):
+            return True
+        again = top.cells == before.body[0].cells or (titled and apart)
+        return again and before.header is None
+    earlier = before.header
+    if earlier is None or header.cells != earlier.cells:
+        return apart or titled or any(map(is_clock, header.cells))
+    if titled or not apart or any(map(is_about_the_sample, header.cells)):
+        return titled
+
+    # The same header again, as when files are joined, unless the same samples follow it.
+    def keys(block: _Block) -> set[tuple[str, ...]]:
+        rows = block.body[:_SAMPLE]
+        return {(_first(row), *itertools.filterfalse(is_value, row.cells)) for row in rows}
+
+    return bool(keys(run) & keys(before))
+
+
+def _stacked(rows: Sequence[Row]) -> list[_Block]:
+    """The tables from top to bottom. An instrument's list of settings is none."""
+    found: list[_Block] = []
+    for run in _runs(rows):
+        if found and not _begins_anew(run, found[-1]):
+            found[-1].body.extend(run.body)
+        else:
+            found.append(run)
+    found = [block for block in found if len(block.body) > 1]
+    rich = [
+        block
+        for block in found
+        if sum(sum(map(is_value, row.cells)) > 1 for row in block.body[:_SAMPLE]) > 1
+    ]
+    names = [block.labels for block in rich]
+    return [block for block in found if not rich or block in rich or block.labels in names]
+
+
+def _spans(block: _Block) -> list[range]:
+    """The block's columns; or several sets of them, if empty columns part the same headings."""
+    rows, header = block.rows[:_SAMPLE], block.header or block.body[0]
+    filled = {i for row in rows for i, text in enumerate(row.cells) if text}
+    whole = range(min(filled), max(len(row.cells) for row in block.rows))
+    runs = [list(run) for kept, run in itertools.groupby(whole, filled.__contains__) if kept]
+    spans = [range(run[0], run[-1] + 1) for run in runs if len(run) > 1]
+    headings = [
+        text
+        for span in spans
+        for text in {cell(header, i) for i in span}
+        if not is_missing(text) and not is_value(text) and not is_clock(text)
+    ]
+    return spans if len(set(headings)) < len(headings) else [whole]
+
+
+def one_block(rows: list[Row], source: str, reading: Reading) -> list[Row]:
+    """The rows without an instrument's settings around them, if they are one table."""
+    blocks = _stacked(rows)
+    parts = [(block, span) for block in blocks for span in _spans(block)]
+    if len(parts) > 1:
+        raise _several(parts, source, reading)
+    if not blocks:
+        return rows
+    first, last = blocks[0].rows[0].line, blocks[0].body[-1].line
+    across = blocks[0].lies_across
+    return [
+        row
+        for row in rows
+        if first <= row.line <= last
+        or not (_is_setting(row) or (across and row.line < first - 1 and len(row.cells) <= 5))
+    ]
+
+
+def _several(parts: list[tuple[_Block, range]], source: str, reading: Reading) -> InputError:
+    ranges, names = [], []
+    for block, span in parts:
+        rows = [row for row in block.rows if any(row.cells[span.start : span.stop])]
+        corners = (span.start, rows[0].line), (span.stop - 1, rows[-1].line)
+        ranges.append(":".join(f"{column_letters(column)}{line}" for column, line in corners))
+        titles = [row.cells[: span.stop] for row in block.above if row.line < rows[0].line]
+        titles = [each[span.start :] for each in titles] if span.start else titles
+        words = [*filter(any, titles)][-1:] or [rows[0].cells[span.start : span.stop][:3]]
+        names.append(f"{ranges[-1]} ({brief(' '.join(filter(None, words[0]))[:30])})")
+    turn = parts[0][0].lies_across and not reading.transpose and reading.caller != "scenario"
+    advice = (
+        f"Choose one, as in {reading.options(('cells', ranges[0]), *[('transpose', True)] * turn)}"
+    )
+    if reading.secondary:
+        advice = "Save the one to read as a file of its own"
+    return InputError(f"{source} holds {len(parts)} blocks of cells: {listing(names)}. {advice}.")

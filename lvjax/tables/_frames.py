@@ -1,0 +1,56 @@
+"""A DataFrame as columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ._columns import Columns, text_of
+from ._reading import Reading
+
+
+class Origin(NamedTuple):
+    """What `read_table` knew of a file, and the frame's columns do not show."""
+
+    decimal: str | None = None
+    point_is_usual: bool = True
+    """These two are for the numbers in a column that stayed text."""
+    clocks: tuple[str, ...] | list[str] = ()
+    """The headings of the columns of clock times, which became hours."""
+
+    def attach(self, frame: pd.DataFrame) -> None:
+        frame.attrs["lvjax"] = self._asdict()
+
+
+def from_frame(frame: pd.DataFrame, source: str = "the table") -> Columns:
+    """An index of dates or of text, or one with a name, counts as a column."""
+    origin = Origin(**frame.attrs.get("lvjax", {}))
+    unit, lines = "row", np.arange(len(frame))
+    if frame.index.name in ("line", "column"):
+        unit, lines = str(frame.index.name), frame.index.to_numpy()
+    elif any(frame.index.names) or frame.index.dtype.kind in "mM":
+        frame = frame.reset_index(
+            names=[name or "time" for name in frame.index.names], allow_duplicates=True
+        )
+    elif pd.api.types.is_string_dtype(frame.index):
+        lines, frame = frame.index.to_numpy(), frame.reset_index(names="", allow_duplicates=True)
+    else:
+        lines = frame.index.to_numpy()
+    cells, dated = [], any(kind.kind == "M" for kind in frame.dtypes)
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            column = column.dt.tz_convert(None)
+        if name in origin.clocks and column.dtype.kind == "f" and dated:
+            durations = pd.to_timedelta(column, "h").dt.round("ms")
+            cells.append(np.array([*map(text_of, durations)], object))
+        elif column.dtype.kind in "iufb":
+            cells.append(column.to_numpy(float, na_value=np.nan))
+        elif column.dtype.kind in "mM":
+            cells.append(column.to_numpy())
+        else:
+            cells.append(np.array([text_of(value) for value in column], object))
+    reading = Reading(decimal=origin.decimal, caller="frame")
+    headings = [str(text_of(name)) for name in frame.columns]
+    return Columns(
+        source, headings, cells, lines, reading, unit, point_is_usual=origin.point_is_usual
+    )

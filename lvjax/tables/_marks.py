@@ -1,0 +1,193 @@
+"""Decimal marks: whether 2.000 is two or two thousand, from the evidence of the other cells."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, brief, warn
+from ._faults import Place
+from ._numerals import Typed, is_missing, to_number
+from ._reading import Reading
+
+_OTHER = {".": ",", ",": "."}
+_NAMES = {".": "point", ",": "comma"}
+# A mark is stray if the other is this many times as common, and a habit if it is used this often.
+_STRAY = 4
+_HABIT = 3
+
+
+class Spelled(NamedTuple):
+    """A column's cells as numbers under each decimal mark; NaN where that gives none."""
+
+    cells: np.ndarray
+    point: np.ndarray
+    comma: np.ndarray
+    typed: np.ndarray
+
+    @property
+    def mostly_numbers(self) -> bool:
+        numbers = np.count_nonzero(~np.isnan(np.fmin(self.point, self.comma)))
+        return bool(2 * numbers > sum(not is_missing(text) for text in self.cells))
+
+    def under(self, mark: str) -> np.ndarray:
+        return self.point if mark == "." else self.comma
+
+    def proves(self, mark: str) -> np.ndarray:
+        """The cells, such as 38,33 or 1.200,5, that are numbers only with this decimal mark."""
+        return ~np.isnan(self.under(mark)) & np.isnan(self.under(_OTHER[mark]))
+
+    def doubtful(self, sign: str) -> np.ndarray:
+        """The cells, such as 2.000, in which this sign may mark decimals or thousands."""
+        return np.abs(self.under(sign)) < np.abs(self.under(_OTHER[sign]))
+
+    def groups(self, sign: str) -> bool:
+        """Whether some cell, such as 1.200,5, can only have this sign between its thousands."""
+        return any(sign in text for text in self.cells[self.proves(_OTHER[sign])])
+
+    def fits_decimals(self, sign: str) -> bool | None:
+        """Whether the doubtful cells are of the size of their neighbours if `sign` marks decimals.
+
+        It is False if they are so as thousands, and None if the neighbours do not tell.
+        """
+        size = np.fmin(np.abs(self.point), np.abs(self.comma))
+        doubtful, decades = self.doubtful(sign)[size > 0], np.log10(size[size > 0])
+        step = np.diff(doubtful.astype(int))
+        above = (-step * np.diff(decades))[step != 0]
+        votes = int((above < 1).sum() - (above > 2).sum())
+        return votes > 0 if votes else None
+
+
+def spelled(cells: np.ndarray, reading: Reading) -> Spelled:
+    """Each different text is parsed once. What the user calls missing is no number."""
+    typed = np.zeros(len(cells), bool)
+    if Typed in set(map(type, cells)):
+        typed = np.array([isinstance(text, Typed) for text in cells])
+    codes, texts = pd.factorize(cells[~typed])
+    points = [to_number(text, ".") for text in texts]
+    commas = [
+        None if "." in text[-3:] else to_number(text, ",") if not text.isdecimal() else number
+        for text, number in zip(texts, points, strict=True)
+    ]
+    both = np.empty((2, len(cells)))
+    both[:, ~typed] = np.array([points, commas], float)[:, codes]
+    both[:, typed] = [float(text) for text in cells[typed]]
+    if reading.missing:
+        codes = [to_number(text, ".") for text in reading.missing]
+        named = np.array([text.casefold() in reading.missing for text in cells], bool)
+        smaller = np.copysign(np.fmin(*np.abs(both)), np.fmin(*both))
+        both[:, named | np.isin(smaller, np.array(codes, float))] = np.nan
+    return Spelled(cells, both[0], both[1], typed)
+
+
+def settled(
+    columns: Sequence[Spelled],
+    witnesses: Callable[[], Sequence[Spelled]],
+    place: Callable[[int, int], Place],
+    reading: Reading,
+    *,
+    point_is_usual: bool,
+) -> list[np.ndarray]:
+    """Each column's numbers. `witnesses` gives the table's other columns, if they are needed."""
+    values = [np.where(np.isnan(each.point), each.comma, each.point) for each in columns]
+    decimals = {mark: [each.proves(mark) for each in columns] for mark in ".,"}
+
+    def named(masks: Sequence[np.ndarray], verb: str, *marks: str) -> tuple[str, str]:
+        cells = [(int(row), i) for i, mask in enumerate(masks) for row in np.flatnonzero(mask)[:4]]
+        parts = [
+            f"{brief(columns[i].cells[row])} in {place(row, i).row} {verb} "
+            + " or ".join(f"{columns[i].under(mark)[row]:.12g}" for mark in marks)
+            for row, i in cells[:4]
+        ]
+        more = _count(masks) - len(parts)
+        return place(*cells[0]).source, "; ".join(parts) + f"; and {more:,} more" * (more > 0)
+
+    for sign, other in _OTHER.items():
+        doubtful = [each.doubtful(sign) for each in columns]
+        if not _count(doubtful):
+            continue
+        heard = columns if _count(decimals[sign]) else [*columns, *witnesses()]
+        is_decimal = _is_decimal(sign, heard, reading.decimal, point_is_usual)
+        if is_decimal is None:
+            source, cells = named(doubtful, "could be", ".", ",")
+            mixed = ""
+            if _count(decimals[other]):
+                beside = named(decimals[other], "is", other)[1]
+                mixed = f" Other cells have a decimal {_NAMES[other]}: {beside}."
+            raise InputError(
+                f"In {source}, {cells}.{mixed} Give the decimal mark: "
+                f"{reading.option('decimal', '.')} for the first reading, or "
+                f"{reading.option('decimal', ',')} for the second."
+            )
+        for found, each, mask in zip(values, columns, doubtful, strict=True):
+            found[mask] = each.under(sign if is_decimal else other)[mask]
+        if is_decimal:
+            decimals[sign] = [a | b for a, b in zip(decimals[sign], doubtful, strict=True)]
+        elif not reading.decimal and not any(
+            each.groups(sign) or each.fits_decimals(sign) is False for each in heard
+        ):
+            source, cells = named(doubtful, "is read as", other)
+            warn(
+                f"In {source}, {cells}, since other cells have a decimal {_NAMES[other]}. "
+                f"If that is wrong, give {reading.option('decimal', sign)}."
+            )
+
+    counts = {mark: _count(masks) for mark, masks in decimals.items()}
+    usual = reading.decimal or max(counts, key=lambda mark: counts[mark])
+    if not reading.decimal and any(each.typed.any() for each in columns):
+        usual = "."
+    if counts[stray := _OTHER[usual]]:
+        source, cells = named(decimals[stray], "is read as", stray)
+        warn(f"The decimal marks in {source} are mixed: {cells}.")
+    return values
+
+
+def _count(masks: Sequence[np.ndarray]) -> int:
+    return sum(int(mask.sum()) for mask in masks)
+
+
+def _is_decimal(
+    sign: str, columns: Sequence[Spelled], given: str | None, point_is_usual: bool
+) -> bool | None:
+    """Whether `sign` marks decimals in the doubtful cells; None if the evidence is split."""
+    other = _OTHER[sign]
+    doubtful, own, against, rivals = (
+        _count([kind(each, mark) for each in columns])
+        for kind, mark in (
+            (Spelled.doubtful, sign),
+            (Spelled.proves, sign),
+            (Spelled.proves, other),
+            (Spelled.doubtful, other),
+        )
+    )
+    fits = {each.fits_decimals(sign) for each in columns} - {None}
+    slips = doubtful + own <= min(_HABIT, (against + rivals) / _STRAY)
+    if slips and fits == {True}:
+        return True
+    if given:
+        return sign == given
+    usual = sign == "." and point_is_usual
+    if not against:
+        if own:
+            return usual or False not in fits or _STRAY * own > doubtful or None
+        return (usual and fits != {False}) or None
+    if own:
+        outvoted = own >= _STRAY * against
+        return outvoted or (False not in fits and (bool(fits) or own >= against)) or None
+
+    # Only the other mark is proved. That alone must not multiply these cells by a thousand.
+    grouped = any(each.groups(sign) for each in columns)
+    if True in fits and _STRAY * against <= doubtful:
+        return (not grouped and False not in fits) or None
+    if grouped:
+        return False
+    if True in fits:
+        return None
+    proofs = [(each.proves(other).sum(), each.doubtful(sign).sum()) for each in columns]
+    habit = sum(int(proved) for proved, doubted in proofs if proved >= doubted)
+    if fits:
+        return False if habit else None
+    if usual:
+        return habit < _HABIT or None
+    return False if habit >= _HABIT or point_is_usual else None

@@ -1,0 +1,159 @@
+"""Tables that describe the samples, joined to the counts by the samples' names."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import InputError, listing, warn
+from ._columns import Columns, Labels
+from ._header import FOOTER, columns_of
+from ._headings import bare, folded, is_about_the_sample, is_label_heading
+from ._reading import Reading
+from ._rows import read_rows
+
+# In place of a column's number: the names are the headings.
+_HEADINGS = -1
+
+
+class _Match(NamedTuple):
+    rank: tuple[float, ...]
+    column: int
+    key: int
+    """The column of names in the metadata."""
+    rows: np.ndarray
+    """For each name in `column`, its row in the metadata, or −1."""
+
+
+def read_metadata(path: Path, reading: Reading) -> Columns:
+    """The options that say where the counts lie in their file do not hold for this one."""
+    own = dataclasses.replace(
+        reading, sheet=None, cells=None, transpose=False, separator=None, secondary=True
+    )
+    return columns_of(read_rows(path, "metadata", own))
+
+
+def with_metadata(table: Columns, described: Sequence[Columns]) -> Columns:
+    """The table with a row for each sample, and with the columns that describe it."""
+    for metadata in described:
+        match = _best_match(table, metadata)
+        if match.column == _HEADINGS:
+            table = _turned(table)
+            match = _best_match(table, metadata)
+        table = _joined(table, metadata, match)
+    return table
+
+
+def _plain(name: str) -> str:
+    """A name as R leaves it in a header, where 1-A becomes X1.A."""
+    return re.sub(r"^x(?=\d)", "", folded(name))
+
+
+def _rows_of(names: Sequence[str], keys: Labels) -> np.ndarray:
+    """Spelling matters unless no two names are alike without it."""
+    first = np.unique(keys.codes, return_index=True)[1].tolist()
+    distinct = all(len(set(map(_plain, each))) == len(each) for each in (names, keys.names))
+    spell = _plain if distinct else str
+    rows = {spell(key): row for key, row in zip(keys.names, first, strict=True) if key}
+    return np.array([rows.get(spell(name), -1) for name in names], int)
+
+
+def _could_name(table: Columns, column: int) -> bool:
+    heading = table.headings[column]
+    labelled = is_label_heading(heading) or is_about_the_sample(heading)
+    return column == 0 or labelled or table.holds(column) == "text"
+
+
+def _best_match(table: Columns, metadata: Columns) -> _Match:
+    """The column of each that has the most names in common with the other."""
+    samples = {
+        i: table.labels(i).names for i in range(len(table.headings)) if _could_name(table, i)
+    }
+    if table.headings and not table.joined and table.holds(0) == "text":
+        samples[_HEADINGS] = table.headings[1:]
+    matches = []
+    for key in (i for i in range(len(metadata.headings)) if _could_name(metadata, i)):
+        keys, heading = metadata.labels(key), metadata.headings[key]
+        for column, names in samples.items():
+            rows = _rows_of(names, keys)
+            found = int((rows >= 0).sum())
+            own = "" if column == _HEADINGS else table.headings[column]
+            same = bare(own) == bare(heading) != ""
+            # Numbers match by chance, so both columns must be ones of samples' names.
+            chance = all(name.isdecimal() for name in keys.names) and not same
+            if chance and any(text and not is_label_heading(text) for text in (own, heading)):
+                continue
+            if found and 2 * found >= min(len(names), len(keys.names)):
+                matches.append(_Match((found, same, -key), column, key, rows))
+    if not matches:
+        ours = table.headings[1:] if _HEADINGS in samples else []
+        ours = f"the headings {listing(ours, 3)}, and " * bool(ours)
+        first, theirs = (
+            each.labels(0).names if each.headings else [] for each in (table, metadata)
+        )
+        raise InputError(
+            f"No column of {metadata.source} names the samples of {table.source}, which has {ours}"
+            f"rows that begin {listing(first, 3)}. The rows of the metadata begin "
+            f"{listing(theirs, 3)}. Give both the same names, in a column headed sample."
+        )
+    return max(matches, key=lambda match: match.rank)
+
+
+def _turned(table: Columns) -> Columns:
+    """A table whose samples are its columns, with them as rows."""
+    kept = [i for i in range(1, len(table.headings)) if not FOOTER.match(table.headings[i])]
+    codes, names = table.labels(0)
+    typed = all(table.cells[i].dtype.kind == "f" for i in kept)
+    grid = np.array([table.cells[i] if typed else table.texts(i) for i in kept])
+    samples = np.array([table.headings[i] for i in kept], object)
+    return dataclasses.replace(
+        table,
+        headings=["sample", *(names[code] for code in codes)],
+        cells=[samples, *grid.T],
+        lines=np.array([table.positions[i] for i in kept]) if table.positions else samples,
+        positions=[table.header_line, *table.lines.tolist()] if table.positions else (),
+        unit=table.unit if table.positions else "sample",
+        reading=dataclasses.replace(table.reading, transpose=not table.reading.transpose),
+    )
+
+
+def _joined(table: Columns, metadata: Columns, match: _Match) -> Columns:
+    codes, names = table.labels(match.column)
+    keys = metadata.labels(match.key)
+    first = np.unique(keys.codes, return_index=True)[1][keys.codes]
+    columns = [i for i in range(len(metadata.headings)) if i != match.key]
+    for column in columns:
+        values = metadata.labels(column).codes
+        if (clash := (values != values[first]) & np.isin(first, match.rows)).any():
+            row = int(np.argmax(clash))
+            raise InputError(
+                f"{metadata.source} describes {keys.names[keys.codes[row]]!r} twice, in "
+                f"{metadata.unit}s {metadata.lines[first[row]]} and {metadata.lines[row]}, with "
+                f"different values of {metadata.title(column)}. Give each sample one row."
+            )
+    if strangers := [name for name, row in zip(names, match.rows, strict=True) if row < 0]:
+        warn(
+            f"Samples of {table.source} that are not in {metadata.source} are left out: "
+            f"{listing(strangers)}."
+        )
+    rows = match.rows[codes]
+    table, metadata = table.rows(rows >= 0), metadata.rows(rows[rows >= 0])
+    headings, cells, joined = list(table.headings), list(table.cells), dict(table.joined)
+    for column in columns:
+        heading = metadata.title(column)
+        if heading in table.headings:
+            if (table.texts(table.headings.index(heading)) == metadata.texts(column)).all():
+                continue
+            heading += " (metadata)"
+        joined[len(headings)] = metadata, column
+        headings.append(heading)
+        cells.append(metadata.cells[column])
+    note = (
+        f"{metadata.source} is joined by its column {metadata.title(match.key)}, which names "
+        f"{len(names) - len(strangers):,} of {table.title(match.column)}."
+    )
+    notes = (*table.notes, *(f"In {metadata.source}: {each}" for each in metadata.notes), note)
+    return dataclasses.replace(table, headings=headings, cells=cells, joined=joined, notes=notes)

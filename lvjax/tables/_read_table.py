@@ -1,0 +1,88 @@
+"""A user's file as a DataFrame."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import warn
+from ._columns import Columns
+from ._faults import BadCells
+from ._frames import Origin
+from ._header import columns_of
+from ._numerals import Formula, Typed, is_number
+from ._reading import Reading
+from ._rows import read_rows
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    cells: str | None = None,
+    transpose: bool = False,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    missing: Any = (),
+) -> pd.DataFrame:
+    """A CSV, TSV or xlsx file, as people save them, with each row's line as its index.
+
+    A column of numbers becomes floats, one of dates becomes dates, and one of clock times becomes
+    hours. Any other stays text, so that `fit` can name the cells at fault.
+
+    Args:
+        path: The file.
+        sheet: Which sheet of a workbook.
+        cells: One block of the sheet or the file, such as `"A20:M40"`.
+        transpose: Whether the samples are columns.
+        encoding: Such as `"cp1251"`, if the file is not Unicode.
+        separator: If it is not a comma, a semicolon, a tab, a bar or blanks.
+        decimal: `"."` or `","`, if the numbers leave it open.
+        dates: `"dmy"`, `"mdy"` or `"ymd"`, if the dates leave it open.
+        missing: Further ways to write a missing value, such as -999.
+    """
+    reading = Reading(sheet, transpose, encoding, separator, decimal, dates, missing, cells=cells)
+    table = columns_of(read_rows(Path(path), "", reading))
+    for note in table.notes:
+        warn(f"In {table.source}: {note}")
+    index = pd.Index(table.lines, name="column" if transpose else "line")
+    found: dict[int, Any] = {}
+    numeric, clocks = [], []
+    for i in range(len(table.headings)):
+        if (clock := _unless_bad(table.clock, i)) is not None:
+            found[i] = clock
+            clocks.append(table.headings[i])
+        elif (moments := _unless_bad(table.moments, i)) is not None:
+            found[i] = moments
+        elif all(is_number(text) or reading.is_missing(text) for text in table.labels(i).names):
+            numeric.append(i)
+        else:
+            found[i] = _mixed(table, i, index)
+    found |= dict(zip(numeric, table.numbers(numeric).T, strict=True))
+    frame = pd.DataFrame(dict(sorted(found.items())), index=index).set_axis(table.headings, axis=1)
+    if len(numeric) < len(found):
+        commas = any("," in text for i in numeric for text in table.cells[i][:500])
+        Origin(decimal, table.point_is_usual and not commas, clocks).attach(frame)
+    return frame
+
+
+def _unless_bad(read: Callable[[int], np.ndarray | None], column: int) -> np.ndarray | None:
+    try:
+        return read(column)
+    except BadCells:
+        return None
+
+
+def _mixed(table: Columns, column: int, index: pd.Index) -> Any:
+    """Text; but among a workbook's numbers, each number stays one."""
+    cells = [
+        "" if text.casefold() in table.reading.missing else text for text in table.cells[column]
+    ]
+    if table.holds(column) == "numbers" and {Typed, Formula} & set(map(type, cells)):
+        return pd.Series([float(c) if type(c) is Typed else c for c in cells], index, object)
+    return np.array([*map(str, cells)], object)
