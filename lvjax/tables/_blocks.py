@@ -1,11 +1,13 @@
 """Several tables on one sheet, as plate readers write them: finding them, and picking one."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from .._errors import InputError, brief, listing
 from ._cells import Row, cell, is_value
+from ._dates import is_date
 from ._headings import is_about_the_sample, is_clock
 from ._numerals import is_missing, is_number
 from ._reading import Reading, column_letters
@@ -37,7 +39,19 @@ class _Block(NamedTuple):
     @property
     def lies_across(self) -> bool:
         """Whether the times are a row."""
-        return any(map(is_clock, self.labels))
+        return any(map(_heads_times, self.labels))
+
+    @property
+    def values(self) -> list[int]:
+        """How many each of its first rows has, up to 3."""
+        found = (filter(is_value, row.cells) for row in self.body[:_SAMPLE])
+        return [len([*itertools.islice(each, 3)]) for each in found]
+
+
+@functools.lru_cache(maxsize=1024)
+def _heads_times(text: str) -> bool:
+    """As Time [s] does, and day 3 does not."""
+    return not any(map(str.isdigit, text)) and is_clock(text)
 
 
 def _first(row: Row) -> str:
@@ -46,7 +60,9 @@ def _first(row: Row) -> str:
 
 def _is_setting(row: Row) -> bool:
     """As in `Date:, 28/07/2015`."""
-    return _first(row).endswith(":") and sum(map(is_value, row.cells)) <= 2
+    label, *rest = filter(None, row.cells)
+    stamp = len(rest) == 1 and _heads_times(label) and is_date(rest[0])
+    return stamp or (label.endswith(":") and sum(map(is_value, rest)) <= 2)
 
 
 def _is_header(row: Row) -> bool:
@@ -55,15 +71,17 @@ def _is_header(row: Row) -> bool:
 
 
 def _runs(rows: Sequence[Row]) -> Iterator[_Block]:
-    """The rows of values, cut at each row of words or empty line."""
-    above, body = [], []
+    """The rows of values, cut at each row of words or empty line, and where labels start again."""
+    above, body, across = [], [], False
     for row in rows:
         valued = is_number(row.cells[-1]) or any(map(is_value, row.cells))
         valued = valued and not _is_setting(row)
-        if body and (not valued or row.line > body[-1].line + 1):
+        again = across and _first(row) == _first(body[0])
+        if body and (not valued or again or row.line > body[-1].line + 1):
             yield _Block(above, body)
-            above, body = [], []
+            above, body, across = [], [], False
         (body if valued else above).append(row)
+        across = across or (valued and not row.cells[0][:1].isdigit() and _heads_times(_first(row)))
     if body:
         yield _Block(above, body)
 
@@ -74,12 +92,12 @@ def _begins_anew(run: _Block, before: _Block) -> bool:
     apart = (run.above or run.body)[0].line > before.body[-1].line + 1
     titled = any(not _is_header(row) for row in run.above)
     if header is None:
-        if not (apart or titled):
-            return False
-        if is_clock(_first(top)) or (run.lies_across and is_about_the_sample(_first(top))):
-            return True
-        again = top.cells == before.body[0].cells or (titled and apart)
-        return again and before.header is None
+        label = _first(top)
+        if _heads_times(label) or run.lies_across:
+            return before.lies_across or ((apart or titled) and max(before.values) < run.values[0])
+        if top.cells == before.body[0].cells and not is_value(top.cells[0]):
+            return (apart or titled) and before.header is None
+        return titled and apart and before.header is None and not before.lies_across
     earlier = before.header
     if earlier is None or header.cells != earlier.cells:
         return apart or titled or any(map(is_clock, header.cells))
@@ -103,11 +121,7 @@ def _stacked(rows: Sequence[Row]) -> list[_Block]:
         else:
             found.append(run)
     found = [block for block in found if len(block.body) > 1]
-    rich = [
-        block
-        for block in found
-        if sum(sum(map(is_value, row.cells)) > 1 for row in block.body[:_SAMPLE]) > 1
-    ]
+    rich = [block for block in found if sum(count > 1 for count in block.values) > 1]
     names = [block.labels for block in rich]
     return [block for block in found if not rich or block in rich or block.labels in names]
 
@@ -142,7 +156,9 @@ def one_block(rows: list[Row], source: str, reading: Reading) -> list[Row]:
         row
         for row in rows
         if first <= row.line <= last
-        or not (_is_setting(row) or (across and row.line < first - 1 and len(row.cells) <= 5))
+        or not (
+            _is_setting(row) or (across and row.line < first and sum(map(is_value, row.cells)) <= 2)
+        )
     ]
 
 

@@ -145,11 +145,18 @@ class Columns:
         return "numbers" if numeric else "text"
 
     def numbers(
-        self, columns: Sequence[int], advice: str = "", *, signed: bool = True, gap: Any = np.nan
+        self,
+        columns: Sequence[int],
+        advice: str = "",
+        *,
+        signed: bool = True,
+        gap: float | None = np.nan,
+        optional: bool = False,
     ) -> np.ndarray:
         """By row and column. A missing number becomes `gap`, or is refused if that is None.
 
-        `advice` ends the message about a column that is largely not numbers.
+        `advice` ends the message about a column that is largely not numbers. If the numbers are
+        `optional`, it tells how to have a word read as missing.
         """
         found, faults, words, count, remarks = self._parsed(columns), [], [], 0, []
         for values, column in zip(found.T, columns, strict=True):
@@ -167,7 +174,7 @@ class Columns:
             strange = [texts[code] for code in pd.unique(codes)]
             if len(strange) > 2 and 2 * len(odd) > len(self):
                 remarks.append(advice)
-            elif self.positions and gap is not None:
+            elif self.positions and optional:
                 words += filter(may_mean_missing, strange)
         if count:
             raise bad_cells(faults, count, self.reading, words, remarks)
@@ -217,8 +224,7 @@ class Columns:
             codes, texts = self._labels_at(column, bad)
             listed = zip(bad[:LISTED], codes, strict=False)
             faults = [Fault(self.place(row, column), texts[code], wanted) for row, code in listed]
-            words = [text for text in texts if may_mean_missing(text) and not self._is_gap(text)]
-            raise bad_cells(faults, len(bad), self.reading, words * bool(self.positions), [advice])
+            raise bad_cells(faults, len(bad), self.reading, advice=[advice])
 
     def complete(self, values: np.ndarray, column: int, advice: str = "") -> np.ndarray:
         """Return a column's values, if none is missing."""

@@ -10,7 +10,7 @@ def _words(text: str) -> frozenset[str]:
 
 _DATE = _words("date dates datetime timestamp datum fecha dato")
 _TIME = _DATE | _words(
-    "time times timepoint timepoints timestep day days hour hours hr hrs minute minutes second "
+    "time times timepoint timepoints timestep day days hour hours hr hrs minute minutes "
     "seconds week weeks month months year years yr generation generations "
     "zeit tag tage stunde stunden woche jahr temps jour jours heure heures semaine année tiempo "
     "tempo día días dia dias hora horas semana año ano anno giorno giorni tijd dag dagen jaar tid "
@@ -18,7 +18,7 @@ _TIME = _DATE | _words(
 )
 # These say time only if nothing but a number, or what they count from, stands beside them.
 _BRIEF_TIME = _words("t doy dpi hpi elapsed julian age min mins sec secs wk")
-_UNITS_OF_TIME = _TIME | _words("s sec min h d wk y")
+_UNITS_OF_TIME = _TIME | _words("s sec min h d wk")
 _SINCE = _words("since after post from of in elapsed index point step")
 NAME = _words("species taxon taxa sp spp strain organism name variable")
 COUNT = _words("count counts abundance density value n individuals volume biomass number cells")
@@ -33,8 +33,12 @@ _ENDINGS = _words(
 )
 _BEGINNINGS = _words(
     "run figure fig table experiment treatment plot site flask series batch trial block sample "
-    "index row unnamed ph passages transfers cycle plate well col column pos tube vial bottle "
-    "jar tank cage chamber subject repeat depth lat lon blank culture"
+    "index row unnamed ph"
+)
+# With a number, these head the counts of one vessel, or name a strain, as Col-0 does.
+_PLACES = _words(
+    "passages transfers cycle plate well col column pos tube vial bottle jar tank cage chamber "
+    "subject repeat depth lat lon blank culture"
 )
 _BESIDE = _NUMBER | _words("c f k x y deg degc celsius factor mean avg count idx")
 
@@ -82,20 +86,26 @@ def is_clock(heading: str) -> bool:
     """Whether a column keeps time in any way: also Day number, days since start, t or age (d)."""
     first, *rest = [part for part in parts_of(heading) if not part.isdecimal()] or [""]
     counts = not rest or rest[0] in _SINCE | _NUMBER | _UNITS_OF_TIME
-    timed = first in _TIME | _BRIEF_TIME and counts and not re.fullmatch(r"T\d+", heading)
-    return is_time(heading) or (
-        (timed or bracketed(heading) in _UNITS_OF_TIME) and not _is_heat(heading)
-    )
+    timed = first in _TIME | _BRIEF_TIME and counts and not re.fullmatch(r"T[\W_]?\d*", heading)
+    measured = len(unit := bracketed(heading)) > 1 and unit in _UNITS_OF_TIME
+    return is_time(heading) or ((timed or measured) and not _is_heat(heading))
+
+
+def has_unit_of_time(heading: str) -> bool:
+    """As in h, or x (d). A letter is weak evidence, since it may stand for a species."""
+    return bool(re.fullmatch(r"[dh]|.*[(\[] *[dhs] *[)\]]", heading))
 
 
 def clock_parts(heading: str) -> tuple[frozenset[str], frozenset[str]] | None:
-    """Whose time a column is, and its unit: prey_time (h) gives prey, and h."""
+    """Whose time a column is, and its words of time: prey_time (h) gives prey; and time and h."""
     parts = {*parts_of(heading)}
-    if not (is_clock(heading) or parts & {"t", *_TIME}) or _is_heat(heading):
+    brief = re.search(r"(?<![A-Za-z(])t(?![a-z])", heading)
+    if not (is_clock(heading) or parts & _TIME or brief) or _is_heat(heading):
         return None
-    timing = parts & (_UNITS_OF_TIME | {"t"})
-    unit = {word.removesuffix("s") or word for word in timing | {bracketed(heading)}}
-    return frozenset(parts - timing), frozenset(unit - {"time", "t", ""})
+    # A last letter is a unit, as in time_h; but a capital, as in time_H, is a species.
+    timing = parts & (_TIME | {"t"}) | _UNITS_OF_TIME & {*re.findall(r"[\W_]([a-z]+)$", heading)}
+    words = {word.removesuffix("s") or word for word in timing | {bracketed(heading)}}
+    return frozenset(parts - timing), frozenset(words - {""})
 
 
 def is_date_heading(heading: str) -> bool:
@@ -123,7 +133,8 @@ def is_about_the_sample(heading: str) -> bool:
     """Whether a column of numbers describes the sample, and does not count a species."""
     if heading.startswith("="):
         return False
-    words = [part for part in parts_of(heading) if not part.isdecimal()]
-    known = [word for word in words if word not in _BESIDE]
-    alone = bool(known) and set(known) <= _BEGINNINGS | _ENDINGS and words[0] in {*known, *_NUMBER}
-    return (words_of(heading) or [""])[-1] in _ENDINGS or alone or _is_heat(heading)
+    words = ["ph"] if bare(heading) == "ph" else words_of(heading) or [""]
+    known = _BEGINNINGS | _ENDINGS | (frozenset() if re.search(r"\d", heading) else _PLACES)
+    rest = {word for word in words[1:] if not word.isdecimal()}
+    alone = words[0] in known and rest <= known | _BESIDE
+    return words[-1] in _ENDINGS or alone or _is_heat(heading)

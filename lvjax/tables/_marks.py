@@ -46,17 +46,18 @@ class Spelled(NamedTuple):
         """Whether some cell, such as 1.200,5, can only have this sign between its thousands."""
         return any(sign in text for text in self.cells[self.proves(_OTHER[sign])])
 
-    def fits_decimals(self, sign: str) -> bool | None:
-        """Whether the doubtful cells are of the size of their neighbours if `sign` marks decimals.
-
-        It is False if they are so as thousands, and None if the neighbours do not tell.
-        """
+    def votes(self, sign: str) -> tuple[int, int]:
+        """How often a doubtful cell is of its neighbour's size as decimals, and as thousands."""
         size = np.fmin(np.abs(self.point), np.abs(self.comma))
         doubtful, decades = self.doubtful(sign)[size > 0], np.log10(size[size > 0])
         step = np.diff(doubtful.astype(int))
         above = (-step * np.diff(decades))[step != 0]
-        votes = int((above < 1).sum() - (above > 2).sum())
-        return votes > 0 if votes else None
+        return int((above < 1).sum()), int((above > 2).sum())
+
+    def fits_decimals(self, sign: str) -> bool | None:
+        """False if the doubtful cells fit their neighbours as thousands; None if it is a tie."""
+        decimals, thousands = self.votes(sign)
+        return None if decimals == thousands else decimals > thousands
 
 
 def spelled(cells: np.ndarray, reading: Reading) -> Spelled:
@@ -170,7 +171,10 @@ def _is_decimal(
     usual = sign == "." and point_is_usual
     if not against:
         if own:
-            return usual or False not in fits or _STRAY * own > doubtful or None
+            # A few cells such as 38,33 must not divide the likes of 1,250 by a thousand either.
+            contrary = any(each.votes(sign)[1] for each in columns)
+            few = own < _HABIT and _STRAY * own <= doubtful
+            return usual or not few or (True in fits and not contrary) or None
         return (usual and fits != {False}) or None
     if own:
         outvoted = own >= _STRAY * against

@@ -151,9 +151,6 @@ def _joined(table: Columns, metadata: Columns, match: _Match) -> Columns:
         joined[len(headings)] = metadata, column
         headings.append(heading)
         cells.append(metadata.cells[column])
-    note = (
-        f"{metadata.source} is joined by its column {metadata.title(match.key)}, which names "
-        f"{len(names) - len(strangers):,} of {table.title(match.column)}."
-    )
+    note = f"Samples are matched by the column {metadata.title(match.key)} of {metadata.source}."
     notes = (*table.notes, *(f"In {metadata.source}: {each}" for each in metadata.notes), note)
     return dataclasses.replace(table, headings=headings, cells=cells, joined=joined, notes=notes)

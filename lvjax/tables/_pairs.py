@@ -48,7 +48,7 @@ def read_pairs(
     """The matrix, its species in the order met, and the column of its numbers."""
     option = table.reading.option
     column = table.find(value) if value else _value_column(table, (on, of), topic)
-    numbers = table.numbers([column])[:, 0]
+    numbers = table.numbers([column], optional=fill is not None)[:, 0]
     spellings: dict[str, str] = {}
     for side in (on, of):
         table.complete(np.where(table.cells[side] == "", np.nan, 0), side)

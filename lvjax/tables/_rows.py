@@ -72,7 +72,7 @@ class Table:
             positions,
             self.separator != ";",
         )
-        found = table.numbers(wanted, gap=self.fill)
+        found = table.numbers(wanted, gap=self.fill, optional=self.fill is not None)
         return found.T if turned else found
 
 

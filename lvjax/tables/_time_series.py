@@ -14,7 +14,7 @@ from ._labels import series_of
 from ._metadata import with_metadata
 from ._roles import Assignment, Roles, assign
 from ._species_columns import counting_columns
-from ._times import HOURS, composed, times_in, warn_of_midnight
+from ._times import HOURS, check_midnight, composed, times_in
 
 ARRAY = "the array"
 
@@ -58,8 +58,8 @@ def time_series_in(table: Columns, roles: Roles, expected: Sequence[str] | None)
         pairs = (f"{table.title(i)} at {table.title(clock)}" for i, clock in own.items())
         notes.append(f"Each species has its own times: {listing(pairs)}.")
     series = series_of(table, used["series"]).codes
-    if unit == HOURS:
-        warn_of_midnight(table, used["time"][0], time[:, 0], series)
+    if unit == HOURS and not own:
+        check_midnight(table, used["time"][0], time[:, 0], series)
     if guessed and not own:
         others = counting_columns(table, used["species"], values, time[:, 0], series)
         kept = ~np.isin(used["species"], others)
@@ -105,7 +105,7 @@ def _read(
     with gathering.part():
         time, unit = (None if own else composed(table, clocks)) or times_in(table, clocks)
     with gathering.part():
-        values = table.numbers(counted, advice, signed=False)
+        values = table.numbers(counted, advice, signed=False, optional=True)
     with gathering.part():
         dose = table.numbers(used["dose"])[:, 0] if used["dose"] else None
     gathering.report()

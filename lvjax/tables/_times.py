@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing, warn
+from .._errors import InputError, listing
 from ._columns import Columns
+from ._dates import is_date
 from ._faults import BadCells, Gathering
 from ._headings import (
     bare,
     clock_parts,
+    has_unit_of_time,
     is_clock,
     is_label_heading,
     is_time,
@@ -109,8 +111,10 @@ def possible_clocks(table: Columns, columns: Sequence[int]) -> list[int]:
 
 
 def _is_unheaded_time(table: Columns, column: int) -> bool:
-    """A first column with no heading of its own, whose numbers rise and do not count the rows."""
+    """A first column with a unit or no heading, which rises and does not count the rows."""
     heading = table.headings[column]
+    if has_unit_of_time(heading):
+        return _rises(table, column)
     if column or (heading and not (table.reading.transpose and is_label_heading(heading))):
         return False
     if not any(table.headings):
@@ -143,14 +147,14 @@ def _no_time(table: Columns) -> InputError:
     first = table.labels(0).names if table.headings and table.holds(0) == "text" else []
     across = len(first) == len(table) and not reading.transpose and not table.joined
     turn = reading.option("transpose", True)
-    if across and any(map(is_clock, first)):
+    names = table.headings[1:]
+    if across and (any(map(is_clock, first)) or (names and all(map(is_date, names)))):
         return InputError(
             f"The times in {source} are a row, so its samples are columns. Give {turn}."
         )
-    names = table.headings[1:]
     if across and all(names) and (is_label_heading(table.headings[0]) or not table.headings[0]):
         advice = f"If its samples are the columns, {listing(names, 3)}, then {metadata}."
-        if all(map(is_number, names)):
+        if all(map(is_number, names)) and "id" not in words_of(table.headings[0]):
             both = ("transpose", True), ("time", table.headings[0] or f"line {table.header_line}")
             advice += f" If those numbers are times, give {reading.options(*both)}."
         return InputError(f"The times are missing from {source}. {advice}")
@@ -192,7 +196,7 @@ def own_clocks(table: Columns, clocks: Sequence[int], counts: Sequence[int]) -> 
     placed = [left, right] * (alike and len(set(worded)) == 1)
     for found in [named, *placed] if any(worded) or all(stems.values()) else [*placed, named]:
         if set(found.values()) == set(clocks):
-            if len({unit for _, unit in parts.values()} - {frozenset()}) > 1:
+            if len({unit - {"time", "t"} for _, unit in parts.values()} - {frozenset()}) > 1:
                 raise InputError(
                     f"In {table.source}, the species have times in different units: "
                     f"{listing(map(table.title, clocks))}. Convert them to one."
@@ -227,12 +231,12 @@ def one_time(table: Columns, clocks: list[int], *, given: bool) -> list[int]:
     )
 
 
-def warn_of_midnight(table: Columns, column: int, hours: np.ndarray, series: np.ndarray) -> None:
+def check_midnight(table: Columns, column: int, hours: np.ndarray, series: np.ndarray) -> None:
     """Times of day, with no date, that run on past midnight would be read out of order."""
     order = np.argsort(series, kind="stable")
     steps = np.diff(hours[order])[np.diff(series[order]) == 0]
     if (hours < 24).all() and (steps < -12).any() and (steps % 24 < 12).all():
-        warn(
-            f"In {table.source}, {table.title(column)} falls back as a clock does at midnight, but "
-            "all its times are read as hours of one day. Add a column of dates, or write 25:00."
+        raise InputError(
+            f"In {table.source}, {table.title(column)} falls back as a clock does at midnight. "
+            "Add a column of dates, or count on, as in 25:00. If all is one day, sort the rows."
         )
