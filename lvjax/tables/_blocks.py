@@ -25,7 +25,7 @@ class _Block(NamedTuple):
         """The first of the widest rows of words next to the body."""
         width = max(len(row.cells) for row in self.body[:_SAMPLE])
         wide = [row for row in self.above if _is_header(row) and 2 * len(row.cells) > width]
-        return max(wide[-2:], key=lambda row: len(set(row.cells)), default=None)
+        return max(wide[-2:], key=lambda row: sum(map(bool, row.cells)), default=None)
 
     @property
     def rows(self) -> list[Row]:
@@ -60,6 +60,8 @@ def _first(row: Row) -> str:
 
 def _is_setting(row: Row) -> bool:
     """As in `Date:, 28/07/2015`."""
+    if row.cells[0][:1].isdigit():
+        return False
     label, *rest = filter(None, row.cells)
     stamp = len(rest) == 1 and _heads_times(label) and is_date(rest[0])
     return stamp or (label.endswith(":") and sum(map(is_value, rest)) <= 2)

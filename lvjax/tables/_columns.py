@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -103,6 +104,12 @@ class Columns:
             return self.cells[column]
         codes, names = self.labels(column)
         return np.array(names, object)[codes]
+
+    def names_across(self) -> int | None:
+        """The column that names the rows, first or last, if the samples may be the columns."""
+        ends = [0, len(self.headings) - 1] if self.headings and not self.joined else []
+        named = (i for i in ends if self.holds(i) == "text")
+        return next((i for i in named if len(self.labels(i).names) == len(self)), None)
 
     def where(self, wanted: Any) -> "Columns":
         """The rows that have, in each of these columns, the value or one of the values given."""
@@ -283,8 +290,8 @@ def _timed(cells: np.ndarray) -> bool:
 
 def _matching(value: str, names: list[str]) -> list[int]:
     """The names that equal `value`: in any letter case, or else as numbers."""
-    plain = " ".join(value.casefold().split())
-    found = [i for i, name in enumerate(names) if " ".join(name.casefold().split()) == plain]
+    plain = [" ".join(normalize("NFC", text).casefold().split()) for text in (value, *names)]
+    found = [i for i, name in enumerate(plain[1:]) if name == plain[0]]
     # A and a are two labels; Mixture and mixture are one.
     exact = [i for i in found if names[i] == value]
     if found and not is_number(value):

@@ -1,5 +1,6 @@
 """A table's counts as one list, each with its species and series."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -51,7 +52,9 @@ def _of_strains(
     """Each row names the strains that it counts, and each set of them is a series."""
     cells = np.column_stack([table.texts(i) for i in naming])
     codes, names = pd.factorize(cells.ravel())
-    codes = codes.reshape(cells.shape)
+    # A column of numbered strains that has been through floats writes 163 as 163.0.
+    same, names = pd.factorize(np.array([re.sub(r"^(\d+)\.0$", r"\1", n) for n in names], object))
+    codes = same[codes].reshape(cells.shape)
     nobody = np.array([table.reading.is_missing(name) for name in names])[codes]
     for column, unnamed, counted in zip(naming, nobody.T, values.T > 0, strict=True):
         table.refuse(unnamed & counted, column, "the name of what was counted")

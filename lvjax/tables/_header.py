@@ -65,12 +65,10 @@ def columns_of(table: Table, wanted: Collection[str] = ()) -> Columns:
 
 def _holds_units(row: Row, later: Sequence[Row], reading: Reading) -> bool:
     """Whether a row has no number, and no label that the data have too."""
-    texts = [(i, text) for i, text in enumerate(row.cells) if not reading.is_missing(text)]
+    texts = [text for text in row.cells if not reading.is_missing(text)]
     if not texts:
         return set(row.cells) <= {"", "-", "–"}
-    return not any(
-        is_value(text) or any(cell(other, i) == text for other in later) for i, text in texts
-    )
+    return not any(is_value(text) or any(text in other.cells for other in later) for text in texts)
 
 
 def _is_footer(row: Row) -> bool:
@@ -119,6 +117,15 @@ def _header(table: Table, wanted: set[str]) -> Row | None:
     clean = [not words(row) and len(row.cells) >= min(width, 2) for row in top]
     start = next((i for i in range(len(top)) if all(clean[i : i + 2]) and numeric), len(top))
     above = [row for row in top[:start] if len(row.cells) >= min(width, 2)]
+    # A first row of data with a slip in it still has the labels of the rows after it.
+    labels = {
+        pair
+        for row in top[start:]
+        if any(map(is_value, row.cells))
+        for pair in enumerate(row.cells)
+        if is_word(pair[1])
+    }
+    above = [row for row in above if not labels & set(enumerate(row.cells))] or above
     if named := [row for row in above if rank(row)[0]]:
         return max(named, key=rank)
     # Species may have numbers for names, but the first column's heading is a word.

@@ -46,6 +46,19 @@ class Spelled(NamedTuple):
         """Whether some cell, such as 1.200,5, can only have this sign between its thousands."""
         return any(sign in text for text in self.cells[self.proves(_OTHER[sign])])
 
+    def has_slips(self, sign: str) -> bool:
+        """Whether a few cells such as 38,330 stand among the likes of 23.517, and fit there."""
+        few, other = int(self.doubtful(sign).sum()), _OTHER[sign]
+        if not 0 < few <= _HABIT or not self.fits_decimals(sign) or self.votes(sign)[1]:
+            return False
+        return sum(text[-4:-3] == other for text in self.cells) >= _STRAY * few
+
+    def is_padded(self, sign: str) -> bool:
+        """Whether the likes of 1.500 stand among whole numbers, as no format of decimals has it."""
+        doubtful = self.doubtful(sign)
+        whole = (self.point == self.comma) & (self.point % 1 == 0) & (self.point != 0)
+        return 2 * whole.sum() >= doubtful.sum() and any(t[-1] == "0" for t in self.cells[doubtful])
+
     def votes(self, sign: str) -> tuple[int, int]:
         """How often a doubtful cell is of its neighbour's size as decimals, and as thousands."""
         size = np.fmin(np.abs(self.point), np.abs(self.comma))
@@ -67,19 +80,25 @@ def spelled(cells: np.ndarray, reading: Reading) -> Spelled:
         typed = np.array([isinstance(text, Typed) for text in cells])
     codes, texts = pd.factorize(cells[~typed])
     points = [to_number(text, ".") for text in texts]
-    commas = [
-        None if "." in text[-3:] else to_number(text, ",") if not text.isdecimal() else number
-        for text, number in zip(texts, points, strict=True)
-    ]
+    commas = [*map(_with_comma, texts, points)]
     both = np.empty((2, len(cells)))
     both[:, ~typed] = np.array([points, commas], float)[:, codes]
     both[:, typed] = [float(text) for text in cells[typed]]
     if reading.missing:
-        codes = [to_number(text, ".") for text in reading.missing]
+        sentinels = np.array([to_number(text, ".") for text in reading.missing], float)
         named = np.array([text.casefold() in reading.missing for text in cells], bool)
         smaller = np.copysign(np.fmin(*np.abs(both)), np.fmin(*both))
-        both[:, named | np.isin(smaller, np.array(codes, float))] = np.nan
+        both[:, named | np.isin(smaller, sentinels)] = np.nan
     return Spelled(cells, both[0], both[1], typed)
+
+
+def _with_comma(text: str, with_point: float | None) -> float | None:
+    """As `to_number`, which most cells need not wait for a second time."""
+    if text.isdecimal():
+        return with_point
+    if with_point is not None and "." in text and text[-4:-3] != ".":
+        return None
+    return to_number(text, ",")
 
 
 def settled(
@@ -153,18 +172,11 @@ def _is_decimal(
 ) -> bool | None:
     """Whether `sign` marks decimals in the doubtful cells; None if the evidence is split."""
     other = _OTHER[sign]
-    doubtful, own, against, rivals = (
-        _count([kind(each, mark) for each in columns])
-        for kind, mark in (
-            (Spelled.doubtful, sign),
-            (Spelled.proves, sign),
-            (Spelled.proves, other),
-            (Spelled.doubtful, other),
-        )
-    )
-    fits = {each.fits_decimals(sign) for each in columns} - {None}
-    slips = doubtful + own <= min(_HABIT, (against + rivals) / _STRAY)
-    if slips and fits == {True}:
+    doubtful = _count([each.doubtful(sign) for each in columns])
+    own, against = (_count([each.proves(mark) for each in columns]) for mark in (sign, other))
+    doubted = [each for each in columns if each.doubtful(sign).any()]
+    fits = {each.fits_decimals(sign) for each in doubted} - {None}
+    if all(each.has_slips(sign) for each in doubted):
         return True
     if given:
         return sign == given
@@ -175,7 +187,7 @@ def _is_decimal(
             contrary = any(each.votes(sign)[1] for each in columns)
             few = own < _HABIT and _STRAY * own <= doubtful
             return usual or not few or (True in fits and not contrary) or None
-        return (usual and fits != {False}) or None
+        return (usual and fits != {False} and not any(c.is_padded(sign) for c in doubted)) or None
     if own:
         outvoted = own >= _STRAY * against
         return outvoted or (False not in fits and (bool(fits) or own >= against)) or None
@@ -189,7 +201,7 @@ def _is_decimal(
     if True in fits:
         return None
     proofs = [(each.proves(other).sum(), each.doubtful(sign).sum()) for each in columns]
-    habit = sum(int(proved) for proved, doubted in proofs if proved >= doubted)
+    habit = sum(int(proved) for proved, unproved in proofs if proved >= unproved)
     if fits:
         return False if habit else None
     if usual:

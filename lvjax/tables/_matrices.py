@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from .. import _limits
-from .._errors import InputError, listing, unknown
+from .._errors import InputError, listing, unknown, warn
 from ._cells import Row, cell, is_numeric
 from ._header import FOOTER, columns_of
 from ._headings import bare, folded, is_unit
@@ -25,7 +25,8 @@ _BESIDE = re.compile(r"growth|susceptibilit|capacit|harvest|abundance|total$|sum
 def _has_number(row: Row) -> bool:
     """A missing number counts, so that its row is not taken for a title and dropped."""
     infinite = [re.fullmatch(r"(?i)[+-]?inf", text) for text in row.cells]
-    return any(map(is_numeric, row.cells)) or any(infinite) or all(map(is_missing, row.cells))
+    missing = all(map(is_missing, row.cells[1:] or row.cells))
+    return any(map(is_numeric, row.cells)) or any(infinite) or missing
 
 
 def _names(heading: str, topic: str) -> bool:
@@ -75,8 +76,8 @@ def _without_units(rows: list[Row]) -> list[Row]:
         over_names = set(map(folded, header[1:-1] or header[1:])) <= names and len(header) > 1
         units = alike or 2 * sum(map(is_unit, texts)) >= len(texts) or (over_names and not row[0])
     else:
-        # Dashes, for pure numbers. In a table without names they could be a row that is missing.
-        units = set(row) <= {"", "-", "–"} and not is_numeric(rows[first].cells[0])
+        # Dashes, for pure numbers. In a single column, one is a number that is missing.
+        units = set(row) <= {"", "-", "–"} and len(rows[first].cells) > 1
     return rows[: first - 1] + rows[first:] if units else rows
 
 
@@ -129,6 +130,8 @@ def read_matrix(source: Source, topic: str) -> Labelled:
         return _as_square(table, topic)  # whose header may be shorter than its rows
     if (sides := pair_columns(columns)) is None:
         return _as_square(table, topic)
+    for note in columns.notes:
+        warn(f"In {table.source}: {note}")
     matrix, species, column = read_pairs(columns, *sides, topic, source.value, table.fill)
     return Labelled(table.source, matrix, species, *_usage(columns.headings, [*sides, column]))
 

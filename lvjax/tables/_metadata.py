@@ -72,8 +72,8 @@ def _best_match(table: Columns, metadata: Columns) -> _Match:
     samples = {
         i: table.labels(i).names for i in range(len(table.headings)) if _could_name(table, i)
     }
-    if table.headings and not table.joined and table.holds(0) == "text":
-        samples[_HEADINGS] = table.headings[1:]
+    if (naming := table.names_across()) is not None:
+        samples[_HEADINGS] = [text for i, text in enumerate(table.headings) if i != naming]
     matches = []
     for key in (i for i in range(len(metadata.headings)) if _could_name(metadata, i)):
         keys, heading = metadata.labels(key), metadata.headings[key]
@@ -89,7 +89,7 @@ def _best_match(table: Columns, metadata: Columns) -> _Match:
             if found and 2 * found >= min(len(names), len(keys.names)):
                 matches.append(_Match((found, same, -key), column, key, rows))
     if not matches:
-        ours = table.headings[1:] if _HEADINGS in samples else []
+        ours = samples.get(_HEADINGS, [])
         ours = f"the headings {listing(ours, 3)}, and " * bool(ours)
         first, theirs = (
             each.labels(0).names if each.headings else [] for each in (table, metadata)
@@ -104,14 +104,15 @@ def _best_match(table: Columns, metadata: Columns) -> _Match:
 
 def _turned(table: Columns) -> Columns:
     """A table whose samples are its columns, with them as rows."""
-    kept = [i for i in range(1, len(table.headings)) if not FOOTER.match(table.headings[i])]
-    codes, names = table.labels(0)
+    naming = table.names_across() or 0
+    kept = [i for i, text in enumerate(table.headings) if i != naming and not FOOTER.match(text)]
+    names = table.labels(naming).names
     typed = all(table.cells[i].dtype.kind == "f" for i in kept)
     grid = np.array([table.cells[i] if typed else table.texts(i) for i in kept])
     samples = np.array([table.headings[i] for i in kept], object)
     return dataclasses.replace(
         table,
-        headings=["sample", *(names[code] for code in codes)],
+        headings=["sample", *names],
         cells=[samples, *grid.T],
         lines=np.array([table.positions[i] for i in kept]) if table.positions else samples,
         positions=[table.header_line, *table.lines.tolist()] if table.positions else (),

@@ -18,7 +18,7 @@ from ._blocks import one_block
 from ._cells import Row, cell, is_value
 from ._columns import Columns
 from ._faults import UNSTORED
-from ._headings import is_clock, is_label_heading
+from ._headings import is_clock, is_label_heading, is_unit
 from ._numerals import Formula, is_missing, is_number
 from ._reading import Reading, column_letters
 
@@ -113,7 +113,7 @@ def read_rows(path: Path, topic: str, reading: Reading, *, one_column: bool = Fa
             cells = [each[1:] if each.startswith(_GUARDS) else each for each in cells]
         while cells and not cells[-1]:
             cells.pop()
-        if cells:
+        if cells and not cells[0].startswith("```"):
             remark = cells[0].startswith("#") and _is_comment(cells, separator)
             (comments if remark else rows).append(Row(line, cells))
     if not rows and not comments:
@@ -156,7 +156,8 @@ def _warn_of_formulas(rows: Sequence[Row], margin: int, path: Path) -> None:
 def _marked_header(rows: list[Row], comments: list[Row], separator: str, text: str) -> Row | None:
     """A header that begins with #, as #OTU ID does: it has a cell for each column of the data."""
     width = max((len(row.cells) for row in rows[:_SAMPLE]), default=0)
-    first = next((row for row in rows if 2 * len(row.cells) > width), None)
+    wide = (row for row in rows if 2 * len(row.cells) > width)
+    first = next((row for row in wide if not _is_of_units(row)), None)
     if first is None or not any(map(is_value, first.cells)):
         return None
     for row in reversed([row for row in comments[:_SAMPLE] if row.line < first.line]):
@@ -171,6 +172,12 @@ def _marked_header(rows: list[Row], comments: list[Row], separator: str, text: s
         if named or (known and separator != " ") or not (prose or any(map(is_value, rest))):
             return Row(row.line, [corner, *rest])
     return None
+
+
+def _is_of_units(row: Row) -> bool:
+    words = [text for text in row.cells if not is_missing(text)]
+    alike = len(set(words)) == 1 < len(words)
+    return not any(map(is_value, words)) and (alike or all(map(is_unit, words)))
 
 
 def _is_comment(cells: list[str], separator: str) -> bool:

@@ -1,5 +1,6 @@
 """Which columns count species, and which name them, on the evidence of headings and numbers."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -153,7 +154,7 @@ def named_in_columns(table: Columns, spare: list[int], values: list[int]) -> dic
             and not any(map(_is_fraction, names))
         )
 
-    naming = [i for i in tags if is_naming(i)]
+    naming = sorted(filter(is_naming, tags), key=lambda i: sorted(tags[i]))
     counts = values or numeric_columns(table, [i for i in spare if i not in naming])
     pairs = {}
     for i in naming:
@@ -176,8 +177,11 @@ def named_in_columns(table: Columns, spare: list[int], values: list[int]) -> dic
             "clear which column counts which. Give them in one order, as in "
             f"{table.reading.options(('name', *names), ('value', *example))}."
         )
+    if len(headed) > max(len(counts), 1) and pairs and not values:
+        lacking = listing(table.title(i) for i in headed if i not in pairs)
+        raise InputError(f"In {table.source}, no column counts the species that {lacking} names.")
     return {}
 
 
 def _is_fraction(text: str) -> bool:
-    return "." in text or "," in text
+    return bool(re.search(r"[.,]\d*[1-9]", text))

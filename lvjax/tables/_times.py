@@ -141,23 +141,24 @@ def _rises(table: Columns, column: int) -> bool:
 
 def _no_time(table: Columns) -> InputError:
     reading, source = table.reading, table.source
-    metadata = (
-        f"give {reading.option('metadata', 'FILE')}, a table with each sample's name and time"
-    )
-    first = table.labels(0).names if table.headings and table.holds(0) == "text" else []
-    across = len(first) == len(table) and not reading.transpose and not table.joined
-    turn = reading.option("transpose", True)
-    names = table.headings[1:]
-    if across and (any(map(is_clock, first)) or (names and all(map(is_date, names)))):
-        return InputError(
-            f"The times in {source} are a row, so its samples are columns. Give {turn}."
-        )
-    if across and all(names) and (is_label_heading(table.headings[0]) or not table.headings[0]):
-        advice = f"If its samples are the columns, {listing(names, 3)}, then {metadata}."
-        if all(map(is_number, names)) and "id" not in words_of(table.headings[0]):
-            both = ("transpose", True), ("time", table.headings[0] or f"line {table.header_line}")
-            advice += f" If those numbers are times, give {reading.options(*both)}."
-        return InputError(f"The times are missing from {source}. {advice}")
+    where = "--metadata FILE" if reading.caller == "shell" else "metadata="
+    metadata = f"give {where}, a table with each sample's name and time"
+    naming = None if reading.transpose else table.names_across()
+    if naming is not None:
+        corner, turn = table.headings[naming], ("transpose", True)
+        names = [text for i, text in enumerate(table.headings) if i != naming]
+        timed = any(map(is_clock, table.labels(naming).names))
+        if naming == 0 and (timed or (names and all(map(is_date, names)))):
+            return InputError(
+                f"The times in {source} are a row, so its samples are columns. "
+                f"Give {reading.options(turn)}."
+            )
+        if names and all(names) and (is_label_heading(corner) or not corner):
+            advice = f"If its samples are the columns, {listing(names, 3)}, then {metadata}."
+            if all(map(is_number, names)) and not naming and "id" not in words_of(corner):
+                time = "time", corner or f"line {table.header_line}"
+                advice += f" If those numbers are times, give {reading.options(turn, time)}."
+            return InputError(f"The times are missing from {source}. {advice}")
     titles = [table.title(i) for i in range(len(table.headings))]
     shown = sorted(range(len(titles)), key=lambda i: i not in table.joined)
     return InputError(

@@ -3,6 +3,7 @@
 import datetime
 import functools
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -64,12 +65,17 @@ def _chosen(book: Any, path: Path, topic: str, reading: Reading) -> Any:
     if not chosen and reading.sheet is not None:
         raise unknown(f"sheet in {path}:", wanted, book.sheetnames)
     if len(chosen := chosen or filled) > 1:
-        advice = f"Choose one, as in {reading.option('sheet', chosen[0].title)}."
+        likely = max(chosen, key=_numbers_at_top).title
+        advice = f"Choose one, as in {reading.option('sheet', likely)}."
         raise InputError(
             f"{path} has several sheets: {listing(sheet.title for sheet in chosen)}. "
             + (f"Give the one to read the name {topic}." if reading.secondary else advice)
         )
     return chosen[0] if chosen else None
+
+
+def _numbers_at_top(sheet: Any) -> int:
+    return sum(cell["data_type"] == "n" for cell in itertools.islice(_cells(_parser(sheet)), 200))
 
 
 def _parser(sheet: Any) -> _Parser:

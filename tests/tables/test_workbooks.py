@@ -1,0 +1,97 @@
+"""A workbook's cells keep their types."""
+
+import datetime
+import re
+import zipfile
+
+import openpyxl
+import pandas as pd
+import pytest
+
+import lvjax as lv
+from lvjax.tables import Source, read_matrix
+
+
+@pytest.fixture
+def book(tmp_path):
+    def save(rows, merge=(), shown=None, stored=None):
+        """`shown` formats the first column, and `stored` is every formula's value."""
+        workbook, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
+        for row in rows:
+            workbook.active.append(row)
+        for cells in merge:
+            workbook.active.merge_cells(cells)
+        for cell in workbook.active["A"][1:] if shown else ():
+            cell.number_format = shown
+        workbook.save(path)
+        if stored is not None:
+            with zipfile.ZipFile(path) as archive:
+                parts = {name: archive.read(name) for name in archive.namelist()}
+            with zipfile.ZipFile(path, "w") as archive:
+                for name, part in parts.items():
+                    archive.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>%d</v>" % stored, part))
+        return path
+
+    return save
+
+
+@pytest.mark.parametrize("flags", ["", "--decimal ,", "--decimal ."])
+def test_typed_numbers_ignore_the_marks_of_text(book, read, flags):
+    path = book([["day", "n"], [0, 1.625], [1.125, "2,5"], [2, 4.375], [3, 1e-7]])
+    assert read(path, flags).counts == {"n": ([0, 1.125, 2, 3], [1.625, 2.5, 4.375, 1e-7])}
+
+
+def test_a_typed_number_and_the_same_signs_as_text_differ(book):
+    path = book([["a"], [1.125], ["1.125"]])
+    assert lv.read_table(path, decimal=",")["a"].tolist() == [1.125, 1125]
+
+
+@pytest.mark.parametrize("stored", [None, 0])
+def test_formulas_with_no_value_are_named(book, read, stored):
+    path = book(
+        [["day", "a", "b"], [0, 5, "=3*B2"], [1, 8, "=3*B3"], [2, 9, "=3*B4"]], stored=stored
+    )
+    assert re.search("error: 3 cells .* line 4 is '=3.B4'.* no stored value", read(path).err)
+    found = read(path, "--species a")
+    assert found.counts == {"a": ([0, 1, 2], [5, 8, 9])} and "C2, C3, C4" in found.err
+    with pytest.warns(RuntimeWarning, match="no stored value, in C2, C3, C4"):
+        lv.read_table(path)
+
+
+def test_a_stored_value_is_read(book, read):
+    path = book([["day", "a"], [0, 5], [1, "=B2+2"]], stored=7)
+    assert read(path).counts == {"a": ([0, 1], [5, 7])}
+
+
+def test_merged_ranges_are_filled_but_a_title_is_not(book, read):
+    rows = [["Pond survey"], ["series", "day", "Abundance"], [None, None, "hare", "vole"]]
+    rows += [["east", 0, 1, 2], [None, 1, 3, 4], ["west", 0, 5, 6], [None, 1, 7, 9]]
+    found = read(book(rows, ["A1:D1", "A2:A3", "B2:B3", "C2:D2", "A4:A5", "A6:A7"]))
+    assert found.found.series == ("east", "west")
+    assert found.counts == {"hare": ([0, 1] * 2, [1, 3, 5, 7]), "vole": ([0, 1] * 2, [2, 4, 6, 9])}
+    matrix = book([["Effects"], [1, 0.5], [0.25, 1]], ["A1:B1"])
+    assert read_matrix(Source(matrix), "alpha").values.tolist() == [[1, 0.5], [0.25, 1]]
+
+
+@pytest.mark.parametrize("shown", ["h:mm", "[h]:mm:ss", "hh:mm:ss", "d hh:mm", "mm:ss"])
+def test_durations_are_hours_however_they_are_shown(book, shown):
+    days = [0, 0.25, 1, 1.5, 59.5, 60.5]
+    path = book([["time", "n"], *([day, 1] for day in days)], shown=shown)
+    assert lv.read_table(path)["time"].tolist() == [24 * day for day in days]
+
+
+def test_serial_dates(book):
+    # 45292 is the first day of 2024.
+    expected = pd.to_datetime(["2024-01-01 00:00", "2024-01-02 12:00", "2024-02-01 00:00"])
+    for first, shown in [(45292, None), (datetime.date(2024, 1, 1), None), (45292, "h:mm")]:
+        path = book([["Date", "n"], [first, 1], [45293.5, 2], [45323, 4]], shown=shown)
+        assert lv.read_table(path)["Date"].tolist() == expected.tolist()
+
+
+def test_the_sheet_that_is_advised_has_numbers(tmp_path, read):
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as writer:
+        pd.DataFrame({"about": ["ponds"]}).to_excel(writer, sheet_name="Notes", index=False)
+        pd.DataFrame({"day": [0, 1], "n": [2, 5]}).to_excel(
+            writer, sheet_name="My data", index=False
+        )
+    assert read("t.xlsx", read("t.xlsx").advice).counts == {"n": ([0, 1], [2, 5])}
