@@ -30,6 +30,10 @@ class _Block(NamedTuple):
     @property
     def rows(self) -> list[Row]:
         start = (self.header or self.body[0]).line
+        # Where samples are columns, several rows of words may describe them.
+        for row in reversed(self.above):
+            wide = _is_header(row) and len(row.cells) == len(self.body[0].cells)
+            start -= wide and row.line == start - 1
         return [row for row in self.above if row.line >= start] + self.body
 
     @property
@@ -64,12 +68,13 @@ def _is_setting(row: Row) -> bool:
         return False
     label, *rest = filter(None, row.cells)
     stamp = len(rest) == 1 and _heads_times(label) and is_date(rest[0])
-    return stamp or (label.endswith(":") and sum(map(is_value, rest)) <= 2)
+    return stamp or (label.endswith(":") and 0 < sum(map(is_value, rest)) <= 2)
 
 
 def _is_header(row: Row) -> bool:
     words = {text for text in row.cells if not is_missing(text)}
-    return len(words) > 1 and not _is_setting(row)
+    gaps = any(is_missing(text) and text[:1].isalpha() for text in row.cells)
+    return len(words) > 1 and not gaps and not _is_setting(row)
 
 
 def _runs(rows: Sequence[Row]) -> Iterator[_Block]:
@@ -100,6 +105,8 @@ def _begins_anew(run: _Block, before: _Block) -> bool:
         if top.cells == before.body[0].cells and not is_value(top.cells[0]):
             return (apart or titled) and before.header is None
         return titled and apart and before.header is None and not before.lies_across
+    if not apart and before.lies_across and not run.lies_across:
+        return False
     earlier = before.header
     if earlier is None or header.cells != earlier.cells:
         return apart or titled or any(map(is_clock, header.cells))
@@ -153,14 +160,17 @@ def one_block(rows: list[Row], source: str, reading: Reading) -> list[Row]:
     if not blocks:
         return rows
     first, last = blocks[0].rows[0].line, blocks[0].body[-1].line
-    across = blocks[0].lies_across
+    across, width = blocks[0].lies_across, len(blocks[0].body[0].cells)
+
+    def is_preamble(row: Row) -> bool:
+        """Once the table is turned, such a row would be a column."""
+        short = sum(map(bool, row.cells)) < width and sum(map(is_value, row.cells)) <= 2
+        return across and row.line < first and short
+
     return [
         row
         for row in rows
-        if first <= row.line <= last
-        or not (
-            _is_setting(row) or (across and row.line < first and sum(map(is_value, row.cells)) <= 2)
-        )
+        if first <= row.line <= last or not (_is_setting(row) or is_preamble(row))
     ]
 
 

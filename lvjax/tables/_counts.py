@@ -59,7 +59,7 @@ def _of_strains(
     for column, unnamed, counted in zip(naming, nobody.T, values.T > 0, strict=True):
         table.refuse(unnamed & counted, column, "the name of what was counted")
     sets, which = np.unique(np.where(nobody, -1, codes), axis=0, return_inverse=True)
-    members = [[names[i] for i in each if i >= 0] for each in sets]
+    members = [[str(names[i]) for i in each if i >= 0] for each in sets]
     twice = np.array([len(set(each)) < len(each) for each in members])
     labels = [" + ".join(each) for each in members]
     if twice.any():

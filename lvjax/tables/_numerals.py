@@ -38,8 +38,8 @@ def as_cell(value: Any) -> str:
     """A value of a workbook or a DataFrame as a cell, in a form that can be read only one way."""
     if isinstance(value, Formula):
         return value
-    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e308:
-        number: Any = value
+    number: Any = value
+    if isinstance(value, Real) and not isinstance(value, bool) and abs(number) < 1e308:
         return Typed(int(number) if number % 1 == 0 and abs(number) < 1e20 else float(number))
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value).total_seconds(), 60)

@@ -118,7 +118,7 @@ def _read(
             np.array([*map(table.reading.is_missing, table.texts(clock))]) if gaps.any() else gaps
         )
         table.complete(np.where(gaps, np.nan, 0), clock)
-    table.refuse(untimed.any(axis=1), clocks[0], "a time")
+    table.refuse(untimed.sum(axis=1) > 0, clocks[0], "a time")
     return time, unit, values, dose
 
 

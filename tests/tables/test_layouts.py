@@ -223,3 +223,14 @@ def test_slips_in_toml_get_their_true_cause(lvjax, tmp_path, line, cause):
     (tmp_path / "s.toml").write_bytes(f"{text}{line}\n".encode())
     message = lvjax("analyze s.toml").err
     assert cause in message and "backslash" not in message and "no file" not in message
+
+
+def test_rows_of_words_that_describe_samples_stay(read):
+    text = "name,a,b,c,d\nsite,p,p,q,q\nseries,x,x,y,y\nday,0,1,0,1\nn,1,2,3,5\n"
+    found = read(text + "light,day,night,day,night\nm,4,6,7,9\nk,2,3,8,9\n", "--transpose")
+    assert found.found.series == ("x", "y") and list(found.counts) == ["n", "m", "k"]
+    assert "A1:E5" in read(f"{text}\nsecond\n{text}").err
+
+
+def test_headings_that_end_in_a_colon_are_no_settings(read):
+    assert read("Day:,Hare:\n0,1\n1,4\n").counts == {"Hare:": ([0, 1], [1, 4])}
