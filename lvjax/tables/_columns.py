@@ -174,6 +174,8 @@ class Columns:
                 values[odd[absent]], odd, codes = gap, odd[~absent], codes[~absent]
             elif absent.any():
                 remarks.append(f"If a missing one is 0, give {self.reading.option('fill', 0)}.")
+            if not signed and (values < 0).any():
+                remarks.append("A logarithm or a change will not do: no count can be negative.")
             count += len(odd)
             for row, code in zip(odd[: LISTED - len(faults)], codes, strict=False):
                 wanted = "zero or more" if values[row] < 0 and not signed else "a finite number"
