@@ -11,14 +11,14 @@ from .._keys import Key, format_key, parse_key
 from ..kinds import KINDS, Setting, Settings, schemas, short_key
 
 TOP_LEVEL = ("model", "species", "format_version")
+# A table with any of these keys is one value, and is not flattened further.
+_VALUE_KEYS = {"sweep": {"from", "to", "count", "scale"}, "schedule": {"time", "value"}}
 _LOOKALIKES = {
     **dict.fromkeys("\xa0\u2002\u2003\u2007\u2009\u200a\u202f\u3000", "a plain space"),
     **dict.fromkeys("\u200b\ufeff", "nothing"),
     **dict.fromkeys("“”„‘’", 'a straight quote, ",'),
     **dict.fromkeys("−–—", "a hyphen, -,"),
 }
-# A table with any of these keys is one value, and is not flattened further.
-_VALUE_KEYS = {"sweep": {"from", "to", "count", "scale"}, "schedule": {"time", "value"}}
 
 
 def table_names() -> tuple[str, ...]:
