@@ -3,11 +3,13 @@
 from typing import Any
 
 import diffrax
+import jax.numpy as jnp
+from jax import Array
 from optimistix import max_norm
 
 from .._checks import Numbers
 from .._errors import InputError, brief
-from .._precision import precision
+from .._precision import is_double, precision
 from ..models import with_field
 from ._tsit5 import UnrolledTsit5
 
@@ -58,10 +60,21 @@ def prepared(solver: Any, tolerance: Numbers, *, reverse_mode: bool = False) -> 
         solver = with_field(solver, ("scan_kind",), solver.scan_kind or "lax")
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         unset = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().atol
-        for name, value in (("rtol", 4 * precision().eps), ("atol", tolerance), ("norm", max_norm)):
+        for name, value in (
+            ("rtol", (4e3 if is_double() else 4) * precision().eps),
+            ("atol", tolerance),
+            ("norm", _unless_negligible),
+        ):
             if getattr(solver.root_finder, name) is unset:
                 solver = with_field(solver, ("root_finder", name), value)
     return solver
+
+
+def _unless_negligible(correction: Any) -> Array:
+    """The size of a Newton correction, over its tolerance. Corrections that are only rounding do
+    not shrink, and diffrax would take that for divergence."""
+    size = max_norm(correction)
+    return jnp.where(size < 1e-3, 0, size)
 
 
 def is_implicit(solver: Any) -> bool:

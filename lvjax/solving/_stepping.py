@@ -42,6 +42,15 @@ def held(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
+def guarded(differentiable: Array, tree: Any) -> Any:
+    """`tree`, passing no gradient unless `differentiable`. Not even a NaN gets through."""
+
+    def guard(leaf: Any) -> Any:
+        return jnp.where(differentiable, leaf, held(leaf)) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(guard, tree)
+
+
 def check_tolerance(tolerance: Any) -> Numbers:
     """The tolerance to use: the one asked for, unless the floats cannot meet it."""
     tolerance = require(scalar(tolerance, "tolerance"), "tolerance", above=0, most=0.1)

@@ -16,6 +16,7 @@ from ._equilibria import equilibria as equilibria
 from ._equilibria import equilibria_of as equilibria_of
 from ._equilibria import subsets as subsets
 from ._groups import invasion_at as invasion_at
+from ._groups import invasion_rounding as invasion_rounding
 from ._groups import reachable as reachable
 from ._invasion import invasion_rates as invasion_rates
 from ._lyapunov import Lyapunov as Lyapunov

@@ -13,8 +13,8 @@ from .._checks import Numbers, traced
 from .._errors import listing
 from .._text import counted, table, together
 from ..compiling import unbatched
-from ..solving import block_eigenvalues, digits, implicit_root, largest, restricted
-from ._groups import invasion_at
+from ..solving import block_eigenvalues, digits, guarded, implicit_root, largest, restricted
+from ._groups import invasion_at, invasion_rounding
 from ._rate import Rate
 
 TYPES = (
@@ -50,13 +50,13 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     which has no unit of abundance.
     """
     present, fixed = n > 0, jax.lax.stop_gradient(n)
-    rate = rate.guarded(found & jnp.isfinite(rate(p, n)).all())
+    rate = guarded(found & jnp.isfinite(rate(p, n)).all(), rate)
     movable = present & ~singular
     n = implicit_root(lambda n: jnp.where(movable, rate(p, jnp.where(present, n, 0)), n - fixed), n)
     n = jnp.where(present, n, 0)
     jacobian = rate.with_jacobian(p, n)[1]
     rates, groups, among_absent = invasion_at(rate, p, n)
-    invasion = jnp.where(present | (jnp.abs(rates) <= rate.rounding(p, n)), 0, rates)
+    invasion = jnp.where(present | (jnp.abs(rates) <= invasion_rounding(rate, p, n)), 0, rates)
 
     matrix = restricted(jacobian, present, 0.0) * n
     inner = jnp.arange(len(n)) < present.sum()

@@ -60,3 +60,11 @@ def reachable(feeds: Array) -> Array:
     for _ in range((len(feeds) - 1).bit_length()):
         reach = matmul(1.0 * reach, 1.0 * reach) > 0
     return reach
+
+
+def invasion_rounding(rate: Rate, p: Array, n: Array) -> Array:
+    """How near to 0 the invasion rate of each absent species counts as 0."""
+    if not rate.open:
+        return rate.rounding(p, n)
+    traces = n + depths().rare * (np.eye(len(n), dtype=bool) & (n == 0))
+    return jnp.diag(jax.vmap(rate.rounding, (None, 0))(p, traces))

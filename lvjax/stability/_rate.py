@@ -21,7 +21,6 @@ from ..models import (
     Model,
     beside_zero,
     check_model,
-    depths,
     names_of,
     with_array_leaves,
 )
@@ -90,7 +89,6 @@ class Rate(eqx.Module):
 
         That is how far it moves when every number that goes into it changes in its last digits.
         """
-        n = jnp.where(n == 0, depths().rare, n) if self.open else n
         inputs, rebuild = jax.tree.flatten(jax.lax.stop_gradient((self.constants, p, n)))
         rng = np.random.default_rng(0)
 
@@ -106,12 +104,8 @@ class Rate(eqx.Module):
 
         moved = jax.vmap(rates)(jnp.arange(_PROBES + 1.0))
         noise = jnp.nan_to_num(jnp.abs(moved[1:] - moved[0]), posinf=0).max(axis=0)
-        return noise / jax.lax.stop_gradient(jnp.abs(n)) if self.open else noise
-
-    def guarded(self, differentiable: Array) -> "Rate":
-        """The same, passing no gradient unless `differentiable`. Not even a NaN gets through."""
-        return jax.tree.map(
-            lambda leaf: jnp.where(differentiable, leaf, jax.lax.stop_gradient(leaf)), self
+        return (
+            noise / jax.lax.stop_gradient(jnp.where(n == 0, 1, jnp.abs(n))) if self.open else noise
         )
 
 

@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeGuard
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from ..compiling import tuned_jit
 from ..models import Community, Competition, Model, names_of
 from ..solving import digits
 from ._capacity import capacities
-from ._groups import invasion_at
+from ._groups import invasion_at, invasion_rounding
 from ._rate import Rate, rate_at, rate_of_family
 
 
@@ -204,11 +205,11 @@ def decide(rate: Rate, p: Array) -> Regime:
         return invasion_at(rate, p, n).rates
 
     growth = when_rare(p, empty)
-    growth = jnp.where(jnp.abs(growth) <= rate.rounding(p, empty), 0, growth)
+    growth = jnp.where(jnp.abs(growth) <= invasion_rounding(rate, p, empty), 0, growth)
     capacity, limited = capacities(rate, p)
     rates, noise = (
         jnp.stack([of(p, capacity * units[1 - i])[i] for i in (0, 1)])
-        for of in (when_rare, rate.rounding)
+        for of in (when_rare, partial(invasion_rounding, rate))
     )
     invasion = jnp.where(jnp.abs(rates) <= noise, 0, rates)
     lives, invades, repelled = capacity > 0, invasion > 0, invasion < 0

@@ -187,4 +187,4 @@ def bifurcations(
 
 def _snapped(value: np.ndarray, low: Numbers, high: Numbers, width: Numbers) -> np.ndarray:
     """Within the range, and 0 for what differs from 0 by rounding alone."""
-    return np.clip(np.where(np.abs(value) < 1e-14 * width, 0, value), low, high)
+    return np.clip(np.where(np.abs(value) < 1e-12 * width, 0, value), low, high)

@@ -16,9 +16,9 @@ from ..solving import digits, off_grid, scattered
 from ..stability import Rate, Scales, abundance_grid, bends, scales_of
 
 # Branches are looked for at these places in a range.
-PLACES = off_grid(32)
+PLACES = np.array([1.3e-4, *off_grid(32), 1 - 1.7e-4])
 # A range that is this many times wider than the least value that matters is searched by decades.
-_WIDE = 1000
+_WIDE = 100
 
 
 class Ranges(NamedTuple):
@@ -67,7 +67,7 @@ def ranges_of(rate: Rate, family: Callable[..., Any], low: Numbers, high: Number
             least = xp.maximum(near[axis], _least_felt(rate, low, high, axis))
             least = xp.where(least > 0, least, np.inf)
             wide = (high - low)[axis] > _WIDE * least
-            knee = xp.where((np.arange(len(low)) == axis) & wide, 10 * least, knee)
+            knee = xp.where((np.arange(len(low)) == axis) & wide, 3 * least, knee)
     hair = digits(0.53) * xp.maximum(Ranges(low, high, knee).finest, xp.abs(xp.stack([low, high])))
     hair = xp.minimum(hair, digits(0.53) * (high - low))
     inside, ends = just_inside(low, high), [low, high]

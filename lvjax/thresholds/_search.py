@@ -13,7 +13,7 @@ from .._checks import whole
 from .._precision import warn_if_single
 from .._progress import reporting
 from ..compiling import parallel_map, quick_jit, tuned_jit, unbatched
-from ..solving import implicit_root
+from ..solving import guarded, implicit_root
 from ..stability import Rate, subsets
 from ._branches import Events, no_events, survey
 from ._test_functions import JUMP, TRANSCRITICAL, ScaledFamily, Seeds, seeds_of
@@ -161,7 +161,7 @@ def differentiable(scaled: ScaledFamily, events: Events, present: Array) -> Even
 
     def point(event: Events, present: Array) -> Events:
         used = event.kind > 0
-        own = dataclasses.replace(scaled, rate=scaled.rate.guarded(used))
+        own = dataclasses.replace(scaled, rate=guarded(used, scaled.rate))
 
         def conditions(u: Array) -> Array:
             zero = own.spectrum(u, present)[event.test].real

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._checks import Numbers, concrete, namespace, traced
 from ..solving import block_eigenvalues, digits, least_squares_step, matmul, restricted, scattered
-from ..stability import Rate, Scales, invasion_at, reachable
+from ..stability import Rate, Scales, invasion_at, invasion_rounding, reachable
 from ._continuation import Signs
 from ._ranges import PLACES, Ranges, scales_at
 
@@ -114,7 +114,7 @@ class ScaledFamily(eqx.Module):
     def signs(self, u: Array, present: Array) -> Signs:
         """What changes sign at a bifurcation, and where a branch ends."""
         spectrum, noise = self._spectrum(u, present)
-        rounding = self.rate.rounding(self.parameters(u), self.abundance(u, present))
+        rounding = invasion_rounding(self.rate, self.parameters(u), self.abundance(u, present))
         noise = jnp.append(jnp.where(present, 0, rounding), noise)
         entries, places = u[: self.count], u[self.count :]
         margins = [jnp.where(present, entries, 1), self.ceiling - entries, places, 1 - places]
@@ -159,7 +159,9 @@ def seeds_of(line: ScaledFamily) -> Seeds:
     """They are even in the parameter's place; and if that has a knee, in its value as well."""
     xp, sets = namespace(line), [PLACES]
     if traced(line.ranges) or (line.ranges.knee * line.axes[:, 0]).any():
-        sets.append((line.ranges.place_of(PLACES[:, None] + 0.005) * line.axes[:, 0]).sum(axis=1))
+        sets.append(
+            (line.ranges.place_of(0.997 * PLACES[:, None] + 0.002) * line.axes[:, 0]).sum(axis=1)
+        )
     points = (xp.pad(each[:, None], [(0, 0), (line.count, 0)]) for each in sets)
     low, high = zip(
         *(concrete(scales_at(line.rate, line.parameters(u))) for u in points), strict=True

@@ -93,10 +93,6 @@ class Coordinates(NamedTuple):
             logs = jnp.where((self.lift > 0) & (logs > highest), highest, logs)
         logs = jnp.minimum(logs, log_ceiling() + 1)
         n = jnp.where(self.alive, jnp.exp(logs), 0)
-        if self.origin is not None:
-            # What the sum rounded off depends on the units, and a stiff model would feel it.
-            rounding = jax.lax.stop_gradient(z - (logs - self._seen))
-            n *= 1 + jnp.where(jnp.abs(rounding) < 1e3 * precision().eps, rounding, 0)
         if self.linear is None:
             return n
         amount = jnp.minimum(

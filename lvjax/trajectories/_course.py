@@ -16,6 +16,7 @@ from ..solving import (
     Clock,
     UnrolledTsit5,
     Window,
+    guarded,
     held,
     is_implicit,
     log_ceiling,
@@ -45,6 +46,14 @@ class State(NamedTuple):
     extinction_time: Array
     span: Any
     """The last step taken; or None, for a caller who never reads it."""
+
+
+class _Tried(NamedTuple):
+    reached: Array
+    error: Any
+    dense: Any
+    memory: Any
+    solved: Array
 
 
 class Course(eqx.Module):
@@ -173,41 +182,58 @@ class Course(eqx.Module):
             memory = self._memory(conditions, start)
         elif self._eventful:
             memory = select(state.jumped, self._memory(conditions, start), memory)
-        reached, error, dense, memory, solved = self._solve(
-            conditions, start, memory, self.reverse_mode
+        inputs = conditions, start, memory
+        tried = self._solve(*(held(inputs) if self.reverse_mode else inputs), self.reverse_mode)
+        accepted, following, judged = self._judged(state, conditions, start, tried, step, arrives)
+        if self.reverse_mode:
+            # A step that is rejected may have overflowed, and 0 × ∞ would spoil the gradient.
+            conditions, start, memory = guarded(accepted, inputs)
+            tried = self._solve(conditions, start, memory, True)
+        moved = judged._replace(
+            time=conditions.end,
+            point=self._point(coordinates, tried.reached, state.point),
+            memory=tried.memory if self._remembers else None,
+            since=since,
+            jumped=since > state.since,
+            span=Span(conditions.start, conditions.end, tried.dense, coordinates),
         )
-        span = Span(state.time, end, dense, coordinates)
-        point = self._point(coordinates, reached, state.point)
-        moved = state._replace(time=end, point=point, since=since, span=span)
-        moved = moved._replace(
-            memory=memory if self._remembers else None, jumped=since > state.since
-        )
-
-        if self.tolerance is None:
-            accepted = solved & jnp.isfinite(reached).all() & ~self._overshoots(state, moved)
-            following = jnp.where(accepted, step, 0)
-        else:
-            excess = self._excess(conditions, start, reached, error)
-            worst = excess.max()
-            if self.sensitivity is not None:
-                probe, missed = self.sensitivity.follow(self._probed, conditions, state, moved)
-                moved, worst = (
-                    moved._replace(probe=probe),
-                    jnp.maximum(worst, missed / self.tolerance),
-                )
-            order = self.solver.error_order(conditions.terms())
-            cut = (end < state.time + step) | arrives
-            accepted, following = next_step(worst, solved, order, end - state.time, step, cut)
-            if self._open:
-                middle = span.path(self.solver)((state.time + end) / 2)
-                path = jax.lax.stop_gradient((start, middle, reached))
-                moved = moved._replace(linear=coordinates.straighter_if_linear(*path))
-                # Coordinates that fail by far may be the wrong ones.
-                state = state._replace(linear=coordinates.linear ^ ~(excess < 100))
         moved = self._with_events(state, moved, conditions, accepted)
-        moved = moved if state.span is not None else moved._replace(span=None)
-        moved = select(accepted, moved, state)._replace(step=following, steps=state.steps + 1)
+        moved = select(accepted, moved if state.span else moved._replace(span=None), state)
+        moved = moved._replace(step=following, steps=state.steps + 1, linear=judged.linear)
         return moved, accepted & arrives & (moved.time >= stop)
+
+    def _judged(
+        self,
+        state: State,
+        conditions: Conditions,
+        start: Array,
+        tried: _Tried,
+        step: Array,
+        arrives: Array,
+    ) -> tuple[Array, Array, State]:
+        """Whether a step stands, how long the next is, and the state with its next coordinates."""
+        conditions, start, tried = held((conditions, start, tried))
+        coordinates, length = conditions.coordinates, conditions.end - conditions.start
+        if self.tolerance is None:
+            accepted = tried.solved & jnp.isfinite(tried.reached).all()
+            accepted &= ~self._overshoots(state, tried.reached)
+            return accepted, jnp.where(accepted, step, 0), state
+        excess = self._excess(conditions, start, tried.reached, tried.error)
+        worst = excess.max()
+        if self.sensitivity is not None:
+            probe, missed = self.sensitivity.follow(self._probed, conditions, state)
+            state, worst = state._replace(probe=probe), jnp.maximum(worst, missed / self.tolerance)
+        order = self.solver.error_order(conditions.terms())
+        cut = arrives | (conditions.end < conditions.start + step)
+        accepted, following = next_step(worst, tried.solved, order, length, step, cut)
+        if self._open:
+            span = Span(conditions.start, conditions.end, tried.dense, coordinates)
+            middle = span.path(self.solver)(conditions.start + length / 2)
+            straighter = coordinates.straighter_if_linear(start, middle, tried.reached)
+            # Coordinates that fail by far may be the wrong ones.
+            other = coordinates.linear ^ ~(excess < 100)
+            state = state._replace(linear=jnp.where(accepted, straighter, other))
+        return accepted, following, state
 
     def _coordinates(self, state: State) -> tuple[State, Coordinates]:
         """Those for the next step; and the state, without any stock that is just running out."""
@@ -247,13 +273,13 @@ class Course(eqx.Module):
         solver = self._prepared(self.reverse_mode if reverse_mode is None else reverse_mode)
         return solver.init(conditions.terms(), *conditions.ends, conditions.kicked(z), conditions)
 
-    def _solve(self, conditions: Conditions, z: Array, memory: Any, reverse_mode: bool) -> Any:
+    def _solve(self, conditions: Conditions, z: Array, memory: Any, reverse_mode: bool) -> _Tried:
         arguments = *conditions.ends, conditions.kicked(z), conditions, memory, False
         z, error, dense, memory, result = self._prepared(reverse_mode).step(
             conditions.terms(), *arguments
         )
         solved = jnp.asarray(result == diffrax.RESULTS.successful)
-        return conditions.kicked(z), error, dense, memory, solved
+        return _Tried(conditions.kicked(z), error, dense, memory, solved)
 
     def _probed(self, conditions: Conditions, z: Array) -> tuple[Array, Array]:
         return self._solve(conditions, z, self._memory(conditions, z, False), False)[:2]
@@ -264,7 +290,6 @@ class Course(eqx.Module):
 
     def _excess(self, conditions: Conditions, start: Array, end: Array, error: Array) -> Array:
         """Each species' relative error, over the tolerance."""
-        conditions, start, end, error = held((conditions, start, end, error))
         coordinates = conditions.coordinates
         # A log abundance of −1e6 has no digits left for a tight tolerance.
         beyond = jnp.abs(error) - 4 * precision().eps * jnp.abs(end)
@@ -276,11 +301,11 @@ class Course(eqx.Module):
         rises = coordinates.linear & (start < jnp.abs(end) / 1.02) & jnp.isfinite(end)
         return jnp.where(rises & (length <= 32 * precision().eps * time), 0, excess)
 
-    def _overshoots(self, state: State, moved: State) -> Array:
+    def _overshoots(self, state: State, reached: Array) -> Array:
         """Whether a step of a set length took a species below 0 that nothing draws from there."""
         if not self._open:
             return jnp.bool_(False)
-        lost = state.point.alive & ~moved.point.alive
+        lost = state.point.alive & (reached <= 0)
         n = jnp.where(lost, 0, jnp.exp(lifted(state.point)))
         return (lost & (self.kinetics.change(state.time, n) >= 0)).any()
 
@@ -290,7 +315,8 @@ class Course(eqx.Module):
         """End the step where a species is lost."""
         if self.sensitivity is not None and self.tolerance is not None:
             point = self.sensitivity.across_switches(self.solver, conditions, state.point, moved)
-            moved = moved._replace(point=point)
+            stirred = self.sensitivity.stirred(moved.probe, point, point)
+            moved = moved._replace(point=point, probe=jnp.where(moved.jumped, stirred, moved.probe))
         if self.log_threshold is None and not self._open:
             return _with_losses(state, self._sustained(moved)) if self._eventful else moved
         floor = -jnp.inf if self.log_threshold is None else self.log_threshold

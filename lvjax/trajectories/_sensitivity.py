@@ -58,10 +58,9 @@ class Sensitivity(eqx.Module):
         solve: Callable[..., tuple[Array, Array]],
         conditions: Conditions,
         state: Any,
-        moved: Any,
     ) -> tuple[Array, Array]:
         """The probe after a step, and its relative error."""
-        conditions, before, after = held((conditions, state.point, moved.point))
+        before = held(state.point)
         coordinates, probe = conditions.coordinates, state.probe
         arrays, rest = eqx.partition(conditions.kinetics, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
@@ -77,6 +76,7 @@ class Sensitivity(eqx.Module):
             return start, *solve(with_field(conditions, ("kinetics",), kinetics), start)
 
         (start, end, _), (first, last, error) = jax.jvp(step, (jnp.zeros(()),), (jnp.ones(()),))
+        after = coordinates.point(end)
         change = jax.jvp(lambda z: _values(coordinates.point(z)), (end,), (last,))[1]
         probe = jnp.nan_to_num(jnp.where(after.alive, *change), posinf=0, neginf=0)
         size = jnp.where(before.alive, jnp.abs(state.probe), 0).max(initial=1)
@@ -86,8 +86,7 @@ class Sensitivity(eqx.Module):
         missed = jnp.where(watched & jnp.isfinite(error), jnp.abs(error) / sizes, 0).max()
         # A probe that had faded to nothing would not feel a step that is unstable.
         hum = 64 * precision().eps * size * jnp.sin(state.steps + 7.0 * np.arange(len(probe)))
-        probe = jnp.clip(probe + jnp.where(after.alive, hum, 0), -_largest(), _largest())
-        return jnp.where(moved.jumped, self.stirred(probe, after, after), probe), missed
+        return jnp.clip(probe + jnp.where(after.alive, hum, 0), -_largest(), _largest()), missed
 
     def across_switches(
         self, solver: Any, conditions: Conditions, before: Point, moved: Any

@@ -54,6 +54,8 @@ class Conditions(eqx.Module):
         return jnp.where(logarithmic, self.noise.strength, 0)
 
 
+# Under jit, so that all stages share one trace, and one derivative.
+@eqx.filter_jit
 def _drift(t: Any, z: Array, conditions: Conditions) -> Array:
     if conditions.stretched:
         length = conditions.end - conditions.start
