@@ -83,3 +83,39 @@ class Hillside(lv.Model):
 
     def f_in_space(self, t, x, local, averaged):
         return 2 + jnp.cos(2 * jnp.pi * x / 100) - local
+
+
+class Chemostat(lv.Model):
+    dilution: float = 0.5
+    species = ("R", "N")
+
+    def dndt(self, t, n):
+        uptake = n[1] * n[0] / (2 + n[0])
+        return jnp.array([self.dilution * (10 - n[0]) - uptake, uptake - self.dilution * n[1]])
+
+
+class Patches(lv.Model):
+    """A source and a sink."""
+
+    dispersal: float = 0.5
+    source: float = 1.0
+    species = ("source", "sink")
+
+    def dndt(self, t, n):
+        return n * (jnp.array([self.source, -2]) - n) + self.dispersal * (n[::-1] - n)
+
+
+class Quota(lv.Model):
+    catch: float
+
+    def dndt(self, t, n):
+        return n * (1 - n) - self.catch
+
+
+class Seasons(lv.Model):
+    summer: float = 0.4
+    species = ("a", "b")
+
+    def f(self, t, n):
+        growth = jnp.array([2, 1.5]) * (1 - n - n[::-1] / 2)
+        return jnp.where(t % 1 < self.summer, growth, -jnp.array([0.5, 0.3]))

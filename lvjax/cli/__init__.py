@@ -133,7 +133,7 @@ def _fit(
         str, typer.Argument(metavar="DATA", help="A CSV, TSV or xlsx table; or synthetic-counts.")
     ],
     model: Annotated[
-        str, _text("NAME", "competition, community, predator-prey or holling-tanner.")
+        str, _text("NAME", "competition, community, predator-prey, holling-tanner or FILE.toml.")
     ],
     time: Annotated[list[str] | None, _text("COL", "The column of times or dates.")] = None,
     species: Annotated[list[str] | None, _text("COL", "A species' column. Repeat it.")] = None,

@@ -12,9 +12,9 @@ from typing import Any
 from .._errors import InputError, brief, printable
 from .._keys import format_key
 from ..fitting import fit, report
-from ..kinds import MODELS, choose
+from ..kinds import MODELS, choose, model_settings
 from ..results import check_fit_destination, check_picture, fit_json, write_fit, write_picture
-from ..scenarios import EXAMPLE_COUNTS, example_counts, parse_assignment
+from ..scenarios import EXAMPLE_COUNTS, Scenario, example_counts, example_names, parse_assignment
 from ..tables import Reading, columns_of, read_metadata, read_rows
 
 
@@ -34,12 +34,11 @@ def fit_file(
     as_json: bool,
 ) -> bool:
     """Whether the fit converged. `options` are arguments of `lvjax.fit`."""
-    fittable = {name: each.build for name, each in MODELS.items()}
-    build, model = choose("model to fit", model, fittable), model.lower()
+    files, (model, build) = [Path(model), *metadata], _model(model)
     path = example_counts() if data == EXAMPLE_COUNTS and not os.path.exists(data) else Path(data)
     wishes = {"where": _selection(where), "fix": _fixed(fix), "bounds": _bounds(bound)}
     if out is not None:
-        check_fit_destination(out, [path, *metadata], overwrite=overwrite)
+        check_fit_destination(out, [path, *files], overwrite=overwrite)
     if plot is not None:
         check_picture(plot)
         # Matplotlib takes a second to load, which passes while XLA works.
@@ -51,7 +50,7 @@ def fit_file(
     found = fit(build, table, **options, **wishes, metadata=described, progress=True)
     try:
         if out is not None:
-            write_fit(out, model, found)
+            write_fit(out, model, found, {} if isinstance(build, type) else model_settings(build))
         if plot is not None:
             from ..plots import fit_overview
 
@@ -64,6 +63,17 @@ def fit_file(
     for saved in filter(None, (out, plot)):
         print(f"Saved {saved}", file=sys.stderr if as_json else sys.stdout)
     return found.converged
+
+
+def _model(text: str) -> tuple[str, Any]:
+    """The name of a model; and its class, or else that of a scenario with its values."""
+    fittable = {name: each.build for name, each in MODELS.items() if name != "equations"}
+    if text.lower() == "equations":
+        raise InputError("To fit typed equations, give their scenario: --model FILE.toml.")
+    if text.lower() in fittable or not (Path(text).suffix or text in example_names()):
+        return text.lower(), choose("model to fit", text, fittable)
+    scenario = Scenario(text)
+    return scenario.model, scenario.one_model()[0]
 
 
 def _selection(conditions: Sequence[str]) -> dict[str, list[str]]:

@@ -13,6 +13,7 @@ from .._errors import InputError, printable
 from .._files import check_writable, read_bytes, replacing
 from ..fitting import Fit
 from ..kinds import SCENARIO_VERSION, Settings, dump, finite
+from ..models import reads_time
 from ._saving import safe_cell
 
 _MARK = "# Written by lvjax fit: "
@@ -73,14 +74,14 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.replace("\r", "").encode()).hexdigest()[:12]
 
 
-def write_fit(path: Path, model: str, fit: Fit) -> None:
-    """Write the format that the path's suffix names."""
-    text = _table(fit) if path.suffix.lower() == ".csv" else _scenario(model, fit)
+def write_fit(path: Path, model: str, fit: Fit, given: Settings) -> None:
+    """Write the format that the path's suffix names. `given` is the model's scenario, if any."""
+    text = _table(fit) if path.suffix.lower() == ".csv" else _scenario(model, fit, given)
     with replacing(path) as draft:
         draft.write_bytes(text.encode())
 
 
-def _scenario(model: str, fit: Fit) -> str:
+def _scenario(model: str, fit: Fit, given: Settings) -> str:
     """It replays the series that starts with the most species, from t = 0."""
     number = int(np.argmax((fit.initial > 0).sum(axis=1)))
     time = fit._data.time[number] - fit.start[number]
@@ -88,6 +89,7 @@ def _scenario(model: str, fit: Fit) -> str:
         ("model",): model,
         ("format_version",): SCENARIO_VERSION,
         ("species",): list(fit.species),
+        **given,
         **{("parameters", name): _rounded(value) for name, value in fit.parameters.items()},
         ("initial", "abundance"): _rounded(fit.initial[number]),
         ("run", "time"): float(time[-1]) or fit._data.duration,
@@ -98,8 +100,10 @@ def _scenario(model: str, fit: Fit) -> str:
         values = np.append(dose[0], np.column_stack([dose[jumps - 1], dose[jumps]])).tolist()
         settings["schedule", "parameters", "dose"] = {"time": times, "value": values}
     label = f" of series {fit.series[number]}" * (len(fit.series) > 1)
+    timed = any(key[0] == "schedule" for key in given) or reads_time(fit.model, len(fit.species))
     remarks = [
         f"t = 0 is time {fit.start[number]:g}{label} in the data.",
+        *["The model reads the data's time, so shift it."] * bool(fit.start[number] and timed),
         *["The fit did not converge."] * (not fit.converged),
         *(f"The data do not determine {key}." for key in fit.undetermined[:20]),
     ]

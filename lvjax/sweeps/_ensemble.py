@@ -8,7 +8,7 @@ from .._errors import InputError, brief, unknown
 from .._keys import Key, parse_key
 from ..ensembles import Axis, Sweep, executor_for, run_sweep
 from ..kinds import kind_of
-from ..models import FieldModel, Model, Niche
+from ..models import FieldModel, Model, Niche, with_array_leaves, with_optional
 from ..solving import Job
 
 
@@ -70,6 +70,8 @@ def members_of(
     for text, values in (over or {}).items():
         key = ("kernel",) if text == f"{kind.marker}.kernel" else parse_key(text)
         axes.append(Axis(key, values, None if key[0] in rebuilds else key))
+        if isinstance(model, Model | FieldModel) and key[0] not in rebuilds:
+            model = with_optional(with_array_leaves(model), key)
     swept = {axis.key: axis for axis in axes}
     if "time" not in options and ("time",) not in swept:
         raise InputError("A sweep needs a time: the length of each run.")

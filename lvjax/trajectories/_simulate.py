@@ -11,6 +11,7 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, check_key, namespace, numbers, per_species, require, scalar, traced
 from .._errors import InputError
+from .._precision import is_double, precision, warn_if_single
 from .._species import in_order_of, species_names
 from ..models import (
     Model,
@@ -18,6 +19,7 @@ from ..models import (
     check_model,
     check_rate,
     chosen_species,
+    parameters,
     warn_unless_periodic,
     with_array_leaves,
     with_field,
@@ -124,6 +126,7 @@ def trajectory_job(
     noise = _unless_zero(noise, "noise", len(species))
     threshold = _unless_zero(extinction_threshold, "extinction_threshold", len(species))
     warn_unless_periodic(model, len(species))
+    _warn_unless_held(model)
     job = TrajectoryJob(
         model=model,
         log_initial=safe_log(initial),
@@ -169,3 +172,12 @@ def _unless_zero(value: Any, name: str, count: int) -> Numbers | None:
         return None
     array = per_species(require(numbers(value, name), name, least=0), name, count)
     return array if traced(array) or np.any(array) else None
+
+
+def _warn_unless_held(model: Model) -> None:
+    """A parameter past the range of 32-bit floats would become 0 or ∞."""
+    for name, entry in () if is_double() or traced(model) else parameters(model).items():
+        sizes = np.abs(np.asarray(entry.array(model), float))
+        beyond = np.isfinite(sizes) & ((sizes > precision().max) | (sizes < precision().tiny))
+        if (lost := sizes[beyond & (sizes > 0)]).size:
+            warn_if_single(f"{name} cannot hold {lost[0]:g}")

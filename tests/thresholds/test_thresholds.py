@@ -228,3 +228,29 @@ def test_bad_input():
     ]:
         with pytest.raises(lv.InputError, match=message):
             lv.bifurcations(*arguments)
+
+
+def test_a_boundary_is_listed_once():
+    def bazykin(a, d):
+        formulas = {
+            "x": "x - x * y / (1 + a * x) - x^2 / 100",
+            "y": "y * (x / (1 + a * x) - 1 - d * y)",
+        }
+        return lv.Equations(formulas, {"a": a, "d": d})
+
+    hopf = [c for c in lv.boundaries(bazykin, (0.01, 0.8), (0.001, 1)) if c.kind == "hopf"]
+    assert len(hopf) == 1
+    assert_allclose([hopf[0].x.max(), hopf[0].y[hopf[0].x.argmax()]], [0.45362, 0.17513], rtol=1e-4)
+
+
+def test_a_search_that_loses_its_digits_is_not_ok():
+    class Rough(lv.Model):
+        harvest: float
+
+        def f(self, t, n):
+            return 1 - self.harvest - n + 1e-4 * jnp.sin(1e9 * n)
+
+    with pytest.warns(RuntimeWarning, match="could not be followed"):
+        found = lv.bifurcations(Rough, 0, 2)
+    assert not found.ok
+    assert "may be missing" in repr(found)

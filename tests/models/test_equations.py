@@ -1,0 +1,188 @@
+"""Typed equations, and their parser."""
+
+import math
+import operator
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import lvjax as lv
+
+
+def value(formula, n=0.7, t=2.5):
+    return float(lv.Equations({"N": formula}).dndt(t, np.array([n]))[0])
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("-N^2", -0.49),
+        ("2^-1^2 + 2**3**2", 512.5),
+        ("1 - 2 - 3 / 4 / 5 * 2", -1.3),
+        ("-t % 2", 1.5),
+        ("(-N)^3 + N^1 + N^1.5", 0.357 + 0.7**1.5),
+        ("(0 < N < 0.5) + 2 * (N <= t) + 4 * (t == 2.5) + 8 * (t != 2.5)", 6),
+        ("where(t > 3, 1, N) * max(1, t, 2) * min(N, 1)", 1.225),
+        ("N * where(t - 2.5, 1, 2) - 0", 1.4),
+        ("exp(log(N)) + sqrt(4) + abs(-1) + sin(pi / 2) + cos(0) + tanh(0)", 5.7),
+        ("1e-1 × N − .5\n + 2.\u00a0", 1.57),
+        ("felt(N) / N", 1),
+    ],
+)
+def test_arithmetic(formula, expected):
+    assert value(formula) == pytest.approx(expected)
+
+
+def _joined(parts):
+    (first, a), (sign, apply), (second, b) = parts
+    return f"({first}{sign}{second})", apply(a, b)
+
+
+_SIGNS = {
+    "+": operator.add,
+    " - ": operator.sub,
+    "*": operator.mul,
+    "/": lambda a, b: a / (b or math.nan),
+}
+_LEAVES = st.sampled_from([("N", 0.7), ("t", 2.5), ("3", 3.0), ("0", 0.0), ("N^2", 0.49)])
+_TREES = st.recursive(
+    _LEAVES,
+    lambda inner: (
+        st.tuples(inner, st.sampled_from([*_SIGNS.items()]), inner).map(_joined)
+        | inner.map(lambda each: (f"-{each[0]}", -each[1]))
+        | inner.map(lambda each: (f"tanh({each[0]})", math.tanh(each[1])))
+    ),
+    max_leaves=10,
+)
+
+
+@settings(max_examples=150)
+@given(_TREES)
+def test_random_formulas_have_the_value_that_they_were_built_with(tree):
+    if math.isfinite(tree[1]):
+        assert value(tree[0]) == pytest.approx(tree[1], abs=1e-12)
+
+
+_PIECES = [
+    *[
+        "N",
+        "t",
+        "x",
+        "1",
+        ".5",
+        "1e",
+        "1e999",
+        "(",
+        ")",
+        ",",
+        "+",
+        "-",
+        "*",
+        "/",
+        "%",
+        "^",
+        "**",
+        "<",
+        "=",
+        "==",
+        "exp",
+        "where",
+        "felt",
+        "max",
+        "_",
+        "'",
+        "[",
+        "²",
+        "α",
+    ],
+    " ",
+]
+
+
+@settings(max_examples=1500)
+@given(st.lists(st.sampled_from(_PIECES), max_size=9).map("".join) | st.text(max_size=20))
+def test_any_text_is_a_model_or_gets_its_place(text):
+    try:
+        model = lv.Equations({"N": text})
+    except lv.InputError as error:
+        place = int(str(error).partition("at character ")[2].partition(":")[0])
+        assert 1 <= place <= len(text) + 1
+    else:
+        assert model.equations == {"N": text}
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("growht * N", "character 1: Unknown name 'growht'. Did you mean 'growth'"),
+        ("growth * n", "character 10: .*Did you mean 'N'"),
+        ("growth * N (1 - N)", "character 12: A sign is missing"),
+        ("2N", "character 2: A sign is missing"),
+        ("growth * (1 - N", "character 10: This bracket is never closed"),
+        ("growth * N)", "closes none"),
+        ("growth *", "missing at the end"),
+        ("ln(N)", "Did you mean 'log'"),
+        ("exq(N)", "Did you mean 'exp'"),
+        ("where(N, 1)", "takes 3 arguments, but has 2"),
+        ("0,5 * N", "Write 0.5"),
+        ("N²", "N\\^2"),
+        ("felt(2 * N)", "one species"),
+        ("__import__('os').system('true')", "Unknown function"),
+        ("N.__class__", "has no meaning"),
+        ("(" * 60 + "N" + ")" * 60, "limit of 50"),
+        ("-" * 9000 + "N", "limit of 50"),
+        ("N+" * 6000 + "N", "past the limit of 10,000"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_mistakes(formula, message):
+    with pytest.raises(lv.InputError, match=message):
+        lv.Equations({"N": formula}, {"growth": 1})
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (({"C. difficile": "1"},), "cannot name the species"),
+        (({"t": "1"},), "own meaning"),
+        (({"N": "N"}, {"N": 1}), "both a species and a parameter"),
+        (({"N": "r"}, {"r": [1, 2]}), "r must be one number"),
+        (({"N": "r"}, {"r": np.nan}), "finite"),
+        (({"N": None},), "must be text"),
+        (("N * (1 - N)",), "each species its formula"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(lv.InputError, match=message):
+        lv.Equations(*arguments)
+
+
+def test_typed_competition_is_solved_as_the_linear_model_that_it_is():
+    formulas = {
+        "x": "x * (1 - x / 100) - lambda * x * y",
+        "y": "0.8 * y - y^2 / 100 - 0.006 * x * y",
+    }
+    found = lv.equilibria(lv.Equations(formulas, {"lambda": 0.005}))
+    assert found.complete
+    assert_allclose(found.abundance[-1], [600 / 7, 200 / 7])
+
+
+@pytest.mark.parametrize(
+    ("loss", "slope"),
+    [
+        ("1 - exp(-3 * N)", 3),
+        ("log(1 + 3 * N)", 3),
+        ("1 - (1 + 6 * N)^-0.5", 3),
+        ("sqrt(4 + 12 * N) - 2", 3),
+        ("1 - 1 / (1 + 3 * N)", 3),
+        ("2^N - 1", math.log(2)),
+        ("tanh(1 + N) - tanh(1)", math.cosh(1) ** -2),
+    ],
+)
+def test_a_rate_per_head_keeps_its_digits_however_it_is_spelled(loss, slope):
+    model = lv.Equations({"N": loss})
+    for n in 0, 1e-12, 1e-30:
+        assert model.f(0, np.array([n]))[0] == pytest.approx(slope, rel=1e-10)
