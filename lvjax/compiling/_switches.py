@@ -78,7 +78,19 @@ def switches(
         return jnp.nan_to_num(jax.lax.stop_gradient(modes)), gaps
 
     closed = jax.make_jaxpr(table)(*arguments)
-    return Switches(list(closed.consts), closed.jaxpr) if closed.out_avals[0].size else None
+    return (
+        Switches(list(closed.consts), _pruned(closed.jaxpr)) if closed.out_avals[0].size else None
+    )
+
+
+def _pruned(jaxpr: Any) -> Any:
+    """Without the rest of the model, which may have no derivative."""
+    needed, kept = {*map(id, jaxpr.outvars)}, []
+    for equation in reversed(jaxpr.eqns):
+        if needed & {*map(id, equation.outvars)}:
+            needed |= {*map(id, equation.invars)}
+            kept.append(equation)
+    return jaxpr.replace(eqns=kept[::-1])
 
 
 def _inside(operation: Operation, inputs: list[_Marked], rule: Any) -> list[_Marked] | None:

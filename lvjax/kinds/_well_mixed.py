@@ -142,7 +142,8 @@ class WellMixed(Kind):
                 means = [[*at, *final[runs].mean(axis=0)] for at, runs in combinations(cases, ok)]
                 yield from table([*cases, *species], means)
         if (~remains & (result.log_final > -np.inf))[ok].any():
-            yield "A species counts as lost if it is below a millionth of its peak, and falling."
+            yield "A species counts as lost if it is falling: below a millionth of its peak, or"
+            yield "steadily, by over 100 times in the second half of the run."
 
     def draw(self, figure: "Figure", result: Trajectory, shown: Cases, model: Any) -> None:
         from .. import plots
@@ -179,5 +180,14 @@ def _remaining(result: Trajectory) -> np.ndarray:
     """Each species is measured against itself, so that its unit does not matter."""
     logs, final = result.log_abundance, result.log_final
     peak = logs.max(axis=-2, initial=-np.inf)
-    earlier = logs[..., (logs.shape[-2] - 1) // 2, :] if logs.shape[-2] else peak
-    return (final > -np.inf) & ~((final < peak + np.log(_RARE)) & (final < earlier - 0.1))
+    if logs.shape[-2] < 5:
+        return (final > -np.inf) & ~(final < peak + np.log(_RARE))
+    marks = [logs.shape[-2] // 2, logs.shape[-2] * 3 // 4]
+    times = np.concatenate([result.time[..., marks], result.status.time[..., None]], axis=-1)
+    with np.errstate(all="ignore"):
+        falls = -np.diff(logs[..., marks, :], axis=-2, append=final[..., None, :])
+        rates = falls / np.diff(times)[..., None]
+        steady = rates.min(axis=-2) > 0.7 * rates.max(axis=-2)
+        fall = falls.sum(axis=-2)
+    lost = ((final < peak + np.log(_RARE)) & (fall > 0.1)) | (steady & (fall > np.log(100)))
+    return (final > -np.inf) & ~lost

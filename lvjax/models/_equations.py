@@ -204,7 +204,8 @@ def _divided(node: Node, name: str) -> Node | None:
     if node in (_ZERO, Node("name", name)):
         return _ZERO if node == _ZERO else _ONE
     if kind == "power" and operands[0] == Node("name", name):
-        exponent = operands[1].label
+        if (exponent := operands[1].label) in (1, 2):
+            return _ONE if exponent == 1 else operands[0]
         lower = isinstance(exponent, float) and exponent >= 1 and Node("number", exponent - 1)
         return node._replace(operands=(operands[0], lower)) if lower else None
     if kind == "minus" or label == "where" or (kind == "chain" and label[0] in "+-"):

@@ -61,5 +61,6 @@ def warn_unless_periodic(model: Any, count: int) -> None:
 
 @eqx.filter_jit
 def _in_two_periods(model: Any, times: Numbers, period: Numbers, n: Numbers) -> tuple[Any, Any]:
-    rates = jax.vmap(Kinetics.of(model, len(n)).given, (0, None))
-    return rates(times, n), rates(times + period, n)
+    kinetics = Kinetics.of(model, len(n))
+    rates = jax.lax.map(lambda t: kinetics.given(t, n), jnp.append(times, times + period))
+    return rates[: len(times)], rates[len(times) :]

@@ -32,7 +32,7 @@ def inline_tables(
 
     loaded, examples = {}, []
     for key, value in settings.items():
-        if key[0] == "sweep" and isinstance(value, list):
+        if key[0] == "sweep" and key[1] in schema.tables and isinstance(value, list):
             loaded[key] = [load(key, key[1:], case) for case in value]
             examples += [(key[1:], case) for case in loaded[key]]
         elif key[0] in schema.tables:

@@ -28,7 +28,7 @@ from ._coordinates import Coordinates, Point, lifted, with_inflows
 from ._extinction import first_loss, vanishing
 from ._noise import Noise
 from ._sensitivity import Sensitivity
-from ._spans import Conditions, Span
+from ._spans import Conditions, Span, shortest_step
 
 
 class State(NamedTuple):
@@ -250,7 +250,8 @@ class Course(eqx.Module):
         state = _with_losses(state, state._replace(point=point))
         seen, step = jnp.where(gone, -jnp.inf, seen), self.clock.shortened(state.step)
         assert state.linear is not None
-        return state, with_inflows(state.point, seen, change, state.linear, step)
+        linear = state.linear | (step <= 30 * shortest_step(time))
+        return state, with_inflows(state.point, seen, change, linear, step)
 
     def _step(self, state: State, coordinates: Coordinates, latest: Array) -> Array:
         if self.noise is None or self.step is not None:
@@ -273,12 +274,15 @@ class Course(eqx.Module):
         solver = self._prepared(self.reverse_mode if reverse_mode is None else reverse_mode)
         return solver.init(conditions.terms(), *conditions.ends, conditions.kicked(z), conditions)
 
-    def _solve(self, conditions: Conditions, z: Array, memory: Any, reverse_mode: bool) -> _Tried:
-        arguments = *conditions.ends, conditions.kicked(z), conditions, memory, False
+    def _solve(
+        self, conditions: Conditions, start: Array, memory: Any, reverse_mode: bool
+    ) -> _Tried:
+        arguments = *conditions.ends, conditions.kicked(start), conditions, memory, False
         z, error, dense, memory, result = self._prepared(reverse_mode).step(
             conditions.terms(), *arguments
         )
         solved = jnp.asarray(result == diffrax.RESULTS.successful)
+        z = jnp.where(conditions.excused(start) & (z < start), start, z) if self._open else z
         return _Tried(conditions.kicked(z), error, dense, memory, solved)
 
     def _probed(self, conditions: Conditions, z: Array) -> tuple[Array, Array]:
@@ -294,12 +298,7 @@ class Course(eqx.Module):
         # A log abundance of −1e6 has no digits left for a tight tolerance.
         beyond = jnp.abs(error) - 4 * precision().eps * jnp.abs(end)
         excess = beyond / coordinates.sizes(start, end) / self.tolerance
-        if coordinates.linear is None:
-            return excess
-        # No step follows t⁶ from 0 to a relative tolerance, but what the shortest brings is slight.
-        length, time = conditions.end - conditions.start, jnp.abs(conditions.start)
-        rises = coordinates.linear & (start < jnp.abs(end) / 1.02) & jnp.isfinite(end)
-        return jnp.where(rises & (length <= 32 * precision().eps * time), 0, excess)
+        return jnp.where(conditions.excused(start) & jnp.isfinite(end), 0, excess)
 
     def _overshoots(self, state: State, reached: Array) -> Array:
         """Whether a step of a set length took a species below 0 that nothing draws from there."""

@@ -22,9 +22,10 @@ def cause_of_failure(course: Course, end: State, max_steps: int) -> tuple[Array,
     rate, zero = course.log_rate(now, point), jnp.zeros(())
     # A hair ahead, since a rate that turns undefined halts the steps just short of that.
     hair = 64 * precision().eps * (jnp.abs(now) + 1 / jnp.abs(rate).max())
+    hair = jnp.nan_to_num(hair, posinf=0)
     # Growth that no more of the same would check is a blow-up, and not stiffness.
     more = jnp.where(rate > 0, 5.0, 0)
-    ahead, crowded = jax.vmap(rate_at)((jnp.stack([hair, zero]), jnp.stack([hair * rate, more])))
+    ahead, crowded = jax.lax.map(rate_at, (jnp.stack([hair, zero]), jnp.stack([hair * rate, more])))
     rate = jnp.where(jnp.isfinite(rate).all() & ~jnp.isfinite(ahead), ahead, rate)
     out_of_steps = end.steps >= max_steps
     code, culprit = diagnose(point.logs, rate, point.alive, end.time, out_of_steps, crowded >= rate)
@@ -67,8 +68,7 @@ def hidden_inflow(course: Course, time: Array, point: Point) -> Array:
 
 def rounding_error(course: Course, end: State) -> Array:
     """A bound on what the rounding of the rates, and of the time, may add up to over a run."""
-    kinetics, n = course.kinetics, jnp.exp(end.point.log_abundance)
-    response = jax.jvp(lambda n: kinetics.given(end.time, n), (n,), (n,))[1]
-    response /= jnp.where(n > 0, n, 1) if kinetics.form.whole else 1
-    speed = jnp.where((n > 0) & jnp.isfinite(response), jnp.abs(response), 0).max()
+    points = end.point, end.point._replace(logs=end.point.logs + 0.01)
+    before, after = (course.log_rate(end.time, point) for point in points)
+    speed = jnp.nan_to_num(100 * jnp.abs(after - before), posinf=0).max()
     return precision().eps * speed * end.time

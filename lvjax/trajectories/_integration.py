@@ -251,4 +251,8 @@ def _nan_if(short: Array) -> Array:
 
     shape = jax.ShapeDtypeStruct((), dtype)
     call = partial(jax.pure_callback, told, shape, short, vmap_method="expand_dims")
-    return jax.lax.cond(short, call, lambda: jnp.zeros(()))
+
+    def spoiled() -> Array:
+        return jax.lax.platform_dependent(cpu=call, default=lambda: jnp.full((), jnp.nan))
+
+    return jax.lax.cond(short, spoiled, lambda: jnp.zeros(()))

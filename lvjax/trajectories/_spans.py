@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import lineax
 from jax import Array
 
+from .._precision import precision
 from ..models import Kinetics
 from ..solving import Window, is_implicit
 from ._coordinates import Coordinates
@@ -39,6 +40,15 @@ class Conditions(eqx.Module):
             return diffrax.ODETerm(_drift)
         kicks = diffrax.ControlTerm(_diffusion, self.noise.path())
         return diffrax.MultiTerm(diffrax.ODETerm(_drift), kicks)
+
+    def excused(self, z: Array) -> Array:
+        """Whose error does not count. No step follows t⁶ from 0 to a relative tolerance, but what
+        the shortest brings is soon swamped."""
+        if not self.kinetics.form.open:
+            return jnp.zeros(len(z), bool)
+        length = self.end - self.start
+        fills = length * self.rate(self.start, z) >= -0.01 * z
+        return fills & self.coordinates.linear & (length <= shortest_step(self.start))
 
     def kicked(self, z: Array) -> Array:
         """Noise multiplies a linear species, so half is put before the step, and half after."""
@@ -83,3 +93,8 @@ class Span(NamedTuple):
         path = solver.interpolation_cls(t0=jnp.zeros(()), t1=jnp.ones(()), **self.dense).evaluate
         length = jnp.where(self.end > self.start, self.end - self.start, 1)
         return lambda t: path((t - self.start) / length)
+
+
+def shortest_step(time: Array) -> Array:
+    """That which the digits of the time still resolve."""
+    return 32 * precision().eps * jnp.abs(time)

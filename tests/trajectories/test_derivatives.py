@@ -62,7 +62,7 @@ def test_by_the_time_of_a_switch_and_of_an_extinction():
         return 2 * jnp.arctan(0.5 / root) / root
 
     found = jax.jacfwd(lambda catch: lv.simulate(Quota(catch), 1, time=50).extinction_time[0])
-    assert found(0.3) == pytest.approx(jax.grad(emptied)(0.3), rel=1e-5)
+    assert found(0.3) == pytest.approx(float(jax.grad(emptied)(0.3)), rel=1e-5)
 
 
 def test_second_derivatives_and_batches():

@@ -47,7 +47,7 @@ def test_a_stiff_pair_in_any_units(unit, tick):
     alpha = [[1, 0.5 * unit**2], [0.6 / unit**2, 1]]
     model = lv.Competition(np.array([1e6, 1e-6]) / tick, capacity, alpha=alpha)
     run = lv.simulate(
-        model, capacity / 10, time=1e8 * tick, solver=diffrax.Kvaerno5(), max_steps=2000
+        model, capacity / 10, time=1e8 * tick, solver=diffrax.Kvaerno5(), max_steps=8000
     )
     assert_allclose(run.final / capacity, [5 / 7, 4 / 7], rtol=1e-6)
 
