@@ -5,7 +5,7 @@ is watched and rest is tested only once in a block.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -26,52 +26,32 @@ from ..solving import (
     Job,
     Status,
     Window,
-    diagnose,
     just_before,
     log_ceiling,
     prepared,
     safe_log,
     select,
 )
+from ._blocks import (
+    BLOCK,
+    Block,
+    FieldState,
+    density_at,
+    field_failure,
+    next_field_step,
+    step_error,
+)
 from ._field import Field
 from ._patterns import Monitor, count_peaks, negligible
 from ._profile import Start
 from ._resolution import Resolution, resolution_of, spacing_for_fronts
-from ._splitting import Equation, Growth, Splitting, splitting_error
+from ._splitting import Equation, Growth, Splitting
 from ._steady_state import Rest, withstands_perturbation
 
-_BLOCK = 32
 # The verdict compares the last two tenths of a run, so each must hold whole blocks.
-_LEAST_STEPS = 20 * _BLOCK
+_LEAST_STEPS = 20 * BLOCK
 # So many snapshots, with the start, are searched for fronts.
 _FRAMES = 6
-
-
-class _Block(NamedTuple):
-    time: Array
-    """Its start, and the end of each step."""
-    density: Array
-    """At its end."""
-    path: Array | None
-    """The densities at each time, if snapshots are to be read from them."""
-    probed: Array
-    error: Array
-
-
-class _State(NamedTuple):
-    block: _Block
-    """The last one that was accepted."""
-    step: Array
-    steps: Array
-    monitor: Monitor
-    rest: Rest
-    at_rest: Array
-    since: Array
-    """A time that is surely past the last switch."""
-
-    @property
-    def time(self) -> Array:
-        return self.block.time[-1]
 
 
 class FieldJob(Job):
@@ -138,12 +118,14 @@ class FieldJob(Job):
         fuse = fuse and equation.fits_one_kernel()
         invalid = equation.out_of_bounds() | ~(density >= 0).all(axis=1)
 
-        def cover(state: _State, time: Array) -> tuple[_State, Array]:
+        def cover(state: FieldState, time: Array) -> tuple[FieldState, Array]:
             parts = self, equation, clock, state, time, may_rest, reverse_mode
             state = as_one_kernel(FieldJob._until, *parts) if fuse else FieldJob._until(*parts)
             reached = (state.time >= time) | state.at_rest
             bounded = safe_log(state.block.density.max()) <= log_ceiling()
-            return state, jnp.where(reached & bounded & ~invalid.any(), _read(state, time), jnp.nan)
+            return state, jnp.where(
+                reached & bounded & ~invalid.any(), density_at(state, time), jnp.nan
+            )
 
         first = self._first(density, jnp.where(invalid.any(), 0, self.time / _LEAST_STEPS))
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
@@ -153,11 +135,11 @@ class FieldJob(Job):
         self,
         equation: Equation,
         clock: Clock,
-        state: _State,
+        state: FieldState,
         time: Array,
         may_rest: bool,
         reverse_mode: bool,
-    ) -> _State:
+    ) -> FieldState:
         return while_loop(
             lambda state: (state.time < time) & self._healthy(state) & ~state.at_rest,
             lambda state: self._advance(equation, clock, state, may_rest),
@@ -165,22 +147,24 @@ class FieldJob(Job):
             reverse_mode=reverse_mode,
         )
 
-    def _first(self, density: Array, step: Array) -> _State:
+    def _first(self, density: Array, step: Array) -> FieldState:
         zero, count = jnp.zeros(()), jnp.int32(0)
-        path = jnp.repeat(density[None], _BLOCK + 1, axis=0) if len(self.snapshots) else None
-        block = _Block(jnp.zeros(_BLOCK + 1), density, path, jnp.zeros(_BLOCK), zero)
+        path = jnp.repeat(density[None], BLOCK + 1, axis=0) if len(self.snapshots) else None
+        block = Block(jnp.zeros(BLOCK + 1), density, path, jnp.zeros(BLOCK), zero)
         density, step = jax.lax.stop_gradient((density, step))
-        monitor, rest = Monitor.start(density, _BLOCK), Rest(density, zero, count, zero)
-        return _State(block, step, count, monitor, rest, jnp.bool_(False), zero)
+        monitor, rest = Monitor.start(density, BLOCK), Rest(density, zero, count, zero)
+        return FieldState(block, step, count, monitor, rest, jnp.bool_(False), zero)
 
-    def _healthy(self, state: _State) -> Array:
+    def _healthy(self, state: FieldState) -> Array:
         return (
             (state.time + state.step > state.time)
             & (state.steps < self.max_steps)
             & (safe_log(state.block.density.max()) <= log_ceiling())
         )
 
-    def _advance(self, equation: Equation, clock: Clock, state: _State, may_rest: bool) -> _State:
+    def _advance(
+        self, equation: Equation, clock: Clock, state: FieldState, may_rest: bool
+    ) -> FieldState:
         """Try one block."""
         time, density = state.time, state.block.density
         stop, window, since = self._next_stop(equation, clock, state)
@@ -198,7 +182,7 @@ class FieldJob(Job):
             step = clock.shortened(jnp.where(state.step > 1.2 * longest, longest, state.step))
         # Equal steps that end on the stop. A shorter last one would jolt a steady pattern.
         count = jnp.maximum(jnp.ceil((stop - time) / step * (1 - 8 * precision().eps) - 1e-6), 1)
-        numbers = jnp.arange(_BLOCK + 1)
+        numbers = jnp.arange(BLOCK + 1)
         times = jnp.where(numbers < count, time + numbers * ((stop - time) / count), stop)
         block = self._take_block(solver, terms, times, density, memory, state.monitor.probe)
 
@@ -209,13 +193,13 @@ class FieldJob(Job):
                 accepted & (tried.error < jnp.inf), tried.error / self.tolerance, 1e3
             )
             accepted = excess <= 2
-            step = _next_step(step, times[1] - time, longest, excess)
+            step = next_field_step(step, times[1] - time, longest, excess)
         else:
             step = jnp.where(accepted, step, 0)
         shares = tried.time[jnp.array([0, -1])] / jax.lax.stop_gradient(self.time)
         samples = jnp.stack([tried.time[1:], tried.probed])
 
-        def accept() -> _State:
+        def accept() -> FieldState:
             monitor = state.monitor.after(shares, before, tried.density, samples)
             if not may_rest:
                 passed = jnp.where(tried.time[-1] >= stop, since, state.since)
@@ -229,11 +213,11 @@ class FieldJob(Job):
             return state._replace(block=block, monitor=monitor, rest=rest, at_rest=at_rest)
 
         moved = jax.lax.cond(accepted, accept, lambda: state)
-        taken = jnp.clip(jnp.nan_to_num(count), 1, _BLOCK).astype(jnp.int32)
+        taken = jnp.clip(jnp.nan_to_num(count), 1, BLOCK).astype(jnp.int32)
         return moved._replace(step=jax.lax.stop_gradient(step), steps=state.steps + taken)
 
     def _next_stop(
-        self, equation: Equation, clock: Clock, state: _State
+        self, equation: Equation, clock: Clock, state: FieldState
     ) -> tuple[Array, Window, Array]:
         """A break, a switch within reach, or the end; the window until then; and a time past it."""
         breaks = jnp.append(breaks_of(equation.space.model), jnp.inf)
@@ -246,8 +230,8 @@ class FieldJob(Job):
         if clock.switches is None:
             return stop, window, state.since
         step = clock.shortened(state.step) if self.step is None else self.step
-        horizon = jnp.minimum(state.time + (_BLOCK + 1) * step, stop)
-        switch = clock.next_switch(jnp.maximum(state.since, state.time), horizon, _BLOCK + 1)
+        horizon = jnp.minimum(state.time + (BLOCK + 1) * step, stop)
+        switch = clock.next_switch(jnp.maximum(state.since, state.time), horizon, BLOCK + 1)
         found = switch.found & (switch.after < self.time)
         window = window._replace(latest=jnp.minimum(window.latest, switch.before))
         return (
@@ -256,7 +240,7 @@ class FieldJob(Job):
             jnp.where(found, switch.after, state.since),
         )
 
-    def _is_stable(self, solver: Any, terms: Any, last: _Block, unit: Array) -> Array:
+    def _is_stable(self, solver: Any, terms: Any, last: Block, unit: Array) -> Array:
         """Whether the field at the end of a block withstands a push, at that block's steps."""
 
         def one_step(carry: tuple[Array, Any], span: Array) -> tuple[tuple[Array, Any], None]:
@@ -284,7 +268,7 @@ class FieldJob(Job):
 
     def _take_block(
         self, solver: Any, terms: Any, times: Array, start: Array, memory: Any, probe: Array
-    ) -> _Block:
+    ) -> Block:
         adaptive, recorded = self.step is None, len(self.snapshots) > 0
 
         def one_step(carry: tuple[Any, ...], span: Array) -> tuple[tuple[Any, ...], Any]:
@@ -304,11 +288,11 @@ class FieldJob(Job):
         error = jnp.zeros(())
         if adaptive:
             parts = terms.vector_field, start, density, memory, worst, times[1] - times[0]
-            error = _error(*jax.lax.stop_gradient(parts))
-        return _Block(times, density, path, probed, error)
+            error = step_error(*jax.lax.stop_gradient(parts))
+        return Block(times, density, path, probed, error)
 
     def _result(
-        self, equation: Equation, end: _State, start: Array, frames: Array, invalid: Array
+        self, equation: Equation, end: FieldState, start: Array, frames: Array, invalid: Array
     ) -> Field:
         density, unit = end.block.density, end.monitor.unit
         finished, time = ~jnp.isnan(frames[-1, 0, 0]), jax.lax.stop_gradient(self.time)
@@ -327,7 +311,7 @@ class FieldJob(Job):
         resolution = resolution._replace(
             spacing_for_pattern=jnp.minimum(resolution.spacing_for_pattern, fronts)
         )
-        code, culprit = _cause(equation, end, end.steps >= self.max_steps)
+        code, culprit = field_failure(equation, end, end.steps >= self.max_steps)
         code, culprit = select(
             invalid.any(),
             (Code.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),
@@ -348,52 +332,3 @@ class FieldJob(Job):
             self.model._grid,
             self.species,
         )
-
-
-def _read(state: _State, time: Array) -> Array:
-    """The densities at a time within the last block, or past it if the field is at rest."""
-    times, density, path = state.block[:3]
-    if path is None:
-        return density
-    right = jnp.clip((times < time).sum(), 1, _BLOCK)
-    span = times[right] - times[right - 1]
-    share = jnp.clip((time - times[right - 1]) / jnp.where(span > 0, span, 1), 0, 1)
-    return jnp.where(
-        time < state.time, (1 - share) * path[right - 1] + share * path[right], density
-    )
-
-
-def _error(
-    equation: Equation, start: Array, end: Array, last: Growth, worst: Array, step: Array
-) -> Array:
-    """A step's error, as a share of a species' own densities."""
-    floor = precision().tiny / precision().eps ** 2
-    # The correction to the prediction goes as the square of the step, and the error as its cube.
-    in_time = (worst.max(axis=1) / (jnp.maximum(start, end).max(axis=1) + floor)) ** 1.5
-    apart = jnp.abs(splitting_error(equation, end, last, step)).sum(axis=1)
-    return jnp.maximum(in_time, apart / (end.sum(axis=1) + floor)).max()
-
-
-def _next_step(step: Array, taken: Array, longest: Numbers, excess: Array) -> Array:
-    """It changes only when it must, or gains much: each change shifts a steady pattern a little."""
-    wanted = jnp.minimum(taken * jnp.clip(0.85 * excess ** (-1 / 3), 0.2, 4), longest)
-    return jnp.where((excess > 1) | (wanted > 1.15 * step), wanted, step)
-
-
-def _cause(equation: Equation, end: _State, out_of_steps: Array) -> tuple[Array, Array]:
-    """Why the run could not go on, and the species to blame."""
-    density = end.block.density
-    top = density.max(axis=1)
-
-    def rates(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        # Now, and a hair ahead: a rate that turns undefined halts the steps just short of that.
-        time, density = state
-        rate = equation.rate(time, density, equation.average(density))
-        rate = jnp.where((density == 0) | (rate == -jnp.inf), 0, rate)
-        hair = 256 * precision().eps * (time + 1 / (jnp.abs(rate).max() + 1e-30))
-        fastest = jnp.where(jnp.isfinite(rate).all(axis=1), rate.max(axis=1), jnp.nan)
-        return (time + hair, density * (1 + hair * rate)), fastest
-
-    now, ahead = jax.lax.scan(rates, (end.time, density), length=2)[1]
-    rate = jnp.where(jnp.isfinite(now).all() & ~jnp.isfinite(ahead), ahead, now)
-    return diagnose(safe_log(top), rate, top > 0, end.time, out_of_steps)

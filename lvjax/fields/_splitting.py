@@ -179,7 +179,9 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
         # Equal steps differ by the rounding of their ends, and share the last one's factor.
         same = jnp.abs(h / 2 - known.duration) <= 2 * precision().eps * jnp.abs(t1)
         first = jax.lax.cond(
-            same & (h * known.duration > 0), lambda: known, lambda: Growth.of(*known[:2], h / 2)
+            same & (h * known.duration > 0),
+            lambda: known,
+            lambda: Growth.of(known.rate, known.inflow, h / 2),
         )
         moved = diffuse(first.grow(y0), h * equation.hopping)
         predicted = first.grow(moved)
@@ -190,7 +192,7 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
 
 def splitting_error(equation: Equation, density: Array, last: Growth, step: Array) -> Array:
     """How much a step changes if growth and diffusion swap places, at rates held fixed."""
-    grow = Growth.of(*last[:2], step / 2).grow
+    grow = Growth.of(last.rate, last.inflow, step / 2).grow
     amount = step * equation.hopping
     swapped = diffuse(grow(grow(diffuse(density, amount / 2))), amount / 2)
     return grow(diffuse(grow(density), amount)) - swapped

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._precision import is_double
@@ -140,7 +139,7 @@ class Kinetics(eqx.Module):
             flow, slope = (jnp.where(own, each, 0).sum() for each in pair)
             return flow, slope
 
-        inflow, slope = jax.vmap(at_face)(np.eye(len(n), dtype=bool))
+        inflow, slope = jax.vmap(at_face)(jnp.eye(len(n), dtype=bool))
         gain, noise = self.change(t, n) - inflow, jnp.finfo(n.dtype).eps ** 0.5 * jnp.abs(inflow)
         faint = (n < depths().absent) | ((jnp.abs(gain) < noise) & (jnp.abs(n * slope) < noise))
         return jnp.where(faint, slope, gain / jnp.where(faint, 1, n)), inflow

@@ -21,8 +21,13 @@ def breaks_of(model: Any) -> Numbers:
 
 def period_of(model: Any) -> Numbers | None:
     """The time after which a model repeats, if it says."""
-    period = getattr(model, "_period", getattr(model, "period", None))
-    if not eqx.is_array_like(period) or np.ndim(period) or isinstance(period, bool):
+    period: Any = getattr(model, "_period", getattr(model, "period", None))
+    if (
+        period is None
+        or not eqx.is_array_like(period)
+        or np.ndim(period)
+        or isinstance(period, bool)
+    ):
         return None
     return period if traced(period) or period > 0 else None
 

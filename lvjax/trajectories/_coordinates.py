@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._checks import Numbers
 from .._precision import precision
 from ..models import Kinetics, beside_zero, depths
 from ..solving import log_ceiling
@@ -23,9 +24,9 @@ class Point(NamedTuple):
     logs: Array
     """0 for the absent, who are marked in `alive`: infinities would spoil the solver's sums."""
     alive: Array
-    remainder: Array | None = None
+    remainder: Numbers = None
     """What rounding has left out of `logs`, as in Kahan's summation."""
-    dust: Array | None = None
+    dust: Numbers = None
     """The abundance of the absent: 0, but with its derivative."""
 
     @property
@@ -40,12 +41,12 @@ class Coordinates(NamedTuple):
     """With only `alive`, they are the log abundances themselves."""
 
     alive: Array
-    origin: Array | None = None
+    origin: Numbers = None
     """The log abundance from which a logarithm is counted, or that of a linear species' unit."""
-    linear: Array | None = None
-    lift: Array | None = None
+    linear: Numbers = None
+    lift: Numbers = None
     """What is added to the origin before the model sees it: see `lifted`."""
-    start: Array | None = None
+    start: Numbers = None
     """The log abundances that the model sees at the start of the step."""
 
     def of(self, point: Point) -> Array:

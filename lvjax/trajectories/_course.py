@@ -124,7 +124,9 @@ class Course(eqx.Module):
             step = jnp.minimum(0.05 / speed, jnp.where(length > 0, length / 100, 1))
         state = state._replace(step=jax.lax.stop_gradient(step + 0 * since))
         state, coordinates = self._coordinates(state)
-        conditions = self._conditions(state, coordinates, Window(since, jnp.inf), time + step)
+        conditions = self._conditions(
+            state, coordinates, Window(since, since + jnp.inf), time + step
+        )
         z = coordinates.of(state.point)
         memory = self._memory(conditions, z)
         shapes = eqx.filter_eval_shape(self._solve, conditions, z, memory, self.reverse_mode)[2]
@@ -182,12 +184,12 @@ class Course(eqx.Module):
             memory = self._memory(conditions, start)
         elif self._eventful:
             memory = select(state.jumped, self._memory(conditions, start), memory)
-        inputs = conditions, start, memory
-        tried = self._solve(*(held(inputs) if self.reverse_mode else inputs), self.reverse_mode)
+        inputs = conditions, start, memory, self.reverse_mode
+        tried = self._solve(*(held(inputs) if self.reverse_mode else inputs))
         accepted, following, judged = self._judged(state, conditions, start, tried, step, arrives)
         if self.reverse_mode:
             # A step that is rejected may have overflowed, and 0 × ∞ would spoil the gradient.
-            conditions, start, memory = guarded(accepted, inputs)
+            conditions, start, memory = guarded(accepted, (conditions, start, memory))
             tried = self._solve(conditions, start, memory, True)
         moved = judged._replace(
             time=conditions.end,

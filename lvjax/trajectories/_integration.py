@@ -165,7 +165,7 @@ class TrajectoryJob(Job):
         if varied is not None:
             short = (end.steps >= self.max_steps) & (end.time < self.time)
             logs += _nan_if(short) * end.point.logs
-        return self._result(*held((course, first, end)), logs, dust, end.extinction_time)
+        return self._result(held(course), held(first), held(end), logs, dust, end.extinction_time)
 
     def _course(self, key: Array, varied: Any, reverse_mode: bool) -> Course:
         count = len(self.species)

@@ -1,0 +1,92 @@
+"""A block of equal steps of a field: its record, its error, and why it may fail."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import Numbers
+from .._precision import precision
+from ..solving import diagnose, safe_log
+from ._patterns import Monitor
+from ._splitting import Equation, Growth, splitting_error
+from ._steady_state import Rest
+
+BLOCK = 32
+
+
+class Block(NamedTuple):
+    time: Array
+    """Its start, and the end of each step."""
+    density: Array
+    """At its end."""
+    path: Array | None
+    """The densities at each time, if snapshots are to be read from them."""
+    probed: Array
+    error: Array
+
+
+class FieldState(NamedTuple):
+    block: Block
+    """The last one that was accepted."""
+    step: Array
+    steps: Array
+    monitor: Monitor
+    rest: Rest
+    at_rest: Array
+    since: Array
+    """A time that is surely past the last switch."""
+
+    @property
+    def time(self) -> Array:
+        return self.block.time[-1]
+
+
+def density_at(state: FieldState, time: Array) -> Array:
+    """The densities at a time within the last block, or past it if the field is at rest."""
+    times, density, path = state.block[:3]
+    if path is None:
+        return density
+    right = jnp.clip((times < time).sum(), 1, BLOCK)
+    span = times[right] - times[right - 1]
+    share = jnp.clip((time - times[right - 1]) / jnp.where(span > 0, span, 1), 0, 1)
+    return jnp.where(
+        time < state.time, (1 - share) * path[right - 1] + share * path[right], density
+    )
+
+
+def step_error(
+    equation: Equation, start: Array, end: Array, last: Growth, worst: Array, step: Array
+) -> Array:
+    """A step's error, as a share of a species' own densities."""
+    floor = precision().tiny / precision().eps ** 2
+    # The correction to the prediction goes as the square of the step, and the error as its cube.
+    in_time = (worst.max(axis=1) / (jnp.maximum(start, end).max(axis=1) + floor)) ** 1.5
+    apart = jnp.abs(splitting_error(equation, end, last, step)).sum(axis=1)
+    return jnp.maximum(in_time, apart / (end.sum(axis=1) + floor)).max()
+
+
+def next_field_step(step: Array, taken: Array, longest: Numbers, excess: Array) -> Array:
+    """It changes only when it must, or gains much: each change shifts a steady pattern a little."""
+    wanted = jnp.minimum(taken * jnp.clip(0.85 * excess ** (-1 / 3), 0.2, 4), longest)
+    return jnp.where((excess > 1) | (wanted > 1.15 * step), wanted, step)
+
+
+def field_failure(equation: Equation, end: FieldState, out_of_steps: Array) -> tuple[Array, Array]:
+    """Why the run could not go on, and the species to blame."""
+    density = end.block.density
+    top = density.max(axis=1)
+
+    def rates(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        # Now, and a hair ahead: a rate that turns undefined halts the steps just short of that.
+        time, density = state
+        rate = equation.rate(time, density, equation.average(density))
+        rate = jnp.where((density == 0) | (rate == -jnp.inf), 0, rate)
+        hair = 256 * precision().eps * (time + 1 / (jnp.abs(rate).max() + 1e-30))
+        fastest = jnp.where(jnp.isfinite(rate).all(axis=1), rate.max(axis=1), jnp.nan)
+        return (time + hair, density * (1 + hair * rate)), fastest
+
+    now, ahead = jax.lax.scan(rates, (end.time, density), length=2)[1]
+    rate = jnp.where(jnp.isfinite(now).all() & ~jnp.isfinite(ahead), ahead, now)
+    return diagnose(safe_log(top), rate, top > 0, end.time, out_of_steps)
