@@ -26,6 +26,7 @@ from ..solving import (
     Job,
     Status,
     Window,
+    held,
     just_before,
     log_ceiling,
     prepared,
@@ -44,7 +45,7 @@ from ._blocks import (
 from ._field import Field
 from ._patterns import Monitor, count_peaks, negligible
 from ._profile import Start
-from ._resolution import Resolution, resolution_of, spacing_for_fronts
+from ._resolution import Resolution, resolution_of
 from ._splitting import Equation, Growth, Splitting
 from ._steady_state import Rest, withstands_perturbation
 
@@ -299,18 +300,10 @@ class FieldJob(Job):
         survives = finished & (density.mean(axis=1) > negligible() * unit)
         pattern, period = end.monitor.verdict(density, time, end.at_rest)
         step = self.step if isinstance(self.solver, Splitting) else None
-        resolution = resolution_of(
-            equation, end.time, density, survives, jax.lax.stop_gradient(step)
-        )
-        some = np.unique(np.linspace(0, len(frames) - 1, _FRAMES).astype(int))
-        seen = (
-            jnp.concatenate([start[None], frames[some]]),
-            jnp.append(0, jnp.append(self.snapshots, time)[some]),
-        )
-        fronts = spacing_for_fronts(equation, *jax.lax.stop_gradient(seen))
-        resolution = resolution._replace(
-            spacing_for_pattern=jnp.minimum(resolution.spacing_for_pattern, fronts)
-        )
+        some = np.unique(np.linspace(0, len(frames) - 1, _FRAMES).astype(int))[:-1]
+        times = jnp.concatenate([jnp.zeros(1), jnp.asarray(self.snapshots)[some], end.time[None]])
+        seen = held((times, jnp.concatenate([start[None], frames[some], density[None]])))
+        resolution = resolution_of(equation, seen[0], seen[1], survives, held(step))
         code, culprit = field_failure(equation, end, end.steps >= self.max_steps)
         code, culprit = select(
             invalid.any(),

@@ -35,12 +35,19 @@ class Resolution(NamedTuple):
 
 
 def resolution_of(
-    equation: Equation, time: Array, density: Array, survives: Array, step: Array | None
+    equation: Equation, times: Array, frames: Array, survives: Array, step: Array | None
 ) -> Resolution:
-    """Those about a field that ended at `density`. `step` is the user's, if it is of use."""
+    """From some frames of a field, of which the last is its end. `step` is the user's."""
+
+    def look(frame: tuple[Array, Array]) -> tuple[Array, Array]:
+        state = *frame, equation.average(frame[1])
+        return equation.feedback(*state), _spacing_for_fronts(equation, *state)
+
+    feedbacks, fronts = jax.lax.map(look, (times, frames))
+    time, density, feedback = times[-1], frames[-1], feedbacks[-1]
     space, spacing = equation.space, equation.space._grid.spacing
     narrow = (space.range > 0) & (space.range < 2 * spacing)
-    feedback, top = equation.feedback(time, density, equation.average(density)), density.max(axis=1)
+    top = density.max(axis=1)
     rough = jnp.abs(second_difference(density)).max(axis=1) / top
     needed = spacing * jnp.sqrt(_ROUGH / 5 / rough)
     # A peak of one cell hides its width. That is set by diffusion, the range and the feedback.
@@ -54,30 +61,24 @@ def resolution_of(
     mobile = survives & (space.diffusion > 0)
     return Resolution(
         jnp.where(narrow, space.range / 4, jnp.inf).min(),
-        jnp.minimum(needed, missed),
+        jnp.minimum(jnp.minimum(needed, missed), fronts.min()),
         (survives & (rough > _ROUGH) & (space.diffusion == 0)).any(),
         jnp.where(unstable, 0.5 / feedback, jnp.inf),
         (mobile & (density.min(axis=1) < precision().tiny / precision().eps)).any(),
     )
 
 
-def spacing_for_fronts(equation: Equation, frames: Array, times: Array) -> Array:
+def _spacing_for_fronts(equation: Equation, time: Array, density: Array, averaged: Array) -> Array:
     """A front into empty ground is √(D/r) wide. On wider cells it runs too fast."""
     space = equation.space
-
-    def needed(frame: tuple[Array, Array]) -> Array:
-        density, time = frame
-        around = jnp.stack([jnp.roll(density, shift, axis=1) for shift in (-1, 0, 1)]).max(axis=0)
-        empty = around < 1e-3 * density.max(axis=1, keepdims=True)
-        rate = equation.rate(time, density, equation.average(density))
-        # Where a supply keeps the ground stocked, nothing has to spread.
-        empty &= True if space.supply is None else jnp.asarray(space.supply == 0)[:, None]
-        fastest = jnp.where(empty & jnp.isfinite(rate), rate, 0).max(axis=1, initial=0)
-        width = jnp.sqrt(space.diffusion / fastest)
-        coarse = (space.diffusion > 0) & (_FRONT * width < space._grid.spacing)
-        return jnp.where(coarse, width / 2, jnp.inf).min()
-
-    return jax.lax.map(needed, (frames, times)).min()
+    around = jnp.stack([jnp.roll(density, shift, axis=1) for shift in (-1, 0, 1)]).max(axis=0)
+    empty = around < 1e-3 * density.max(axis=1, keepdims=True)
+    rate, inflow = equation.reaction(time, density, averaged)
+    # Where an inflow keeps the ground stocked, nothing has to spread.
+    empty &= jnp.isfinite(rate) & (True if inflow is None else inflow <= rate * density * 1e3)
+    width = jnp.sqrt(space.diffusion / jnp.where(empty, rate, 0).max(axis=1, initial=0))
+    coarse = (space.diffusion > 0) & (_FRONT * width < space._grid.spacing)
+    return jnp.where(coarse, width / 2, jnp.inf).min()
 
 
 def _activator_spacing(equation: Equation, time: Array, density: Array, survives: Array) -> Array:

@@ -17,6 +17,7 @@ from ._clock import check_step as check_step
 from ._clock import first_change as first_change
 from ._clock import just_before as just_before
 from ._eigenvalues import block_eigenvalues as block_eigenvalues
+from ._eigenvalues import leading_by_block as leading_by_block
 from ._eigenvalues import leading_eigenvalue as leading_eigenvalue
 from ._job import Job as Job
 from ._job import Result as Result

@@ -33,6 +33,18 @@ def leading_eigenvalue(matrix: Array, present: Array) -> Array:
     return jnp.where(present.all(), pair, jnp.where(present[0], a, d))
 
 
+def leading_by_block(matrix: Array, together: Array) -> Array:
+    """For each row, the greatest real part in its diagonal block. `together` marks the blocks."""
+    if len(matrix) <= 2:
+        return jnp.stack([leading_eigenvalue(matrix, block).real for block in together])
+    matrix = jnp.where(together, matrix, 0)
+    rough, vectors = _decompose(jax.lax.stop_gradient(matrix), vectors=True)
+    belongs = matmul(1.0 * together, jnp.abs(vectors)) > 1e-4
+    greatest = jnp.where(belongs, rough.real, -jnp.inf).max(axis=1, keepdims=True)
+    values = _eigenvalues(matrix).real
+    return values[jnp.argmin(jnp.abs(values - greatest), axis=1)]
+
+
 @jax.custom_jvp
 def _eigenvalues(matrix: Array) -> Array:
     return _decompose(matrix, vectors=False)[0]

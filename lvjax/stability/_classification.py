@@ -55,7 +55,7 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     n = implicit_root(lambda n: jnp.where(movable, rate(p, jnp.where(present, n, 0)), n - fixed), n)
     n = jnp.where(present, n, 0)
     jacobian = rate.with_jacobian(p, n)[1]
-    rates, groups, among_absent = invasion_at(rate, p, n)
+    rates, groups, among_absent, smooth = invasion_at(rate, p, n)
     invasion = jnp.where(present | (jnp.abs(rates) <= invasion_rounding(rate, p, n)), 0, rates)
 
     matrix = restricted(jacobian, present, 0.0) * n
@@ -66,7 +66,9 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     # Rounding splits a repeated eigenvalue by half the digits.
     turns = inner & ~zero & (jnp.abs(values.imag) > 30 * digits(0.5) * size)
     neutral = turns & (jnp.abs(values.real) <= digits(0.7) * size)
-    outer = _of_the_absent(invasion, groups, among_absent, present, grouped=rate.open)
+    outer = _of_the_absent(
+        jnp.where(smooth, invasion, jnp.nan), groups, among_absent, present, grouped=rate.open
+    )
     real = jnp.where(inner, jnp.where(zero | neutral, 0, values.real), outer.real)
     imaginary = jnp.where(inner, jnp.where(turns, values.imag, 0), outer.imag)
     resisted = (present | groups | (invasion < 0)).all(axis=1) & (~inner | (real < 0)).all()
@@ -210,8 +212,8 @@ _NOTES = {
     "whether it is stable. The smallest change of a parameter may change the outcome.",
     "imaginary-eigenvalues": "An equilibrium has purely imaginary eigenvalues, as a centre does: "
     "to first order, oscillations around it neither grow nor fade.",
-    "singular": "At an equilibrium marked singular some growth rate is not finite, so it lacks "
-    "that eigenvalue.",
+    "singular": "At an equilibrium marked singular some growth rate is not finite, or depends on "
+    "the ratio of two absent species, so it lacks that eigenvalue.",
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..models import depths
-from ..solving import leading_eigenvalue, matmul
+from ..solving import leading_by_block, matmul, scattered
 from ._rate import Rate
 
 
@@ -21,6 +21,8 @@ class Invasion(NamedTuple):
     """By pair: whether they are of one group."""
     jacobian: Array
     """Of dn/dt, among the absent."""
+    smooth: Array
+    """Whether each species' row of that Jacobian exists."""
 
 
 def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
@@ -28,7 +30,7 @@ def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
     own = np.eye(len(n), dtype=bool)
     if not rate.open:
         rates = rate(p, n)
-        return Invasion(rates, jnp.asarray(own), jnp.diag(rates))
+        return Invasion(rates, jnp.asarray(own), jnp.diag(rates), jnp.ones(len(n), bool))
     absent = n == 0
 
     def columns(trace: Array) -> Array:
@@ -44,14 +46,14 @@ def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
     reach = reachable(finite > 0)
     together = reach & reach.T
 
-    def of_group(members: Array, alone: Array) -> Array:
-        several = (members.sum() > 1) & jnp.isfinite(alone)
-        return jax.lax.cond(
-            several, lambda: leading_eigenvalue(finite, members).real, lambda: alone
-        )
-
-    rates = jax.lax.map(lambda pair: of_group(*pair), (together, jnp.diag(jacobian)))
-    return Invasion(rates, together, finite)
+    alone = jnp.diag(jacobian)
+    several = (together.sum(axis=1) > 1) & jnp.isfinite(alone)
+    rates = jnp.where(several, leading_by_block(finite, together), alone)
+    # Under ratio dependence, what two do together is not the sum of what each does.
+    mixture = absent * (1 + scattered(len(n)))
+    joint = rate.change(p, n + depths().rare * mixture) / depths().rare
+    gap, size = joint - matmul(finite, mixture), matmul(jnp.abs(finite), mixture)
+    return Invasion(rates, together, finite, ~(absent & (size > 0) & (jnp.abs(gap) > 1e-3 * size)))
 
 
 def reachable(feeds: Array) -> Array:

@@ -109,6 +109,8 @@ class _Run(NamedTuple):
     frame: Array
     """Orthonormal displacements, in units of each species' scale."""
     stretch: Array
+    scale: Array
+    """The most that there has been of each, or the least that means anything to the model."""
 
 
 @tuned_jit
@@ -129,13 +131,13 @@ def _benettin(
     max_step: Array | None,
     max_steps: int,
 ) -> Lyapunov:
-    count, scale = len(initial), scales_of(rate, ends[0])[0]
+    count, least = len(initial), scales_of(rate, ends[0])[0]
     kinetics, breaks = Kinetics.of(model, count), breaks_of(model)
     clock = Clock.of(model, kinetics.given, count, ends[-1], max_step)
     course = Course(kinetics, clock, UnrolledTsit5(), tolerance, interrupted=len(breaks) > 0)
 
-    def variation(t: Any, frame: Array, along: tuple[Any, Window]) -> Array:
-        span, window = along
+    def variation(t: Any, frame: Array, along: tuple[Any, Window, Array]) -> Array:
+        span, window, scale = along
         logs = jnp.minimum(course.within(span, t).log_abundance, log_ceiling() + 1)
         return matmul(
             rate.flow_jacobian(window.held(t), jnp.exp(logs)) * scale / scale[:, None], frame
@@ -148,14 +150,17 @@ def _benettin(
         old = run.state
         due = jnp.where(breaks > old.time, breaks, jnp.inf).min(initial=jnp.inf)
         new, arrived = course.advance(old, jnp.minimum(due, end), just_before(due))
-        along = new.span, Window(old.since, just_before(new.time))
+        along = new.span, Window(old.since, just_before(new.time)), run.scale
         memory = stepper.remember(old.time, run.frame, old.step, along)
         tried = stepper.attempt(old.time, run.frame, memory, old.step, new.time, along)
-        frame, triangle = unbatched(jnp.linalg.qr, tried.log_abundance)
+        scale = jnp.maximum(run.scale, jnp.exp(new.point.log_abundance))
+        frame, triangle = unbatched(
+            jnp.linalg.qr, tried.log_abundance * (run.scale / scale)[:, None]
+        )
         if len(breaks):
             new = select(arrived, course.resume(new, new.point), new)
         moves, stretch = new.time > old.time, run.stretch + jnp.log(jnp.abs(jnp.diag(triangle)))
-        run = select(moves & tried.accepted, _Run(new, frame, stretch), run)
+        run = select(moves & tried.accepted, _Run(new, frame, stretch, scale), run)
         state = select(moves, run.state, new)
         step = jnp.where(moves, jnp.minimum(new.step, tried.next_step), new.step)
         return run._replace(state=state._replace(step=step, steps=new.steps))
@@ -170,7 +175,9 @@ def _benettin(
 
     frame = jnp.asarray(np.linalg.qr(scattered(count, count) - 0.5)[0])
     start = course.start(0 * ends[0], safe_log(initial), ends[-1])
-    (last, *_), stretches = jax.lax.scan(block, _Run(start, frame, jnp.zeros(count)), ends)
+    (last, *_), stretches = jax.lax.scan(
+        block, _Run(start, frame, jnp.zeros(count), jnp.maximum(initial, least)), ends
+    )
 
     time, code, culprit = cause_of_failure(course, last, max_steps)
     slopes = rate.flow_jacobian(last.time, jnp.exp(last.point.log_abundance))

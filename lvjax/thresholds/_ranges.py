@@ -26,36 +26,51 @@ class Ranges(NamedTuple):
 
     low: Numbers
     high: Numbers
-    knee: Numbers
+    knee: Numbers = None
+    """0 for a parameter that has none; None if none has."""
+    first: Numbers = None
+    width: Numbers = None
+    """A value is knee × sinh(first + place × width)."""
 
-    def _ends(self) -> tuple[Any, Any, Any]:
-        xp = namespace(self)
-        knee = xp.where(self.knee > 0, self.knee, self.high - self.low)
-        first = xp.arcsinh(self.low / knee)
-        return knee, first, xp.arcsinh(self.high / knee) - first
+    @staticmethod
+    def of(low: Numbers, high: Numbers, knee: Numbers) -> "Ranges":
+        if not traced(knee) and not knee.any():
+            return Ranges(low, high)
+        xp = namespace(low, high, knee)
+        first, last = (
+            xp.arcsinh(end / xp.where(knee > 0, knee, high - low)) for end in (low, high)
+        )
+        return Ranges(low, high, knee, first, last - first)
 
     def at(self, place: Any) -> Any:
-        xp = np if isinstance(place, np.ndarray) and not traced(self) else jnp
-        knee, first, width = self._ends()
-        bent = knee * xp.sinh(first + place * width)
-        return xp.where(self.knee > 0, bent, self.low + place * (self.high - self.low))
+        straight = self.low + place * (self.high - self.low)
+        if self.knee is None:
+            return straight
+        xp = np if isinstance(straight, np.ndarray) and not traced(self) else jnp
+        return xp.where(
+            self.knee > 0, self.knee * xp.sinh(self.first + place * self.width), straight
+        )
 
     def place_of(self, share: Any) -> Any:
         """That of the value which lies this share of the way from low to high."""
-        knee, first, width = self._ends()
         xp, value = namespace(self), self.low + share * (self.high - self.low)
-        return xp.where(self.knee > 0, (xp.arcsinh(value / knee) - first) / width, share)
+        bent = (xp.arcsinh(value / self.finest) - self.first) / self.width
+        return xp.where(self.knee > 0, bent, share)
 
     def stride(self, place: Array) -> Array:
         """The most that the place may change, for each share of the range that the value may."""
-        knee, first, width = self._ends()
-        slope = knee * width * jnp.cosh(first + place * width) / (self.high - self.low)
-        return jnp.where(self.knee > 0, 1 / jnp.maximum(slope, 1), 1)
+        if self.knee is None:
+            return jnp.ones_like(place)
+        slope = self.knee * self.width * jnp.cosh(self.first + place * self.width)
+        return 1 / jnp.maximum(slope / (self.high - self.low), 1)
 
     @property
     def finest(self) -> Numbers:
         """The width over which, near 0, a place is in proportion to the value."""
-        return namespace(self).where(self.knee > 0, self.knee, self.high - self.low)
+        whole = self.high - self.low
+        return (
+            whole if self.knee is None else namespace(self).where(self.knee > 0, self.knee, whole)
+        )
 
 
 def ranges_of(rate: Rate, family: Callable[..., Any], low: Numbers, high: Numbers) -> Ranges:
@@ -68,7 +83,9 @@ def ranges_of(rate: Rate, family: Callable[..., Any], low: Numbers, high: Number
             least = xp.where(least > 0, least, np.inf)
             wide = (high - low)[axis] > _WIDE * least
             knee = xp.where((np.arange(len(low)) == axis) & wide, 3 * least, knee)
-    hair = digits(0.53) * xp.maximum(Ranges(low, high, knee).finest, xp.abs(xp.stack([low, high])))
+    hair = digits(0.53) * xp.maximum(
+        Ranges.of(low, high, knee).finest, xp.abs(xp.stack([low, high]))
+    )
     hair = xp.minimum(hair, digits(0.53) * (high - low))
     inside, ends = just_inside(low, high), [low, high]
     for side, sign in enumerate((1, -1)):
@@ -77,7 +94,7 @@ def ranges_of(rate: Rate, family: Callable[..., Any], low: Numbers, high: Number
             family(*ends[side])
         except (InputError, ZeroDivisionError):
             ends[side] = ends[side] + sign * hair[side]
-    return Ranges(ends[0], ends[1], knee)
+    return Ranges.of(ends[0], ends[1], knee)
 
 
 def _least_felt(rate: Rate, low: Numbers, high: Numbers, axis: int) -> Numbers:

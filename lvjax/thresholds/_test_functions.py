@@ -95,7 +95,7 @@ class ScaledFamily(eqx.Module):
         n = self.abundance(u, present)
         rates, jacobian = self.rate.with_jacobian(self.parameters(u), n)
         if self.rate.open:
-            rates, together, _ = invasion_at(self.rate, self.parameters(u), n)
+            rates, together, *_ = invasion_at(self.rate, self.parameters(u), n)
             # A group's first member speaks for it.
             speaks = ~jnp.tril(together, -1).any(axis=1) & self.rate.admits(self.parameters(u), n)
             rates = jnp.where(speaks, rates, -1)
@@ -142,7 +142,12 @@ def scaled_family(rate: Rate, ranges: Ranges) -> ScaledFamily:
     low, high = concrete(scales_at(rate, ranges.at(places)))
     # A species that flows in may rest at the least of its scales, and is never 0 there.
     scale = (
-        xp.where(rate.open | (ranges.knee > 0).any(), low.min(axis=0), xp.median(low, axis=0)) / 10
+        xp.where(
+            rate.open | (ranges.finest < ranges.high - ranges.low).any(),
+            low.min(axis=0),
+            xp.median(low, axis=0),
+        )
+        / 10
     )
     ceiling = xp.arcsinh(high.max(axis=0) / scale / digits(0.55)) / _E_FOLDS
     return ScaledFamily(rate, ranges, np.zeros(count), np.eye(count), scale, ceiling)
@@ -158,7 +163,7 @@ class Seeds(NamedTuple):
 def seeds_of(line: ScaledFamily) -> Seeds:
     """They are even in the parameter's place; and if that has a knee, in its value as well."""
     xp, sets = namespace(line), [PLACES]
-    if traced(line.ranges) or (line.ranges.knee * line.axes[:, 0]).any():
+    if line.ranges.knee is not None:
         sets.append(
             (line.ranges.place_of(0.997 * PLACES[:, None] + 0.002) * line.axes[:, 0]).sum(axis=1)
         )

@@ -47,3 +47,33 @@ def test_a_capacity_far_above_an_allee_threshold():
     model = Allee(1e-6, capacity=1e9, growth=1e6)
     assert_allclose(lv.equilibria(model).abundance.ravel(), [0, 1e3, 1e9])
     assert lv.basins(model, [[500.0], [2e3]]).tolist() == [0, 2]
+
+
+def test_an_epidemic_with_births_in_people_and_days():
+    formulas = {
+        "S": "2400 - S * I / 1e8 - S / 25e3",
+        "I": "S * I / 1e8 - I / 5",
+        "R": "I / 6 - R / 25e3",
+    }
+    found = lv.equilibria(lv.Equations(formulas))
+    assert_allclose(found.abundance, [[6e7, 0, 0], [2e7, 8000, 1e8 / 3]])
+    assert_allclose(found.invasion[0], [0, 0.4, -4e-5])
+
+
+def test_two_species_in_two_patches_each_have_their_own_rate():
+    class Rivals(lv.Model):
+        def dndt(self, t, n):
+            n = n.reshape(2, 2)
+            rates = np.array([[1, -2], [0.3, 0.2]]) - n.sum(axis=0)
+            return (n * rates + np.array([[0.5], [0.1]]) * (n[:, ::-1] - n)).ravel()
+
+    empty = lv.equilibria(Rivals()).invasion[0]
+    assert_allclose(empty, np.repeat([PATCH_RATE, 0.15 + np.hypot(0.05, 0.1)], 2))
+
+
+def test_ratio_dependence_has_no_eigenvalues_at_the_origin():
+    model = lv.Equations({"N": "N * (1 - N - 2.5 * P / (N + P))", "P": "P * (N / (N + P) - 0.3)"})
+    assert lv.equilibria(model).type[0] == "singular"
+    # Both collapse, the prey so much faster that the predator ends with none to itself.
+    run = lv.simulate(model, 0.5, time=8000, snapshots=[4000])
+    assert_allclose((run.log_final - run.log_abundance[0]) / 4000, [-1.5, -0.3], rtol=1e-6)
