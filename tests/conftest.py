@@ -14,7 +14,7 @@ import pytest
 
 from lvjax.cli import main
 
-# Compiling takes most of the time. lvjax's own compiler options still hold wherever it sets them.
+# Compiling takes most of the time. Tests that compute for longer ask for the fixture `optimised`.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
@@ -52,6 +52,12 @@ def data():
     if not folder.is_dir():
         pytest.skip("the published data sets are not in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """lvjax compiles as it does for a user."""
+    monkeypatch.delenv("XLA_FLAGS")
 
 
 @pytest.fixture

@@ -61,7 +61,7 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.parametrize("script", EXPERIMENTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
-def test_experiments(script, tmp_path, monkeypatch, capsys, request):
+def test_experiments(script, tmp_path, monkeypatch, capsys, request, optimised):
     names = re.findall(r'data="(.*?)"', script.read_text())
     paths = [str(next(request.getfixturevalue("data").rglob(name))) for name in names]
     monkeypatch.syspath_prepend(script.parent)

@@ -5,6 +5,8 @@ Each is tried on a small program first, so one that this JAX refuses costs only 
 
 import contextlib
 import functools
+import os
+import re
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -73,17 +75,23 @@ def compiler_options(level: int) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if _works(_double, {name: value})}
 
 
+def _chosen(level: int) -> int:
+    """A level of optimisation, unless `XLA_FLAGS` asks for another."""
+    asked = re.search(r"xla_backend_optimization_level=(\d)", os.environ.get("XLA_FLAGS", ""))
+    return int(asked[1]) if asked else level
+
+
 def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any]:
     """`filter_jit`, with the CPU's compiler options wherever it is the outermost `jit`."""
     plain, making = eqx.filter_jit(function), threading.Lock()
 
     @functools.cache
-    def tuned() -> Callable[..., Any]:
+    def tuned(level: int) -> Callable[..., Any]:
         return eqx.filter_jit(function, compiler_options=compiler_options(level))  # pyright: ignore[reportCallIssue]
 
     def call(*args: Any) -> Any:
         with making:  # two threads that each made their own would each compile it
-            jitted = tuned() if on_cpu() and not nested(*args) else plain
+            jitted = tuned(_chosen(level)) if on_cpu() and not nested(*args) else plain
         with full_products():
             return jitted(*args)
 

@@ -36,7 +36,9 @@ def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
     def columns(trace: Array) -> Array:
         return jax.vmap(lambda one: rate.change(p, n + trace * one), 0, 1)(own & absent) / trace
 
-    rare, commoner = jax.vmap(columns)(jnp.array([depths().rare, depths().top]))
+    # Powers of two round alike, so a rate that is all rounding is the same at both.
+    traces = 2 ** np.round(np.log2([depths().rare, depths().top]))
+    rare, commoner = jax.vmap(columns)(jnp.asarray(traces))
     # What is not in proportion to the trace has a limit of 0, or none.
     ratio = jax.lax.stop_gradient(jnp.abs(rare) / jnp.abs(commoner))
     rare -= jax.lax.stop_gradient(jnp.where(ratio < 0.5, rare, 0))

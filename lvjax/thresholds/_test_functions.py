@@ -104,7 +104,8 @@ class ScaledFamily(eqx.Module):
         values = jnp.where(inner, block_eigenvalues(matrix, present), -1)
         # This bounds the eigenvalues, and like them it has no unit of abundance.
         size = jnp.sqrt(jnp.abs(jnp.diag(matmul(jnp.abs(matrix), jnp.abs(matrix))).sum()))
-        noise = digits(0.7) * jnp.where(inner, size, 0)
+        # Near 0, a group's slow eigenvalue is no better than the proportions of its members.
+        noise = digits(0.5 if self.rate.open else 0.7) * jnp.where(inner, size, 0)
         if self.rate.waves is not None:
             wave = self.rate.fastest_wave(self.parameters(u), n, present)
             values = jnp.append(values, jnp.where(present.any(), wave.growth, -1))
@@ -121,7 +122,9 @@ class ScaledFamily(eqx.Module):
         if self.rate.open:
             admitted = self.rate.admits(self.parameters(u), self.abundance(u, present))
             margins.append(jnp.where(admitted, 1.0, -1.0)[None])
-            noise = jnp.where(admitted, noise, jnp.inf)
+            # At a face, a rate per head may have no limit.
+            inside = (~present | (entries > digits(0.45))).all()
+            noise = jnp.where(admitted & inside, noise, jnp.inf)
         return Signs(spectrum.real, noise, jnp.concatenate(margins))
 
     def changes_outcome(self, u: Array, present: Array, test: Array) -> Array:

@@ -5,7 +5,7 @@ It cannot start from 0 or reach it. So in a model with inflows each species is, 
 either in logarithms or **linear**, whichever was the straighter on the last.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,7 @@ class Coordinates(NamedTuple):
         """As the model sees it. The cap keeps a step that overshoots free of infinities."""
         logs = z if self.origin is None else self._seen + z
         if self.lift is not None:
-            highest = jnp.maximum(self.origin + z, np.log(depths().top))
+            highest = jnp.maximum(cast(Array, self.origin) + z, np.log(depths().top))
             logs = jnp.clip(logs, np.log(depths().bottom), None)
             logs = jnp.where((self.lift > 0) & (logs > highest), highest, logs)
         logs = jnp.minimum(logs, log_ceiling() + 1)

@@ -184,7 +184,7 @@ class Course(eqx.Module):
             memory = self._memory(conditions, start)
         elif self._eventful:
             memory = select(state.jumped, self._memory(conditions, start), memory)
-        inputs = conditions, start, memory, self.reverse_mode
+        inputs: Any = conditions, start, memory, self.reverse_mode
         tried = self._solve(*(held(inputs) if self.reverse_mode else inputs))
         accepted, following, judged = self._judged(state, conditions, start, tried, step, arrives)
         if self.reverse_mode:
@@ -328,8 +328,8 @@ class Course(eqx.Module):
         exact = self.sensitivity is not None or self.reverse_mode
         time, z, gone = first_loss(moved.span, self.solver, watched & accepted, floor, exact=exact)
         point = self._point(moved.span.coordinates, z, state.point).without(gone)
-        if point.dust is not None:
-            point = point._replace(dust=jnp.where(gone, 0, point.dust))
+        if (dust := point.dust) is not None:
+            point = point._replace(dust=jnp.where(gone, 0, dust))
         cut = moved._replace(time=time, point=point, since=state.since)
         return _with_losses(state, self._sustained(select(gone.any(), cut, moved)))
 

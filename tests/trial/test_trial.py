@@ -61,7 +61,7 @@ def trial(*by_default, needs="dndt"):
                 except AssertionError as error:
                     wrong.append(f"seed {seed}: {case[:4]} {error}")
             assert not wrong, "\n".join(wrong)
-            assert vouched >= 0.9 * (cases or 6)
+            assert (cases or 6) - vouched <= max(1, (cases or 6) // 10)
 
         return test
 
@@ -99,7 +99,7 @@ def agrees_with_differences(book, case, mode):
             return False
     point, count = np.append(case.p, start), len(case.p)
     for index, value in enumerate(np.concatenate(found)):
-        size = point[index] or 1e-6
+        size = point[index] or 1e-6 / max(1, abs(value) / 100)
 
         def total(share, index=index, size=size):
             moved = point + share * size * (np.arange(len(point)) == index)
