@@ -154,3 +154,9 @@ def check_key(key: Any) -> jax.Array:
             "For many runs, use ensemble or jax.vmap."
         )
     return key
+
+
+def refuse_tracing(verb: str, instead: str, *arguments: Any) -> None:
+    """For a verb that runs loops of its own in Python."""
+    if traced(arguments):
+        raise InputError(f"{verb} has no derivative, and does not go under jit or vmap. {instead}")

@@ -3,6 +3,7 @@ from ._cancellation import near_zero as near_zero
 from ._cancellation import without_cancellation as without_cancellation
 from ._code import Code as Code
 from ._code import code_of as code_of
+from ._derivatives import nan_if as nan_if
 from ._derivatives import with_derivatives as with_derivatives
 from ._export import StoredPrograms as StoredPrograms
 from ._export import code_version as code_version

@@ -14,10 +14,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
-from .._errors import InputError
+from .._errors import InputError, warn
+from .._precision import precision
 from ._xla import full_products
 
 Rule = Callable[[Any, Any], Any] | str
@@ -127,3 +129,22 @@ def _second_order(operands: Sequence[Any], changes: Sequence[Any], *, linear: _L
 _LINEAR = eqxi.create_vprim(
     "lvjax_derivative", _push, lambda *_, linear: linear.shapes, _second_order, _pull
 )
+
+
+def nan_if(condition: Array, warning: str) -> Array:
+    """0; or NaN, with a warning on a CPU. Added times a varied value, it spoils a derivative."""
+    dtype = precision().dtype
+
+    def told(condition: np.ndarray) -> np.ndarray:
+        if condition.any():
+            warn(warning)
+        return np.where(condition, np.nan, 0).astype(dtype)
+
+    def on_the_host() -> Array:
+        shape = jax.ShapeDtypeStruct((), dtype)
+        return jax.pure_callback(told, shape, condition, vmap_method="expand_dims")
+
+    def spoiled() -> Array:
+        return jax.lax.platform_dependent(cpu=on_the_host, default=lambda: jnp.full((), jnp.nan))
+
+    return jax.lax.cond(condition, spoiled, lambda: jnp.zeros(()))

@@ -3,11 +3,12 @@
 from typing import Any, Literal
 
 import diffrax
+import equinox as eqx
 import jax
 import numpy as np
 
 from .. import _limits
-from .._checks import whole
+from .._checks import refuse_tracing, whole
 from .._errors import InputError, listing, unknown, warn
 from .._species import species_names
 from ..models import (
@@ -94,6 +95,9 @@ def fit(
         solver: A diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model.
         progress: Whether to show it. By default, only in a terminal or a notebook.
     """
+    refuse_tracing(
+        "fit", "Write a loss over simulate.", model, data if eqx.is_array(data) else None
+    )
     kind = model_class(model)
     roles = Roles(time, species, name, value, series, where, dose, alone, pool, metadata)
     observed, usage = arrange(data, roles, expected=_expected_species(model))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, numbers, require, shape_of
+from .._checks import Numbers, numbers, refuse_tracing, require, shape_of
 from .._errors import InputError, warn
 from ..compiling import tuned_jit
 from ..models import Model
@@ -32,6 +32,7 @@ def basins(model: Model, initial: Any, *, at_time: Any = None) -> np.ndarray:
 
     `initial` has any number of axes, of which the last is the species.
     """
+    refuse_tracing("basins", "Use equilibria with a start.", model, initial)
     starts = require(numbers(initial, "initial"), "initial", least=0)
     if not starts.ndim or not starts.size:
         raise InputError(
@@ -80,6 +81,7 @@ def separatrices(model: Model, *, at_time: Any = None) -> list[np.ndarray]:
     Each curve is an array of points by species. Under founder control there is one, and it parts
     the basin of one species from that of the other.
     """
+    refuse_tracing("separatrices", "Use equilibria for the saddle.", model)
     rate, time = rate_at(model, two_species(model, "A separatrix"), at_time)
     return separatrices_among(equilibria_of(rate, time), rate, time)
 

@@ -13,7 +13,7 @@ from jax import Array
 from .._checks import Numbers, concrete, require, scalar, traced
 from .._errors import InputError, listing, warn
 from .._precision import if_single
-from ..compiling import quick_jit, unbatched, with_derivatives
+from ..compiling import nan_if, quick_jit, unbatched, with_derivatives
 from ..models import Model, check_model, with_field
 from ..solving import (
     Status,
@@ -35,6 +35,10 @@ from ._settling import Frozen
 
 _POINTS = 1024
 _MOST_STEPS = 200_000
+_NEUTRAL = (
+    "Around a centre every start has an orbit of its own, and limit_cycle cannot tell which to "
+    "follow, so its derivative is NaN. Compare the cycles at two values."
+)
 _MESSAGES = (
     "ok",
     "failed",
@@ -123,6 +127,7 @@ def cycle_of(rate: Rate, p: Array, initial: Array, time: Array) -> Cycle:
 
 
 def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -> Cycle:
+    given = initial.sum() + sum(each.sum() for each in rate.constants if eqx.is_inexact_array(each))
     fixed, initial, time = jax.lax.stop_gradient((rate, initial, time))
     count = len(initial)
     late = time * np.linspace(0.75, 1, 256)
@@ -196,6 +201,9 @@ def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -
     )
     figures = period, abundance(-_peak(-path)), abundance(_peak(path)), abundance(path[::16])
     figures = [jnp.where(code == 0, each, jnp.nan) for each in (*figures, multiplier)]
+    if varied:
+        neutral = nan_if((code == 0) & (jnp.abs(multiplier - 1) < digits(0.3)), _NEUTRAL)
+        figures = [each + neutral * given for each in figures]
     return Cycle(*figures, code, early.status, rate.species)
 
 

@@ -109,12 +109,17 @@ def _averaged(model: Model, initial: Any, time: Any, species: Species) -> Number
         # Whole periods leave no part of a season in the mean.
         window = xp.where(window < period, window, xp.floor(window / period + 1e-9) * period)
     job = trajectory_job(model, initial, time=time, snapshots=xp.stack([time - window]))
-    rates, status = _rates_when_rare(job, rate_in_time(model, names), initial)
+    rates, status = _rates_when_rare(job, rate := rate_in_time(model, names), initial)
     if traced(rates):
         return rates
     if not status.ok.all():
         first = int(np.argmin(status.ok))
         warn(f"The run without {names[first]} failed, so its rate is NaN: {status.message[first]}.")
+    if not rate.open and (fast := np.asarray(rates) == np.inf).any():
+        warn(
+            f"The rate of {names[fast.argmax()]} is over 1000 times any at the start, and is given "
+            "as infinite. Start from abundances nearer to those of the run."
+        )
     return np.asarray(rates)
 
 
@@ -122,10 +127,13 @@ def _averaged(model: Model, initial: Any, time: Any, species: Species) -> Number
 def _rates_when_rare(job: TrajectoryJob, rate: Rate, initial: Array) -> tuple[Array, Status]:
     """Each group starts so deep that it stays unfelt, and its logarithm sums its rate."""
     count, (fixed, time) = len(initial), jax.lax.stop_gradient((rate, job.time))
-    typical = scales_of(fixed, 0 * time)[0]
+    given = jax.lax.stop_gradient(
+        jnp.where(initial > 0, initial, initial.max() + (initial.max() == 0))
+    )
+    typical = scales_of(fixed, 0 * time)[0] if rate.open else given
     times = time * off_grid(int(np.clip(2**22 // count**3, 8, 2048)))
     groups = _groups(fixed, times, typical) if rate.open else jnp.eye(count, dtype=bool)
-    speeds = jax.vmap(lambda t: jnp.stack([fixed(t, typical), fixed(t, 3 * typical)]))(times)
+    speeds = jax.vmap(lambda t: jnp.stack([fixed(t, size * typical) for size in (0, 1, 3)]))(times)
     speed = jnp.nan_to_num(jnp.abs(speeds), posinf=0).max()
     depth = 700 + (1e3 if is_double() else 10) * speed * time
 

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from .._checks import refuse_tracing
 from .._errors import InputError, brief, unknown
 from .._keys import Key, parse_key
 from ..ensembles import Axis, Sweep, executor_for, run_sweep
@@ -55,6 +56,8 @@ def members_of(
     """Check the arguments of `ensemble`."""
     if not isinstance(over, Mapping | None) or not all(isinstance(k, str) for k in over or ()):
         raise InputError(f'over must be a dict such as {{"alpha": [0, 1]}}, but is {brief(over)}.')
+    advice = "Use jax.vmap over simulate, assemble or spread."
+    refuse_tracing("A sweep", advice, model, initial, [*(over or {}).values()], options)
     kind = kind_of(model)
     known = set(inspect.signature(kind.verb).parameters)
     starts = "initial" in known

@@ -42,7 +42,7 @@ class State(NamedTuple):
     jumped: Array
     """Whether the rate has jumped since the solver's memory was made."""
     linear: Array | None
-    probe: Array | None
+    probe: Numbers
     extinction_time: Array
     span: Any
     """The last step taken; or None, for a caller who never reads it."""

@@ -12,11 +12,10 @@ from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, numbers, require
-from .._errors import warn
 from .._keys import Key
-from .._precision import is_double, precision
+from .._precision import is_double
 from .._species import species_index
-from ..compiling import LAPACK_BATCH_WORK, while_loop, with_derivatives
+from ..compiling import LAPACK_BATCH_WORK, nan_if, while_loop, with_derivatives
 from ..models import Entry, Kinetics, Model, gives_dndt, with_field
 from ..solving import (
     Clock,
@@ -40,6 +39,11 @@ from ._trajectory import Trajectory
 
 # Under vmap, runs wait for one another after each group of this many snapshots.
 _GROUP = 8
+# At rest a derivative needs more steps than the values do.
+_CUT_SHORT = (
+    "The steps ran out while a derivative was followed, so it is NaN. Raise max_steps; "
+    "or, for a long run at rest, use a stiff solver, such as Kvaerno5."
+)
 
 
 class _Run(NamedTuple):
@@ -164,7 +168,7 @@ class TrajectoryJob(Job):
         logs, dust = jax.tree.map(lambda x: x.reshape(-1, len(self.species))[: count + 1], rows)
         if varied is not None:
             short = (end.steps >= self.max_steps) & (end.time < self.time)
-            logs += _nan_if(short) * end.point.logs
+            logs += nan_if(short, _CUT_SHORT) * end.point.logs
         return self._result(held(course), held(first), held(end), logs, dust, end.extinction_time)
 
     def _course(self, key: Array, varied: Any, reverse_mode: bool) -> Course:
@@ -234,25 +238,3 @@ def _for_derivatives(inputs: tuple[TrajectoryJob, Array], varied: Any, reverse_m
 
 def _dust(point: Point) -> Array:
     return jnp.zeros_like(point.logs) if point.dust is None else point.dust
-
-
-def _nan_if(short: Array) -> Array:
-    """At rest a derivative needs more steps than the values do. If they ran out, it is NaN."""
-
-    dtype = precision().dtype
-
-    def told(short: np.ndarray) -> np.ndarray:
-        if short.any():
-            warn(
-                "The steps ran out while a derivative was followed, so it is NaN. Raise max_steps; "
-                "or, for a long run at rest, use a stiff solver, such as Kvaerno5."
-            )
-        return np.where(short, np.nan, 0).astype(dtype)
-
-    shape = jax.ShapeDtypeStruct((), dtype)
-    call = partial(jax.pure_callback, told, shape, short, vmap_method="expand_dims")
-
-    def spoiled() -> Array:
-        return jax.lax.platform_dependent(cpu=call, default=lambda: jnp.full((), jnp.nan))
-
-    return jax.lax.cond(short, spoiled, lambda: jnp.zeros(()))

@@ -83,3 +83,16 @@ def test_what_has_no_derivative_says_so(derive):
         jax.jit(derive(richness)).lower(0.1)
     with pytest.raises(lv.InputError, match="lyapunov has no derivative"):
         jax.jit(derive(lambda a: lv.lyapunov(pair(a), 9, time=9).exponents[0])).lower(0.1)
+
+
+@pytest.mark.parametrize(
+    "verb",
+    [
+        lambda model: lv.ensemble(model, 1, time=1).final,
+        lambda model: lv.basins(model, [1, 1]),
+        lambda model: lv.fit(model, np.ones((3, 2)), time=[0, 1, 2]).sse,
+    ],
+)
+def test_a_driver_says_that_it_cannot_be_traced(verb):
+    with pytest.raises(lv.InputError, match="has no derivative"):
+        jax.jacfwd(lambda a: verb(pair(a)))(0.5)
