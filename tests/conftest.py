@@ -46,6 +46,15 @@ def pytest_itemcollected(item):
         item.add_marker("quick")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _light_heap():
+    """Traced programs pile up by the gigabyte, and every collection would walk through them."""
+    yield
+    jax.clear_caches()
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture
 def data():
     folder = ROOT.parent / "shared" / "data"

@@ -76,7 +76,7 @@ class Ranges(NamedTuple):
 def ranges_of(rate: Rate, family: Callable[..., Any], low: Numbers, high: Numbers) -> Ranges:
     """With their knees, and without an end that the family refuses alone, as a capacity of 0."""
     xp, knee = namespace(rate, low, high), np.zeros(len(low))
-    near = xp.maximum(xp.maximum(low, -high), 0)
+    near = abs(namespace(low, high).clip(0, low, high))
     for axis in range(len(low)):
         if traced((low, high)) or (high - low)[axis] > _WIDE * near[axis]:
             least = xp.maximum(near[axis], _least_felt(rate, low, high, axis))

@@ -73,6 +73,7 @@ def finishes():
 
 
 @pytest.mark.parametrize(("exponent", "spread", "extra"), [(1, 0, 0), (4, 0.05, 0), (4, 0, 1)])
+@pytest.mark.usefixtures("optimised")
 def test_replays_end_like_a_fine_fixed_step(exponent, spread, extra):
     model = lv.Niche(kernels.Stretched(exponent, 0.1, self_limitation=extra))
     for seed in range(3):

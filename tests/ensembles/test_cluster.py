@@ -53,6 +53,7 @@ def compilations_so_far():
     return sum("backend_compile" in event and "run_members" in name for event, name in seen)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_workers_give_the_local_answer_even_if_one_is_killed(lvjax, launch, monkeypatch):
     for folder in Path(__file__).parents[:2]:
         monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)

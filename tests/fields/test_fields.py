@@ -47,6 +47,7 @@ STEADY = [
 ]
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_steady_rows():
     for *row, means, peaks in STEADY:
         field = published(*row)

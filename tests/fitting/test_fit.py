@@ -208,6 +208,7 @@ def test_odd_names_stay_text_and_the_scenario_is_accepted(lvjax, tmp_path):
     assert (tmp_path / "s.toml").read_text() == edited
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_run_that_was_saved_is_fitted_back(lvjax):
     names = """--set 'species=["=a", "b"]' --set run.snapshots=15 --set run.time=20"""
     assert lvjax(f"run coexistence {names} --out r.csv").code == 0

@@ -10,6 +10,7 @@ from lvjax import kernels, measures
 PAIR = lv.Competition([1, 0.8], [100, 80], alpha=[[1, 0.5], [0.6, 1]])
 
 
+@pytest.mark.usefixtures("optimised")
 def test_means_match_the_reference_values():
     # Mean richness and its s.d., from 200 runs of a compiled fixed-step solver.
     exponents, mean, deviation = [1, 2, 4], np.array([29.1, 25.8, 7.7]), np.array([1.4, 3.8, 0.7])

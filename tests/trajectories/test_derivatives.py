@@ -54,7 +54,7 @@ def test_an_absent_invader_spoils_no_other_gradient():
 
 
 def test_by_the_time_of_a_switch_and_of_an_extinction():
-    slope = jax.jacfwd(lambda summer: lv.simulate(Seasons(summer), 0.1, time=10).abundance[-1, 0])
+    slope = jax.grad(lambda summer: lv.simulate(Seasons(summer), 0.1, time=10).abundance[-1, 0])
     assert slope(0.6) == pytest.approx(0.5379049, rel=1e-6)
 
     def emptied(catch):

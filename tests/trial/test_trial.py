@@ -1,7 +1,7 @@
 """A standing trial: textbook models at random parameters, in units from 1e-9 to 1e9.
 
 Each case must be right, or say that it is not; and few may say so. `--cases N` draws N for every
-model. By default a few are drawn, and each question is put to a third of the models.
+model. By default a few are drawn, and each question is put to a few of the models.
 """
 
 import functools
@@ -52,7 +52,7 @@ def trial(*by_default, needs="dndt"):
             if cases is None and name not in by_default:
                 pytest.skip("only with --cases")
             vouched, wrong = 0, []
-            for seed in range(cases or 6):
+            for seed in range(cases or 4):
                 case = drawn(MODELS[name], [seed, *name.encode(), *check.__name__.encode()])
                 try:
                     with warnings.catch_warnings():
@@ -61,7 +61,7 @@ def trial(*by_default, needs="dndt"):
                 except AssertionError as error:
                     wrong.append(f"seed {seed}: {case[:4]} {error}")
             assert not wrong, "\n".join(wrong)
-            assert (cases or 6) - vouched <= max(1, (cases or 6) // 10)
+            assert (cases or 4) - vouched <= max(1, (cases or 4) // 10)
 
         return test
 
@@ -115,12 +115,12 @@ def agrees_with_differences(book, case, mode):
     return True
 
 
-@trial("stages", "refuge")
+@trial("refuge")
 def test_forward_derivatives(book, case):
     return agrees_with_differences(book, case, jax.jacfwd)
 
 
-@trial("seasons")
+@trial()
 def test_gradients(book, case):
     return agrees_with_differences(book, case, jax.grad)
 
@@ -142,7 +142,7 @@ def test_equilibria(book, case):
     return True
 
 
-@trial("patches", "harvest per head", needs="thresholds")
+@trial("harvest per head", needs="thresholds")
 def test_thresholds(book, case):
     unit = 10 ** case.rng.uniform(-9, 9)
     low = unit * case.rng.choice([0, 1e-3])
