@@ -28,7 +28,10 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
-QUICK = tuple((ROOT / "tests" / "quick.txt").read_text().splitlines()[1:])
+QUICK, SLOW = (
+    tuple((ROOT / "tests" / f"{name}.txt").read_text().splitlines()[1:])
+    for name in ("quick", "slow")
+)
 # Workers, commands run by the tests and later test runs share what has been compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
@@ -39,11 +42,15 @@ gc.set_threshold(500_000)
 
 def pytest_addoption(parser):
     parser.addoption("--cases", type=int, help="how many to draw for each model in tests/trial")
+    parser.addoption("--slow", action="store_true", help="also run those in tests/slow.txt")
 
 
 def pytest_itemcollected(item):
-    if item.nodeid.removeprefix("tests/").startswith(QUICK):
+    name = item.nodeid.removeprefix("tests/")
+    if name.startswith(QUICK):
         item.add_marker("quick")
+    if name.startswith(SLOW) and not item.config.getoption("slow"):
+        item.add_marker(pytest.mark.skip(reason="only with --slow"))
 
 
 @pytest.fixture(autouse=True, scope="module")

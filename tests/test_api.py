@@ -81,8 +81,9 @@ def test_only_one_room_leans_on_the_internals_of_jax():
     assert {path.parent.name for path in leaning} == {"compiling"}
 
 
-def test_each_quick_test_exists():
+@pytest.mark.parametrize("listing", ["quick.txt", "slow.txt"])
+def test_each_listed_test_exists(listing):
     here = Path(__file__).parent
-    for line in (here / "quick.txt").read_text().splitlines()[1:]:
+    for line in (here / listing).read_text().splitlines()[1:]:
         file, _, name = line.partition("::")
         assert f"def {name.partition('[')[0]}" in (here / file).read_text(), line
