@@ -204,7 +204,8 @@ def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -
     if varied:
         neutral = nan_if((code == 0) & (jnp.abs(multiplier - 1) < digits(0.3)), _NEUTRAL)
         figures = [each + neutral * given for each in figures]
-    return Cycle(*figures, code, early.status, rate.species)
+    fields: list[Any] = [*figures, code, early.status, rate.species]
+    return Cycle(*fields)
 
 
 def _peak(path: Array) -> Array:
