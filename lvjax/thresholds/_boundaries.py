@@ -74,7 +74,7 @@ def boundaries(
         ring: For a field, whether to count only the waves that fit its domain.
         steps: No step is longer than 1 / `steps` of either range.
     """
-    low, high = np.transpose([check_pair(x_range, "x"), check_pair(y_range, "y")])
+    low, high = np.array([check_pair(x_range, "x"), check_pair(y_range, "y")], float).T
     corners = list(itertools.product(*np.transpose(just_inside(low, high))))
     rate = rate_of_family(family, corners[0], species, ring)
     for corner in corners[1:]:

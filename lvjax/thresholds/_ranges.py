@@ -117,9 +117,11 @@ def _first_bend(rate: Rate, sizes: Array, points: Array, scales: Scales) -> Arra
     found = jnp.stack(scales)
     steady = jnp.abs(jnp.log(found[:, 2:] / found[:, :-2])) < 1e-3
     found = jnp.where(steady, found[:, 2:], jnp.nan).reshape(-1, len(rate.species))
-    probes = jnp.stack([jnp.nanmin(found, axis=0), jnp.nanmax(found, axis=0), jnp.nan * found[0]])
-    few = depths().top * scales[1][-1]
-    probes = jnp.where(jnp.isnan(probes), few, probes) * (0.5 + scattered(*probes.shape))
+    probes = jnp.stack([jnp.nanmin(found, axis=0), jnp.nanmax(found, axis=0)])
+    # And with all rare, in the proportions that they have at either end of the range.
+    few = depths().top * scales[1][jnp.array([0, -1])]
+    probes = jnp.concatenate([jnp.where(jnp.isnan(probes), few[-1], probes), few])
+    probes *= 0.5 + scattered(*probes.shape)
     firsts = jax.lax.map(
         lambda n: bends(rate, sizes, points, jnp.tile(n, (len(sizes), 1)))[0], probes
     )
