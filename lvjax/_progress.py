@@ -11,7 +11,9 @@ from rich.progress import (
     BarColumn,
     MofNCompleteColumn,
     Progress,
+    SpinnerColumn,
     TextColumn,
+    TimeElapsedColumn,
     TimeRemainingColumn,
 )
 
@@ -37,6 +39,31 @@ def reporting(
         ) as bar:
             task = bar.add_task("compiling", total=total, completed=done)
             yield lambda count: bar.update(task, advance=count, description="running")
+
+
+@contextlib.contextmanager
+def activity(wanted: bool | None) -> Iterator[Callable[[str], None]]:
+    """Yield a function that says what work of unknown length is doing. Short work says nothing."""
+    console = Console(stderr=True)
+    watched = console.is_terminal or console.is_jupyter
+    if wanted is False or (wanted is None and not watched):
+        yield lambda text: None
+    elif watched:
+        columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
+        with Progress(*columns, console=console, transient=True, redirect_stdout=False) as line:
+            task = line.add_task("compiling", total=None)
+            yield lambda text: line.update(task, description=text)
+    else:
+        began = time.monotonic()
+        due = began + _SECONDS_BETWEEN_LINES / 2
+
+        def say(text: str) -> None:
+            nonlocal due
+            if (now := time.monotonic()) >= due:
+                due = now + _SECONDS_BETWEEN_LINES / 2 + min((now - began) / 10, 55)
+                print(f"{now - began:.0f} s: {text}", file=sys.stderr, flush=True)
+
+        yield say
 
 
 class _Lines:

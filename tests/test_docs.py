@@ -4,6 +4,7 @@ import doctest
 import json
 import re
 import runpy
+import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -15,6 +16,7 @@ from lvjax.scenarios._scenario import Scenario
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BAYES = ROOT / "docs" / "bayes.md"
 SCRIPTS = sorted((ROOT / "experiments").glob("*/[a-z]*.py"))
 EXPERIMENTS = [script for script in SCRIPTS if script.parent.name != "benchmarks"]
 
@@ -24,10 +26,19 @@ def blocks(language):
     return [text for page in PAGES for text in re.findall(pattern, page.read_text(), re.S | re.M)]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if ">>>" in p.read_text()], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if ">>>" in p.read_text() and p != BAYES], ids=lambda p: p.name
+)
 def test_python_examples(page):
     options = {"module_relative": False, "encoding": "utf-8", "optionflags": doctest.ELLIPSIS}
     assert doctest.testfile(str(page), **options).failed == 0
+
+
+def test_the_posterior_of_lynx_and_hare(data, launch, tmp_path, optimised):
+    """In a process of its own, where NumPyro's sampler is compiled with optimisation too."""
+    shutil.copy(data / "lynx_hare" / "hudson-bay-lynx-hare.csv", tmp_path)
+    process = launch(f"-m doctest -o ELLIPSIS {shlex.quote(str(BAYES))}")
+    assert (process.communicate()[0], process.returncode) == ("", 0)
 
 
 @pytest.mark.parametrize("line", re.findall(r"(?:^|bin/)lvjax (.*)", "".join(blocks("sh")), re.M))

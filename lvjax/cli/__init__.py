@@ -130,7 +130,8 @@ def _text(metavar: str, help: str) -> Any:
 @_app.command("fit")
 def _fit(
     data: Annotated[
-        str, typer.Argument(metavar="DATA", help="A CSV, TSV or xlsx table; or synthetic-counts.")
+        list[str],
+        typer.Argument(metavar="DATA...", help="CSV, TSV or xlsx tables; or synthetic-counts."),
     ],
     model: Annotated[
         str, _text("NAME", "competition, community, predator-prey, holling-tanner or FILE.toml.")
@@ -141,12 +142,23 @@ def _fit(
     value: Annotated[list[str] | None, _text("COL", "In a long table, their counts.")] = None,
     series: Annotated[list[str] | None, _text("COL", "A column that tells series apart.")] = None,
     where: Annotated[list[str] | None, _text("COL=VALUE", "Use only these rows.")] = None,
-    dose: Annotated[str | None, _text("COL", "Doses, each held until the next time.")] = None,
+    dose: Annotated[list[str] | None, _text("COL", "Doses, each held until the next time.")] = None,
     alone: Annotated[list[str] | None, _text("LABEL", "A series of monocultures.")] = None,
     pool: Annotated[bool, typer.Option("--pool", help="Counts at one time are repeats.")] = False,
     metadata: Annotated[
-        list[Path] | None, _text("FILE", "The samples' times, series or doses, by their names.")
+        list[Path] | None, _text("FILE", "The samples' times, series, doses or totals.")
     ] = None,
+    total: Annotated[list[str] | None, _text("COL", "Each sample's total abundance.")] = None,
+    relative: Annotated[
+        bool | None, typer.Option("--relative/--no-relative", help="Only shares are known.")
+    ] = None,
+    events: Annotated[
+        Path | None, _text("FILE", "A table of dilutions, introductions and doses.")
+    ] = None,
+    uncounted: Annotated[
+        str | None, _text("WORD", "A species with no count in a series is present, or absent.")
+    ] = None,
+    initial: Annotated[str | None, _text("WORD", "Starts are held as observed, or fitted.")] = None,
     sheet: Annotated[str | None, _text("NAME", "The sheet of a workbook.")] = None,
     cells: Annotated[str | None, _text("RANGE", "One block of the table, as in A20:M40.")] = None,
     transpose: Annotated[bool, typer.Option("--transpose", help="Samples are columns.")] = False,
@@ -159,11 +171,17 @@ def _fit(
     bound: Annotated[
         list[str] | None, _text("KEY=RANGE", "LOW:HIGH, either optional; positive or negative.")
     ] = None,
-    error: Annotated[str | None, _text("NAME", "normal, the default, or lognormal.")] = None,
+    error: Annotated[str | None, _text("NAME", "normal, lognormal or negative-binomial.")] = None,
+    detection_limit: Annotated[
+        float | None, _text("X", "Under lognormal error, a 0 is some amount below this.")
+    ] = None,
     method: Annotated[str | None, _text("NAME", "trajectory or regression.")] = None,
     penalties: Annotated[
         tuple[float, float, float] | None,
         _text("A R E", "A regression's, on interactions, growth and susceptibility."),
+    ] = None,
+    shrinkage: Annotated[
+        str | None, _text("X", "The penalty on a fit of trajectories: a number, or auto.")
     ] = None,
     starts: Annotated[int | None, _text("N", "How many starts to try.")] = None,
     resamples: Annotated[int | None, _text("N", "For the intervals; 0 skips them.")] = None,
@@ -187,13 +205,16 @@ def _fit(
     )
     columns = {"time": time, "species": species, "name": name, "value": value, "series": series}
     design = {"dose": dose, "alone": alone, "pool": pool, "error": error, "method": method}
+    design |= {"total": total, "relative": relative, "uncounted": uncounted, "initial": initial}
+    design |= {"detection_limit": detection_limit, "shrinkage": shrinkage}
     effort = {"penalties": penalties, "starts": starts, "resamples": resamples, "seed": seed}
-    ok = fit_file(
+    status = fit_file(
         data,
         model,
         reading,
         columns | design | effort,
         metadata=metadata or [],
+        events=events,
         where=where or [],
         fix=fix or [],
         bound=bound or [],
@@ -202,7 +223,7 @@ def _fit(
         plot=plot,
         as_json=json,
     )
-    raise typer.Exit(0 if ok else 1)
+    raise typer.Exit(status)
 
 
 @_app.command("explore")
@@ -259,6 +280,15 @@ def _tell(kind: str, message: Any) -> None:
     print(f"{kind}: {printable(str(message))}", file=sys.stderr)
 
 
+def _spelled_out(arguments: list[str]) -> list[str]:
+    """`--metadata a b`, after the data, is `--metadata a --metadata b`."""
+    found: list[str] = []
+    for word in arguments:
+        listing = found[-2:-1] == ["--metadata"] and not arguments[1].startswith("-")
+        found += ["--metadata", word] if listing and not word.startswith("-") else [word]
+    return found
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 when done, 1 if some member failed, and 2 on bad input."""
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -274,7 +304,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = show
         warnings.simplefilter("always", RuntimeWarning)
         try:
-            _app(arguments, prog_name="lvjax")
+            _app(_spelled_out(sys.argv[1:] if arguments is None else arguments), prog_name="lvjax")
         except InputError as error:
             _tell("error", _with_notes(error))
             sys.exit(2)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, brief, printable
+from .._errors import InputError, brief, listing, printable
 from .._keys import format_key
 from ..fitting import fit, report
 from ..kinds import MODELS, choose, model_settings
@@ -19,12 +19,13 @@ from ..tables import Reading, columns_of, read_metadata, read_rows
 
 
 def fit_file(
-    data: str,
+    data: Sequence[str],
     model: str,
     reading: Reading,
     options: dict[str, Any],
     *,
     metadata: Sequence[Path],
+    events: Path | None,
     where: Sequence[str],
     fix: Sequence[str],
     bound: Sequence[str],
@@ -32,22 +33,29 @@ def fit_file(
     overwrite: bool,
     plot: Path | None,
     as_json: bool,
-) -> bool:
-    """Whether the fit converged. `options` are arguments of `lvjax.fit`."""
-    files, (model, build) = [Path(model), *metadata], _model(model)
-    path = example_counts() if data == EXAMPLE_COUNTS and not os.path.exists(data) else Path(data)
-    wishes = {"where": _selection(where), "fix": _fixed(fix), "bounds": _bounds(bound)}
+) -> int:
+    """The exit status. `options` are arguments of `lvjax.fit`."""
+    files, (model, build) = [Path(model), *metadata, *filter(None, [events])], _model(model)
+    paths = _by_label(data)
+    options = options | {"shrinkage": _number_or_word(options["shrinkage"])}
+    wishes: dict[str, Any] = {
+        "where": _selection(where),
+        "fix": _fixed(fix),
+        "bounds": _bounds(bound),
+    }
     if out is not None:
-        check_fit_destination(out, [path, *files], overwrite=overwrite)
+        check_fit_destination(out, [*paths.values(), *files], overwrite=overwrite)
     if plot is not None:
         check_picture(plot)
         # Matplotlib takes a second to load, which passes while XLA works.
         threading.Thread(target=importlib.import_module, args=["lvjax.plots"]).start()
 
     named = [heading for role in ("time", "name", "species") for heading in options[role] or ()]
-    table = columns_of(read_rows(path, "", reading), [*named, *wishes["where"]])
-    described = [read_metadata(each, reading) for each in metadata]
-    found = fit(build, table, **options, **wishes, metadata=described, progress=True)
+    named += wishes["where"]
+    tables = {name: columns_of(read_rows(path, "", reading), named) for name, path in paths.items()}
+    wishes["metadata"] = [read_metadata(each, reading) for each in metadata]
+    wishes["events"] = events and read_metadata(events, reading, "events")
+    found = fit(build, tables, **options, **wishes, progress=True)
     try:
         if out is not None:
             write_fit(out, model, found, {} if isinstance(build, type) else model_settings(build))
@@ -62,7 +70,24 @@ def fit_file(
             print("\n".join(map(printable, report(found, model))))
     for saved in filter(None, (out, plot)):
         print(f"Saved {saved}", file=sys.stderr if as_json else sys.stdout)
-    return found.converged
+    return 130 if found._interrupted else 0 if found.converged else 1
+
+
+def _by_label(data: Sequence[str]) -> dict[str, Path]:
+    """Each file, under the shortest part of its name that tells all apart."""
+    example = {EXAMPLE_COUNTS: example_counts()} if not os.path.exists(EXAMPLE_COUNTS) else {}
+    paths = [example.get(each, Path(each)) for each in data]
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise InputError(f"A file is given twice among the data: {listing(data)}.")
+    spellings = [path.stem for path in paths], [path.name for path in paths], [*data]
+    return dict(zip(next(s for s in spellings if len(set(s)) == len(s)), paths, strict=True))
+
+
+def _number_or_word(text: str | None) -> float | str | None:
+    try:
+        return text if text in (None, "auto") else float(str(text))
+    except ValueError:
+        raise InputError(f"--shrinkage takes a number or auto, not {brief(text)}.") from None
 
 
 def _model(text: str) -> tuple[str, Any]:

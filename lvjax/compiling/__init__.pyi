@@ -21,6 +21,7 @@ from ._xla import LAPACK_BATCH_WORK as LAPACK_BATCH_WORK
 from ._xla import as_one_kernel as as_one_kernel
 from ._xla import full_products as full_products
 from ._xla import joined as joined
+from ._xla import kernel_jit as kernel_jit
 from ._xla import nested as nested
 from ._xla import on_cpu as on_cpu
 from ._xla import quick_jit as quick_jit

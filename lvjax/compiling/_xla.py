@@ -98,6 +98,24 @@ def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any
     return call
 
 
+def kernel_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`tuned_jit`, for a function of arrays alone that a loop in Python calls very often."""
+    making = threading.Lock()
+
+    @functools.cache
+    def tuned() -> Callable[..., Any]:
+        return jax.jit(function, compiler_options=compiler_options(_chosen(2)))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        with making:
+            jitted = tuned()
+        with full_products():
+            return jitted(*args)
+
+    return call
+
+
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """`tuned_jit`, for a program that takes longer to optimise than it ever runs."""
     return tuned_jit(function, level=0)

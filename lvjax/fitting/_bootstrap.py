@@ -1,17 +1,19 @@
-"""The residual bootstrap: fitting again, to the fitted curves plus reshuffled residuals."""
+"""The bootstrap: fitting again, to the fitted curves with fresh errors."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ._descent import Descent, levenberg_marquardt
+from ._error_models import LOGNORMAL, NEGATIVE_BINOMIAL, log_sum
 from ._problem import Problem
 
 # A species with fewer counts than this borrows the residuals of the others.
 _OWN_POOL = 8
 # Another minimum is a rival if twice its log likelihood is within this of the best.
 _RIVAL = 10
+# A 0 that is this many standard deviations above the detection limit was a slip, and stays one.
+_SLIP = 4
 
 
 class Refits(NamedTuple):
@@ -20,64 +22,90 @@ class Refits(NamedTuple):
 
 
 def resampled(
-    problem: Problem, fitted: np.ndarray, count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """`count` data sets. Each species draws from its own residuals, since noise may differ.
+    problem: Problem, path: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """`count` sets of counts, and of their totals.
 
-    Residuals are smaller than errors, and their size is itself uncertain. So each data set scales
-    them by √(N / χ²), which for a linear model gives Student's intervals.
+    The size of the errors is itself uncertain. So each set scales them by √(freedom / χ²), which
+    for a linear model gives Student's intervals.
     """
-    residual, species = problem.measured - fitted, problem.data.place[2]
-    drawn = np.empty((count, len(residual)))
+    data, errors = problem.fitted, problem.errors
+    expected, zero = errors.expected(data, path), errors.censored(data.count)
+    misses = errors.misses(data, path)
+    drawn = _shuffled(misses, data.place[2], count, rng)
+    freedom = max(problem.size - zero.sum() - problem.unknowns.count, 1)
+    scale, totals = np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), None
+    if data.total is not None:
+        noise = np.sqrt(errors.total_variance) * rng.normal(size=(count, *data.time.shape))
+        totals = np.exp(log_sum(path, data.repeats > 0)[0][..., 0] + noise)[:, *data.place[:2]]
+        totals = np.where(np.isnan(data.total), np.nan, totals)
+    if errors.name == NEGATIVE_BINOMIAL:
+        dispersion = errors.variance * scale**2
+        mean = rng.gamma(1 / dispersion, dispersion * np.exp(expected))
+        return 1.0 * rng.poisson(np.minimum(mean, 1e18)), totals
+    if zero.any() and errors.limit is not None:
+        deviation, limit = np.sqrt(errors.variance), np.log(errors.limit)[data.place[2]]
+        logs = expected + scale * deviation * rng.normal(size=(count, len(expected)))
+        unseen = (logs < limit) | zero & (expected > limit + _SLIP * deviation)
+        return np.where(unseen, 0, np.exp(logs)), totals
+    drawn *= scale * np.sqrt(len(misses) / freedom)
+    return np.exp(expected + drawn) if errors.name == LOGNORMAL else np.exp(
+        expected
+    ) + drawn, totals
+
+
+def _shuffled(
+    misses: np.ndarray, species: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Each species draws from its own residuals, since noise may differ."""
+    drawn = np.empty((count, len(misses)))
     for each in np.unique(species):
         own = species == each
-        pool = residual[own] if own.sum() >= _OWN_POOL else residual
+        pool = misses[own] if own.sum() >= _OWN_POOL else misses
         centred = (pool - pool.mean()) * np.sqrt(np.mean(pool**2) / (pool.var() or 1))
         drawn[:, own] = rng.choice(centred, (count, own.sum()))
-    freedom = len(residual) - problem.unknowns.count
-    return fitted + drawn * np.sqrt(len(residual) / rng.chisquare(freedom, (count, 1)))
+    return drawn
 
 
-def refits(
-    problem: Problem,
-    minima: Descent,
-    count: int,
-    rng: np.random.Generator,
-    advance: Callable[[int], None],
-) -> Refits:
-    """Each data set is fitted from the best minimum and from its rivals, and the better is kept."""
-    data, size = problem.data, len(problem.measured)
-    fitted = minima.local.prediction[0][data.place]
-    sse = ((problem.measured - fitted) ** 2).sum()
-    behind = np.log1p((minima.local.sse - minima.local.sse[0]) / (sse or 1))
-    best, rivals = minima.x[:1], minima.x[size * behind < _RIVAL]
-    tolerance = float(np.clip(1e-4 * np.sqrt(sse / problem.noise(1)), 1e-9, 1e-5))
-    # A refit that strays to a stiff model would hold up the rest, unless the best is stiff too.
+def effort(problem: Problem, best: np.ndarray, tolerance: float) -> int:
+    """A refit that strays to a stiff model would hold up the rest, unless the best is stiff too."""
     ample = (
         steps
         for steps in (5, 25, 125)
         if np.isfinite(problem.objective(tolerance, steps=steps)(best, np.arange(1)).sse[0])
     )
-    effort = 4 * next(ample, 600)
+    return 4 * next(ample, 600)
+
+
+def refits(problem: Problem, minima: Descent, count: int, rng: np.random.Generator) -> Refits:
+    """Each data set is fitted from the best minimum and from its rivals, and the better is kept."""
+    data, size, path = problem.fitted, len(problem.fitted.count), minima.local.path[0]
+    sse = (problem.errors.misses(data, path) ** 2).sum()
+    behind = np.log1p((minima.local.sse - minima.local.sse[0]) / (sse or 1))
+    rivals, tolerance = minima.x[size * behind < _RIVAL], problem.tolerance(sse, 1e-4, 1e-5)
+    steps = effort(problem, minima.x[:1], tolerance) if count else 0
     held = size + sum(field[0].size for field in minima.local) * len(rivals)
     block = int(np.clip(2e6 / held, 2, 512))
 
     found, unconverged = [minima.x[:0]], 0
     for start in range(0, count, block):
-        sets = resampled(problem, fitted, min(block, count - start), rng)
-        targets = np.array([data.means(each) for each in sets])
+        problem.watch.stage = f"resampling, {start:,} of {count:,} done"
+        sets, totals = resampled(problem, path, min(block, count - start), rng)
         descent = levenberg_marquardt(
-            problem.objective(tolerance, steps=effort, targets=targets),
+            problem.objective(
+                tolerance, steps=steps, target=problem.errors.target(data, sets, totals)
+            ),
             np.repeat(rivals, len(sets), axis=0),
-            problem.unknowns,
+            problem,
             steps=60,
             precision=1e-3 / size,
             noise=problem.noise(tolerance),
             damping=1e-5,
         )
+        if problem.watch.stopped:
+            break
         lanes = descent.local.sse.reshape(len(rivals), -1).argmin(axis=0) * len(sets)
         lanes += np.arange(len(sets))
         found.append(descent.x[lanes])
         unconverged += int((~descent.converged[lanes]).sum())
-        advance(len(sets))
     return Refits(np.concatenate(found), unconverged)

@@ -11,12 +11,14 @@ from .._errors import InputError, brief, listing
 from ..models import (
     Community,
     Competition,
+    Entry,
     Equations,
     HollingTanner,
     Model,
     PredatorPrey,
     Scheduled,
     declared_species,
+    parameters,
     unscheduled,
     with_array_leaves,
     with_field,
@@ -47,9 +49,12 @@ class Scales(NamedTuple):
 
 def scales_of(data: Observations) -> Scales:
     spans = np.ptp(data.time, axis=1)[:, None]
-    change = np.ptp(data.log_filled, axis=1) / np.where(spans > 0, spans, np.inf)
-    most = data.means(data.count).max(axis=(0, 1))
-    rate = np.maximum(3 * change.max(axis=0), 1 / data.duration)
+    grown = np.cumsum(np.pad(data.log_change * data.spanned, ((0, 0), (1, 0), (0, 0))), axis=1)
+    # Cultures that are known only as shares are taken to grow from their level to about 1.
+    change = (np.ptp(grown, axis=1) - np.log(data.level)) / np.where(spans > 0, spans, np.inf)
+    most = data.mean_abundance.max(axis=(0, 1)) / data.level
+    rate = 3 * change.max(axis=0)
+    rate = np.maximum(np.where(data.seen.any(axis=(0, 1)), rate, rate.max()), 1 / data.duration)
     return Scales(rate, np.where(most > 0, most, most.max()))
 
 
@@ -64,14 +69,19 @@ def model_class(model: Any) -> type[Model]:
     return kind
 
 
-def template(model: Any, count: int) -> Model:
+def template(model: Any, count: int, doses: int) -> Model:
     """An instance that gives the parameters' shapes."""
+    if model is Community:
+        model = Community(np.ones(count), -np.eye(count))
+    if type(model) is Community and doses > 1 and not np.ndim(model.dose):
+        model = with_field(model, ("dose",), np.zeros(doses))
+        return with_field(
+            model, ("susceptibility",), np.outer(model.susceptibility, np.ones(doses))
+        )
     if isinstance(model, Model):
         return with_array_leaves(model)
     if model is Equations:
         raise InputError("To fit formulas, give lvjax.Equations(equations, parameters) itself.")
-    if model is Community:
-        return Community(np.ones(count), -np.eye(count))
     if model is Competition:
         return Competition(np.ones(count), alpha=0.0)
     fields = list(inspect.signature(model.__init__).parameters.values())[1:]
@@ -95,6 +105,24 @@ def renamed(model: Model, species: Sequence[str]) -> Model:
     return model
 
 
+def driven_by(model: Model, doses: Sequence[str]) -> tuple[Entry, ...]:
+    """The parameters that the doses set: those of their own names, or else that named dose."""
+    known = parameters(model)
+    sizes = {name: entry.array(model).size for name, entry in known.items()}
+    if all(sizes.get(name) == 1 for name in doses):
+        return tuple(known[name] for name in doses)
+    if sizes.get("dose") == len(doses):
+        return (known["dose"],)
+    if "dose" in known and np.ndim(known["dose"].array(model)):
+        raise InputError(f"The model takes {sizes['dose']} doses, but there is {listing(doses)}.")
+    missing = [name for name in doses if sizes.get(name) != 1]
+    raise InputError(
+        f"{type(model).__name__} has no parameter named {listing(missing)}"
+        f"{', nor one named dose' * (len(doses) == 1 and missing != ['dose'])}. A dose sets the "
+        "parameter of its name. The community model takes any doses."
+    )
+
+
 def priors(model: Model, data: Observations) -> dict[str, Prior]:
     """For the parameters of a built-in model, by name."""
     (rate, most), count = scales_of(data), len(data.species)
@@ -113,11 +141,13 @@ def priors(model: Model, data: Observations) -> dict[str, Prior]:
         }
     if isinstance(model, Community):
         effect = rate[:, None] / most
-        dose = 0 if data.dose is None else np.abs(data.dose).max()
+        dose = np.ones(1) if data.dose is None else np.abs(data.dose).max(axis=(0, 1))
+        response = rate[:, None] / np.where(dose > 0, dose, 1)
+        response = response if np.ndim(model.dose) else response[:, 0]
         return {
             "growth": Prior(rate, rate),
             "interactions": Prior(-effect / np.where(own, 1, 2 * count), effect),
-            "susceptibility": Prior(0, rate / (dose or 1), free=data.dose is not None),
+            "susceptibility": Prior(0, response, free=data.dose is not None),
             "dose": Prior(model.dose, 1, free=False),
             "supply": supply,
         }

@@ -4,7 +4,6 @@ The loops run in Python around one compiled misfit. So a lane that has finished 
 and every stage of a fit shares a single compilation.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +11,11 @@ import numpy as np
 import optax
 
 from ._misfit import GaussNewton
+from ._problem import Objective, Problem
 from ._unknowns import Unknowns
 
-# The misfit at these coordinates, of the lanes with these numbers.
-Objective = Callable[[np.ndarray, np.ndarray], GaussNewton]
-
 _ADAM = optax.adam(0.1)
-_LEAST_DAMPING = 1e-12
+_LEAST_DAMPING, _SLIGHT_DAMPING = 1e-12, 1e-4
 # At a minimum, no one coordinate can remove more than this share of the sum of squares.
 _LEVEL = 1e-4
 
@@ -44,15 +41,17 @@ def _adam_step(gradient: Any, state: Any) -> Any:
     return _ADAM.update(gradient, state)
 
 
-def adam(objective: Objective, x: np.ndarray, unknowns: Unknowns, steps: int) -> np.ndarray:
+def adam(objective: Objective, x: np.ndarray, problem: Problem, steps: int) -> np.ndarray:
     """The best point that each lane visits."""
-    lanes = np.arange(len(x))
+    lanes, unknowns = np.arange(len(x)), problem.unknowns
     local = objective(x, lanes)
     best, least = x, local.sse
     # In these units, a step of 1 changes the residuals by about their own size.
     unit = np.nan_to_num(np.sqrt(local.sse[:, None] / _stiffness(local, _sizes(x, unknowns))))
     state = _ADAM.init(x)
     for _ in range(steps):
+        if problem.watch.stopped:
+            break
         sound = np.isfinite(local.sse)[:, None]
         slope = np.nan_to_num(np.where(sound, local.gradient * unit / local.sse[:, None], 0))
         update, state = _adam_step(slope, state)
@@ -66,25 +65,29 @@ def adam(objective: Objective, x: np.ndarray, unknowns: Unknowns, steps: int) ->
 def levenberg_marquardt(
     objective: Objective,
     x: np.ndarray,
-    unknowns: Unknowns,
+    problem: Problem,
     *,
     steps: int,
     precision: float,
     noise: float = 0.0,
     damping: float = 1e-3,
+    roughly: bool = False,
+    local: GaussNewton | None = None,
 ) -> Descent:
     """Levenberg–Marquardt, until a step promises less than `precision` of the sum of squares.
 
-    `noise` is a sum of squares that the solver's own error could cause.
+    `noise` is a sum of squares that the solver's own error could cause. `local` is the misfit at
+    `x`, if that is known. `roughly`, it also stops at a step that gains less than `precision`.
     """
+    unknowns = problem.unknowns
     x, size = x.copy(), _sizes(x, unknowns)
-    local = objective(x, np.arange(len(x)))
+    local = objective(x, np.arange(len(x))) if local is None else local
     dampings, growth = np.full(len(x), damping), np.full(len(x), 2.0)
     converged, going = np.zeros(len(x), bool), np.flatnonzero(np.isfinite(local.sse))
     for _ in range(steps):
-        if not len(going):
+        if not len(going) or problem.watch.stopped:
             break
-        here, at = local.of(going), x[going]
+        here, at = local.of(going if len(going) < len(x) else slice(None)), x[going]
         stiffness = _stiffness(here, np.maximum(size[going], np.abs(at)))
         movable = _movable(at, -here.gradient, unknowns)
         step = _step(here, stiffness, dampings[going], movable)
@@ -92,24 +95,28 @@ def levenberg_marquardt(
             step = _step(here, stiffness, dampings[going], still)
         tried = np.clip(at + step, unknowns.low, unknowns.high)
         promise = _promise(here, tried - at)
-        there = objective(tried, going)
+        there = objective(tried, going, here.sse)
         gain = np.nan_to_num((here.sse - there.sse) / np.abs(promise), nan=-1.0)
 
         better = gain > 0
-        x[going[better]] = tried[better]
-        for field, fresh in zip(local, there, strict=True):
-            field[going[better]] = fresh[better]
         # A small promise proves little while it is the damping that keeps the step short.
         unchecked = (dampings[going] <= _LEAST_DAMPING) | (gain < 0.25)
         spent = unchecked & (np.abs(promise) <= precision * here.sse + noise)
         steepest = np.where(movable, here.gradient**2 / stiffness, 0).max(axis=1)
         converged[going] = spent & (steepest <= _LEVEL * here.sse + 100 * noise)
+        if roughly:
+            slight = np.abs(promise) * np.maximum(gain, 0.3) <= precision * here.sse + noise
+            converged[going] |= slight & ((dampings[going] < _SLIGHT_DAMPING) | ~(gain > 0.75))
         # Nielsen's rule, but quicker to trust a step that kept its promise.
         eased = np.maximum(1 - (2 * np.clip(gain, 0, 1) - 1) ** 3, 0.1)
         eased[np.abs(promise) <= precision * here.sse + noise] = 1e-4
         factor = np.where(better, eased, growth[going])
         dampings[going] = np.maximum(dampings[going] * factor, _LEAST_DAMPING)
         growth[going] = np.where(better, 2, 2 * growth[going])
+        if better.any():
+            x[going[better]] = tried[better]
+            for field, fresh in zip(local, there, strict=True):
+                field[going[better]] = fresh[better]
         going = going[~converged[going] & (dampings[going] < 1e12)]
     return Descent(x, local, converged)
 
@@ -127,12 +134,19 @@ def reduced(local: GaussNewton, unit: np.ndarray, damping: np.ndarray) -> tuple[
     lanes, series, count, species = local.mixed.shape
     shared_unit, own_unit = unit[:, :count], unit[:, count:].reshape(lanes, series, species)
     damping = damping[:, None, None]
-    shared = local.shared * shared_unit[:, :, None] * shared_unit[:, None] + damping * np.eye(count)
+    shared = local.shared * shared_unit[:, :, None]
+    shared *= shared_unit[:, None]
+    np.einsum("lpp->lp", shared)[:] += damping[:, 0]
     mixed = local.mixed * shared_unit[:, None, :, None] * own_unit[:, :, None]
     own = local.own * own_unit[..., None] * own_unit[:, :, None]
     own = own + damping[:, None] * np.eye(species)
     following = np.linalg.solve(own, mixed.swapaxes(2, 3))
-    return shared - (mixed @ following).sum(axis=1), following, own
+    stacked = (
+        each.reshape(lanes, series * species, count) for each in (mixed.swapaxes(2, 3), following)
+    )
+    if series:
+        shared -= next(stacked).swapaxes(1, 2) @ next(stacked)
+    return shared, following, own
 
 
 def _step(
@@ -146,14 +160,14 @@ def _step(
     force = (following * own_slope).sum(axis=(1, 2)) - slope[:, :count]
     shared = np.linalg.solve(curvature, force[..., None])
     starts = -np.linalg.solve(own, own_slope) - following @ shared[:, None]
-    return unit * np.concatenate([shared[..., 0], starts.reshape(lanes, -1)], axis=1)
+    return unit * np.concatenate([shared[..., 0], starts.reshape(lanes, series * species)], axis=1)
 
 
 def _promise(local: GaussNewton, step: np.ndarray) -> np.ndarray:
     """How much a step should lower the sum of squares."""
     lanes, series, count, species = local.mixed.shape
     shared, own = step[:, :count], step[:, count:].reshape(lanes, series, species)
-    curved = np.einsum("lp,lpq,lq->l", shared, local.shared, shared)
+    curved = (shared[:, None] @ local.shared @ shared[..., None])[:, 0, 0]
     curved += 2 * np.einsum("lp,lspi,lsi->l", shared, local.mixed, own)
     curved += np.einsum("lsi,lsij,lsj->l", own, local.own, own)
     return -2 * (local.gradient * step).sum(axis=1) - curved

@@ -6,34 +6,31 @@ import diffrax
 import equinox as eqx
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .. import _limits
-from .._checks import refuse_tracing, whole
-from .._errors import InputError, listing, unknown, warn
+from .._checks import refuse_tracing, require, scalar, whole
+from .._errors import InputError, brief, listing, unknown, warn
 from .._species import species_names
-from ..models import (
-    Community,
-    HollingTanner,
-    Model,
-    PredatorPrey,
-    check_rate,
-    declared_species,
-    parameters,
-)
+from ..models import Community, HollingTanner, Model, PredatorPrey, check_rate, declared_species
 from ..solving import choose_solver
 from ..tables import Roles, Usage
-from ._defaults import model_class, renamed, template
+from ._assessment import assessed
+from ._defaults import model_class, template
+from ._design import design_of, measured, with_unseen
+from ._error_models import ERRORS
 from ._frames import arrange
-from ._methods import by_regression, by_trajectory
+from ._methods import estimated
 from ._observations import Observations
-from ._paths import Integrator, with_breaks
+from ._paths import Integrator
 from ._plan import Plan
+from ._report import defeats
 from ._result import Fit
 from ._ridge import check_penalties
-from ._unknowns import Unknowns, unknowns
+from ._unknowns import fixed_starts
+from ._watch import watching
 
-# A community with more species than this is fitted by regression, unless the user says otherwise.
-_MANY = 8
+_INITIAL = ("observed", "fitted")
 
 
 def fit(
@@ -50,47 +47,68 @@ def fit(
     alone: Any = None,
     pool: bool = False,
     metadata: Any = None,
-    error: Literal["normal", "lognormal"] | None = None,
+    total: Any = None,
+    relative: bool | None = None,
+    events: Any = None,
+    uncounted: Literal["present", "absent"] | None = None,
+    initial: Literal["observed", "fitted"] | None = None,
+    error: Literal["normal", "lognormal", "negative-binomial"] | None = None,
+    detection_limit: Any = None,
     fix: Any = None,
     bounds: Any = None,
     method: Literal["trajectory", "regression"] | None = None,
     penalties: Any = None,
+    shrinkage: float | Literal["auto"] | None = None,
     starts: int | None = None,
     resamples: int | None = None,
     seed: int = 0,
     solver: diffrax.AbstractSolver | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Estimate a model's parameters and each series' start by least squares, with 95 % intervals.
+    """Estimate a model's parameters from counts, with 95 % intervals and a score of its forecasts.
 
     No starting values are needed. It computes in 64-bit floats whatever JAX is set to, and runs
-    its own loops, so it does not go under `jit`.
+    its own loops, so it does not go under `jit`. Ctrl-C makes it return the best fit so far.
 
     Args:
         model: A class, such as `lv.Competition`; or an instance, whose values are one more start.
         data: A DataFrame or a dict of columns; or an array with a row for each time and a column
-            for each species. NaN is a missing count.
+            for each species. NaN is a missing count. Several tables go in a list, or in a dict
+            by name.
         time: A column's heading, or an array. By default, the column headed like a time.
         species: The columns of a wide table, or names for those of an array.
         name: The column of a long table that names the species; or several, each with a `value`.
         value: The column of its counts. Several columns are several series.
         series: One heading or several, or an array of labels. Series share the parameters.
         where: Which rows to use: a dict from a heading to one value or several.
-        dose: A heading or an array. Each dose holds until the next time in its series.
+        dose: Headings, an array, or a dict of arrays. Each dose holds until the next time in its
+            series. In a model of your own it sets the parameter of its name.
         alone: Labels of series in which each species grew by itself. "Monoculture" is one.
         pool: Take counts that share a time and a series as repeats, whatever other columns say.
         metadata: A table that describes the samples, or a list of such. It is joined by the
             samples' names, which may be a column of `data` or its headings.
-        error: `"normal"`, the default; or `"lognormal"`, which leaves out counts of 0.
+        total: Headings, or an array, of each sample's total abundance. The counts then give shares.
+        relative: Whether only shares are known. By default, if every sample has the same sum.
+        events: A table of `time` and `factor` or `addition`, perhaps by `species` and `series`; or
+            of windows of a `dose`, from `time` to `end`.
+        uncounted: Whether a species whose every count in a series is missing was there.
+        initial: `"observed"` holds each start at its first count, and `"fitted"` estimates it.
+            By default, many short cultures are held.
+        error: By default `"normal"`; `"lognormal"` for shares or for long series of more than 8
+            species; and `"negative-binomial"` for sequencing reads.
+        detection_limit: Under lognormal error, a 0 is some amount below this. One number, or one
+            for each species. By default, each species' least reading.
         fix: A dict from a KEY, such as `"capacity.hare"` or `"initial.abundance"`, to its value;
             or a list of KEYs to hold as they are in `model`.
         bounds: A dict from a KEY to (low, high), with None for an open end; or to `"positive"`
             or `"negative"`.
         method: `"trajectory"` fits the solved model. `"regression"` is ridge regression on log
-            differences, for a `Community`, and the default for one of more than 8 species.
+            differences, for a `Community`. By default, a large one gets the better at forecasting.
         penalties: Those of the regression, on interactions, growth and susceptibility.
-        starts: How many to try. By default 64, or 16 for a large problem.
-        resamples: For the bootstrap. By default 1000, or 200 for a large problem; 0 skips it.
+        shrinkage: The strength of a ridge penalty on a fit of trajectories; or `"auto"`, for that
+            which forecasts best. That is the default for many cultures or species, and else 0.
+        starts: How many to try, if there is no penalty. By default 64, or 16 for a large problem.
+        resamples: For the intervals. By default 1000, or 200 for a large problem; 0 skips them.
         seed: For the starts and the resamples.
         solver: A diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model.
         progress: Whether to show it. By default, only in a terminal or a notebook.
@@ -99,35 +117,59 @@ def fit(
         "fit", "Write a loss over simulate.", model, data if eqx.is_array(data) else None
     )
     kind = model_class(model)
-    roles = Roles(time, species, name, value, series, where, dose, alone, pool, metadata)
-    observed, usage = arrange(data, roles, expected=_expected_species(model))
-    regression = _is_regression(model, len(observed.species), method, penalties)
-    if error not in (None, "normal", "lognormal"):
-        raise unknown("error model", error, ("normal", "lognormal"))
+    chosen, regressible = _method(model, method, penalties, shrinkage), _is_regressible(model)
+    for given, what, known in ((error, "error model", ERRORS), (initial, "initial", _INITIAL)):
+        if given is not None and (not isinstance(given, str) or given not in known):
+            raise unknown(what, given, known)
+    if relative not in (None, True, False):
+        raise InputError(f"relative must be True or False, but is {brief(relative)}.")
+    roles = Roles(
+        time,
+        species,
+        name,
+        value,
+        series,
+        where,
+        dose,
+        alone,
+        pool,
+        metadata,
+        total,
+        uncounted,
+        error,
+    )
+    observed, read = arrange(data, roles, _expected_species(model), events)
     plan = Plan(
-        error=error or ("lognormal" if regression else "normal"),
+        error=error,
+        method=chosen,
+        initial=initial,
+        relative=relative,
+        detection_limit=detection_limit,
+        fix=fix,
+        bounds=bounds,
         penalties=None if penalties is None else check_penalties(penalties),
+        shrinkage=_shrinkage(shrinkage),
         starts=_repeats(starts, "starts", 1),
         resamples=_repeats(resamples, "resamples", 0),
         rng=np.random.default_rng(whole(seed, "seed")),
         integrator=Integrator(choose_solver(solver, noisy=False, fixed=False), None, None),
-        progress=progress,
-        usage=usage,
+        own_solver=solver is not None,
+        hinted=not isinstance(model, type),
+        regressible=regressible,
+        usage=read.usage,
+        notes=[],
     )
     # Overflow in a lane that has gone astray is expected, and makes its misfit infinite.
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        blank = _matched(template(model, len(observed.species)), observed, usage)
-
-        def prepare(data: Observations) -> tuple[Observations, Unknowns]:
-            data = with_breaks(data, blank)
-            return data, unknowns(renamed(blank, data.species), data, fix, bounds)
-
-        if regression:
-            found = by_regression(*prepare(observed), plan)
-        else:
-            hunters = issubclass(kind, PredatorPrey | HollingTanner) and isinstance(model, type)
-            orders = [observed, observed.reversed()][: 1 + hunters]
-            found = by_trajectory(orders, prepare, plan, hinted=not isinstance(model, type))
+        observed = measured(with_unseen(observed, model), read, plan)
+        blank = template(model, len(observed.species), len(observed.doses))
+        design = design_of(
+            observed, _matched(blank, observed, read.usage), fixed_starts(fix, observed), plan
+        )
+        hunters = issubclass(kind, PredatorPrey | HollingTanner) and isinstance(model, type)
+        # The folds and lanes already keep every core busy.
+        with watching(progress) as watch, threadpool_limits(1, "blas"):
+            found = assessed(estimated(blank, design, plan, watch, hunters=hunters), plan)
     _warn_of(found)
     return found
 
@@ -146,7 +188,7 @@ def _matched(model: Model, data: Observations, usage: Usage) -> Model:
     if len(names) != count:
         raise InputError(
             f"{title} has {len(names)} species, but the data have {count}: "
-            f"{listing(data.species)}. Choose them with {usage.species_option}."
+            f"{listing(data.species)}. Choose them with {usage.reading.option('species')}."
         )
     try:
         check_rate(model, count)
@@ -154,22 +196,31 @@ def _matched(model: Model, data: Observations, usage: Usage) -> Model:
         raise InputError(
             f"{title} does not take the data's {count} species, {listing(data.species)}: {error}"
         ) from error
-    if data.dose is not None and "dose" not in parameters(model):
-        raise InputError(f"{title} has no parameter named dose. The community model has one.")
     return model
 
 
-def _is_regression(model: Any, count: int, method: Any, penalties: Any) -> bool:
+def _is_regressible(model: Any) -> bool:
+    return model is Community or (type(model) is Community and model.supply is None)
+
+
+def _method(model: Any, method: Any, penalties: Any, shrinkage: Any) -> str | None:
     if method not in (None, "trajectory", "regression"):
         raise unknown("method", method, ("trajectory", "regression"))
-    if model is not Community and (type(model) is not Community or model.supply is not None):
-        if method == "regression" or penalties is not None:
-            raise InputError(
-                "Ridge regression and its penalties are for the community model only."
-                " It must have no supply."
-            )
-        return False
-    return method == "regression" if method else count > _MANY or penalties is not None
+    if not _is_regressible(model) and (method == "regression" or penalties is not None):
+        raise InputError(
+            "Ridge regression and its penalties are for the community model only."
+            " It must have no supply."
+        )
+    method = method or (None if penalties is None else "regression")
+    if method == "regression" and shrinkage is not None:
+        raise InputError("shrinkage is for a fit of trajectories. A regression takes penalties.")
+    return method
+
+
+def _shrinkage(given: Any) -> float | str | None:
+    if given is None or (isinstance(given, str) and given == "auto"):
+        return given
+    return float(require(scalar(given, "shrinkage"), "shrinkage", least=0))
 
 
 def _repeats(count: Any, name: str, least: int) -> int | None:
@@ -180,7 +231,14 @@ def _repeats(count: Any, name: str, least: int) -> int | None:
 
 
 def _warn_of(found: Fit) -> None:
-    if not found.converged:
+    if found._interrupted:
+        warn("The fit was interrupted, and gives the best that it had reached.")
+    elif not np.isfinite(found.sse):
+        warn("The fitted model grows without bound. Fit trajectories, or bound the interactions.")
+    elif not found.converged:
         warn("The fit did not converge. Try more starts, or fix or bound some parameters.")
     if found.undetermined:
         warn(f"The data do not determine {listing(found.undetermined, 4)}.")
+    if found.score is not None and found.penalties is not None:
+        for defeat in defeats(found.score):
+            warn(defeat)

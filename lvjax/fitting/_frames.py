@@ -12,25 +12,55 @@ from .. import _limits
 from .._checks import numbers, shape_of
 from .._errors import InputError, brief, listing
 from .._species import species_names
-from ..tables import ARRAY, Columns, Roles, Usage, from_frame, time_series_in
+from ..tables import ARRAY, Columns, Roles, TimeSeries, experiment_in, from_frame
+from ._events import sides_of_events
 from ._observations import Observations, observations
 
 
-def arrange(data: Any, roles: Roles, expected: Sequence[str] | None) -> tuple[Observations, Usage]:
+def arrange(
+    data: Any, roles: Roles, expected: Sequence[str] | None, events: Any = None
+) -> tuple[Observations, TimeSeries]:
     """`expected` names species to look for, in order, if the user names none."""
-    roles = roles._replace(metadata=_metadata(roles.metadata))
-    counts, time, dose, solitary, usage = time_series_in(*_as_table(data, roles), expected)
+    roles = roles._replace(
+        metadata=[_described(each, "metadata") for each in _list(roles.metadata)]
+    )
+    events = None if events is None else _described(events, "events")
+    if (named := _named_tables(data, roles)) is None:
+        table, roles = _as_table(data, roles)
+        named = {"": table}
+    read = experiment_in(named, roles, expected, events)
+    counts = read.counts
     found = observations(
         counts.species.names,
         counts.series.names,
         of_species=counts.species.codes,
         of_series=counts.series.codes,
-        time=time,
+        time=sides_of_events(counts, read.events),
         count=counts.value,
-        dose=dose,
+        doses=read.doses,
+        total=read.total,
     )
-    notes = usage.notes + _absences(found, counts.series.names, solitary)
-    return found, dataclasses.replace(usage, notes=notes)
+    notes = read.usage.notes + _absences(found, counts.series.names, read.solitary)
+    return found, read._replace(usage=dataclasses.replace(read.usage, notes=notes))
+
+
+def _list(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+
+
+def _named_tables(data: Any, roles: Roles) -> dict[str, Columns] | None:
+    """A list of tables, or a dict of them by name. With an array of times, a list is an array."""
+    if isinstance(data, list | tuple) and _is_heading(roles.time):
+        data = {str(number): each for number, each in enumerate(data, 1)}
+    if not isinstance(data, Mapping) or not data:
+        return None
+    if not all(isinstance(each, pd.DataFrame | Columns | Mapping) for each in data.values()):
+        return None
+    return {str(name): _described(each, f"table {name}") for name, each in data.items()}
+
+
+def _is_heading(given: Any) -> bool:
+    return given is None or all(isinstance(each, str) for each in _list(given))
 
 
 def _absences(data: Observations, series: Sequence[str], solitary: set[str]) -> list[str]:
@@ -59,38 +89,51 @@ def _as_table(data: Any, roles: Roles) -> tuple[Columns, Roles]:
         data = _mapping_as_frame(data)
     elif not isinstance(data, pd.DataFrame):
         source, (data, roles) = ARRAY, _array_as_frame(data, roles)
-    for role in ("time", "series", "dose"):
+    if isinstance(doses := roles.dose, Mapping) or np.ndim(doses) == 2:
+        doses = doses if isinstance(doses, Mapping) else _by_column(np.asarray(doses), "dose")
+        for name, given in doses.items():
+            data, _ = _with_column(data, str(name), given)
+        roles = roles._replace(dose=list(data.columns[-len(doses) :]))
+    for role in ("time", "series", "dose", "total"):
         given = getattr(roles, role)
-        if np.ndim(given) == 0 or (role != "dose" and _are_headings(given, data)):
-            continue
-        if np.shape(given) != (len(data),):
-            raise InputError(
-                f"{role} is {shape_of(np.asarray(given))}, but there are {len(data)} rows."
-            )
-        heading = role if role not in data.columns else f"{role} given"
-        column = pd.Series(given).array
-        data, roles = data.assign(**{heading: column}), roles._replace(**{role: heading})
+        if np.ndim(given) and not _are_headings(given, data):
+            data, heading = _with_column(data, role, given)
+            roles = roles._replace(**{role: heading})
     return from_frame(data, source), roles
+
+
+def _by_column(array: np.ndarray, stem: str) -> dict[str, np.ndarray]:
+    return {f"{stem} {number}": column for number, column in enumerate(array.T, 1)}
+
+
+def _with_column(data: pd.DataFrame, name: str, given: Any) -> tuple[pd.DataFrame, str]:
+    if np.shape(given) != (len(data),):
+        raise InputError(
+            f"{name} is {shape_of(np.asarray(given))}, but there are {len(data)} rows."
+        )
+    heading = name if name not in data.columns else f"{name} given"
+    return data.assign(**{heading: pd.Series(given).array}), heading
 
 
 def _mapping_as_frame(columns: Mapping[Any, Any]) -> pd.DataFrame:
     try:
-        return pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
+        arrays = {name: np.asarray(column) for name, column in columns.items()}
+        single = not any(array.ndim for array in arrays.values())
+        return pd.DataFrame(
+            {n: a.item() if not a.ndim else a for n, a in arrays.items()}, [0] if single else None
+        )
     except ValueError as error:
         raise InputError(f"The columns do not make a table: {error}.") from None
 
 
-def _metadata(given: Any) -> list[Columns]:
-    """One table or several."""
-    tables = []
-    for each in given if isinstance(given, list | tuple) else [] if given is None else [given]:
-        if isinstance(each, str | os.PathLike):
-            raise InputError(f"For metadata in a file, pass lvjax.read_table({str(each)!r}).")
-        table = _mapping_as_frame(each) if isinstance(each, Mapping) else each
-        if not isinstance(table, pd.DataFrame | Columns):
-            raise InputError(f"metadata takes DataFrames or dicts of columns, not {brief(each)}.")
-        tables.append(table if isinstance(table, Columns) else from_frame(table, "the metadata"))
-    return tables
+def _described(given: Any, what: str) -> Columns:
+    if isinstance(given, str | os.PathLike):
+        raise InputError(f"For {what} in a file, pass lvjax.read_table({str(given)!r}).")
+    table = _mapping_as_frame(given) if isinstance(given, Mapping) else given
+    if not isinstance(table, pd.DataFrame | Columns):
+        raise InputError(f"{what} takes DataFrames or dicts of columns, not {brief(given)}.")
+    source = what if what.startswith("table") else f"the {what}"
+    return table if isinstance(table, Columns) else from_frame(table, source)
 
 
 def _are_headings(given: Any, frame: pd.DataFrame) -> bool:
@@ -109,9 +152,15 @@ def _array_as_frame(data: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
     if array.ndim == 3:
         replicates, times, _ = array.shape
         labels = np.arange(1, replicates + 1) if roles.series is None else roles.series
+
+        def by_row(given: Any) -> Any:
+            if isinstance(given, Mapping):
+                return {name: by_row(each) for name, each in given.items()}
+            return np.tile(given, replicates) if np.shape(given) == (times,) else np.ravel(given)
+
         shared = {
-            role: np.tile(given, replicates) if np.shape(given) == (times,) else np.ravel(given)
-            for role in ("time", "dose")
+            role: by_row(given)
+            for role in ("time", "dose", "total")
             if (given := getattr(roles, role)) is not None
         }
         roles = roles._replace(series=np.repeat(labels, times), **shared)

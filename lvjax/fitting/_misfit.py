@@ -1,158 +1,122 @@
-"""Sums of squares with their derivatives, for many lanes at once."""
+"""Sums of squares with their derivatives, put together from solved paths."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._checks import Numbers
-from ..compiling import on_cpu, parallel_map, quick_jit, tuned_jit
-from ..models import Kinetics, Model
-from ._paths import Integrator, Timeline, dosed
-from ._unknowns import Parametrisation
+from ._error_models import Errors, Target
+from ._paths import ABSENT, Solved
 
 
 class GaussNewton(NamedTuple):
-    """Near a point, the sum of squares is sse + 2 gradient · step + step · H step.
+    """By lane. Near a point, the sum of squares is sse + 2 gradient · step + step · H step.
 
     H is that of Gauss and Newton. One series' start does not touch another's residuals, so H is
-    held in blocks: the shared parameters, each start, and what mixes the two.
+    held in blocks: the shared parameters, each start that is fitted, and what mixes the two.
     """
 
-    sse: Numbers
-    gradient: Numbers
-    shared: Numbers
-    mixed: Numbers
-    own: Numbers
-    prediction: Numbers
+    sse: np.ndarray
+    gradient: np.ndarray
+    shared: np.ndarray
+    mixed: np.ndarray
+    own: np.ndarray
+    path: np.ndarray
+    """Log abundances, by series, row and species."""
+
+    @classmethod
+    def zeros(cls, lanes: int, shared: int, own: int, shape: tuple[int, ...]) -> "GaussNewton":
+        species = shape[-1]
+        blocks = (shared, shared), (own, shared, species), (own, species, species)
+        sizes = (), (shared + own * species,), *blocks, shape
+        return cls(*(np.zeros((lanes, *size)) for size in sizes))
 
     @property
     def diagonal(self) -> np.ndarray:
-        own = np.einsum("lsii->lsi", self.own).reshape(len(self.sse), -1)
+        own = np.einsum("lsii->lsi", self.own).reshape(len(self.sse), self.own[:1, :, 0].size)
         return np.concatenate([np.einsum("lpp->lp", self.shared), own], axis=1)
 
     def of(self, lanes: Any) -> "GaussNewton":
         return GaussNewton(*(field[lanes] for field in self))
 
-
-def _local(residual: Array, by_shared: Array, by_own: Array, prediction: Array) -> GaussNewton:
-    """From residuals by series, row and species, and their derivatives."""
-    gradient = (
-        jnp.einsum("stn,stnp->p", residual, by_shared),
-        jnp.einsum("stn,stni->si", residual, by_own).ravel(),
-    )
-    return GaussNewton(
-        (residual**2).sum(),
-        jnp.concatenate(gradient),
-        jnp.einsum("stnp,stnq->pq", by_shared, by_shared),
-        jnp.einsum("stnp,stni->spi", by_shared, by_own),
-        jnp.einsum("stni,stnj->sij", by_own, by_own),
-        prediction,
-    )
+    def checked(self) -> "GaussNewton":
+        """The misfit is infinite where a solve failed."""
+        sound = np.isfinite(self.sse + self.gradient.sum(axis=1) + self.diagonal.sum(axis=1))
+        return self._replace(sse=np.where(sound, self.sse, np.inf))
 
 
-def _parted(x: Array, timeline: Timeline) -> tuple[Array, Array]:
-    series, _, species = timeline.guide.shape
-    return x[: -series * species], x[-series * species :].reshape(series, species)
+class Piece(NamedTuple):
+    """The residuals of what was solved, by lane and series, end to end."""
+
+    solved: Solved
+    value: np.ndarray
+    by_shared: np.ndarray | None = None
+    by_start: np.ndarray | None = None
 
 
-def _padded(shared: Array) -> Array:
-    """With every parameter fixed there is no coordinate, yet one is still looked up."""
-    return jnp.append(shared, 0.0)
+def _cells(solved: Solved) -> tuple[Any, ...]:
+    rows = solved.path.shape[2]
+    if solved.species is None:
+        return solved.series, slice(rows)
+    return solved.series[:, None, None], np.arange(rows)[:, None], solved.species[:, None]
 
 
-class PathMisfit(eqx.Module):
-    """Of the solved model to the counts, or to their logarithms."""
-
-    parametrisation: Parametrisation
-    timeline: Timeline
-    integrator: Integrator
-    weight: Numbers
-    logarithmic: Numbers
-
-    def __call__(self, x: Array, target: Array, gain: Array) -> GaussNewton:
-        shared, offsets = _parted(x, self.timeline)
-
-        def predict(both: Array, timeline: Timeline) -> tuple[Array, Array]:
-            model = self.parametrisation.model_with(
-                self.parametrisation.values(_padded(both[: len(shared)]))
-            )
-            path = self.integrator(model, both[len(shared) :], timeline, gain)
-            return path, path
-
-        def series(offset: Array, timeline: Timeline) -> tuple[Array, Array]:
-            return jax.jacfwd(predict, has_aux=True)(jnp.concatenate([shared, offset]), timeline)
-
-        slopes, path = jax.vmap(series)(offsets, self.timeline)
-        prediction = jnp.where(self.logarithmic, path, jnp.exp(path))
-        slopes *= (self.weight * jnp.where(self.logarithmic, 1, prediction))[..., None]
-        residual = self.weight * (prediction - target)
-        return _local(residual, slopes[..., : len(shared)], slopes[..., len(shared) :], prediction)
+def compared(solved: Solved, errors: Errors, target: Target, lanes: np.ndarray) -> Piece:
+    """`lanes` says which of the target's data sets each lane of the request aims at."""
+    chosen = lanes[solved.lanes] % len(target.mean)
+    cells = slice(None), *_cells(solved)
+    target = Target(*((f[chosen] if len(f) > 1 else f)[cells] for f in target))
+    path, slopes = solved.path, solved.slopes
+    if np.isnan(path).any():
+        # What goes wrong after the last count does not matter.
+        idle = (target.repeats + target.zeros == 0).all(axis=-1, keepdims=True)
+        path = np.where(idle, ABSENT, path)
+        slopes = None if slopes is None else np.where(idle[..., None], 0, slopes)
+    found = errors.residuals(path, slopes, target)
+    value = found.value.reshape(*path.shape[:2], -1)
+    if found.slopes is None:
+        return Piece(solved, value)
+    slopes, species = found.slopes.reshape(*value.shape, -1), path.shape[-1]
+    return Piece(solved, value, slopes[..., :-species], slopes[..., -species:])
 
 
-class RateMisfit(eqx.Module):
-    """Of the model's rate, by the trapezoid rule, to each change in log count, with no solve."""
+def add(total: GaussNewton, piece: Piece, own: np.ndarray) -> None:
+    """`own` gives each series' place among those whose start is fitted, or −1."""
+    solved, value, by_shared, by_start = piece
+    total = total.of(solved.lanes)
+    total.sse[:] += (value**2).sum(axis=(1, 2))
+    total.path[:, *_cells(solved)] = solved.path - ABSENT
+    if by_shared is None or by_start is None:
+        return
+    lanes, count = total.shared.shape[:2]
+    own, starts = own[solved.series], total.gradient[:, count:].reshape(total.own.shape[:3])
+    if solved.columns is None or solved.species is None:
+        rows = by_shared.reshape(lanes, value[0].size, count)
+        total.gradient[:, :count] += (value.reshape(lanes, 1, -1) @ rows)[:, 0]
+        total.shared[:] += rows.swapaxes(1, 2) @ rows
+        if (own >= 0).any():
+            fitted = slice(None) if (own >= 0).all() else own >= 0
+            value, by_shared, by_start = (each[:, fitted] for each in (value, by_shared, by_start))
+            starts[:, own[fitted]] = (value[:, :, None] @ by_start)[:, :, 0]
+            total.mixed[:, own[fitted]] = by_shared.swapaxes(2, 3) @ by_start
+            total.own[:, own[fitted]] = by_start.swapaxes(2, 3) @ by_start
+        return
 
-    parametrisation: Parametrisation
-    timeline: Timeline
-
-    def __call__(self, x: Array, weight: Array) -> GaussNewton:
-        time, dose, alive, guide, _ = self.timeline
-        abundance, length = jnp.where(alive, jnp.exp(guide), 0), jnp.diff(time)
-
-        def residuals(shared: Array) -> tuple[Array, Array]:
-            model = self.parametrisation.model_with(self.parametrisation.values(_padded(shared)))
-            rate = jax.vmap(jax.vmap(lambda t, u, n: _per_head(dosed(model, u), t, n)))
-            middle, during = time[:, :-1] + length / 2, None if dose is None else dose[:, 1:]
-            ends = rate(middle, during, abundance[:, :-1]) + rate(middle, during, abundance[:, 1:])
-            miss = length[..., None] * ends / 2 - jnp.diff(guide, axis=1)
-            miss = jnp.where(weight > 0, weight * miss, 0)
-            return miss, miss
-
-        slopes, residual = jax.jacfwd(residuals, has_aux=True)(_parted(x, self.timeline)[0])
-        return _local(residual, slopes, jnp.zeros((*weight.shape, weight.shape[-1])), jnp.zeros(0))
-
-
-def _per_head(model: Model, t: Array, n: Array) -> Array:
-    """Of those present."""
-    kinetics = Kinetics.of(model, len(n))
-    return (
-        kinetics.change(t, n) / jnp.where(n > 0, n, 1)
-        if kinetics.form.open
-        else kinetics.given(t, n)
-    )
-
-
-def _all_lanes(misfit: Callable[..., GaussNewton], *lanes: Array) -> GaussNewton:
-    return jax.vmap(misfit)(*lanes)
-
-
-_COMPILED = {PathMisfit: tuned_jit(_all_lanes), RateMisfit: quick_jit(_all_lanes)}
-
-
-def evaluate(
-    misfit: PathMisfit | RateMisfit, x: np.ndarray, *extras: np.ndarray, singly: bool = False
-) -> GaussNewton:
-    """The misfit of each lane, in chunks of one width. It is infinite where a solve fails."""
-    series, rows, species = misfit.timeline.guide.shape
-    tangents = x.shape[1] - (series - 1) * species
-    # Lanes wait for one another, so a CPU takes only as many as fill its vector units.
-    filling = (2048 if on_cpu() else 2**20) / (series * species * tangents)
-    fitting = 4e6 / (series * tangents * (rows * species + tangents))
-    width = 2 ** int(np.log2(np.clip(min(filling, fitting), 1, 32 if on_cpu() else 1024)))
-    width = 1 if singly else width
-
-    def chunk(start: int) -> GaussNewton:
-        lanes = np.minimum(np.arange(start, start + width), len(x) - 1)
-        found = _COMPILED[type(misfit)](misfit, x[lanes], *(extra[lanes] for extra in extras))
-        return GaussNewton(*map(np.asarray, found))
-
-    starts = range(0, len(x), width)
-    chunks = parallel_map(chunk, starts) if len(starts) > 1 else [chunk(0)]
-    local = GaussNewton(*map(np.concatenate, zip(*chunks, strict=True))).of(slice(len(x)))
-    sound = np.isfinite(local.sse + local.gradient.sum(axis=1) + local.diagonal.sum(axis=1))
-    return local._replace(sse=np.where(sound, local.sse, np.inf))
+    dense = []
+    for i, (columns, species) in enumerate(zip(solved.columns, solved.species, strict=True)):
+        used = np.flatnonzero((value[0, i] != 0) | by_start[0, i].any(axis=1))
+        rows, columns = by_shared[0, i, used].compress(columns >= 0, axis=1), columns[columns >= 0]
+        total.gradient[0, columns] += value[0, i, used] @ rows
+        if own[i] >= 0:
+            starts[0, own[i], species] = value[0, i] @ by_start[0, i]
+            total.mixed[0, own[i]][np.ix_(columns, species)] = rows.T @ by_start[0, i, used]
+            total.own[0, own[i]][np.ix_(species, species)] = by_start[0, i].T @ by_start[0, i]
+        # Scattering one number costs as much as a hundred multiplications, even by zeros.
+        if (len(rows) + 200) * len(columns) ** 2 < len(rows) * count**2:
+            total.shared[0][np.ix_(columns, columns)] += rows.T @ rows
+        else:
+            dense.append((columns, rows))
+    if dense:
+        whole, first = np.zeros((count, sum(len(rows) for _, rows in dense))), 0
+        for columns, rows in dense:
+            whole[columns, first : (first := first + len(rows))] = rows.T
+        total.shared[0] += whole @ whole.T

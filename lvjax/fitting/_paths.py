@@ -1,6 +1,9 @@
-"""A model's log abundances at the times of a series."""
+"""Any model's log abundances at the times of its series, and their derivatives."""
 
-from typing import NamedTuple
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import diffrax
 import equinox as eqx
@@ -9,45 +12,68 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers
-from ..compiling import tuned_jit
-from ..models import Kinetics, Model, breaks_of, depths, parameters, with_field
+from .._checks import Numbers, namespace
+from ..compiling import on_cpu, tuned_jit
+from ..models import Kinetics, Model, breaks_of, depths
 from ..solving import Clock, just_before
 from ..trajectories import Course
 from ._observations import Observations
-from ._unknowns import Parametrisation
+from ._parametrisation import Parametrisation
 
+# What stands for the logarithm of 0.
+ABSENT = -600.0
 # What a model that reads the time may take besides, for its longest step and its switches.
 _STEPS_IN_TIME = 10_000
+_SERIES_AT_ONCE = 32
 
 
 class Timeline(NamedTuple):
-    """By series and row. The dose and who is alive are those of the step that ends at the row."""
+    """By series and row. The dose is that of the step that ends at the row."""
 
     time: Numbers
     dose: Numbers | None
-    alive: Numbers
+    enters: Numbers
+    """Who takes its starting value here."""
     guide: Numbers
     """Log counts, toward which a path can be pulled."""
     pull: Numbers
     """1 where it can."""
+    factor: Numbers | None
+    addition: Numbers | None
+
+    def at(self, index: Any) -> "Timeline":
+        return Timeline(*(None if field is None else field[index] for field in self))
 
 
 def timeline_of(data: Observations) -> Timeline:
-    """Every present species is alive from the start, and can be pulled to each of its counts."""
     dose = None if data.dose is None else np.roll(data.dose, 1, axis=1)
-    alive = np.broadcast_to(data.present[:, None], data.shape)
-    return Timeline(data.time, dose, alive, data.log_filled, 1.0 * data.seen)
+    pull = 1.0 * (data.seen & (not data.shares))
+    effects = data.effects if data.jumps else (None, None)
+    return Timeline(data.time, dose, data.enters, data.log_filled, pull, *effects)
 
 
 def with_breaks(data: Observations, model: Model) -> Observations:
     """`data`, with a row wherever the model's rate jumps or bends, so that no step crosses it."""
-    breaks = np.asarray(breaks_of(model))
+    if not len(breaks := np.asarray(breaks_of(model))):
+        return data
     return data.with_rows([breaks[(breaks > t[0]) & (breaks < t[-1])] for t in data.time])
 
 
-def dosed(model: Model, dose: Numbers | None) -> Model:
-    return model if dose is None else with_field(model, parameters(model)["dose"].path, dose)
+def leaving(y: Any, alive: Any, row: Timeline, gain: Any) -> tuple[Any, Any, Any]:
+    """Log abundances after a row, who is alive, and the derivative of each by what it was.
+
+    The path moves the share `gain` of the way to its counts. Then come the row's events.
+    """
+    xp, slope = namespace(y, row), 1 - gain * row.pull
+    y = y + (1 - slope) * (row.guide - y)
+    if row.factor is None or row.addition is None:
+        return y, alive, slope
+    kept = xp.where(alive, xp.exp(xp.minimum(y, 600)), 0) * row.factor
+    total, added = kept + row.addition, row.addition != 0
+    alive = xp.where(added, ~(total <= 0), alive & (row.factor > 0))
+    total = xp.where(total <= 0, 1, total)
+    y = xp.where(added, xp.log(total), y + xp.log(xp.where(row.factor > 0, row.factor, 1)))
+    return y, alive, slope * alive * xp.where(added, kept / total, 1)
 
 
 class Integrator(eqx.Module):
@@ -61,54 +87,149 @@ class Integrator(eqx.Module):
         """The same, allowing `steps` for each row, and for a short series a few more."""
         return Integrator(self.solver, np.float64(tolerance), np.int64(steps * (rows + 30)))
 
-    def __call__(self, model: Model, offset: Array, timeline: Timeline, gain: Numbers) -> Array:
-        """One series, from `offset` above its first counts. NaN from where the solver gave up.
-
-        After each row, the path moves the share `gain` of the way to its counts.
-        """
-        count, length = len(offset), timeline.time[-1] - timeline.time[0]
+    def __call__(
+        self, form: Parametrisation, values: Array, start: Array, timeline: Timeline, gain: Numbers
+    ) -> Array:
+        """One series, from these log abundances. NaN from where the solver gave up."""
+        count, length = len(start), timeline.time[-1] - timeline.time[0]
+        model = form.model_with(values)
 
         def reach(carry: tuple[Array, ...], row: Timeline) -> tuple[tuple[Array, ...], Array]:
-            time, y, arrived, step, steps = carry
-            kinetics = Kinetics.of(dosed(model, row.dose), count)
+            time, y, alive, step, steps = carry
+            kinetics = Kinetics.of(form.dosed(model, row.dose), count)
             clock = Clock.of(model, kinetics.given, count, length)
             course = Course(kinetics, clock, self.solver, self.tolerance, interrupted=False)
             most = self.max_steps + _STEPS_IN_TIME * (
                 clock.switches is not None or clock.longest is not None
             )
-            alive = row.alive | arrived
             state = course.start(time, jnp.where(alive, y, -jnp.inf), length, step=step)
             state = jax.lax.while_loop(
                 lambda state: (state.time < row.time) & course.healthy(state, most),
                 lambda state: course.advance(state, row.time, just_before(row.time))[0],
                 state._replace(steps=steps, span=None),
             )
-            end = state.point
-            y = jnp.where(end.alive, end.logs, jnp.where(alive, np.log(depths().bottom), y))
-            y = jnp.where(state.time < row.time, jnp.nan, y)
-            pulled = y + gain * row.pull * (row.guide - y)
-            return (state.time, pulled, end.alive & ~row.alive, state.step, state.steps), y
+            end, enters = state.point, row.enters & (start > -jnp.inf)
+            y = jnp.where(enters, start, jnp.where(end.alive, end.logs, np.log(depths().bottom)))
+            alive |= end.alive | enters
+            y = jnp.where(state.time < row.time, jnp.nan, jnp.where(alive, y, ABSENT))
+            return (state.time, *leaving(y, alive, row, gain)[:2], state.step, state.steps), y
 
         first_step, nobody = (timeline.time[1] - timeline.time[0]) / 4, jnp.zeros(count, bool)
-        start = timeline.time[0], timeline.guide[0] + offset, nobody, first_step, jnp.int32(0)
-        return jax.lax.scan(reach, start, timeline)[1]
+        carry = timeline.time[0], jnp.zeros(count), nobody, first_step, jnp.int32(0)
+        return jax.lax.scan(reach, carry, timeline)[1]
 
 
 @tuned_jit
 def log_paths(
     integrator: Integrator,
-    parametrisation: Parametrisation,
+    form: Parametrisation,
     timeline: Timeline,
     values: Array,
-    offsets: Array,
-    gain: Array,
+    starts: Array,
+    gains: Array,
 ) -> Array:
     """By lane, series, row and species. Each lane has its own parameters and starts."""
+    series = jax.vmap(functools.partial(integrator, form), (None, 0, 0, None))
+    return jax.vmap(series, (0, 0, None, 0))(values, starts, timeline, gains)
 
-    def lane(values: Array, offsets: Array) -> Array:
-        model = parametrisation.model_with(values)
-        return jax.vmap(lambda offset, rows: integrator(model, offset, rows, gain))(
-            offsets, timeline
-        )
 
-    return jax.vmap(lane)(values, offsets)
+@tuned_jit
+def slopes_and_paths(
+    integrator: Integrator,
+    form: Parametrisation,
+    timeline: Timeline,
+    shared: Array,
+    starts: Array,
+    gains: Array,
+) -> tuple[Array, Array]:
+    """The same from coordinates, after its derivatives by those and by the series' own start."""
+    count = shared.shape[1]
+
+    def one(x: Array, start: Array, rows: Timeline, gain: Array) -> tuple[Array, Array]:
+        def path(both: Array) -> tuple[Array, Array]:
+            found = integrator(form, form.values(both), both[count:], rows, gain)
+            return found, found
+
+        return jax.jacfwd(path, has_aux=True)(jnp.concatenate([x, start]))
+
+    series = jax.vmap(one, (None, 0, 0, None))
+    return jax.vmap(series, (0, 0, None, 0))(shared, starts, timeline, gains)
+
+
+class Request(NamedTuple):
+    """What to solve. The arrays but `series` are by lane."""
+
+    integrator: Integrator
+    timeline: Timeline
+    shared: np.ndarray
+    starts: np.ndarray
+    gains: np.ndarray
+    series: np.ndarray
+    slopes: bool
+    singly: bool = False
+    """Whether lanes will come one at a time."""
+
+
+class Solved(NamedTuple):
+    """Some lanes and series of a request."""
+
+    lanes: slice
+    series: np.ndarray
+    species: np.ndarray | None
+    """By series, whom the paths are of. None for all."""
+    path: np.ndarray
+    """By lane, series, row and species. It may stop short of rows that are only padding."""
+    slopes: np.ndarray | None
+    """Along one more axis: by some shared coordinates, and then by each species' start."""
+    columns: np.ndarray | None
+    """By series, which shared coordinates; −1 for none. None for all, in order."""
+
+
+class Engine(Protocol):
+    @property
+    def cheap_paths(self) -> bool:
+        """Whether paths alone cost much less than their derivatives."""
+        ...
+
+    def jobs(self, request: Request) -> list[Callable[[], Solved]]: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Forward:
+    """Derivatives in forward mode, which suits any model with few parameters."""
+
+    form: Parametrisation
+    cheap_paths: bool
+    """If not, paths come from the program of the derivatives, which saves a compilation."""
+
+    def jobs(self, request: Request) -> list[Callable[[], Solved]]:
+        total, rows, species = request.timeline.guide.shape
+        tangents = request.shared.shape[1] + species
+        tangents = tangents if request.slopes or not self.cheap_paths else 1
+        room = 4e6 / (rows * species * tangents)
+        series = int(np.clip(room, 1, min(total, _SERIES_AT_ONCE if on_cpu() else total)))
+        # Lanes wait for one another, so a CPU takes only as many as fill its vector units.
+        filling = (2048 if on_cpu() else 2**20) / (series * species * tangents)
+        width = 2 ** int(np.log2(np.clip(min(filling, room / series), 1, 32 if on_cpu() else 1024)))
+        width = 1 if request.singly else width
+        return [
+            functools.partial(self._solve, request, lane, width, first, series)
+            for lane in range(0, len(request.shared), width)
+            for first in range(0, len(request.series), series)
+        ]
+
+    def _solve(self, request: Request, lane: int, width: int, first: int, count: int) -> Solved:
+        """Every call has one shape, since the last lane and series are repeated to fill it."""
+        lanes = np.minimum(np.arange(lane, lane + width), len(request.shared) - 1)
+        series = request.series[first : first + count]
+        filled = series[np.minimum(np.arange(count), len(series) - 1)]
+        given = request.integrator, self.form, request.timeline.at(filled)
+        x, starts = request.shared[lanes], request.starts[np.ix_(lanes, filled)]
+        if request.slopes or not self.cheap_paths:
+            slopes, path = slopes_and_paths(*given, x, starts, request.gains[lanes])
+        else:
+            slopes = None
+            path = log_paths(*given, self.form.values(x), starts, request.gains[lanes])
+        real = slice(lanes[-1] + 1 - lane), slice(len(series))
+        slopes = np.asarray(slopes)[real] if request.slopes else None
+        return Solved(slice(lane, lane + width), series, None, np.asarray(path)[real], slopes, None)

@@ -1,29 +1,30 @@
 """What a fit found."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._checks import require, vector
-from .._errors import printable, unknown
+from .._checks import require, shape_of, vector
+from .._errors import InputError, printable, unknown
 from .._keys import Key, format_key
-from .._text import counted, table
 from ..models import Model
-from ..stability import regime_words
 from ..tables import Usage
+from ._error_models import Errors
+from ._likelihood import log_likelihood, paths_at
 from ._observations import Observations
-from ._paths import Integrator, log_paths, timeline_of
-from ._regression import HeldOut, arriving
+from ._paths import ABSENT, Integrator, log_paths, timeline_of
+from ._report import report
 from ._unknowns import Unknowns
-
-_MOST_LINES = 40
+from ._validation import Forecasts, HeldOut, Score
 
 
 class Estimate(NamedTuple):
-    """The shared entries, and each series' log start over its first counts. The best is first."""
+    """The shared entries, and the coordinates of the starts that are fitted. The best is first."""
 
     values: np.ndarray
     offsets: np.ndarray
@@ -60,6 +61,22 @@ class Fit:
     notes: tuple[str, ...]
     penalties: tuple[float, ...] | None = None
     held_out: HeldOut | None = None
+    score: Score | None = None
+    """How well it forecasts counts that were left out."""
+    shrinkage: float
+    """The strength of the penalty on a fit of trajectories; 0 for none."""
+    initial_source: str
+    """Whether the starts are `"observed"` or `"fitted"`."""
+    relative: bool
+    """Whether only shares were known."""
+    deviation: float | None
+    """The standard deviation of the errors: of counts, or of their logarithms."""
+    dispersion: float | None
+    """Under negative-binomial error, φ in the variance μ + φ μ²."""
+    _forecasts: Forecasts | None = None
+    _interrupted: bool
+    _used: np.ndarray
+    _errors: Errors
     _estimate: Estimate
     _data: Observations
     _unknowns: Unknowns
@@ -104,44 +121,103 @@ class Fit:
     @property
     def initial(self) -> np.ndarray:
         """The abundances then, by series and species."""
-        return self._starts()[0]
+        return np.where(self._data.enters[:, 0], self._entering[0], 0)
 
     @property
     def initial_intervals(self) -> np.ndarray:
         """95 % intervals. A regression fits no initial abundances, and gives NaN."""
-        return interval_of(self._starts()[: 1 if self.method == "regression" else None])
+        ends = self._entering[1]
+        return np.where(self._data.enters[:, 0, :, None], ends, 0 * ends)
 
     def predict(self, time: Any, series: str | None = None) -> np.ndarray:
         """The fitted abundances, by time and species, of one series: by default the first."""
         number = self._number_of(series)
         time = require(vector(time, "time"), "time", least=self.start[number])
-        times = [time[: None if i == number else 0] for i in range(len(self.series))]
-        return self._curves(times, 1)[number][0]
+        return self._curves([number], [time], 1)[0][0]
+
+    def log_likelihood(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        initial: Any = None,
+        deviation: Any = None,
+        dispersion: Any = None,
+    ) -> Array:
+        """The log probability of the counts under the fit's error model, with no penalty.
+
+        It is a pure function, for `jit`, `vmap` and `grad`, and so for NumPyro or BlackJAX.
+        Whatever is not given keeps its estimate. It is −∞ where the model cannot be solved.
+
+        Args:
+            parameters: By name, each shaped as in `self.parameters`.
+            initial: The abundances at the start, by series and species, or by species.
+            deviation: That of normal or lognormal errors.
+            dispersion: That of negative-binomial errors.
+        """
+        form, data = self._unknowns.parametrisation, self._data
+        parts = form.split(self._estimate.values[0])
+        for name, value in (parameters or {}).items():
+            if name not in parts:
+                raise unknown("parameter", name, self._unknowns.shown)
+            parts[name] = _shaped(value, parts[name].shape, name)
+        starts = jnp.asarray(self._log_starts(slice(None), 1)[0])
+        if initial is not None:
+            first = data.enters[:, 0]
+            given = jnp.where(first, _shaped(initial, first.shape, "initial"), 1)
+            starts = jnp.where(first, jnp.log(given), starts)
+        if (deviation if self.deviation is None else dispersion) is not None:
+            name = "dispersion" if self.deviation is None else "deviation"
+            raise InputError(f"The size of {self.error} error is its {name}.")
+        variance = dispersion if deviation is None else jnp.square(deviation)
+        errors = self._errors if variance is None else self._errors.but(variance=variance)
+        path = paths_at(self._integrator, form, data, jnp.asarray(form.join(parts)), starts)
+        return log_likelihood(errors, data.only(self._used), path)
 
     def _number_of(self, series: Any) -> int:
         if series is not None and str(series) not in self.series:
             raise unknown("series", series, self.series)
         return 0 if series is None else self.series.index(str(series))
 
-    def _curves(self, times: list[np.ndarray], lanes: int) -> list[np.ndarray]:
+    def _curves(self, series: list[int], times: list[np.ndarray], lanes: int) -> list[np.ndarray]:
         """For each series, abundances by lane, time and species. The first lane is the best fit."""
-        data, stepped = self._data.with_rows(times), self.method == "regression"
-        timeline = arriving(data) if stepped else timeline_of(data)
+        data = self._data.of_series(np.array(series)).with_rows(times)
         integrator = self._integrator.with_effort(1e-8, data.shape[1], 100)
-        values, offsets = self._estimate.values[:lanes], self._estimate.offsets[:lanes]
-        with jax.enable_x64(True):
-            gain = np.float64(stepped)
-            paths = np.asarray(
-                log_paths(
-                    integrator, self._unknowns.parametrisation, timeline, values, offsets, gain
-                )
-            )
-        curves = np.where(timeline.alive | (timeline.pull > 0), np.exp(np.minimum(paths, 700)), 0)
+        values, form = self._estimate.values[:lanes], self._unknowns.parametrisation
+        lanes_of = values, self._log_starts(series, lanes), np.zeros(len(values))
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            paths = np.asarray(log_paths(integrator, form, timeline_of(data), *lanes_of))
+        curves = np.where(paths == ABSENT, 0, np.exp(np.minimum(paths, 700)))
         return [curves[:, i, np.searchsorted(data.time[i], t)] for i, t in enumerate(times)]
 
-    def _starts(self) -> np.ndarray:
-        there = self._data.seen[:, 0] if self.method == "regression" else self._data.present
-        return np.where(there, np.exp(self._data.log_filled[:, 0] + self._estimate.offsets), 0)
+    def _log_starts(self, series: Any, lanes: int | None) -> np.ndarray:
+        """By lane, series and species."""
+        unknowns, offsets = self._unknowns, self._estimate.offsets[:lanes]
+        offsets = offsets.reshape(len(offsets), len(unknowns.own), len(self.species))
+        chosen = np.arange(len(self.series))[series]
+        found, own = (
+            np.tile(unknowns.log_start[chosen], (len(offsets), 1, 1)),
+            np.isin(chosen, unknowns.own),
+        )
+        found[:, own] += offsets[:, np.searchsorted(unknowns.own, chosen[own])]
+        return found
+
+    @property
+    def _entering(self) -> tuple[np.ndarray, np.ndarray]:
+        """By series and species, the abundance with which each begins, and its interval."""
+        best, own = np.exp(self._log_starts(slice(None), 1)[0]), self._unknowns.own
+        given = self.method != "regression" and len(self._estimate.values) > 1
+        ends = np.stack([best, best], axis=-1) * (1 if given else np.nan)
+        ends[own] = interval_of(np.exp(self._log_starts(own, None)))
+        return best, ends
+
+    def _arrivals(self) -> Iterator[tuple[int, int, float, float, float, float]]:
+        """Each late start: the series, the species, the time, the abundance and its interval."""
+        best, ends = self._entering
+        for series, row, species in np.argwhere(self._data.enters).tolist():
+            if row:
+                low, high = ends[series, species].tolist()
+                time = float(self._data.time[series, row])
+                yield series, species, time, float(best[series, species]), low, high
 
     def _intervals(self) -> np.ndarray:
         values, _, blind = self._estimate
@@ -152,62 +228,30 @@ class Fit:
         parts = self._unknowns.parametrisation.split(entries)
         return {name: parts[name].copy() for name in self._unknowns.shown}
 
+    def _states(self) -> list[str]:
+        """For each entry, whether it is fitted, fixed or undetermined."""
+        loose = set(self.undetermined)
+        return [
+            "undetermined" if format_key(key) in loose else "fitted" if free else "fixed"
+            for key, free in zip(self._unknowns.keys, self._unknowns.free, strict=True)
+        ]
+
     def _entries(self) -> Iterator[tuple[Key, float, float, float, str]]:
-        """Each entry's key, estimate and interval, and whether it is fitted or undetermined."""
-        unknowns, loose = self._unknowns, set(self.undetermined)
+        """Each entry's key, estimate, interval and state."""
+        unknowns = self._unknowns
         units = {str(entry) for entry in unknowns.parametrisation.entries if entry.unit_diagonal}
-        for key, value, (low, high), free in zip(
-            unknowns.keys, self._estimate.values[0], self._intervals(), unknowns.free, strict=True
+        for key, value, (low, high), state in zip(
+            unknowns.keys, self._estimate.values[0], self._intervals(), self._states(), strict=True
         ):
             if key[0] in unknowns.shown and not (key[0] in units and key[1] == key[2]):
-                state = (
-                    "undetermined" if format_key(key) in loose else "fitted" if free else "fixed"
-                )
                 yield key, float(value), float(low), float(high), state
 
     def __repr__(self) -> str:
         return "\n".join(map(printable, report(self, type(self.model).__name__)))
 
 
-def report(fit: Fit, model: str) -> list[str]:
-    """A fit in a few lines."""
-    size = f"{counted(fit.counts, 'count')} in {counted(len(fit.series), 'series', 'series')}"
-    how = "by ridge regression" if fit.method == "regression" else f"with {fit.error} error"
-    scale = " on the log scale" if fit.error == "lognormal" else ""
-    sse = f"sse {fit.sse:.6g}{scale}" if np.isfinite(fit.sse) else "its curves are unbounded"
-    lines = [f"{model}, fitted to {size}, {how}: {sse}"]
-    if not fit.converged:
-        lines.append("The fit did not converge. These are the best values that it reached.")
-    rows = [
-        (
-            format_key(key),
-            f"{value:.4g}",
-            "fixed" if state == "fixed" else "" if np.isnan(low) else f"{low:.4g} to {high:.4g}",
-            state * (state == "undetermined"),
-        )
-        for key, value, low, high, state in fit._entries()
-    ]
-    if len(fit.series) == 1 and fit.method != "regression":
-        starts = zip(fit.species, fit.initial[0], fit.initial_intervals[0], strict=True)
-        for name, value, (low, high) in starts:
-            span = f"{low:.4g} to {high:.4g}" if low < high else ""
-            rows.append((format_key(("initial", "abundance", name)), f"{value:.4g}", span, ""))
-    most = _MOST_LINES if len(rows) <= _MOST_LINES else min(len(fit.species), _MOST_LINES)
-    lines += table(("parameter", "estimate", "95 % interval", ""), rows, most)
-    if fit.regimes is not None:
-        shares = sorted(
-            zip(fit.regimes.values(), regime_words(fit.species), strict=False), reverse=True
-        )
-        lines.append(f"Regime, over {len(fit._estimate.values) - 1:,} resamples:")
-        lines += [f"  {100 * share:5.1f} %  {word}" for share, word in shares if share]
-    if fit.penalties is not None:
-        text = "Penalties: {:.3g} on interactions, {:.3g} on growth, {:.3g} on susceptibility."
-        lines.append(text.format(*fit.penalties))
-    if (test := fit.held_out) is not None and np.isfinite(test.error):
-        lines.append("Root mean square error in log abundance, on held-out series:")
-        rows = [
-            ("the first counts", f"{test.error:.3g}", f"{test.no_change_error:.3g}"),
-            ("the previous counts", f"{test.step_error:.3g}", f"{test.no_change_step_error:.3g}"),
-        ]
-        lines += table(("forecast from", "model", "no change"), rows)
-    return [*lines, *fit.notes]
+def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Array:
+    value = jnp.asarray(value, float)
+    if value.shape != shape[len(shape) - value.ndim :]:
+        raise InputError(f"{name} is {shape_of(value)}, but must be {shape_of(np.zeros(shape))}.")
+    return jnp.broadcast_to(value, shape)

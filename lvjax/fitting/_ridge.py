@@ -31,7 +31,7 @@ class Limits(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """A regression. Each species has a coefficient for every abundance, for 1, and for the dose."""
+    """A regression. Each species has a coefficient for each abundance, for 1, and for each dose."""
 
     predictors: np.ndarray
     rates: np.ndarray
@@ -49,7 +49,7 @@ class Rows(NamedTuple):
 
 def rows_of(abundance: np.ndarray, rates: np.ndarray, dose: Any, group: np.ndarray) -> Rows:
     constant = np.ones(len(abundance))
-    return Rows(np.column_stack([abundance, constant, dose * constant]), rates, group)
+    return Rows(np.column_stack([abundance, constant, dose * constant[:, None]]), rates, group)
 
 
 def folds_of(series: np.ndarray, species: int) -> np.ndarray:
@@ -60,9 +60,9 @@ def folds_of(series: np.ndarray, species: int) -> np.ndarray:
     return number % (10 if species <= 30 else 5)
 
 
-def spread_over(penalties: np.ndarray, species: int) -> np.ndarray:
-    """The penalty on each coefficient of one species."""
-    return np.repeat(penalties, (species, 1, 1))
+def spread_over(penalties: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The penalty on each coefficient of one species, in a table of this shape."""
+    return np.repeat(penalties, (shape[0], 1, shape[1] - shape[0] - 1))
 
 
 def coefficients(
@@ -73,7 +73,7 @@ def coefficients(
     held, diagonal = np.where(free, 0, limits.low), np.eye(free.shape[1])
     # A predictor that is always 0 gets the coefficient 0, even with no penalty.
     squares = np.einsum("...ii->...i", sums.gram)
-    extra = spread_over(penalties, len(free)) + 1e-13 * squares + (squares == 0)
+    extra = spread_over(penalties, free.shape) + 1e-13 * squares + (squares == 0)
     matrix = np.where(free[:, :, None] & free[:, None], sums.gram, 0) + extra[..., None] * diagonal
     moment = free * (sums.moment - np.einsum("...ij,...j->...i", sums.gram, held))
     found = np.linalg.solve(matrix, moment[..., None])[..., 0] + held
@@ -95,7 +95,9 @@ def cross_validated(rows: Rows, chosen: np.ndarray, limits: Limits) -> np.ndarra
     tested = Sums(*map(np.array, zip(*parts, strict=True)))
     trained = Sums(*(part.sum(axis=0) - part for part in tested))
     squares = np.einsum("fsii->i", tested.gram) / rows.rates.shape[1]
-    units = np.array([squares[:-2].mean(), *squares[-2:]])
+    units = np.array(
+        [part.mean() for part in np.split(squares, rows.rates.shape[1] + np.arange(2))]
+    )
     errors: dict[tuple[int, ...], float] = {}
 
     def error(place: tuple[int, ...]) -> float:
@@ -172,7 +174,7 @@ def ridge(
         if given.shape != (samples,):
             raise InputError(f"{name} is {shape_of(given)}, but there are {samples} samples.")
     names = species_names(species, count)
-    rows = rows_of(abundance, rates, dose, folds_of(series, count))
+    rows = rows_of(abundance, rates, dose[:, None], folds_of(series, count))
     limits = Limits(*(np.full((count, count + 2), end) for end in (-np.inf, np.inf)))
     every = np.ones(samples, bool)
     chosen = (

@@ -1,52 +1,117 @@
 """From no starting values to the least sum of squares."""
 
+from typing import Any
+
 import numpy as np
 
 from .._errors import InputError
 from ._defaults import scales_of
-from ._descent import Descent, Objective, adam, levenberg_marquardt
-from ._misfit import GaussNewton, RateMisfit, evaluate
-from ._problem import Problem
+from ._descent import Descent, adam, levenberg_marquardt
+from ._error_models import NORMAL
+from ._misfit import GaussNewton
+from ._problem import Objective, Problem
+from ._rates import RateMisfit
+from ._unknowns import Unknowns
 
 _ROUGH, _FINE = 1e-5, 1e-9
 # A path that is pulled toward the counts cannot drift out of phase, so its misfit has few minima.
 _GAINS = (0.6, 0.2, 0.05)
 _FINALISTS = 4
+# A lane that is this many times behind the best is not polished.
+_HOPELESS = 100
+# Past this much work for one solve, there are fewer starts and resamples.
+LARGE = 30_000
+# The starts are compared on at most about this many series.
+_SAMPLE = 32
+UNSOLVABLE = (
+    "The model cannot be solved over the data's times from any start: it grows without "
+    "bound, its rate is undefined, or it is too stiff. Check what is fixed or bounded."
+)
 
 
 def search(
-    problem: Problem, starts: int, rng: np.random.Generator, hints: list[np.ndarray]
-) -> Descent:
-    """The best few distinct minima, in order. `hints` are values of the entries to start from."""
-    unknowns, rough = problem.unknowns, problem.noise(_ROUGH)
-    x = starting_points(problem, starts, rng, hints)
-    pulled = np.arange(len(x)) % 2 == 0
+    problem: Problem, starts: int | None, rng: np.random.Generator, hints: list[np.ndarray]
+) -> tuple[Problem, Descent]:
+    """The best few distinct minima, in order, and the problem with the variances of the first.
+
+    `hints` are values of the entries to start from.
+    """
+    sample = problem
+    if len(problem.series) > 2 * _SAMPLE:
+        chosen = np.isin(range(len(problem.rows)), rng.choice(problem.series, _SAMPLE, False))
+        sample = problem.but(rows=problem.rows & chosen[:, None])
+    starts = starts or (64 if sample.work < LARGE else 16)
+    problem.watch.stage = f"searching from {starts} starts"
+    x, stiff = _finalists(sample, starting_points(sample, starts, rng, hints))
+    problem.watch.stage, effort = "polishing", 2000 if stiff else 70
+    best = _finished(problem, x, effort)
+    for _ in range(8 * problem.errors.adapts(problem.fitted)):
+        if problem.watch.stopped or not np.isfinite(best.local.sse[0]):
+            break
+        before, problem = problem.errors, problem.tuned(best.local.path[0], problem.unknowns.count)
+        best = _finished(problem, best.x[np.append(True, best.converged[1:])], effort)
+        ratios = (
+            getattr(problem.errors, v) / getattr(before, v) for v in ("variance", "total_variance")
+        )
+        if all(abs(np.log(ratio)) < 0.02 for ratio in ratios):
+            break
+    if not np.isfinite(best.local.sse[0]):
+        raise InputError(UNSOLVABLE)
+    return problem, best
+
+
+def _finalists(problem: Problem, x: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The best few points that these starts lead to, and whether the model is stiff."""
+    pulled, rough = np.arange(len(x)) % 2 == 0, problem.noise(_ROUGH)
     objective = problem.objective(_ROUGH, steps=10, gains=_GAINS[0] * pulled)
-    x = adam(objective, _rescued(objective, x), unknowns, steps=20)
-    for gain in _GAINS:
+    x = adam(objective, _rescued(objective, x), problem, steps=20)
+    for gain in (gain for gain in _GAINS if not problem.watch.stopped):
         objective = problem.objective(_ROUGH, steps=10, gains=gain * pulled)
         x = levenberg_marquardt(
-            objective, _rescued(objective, x), unknowns, steps=10, precision=1e-4
+            objective, _rescued(objective, x), problem, steps=10, precision=1e-4
         ).x
     stiff = np.isinf(problem.objective(_ROUGH, steps=10)(x, np.arange(len(x))).sse).all()
     objective = problem.objective(_ROUGH, steps=300 if stiff else 10)
     found = levenberg_marquardt(
-        objective, _rescued(objective, x), unknowns, steps=40, precision=1e-6, noise=rough
+        objective, _rescued(objective, x), problem, steps=40, precision=1e-6, noise=rough
     )
     if not np.isfinite(found.local.sse).any():
-        raise InputError(
-            "The model cannot be solved over the data's times from any start: it grows without "
-            "bound, its rate is undefined, or it is too stiff. Check what is fixed or bounded."
+        raise InputError(UNSOLVABLE)
+    lanes = _distinct(found.local.sse, rough)[:_FINALISTS]
+    near = found.local.sse[lanes] <= _HOPELESS * found.local.sse[lanes[0]]
+    return found.x[lanes[near]], bool(stiff)
+
+
+def neutral(unknowns: Unknowns) -> np.ndarray:
+    """Coordinates for entries of which the data say nothing."""
+    signed = unknowns.known & (unknowns.limits[0] < 0)
+    return unknowns.at(np.where(signed, 0, unknowns.prior.centre))
+
+
+def refitted(problem: Problem, minima: Descent, folds: list[np.ndarray]) -> list[np.ndarray] | None:
+    """The coordinates that fit each set of rows alone; None if some has too few counts."""
+    problem.watch.stage, found, unknowns = "forecasting what is left out", [], problem.unknowns
+    tolerance = problem.tolerance(minima.local.sse[0], 1e-3, _ROUGH)
+    for part in (problem.but(rows=rows) for rows in folds):
+        starts = np.isin(unknowns.own, part.series).repeat(len(part.data.species))
+        free = (unknowns.low < unknowns.high)[unknowns.shared :]
+        if part.size <= unknowns.shared + (starts & free).sum():
+            return None
+        options: dict[str, Any] = {"steps": 40, "precision": 1e-5, "noise": part.noise(tolerance)}
+        best = levenberg_marquardt(
+            part.objective(tolerance, steps=100), minima.x[:1], part, **options
         )
-    finalists = found.x[_distinct(found.local.sse, rough)[:_FINALISTS]]
-    return _finished(problem, finalists, 2000 if stiff else 70)
+        # What these rows say nothing of must not keep what the others said.
+        idle = best.local.diagonal[0] == 0
+        found.append(np.where(idle, neutral(unknowns), best.x[0]))
+    return None if problem.watch.stopped else found
 
 
 def _finished(problem: Problem, x: np.ndarray, effort: int) -> Descent:
     """Polish in rounds, since a lane that runs toward an infinite rate gets ever dearer."""
-    options = {"precision": 1e-11, "noise": problem.noise(_FINE), "damping": 1e-6}
+    options: dict[str, Any] = {"precision": 1e-11, "noise": problem.noise(_FINE), "damping": 1e-6}
     best = levenberg_marquardt(
-        problem.objective(_FINE, steps=effort), x, problem.unknowns, steps=30, **options
+        problem.objective(_FINE, steps=effort), x, problem, steps=30, **options
     )
     # Only a hard problem gets further, and there the narrow program repays its compilation.
     objective, last = problem.objective(_FINE, steps=effort, singly=True), np.inf
@@ -54,11 +119,11 @@ def _finished(problem: Problem, x: np.ndarray, effort: int) -> Descent:
         sse = best.local.sse
         # A lane goes on while it gains, at a pace that could still bring it to the front.
         going = ~best.converged & (last - sse > 1e-6 * sse + (sse - sse.min()) / 5)
-        if not going.any():
+        if not going.any() or problem.watch.stopped:
             break
         last, more = (
             sse.copy(),
-            levenberg_marquardt(objective, best.x[going], problem.unknowns, steps=30, **options),
+            levenberg_marquardt(objective, best.x[going], problem, steps=30, **options),
         )
         best.x[going], best.converged[going] = more.x, more.converged
         for field, fresh in zip(best.local, more.local, strict=True):
@@ -79,7 +144,14 @@ def starting_points(
     )
     others = np.where((np.arange(count) % 4 < 2)[:, None], _draws(problem, count, rng), near)
     given = np.reshape(hints, (len(hints), len(unknowns.free)))
-    return np.concatenate([unknowns.at(given), regressed, unknowns.at(others)])[:count]
+    x = np.concatenate([unknowns.at(given), regressed, unknowns.at(others)])[:count]
+    data, scattered = problem.data, np.arange(count) > len(hints)
+    if data.shares or data.uncounted.any():
+        # Neither the start of a species that was not counted, nor that of the total, is known.
+        shifts = rng.normal(0, 1.5, (count, 1, len(data.species))) * data.uncounted[unknowns.own]
+        shifts += rng.uniform(-4, 0, (count, 1, 1)) * data.shares
+        x[scattered, unknowns.shared :] += shifts.reshape(count, -1)[scattered]
+    return np.clip(x, unknowns.low, unknowns.high)
 
 
 def _draws(problem: Problem, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -105,18 +177,19 @@ def _regressions(problem: Problem, count: int, rng: np.random.Generator) -> np.n
     The others give random weights to the changes.
     """
     data, unknowns = problem.data, problem.unknowns
-    weight = 1.0 * data.spanned
-    if not problem.logarithmic:
+    weight = 1.0 * data.spanned * (np.diff(data.time) > 0)[..., None]
+    if problem.errors.name == NORMAL:
         # Under normal error, the logarithm of a small count says little.
         lesser = np.exp(np.minimum(data.log_filled[:, :-1], data.log_filled[:, 1:]))
         weight *= np.sqrt(lesser / scales_of(data).abundance)
-    misfit = RateMisfit(unknowns.parametrisation, problem.timeline)
+    weight = weight[problem.series]
+    misfit = RateMisfit(unknowns.parametrisation, data, problem.series, len(unknowns.own))
 
     def matched(x: np.ndarray, weights: np.ndarray) -> Descent:
-        def objective(x: np.ndarray, lanes: np.ndarray) -> GaussNewton:
-            return evaluate(misfit, x, weights[lanes % len(weights)])
+        def objective(x: np.ndarray, lanes: np.ndarray, beat: object = None) -> GaussNewton:
+            return misfit(x, weights[lanes % len(weights)])
 
-        return levenberg_marquardt(objective, x, unknowns, steps=40, precision=1e-4, noise=1e-12)
+        return levenberg_marquardt(objective, x, problem, steps=40, precision=1e-4, noise=1e-12)
 
     tries = 4 if unknowns.known.all() else 8 * count
     first = matched(unknowns.at(_draws(problem, tries, rng)), weight[None])

@@ -1,13 +1,13 @@
 """The numbers that a fit searches over, their bounds, and the model that they stand for."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
-from .._checks import Numbers, namespace, numbers, per_species, require
+from .._checks import numbers, per_species, require
 from .._errors import InputError, brief, unknown
 from .._keys import Key, format_key, parse_key
 from .._species import species_index, species_names
@@ -17,13 +17,15 @@ from ..models import (
     Equations,
     Model,
     Scheduled,
+    axis_names,
     locate,
     parameters,
+    picked,
     unscheduled,
-    with_field,
 )
-from ._defaults import FLOOR, Prior, priors, renamed
+from ._defaults import FLOOR, Prior, driven_by, priors, renamed
 from ._observations import Observations
+from ._parametrisation import Parametrisation
 
 _INITIAL = ("initial", "abundance")
 _SIGNS = {"positive": (0, None), "negative": (None, 0)}
@@ -31,66 +33,9 @@ _SIGNS = {"positive": (0, None), "negative": (None, 0)}
 _REACH = (-40.0, 15.0)
 
 
-class Parametrisation(eqx.Module):
-    """From coordinates to a model.
-
-    A competitor's coordinates are r, r / K and r α / K, in which its rate is linear. In K and α
-    themselves, data that hardly show self-limitation give a curved valley that runs to infinity.
-    """
-
-    model: Model
-    held: Numbers
-    """The entries of all parameters, end to end."""
-    slot: Numbers
-    """The coordinate that stands for each entry, or −1."""
-    linearised: Numbers | None
-    """For competitors, which entries have the linear coordinates."""
-    entries: tuple[Entry, ...] = eqx.field(static=True)
-
-    def split(self, flat: Numbers) -> dict[str, Numbers]:
-        """Entries end to end, along the last axis, as parameters by name."""
-        parts, start = {}, 0
-        for entry in self.entries:
-            like = entry.array(self.model)
-            part = flat[..., start : start + like.size]
-            parts[str(entry)] = part.reshape((*flat.shape[:-1], *like.shape))
-            start += like.size
-        return parts
-
-    def join(self, parts: Mapping[str, Numbers], batch: tuple[int, ...] = ()) -> Numbers:
-        xp = namespace(parts)
-        flat = [xp.reshape(parts[str(e)], (*batch, e.array(self.model).size)) for e in self.entries]
-        return xp.concatenate([np.zeros((*batch, 0)), *flat], axis=-1)
-
-    def values(self, x: Numbers) -> Numbers:
-        """The entries at these coordinates. Any past the shared ones are ignored."""
-        flat = namespace(x, self).where(self.slot >= 0, x[..., self.slot], self.held)
-        return self._converted(flat, to_values=True)
-
-    def coordinates(self, values: np.ndarray) -> np.ndarray:
-        return self._converted(values, to_values=False)[..., self.slot >= 0]
-
-    def _converted(self, flat: Numbers, *, to_values: bool) -> Numbers:
-        if self.linearised is None:
-            return flat
-        xp, parts, chosen = namespace(flat), self.split(flat), self.split(self.linearised)
-        growth, given = parts["growth"], parts["capacity"]
-        parts["capacity"] = xp.where(chosen["capacity"], growth / given, given)
-        ratio = growth / (parts["capacity"] if to_values else given)
-        ratio = xp.where(chosen["alpha"], ratio[..., None], 1)
-        parts["alpha"] = parts["alpha"] / ratio if to_values else parts["alpha"] * ratio
-        return self.join(parts, flat.shape[:-1])
-
-    def model_with(self, values: Numbers) -> Model:
-        model = self.model
-        for entry, value in zip(self.entries, self.split(values).values(), strict=True):
-            model = with_field(model, entry.path, value)
-        return model
-
-
 @dataclasses.dataclass(frozen=True)
 class Unknowns:
-    """Coordinates: the shared parameters, then each series' log start over its first counts."""
+    """Coordinates: the shared parameters, then the `own` series' log starts over `log_start`."""
 
     parametrisation: Parametrisation
     keys: list[Key]
@@ -106,6 +51,12 @@ class Unknowns:
     low: np.ndarray
     high: np.ndarray
     size: np.ndarray
+    log_start: np.ndarray
+    """By series and species."""
+    observed: np.ndarray
+    """Alike: which starts are held at their counts."""
+    own: np.ndarray
+    """The series that have a start to fit."""
 
     @property
     def free(self) -> np.ndarray:
@@ -120,6 +71,12 @@ class Unknowns:
         """How many numbers are fitted."""
         return int((self.low < self.high).sum())
 
+    def starts(self, x: np.ndarray) -> np.ndarray:
+        """By lane, series and species, the log starts at these coordinates."""
+        found = np.repeat(self.log_start[None], len(x), axis=0)
+        found[:, self.own] += x[:, self.shared :].reshape(len(x), len(self.own), found.shape[2])
+        return found
+
     def at(self, values: np.ndarray) -> np.ndarray:
         """The nearest allowed coordinates to these entries, starting from the first counts."""
         values = np.where(self.free, np.clip(values, *self.limits), self.parametrisation.held)
@@ -128,30 +85,61 @@ class Unknowns:
         return np.clip(x, self.low, self.high)
 
 
-def unknowns(model: Model, data: Observations, fix: Any, bounds: Any) -> Unknowns:
-    """What is left to fit of `model`, which has the data's species."""
+def fixed_starts(fix: Any, data: Observations) -> np.ndarray:
+    """By species, the initial abundance that `fix` gives; or NaN."""
+    found = np.full(len(data.species), np.nan)
+    for key, value in _by_key(fix):
+        if key[:2] == _INITIAL:
+            label, chosen = format_key(key), _index(key[1:], data, 1)
+            value = require(numbers(value, label), label, least=0)
+            found[chosen] = per_species(value, label, len(found))[chosen]
+    return found
+
+
+def _starts(
+    data: Observations, fix: Any, bounds: list[tuple[Key, Any]], *, observed: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By series and species: the log start, whether that is its count, and how far it may move."""
+    first, fixed = data.log_start, fixed_starts(fix, data)
+    ends = np.array([np.full(first.shape, end) for end in _REACH])
+    ends[1][data.uncounted] = -_REACH[0]
+    for key, pair in bounds:
+        if key[:2] == _INITIAL:
+            chosen = (slice(None), *_index(key[1:], data, 1))
+            for side, end in zip(ends, _range(pair, format_key(key)), strict=True):
+                side[chosen] = np.clip(np.log(max(end, 1e-300)) - first[chosen], *_REACH)
+    given = ~np.isnan(fixed) & data.enters[:, 0]
+    held = (data.enters & data.seen).any(axis=1) & observed & ~given
+    ends *= data.enters.any(axis=1) & ~held & ~given
+    return np.where(given, np.log(fixed), first), held, ends
+
+
+def unknowns(
+    model: Model, data: Observations, fix: Any, bounds: Any, *, observed: bool
+) -> Unknowns:
+    """What is left to fit of `model`, which has the data's species.
+
+    With `observed`, each start that was counted is held there.
+    """
+    driven = driven_by(model, data.doses)
     entries = tuple(e for e in parameters(model).values() if e.array(model).dtype.kind == "f")
     built_in = priors(model, data)
-    prior = {str(e): built_in.get(str(e)) or _open_prior(e, model, data) for e in entries}
+    prior = {str(e): built_in.get(str(e)) or _open_prior(e, model) for e in entries}
     fields = [
         {str(e): np.array(np.broadcast_to(prior[str(e)][i], e.array(model).shape)) for e in entries}
         for i in range(len(Prior._fields))
     ]
     centre, size, low = ({k: v.astype(float) for k, v in each.items()} for each in fields[:3])
     free, high = fields[3], {name: np.full(value.shape, np.inf) for name, value in low.items()}
-    first = data.log_filled[:, 0]
-    start = [np.full(first.shape, end) for end in _REACH]
-    named = set()
+    ranges = [*_by_key(getattr(unscheduled(model), "bounds", {})), *_by_key(bounds)]
+    log_start, observed_starts, ends = _starts(data, fix, ranges, observed=observed)
+    own, named = np.flatnonzero((ends[0] < ends[1]).any(axis=1)), set()
+    least_start, most_start = (side[own].ravel() for side in ends)
 
-    for entry in model._entries if isinstance(model, Scheduled) else ():
+    for entry in (*driven, *(model._entries if isinstance(model, Scheduled) else ())):
         free[entry.key[0]][entry.index] = False
-    for key, pair in (*_by_key(getattr(unscheduled(model), "bounds", {})), *_by_key(bounds)):
+    for key, pair in (each for each in ranges if each[0][:2] != _INITIAL):
         ends = _range(pair, format_key(key))
-        if key[:2] == _INITIAL:
-            chosen = (slice(None), *_index(key[1:], data, 1))
-            for side, end in zip(start, ends, strict=True):
-                side[chosen] = np.clip(np.log(max(end, 1e-300)) - first[chosen], *_REACH)
-            continue
         entry = _locate(model, key, data)
         name, index = entry.key[0], entry.index
         # A built-in model keeps its own limits.
@@ -163,14 +151,7 @@ def unknowns(model: Model, data: Observations, fix: Any, bounds: Any) -> Unknown
             )
         if name in built_in and not np.any(built_in[name].free) and name != "dose":
             free[name][index] = True
-    for key, value in _by_key(fix):
-        if key[:2] == _INITIAL:
-            chosen = (slice(None), *_index(key[1:], data, 1))
-            label, count = format_key(key), len(data.species)
-            value = require(numbers(value, label), label, above=0)
-            fixed = np.log(per_species(value, label, count)) - first
-            start[0][chosen] = start[1][chosen] = fixed[chosen]
-            continue
+    for key, value in (each for each in _by_key(fix) if each[0][:2] != _INITIAL):
         entry = _locate(model, key, data)
         model = model if value is None else entry.checked(model, value)
         free[entry.key[0]][entry.index] = False
@@ -187,13 +168,12 @@ def unknowns(model: Model, data: Observations, fix: Any, bounds: Any) -> Unknown
     free, known = layout.join(free) > 0, layout.join(known) > 0
     linearised = None if linearised is None else layout.join(linearised) > 0
     parametrisation = Parametrisation(
-        blank, held, np.where(free, np.cumsum(free) - 1, -1), linearised, entries
+        blank, held, np.where(free, np.cumsum(free) - 1, -1), linearised, entries, driven
     )
 
     step, least = parametrisation.coordinates(size), low[free]
     if linearised is not None:
         least = np.where(linearised[free] & (least > 0), FLOOR * step, least)
-    ends = [np.where(data.present, side, 0).ravel() for side in start]
     return Unknowns(
         parametrisation,
         [key for entry in entries for key in _entry_keys(entry, model, data)],
@@ -201,16 +181,18 @@ def unknowns(model: Model, data: Observations, fix: Any, bounds: Any) -> Unknown
         (low, high),
         known,
         shown,
-        np.concatenate([least, ends[0]]),
-        np.concatenate([high[free], ends[1]]),
-        np.concatenate([np.where(known[free], step, 0), np.ones(first.size)]),
+        np.concatenate([least, least_start]),
+        np.concatenate([high[free], most_start]),
+        np.concatenate([np.where(known[free], step, 0), np.ones(len(most_start))]),
+        log_start,
+        observed_starts,
+        own,
     )
 
 
-def _open_prior(entry: Entry, model: Model, data: Observations) -> Prior:
+def _open_prior(entry: Entry, model: Model) -> Prior:
     value = np.asarray(entry.array(model), float)
-    idle = str(entry) == "breaks" or (str(entry) == "dose" and data.dose is not None)
-    idle |= (
+    idle = str(entry) == "breaks" or (
         str(entry) == "period"
         and entry.path[-2:-1] != ("parameters",)
         and (
@@ -256,6 +238,8 @@ def _locate(model: Model, key: Key, data: Observations) -> Entry:
     if key[0] not in known:
         raise unknown("parameter", key[0], [*known, format_key(_INITIAL)])
     shape = known[key[0]].array(model).shape
+    if known[key[0]].dose_axis is not None:
+        return picked(known[key[0]], shape, key, data.species, data.doses)
     if not set(shape) <= {len(data.species)}:
         return locate(renamed(model, species_names(None, max(shape))), key)
     return dataclasses.replace(known[key[0]], key=key, index=_index(key, data, len(shape)))
@@ -270,9 +254,13 @@ def _index(key: Key, data: Observations, axes: int) -> tuple[int, ...]:
 
 def _entry_keys(entry: Entry, model: Model, data: Observations) -> list[Key]:
     shape = entry.array(model).shape
-    per_species = set(shape) <= {len(data.species)}
-    names = data.species if per_species else species_names(None, max(shape))
-    return [(*entry.key, *(names[i] for i in index)) for index in np.ndindex(shape)]
+    ours = set(shape) <= {len(data.species)} or entry.dose_axis is not None
+    species = data.species if ours else species_names(None, max(shape))
+    names = axis_names(entry, shape, species, data.doses)
+    return [
+        (*entry.key, *place)
+        for place in itertools.product(*(n[:size] for n, size in zip(names, shape, strict=True)))
+    ]
 
 
 def _range(pair: Any, name: str) -> tuple[float, float]:

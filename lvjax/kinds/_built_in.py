@@ -129,6 +129,8 @@ def model_settings(model: Any) -> Settings:
         return settings if period is None else settings | {("period",): period}
     if type(model) is Equations:
         return typed_settings(model)
+    if type(model) is Community and np.ndim(model.dose):
+        raise NotBuiltIn("a community with several doses")
     for name, each in MODELS.items():
         if each.build is type(model):
             head = {("model",): name, ("species",): list(model.species)}

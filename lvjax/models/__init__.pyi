@@ -11,6 +11,7 @@ from ._formulas import names_in as names_in
 from ._kinetics import Kinetics as Kinetics
 from ._kinetics import beside_zero as beside_zero
 from ._kinetics import depths as depths
+from ._kinetics import form_of as form_of
 from ._kinetics import gives_dndt as gives_dndt
 from ._linear import Community as Community
 from ._linear import Competition as Competition
@@ -20,8 +21,10 @@ from ._niche import as_points as as_points
 from ._niche import distance as distance
 from ._niche import overlaps as overlaps
 from ._parameters import Entry as Entry
+from ._parameters import axis_names as axis_names
 from ._parameters import locate as locate
 from ._parameters import parameters as parameters
+from ._parameters import picked as picked
 from ._parameters import with_optional as with_optional
 from ._predation import HollingTanner as HollingTanner
 from ._predation import PredatorPrey as PredatorPrey

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, numbers, per_pair, per_species, require, scalar, traced
+from .._checks import Numbers, numbers, per_pair, per_species, require, scalar, shape_of, traced
 from .._errors import InputError
 from ._base import Model, infer_species
 
@@ -49,13 +49,14 @@ class Community(_Supplied):
 
     `growth` is r, `interactions` A, `susceptibility` ε, `dose` u and `supply` s. A_ij is the effect
     **on** i **of** j, and competition is **negative**. One number stands for all species, or all
-    pairs. For a dose that changes in time, see `Scheduled`.
+    pairs. For a dose that changes in time, see `Scheduled`. With a list of doses, `susceptibility`
+    has a row for each species and a column for each dose.
     """
 
     growth: Numbers
     interactions: Numbers
-    susceptibility: Numbers
-    dose: Numbers
+    susceptibility: Numbers = eqx.field(metadata={"by_dose": 1})
+    dose: Numbers = eqx.field(metadata={"by_dose": 0})
     species: tuple[str, ...] = eqx.field(static=True)
     supply: Numbers | None = eqx.field(default=None, kw_only=True, metadata={"optional": True})
 
@@ -82,15 +83,29 @@ class Community(_Supplied):
         self.supply = None if supply is None else per_species(supply, "supply", count)
         self.growth = per_species(growth, "growth", count)
         self.interactions = per_pair(interactions, "interactions", count)
-        self.susceptibility = per_species(susceptibility, "susceptibility", count)
-        self.dose = scalar(dose, "dose")
+        if susceptibility.ndim == 2 and len(susceptibility) == count:
+            self.susceptibility, self.dose = susceptibility, _doses(dose, susceptibility.shape[1])
+        else:
+            self.susceptibility = per_species(susceptibility, "susceptibility", count)
+            self.dose = scalar(dose, "dose")
 
     def __check_init__(self) -> None:
         for name in ("growth", "interactions", "susceptibility", "dose"):
             require(getattr(self, name), name)
 
     def _linear(self, n: Array) -> Array:
-        return self.growth + _felt(self.interactions, n) + self.susceptibility * self.dose
+        effect = self.susceptibility * self.dose
+        effect = effect.sum(axis=-1) if np.ndim(self.dose) else effect
+        return self.growth + _felt(self.interactions, n) + effect
+
+
+def _doses(dose: Any, count: int) -> Numbers:
+    dose = numbers(dose, "dose")
+    if dose.shape not in ((), (count,)):
+        raise InputError(
+            f"dose is {shape_of(dose)}, but susceptibility has {count} columns, one for each dose."
+        )
+    return dose * np.ones(count)
 
 
 class Competition(_Supplied):

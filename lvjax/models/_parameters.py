@@ -1,7 +1,7 @@
 """Finding and changing a model's parameter, or one entry of it, by its KEY."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .._checks import Numbers, namespace, numbers, require, shape_of, traced
-from .._errors import InputError, unknown
+from .._errors import InputError, listing, unknown
 from .._keys import Key, format_key
 from .._species import species_index, species_names
 from ._base import Model, declared_species, with_field
@@ -23,6 +23,8 @@ class Entry:
     path: tuple[str, ...]
     index: tuple[int, ...] = ()
     unit_diagonal: bool = False
+    dose_axis: int | None = None
+    """That which runs over several doses, and not over species."""
 
     def __str__(self) -> str:
         return format_key(self.key)
@@ -92,7 +94,9 @@ def _walk(module: Any, path: tuple[str, ...], table: Key = ()) -> Iterator[Entry
         elif "named" in field.metadata:
             yield from (Entry((*own, name), (*here, name)) for name in value)
         elif eqx.is_array(value):
-            yield Entry((*own, field.name), here, unit_diagonal="unit_diagonal" in field.metadata)
+            axis = field.metadata.get("by_dose")
+            axis = axis if value.ndim - 1 == axis else None
+            yield Entry((*own, field.name), here, (), "unit_diagonal" in field.metadata, axis)
 
 
 def locate(model: Any, key: Key) -> Entry:
@@ -104,8 +108,39 @@ def locate(model: Any, key: Key) -> Entry:
     entry = known[name]
     shape = entry.array(model).shape
     species = declared_species(model) or species_names(None, max(shape, default=0))
-    index = species_index(key[length - 1 :], species, len(shape))
-    return dataclasses.replace(entry, key=(*entry.key, *(species[i] for i in index)), index=index)
+    return picked(entry, shape, key[length - 1 :], species)
+
+
+def axis_names(
+    entry: Entry, shape: tuple[int, ...], species: Sequence[str], doses: Sequence[str] = ()
+) -> list[Sequence[str]]:
+    """What a KEY calls the places along each axis. Doses with no names are numbered."""
+    return [
+        (doses or species_names(None, size)) if axis == entry.dose_axis else species
+        for axis, size in enumerate(shape)
+    ]
+
+
+def picked(
+    entry: Entry,
+    shape: tuple[int, ...],
+    key: Key,
+    species: Sequence[str],
+    doses: Sequence[str] = (),
+) -> Entry:
+    """The whole of `entry`, or the one number that the names after the first part of `key` pick."""
+    names = axis_names(entry, shape, species, doses)
+    if entry.dose_axis is None or not key[1:]:
+        index = species_index(key, species, len(shape))
+    elif key[-1] not in names[-1] or (len(key) > 2) != (len(shape) > 1):
+        raise InputError(
+            f"{format_key(key)} names no entry. {key[0]} takes "
+            f"{'a species and ' * (len(shape) > 1)}one of the doses {listing(names[-1])}."
+        )
+    else:
+        index = (*species_index(key[:-1], species, len(shape) - 1), names[-1].index(key[-1]))
+    place = (each[i] for each, i in zip(names, index, strict=False))
+    return dataclasses.replace(entry, key=(*entry.key, *place), index=index)
 
 
 def with_optional(model: Any, key: Key) -> Any:

@@ -6,6 +6,7 @@
 from ._fields import animation, convergence, dispersion, profiles, space_time
 from ._fits import fit
 from ._fits import fit_overview as fit_overview
+from ._forecasts import forecasts, interactions
 from ._niche import community, history, structure
 from ._outcomes import outcome_map, stability_map
 from ._overview import MOST_MAPS as MOST_MAPS
@@ -33,7 +34,9 @@ __all__ = [
     "convergence",
     "dispersion",
     "fit",
+    "forecasts",
     "history",
+    "interactions",
     "outcome_map",
     "phase_plane",
     "profiles",

@@ -13,7 +13,7 @@ from .._errors import InputError, printable
 from .._files import check_writable, read_bytes, replacing
 from ..fitting import Fit
 from ..kinds import SCENARIO_VERSION, Settings, dump, finite
-from ..models import reads_time
+from ..models import Community, reads_time
 from ._saving import safe_cell
 
 _MARK = "# Written by lvjax fit: "
@@ -43,14 +43,28 @@ def fit_json(model: str, fit: Fit) -> dict[str, Any]:
         "missing": fit.missing,
         "columns": fit._usage.columns,
         "notes": list(fit.notes),
+        "initial": fit.initial_source,
+        "arrivals": [
+            {"series": fit.series[s], "species": fit.species[i], "time": time}
+            | {"abundance": finite(n), "interval": finite(np.array(ends))}
+            for s, i, time, n, *ends in fit._arrivals()
+        ],
+        "relative": fit.relative,
+        "doses": list(fit._data.doses),
+        "shrinkage": fit.shrinkage,
+        "deviation": _plain(fit.deviation),
+        "dispersion": fit.dispersion,
+        "score": _plain(fit.score),
     }
     if fit.penalties is not None:
-        test = fit.held_out
-        document["penalties"] = list(fit.penalties)
-        document["held_out"] = test and {
-            name: value if np.isfinite(value) else None for name, value in test._asdict().items()
-        }
+        document |= {"penalties": list(fit.penalties), "held_out": _plain(fit.held_out)}
     return document
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "_asdict"):
+        return {name: _plain(each) for name, each in value._asdict().items()}
+    return finite(value) if isinstance(value, float) else value
 
 
 def check_fit_destination(path: Path, data: Sequence[Path], *, overwrite: bool) -> None:
@@ -94,21 +108,54 @@ def _scenario(model: str, fit: Fit, given: Settings) -> str:
         ("initial", "abundance"): _rounded(fit.initial[number]),
         ("run", "time"): float(time[-1]) or fit._data.duration,
     }
-    if fit._data.dose is not None and (dose := fit._data.dose[number]).any():
-        jumps = np.flatnonzero(np.diff(dose)) + 1
-        times = [0.0, *np.repeat(time[jumps], 2).tolist()]
-        values = np.append(dose[0], np.column_stack([dose[jumps - 1], dose[jumps]])).tolist()
-        settings["schedule", "parameters", "dose"] = {"time": times, "value": values}
+    settings |= _disturbances(fit, number)
+    settings = _with_doses(settings, fit, number)
     label = f" of series {fit.series[number]}" * (len(fit.series) > 1)
     timed = any(key[0] == "schedule" for key in given) or reads_time(fit.model, len(fit.species))
     remarks = [
         f"t = 0 is time {fit.start[number]:g}{label} in the data.",
         *["The model reads the data's time, so shift it."] * bool(fit.start[number] and timed),
         *["The fit did not converge."] * (not fit.converged),
+        *["Only shares were fitted, so the total abundance means nothing."] * fit.relative,
         *(f"The data do not determine {key}." for key in fit.undetermined[:20]),
     ]
     body = "".join(f"# {printable(remark)}\n" for remark in remarks) + dump(settings)
     return f"{_MARK}{_digest(body)}\n{body}"
+
+
+def _disturbances(fit: Fit, number: int) -> Settings:
+    """A series' dilutions and introductions."""
+    data, events = fit._data, []
+    factor, addition = (each[number].copy() for each in data.effects)
+    for series, species, time, abundance, *_ in fit._arrivals():
+        if series == number:
+            cell = np.searchsorted(data.time[number], time), species
+            addition[cell] += abundance * factor[cell]
+    for row in np.flatnonzero(((factor != 1) | (addition != 0)).any(axis=1)):
+        time = data.time[number, row] - fit.start[number]
+        fields = {"time": time, "factor": factor[row], "addition": addition[row]}
+        if row < data.lengths[number] - 1:
+            events.append({name: _rounded(value) for name, value in fields.items()})
+    return {("disturbance",): events} if events else {}
+
+
+def _with_doses(settings: Settings, fit: Fit, number: int) -> Settings:
+    """A scenario's community has one dose, so several become a schedule of its growth rates."""
+    data, model = fit._data, fit.model
+    if data.dose is None:
+        return settings
+    time, doses = data.time[number] - fit.start[number], data.dose[number]
+    levels = dict(zip(map(str, fit._unknowns.parametrisation.driven), doses.T, strict=False))
+    if isinstance(model, Community) and np.ndim(model.dose):
+        levels = {"growth": model.growth + doses @ np.transpose(model.susceptibility)}
+        settings = {k: v for k, v in settings.items() if k[-1] not in ("susceptibility", "dose")}
+    for name, level in levels.items():
+        jumps = np.flatnonzero(np.diff(level, axis=0).reshape(len(time) - 1, -1).any(axis=1)) + 1
+        values = level[[0, *np.column_stack([jumps - 1, jumps]).ravel()]]
+        times = [0.0, *np.repeat(time[jumps], 2).tolist()]
+        if level.any() or name != "dose":
+            settings["schedule", "parameters", name] = {"time": times, "value": _rounded(values)}
+    return settings
 
 
 def _rounded(values: np.ndarray) -> Any:
@@ -121,12 +168,18 @@ def _table(fit: Fit) -> str:
         [key[0], *[*key[1:], "", ""][:2], "", *finite(np.array(numbers)), status]
         for key, *numbers, status in fit._entries()
     ]
-    for label, start, ends in zip(fit.series, fit.initial, fit.initial_intervals, strict=True):
-        for name, value, (low, high) in zip(fit.species, start, ends, strict=True):
-            status = "absent" if not value else "fixed" if low == high else "fitted"
-            status = "observed" if value and fit.method == "regression" else status
+    starts = fit.series, fit.initial, fit.initial_intervals, fit._unknowns.observed
+    for label, start, ends, held in zip(*starts, strict=True):
+        for name, value, (low, high), seen in zip(fit.species, start, ends, held, strict=True):
+            status = "observed" if seen else "fixed" if low == high else "fitted"
             numbers = finite(np.array([value, low, high]))
-            rows.append(["initial.abundance", name, "", label, *numbers, status])
+            rows.append(
+                ["initial.abundance", name, "", label, *numbers, status if value else "absent"]
+            )
+    for series, species, time, *numbers in fit._arrivals():
+        status = "observed" if fit._unknowns.observed[series, species] else "fitted"
+        place = fit.species[species], "", fit.series[series]
+        rows.append([f"arrival at time {time:.10g}", *place, *finite(np.array(numbers)), status])
     text = io.StringIO()
     csv.writer(text).writerows([_HEADER, *([*map(safe_cell, row)] for row in rows)])
     return text.getvalue()

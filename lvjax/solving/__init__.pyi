@@ -46,3 +46,4 @@ from ._stepping import select as select
 from ._stepping import snapshot_times as snapshot_times
 from ._stepping import tolerance_or_default as tolerance_or_default
 from ._tsit5 import UnrolledTsit5 as UnrolledTsit5
+from ._tsit5 import weighted as weighted

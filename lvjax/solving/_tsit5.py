@@ -47,7 +47,8 @@ _POWERS = (
 )
 
 
-def _weighted(weights: Sequence[float] | Any, slopes: Sequence[Array]) -> Array:
+def weighted(weights: Sequence[float] | Any, slopes: Sequence[Array]) -> Array:
+    """A sum of slopes, written out."""
     return functools.reduce(
         operator.add, (float(w) * k for w, k in zip(weights, slopes, strict=False))
     )
@@ -92,8 +93,8 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[Array, Array, dict[str, Any], Array, diffrax.RESULTS]:
         length, slopes, y = terms.contr(t0, t1), [solver_state], y0
         for weights, share in zip(_TABLEAU.a_lower, _TABLEAU.c, strict=True):
-            y = y0 + length * _weighted(weights, slopes)
+            y = y0 + length * weighted(weights, slopes)
             slopes.append(terms.vf(t1 if share == 1 else t0 + float(share) * length, y, args))
-        dense = {"terms": (y0, *(length * _weighted(weights, slopes) for weights in _POWERS))}
-        error = length * _weighted(_TABLEAU.b_error, slopes)
+        dense = {"terms": (y0, *(length * weighted(weights, slopes) for weights in _POWERS))}
+        error = length * weighted(_TABLEAU.b_error, slopes)
         return y, error, dense, slopes[-1], diffrax.RESULTS.successful

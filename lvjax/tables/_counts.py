@@ -10,7 +10,7 @@ import pandas as pd
 from .._errors import InputError, listing, unknown, warn
 from .._species import species_names
 from ._columns import Columns, Labels
-from ._headings import folded, is_about_the_sample, tidy
+from ._headings import folded, is_about_the_sample, is_vessel, tidy
 from ._labels import JOINT, joined, labels_in, natural_order, places_of, reordered, series_of
 from ._roles import Roles, listed, separating
 
@@ -141,18 +141,33 @@ def chosen(
     return only(counts, kept), meant
 
 
+def solitary_labels(names: Sequence[str], roles: Roles) -> np.ndarray:
+    """Which labels say that each species grew by itself."""
+    wanted = {*_ALONE, *(folded(str(label)) for label in listed(roles.alone))}
+    return np.array([bool(each & wanted) for each in _label_parts(names, roles)], bool)
+
+
+def _label_parts(names: Sequence[str], roles: Roles) -> list[set[str]]:
+    return [{*map(folded, [name, *name.split(JOINT), *_common(roles)])} for name in names]
+
+
+def _common(roles: Roles) -> list[str]:
+    """A single selected value, or a single column of counts, describes every series."""
+    choices = [listed(each) for each in (*(roles.where or {}).values(), roles.value)]
+    return [str(each[0]) for each in choices if len(each) == 1]
+
+
+def check_alone(names: Sequence[str], roles: Roles) -> None:
+    """Refuse a label of monocultures that no series has."""
+    for label in map(str, listed(roles.alone)):
+        if not any(folded(label) in each for each in _label_parts(names, roles)):
+            raise unknown("series", label, [*filter(None, names), *_common(roles)])
+
+
 def apart(counts: Counts, roles: Roles, notes: list[str]) -> tuple[Counts, set[str]]:
     """A series in which each species grew by itself becomes one for each. Also their labels."""
     (codes, names), species = counts.series, counts.species
-    # A single selected value, or a single column of counts, describes every series.
-    choices = [listed(each) for each in (*(roles.where or {}).values(), roles.value)]
-    common = [str(each[0]) for each in choices if len(each) == 1]
-    parts = [{*map(folded, [name, *name.split(JOINT), *common])} for name in names]
-    wanted = [str(label) for label in listed(roles.alone)]
-    for label in wanted:
-        if not any(folded(label) in each for each in parts):
-            raise unknown("series", label, [*filter(None, names), *common])
-    solitary = np.array([bool(each & {*_ALONE, *map(folded, wanted)}) for each in parts])
+    solitary = solitary_labels(names, roles)
     living = np.unique((codes * len(species.names) + species.codes)[counts.value > 0])
     solitary &= np.bincount(living // len(species.names), minlength=len(names)) > 1
     if not solitary.any():
@@ -170,9 +185,13 @@ def check_repeats(
     candidates: list[int],
     used: dict[str, list[int]],
     roles: Roles,
+    events: np.ndarray,
 ) -> None:
-    """Counts that share a cell are repeats, unless some column shows that they are not."""
-    counts = only(counts, ~np.isnan(counts.value))
+    """Counts that share a cell are repeats, unless some column shows that they are not.
+
+    At the time of one of the `events`, they may be from before and after it.
+    """
+    counts = only(counts, ~np.isnan(counts.value) & ~np.isin(counts.time, events))
     cell = _cells(counts)
     distinct, sizes = np.unique(cell, return_counts=True)
     if roles.pool or len(distinct) == len(cell):
@@ -199,3 +218,19 @@ def _is_label(table: Columns, column: int) -> bool:
     """Whether a column that was taken for a species has only a few values, each as often."""
     sizes = np.bincount(table.labels(column).codes)
     return is_about_the_sample(table.headings[column]) or sizes.min() >= 3
+
+
+def warn_of_vessels(table: Columns, counts: Counts, spare: list[int], roles: Roles) -> None:
+    """Vessels that were sampled at different times share no cell, and so would pass for one."""
+    if roles.pool or roles.series is not None or len(counts.series.names) > 1:
+        return
+    for column in (i for i in spare if is_vessel(table.headings[i])):
+        times = pd.Series(counts.time).groupby(table.labels(column).codes[counts.row])
+        if len(times) > 1 and np.array(times.min()).max() < np.array(times.max()).min():
+            option = table.reading.option
+            warn(
+                f"The rows of {table.source} differ in {table.title(column)}, but are taken as one "
+                f"series. If they are separate, give {option('series', table.title(column))}; "
+                f"if not, {option('pool', True)}."
+            )
+            return

@@ -40,6 +40,10 @@ _PLACES = _words(
     "passages transfers cycle plate well col column pos tube vial bottle jar tank cage chamber "
     "subject repeat depth lat lon blank culture"
 )
+_VESSELS = _words(
+    "replicate rep flask well tube vial bottle jar tank cage culture plot site subject mouse "
+    "treatment experiment"
+)
 _BESIDE = _NUMBER | _words("c f k x y deg degc celsius factor mean avg count idx")
 
 
@@ -138,3 +142,9 @@ def is_about_the_sample(heading: str) -> bool:
     rest = {word for word in words[1:] if not word.isdecimal()}
     alone = words[0] in known and rest <= known | _BESIDE
     return words[-1] in _ENDINGS or alone or _is_heat(heading)
+
+
+def is_vessel(heading: str) -> bool:
+    """Whether a column says in which flask, plot or host a sample grew."""
+    first, *rest = words_of(heading) or [""]
+    return first.removesuffix("s") in _VESSELS and set(rest) <= _NUMBER | {"id"}

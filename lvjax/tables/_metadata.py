@@ -11,9 +11,10 @@ import numpy as np
 from .._errors import InputError, listing, warn
 from ._columns import Columns, Labels
 from ._header import FOOTER, columns_of
-from ._headings import bare, folded, is_about_the_sample, is_label_heading
+from ._headings import bare, folded, is_about_the_sample, is_label_heading, is_time
 from ._reading import Reading
 from ._rows import read_rows
+from ._totals import total_columns
 
 # In place of a column's number: the names are the headings.
 _HEADINGS = -1
@@ -28,23 +29,50 @@ class _Match(NamedTuple):
     """For each name in `column`, its row in the metadata, or −1."""
 
 
-def read_metadata(path: Path, reading: Reading) -> Columns:
+def read_metadata(path: Path, reading: Reading, topic: str = "metadata") -> Columns:
     """The options that say where the counts lie in their file do not hold for this one."""
     own = dataclasses.replace(
         reading, sheet=None, cells=None, transpose=False, separator=None, secondary=True
     )
-    return columns_of(read_rows(path, "metadata", own))
+    return columns_of(read_rows(path, topic, own))
 
 
 def with_metadata(table: Columns, described: Sequence[Columns]) -> Columns:
     """The table with a row for each sample, and with the columns that describe it."""
-    for metadata in described:
+    # Those that go by position come first, while every sample is still in its place.
+    for metadata in sorted(described, key=_has_names):
+        if not _has_names(metadata):
+            table = _side_by_side(table, metadata)
+            continue
         match = _best_match(table, metadata)
         if match.column == _HEADINGS:
             table = _turned(table)
             match = _best_match(table, metadata)
         table = _joined(table, metadata, match)
     return table
+
+
+def _has_names(metadata: Columns) -> bool:
+    """Whether it is more than columns of totals, as a qPCR machine writes them."""
+    columns = list(range(len(metadata.headings)))
+    joined = dataclasses.replace(metadata, joined={i: (metadata, i) for i in columns})
+    numeric = all(metadata.holds(i) == "numbers" for i in columns)
+    return not (numeric and columns and total_columns(joined, columns) == columns)
+
+
+def _side_by_side(table: Columns, metadata: Columns) -> Columns:
+    naming = table.names_across()
+    labelled = naming is not None and not any(map(is_time, table.headings))
+    turned = _turned(table) if labelled else table
+    if len(metadata) not in (len(turned), len(table)):
+        raise InputError(
+            f"{metadata.source} names no samples, and has {len(metadata):,} rows for the "
+            f"{len(turned):,} samples of {table.source}. Give it one row for each, in their order; "
+            "or a column of their names."
+        )
+    note = f"{metadata.source} names no samples, so its rows are taken in the samples' order."
+    table = turned if len(turned) == len(metadata) else table
+    return _with_columns(table, metadata, range(len(metadata.headings)), note)
 
 
 def _plain(name: str) -> str:
@@ -142,6 +170,12 @@ def _joined(table: Columns, metadata: Columns, match: _Match) -> Columns:
         )
     rows = match.rows[codes]
     table, metadata = table.rows(rows >= 0), metadata.rows(rows[rows >= 0])
+    note = f"Samples are matched by the column {metadata.title(match.key)} of {metadata.source}."
+    return _with_columns(table, metadata, columns, note)
+
+
+def _with_columns(table: Columns, metadata: Columns, columns: Sequence[int], note: str) -> Columns:
+    """The two have the same samples, row for row."""
     headings, cells, joined = list(table.headings), list(table.cells), dict(table.joined)
     for column in columns:
         heading = metadata.title(column)
@@ -152,6 +186,5 @@ def _joined(table: Columns, metadata: Columns, match: _Match) -> Columns:
         joined[len(headings)] = metadata, column
         headings.append(heading)
         cells.append(metadata.cells[column])
-    note = f"Samples are matched by the column {metadata.title(match.key)} of {metadata.source}."
     notes = (*table.notes, *(f"In {metadata.source}: {each}" for each in metadata.notes), note)
     return dataclasses.replace(table, headings=headings, cells=cells, joined=joined, notes=notes)

@@ -19,8 +19,9 @@ from ._species_columns import (
     value_column,
 )
 from ._times import clocks_in, one_time, own_clocks, possible_clocks
+from ._totals import total_columns
 
-_ROLES = ("time", "species", "name", "value", "series", "dose", "where")
+_ROLES = ("time", "species", "name", "value", "series", "dose", "where", "total")
 _SUBJECTS = ("subject", "subjectid", "hostsubjectid", "mouse", "mouseid", "patient", "patientid")
 
 
@@ -37,6 +38,9 @@ class Roles(NamedTuple):
     alone: Any
     pool: bool
     metadata: Any = None
+    total: Any = None
+    uncounted: Any = None
+    error: Any = None
 
 
 def listed(given: Any) -> list[Any]:
@@ -78,6 +82,7 @@ def assign(table: Columns, roles: Roles, expected: Sequence[str] | None) -> Assi
     own = own_clocks(table, used["time"] if len(used["time"]) > 1 else clocks, counts)
     own = own if set(used["time"]) <= set(own.values()) else {}
     used["time"] = sorted(set(own.values())) or used["time"] or clocks_in(table, spare())
+    used["total"] = used["total"] or total_columns(table, spare())
     used["series"] = used["series"] or _series_columns(table, spare())
     if not used["species"]:
         _find_counts(table, used, spare(), expected)
@@ -131,7 +136,9 @@ def _check_roles(table: Columns, used: dict[str, list[int]], spare: list[int]) -
             f"{table.reading.option('species')}. There is: {_titles(table, spare) or 'no other'}."
         )
     _limits.at_most(len(used["species"]), _limits.FIT_SPECIES, "species in a fit")
-    taken = [i for role in ("time", "species", "value", "dose", "name") for i in used[role]]
+    taken = [
+        i for role in ("time", "species", "value", "dose", "name", "total") for i in used[role]
+    ]
     if twice := [i for i in taken if taken.count(i) > 1]:
         raise InputError(f"The column {table.title(twice[0])!r} is given twice.")
     for column in used["species"]:

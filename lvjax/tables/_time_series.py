@@ -6,15 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, listing
-from ._columns import Columns
-from ._counts import Counts, apart, check_repeats, chosen, counts_in, only, tidied
+from .._errors import InputError, listing, warn
+from ._columns import Columns, Labels
+from ._counts import (
+    Counts,
+    apart,
+    check_repeats,
+    chosen,
+    counts_in,
+    only,
+    tidied,
+    warn_of_vessels,
+)
+from ._events import Event, events_in
 from ._faults import Gathering
-from ._labels import series_of
+from ._headings import words_of
+from ._labels import joined, series_of
 from ._metadata import with_metadata
+from ._reading import Reading
+from ._readings import readings, without_the_absent
 from ._roles import Assignment, Roles, assign
-from ._species_columns import counting_columns
+from ._species_columns import count_columns, counting_columns
 from ._times import HOURS, check_midnight, composed, times_in
+from ._totals import common_sum, others_in, totals_in
 
 ARRAY = "the array"
 
@@ -29,30 +43,47 @@ class Usage:
     """Zeros of species that are never above 0 in their series."""
     ordered: bool
     """Whether the user or the names set the species' order."""
-    species_option: str
+    reading: Reading
+    """For naming options as the caller would write them."""
     time_name: str
+    time_unit: str
+    """A sentence, if the table says."""
 
 
 class TimeSeries(NamedTuple):
-    """Each count with its time and dose, and how the table was read."""
+    """Each count with its doses and its sample's total, and how the table was read."""
 
     counts: Counts
-    time: np.ndarray
-    dose: np.ndarray | None
+    doses: dict[str, np.ndarray]
+    total: np.ndarray | None
+    """Of the fitted species together. NaN where it was not measured."""
+    whole: float | None
+    """What every sample sums to, if they are shares."""
     solitary: set[str]
     """The labels of the series in which one species grew by itself."""
+    events: list[Event]
     usage: Usage
 
 
-def time_series_in(table: Columns, roles: Roles, expected: Sequence[str] | None) -> TimeSeries:
-    """`expected` names species to look for, in order, if the user names none."""
+def time_series_in(
+    table: Columns,
+    roles: Roles,
+    expected: Sequence[str] | None,
+    events: Columns | None = None,
+    label: str = "",
+) -> TimeSeries:
+    """`expected` names species to look for, in order, if the user names none.
+
+    `label` goes before that of each series.
+    """
+    of_reads = bool({"otu", "asv"} & set(words_of(" ".join(table.headings[:1]))))
     table = with_metadata(table, roles.metadata or ())
     table = table if roles.where is None else table.where(roles.where)
     if not len(table):
         raise InputError(f"There are no rows of data in {table.source}.")
     used, spare, own = columns_used = assign(table, roles, expected)
     guessed = bool(used["species"]) and roles.species is None and roles.value is None
-    time, unit, values, dose = _read(table, columns_used, guessed)
+    time, unit, values, dose = _read(table, columns_used, guessed, roles.error)
     notes = list(table.notes)
     if own:
         pairs = (f"{table.title(i)} at {table.title(clock)}" for i, clock in own.items())
@@ -65,32 +96,94 @@ def time_series_in(table: Columns, roles: Roles, expected: Sequence[str] | None)
         kept = ~np.isin(used["species"], others)
         time, values, spare = time[:, kept], values[:, kept], sorted(spare + others)
         used["species"] = [i for i in used["species"] if i not in others]
+    done = [] if events is None else events_in(events, unit, [*map(table.title, used["series"])])
 
-    counts = counts_in(table, used, time, values)
-    counts = tidied(only(counts, ~np.isnan(counts.time)))
-    counts, ordered = chosen(counts, table, roles, used, expected, notes)
-    counts, solitary = apart(counts, roles, notes)
-    check_repeats(table, counts, spare + used["species"] * (roles.species is None), used, roles)
-    if dose is not None:
-        dose = _doses(table, used["dose"][0], counts, dose)
+    every = counts_in(table, used, time, values)
+    every = every._replace(series=joined(Labels(0 * every.row, [label]), every.series))
+    every = tidied(only(every, ~np.isnan(every.time)))
+    counts, ordered = chosen(every, table, roles, used, expected, notes)
+    rest = count_columns(table, spare, series) if used["species"] and not guessed else []
+    whole, share = _parts_of_whole(every, counts, others_in(table, rest))
+    offered, total = used["total"], _totals(table, used, roles, counts, share, whole, notes)
+    if of_reads and total is None and whole is None:
+        warn(
+            f"If {table.source} holds reads, their number says nothing of abundance. Give totals "
+            f"with {table.reading.option('metadata')}, or {table.reading.option('relative', True)}."
+        )
+    counts, solitary = apart(without_the_absent(counts, table, roles), roles, notes)
+    candidates = spare + used["species"] * (roles.species is None)
+    jumps = np.array([event.time for event in done if not event.dose])
+    check_repeats(table, counts, candidates, used, roles, jumps)
+    warn_of_vessels(table, counts, spare, roles)
+    doses = {
+        table.title(i): _doses(table, i, counts, dose[:, j]) for j, i in enumerate(used["dose"])
+    }
+
     pair = counts.series.codes * len(counts.species.names) + counts.species.codes
     present = np.isin(pair, pair[counts.value > 0])
     missing = int((np.isnan(counts.value) & present).sum())
-    absent = int(((counts.value == 0) & ~present).sum())
-    columns = {role: [table.title(i) for i in each] for role, each in used.items()}
-    columns["unused"] = [table.title(i) for i in spare]
+    absent = int(((counts.value <= 0) & ~present).sum())
+    columns = {r: [*map(table.title, each)] for r, each in used.items() if each or r != "total"}
+    columns["unused"] = [table.title(i) for i in sorted({*spare, *offered} - {*used["total"]})]
     notes = [*_described(columns) * (table.source != ARRAY), *[unit] * bool(unit), *notes]
     time_name = unit.removeprefix("Time is in ").rstrip(".")
     time_name = time_name or table.headings[used["time"][0]] * (len(used["time"]) == 1)
-    option = table.reading.option("species")
-    usage = Usage(columns, notes, missing, absent, ordered, option, time_name or "time")
-    return TimeSeries(counts, counts.time, dose, solitary, usage)
+    usage = Usage(
+        columns, notes, missing, absent, ordered, table.reading, time_name or "time", unit
+    )
+    total = None if total is None else total[counts.row]
+    return TimeSeries(counts, doses, total, whole, solitary, done, usage)
+
+
+def _parts_of_whole(
+    every: Counts, fitted: Counts, rest: np.ndarray
+) -> tuple[float | None, np.ndarray]:
+    """What all samples sum to, if anything; and by row, the fitted species' share of the sum.
+
+    `rest` is by row too: the sum of any columns of counts that are in neither list.
+    """
+    moments = np.unique(every.time, return_inverse=True)[1]
+    cells = np.unique(every.series.codes * len(moments) + moments, return_inverse=True)[1]
+    sample = np.zeros(len(rest), int)
+    sample[every.row] = cells
+    # In a wide table each row is a sample, even if another has the same time.
+    sample = np.arange(len(rest)) if len(every.row) > len(rest) else sample
+    ours, listed = (
+        np.bincount(sample[each.row], np.nan_to_num(each.value), len(rest))
+        for each in (fitted, every)
+    )
+    sums = listed + np.bincount(sample, rest, len(rest))
+    several = np.bincount(sample[every.row], every.value > 0, len(rest)) + (sums > listed) > 1
+    complete = np.bincount(sample[every.row], np.isnan(every.value), len(rest)) == 0
+    counted = not (np.nan_to_num(every.value) % 1).any()
+    found = (common_sum(s[several & complete], whole_numbers=counted) for s in (listed, sums))
+    return next(filter(None, found), None), (ours / np.where(sums > 0, sums, 1))[sample]
+
+
+def _totals(
+    table: Columns,
+    used: dict[str, list[int]],
+    roles: Roles,
+    counts: Counts,
+    share: np.ndarray,
+    whole: float | None,
+    notes: list[str],
+) -> np.ndarray | None:
+    """By row. Columns that were only guessed to be totals are for reads or shares alone."""
+    if not used["total"]:
+        return None
+    if roles.total is None and whole is None and (np.nan_to_num(counts.value) % 1).any():
+        used["total"] = []
+        return None
+    if (share[counts.row][counts.value > 0] < 1 - 1e-9).any():
+        notes.append("The totals are reduced by the share of the taxa that were left out.")
+    return totals_in(table, used["total"]) * np.where(share > 0, share, np.nan)
 
 
 def _read(
-    table: Columns, columns: Assignment, guessed: bool
-) -> tuple[np.ndarray, str, np.ndarray, np.ndarray | None]:
-    """Each count's time, their unit, the counts, and each row's dose; or all the bad cells."""
+    table: Columns, columns: Assignment, guessed: bool, error: str | None
+) -> tuple[np.ndarray, str, np.ndarray, np.ndarray]:
+    """Each count's time, their unit, the counts, and each row's doses; or all the bad cells."""
     used, _, own = columns
     counted, clocks = used["species"] or used["value"], used["time"]
     if own and used["dose"]:
@@ -100,14 +193,14 @@ def _read(
         )
     option = table.reading.option("species")
     advice = f"If the column is not a species, name those that are with {option}." * guessed
-    time, values, unit, dose = np.empty(0), np.empty(0), "", None
+    time, values, unit, dose = np.empty(0), np.empty(0), "", np.empty(0)
     gathering = Gathering(table.reading)
     with gathering.part():
         time, unit = (None if own else composed(table, clocks)) or times_in(table, clocks)
     with gathering.part():
-        values = table.numbers(counted, advice, signed=False, optional=True)
+        values = readings(table, counted, advice, error)
     with gathering.part():
-        dose = table.numbers(used["dose"])[:, 0] if used["dose"] else None
+        dose = table.numbers(used["dose"])
     gathering.report()
 
     time = time[:, [clocks.index(own[i]) if own else 0 for i in counted]]

@@ -25,6 +25,7 @@ from ._numerals import is_number
 _DAY = np.timedelta64(1, "D")
 _CALENDAR = ("year", "month", "day")
 HOURS = "Time is in hours."
+_SINCE = "Time is in days since "
 
 
 def times_in(table: Columns, columns: Sequence[int]) -> tuple[np.ndarray, str]:
@@ -49,12 +50,18 @@ def _read(table: Columns, column: int) -> tuple[np.ndarray, str]:
     return table.numbers([column])[:, 0] if moments is None else moments, ""
 
 
+def first_date(unit: str) -> np.datetime64 | None:
+    """That from which times are counted, in the sentence that gives their unit."""
+    since = unit.removeprefix(_SINCE).rstrip(".")
+    return pd.Timestamp(since).to_datetime64() if unit.startswith(_SINCE) else None
+
+
 def _from_start(times: np.ndarray, unit: str) -> tuple[np.ndarray, str]:
     if times.dtype.kind != "M":
         return times, unit
     first = pd.Series(times.ravel()).min()
     since = str(first).removesuffix(" 00:00:00")
-    return (times - first.to_datetime64()) / _DAY, f"Time is in days since {since}."
+    return (times - first.to_datetime64()) / _DAY, f"{_SINCE}{since}."
 
 
 def composed(table: Columns, columns: Sequence[int]) -> tuple[np.ndarray, str] | None:
@@ -95,6 +102,7 @@ def clocks_in(table: Columns, spare: Sequence[int]) -> list[int]:
         [i for i in varied if is_clock(table.headings[i])],
         [i for i in spare if is_time(table.headings[i])],
         several if len(several := possible_clocks(table, varied)) > 1 else [],
+        [i for i in varied if _is_mdsine_time(table, i)],
         [i for i in varied[:1] if _is_unheaded_time(table, i)],
     ):
         if found:
@@ -108,6 +116,14 @@ def possible_clocks(table: Columns, columns: Sequence[int]) -> list[int]:
     timed = [i for i in parts if table.holds(i) in ("numbers", "dates")]
     owned = all(parts[i][0] for i in timed)
     return [i for i in timed if owned or is_clock(table.headings[i]) or _rises(table, i)]
+
+
+def _is_mdsine_time(table: Columns, column: int) -> bool:
+    """MDSINE's metadata keep the day under measurementid. Whole numbers in a row are only an id."""
+    if bare(table.headings[column]) != "measurementid":
+        return False
+    steps = np.diff(np.unique(table.numbers([column])))
+    return bool((steps[~np.isnan(steps)] != 1).any())
 
 
 def _is_unheaded_time(table: Columns, column: int) -> bool:

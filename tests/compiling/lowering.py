@@ -16,7 +16,7 @@ from user_models import may_leonard, pair, rivals_in_space
 import lvjax as lv
 from lvjax.compiling._xla import tuned_jit
 from lvjax.ensembles._compute import run_members
-from lvjax.fitting import _misfit
+from lvjax.fitting import _adjoint, _paths
 from lvjax.sweeps._ensemble import members_of
 
 jax.default_backend = lambda: "gpu"
@@ -40,11 +40,17 @@ def residents(x):
 def misfit_of_a_fit():
     """A fit runs its own loops, around this program."""
     stop = mock.Mock(side_effect=InterruptedError)
-    programs = mock.patch.dict(_misfit._COMPILED, {_misfit.PathMisfit: stop})
-    with programs, contextlib.suppress(InterruptedError):
+    with mock.patch.object(_paths, "slopes_and_paths", stop), contextlib.suppress(InterruptedError):
         lv.fit(lv.Competition, np.arange(2.0, 18).reshape(8, 2), time=range(8), starts=2)
-    misfit, lanes, *rest = stop.call_args.args
-    return lambda x: _misfit._COMPILED[type(misfit)](misfit, x * lanes, *rest)
+    *given, lanes, starts, gains = stop.call_args.args
+    return lambda x: _paths.slopes_and_paths(*given, x * lanes, starts, gains)
+
+
+def cultures(x):
+    ones, time = np.ones((2, 3, 4)), np.arange(6.0).reshape(2, 3)
+    timeline = _paths.Timeline(time, ones[..., :2], ones > 0, ones, ones, ones, ones)
+    block = _adjoint.Block(-x * np.ones((2, 4, 6)), ones[:, 0], timeline, 3, 0.0, 1e-4, 99)
+    return _adjoint.paths_and_slopes.__wrapped__(jax.tree.map(jax.numpy.asarray, block))
 
 
 VERBS = {
@@ -57,6 +63,7 @@ VERBS = {
     "measures": lambda x: lv.measures.structure_function(residents(x)),
     "estimates": lambda x: lv.estimates.fastest_wavenumber(lv.Niche(lv.kernels.Stretched(4, x))),
     "fit": misfit_of_a_fit(),
+    "a fit of many cultures": cultures,
     "spread": lambda x: lv.spread(field(x), lv.Profile(1, noise=0.1), time=1, key=KEY),
     "ensemble": chunk,
     "equilibria": lambda x: lv.equilibria(may_leonard(x, 0.3)),

@@ -117,7 +117,7 @@ def test_monocultures_say_nothing_of_competition_until_a_mixture_joins():
     assert flat(found.parameters)[:4] == pytest.approx(TRUTH[:4], rel=1e-5)
 
 
-def test_zeros_are_counts_under_normal_error_and_gaps_under_lognormal():
+def test_a_stray_zero_is_a_count_under_normal_error_and_a_slip_under_lognormal():
     zero, gap = noisy(), noisy()
     zero[1, 1], gap[1, 1] = 0, np.nan
     for error in ("normal", "lognormal"):

@@ -42,7 +42,8 @@ def test_steins_coefficients_follow_from_his_sheets(data):
 
 
 @pytest.mark.filterwarnings("ignore:The data do not determine")
-def test_many_species_are_recovered_and_forecast():
+@pytest.mark.parametrize("method", ["regression", None])
+def test_many_species_are_recovered_and_forecast(method):
     rng = np.random.default_rng(2)
     growth, time = rng.uniform(0.5, 1, 9), np.linspace(0, 6, 31)
     effect = -np.eye(9) + rng.normal(0, 0.1, (9, 9))
@@ -52,8 +53,9 @@ def test_many_species_are_recovered_and_forecast():
             for n in rng.lognormal(-1.5, 1, (6, 9))
         ]
     )
-    found = lv.fit(lv.Community, counts, time=time, resamples=20, fix={"growth.1": growth[0]})
-    assert found.method == "regression"
+    options = {"time": time, "resamples": 20, "fix": {"growth.1": growth[0]}}
+    found = lv.fit(lv.Community, counts, method=method, **options)
+    assert (found.method, len(found.penalties)) == (method or "trajectory", 3)
     assert found.parameters["interactions"] == pytest.approx(effect, abs=0.03)
     logs = np.log(counts)
     assert found.held_out.no_change_error == pytest.approx(

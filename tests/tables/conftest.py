@@ -42,7 +42,9 @@ def read(lvjax, tmp_path, monkeypatch, capsys):
     """Runs `lvjax fit` on a text, or on a file's name, as far as the fit itself."""
 
     def stop(model, table, **options):
-        raise Arranged(*arrange(table, Roles(*map(options.get, Roles._fields)), None))
+        roles = Roles(*map(options.get, Roles._fields))
+        found, read = arrange(table, roles, None, options["events"])
+        raise Arranged(found, read.usage)
 
     monkeypatch.setattr(importlib.import_module("lvjax.cli._fit"), "fit", stop)
 

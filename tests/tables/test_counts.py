@@ -140,6 +140,7 @@ def test_it_says_what_it_used_and_left_out(saved):
     found, usage = arranged(saved(text), series="plot")
     assert found.series == ("a", "b")
     assert found.present.tolist() == [[True, True], [True, False]]
+    usage = usage.usage
     assert (usage.missing, usage.absent_zeros) == (1, 2)
     assert usage.notes[:2] == [
         "Columns used: day as time; hare, vole as species; plot as series.",

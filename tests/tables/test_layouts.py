@@ -136,7 +136,7 @@ def test_metadata_gives_samples_their_times(read, tmp_path, content, flags):
     (tmp_path / "m.csv").write_text(SAMPLES)
     found = read("t.csv", f"{flags} --metadata m.csv --dose dose")
     assert found.counts == JOINED and found.found.series == ("m1", "m2")
-    assert found.found.dose[:, 0].tolist() == [1, 0]
+    assert found.found.dose[:, 0, 0].tolist() == [1, 0]
 
 
 def test_metadata_in_python_and_in_two_tables(saved):
@@ -152,7 +152,7 @@ def test_metadata_in_python_and_in_two_tables(saved):
         pd.read_csv(path, index_col=0).T,
     ):
         found = arrange(frame, roles, None)[0]
-        assert found.species == ("alga", "yeast") and found.dose[:, 0].tolist() == [2, 0]
+        assert found.species == ("alga", "yeast") and found.dose[:, 0, 0].tolist() == [2, 0]
         assert found.count.tolist() == [10, 5, 20, 6, 30, 7, 45, 9]
 
 

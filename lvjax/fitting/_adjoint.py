@@ -1,0 +1,198 @@
+"""Cultures of a linear community, with derivatives by every coefficient.
+
+Forward mode would carry one derivative for each of the S² coefficients. The adjoint of the solver's
+own steps carries one for each of the S species, and gives the very same numbers.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..compiling import kernel_jit
+from ..solving import log_ceiling, next_step, weighted
+from ._paths import ABSENT, Timeline, leaving
+
+_TABLEAU = diffrax.Tsit5.tableau
+_STAGES = len(_TABLEAU.a_lower)
+# The stages of this many steps are kept, and then their derivatives are taken.
+_STEPS = 24
+# At rest the error estimate allows any step, but a derivative is stable only up to about this.
+_STABLE = 2.5
+_product = functools.partial(jnp.matmul, precision="highest")
+
+
+class Reached(NamedTuple):
+    """By culture."""
+
+    logs: Array
+    left: Array
+    """The time still to go."""
+    step: Array
+    steps: Array
+
+
+class Stages(NamedTuple):
+    """By step tried, and later by culture. A step that was rejected has length 0."""
+
+    length: Array
+    abundance: Array
+
+
+def _integrate(
+    interactions: Array, growth: Array, alive: Array, start: Reached, tolerance: Array
+) -> tuple[Reached, Stages]:
+    strength = jnp.abs(interactions) * alive[..., None]
+
+    def rate(y: Array) -> tuple[Array, Array]:
+        n = jnp.where(alive, jnp.exp(jnp.minimum(y, log_ceiling())), 0)
+        return n, alive * (growth + (interactions * n[:, None]).sum(axis=2))
+
+    def attempt(carry: tuple) -> tuple:
+        number, state, (n, slope), kept = carry
+        # Two bounds on the Jacobian's eigenvalues, of which either may be the tighter.
+        root = jnp.sqrt(n)
+        radius = jnp.minimum(
+            (strength * n[:, None]).sum(axis=2).max(axis=1),
+            (root * (strength * root[:, None]).sum(axis=2)).max(axis=1),
+        )
+        step = jnp.minimum(state.step, _STABLE / radius)
+        length = jnp.minimum(step, state.left)
+        levels, slopes, y = [n], [slope], state.logs
+        for weights in _TABLEAU.a_lower:
+            y = state.logs + length[:, None] * weighted(weights, slopes)
+            for each, value in zip((levels, slopes), rate(y), strict=True):
+                each.append(value)
+        error = jnp.abs(length[:, None] * weighted(_TABLEAU.b_error, slopes)).max(axis=1)
+        solved = jnp.isfinite(y.sum(axis=1))
+        stands, following = next_step(error / tolerance, solved, 5, length, step, length < step)
+        taken, moved = jnp.where(stands, length, 0), stands[:, None]
+        stages = jnp.where(moved[..., None], jnp.stack(levels[:-1], axis=1), 0)
+        kept = Stages(kept.length.at[number].set(taken), kept.abundance.at[number].set(stages))
+        state = Reached(
+            jnp.where(moved, y, state.logs),
+            state.left - taken,
+            jnp.where(state.left > 0, following, state.step),
+            state.steps + (state.left > 0),
+        )
+        ends = jnp.where(moved, levels[-1], n), jnp.where(moved, slopes[-1], slope)
+        return number + 1, state, ends, kept
+
+    count, width = growth.shape
+    blank = Stages(jnp.zeros((_STEPS, count)), jnp.zeros((_STEPS, count, _STAGES, width)))
+    _, end, _, kept = jax.lax.while_loop(
+        lambda carry: (carry[0] < _STEPS) & (carry[1].left > 0).any(),
+        attempt,
+        (0, start, rate(start.logs), blank),
+    )
+    return end, kept
+
+
+def _derivatives(interactions: Array, kept: Stages) -> tuple[Array, Array]:
+    """Of the end's log abundances, by culture and species k: by the start's; and by row i of the
+    interactions, followed by the growth rate of i."""
+    count, width, _ = interactions.shape
+    # Each culture's own steps move to the front, so that none waits on another's rejections.
+    order = jnp.argsort(kept.length == 0, axis=0, stable=True)
+    lengths, levels = (each[order, np.arange(count)] for each in kept)
+    steps = (lengths > 0).sum(axis=0).max()
+
+    def back(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        by_logs, by_table = carry
+        length, n = lengths[steps - 1 - done][:, None, None], levels[steps - 1 - done]
+        by_slopes, by_stages = [], [by_logs]
+        for stage in reversed(range(_STAGES)):
+            later = [row[stage] for row in _TABLEAU.a_lower[stage:][::-1]]
+            by_slopes.insert(0, length * weighted(later, by_stages))
+            by_stages.append((_product(by_slopes[0], interactions)) * n[:, stage, None])
+        inputs = jnp.concatenate([n, jnp.ones((count, _STAGES, 1))], axis=2)
+        by_rates = jnp.stack(by_slopes, axis=-1).reshape(count, width * width, _STAGES)
+        return sum(by_stages[1:], by_logs), by_table + _product(by_rates, inputs)
+
+    identity = jnp.broadcast_to(jnp.eye(width), interactions.shape)
+    blank = jnp.zeros((count, width * width, width + 1))
+    by_start, by_table = jax.lax.fori_loop(0, steps, back, (identity, blank))
+    return by_start, by_table.reshape(count, width, width, width + 1)
+
+
+class Block(NamedTuple):
+    """Some cultures, each with its own few species. The arrays are by culture."""
+
+    table: Any
+    """For each species: the interactions, its growth rate, and its response to each dose."""
+    start: Array
+    timeline: Timeline
+    """Its dose is 1, followed by the doses."""
+    rows: Array
+    """How many are not padding in some culture."""
+    gain: Array
+    tolerance: Array
+    max_steps: Array
+
+
+def _across(
+    block: Block, row: Timeline, alive: Array, start: Reached, slope: Array | None
+) -> tuple[Reached, Array | None]:
+    """From one row to the next. A culture whose solver gives up becomes NaN."""
+    assert row.dose is not None
+    (count, width), inputs = alive.shape, row.dose[:, None]
+    interactions, growth = block.table[..., :width], (block.table[..., width:] * inputs).sum(axis=2)
+
+    def stretch(carry: tuple[Reached, Array | None]) -> tuple[Reached, Array | None]:
+        (end, stages), slope = (
+            _integrate(interactions, growth, alive, carry[0], block.tolerance),
+            carry[1],
+        )
+        if slope is not None:
+            by_start, by_table = _derivatives(interactions, stages)
+            parts = by_table[..., :width], by_table[..., width:] * inputs[:, None]
+            direct = jnp.concatenate(parts, axis=-1).reshape(count, width, -1)
+            slope = _product(by_start, slope) + jnp.pad(direct, ((0, 0), (0, 0), (0, width)))
+        lost = (end.left > 0) & ((end.steps >= block.max_steps) | ~(end.step > 1e-13 * end.left))
+        logs = jnp.where(lost[:, None], jnp.nan, end.logs)
+        return end._replace(logs=logs, left=jnp.where(lost, 0, end.left)), slope
+
+    return jax.lax.while_loop(lambda carry: (carry[0].left > 0).any(), stretch, (start, slope))
+
+
+def _follow(block: Block, *, slopes: bool) -> tuple[Array, Array | None]:
+    """Log abundances by culture, row and species; and their derivatives by `table` and `start`."""
+    count, rows, width = block.timeline.guide.shape
+    lengths = jnp.diff(block.timeline.time, prepend=block.timeline.time[:, :1])
+    size = block.table[0].size + width
+
+    def reach(number: Array, carry: tuple) -> tuple:
+        state, alive, slope, found = carry
+        row = block.timeline.at((slice(None), number))
+        left = jnp.where(jnp.isnan(state.logs).any(axis=1), 0, lengths[:, number])
+        state, slope = _across(block, row, alive, state._replace(left=left), slope)
+        enters, lost = row.enters & (block.start > -jnp.inf), jnp.isnan(state.logs)
+        y = jnp.where(enters & ~lost, block.start, jnp.where(alive | lost, state.logs, ABSENT))
+        if slope is not None:
+            own = jnp.eye(width, size, size - width)
+            slope = jnp.where(enters[..., None], own, alive[..., None] * slope)
+        found = jax.tree.map(lambda whole, part: whole.at[:, number].set(part), found, (y, slope))
+        y, alive, kept = leaving(y, alive | enters, row, block.gain)
+        slope = None if slope is None else slope * kept[..., None]
+        return state._replace(logs=y), alive, slope, found
+
+    zero, first_step = jnp.zeros((count, width)), lengths.max(axis=1) / 8
+    state = Reached(zero, zero[:, 0], first_step, jnp.zeros(count, int))
+    blank = jnp.zeros((count, rows, width, size)) if slopes else None
+    found = jnp.full((count, rows, width), ABSENT), blank
+    carry = state, zero > 0, None if blank is None else blank[:, 0], found
+    return jax.lax.fori_loop(0, block.rows, reach, carry)[3]
+
+
+@kernel_jit
+def paths(block: Block) -> tuple[Array, Array | None]:
+    return _follow(block, slopes=False)
+
+
+@kernel_jit
+def paths_and_slopes(block: Block) -> tuple[Array, Array | None]:
+    return _follow(block, slopes=True)
