@@ -18,7 +18,7 @@ from jax.scipy.special import gammaln
 
 from ._checks import Numbers, require, scalar, traced, whole
 from ._errors import InputError, brief
-from ._quadrature import cosine_transform
+from ._quadrature import cosine_transform, disc_transform, hankel_transform
 
 __all__ = ["Constant", "Custom", "Exponential", "Gaussian", "Kernel", "Stretched", "TopHat"]
 
@@ -51,9 +51,19 @@ class Kernel(eqx.Module):
         radial = cosine_transform(lambda x: self(x) * x ** (dimensions - 1), 0, *self._reach(None))
         return surface * radial + self.self_limitation
 
-    def transform(self, wavenumber: Any, *, length: Any = None) -> Array:
-        """∫ g(x) cos(kx) dx + δ on the line. On a ring, g is cut at half its `length`."""
-        return 2 * cosine_transform(self, wavenumber, *self._reach(length)) + self.self_limitation
+    def transform(self, wavenumber: Any, *, length: Any = None, dimensions: int = 1) -> Array:
+        """∫ g(x) cos(kx) dx + δ on the line, or with `dimensions` = 2 in the plane.
+
+        There it is 2π ∫ g(r) J₀(kr) r dr + δ. With a `length`, g is cut at half of that.
+        """
+        if whole(dimensions, "dimensions", 1) > 2:
+            raise InputError(f"A transform is for 1 or 2 dimensions, not {dimensions}.")
+        return self._transform(wavenumber, *self._reach(length), dimensions) + self.self_limitation
+
+    def _transform(self, wavenumber: Any, scale: Numbers, end: Numbers, dimensions: int) -> Array:
+        if dimensions == 1:
+            return 2 * cosine_transform(self, wavenumber, scale, end)
+        return 2 * jnp.pi * hankel_transform(self, wavenumber, scale, end)
 
     def _reach(self, length: Any) -> tuple[Numbers, Numbers]:
         scale, end = self._extent()
@@ -131,8 +141,8 @@ class TopHat(Kernel):
     def _extent(self) -> tuple[Numbers, Numbers]:
         return self.range, self.range
 
-    def transform(self, wavenumber: Any, *, length: Any = None) -> Array:
-        return _box_transform(wavenumber, self._reach(length)[1]) + self.self_limitation
+    def _transform(self, wavenumber: Any, scale: Numbers, end: Numbers, dimensions: int) -> Array:
+        return _flat_transform(wavenumber, end, dimensions)
 
 
 class Constant(Kernel):
@@ -150,8 +160,8 @@ class Constant(Kernel):
     def _extent(self) -> tuple[Numbers, Numbers]:
         return math.inf, math.inf
 
-    def transform(self, wavenumber: Any, *, length: Any = None) -> Array:
-        return _box_transform(wavenumber, self._reach(length)[1]) + self.self_limitation
+    def _transform(self, wavenumber: Any, scale: Numbers, end: Numbers, dimensions: int) -> Array:
+        return _flat_transform(wavenumber, end, dimensions)
 
 
 class Custom(Kernel):
@@ -205,5 +215,7 @@ def check_kernel(kernel: Any) -> Kernel:
     return kernel
 
 
-def _box_transform(wavenumber: Any, half_width: Numbers) -> Array:
-    return 2 * half_width * jnp.sinc(jnp.asarray(wavenumber) * half_width / jnp.pi)
+def _flat_transform(wavenumber: Any, radius: Numbers, dimensions: int) -> Array:
+    if dimensions == 1:
+        return 2 * radius * jnp.sinc(jnp.asarray(wavenumber) * radius / jnp.pi)
+    return jnp.pi * radius**2 * disc_transform(jnp.asarray(wavenumber, float) * radius)

@@ -1,8 +1,8 @@
 """Measures of assembled communities, and of fields.
 
-`overlap`, `relative_change` and `wavelength` take a `Field`. The others take `Residents`, such as
-the result of `assemble` or its snapshots. Each allows any batch axes, and works under `jit`.
-Richness is `residents.richness`.
+`front_speed`, `morphology`, `overlap`, `relative_change` and `wavelength` take a `Field`. The
+others take `Residents`, such as the result of `assemble` or its snapshots. Each allows any batch
+axes, and works under `jit` unless it says otherwise. Richness is `residents.richness`.
 """
 
 from .assembly import (
@@ -15,14 +15,16 @@ from .assembly import (
     structure_function,
     structure_peak,
 )
-from .fields import overlap, relative_change, wavelength
+from .fields import front_speed, morphology, overlap, relative_change, wavelength
 
 __all__ = [
     "Clusters",
     "Peak",
     "clusters",
     "exclusion_zones",
+    "front_speed",
     "invasion_fitness",
+    "morphology",
     "overlap",
     "relative_change",
     "spacings",

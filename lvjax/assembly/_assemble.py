@@ -6,13 +6,14 @@ from typing import Any, Self
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, check_key, require, scalar, traced, whole
 from .._errors import InputError
-from ..compiling import unbatched, with_derivatives
-from ..models import Niche, with_field
+from ..compiling import is_arithmetic, unbatched, with_derivatives
+from ..models import Landscape, Niche, growth_at, samples, with_field
 from ..solving import (
     Chebyshev,
     Job,
@@ -28,7 +29,7 @@ from ..solving import (
 )
 from ._colonists import Colonisation, Founders, Immigration
 from ._events import EventScan
-from ._residents import Assembly, Residents
+from ._residents import Assembly, Lineage, Residents
 from ._thinning import Thinning, tuned_solver
 
 # Room for the published 200 founders. Empty slots cost next to nothing: see `widths`.
@@ -116,6 +117,7 @@ class AssemblyJob(Job):
         self.time = require(scalar(time, "time"), "time", least=0)
         self.colonisation = Colonisation(model, self.time, **colonists)
         self.colonisation.warn_if_stillborn(model.extinction_threshold)
+        self.colonisation.warn_if_barren()
         self.snapshots = snapshot_times(snapshots, self.time)
         tuned = tuned_solver(never_negative=model.kernel._built_in)
         self.solver = tuned if solver is None else solver
@@ -146,12 +148,16 @@ class AssemblyJob(Job):
     def stored_numbers(self) -> int:
         """Any snapshot may be as wide as the founders."""
         widest = max(self.colonisation.founder_count, 32)
-        return (len(self.snapshots) * widest + 32) * (3 + self.model.dimensions)
+        rules = self.colonisation
+        born = (rules.immigration.mutation is not None) * (rules.founder_count + rules.max_arrivals)
+        return (len(self.snapshots) * widest + 32 + born) * (3 + self.model.dimensions)
 
     @property
     def result_structure(self) -> Any:
-        snapshots = Residents(0, 0, 0, 0, 0) if len(self.snapshots) else None
-        return jax.tree.structure(Assembly(0, 0, 0, 0, 0, Status(0, 0, 0), snapshots))
+        more = {"parent": 0, "closed": 0}
+        snapshots = Residents(0, 0, 0, 0, 0, **more) if len(self.snapshots) else None
+        rest = Status(0, 0, 0), snapshots, Lineage(0, 0, 0, 0)
+        return jax.tree.structure(Assembly(0, 0, 0, 0, 0, *rest, **more))
 
     @property
     def footprint(self) -> int:
@@ -162,7 +168,9 @@ class AssemblyJob(Job):
         return 8 if members >= 32 * cores else 1
 
     def user_code(self) -> list[tuple[Any, ...]]:
-        return [(self.model.kernel, ())]
+        model = self.model
+        growth = (lambda point: growth_at(model.growth, point), (model.dimensions,))
+        return [(model.kernel, ()), *[growth] * callable(model.growth)]
 
     def for_ensembles(self) -> Self:
         return with_field(self, ("max_species",), self.slots)
@@ -173,14 +181,23 @@ class AssemblyJob(Job):
         wider = self.slots if self.max_species < self.slots else 2 * self.slots
         return with_field(self, ("max_species",), min(max(wider, _SLOTS), _limits.SPECIES))
 
+    def _has_plain_births(self) -> bool:
+        """Whether a mutant's growth rate, which is found within the loop, is plain arithmetic."""
+        growth, point = self.model.growth, jnp.ones(self.model.dimensions)
+        if self.colonisation.immigration.mutation is None or isinstance(growth, Landscape):
+            return True
+        return not callable(growth) or is_arithmetic(lambda x: growth_at(growth, x * point))
+
     def __call__(self, key: Array) -> Assembly:
         # Foreign code may hold operations that cannot join a single kernel.
         tuned = isinstance(self.solver, Chebyshev)
-        all_ours = tuned and self.model.kernel._built_in
+        all_ours = tuned and self.model.kernel._built_in and self._has_plain_births()
+        highest = growth_at(self.model.growth, samples(self.model.dimensions)).max()
         thinning = Thinning(
             prepared(self.solver, self.tolerance),
             self.tolerance,
             safe_log(self.model.extinction_threshold),
+            jnp.where(highest == 0, 1, jnp.abs(highest)),
             fuse=tuned and not all_ours,
         )
         scan = EventScan(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from .. import _limits
 from .._checks import (
@@ -75,6 +76,9 @@ class Immigration(eqx.Module):
 
     They come as a Poisson process of the given `rate` (0.004) at uniform positions, by default
     for the first half of the run. Or they come from a table of `arrivals`, by default all of it.
+
+    With `mutation`, each is born of a resident, chosen in proportion to abundance. It lies a normal
+    step away along each axis, with this standard deviation. A closed axis reflects the step.
     """
 
     rate: Numbers
@@ -82,6 +86,7 @@ class Immigration(eqx.Module):
     size: Numbers
     until: Numbers | None
     arrivals: Arrivals | None
+    mutation: Numbers | None
 
     def __init__(
         self,
@@ -90,6 +95,7 @@ class Immigration(eqx.Module):
         size: Any = 2.0,
         until: Any = None,
         arrivals: Arrivals | None = None,
+        mutation: Any = None,
     ) -> None:
         if arrivals is None and rate is None:
             rate = 0.004
@@ -97,6 +103,7 @@ class Immigration(eqx.Module):
         self.size = scalar(size, "immigration.size")
         self.until = None if until is None else scalar(until, "immigration.until")
         self.arrivals = arrivals
+        self.mutation = None if mutation is None else scalar(mutation, "immigration.mutation")
 
     def __check_init__(self) -> None:
         require(self.size, "immigration.size", above=0)
@@ -108,6 +115,13 @@ class Immigration(eqx.Module):
             raise InputError(f"arrivals must be lvjax.Arrivals, but is {brief(self.arrivals)}.")
         elif self.rate is not None:
             raise InputError("Immigration takes a rate or a table of arrivals, not both.")
+        if self.mutation is not None:
+            require(self.mutation, "immigration.mutation", least=0)
+            if self.arrivals is not None:
+                raise InputError(
+                    "A table of arrivals gives their positions, so they cannot be mutants too. "
+                    "Give immigration.mutation with a rate."
+                )
 
 
 class Colonisation(eqx.Module):
@@ -198,10 +212,28 @@ class Colonisation(eqx.Module):
                     f"extinction_threshold of {threshold:g}, and is removed at once."
                 )
 
+    def warn_if_barren(self) -> None:
+        """Warn of mutation that can bring nothing new."""
+        mutation = self.immigration.mutation
+        if mutation is None or not self.max_arrivals:
+            return
+        if not self.founder_count:
+            warn("Mutants are born of residents, and there are no founders. Nothing will live.")
+        elif not traced(mutation) and mutation == 0:
+            warn(
+                "With a mutation of 0, each arrival has its parent's position. "
+                "For immigrants at uniform positions, leave mutation out."
+            )
+
+    def parent_shares(self, key: Array) -> Array:
+        """For each mutant, a uniform number that picks its parent."""
+        return _uniform(jax.random.fold_in(key, 2**31), self.max_arrivals, 1)[:, 0]
+
     def draw(self, model: Niche, key: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """(points, abundance, strength) of the founders; (time, points, strength) of arrivals.
 
-        Arrivals are in order, and those that never come have an infinite time.
+        Arrivals are in order, and those that never come have an infinite time. A mutant's point is
+        its step away from its parent.
         """
         founder_key, arrival_key = jax.random.split(key)
         share, points, strength = _traits(model, founder_key, self.founder_count, self.founders)
@@ -211,6 +243,9 @@ class Colonisation(eqx.Module):
 
         table = self.immigration.arrivals
         share, points, strength = _traits(model, arrival_key, self.max_arrivals, table)
+        if (mutation := self.immigration.mutation) is not None:
+            hair = jnp.finfo(points.dtype).eps
+            points = mutation * ndtri(jnp.clip(points, hair, 1 - hair))
         if table is None:
             # A plain running sum, since a parallel one rounds differently at each length.
             waits = jax.lax.scan(lambda a, b: (a + b, a + b), jnp.zeros(()), -jnp.log(share))[1]
@@ -245,19 +280,21 @@ def _room_for_arrivals(rate: Numbers, until: Numbers) -> int:
     return min(_round_up(mean + 7.5 * math.sqrt(mean) + 12), _limits.ARRIVALS) if mean else 0
 
 
+def _uniform(key: Array, count: int, each: int) -> Array:
+    """Species k has a key of its own and draws 32-bit integers, so its numbers depend neither on
+    the length of the array nor on the precision of the floats."""
+
+    def draw(index: Array) -> Array:
+        return jax.random.bits(jax.random.fold_in(key, index), (each,), "uint32")
+
+    return (jax.vmap(draw)(jnp.arange(count, dtype="uint32")).astype(float) + 0.5) / 2.0**32
+
+
 def _traits(
     model: Niche, key: Array, count: int, table: Founders | Arrivals | None
 ) -> tuple[Array, Array, Array]:
-    """For each species a uniform number, a point and a strength, unless the table gives them.
-
-    Species k has a key of its own and draws 32-bit integers, so its traits depend neither on
-    the length of the array nor on the precision of the floats.
-    """
-
-    def draw(index: Array) -> Array:
-        return jax.random.bits(jax.random.fold_in(key, index), (2 + model.dimensions,), "uint32")
-
-    uniform = (jax.vmap(draw)(jnp.arange(count, dtype="uint32")).astype(float) + 0.5) / 2.0**32
+    """For each species a uniform number, a point and a strength, unless the table gives them."""
+    uniform = _uniform(key, count, 2 + model.dimensions)
     points = uniform[:, 2:] if table is None else as_points(table.position, model.dimensions)
     strength = model.strength * (1 + model.spread * (2 * uniform[:, 1] - 1))
     if table is not None and table.strength is not None:
@@ -281,6 +318,11 @@ def colonists(
     """
     time = require(scalar(time, "time"), "time", least=0)
     rules = Colonisation(model, time, founders, founder_abundance, immigration)
+    if rules.immigration.mutation is not None:
+        raise InputError(
+            "Where a mutant is born depends on the run, so it cannot be drawn beforehand. "
+            "The lineage of the result of assemble lists them all."
+        )
     drawn = jax.device_get(eqx.filter_jit(Colonisation.draw)(rules, model, check_key(key)))
     (points, abundance, strength), (times, places, strengths) = drawn
     if model.dimensions == 1:

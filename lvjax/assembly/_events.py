@@ -11,10 +11,11 @@ from jax import Array
 
 from .._checks import Numbers
 from ..compiling import as_one_kernel
-from ..models import Niche, distance, overlaps
+from ..models import Niche, distance, growth_at, overlaps
 from ..solving import Code, Status, diagnose, select
 from ._colonists import Colonisation
-from ._residents import Assembly, Residents
+from ._mutation import on_the_axis, parent_among
+from ._residents import Assembly, Lineage, Residents
 from ._thinning import Living, Thinning, living_first
 
 _STEPS_BETWEEN_EVENTS = 10_000_000
@@ -28,6 +29,8 @@ class _Traits(NamedTuple):
     points: Array
     strength: Array
     identity: Array
+    growth: Array | None
+    """None if it is the same for all."""
 
 
 class _Event(NamedTuple):
@@ -39,6 +42,8 @@ class _Event(NamedTuple):
     """Its identity is 0 if nobody arrives."""
     snapshot: Array
     """The snapshot to record, or else their number."""
+    share: Array | None
+    """With mutation, what picks the newcomer's parent."""
 
 
 class _Carry(NamedTuple):
@@ -67,19 +72,47 @@ class EventScan(eqx.Module):
         founders, (times, points, strength) = self.colonisation.draw(self.model, key)
         first = self.colonisation.founder_count + 1
         identity = jnp.where(times < jnp.inf, first + jnp.arange(len(times), dtype=jnp.int32), 0)
-        events = self._events(jnp.minimum(times, self.time), _Traits(points, strength, identity))
+        mutates = self.colonisation.immigration.mutation is not None
+        shares = self.colonisation.parent_shares(key) if mutates else None
+        newcomers = self._traits(points, strength, identity)
+        events = self._events(jnp.minimum(times, self.time), newcomers, shares)
 
         scan = partial(as_one_kernel, EventScan._scan) if self.fuse else EventScan._scan
-        end = scan(self, self._found(*founders), events)
+        end, births = scan(self, self._found(*founders), events)
+        lineage = self._lineage(founders[0], births)
+        residents = partial(self._residents, lineage.parent)
         status = self._final_status(end, times)
         logs, traits = end.living.log_abundance, self._packed(end.living, end.traits)
-        final = self._residents(status.time, logs, traits, status.ok, self.max_species)
+        final = residents(status.time, logs, traits, status.ok, self.max_species)
         snapshots = None
         if len(self.snapshots):
             logs, traits = jax.tree.map(lambda rows: rows[:-1], end.snapshots)
             valid = status.ok | (self.snapshots < status.time)
-            snapshots = jax.vmap(self._residents)(self.snapshots, logs, traits, valid)
-        return Assembly(**vars(final), status=status, snapshots=snapshots)
+            snapshots = jax.vmap(residents)(self.snapshots, logs, traits, valid)
+        return Assembly(**vars(final), status=status, snapshots=snapshots, _lineage=lineage)
+
+    def _traits(self, points: Array, strength: Array, identity: Array) -> _Traits:
+        growth = self.model.growth
+        return _Traits(
+            points, strength, identity, growth_at(growth, points) if callable(growth) else None
+        )
+
+    def _growth(self, traits: _Traits) -> Array:
+        return jnp.asarray(self.model.growth) if traits.growth is None else traits.growth
+
+    def _lineage(self, founders: Array, births: Lineage | None) -> Lineage:
+        """From the founders' points, and each event's birth. Without mutation it is empty."""
+        count = 0 if births is None else len(founders) + self.colonisation.max_arrivals
+        rows = jnp.arange(1, count + 1, dtype=jnp.int32)
+        points = jnp.zeros((count, self.model.dimensions)).at[: len(founders)].set(founders[:count])
+        whole = Lineage(rows * (rows <= len(founders)), jnp.zeros(count), points, 0 * rows)
+        if births is not None and count:
+            row = jnp.where(births.identity > 0, births.identity - 1, count)
+            whole = jax.tree.map(lambda old, new: old.at[row].set(new, mode="drop"), whole, births)
+        return whole._replace(position=self._position(whole.position))
+
+    def _position(self, points: Array) -> Array:
+        return points[:, 0] if self.model.dimensions == 1 else points
 
     def _found(self, points: Array, sizes: Array, strength: Array) -> _Carry:
         """The community at t = 0."""
@@ -88,7 +121,7 @@ class EventScan(eqx.Module):
             return jnp.pad(array, [(0, self.slots - len(array))] + [(0, 0)] * (array.ndim - 1))
 
         identity = jnp.arange(1, len(sizes) + 1, dtype=jnp.int32)
-        traits = jax.tree.map(padded, _Traits(points, strength, identity))
+        traits = jax.tree.map(padded, self._traits(points, strength, identity))
         sizes = padded(sizes)
         alive = (sizes > 0) & (sizes >= self.model.extinction_threshold)
         order = living_first(alive)
@@ -108,10 +141,10 @@ class EventScan(eqx.Module):
                 lambda array: jnp.zeros((rows + 1, *array.shape), array.dtype), (sizes, traits)
             )
         status = Status(self.time + zero, jnp.int32(Code.OK), jnp.int32(0))
-        overlap = overlaps(self.model.kernel, traits.points)
+        overlap = overlaps(self.model, traits.points)
         return _Carry(living, traits, overlap, zero, status, snapshots)
 
-    def _events(self, times: Array, newcomers: _Traits) -> _Event:
+    def _events(self, times: Array, newcomers: _Traits, shares: Array | None) -> _Event:
         """The arrivals, the end and the snapshots, in order.
 
         A snapshot must not change the run. So the run pauses before the step that would pass it,
@@ -128,21 +161,23 @@ class EventScan(eqx.Module):
             pause=jnp.concatenate([times, shots, shots]),
             newcomer=jax.tree.map(lambda *parts: jnp.concatenate(parts), newcomers, nobody),
             snapshot=jnp.concatenate([jnp.full(len(times) + count, count), jnp.arange(count)]),
+            share=None if shares is None else jnp.pad(shares, (0, 1 + 2 * count)),
         )
         if not count:
             return events
         order = jnp.argsort(events.pause, stable=True)
         return jax.tree.map(lambda column: column[order], events)
 
-    def _scan(self, start: _Carry, events: _Event) -> _Carry:
-        return jax.lax.scan(lambda carry, event: (self._meet(carry, event), None), start, events)[0]
+    def _scan(self, start: _Carry, events: _Event) -> tuple[_Carry, Lineage | None]:
+        return jax.lax.scan(lambda carry, event: self._meet(carry, event), start, events)
 
-    def _meet(self, carry: _Carry, event: _Event) -> _Carry:
-        """Advance to an event, and carry it out."""
+    def _meet(self, carry: _Carry, event: _Event) -> tuple[_Carry, Lineage | None]:
+        """Advance to an event, and carry it out. With mutation, also say who was born."""
         before, traits, overlap, last_arrival, status, snapshots = carry
         stop = jnp.where(status.ok, event.stop - last_arrival, before.clock)
         pause = event.pause - last_arrival
-        living = self.thinning.advance(before, overlap, traits.strength, stop, pause)
+        rates = traits.strength, self._growth(traits)
+        living = self.thinning.advance(before, overlap, *rates, stop, pause)
         # Short of its stop, a run has either paused or can make no headway.
         paused = (living.clock + living.step > pause) & (stop > pause)
         stuck = (living.clock < stop) & ~paused
@@ -164,12 +199,20 @@ class EventScan(eqx.Module):
         )
         comes &= ~full
 
+        newcomer, birth = event.newcomer, None
+        if event.share is not None:
+            comes &= living.richness > 0
+            parent = parent_among(living, event.share)
+            point = on_the_axis(self.model, traits.points[parent] + newcomer.points)
+            newcomer = self._traits(point, newcomer.strength, newcomer.identity)
+            birth = Lineage(comes * newcomer.identity, event.stop, point, traits.identity[parent])
+
         place = jnp.minimum(living.richness, self.slots - 1)
         slot = living.slot[place]
         traits = jax.tree.map(
             lambda column, new: _put(column, slot, jnp.where(comes, new, column[slot])),
             traits,
-            event.newcomer,
+            newcomer,
         )
         overlap = self._with_newcomer(overlap, traits.points, living, slot, comes)
         joined = Living(
@@ -181,7 +224,7 @@ class EventScan(eqx.Module):
             steps_left=jnp.int32(_STEPS_BETWEEN_EVENTS),
         )
         living, last_arrival = select(comes, (joined, event.stop), (living, last_arrival))
-        return _Carry(living, traits, overlap, last_arrival, status, snapshots)
+        return _Carry(living, traits, overlap, last_arrival, status, snapshots), birth
 
     def _with_newcomer(
         self, overlap: Array, points: Array, living: Living, slot: Array, comes: Array
@@ -191,7 +234,7 @@ class EventScan(eqx.Module):
         def between(other: Array) -> Array:
             kernel = self.model.kernel
             own = kernel.self_limitation * (other == slot)
-            return kernel(distance(points[other], points[slot])) + own
+            return kernel(distance(points[other], points[slot], self.model._closed)) + own
 
         if not self.fuse:
             row = between(jnp.arange(self.slots))
@@ -218,7 +261,7 @@ class EventScan(eqx.Module):
         alive = traits.identity > 0
         abundance = jnp.where(alive, jnp.exp(living.log_abundance), 0)
         felt = jnp.zeros_like(abundance).at[living.slot].set(abundance) @ end.overlap
-        rate = 1 - traits.strength * felt[living.slot]
+        rate = self._growth(traits) - traits.strength * felt[living.slot]
         out_of_steps = living.steps_left == 0
         code, culprit = diagnose(living.log_abundance, rate, alive, living.clock, out_of_steps)
         diagnosis = Status(status.time, code, traits.identity[culprit])
@@ -235,7 +278,13 @@ class EventScan(eqx.Module):
         return status
 
     def _residents(
-        self, time: Array, log_abundance: Array, traits: _Traits, valid: Array, slots: Any = None
+        self,
+        parents: Array,
+        time: Array,
+        log_abundance: Array,
+        traits: _Traits,
+        valid: Array,
+        slots: Any = None,
     ) -> Residents:
         """The living in order of position, in the first `slots` slots."""
         alive = traits.identity > 0
@@ -244,10 +293,12 @@ class EventScan(eqx.Module):
         position = jnp.where(alive[:, None], traits.points, 0)[order]
         return Residents(
             time=time,
-            position=position[:, 0] if self.model.dimensions == 1 else position,
+            position=self._position(position),
             abundance=jnp.where(alive, abundance, 0)[order],
             strength=jnp.where(alive, traits.strength, 0)[order],
             identity=traits.identity[order],
+            parent=jnp.append(jnp.int32(0), parents).at[traits.identity[order]].get(mode="clip"),
+            closed=jnp.bool_(self.model._closed),
         )
 
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, whole
 from .._errors import InputError
-from ..kernels import Kernel
-from ..models import Niche, as_points, distance
+from ..models import Niche, as_points, distance, growth_at, with_field
 from ._residents import Residents
 
 
@@ -35,16 +34,31 @@ def _points(residents: Residents) -> Numbers:
     return residents.position[..., None] if on_ring else residents.position
 
 
+def _closed(residents: Residents) -> Numbers:
+    """Whether the axis has ends, in a shape that broadcasts over the slots."""
+    closed = False if residents.closed is None else residents.closed
+    return namespace(closed).asarray(closed)[..., None]
+
+
+def _on_axis_of(model: Niche, residents: Residents) -> Residents:
+    """Those of an ensemble know their own axis. A community that was typed in may not."""
+    known = residents.closed is not None
+    return residents if known else with_field(residents, ("closed",), np.bool_(model._closed))
+
+
 def _between(residents: Residents) -> Numbers:
     """Distances between the living; infinite if either slot is empty."""
     points, alive = _points(residents), residents.alive
-    apart = distance(points[..., :, None, :], points[..., None, :, :])
+    apart = distance(
+        points[..., :, None, :], points[..., None, :, :], _closed(residents)[..., None, None]
+    )
     return jnp.where(alive[..., :, None] & alive[..., None, :], apart, jnp.inf)
 
 
 def spacings(residents: Residents) -> Numbers:
     """By slot, the gap to the next species round the ring; NaN in an empty slot.
 
+    On a closed axis the last species has no next, and is NaN too.
     In several dimensions it is the distance to the nearest neighbour, and NaN if there is none.
     """
     xp, points, alive = namespace(residents), _points(residents), residents.alive
@@ -55,24 +69,26 @@ def spacings(residents: Residents) -> Numbers:
     position = points[..., 0]
     last = np.arange(alive.shape[-1]) == residents.richness[..., None] - 1
     following = xp.where(last, position[..., :1] + 1, xp.roll(position, -1, axis=-1))
-    return xp.where(alive, following - position, np.nan)
+    return xp.where(alive & ~(last & _closed(residents)), following - position, np.nan)
 
 
 def clusters(model: Niche, residents: Residents, *, gap: Any = None) -> Clusters:
     """Runs of species whose gaps are all under `gap`, by default half the kernel's range.
 
-    A ring with no larger gap has no cluster. In several dimensions, a cluster is any group
-    linked by such gaps. After a sweep over the range, give `gap` for each member.
+    A ring with no larger gap has no cluster; on a closed axis the ends part clusters too. In
+    several dimensions, a cluster is any group linked by such gaps. After a sweep over the range,
+    give `gap` for each member.
     """
     if gap is None:
         if (reach := getattr(model.kernel, "range", None)) is None:
             raise InputError("This kernel has no range, so clusters need a gap.")
         gap = reach / 2
     gap = require(numbers(gap, "gap"), "gap", above=0)[..., None]
+    residents = _on_axis_of(model, residents)
     xp, alive = namespace(residents, gap), residents.alive
     if _points(residents).shape[-1] > 1:
         return _linked_groups(xp.asarray(_between(residents) < gap[..., None]), alive, xp)
-    ends = spacings(residents) >= gap
+    ends = alive & ~(spacings(residents) < gap)
     number = ends.sum(axis=-1)
     # The run that crosses position 0 takes the label of the first.
     label = (xp.cumsum(ends, axis=-1) - ends) % xp.maximum(number, 1)[..., None]
@@ -122,44 +138,43 @@ def structure_peak(structure: Numbers) -> Peak:
 def invasion_fitness(
     model: Niche, residents: Residents, position: Any, *, strength: Any = None
 ) -> Numbers:
-    """The growth rate of a rare immigrant at each position: 1 − a Σ_j g(|x − x_j|) n_j.
+    """The growth rate of a rare immigrant at each position: r(x) − a Σ_j g(|x − x_j|) n_j.
 
     Its `strength` a is by default the model's. Being rare, it feels no self-limitation.
     """
     position = require(numbers(position, "position"), "position")
     places = as_points(position.reshape(1) if position.ndim == 0 else position, model.dimensions)
     own = model.strength if strength is None else scalar(strength, "strength")
-    fitness = _fitness(model.kernel, own, places, _points(residents), residents.abundance)
+    fitness = _fitness(model, own, places, _on_axis_of(model, residents))
     return fitness[..., 0] if position.ndim == 0 else fitness
 
 
 @eqx.filter_jit
-def _fitness(
-    kernel: Kernel, strength: Numbers, places: Numbers, points: Numbers, abundance: Numbers
-) -> Numbers:
-    felt = kernel(distance(places[:, None], points[..., None, :, :]))
-    return 1 - strength * (felt * abundance[..., None, :]).sum(axis=-1)
+def _fitness(model: Niche, strength: Numbers, places: Numbers, residents: Residents) -> Numbers:
+    points, closed = _points(residents)[..., None, :, :], _closed(residents)[..., None, None]
+    felt = model.kernel(distance(places[:, None], points, closed))
+    pressure = strength * (felt * residents.abundance[..., None, :]).sum(axis=-1)
+    return growth_at(model.growth, places) - pressure
 
 
 def exclusion_zones(model: Niche, residents: Residents, *, resolution: int = 4096) -> np.ndarray:
-    """The stretches of the ring where no immigrant can grow, as rows of (start, end).
+    """The stretches of the axis where no immigrant can grow, as rows of (start, end).
 
-    A zone that crosses position 0 has an end above 1. This takes one community, outside `jit`.
+    On a ring, a zone that crosses position 0 has an end above 1. This takes one community, outside
+    `jit`.
     """
     if model.dimensions > 1 or residents.abundance.ndim > 1:
         raise InputError(
-            "exclusion_zones takes one community on a ring, but the positions are "
+            "exclusion_zones takes one community on one axis, but the positions are "
             f"{shape_of(residents.position)}. Pick one run, or use invasion_fitness."
         )
-    grid = np.arange(whole(resolution, "resolution", 2)) / resolution
-    fitness = np.asarray(invasion_fitness(model, residents, grid))
-    following = np.roll(fitness, -1)
-    if (fitness < 0).all():
-        return np.array([[0.0, 1.0]])
-    starts, ends = (
-        grid[edge] + fitness[edge] / (fitness - following)[edge] / resolution
-        for edge in ((fitness >= 0) & (following < 0), (fitness < 0) & (following >= 0))
-    )
-    if fitness[0] < 0:
-        ends = np.append(ends[1:], ends[0] + 1)
-    return np.column_stack([starts, ends])
+    grid = np.linspace(0, 1, whole(resolution, "resolution", 2) + 1)
+    # A growth rate need only be defined inside the axis.
+    fitness = np.array(invasion_fitness(model, residents, np.clip(grid, 1e-7, 1 - 1e-7)))
+    shut = fitness < 0
+    change = np.flatnonzero(shut[1:] != shut[:-1])
+    crossings = grid[change] + fitness[change] / -np.diff(fitness)[change] / resolution
+    zones = np.concatenate([grid[:1][shut[:1]], crossings, grid[-1:][shut[-1:]]]).reshape(-1, 2)
+    if shut[0] and shut[-1] and len(zones) > 1 and not _on_axis_of(model, residents).closed:
+        return np.vstack([zones[1:-1], [zones[-1, 0], zones[0, 1] + 1]])
+    return zones

@@ -1,11 +1,22 @@
 """What `assemble` returns. In a batch, every field gains the batch's axes."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
+import equinox as eqx
 import numpy as np
 
 from .._checks import Numbers, traced
 from ..solving import Result, Status
+
+
+class Lineage(NamedTuple):
+    """Every species of a run, living or not. Row i is for identity i + 1, or else holds 0."""
+
+    identity: Numbers
+    time: Numbers
+    """Of its birth."""
+    position: Numbers
+    parent: Numbers
 
 
 class Residents(Result):
@@ -21,6 +32,14 @@ class Residents(Result):
     strength: Numbers
     identity: Numbers
     """Founders count from 1, and arrivals carry on from there."""
+    parent: Numbers = eqx.field(default=None, kw_only=True)
+    """The identity of the species that a mutant was born of; 0 for a founder or an immigrant."""
+    closed: Numbers = eqx.field(default=None, kw_only=True)
+    """Whether the axis has ends."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.closed, bool):
+            self.closed = np.full(self._batch(), self.closed)
 
     @property
     def alive(self) -> Numbers:
@@ -39,7 +58,7 @@ class Residents(Result):
         used = slice(max(int(self.richness.max()), 1))
         index = (*[slice(None)] * (self.abundance.ndim - 1), used)
         fields = dict(vars(self))
-        for name in ("position", "abundance", "strength", "identity"):
+        for name in ("position", "abundance", "strength", "identity", "parent"):
             fields[name] = fields[name][index]
         if fields.get("snapshots") is not None:
             fields["snapshots"] = fields["snapshots"]._trimmed()
@@ -63,6 +82,12 @@ class Assembly(Residents):
     status: Status
     snapshots: Residents | None
     """If asked for: the residents at each time, along one more axis."""
+    _lineage: Lineage
+
+    @property
+    def lineage(self) -> Lineage | None:
+        """With mutation: each species' `identity`, `time` of birth, `position` and `parent`."""
+        return self._lineage if self._lineage.identity.shape[-1] else None
 
     def __repr__(self) -> str:
         return f"Assembly({self._summary()}; status: {self.status})"

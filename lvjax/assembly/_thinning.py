@@ -30,6 +30,8 @@ class Living(NamedTuple):
 class _Rivals(NamedTuple):
     overlap: Array
     strength: Array
+    growth: Array
+    """By species, or one for all."""
     alive: Array
     """1 or 0, as floats."""
 
@@ -39,17 +41,17 @@ class _Rivals(NamedTuple):
 
 
 def _rate(t: Any, log_abundance: Array, rivals: _Rivals) -> Array:
-    return rivals.alive * (1 - rivals.pressure(rivals.alive * quick_exp(log_abundance)))
+    return rivals.alive * (rivals.growth - rivals.pressure(rivals.alive * quick_exp(log_abundance)))
 
 
 def _radius_of_competition(log_abundance: Array, rate: Array, rivals: _Rivals) -> Array:
-    """With no negative overlap, the Jacobian's row sums are the pressures, 1 − rate."""
-    return 1 - rate.min()
+    """With no negative overlap, the Jacobian's row sums are the pressures, growth − rate."""
+    return (rivals.growth - rate).max() if rivals.growth.ndim else rivals.growth - rate.min()
 
 
 def _radius_of_any_kernel(log_abundance: Array, rate: Array, rivals: _Rivals) -> Array:
     unsigned = rivals._replace(overlap=jnp.abs(rivals.overlap))
-    return 1 - _rate(0, log_abundance, unsigned).min()
+    return _radius_of_competition(log_abundance, _rate(0, log_abundance, unsigned), rivals)
 
 
 def tuned_solver(*, never_negative: bool) -> Chebyshev:
@@ -82,13 +84,15 @@ class Thinning(eqx.Module):
     solver: diffrax.AbstractSolver
     tolerance: Array
     log_threshold: Array
+    pace: Array
+    """The highest growth rate on the axis, which sets the scale of time."""
     fuse: bool = eqx.field(static=True)
     """Whether each width's loop is to be a kernel of its own."""
 
     @property
     def step_after_event(self) -> Array:
-        """An arrival or a removal stirs the fastest mode, whose rate is near 1."""
-        return 4 * self.tolerance ** (1 / 3)
+        """An arrival or a removal stirs the fastest mode, whose rate is near the pace."""
+        return 4 * self.tolerance ** (1 / 3) / self.pace
 
     def can_step(self, state: Living | _State, stop: Array, pause: Array) -> Array:
         """Whether there is a step to take that ends no later than `pause`."""
@@ -96,7 +100,13 @@ class Thinning(eqx.Module):
         return (end > state.clock) & (end <= pause) & (state.steps_left > 0)
 
     def advance(
-        self, living: Living, overlap: Array, strength: Array, stop: Array, pause: Array
+        self,
+        living: Living,
+        overlap: Array,
+        strength: Array,
+        growth: Array,
+        stop: Array,
+        pause: Array,
     ) -> Living:
         """Step toward `stop`, but halt before a step that would pass `pause`."""
         ladder = widths(len(strength))
@@ -114,6 +124,7 @@ class Thinning(eqx.Module):
                 living,
                 overlap,
                 strength,
+                growth,
                 limit,
                 pause,
             )
@@ -125,6 +136,7 @@ def _thin(
     living: Living,
     overlap: Array,
     strength: Array,
+    growth: Array,
     stop: Array,
     pause: Array,
     *,
@@ -135,12 +147,13 @@ def _thin(
     stepper = Stepper(diffrax.ODETerm(_rate), thinning.solver, thinning.tolerance)
     slot, floor = living.slot[:width], thinning.log_threshold
     overlap, strength = _take(_take(overlap, slot).T, slot), _take(strength, slot)
+    growth = _take(growth, slot) if growth.ndim else growth
 
     def height(log_abundance: Array, alive: Array) -> Array:
         return jnp.where(alive > 0, log_abundance - floor, 1)
 
     def take_step(state: _State) -> _State:
-        rivals = _Rivals(overlap, strength, state.alive)
+        rivals = _Rivals(overlap, strength, growth, state.alive)
         tried = stepper.attempt(
             state.clock, state.log_abundance, state.memory, state.step, stop, rivals
         )
@@ -172,7 +185,8 @@ def _thin(
 
     alive = (jnp.arange(width) < living.richness).astype(strength.dtype)
     start = jnp.where(alive > 0, living.log_abundance[:width], 0)
-    memory = stepper.remember(living.clock, start, living.step, _Rivals(overlap, strength, alive))
+    rivals = _Rivals(overlap, strength, growth, alive)
+    memory = stepper.remember(living.clock, start, living.step, rivals)
     end = jax.lax.while_loop(
         lambda state: thinning.can_step(state, stop, pause) & (state.richness > fewer),
         take_step,
@@ -210,7 +224,7 @@ def _remove(
     """
     floor, alive = thinning.log_threshold, rivals.alive > 0
     at_crossing = path(crossing)
-    fastest = jnp.maximum(1 - _rate(0, at_crossing, rivals).min(), 1)
+    fastest = thinning.pace - jnp.minimum(_rate(0, at_crossing, rivals).min(), 0)
     clock = jnp.minimum(crossing + jnp.sqrt(thinning.tolerance) / fastest, tried.end)
     reached = path(clock)
     share = jnp.clip((floor - reached) / (at_crossing - reached), 0, 1)

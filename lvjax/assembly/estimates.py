@@ -1,7 +1,7 @@
 """What theory expects of a niche model, without simulating it.
 
 The estimates treat the niche axis as an endless line. With `ring=True`, the kernel is cut at
-distance ½ instead, as it is in `assemble`.
+distance ½ instead, as it is in `assemble`. They need a growth rate r that is the same everywhere.
 """
 
 from typing import Any
@@ -27,7 +27,16 @@ __all__ = [
 _NEIGHBOURS = 8192
 
 
+def _growth(model: Niche) -> Any:
+    if callable(model.growth):
+        raise InputError("This estimate needs a growth rate that is one number for the whole axis.")
+    return require(model.growth, "For this estimate, growth", above=0)
+
+
 def _length(model: Niche, ring: bool) -> float | None:
+    _growth(model)
+    if ring and model._closed:
+        raise InputError("This axis is closed, so it has no ring. Leave ring out.")
     if model.dimensions > 1:
         raise InputError(f"This estimate is for one dimension, not {model.dimensions}.")
     if not ring and not hasattr(model.kernel, "range"):
@@ -38,20 +47,20 @@ def _length(model: Niche, ring: bool) -> float | None:
 
 
 def richness_bound(model: Niche, *, ring: bool = False) -> Array:
-    """How many species fit if each is at the threshold: 1 / (a n_T ∫g), in any dimension.
+    """How many species fit if each is at the threshold: r / (a n_T ∫g), in any dimension.
 
-    For the exponential kernel and a threshold of 1, that is 1 / (2aR).
+    For the exponential kernel and r = n_T = 1, that is 1 / (2aR).
     """
     length = _length(model, ring) if ring or model.dimensions == 1 else None
     kernel = model.kernel
     area = kernel.integral(length=length, dimensions=model.dimensions) - kernel.self_limitation
-    return 1 / (model.strength * model.extinction_threshold * area)
+    return _growth(model) / (model.strength * model.extinction_threshold * area)
 
 
 def even_abundance(model: Niche, spacing: Any, *, ring: bool = False) -> Array:
     """The abundance at which evenly spaced species rest.
 
-    For the exponential kernel it is tanh(spacing / 2R) / a.
+    For the exponential kernel it is r tanh(spacing / 2R) / a.
     """
     _length(model, ring)
     spacing = require(scalar(spacing, "spacing"), "spacing", above=0)
@@ -59,7 +68,7 @@ def even_abundance(model: Niche, spacing: Any, *, ring: bool = False) -> Array:
     # The species straight across a ring is one neighbour, not one on each side.
     sides = jnp.where(jnp.isclose(apart, 0.5, 1e-6), 1, 2 * (apart < 0.5)) if ring else 2
     felt = model.kernel(0.0) + model.kernel.self_limitation + jnp.sum(sides * model.kernel(apart))
-    return 1 / (model.strength * felt)
+    return _growth(model) / (model.strength * felt)
 
 
 @eqx.filter_jit
@@ -84,24 +93,24 @@ def closest_spacing(model: Niche, *, ring: bool = False) -> Array:
 
 
 def uniform_density(model: Niche, *, supply: Any = 0.0, ring: bool = False) -> Array:
-    """The continuum's uniform state, φ₀ = (1 + √(1 + 4sâ)) / 2â, with â = a ∫g.
+    """The continuum's uniform state, φ₀ = (r + √(r² + 4sâ)) / 2â, with â = a ∫g.
 
     The `supply` s is the rate of immigration times an immigrant's size.
     """
     supply = require(scalar(supply, "supply"), "supply", least=0)
     crowding = model.strength * model.kernel.integral(length=_length(model, ring))
-    return (1 + jnp.sqrt(1 + 4 * supply * crowding)) / (2 * crowding)
+    return (model.growth + jnp.sqrt(model.growth**2 + 4 * supply * crowding)) / (2 * crowding)
 
 
 def wave_growth(
     model: Niche, wavenumber: Any, *, supply: Any = 0.0, diffusion: Any = 0.0, ring: bool = False
 ) -> Array:
-    """How fast a small wave grows on the uniform state: 1 − φ₀ a (∫g + g̃(k)) − D k²."""
+    """How fast a small wave grows on the uniform state: r − φ₀ a (∫g + g̃(k)) − D k²."""
     diffusion = require(scalar(diffusion, "diffusion"), "diffusion", least=0)
     length, k = _length(model, ring), jnp.asarray(wavenumber, float)
     felt = model.kernel.integral(length=length) + model.kernel.transform(k, length=length)
     density = uniform_density(model, supply=supply, ring=ring)
-    return 1 - density * model.strength * felt - diffusion * k**2
+    return model.growth - density * model.strength * felt - diffusion * k**2
 
 
 @eqx.filter_jit

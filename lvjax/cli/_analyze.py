@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import printable
-from ..kinds import Analysis, bifurcations_json
+from ..kinds import Analysis, HabitatAnalysis, bifurcations_json
 from ..results import check_picture, json_text, write_picture
 from ..scenarios import Scenario, Variation, entry_of, variation_of
 from ..stability import equilibria
 from ..thresholds import Bifurcations, bifurcations, on_thresholds
+from ._habitat import analyze_habitat
 
 
 def analyze(
@@ -26,6 +27,8 @@ def analyze(
     scenario = Scenario(source, overrides)
     model, start = scenario.one_model()
     analysis = scenario.kind.analysis(model, start, ring=ring)
+    if isinstance(analysis, HabitatAnalysis):
+        return analyze_habitat(scenario, model, analysis, vary, plot=plot, as_json=as_json)
     variation = None if vary is None else variation_of(model, analysis.model, *vary)
     if plot is not None:
         check_picture(plot)

@@ -164,13 +164,13 @@ def unfused(function: Callable[..., Array], *args: Any) -> Any:
     return _tagged(jax.jit(function, static_argnums=static)(*args), inlineable="false")
 
 
-def joined(*parts: Array) -> Array:
+def joined(*parts: Array, axis: int = -1) -> Array:
     """The parts end to end. Apart, that is a plain copy; fused, it branches at every entry."""
-    return unfused(_concatenate, *parts)
+    return unfused(_concatenate, axis, *parts)
 
 
-def _concatenate(*parts: Array) -> Array:
-    return jnp.concatenate(parts, axis=-1)
+def _concatenate(axis: int, *parts: Array) -> Array:
+    return jnp.concatenate(parts, axis=axis)
 
 
 def row_by_row(function: Callable[..., Array], *arrays: Array) -> Array:

@@ -1,4 +1,7 @@
+from ._averaging import averaging as averaging
 from ._field import Field as Field
+from ._fronts import front_speed as front_speed
+from ._measures import morphology as morphology
 from ._measures import overlap as overlap
 from ._measures import relative_change as relative_change
 from ._measures import wavelength as wavelength

@@ -1,4 +1,4 @@
-"""What each species is felt as: its density averaged under its kernel, on a periodic grid.
+"""What each species is felt as: its density averaged under its kernel.
 
 A cell weighs what the kernel's integral over it is, so a range need not be whole cells. Neither
 method costs more for a longer range.
@@ -12,17 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..compiling import joined, row_by_row, unfused
+from .._precision import precision
+from ..compiling import row_by_row, trace, unfused
 from ..kernels import TopHat
-from ..models import Spatial
+from ..models import Grid, Spatial, growth_in_space
+from ._discs import disc_sum
+from ._edges import as_ring, padded, part, stretch
+from ._weights import cell_weights
 
 _RADIX = 4
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-
-
-def stretch(array: Array, start: Array, length: int) -> Array:
-    """`array[start : start + length]`, for a traced start."""
-    return jax.lax.dynamic_slice_in_dim(array, start, length, allow_negative_indices=False)
 
 
 def _levels(cells: int) -> list[tuple[int, int]]:
@@ -32,7 +30,7 @@ def _levels(cells: int) -> list[tuple[int, int]]:
 
 
 class WindowSums(eqx.Module):
-    """A top-hat average. The window is cut into runs of 1, 4, 16, … cells, as its width's digits.
+    """A top-hat on a line. The window is cut into runs of 1, 4, 16, … cells, as its width's digits.
 
     Horner's scheme sums them, from the longest down: four sums over runs of one length make that
     over the next. It only adds, so it keeps every digit where densities are 1e-200 of their peak.
@@ -41,15 +39,18 @@ class WindowSums(eqx.Module):
     starts: Array
     """By species, where each term starts: first the centre and the two edges, then the runs."""
     weights: Array
+    grid: Grid
 
     def __init__(self, space: Spatial) -> None:
-        cells = space._grid.cells
-        half = jnp.clip(space.range / space._grid.spacing, 0.5, cells / 2)
+        self.grid, (cells,) = space._grid, space._grid.ring
+        # Past an absorbing wall a window may go on without end, over nothing.
+        whole = jnp.maximum(space.range / space._grid.spacing, 0.5)
+        half = jnp.where(whole > cells / 2, cells / 2, whole)
         inner = jnp.floor(half - 0.5).astype(jnp.int32)
         area = jnp.where(space.range > 0, 2 * space.range, 1) + space.kernel.self_limitation
         own = space.kernel.self_limitation / area
-        each, width = (1 - own) / (2 * half), 2 * inner + 1
-        edge, first = each * (half - 0.5 - inner), _margin(cells) - inner
+        each, width = (1 - own) / (2 * whole), 2 * inner + 1
+        edge, first = each * (half - 0.5 - inner), _margin(self.grid) - inner
         terms = [(first + inner, own), (first - 1, edge), (first + width, edge)]
         for length, most in _levels(cells):
             needed, start = width // length % _RADIX, first + width % length
@@ -60,28 +61,27 @@ class WindowSums(eqx.Module):
         self.starts, self.weights = (jnp.stack(part, axis=1) for part in zip(*terms, strict=True))
 
     def __call__(self, density: Array) -> Array:
-        return row_by_row(_window_sum, density, self.starts, self.weights)
+        return row_by_row(self._of_one, density, self.starts, self.weights)
+
+    def _of_one(self, density: Array, starts: Array, weights: Array) -> Array:
+        cells, end = len(density), len(starts)
+        total: Any = None
+        wider = padded(density, _margin(self.grid), self.grid.for_kernels, 0)
+        for length, most in reversed(_levels(*self.grid.ring)):
+            first = end - most if length > 1 else 0
+            total = unfused(_level, total, wider, starts, weights, first, end, length, cells)
+            end = first
+        return total
 
 
-def _margin(cells: int) -> int:
-    """How far a window can reach past either end of the grid."""
-    return cells // 2 + 1
-
-
-def _window_sum(density: Array, starts: Array, weights: Array) -> Array:
-    cells, end = len(density), len(starts)
-    total: Any = None
-    padded = joined(density[-_margin(cells) :], density, density[: _margin(cells)])
-    for length, most in reversed(_levels(cells)):
-        first = end - most if length > 1 else 0
-        total = unfused(_level, total, padded, starts, weights, first, end, length, cells)
-        end = first
-    return total
+def _margin(grid: Grid) -> int:
+    """How far a window can reach past either end of a line."""
+    return grid.cells if grid.walled else grid.cells // 2 + 1
 
 
 def _level(
     longer: Array | None,
-    padded: Array,
+    wider: Array,
     starts: Array,
     weights: Array,
     first: int,
@@ -90,7 +90,7 @@ def _level(
     cells: int,
 ) -> Array:
     size = cells + length - 1
-    terms = [weights[i] * stretch(padded, starts[i], size) for i in range(first, end)]
+    terms = [weights[i] * stretch(wider, starts[i], size) for i in range(first, end)]
     terms += [] if longer is None else [longer[i * length :][:size] for i in range(_RADIX)]
     return sum(terms[1:], terms[0])
 
@@ -106,32 +106,82 @@ class Convolution(eqx.Module):
     others: Array
     """The Fourier transform of the other cells' weights."""
     least: Array
+    reach: Array
+    disc: tuple[Array, Array] | None
+    """If the smallest averages need their digits: the weights, and their slopes by the range."""
+    grid: Grid
 
     def __init__(self, space: Spatial) -> None:
-        weights = jax.vmap(lambda reach: _cell_weights(space, reach))(space.range)
-        self.own = weights[:, :1]
-        self.others = jnp.fft.rfft(weights.at[:, 0].set(0)).real
-        self.least = jnp.where((weights >= 0).all(axis=1, keepdims=True), 0, -jnp.inf)
+        self.grid, self.reach = space._grid, jnp.asarray(space.range)
+        axes, ring = tuple(range(1, 1 + self.grid.dimensions)), self.grid.ring
+
+        def weigh(reach: Array) -> Array:
+            return jax.vmap(lambda each: cell_weights(space, each))(reach)
+
+        weights, self.disc = weigh(self.reach), None
+        if type(space.kernel) is TopHat and not _is_linear(space):
+            both = jax.jvp(weigh, (self.reach,), (jnp.ones_like(self.reach),))
+            self.disc = jax.lax.stop_gradient(both)
+        centre = (slice(None), *[0] * len(axes))
+        self.own = weights[centre]
+        self.least = jnp.where((weights >= 0).all(axis=axes), 0, -jnp.inf)
+        weights = weights.at[centre].set(0)
+        for axis, cells in zip(axes, ring, strict=True):
+            away = np.minimum(np.arange(cells), cells - np.arange(cells))
+            halves = np.expand_dims(1.0 + (2 * away == cells), tuple(range(1, axes[-1] - axis + 1)))
+            weights = jnp.take(weights, away, axis) * halves
+        self.others = jnp.fft.rfftn(weights, axes=axes).real
 
     def __call__(self, density: Array) -> Array:
-        others = jnp.fft.irfft(jnp.fft.rfft(density) * self.others, density.shape[-1])
-        return self.own * density + jnp.where(others < self.least, self.least, others)
+        rows = density, self.own, self.others, self.least, self.reach, *(self.disc or ())
+        if self.grid.dimensions == 1:
+            return jax.vmap(self._by_fft)(*rows[:4])
+        return row_by_row(self._in_a_plane, *rows)
+
+    def _by_fft(self, density: Array, own: Array, others: Array, least: Array) -> Array:
+        ring = density.reshape(self.grid.shape)
+        for axis in range(ring.ndim):
+            ring = as_ring(ring, self.grid.for_kernels, axis)
+        felt = jnp.fft.irfftn(jnp.fft.rfftn(ring) * others, ring.shape)
+        for axis, cells in enumerate(self.grid.shape):
+            felt = part(felt, 0, cells, axis)
+        return own * density + jnp.where(felt < least, least, felt).ravel()
+
+    def _in_a_plane(
+        self, density: Array, own: Array, others: Array, least: Array, reach: Array, *disc: Array
+    ) -> Array:
+        """A local species needs no transform. Gaps deeper than its rounding need `disc_sum`."""
+        felt = jax.lax.cond(
+            reach > 0, lambda: self._by_fft(density, own, others, least), lambda: density
+        )
+        if not disc:
+            return felt
+        deep = (reach > 0) & (felt.min() < precision().eps ** 0.5 * density.max())
+        shaped = density.reshape(self.grid.shape)
+        return jax.lax.cond(
+            deep, lambda: disc_sum(self.grid, shaped, reach, *disc).ravel(), lambda: felt
+        )
 
 
-def _cell_weights(space: Spatial, reach: Array) -> Array:
-    grid, kernel = space._grid, space.kernel
-    away = np.minimum(np.arange(grid.cells), grid.cells - np.arange(grid.cells))
-    scale = jnp.where(reach > 0, reach, grid.spacing)
-    edges = np.clip(away + np.array([[-0.5], [0.5]]), 0, grid.cells / 2) * grid.spacing
-    near, far = jnp.minimum(edges, scale * kernel._extent()[1])
-    nodes = (near + far)[:, None] / 2 + (far - near)[:, None] / 2 * _NODES
-    # The cell at distance 0, and any straight across the ring, has a half on each side.
-    sides = 1 + ((away == 0) | (2 * away == grid.cells))
-    weights = sides * (far - near) / 2 * (kernel(nodes / scale) * _WEIGHTS).sum(axis=1)
-    weights += kernel.self_limitation * (away == 0)
-    return jnp.where(reach > 0, weights / weights.sum(), away == 0)
+def _is_linear(space: Spatial) -> bool:
+    """Whether rates per head are linear in the densities, and nothing flows in by an average.
+
+    The rounding of an FFT is then no more than that of the rate itself.
+    """
+    count = len(space.species)
+
+    def piece(which: int) -> Any:
+        def of(elsewhere: Array, z: Array) -> Array:
+            t, place, local = elsewhere[0], elsewhere[1 : 1 + space._grid.dimensions], elsewhere[3:]
+            found = growth_in_space(space.model, t, place, local if which else z[1], z[0])[which]
+            return jnp.zeros(()) if found is None else found
+
+        return trace(of, (3 + count,), (2, count))[0]
+
+    return piece(0).degree(1) <= 1 and piece(1).degree(1) == 0
 
 
 def averaging(space: Spatial) -> WindowSums | Convolution:
-    """The method that suits the kernel."""
-    return WindowSums(space) if type(space.kernel) is TopHat else Convolution(space)
+    """The method that suits the kernel and the grid."""
+    on_a_line = type(space.kernel) is TopHat and space._grid.dimensions == 1
+    return WindowSums(space) if on_a_line else Convolution(space)

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._checks import Numbers
 from .._precision import precision
-from ..solving import diagnose, safe_log
+from ..solving import Window, diagnose, safe_log
 from ._patterns import Monitor
 from ._splitting import Equation, Growth, splitting_error
 from ._steady_state import Rest
@@ -22,7 +22,8 @@ class Block(NamedTuple):
     density: Array
     """At its end."""
     path: Array | None
-    """The densities at each time, if snapshots are to be read from them."""
+    """For snapshots: the densities at each time; or on a large grid, at the first alone."""
+    window: Window
     probed: Array
     error: Array
 

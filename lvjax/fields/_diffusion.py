@@ -1,48 +1,72 @@
-"""Diffusion on a periodic grid, by stencils whose weights are all positive.
+"""Diffusion on a grid, by stencils whose weights are all positive.
 
-No density turns negative, and the smallest keep their digits. An amount is D Δt / spacing².
+No density turns negative, and the smallest keep their digits. The axes of a plane commute, so they
+take turns. An amount is D Δt / spacing². Past an absorbing wall the image is negative, but each
+cell of it is farther off, and so weighs less, than the cell that it mirrors.
 """
+
+import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..compiling import joined, row_by_row, unfused
-from ._averaging import stretch
+from ..models import Grid
+from ._edges import as_ring, neighbours, padded, part, stretch
 
 # What one five-point stencil takes on. Past this it damps the shortest waves too little.
 _PASS = 1 / 3
 
 
-def second_difference(density: Array) -> Array:
-    """Along the last axis, which is periodic."""
-    return jnp.roll(density, 1, axis=-1) + jnp.roll(density, -1, axis=-1) - 2 * density
+def second_differences(density: Array, grid: Grid, rule: str | None = None) -> list[Array]:
+    """Along each axis, by species and cell."""
+    shaped = density.reshape(-1, *grid.shape)
+    sides = (neighbours(shaped, rule or grid.for_diffusion, 1 + i) for i in range(grid.dimensions))
+    return [(before + after - 2 * shaped).reshape(density.shape) for before, after in sides]
 
 
-def diffuse(density: Array, amount: Array) -> Array:
-    """Densities by species and cell, after each species' amount of diffusion."""
+def escape_rate(grid: Grid) -> float:
+    """How fast the widest hump leaks through the walls, for D = 1."""
+    return sum((math.pi / side) ** 2 for side in grid.lengths) * (grid.boundary == "absorbing")
+
+
+def diffuse(density: Array, spread: Array, grid: Grid) -> Array:
+    """Densities by species and cell, after each species' D Δt of diffusion."""
+    shaped = density.reshape(-1, *grid.shape)
+    for axis, spacing in enumerate(grid.spacings):
+        shaped = _along(axis, shaped, spread / spacing**2, grid)
+    return shaped.reshape(density.shape)
+
+
+def _along(axis: int, density: Array, amount: Array, grid: Grid) -> Array:
     # By this amount the longest wave has fallen below rounding.
-    amount = jnp.minimum(amount, float(density.shape[1] ** 2))
+    amount = jnp.minimum(amount, float(grid.ring[axis] ** 2))
     fixed = jax.lax.stop_gradient(amount)
 
     def bulk(_: object, density: Array) -> Array:
+        strides = partial(_in_strides, grid.for_diffusion, axis)
         return jax.lax.cond(
             fixed.max() > 2 * _PASS,
-            lambda: row_by_row(_in_strides, density, fixed),
+            lambda: row_by_row(strides, density, fixed).reshape(density.shape),
             lambda: density,
         )
 
     # The bulk is a loop of unknown length. As a symmetric linear map it still has a gradient.
     density = jax.lax.custom_linear_solve(lambda same: same, density, bulk, symmetric=True)
     rest = jax.lax.while_loop(lambda left: left.max() > 2 * _PASS, _after_a_stride, fixed)
-    middle, near, far = _stencil((amount - fixed + rest)[:, None] / 2, 1.0)
+    middle, near, far = _stencil((amount - fixed + rest).reshape(-1, *[1] * grid.dimensions) / 2, 1)
     twice = [middle**2 + 2 * (near**2 + far**2), 2 * near * (middle + far)]
     twice += [2 * middle * far + near**2, 2 * near * far, far**2]
-    return unfused(_nine_points, joined(density[:, -4:], density, density[:, :4]), jnp.stack(twice))
+    wider = padded(density, 4, grid.for_diffusion, 1 + axis)
+    density = unfused(_nine_points, wider, jnp.stack(twice), 1 + axis)
+    # Strides that nearly empty the habitat leave a difference of almost equal numbers.
+    return jnp.where(density < 0, 0, density) if grid.for_diffusion == "odd" else density
 
 
-def _nine_points(padded: Array, weights: Array) -> Array:
-    shifted = [padded[:, i : padded.shape[1] - 8 + i] for i in range(9)]
+def _nine_points(wider: Array, weights: Array, axis: int) -> Array:
+    shifted = [part(wider, i, wider.shape[axis] - 8 + i, axis) for i in range(9)]
     sides = (weights[i] * (shifted[4 - i] + shifted[4 + i]) for i in range(1, 5))
     return sum(sides, weights[0] * shifted[4])
 
@@ -64,16 +88,18 @@ def _after_a_stride(left: Array) -> Array:
     return jnp.where(left > 2 * _PASS, left - _PASS * _stride(left) ** 2, left)
 
 
-def _in_strides(density: Array, amount: Array) -> Array:
-    """All but the last of an amount, in a number of passes that grows as its logarithm."""
-    cells = len(density)
+def _in_strides(rule: str, axis: int, density: Array, amount: Array) -> Array:
+    """All but the last of one species' amount, in passes whose number grows as its logarithm."""
+    ring = as_ring(density, rule, axis)
+    cells = ring.shape[axis]
 
     def one_pass(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        density, left = state
+        ring, left = state
         middle, near, far = _stencil(_PASS, _stride(left))
-        stride, twice = _stride(left).astype(jnp.int32), joined(density, density)
-        a, b, c, d = (stretch(twice, i * stride % cells, cells) for i in (-1, 1, -2, 2))
-        return middle * density + near * (a + b) + far * (c + d), _after_a_stride(left)
+        stride, twice = _stride(left).astype(jnp.int32), joined(ring, ring, axis=axis)
+        a, b, c, d = (stretch(twice, i * stride % cells, cells, axis) for i in (-1, 1, -2, 2))
+        return middle * ring + near * (a + b) + far * (c + d), _after_a_stride(left)
 
-    moved = jax.lax.while_loop(lambda state: state[1] > 2 * _PASS, one_pass, (density, amount))[0]
-    return jnp.where(amount < float(cells**2), moved, density.mean())
+    moved = jax.lax.while_loop(lambda state: state[1] > 2 * _PASS, one_pass, (ring, amount))[0]
+    moved = jnp.where(amount < float(cells**2), moved, ring.mean(axis, keepdims=True))
+    return part(moved, 0, density.shape[axis], axis).ravel()

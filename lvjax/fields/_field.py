@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .._checks import Numbers, traced
-from .._errors import listing
+from .._errors import InputError, listing
 from .._text import counted, table
 from ..models import Grid
 from ..solving import Result, Status
@@ -20,7 +20,7 @@ class Field(Result):
     time: Numbers
     """The time of each snapshot."""
     density: Numbers
-    """By snapshot, species and cell."""
+    """By snapshot, species and cell. In a plane, the last axes of all densities are x and y."""
     final: Numbers
     """By species and cell, at the end of the run."""
     peaks: Numbers
@@ -39,13 +39,13 @@ class Field(Result):
 
     @property
     def position(self) -> np.ndarray:
-        """The centre of each cell."""
+        """The centre of each cell. In a plane, `x, y = position` are each an array by x and y."""
         return self._grid.position
 
     @property
     def mean(self) -> Numbers:
         """Each species' final density, averaged over space."""
-        return self.final.mean(axis=-1)
+        return self.final.mean(axis=tuple(range(-self._grid.dimensions, 0)))
 
     @property
     def pattern(self) -> Any:
@@ -60,11 +60,11 @@ class Field(Result):
         warn_of_resolution(self._resolution, self._grid)
 
     def _batch(self) -> tuple[int, ...]:
-        return self.final.shape[:-2]
+        return self.survives.shape[:-1]
 
     def __repr__(self) -> str:
         shots = counted(self.time.shape[-1], "snapshot")
-        head = f"{len(self.species)} species, {self._grid.cells} cells, {shots}"
+        head = f"{len(self.species)} species, {self._grid.size_in_words} cells, {shots}"
         if traced(self):
             return f"Field({head}; traced)"
         if self._batch():
@@ -79,3 +79,10 @@ class Field(Result):
             f"  at t = {self.status.time:g}: {self.pattern}{cycle}",
         ]
         return "\n".join(lines + table(["species", "mean", "peaks", ""], list(rows)))
+
+
+def check_field(field: Any) -> Field:
+    """Return `field`, if it is one."""
+    if not isinstance(field, Field):
+        raise InputError(f"This measure takes the result of spread, not {type(field).__name__}.")
+    return field

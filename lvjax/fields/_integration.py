@@ -43,7 +43,8 @@ from ._blocks import (
     step_error,
 )
 from ._field import Field
-from ._patterns import Monitor, count_peaks, negligible
+from ._patterns import Monitor, negligible
+from ._peaks import count_peaks
 from ._profile import Start
 from ._resolution import Resolution, resolution_of
 from ._splitting import Equation, Growth, Splitting
@@ -53,6 +54,13 @@ from ._steady_state import Rest, withstands_perturbation
 _LEAST_STEPS = 20 * BLOCK
 # So many snapshots, with the start, are searched for fronts.
 _FRAMES = 6
+# With more cells × species, a block is taken again for a snapshot, and its path is not kept.
+_KEPT_WHOLE = 2**17
+_OF_THE_GRID = (
+    *(("space", name) for name in ("length", "spacing", "boundary")),
+    ("cells",),
+    ("boundary",),
+)
 
 
 class FieldJob(Job):
@@ -96,13 +104,13 @@ class FieldJob(Job):
     def user_code(self) -> list[tuple[Any, ...]]:
         model, each = self.model, (len(self.species),)
         if not isinstance(model, Spatial):
-            return [(model.kernel, ())]
-        inner = model.model
-        local = [(lambda *at: jax.tree.leaves(growth_in_space(inner, *at)), (), (), each, each)]
+            return [(model.kernel, ()), *[(model.growth, ())] * callable(model.growth)]
+        inner, place = model.model, (model._grid.dimensions,)
+        local = [(lambda *at: jax.tree.leaves(growth_in_space(inner, *at)), (), place, each, each)]
         return [(model.kernel, ()), *local]
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
-        if key in (("space", "length"), ("space", "spacing"), ("cells",)):
+        if key in _OF_THE_GRID:
             raise InputError(f"{format_key(key)} cannot be swept: all members share one grid.")
         return super().swept(key, values)
 
@@ -124,9 +132,8 @@ class FieldJob(Job):
             state = as_one_kernel(FieldJob._until, *parts) if fuse else FieldJob._until(*parts)
             reached = (state.time >= time) | state.at_rest
             bounded = safe_log(state.block.density.max()) <= log_ceiling()
-            return state, jnp.where(
-                reached & bounded & ~invalid.any(), density_at(state, time), jnp.nan
-            )
+            frame = self._frame(equation, state, time)
+            return state, jnp.where(reached & bounded & ~invalid.any(), frame, jnp.nan)
 
         first = self._first(density, jnp.where(invalid.any(), 0, self.time / _LEAST_STEPS))
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
@@ -148,10 +155,28 @@ class FieldJob(Job):
             reverse_mode=reverse_mode,
         )
 
+    def _frame(self, equation: Equation, state: FieldState, time: Array) -> Array:
+        """The densities at a time that the run has reached."""
+        block = state.block
+        if block.path is None or len(block.path) > 1:
+            return density_at(state, time)
+        equation, start = with_field(equation, ("window",), block.window), block.path[0]
+
+        def again() -> Array:
+            terms, solver = diffrax.ODETerm(equation), prepared(self.solver, self.tolerance)
+            memory = solver.init(terms, block.time[0], time, start, None)
+            times = jnp.minimum(block.time, time)
+            return self._take_block(solver, terms, times, start, memory, jnp.int32(0)).density
+
+        return jax.lax.cond(time < state.time, again, lambda: block.density)
+
     def _first(self, density: Array, step: Array) -> FieldState:
         zero, count = jnp.zeros(()), jnp.int32(0)
-        path = jnp.repeat(density[None], BLOCK + 1, axis=0) if len(self.snapshots) else None
-        block = Block(jnp.zeros(BLOCK + 1), density, path, jnp.zeros(BLOCK), zero)
+        kept = BLOCK + 1 if density.size <= _KEPT_WHOLE else 1
+        path = jnp.repeat(density[None], kept, axis=0) if len(self.snapshots) else None
+        block = Block(
+            jnp.zeros(BLOCK + 1), density, path, Window(zero, zero), jnp.zeros(BLOCK), zero
+        )
         density, step = jax.lax.stop_gradient((density, step))
         monitor, rest = Monitor.start(density, BLOCK), Rest(density, zero, count, zero)
         return FieldState(block, step, count, monitor, rest, jnp.bool_(False), zero)
@@ -262,35 +287,40 @@ class FieldJob(Job):
     def _longest_step(self, equation: Equation, time: Array, density: Array, felt: Any) -> Array:
         """Stable, and short enough for waves too faint to show in the error."""
         share = jnp.minimum(5 * self.tolerance ** (1 / 3), 0.7)
-        longest = jnp.minimum(
-            share / equation.feedback(time, density, felt), self.time / _LEAST_STEPS
-        )
-        return jax.lax.stop_gradient(longest)
+        fastest = jnp.maximum(equation.feedback(time, density, felt), equation.escape(density))
+        return jax.lax.stop_gradient(jnp.minimum(share / fastest, self.time / _LEAST_STEPS))
 
     def _take_block(
         self, solver: Any, terms: Any, times: Array, start: Array, memory: Any, probe: Array
     ) -> Block:
         adaptive, recorded = self.step is None, len(self.snapshots) > 0
+        large = start.size > _KEPT_WHOLE
 
-        def one_step(carry: tuple[Any, ...], span: Array) -> tuple[tuple[Any, ...], Any]:
+        def stepped(carry: tuple[Any, ...], span: Array) -> tuple[Any, ...]:
             density, memory, worst = carry
             density, error, _, memory, result = solver.step(
                 terms, *span, density, None, memory, False
             )
             if not isinstance(solver, Splitting):
                 density = jnp.where(result == diffrax.RESULTS.successful, density, jnp.nan)
-            worst = jnp.maximum(worst, jnp.abs(error)) if adaptive else None
-            return (density, memory, worst), (density.ravel()[probe], density if recorded else None)
+            return density, memory, jnp.maximum(worst, jnp.abs(error)) if adaptive else None
+
+        def one_step(carry: tuple[Any, ...], span: Array) -> tuple[tuple[Any, ...], Any]:
+            if large:  # a block that ends early is filled up with steps of no length
+                carry = jax.lax.cond(span[1] > span[0], stepped, lambda same, _: same, carry, span)
+            else:
+                carry = stepped(carry, span)
+            return carry, (carry[0].ravel()[probe], carry[0] if recorded and not large else None)
 
         spans = jnp.stack([times[:-1], times[1:]], axis=1)
         carry = start, memory, jnp.zeros_like(start) if adaptive else None
         (density, memory, worst), (probed, path) = jax.lax.scan(one_step, carry, spans)
-        path = jnp.concatenate([start[None], path]) if recorded else None
+        path = jnp.concatenate([start[None], *[path] * (not large)]) if recorded else None
         error = jnp.zeros(())
         if adaptive:
             parts = terms.vector_field, start, density, memory, worst, times[1] - times[0]
             error = step_error(*jax.lax.stop_gradient(parts))
-        return Block(times, density, path, probed, error)
+        return Block(times, density, path, terms.vector_field.window, probed, error)
 
     def _result(
         self, equation: Equation, end: FieldState, start: Array, frames: Array, invalid: Array
@@ -311,11 +341,12 @@ class FieldJob(Job):
             (code, culprit),
         )
         code = jnp.where(finished, Code.OK.value, code)
+        shaped = frames.reshape(*frames.shape[:2], *equation.grid.shape)
         return Field(
             self.snapshots,
-            frames[:-1],
-            frames[-1],
-            jnp.where(finished, count_peaks(density, unit), 0),
+            shaped[:-1],
+            shaped[-1],
+            jnp.where(finished, count_peaks(density, unit, equation.grid), 0),
             survives,
             jnp.where(finished, period, jnp.nan),
             end.time,

@@ -1,30 +1,95 @@
 """Measures of fields. `lvjax.measures` offers them."""
 
+import math
+
 import numpy as np
 
-from .._checks import Numbers, namespace
+from .._checks import Numbers, namespace, refuse_tracing
 from .._errors import InputError
 from ..compiling import full_products
-from ._field import Field
+from ..models import Grid
+from ._field import Field, check_field
+
+# A patch counts as a spot or a hole up to about five times as long as it is wide.
+_ROUND = 0.5
 
 
-def _arrays(field: Field, *names: str) -> list[Numbers]:
-    if not isinstance(field, Field):
-        raise InputError(f"This measure takes the result of spread, not {type(field).__name__}.")
-    return [namespace(field).asarray(getattr(field, name)) for name in names]
+def _in_one_row(field: Field, name: str) -> Numbers:
+    """Some densities, with a plane's cells along one axis."""
+    array = namespace(field).asarray(getattr(check_field(field), name))
+    return array.reshape(*array.shape[: -field._grid.dimensions], field._grid.cells)
+
+
+def _repeating(grid: Grid, density: Numbers) -> Numbers:
+    """With its mirror image past each wall, so that it has no edge."""
+    xp = namespace(density)
+    for axis in range(-grid.dimensions * grid.walled, 0):
+        density = xp.concatenate([density, xp.flip(density, axis)], axis)
+    return density
 
 
 def wavelength(field: Field) -> Numbers:
     """For each species, the length of the strongest wave in its final density; NaN if it is flat.
 
-    Waves much shorter than the distance between peaks are overtones, and do not count.
+    Waves much shorter than the distance between peaks are overtones, and do not count. In a plane
+    it is 2π over the mean wavenumber of the strongest ring of waves: for stripes their distance,
+    and for a hexagonal pattern that between its rows.
     """
-    final, peaks = _arrays(field, "final", "peaks")
-    xp = namespace(final)
+    grid, xp = check_field(field)._grid, namespace(field)
+    final, peaks = _repeating(grid, xp.asarray(field.final)), xp.asarray(field.peaks)
+    if grid.dimensions == 2:
+        return xp.where(peaks > 0, _of_the_strongest_ring(grid, final), np.nan)
     height = xp.abs(xp.fft.rfft(final))[..., 1:]
-    modes = np.arange(1, height.shape[-1] + 1)
-    strongest = xp.argmax(xp.where(modes <= 1.5 * peaks[..., None], height, -1), axis=-1) + 1
-    return xp.where(peaks > 0, field._grid.length / strongest, np.nan)
+    basic = np.arange(1, height.shape[-1] + 1) <= 1.5 * (1 + grid.walled) * peaks[..., None]
+    strongest = xp.argmax(xp.where(basic, height, -1), axis=-1) + 1
+    return xp.where(peaks > 0, grid.periods[0] / strongest, np.nan)
+
+
+def _of_the_strongest_ring(grid: Grid, density: Numbers) -> Numbers:
+    xp, (across, along) = namespace(density), grid.ring
+    x, y = np.fft.fftfreq(across, grid.spacings[0]), np.fft.rfftfreq(along, grid.spacings[1])
+    frequency = np.hypot(x[:, None], y).ravel()[1:]
+    twins = np.tile(1 + (y > 0), across)[1:]
+    height = xp.abs(xp.fft.rfft2(density)).reshape(*density.shape[:-2], -1)[..., 1:]
+    top = height.max(axis=-1, keepdims=True)
+    height = height / xp.where(top > 0, top, 1)
+    # Narrow peaks have overtones that are nearly as strong.
+    ring = xp.where(height > 0.8, frequency, np.inf).min(axis=-1, keepdims=True)
+    power = xp.where(xp.abs(frequency - ring) <= 0.25 * ring, twins * height**2, 0)
+    total = (power * frequency).sum(axis=-1)
+    return power.sum(axis=-1) / xp.where(total > 0, total, 1)
+
+
+def morphology(field: Field) -> np.ndarray:
+    """For each species in a plane: `"spots"`, `"stripes"`, `"holes"`, or `"flat"` with no peaks.
+
+    Spots are round patches above the mean density, and holes round patches below it. All else is
+    stripes, which may bend and branch into a labyrinth. A failed run has "". Not under `jit`.
+    """
+    refuse_tracing("morphology", "Measure the result outside.", check_field(field))
+    if field._grid.dimensions == 1:
+        raise InputError("Spots, stripes and holes are shapes in a plane, but this is a line.")
+    found, final = np.full(field.peaks.shape, "flat", object), np.asarray(field.final)
+    for place in map(tuple, np.argwhere(np.asarray(field.peaks) > 0)):
+        density = _repeating(field._grid, final[place] / final[place].max())
+        # A little off the mean, where the patches of a chequerboard would touch.
+        off, margin = density - density.mean(), 0.3 * density.std()
+        spots, holes = (_roundness(field._grid, sign * off > margin) for sign in (1, -1))
+        found[place] = "spots" if spots > _ROUND else "holes" if holes > _ROUND else "stripes"
+    found[~np.asarray(field.status.ok)] = ""
+    return found
+
+
+def _roundness(grid: Grid, inside: np.ndarray) -> float:
+    """4π × Euler's number × area / perimeter²: 1 for equal discs, and 0 or less for a network.
+
+    All three are counted from the squares of four cells, and the perimeter by Crofton's formula.
+    """
+    (dx, dy), right, above = grid.spacings, np.roll(inside, 1, 0), np.roll(inside, 1, 1)
+    corners = inside.astype(np.int8) + right + above + np.roll(right, 1, 1)
+    euler = ((corners == 1).sum() - (corners == 3).sum()) / 4
+    perimeter = np.pi / 4 * ((inside != right).sum() * dy + (inside != above).sum() * dx)
+    return 4 * np.pi * euler * inside.sum() * dx * dy / perimeter**2 if perimeter else 0
 
 
 def overlap(field: Field) -> Numbers:
@@ -32,7 +97,7 @@ def overlap(field: Field) -> Numbers:
 
     It is 1 for densities of the same shape, and 0 for species that never meet.
     """
-    final, survives = _arrays(field, "final", "survives")
+    final, survives = _in_one_row(field, "final"), field.survives
     xp = namespace(final)
     shape = xp.where(survives[..., None], final, 1)
     shape = shape / shape.max(axis=-1, keepdims=True)
@@ -47,10 +112,10 @@ def relative_change(field: Field) -> Numbers:
 
     Δt is the time since the snapshot before. Cells that were empty then are left out.
     """
-    (density,) = _arrays(field, "density")
+    density = _in_one_row(field, "density")
     if density.shape[-3] < 2:
         raise InputError("δ_r compares snapshots. Ask spread for some, with snapshots=201.")
     xp, before, after = namespace(density), density[..., :-1, :, :], density[..., 1:, :, :]
     with np.errstate(over="ignore"):
         change = xp.abs(after - before) / xp.where(before == 0, np.inf, before)
-        return change.sum(axis=-1) * field._grid.spacing
+        return change.sum(axis=-1) * math.prod(field._grid.spacings)

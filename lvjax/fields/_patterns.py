@@ -32,18 +32,9 @@ def rounding() -> float:
     return max(1e-13, 8 * float(precision().eps))
 
 
-def count_peaks(density: Array, unit: Array) -> Array:
-    """Local maxima at least a tenth of the way from a species' minimum to its maximum."""
-    low, high = density.min(axis=1, keepdims=True), density.max(axis=1, keepdims=True)
-    # A plateau counts once, so the rounding noise along it must not count as slopes.
-    rise = density - jnp.roll(density, 1, axis=1)
-    slope = jnp.where(jnp.abs(rise) > rounding() * high, jnp.sign(rise), 0)
-    before = jax.vmap(lambda row: _last_nonzero(jnp.tile(row, 2))[len(row) :])(slope)
-    tops = (before > 0) & (jnp.roll(slope, -1, axis=1) < 0) & (density >= 0.9 * low + 0.1 * high)
-    return jnp.where((high - low)[:, 0] > negligible() * unit, tops.sum(axis=1), 0)
+def last_nonzero(signs: Array) -> Array:
+    """Each 0 takes the value before it."""
 
-
-def _last_nonzero(signs: Array) -> Array:
     def carry(last: Array, new: Array) -> tuple[Array, Array]:
         kept = jnp.where(new == 0, last, new)
         return kept, kept
@@ -128,7 +119,7 @@ class Monitor(NamedTuple):
         )
         # A cycle is a passage from the lowest third of the swing to the highest.
         height = (value - low.max()) / (high.min() - low.max())
-        side = _last_nonzero(jnp.where(valid, (height > 2 / 3) - 1.0 * (height < 1 / 3), 0))
+        side = last_nonzero(jnp.where(valid, (height > 2 / 3) - 1.0 * (height < 1 / 3), 0))
         rises = (side[1:] > 0) & (side[:-1] < 0)
         moments = time[1:] - jnp.diff(time) * (height[1:] - 2 / 3) / jnp.diff(height)
         first, last = jnp.where(rises, moments, end).min(), jnp.where(rises, moments, 0).max()

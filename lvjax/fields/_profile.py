@@ -12,7 +12,7 @@ from jax import Array
 from .._checks import Numbers, namespace, numbers, per_species, require, shape_of, traced
 from .._errors import InputError
 from .._species import in_order_of
-from ..models import FieldModel
+from ..models import FieldModel, Grid
 
 
 class Profile(eqx.Module):
@@ -20,15 +20,23 @@ class Profile(eqx.Module):
 
     Each argument is one number for all species, or one for each. `mean` may also be an array by
     species and cell. ξ is a standard normal number, drawn for each species and cell.
+    With a `radius`, the start is a patch: farther than that from the middle, nothing lives.
     """
 
     mean: Numbers
     amplitude: Numbers
     period: Numbers | None
     noise: Numbers
+    radius: Numbers | None
 
     def __init__(
-        self, mean: Any, amplitude: Any = 0.0, period: Any = None, *, noise: Any = 0.0
+        self,
+        mean: Any,
+        amplitude: Any = 0.0,
+        period: Any = None,
+        *,
+        noise: Any = 0.0,
+        radius: Any = None,
     ) -> None:
         self.mean = require(numbers(mean, "The initial density"), "The initial density", least=0)
         self.amplitude = require(numbers(amplitude, "initial.amplitude"), "initial.amplitude")
@@ -37,21 +45,25 @@ class Profile(eqx.Module):
             raise InputError("initial.amplitude needs a period: the length of one wave.")
         if period is not None:
             period = require(numbers(period, "initial.period"), "initial.period", above=0)
-        self.period = period
+        if radius is not None:
+            radius = require(numbers(radius, "initial.radius"), "initial.radius", above=0)
+        self.period, self.radius = period, radius
 
 
 class Start(eqx.Module):
-    """A profile on a model's grid."""
+    """A profile on a model's grid, by species and cell. A plane's cells are in one row."""
 
     density: Numbers
     noise: Numbers | None
 
     def __init__(self, model: FieldModel, initial: Any) -> None:
-        species, position = model.species, model.position
+        species, grid = model.species, model._grid
+        places = grid.position.reshape(grid.dimensions, -1)
+        position = places[0]
         if isinstance(initial, Mapping):
             rows = [numbers(row, "The initial density") for row in in_order_of(species, initial)]
-            rows = [_by_cell(row, 1, len(position)) + 0 * position for row in rows]
-            initial = namespace(rows).concatenate(rows)
+            rows = [_by_cell(row, 1, grid) + 0 * position for row in rows]
+            initial = namespace(rows).concatenate(rows).reshape(-1, *grid.shape)
         profile = initial if isinstance(initial, Profile) else Profile(initial)
         given = {name: getattr(profile, name) for name in ("amplitude", "period", "noise")}
         amplitude, period, noise = (
@@ -59,7 +71,12 @@ class Start(eqx.Module):
             for name, value in given.items()
         )
         wave = amplitude * namespace(period).cos(2 * np.pi * position / period)
-        self.density = _by_cell(profile.mean, len(species), len(position)) + wave
+        self.density = _by_cell(profile.mean, len(species), grid) + wave
+        if profile.radius is not None:
+            radius = per_species(profile.radius, "initial.radius", len(species))[:, None]
+            away = np.linalg.norm(places - (0 if grid.centred else 0.5), axis=0)
+            # A cell on the rim has its share, so that the patch grows smoothly with its radius.
+            self.density *= namespace(radius).clip((radius - away) / grid.spacing + 0.5, 0, 1)
         self.noise = noise if traced(noise) or noise.any() else None
         if not traced(self.density) and self.density.min() < 0:
             who, where = np.unravel_index(np.argmin(self.density), self.density.shape)
@@ -73,24 +90,30 @@ class Start(eqx.Module):
     def flat(self) -> bool:
         return self.noise is None and not np.ptp(self.density, axis=1).any()
 
+    def is_flat_along_y(self, grid: Grid) -> bool:
+        shaped = self.density.reshape(-1, *grid.shape)
+        return self.noise is None and grid.dimensions == 2 and not np.ptp(shaped, axis=2).any()
+
     def __call__(self, key: Array) -> Array:
         if self.noise is None:
             return jnp.asarray(self.density)
         return self.density * jnp.exp(self.noise * jax.random.normal(key, self.density.shape))
 
 
-def _by_cell(mean: Numbers, count: int, cells: int) -> Numbers:
+def _by_cell(mean: Numbers, count: int, grid: Grid) -> Numbers:
     """`mean`, in a shape that broadcasts to species by cells."""
-    if mean.shape == (count,) == (cells,):
+    cells = grid.size_in_words
+    if mean.shape == (count,) == grid.shape:
         raise InputError(
             f"The initial density is a list of {cells}, which could be by species or by cell. "
             f"Give an array of {count} × {cells}, or of {count} × 1."
         )
-    if mean.shape in ((), (count,), (count, 1)):
+    if mean.shape in ((), (count,), (count, 1), (count, *[1] * grid.dimensions)):
         return mean.reshape(-1, 1)
-    if mean.shape in ((cells,), (count, cells)):
-        return mean.reshape(-1, cells)
+    if mean.shape in (grid.shape, (count, *grid.shape)):
+        return mean.reshape(-1, grid.cells)
+    each = "a row of cells" if grid.dimensions == 1 else "an array by x and y"
     raise InputError(
         f"The initial density is {shape_of(mean)}, but there are {count} species and {cells} "
-        "cells. Give one number for each species, or a row of cells for each."
+        f"cells. Give one number for each species, or {each} for each."
     )

@@ -12,7 +12,8 @@ from .._checks import Numbers, traced
 from .._errors import warn
 from .._precision import precision, warn_if_single
 from ..models import Grid, growth_in_space
-from ._diffusion import second_difference
+from ._diffusion import second_differences
+from ._edges import neighbours
 from ._patterns import negligible
 from ._splitting import Equation
 
@@ -45,10 +46,13 @@ def resolution_of(
 
     feedbacks, fronts = jax.lax.map(look, (times, frames))
     time, density, feedback = times[-1], frames[-1], feedbacks[-1]
-    space, spacing = equation.space, equation.space._grid.spacing
+    space, grid, spacing = equation.space, equation.grid, equation.grid.spacing
     narrow = (space.range > 0) & (space.range < 2 * spacing)
     top = density.max(axis=1)
-    rough = jnp.abs(second_difference(density)).max(axis=1) / top
+    rough = jnp.abs(jnp.stack(second_differences(density, grid))).max(axis=(0, 2)) / top
+    if grid.boundary == "absorbing":  # a wall takes nothing from a species that stays put
+        inside = jnp.abs(jnp.stack(second_differences(density, grid, "even"))).max(axis=(0, 2))
+        rough = jnp.where(space.diffusion > 0, rough, inside / top)
     needed = spacing * jnp.sqrt(_ROUGH / 5 / rough)
     # A peak of one cell hides its width. That is set by diffusion, the range and the feedback.
     layer = jnp.sqrt(space.diffusion / feedback)
@@ -70,9 +74,12 @@ def resolution_of(
 
 def _spacing_for_fronts(equation: Equation, time: Array, density: Array, averaged: Array) -> Array:
     """A front into empty ground is √(D/r) wide. On wider cells it runs too fast."""
-    space = equation.space
-    around = jnp.stack([jnp.roll(density, shift, axis=1) for shift in (-1, 0, 1)]).max(axis=0)
-    empty = around < 1e-3 * density.max(axis=1, keepdims=True)
+    space, grid = equation.space, equation.grid
+    around = density.reshape(-1, *grid.shape)
+    for axis in range(1, around.ndim):
+        sides = neighbours(around, "even" if grid.walled else "wrap", axis)
+        around = jnp.maximum(around, jnp.maximum(*sides))
+    empty = around.reshape(density.shape) < 1e-3 * density.max(axis=1, keepdims=True)
     rate, inflow = equation.reaction(time, density, averaged)
     # Where an inflow keeps the ground stocked, nothing has to spread.
     empty &= jnp.isfinite(rate) & (True if inflow is None else inflow <= rate * density * 1e3)
@@ -87,7 +94,7 @@ def _activator_spacing(equation: Equation, time: Array, density: Array, survives
 
     def own_rate(local: Array) -> Array:
         felt = jnp.where(space.range > 0, n, local)
-        return growth_in_space(space.model, time, jnp.asarray(space.position[0]), local, felt)[0]
+        return growth_in_space(space.model, time, equation.grid.places[:, 0], local, felt)[0]
 
     length = jnp.sqrt(space.diffusion / (n * jnp.diag(jax.jacfwd(own_rate)(n))))
     slow = survives & (space.diffusion > 0) & (space.diffusion < space.diffusion.max())
@@ -109,9 +116,10 @@ def warn_of_resolution(found: Resolution, grid: Grid) -> None:
     ):
         if (short := np.isfinite(needed)).any():
             spacing = _rounded_down(float(np.min(needed)))
+            cells = " × ".join(f"{math.ceil(side / spacing):,}" for side in grid.lengths)
             warn(
                 f"The grid is too coarse for the {what}{share(short)}. Give a spacing of "
-                f"{spacing:g} or less ({math.ceil(grid.length / spacing):,} cells), "
+                f"{spacing:g} or less ({cells} cells), "
                 f"not {grid.spacing:.4g}.{more}"
             )
     if (short := np.isfinite(found.step)).any():

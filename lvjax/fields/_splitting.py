@@ -15,6 +15,7 @@ from .._precision import precision
 from ..compiling import is_arithmetic
 from ..models import (
     FieldModel,
+    Grid,
     Scheduled,
     Spatial,
     as_spatial,
@@ -24,11 +25,11 @@ from ..models import (
 )
 from ..solving import Clock, Window, within
 from ._averaging import Convolution, WindowSums, averaging
-from ._diffusion import diffuse, second_difference
+from ._diffusion import diffuse, escape_rate, second_differences
 
 
 class Equation(eqx.Module):
-    """∂z/∂t, and its parts, for densities by species and cell."""
+    """∂z/∂t, and its parts, for densities by species and cell. A plane's cells are in one row."""
 
     space: Spatial
     average: WindowSums | Convolution
@@ -40,25 +41,32 @@ class Equation(eqx.Module):
         self.window = Window(jnp.full((), -jnp.inf), jnp.full((), jnp.inf))
 
     def __call__(self, t: Any, density: Array, args: Any) -> Array:
+        shape, density = density.shape, density.reshape(len(density), -1)
         rate, inflow = self.reaction(t, density, self.average(density))
-        slope = density * rate + self.hopping[:, None] * second_difference(density)
-        return (
-            slope
-            if inflow is None
-            else slope + jnp.where(density > 0, inflow, jnp.maximum(inflow, 0))
-        )
+        bends = zip(second_differences(density, self.grid), self.grid.spacings, strict=True)
+        curvature = sum(bend / spacing**2 for bend, spacing in bends)
+        slope = density * rate + jnp.asarray(self.space.diffusion)[:, None] * curvature
+        if inflow is not None:
+            slope += jnp.where(density > 0, inflow, jnp.maximum(inflow, 0))
+        return slope.reshape(shape)
 
     @property
-    def hopping(self) -> Array:
-        """How fast each species moves to a neighbouring cell."""
-        return jnp.asarray(self.space.diffusion) / self.space._grid.spacing**2
+    def grid(self) -> Grid:
+        return self.space._grid
+
+    def diffuse(self, density: Array, duration: Array) -> Array:
+        """Diffusion alone."""
+        return diffuse(density, duration * jnp.asarray(self.space.diffusion), self.grid)
+
+    def escape(self, density: Array) -> Array:
+        """The fastest rate at which a species that is present is lost to the walls."""
+        present = density.max(axis=1) > 0
+        return escape_rate(self.grid) * jnp.where(present, self.space.diffusion, 0).max()
 
     def reaction(self, t: Any, density: Array, averaged: Array) -> tuple[Array, Array | None]:
         """The rate per head, and any inflow. That of an absent species may be undefined."""
         at = partial(growth_in_space, self.space.model, self.window.held(t))
-        rate, inflow = jax.vmap(at, (0, 1, 1), 1)(
-            jnp.asarray(self.space.position), density, averaged
-        )
+        rate, inflow = jax.vmap(at, 1, 1)(self.grid.places, density, averaged)
         if (supply := self.space.supply) is not None:
             inflow = jnp.asarray(supply)[:, None] + (0 if inflow is None else inflow)
         return jnp.where((density == 0) & jnp.isnan(rate), 0, rate), inflow
@@ -72,7 +80,7 @@ class Equation(eqx.Module):
 
         def anywhere(t: Array, n: Array) -> Any:
             # The position is passed off as an abundance, so a switch that it moves is left out.
-            return growth_in_space(space.model, t, n[0], n, n)
+            return growth_in_space(space.model, t, jnp.full(self.grid.dimensions, n[0]), n, n)
 
         return Clock.of(space.model, anywhere, len(space.species), length, max_step)
 
@@ -104,7 +112,7 @@ class Equation(eqx.Module):
         """Whether `as_one_kernel` can take its steps."""
         count, model = len(self.space.species), self.space.model
         return isinstance(self.average, WindowSums) and is_arithmetic(
-            lambda x: growth_in_space(model, x, x, *[jnp.full(count, x)] * 2)
+            lambda x: growth_in_space(model, x, x[None], *[jnp.full(count, x)] * 2)
         )
 
     def out_of_bounds(self) -> Array:
@@ -112,7 +120,7 @@ class Equation(eqx.Module):
         space = self.space
         least = jnp.minimum(space.range, space.diffusion)
         least = least if space.supply is None else jnp.minimum(least, space.supply)
-        return ~((least >= 0) & (space.range <= space._grid.length / 2))
+        return ~((least >= 0) & (space.range <= self.grid.reach))
 
 
 class Growth(NamedTuple):
@@ -147,7 +155,7 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
     weights, so no density turns negative at any step. The second half takes its rate from a
     prediction made with the first, so a step needs one average. It is stable while the step times
     the fastest feedback is below 1. Its term comes from `Splitting.term(model)`, and y is by
-    species and cell.
+    species and cell, or in a plane by species, x and y.
     """
 
     term_structure: ClassVar = diffrax.ODETerm
@@ -162,7 +170,7 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
         return 2
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Growth:
-        equation = _equation_in(terms)
+        equation, y0 = _equation_in(terms), y0.reshape(len(y0), -1)
         return Growth.of(*equation.reaction(t0, y0, equation.average(y0)))
 
     def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
@@ -183,19 +191,19 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
             lambda: known,
             lambda: Growth.of(known.rate, known.inflow, h / 2),
         )
-        moved = diffuse(first.grow(y0), h * equation.hopping)
+        moved = equation.diffuse(first.grow(y0.reshape(len(y0), -1)), h)
         predicted = first.grow(moved)
         second = Growth.of(*equation.reaction(t1, predicted, equation.average(predicted)), h / 2)
-        y1 = second.grow(moved)
-        return y1, y1 - predicted, {"y0": y0, "y1": y1}, second, diffrax.RESULTS.successful
+        y1 = second.grow(moved).reshape(y0.shape)
+        error = y1 - predicted.reshape(y0.shape)
+        return y1, error, {"y0": y0, "y1": y1}, second, diffrax.RESULTS.successful
 
 
 def splitting_error(equation: Equation, density: Array, last: Growth, step: Array) -> Array:
     """How much a step changes if growth and diffusion swap places, at rates held fixed."""
     grow = Growth.of(last.rate, last.inflow, step / 2).grow
-    amount = step * equation.hopping
-    swapped = diffuse(grow(grow(diffuse(density, amount / 2))), amount / 2)
-    return grow(diffuse(grow(density), amount)) - swapped
+    swapped = equation.diffuse(grow(grow(equation.diffuse(density, step / 2))), step / 2)
+    return grow(equation.diffuse(grow(density), step)) - swapped
 
 
 def _equation_in(terms: Any) -> Equation:

@@ -50,7 +50,8 @@ def spread(
 
     Args:
         model: A `Spatial` or a `NicheField`.
-        initial: A `Profile`; an array by species and cell; or one density for each species.
+        initial: A `Profile`; an array by species and cell, or in a plane by species, x and y; or
+            one density for each species.
         time: The length of the run.
         snapshots: How many times, from 0 to the end, to record; or a list of times.
         key: A JAX random key, for a start with noise.

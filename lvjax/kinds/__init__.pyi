@@ -2,6 +2,7 @@ from ._analysis import Analysis as Analysis
 from ._built_in import MODELS as MODELS
 from ._built_in import model_settings as model_settings
 from ._findings import bifurcations_json as bifurcations_json
+from ._habitat import HabitatAnalysis as HabitatAnalysis
 from ._kind import Kind as Kind
 from ._kind import Place as Place
 from ._members import case_text as case_text

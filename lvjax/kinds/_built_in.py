@@ -18,6 +18,7 @@ from ..models import (
     Equations,
     FieldModel,
     HollingTanner,
+    Landscape,
     Model,
     NicheField,
     PredatorPrey,
@@ -30,6 +31,7 @@ from ._settings import (
     Schema,
     Setting,
     Settings,
+    Text,
     Written,
     choose,
     fields_of,
@@ -154,8 +156,9 @@ def field_model_settings(model: Any, over: Mapping[Key, Any]) -> tuple[Settings,
     """The reverse; and `over`, with any sweep of kernels written out."""
     if type(model) is NicheField:
         kernel, over = kernel_settings(model.kernel, "parameters", over)
-        rest = fields_of(model, "parameters", but=("kernel", "_grid"))
-        cells = {("parameters", "cells"): model._grid.cells}
+        rest = fields_of(model, "parameters", but=("kernel", "_grid", "growth"))
+        axis, over = axis_settings(model.growth, model._grid.boundary, over)
+        cells = {("parameters", "cells"): model._grid.cells} | axis
         return {("model",): "niche-field"} | kernel | rest | cells, over
     if type(model) is not Spatial:
         raise NotBuiltIn(f"the model {type(model).__name__}")
@@ -163,7 +166,24 @@ def field_model_settings(model: Any, over: Mapping[Key, Any]) -> tuple[Settings,
     kernel, over = kernel_settings(model.kernel, "space", over)
     rest = fields_of(model, "space", but=("model", "kernel", "_grid", "species"))
     cells = {("space", "length"): grid.length, ("space", "spacing"): grid.spacing}
-    return local | kernel | rest | cells, over
+    walls = {("space", "boundary"): grid.boundary} if grid.walled else {}
+    return local | kernel | rest | cells | walls, over
+
+
+def axis_settings(growth: Any, boundary: str, over: Mapping[Key, Any]) -> tuple[Settings, Any]:
+    """A niche's `growth` and `boundary`, unless they are the defaults; and `over` written out."""
+
+    def text(value: Any) -> Any:
+        if callable(value) and not isinstance(value, Landscape):
+            raise NotBuiltIn("a growth function of your own")
+        value = value.text if isinstance(value, Landscape) else value
+        return Text(value) if isinstance(value, str) else value
+
+    defaults = {"growth": 1, "boundary": "periodic"}
+    given = {"growth": growth, "boundary": boundary}
+    given = {n: plain(text(value), (n,)) for n, value in given.items() if (n,) not in over}
+    swept = {key: [*map(text, values)] for key, values in over.items() if key[0] in defaults}
+    return {("parameters", n): v for n, v in given.items() if v != defaults[n]}, {**over, **swept}
 
 
 def abundance_list(model: Any, initial: Any) -> Any:
@@ -241,7 +261,7 @@ def idle_in_kernels(keys: Sequence[Key], cases: Callable[[Key], list[Any]]) -> I
 def niche_refusal(key: Key) -> str | None:
     """What a niche model lacks, whether of single species or as a continuum."""
     return {
-        "space": "A niche model takes no [space]: it has a ring of its own.",
+        "space": "A niche model takes no [space]: it has an axis of its own.",
         "species": "A niche model has no named species.",
         "schedule": "A niche model takes no [schedule]: its parameters are constant.",
     }.get(key[0])

@@ -9,13 +9,14 @@ import jax
 import numpy as np
 
 from .. import measures
-from .._errors import InputError, listing
+from .._errors import listing
 from .._keys import Key
 from .._text import spoken, table
 from ..ensembles import Cases
-from ..fields import PATTERNS, Field, Profile, Splitting, Start, field_job, spread
-from ..models import FieldModel, Spatial, centred_grid, niche_grid, with_kernel
+from ..fields import PATTERNS, Field, Profile, Splitting, field_job, spread
+from ..models import FieldModel, Spatial, with_kernel
 from ..solving import Job
+from ..stability import is_uniform
 from ._analysis import Analysis, FieldAnalysis
 from ._built_in import (
     MODELS,
@@ -27,6 +28,9 @@ from ._built_in import (
     kernel_uses,
     niche_refusal,
 )
+from ._field_figure import one_field, one_plane
+from ._field_start import densities_in, profile_in, profile_settings
+from ._habitat import HabitatAnalysis
 from ._kind import Kind, Place, described, replaced
 from ._members import MOST_ROWS, add_time, combinations, finite, mean_over_runs
 from ._settings import (
@@ -34,11 +38,9 @@ from ._settings import (
     Schema,
     Setting,
     Settings,
-    fields_of,
     keys,
     resolve,
     run_options,
-    section,
     short_key,
 )
 
@@ -50,71 +52,25 @@ _MOST_FRAMES = 500
 _RUN = IN_TIME | keys("early_stop")
 
 
-def _densities_in(source: Any, settings: Settings) -> Any:
-    """Those in a table, on the scenario's grid."""
-    from ..tables import read_densities
-
-    if settings["model",] == "niche-field":
-        cells = (value for key, value in settings.items() if key == ("parameters", "cells"))
-        return read_densities(source, "density", niche_grid(*cells)).ordered(["1"]).tolist()
-    given = section(settings, "space")
-    grid = centred_grid(**{name: given[name] for name in ("length", "spacing") if name in given})
-    return read_densities(source, "density", grid)
-
-
-def _profile_in(schema: Schema, settings: Settings) -> Profile:
-    """The start of a scenario."""
-    names = dict.fromkeys(key[1] for key in settings if key[0] == "initial")
-    levels = [name for name in names if name in ("mean", "abundance", "density")]
-    if len(levels) > 1:
-        raise InputError(f"Give initial.{levels[0]} or initial.{levels[1]}, but not both.")
-    if not schema.named:
-        given = {} if {"density", "amplitude"} & set(names) else {"noise": 0.01}
-        given |= section(settings, "initial")
-        return Profile(given.pop(levels[0]) if levels else 1.0, **given)
-    if not levels:
-        raise InputError("initial.mean is missing from the scenario. Or give initial.density.")
-    given = {
-        name: settings["initial", name]
-        if name == "density"
-        else resolve(schema, settings, ("initial", name))
-        for name in names
-    }
-    return Profile(given.pop(levels[0]), **given)
-
-
-def _profile_settings(model: FieldModel, initial: Any) -> Settings:
-    """The reverse."""
-    if initial is None:
-        return {} if isinstance(model, Spatial) else {("initial", "noise"): 0}
-    start = Start(model, initial)
-    settings = fields_of(initial, "initial") if isinstance(initial, Profile) else {}
-    level = np.shape(initial.mean) if isinstance(initial, Profile) else None
-    if level in ((), (len(model.species),)):
-        return settings
-    settings = {("initial", "noise"): settings.get(("initial", "noise"), 0)}
-    if start.density.min(axis=1).tolist() == start.density.max(axis=1).tolist():
-        return settings | {("initial", "mean"): start.density[:, 0].tolist()}
-    return settings | {("initial", "density"): start.density.tolist()}
-
-
-_DENSITY = Setting(replaces=("abundance", "mean", "amplitude", "period"), read=_densities_in)
+_DENSITY = Setting(
+    replaces=("abundance", "mean", "amplitude", "period", "radius"), read=densities_in
+)
 _IN_SPACE = {
-    "space": keys("length spacing")
+    "space": keys("length spacing boundary")
     | keys("kernel", whole=True)
     | keys("exponent")
     | keys("range supply", axes=1, default=0)
     | {"diffusion": Setting(1, 1)},
     "initial": keys("mean", axes=1, replaces=("abundance", "density"))
     | keys("abundance", axes=1, replaces=("mean", "density"))
-    | keys("period", axes=1)
+    | keys("period radius", axes=1)
     | keys("amplitude noise", axes=1, default=0)
     | {"density": _DENSITY},
     "run": _RUN,
 }
 _ON_THE_NICHE = {
-    "parameters": NICHE_KERNEL | keys("strength supply diffusion cells"),
-    "initial": keys("mean amplitude period noise") | {"density": _DENSITY},
+    "parameters": NICHE_KERNEL | keys("strength supply diffusion cells growth boundary"),
+    "initial": keys("mean amplitude period noise radius") | {"density": _DENSITY},
     "run": _RUN,
 }
 
@@ -132,7 +88,7 @@ class SpatialField(Kind):
         if history and alone:
             size = len(model.species) * model._grid.cells
             options.setdefault("snapshots", min(201, 20_000_000 // size))
-        return field_job(model, _profile_in(schema, settings), **options)
+        return field_job(model, profile_in(schema, settings), **options)
 
     def model_in(self, schema: Schema, settings: Settings) -> FieldModel:
         return field_model_in(schema, settings)
@@ -158,9 +114,16 @@ class SpatialField(Kind):
         self, keys: Sequence[Key], cases: Callable[[Key], list[Any]], jobs: Sequence[Any]
     ) -> Iterator[str]:
         yield from idle_in_kernels(keys, cases)
-        if any(job.start.flat for job in jobs):
+        flat = [job for job in jobs if job.start.flat]
+        striped = [job for job in jobs if job.start.is_flat_along_y(job.model._grid)]
+        if any(is_uniform(job.model) for job in flat[:1]):
             yield (
                 "The start is the same everywhere, so no pattern can form. "
+                "To disturb it, give initial.noise = 0.01."
+            )
+        elif any(is_uniform(job.model) for job in striped[:1]):
+            yield (
+                "The start varies along x alone, so the plane stays in stripes, as a line would. "
                 "To disturb it, give initial.noise = 0.01."
             )
 
@@ -186,7 +149,7 @@ class SpatialField(Kind):
 
         settings, over = field_model_settings(model, over)
         # A scenario would choose the snapshots for itself.
-        settings |= {("run", "snapshots"): 0} | _profile_settings(model, initial)
+        settings |= {("run", "snapshots"): 0} | profile_settings(model, initial)
         if ("initial",) in over:
             over["initial",] = [abundance_list(model, each) for each in over["initial",]]
         options = {name: value for name, value in options.items() if type(value) is not Splitting}
@@ -206,36 +169,42 @@ class SpatialField(Kind):
                 "period": finite(field.period),
                 "wavelength": finite(measures.wavelength(field)),
                 "overlap": finite(measures.overlap(field)),
+            } | {
+                name: values.tolist() if values.dtype == object else finite(values)
+                for name, values in _further_measures(field).items()
             }
 
     def header(self, result: Field) -> list[str]:
-        return ["time", "species", "position", "density", "pattern"]
+        return ["time", "species", *_axis_names(result), "density", "pattern"]
 
     def rows(self, result: Field, place: Place) -> Iterator[list[Any]]:
         field = _member(result, place)
         states = dict(zip(field.time.tolist(), field.density, strict=True))
         states.setdefault(float(field.status.time), field.final)
-        position, pattern = field.position.tolist(), field.pattern if field.status.ok else None
+        places = field.position.reshape(field._grid.dimensions, -1).tolist()
+        pattern = field.pattern if field.status.ok else None
         for time in sorted(states):
-            for name, row in zip(field.species, states[time].tolist(), strict=True):
-                yield from (
-                    [time, name, *cell, pattern] for cell in zip(position, row, strict=True)
-                )
+            for name, density in zip(field.species, states[time], strict=True):
+                cells = zip(*places, density.ravel().tolist(), strict=True)
+                yield from ([time, name, *cell, pattern] for cell in cells)
 
     def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Field) -> None:
         each, ok, names = (*members, "species"), result.status.ok, list(result.species)
-        data.coords.update({"species": names, "other_species": names, "position": result.position})
-        data["final"] = (*each, "position"), result.final
+        data.coords.update({"species": names, "other_species": names})
+        data.coords.update(dict(zip(axes := _axis_names(result), result._grid.axes, strict=True)))
+        data["final"] = (*each, *axes), result.final
         data["mean_density"] = each, result.mean
         data["survives"] = each, result.survives
         data["peaks"] = each, np.where(ok[..., None], result.peaks, np.nan)
         data["wavelength"] = each, measures.wavelength(result)
         data["overlap"] = (*each, "other_species"), measures.overlap(result)
         data["pattern"] = members, np.where(ok, result.pattern, "").astype(object)
+        for name, values in _further_measures(result).items():
+            data[name] = each, values
         data["period"] = members, result.period
         data["stop_time"] = members, result.stop_time
         if result.time.shape[-1]:
-            along = (*members, add_time(data, members, result.time), "species", "position")
+            along = (*members, add_time(data, members, result.time), "species", *axes)
             data["density"] = along, result.density
 
     def summary(self, result: Field, cases: Cases) -> Iterator[str]:
@@ -245,10 +214,12 @@ class SpatialField(Kind):
             cycle = "" if np.isnan(field.period) else f", with period {field.period:.4g}"
             living = f"{field.survives.sum()} of {len(species)}"
             yield f"Pattern: {field.pattern}{cycle}. {living} remain:"
-            waves = ["-" if np.isnan(length) else length for length in measures.wavelength(field)]
-            fates = np.where(field.survives, "", "lost")
-            rows = list(zip(species, field.mean, field.peaks, waves, fates, strict=True))
-            yield from table(["species", "mean density", "peaks", "wavelength", ""], rows, 60)
+            columns = {"species": species, "mean density": field.mean, "peaks": field.peaks}
+            further = {"wavelength": measures.wavelength(field)} | _further_measures(field)
+            for name, values in further.items():
+                columns[name.replace("_", " ")] = [v if v == v else "-" for v in values]
+            columns[""] = np.where(field.survives, "", "lost")
+            yield from table(list(columns), list(zip(*columns.values(), strict=True)), 60)
             if len(species) == 2 and field.survives.all():
                 overlap = measures.overlap(field)[0, 1]
                 yield f"Their overlap is {overlap:.3g}, on a scale from 0 to 1."
@@ -274,8 +245,8 @@ class SpatialField(Kind):
 
         ok, species = result.status.ok, result.species
         if not shown:
-            _one_field(figure, result[0])
-            return "run 0" if ok.size > 1 else None
+            ending = (one_plane if result._grid.dimensions == 2 else one_field)(figure, result[0])
+            return "; ".join(filter(None, ["run 0" * (ok.size > 1), ending])) or None
         means = mean_over_runs(np.moveaxis(result.mean, -1, 0), ok)
         if len(shown) == 1:
             peaks = mean_over_runs(np.moveaxis(result.peaks, -1, 0) + 0.0, ok)
@@ -316,29 +287,25 @@ class SpatialField(Kind):
         field = result[(0,) * result.status.ok.ndim]
         shown = slice(None, None, -(-len(field.time) // _MOST_FRAMES))
         field = dataclasses.replace(field, time=field.time[shown], density=field.density[shown])
-        return plots.animation(field, ax=Figure((8, 3.6), 90, layout="constrained").add_subplot())
+        rows = -(-min(len(field.species), 6) // 3) if field._grid.dimensions == 2 else 1
+        figure = Figure((8, 3.6 * rows), 90, layout="constrained")
+        return plots.animation(field, ax=figure.add_subplot())
 
     def analysis(self, model: Any, start: Any, *, ring: bool) -> Analysis:
-        return FieldAnalysis(model, start, ring)
+        return (FieldAnalysis if is_uniform(model) else HabitatAnalysis)(model, start, ring)
+
+
+def _axis_names(field: Field) -> tuple[str, ...]:
+    return ("position",) if field._grid.dimensions == 1 else ("x", "y")
+
+
+def _further_measures(field: Field) -> dict[str, np.ndarray]:
+    """Those for a plane, and for a run whose snapshots show a front."""
+    found = {"morphology": measures.morphology(field)} if field._grid.dimensions == 2 else {}
+    if field.time.shape[-1] >= 3 and np.isfinite(speed := measures.front_speed(field)).any():
+        found["front_speed"] = speed
+    return found
 
 
 def _member(result: Field, place: Place) -> Field:
     return jax.tree.map(lambda leaf: leaf[place], result)
-
-
-def _one_field(figure: "Figure", field: Field) -> None:
-    """The profiles, over a space–time plot for each of the first species, and δ_r."""
-    from .. import plots
-
-    shown = field.species[:3] if len(field.time) > 1 else ()
-    figure.set_size_inches((3 + 3.4 * len(shown) + 2, 7) if shown else (8, 4))
-    parts: Any = figure.subfigures(2) if shown else [figure]
-    top, *below = parts
-    ax = plots.profiles(field, ax=top.add_subplot())
-    ending = f"{field.pattern} at t = {field.status.time:g}" if field.status.ok else "failed"
-    ax.set_title(ending, fontsize="medium")
-    if shown:
-        *maps, last = below[0].subplots(1, len(shown) + 1)
-        for ax, species in zip(maps, shown, strict=True):
-            plots.space_time(field, species=species, ax=ax)
-        plots.convergence(field, ax=last)

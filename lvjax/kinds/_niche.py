@@ -17,6 +17,7 @@ from ..solving import Job
 from ._analysis import Analysis
 from ._built_in import (
     NICHE_KERNEL,
+    axis_settings,
     idle_in_kernels,
     kernel_in,
     kernel_settings,
@@ -55,10 +56,11 @@ def _colonists(topic: str, needed: str, **options: Any) -> Setting:
 
 
 _TABLES = {
-    "parameters": NICHE_KERNEL | keys("strength spread extinction_threshold dimensions"),
+    "parameters": NICHE_KERNEL
+    | keys("strength spread extinction_threshold dimensions growth boundary"),
     "initial": {"founders": _colonists("founders", "abundance")} | keys("founder_abundance"),
     "immigration": keys("rate", replaces=("arrivals",))
-    | keys("size until")
+    | keys("size until mutation")
     | {"arrivals": _colonists("arrivals", "time", replaces=("rate",))},
     "run": RUN | keys("max_species"),
 }
@@ -66,7 +68,11 @@ _TABLES = {
 
 class NicheAssembly(Kind):
     schemas: ClassVar = {"niche": Schema(_TABLES)}
-    takes, verb, rebuilt = Niche, staticmethod(assemble), ("kernel", "dimensions")
+    takes, verb, rebuilt = (
+        Niche,
+        staticmethod(assemble),
+        ("kernel", "dimensions", "growth", "boundary"),
+    )
     no_initial = "A niche model starts from founders, not from initial abundances."
 
     def job_in(self, schema: Schema, settings: Settings, *, history: bool, alone: bool) -> Job:
@@ -88,7 +94,8 @@ class NicheAssembly(Kind):
         return niche_refusal(key)
 
     def target(self, key: Key, cases: Callable[[Key], list[Any]]) -> Key | None:
-        rebuilt = key == ("parameters", "dimensions") or not all(kernel_uses(key, cases))
+        sizes = key in (("parameters", "dimensions"), ("parameters", "boundary"))
+        rebuilt = sizes or not all(kernel_uses(key, cases))
         return None if rebuilt else super().target(key, cases)
 
     def remarks(
@@ -116,14 +123,16 @@ class NicheAssembly(Kind):
         if options.get("max_arrivals") is not None or ("max_arrivals",) in over:
             raise NotBuiltIn("max_arrivals")
         kernel, over = kernel_settings(model.kernel, "parameters", over)
-        settings = {("model",): "niche"} | kernel | fields_of(model, "parameters", but=("kernel",))
+        axis, over = axis_settings(model.growth, model.boundary, over)
+        rest = fields_of(model, "parameters", but=("kernel", "growth", "boundary"))
+        settings = {("model",): "niche"} | kernel | rest | axis
         options = dict(options)
         if (immigration := options.pop("immigration", None)) is not None:
             settings |= fields_of(immigration, "immigration")
         return settings | described(options, over, home)
 
     def states(self, result: Assembly, cases: Cases) -> Iterator[dict[str, Any]]:
-        alive = result.alive
+        alive, descent = result.alive, () if result.lineage is None else ("identity", "parent")
         for place in np.ndindex(alive.shape[:-1]):
             position = result.position[place][alive[place]]
             if "dimensions" in cases and position.ndim > 1:
@@ -135,7 +144,7 @@ class NicheAssembly(Kind):
                 "richness": len(abundance),
                 "position": position.tolist(),
                 "abundance": abundance,
-            }
+            } | {name: getattr(result, name)[place][alive[place]].tolist() for name in descent}
 
     def header(self, result: Assembly) -> list[str]:
         axes = [f"position_{i + 1}" for i in range(result.position.shape[-1])]
@@ -146,22 +155,26 @@ class NicheAssembly(Kind):
             "abundance",
             "own_strength",
             *(["position"] if on_ring else axes),
+            *["parent"] * (result.lineage is not None),
         ]
 
     def rows(self, result: Assembly, place: Place) -> Iterator[list[Any]]:
-        end = float(result.status.time[place])
+        end, born = float(result.status.time[place]), result.lineage is not None
         if (shots := result.snapshots) is not None:
             for number, time in enumerate(shots.time[place].tolist()):
                 if time < end:
-                    yield from _living(shots, (*place, number), time)
-        yield from _living(result, place, end) if result.status.ok[place] else [[end]]
+                    yield from _living(shots, (*place, number), time, born)
+        yield from _living(result, place, end, born) if result.status.ok[place] else [[end]]
 
     def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Assembly) -> None:
-        _add_residents(data, "", members, result, result.status.ok)
+        lineage = result.lineage
+        _add_residents(data, "", members, result, result.status.ok, lineage is not None)
+        if lineage is not None:
+            _add_lineage(data, members, lineage)
         if (shots := result.snapshots) is not None:
             along = (*members, add_time(data, members, shots.time))
             valid = result.status.ok[..., None] | (shots.time < result.status.time[..., None])
-            _add_residents(data, "snapshot_", along, shots, valid)
+            _add_residents(data, "snapshot_", along, shots, valid, lineage is not None)
 
     def summary(self, result: Assembly, cases: Cases) -> Iterator[str]:
         ok, richness = result.status.ok, result.richness
@@ -196,12 +209,13 @@ class NicheAssembly(Kind):
         if model.dimensions == 1 and first.position.ndim > 1:
             # Other members of the sweep have more dimensions.
             first = eqx.tree_at(lambda run: run.position, first, first.position[:, 0])
-        panels = plots.panels(figure, 2 + (ok.size > 1) + (first.snapshots is not None))
+        in_time = first.snapshots is not None or first.lineage is not None
+        panels = plots.panels(figure, 2 + (ok.size > 1) + in_time)
         plots.community(first, model if first.position.ndim == 1 else None, ax=panels[0])
         where = "".join(f", {plots.case_title(key, values[0])}" for key, values in shown.items())
         outcome = f"{first.richness} species" if first.status.ok else "failed"
         panels[0].set_title(f"run 0{where}: {outcome}", fontsize="medium")
-        if first.snapshots is not None:
+        if in_time:
             plots.history(first, ax=panels[-1]).set_title("run 0 through time", fontsize="medium")
         if not shown:
             plots.structure(result, ax=panels[1]).set_title("structure function", fontsize="medium")
@@ -226,17 +240,23 @@ class NicheAssembly(Kind):
         )
 
 
-def _living(residents: Residents, place: Place, time: float) -> list[list[Any]]:
+def _living(residents: Residents, place: Place, time: float, born: bool) -> list[list[Any]]:
     """A community with no species keeps a row, so that no mean leaves it out."""
     alive = residents.identity[place] > 0
     fields = residents.identity, residents.abundance, residents.strength
     columns = [field[place][alive].tolist() for field in fields]
     columns += np.atleast_2d(residents.position[place][alive].T).tolist()
+    columns += [residents.parent[place][alive].tolist()] * born
     return [[time, *row] for row in zip(*columns, strict=True)] or [[time]]
 
 
 def _add_residents(
-    data: "Dataset", prefix: str, along: tuple[str, ...], residents: Residents, valid: np.ndarray
+    data: "Dataset",
+    prefix: str,
+    along: tuple[str, ...],
+    residents: Residents,
+    valid: np.ndarray,
+    born: bool,
 ) -> None:
     slots, alive, position = (*along, f"{prefix}slot"), residents.alive, residents.position
     data[f"{prefix}richness"] = along, np.where(valid, residents.richness, np.nan)
@@ -247,3 +267,15 @@ def _add_residents(
     data[f"{prefix}abundance"] = slots, residents.abundance
     data[f"{prefix}own_strength"] = slots, np.where(alive, residents.strength, np.nan)
     data[f"{prefix}identity"] = slots, residents.identity
+    if born:
+        data[f"{prefix}parent"] = slots, residents.parent
+
+
+def _add_lineage(data: "Dataset", members: tuple[str, ...], lineage: Any) -> None:
+    along, born = (*members, "lineage"), lineage.identity > 0
+    data.coords["lineage"] = np.arange(1, born.shape[-1] + 1)
+    axis = ("axis",) * (lineage.position.ndim > born.ndim)
+    placed = born[..., None] if axis else born
+    data["lineage_time"] = along, np.where(born, lineage.time, np.nan)
+    data["lineage_position"] = (*along, *axis), np.where(placed, lineage.position, np.nan)
+    data["lineage_parent"] = along, lineage.parent

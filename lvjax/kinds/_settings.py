@@ -30,6 +30,10 @@ class Written(dict[str, Any]):
     """A value that is already a TOML table."""
 
 
+class Text(str):
+    """A value that is a TOML string."""
+
+
 class Setting(NamedTuple):
     """One key of a scenario."""
 
@@ -160,6 +164,8 @@ def plain(value: Any, key: Key) -> Any:
     """Numbers, or a table of them, as TOML holds them."""
     if isinstance(value, Written):
         return dict(value)
+    if isinstance(value, Text):
+        return str(value)
     if getattr(value, "_is_table", False):
         return {name: plain(v, key) for name, v in vars(value).items() if v is not None}
     if isinstance(value, Mapping | eqx.Module) or np.asarray(value).dtype.kind not in "biuf":

@@ -1,6 +1,7 @@
 """What every model is, and what the verbs may ask of one."""
 
 import dataclasses
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -51,6 +52,7 @@ class Model(eqx.Module):
         """The same at position `x` in a `Spatial`. By default only the averaged densities count.
 
         Override it to feel the `local` densities too, as in an Allee effect, or a gradient in `x`.
+        For the second coordinate of a plane, give it one more argument, named `y`.
         """
         return self.f(t, averaged)
 
@@ -65,6 +67,21 @@ class Model(eqx.Module):
 
     def _reads_time(self, count: int) -> bool:
         return False
+
+
+def rate_in_space(
+    model: Any, t: Any, local: Array, averaged: Array, x: Array, y: Array | None = None
+) -> Array:
+    """`f_in_space`, which in a plane is also given `y`, if it has such an argument."""
+    wanted = inspect.signature(model.f_in_space).parameters.get("y")
+    if wanted is not None and y is not None:
+        return model.f_in_space(t, x, local, averaged, y=y)
+    if wanted is not None and wanted.default is wanted.empty:
+        raise InputError(
+            f"{type(model).__name__}.f_in_space takes y, but the model is not in a plane. "
+            "Give length two numbers, or give y a default."
+        )
+    return model.f_in_space(t, x, local, averaged)
 
 
 def check_model(model: Any) -> Model:

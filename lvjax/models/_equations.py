@@ -51,8 +51,9 @@ class Equations(Model):
         )
 
     A formula has numbers, species, parameters, `t`, `pi`, `+ - * / %`, `^` or `**`, comparisons,
-    and `exp log sqrt sin cos tanh abs min max where`. In a `Spatial` it also has the position `x`;
-    there a species' name is its local density, and `felt(N)` is that averaged under its kernel.
+    and `exp log sqrt sin cos tanh abs min max where`. In a `Spatial` it also has the position `x`,
+    and in a plane `y`; there a species' name is its local density, and `felt(N)` is that averaged
+    under its kernel.
 
     Args:
         equations: From each species' name to its formula, in order.
@@ -79,7 +80,8 @@ class Equations(Model):
         self._texts = _checked(equations, parameters, period)
         self.species = species_names(list(equations))
         self.period = None if period is None else scalar(period, "period")
-        known = [*self.species, *parameters, "t", "pi", "x", *["period"] * (period is not None)]
+        known = [*self.species, *parameters, "t", "pi", *"xy"]
+        known += ["period"] * (period is not None)
         names = dict.fromkeys(known)
         trees = [parse(text, name, equations.keys(), names) for name, text in self._texts]
         used = {name for tree in trees for name in tree.names()}
@@ -126,20 +128,25 @@ class Equations(Model):
     def _phase(self, t: Any) -> Any:
         return t if self.period is None else t % self.period
 
-    def _at(self, t: Any, x: Array | None, local: Array, averaged: Array) -> Array:
-        """The trees' values."""
-        if x is None and self._uses("x"):
-            raise InputError(
-                "A formula uses x, the position, but the model is not in space. Add a [space] "
-                "table or use lvjax.Spatial; or if x is a parameter, give its value."
-            )
+    def _at(self, t: Any, place: Array | None, local: Array, averaged: Array) -> Array:
+        """The trees' values. `place` holds x, and in a plane y."""
+        position = {} if place is None else dict(zip("xy", place, strict=False))
+        for axis, fault in (
+            ("x", "the model is not in space. Add a [space] table or use lvjax.Spatial"),
+            ("y", "the model is not in a plane. Give space a length of two numbers"),
+        ):
+            if axis not in position and self._uses(axis):
+                raise InputError(
+                    f"A formula uses {axis}, the position, but {fault}; or if {axis} is a "
+                    "parameter, give its value."
+                )
         names = [name for name, _ in self._texts]
-        values = {"pi": np.pi, "x": x, "period": self.period, **self.parameters}
+        values = {"pi": np.pi, **position, "period": self.period, **self.parameters}
         values |= {"t": self._phase(t)} if self._uses("t") else {}
         values |= zip(names, local, strict=True)
         if self._uses("felt()"):
             values |= zip((f"felt({name})" for name in names), averaged, strict=True)
-        return jnp.stack([jnp.asarray(_value(tree, values), float) for tree in self._trees])
+        return jnp.stack([jnp.asarray(value_of(tree, values), float) for tree in self._trees])
 
 
 def _checked(equations: Any, parameters: Any, period: Any) -> tuple[tuple[str, str], ...]:
@@ -171,14 +178,15 @@ def _checked(equations: Any, parameters: Any, period: Any) -> tuple[tuple[str, s
     return texts
 
 
-def _value(node: Node, values: Mapping[str, Any]) -> Any:
+def value_of(node: Node, values: Mapping[str, Any]) -> Any:
+    """That of a formula, given the value of each name."""
     kind, operands = node.kind, node.operands
     label: Any = node.label
     if kind in ("number", "name"):
         return label if kind == "number" else values[label]
     if label == "felt":
         return values[f"felt({operands[0].label})"]
-    arguments = [_value(operand, values) for operand in operands]
+    arguments = [value_of(operand, values) for operand in operands]
     if kind == "call":
         return _CALLS[label](*arguments)
     if kind == "minus":

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array
 
-from ._base import Model
+from ._base import Model, rate_in_space
 from ._equations import Equations
 from ._kinetics import Form, Kinetics, owner, read_form
 from ._schedule import Scheduled
@@ -14,12 +14,13 @@ class _Cell(Model):
     """A model that says itself what it feels, as a function of the local densities alone."""
 
     model: Any
-    x: Array
+    place: Array
     averaged: Array
 
     def f(self, t: Any, n: Array) -> Array:
-        formula = self.model._at if isinstance(self.model, Equations) else self.model.f_in_space
-        return formula(t, self.x, n, self.averaged)
+        if isinstance(self.model, Equations):
+            return self.model._at(t, self.place, n, self.averaged)
+        return rate_in_space(self.model, t, n, self.averaged, *self.place)
 
     dndt = f
 
@@ -28,16 +29,17 @@ class _Cell(Model):
 
 
 def growth_in_space(
-    model: Any, t: Any, x: Array, local: Array, averaged: Array
+    model: Any, t: Any, place: Array, local: Array, averaged: Array
 ) -> tuple[Array, Array | None]:
     """The rate per head, and any inflow: the reaction is local × rate + inflow.
 
     By default the rate feels the averaged densities, and what flows in comes from the local ones.
+    `place` holds x, and in a plane y.
     """
     while (chooser := owner(model, "f_in_space")) is Scheduled:
         model, t = model.at(t), model._phase(t)
     if chooser is not Model or isinstance(model, Equations):
-        return Kinetics.of(_Cell(model, x, averaged), len(local)).parts(t, local)
+        return Kinetics.of(_Cell(model, place, averaged), len(local)).parts(t, local)
     kinetics = Kinetics.of(model, len(local))
     rate, inflow = kinetics.parts(t, averaged)
     return rate, None if inflow is None else kinetics.parts(t, local)[1]

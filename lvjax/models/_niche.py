@@ -10,15 +10,21 @@ from .. import _limits
 from .._checks import Numbers, numbers, per_species, require, scalar, shape_of, whole
 from .._errors import InputError
 from ..kernels import Kernel, Stretched, check_kernel
+from ._grid import NICHE_BOUNDARIES, check_boundary
+from ._landscape import Growth, as_growth, growth_at
 from ._linear import Community
 
 
 class Niche(eqx.Module):
-    """Competition by similarity: dn_i/dt = n_i (1 − a_i Σ_j g(|x_i − x_j|) n_j).
+    """Competition by similarity: dn_i/dt = n_i (r(x_i) − a_i Σ_j g(|x_i − x_j|) n_j).
 
     Positions x lie on a ring of length 1, or a torus in more `dimensions`, and distance is the
-    shorter way round. The sum includes j = i. Each a_i is uniform on `strength` (1 ± `spread`).
+    shorter way round. With a `boundary` that is `"closed"` each axis is [0, 1], and distance does
+    not wrap. The sum includes j = i. Each a_i is uniform on `strength` (1 ± `spread`).
     A species is removed at the moment it falls below `extinction_threshold`.
+
+    `growth` is r: a number; a formula in `x`, and in more dimensions `y` and `z` or `x1`, `x2`, …;
+    or a function, written with `jax.numpy`, of x or of the array of coordinates.
 
     The model and the defaults are those of Pigolotti, López and Hernández-García (2007),
     Phys. Rev. Lett. 98, 258101.
@@ -28,7 +34,9 @@ class Niche(eqx.Module):
     strength: Numbers
     spread: Numbers
     extinction_threshold: Numbers
+    growth: Growth
     dimensions: int = eqx.field(static=True)
+    boundary: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -38,25 +46,33 @@ class Niche(eqx.Module):
         spread: Any = 0.0,
         extinction_threshold: Any = 1.0,
         dimensions: int = 1,
+        growth: Any = 1.0,
+        boundary: str = "periodic",
     ) -> None:
         self.kernel = Stretched() if kernel is None else kernel
         self.strength = scalar(strength, "strength")
         self.spread = scalar(spread, "spread")
         self.extinction_threshold = scalar(extinction_threshold, "extinction_threshold")
         self.dimensions = whole(dimensions, "dimensions", 1)
+        _limits.at_most(self.dimensions, _limits.DIMENSIONS, "dimensions")
+        self.growth = as_growth(growth, self.dimensions)
+        self.boundary = check_boundary(boundary, NICHE_BOUNDARIES)
 
     def __check_init__(self) -> None:
         check_kernel(self.kernel)
         require(self.strength, "strength", above=0)
         require(self.spread, "spread", least=0, below=1)
         require(self.extinction_threshold, "extinction_threshold", least=0)
-        _limits.at_most(self.dimensions, _limits.DIMENSIONS, "dimensions")
+
+    @property
+    def _closed(self) -> bool:
+        return self.boundary == "closed"
 
     def community(self, position: Any, strength: Any = None) -> Community:
         """The species at `position` as an ordinary model, for any verb that takes one."""
         points = as_points(require(numbers(position, "position"), "position"), self.dimensions)
         own = per_species(self.strength if strength is None else strength, "strength", len(points))
-        return Community(1.0, -own[:, None] * overlaps(self.kernel, points))
+        return Community(growth_at(self.growth, points), -own[:, None] * overlaps(self, points))
 
 
 def as_points(position: Numbers, dimensions: int, name: str = "position") -> Numbers:
@@ -70,10 +86,10 @@ def as_points(position: Numbers, dimensions: int, name: str = "position") -> Num
     return points
 
 
-def distance(first: Numbers, second: Numbers) -> Array:
-    """The shorter way round the torus, between points whose last axis holds the coordinates."""
+def distance(first: Numbers, second: Numbers, closed: Any) -> Array:
+    """Between points, by their last axis. Unless `closed`, it is the shorter way round."""
     gap = first - second
-    gap = jnp.abs(gap - jnp.round(gap))
+    gap = jnp.abs(gap if closed is True else gap - jnp.where(closed, 0, jnp.round(gap)))
     if gap.shape[-1] == 1:
         return gap[..., 0]
     squared = jnp.sum(gap**2, axis=-1)
@@ -81,7 +97,7 @@ def distance(first: Numbers, second: Numbers) -> Array:
     return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
 
 
-def overlaps(kernel: Kernel, points: Numbers) -> Array:
+def overlaps(model: Niche, points: Numbers) -> Array:
     """The kernel between every pair of species, with the self-limitation on the diagonal."""
-    between = kernel(distance(points[:, None], points[None]))
-    return between + kernel.self_limitation * jnp.eye(len(points))
+    between = model.kernel(distance(points[:, None], points[None], model._closed))
+    return between + model.kernel.self_limitation * jnp.eye(len(points))

@@ -11,7 +11,7 @@ from jax import Array
 from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, traced, vector
 from .._errors import InputError, brief
 from .._keys import parse_key
-from ._base import Model, declared_species, with_array_leaves
+from ._base import Model, declared_species, rate_in_space, with_array_leaves
 from ._kinetics import Form, form_of, gives_dndt
 from ._parameters import Entry, locate, parameters, with_optional
 from ._time import breaks_of, period_of, reads_time
@@ -151,8 +151,8 @@ class Scheduled(Model):
     def dndt(self, t: Any, n: Array) -> Array:
         return self.at(t).dndt(self._phase(t), n)
 
-    def f_in_space(self, t: Any, x: Array, local: Array, averaged: Array) -> Array:
-        return self.at(t).f_in_space(self._phase(t), x, local, averaged)
+    def f_in_space(self, t: Any, x: Array, local: Array, averaged: Array, y: Any = None) -> Array:
+        return rate_in_space(self.at(t), self._phase(t), local, averaged, x, y)
 
 
 def unscheduled(model: Model) -> Model:

@@ -1,6 +1,5 @@
 """Any model in space, and the continuum of the niche model as one case of that."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -9,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _limits
-from .._checks import Numbers, numbers, per_species, require, scalar, traced, whole
+from .._checks import Numbers, numbers, per_species, require, scalar, traced
 from .._errors import InputError, warn
 from ..kernels import Kernel, Stretched, TopHat, check_kernel
 from ._base import (
@@ -23,34 +21,17 @@ from ._base import (
     with_field,
 )
 from ._equations import Equations
-from ._linear import Competition
+from ._grid import LENGTH, NICHE_CELLS, Grid, centred_grid, niche_grid
+from ._landscape import Growth, as_growth, growth_at
+from ._linear import Community
 from ._local import growth_in_space
 from ._parameters import Entry
 from ._schedule import Scheduled, unscheduled
 from ._time import reads_time
 
-_LEAST_CELLS = 8
-_LENGTH, _NICHE_CELLS = 1000.0, 512
-
-
-class Grid(eqx.Module):
-    """Equal cells on a periodic line."""
-
-    start: float = eqx.field(static=True)
-    length: float = eqx.field(static=True)
-    cells: int = eqx.field(static=True)
-
-    @property
-    def spacing(self) -> float:
-        return self.length / self.cells
-
-    @property
-    def position(self) -> np.ndarray:
-        return self.start + self.spacing * np.arange(self.cells)
-
 
 class Spatial(eqx.Module):
-    """Any model on a periodic line: ∂z/∂t = D ∂²z/∂x² + z f(t, K∗z) + s.
+    """Any model on a line or in a plane: ∂z/∂t = D ∇²z + z f(t, K∗z) + s.
 
     Species z is felt as K∗z, its average under a kernel that is normalised to integrate to 1. The
     range belongs to the species that is **felt**. A model can choose what it feels by overriding
@@ -63,9 +44,13 @@ class Spatial(eqx.Module):
             0 if there is none.
         diffusion: D, for each species or one for all.
         kernel: The shape of K. By default a top-hat, which weighs all within the range alike.
-        supply: s, a steady inflow for each unit of length and time.
-        length: The domain is [−length / 2, length / 2).
+            In a plane it is a function of the distance, so a top-hat is a disc.
+        supply: s, a steady inflow for each unit of length, or of area, and of time.
+        length: The domain runs from −length / 2 to length / 2. Two lengths make a plane.
         spacing: The width of a cell; a little less, if that does not divide the length.
+        boundary: `"periodic"`; `"reflecting"` walls, which nothing crosses and beyond which a
+            kernel feels the mirror image; or `"absorbing"` walls, at which the density is 0 and
+            beyond which it feels nothing.
         species: Their number or names, if the model and the lists here leave that open.
     """
 
@@ -88,8 +73,9 @@ class Spatial(eqx.Module):
         *,
         kernel: Kernel | None = None,
         supply: Any = None,
-        length: float = _LENGTH,
+        length: float | Sequence[float] = LENGTH,
         spacing: float = 1.0,
+        boundary: str = "periodic",
         species: int | Sequence[str] | None = None,
     ) -> None:
         self.model = with_array_leaves(check_model(model))
@@ -116,9 +102,10 @@ class Spatial(eqx.Module):
         self.range, self.diffusion = given["range"], given["diffusion"]
         self.supply = given.get("supply")
         self.kernel = with_field(shape, ("range",), np.ones(()))
-        self._grid = centred_grid(length, spacing)
+        self._grid = centred_grid(length, spacing, boundary)
         if not shape._built_in:
-            require(self.kernel.integral(), "The kernel's integral, which normalises it,", above=0)
+            area = self.kernel.integral(dimensions=self._grid.dimensions)
+            require(area, "The kernel's integral, which normalises it,", above=0)
 
     def __check_init__(self) -> None:
         _check_range(require(self.range, "range", least=0), self._grid)
@@ -128,15 +115,17 @@ class Spatial(eqx.Module):
 
     @property
     def position(self) -> np.ndarray:
-        """The centre of each cell."""
+        """The centre of each cell. In a plane, `x, y = position` are each an array by x and y."""
         return self._grid.position
 
 
 class NicheField(eqx.Module):
-    """The niche model's continuum: ∂φ/∂t = φ (1 − a g∗φ) + s + D ∂²φ/∂x², on a ring of length 1.
+    """The niche model's continuum: ∂φ/∂t = φ (r − a g∗φ) + s + D ∂²φ/∂x², for x from 0 to 1.
 
     `kernel` is g, which is **not** normalised; its `self_limitation` is the weight of a Dirac term.
-    `strength` is a, `supply` s and `diffusion` D. The ring is cut into `cells`.
+    `strength` is a, `supply` s and `diffusion` D. The axis is cut into `cells`.
+    `growth` is r: a number, a formula in `x`, or a function of x. The `boundary` is `"periodic"`,
+    or `"closed"`: then nothing diffuses past the ends, and no competitor is felt beyond them.
 
     The model is that of Pigolotti, López and Hernández-García (2007), Phys. Rev. Lett. 98, 258101.
     """
@@ -145,6 +134,7 @@ class NicheField(eqx.Module):
     strength: Numbers
     supply: Numbers
     diffusion: Numbers
+    growth: Growth
     _grid: Grid
     species: ClassVar[tuple[str, ...]] = ("1",)
 
@@ -155,13 +145,16 @@ class NicheField(eqx.Module):
         *,
         supply: Any = 0.0,
         diffusion: Any = 0.0,
-        cells: int = _NICHE_CELLS,
+        cells: int = NICHE_CELLS,
+        growth: Any = 1.0,
+        boundary: str = "periodic",
     ) -> None:
         self.kernel = Stretched() if kernel is None else check_kernel(kernel)
         self.strength = scalar(strength, "strength")
         self.supply = scalar(supply, "supply")
         self.diffusion = scalar(diffusion, "diffusion")
-        self._grid = niche_grid(cells)
+        self.growth = as_growth(growth, 1)
+        self._grid = niche_grid(cells, boundary)
 
     def __check_init__(self) -> None:
         require(self.strength, "strength", above=0)
@@ -178,6 +171,19 @@ class NicheField(eqx.Module):
 FieldModel = Spatial | NicheField
 
 
+class _Logistic(Model):
+    """One species, whose growth rate depends on where it is."""
+
+    growth: Growth
+    crowding: Numbers
+
+    def f(self, t: Any, n: Array) -> Array:
+        return self.f_in_space(t, jnp.full((), 0.5), n, n)
+
+    def f_in_space(self, t: Any, x: Array, local: Array, averaged: Array) -> Array:
+        return growth_at(self.growth, x[None]) - self.crowding * averaged
+
+
 class Mixed(Model):
     """A field that is the same everywhere, as an ordinary model."""
 
@@ -188,7 +194,7 @@ class Mixed(Model):
         return self.space.species
 
     def _parts(self, t: Any, n: Array) -> tuple[Array, Array | None]:
-        return reaction(self.space, t, jnp.zeros(()), n, n)
+        return reaction(self.space, t, jnp.zeros(self.space._grid.dimensions), n, n)
 
     def f(self, t: Any, n: Array) -> Array:
         return super().f(t, n) if self._whole else self._parts(t, n)[0]
@@ -209,10 +215,10 @@ class Mixed(Model):
 
 
 def reaction(
-    space: Spatial, t: Any, x: Array, local: Array, averaged: Array
+    space: Spatial, t: Any, place: Array, local: Array, averaged: Array
 ) -> tuple[Array, Array | None]:
     """At one place: the rate per head, and any inflow, with the field's own supply."""
-    rate, inflow = growth_in_space(space.model, t, x, local, averaged)
+    rate, inflow = growth_in_space(space.model, t, place, local, averaged)
     if space.supply is None:
         return rate, inflow
     return rate, jnp.asarray(space.supply if inflow is None else inflow + space.supply)
@@ -239,56 +245,48 @@ def held_at(model: Any, time: Any) -> Any:
 def with_kernel(model: FieldModel, kernel: Kernel) -> FieldModel:
     """`model` with another kernel. In a `Spatial` that is the shape: the ranges stay."""
     if isinstance(model, NicheField):
-        rates = {"supply": model.supply, "diffusion": model.diffusion}
-        return NicheField(kernel, model.strength, **rates, cells=model._grid.cells)
-    shape = Spatial(model.model, 0, kernel=kernel, species=model.species).kernel
+        rates = {"supply": model.supply, "diffusion": model.diffusion, "growth": model.growth}
+        axis = {"cells": model._grid.cells, "boundary": model._grid.boundary}
+        return NicheField(kernel, model.strength, **rates, **axis)
+    grid = {"length": model._grid.lengths, "spacing": model._grid.spacing}
+    shape = Spatial(model.model, 0, kernel=kernel, species=model.species, **grid).kernel
     return with_field(model, ("kernel",), shape)
+
+
+def resized(space: Spatial, length: Any) -> Spatial:
+    """The same cells over another length. A plane keeps its shape, and that is its length in x."""
+    grid = space._grid
+    length = float(require(scalar(length, "space.length"), "space.length", above=0))
+    lengths = tuple(length * (side / grid.lengths[0]) for side in grid.lengths)
+    _check_range(space.range, grid := Grid(lengths, grid.shape, grid.boundary, grid.centred))
+    return with_field(space, ("_grid",), grid)
 
 
 def as_spatial(model: FieldModel, *, ring: bool) -> Spatial:
     """The general form. Off the `ring`, a niche's kernel reaches along an endless line."""
     if isinstance(model, Spatial):
         return model
-    kernel = model.kernel
+    kernel, grid = model.kernel, model._grid
     if not hasattr(kernel, "range"):
-        kernel = TopHat(0.5, self_limitation=kernel.self_limitation)
-    capacity = 1 / (model.strength * kernel.integral(length=1.0 if ring else None))
-    logistic = Competition(capacity=capacity, alpha=0.0, species=model.species)
+        kernel = TopHat(grid.periods[0] / 2, self_limitation=kernel.self_limitation)
+    cut = grid.periods[0] if ring and not grid.walled else None
+    crowding = model.strength * kernel.integral(length=cut)
+    if callable(model.growth):
+        logistic = _Logistic(model.growth, crowding)
+    else:
+        logistic = Community(model.growth, -crowding, species=model.species)
     supply = model.supply if traced(model.supply) or model.supply else None
-    space = Spatial(logistic, None, model.diffusion, kernel=kernel, supply=supply)
-    return with_field(space, ("_grid",), model._grid)
-
-
-def niche_grid(cells: Any = _NICHE_CELLS) -> Grid:
-    """That of a `NicheField`."""
-    cells = whole(cells, "cells", _LEAST_CELLS)
-    _limits.at_most(cells, _limits.GRID_CELLS, "cells")
-    return Grid(0.0, 1.0, cells)
-
-
-def centred_grid(length: Any = _LENGTH, spacing: Any = 1.0) -> Grid:
-    """That of a `Spatial`."""
-    if traced((length, spacing)):
-        raise InputError("length and spacing set an array's size, so they cannot be traced.")
-    length = float(require(scalar(length, "length"), "length", above=0))
-    spacing = float(require(scalar(spacing, "spacing"), "spacing", above=0))
-    advice = "Give a wider spacing or a shorter length."
-    _limits.at_most(length / spacing * (1 - 1e-12), _limits.GRID_CELLS, "cells", advice)
-    cells = math.ceil(length / spacing * (1 - 1e-12))
-    if cells < _LEAST_CELLS:
-        raise InputError(
-            f"A spacing of {spacing:g} leaves fewer than {_LEAST_CELLS} cells in a length of "
-            f"{length:g}. Give a spacing of {length / _LEAST_CELLS:g} or less."
-        )
-    return Grid(-length / 2, length, cells)
+    options: dict[str, Any] = {"kernel": kernel, "supply": supply, "species": model.species}
+    return with_field(Spatial(logistic, None, model.diffusion, **options), ("_grid",), grid)
 
 
 def _check_range(reach: Numbers, grid: Grid) -> None:
-    if not traced(reach) and np.max(reach) > grid.length / 2:
+    if not traced(reach) and np.max(reach) > grid.reach:
+        fault = "half the domain: the kernel would wrap round and meet itself"
         raise InputError(
-            f"range is {np.max(reach):.7g}, which is over half the domain: the kernel "
-            f"would wrap round and meet itself. In a length of {grid.length:g} it can be at most "
-            f"{grid.length / 2:g}."
+            f"range is {np.max(reach):.7g}, which is over "
+            f"{'the distance from wall to wall' if grid.walled else fault}. "
+            f"In a length of {min(grid.lengths):g} it can be at most {grid.reach:g}."
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import Numbers, traced, vector
 from .._errors import warn
 from ..compiling import ignores
-from ._base import Model
+from ._base import Model, rate_in_space
 from ._kinetics import Kinetics, gives_dndt, is_ours, owner
 
 
@@ -46,7 +46,7 @@ def reads_time(model: Any, count: int) -> bool:
         return model._reads_time(count)
     methods, n = [model.dndt if gives_dndt(model) else model.f], jnp.ones(count)
     if owner(model, "f_in_space") is not Model:
-        methods.append(lambda t, n: model.f_in_space(t, n[0], n, n))
+        methods.append(lambda t, n: rate_in_space(model, t, n, n, n[0], n[0]))
     return not ignores(lambda t: [jnp.asarray(method(t, n)) for method in methods])
 
 

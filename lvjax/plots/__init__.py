@@ -13,12 +13,14 @@ from ._overview import case_title as case_title
 from ._overview import overview as overview
 from ._overview import panels as panels
 from ._phase import phase_plane
+from ._planes import draw_planes as draw_planes
 from ._series import time_series
 from ._style import COLOURS as COLOURS
 from ._style import FILLS as FILLS
 from ._style import SEPARATRIX as SEPARATRIX
 from ._style import TRAJECTORY as TRAJECTORY
 from ._style import legend as legend
+from ._style import line_style as line_style
 from ._style import literal as literal
 from ._sweeps import draw_curve as draw_curve
 from ._sweeps import draw_map as draw_map

@@ -1,5 +1,7 @@
 """Pictures of one field, and of the waves that start its pattern."""
 
+from collections.abc import Callable
+
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
@@ -9,6 +11,7 @@ from .. import measures
 from .._errors import InputError, listing, unknown
 from ..fields import Field
 from ..stability import Dispersion
+from ._planes import draw_planes
 from ._style import axes_or_new, axis_label, legend, line_style, require_one
 from ._sweeps import cell_edges
 
@@ -16,7 +19,7 @@ from ._sweeps import cell_edges
 def _one(field: Field, what: str, snapshots: int = 0) -> None:
     if not isinstance(field, Field):
         raise InputError(f"{what} draws the result of spread, not {type(field).__name__}.")
-    require_one(field.final.ndim - 2, what)
+    require_one(field.survives.ndim - 1, what)
     if len(field.time) < snapshots:
         raise InputError(f"{what} needs snapshots. Ask spread for some, with snapshots=201.")
 
@@ -26,44 +29,61 @@ def _drawable(values: np.ndarray) -> np.ndarray:
     return np.where(values > 0, np.clip(values, 1e-200, 1e100), values)
 
 
-def _lines(ax: Axes, field: Field, density: np.ndarray) -> list[Line2D]:
-    lines = [
-        ax.plot(field.position, row, linewidth=1.3, **line_style(number))[0]
-        for number, row in enumerate(density)
-    ]
+def _lines(ax: Axes, field: Field, shown: list[int], density: np.ndarray) -> list[Line2D]:
+    lines = [ax.plot(field.position, density[i], linewidth=1.3, **line_style(i))[0] for i in shown]
     ax.set(xlabel="position", ylabel="density", xlim=field.position[[0, -1]])
     if len(lines) > 1:
         legend(ax, lines, field.species)
     return lines
 
 
-def profiles(field: Field, *, ax: Axes | None = None, log: bool = False) -> Axes:
-    """Each species' final density against position."""
+def _chosen(field: Field, species: str | None) -> list[int]:
+    """The species of that name, or else all."""
+    if species is not None and species not in field.species:
+        raise unknown("species", species, field.species)
+    return [i for i, name in enumerate(field.species) if species in (None, name)]
+
+
+def profiles(
+    field: Field, *, species: str | None = None, ax: Axes | None = None, log: bool = False
+) -> Axes:
+    """Each species' final density against position, or that of the one named.
+
+    In a plane it is an image. Those of several species, up to six, share the room of `ax`.
+    """
     _one(field, "profiles")
-    ax, final = axes_or_new(ax), np.asarray(field.final)
-    _lines(ax, field, _drawable(final) if log else final)
+    shown, final = _chosen(field, species), np.asarray(field.final)
+    if field._grid.dimensions == 2:
+        return draw_planes(ax, field._grid, field.species, shown, final[None], log=log)[0]
+    ax = axes_or_new(ax)
+    _lines(ax, field, shown, _drawable(final) if log else final)
     if log:
         ax.set_yscale("log", nonpositive="mask")
     else:
-        ax.set_ylim(0, 1.08 * np.nanmax(final, initial=0) or 1)
+        ax.set_ylim(0, 1.08 * np.nanmax(final[shown], initial=0) or 1)
     return ax
 
 
 def space_time(field: Field, *, species: str | None = None, ax: Axes | None = None) -> Axes:
-    """One species' density, by position and time. By default that is the first."""
+    """One species' density, by position and time. By default that is the first.
+
+    Of a plane it shows the cut along x through the middle.
+    """
     _one(field, "space_time", 2)
-    species = field.species[0] if species is None else species
-    if species not in field.species:
-        raise unknown("species", species, field.species)
-    ax, time = axes_or_new(ax), np.asarray(field.time)
-    density = np.asarray(field.density)[np.argsort(time), field.species.index(species)]
+    who, grid = _chosen(field, species)[0], field._grid
+    ax, time, species = axes_or_new(ax), np.asarray(field.time), field.species[who]
+    density, label = np.asarray(field.density)[:, who], "position"
+    if grid.dimensions == 2:
+        middle = grid.shape[1] // 2
+        density, label = density[..., middle], f"x, at y = {grid.axes[1][middle]:.4g}"
+    density = density[np.argsort(time)]
     # The first bloom can be many times as high as all that follows.
     top = np.nanmax(density[len(density) // 10 :], initial=0) or np.nanmax(density, initial=0)
-    edges = cell_edges(field.position), cell_edges(time)
+    edges = cell_edges(grid.axes[0]), cell_edges(time)
     image = ax.pcolorfast(*edges, density, vmin=0, vmax=top or 1)
     clipped = "max" if np.nanmax(density, initial=0) > top else "neither"
     ax.figure.colorbar(image, ax=ax, label=f"density of {axis_label(species)}", extend=clipped)
-    ax.set(xlabel="position", ylabel="time", ylim=(time.min(), time.max()))
+    ax.set(xlabel=label, ylabel="time", ylim=(time.min(), time.max()))
     return ax
 
 
@@ -82,26 +102,41 @@ def convergence(field: Field, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def animation(field: Field, *, ax: Axes | None = None) -> FuncAnimation:
-    """The profiles, snapshot by snapshot. Keep it with `.save("field.gif")`."""
+def animation(field: Field, *, species: str | None = None, ax: Axes | None = None) -> FuncAnimation:
+    """What `profiles` draws, snapshot by snapshot. Keep it with `.save("field.gif")`."""
     _one(field, "animation", 2)
-    ax, density = axes_or_new(ax), np.asarray(field.density)
-    lines, figure = _lines(ax, field, density[0]), ax.get_figure(root=True)
+    shown, density = _chosen(field, species), np.asarray(field.density)
+    if field._grid.dimensions == 2:
+        ax, update = draw_planes(ax, field._grid, field.species, shown, density)
+    else:
+        update = _moving_lines(ax := axes_or_new(ax), field, shown, density)
+    figure = ax.get_figure(root=True)
     assert figure is not None
-    top = np.nanmax(density[len(density) // 20 :], initial=0)
-    ax.set_ylim(0, 1.08 * max(top, np.nanmax(density[0], initial=0)) or 1)
 
     def show(number: int) -> list[Line2D]:
-        for line, row in zip(lines, density[number], strict=True):
-            line.set_ydata(row)
+        update(number)
         ax.set_title(f"t = {field.time[number]:.6g}", loc="left")
-        return lines
+        return []
 
     # Laid out once, the axes hold still.
     show(0)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     return FuncAnimation(figure, show, len(density), interval=60)
+
+
+def _moving_lines(
+    ax: Axes, field: Field, shown: list[int], density: np.ndarray
+) -> Callable[[int], None]:
+    lines, seen = _lines(ax, field, shown, density[0]), density[:, shown]
+    top = np.nanmax(seen[len(seen) // 20 :], initial=0)
+    ax.set_ylim(0, 1.08 * max(top, np.nanmax(seen[0], initial=0)) or 1)
+
+    def update(number: int) -> None:
+        for line, row in zip(lines, seen[number], strict=True):
+            line.set_ydata(row)
+
+    return update
 
 
 def dispersion(*states: Dispersion, ax: Axes | None = None) -> Axes:

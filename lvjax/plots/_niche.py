@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from .. import measures
 from .._errors import InputError
@@ -40,18 +41,46 @@ def community(residents: Residents, model: Niche | None = None, *, ax: Axes | No
 
 
 def history(assembly: Assembly, *, ax: Axes | None = None) -> Axes:
-    """Who lived where at each snapshot, coloured by abundance. It shows the first dimension."""
+    """Who lived where at each snapshot, coloured by abundance. It shows the first dimension.
+
+    With mutation, lines trace the branching tree from the founders to those alive at the end.
+    """
     require_one(assembly.abundance.ndim - 1, "history")
-    if (shots := assembly.snapshots) is None:
+    if (shots := assembly.snapshots) is None and assembly.lineage is None:
         raise InputError("This run has no snapshots. Ask assemble for some, with snapshots=200.")
-    ax, alive = axes_or_new(ax), np.asarray(shots.alive)
-    time = np.broadcast_to(np.asarray(shots.time)[:, None], alive.shape)
-    position = np.reshape(shots.position, (*alive.shape, -1))[..., 0]
-    colour = np.asarray(shots.abundance)[alive]
-    dots = ax.scatter(time[alive], position[alive], c=colour, s=6, marker="s", linewidths=0, vmin=0)
-    ax.figure.colorbar(dots, ax=ax, label="abundance")
+    ax = axes_or_new(ax)
+    if shots is not None:
+        alive = np.asarray(shots.alive)
+        time = np.broadcast_to(np.asarray(shots.time)[:, None], alive.shape)
+        position = np.reshape(shots.position, (*alive.shape, -1))[..., 0]
+        style = {"c": np.asarray(shots.abundance)[alive], "s": 6, "linewidths": 0, "vmin": 0}
+        dots = ax.scatter(time[alive], position[alive], marker="s", **style)
+        ax.figure.colorbar(dots, ax=ax, label="abundance")
+    if assembly.lineage is not None:
+        ax.add_collection(LineCollection(_branches(assembly), colors=COLOURS[3], linewidths=0.8))
+        ax.set_xlim(0, float(assembly.time) or 1)
     ax.set(ylim=(0, 1), xlabel="time", ylabel="niche position")
     return ax
+
+
+def _branches(assembly: Assembly) -> list[list[tuple[float, float]]]:
+    """Each ancestor of the living: a step from its parent, and on to its last such child."""
+    _, born, position, parent = map(np.asarray, assembly._lineage)
+    place, lines = position.reshape(len(born), -1)[:, 0], []
+    until = np.full(len(born), -np.inf)
+    until[np.asarray(assembly.identity)[np.asarray(assembly.alive)] - 1] = assembly.time
+    for row in reversed(range(len(born))):
+        if until[row] == -np.inf:
+            continue
+        lines.append([(born[row], place[row]), (until[row], place[row])])
+        if (elder := parent[row] - 1) >= 0:
+            until[elder] = max(until[elder], born[row])
+            # On a ring, a step across position 0 leaves by one edge and enters by the other.
+            turn = 0 if assembly.closed else np.round(place[row] - place[elder])
+            for shift in {0, turn}:
+                ends = place[elder] + shift, place[row] - turn + shift
+                lines.append([(born[row], end) for end in ends])
+    return lines
 
 
 def structure(residents: Residents, *, ax: Axes | None = None, modes: int = 60) -> Axes:

@@ -7,7 +7,17 @@ from typing import Any, NamedTuple
 from .._errors import InputError, brief
 from .._keys import Key, parse_key
 from ..kinds import KINDS, short_key
-from ..models import Entry, held_at, locate, parameters, scheduled_entries, with_optional
+from ..models import (
+    Entry,
+    Spatial,
+    held_at,
+    locate,
+    parameters,
+    resized,
+    scheduled_entries,
+    with_optional,
+)
+from ..stability import is_uniform
 from ..thresholds import check_range
 from ._toml import full_key, is_setting
 
@@ -31,6 +41,8 @@ def variation_of(model: Any, fixed: Any, key: str, *ends: str) -> Variation:
         if not scheduled_entries(model):
             raise InputError("--vary time follows the [schedule], but this scenario has none.")
         return Variation(key, partial(held_at, model), low, high)
+    if key == "space.length" and isinstance(fixed, Spatial) and not is_uniform(fixed):
+        return Variation(key, partial(resized, fixed), low, high)
     fixed = with_optional(fixed, _in_the_model(fixed, key))
     entry = entry_of(fixed, key)
     return Variation(str(entry), lambda value: entry.checked(fixed, value), low, high)

@@ -18,6 +18,8 @@ from ._equilibria import subsets as subsets
 from ._groups import invasion_at as invasion_at
 from ._groups import invasion_rounding as invasion_rounding
 from ._groups import reachable as reachable
+from ._habitat import Habitat as Habitat
+from ._habitat import empty_habitat as empty_habitat
 from ._invasion import invasion_rates as invasion_rates
 from ._lyapunov import Lyapunov as Lyapunov
 from ._lyapunov import lyapunov as lyapunov
@@ -50,6 +52,7 @@ from ._scales import abundance_grid as abundance_grid
 from ._scales import bends as bends
 from ._scales import scales_of as scales_of
 from ._settling import Frozen as Frozen
+from ._waves import is_uniform as is_uniform
 from ._words import named as named
 from ._words import on_equilibria as on_equilibria
 from ._words import on_waves as on_waves

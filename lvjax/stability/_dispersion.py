@@ -107,7 +107,7 @@ def dispersion(
             the most species, among those that are stable without space, if any are.
         wavenumber: Where to list the eigenvalues. By default, from 0 to past the fastest wave.
         ring: Whether to count only the waves that fit the domain, with each kernel cut at half
-            its length. By default space is an endless line.
+            its length, or between walls at the whole. By default space is an endless line or plane.
         at_time: For a model that changes in time, when to hold it still.
     """
     space, ring = uniform_form(model, ring)

@@ -12,17 +12,27 @@ from .._errors import InputError, warn
 from .._precision import is_double
 from .._text import together
 from ..compiling import quick_jit, tuned_jit
-from ..models import Model, check_model, depths, period_of, with_array_leaves, with_field
+from ..models import (
+    FieldModel,
+    Model,
+    check_model,
+    depths,
+    period_of,
+    with_array_leaves,
+    with_field,
+)
 from ..solving import Status, off_grid, safe_log
 from ..trajectories import TrajectoryJob, species_and_start, trajectory_job
 from ._equilibria import equilibria
 from ._groups import reachable
+from ._habitat import empty_habitat
 from ._rate import Rate, Species, rate_in_time, well_mixed
 from ._scales import scales_of
+from ._waves import is_uniform
 
 
 def invasion_rates(
-    model: Model, initial: Any = None, *, time: Any = None, species: Species = None
+    model: Model | FieldModel, initial: Any = None, *, time: Any = None, species: Species = None
 ) -> Numbers:
     """The growth rate of each species when rare, once the others have settled without it.
 
@@ -32,7 +42,11 @@ def invasion_rates(
 
     Species that feed one another, as patches or stages do, invade as a group, and share its rate.
     One that flows in whatever happens has a rate of ∞, and one under a fixed quota, of −∞.
+
+    In a field with absorbing walls or a habitat that varies, it is the rate in the empty habitat.
     """
+    if isinstance(model, FieldModel) and initial is None and time is None and not is_uniform(model):
+        return empty_habitat(model).rate
     if (initial is None) != (time is None):
         raise InputError("To average invasion rates over a run, give both initial and time.")
     if initial is not None:

@@ -24,8 +24,8 @@ from ..models import (
 )
 from ..solving import block_eigenvalues, digits, leading_eigenvalue, matmul, restricted
 
-# The rough table of a kernel's transform samples it this often in a range, over this many ranges.
-_SAMPLES, _RANGES = 128, 64
+# By dimension, how often a rough transform samples a kernel in one range, and over how many ranges.
+_TABLES = {1: (128, 64), 2: (32, 32)}
 _MOST_MODES = 2048
 
 
@@ -39,19 +39,30 @@ class Fastest(NamedTuple):
     """How much faster it grows than a push that is the same everywhere."""
 
 
+def is_uniform(model: FieldModel) -> bool:
+    """Whether a field can be the same everywhere: no edge is felt, and no rate reads x or y."""
+    return model._grid.for_kernels != "zero" and not _varies(as_spatial(model, ring=True))
+
+
+def _varies(space: Spatial) -> bool:
+    n, axes = jnp.ones(len(space.species)), space._grid.dimensions
+    return not ignores(lambda x: jax.tree.leaves(reaction(space, n[0], jnp.full(axes, x), n, n)))
+
+
 def uniform_form(model: FieldModel, ring: bool) -> tuple[Spatial, bool]:
     """The general form of a field that has uniform states, and whether it is taken on its ring."""
     if not isinstance(ring, bool):
         raise InputError(f"ring must be true or false, but is {ring!r}.")
     ring = ring or not hasattr(check_field_model(model).kernel, "range")
     space = as_spatial(model, ring=ring)
-    n = jnp.ones(len(space.species))
-    if not ignores(lambda x: jax.tree.leaves(reaction(space, n[0], x, n, n))):
+    if (edged := space._grid.for_kernels == "zero") or _varies(space):
+        cause = "The rate depends on the position"
         raise InputError(
-            f"The rate of {type(space.model).__name__} depends on the position, so the field has "
-            "no uniform state to analyse. Use spread."
+            f"{f'The boundary is {space._grid.boundary}' if edged else cause}, so the field has "
+            "no uniform state to analyse. Use invasion_rates, bifurcations or spread."
         )
-    _limits.at_most(len(n), _limits.WAVE_SPECIES, "species, for the linear theory of a field,")
+    what = "species, for the linear theory of a field,"
+    _limits.at_most(len(space.species), _limits.WAVE_SPECIES, what)
     return space, ring
 
 
@@ -59,13 +70,14 @@ class Waves:
     """A wave of wavenumber k obeys dε/dt = (A + B K̃(k) − D k²) ε, among the species `counted`.
 
     A holds the slopes by the local densities, B those by the averaged ones, and K̃ the kernels'
-    transforms. Each is scaled so that it has no unit of abundance.
+    transforms: in a plane, the radial ones. Each is scaled so that it has no unit of abundance.
     """
 
     def __init__(self, space: Spatial, ring: bool, time: Any, n: Array, counted: Array) -> None:
         def rate(local: Array, averaged: Array) -> tuple[Array, Array | None]:
-            return growth_in_space(space.model, time, jnp.zeros(()), local, averaged)
+            return growth_in_space(space.model, time, jnp.zeros(self._dimensions), local, averaged)
 
+        self._dimensions = space._grid.dimensions
         beside = jnp.where(n == 0, precision().tiny ** 0.4, n)
         slopes, inflows = jax.jacfwd(rate, (0, 1))(beside, beside)
         matrices = [restricted(each, counted & (n != 0), 0.0) * n for each in slopes]
@@ -90,9 +102,18 @@ class Waves:
         return jax.vmap(block_eigenvalues, (0, None))(matrices, self._counted)
 
     def modes(self, most: int) -> np.ndarray:
-        """The wavenumbers that fit the ring and its grid, from 0."""
+        """The wavenumbers that fit the domain and its grid, from 0."""
         grid = self._space._grid
-        return 2 * np.pi / grid.length * np.arange(min(grid.cells // 2, most) + 1)
+        along = [
+            2 * np.pi / period * np.arange(min(cells // 2, most) + 1)
+            for period, cells in zip(grid.periods, grid.ring, strict=True)
+        ]
+        if len(along) == 1:
+            return along[0]
+        # Those of a plane soon crowd together, and one of each few will do.
+        sizes = np.sort(np.hypot(along[0][:, None], along[1]), axis=None)[1:]
+        bins = np.round(np.log(sizes / sizes[0]) / np.log(sizes[-1] / sizes[0]) * 4 * most)
+        return np.append(0, sizes[np.unique(bins, return_index=True)[1]])
 
     def span(self) -> tuple[Array, Array]:
         """Wavenumbers between which the fastest wave lies, unless it is endlessly long or short."""
@@ -141,29 +162,44 @@ class Waves:
 
     def _matrices(self, wavenumbers: Array, transforms: Callable[..., Array]) -> Array:
         space, own = self._space, self._space.kernel.self_limitation
-        length = space._grid.length / self._range if self._ring else None
+        length = min(space._grid.periods) / self._range if self._ring else None
         scaled = jnp.append(0, wavenumbers) * self._range[:, None]
-        felt = self._range[:, None] * jax.vmap(transforms)(scaled, length) + own
+        felt = self._range[:, None] ** self._dimensions * jax.vmap(transforms)(scaled, length) + own
         felt = jnp.where(space.range > 0, felt[:, 1:].T / felt[:, 0], 1)
         damping = wavenumbers[:, None, None] ** 2 * jnp.diag(jnp.asarray(space.diffusion))
         return self._local + self._averaged * felt[:, None] - damping
 
     def _transforms(self, scaled: Array, length: Array | None) -> Array:
-        return self._shape.transform(scaled, length=length)
+        return self._shape.transform(scaled, length=length, dimensions=self._dimensions)
 
     def _tabulated(self, scaled: Array, length: Array | None) -> Array:
         """Rough transforms from one FFT, a thousand of which cost as much as one that is exact."""
         if type(self._shape) is TopHat:
             return self._transforms(scaled, length)
-        x = np.arange(_SAMPLES * _RANGES + 1) / _SAMPLES
-        inside = 1 if length is None else jnp.clip((length / 2 - x) * _SAMPLES + 0.5, 0, 1)
-        samples = jax.lax.stop_gradient(self._shape(x) * inside)
-        table = jnp.fft.rfft(jnp.append(samples, samples[-2:0:-1])).real / _SAMPLES
-        place = jnp.minimum(scaled * _RANGES / np.pi, len(table) - 2)
+        each, ranges = _TABLES[self._dimensions]
+        x = np.arange(each * ranges + 1) / each
+        if self._dimensions == 1:
+            inside = 1 if length is None else jnp.clip((length / 2 - x) * each + 0.5, 0, 1)
+            samples = self._shape(x) * inside
+        else:
+            samples = self._projected(x, ranges if length is None else length / 2)
+        samples = jax.lax.stop_gradient(samples)
+        table = jnp.fft.rfft(jnp.append(samples, samples[-2:0:-1])).real / each
+        place = jnp.minimum(scaled * ranges / np.pi, len(table) - 2)
         nearest = jnp.round(place).astype(jnp.int32)
         left, middle, right = (table[jnp.abs(nearest + i)] for i in (-1, 0, 1))
         off = place - nearest
         return middle + off / 2 * (right - left + off * (left + right - 2 * middle))
+
+    def _projected(self, x: np.ndarray, cut: Any) -> Array:
+        """The kernel's integral over y at each x, whose plain transform is the radial one."""
+        end = jnp.minimum(jnp.minimum(self._shape._extent()[1], cut), x[-1])
+        half = jnp.sqrt(jnp.maximum(end**2 - x**2, 0))
+        # The nodes crowd toward the middle of the chord.
+        nodes, weights = np.polynomial.legendre.leggauss(32)
+        share = (nodes + 1) / 2
+        values = self._shape(jnp.hypot(x[:, None], half[:, None] * share**2))
+        return 2 * half * (values * weights * share).sum(axis=1)
 
 
 def _vertex(left: Array, middle: Array, right: Array) -> tuple[Array, Array]:

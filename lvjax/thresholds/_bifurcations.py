@@ -15,6 +15,7 @@ from .._errors import InputError, listing, unknown, warn
 from .._text import counted, table
 from ..models import FieldModel, Model
 from ..stability import Species, rate_of_family
+from ._persistence import Persistence, is_of_habitats, persistence
 from ._ranges import check_range, just_inside, ranges_of
 from ._search import Branch, check_search, differentiable, search, search_traced
 from ._test_functions import (
@@ -131,6 +132,8 @@ def bifurcations(
     values are differentiable in whatever else `family` uses, and batch under `vmap`.
 
     For a field these are the uniform states, and the onset of patterns on them is found too.
+    With absorbing walls or a habitat that varies, they are the thresholds at which a species can
+    invade the empty habitat. Those have no derivative.
 
     Args:
         family: A function from one number to a model, written with `jax.numpy`.
@@ -143,6 +146,8 @@ def bifurcations(
         progress: Whether a search of many species shows its progress. By default, in a terminal.
     """
     low, high = check_range(low, high)
+    if is_of_habitats(family, low, high):
+        return of_habitat(persistence(family, low, high), low, high)
     rate = rate_of_family(family, just_inside(low, high)[:1], species, ring)
     steps, slots = check_search(rate, steps), whole(max_count, "max_count", 1)
     _limits.at_most(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
@@ -183,6 +188,25 @@ def bifurcations(
             "may be missing."
         )
     return result
+
+
+def of_habitat(found: Persistence, low: Numbers, high: Numbers) -> Bifurcations:
+    """Thresholds of persistence are transcritical points of the empty state."""
+    return Bifurcations(
+        value=found.value,
+        abundance=found.empty.abundance[np.searchsorted(found.empty.value, found.value)],
+        changes_outcome=found.changes_outcome,
+        invades_above=found.invades_above,
+        wavenumber=np.full(len(found.value), np.nan),
+        _kind=np.full(len(found.value), TRANSCRITICAL),
+        _invader=found.invader,
+        count=np.asarray(len(found.value)),
+        _unresolved=np.asarray(np.nan),
+        low=low,
+        high=high,
+        branches=(found.empty,),
+        species=found.species,
+    )
 
 
 def _snapped(value: np.ndarray, low: Numbers, high: Numbers, width: Numbers) -> np.ndarray:

@@ -53,7 +53,8 @@ def test_any_kernel_is_normalised_and_damps_a_wave_by_its_transform():
 
 def test_diffusion_of_any_size_is_positive_and_spreads_as_it_should():
     amounts, x = np.array([0, 0.01, 0.6, 0.7, 5, 300, 1e12]), np.arange(-300, 300)
-    after = np.asarray(jax.jit(diffuse)(np.tile(1.0 * (x == 0), (7, 1)), amounts))
+    grid = fisher(0, length=600)._grid
+    after = np.asarray(jax.jit(diffuse)(np.tile(1.0 * (x == 0), (7, 1)), amounts, grid))
     assert after.min() >= 0
     np.testing.assert_allclose(after.sum(axis=1), 1, rtol=1e-12)
     np.testing.assert_allclose(after[:-1] @ x**2, 2 * amounts[:-1], rtol=1e-10)

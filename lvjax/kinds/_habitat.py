@@ -1,0 +1,102 @@
+"""What `lvjax analyze` finds of a field with absorbing walls, or a habitat that varies."""
+
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._text import counted, spoken, table
+from ..models import held_at
+from ..stability import Habitat, empty_habitat
+from ..thresholds import Bifurcations, Persistence
+from ._analysis import Analysis
+from ._members import finite
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class HabitatAnalysis(Analysis):
+    """It has no uniform states. The question is who can live there at all."""
+
+    def __init__(self, model: Any, start: Any, ring: bool) -> None:
+        if ring:
+            raise InputError("--ring is for waves on a uniform state, and this field has none.")
+        self.model, self.species = held_at(model, 0.0), list(model.species)
+
+    @functools.cached_property
+    def _found(self) -> Habitat:
+        return empty_habitat(self.model)
+
+    def json(self) -> dict[str, Any]:
+        rate = self._found.rate
+        return {
+            "species": self.species,
+            "invasion_rates": finite(rate),
+            "invasion_errors": self._found.error.tolist(),
+            "invades": (rate > 0).tolist(),
+        }
+
+    def lines(self) -> list[str]:
+        rate = self._found.rate
+        cases = [rate == np.inf, rate > 0, rate == 0]
+        fates = np.select(cases, ["flows in", "can invade", "is on the edge"], "cannot invade")
+        rows = list(
+            zip(self.species, [r if np.isfinite(r) else "-" for r in rate], fates, strict=True)
+        )
+        others = "with only what flows in" if cases[0].any() else "empty"
+        words = [
+            f"This field has no uniform state. In its habitat, {others}, a rare species grows at:",
+            *table(["species", "invasion rate", ""], rows),
+        ]
+        if (np.isfinite(rate) & (rate > 0)).sum() > 1:
+            words.append("That says nothing of how they compete. For that, use lvjax run.")
+        return words
+
+    def on_thresholds(self, points: Bifurcations, key: str) -> Iterator[str]:
+        """Where each species' persistence begins or ends."""
+        span = f"{key} goes from {points.low:g} to {points.high:g}"
+        if len(points):
+            yield f"As {span}, it passes {counted(len(points), 'threshold')} of persistence:"
+        else:
+            yield f"There is no threshold of persistence as {span}."
+        for value, who, above in zip(
+            points.value, points.invader, points.invades_above, strict=True
+        ):
+            sides = ("above", "below") if above else ("below", "above")
+            event = f"{spoken(who)} can invade {sides[0]} this value, but not {sides[1]} it"
+            yield f"  at {value:.6g}: {event}"
+
+    def draw(self, ax: "Axes") -> None:
+        """Where each rare species grows."""
+        from .. import plots
+
+        rate, _, shape, grid = self._found
+        if not (shown := np.flatnonzero(np.isfinite(rate)).tolist()):
+            raise InputError("No species has a finite invasion rate, so there is nothing to draw.")
+        if grid.dimensions == 2:
+            plots.draw_planes(ax, grid, self.species, shown, shape[None], what="relative density")
+        else:
+            lines = [ax.plot(grid.position, shape[i], **plots.line_style(i))[0] for i in shown]
+            ax.set(xlabel="position", ylabel="relative density", ylim=(0, 1.05))
+            ax.margins(x=0)
+            plots.legend(ax, lines, [f"{self.species[i]}: rate {rate[i]:.4g}" for i in shown])
+        ax.set_title("a rare invader of the empty habitat", fontsize="medium")
+
+    def draw_rates(self, found: Persistence, key: str, ax: "Axes") -> None:
+        """The invasion rates along a parameter."""
+        from .. import plots
+
+        rates = np.where(np.isfinite(found.rate), found.rate, np.nan)
+        shown = np.flatnonzero(np.isfinite(rates).any(axis=0)).tolist()
+        ax.axhline(0, color="0.6", linewidth=0.8)
+        lines = [ax.plot(found.empty.value, rates[:, i], **plots.line_style(i))[0] for i in shown]
+        ax.plot(found.value, 0 * found.value, "o", color="black", mfc="white")
+        ax.set(xlabel=plots.literal(key), ylabel="invasion rate of the empty habitat")
+        ax.margins(x=0)
+        # In a small habitat the rate falls without end, which would flatten the rest.
+        if (top := np.nanmax(rates, initial=0)) > 0 and np.nanmin(rates) < -3 * top:
+            ax.set_ylim(-3 * top, 1.2 * top)
+        plots.legend(ax, lines, [self.species[i] for i in shown])

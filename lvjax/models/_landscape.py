@@ -1,0 +1,82 @@
+"""A growth rate that depends on the position along a niche axis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.errors
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, require, scalar, shape_of, traced
+from .._errors import InputError
+from ._equations import value_of
+from ._formulas import Node, parse
+
+Growth = Numbers | Callable[[Array], Any]
+_SAMPLES = 257
+
+
+class Landscape(eqx.Module):
+    """A formula in the position: `x`, `y` and `z`, or `x1`, `x2` and so on."""
+
+    text: str = eqx.field(static=True)
+    _tree: Node = eqx.field(static=True, repr=False)
+
+    def __init__(self, text: str, dimensions: int) -> None:
+        self.text, self._tree = text, parse(text, "growth", (), ["pi", *_axes(dimensions)])
+
+    def __call__(self, position: Array) -> Array:
+        point = jnp.atleast_1d(position)
+        values = {name: point[axis] for name, axis in _axes(len(point)).items()}
+        return value_of(self._tree, values | {"pi": np.pi})
+
+
+def _axes(dimensions: int) -> dict[str, int]:
+    numbered = {f"x{axis + 1}": axis for axis in range(dimensions)}
+    return dict(zip("xyz", range(dimensions), strict=False)) | numbered
+
+
+def as_growth(growth: Any, dimensions: int) -> Growth:
+    """A number, or a function of the position that gives one finite number all over the axis."""
+    if isinstance(growth, str | Landscape):
+        growth = Landscape(growth if isinstance(growth, str) else growth.text, dimensions)
+    if not callable(growth):
+        return require(scalar(growth, "growth"), "growth")
+    points = samples(dimensions)
+    try:
+        with jax.ensure_compile_time_eval():
+            rates = growth_at(growth, points)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "Write the growth function with jax.numpy: jnp.exp for math.exp or np.exp, and "
+            "jnp.where for if."
+        ) from error
+    if rates.ndim > 1:
+        raise InputError(
+            f"growth must give one number for one position, but gives {shape_of(rates[0])}."
+        )
+    if not traced(rates) and not (finite := np.isfinite(rates)).all():
+        where = ", ".join(f"{x:.4g}" for x in points[np.argmin(finite)])
+        raise InputError(
+            f"growth must be finite from 0 to 1, but is {rates[np.argmin(finite)]} at {where}."
+        )
+    return growth
+
+
+def samples(dimensions: int) -> np.ndarray:
+    """Points spread over the inside of the axis, or of the cube, with its middle among them."""
+    strides = np.arange(dimensions) * 74 + 1
+    return (np.outer(np.arange(_SAMPLES) - _SAMPLES // 2, strides) / _SAMPLES + 0.5) % 1
+
+
+def growth_at(growth: Growth, points: Numbers) -> Array:
+    """At points whose last axis holds the coordinates. In one dimension a function gets x alone."""
+    points = jnp.asarray(points)
+    if not callable(growth):
+        return jnp.broadcast_to(growth, points.shape[:-1])
+    if points.ndim > 1:
+        return jax.vmap(lambda inner: growth_at(growth, inner))(points)
+    return jnp.asarray(growth(points[0] if len(points) == 1 else points), points.dtype)
