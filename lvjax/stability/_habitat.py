@@ -17,7 +17,7 @@ from .. import _limits
 from .._checks import refuse_tracing
 from .._errors import InputError, warn
 from .._text import spoken, together
-from ..compiling import quick_jit
+from ..compiling import quick_jit, tuned_jit
 from ..fields import averaging, spread
 from ..models import (
     Community,
@@ -36,8 +36,9 @@ from ._principal import principal_eigenvalue
 
 # The cells of the grid that is solved on: for a line, and the least and most for a plane.
 _LINE, _PLANE = 2**15, (2**14, 2**18)
-# A cell's rates are the mean over so many points along each axis.
-_POINTS = 4
+# A cell's rates are the mean over the points of this Fibonacci lattice. No two share an x or a y, so
+# a sharp edge is placed to a small part of a cell.
+_POINTS = (np.outer(np.arange(34), [1, 21]) % 34 + 0.5) / 34 - 0.5
 
 
 class Habitat(NamedTuple):
@@ -107,20 +108,17 @@ def _coarser(grid: Grid, *slopes: np.ndarray) -> tuple[Any, ...]:
 def _slopes(space: Spatial, grid: Grid, residents: np.ndarray) -> tuple[np.ndarray, ...]:
     """By cell: what flows into each absent species; and the slopes of its dn/dt, by each local
     density and by each averaged one. `residents` holds both kinds of density, on the run's grid."""
-    own, shares = space._grid, (np.arange(_POINTS) + 0.5) / _POINTS - 0.5
-    offsets = np.stack(np.meshgrid(*[shares * h for h in grid.spacings])).reshape(
-        grid.dimensions, -1
-    )
+    own, offsets = space._grid, _POINTS[:, : grid.dimensions] * grid.spacings
     places = grid.position.reshape(grid.dimensions, -1)
     nearest = [
         np.clip(np.round((place - axis[0]) / spacing).astype(int), 0, len(axis) - 1)
         for place, axis, spacing in zip(places, own.axes, own.spacings, strict=True)
     ]
-    found = _mean_slopes(space.model, places, offsets.T, residents[:, :, *nearest])
+    found = _mean_slopes(space.model, places, offsets, residents[:, :, *nearest])
     return tuple(np.asarray(each, float) for each in found)
 
 
-@quick_jit
+@tuned_jit
 def _mean_slopes(model: Any, places: Array, offsets: Array, residents: Array) -> Any:
     def at(place: Array, z: Array) -> tuple[Array, Array, Array]:
         def parts(z: Array) -> tuple[Array, Array]:

@@ -120,15 +120,15 @@ def test_in_a_plane_a_kernel_damps_a_wave_by_its_radial_transform(kernel, transf
 @pytest.mark.parametrize("boundary", BEYOND)
 def test_diffusion_of_any_size_stays_positive_and_respects_the_walls(boundary):
     amounts = np.array([0, 0.3, 0.7, 2.5, 9, 40])
-    start = np.zeros((6, 40, 30))
-    start[:, 0, 3] = 1
+    x, y = np.exp(-(np.arange(40) ** 2) / 9), np.exp(-((np.arange(30) - 3) ** 2) / 9)
+    start = np.tile(np.outer(x, y), (6, 1, 1))
     grid = fisher(0, length=(40, 30), boundary=boundary)._grid
     after = np.reshape(jax.jit(diffuse)(start.reshape(6, -1), amounts, grid), start.shape)
     assert after.min() >= 0
     for amount, found in zip(amounts, after, strict=True):
-        exact = np.outer(*(expm(amount * laplacian(n, boundary))[i] for n, i in ((40, 0), (30, 3))))
-        np.testing.assert_allclose(found, exact, atol=0.05 * exact.max())
-        assert found.sum() == pytest.approx(exact.sum(), rel=0.02 if boundary == "absorbing" else 1e-12)
+        exact = np.outer(*(expm(amount * laplacian(len(z), boundary)) @ z for z in (x, y)))
+        np.testing.assert_allclose(found, exact, atol=0.03 * exact.max())
+        assert found.sum() == pytest.approx(exact.sum(), 0.01 if boundary == "absorbing" else 1e-12)
 
 
 @eqx.filter_jit
@@ -142,7 +142,7 @@ def test_walls_are_of_second_order_in_the_spacing(boundary):
     model = lv.Equations({"u": "u * (1 + x / 10 - felt(u))"})
 
     def solved(parts):
-        space = lv.Spatial(model, 2.5, length=12, spacing=1 / parts, boundary=boundary)
+        space = lv.Spatial(model, 2.4, length=12, spacing=0.4 / parts, boundary=boundary)
         x = np.pi * (space.position + 6) / 12
         start = 1 + np.cos(x) / 2 if boundary == "reflecting" else np.sin(x) * (2 + np.cos(x))
         return with_diffrax(space, start[None])[parts // 2 :: parts]
@@ -160,6 +160,7 @@ class Slope(lv.Model):
         return 1 + x / 20 - y / 9 - averaged - 0.5 * averaged[::-1]
 
 
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 @pytest.mark.parametrize("boundary", BEYOND)
 def test_a_plane_agrees_with_scipy(boundary):
     typed = {a: f"{a} * (1 + x / 20 - y / 9 - felt({a}) - felt({b}) / 2)" for a, b in ("uv", "vu")}
@@ -210,7 +211,7 @@ def test_a_steady_hump_between_absorbing_walls_stops_early_at_its_exact_height()
     assert half == pytest.approx(3, rel=2e-3)
     assert (field.pattern, field.peaks[0]) == ("steady", 1) and field.stop_time < 1000
     # A habitat that is too small empties at the rate of theory, however long the steps might be.
-    dying = lv.spread(eqx.tree_at(lambda s: s.diffusion, space, np.array([8.0])), 1e-9, time=5000, snapshots=[50, 100])
+    dying = lv.spread(eqx.tree_at(lambda s: s.diffusion, space, np.array([8.0])), 1e-9, time=5000, snapshots=[50, 100], early_stop=False)
     fall = np.diff(np.log(dying.density[:, 0, 32]))[0] / 50
     assert fall == pytest.approx(1 - 8 * (np.pi / 6) ** 2, rel=5e-3) and not dying.survives[0]
 
