@@ -133,10 +133,17 @@ class Convolution(eqx.Module):
         self.others = jnp.fft.rfftn(weights, axes=axes).real
 
     def __call__(self, density: Array) -> Array:
-        rows = density, self.own, self.others, self.least, self.reach, *(self.disc or ())
+        def by_fft() -> Array:
+            return jax.vmap(self._by_fft)(density, self.own, self.others, self.least)
+
         if self.grid.dimensions == 1:
-            return jax.vmap(self._by_fft)(*rows[:4])
-        return row_by_row(self._in_a_plane, *rows)
+            return by_fft()
+        felt = jax.lax.cond((self.reach > 0).any(), by_fft, lambda: density)
+        if self.disc is None:
+            return felt
+        return jax.lax.map(
+            lambda each: self._in_gaps(*each), (density, felt, self.reach, *self.disc)
+        )
 
     def _by_fft(self, density: Array, own: Array, others: Array, least: Array) -> Array:
         ring = density.reshape(self.grid.shape)
@@ -147,15 +154,8 @@ class Convolution(eqx.Module):
             felt = part(felt, 0, cells, axis)
         return own * density + jnp.where(felt < least, least, felt).ravel()
 
-    def _in_a_plane(
-        self, density: Array, own: Array, others: Array, least: Array, reach: Array, *disc: Array
-    ) -> Array:
-        """A local species needs no transform. Gaps deeper than its rounding need `disc_sum`."""
-        felt = jax.lax.cond(
-            reach > 0, lambda: self._by_fft(density, own, others, least), lambda: density
-        )
-        if not disc:
-            return felt
+    def _in_gaps(self, density: Array, felt: Array, reach: Array, *disc: Array) -> Array:
+        """One species' average again, if it has gaps that are lost in the rounding of an FFT."""
         deep = (reach > 0) & (felt.min() < precision().eps ** 0.5 * density.max())
         shaped = density.reshape(self.grid.shape)
         return jax.lax.cond(

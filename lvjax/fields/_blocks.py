@@ -13,8 +13,6 @@ from ._patterns import Monitor
 from ._splitting import Equation, Growth, splitting_error
 from ._steady_state import Rest
 
-BLOCK = 32
-
 
 class Block(NamedTuple):
     time: Array
@@ -49,7 +47,7 @@ def density_at(state: FieldState, time: Array) -> Array:
     times, density, path = state.block[:3]
     if path is None:
         return density
-    right = jnp.clip((times < time).sum(), 1, BLOCK)
+    right = jnp.clip((times < time).sum(), 1, len(times) - 1)
     span = times[right] - times[right - 1]
     share = jnp.clip((time - times[right - 1]) / jnp.where(span > 0, span, 1), 0, 1)
     return jnp.where(

@@ -18,6 +18,8 @@ from ._edges import as_ring, neighbours, padded, part, stretch
 
 # What one five-point stencil takes on. Past this it damps the shortest waves too little.
 _PASS = 1 / 3
+# By dimension, how many such passes are folded into one. In a plane a stride costs far more.
+_FOLDED = {1: 2, 2: 3}
 
 
 def second_differences(density: Array, grid: Grid, rule: str | None = None) -> list[Array]:
@@ -43,32 +45,48 @@ def diffuse(density: Array, spread: Array, grid: Grid) -> Array:
 def _along(axis: int, density: Array, amount: Array, grid: Grid) -> Array:
     # By this amount the longest wave has fallen below rounding.
     amount = jnp.minimum(amount, float(grid.ring[axis] ** 2))
-    fixed = jax.lax.stop_gradient(amount)
+    fixed, passes = jax.lax.stop_gradient(amount), _FOLDED[grid.dimensions]
+    most = passes * _PASS * (1 + 1e-6)
 
     def bulk(_: object, density: Array) -> Array:
-        strides = partial(_in_strides, grid.for_diffusion, axis)
-        return jax.lax.cond(
-            fixed.max() > 2 * _PASS,
-            lambda: row_by_row(strides, density, fixed).reshape(density.shape),
-            lambda: density,
+        strides = partial(_in_strides, grid.for_diffusion, axis, most)
+        # Once or not at all. The idle branch of a `cond` would copy the densities.
+        return jax.lax.fori_loop(
+            0,
+            (fixed.max() > most).astype(jnp.int32),
+            lambda _, density: row_by_row(strides, density, fixed).reshape(density.shape),
+            density,
         )
 
     # The bulk is a loop of unknown length. As a symmetric linear map it still has a gradient.
     density = jax.lax.custom_linear_solve(lambda same: same, density, bulk, symmetric=True)
-    rest = jax.lax.while_loop(lambda left: left.max() > 2 * _PASS, _after_a_stride, fixed)
-    middle, near, far = _stencil((amount - fixed + rest).reshape(-1, *[1] * grid.dimensions) / 2, 1)
-    twice = [middle**2 + 2 * (near**2 + far**2), 2 * near * (middle + far)]
-    twice += [2 * middle * far + near**2, 2 * near * far, far**2]
-    wider = padded(density, 4, grid.for_diffusion, 1 + axis)
-    density = unfused(_nine_points, wider, jnp.stack(twice), 1 + axis)
+    rest = jax.lax.while_loop(lambda left: left.max() > most, partial(_after_a_stride, most), fixed)
+    weights = _folded((amount - fixed + rest).reshape(-1, *[1] * grid.dimensions), passes)
+    wider = padded(density, 2 * passes, grid.for_diffusion, 1 + axis)
+    density = unfused(_weighted, wider, weights, 1 + axis)
     # Strides that nearly empty the habitat leave a difference of almost equal numbers.
     return jnp.where(density < 0, 0, density) if grid.for_diffusion == "odd" else density
 
 
-def _nine_points(wider: Array, weights: Array, axis: int) -> Array:
-    shifted = [part(wider, i, wider.shape[axis] - 8 + i, axis) for i in range(9)]
-    sides = (weights[i] * (shifted[4 - i] + shifted[4 + i]) for i in range(1, 5))
-    return sum(sides, weights[0] * shifted[4])
+def _folded(amount: Array, passes: int) -> Array:
+    """The weights of some equal passes in a row, from the middle outward."""
+    one = weights = _stencil(amount / passes, 1)
+    for _ in range(passes - 1):
+        weights = [
+            sum(
+                one[abs(j)] * weights[abs(i - j)] for j in range(-2, 3) if abs(i - j) < len(weights)
+            )
+            for i in range(len(weights) + 2)
+        ]
+    return jnp.stack(weights)
+
+
+def _weighted(wider: Array, weights: Array, axis: int) -> Array:
+    half = len(weights) - 1
+    cells = wider.shape[axis] - 2 * half
+    shifted = [part(wider, i, cells + i, axis) for i in range(2 * half + 1)]
+    sides = (weights[i] * (shifted[half - i] + shifted[half + i]) for i in range(1, half + 1))
+    return sum(sides, weights[0] * shifted[half])
 
 
 def _stencil(amount: Array | float, stride: Array | float) -> tuple[Array, Array, Array]:
@@ -84,11 +102,11 @@ def _stride(left: Array) -> Array:
     return jnp.maximum(jnp.floor(jnp.sqrt(left)), 1)
 
 
-def _after_a_stride(left: Array) -> Array:
-    return jnp.where(left > 2 * _PASS, left - _PASS * _stride(left) ** 2, left)
+def _after_a_stride(most: float, left: Array) -> Array:
+    return jnp.where(left > most, left - _PASS * _stride(left) ** 2, left)
 
 
-def _in_strides(rule: str, axis: int, density: Array, amount: Array) -> Array:
+def _in_strides(rule: str, axis: int, most: float, density: Array, amount: Array) -> Array:
     """All but the last of one species' amount, in passes whose number grows as its logarithm."""
     ring = as_ring(density, rule, axis)
     cells = ring.shape[axis]
@@ -98,8 +116,8 @@ def _in_strides(rule: str, axis: int, density: Array, amount: Array) -> Array:
         middle, near, far = _stencil(_PASS, _stride(left))
         stride, twice = _stride(left).astype(jnp.int32), joined(ring, ring, axis=axis)
         a, b, c, d = (stretch(twice, i * stride % cells, cells, axis) for i in (-1, 1, -2, 2))
-        return middle * ring + near * (a + b) + far * (c + d), _after_a_stride(left)
+        return middle * ring + near * (a + b) + far * (c + d), _after_a_stride(most, left)
 
-    moved = jax.lax.while_loop(lambda state: state[1] > 2 * _PASS, one_pass, (ring, amount))[0]
+    moved = jax.lax.while_loop(lambda state: state[1] > most, one_pass, (ring, amount))[0]
     moved = jnp.where(amount < float(cells**2), moved, ring.mean(axis, keepdims=True))
     return part(moved, 0, density.shape[axis], axis).ravel()

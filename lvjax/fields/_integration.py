@@ -34,7 +34,6 @@ from ..solving import (
     select,
 )
 from ._blocks import (
-    BLOCK,
     Block,
     FieldState,
     density_at,
@@ -51,7 +50,9 @@ from ._splitting import Equation, Growth, Splitting
 from ._steady_state import Rest, withstands_perturbation
 
 # The verdict compares the last two tenths of a run, so each must hold whole blocks.
-_LEAST_STEPS = 20 * BLOCK
+_LEAST_BLOCKS = 20
+# By dimension, the steps in a block. A plane's are dear, so a short run is not made to take many.
+_BLOCK = {1: 32, 2: 16}
 # So many snapshots, with the start, are searched for fronts.
 _FRAMES = 6
 # With more cells × species, a block is taken again for a snapshot, and its path is not kept.
@@ -101,6 +102,10 @@ class FieldJob(Job):
     def layout(self) -> tuple[Any, ...]:
         return len(self.snapshots), self.species, self.model._grid
 
+    @property
+    def _block(self) -> int:
+        return _BLOCK[self.model._grid.dimensions]
+
     def user_code(self) -> list[tuple[Any, ...]]:
         model, each = self.model, (len(self.species),)
         if not isinstance(model, Spatial):
@@ -135,7 +140,9 @@ class FieldJob(Job):
             frame = self._frame(equation, state, time)
             return state, jnp.where(reached & bounded & ~invalid.any(), frame, jnp.nan)
 
-        first = self._first(density, jnp.where(invalid.any(), 0, self.time / _LEAST_STEPS))
+        first = self._first(
+            density, jnp.where(invalid.any(), 0, self.time / (_LEAST_BLOCKS * self._block))
+        )
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
         return self._result(*jax.lax.stop_gradient((equation, end, density)), frames, invalid)
 
@@ -172,13 +179,18 @@ class FieldJob(Job):
 
     def _first(self, density: Array, step: Array) -> FieldState:
         zero, count = jnp.zeros(()), jnp.int32(0)
-        kept = BLOCK + 1 if density.size <= _KEPT_WHOLE else 1
+        kept = self._block + 1 if density.size <= _KEPT_WHOLE else 1
         path = jnp.repeat(density[None], kept, axis=0) if len(self.snapshots) else None
         block = Block(
-            jnp.zeros(BLOCK + 1), density, path, Window(zero, zero), jnp.zeros(BLOCK), zero
+            jnp.zeros(self._block + 1),
+            density,
+            path,
+            Window(zero, zero),
+            jnp.zeros(self._block),
+            zero,
         )
         density, step = jax.lax.stop_gradient((density, step))
-        monitor, rest = Monitor.start(density, BLOCK), Rest(density, zero, count, zero)
+        monitor, rest = Monitor.start(density, self._block), Rest(density, zero, count, zero)
         return FieldState(block, step, count, monitor, rest, jnp.bool_(False), zero)
 
     def _healthy(self, state: FieldState) -> Array:
@@ -208,7 +220,7 @@ class FieldJob(Job):
             step = clock.shortened(jnp.where(state.step > 1.2 * longest, longest, state.step))
         # Equal steps that end on the stop. A shorter last one would jolt a steady pattern.
         count = jnp.maximum(jnp.ceil((stop - time) / step * (1 - 8 * precision().eps) - 1e-6), 1)
-        numbers = jnp.arange(BLOCK + 1)
+        numbers = jnp.arange(self._block + 1)
         times = jnp.where(numbers < count, time + numbers * ((stop - time) / count), stop)
         block = self._take_block(solver, terms, times, density, memory, state.monitor.probe)
 
@@ -239,7 +251,7 @@ class FieldJob(Job):
             return state._replace(block=block, monitor=monitor, rest=rest, at_rest=at_rest)
 
         moved = jax.lax.cond(accepted, accept, lambda: state)
-        taken = jnp.clip(jnp.nan_to_num(count), 1, BLOCK).astype(jnp.int32)
+        taken = jnp.clip(jnp.nan_to_num(count), 1, self._block).astype(jnp.int32)
         return moved._replace(step=jax.lax.stop_gradient(step), steps=state.steps + taken)
 
     def _next_stop(
@@ -256,8 +268,8 @@ class FieldJob(Job):
         if clock.switches is None:
             return stop, window, state.since
         step = clock.shortened(state.step) if self.step is None else self.step
-        horizon = jnp.minimum(state.time + (BLOCK + 1) * step, stop)
-        switch = clock.next_switch(jnp.maximum(state.since, state.time), horizon, BLOCK + 1)
+        horizon = jnp.minimum(state.time + (self._block + 1) * step, stop)
+        switch = clock.next_switch(jnp.maximum(state.since, state.time), horizon, self._block + 1)
         found = switch.found & (switch.after < self.time)
         window = window._replace(latest=jnp.minimum(window.latest, switch.before))
         return (
@@ -288,7 +300,9 @@ class FieldJob(Job):
         """Stable, and short enough for waves too faint to show in the error."""
         share = jnp.minimum(5 * self.tolerance ** (1 / 3), 0.7)
         fastest = jnp.maximum(equation.feedback(time, density, felt), equation.escape(density))
-        return jax.lax.stop_gradient(jnp.minimum(share / fastest, self.time / _LEAST_STEPS))
+        return jax.lax.stop_gradient(
+            jnp.minimum(share / fastest, self.time / (_LEAST_BLOCKS * self._block))
+        )
 
     def _take_block(
         self, solver: Any, terms: Any, times: Array, start: Array, memory: Any, probe: Array

@@ -28,7 +28,9 @@ def average(space, density):
 def window(reach, spacing=1.0):
     """The share of a top-hat in each cell."""
     x = spacing * np.arange(-np.ceil(reach / spacing), np.ceil(reach / spacing) + 1)
-    return (np.clip(x + spacing / 2, -reach, reach) - np.clip(x - spacing / 2, -reach, reach)) / (2 * reach)
+    return (np.clip(x + spacing / 2, -reach, reach) - np.clip(x - spacing / 2, -reach, reach)) / (
+        2 * reach
+    )
 
 
 def disc(radius, dx=1.0, dy=1.0):
@@ -66,9 +68,14 @@ def test_past_a_wall_a_window_feels_a_mirror_image_or_nothing(boundary):
 
 @pytest.mark.parametrize("length", [12, (12, 9)])
 def test_a_long_tail_is_lost_past_absorbing_walls_and_not_shared_out(length):
-    space = fisher(6, kernel=lv.kernels.Gaussian(), length=length, spacing=0.5, boundary="absorbing")
+    space = fisher(
+        6, kernel=lv.kernels.Gaussian(), length=length, spacing=0.5, boundary="absorbing"
+    )
     sides, places = np.atleast_1d(length), space.position.reshape(np.size(length), -1)
-    within = [special.erf((L / 2 - x) / 6) + special.erf((L / 2 + x) / 6) for L, x in zip(sides, places, strict=True)]
+    within = [
+        special.erf((L / 2 - x) / 6) + special.erf((L / 2 + x) / 6)
+        for L, x in zip(sides, places, strict=True)
+    ]
     found = average(space, np.ones((1, places.shape[1])))[0]
     np.testing.assert_allclose(found, np.prod(within, axis=0) / 2 ** len(sides), rtol=1e-5)
 
@@ -76,7 +83,9 @@ def test_a_long_tail_is_lost_past_absorbing_walls_and_not_shared_out(length):
 @pytest.mark.parametrize("boundary", BEYOND)
 def test_a_disc_keeps_the_digits_of_deep_gaps(boundary):
     x, y = np.ogrid[:40, :11]
-    density = 10.0 ** (-10 * np.abs(x - 7) - 3 * y) * np.random.default_rng(1).uniform(1, 2, (40, 11))
+    density = 10.0 ** (-10 * np.abs(x - 7) - 3 * y) * np.random.default_rng(1).uniform(
+        1, 2, (40, 11)
+    )
     density = np.maximum(density, 1e-280)
     for radius in [0.4, 1.5, 3.3, 5.2, *[9.7] * (boundary != "periodic")]:
         space = lv.Spatial(RATIO, radius, length=(40, 10.5), boundary=boundary)
@@ -103,7 +112,10 @@ def test_a_disc_has_its_derivatives_in_deep_gaps():
         (lv.kernels.Gaussian(2), lambda k: 4 * np.pi * np.exp(-(k**2))),
         (lv.kernels.Exponential(2), lambda k: 8 * np.pi / (1 + 4 * k**2) ** 1.5),
         (lv.kernels.TopHat(2), lambda k: 4 * np.pi * special.j1(2 * k) / k),
-        (lv.kernels.Custom(lambda r: 1 - r**2, 2, cutoff=1), lambda k: 4 * np.pi * special.jv(2, 2 * k) / k**2),
+        (
+            lv.kernels.Custom(lambda r: 1 - r**2, 2, cutoff=1),
+            lambda k: 4 * np.pi * special.jv(2, 2 * k) / k**2,
+        ),
     ],
     ids=["gaussian", "exponential", "disc", "dome"],
 )
@@ -134,7 +146,9 @@ def test_diffusion_of_any_size_stays_positive_and_respects_the_walls(boundary):
 @eqx.filter_jit
 def with_diffrax(space, initial):
     term = lv.Splitting.term(space)
-    return diffrax.diffeqsolve(term, lv.Splitting(), 0, 1, 0.002, jax.numpy.asarray(initial)).ys[0, 0]
+    return diffrax.diffeqsolve(term, lv.Splitting(), 0, 1, 0.002, jax.numpy.asarray(initial)).ys[
+        0, 0
+    ]
 
 
 @pytest.mark.parametrize("boundary", ["reflecting", "absorbing"])
@@ -211,7 +225,13 @@ def test_a_steady_hump_between_absorbing_walls_stops_early_at_its_exact_height()
     assert half == pytest.approx(3, rel=2e-3)
     assert (field.pattern, field.peaks[0]) == ("steady", 1) and field.stop_time < 1000
     # A habitat that is too small empties at the rate of theory, however long the steps might be.
-    dying = lv.spread(eqx.tree_at(lambda s: s.diffusion, space, np.array([8.0])), 1e-9, time=5000, snapshots=[50, 100], early_stop=False)
+    dying = lv.spread(
+        eqx.tree_at(lambda s: s.diffusion, space, np.array([8.0])),
+        1e-9,
+        time=5000,
+        snapshots=[50, 100],
+        early_stop=False,
+    )
     fall = np.diff(np.log(dying.density[:, 0, 32]))[0] / 50
     assert fall == pytest.approx(1 - 8 * (np.pi / 6) ** 2, rel=5e-3) and not dying.survives[0]
 
@@ -228,7 +248,9 @@ def test_peaks_count_once_at_walls_on_plateaus_and_along_ridges():
     assert peaks(np.minimum(3 + np.cos(2 * x) + np.cos(y), 4.2), "periodic") == 2
     assert peaks(np.clip(x, 2, 3) + np.clip(x, 4, 5), "reflecting") == 1
     rough = ndimage.gaussian_filter(np.random.default_rng(0).random((48, 48)), 2, mode="wrap")
-    tops = (rough == ndimage.maximum_filter(rough, 3, mode="wrap")) & (rough > rough.min() + np.ptp(rough) / 10)
+    tops = (rough == ndimage.maximum_filter(rough, 3, mode="wrap")) & (
+        rough > rough.min() + np.ptp(rough) / 10
+    )
     assert peaks(rough, "periodic") == tops.sum()
 
 
