@@ -21,6 +21,8 @@ from ._edges import as_ring, padded, part, stretch
 from ._weights import cell_weights
 
 _RADIX = 4
+# Past so many waves in all, species are transformed in turn, which takes less memory.
+_AT_ONCE = 2**19
 
 
 def _levels(cells: int) -> list[tuple[int, int]]:
@@ -134,7 +136,10 @@ class Convolution(eqx.Module):
 
     def __call__(self, density: Array) -> Array:
         def by_fft() -> Array:
-            return jax.vmap(self._by_fft)(density, self.own, self.others, self.least)
+            rows = density, self.own, self.others, self.least
+            if self.others.size > _AT_ONCE:
+                return jax.lax.map(lambda row: self._by_fft(*row), rows)
+            return jax.vmap(self._by_fft)(*rows)
 
         if self.grid.dimensions == 1:
             return by_fft()

@@ -53,8 +53,6 @@ from ._steady_state import Rest, withstands_perturbation
 _LEAST_BLOCKS = 20
 # By dimension, the steps in a block. A plane's are dear, so a short run is not made to take many.
 _BLOCK = {1: 32, 2: 16}
-# So many snapshots, with the start, are searched for fronts.
-_FRAMES = 6
 # With more cells × species, a block is taken again for a snapshot, and its path is not kept.
 _KEPT_WHOLE = 2**17
 _OF_THE_GRID = (
@@ -344,10 +342,10 @@ class FieldJob(Job):
         survives = finished & (density.mean(axis=1) > negligible() * unit)
         pattern, period = end.monitor.verdict(density, time, end.at_rest)
         step = self.step if isinstance(self.solver, Splitting) else None
-        some = np.unique(np.linspace(0, len(frames) - 1, _FRAMES).astype(int))[:-1]
-        times = jnp.concatenate([jnp.zeros(1), jnp.asarray(self.snapshots)[some], end.time[None]])
-        seen = held((times, jnp.concatenate([start[None], frames[some], density[None]])))
-        resolution = resolution_of(equation, seen[0], seen[1], survives, held(step))
+        shots = held((jnp.asarray(self.snapshots), frames))
+        resolution = resolution_of(
+            equation, start, shots, (end.time, density), survives, held(step)
+        )
         code, culprit = field_failure(equation, end, end.steps >= self.max_steps)
         code, culprit = select(
             invalid.any(),

@@ -12,6 +12,9 @@ from ._field import Field, check_field
 
 # A patch counts as a spot or a hole up to about five times as long as it is wide.
 _ROUND = 0.5
+# Stripes have at least this share of their variance in one ring of waves. Noise has it only
+# among the shortest.
+_REGULAR = 0.25
 
 
 def _in_one_row(field: Field, name: str) -> Numbers:
@@ -36,48 +39,65 @@ def wavelength(field: Field) -> Numbers:
     and for a hexagonal pattern that between its rows.
     """
     grid, xp = check_field(field)._grid, namespace(field)
-    final, peaks = _repeating(grid, xp.asarray(field.final)), xp.asarray(field.peaks)
+    final, peaks = xp.asarray(field.final), xp.asarray(field.peaks)
     if grid.dimensions == 2:
-        return xp.where(peaks > 0, _of_the_strongest_ring(grid, final), np.nan)
-    height = xp.abs(xp.fft.rfft(final))[..., 1:]
+        return xp.where(peaks > 0, _strongest_ring(grid, final)[0], np.nan)
+    height = xp.abs(xp.fft.rfft(_repeating(grid, final)))[..., 1:]
     basic = np.arange(1, height.shape[-1] + 1) <= 1.5 * (1 + grid.walled) * peaks[..., None]
     strongest = xp.argmax(xp.where(basic, height, -1), axis=-1) + 1
     return xp.where(peaks > 0, grid.periods[0] / strongest, np.nan)
 
 
-def _of_the_strongest_ring(grid: Grid, density: Numbers) -> Numbers:
-    xp, (across, along) = namespace(density), grid.ring
-    x, y = np.fft.fftfreq(across, grid.spacings[0]), np.fft.rfftfreq(along, grid.spacings[1])
+def _strongest_ring(grid: Grid, density: Numbers) -> tuple[Numbers, Numbers]:
+    """Its wavelength, and its share of the variance."""
+    import jax.scipy.fft
+    import scipy.fft
+
+    xp, (across, along) = namespace(density), grid.shape
+    if grid.walled:
+        waves = (scipy if xp is np else jax.scipy).fft.dctn(density, axes=(-2, -1))
+        x, y = np.arange(across) / grid.periods[0], np.arange(along) / grid.periods[1]
+    else:
+        waves = xp.fft.rfft2(density)
+        x, y = np.fft.fftfreq(across, grid.spacings[0]), np.fft.rfftfreq(along, grid.spacings[1])
     frequency = np.hypot(x[:, None], y).ravel()[1:]
-    twins = np.tile(1 + (y > 0), across)[1:]
-    height = xp.abs(xp.fft.rfft2(density)).reshape(*density.shape[:-2], -1)[..., 1:]
+    twins = np.outer(1 + grid.walled * (x > 0), 1 + (y > 0)).ravel()[1:]
+    height = xp.abs(waves).reshape(*density.shape[:-2], -1)[..., 1:]
     top = height.max(axis=-1, keepdims=True)
     height = height / xp.where(top > 0, top, 1)
     # Narrow peaks have overtones that are nearly as strong.
     ring = xp.where(height > 0.8, frequency, np.inf).min(axis=-1, keepdims=True)
-    power = xp.where(xp.abs(frequency - ring) <= 0.25 * ring, twins * height**2, 0)
-    total = (power * frequency).sum(axis=-1)
-    return power.sum(axis=-1) / xp.where(total > 0, total, 1)
+    power = twins * height**2
+    own = xp.where(xp.abs(frequency - ring) <= 0.25 * ring, power, 0)
+    moment, total = (xp.maximum(each.sum(axis=-1), 1e-30) for each in (own * frequency, power))
+    return own.sum(axis=-1) / moment, own.sum(axis=-1) / total
 
 
 def morphology(field: Field) -> np.ndarray:
-    """For each species in a plane: `"spots"`, `"stripes"`, `"holes"`, or `"flat"` with no peaks.
+    """For each species in a plane: `"spots"`, `"stripes"`, `"holes"`, `"irregular"` or `"flat"`.
 
-    Spots are round patches above the mean density, and holes round patches below it. All else is
-    stripes, which may bend and branch into a labyrinth. A failed run has "". Not under `jit`.
+    Spots are round patches above the mean density, and holes round patches below it. Stripes have
+    neither but one clear wavelength, and may bend and branch into a labyrinth. A species without
+    peaks is flat, and a failed run has "". Not under `jit`.
     """
     refuse_tracing("morphology", "Measure the result outside.", check_field(field))
     if field._grid.dimensions == 1:
         raise InputError("Spots, stripes and holes are shapes in a plane, but this is a line.")
     found, final = np.full(field.peaks.shape, "flat", object), np.asarray(field.final)
     for place in map(tuple, np.argwhere(np.asarray(field.peaks) > 0)):
-        density = _repeating(field._grid, final[place] / final[place].max())
-        # A little off the mean, where the patches of a chequerboard would touch.
-        off, margin = density - density.mean(), 0.3 * density.std()
-        spots, holes = (_roundness(field._grid, sign * off > margin) for sign in (1, -1))
-        found[place] = "spots" if spots > _ROUND else "holes" if holes > _ROUND else "stripes"
+        found[place] = _shape(field._grid, final[place] / final[place].max())
     found[~np.asarray(field.status.ok)] = ""
     return found
+
+
+def _shape(grid: Grid, density: np.ndarray) -> str:
+    # A little off the mean, where the patches of a chequerboard would touch.
+    off, margin = density - density.mean(), 0.3 * density.std()
+    for name, inside in (("spots", off > margin), ("holes", off < -margin)):
+        if _roundness(grid, _repeating(grid, inside)) > _ROUND:
+            return name
+    length, share = _strongest_ring(grid, density)
+    return "stripes" if share > _REGULAR and length > 4 * grid.spacing else "irregular"
 
 
 def _roundness(grid: Grid, inside: np.ndarray) -> float:

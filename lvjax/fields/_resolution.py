@@ -21,6 +21,8 @@ from ._splitting import Equation
 _ROUGH = 0.5
 # On cells this many times its width, a front runs 5 % too fast.
 _FRONT = 1.2
+# So many snapshots, with the start, are searched for fronts.
+_FRAMES = 6
 
 
 class Resolution(NamedTuple):
@@ -36,16 +38,27 @@ class Resolution(NamedTuple):
 
 
 def resolution_of(
-    equation: Equation, times: Array, frames: Array, survives: Array, step: Array | None
+    equation: Equation,
+    start: Array,
+    snapshots: tuple[Array, Array],
+    end: tuple[Array, Array],
+    survives: Array,
+    step: Array | None,
 ) -> Resolution:
-    """From some frames of a field, of which the last is its end. `step` is the user's."""
+    """The snapshots and the end are each times and densities. `step` is the user's."""
+    (times, frames), (time, density) = snapshots, end
+    some = np.unique(np.linspace(0, len(times), _FRAMES).astype(int))[:-1]
 
-    def look(frame: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = *frame, equation.average(frame[1])
+    def look(number: Array) -> tuple[Array, Array]:
+        # Picked one at a time, since a plane's frames are large.
+        frame = jnp.where(
+            number < 0, start, jnp.where(number < len(times), frames[number], density)
+        )
+        state = jnp.append(times, jnp.array([time, 0]))[number], frame, equation.average(frame)
         return equation.feedback(*state), _spacing_for_fronts(equation, *state)
 
-    feedbacks, fronts = jax.lax.map(look, (times, frames))
-    time, density, feedback = times[-1], frames[-1], feedbacks[-1]
+    feedbacks, fronts = jax.lax.map(look, jnp.array([-1, *some, len(times)]))
+    feedback = feedbacks[-1]
     space, grid, spacing = equation.space, equation.grid, equation.grid.spacing
     narrow = (space.range > 0) & (space.range < 2 * spacing)
     top = density.max(axis=1)

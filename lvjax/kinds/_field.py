@@ -49,6 +49,8 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_FRAMES = 500
+# By dimension: how many snapshots a lone run keeps unasked, and how many numbers they may hold.
+_SNAPSHOTS = {1: (201, 20_000_000), 2: (51, 8_000_000)}
 _RUN = IN_TIME | keys("early_stop")
 
 
@@ -87,7 +89,8 @@ class SpatialField(Kind):
         options = run_options(settings, None if schema.named else 1000)
         if history and alone:
             size = len(model.species) * model._grid.cells
-            options.setdefault("snapshots", min(201, 20_000_000 // size))
+            most, numbers = _SNAPSHOTS[model._grid.dimensions]
+            options.setdefault("snapshots", min(most, numbers // size))
         return field_job(model, profile_in(schema, settings), **options)
 
     def model_in(self, schema: Schema, settings: Settings) -> FieldModel:

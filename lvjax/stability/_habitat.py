@@ -34,8 +34,9 @@ from ..models import (
 )
 from ._principal import principal_eigenvalue
 
-# The cells of the grid that is solved on: for a line, and the least and most for a plane.
-_LINE, _PLANE = 2**15, (2**14, 2**18)
+# The cells of the grid that is solved on: the least and the most, by dimension. Where a species
+# spreads by its kernel each cell costs far more.
+_CELLS, _FEWER = {1: (2**15, 2**20), 2: (2**14, 2**18)}, 2**12
 # A cell's rates are the mean over the points of this Fibonacci lattice. No two share an x or a y, so
 # a sharp edge is placed to a small part of a cell.
 _POINTS = (np.outer(np.arange(34), [1, 21]) % 34 + 0.5) / 34 - 0.5
@@ -69,6 +70,9 @@ def empty_habitat(model: FieldModel, *, checked: bool = True) -> Habitat:
     if supplied.any():
         residents = _settled(space, local, supplied)
         flow, local, averaged = _slopes(space, grid, residents)
+    if averaged.any():
+        grid = _refined(space._grid, count, _FEWER)
+        flow, local, averaged = _slopes(space, grid, residents)
     present = residents[0].reshape(count, -1).any(axis=1)
     rate = np.where(present, np.inf, -np.inf)
     error, shape = np.zeros(count), np.zeros((count, grid.cells))
@@ -89,10 +93,10 @@ def empty_habitat(model: FieldModel, *, checked: bool = True) -> Habitat:
     return Habitat(rate, error, shape.reshape(count, *grid.shape), grid)
 
 
-def _refined(grid: Grid, species: int) -> Grid:
+def _refined(grid: Grid, species: int, least: int | None = None) -> Grid:
     """The answer is for the equation, and not for the cells of a run."""
-    least, most = (_LINE, _limits.GRID_CELLS) if grid.dimensions == 1 else _PLANE
-    cells = min(max(grid.cells, least), most, 2**22 // species**2)
+    usual, most = _CELLS[grid.dimensions]
+    cells = min(max(grid.cells, least or usual), most, 2**22 // species**2)
     factor = (cells / grid.cells) ** (1 / grid.dimensions)
     shape = tuple(2 * max(round(factor * count / 2), 16) for count in grid.shape)
     return Grid(grid.lengths, shape, grid.boundary, grid.centred)

@@ -91,7 +91,9 @@ def _felt(
     from scipy.sparse.linalg import LinearOperator, gmres
 
     def apply(z: np.ndarray) -> np.ndarray:
-        felt = np.asarray(average(z.reshape(right.shape)), float)
+        # An average is made for densities, and is linear only in what is not negative.
+        up, down = (average(np.maximum(sign * z, 0).reshape(right.shape)) for sign in (1, -1))
+        felt = np.asarray(up, float) - np.asarray(down, float)
         return z - solve(np.einsum("ijc,jc->ic", averaged, felt).ravel())
 
     options: dict[str, Any] = {"matvec": apply, "dtype": float}
