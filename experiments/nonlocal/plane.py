@@ -14,7 +14,7 @@ import lvjax as lv
 experiment = Experiment(__doc__)
 rivals = lv.Competition(alpha=[[1, 1.5], [2, 1]], species=["u", "v"])
 ranges = [20, 30] if experiment.quick else [17.5, 20, 22.5, 25, 27.5, 30]
-time, runs, cells = (300, 1, 100) if experiment.quick else (5000, 2, 160)
+time, runs, cells = (300, 1, 80) if experiment.quick else (4000, 2, 128)
 starts = {
     "the study's start": lv.Profile(0.5, [0.5, -0.5], 100, noise=0.01),
     "noise alone": lv.Profile(0.5, noise=0.01),
