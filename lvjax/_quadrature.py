@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +104,7 @@ def _bessel_series(order: int) -> tuple[np.ndarray, np.ndarray]:
         z = 2 * (_NEAR - 1) / (u + 1)
         return hankel1e(order, z) * np.sqrt(z)
 
-    series = np.polynomial.chebyshev
+    series: Any = np.polynomial.chebyshev
     first, second = (series.cheb2poly(series.chebinterpolate(f, 13))[::-1] for f in (near, far))
     return first, second
 

@@ -1,10 +1,12 @@
 """What a closed axis, a growth rate that varies, and mutation cost in the assembly loop.
 
 The time of a run depends on its richness and its arrivals. So each variant is set beside the
-default model, at the strength for which that holds as many species through the run. All are warm.
+default model, at the strength for which that holds as many species through the run. Times are warm,
+and of the CPU.
 """
 
 import time
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,22 +32,22 @@ VARIANTS = {
 }
 
 
-def run(model, mutation, runs=200, **options):
+def run(model: lv.Niche, mutation: float | None, runs: int = 64, **options: Any) -> lv.Assembly:
     immigration = lv.Immigration(mutation=mutation)
     return lv.ensemble(model, runs=runs, time=1e5, immigration=immigration, **options)
 
 
-def richness(model, mutation=None):
+def richness(model: lv.Niche, mutation: float | None = None) -> float:
     """The mean while species arrive."""
     return run(model, mutation, 16, snapshots=np.linspace(1e3, 5e4, 8)).snapshots.richness.mean()
 
 
-def seconds(model, mutation=None):
+def seconds(model: lv.Niche, mutation: float | None = None) -> float:
     times = []
     for _ in range(4):
-        start = time.perf_counter()
+        start = time.process_time()
         run(model, mutation)
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times)
 
 
@@ -60,6 +62,7 @@ if __name__ == "__main__":
         plain = lv.Niche(KERNEL, strength)
         ours, default = seconds(model, mutation), seconds(plain)
         print(
-            f"{name:23}{held:8.1f}{richness(plain):11.1f}{ours:9.2f}{default:11.2f}{ours / default:7.2f}",
+            f"{name:23}{held:8.1f}{richness(plain):11.1f}"
+            f"{ours:9.2f}{default:11.2f}{ours / default:7.2f}",
             flush=True,
         )

@@ -1,4 +1,4 @@
-"""Clusters on a closed axis. Species at the ends have rivals on one side only, and seed a pattern."""
+"""Clusters on a closed axis. At its ends rivals are on one side only, which seeds a pattern."""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,4 @@
-"""Evolutionary branching: one lineage climbs a peak of width W, and splits if the kernel is narrower.
+"""Evolutionary branching: a lineage climbs a peak of width W, and splits under a narrower kernel.
 
 With growth exp(−((x − ½) / W)²) and a Gaussian kernel of range R, traits spread to a variance of
 (W² − R²) / 2 for R < W, and otherwise gather at ½.

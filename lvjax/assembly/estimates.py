@@ -99,7 +99,8 @@ def uniform_density(model: Niche, *, supply: Any = 0.0, ring: bool = False) -> A
     """
     supply = require(scalar(supply, "supply"), "supply", least=0)
     crowding = model.strength * model.kernel.integral(length=_length(model, ring))
-    return (model.growth + jnp.sqrt(model.growth**2 + 4 * supply * crowding)) / (2 * crowding)
+    growth = _growth(model)
+    return (growth + jnp.sqrt(growth**2 + 4 * supply * crowding)) / (2 * crowding)
 
 
 def wave_growth(

@@ -22,30 +22,26 @@ from ..compiling import as_one_kernel, unbatched, while_loop
 from ..models import Entry, FieldModel, Spatial, breaks_of, growth_in_space, with_field
 from ..solving import (
     Clock,
-    Code,
     Job,
     Status,
     Window,
-    held,
     just_before,
     log_ceiling,
     prepared,
     safe_log,
-    select,
 )
 from ._blocks import (
     Block,
     FieldState,
     density_at,
-    field_failure,
     next_field_step,
     step_error,
 )
 from ._field import Field
-from ._patterns import Monitor, negligible
-from ._peaks import count_peaks
+from ._outcome import field_of
+from ._patterns import Monitor
 from ._profile import Start
-from ._resolution import Resolution, resolution_of
+from ._resolution import Resolution
 from ._splitting import Equation, Growth, Splitting
 from ._steady_state import Rest, withstands_perturbation
 
@@ -142,7 +138,7 @@ class FieldJob(Job):
             density, jnp.where(invalid.any(), 0, self.time / (_LEAST_BLOCKS * self._block))
         )
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
-        return self._result(*jax.lax.stop_gradient((equation, end, density)), frames, invalid)
+        return field_of(self, *jax.lax.stop_gradient((equation, end, density)), frames, invalid)
 
     def _until(
         self,
@@ -333,38 +329,3 @@ class FieldJob(Job):
             parts = terms.vector_field, start, density, memory, worst, times[1] - times[0]
             error = step_error(*jax.lax.stop_gradient(parts))
         return Block(times, density, path, terms.vector_field.window, probed, error)
-
-    def _result(
-        self, equation: Equation, end: FieldState, start: Array, frames: Array, invalid: Array
-    ) -> Field:
-        density, unit = end.block.density, end.monitor.unit
-        finished, time = ~jnp.isnan(frames[-1, 0, 0]), jax.lax.stop_gradient(self.time)
-        survives = finished & (density.mean(axis=1) > negligible() * unit)
-        pattern, period = end.monitor.verdict(density, time, end.at_rest)
-        step = self.step if isinstance(self.solver, Splitting) else None
-        shots = held((jnp.asarray(self.snapshots), frames))
-        resolution = resolution_of(
-            equation, start, shots, (end.time, density), survives, held(step)
-        )
-        code, culprit = field_failure(equation, end, end.steps >= self.max_steps)
-        code, culprit = select(
-            invalid.any(),
-            (Code.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),
-            (code, culprit),
-        )
-        code = jnp.where(finished, Code.OK.value, code)
-        shaped = frames.reshape(*frames.shape[:2], *equation.grid.shape)
-        return Field(
-            self.snapshots,
-            shaped[:-1],
-            shaped[-1],
-            jnp.where(finished, count_peaks(density, unit, equation.grid), 0),
-            survives,
-            jnp.where(finished, period, jnp.nan),
-            end.time,
-            Status(jnp.where(finished, time, end.time), code, culprit, self.species),
-            jnp.where(finished, pattern, 0),
-            resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),
-            self.model._grid,
-            self.species,
-        )

@@ -17,7 +17,7 @@ def count_peaks(density: Array, unit: Array, grid: Grid) -> Array:
     low, high = density.min(axis=1, keepdims=True), density.max(axis=1, keepdims=True)
     varies = (high - low) > negligible() * unit[:, None]
     tall = varies & (density >= 0.9 * low + 0.1 * high)
-    return jax.lax.map(lambda each: count(*each, grid), (density, tall))
+    return jax.lax.map(lambda each: count(each[0], each[1], grid), (density, tall))
 
 
 def _on_a_line(density: Array, tall: Array, grid: Grid) -> Array:

@@ -23,7 +23,7 @@ def cell_weights(space: Spatial, reach: Array) -> Array:
     scale = jnp.where(reach > 0, reach, grid.spacing)
     offsets = [np.arange(cells // 2 + 1) for cells in grid.ring]
     edges = [
-        np.clip(away + np.array([[-0.5], [0.5]]), 0, cells / 2) * spacing / scale
+        jnp.clip(away + np.array([[-0.5], [0.5]]), 0, cells / 2) * spacing / scale
         for away, cells, spacing in zip(offsets, grid.ring, grid.spacings, strict=True)
     ]
     parts = (_on_a_line if grid.dimensions == 1 else _in_a_plane)(space, scale, *edges)
@@ -31,10 +31,11 @@ def cell_weights(space: Spatial, reach: Array) -> Array:
     if grid.for_kernels == "zero":
         total += _out_of_sight(space, scale)
     own = kernel.self_limitation / scale**grid.dimensions
-    outer = functools.partial(functools.reduce, lambda a, b: a[:, None] * b)
-    sides, centre = outer([jnp.asarray(1.0 + (away == 0)) for away in offsets]), 2**grid.dimensions
+    # A cell on an axis lies on both of its sides.
+    sides = functools.reduce(np.outer, [1.0 + (away == 0) for away in offsets])
+    centre = 2**grid.dimensions
     weights = (sides * parts + own * (sides == centre)) / (total + own)
-    return jnp.where(reach > 0, weights, sides == centre)
+    return jnp.where(reach > 0, weights, 1.0 * (sides == centre))
 
 
 def _on_a_line(space: Spatial, scale: Array, edges: Array) -> Array:

@@ -170,7 +170,9 @@ def field_model_settings(model: Any, over: Mapping[Key, Any]) -> tuple[Settings,
     return local | kernel | rest | cells | walls, over
 
 
-def axis_settings(growth: Any, boundary: str, over: Mapping[Key, Any]) -> tuple[Settings, Any]:
+def axis_settings(
+    growth: Any, boundary: str, over: Mapping[Key, Any]
+) -> tuple[Settings, dict[Key, Any]]:
     """A niche's `growth` and `boundary`, unless they are the defaults; and `over` written out."""
 
     def text(value: Any) -> Any:

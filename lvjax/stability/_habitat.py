@@ -34,10 +34,10 @@ from ..models import (
 )
 from ._principal import principal_eigenvalue
 
-# The cells of the grid that is solved on: the least and the most, by dimension. Where a species
-# spreads by its kernel each cell costs far more.
+# The least and the most cells of the grid that is solved on, by dimension. Where a
+# species spreads by its kernel each cell costs far more.
 _CELLS, _FEWER = {1: (2**15, 2**20), 2: (2**14, 2**18)}, 2**12
-# A cell's rates are the mean over the points of this Fibonacci lattice. No two share an x or a y, so
+# A cell's rates are the mean over this Fibonacci lattice. No two points share an x or a y, so
 # a sharp edge is placed to a small part of a cell.
 _POINTS = (np.outer(np.arange(34), [1, 21]) % 34 + 0.5) / 34 - 0.5
 

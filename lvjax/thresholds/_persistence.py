@@ -63,7 +63,7 @@ def persistence(family: Callable[[Any], Any], low: Numbers, high: Numbers) -> Pe
         points = np.union1d(scan, list(_turns(own, scan))).tolist()
         for left, right in itertools.pairwise(points):
             if (own(left) > 0) != (own(right) > 0):
-                value: Any = brentq(own, left, right, xtol=1e-10 * (right - left), rtol=1e-9)
+                value: Any = brentq(own, left, right, xtol=1e-10 * (right - left))
                 found.append((value, who, own(right) > 0))
     found.sort()
     rates = [empty_habitat(family(value)).rate for value, _, _ in found]

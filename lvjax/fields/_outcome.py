@@ -1,0 +1,50 @@
+"""From the last state of a run to its `Field`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..solving import Code, Status, held, select
+from ._blocks import FieldState, field_failure
+from ._field import Field
+from ._patterns import negligible
+from ._peaks import count_peaks
+from ._resolution import resolution_of
+from ._splitting import Equation, Splitting
+
+
+def field_of(
+    job: Any, equation: Equation, end: FieldState, start: Array, frames: Array, invalid: Array
+) -> Field:
+    """`frames` holds the snapshots, and then the end. `invalid` marks species with bad numbers."""
+    density, unit = end.block.density, end.monitor.unit
+    finished, time = ~jnp.isnan(frames[-1, 0, 0]), jax.lax.stop_gradient(job.time)
+    survives = finished & (density.mean(axis=1) > negligible() * unit)
+    pattern, period = end.monitor.verdict(density, time, end.at_rest)
+    step = job.step if isinstance(job.solver, Splitting) else None
+    shots = held((jnp.asarray(job.snapshots), frames))
+    resolution = resolution_of(equation, start, shots, (end.time, density), survives, held(step))
+    code, culprit = field_failure(equation, end, end.steps >= job.max_steps)
+    code, culprit = select(
+        invalid.any(),
+        (Code.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),
+        (code, culprit),
+    )
+    code = jnp.where(finished, Code.OK.value, code)
+    shaped = frames.reshape(*frames.shape[:2], *equation.grid.shape)
+    return Field(
+        job.snapshots,
+        shaped[:-1],
+        shaped[-1],
+        jnp.where(finished, count_peaks(density, unit, equation.grid), 0),
+        survives,
+        jnp.where(finished, period, jnp.nan),
+        end.time,
+        Status(jnp.where(finished, time, end.time), code, culprit, job.species),
+        jnp.where(finished, pattern, 0),
+        resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),
+        job.model._grid,
+        job.species,
+    )
