@@ -85,6 +85,7 @@ def test_estimates_scale_with_an_even_growth_rate_and_refuse_another():
         lv.estimates.fastest_wavenumber(lv.Niche(growth=PEAK))
 
 
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_a_continuum_under_a_peak_spreads_to_the_variance_of_theory():
     def variance(reach, **options):
         model = lv.NicheField(

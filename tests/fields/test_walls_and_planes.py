@@ -132,7 +132,7 @@ def test_in_a_plane_a_kernel_damps_a_wave_by_its_radial_transform(kernel, transf
 @pytest.mark.parametrize("boundary", BEYOND)
 def test_diffusion_of_any_size_stays_positive_and_respects_the_walls(boundary):
     amounts = np.array([0, 0.3, 0.7, 2.5, 9, 40])
-    x, y = np.exp(-(np.arange(40) ** 2) / 9), np.exp(-((np.arange(30) - 3) ** 2) / 9)
+    x, y = np.exp(-((np.arange(40) - 4) ** 2) / 9), np.exp(-((np.arange(30) - 26) ** 2) / 9)
     start = np.tile(np.outer(x, y), (6, 1, 1))
     grid = fisher(0, length=(40, 30), boundary=boundary)._grid
     after = np.reshape(jax.jit(diffuse)(start.reshape(6, -1), amounts, grid), start.shape)
