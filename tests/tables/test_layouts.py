@@ -57,7 +57,7 @@ def test_a_matrix_with_names_last_or_with_units(saved, content):
 def test_units_under_vectors_and_densities(saved):
     text = "species,growth,capacity\n,1/d,per ha\nlynx,1,20\nhare,2,30\n"
     assert read_vector(saved(text), "capacity").ordered(["hare", "lynx"]).tolist() == [30, 20]
-    grid = types.SimpleNamespace(start=0, spacing=1, cells=2)
+    grid = types.SimpleNamespace(axes=([0, 1],), spacings=(1,), cells=2, walled=False)
     found = read_densities(saved("x,hare,lynx\nm,1/m,1/m\n1,2,4\n0,1,3\n"), "density", grid)
     assert found.ordered(["hare", "lynx"]).tolist() == [[1, 2], [3, 4]]
 
