@@ -8,12 +8,10 @@ from jax import Array
 
 from .._checks import Numbers
 from .._precision import precision
-from ..solving import diagnose, safe_log
+from ..solving import Window, diagnose, safe_log
 from ._patterns import Monitor
 from ._splitting import Equation, Growth, splitting_error
 from ._steady_state import Rest
-
-BLOCK = 32
 
 
 class Block(NamedTuple):
@@ -22,7 +20,8 @@ class Block(NamedTuple):
     density: Array
     """At its end."""
     path: Array | None
-    """The densities at each time, if snapshots are to be read from them."""
+    """For snapshots: the densities at each time; or on a large grid, at the first alone."""
+    window: Window
     probed: Array
     error: Array
 
@@ -48,7 +47,7 @@ def density_at(state: FieldState, time: Array) -> Array:
     times, density, path = state.block[:3]
     if path is None:
         return density
-    right = jnp.clip((times < time).sum(), 1, BLOCK)
+    right = jnp.clip((times < time).sum(), 1, len(times) - 1)
     span = times[right] - times[right - 1]
     share = jnp.clip((time - times[right - 1]) / jnp.where(span > 0, span, 1), 0, 1)
     return jnp.where(

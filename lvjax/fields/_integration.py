@@ -22,37 +22,40 @@ from ..compiling import as_one_kernel, unbatched, while_loop
 from ..models import Entry, FieldModel, Spatial, breaks_of, growth_in_space, with_field
 from ..solving import (
     Clock,
-    Code,
     Job,
     Status,
     Window,
-    held,
     just_before,
     log_ceiling,
     prepared,
     safe_log,
-    select,
 )
 from ._blocks import (
-    BLOCK,
     Block,
     FieldState,
     density_at,
-    field_failure,
     next_field_step,
     step_error,
 )
 from ._field import Field
-from ._patterns import Monitor, count_peaks, negligible
+from ._outcome import field_of
+from ._patterns import Monitor
 from ._profile import Start
-from ._resolution import Resolution, resolution_of
+from ._resolution import Resolution
 from ._splitting import Equation, Growth, Splitting
 from ._steady_state import Rest, withstands_perturbation
 
 # The verdict compares the last two tenths of a run, so each must hold whole blocks.
-_LEAST_STEPS = 20 * BLOCK
-# So many snapshots, with the start, are searched for fronts.
-_FRAMES = 6
+_LEAST_BLOCKS = 20
+# By dimension, the steps in a block. A plane's are dear, so a short run is not made to take many.
+_BLOCK = {1: 32, 2: 16}
+# With more cells × species, a block is taken again for a snapshot, and its path is not kept.
+_KEPT_WHOLE = 2**17
+_OF_THE_GRID = (
+    *(("space", name) for name in ("length", "spacing", "boundary")),
+    ("cells",),
+    ("boundary",),
+)
 
 
 class FieldJob(Job):
@@ -93,16 +96,20 @@ class FieldJob(Job):
     def layout(self) -> tuple[Any, ...]:
         return len(self.snapshots), self.species, self.model._grid
 
+    @property
+    def _block(self) -> int:
+        return _BLOCK[self.model._grid.dimensions]
+
     def user_code(self) -> list[tuple[Any, ...]]:
         model, each = self.model, (len(self.species),)
         if not isinstance(model, Spatial):
-            return [(model.kernel, ())]
-        inner = model.model
-        local = [(lambda *at: jax.tree.leaves(growth_in_space(inner, *at)), (), (), each, each)]
+            return [(model.kernel, ()), *[(model.growth, ())] * callable(model.growth)]
+        inner, place = model.model, (model._grid.dimensions,)
+        local = [(lambda *at: jax.tree.leaves(growth_in_space(inner, *at)), (), place, each, each)]
         return [(model.kernel, ()), *local]
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
-        if key in (("space", "length"), ("space", "spacing"), ("cells",)):
+        if key in _OF_THE_GRID:
             raise InputError(f"{format_key(key)} cannot be swept: all members share one grid.")
         return super().swept(key, values)
 
@@ -124,13 +131,14 @@ class FieldJob(Job):
             state = as_one_kernel(FieldJob._until, *parts) if fuse else FieldJob._until(*parts)
             reached = (state.time >= time) | state.at_rest
             bounded = safe_log(state.block.density.max()) <= log_ceiling()
-            return state, jnp.where(
-                reached & bounded & ~invalid.any(), density_at(state, time), jnp.nan
-            )
+            frame = self._frame(equation, state, time)
+            return state, jnp.where(reached & bounded & ~invalid.any(), frame, jnp.nan)
 
-        first = self._first(density, jnp.where(invalid.any(), 0, self.time / _LEAST_STEPS))
+        first = self._first(
+            density, jnp.where(invalid.any(), 0, self.time / (_LEAST_BLOCKS * self._block))
+        )
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
-        return self._result(*jax.lax.stop_gradient((equation, end, density)), frames, invalid)
+        return field_of(self, *jax.lax.stop_gradient((equation, end, density)), frames, invalid)
 
     def _until(
         self,
@@ -148,12 +156,35 @@ class FieldJob(Job):
             reverse_mode=reverse_mode,
         )
 
+    def _frame(self, equation: Equation, state: FieldState, time: Array) -> Array:
+        """The densities at a time that the run has reached."""
+        block = state.block
+        if block.path is None or len(block.path) > 1:
+            return density_at(state, time)
+        equation, start = with_field(equation, ("window",), block.window), block.path[0]
+
+        def again() -> Array:
+            terms, solver = diffrax.ODETerm(equation), prepared(self.solver, self.tolerance)
+            memory = solver.init(terms, block.time[0], time, start, None)
+            times = jnp.minimum(block.time, time)
+            return self._take_block(solver, terms, times, start, memory, jnp.int32(0)).density
+
+        return jax.lax.cond(time < state.time, again, lambda: block.density)
+
     def _first(self, density: Array, step: Array) -> FieldState:
         zero, count = jnp.zeros(()), jnp.int32(0)
-        path = jnp.repeat(density[None], BLOCK + 1, axis=0) if len(self.snapshots) else None
-        block = Block(jnp.zeros(BLOCK + 1), density, path, jnp.zeros(BLOCK), zero)
+        kept = self._block + 1 if density.size <= _KEPT_WHOLE else 1
+        path = jnp.repeat(density[None], kept, axis=0) if len(self.snapshots) else None
+        block = Block(
+            jnp.zeros(self._block + 1),
+            density,
+            path,
+            Window(zero, zero),
+            jnp.zeros(self._block),
+            zero,
+        )
         density, step = jax.lax.stop_gradient((density, step))
-        monitor, rest = Monitor.start(density, BLOCK), Rest(density, zero, count, zero)
+        monitor, rest = Monitor.start(density, self._block), Rest(density, zero, count, zero)
         return FieldState(block, step, count, monitor, rest, jnp.bool_(False), zero)
 
     def _healthy(self, state: FieldState) -> Array:
@@ -183,7 +214,7 @@ class FieldJob(Job):
             step = clock.shortened(jnp.where(state.step > 1.2 * longest, longest, state.step))
         # Equal steps that end on the stop. A shorter last one would jolt a steady pattern.
         count = jnp.maximum(jnp.ceil((stop - time) / step * (1 - 8 * precision().eps) - 1e-6), 1)
-        numbers = jnp.arange(BLOCK + 1)
+        numbers = jnp.arange(self._block + 1)
         times = jnp.where(numbers < count, time + numbers * ((stop - time) / count), stop)
         block = self._take_block(solver, terms, times, density, memory, state.monitor.probe)
 
@@ -214,7 +245,7 @@ class FieldJob(Job):
             return state._replace(block=block, monitor=monitor, rest=rest, at_rest=at_rest)
 
         moved = jax.lax.cond(accepted, accept, lambda: state)
-        taken = jnp.clip(jnp.nan_to_num(count), 1, BLOCK).astype(jnp.int32)
+        taken = jnp.clip(jnp.nan_to_num(count), 1, self._block).astype(jnp.int32)
         return moved._replace(step=jax.lax.stop_gradient(step), steps=state.steps + taken)
 
     def _next_stop(
@@ -231,8 +262,8 @@ class FieldJob(Job):
         if clock.switches is None:
             return stop, window, state.since
         step = clock.shortened(state.step) if self.step is None else self.step
-        horizon = jnp.minimum(state.time + (BLOCK + 1) * step, stop)
-        switch = clock.next_switch(jnp.maximum(state.since, state.time), horizon, BLOCK + 1)
+        horizon = jnp.minimum(state.time + (self._block + 1) * step, stop)
+        switch = clock.next_switch(jnp.maximum(state.since, state.time), horizon, self._block + 1)
         found = switch.found & (switch.after < self.time)
         window = window._replace(latest=jnp.minimum(window.latest, switch.before))
         return (
@@ -262,66 +293,39 @@ class FieldJob(Job):
     def _longest_step(self, equation: Equation, time: Array, density: Array, felt: Any) -> Array:
         """Stable, and short enough for waves too faint to show in the error."""
         share = jnp.minimum(5 * self.tolerance ** (1 / 3), 0.7)
-        longest = jnp.minimum(
-            share / equation.feedback(time, density, felt), self.time / _LEAST_STEPS
+        fastest = jnp.maximum(equation.feedback(time, density, felt), equation.escape(density))
+        return jax.lax.stop_gradient(
+            jnp.minimum(share / fastest, self.time / (_LEAST_BLOCKS * self._block))
         )
-        return jax.lax.stop_gradient(longest)
 
     def _take_block(
         self, solver: Any, terms: Any, times: Array, start: Array, memory: Any, probe: Array
     ) -> Block:
         adaptive, recorded = self.step is None, len(self.snapshots) > 0
+        large = start.size > _KEPT_WHOLE
 
-        def one_step(carry: tuple[Any, ...], span: Array) -> tuple[tuple[Any, ...], Any]:
+        def stepped(carry: tuple[Any, ...], span: Array) -> tuple[Any, ...]:
             density, memory, worst = carry
             density, error, _, memory, result = solver.step(
                 terms, *span, density, None, memory, False
             )
             if not isinstance(solver, Splitting):
                 density = jnp.where(result == diffrax.RESULTS.successful, density, jnp.nan)
-            worst = jnp.maximum(worst, jnp.abs(error)) if adaptive else None
-            return (density, memory, worst), (density.ravel()[probe], density if recorded else None)
+            return density, memory, jnp.maximum(worst, jnp.abs(error)) if adaptive else None
+
+        def one_step(carry: tuple[Any, ...], span: Array) -> tuple[tuple[Any, ...], Any]:
+            if large:  # a block that ends early is filled up with steps of no length
+                carry = jax.lax.cond(span[1] > span[0], stepped, lambda same, _: same, carry, span)
+            else:
+                carry = stepped(carry, span)
+            return carry, (carry[0].ravel()[probe], carry[0] if recorded and not large else None)
 
         spans = jnp.stack([times[:-1], times[1:]], axis=1)
         carry = start, memory, jnp.zeros_like(start) if adaptive else None
         (density, memory, worst), (probed, path) = jax.lax.scan(one_step, carry, spans)
-        path = jnp.concatenate([start[None], path]) if recorded else None
+        path = jnp.concatenate([start[None], *[path] * (not large)]) if recorded else None
         error = jnp.zeros(())
         if adaptive:
             parts = terms.vector_field, start, density, memory, worst, times[1] - times[0]
             error = step_error(*jax.lax.stop_gradient(parts))
-        return Block(times, density, path, probed, error)
-
-    def _result(
-        self, equation: Equation, end: FieldState, start: Array, frames: Array, invalid: Array
-    ) -> Field:
-        density, unit = end.block.density, end.monitor.unit
-        finished, time = ~jnp.isnan(frames[-1, 0, 0]), jax.lax.stop_gradient(self.time)
-        survives = finished & (density.mean(axis=1) > negligible() * unit)
-        pattern, period = end.monitor.verdict(density, time, end.at_rest)
-        step = self.step if isinstance(self.solver, Splitting) else None
-        some = np.unique(np.linspace(0, len(frames) - 1, _FRAMES).astype(int))[:-1]
-        times = jnp.concatenate([jnp.zeros(1), jnp.asarray(self.snapshots)[some], end.time[None]])
-        seen = held((times, jnp.concatenate([start[None], frames[some], density[None]])))
-        resolution = resolution_of(equation, seen[0], seen[1], survives, held(step))
-        code, culprit = field_failure(equation, end, end.steps >= self.max_steps)
-        code, culprit = select(
-            invalid.any(),
-            (Code.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),
-            (code, culprit),
-        )
-        code = jnp.where(finished, Code.OK.value, code)
-        return Field(
-            self.snapshots,
-            frames[:-1],
-            frames[-1],
-            jnp.where(finished, count_peaks(density, unit), 0),
-            survives,
-            jnp.where(finished, period, jnp.nan),
-            end.time,
-            Status(jnp.where(finished, time, end.time), code, culprit, self.species),
-            jnp.where(finished, pattern, 0),
-            resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),
-            self.model._grid,
-            self.species,
-        )
+        return Block(times, density, path, terms.vector_field.window, probed, error)

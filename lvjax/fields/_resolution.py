@@ -12,7 +12,8 @@ from .._checks import Numbers, traced
 from .._errors import warn
 from .._precision import precision, warn_if_single
 from ..models import Grid, growth_in_space
-from ._diffusion import second_difference
+from ._diffusion import second_differences
+from ._edges import neighbours
 from ._patterns import negligible
 from ._splitting import Equation
 
@@ -20,6 +21,8 @@ from ._splitting import Equation
 _ROUGH = 0.5
 # On cells this many times its width, a front runs 5 % too fast.
 _FRONT = 1.2
+# So many snapshots, with the start, are searched for fronts.
+_FRAMES = 6
 
 
 class Resolution(NamedTuple):
@@ -35,20 +38,34 @@ class Resolution(NamedTuple):
 
 
 def resolution_of(
-    equation: Equation, times: Array, frames: Array, survives: Array, step: Array | None
+    equation: Equation,
+    start: Array,
+    snapshots: tuple[Array, Array],
+    end: tuple[Array, Array],
+    survives: Array,
+    step: Array | None,
 ) -> Resolution:
-    """From some frames of a field, of which the last is its end. `step` is the user's."""
+    """The snapshots and the end are each times and densities. `step` is the user's."""
+    (times, frames), (time, density) = snapshots, end
+    some = np.unique(np.linspace(0, len(times), _FRAMES).astype(int))[:-1]
 
-    def look(frame: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = *frame, equation.average(frame[1])
+    def look(number: Array) -> tuple[Array, Array]:
+        # Picked one at a time, since a plane's frames are large.
+        frame = jnp.where(
+            number < 0, start, jnp.where(number < len(times), frames[number], density)
+        )
+        state = jnp.append(times, jnp.array([time, 0]))[number], frame, equation.average(frame)
         return equation.feedback(*state), _spacing_for_fronts(equation, *state)
 
-    feedbacks, fronts = jax.lax.map(look, (times, frames))
-    time, density, feedback = times[-1], frames[-1], feedbacks[-1]
-    space, spacing = equation.space, equation.space._grid.spacing
+    feedbacks, fronts = jax.lax.map(look, jnp.array([-1, *some, len(times)]))
+    feedback = feedbacks[-1]
+    space, grid, spacing = equation.space, equation.grid, equation.grid.spacing
     narrow = (space.range > 0) & (space.range < 2 * spacing)
     top = density.max(axis=1)
-    rough = jnp.abs(second_difference(density)).max(axis=1) / top
+    rough = jnp.abs(jnp.stack(second_differences(density, grid))).max(axis=(0, 2)) / top
+    if grid.boundary == "absorbing":  # a wall takes nothing from a species that stays put
+        inside = jnp.abs(jnp.stack(second_differences(density, grid, "even"))).max(axis=(0, 2))
+        rough = jnp.where(space.diffusion > 0, rough, inside / top)
     needed = spacing * jnp.sqrt(_ROUGH / 5 / rough)
     # A peak of one cell hides its width. That is set by diffusion, the range and the feedback.
     layer = jnp.sqrt(space.diffusion / feedback)
@@ -70,9 +87,12 @@ def resolution_of(
 
 def _spacing_for_fronts(equation: Equation, time: Array, density: Array, averaged: Array) -> Array:
     """A front into empty ground is √(D/r) wide. On wider cells it runs too fast."""
-    space = equation.space
-    around = jnp.stack([jnp.roll(density, shift, axis=1) for shift in (-1, 0, 1)]).max(axis=0)
-    empty = around < 1e-3 * density.max(axis=1, keepdims=True)
+    space, grid = equation.space, equation.grid
+    around = density.reshape(-1, *grid.shape)
+    for axis in range(1, around.ndim):
+        sides = neighbours(around, "even" if grid.walled else "wrap", axis)
+        around = jnp.maximum(around, jnp.maximum(*sides))
+    empty = around.reshape(density.shape) < 1e-3 * density.max(axis=1, keepdims=True)
     rate, inflow = equation.reaction(time, density, averaged)
     # Where an inflow keeps the ground stocked, nothing has to spread.
     empty &= jnp.isfinite(rate) & (True if inflow is None else inflow <= rate * density * 1e3)
@@ -87,7 +107,7 @@ def _activator_spacing(equation: Equation, time: Array, density: Array, survives
 
     def own_rate(local: Array) -> Array:
         felt = jnp.where(space.range > 0, n, local)
-        return growth_in_space(space.model, time, jnp.asarray(space.position[0]), local, felt)[0]
+        return growth_in_space(space.model, time, equation.grid.places[:, 0], local, felt)[0]
 
     length = jnp.sqrt(space.diffusion / (n * jnp.diag(jax.jacfwd(own_rate)(n))))
     slow = survives & (space.diffusion > 0) & (space.diffusion < space.diffusion.max())
@@ -109,9 +129,10 @@ def warn_of_resolution(found: Resolution, grid: Grid) -> None:
     ):
         if (short := np.isfinite(needed)).any():
             spacing = _rounded_down(float(np.min(needed)))
+            cells = " × ".join(f"{math.ceil(side / spacing):,}" for side in grid.lengths)
             warn(
                 f"The grid is too coarse for the {what}{share(short)}. Give a spacing of "
-                f"{spacing:g} or less ({math.ceil(grid.length / spacing):,} cells), "
+                f"{spacing:g} or less ({cells} cells), "
                 f"not {grid.spacing:.4g}.{more}"
             )
     if (short := np.isfinite(found.step)).any():
