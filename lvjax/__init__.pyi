@@ -27,6 +27,7 @@ from .models import Model as Model
 from .models import Niche as Niche
 from .models import NicheField as NicheField
 from .models import PredatorPrey as PredatorPrey
+from .models import Random as Random
 from .models import Schedule as Schedule
 from .models import Scheduled as Scheduled
 from .models import Spatial as Spatial
@@ -35,14 +36,17 @@ from .stability import Cycle as Cycle
 from .stability import Dispersion as Dispersion
 from .stability import Equilibria as Equilibria
 from .stability import Lyapunov as Lyapunov
+from .stability import Permanence as Permanence
 from .stability import Regime as Regime
 from .stability import basins as basins
 from .stability import dispersion as dispersion
 from .stability import equilibria as equilibria
+from .stability import feasibility as feasibility
 from .stability import games as games
 from .stability import invasion_rates as invasion_rates
 from .stability import limit_cycle as limit_cycle
 from .stability import lyapunov as lyapunov
+from .stability import permanence as permanence
 from .stability import regime as regime
 from .stability import regime_map as regime_map
 from .stability import separatrices as separatrices

@@ -119,3 +119,22 @@ class Seasons(lv.Model):
     def f(self, t, n):
         growth = jnp.array([2, 1.5]) * (1 - n - n[::-1] / 2)
         return jnp.where(t % 1 < self.summer, growth, -jnp.array([0.5, 0.3]))
+
+
+def seasons(summer=0.4, a=0.5, period=1.0, unit=1.0):
+    """`Seasons`, with its period stated."""
+    formulas = {
+        "x": "x * where(t < summer * period, 2 * (1 - x / u - a * y), -0.5) / period",
+        "y": "y * where(t < summer * period, 1.5 * (1 - y - a * x / u), -0.3) / period",
+    }
+    return lv.Equations(formulas, {"summer": summer, "a": a, "u": unit}, period=period)
+
+
+def two_consumers(mortality):
+    """Armstrong and McGehee's, on one resource."""
+    formulas = {
+        "R": "R * (0.1 * (1 - R / 300) - 0.5 * P / (50 + R) - 0.003 * Q)",
+        "P": "P * (0.15 * R / (50 + R) - 0.1)",
+        "Q": "Q * (0.00099 * R - m)",
+    }
+    return lv.Equations(formulas, {"m": mortality})

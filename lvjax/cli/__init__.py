@@ -109,6 +109,9 @@ def _analyze(
         tuple[str, str, str] | None,
         typer.Option(metavar="KEY LOW HIGH", help="Find the thresholds of this parameter."),
     ] = None,
+    cycles: Annotated[
+        bool, typer.Option("--cycles", help="With --vary, follow cycles too, stable or not.")
+    ] = False,
     ring: Annotated[
         bool, typer.Option("--ring", help="In a field, count only the waves that fit the domain.")
     ] = False,
@@ -119,7 +122,7 @@ def _analyze(
     _start_jax()
     from ._analyze import analyze
 
-    ok = analyze(scenario, overrides or [], vary, ring=ring, plot=plot, as_json=json)
+    ok = analyze(scenario, overrides or [], vary, cycles=cycles, ring=ring, plot=plot, as_json=json)
     raise typer.Exit(0 if ok else 1)
 
 

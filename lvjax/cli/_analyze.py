@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._errors import printable
+from .._errors import InputError, printable
 from ..kinds import Analysis, bifurcations_json
 from ..results import check_picture, json_text, write_picture
 from ..scenarios import Scenario, Variation, entry_of, variation_of
@@ -18,32 +18,43 @@ def analyze(
     overrides: Sequence[str],
     vary: tuple[str, str, str] | None,
     *,
+    cycles: bool,
     ring: bool,
     plot: Path | None,
     as_json: bool,
 ) -> bool:
     """Whether every search came to an answer."""
+    if cycles and vary is None:
+        raise InputError("--cycles follows cycles along a parameter. Add --vary KEY LOW HIGH.")
     scenario = Scenario(source, overrides)
-    model, start = scenario.one_model()
-    analysis = scenario.kind.analysis(model, start, ring=ring)
-    variation = None if vary is None else variation_of(model, analysis.model, *vary)
+    model, start = scenario.undrawn()
+    analysis = scenario.kind.analysis(scenario.drawn(model), start, ring=ring)
+    variation = vary and variation_of(model, scenario.drawn, analysis.model, *vary)
     if plot is not None:
         check_picture(plot)
-    if variation is None:
-        analysis.check(drawn=plot is not None)
-    thresholds = variation and bifurcations(*variation[1:], ring=ring, progress=True)
-    scenario.warn_of_what_analysis_leaves_out(in_time=bool(variation and variation.key == "time"))
+    analysis.check(drawn=plot is not None and variation is None)
+    initial = analysis.start_for_thresholds() if variation and not cycles else None
+    options = {"cycles": cycles, "initial": initial, "ring": ring, "progress": True}
+    thresholds = variation and bifurcations(*variation[1:], **options)
+    in_time = analysis.periodic or bool(variation and variation.key == "time")
+    scenario.warn_of_what_analysis_leaves_out(in_time=in_time)
     if as_json:
         document = {"model": scenario.model} | analysis.json()
-        text = json_text(document | ({} if thresholds is None else bifurcations_json(thresholds)))
+        if thresholds is not None:
+            document |= bifurcations_json(thresholds)
+            document["notes"] = [*document["notes"], *thresholds._notes]
+        text = json_text(document)
     else:
         lines = [f"{scenario.model}: {len(analysis.species)} species", *analysis.lines()]
         if variation is not None and thresholds is not None:
             key, family = variation[:2]
-            lines += [
-                "",
-                *on_thresholds(thresholds, key, lambda p: equilibria(family(p), ring=ring)),
-            ]
+            words = on_thresholds(
+                thresholds,
+                key,
+                lambda p: equilibria(family(p), ring=ring),
+                cycles=cycles and not analysis.periodic,
+            )
+            lines += ["", *words]
         text = "\n".join(map(printable, lines))
     try:
         if plot is not None:

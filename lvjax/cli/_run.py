@@ -54,7 +54,9 @@ def run(
                 write_result(out, origin, result, journal)
             opened.close()
             if plot is not None:
-                model = sweep.batches[0].job.model
+                job = sweep.batches[0].job
+                # The capacities of a random model are not those of any one run.
+                model = None if getattr(job, "laws", None) else job.model
                 write_overview(plot, scenario.kind, result, scenario.cases, model)
         finally:
             # The files come first, in case the pipe closes; but a full disk costs no answer.

@@ -15,10 +15,12 @@ from ._program import trace as trace
 from ._switches import Switches as Switches
 from ._switches import switches as switches
 from ._threads import cores as cores
+from ._threads import one_blas_thread as one_blas_thread
 from ._threads import parallel_map as parallel_map
 from ._threads import workers as workers
 from ._xla import LAPACK_BATCH_WORK as LAPACK_BATCH_WORK
 from ._xla import as_one_kernel as as_one_kernel
+from ._xla import bound as bound
 from ._xla import full_products as full_products
 from ._xla import joined as joined
 from ._xla import nested as nested

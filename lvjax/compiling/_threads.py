@@ -1,5 +1,6 @@
 """How many threads XLA's loops can use, and a `map` over them."""
 
+import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,13 @@ def cores() -> int:
 def workers() -> int:
     """How many threads to run. One XLA loop uses one core, and releases Python's lock."""
     return cores() if on_cpu() else 1
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """For NumPy on middling matrices, where threads that wait for a busy core cost dearly."""
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas")
 
 
 def parallel_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:

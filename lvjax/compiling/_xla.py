@@ -103,6 +103,24 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return tuned_jit(function, level=0)
 
 
+def bound(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
+    """`partial(tuned_jit(function), tree)`, for thousands of small calls with arrays alone.
+
+    The leaves go to the device once, and a call costs a tenth as much. It is not for tracing.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    return functools.partial(_with_leaves(function, _chosen(2)), structure, jax.device_put(leaves))
+
+
+@functools.cache
+def _with_leaves(function: Callable[..., Any], level: int) -> Callable[..., Any]:
+    def call(structure: Any, leaves: list[Array], *arrays: Array) -> Any:
+        with full_products():
+            return function(structure.unflatten(leaves), *arrays)
+
+    return jax.jit(call, static_argnums=0, compiler_options=compiler_options(level))
+
+
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, compiled with all its loops into a single CPU kernel.
 

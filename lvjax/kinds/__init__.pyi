@@ -1,6 +1,7 @@
 from ._analysis import Analysis as Analysis
 from ._built_in import MODELS as MODELS
 from ._built_in import model_settings as model_settings
+from ._drawn import is_moment as is_moment
 from ._findings import bifurcations_json as bifurcations_json
 from ._kind import Kind as Kind
 from ._kind import Place as Place

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _limits
 from .._errors import InputError
-from ..models import Spatial, held_at, names_of
+from ..models import Model, Spatial, held_at, names_of
 from ..stability import (
     Dispersion,
     Equilibria,
@@ -16,11 +16,19 @@ from ..stability import (
     dispersion,
     equilibria,
     explanation,
+    is_forced,
+    linear_terms,
+    most_listed,
     on_equilibria,
     on_waves,
+    permanence_of,
+    rates_among,
+    rates_from,
     regime,
+    solid_angle,
     well_mixed,
 )
+from ._coexistence import WITHDRAWN, Coexistence, coexistence_json, on_coexistence
 from ._findings import equilibria_json, regime_json, waves_json
 
 if TYPE_CHECKING:
@@ -30,25 +38,42 @@ if TYPE_CHECKING:
 
 
 class Analysis:
-    """Of a well-mixed model, held as it is at t = 0. Nothing is computed until it is asked for."""
+    """Of a well-mixed model: over its period if it has one, or else as it is at t = 0.
+
+    Nothing is computed until it is asked for.
+    """
 
     def __init__(self, model: Any, start: Any, ring: bool) -> None:
-        self.model, self._start, self._ring = held_at(model, 0.0), start, ring
+        self.periodic = is_forced(model)
+        self.model = model if self.periodic else held_at(model, 0.0)
+        self._start, self._ring = start, ring
         self.species = list(names_of(well_mixed(self.model), None))
-        self._reached = len(self.species) > _limits.LINEAR_SUBSET_SPECIES
+        self._most = most_listed(well_mixed(self.model), None)
+        self._reached = len(self.species) > self._most
+
+    def start_past(self, most: int) -> Any:
+        """The start, if there are more species than a search of all subsets can take."""
+        if len(self.species) > most and self._start is None:
+            raise InputError(
+                f"Past {most} species, analyze finds the state reached from a start, and this "
+                f"scenario has {len(self.species)}. Give initial.abundance."
+            )
+        return self._start if len(self.species) > most else None
+
+    def start_for_thresholds(self) -> Any:
+        """`start_past`, for `bifurcations`."""
+        if self.periodic or not isinstance(self.model, Model):
+            return None
+        linear = self._most == _limits.LINEAR_SUBSET_SPECIES
+        return self.start_past(self._most if linear else _limits.NONLINEAR_BRANCH_SPECIES)
 
     def check(self, *, drawn: bool) -> None:
         """Refuse what cannot be found, or `drawn`."""
-        if self._reached and self._start is None:
-            raise InputError(
-                f"Past {_limits.LINEAR_SUBSET_SPECIES} species, analyze finds the state reached "
-                f"from a start, and this scenario has {len(self.species)}. Give initial.abundance."
-            )
-        if drawn and len(self.species) != 2:
-            raise InputError(
-                f"A phase plane needs two species, but this model has {len(self.species)}. "
-                "With --vary, --plot draws a bifurcation diagram of any number."
-            )
+        self.start_past(self._most)
+        if drawn:
+            advice = "With --vary, --plot draws a bifurcation diagram of any number."
+            what = "species in an invasion graph"
+            _limits.at_most(len(self.species), _limits.GRAPH_SPECIES, what, advice)
 
     @functools.cached_property
     def equilibria(self) -> Equilibria:
@@ -56,24 +81,48 @@ class Analysis:
 
     @functools.cached_property
     def _regime(self) -> "Regime | None":
-        return regime(self._local) if are_two_competitors(self._local) else None
+        return (
+            None if self.periodic or not are_two_competitors(self._local) else regime(self._local)
+        )
 
     @property
     def _local(self) -> Any:
         return self.model
 
+    @functools.cached_property
+    def _coexistence(self) -> "Coexistence | None":
+        """None in space, where the uniform states do not decide it."""
+        if not isinstance(model := self.model, Model):
+            return None
+        found, names = self.equilibria, tuple(self.species)
+        terms = None if self.periodic else linear_terms(model, names, 0.0)
+        small, rates = len(names) <= _limits.FOLLOWED_SPECIES, np.full(len(names), np.nan)
+        if not self._reached:
+            rates = rates_among(found, model)
+        elif small and found.count:
+            rates = rates_from(model, names, self._start, found.abundance[0])
+        share = solid_angle(-terms[1]) if terms and small else None
+        return Coexistence(rates, permanence_of(found, terms if small else None), share)
+
     def json(self) -> dict[str, Any]:
         verdict = {} if self._regime is None else regime_json(self._regime)
-        return {"species": self.species} | equilibria_json(self.equilibria) | verdict
+        document = {"species": self.species} | equilibria_json(self.equilibria)
+        if self._reached and self._coexistence:
+            document["notes"] = [*document["notes"], WITHDRAWN]
+        return document | coexistence_json(self._coexistence) | verdict
 
     def lines(self) -> list[str]:
         words = list(on_equilibria(self.equilibria, reached=self._reached))
-        return words if self._regime is None else explanation(self._regime) + words[1:]
+        words = words if self._regime is None else explanation(self._regime) + words[1:]
+        if self._coexistence is None:
+            return words
+        told = on_coexistence(self._coexistence, self.species, reached=self._reached)
+        return [*words, "", *list(told)[self._regime is not None :]]
 
     @property
     def has_map(self) -> bool:
         """Whether `draw_map` can show the outcome over two parameters."""
-        return are_two_competitors(self.model)
+        return not self.periodic and are_two_competitors(self.model)
 
     def draw_map(self, family: Callable[..., Any], *ranges: Any, **options: Any) -> None:
         from .. import plots
@@ -83,7 +132,10 @@ class Analysis:
     def draw(self, ax: "Axes") -> None:
         from .. import plots
 
-        plots.phase_plane(self.model, self._start, ax=ax)
+        if len(self.species) == 2 and not self.periodic:
+            plots.phase_plane(self.model, self._start, ax=ax)
+        elif self._coexistence is not None:
+            plots.invasion_graph(self._coexistence.permanence, ax=ax)
 
 
 class FieldAnalysis(Analysis):

@@ -21,10 +21,12 @@ from ..models import (
     Model,
     NicheField,
     PredatorPrey,
+    Random,
     Schedule,
     Scheduled,
     Spatial,
 )
+from ._drawn import is_moment, with_laws, without_laws
 from ._settings import (
     NotBuiltIn,
     Schema,
@@ -88,8 +90,17 @@ KERNELS: dict[str, tuple[Callable[..., kernels.Kernel], tuple[str, ...]]] = {
 NICHE_KERNEL = keys("kernel", whole=True) | keys("exponent range self_limitation")
 
 
+def drawn_model_in(schema: Schema, settings: Settings) -> Model | Random:
+    """The model of a scenario, with the laws of any parameters that are random."""
+    settings, laws = without_laws(schema, settings)
+    return Random(model_in(schema, settings), **laws) if laws else model_in(schema, settings)
+
+
 def model_in(schema: Schema, settings: Settings) -> Model:
     """The model of a scenario, with its schedules."""
+    for key in settings:
+        if is_moment(key, settings["species",]):
+            raise InputError(f"In a field no parameter can be random, but {key[1]} has a {key[2]}.")
     schedules = {
         key[1:]: from_table(Schedule, value, short_key(key))
         for key, value in settings.items()
@@ -116,6 +127,8 @@ def model_in(schema: Schema, settings: Settings) -> Model:
 
 def model_settings(model: Any) -> Settings:
     """The reverse of `model_in`."""
+    if type(model) is Random:
+        return with_laws(model_settings(model.model), model)
     if type(model) is Scheduled:
         settings = model_settings(model.model)
         for entry, schedule in zip(model._entries, model.schedules, strict=True):

@@ -23,6 +23,8 @@ def equilibria_json(found: Equilibria) -> dict[str, Any]:
         "invasion": finite(found.invasion),
         "invadable": found.invadable.tolist(),
     }
+    if found._periodic:
+        columns["period"] = found.period.tolist()
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     return {"equilibria": rows, "complete": bool(found.complete), "notes": found.notes}
 
@@ -47,6 +49,10 @@ def bifurcations_json(found: Bifurcations) -> dict[str, Any]:
             row |= {"species": invader, "invades_above": bool(found.invades_above[i])}
         if kind == "pattern":
             row["wavenumber"] = float(found.wavenumber[i])
+        if kind == "hopf":
+            row["criticality"] = found.criticality[i]
+        if not np.isnan(found.period[i]):
+            row["period"] = finite(found.period[i])
         changes = bool(found.changes_outcome[i])
         rows.append(row | {"abundance": found.abundance[i].tolist(), "changes_outcome": changes})
     return {"bifurcations": rows}

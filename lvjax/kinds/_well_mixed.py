@@ -10,11 +10,11 @@ from .._errors import InputError, listing
 from .._keys import Key
 from .._text import spoken, table
 from ..ensembles import Cases
-from ..models import Model
+from ..models import Model, Random
 from ..solving import Job
 from ..trajectories import Disturbance, Trajectory, simulate, trajectory_job
 from ._analysis import Analysis
-from ._built_in import MODELS, abundance_list, model_in, model_settings
+from ._built_in import MODELS, abundance_list, drawn_model_in, model_settings
 from ._kind import Kind, Place, described
 from ._members import MOST_ROWS, add_time, combinations, mean_over_runs
 from ._settings import (
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _RARE = 1e-6
+# Of more species than this, an ensemble tells how many remain, and not which.
+_MANY = 24
 # Enough to tell who is still falling, and as many as one pass of a run reads.
 _FEW_SNAPSHOTS = 7
 _RUN = IN_TIME | keys("noise extinction_threshold", axes=1, default=0)
@@ -45,7 +47,7 @@ _TABLES = {
 
 class WellMixed(Kind):
     schemas: ClassVar = {name: each.schema(**_TABLES) for name, each in MODELS.items()}
-    takes, verb, rebuilt = Model, staticmethod(simulate), ()
+    takes, verb, rebuilt = Model | Random, staticmethod(simulate), ()
 
     def job_in(self, schema: Schema, settings: Settings, *, history: bool, alone: bool) -> Job:
         model, options = self.model_in(schema, settings), run_options(settings)
@@ -64,8 +66,8 @@ class WellMixed(Kind):
         initial = resolve(schema, settings, ("initial", "abundance"))
         return trajectory_job(model, initial, disturbances=disturbances, **options)
 
-    def model_in(self, schema: Schema, settings: Settings) -> Model:
-        return model_in(schema, settings)
+    def model_in(self, schema: Schema, settings: Settings) -> Model | Random:
+        return drawn_model_in(schema, settings)
 
     def start_in(self, schema: Schema, settings: Settings) -> Any:
         given = any(key[:2] == ("initial", "abundance") for key in settings)
@@ -74,6 +76,8 @@ class WellMixed(Kind):
     def target(self, key: Key, cases: Callable[[Key], list[Any]]) -> Key | None:
         if key[:2] == ("initial", "abundance"):
             return ("initial", *key[2:])
+        if key[1:] == ("interactions", "diagonal"):
+            return None
         return super().target(key, cases)
 
     def job(self, model: Any, **arguments: Any) -> Job:
@@ -88,6 +92,7 @@ class WellMixed(Kind):
             return ("run" if key[0] in _RUN else "parameters", *key)
 
         settings, options, over = model_settings(model), dict(options), dict(over)
+        model = model.model if isinstance(model, Random) else model
         if initial is not None:
             settings["initial", "abundance"] = abundance_list(model, initial)
         if ("initial",) in over:
@@ -130,6 +135,11 @@ class WellMixed(Kind):
             fates = np.where(remains.ravel(), "", "lost")
             rows = list(zip(species, final.ravel().tolist(), fates, strict=True))
             yield from table(["species", "abundance", ""], sorted(rows, key=lambda r: r[2]), 60)
+        elif len(species) > _MANY:
+            yield "The share of the species that remain:"
+            shares = [(at, remains[runs].mean(axis=1)) for at, runs in combinations(cases, ok)]
+            rows = [[*at, each.mean(), each.std(), len(each)] for at, each in shares]
+            yield from table([*cases, "mean", "deviation", "runs"], rows, MOST_ROWS)
         else:
             outcomes = Counter(map(bytes, remains[ok])).most_common()
             rows = [
@@ -152,6 +162,11 @@ class WellMixed(Kind):
             plots.time_series(
                 result, model if len(result.species) <= 4 else None, ax=plots.panels(figure, 1)[0]
             )
+            return
+        if len(result.species) > _MANY:
+            share = mean_over_runs(_remaining(result).mean(axis=-1), result.status.ok)
+            draw = plots.draw_curve if len(shown) == 1 else plots.draw_map
+            draw(plots.panels(figure, 1)[0], shown, share, "share of the species that remain")
             return
         final = mean_over_runs(np.moveaxis(result.final, -1, 0), result.status.ok)
         label = "mean final abundance" if result.status.ok.shape[-1] > 1 else "final abundance"

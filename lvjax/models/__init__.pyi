@@ -25,6 +25,9 @@ from ._parameters import parameters as parameters
 from ._parameters import with_optional as with_optional
 from ._predation import HollingTanner as HollingTanner
 from ._predation import PredatorPrey as PredatorPrey
+from ._random import MOMENTS as MOMENTS
+from ._random import Laws as Laws
+from ._random import Random as Random
 from ._schedule import Schedule as Schedule
 from ._schedule import Scheduled as Scheduled
 from ._schedule import unscheduled as unscheduled
@@ -45,4 +48,5 @@ from ._time import breaks_of as breaks_of
 from ._time import period_of as period_of
 from ._time import reads_time as reads_time
 from ._time import repeated_breaks as repeated_breaks
+from ._time import repeats as repeats
 from ._time import warn_unless_periodic as warn_unless_periodic

@@ -72,15 +72,17 @@ def check_model(model: Any) -> Model:
     if not isinstance(model, Model):
         advice = " Use assemble, or its community method." if hasattr(model, "community") else ""
         advice += " For a field, use spread or dispersion." if hasattr(model, "_grid") else ""
+        if hasattr(model, "_laws"):
+            advice = " It is random: take one model from it, with draw(jax.random.key(0))."
         kind = type(model).__name__
         raise InputError(f"The model must be a subclass of lvjax.Model, not {kind}.{advice}")
     return model
 
 
-def infer_species(species: Sequence[str] | None, **parameters: Numbers) -> tuple[str, ...]:
-    """The names given, or else as many as the first vector or matrix has rows."""
+def infer_species(species: Sequence[str] | int | None, **parameters: Numbers) -> tuple[str, ...]:
+    """The names or the number given, or else as many as the first vector or matrix has rows."""
     if species is not None:
-        return species_names(species)
+        return chosen_species(None, species) or ()
     for name, array in parameters.items():
         if array.ndim:
             if not len(array):

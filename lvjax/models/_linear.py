@@ -67,7 +67,7 @@ class Community(_Supplied):
         susceptibility: Any = 0.0,
         dose: Any = 0.0,
         supply: Any = None,
-        species: Sequence[str] | None = None,
+        species: Sequence[str] | int | None = None,
     ) -> None:
         growth, interactions = numbers(growth, "growth"), numbers(interactions, "interactions")
         susceptibility = numbers(susceptibility, "susceptibility")
@@ -116,7 +116,7 @@ class Competition(_Supplied):
         alpha: Any,
         harvest: Any = 0.0,
         supply: Any = None,
-        species: Sequence[str] | None = None,
+        species: Sequence[str] | int | None = None,
     ) -> None:
         growth, capacity = numbers(growth, "growth"), numbers(capacity, "capacity")
         alpha, harvest = numbers(alpha, "alpha"), numbers(harvest, "harvest")

@@ -50,17 +50,24 @@ def reads_time(model: Any, count: int) -> bool:
     return not ignores(lambda t: [jnp.asarray(method(t, n)) for method in methods])
 
 
-def warn_unless_periodic(model: Any, count: int) -> None:
-    """A model of one's own is taken as it is written, whatever period it states."""
+def repeats(model: Any, count: int) -> bool:
+    """Whether a model bears out any period that it states, as far as can be told before tracing."""
     model = getattr(model, "_unscheduled", model)
     if (period := period_of(model)) is None or traced(model) or hasattr(model, "_phase"):
-        return
+        return True
     times, n = period * (np.arange(64) + 0.382) / 64, 0.618 + 0.1 * np.arange(count)
     first, second = _in_two_periods(model, times, np.asarray(period, float), n)
-    if not traced(first) and (np.abs(second - first) > 1e-3 * np.abs(first).max(axis=0)).any():
+    return traced(first) or not (np.abs(second - first) > 1e-3 * np.abs(first).max(axis=0)).any()
+
+
+def warn_unless_periodic(model: Any, count: int) -> None:
+    """A model of one's own is taken as it is written, whatever period it states."""
+    if not repeats(model, count):
+        model = getattr(model, "_unscheduled", model)
         warn(
-            f"{type(model).__name__} has a period of {period:g}, but its rate does not repeat "
-            "after it. It is run as written. To repeat its first period, write t % period for t."
+            f"{type(model).__name__} has a period of {period_of(model):g}, but its rate does not "
+            "repeat after it. It is run as written. To repeat its first period, write t % period "
+            "for t."
         )
 
 

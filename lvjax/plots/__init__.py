@@ -6,6 +6,7 @@
 from ._fields import animation, convergence, dispersion, profiles, space_time
 from ._fits import fit
 from ._fits import fit_overview as fit_overview
+from ._invasion import invasion_graph
 from ._niche import community, history, structure
 from ._outcomes import outcome_map, stability_map
 from ._overview import MOST_MAPS as MOST_MAPS
@@ -34,6 +35,7 @@ __all__ = [
     "dispersion",
     "fit",
     "history",
+    "invasion_graph",
     "outcome_map",
     "phase_plane",
     "profiles",

@@ -17,7 +17,19 @@ from ..stability import regime_words
 from ..thresholds import Bifurcations, Boundary, boundaries, check_pair
 from ._style import COLOURS, FILLS, axes_or_new, axis_label, legend, literal, require_one
 
-_MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "branch-point": "D", "pattern": "X"}
+_MARKERS = {
+    "transcritical": "o",
+    "fold": "s",
+    "hopf": "^",
+    "branch-point": "D",
+    "pattern": "X",
+    "cycle-transcritical": "h",
+    "cycle-fold": "p",
+    "period-doubling": "v",
+    "torus": "P",
+    "homoclinic": "*",
+}
+_POINTS = {"cusp": ("cusp", "*"), "bogdanov-takens": ("Bogdanov–Takens", "o")}
 _DASHES = {"transcritical": "-", "fold": "--", "hopf": ":", "pattern": "-."}
 
 
@@ -28,55 +40,108 @@ def bifurcation_diagram(
     label: str = "parameter",
     ax: Axes | None = None,
 ) -> Axes:
-    """Equilibrium abundances along the parameter: solid where stable, and dashed where not.
+    """Abundances along the parameter: solid where stable, and dashed where not.
 
-    It shows every species, or the one named. Of more than three, only stable states are drawn.
+    A cycle is drawn as its least and greatest abundance, with the band between them shaded where
+    it is stable. It shows every species, or the one named. Of more than three, only stable states
+    are drawn. A positive range of over two decades has a logarithmic axis.
     """
     require_one(np.ndim(found.count), "bifurcation_diagram")
-    if traced(found) or not found.branches:
+    if traced(found) or not (found.branches or found.cycles or found._followed):
         raise InputError("A search under jit or vmap keeps no branches. Run it outside them.")
     if species is not None and species not in found.species:
         raise unknown("species", species, found.species)
     ax = axes_or_new(ax)
     shown = [i for i, name in enumerate(found.species) if species in (None, name)]
-    any_stable = any(branch.stable.any() for branch in found.branches)
+    any_stable = any(branch.stable.any() for branch in (*found.branches, *found.cycles))
     unstable_too = len(found.species) <= 3 or not any_stable
-    heights: dict[bool, list[np.ndarray]] = {True: [], False: []}
-    for branch in found.branches:
-        for stable in (False, True) if unstable_too else (True,):
-            if not (on := branch.stable == stable).any():
-                continue
-            style: dict[str, Any] = {"linewidth": 2.2, "zorder": 3}
-            style = style if stable else {"linewidth": 1, "linestyle": "--", "alpha": 0.75}
-            for i in shown:
-                height = np.where(on, branch.abundance[:, i], np.nan)
-                ax.plot(branch.value, height, color=_colour(i), **style)
-            even = np.interp(np.linspace(0, 1, 50), *_by_distance(branch.value, on))
-            heights[stable].append(branch.abundance[even.round().astype(int)][:, shown].max(axis=1))
+    curves = [(each.value, each.stable, [each.abundance]) for each in found.branches]
+    curves += [(each.value, each.stable, [each.minimum, each.maximum]) for each in found.cycles]
+    tops = [
+        _draw_branch(ax, value, states == stable, edges, shown, stable=stable)
+        for value, states, edges in curves
+        for stable in ((False, True) if unstable_too else (True,))
+        if (states == stable).any()
+    ]
 
-    handles: list[Any] = [Line2D([], [], color=_colour(i), linewidth=2.2) for i in shown]
-    key = {"stable": Line2D([], [], color="0.3", linewidth=2.2)} if any_stable else {}
+    listed = shown if len(shown) <= 14 else []
+    handles: list[Any] = [Line2D([], [], color=_colour(i), linewidth=2.2) for i in listed]
+    key: dict[str, Any] = (
+        {"stable": Line2D([], [], color="0.3", linewidth=2.2)} if any_stable else {}
+    )
     if unstable_too:
         key["unstable"] = Line2D([], [], color="0.3", linewidth=1, linestyle="--")
+    if any(each.stable.any() for each in found.cycles):
+        key["range of a stable cycle"] = Patch(facecolor="0.88", edgecolor="0.3")
     marked = found.changes_outcome | unstable_too
-    for value in found.value[found.changes_outcome]:
+    for value in found.value[found.changes_outcome] if found.changes_outcome.sum() <= 30 else ():
         ax.axvline(value, color="0.85", linewidth=0.8, zorder=0)
+    places = _marked_abundances(found)
     for kind, marker in _MARKERS.items():
         rows = marked & (found.kind == kind)
-        points = found.abundance[rows][:, shown]
-        if len(shown) > 3 and kind == "transcritical":
+        points = places[rows][:, shown]
+        if len(shown) > 3 and "transcritical" in kind:
             points = 0 * points[:, :1]
         if rows.any():
             style = {"marker": marker, "markerfacecolor": "white", "linestyle": "", "zorder": 4}
             key[kind] = ax.plot(found.value[rows], points, color="black", **style)[0]
-    # A branch may run off to infinity, so most of each sets the height, and not all.
-    tops = [min(1.1 * h.max(), 2 * np.quantile(h, 0.8)) for h in heights[True] + heights[False]]
-    top = max(*tops, 1.1 * found.abundance[marked][:, shown].max(initial=0)) or 1
+    top = max([*tops, 1.1 * places[marked][:, shown].max(initial=0)]) or 1
+    _scale_to(ax, float(found.low), float(found.high), found.value)
     ax.set(xlim=(found.low, found.high), ylim=(-0.03 * top, top), xlabel=literal(label))
-    ax.locator_params(axis="x", nbins=6)
-    ax.set_ylabel("abundance at equilibrium" if species is None else axis_label(species))
-    legend(ax, handles + list(key.values()), [found.species[i] for i in shown] + list(key))
+    every = "abundance" if found.cycles else "abundance at equilibrium"
+    ax.set_ylabel(every if species is None else axis_label(species))
+    legend(ax, handles + list(key.values()), [found.species[i] for i in listed] + list(key))
     return ax
+
+
+def _draw_branch(
+    ax: Axes,
+    value: np.ndarray,
+    on: np.ndarray,
+    edges: list[np.ndarray],
+    shown: list[int],
+    *,
+    stable: bool,
+) -> float:
+    """The part of a curve, or of an envelope, that is `on`. Returns the height that it needs."""
+    thin = len(edges) > 1 or len(shown) > 14
+    style: dict[str, Any] = {"linewidth": 1.2 if thin else 2.2, "zorder": 3}
+    if not stable:
+        style = {"linewidth": 0.7 if thin else 1, "linestyle": "--", "alpha": 0.75}
+        on = on | np.append(on[1:], False) | np.append(False, on[:-1])
+    for i in shown:
+        heights = [np.where(on, edge[:, i], np.nan) for edge in edges]
+        ax.plot(value, np.transpose(heights), color=_colour(i), **style)
+        if stable and len(edges) > 1:
+            ax.fill_between(
+                value, heights[0], heights[1], color=_colour(i), alpha=0.14, linewidth=0
+            )
+    even = np.interp(np.linspace(0, 1, 50), *_by_distance(value, on))
+    highest = edges[-1][even.round().astype(int)][:, shown].max(axis=1)
+    # A branch may run off to infinity, so most of each sets the height, and not all.
+    return min(1.1 * highest.max(), 2 * np.quantile(highest, 0.8))
+
+
+def _marked_abundances(found: Bifurcations) -> np.ndarray:
+    """An event on a cycle is marked on the top of its envelope."""
+    places = found.abundance.copy()
+    for branch in found.cycles:
+        at = (found.period[:, None] == branch.period) & (found.kind != "hopf")[:, None]
+        at &= np.abs(found.value[:, None] - branch.value) <= 1e-9 * np.abs(branch.value)
+        at &= ((found.abundance > 0)[:, None] == (branch.maximum > 0)).all(axis=2)
+        places[at.any(axis=1)] = branch.maximum[at.argmax(axis=1)[at.any(axis=1)]]
+    return places
+
+
+def _scale_to(ax: Axes, low: float, high: float, values: np.ndarray) -> None:
+    """Over decades the axis is logarithmic; from 0, if a threshold would be lost beside it."""
+    least = np.abs(values[values != 0]).min(initial=np.inf)
+    if low > 0 and high > 100 * low:
+        ax.set_xscale("log")
+    elif low <= 0 <= high and high - low > 100 * least:
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
+    else:
+        ax.locator_params(axis="x", nbins=6)
 
 
 def _by_distance(value: np.ndarray, on: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,4 +196,8 @@ def draw_boundaries(ax: Axes, curves: Sequence[Boundary]) -> dict[str, Any]:
             style = {"color": "black", "linewidth": 1.4, "linestyle": _DASHES[curve.kind]}
             name = "onset of patterns" if curve.kind == "pattern" else curve.kind
             (key[name],) = ax.plot(curve.x, curve.y, zorder=4, **style)
+            for point in curve.points:
+                name, marker = _POINTS[point.kind]
+                style = {"color": "black", "markerfacecolor": "white", "markersize": 9, "zorder": 5}
+                (key[name],) = ax.plot(point.x, point.y, marker, **style)
     return key

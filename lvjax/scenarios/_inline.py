@@ -8,7 +8,8 @@ from .. import _limits
 from .._errors import InputError, listing, quoted_number, warn
 from .._keys import Key
 from .._species import species_index, species_names
-from ..kinds import Schema, Settings, short_key, split
+from ..kinds import Schema, Settings, is_moment, short_key, split
+from ..models import chosen_species
 from ..tables import Densities, Labelled
 from ._toml import file_of
 
@@ -83,7 +84,7 @@ def spelled(schema: Schema, key: Key, species: Sequence[str]) -> Key:
     if key[0] in ("sweep", "schedule"):
         return (key[0], *spelled(schema, key[1:], species))
     whole, entry = split(key)
-    if not entry:
+    if not entry or is_moment(key, species):
         return key
     index = species_index((whole[-1], *entry), species, schema.setting(key).axes)
     return (*whole, *(species[i] for i in index))
@@ -116,7 +117,7 @@ def _species(schema: Schema, settings: Settings, sized: list[tuple[Key, Any]]) -
     unnamed = [table.source for table in tables if not table.names]
     given = settings.get(("species",), schema.species)
     if given is not None:
-        species = species_names(given)
+        species = chosen_species(None, given) or ()
         if unnamed and named and named[0].names != species:
             named[0].ordered(species)
             warn(
@@ -145,5 +146,5 @@ def _species(schema: Schema, settings: Settings, sized: list[tuple[Key, Any]]) -
             return species_names(None, count)
     raise InputError(
         "No setting is a list, so the number of species is unknown. "
-        'Give species = ["1", "2"], or a list for one parameter.'
+        "Give species = 2, or a list for one parameter."
     )

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from .. import _limits
@@ -16,7 +17,8 @@ from .._files import decode, read_bytes
 from .._keys import Key, parse_key
 from .._text import together
 from ..ensembles import SEED, Axis, Sweep
-from ..kinds import SCENARIO_VERSION, choose, dump, short_key
+from ..kinds import SCENARIO_VERSION, choose, dump, is_moment, short_key
+from ..models import Random
 from ..results import Origin, scenario_in
 from ..solving import Job
 from ._examples import example_names, example_text
@@ -84,7 +86,19 @@ class Scenario:
         return sweep
 
     def one_model(self) -> tuple[Any, Any]:
-        """The model, and its start if it has one. A key that is only swept takes its first case."""
+        """The model, and its start if it has one. A random model is that of the first run."""
+        model, start = self.undrawn()
+        return self.drawn(model), start
+
+    def drawn(self, model: Any) -> Any:
+        """The model as the first run has it."""
+        if not isinstance(model, Random):
+            return model
+        with jax.ensure_compile_time_eval():
+            return model.draw(jax.random.fold_in(jax.random.key(self.seed), 0))
+
+    def undrawn(self) -> tuple[Any, Any]:
+        """`one_model`, before any draw. A key that is only swept takes its first case."""
         settings = {key: value for key, value in self.settings.items() if key[0] != "sweep"}
         for key, value in sorted(self.settings.items(), key=lambda item: len(item[0])):
             if key[0] == "sweep" and not any(key[1:n] in settings for n in (3, len(key))):
@@ -110,6 +124,8 @@ class Scenario:
                 "Parameters with a schedule are held as at t = 0. "
                 "To follow it, use analyze with --vary time LOW HIGH."
             )
+        if any(is_moment(key, self.species) for key in self.settings):
+            warn("The answer is for one draw: that of the first run. For another, set run.seed.")
         if "sweep" in tables:
             warn(
                 "The answer is for one model: "

@@ -9,6 +9,7 @@ from ..kinds import (
     Schema,
     Settings,
     choose,
+    is_moment,
     schemas,
     short_key,
     split,
@@ -61,7 +62,7 @@ def _check_key(model: str, kind: Kind, schema: Schema, key: Key) -> None:
     whole, entry = split(key)
     name = whole[-1]
     if len(whole) > 1 and name in schema.tables.get(key[0], ()):
-        if entry and not schema.setting(key).axes:
+        if entry and not schema.setting(key).axes and not is_moment(key):
             raise InputError(
                 f"{short_key(key)} names no entry. {short_key(whole)} takes no species."
             )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._errors import InputError, brief
 from .._keys import Key, parse_key
 from ..kinds import KINDS, short_key
-from ..models import Entry, held_at, locate, parameters, scheduled_entries, with_optional
+from ..models import Entry, Random, held_at, locate, parameters, scheduled_entries, with_optional
 from ..thresholds import check_range
 from ._toml import full_key, is_setting
 
@@ -19,8 +19,10 @@ class Variation(NamedTuple):
     high: float
 
 
-def variation_of(model: Any, fixed: Any, key: str, *ends: str) -> Variation:
-    """`fixed` is `model` as at t = 0."""
+def variation_of(
+    model: Any, settle: Callable[[Any], Any], fixed: Any, key: str, *ends: str
+) -> Variation:
+    """`settle` draws `model`, if it is random. `fixed` is that, as analysis takes it."""
     try:
         low, high = map(float, ends)
     except ValueError:
@@ -28,11 +30,20 @@ def variation_of(model: Any, fixed: Any, key: str, *ends: str) -> Variation:
         raise InputError(f"--vary takes a KEY and two numbers, but got {brief(shown)}.") from None
     check_range(low, high, "The range of --vary")
     if key == "time" and key not in parameters(fixed):
-        if not scheduled_entries(model):
+        if not scheduled_entries(model := settle(model)):
             raise InputError("--vary time follows the [schedule], but this scenario has none.")
         return Variation(key, partial(held_at, model), low, high)
-    fixed = with_optional(fixed, _in_the_model(fixed, key))
+    path = _in_the_model(fixed, key)
+    if isinstance(model, Random) and not (path[1:] and path[-1] in fixed.species):
+        if path[-1] in ("connectance", "diagonal"):
+            raise InputError(f"{key} cannot be varied, but it can be swept with lvjax run.")
+        if moment := model._laws.locate(model.model, path, [low, high]):
+            hold = (lambda m: m) if scheduled_entries(fixed) else partial(held_at, time=0.0)
+            return Variation(key, lambda x: hold(settle(model._with(moment, x))), low, high)
+    fixed = with_optional(fixed, path)
     entry = entry_of(fixed, key)
+    if any(each.key == entry.key[: len(each.key)] for each in scheduled_entries(fixed)):
+        raise InputError(f"{entry} follows a schedule, so to vary it would change nothing.")
     return Variation(str(entry), lambda value: entry.checked(fixed, value), low, high)
 
 

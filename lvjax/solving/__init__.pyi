@@ -19,6 +19,9 @@ from ._clock import just_before as just_before
 from ._eigenvalues import block_eigenvalues as block_eigenvalues
 from ._eigenvalues import leading_by_block as leading_by_block
 from ._eigenvalues import leading_eigenvalue as leading_eigenvalue
+from ._hosted import Findings as Findings
+from ._hosted import Hosted as Hosted
+from ._hosted import on_host as on_host
 from ._job import Job as Job
 from ._job import Result as Result
 from ._job import run as run

@@ -86,6 +86,21 @@ class Clock(eqx.Module):
         delay = (jax.lax.stop_gradient(gap) - gap) / jnp.where(usable, speed, 1)
         return Switch(found, late + delay, jnp.where(found, before, jnp.inf), after)
 
+    def switch_times(self, end: Array, slots: int) -> Array:
+        """The first of those from 0 to `end`, in order. Spare slots hold ∞."""
+        times = jnp.full(slots, jnp.inf)
+        if self.switches is None:
+            return times
+
+        def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            times, since, count, _ = state
+            switch = self.next_switch(since, just_before(end), 8 * _SECTIONS)
+            times = times.at[count].set(jnp.where(switch.found, switch.time, jnp.inf))
+            return times, switch.after, count + 1, switch.found
+
+        start = times, jnp.zeros(()), jnp.int32(0), jnp.bool_(True)
+        return jax.lax.while_loop(lambda state: state[3] & (state[2] < slots), add, start)[0]
+
 
 def first_change(
     modes: Callable[[Array], Array], start: Array, end: Array, probes: int = 1

@@ -142,6 +142,14 @@ class Equilibria(eqx.Module):
     """The species that a fixed outflow can empty."""
     species: tuple[str, ...] = eqx.field(static=True)
     _scope: Scope = eqx.field(static=True)
+    period: Numbers
+    """Of a periodic state: that of the model, or a multiple of it. NaN for an equilibrium."""
+    _periodic: bool = eqx.field(static=True, default=False)
+
+    @property
+    def _counted(self) -> str:
+        nouns = ("periodic state",) if self._periodic else ("equilibrium", "equilibria")
+        return counted(int(self.count), *nouns)
 
     @property
     def stable(self) -> Numbers:
@@ -179,7 +187,14 @@ class Equilibria(eqx.Module):
             )
         seen = {*self.degeneracy, *self.type}
         notes += [text for name, text in _NOTES.items() if name in seen]
-        if self._scope == Scope.SEARCHED:
+        if self._periodic and self._scope == Scope.SEARCHED:
+            notes.append(
+                "The model has a period, so these are its periodic states. They come from a search "
+                "from several starts, which may miss some."
+            )
+        elif self._periodic and not self.count:
+            notes.append("From the given start the abundances come to no periodic state.")
+        elif self._scope == Scope.SEARCHED:
             notes.append(
                 "The model is not linear, so this list comes from a search from many starts. "
                 "It may be incomplete."
@@ -201,7 +216,7 @@ class Equilibria(eqx.Module):
     def __repr__(self) -> str:
         if traced(self) or np.ndim(self.count):
             return f"Equilibria({len(self.species)} species, batch of shape {self.count.shape})"
-        head = counted(int(self.count), "equilibrium", "equilibria")
+        head = self._counted
         return "\n".join([f"{head}, {self.stable.sum():,} stable:", *rows_of(self), *self.notes])
 
 
@@ -234,6 +249,10 @@ def rows_of(found: Equilibria) -> list[str]:
             rows.append([types[i], _complex(values[0]), living])
     few = [*species, "type", "eigenvalues"]
     header = few if len(species) <= 4 else ["type", "leading eigenvalue", "species present"]
+    if found._periodic:
+        header = [name.replace("eigenvalue", "exponent") for name in header[len(header) - 2 :]]
+        header = [*(species if len(species) <= 4 else ["type"]), *header, "period"]
+        rows = [[*row, float(found.period[i])] for row, i in zip(rows, order, strict=True)]
     return table(header, rows, total=count) if rows else []
 
 

@@ -1,35 +1,36 @@
 """The periodic orbit that a run comes to: found by single shooting on a Poincaré section."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, concrete, require, scalar, traced
+from .._checks import Numbers, concrete, namespace, require, scalar, traced
 from .._errors import InputError, listing, warn
 from .._precision import if_single
 from ..compiling import nan_if, quick_jit, unbatched, with_derivatives
-from ..models import Model, check_model, with_field
+from ..models import Kinetics, Model, check_model, with_field
 from ..solving import (
+    Clock,
     Status,
-    Stepper,
     UnrolledTsit5,
     block_eigenvalues,
     digits,
     first_crossing,
     implicit_root,
+    log_ceiling,
     run,
-    select,
     value_and_jacobian,
 )
-from ..trajectories import simulate, species_and_start, trajectory_job
-from ._groups import invasion_at
-from ._rate import Rate, rate_in_time
+from ..trajectories import Course, simulate, species_and_start, trajectory_job
+from ._floquet import floquet
+from ._groups import invasion_along, invasion_at
+from ._orbits import Flow, Solution
+from ._periodic import forced_rate, in_full, measured
+from ._rate import Rate, is_forced, rate_in_time
 from ._scales import scales_of
 from ._settling import Frozen
 
@@ -57,8 +58,11 @@ class Cycle(eqx.Module):
     abundance: Numbers
     """By species, at 1025 even times from 0 to the period."""
     multiplier: Numbers
-    """The factor by which a run's distance from the orbit shrinks each period. Around a centre
-    it is 1: every start there has an orbit of its own."""
+    """The largest Floquet multiplier: the factor by which a small push grows each period. It is
+    above 1 if an absent species can invade. Around a centre it is 1: every start there has an
+    orbit of its own."""
+    invasion: Numbers
+    """The mean growth rate of each absent species, or of its group, when rare; else 0."""
     _code: Numbers
     _status: Status
     species: tuple[str, ...] = eqx.field(static=True)
@@ -67,6 +71,11 @@ class Cycle(eqx.Module):
     def amplitude(self) -> Numbers:
         """Half of each species' swing, from its minimum to its maximum."""
         return (self.maximum - self.minimum) / 2
+
+    @property
+    def invadable(self) -> Numbers:
+        """Whether some absent species grows when rare."""
+        return (self.invasion > 0).any(axis=-1)
 
     @property
     def ok(self) -> Numbers:
@@ -86,7 +95,9 @@ class Cycle(eqx.Module):
             return f"Cycle(none; {self.message})"
         swings = zip(self.species, self.minimum, self.maximum, strict=True)
         ranges = listing(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in swings)
-        return f"Cycle(period {self.period:.6g}; {ranges})"
+        rates = zip(self.species, self.invasion, strict=True)
+        invaders = listing(f"{name} can invade, at {rate:.6g}" for name, rate in rates if rate > 0)
+        return f"Cycle(period {self.period:.6g}; {'; '.join(filter(None, [ranges, invaders]))})"
 
 
 def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
@@ -94,18 +105,50 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
 
     The run goes on until it comes back to where it was. Newton's method then closes that loop, and
     an orbit that repels is refused. Works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    For a model with a `period` it is the periodic state, from the start of a period. It may take
+    up to 16 periods to repeat.
     """
     species, initial = species_and_start(check_model(model), initial)
     rate, time = rate_in_time(model, species), require(scalar(time, "time"), "time", above=0)
-    if rate.program.degree(0):
-        raise InputError("limit_cycle needs a model that does not change in time.")
-    result = concrete(cycle_of(rate, np.zeros(()), initial, time))
+    if is_forced(model, species):
+        result = _forced_cycle(model, species, initial, time)
+    elif rate.program.degree(0):
+        raise InputError(
+            "limit_cycle needs a model that does not change in time, or that has a period after "
+            "which it repeats."
+        )
+    else:
+        result = concrete(cycle_of(rate, np.zeros(()), initial, time))
     if not traced(result) and not result.ok:
         warn(
             f"No cycle was found, so its figures are NaN. The cause is {result.message}."
             + if_single("a small or weakly attracting cycle can be missed")
         )
     return result
+
+
+def _forced_cycle(model: Model, species: tuple[str, ...], initial: Numbers, time: Numbers) -> Cycle:
+    def measure(flow: Flow, found: Solution) -> np.ndarray:
+        orbit, multipliers = found.orbit, floquet(flow, found, small_too=True)
+        logs = np.append(multipliers.inner.real, multipliers.invasion[~orbit.present])
+        period, ends = np.exp(orbit.log_period), np.array(orbit.extremes())
+        path = in_full(orbit, np.vstack([ends, orbit.at(np.linspace(0, 1, _POINTS + 1))]))
+        code = 2 * (np.ptp(ends, axis=0).max(initial=0) < digits(0.5))
+        largest = np.exp(np.minimum(np.nanmax(logs), log_ceiling()))
+        return np.array([code, period, largest, *multipliers.invasion / period, *path.ravel()])
+
+    count, rate = len(species), forced_rate(model, species, reached=True)
+    found = measured(rate, initial, time, measure, (1, 3 + (_POINTS + 4) * count))
+    xp, status = namespace(found.table), Status(time, np.int32(0), np.int32(0), species)
+    row = found.table.sum(axis=0)
+    code = concrete(jax.lax.stop_gradient(xp.where(found.count > 0, row[0], 3))).astype(np.int32)
+    if not traced((rate, code)) and code == 3:
+        status = concrete(run(trajectory_job(model, initial, time=time), jax.random.key(0)).status)
+    row = xp.where(code == 0, row, np.nan)
+    invasion, low, high = row[3 : 3 + 3 * count].reshape(3, count)
+    path = row[3 + 3 * count :].reshape(-1, count)
+    return Cycle(row[1], low, high, path, row[2], invasion, code, status, species)
 
 
 class _Paced(Model):
@@ -139,9 +182,6 @@ def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -
     def abundance(y: Array) -> Array:
         return jnp.where(present, jnp.exp(y), 0)
 
-    def flow(t: Any, y: Array, rate: Rate) -> Array:
-        return jnp.where(present, rate(p, abundance(y)), 0)
-
     def orbit(rate: Rate, y: Array, period: Array, points: int) -> Array:
         # Solved over a unit of time, so that the period is a parameter like any other.
         paced = _Paced(Frozen(rate, p), period)
@@ -150,9 +190,9 @@ def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -
         job = with_field(job, ("log_initial",), jnp.where(present, y, -jnp.inf))
         return jnp.where(present, run(job.solve, jax.random.key(0)).log_abundance, 0)
 
-    heading = flow(p, start, fixed)
+    heading = jnp.where(present, fixed(p, abundance(start)), 0)
     heading /= jnp.linalg.norm(heading)
-    back = _first_return(lambda t, y, _: flow(t, y, fixed), start, heading, time)
+    back = _first_return(Frozen(fixed, p), present, start, heading, time)
 
     def gap(x: Array, rate: Rate) -> Array:
         """How far the loop from x[:-1], for exp(x[-1]) guessed periods, is from closing."""
@@ -184,9 +224,7 @@ def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -
     period = back.time * jnp.exp(x[-1])
     path = orbit(rate, x[:-1], period, 16 * _POINTS)
     size = jnp.linalg.norm(path - path[0], axis=1).max()
-    invasion = jax.vmap(lambda y: invasion_at(fixed, p, abundance(y)).rates)(path[::16]).mean(
-        axis=0
-    )
+    invasion = jnp.where(present, 0, invasion_along(rate, p, abundance(path[::8]), period))
     invaded = (~present & (early.log_final > -jnp.inf) & (invasion > 0)).any()
     closes = (error <= digits(0.4)) & (multiplier < 1 + digits(0.3)) & (size < 2 * back.size)
     invading = (
@@ -199,8 +237,13 @@ def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -
     code = jnp.select(
         [~early.status.ok, rests, back.found & moving & closes & ~invaded], [1, 2, 0], 3
     )
+    transverse = jnp.where(present | ~jnp.isfinite(invasion), 0, invasion) * period
+    transverse = jnp.exp(jnp.minimum(transverse, log_ceiling())) * (
+        ~present & (invasion > -jnp.inf)
+    )
+    largest = jnp.maximum(multiplier, transverse.max())
     figures = period, abundance(-_peak(-path)), abundance(_peak(path)), abundance(path[::16])
-    figures = [jnp.where(code == 0, each, jnp.nan) for each in (*figures, multiplier)]
+    figures = [jnp.where(code == 0, each, jnp.nan) for each in (*figures, largest, invasion)]
     if varied:
         neutral = nan_if((code == 0) & (jnp.abs(multiplier - 1) < digits(0.3)), _NEUTRAL)
         figures = [each + neutral * given for each in figures]
@@ -226,37 +269,38 @@ class _Return(NamedTuple):
 
 
 def _first_return(
-    flow: Callable[..., Array], start: Array, heading: Array, limit: Array
+    model: Model, present: Array, start: Array, heading: Array, limit: Array
 ) -> _Return:
     """When the run next passes close by `start`, going the same way."""
-    tolerance = jnp.asarray(digits(0.55))
-    stepper = Stepper(diffrax.ODETerm(flow), UnrolledTsit5(), tolerance)
+    kinetics, tolerance = Kinetics.of(model, len(start)), jnp.asarray(digits(0.55))
+    clock = Clock(None, None, len(start))
+    course = Course(kinetics, clock, UnrolledTsit5(), tolerance, interrupted=False)
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        time, y, memory, size, found, step, steps = state
-        tried = stepper.attempt(time, y, memory, step, limit, None)
-        path = stepper.path(time, tried.end, tried.dense)
-        crosses = (heading @ (y - start) < 0) & (heading @ (tried.log_abundance - start) >= 0)
-        when = jax.lax.cond(
-            crosses,
-            lambda: first_crossing(
-                lambda t: (heading @ (start - path(t)))[None], time, tried.end, 8
-            )[0],
-            lambda: tried.end,
-        )
-        wider = jnp.maximum(size, jnp.linalg.norm(tried.log_abundance - start))
-        near = crosses & (jnp.linalg.norm(path(when) - start) < wider / 100)
-        moved = jnp.where(near, when, tried.end), tried.log_abundance, tried.memory, wider, near
-        kept = select(tried.accepted, moved, (time, y, memory, size, found))
-        return *kept, tried.next_step, steps + 1
+    def away(point: Any) -> Array:
+        return jnp.where(present, point.logs - start, 0)
 
-    zero, step = jnp.zeros(()), 1e-6 * limit
-    memory = stepper.remember(zero, start, step, None)
-    time, y, _, size, found, _, _ = jax.lax.while_loop(
-        lambda state: (state[0] < limit) & ~state[4] & (state[6] < _MOST_STEPS),
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        old, _, size, _ = carry
+        new = course.advance(old, limit, jnp.full((), jnp.inf))[0]
+        crosses = (heading @ away(old.point) < 0) & (heading @ away(new.point) >= 0)
+
+        def crossing() -> Array:
+            return first_crossing(
+                lambda t: -(heading @ away(course.within(new.span, t)))[None], old.time, new.time, 8
+            )[0]
+
+        when = jax.lax.cond(crosses, crossing, lambda: new.time)
+        size = jnp.maximum(size, jnp.linalg.norm(away(new.point)))
+        near = crosses & (jnp.linalg.norm(away(course.within(new.span, when))) < size / 100)
+        return new, when, size, near
+
+    zero = jnp.zeros(())
+    first = course.start(zero, jnp.where(present, start, -jnp.inf), limit, step=1e-6 * limit)
+    last, time, size, found = jax.lax.while_loop(
+        lambda carry: (carry[0].time < limit) & ~carry[3] & course.healthy(carry[0], _MOST_STEPS),
         advance,
-        (zero, start, memory, zero, jnp.bool_(False), step, jnp.int32(0)),
+        (first, zero, zero, jnp.bool_(False)),
     )
-    first, last = (jnp.linalg.norm(flow(time, each, None)) for each in (start, y))
-    slowed = (last < first / 50) | (last * limit < jnp.maximum(size, digits(0.35)))
+    early, late = (jnp.linalg.norm(course.log_rate(time, each.point)) for each in (first, last))
+    slowed = (late < early / 50) | (late * limit < jnp.maximum(size, digits(0.35)))
     return _Return(time, found, size, slowed)

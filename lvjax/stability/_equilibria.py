@@ -15,7 +15,9 @@ from ..models import FieldModel, Mixed, Model, Spatial, with_field
 from ..solving import held
 from ..trajectories import species_and_start
 from ._classification import Equilibria, Point, Scope, describe
-from ._rate import Rate, Species, rate_at, well_mixed
+from ._groups import subsets
+from ._periodic import periodic_states
+from ._rate import Rate, Species, is_forced, rate_at, rate_in_time, well_mixed
 from ._roots import Roots, is_singular, roots
 from ._scales import scales_of
 from ._settling import settle, with_either_solver
@@ -38,6 +40,9 @@ def equilibria(
     A linear model, of up to 16 species, is solved. Another, of up to 12, is searched from many
     starts, so that its list may be incomplete. Works under `jit`, `vmap` and `grad`.
 
+    A model with a `period` has periodic states instead: each is listed as it is at t = 0, with its
+    Floquet exponents as eigenvalues, and with the mean rates at which absent species invade it.
+
     Args:
         model: Any `Model`. Of a field, these are the uniform states. Their eigenvalues and
             types are for uniform pushes, but one on which a wave grows is not `stable`.
@@ -50,13 +55,14 @@ def equilibria(
     field = uniform_form(model, ring) if isinstance(model, FieldModel) else None
     model = well_mixed(model, ring) if field is None else Mixed(field[0])
     if initial is not None:
-        names, initial = species_and_start(model, initial, species)
-        rate, time = rate_at(model, names, at_time)
+        species, initial = species_and_start(model, initial, species)
+    if field is None and at_time is None and is_forced(model, species):
+        return periodic_states(model, species, initial)
+    rate, time = rate_at(model, species, at_time)
+    found = None
+    if initial is not None:
         fixed = jax.lax.stop_gradient((rate, time, initial))
         (found,) = with_either_solver(lambda stiff: _reached(*fixed, stiff), *fixed)
-    else:
-        rate, time = rate_at(model, species, at_time)
-        found = None
     result = equilibria_of(rate, time, found)
     if not traced(result) and any(result.degeneracy) and "centre" not in result.type:
         warn_if_single("an eigenvalue under about 1e-5 of the rest counts as 0, as one does here")
@@ -86,6 +92,7 @@ def equilibria_of(rate: Rate, time: Numbers, found: Roots | None = None) -> Equi
         concrete(_drained(*held((rate, time)))) if rate.open else np.zeros(len(parallel), bool)
     )
     fields: tuple[Any, ...] = (*points, count, waves, whole, parallel, drained, rate.species, scope)
+    fields += (np.full(len(waves), np.nan),)
     return Equilibria(*fields)
 
 
@@ -109,18 +116,20 @@ def _wave_grows(space: Spatial, ring: bool, time: Array, n: Array) -> Array:
     return (n > 0).any() & (wave.growth > wave.noise)
 
 
+def most_listed(model: Model, species: Species) -> int:
+    """The most species for which all states of such a model are listed."""
+    if is_forced(model, species):
+        return _limits.CYCLE_SUBSET_SPECIES
+    linear = rate_in_time(model, species).linear
+    return _limits.LINEAR_SUBSET_SPECIES if linear else _limits.NONLINEAR_SUBSET_SPECIES
+
+
 def _check_subsets(rate: Rate) -> None:
     """Refuse a model with too many subsets of species."""
     limit = _limits.LINEAR_SUBSET_SPECIES if rate.linear else _limits.NONLINEAR_SUBSET_SPECIES
     what = f"species, for all subsets of a {'' if rate.linear else 'non'}linear model,"
     advice = "Give initial, to get the state that is reached from there."
     _limits.at_most(len(rate.species), limit, what, advice)
-
-
-def subsets(count: int) -> np.ndarray:
-    """Every subset of the species as a mask, from the smallest to the largest."""
-    masks = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 == 1
-    return masks[np.argsort(masks.sum(axis=1), kind="stable")]
 
 
 @tuned_jit

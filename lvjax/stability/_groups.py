@@ -58,6 +58,41 @@ def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
     return Invasion(rates, together, finite, ~(absent & (size > 0) & (jnp.abs(gap) > 1e-3 * size)))
 
 
+def invasion_along(rate: Rate, p: Array, path: Array, period: Array) -> Array:
+    """The mean of those rates round a cycle, which is given at 2^k + 1 even times.
+
+    That of a group is its Floquet exponent, since its members' proportions lag behind the cycle.
+    """
+    along = jax.vmap(lambda n: invasion_at(rate, p, n))(path)
+    means = along.rates[1:].mean(axis=0)
+    if not rate.open:
+        return means
+    reach = reachable((along.jacobian > 0).any(axis=0))
+    together = reach & reach.T
+    slopes = jnp.where(together, along.jacobian, 0) * 2 * period / (len(path) - 1)
+    first, middle, last = slopes[:-1:2], slopes[1::2], slopes[2::2]
+    # Magnus steps of fourth order. Their exponentials are squared up from a small power.
+    small = (first + 4 * middle + last) / 6 + (matmul(last, first) - matmul(first, last)) / 12
+    factors = unit = jnp.eye(len(means))
+    for order in (4, 3, 2, 1):
+        factors = unit + matmul(small / 2**8 / order, factors)
+    logs = jnp.zeros(small.shape[:2])
+    for level in range(8 + len(small).bit_length() - 1):
+        early, late = (slice(None),) * 2 if level < 8 else (slice(0, None, 2), slice(1, None, 2))
+        factors, logs = matmul(factors[late], factors[early]), logs[late] + logs[early]
+        sizes = jnp.where(together, jnp.abs(factors).max(axis=2)[:, None], 0).max(axis=2)
+        sizes = jax.lax.stop_gradient(sizes)
+        factors, logs = factors / sizes[..., None], logs + jnp.log(sizes)
+    exponents = (logs[0] + jnp.log(leading_by_block(factors[0], together))) / period
+    return jnp.where(together.sum(axis=1) > 1, exponents, means)
+
+
+def subsets(count: int) -> np.ndarray:
+    """Every subset of the species as a mask, from the smallest to the largest."""
+    masks = (np.arange(2**count)[:, None] >> np.arange(count)) & 1 == 1
+    return masks[np.argsort(masks.sum(axis=1), kind="stable")]
+
+
 def reachable(feeds: Array) -> Array:
     """By i and j: whether j feeds i, directly or through others, or is i."""
     reach = feeds | np.eye(len(feeds), dtype=bool)

@@ -7,61 +7,137 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, namespace, scalar, traced
+from .. import _limits
+from .._checks import Numbers, concrete, namespace, refuse_tracing, scalar, traced
 from .._errors import InputError, warn
 from .._precision import is_double
 from .._text import together
-from ..compiling import quick_jit, tuned_jit
+from ..compiling import one_blas_thread, quick_jit, tuned_jit
 from ..models import Model, check_model, depths, period_of, with_array_leaves, with_field
 from ..solving import Status, off_grid, safe_log
 from ..trajectories import TrajectoryJob, species_and_start, trajectory_job
-from ._equilibria import equilibria
+from ._classification import Equilibria
+from ._equilibria import equilibria, most_listed
+from ._following import arrival_sizes, reached, rest_at, system_of, without
 from ._groups import reachable
-from ._rate import Rate, Species, rate_in_time, well_mixed
+from ._rate import Rate, Species, is_forced, rate_at, rate_in_time, well_mixed
 from ._scales import scales_of
+
+_BLOCKS = 20
+# A run that comes to no rest is long. After so many, no more are tried.
+_MOST_RESTLESS = 3
 
 
 def invasion_rates(
-    model: Model, initial: Any = None, *, time: Any = None, species: Species = None
+    model: Model,
+    initial: Any = None,
+    *,
+    time: Any = None,
+    error: bool = False,
+    species: Species = None,
 ) -> Numbers:
     """The growth rate of each species when rare, once the others have settled without it.
 
-    By default the others are at a stable equilibrium; if they have several, the lowest rate
-    counts. With `initial` and `time` they are simulated instead, and the rate is its mean over the
-    second half of the run. That suits cycles, chaos, seasons and any number of species.
+    By default the others are at a stable equilibrium, or with a `period` on a stable periodic
+    state; if they have several, the lowest rate counts. With `initial` and `time` they are
+    simulated instead, and the rate is its mean over the second half of the run. That suits cycles
+    and chaos. With `error`, the result is then a pair: the rates, and their standard errors.
+
+    A model with too many species for `equilibria` to list takes `initial` alone. Each species is
+    then withdrawn from the state that is reached from there, and the rest are followed through
+    each loss and invasion. There may be other states, with other rates.
 
     Species that feed one another, as patches or stages do, invade as a group, and share its rate.
     One that flows in whatever happens has a rate of ∞, and one under a fixed quota, of −∞.
     """
-    if (initial is None) != (time is None):
+    if initial is not None and time is not None:
+        found = _averaged(with_array_leaves(check_model(model)), initial, time, species)
+        return found if error else found[0]
+    if time is not None or error:
         raise InputError("To average invasion rates over a run, give both initial and time.")
-    if initial is not None:
-        return _averaged(with_array_leaves(check_model(model)), initial, time, species)
-    found = equilibria(model, species=species)
-    xp, settled = namespace(found), found._settled
-    rates = xp.where(settled, found.invasion, np.inf).min(axis=0, initial=np.inf)
-    rates = xp.where(settled.any(axis=0), rates, np.nan)
-    if (rate := rate_in_time(well_mixed(model), found.species)).open:
-        flow = xp.asarray(_flows_at_zero(jax.lax.stop_gradient(rate)))
-        rates = xp.where(
-            settled.any(axis=0) | (flow == 0), rates, xp.where(flow > 0, np.inf, -np.inf)
-        )
+    if initial is None:
+        found = equilibria(model, species=species)
+        names, rates = found.species, rates_among(found, well_mixed(model))
+    else:
+        names, initial = species_and_start(check_model(model), initial, species)
+        if len(names) <= most_listed(model, names):
+            raise InputError("To average invasion rates over a run, give both initial and time.")
+        rates = rates_from(model, names, initial)
     if not traced(rates) and np.isnan(rates).any():
-        names = together(np.array(found.species, object)[np.isnan(rates)])
         warn(
-            f"Without {names}, the others have no stable equilibrium, so that rate is NaN. "
-            "Give initial and time, to average it over a run."
+            f"Without {together(np.array(names, object)[np.isnan(rates)])}, the others have no "
+            "stable equilibrium that could be found, so that rate is NaN. Give initial and time, "
+            "to average it over a run."
         )
     return rates
 
 
+def rates_among(found: Equilibria, model: Model) -> Numbers:
+    """The invasion rates, from all the equilibria or periodic states of a model."""
+    xp, settled = namespace(found), found._settled
+    rates = xp.where(settled, found.invasion, np.inf).min(axis=0, initial=np.inf)
+    rates = xp.where(settled.any(axis=0), rates, np.nan)
+    if (rate := rate_in_time(model, found.species)).open:
+        period = period_of(model)
+        times = np.zeros(1) if period is None else period * np.append(0, off_grid(64))
+        flow = xp.asarray(_flows_at_zero(*jax.lax.stop_gradient((rate, times)))[0])
+        rates = xp.where(
+            settled.any(axis=0) | (flow == 0), rates, xp.where(flow > 0, np.inf, -np.inf)
+        )
+    return rates
+
+
+def rates_from(
+    model: Model, names: tuple[str, ...], initial: Numbers, end: Numbers = None
+) -> np.ndarray:
+    """The same from the state that a run reaches, from which each species is withdrawn in turn.
+
+    `end` is where that run comes to rest, if that is known.
+    """
+    advice = "Give time too, for the mean over a run."
+    refuse_tracing("invasion_rates with initial alone", advice, model, initial)
+    _limits.at_most(
+        len(names), _limits.FOLLOWED_SPECIES, "species, for one state's invasion,", advice
+    )
+    rate, count = rate_in_time(model, names), len(names)
+    flow, groups = np.zeros(count), np.eye(count, dtype=bool)
+    if rate.open:
+        flow, groups = concrete(_flows_at_zero(rate, np.zeros(1)))
+    rates = np.where(flow == 0, np.nan, np.where(flow > 0, np.inf, -np.inf))
+    if is_forced(model, names):
+        for i in np.flatnonzero(flow == 0):
+            found = equilibria(model, np.where(groups[i], 0, initial), species=names)
+            rates[i] = found.invasion[0, i] if found.count else np.nan
+        return rates
+    time = rate_at(model, names, None)[1]
+    system, sizes = system_of(rate, lambda _: time), arrival_sizes(initial)
+    if rate.linear:
+        growth, effects = system.terms(0.0, 0 * initial)
+        system = system._replace(terms=lambda _, n: (growth + effects @ n, effects))
+    known = None if end is None else rest_at(system, 0.0, end, end > 0)
+    lasts = known is not None and (known.watched().margins >= 0).all()
+    if (whole := known if lasts else reached(system, 0.0, initial, sizes)) is not None:
+        restless = 0
+        with one_blas_thread():
+            for i in np.flatnonzero(flow == 0):
+                if (n := without(system, whole, groups[i], sizes)) is not None:
+                    rates[i] = system.terms(0.0, n)[0][i]
+                elif (restless := restless + 1) == _MOST_RESTLESS:
+                    system = system._replace(run=lambda *_: None)
+    return rates
+
+
 @quick_jit
-def _flows_at_zero(rate: Rate) -> Array:
-    """Into each species, while its group is absent."""
-    zero = jnp.zeros(())
-    n = scales_of(rate, zero)[0]
-    groups = _groups(rate, zero[None], n)
-    return jnp.diag(jax.vmap(lambda group: rate.change(zero, jnp.where(group, 0, n)))(groups))
+def _flows_at_zero(rate: Rate, times: Array) -> tuple[Array, Array]:
+    """Into each species, while its group is absent, at any of the times; and those groups."""
+    n = scales_of(rate, times[0])[0]
+    groups = _groups(rate, times, n)
+
+    def at(t: Array) -> Array:
+        return jnp.diag(jax.vmap(lambda group: rate.change(t, jnp.where(group, 0, n)))(groups))
+
+    flows = jax.lax.map(at, times)
+    return jnp.where((flows > 0).any(axis=0), flows.max(axis=0), flows.min(axis=0)), groups
 
 
 def _groups(rate: Rate, times: Array, n: Array) -> Array:
@@ -99,19 +175,22 @@ def _groups(rate: Rate, times: Array, n: Array) -> Array:
     return jax.lax.map(least, (own, reach & reach.T))
 
 
-def _averaged(model: Model, initial: Any, time: Any, species: Species) -> Numbers:
+def _averaged(model: Model, initial: Any, time: Any, species: Species) -> tuple[Numbers, Numbers]:
     names, initial = species_and_start(model, initial, species)
     if not traced(time) and not np.all(np.asarray(time) > 0):
         raise InputError(f"time must be positive, but is {time}.")
     time, period = scalar(time, "time"), period_of(model)
     window, xp = time / 2, namespace(time, period)
+    before = window * np.linspace(1, 0, _BLOCKS + 1)
     if period is not None:
-        # Whole periods leave no part of a season in the mean.
-        window = xp.where(window < period, window, xp.floor(window / period + 1e-9) * period)
-    job = trajectory_job(model, initial, time=time, snapshots=xp.stack([time - window]))
-    rates, status = _rates_when_rare(job, rate := rate_in_time(model, names), initial)
+        # Whole periods leave no part of a season in a mean.
+        laps = xp.floor(window / period + 1e-9)
+        whole = xp.floor(laps * np.linspace(1, 0, _BLOCKS + 1) + 1e-9) * period
+        before = xp.where(window < period, before, whole)
+    job = trajectory_job(model, initial, time=time, snapshots=time - before)
+    rates, errors, status = _rates_when_rare(job, rate := rate_in_time(model, names), initial)
     if traced(rates):
-        return rates
+        return rates, errors
     if not status.ok.all():
         first = int(np.argmin(status.ok))
         warn(f"The run without {names[first]} failed, so its rate is NaN: {status.message[first]}.")
@@ -120,11 +199,11 @@ def _averaged(model: Model, initial: Any, time: Any, species: Species) -> Number
             f"The rate of {names[fast.argmax()]} is over 1000 times any at the start, and is given "
             "as infinite. Start from abundances nearer to those of the run."
         )
-    return np.asarray(rates)
+    return np.asarray(rates), np.asarray(errors)
 
 
 @tuned_jit
-def _rates_when_rare(job: TrajectoryJob, rate: Rate, initial: Array) -> tuple[Array, Status]:
+def _rates_when_rare(job: TrajectoryJob, rate: Rate, initial: Array) -> tuple[Array, Array, Status]:
     """Each group starts so deep that it stays unfelt, and its logarithm sums its rate."""
     count, (fixed, time) = len(initial), jax.lax.stop_gradient((rate, job.time))
     given = jax.lax.stop_gradient(
@@ -137,13 +216,29 @@ def _rates_when_rare(job: TrajectoryJob, rate: Rate, initial: Array) -> tuple[Ar
     speed = jnp.nan_to_num(jnp.abs(speeds), posinf=0).max()
     depth = 700 + (1e3 if is_double() else 10) * speed * time
 
-    def of(group: Array) -> tuple[Array, Status]:
+    def of(group: Array) -> tuple[Array, Array, Status]:
         start = jnp.where(group, jnp.log(typical) - depth, safe_log(initial))
         run = with_field(job, ("log_initial",), start)(jax.random.key(0))
-        logs = jnp.stack([run.log_abundance[0], run.log_final])
-        before, after = jax.nn.logsumexp(logs - jnp.log(typical), axis=1, where=group)
+        logs = jax.nn.logsumexp(run.log_abundance - jnp.log(typical), axis=1, where=group)
+        before, after = logs[0], logs[-1]
         mean = (after - before) / (job.time - job.snapshots[0])
         common = jnp.maximum(before, after) > np.log(depths().rare)
-        return jnp.where(after == -jnp.inf, after, jnp.where(common, jnp.inf, mean)), run.status
+        mean = jnp.where(after == -jnp.inf, after, jnp.where(common, jnp.inf, mean))
+        error = _error_of_slope(*jax.lax.stop_gradient((job.snapshots, logs)))
+        # The solver has an error too, which counts where the others are at rest.
+        error = jnp.hypot(error, jax.lax.stop_gradient(job.tolerance) * speed)
+        return mean, jnp.where(jnp.isinf(mean), 0, error), run.status
 
     return jax.lax.map(of, groups)
+
+
+def _error_of_slope(times: Array, logs: Array) -> Array:
+    """From the scatter between blocks; or if it is more, from the drift between the two halves."""
+    lengths, total = jnp.diff(times), times[-1] - times[0]
+    line = logs - logs[0] - (logs[-1] - logs[0]) * (times - times[0]) / total
+    blocks = (lengths > 0).sum()
+    scatter = (jnp.diff(line) ** 2 / jnp.where(lengths > 0, lengths, jnp.inf)).sum()
+    drift = 2 * jnp.abs(line[len(line) // 2]) / total
+    return jnp.where(
+        blocks > 1, jnp.maximum(jnp.sqrt(scatter / (blocks - 1) / total), drift), jnp.inf
+    )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _limits
 from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, warn
 from ..compiling import Program, trace
@@ -22,9 +23,11 @@ from ..models import (
     beside_zero,
     check_model,
     names_of,
+    period_of,
+    repeats,
     with_array_leaves,
 )
-from ..solving import digits, value_and_jacobian
+from ..solving import Clock, digits, value_and_jacobian
 from ._waves import Fastest, Waves, uniform_form
 
 Species = int | Sequence[str] | None
@@ -47,6 +50,8 @@ class Rate(eqx.Module):
     """Whether an absent species may not stay so. The program then gives dn/dt, and not f."""
     waves: _Traced | None = None
     """For a family of fields."""
+    forcing: _Traced | None = None
+    """For a model with a period. The last entry of `p` is then the time."""
 
     def __call__(self, p: Array, n: Array) -> Array:
         """If `open`, an absent species has 0 or, if it flows in or out, ±∞: see `invasion_at`."""
@@ -79,6 +84,11 @@ class Rate(eqx.Module):
         """Among the species present, in a family of fields."""
         assert self.waves is not None
         return Fastest(*self.waves.program(self.waves.constants, p, n, present.astype(n.dtype)))
+
+    def timetable(self, parameters: Array) -> Array:
+        """The period of the forcing, and then the times within it of its switches; or ∞."""
+        assert self.forcing is not None
+        return self.forcing.program(self.forcing.constants, parameters)
 
     def admits(self, p: Array, n: Array) -> Array:
         """Whether nothing flows in or out of the species that are absent."""
@@ -132,10 +142,26 @@ def rate_at(model: Model, species: Species, time: Any) -> tuple[Rate, Numbers]:
     return rate, require(scalar(0.0 if time is None else time, "at_time"), "at_time")
 
 
+def is_forced(model: Any, species: Species = None) -> bool:
+    """Whether a model without space changes in time, and repeats after its period."""
+    if not isinstance(model, Model) or period_of(model) is None:
+        return False
+    rate = rate_in_time(model, species)
+    return rate.program.degree(0) > 0 and repeats(model, len(rate.species))
+
+
 def rate_of_family(
-    family: Callable[..., Any], example: Sequence[Any], species: Species, ring: bool = False
+    family: Callable[..., Any],
+    example: Sequence[Any],
+    species: Species,
+    ring: bool = False,
+    *,
+    forced: bool = False,
 ) -> Rate:
-    """A family's rate, with p the list of its arguments. It must accept those of `example`."""
+    """A family's rate, with p the list of its arguments. It must accept those of `example`.
+
+    One with a period is held still, unless it may be `forced`.
+    """
     if isinstance(family, Model | FieldModel) or not callable(family):
         raise InputError(
             "Give a function from numbers to a model, such as "
@@ -144,7 +170,8 @@ def rate_of_family(
     member = family(*example)
     sample = rate_in_time(well_mixed(member, ring), species)
     names, shape = sample.species, (len(example),)
-    if sample.program.degree(0):
+    forced = forced and is_forced(member, names)
+    if sample.program.degree(0) and not forced:
         warn("The model changes in time, and is taken as it is at t = 0.")
 
     def fastest(p: Array, n: Array, present: Array) -> Array:
@@ -152,6 +179,8 @@ def rate_of_family(
         return jnp.stack(waves.fastest())
 
     try:
+        if forced:
+            return _forced(family, len(example), names)
         rate = _traced(lambda p: (well_mixed(family(*p), ring), jnp.zeros(())), shape, names)
         if not isinstance(member, FieldModel):
             return rate
@@ -163,6 +192,18 @@ def rate_of_family(
             "The search differentiates the function that makes the model, so write it with "
             "jax.numpy: jnp.exp for math.exp or np.exp, and jnp.where for if."
         ) from error
+
+
+def _forced(family: Callable[..., Any], arguments: int, species: tuple[str, ...]) -> Rate:
+    def timetable(p: Array) -> Array:
+        model = well_mixed(family(*p))
+        period = jnp.asarray(period_of(model), float)
+        clock = Clock.of(model, Kinetics.of(model, len(species)).given, len(species), period)
+        return jnp.append(period, clock.switch_times(period, _limits.SWITCHES + 1))
+
+    rate = _traced(lambda p: (well_mixed(family(*p[:-1])), p[-1]), (arguments + 1,), species)
+    program, constants = trace(timetable, (arguments,))
+    return dataclasses.replace(rate, forcing=_Traced(constants, program))
 
 
 def _traced(

@@ -23,17 +23,23 @@ _MOST_IF_STIFF = 256
 
 
 class Frozen(Model):
-    """A model held as it is at one time."""
+    """A model held as it is at one time; or a family, at one value. Any forcing goes on."""
 
     rate: Rate
     time: Array
 
     def f(self, t: Any, n: Array) -> Array:
-        rate = self.rate
-        return rate(self.time, n) if rate.open else rate.program(rate.constants, self.time, n)
+        rate, p = self.rate, self._arguments(t)
+        return rate(p, n) if rate.open else rate.program(rate.constants, p, n)
 
     def dndt(self, t: Any, n: Array) -> Array:
-        return self.rate.change(self.time, n)
+        return self.rate.change(self._arguments(t), n)
+
+    def _arguments(self, t: Any) -> Array:
+        return self.time if self.rate.forcing is None else jnp.append(self.time, t)
+
+    def _reads_time(self, count: int) -> bool:
+        return self.rate.forcing is not None
 
     @property
     def _whole(self) -> bool:

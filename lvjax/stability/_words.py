@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from .._text import counted, together
+from .._text import together
 from ._classification import Equilibria, rows_of
 from ._dispersion import Dispersion, in_words
 
@@ -19,18 +19,31 @@ def named(species: Sequence[str], chosen: np.ndarray) -> list[str]:
     return names
 
 
-def _state(found: Equilibria, abundance: np.ndarray) -> str:
-    living, lost = named(found.species, abundance > 0), named(found.species, abundance == 0)
+def who_lives(species: Sequence[str], abundance: np.ndarray) -> str:
+    """A state, as a clause."""
+    living, lost = named(species, abundance > 0), named(species, abundance == 0)
     if len(living) <= 1:
         return f"{living[0]} lives alone" if living else "all die out"
+    if min(len(living), len(lost)) > 12:
+        return f"{len(living)} of {len(species)} species coexist"
     if len(living) > 3 and len(lost) < len(living):
         return f"all but {together(lost)} coexist" if lost else f"all {len(living)} coexist"
     return f"{together(living)} coexist"
 
 
-def outcome(found: Equilibria) -> str:
-    """Where the abundances end."""
-    states = [_state(found, n) for n in found.abundance[found.stable][: _MOST_STATES + 1]]
+def _state(found: Equilibria, abundance: np.ndarray) -> str:
+    return who_lives(found.species, abundance)
+
+
+def outcome(found: Equilibria, cycles: Sequence[str] | None = None) -> str:
+    """Where the abundances end. `cycles` are the stable ones, if they were looked for."""
+    states = [
+        _state(found, found.abundance[row])
+        + f", repeating after {found.period[row]:.6g}"
+        * bool(found.abundance[row].any() and found.period[row] > 0)
+        for row in np.flatnonzero(found.stable)[: _MOST_STATES + 1]
+    ]
+    states += cycles or ()
     patterned = found.abundance[found.forms_pattern][: _MOST_STATES + 1]
     states += [f"a pattern grows on the state in which {_state(found, n)}" for n in patterned]
     if found._drained.any():
@@ -41,7 +54,7 @@ def outcome(found: Equilibria) -> str:
             )
         states.append(f"{stock} runs out")
     if len(states) > _MOST_STATES:
-        count = found.stable.sum() + found.forms_pattern.sum()
+        count = found.stable.sum() + found.forms_pattern.sum() + len(cycles or ())
         return f"the start decides between {count:,} stable states"
     if len(states) > 1:
         return "the start decides: either " + ", or ".join(states)
@@ -53,6 +66,12 @@ def outcome(found: Equilibria) -> str:
         return "the abundances oscillate around a centre, and the start sets how widely"
     if (found.eigenvalues.real <= 0).all(axis=1).any():
         return "the model is on a threshold, where eigenvalues do not decide"
+    if found._periodic or cycles is not None:
+        lacking = "periodic state" if found._periodic else "equilibrium or cycle"
+        return (
+            f"no stable {lacking} was found, so the abundances may take longer to repeat, wander "
+            "or grow without bound"
+        )
     return "no equilibrium is stable, so the abundances cycle, wander or grow without bound"
 
 
@@ -66,9 +85,11 @@ def on_equilibria(found: Equilibria, *, reached: bool) -> Iterator[str]:
     elif not reached:
         yield f"Outcome: {outcome(found)}."
         yield ""
-        yield f"{counted(int(found.count), 'equilibrium', 'equilibria')}, where nothing changes:"
+        yield f"{found._counted}, {'as at t = 0' if found._periodic else 'where nothing changes'}:"
     yield from rows_of(found)
-    if found.count:
+    if found.count and found._periodic:
+        yield "A periodic state is stable if every Floquet exponent has a negative real part."
+    elif found.count:
         yield "An equilibrium is stable if every eigenvalue has a negative real part: a small push"
         yield "then dies away. A saddle attracts in some directions only, so it does not last."
     yield from found.notes

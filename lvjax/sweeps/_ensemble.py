@@ -9,12 +9,12 @@ from .._errors import InputError, brief, unknown
 from .._keys import Key, parse_key
 from ..ensembles import Axis, Sweep, executor_for, run_sweep
 from ..kinds import kind_of
-from ..models import FieldModel, Model, Niche, with_array_leaves, with_optional
+from ..models import FieldModel, Model, Niche, Random, with_array_leaves, with_optional
 from ..solving import Job
 
 
 def ensemble(
-    model: Model | Niche | FieldModel,
+    model: Model | Random | Niche | FieldModel,
     initial: Any = None,
     *,
     over: Mapping[str, Any] | None = None,
@@ -32,7 +32,7 @@ def ensemble(
     `status`.
 
     Args:
-        model: Any `Model` to simulate, a `Niche` to assemble, or a field to spread.
+        model: Any `Model` or `Random` one to simulate, a `Niche` to assemble, or a field to spread.
         initial: The abundances or the densities from which to start.
         over: Lists of values by KEY; every combination is run. A KEY is a parameter of the
             model or its kernel (`"exponent"`, `"alpha.1.2"`, `"space.range.1"`), `"kernel"`,
@@ -73,7 +73,7 @@ def members_of(
     for text, values in (over or {}).items():
         key = ("kernel",) if text == f"{kind.marker}.kernel" else parse_key(text)
         axes.append(Axis(key, values, None if key[0] in rebuilds else key))
-        if isinstance(model, Model | FieldModel) and key[0] not in rebuilds:
+        if isinstance(model, Model | Random | FieldModel) and key[0] not in rebuilds:
             model = with_optional(with_array_leaves(model), key)
     swept = {axis.key: axis for axis in axes}
     if "time" not in options and ("time",) not in swept:

@@ -14,7 +14,7 @@ import xarray as xr
 from .._errors import InputError, brief
 from ..ensembles import Sweep, executor_for, run_sweep
 from ..kinds import NotBuiltIn, dump, kind_of
-from ..models import FieldModel, Model, Niche
+from ..models import FieldModel, Model, Niche, Random
 from ..results import Origin, saving, to_dataset, write_result
 from ..scenarios import Scenario
 from ._ensemble import members_of
@@ -22,7 +22,7 @@ from ._fingerprint import fingerprint_of
 
 
 def sweep(
-    model: Model | Niche | FieldModel,
+    model: Model | Random | Niche | FieldModel,
     initial: Any = None,
     *,
     over: Mapping[str, Any] | None = None,

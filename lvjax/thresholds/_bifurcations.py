@@ -1,6 +1,5 @@
-"""The verb `bifurcations`: where along a parameter the equilibria change."""
+"""The verb `bifurcations`: where along a parameter the equilibria and cycles change."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -14,15 +13,19 @@ from .._checks import Numbers, namespace, traced, whole
 from .._errors import InputError, listing, unknown, warn
 from .._text import counted, table
 from ..models import FieldModel, Model
-from ..stability import Species, rate_of_family
+from ..stability import Species, mean_rate, rate_of_family
+from ..trajectories import species_and_start
+from ._cycle_search import CycleBranch
+from ._following import along_one_state
+from ._normal_forms import CRITICALITIES
 from ._ranges import check_range, just_inside, ranges_of
-from ._search import Branch, check_search, differentiable, search, search_traced
-from ._test_functions import (
-    BIFURCATION_KINDS,
-    JUMP,
-    PATTERN,
-    TRANSCRITICAL,
-    scaled_family,
+from ._rows import merged, of_cycles, of_equilibria, with_hopf_forms
+from ._search import Branch, check_search
+from ._test_functions import BIFURCATION_KINDS, JUMP
+
+_FOLLOWED = (
+    "These bifurcations are those of the state that is reached from the start, followed from the "
+    "low end through each loss and invasion. There may be others."
 )
 
 
@@ -34,14 +37,18 @@ class Bifurcations(eqx.Module):
 
     value: Numbers
     abundance: Numbers
+    """On a cycle, the mean; on a periodic state, that at t = 0."""
     changes_outcome: Numbers
     """Whether a stable state is involved."""
     invades_above: Numbers
     """At a transcritical point: whether the `invader` can invade above the value, or below it."""
     wavenumber: Numbers
     """At the onset of a pattern, that of its wave, in radians per unit length; elsewhere NaN."""
+    period: Numbers
+    """That of the cycle, or of those born at a Hopf point; ∞ if `homoclinic`; elsewhere NaN."""
     _kind: Numbers
     _invader: Numbers
+    _criticality: Numbers
     count: Numbers
     _unresolved: Numbers
     """A value near which the search was in trouble, or NaN."""
@@ -49,17 +56,45 @@ class Bifurcations(eqx.Module):
     high: Numbers
     branches: tuple[Branch, ...]
     """The curves that were followed. There are none under `jit` or `vmap`."""
+    cycles: tuple[CycleBranch, ...]
+    """Those of periodic orbits, each with `value`, `period`, `minimum`, `maximum` and `stable`."""
     species: tuple[str, ...] = eqx.field(static=True)
+    _followed: bool = eqx.field(static=True)
+    """Whether only the state that is reached from a start was."""
 
     @property
     def kind(self) -> np.ndarray:
-        """`"transcritical"`, `"fold"`, `"hopf"`, `"branch-point"` or, in space, `"pattern"`."""
+        """`"transcritical"`, `"fold"`, `"hopf"`, `"branch-point"` or, in space, `"pattern"`. Of
+        cycles, `"cycle-transcritical"`, `"cycle-fold"`, `"period-doubling"`, `"torus"` or
+        `"homoclinic"`."""
         return np.array(BIFURCATION_KINDS, object)[np.asarray(self._kind)]
 
     @property
     def invader(self) -> np.ndarray:
         """The species that enters or leaves at a transcritical point; elsewhere None."""
         return np.array([*self.species, None], object)[np.asarray(self._invader)]
+
+    @property
+    def criticality(self) -> np.ndarray:
+        """`"supercritical"`, `"subcritical"` or `"degenerate"` at a Hopf point; elsewhere None."""
+        return np.array(CRITICALITIES, object)[np.asarray(self._criticality)]
+
+    @property
+    def _notes(self) -> list[str]:
+        return [_FOLLOWED] * self._followed + ([] if self.ok else [self._trouble])
+
+    @property
+    def _trouble(self) -> str:
+        if self._followed:
+            return (
+                f"The state could not be followed past {self._unresolved:.6g}: from there the "
+                "abundances come to no rest. They cycle, wander or grow without bound."
+            )
+        return (
+            f"A branch{' of equilibria' * (not self.cycles)} could not be followed near "
+            f"{self._unresolved:.6g}, where the model may jump, be undefined, or lose its digits "
+            "in rounding. A threshold there may be missing."
+        )
 
     @property
     def ok(self) -> Numbers:
@@ -99,6 +134,7 @@ class Bifurcations(eqx.Module):
         doubt = (
             [] if self.ok else ["The search could not follow every branch: some may be missing."]
         )
+        doubt += [_FOLLOWED] * self._followed
         if not self.count:
             return "\n".join([f"No threshold was found {span}.", *doubt])
         rows = []
@@ -106,6 +142,8 @@ class Bifurcations(eqx.Module):
             side = "above" if self.invades_above[i] else "below"
             who = "" if self.invader[i] is None else f"{self.invader[i]} invades {side}"
             who = f"wavenumber {self.wavenumber[i]:.6g}" if self.kind[i] == "pattern" else who
+            period = "" if np.isnan(self.period[i]) else f"period {self.period[i]:.6g}"
+            who = ", ".join(filter(None, [who, self.criticality[i], period]))
             place = listing((f"{n:.6g}" for n in self.abundance[i]), 6)
             changes = "changes" if self.changes_outcome[i] else "stays"
             rows.append([f"{self.value[i]:.9g}", self.kind[i], changes, place, who])
@@ -118,6 +156,8 @@ def bifurcations(
     low: Any,
     high: Any,
     *,
+    cycles: bool = False,
+    initial: Any = None,
     species: Species = None,
     ring: bool = False,
     steps: int = 500,
@@ -130,58 +170,65 @@ def bifurcations(
     eigenvalue's real part is solved for with its gradient, to 1e-8 of the range or better. The
     values are differentiable in whatever else `family` uses, and batch under `vmap`.
 
-    For a field these are the uniform states, and the onset of patterns on them is found too.
+    For a field these are the uniform states, and the onset of patterns on them is found too. A
+    model with a `period` has its periodic states followed instead, as cycles are.
 
     Args:
         family: A function from one number to a model, written with `jax.numpy`.
         low: The lower end of the range.
         high: The upper end.
+        cycles: Whether to follow cycles too, stable or not, by collocation. That adds their folds,
+            period doublings, tori and invasions, and any period that grows without bound.
+        initial: If given, follow only the equilibrium that is reached from these abundances at
+            `low`, through each loss and invasion. That suits hundreds of species.
         species: Their number or names, if the model leaves that open.
         ring: For a field, whether to count only the waves that fit its domain.
-        steps: No step is longer than 1 / `steps` of the range.
+        steps: No step is longer than 1 / `steps` of the range; on a cycle, 20 times that.
         max_count: The number of rows under `jit` or `vmap`. Otherwise it grows as needed.
         progress: Whether a search of many species shows its progress. By default, in a terminal.
     """
     low, high = check_range(low, high)
-    rate = rate_of_family(family, just_inside(low, high)[:1], species, ring)
-    steps, slots = check_search(rate, steps), whole(max_count, "max_count", 1)
+    example = just_inside(low, high)[:1]
+    if initial is not None and callable(family) and isinstance(member := family(*example), Model):
+        species, initial = species_and_start(member, initial, species)
+    rate = rate_of_family(family, example, species, ring, forced=True)
+    steps = check_search(rate, steps, cycles=cycles, followed=initial is not None)
+    slots = whole(max_count, "max_count", 1)
     _limits.at_most(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
-    fixed = jax.lax.stop_gradient(rate)
-    scaled = scaled_family(fixed, ranges := ranges_of(fixed, family, low[None], high[None]))
-    if traced(scaled):
-        events, present, count, unresolved = search_traced(scaled, steps, slots)
-        branches = ()
+    fixed = mean_rate(jax.lax.stop_gradient(rate), (low + 0.43 * (high - low))[None])
+    ranges = ranges_of(fixed if initial is None else None, family, low[None], high[None])
+    if initial is not None:
+        parts = [along_one_state(rate, ranges, initial, steps)]
     else:
-        scaled = jax.tree.map(np.asarray, scaled)
-        events, present, unresolved, branches = search(scaled, steps, draw=True, progress=progress)
-        count = np.asarray(len(present))
-    if traced(rate):
-        scaled = dataclasses.replace(scaled, rate=rate)
-        events = differentiable(scaled, events, present)
-    xp, used = namespace(events), events.kind > 0
-    value = scaled.parameters(events.point)[:, 0]
+        parts = [] if rate.forcing else [of_equilibria(rate, ranges, steps, slots, progress)]
+    if cycles or rate.forcing:
+        parts.append(of_cycles(rate, ranges, parts, steps, slots))
+    found = merged(parts, slots)
+    rows = with_hopf_forms(rate, ranges, found.rows)
+    xp, used = namespace(rows), rows.kind > 0
+    value = ranges.at(rows.place[:, None])[:, 0]
     value = value if traced(value) else _snapped(value, low, high, ranges.finest)
     result = Bifurcations(
         xp.where(used, value, np.nan),
-        xp.where(used[:, None], scaled.abundance(events.point, present), np.nan),
-        used & events.changes_outcome,
-        (events.kind == TRANSCRITICAL) & events.rising,
-        xp.where(events.kind == PATTERN, events.wavenumber, np.nan),
-        events.kind,
-        xp.where(events.kind == TRANSCRITICAL, events.test, -1),
-        count,
-        ranges.at(unresolved[None] if traced(unresolved) else np.reshape(unresolved, 1))[0],
+        xp.where(used[:, None], rows.abundance, np.nan),
+        used & rows.changes_outcome,
+        (rows.invader >= 0) & rows.rising,
+        rows.wavenumber,
+        rows.period,
+        rows.kind,
+        rows.invader,
+        rows.criticality,
+        found.count,
+        ranges.at(found.doubt[None] if traced(found) else np.reshape(found.doubt, 1))[0],
         low,
         high,
-        branches,
+        found.branches,
+        found.cycles,
         rate.species,
+        initial is not None,
     )
     if not traced(result) and not result.ok:
-        warn(
-            f"A branch of equilibria could not be followed near {result._unresolved:.6g}, where "
-            "the model may jump, be undefined, or lose its digits in rounding. A threshold there "
-            "may be missing."
-        )
+        warn(result._trouble)
     return result
 
 

@@ -19,6 +19,7 @@ from ..stability import Species, rate_of_family
 from ._continuation import Path, Signs, passes, pseudo_arclength
 from ._ranges import check_range, just_inside, ranges_of
 from ._search import check_search, search
+from ._singular_points import SingularPoint, singular_points
 from ._test_functions import (
     BIFURCATION_KINDS,
     FOLD,
@@ -33,9 +34,7 @@ from ._test_functions import (
 _LINES = 8
 
 
-class Boundary(NamedTuple):
-    """A curve of bifurcations of one kind."""
-
+class _Curve(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     abundance: np.ndarray
@@ -44,11 +43,19 @@ class Boundary(NamedTuple):
     """The species that enters or leaves, along a transcritical curve."""
     changes_outcome: bool
 
+
+class Boundary(_Curve):
+    """A curve of bifurcations of one kind."""
+
+    points: tuple[SingularPoint, ...] = ()
+    """The cusps and Bogdanov–Takens points on it, each with `kind`, `x`, `y` and `abundance`."""
+
     def __repr__(self) -> str:
         who = f" of {self.invader}" if self.invader else ""
         start, end = (f"({self.x[i]:.4g}, {self.y[i]:.4g})" for i in (0, -1))
         effect = "changes" if self.changes_outcome else "keeps"
-        return f"Boundary({self.kind}{who} from {start} to {end}; {effect} the outcome)"
+        marks = "".join(f"; {p.kind} at ({p.x:.6g}, {p.y:.6g})" for p in self.points)
+        return f"Boundary({self.kind}{who} from {start} to {end}; {effect} the outcome{marks})"
 
 
 def boundaries(
@@ -64,7 +71,7 @@ def boundaries(
 
     A curve is found if it crosses one of eight lines along either parameter; for a field, also
     one along each edge. It is then followed both ways, and is cut where it starts or stops
-    changing the outcome.
+    changing the outcome. Its cusps and Bogdanov–Takens points are solved for.
 
     Args:
         family: A function from two numbers, x and y, to a model, written with `jax.numpy`.
@@ -201,14 +208,17 @@ def _pieces(
             x, y = plane.parameters(points[rows]).T
             invader = plane.rate.species[test] if test < plane.count else None
             abundance = plane.abundance(points[rows], present)
-            yield (
-                points[rows],
-                Boundary(
-                    x,
-                    y,
-                    abundance,
-                    BIFURCATION_KINDS[kinds[rows[0]]],
-                    invader,
-                    bool(changes[rows[0]]),
-                ),
-            )
+            kind = BIFURCATION_KINDS[kinds[rows[0]]]
+            piece = Boundary(x, y, abundance, kind, invader, bool(changes[rows[0]]))
+            if kind in ("fold", "hopf") and not plane.rate.linear:
+                piece.points = tuple(
+                    each
+                    for point, each in singular_points(plane, present, points[rows])
+                    if _touches(points[rows], point) and (kind, each.kind) != ("hopf", "cusp")
+                )
+            yield points[rows], piece
+
+
+def _touches(curve: np.ndarray, point: np.ndarray) -> bool:
+    """A piece stops just short of where it is cut."""
+    return _runs_through(curve, point) or np.abs(curve[[0, -1]] - point).max(axis=1).min() < 2e-3

@@ -57,12 +57,13 @@ class Ranges(NamedTuple):
         bent = (xp.arcsinh(value / self.finest) - self.first) / self.width
         return xp.where(self.knee > 0, bent, share)
 
-    def stride(self, place: Array) -> Array:
+    def stride(self, place: Numbers) -> Numbers:
         """The most that the place may change, for each share of the range that the value may."""
+        xp = namespace(self, place)
         if self.knee is None:
-            return jnp.ones_like(place)
-        slope = self.knee * self.width * jnp.cosh(self.first + place * self.width)
-        return 1 / jnp.maximum(slope / (self.high - self.low), 1)
+            return xp.ones_like(place)
+        slope = self.knee * self.width * xp.cosh(self.first + place * self.width)
+        return 1 / xp.maximum(slope / (self.high - self.low), 1)
 
     @property
     def finest(self) -> Numbers:
@@ -73,13 +74,16 @@ class Ranges(NamedTuple):
         )
 
 
-def ranges_of(rate: Rate, family: Callable[..., Any], low: Numbers, high: Numbers) -> Ranges:
-    """With their knees, and without an end that the family refuses alone, as a capacity of 0."""
+def ranges_of(rate: Rate | None, family: Callable[..., Any], low: Numbers, high: Numbers) -> Ranges:
+    """With their knees, and without an end that the family refuses alone, as a capacity of 0.
+
+    With no `rate` to probe, only a range that stays clear of 0 has a knee.
+    """
     xp, knee = namespace(rate, low, high), np.zeros(len(low))
     near = abs(namespace(low, high).clip(0, low, high))
     for axis in range(len(low)):
         if traced((low, high)) or (high - low)[axis] > _WIDE * near[axis]:
-            least = xp.maximum(near[axis], _least_felt(rate, low, high, axis))
+            least = xp.maximum(near[axis], _least_felt(rate, low, high, axis) if rate else 0)
             least = xp.where(least > 0, least, np.inf)
             wide = (high - low)[axis] > _WIDE * least
             knee = xp.where((np.arange(len(low)) == axis) & wide, 3 * least, knee)

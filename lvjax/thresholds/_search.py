@@ -10,6 +10,7 @@ from jax import Array
 
 from .. import _limits
 from .._checks import whole
+from .._errors import InputError, brief
 from .._precision import warn_if_single
 from .._progress import reporting
 from ..compiling import parallel_map, quick_jit, tuned_jit, unbatched
@@ -27,13 +28,33 @@ class Branch(NamedTuple):
     stable: np.ndarray
 
 
-def check_search(rate: Rate, steps: Any) -> int:
+def check_search(rate: Rate, steps: Any, *, cycles: bool = False, followed: bool = False) -> int:
     """The number of steps, if a search of this family is within the limits."""
-    kind = "field" if rate.waves else "linear model" if rate.linear else "nonlinear model"
-    many = kind == "linear model"
-    limit = _limits.LINEAR_SUBSET_SPECIES if many else _limits.NONLINEAR_BRANCH_SPECIES
-    what = f"species, for the thresholds of a {kind},"
-    _limits.at_most(len(rate.species), limit, what, "Leave out some species, or sweep simulations.")
+    if not isinstance(cycles, bool | np.bool_):
+        raise InputError(f"cycles must be True or False, but is {brief(cycles)}.")
+    if rate.waves and (cycles or followed):
+        raise InputError(
+            "In a field, neither cycles nor the state reached from a start can be followed. "
+            "Leave out the space to follow them."
+        )
+    if followed and (cycles or rate.forcing):
+        raise InputError(
+            "The state reached from a start is followed only while it is an equilibrium. Cycles "
+            f"and periodic states are followed with no start, for up to "
+            f"{_limits.CYCLE_SUBSET_SPECIES} species."
+        )
+    advice = "Leave out some species, or sweep simulations."
+    if followed:
+        kind, limit = "one state", _limits.FOLLOWED_SPECIES
+    elif cycles or rate.forcing:
+        kind, limit = "cycles", _limits.CYCLE_SUBSET_SPECIES
+    elif rate.waves:
+        kind, limit = "a field", _limits.NONLINEAR_BRANCH_SPECIES
+    else:
+        kind = "a linear model" if rate.linear else "a nonlinear model"
+        limit = _limits.LINEAR_SUBSET_SPECIES if rate.linear else _limits.NONLINEAR_BRANCH_SPECIES
+        advice = "Give initial, to follow the state that is reached from there."
+    _limits.at_most(len(rate.species), limit, f"species, for the thresholds of {kind},", advice)
     steps = whole(steps, "steps", 10)
     _limits.at_most(steps, _limits.BRANCH_STEPS, "steps")
     warn_if_single("a threshold is good to about 1e-5 of the range, not 1e-8")

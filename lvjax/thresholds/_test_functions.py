@@ -13,8 +13,12 @@ from ..stability import Rate, Scales, invasion_at, invasion_rounding, reachable
 from ._continuation import Signs
 from ._ranges import PLACES, Ranges, scales_at
 
-BIFURCATION_KINDS = ("none", "transcritical", "fold", "hopf", "branch-point", "pattern", "jump")
-TRANSCRITICAL, FOLD, HOPF, BRANCH_POINT, PATTERN, JUMP = range(1, 7)
+BIFURCATION_KINDS = (
+    *("none", "transcritical", "fold", "hopf", "branch-point", "pattern", "cycle-transcritical"),
+    *("cycle-fold", "period-doubling", "torus", "homoclinic", "jump"),
+)
+TRANSCRITICAL, FOLD, HOPF, BRANCH_POINT, PATTERN, CYCLE_TRANSCRITICAL = range(1, 7)
+CYCLE_FOLD, PERIOD_DOUBLING, TORUS, HOMOCLINIC, JUMP = range(7, 12)
 # This many e-folds of an abundance weigh as much as the whole range of a parameter.
 _E_FOLDS = 10
 

@@ -1,5 +1,6 @@
 """One run of a model: log abundances stepped through its stops, and read at the snapshots."""
 
+import dataclasses
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,13 +16,14 @@ from .._checks import Numbers, numbers, require
 from .._keys import Key
 from .._precision import is_double
 from .._species import species_index
-from ..compiling import LAPACK_BATCH_WORK, nan_if, while_loop, with_derivatives
-from ..models import Entry, Kinetics, Model, gives_dndt, with_field
+from ..compiling import LAPACK_BATCH_WORK, as_one_kernel, nan_if, while_loop, with_derivatives
+from ..models import Community, Competition, Entry, Kinetics, Laws, Model, gives_dndt, with_field
 from ..solving import (
     Clock,
     Code,
     Job,
     Status,
+    UnrolledTsit5,
     held,
     is_implicit,
     just_before,
@@ -69,6 +71,10 @@ class TrajectoryJob(Job):
     """Under a transformation, the start of the absent: 0, but with its derivative."""
     max_steps: int = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
+    laws: Laws | None = None
+    """Those by which each run draws its own model."""
+    one_kernel: bool = eqx.field(static=True, default=False)
+    """Whether the whole run is compiled as one, which needs it to be outside any `vmap`."""
     light: ClassVar[bool] = True
 
     @property
@@ -100,13 +106,26 @@ class TrajectoryJob(Job):
         """An implicit solver factorises a matrix for each member."""
         if is_implicit(self.solver):
             return max(LAPACK_BATCH_WORK // len(self.species) ** 3, 1)
-        return _limits.MEMBERS
+        return 1 if self._is_large_and_plain else _limits.MEMBERS
+
+    @property
+    def _is_large_and_plain(self) -> bool:
+        """Then a step is six products of a matrix, and the rest of it would cost as much again."""
+        linear = type(self.model) in (Community, Competition) and not gives_dndt(self.model)
+        plain = isinstance(self.solver, UnrolledTsit5) and len(self.stops.time) == 1
+        plain = plain and self.noise is None
+        return linear and plain and is_double() and 32 < len(self.species) <= 512
+
+    def for_ensembles(self) -> "TrajectoryJob":
+        return dataclasses.replace(self, one_kernel=self._is_large_and_plain)
 
     def user_code(self) -> list[tuple[Any, ...]]:
         rate = self.model.dndt if gives_dndt(self.model) else self.model.f
         return [(rate, (), (len(self.species),))]
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
+        if self.laws and (entry := self.laws.locate(self.model, key, values)):
+            return Entry(key, ("laws", *entry.path)), numbers(values, str(entry))
         if key[0] != "initial":
             return super().swept(key, values)
         index = species_index(key, self.species, 1)
@@ -116,6 +135,11 @@ class TrajectoryJob(Job):
         return entry, safe_log(values)
 
     def __call__(self, key: Array) -> Trajectory:
+        if self.laws is not None:
+            drawn = with_field(self, ("model",), self.laws.drawn(self.model, key))
+            return with_field(drawn, ("laws",), None)(key)
+        if self.one_kernel:
+            return as_one_kernel(lambda job: job.solve(jax.random.key(0)), self)
         forward, reverse = (partial(_for_derivatives, reverse_mode=mode) for mode in (False, True))
         return with_derivatives(_for_values, (self, key), forward=forward, reverse=reverse)
 

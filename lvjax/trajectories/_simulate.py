@@ -1,7 +1,7 @@
 """The verb `simulate`: any model, forward in time."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import diffrax
 import jax
@@ -15,6 +15,7 @@ from .._precision import is_double, precision, warn_if_single
 from .._species import in_order_of, species_names
 from ..models import (
     Model,
+    Random,
     breaks_of,
     check_model,
     check_rate,
@@ -40,7 +41,7 @@ from ._trajectory import Trajectory
 
 
 def simulate(
-    model: Model,
+    model: Model | Random,
     initial: Any,
     *,
     time: Any,
@@ -62,7 +63,7 @@ def simulate(
     come back. No step crosses a switch on `t`.
 
     Args:
-        model: Any `Model`.
+        model: Any `Model`; or a `Random` one, which needs a `key`.
         initial: Abundances: a list, one number for all, or a dict by species name.
         time: The length of the run.
         snapshots: How many times, from 0 to the end, to record; or a list of times.
@@ -98,13 +99,14 @@ def simulate(
     if traced(job):
         start = species_and_start(job.model, initial)[1]
         job = with_field(job, ("dust",), namespace(start).where(start == 0, start, 0))
-    result = run(job, jax.random.key(0) if key is None and job.noise is None else check_key(key))
+    certain = job.noise is None and job.laws is None
+    result = run(job, jax.random.key(0) if key is None and certain else check_key(key))
     result._warn()
     return result
 
 
 def trajectory_job(
-    model: Model,
+    model: Model | Random,
     initial: Any,
     *,
     time: Any,
@@ -119,7 +121,9 @@ def trajectory_job(
     max_steps: int = 1_000_000,
 ) -> TrajectoryJob:
     """Check the arguments of `simulate`."""
-    model = with_array_leaves(check_model(model))
+    laws = model._laws if isinstance(model, Random) else None
+    model = check_model(model.model if isinstance(model, Random) else model)
+    model = cast(Model, with_array_leaves(model))
     species, initial = species_and_start(model, initial)
     check_rate(model, len(species))
     time = require(scalar(time, "time"), "time", least=0)
@@ -142,6 +146,7 @@ def trajectory_job(
         dust=None,
         max_steps=check_max_steps(max_steps),
         species=species,
+        laws=laws,
     )
     advice = "Ask for fewer snapshots."
     _limits.at_most(job.stored_numbers, _limits.STORED_NUMBERS, "numbers to store", advice)

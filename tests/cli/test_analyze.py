@@ -96,7 +96,6 @@ def test_past_the_limit(lvjax):
         ("coexistence --vary capacity.1 -5 1", "capacity must be positive"),
         ("coexistence --vary alpha.1.1 0 2", "must be 1 on its diagonal"),
         ("coexistence --vary time 0 2", "has none"),
-        ("chaos --plot p.png", "A phase plane needs two species, but this model has 4"),
         ("niche", "use lvjax run"),
     ],
 )

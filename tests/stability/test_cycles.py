@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
-from user_models import may_leonard
+from user_models import may_leonard, two_consumers
 
 import lvjax as lv
 
@@ -61,6 +61,29 @@ def test_the_period_is_differentiable():
 
     expected = (period(0.2 + 1e-5) - period(0.2 - 1e-5)) / 2e-5
     assert_allclose(jax.jacfwd(period)(0.2), expected, rtol=1e-4)
+
+
+def test_a_cycle_that_can_be_invaded():
+    cycle = lv.limit_cycle(two_consumers(0.11), [100, 10, 0], time=20_000)
+    assert_allclose(cycle.invasion, [0, 0, 0.02426667], atol=1e-8)
+    assert_allclose(cycle.multiplier, np.exp(0.02426667 * 163.37632), rtol=1e-5)
+    assert "Q can invade" in repr(cycle)
+    assert not lv.limit_cycle(two_consumers(0.14), [100, 10, 0], time=20_000).invadable
+
+
+@pytest.mark.parametrize("time", [700, 3000, 50_000])
+def test_the_error_bar_of_an_invasion_rate_holds_the_truth(time):
+    rates, errors = lv.invasion_rates(two_consumers(0.11), [100, 10, 1], time=time, error=True)
+    assert abs(rates[2] - 0.02426667) < 2 * errors[2] < 100 / time
+    assert abs(rates[0] - 0.1) < errors[0] < 1e-7
+
+
+def test_around_a_centre_there_is_no_derivative():
+    def period(growth):
+        return lv.limit_cycle(lv.PredatorPrey(growth, 1, 1, 1), [1.5, 1], time=50).period
+
+    with pytest.warns(RuntimeWarning, match="Around a centre"):
+        assert np.isnan(jax.jacfwd(period)(1.0))
 
 
 def test_the_neutral_cycles_of_may_and_leonard():

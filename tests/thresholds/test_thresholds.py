@@ -206,6 +206,9 @@ def test_boundaries_through_a_cusp():
     assert {curve.kind for curve in curves} == {"fold"}
     assert_allclose([r, k], [2 * n**3 / (1 + n**2) ** 2, 2 * n**3 / (n**2 - 1)], rtol=1e-7)
     assert_allclose(k.min(), 27**0.5, rtol=1e-3)
+    (cusp,) = (point for curve in curves for point in curve.points)
+    assert cusp.kind == "cusp"
+    assert_allclose([cusp.x, cusp.y, *cusp.abundance], np.sqrt([27 / 64, 27, 3]), rtol=1e-9)
     assert n.min() < 1.04
     assert n.max() > 14.9
 
@@ -240,6 +243,11 @@ def test_a_boundary_is_listed_once():
 
     hopf = [c for c in lv.boundaries(bazykin, (0.01, 0.8), (0.001, 1)) if c.kind == "hopf"]
     assert len(hopf) == 1
+    ((kind, a, d, (x, y)),) = hopf[0].points
+    eaten = 1 / (1 + a * x)
+    jacobian = np.array([[a * x * y * eaten**2 - x / 100, -x * eaten], [y * eaten**2, -d * y]])
+    assert kind == "bogdanov-takens"
+    assert_allclose([np.trace(jacobian), np.linalg.det(jacobian)], 0, atol=1e-9)
     assert_allclose([hopf[0].x.max(), hopf[0].y[hopf[0].x.argmax()]], [0.45362, 0.17513], rtol=1e-4)
 
 

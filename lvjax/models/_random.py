@@ -1,0 +1,185 @@
+"""A model whose parameters are drawn at random."""
+
+import dataclasses
+import zlib
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, check_key, numbers, require, scalar, traced
+from .._errors import InputError, brief, unknown, warn
+from .._keys import Key
+from .._precision import precision
+from ._base import Model, check_model, with_array_leaves
+from ._parameters import Entry, locate, with_optional
+from ._spatial import scheduled_entries
+
+# With NaN for a mean, the model's own values are the means.
+_DEFAULTS = {"mean": np.nan, "deviation": 0.0, "correlation": 0.0, "connectance": 1.0}
+_BOUNDS: dict[str, dict[str, float]] = {
+    "mean": {},
+    "deviation": {"least": 0},
+    "correlation": {"least": -1, "most": 1},
+    "connectance": {"least": 0, "most": 1},
+}
+MOMENTS = tuple(_DEFAULTS)
+
+
+class Laws(eqx.Module):
+    """How some parameters of a model are drawn."""
+
+    moments: Mapping[str, Numbers]
+    """By KEY, such as `alpha.mean`."""
+    entries: tuple[Entry, ...] = eqx.field(static=True)
+    positive: tuple[bool, ...] = eqx.field(static=True)
+    """For each entry, whether the model refuses a negative value."""
+
+    def drawn(self, model: Model, key: Array) -> Model:
+        """Each parameter has a stream of its own, so it is the same whatever else is random."""
+        for entry, positive in zip(self.entries, self.positive, strict=True):
+            own = jax.random.fold_in(key, zlib.crc32(str(entry).encode()) >> 1)
+            old = entry.array(model)
+            mean, deviation, *others = (self.moments[f"{entry}.{name}"] for name in MOMENTS)
+            mean = jnp.where(jnp.isnan(mean), old, mean)
+            if old.ndim == 2:
+                new = jnp.where(np.eye(len(old)), old, _matrix(own, mean, deviation, *others))
+            else:
+                new = mean + deviation * _normals(own, mean, deviation, positive)
+            model = entry.assign(model, new)
+        return model
+
+    def locate(self, model: Model, key: Key, values: Any) -> Entry | None:
+        """Where the swept values of a KEY go among the moments; None if it is the model's own."""
+        for entry, positive in zip(self.entries, self.positive, strict=True):
+            name = f"{entry}.{key[-1]}"
+            if key[:-1] == entry.key and name in self.moments:
+                if (values := numbers(values, name)).ndim > 1:
+                    raise InputError(f"Each case of {name} must be one number.")
+                _check(model, entry, key[-1], values)
+                if positive:
+                    _check_cut(model, entry, {**self.moments, name: values})
+                return Entry(key, ("moments", name))
+            if key[:1] == entry.key and not np.isnan(self.moments[f"{entry}.mean"]):
+                raise InputError(f"{entry} is drawn at random. Vary {entry}.mean instead.")
+        return None
+
+
+def _normals(key: Array, mean: Array, deviation: Array, positive: bool) -> Array:
+    if not positive:
+        return jax.random.normal(key, mean.shape)
+    above = jax.scipy.special.ndtr(
+        jnp.where(deviation > 0, mean / (deviation + (deviation == 0)), 9)
+    )
+    uniform = jax.random.uniform(key, mean.shape, minval=precision().eps)
+    return -jax.scipy.special.ndtri(above * uniform)
+
+
+def _matrix(key: Array, mean: Array, deviation: Any, correlation: Any, connectance: Any) -> Array:
+    first, second = jax.random.split(key)
+    # 32 bits are three times as quick to draw, and give the same matrix in either precision.
+    normals = jax.random.normal(first, mean.shape, jnp.float32).astype(mean.dtype)
+    alike, opposed = jnp.sqrt(1 + correlation) / 2, jnp.sqrt(1 - correlation) / 2
+    values = mean + deviation * ((alike + opposed) * normals + (alike - opposed) * normals.T)
+
+    def linked() -> Array:
+        chances = jnp.triu(jax.random.uniform(second, mean.shape, jnp.float32), 1)
+        return jnp.where(chances + chances.T < connectance, values, 0)
+
+    if traced(connectance):
+        return jax.lax.cond(connectance < 1, linked, lambda: values)
+    return linked() if connectance < 1 else values
+
+
+class Random(eqx.Module):
+    """A model with some parameters drawn from normal distributions, afresh for each run.
+
+        lv.Random(lv.Competition(alpha=0, species=200), alpha={"mean": 0.02, "deviation": 0.07})
+
+    Each law has a `deviation` and a `mean`, which by default is the model's own value. A matrix
+    keeps its diagonal. It may also have a `correlation` between the entries ij and ji, and a
+    `connectance`: the chance that a pair interacts at all. A parameter that cannot be negative is
+    drawn from the part of the distribution above 0.
+
+    `simulate`, `ensemble` and `sweep` take it as it is, and can sweep a KEY such as
+    `"alpha.deviation"`. For any other verb, `draw` one model.
+    """
+
+    model: Model
+    _laws: Laws
+
+    def __init__(self, model: Model, /, **laws: Mapping[str, Any]) -> None:
+        model, moments, entries, positive = with_array_leaves(check_model(model)), {}, [], []
+        if not laws:
+            raise InputError('Random needs a law, such as alpha={"mean": 0.1, "deviation": 0.05}.')
+        for name, law in laws.items():
+            model = with_optional(model, (name,))
+            entries.append(entry := locate(model, (name,)))
+            if any(each.key[:1] == entry.key for each in scheduled_entries(model)):
+                raise InputError(f"{name} follows a schedule, so it cannot be random too.")
+            if not isinstance(law, Mapping):
+                raise InputError(
+                    f'The law of {name} must be a dict such as {{"mean": 1, "deviation": 0.1}}, '
+                    f"but is {brief(law)}."
+                )
+            moments |= {f"{entry}.{moment}": np.asarray(x) for moment, x in _DEFAULTS.items()}
+            for moment, value in law.items():
+                if moment not in MOMENTS:
+                    raise unknown(f"key in the law of {name}:", moment, MOMENTS)
+                moments[f"{entry}.{moment}"] = value = scalar(value, f"{name}.{moment}")
+                _check(model, entry, moment, value)
+            positive.append(_refuses_negatives(model, entry))
+            if positive[-1]:
+                _check_cut(model, entry, moments)
+        self.model, self._laws = model, Laws(OrderedDict(moments), tuple(entries), tuple(positive))
+
+    def draw(self, key: Array) -> Model:
+        """One model. It is the one that `simulate` runs with this key; and for run k of an
+        ensemble the key is `jax.random.fold_in(jax.random.key(seed), k)`."""
+        key = check_key(key)
+        # With a plain key, the normal numbers are constants of a family, and are drawn only once.
+        with jax.ensure_compile_time_eval():
+            model = self._laws.drawn(self.model, key)
+        return jax.tree.map(
+            lambda x: x if traced(x) or not eqx.is_array(x) else np.asarray(x), model
+        )
+
+    def _with(self, entry: Entry, value: Any) -> "Random":
+        """With one of the moments set, unchecked."""
+        return dataclasses.replace(entry, path=("_laws", *entry.path)).assign(self, value)
+
+
+def _check(model: Model, entry: Entry, moment: str, values: Numbers) -> None:
+    shape = entry.array(model).shape
+    if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]):
+        raise InputError(f"{entry} cannot be random: it is no number, list or square matrix.")
+    if moment in ("correlation", "connectance") and len(shape) < 2:
+        raise InputError(f"{entry} is no matrix, so it has no {moment}. Give mean and deviation.")
+    require(values, f"{entry}.{moment}", **_BOUNDS[moment])
+    if moment == "mean":
+        entry.check_each(model, values.reshape(-1))
+
+
+def _refuses_negatives(model: Model, entry: Entry) -> bool:
+    try:
+        entry.checked(model, -1.0)
+    except InputError:
+        return entry.array(model).ndim < 2
+    return False
+
+
+def _check_cut(model: Model, entry: Entry, moments: Mapping[str, Numbers]) -> None:
+    mean, deviation = moments[f"{entry}.mean"], moments[f"{entry}.deviation"]
+    if traced((mean, deviation, own := entry.array(model))):
+        return
+    if np.where(np.isnan(mean), own.min(), mean).min() < 3 * deviation.max():
+        warn(
+            f"{entry} cannot be negative, so its distribution is cut off at 0. With a mean under "
+            "three deviations, that raises the mean of the draws, and narrows them."
+        )

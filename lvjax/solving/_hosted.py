@@ -1,0 +1,150 @@
+"""A search in Python, as a function that JAX can compile, batch and differentiate once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from .._checks import Numbers, concrete, traced
+from .._errors import InputError, warn
+from .._precision import in_this_precision, precision
+from ..compiling import nested
+from ._algebra import digits
+
+
+class Findings(NamedTuple):
+    """What a search found, and how to find the same for slightly different numbers."""
+
+    table: np.ndarray
+    """A row for each finding."""
+    again: Callable[[Any], np.ndarray]
+    """The table for the new numbers. It need only be right to first order."""
+    probe: Callable[[Any], Sequence[np.ndarray]]
+    """Quick results that show how much the new numbers differ."""
+    doubt: float = np.nan
+    """Where the search was in trouble, if it was."""
+    curves: Any = ()
+    """Anything else, which is kept only outside `jit` and `vmap`."""
+
+
+class Hosted(NamedTuple):
+    table: Numbers
+    """Under `jit` and `vmap` its shape is fixed, and spare rows hold 0."""
+    count: Numbers
+    doubt: Numbers
+    curves: Any
+
+
+def on_host(
+    search: Callable[[Any, Any], Findings], varied: Any, given: Any, shape: tuple[int, int]
+) -> Hosted:
+    """`search(varied, given)`, with derivatives by `varied`. `shape` is that of a fixed table."""
+    # A search meets infinities and NaN on its way, and deals with them itself.
+    search = np.errstate(all="ignore")(search)
+    leaves, structure = jax.tree.flatten(varied)
+    # One number may stand in several places, and must change in all at once.
+    tracers = list({id(leaf): leaf for leaf in leaves if traced(leaf)}.values())
+    slots = [next((i for i, t in enumerate(tracers) if t is leaf), None) for leaf in leaves]
+    leaves = [None if traced(leaf) else np.asarray(leaf) for leaf in leaves]
+
+    def whole(numbers: Sequence[Any]) -> Any:
+        pairs = zip(leaves, slots, strict=True)
+        return structure.unflatten([x if slot is None else numbers[slot] for x, slot in pairs])
+
+    fixed, given = jax.lax.stop_gradient((tracers, given))
+    found = None if nested(fixed, given) else search(whole(concrete(fixed)), concrete(given))
+    if found is not None and not tracers:
+        return Hosted(
+            found.table, np.asarray(len(found.table)), np.asarray(found.doubt), found.curves
+        )
+    shape = shape if found is None else (len(found.table), shape[1])
+
+    def results(numbers: Sequence[Any], given: Any, wanted: Sequence[int]) -> list[Any]:
+        """The table, its length with the doubt, and its slopes by the `wanted` numbers."""
+
+        def compute(numbers: Any, given: Any) -> list[np.ndarray]:
+            numbers, given = concrete((numbers, given))
+            here = found or search(whole(numbers), given)
+            tables = [here.table, *(_slopes(here, whole, numbers, i) for i in wanted)]
+            room = [(0, max(shape[0] - len(here.table), 0))]
+            tables = [np.pad(t[: shape[0]], room + [(0, 0)] * (t.ndim - 1)) for t in tables]
+            return [np.asarray(x, dtype) for x in ([len(here.table), here.doubt], *tables)]
+
+        dtype = precision().dtype
+        if not nested(numbers, given):
+            return compute(numbers, given)
+        shapes = [(2,), shape, *(shape + numbers[i].shape for i in wanted)]
+        kinds = [jax.ShapeDtypeStruct(each, dtype) for each in shapes]
+        return jax.pure_callback(
+            in_this_precision(compute), kinds, numbers, given, vmap_method="sequential"
+        )
+
+    @jax.custom_jvp
+    def call(numbers: list[Any], given: Any) -> list[Any]:
+        return [*map(jnp.asarray, results(numbers, given, ()))]
+
+    def derivative(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        numbers, changes = primals[0], tangents[0]
+        wanted = [i for i, each in enumerate(changes) if not isinstance(each, SymbolicZero)]
+        numbers = _no_further(numbers) if traced(numbers) else numbers
+        summary, table, *slopes = map(jnp.asarray, results(numbers, primals[1], wanted))
+        parts = (
+            jnp.tensordot(s, changes[i], s.ndim - 2) for s, i in zip(slopes, wanted, strict=True)
+        )
+        return [summary, table], [jnp.zeros(2), sum(parts, jnp.zeros(shape))]
+
+    call.defjvp(derivative, symbolic_zeros=True)
+    summary, table = call(tracers, given)
+    count, doubt = concrete(jax.lax.stop_gradient(summary))
+    return Hosted(table, count.astype(np.int32), doubt, found.curves if found else ())
+
+
+@jax.custom_jvp
+def _no_further(numbers: list[Any]) -> list[Any]:
+    return numbers
+
+
+@_no_further.defjvp
+def _refuse(*_: Any) -> Any:
+    raise InputError(
+        "A periodic orbit has first derivatives only. For a second, compare two of those."
+    )
+
+
+@np.errstate(all="ignore")
+def _slopes(
+    found: Findings, whole: Callable[[Sequence[Any]], Any], numbers: list[np.ndarray], which: int
+) -> np.ndarray:
+    """Of the table by each entry of one array, from central differences."""
+    array, base = numbers[which], found.probe(whole(numbers))
+    slopes = np.zeros(found.table.shape + array.shape)
+
+    def moved(index: tuple[int, ...], step: float) -> Any:
+        changed = array.copy()
+        changed[index] += step
+        return whole([*numbers[:which], changed, *numbers[which + 1 :]])
+
+    def felt(index: tuple[int, ...], step: float) -> float:
+        pairs = zip(found.probe(moved(index, step)), base, strict=True)
+        gaps = [
+            np.abs(a - b).max() / (np.abs(b).max() or 1) for a, b in pairs if a.shape == b.shape
+        ]
+        return max(gaps, default=0)
+
+    for index in np.ndindex(array.shape):
+        step = digits(0.33) * abs(float(array[index])) or float(precision().tiny) ** 0.25
+        # A number that is as good as 0 has no size of its own, so the model's response sets one.
+        if (change := felt(index, step)) < digits(0.7):
+            while change < digits(0.7) and step < 1e12 * max(abs(array[index]), 1):
+                change = felt(index, step := step * 1e4)
+            if not change >= digits(0.7):
+                continue
+            step *= digits(0.33) / change
+        up, down = (found.again(moved(index, sign * step)) for sign in (1, -1))
+        slopes[(..., *index)] = (up - down) / (2 * step)
+    if np.isnan(slopes).any():
+        warn("A periodic orbit is degenerate, or at the end of its branch: its derivative is NaN.")
+    return slopes

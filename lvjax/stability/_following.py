@@ -1,0 +1,252 @@
+"""One equilibrium of many species, followed through each loss and invasion as its model changes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import concrete
+from ..compiling import tuned_jit
+from ..solving import digits, scattered
+from ._groups import invasion_at
+from ._rate import Rate
+from ._settling import is_stiff, settle
+
+# After a jump, a run finds the next state this far on, where it need not wait for ever.
+_LEAP = 2e-3
+_MOST_CHANGES, _MOST_INVASIONS = 20_000, 12
+
+
+class System(NamedTuple):
+    """A model at each place from 0 to 1."""
+
+    terms: Callable[[float, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    """The rates, which for the absent are those of invasion, and their Jacobian."""
+    run: Callable[[float, np.ndarray], np.ndarray | None]
+    """The rest that a run comes to, if any."""
+    linear: bool
+    barred: np.ndarray
+    """Those who may not come in."""
+
+
+class Rest(NamedTuple):
+    place: float
+    abundance: np.ndarray
+    present: np.ndarray
+    margins: np.ndarray
+    """The abundance of those present, and for the rest how fast they fall. It lasts while all
+    are positive. The last is how fast a push fades, if that was asked for."""
+    jacobian: np.ndarray
+
+    @property
+    def leading(self) -> complex:
+        """The eigenvalue with the greatest real part, among those present."""
+        block = self.jacobian[np.ix_(self.present, self.present)] * self.abundance[self.present]
+        values = np.linalg.eigvals(block) if len(block) else np.array([-1.0])
+        return values[np.argmax(np.real(values))] - digits(0.85) * np.abs(values).max()
+
+    def watched(self) -> "Rest":
+        return self._replace(margins=np.append(self.margins[:-1], -self.leading.real))
+
+
+class Change(NamedTuple):
+    """`kind` is `loss`, `invasion`, `fold`, `hopf`, `branch-point` or, in the model, a `jump`."""
+
+    kind: str
+    before: Rest
+    species: int = -1
+
+
+class History(NamedTuple):
+    stretches: list[list[Rest]]
+    """The state jumps from each to the next."""
+    changes: list[Change]
+    lost_at: float = np.nan
+
+
+@tuned_jit
+def _terms(rate: Rate, p: Array, n: Array) -> tuple[Array, Array]:
+    rates, jacobian = rate.with_jacobian(p, n)
+    return jnp.where(n == 0, invasion_at(rate, p, n).rates, rates), jacobian
+
+
+_settle = tuned_jit(settle)
+
+
+def system_of(rate: Rate, line: Callable[[float], np.ndarray]) -> System:
+    """`line` gives the `p` of each place."""
+
+    def terms(place: float, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return concrete(_terms(rate, line(place), n))
+
+    def run(place: float, n: np.ndarray) -> np.ndarray | None:
+        n, found, _ = concrete(_settle(rate, line(place), n, is_stiff(rate, line(place), n)))
+        return n.astype(float) if found else None
+
+    return System(terms, run, rate.linear, np.zeros(len(rate.species), bool))
+
+
+def rest_at(system: System, place: float, n: np.ndarray, present: np.ndarray) -> Rest | None:
+    """By Newton's method from `n`. An abundance may come out negative."""
+    start = n = np.where(present, n, 0.0)
+    for _ in range(12):
+        rates, jacobian = system.terms(place, n)
+        change = np.zeros(len(n))
+        try:
+            change[present] = -np.linalg.solve(jacobian[np.ix_(present, present)], rates[present])
+        except np.linalg.LinAlgError:
+            return None
+        n = n + change
+        effects = jacobian if system.linear else np.nan_to_num(jacobian, posinf=0, neginf=0)
+        reach = (
+            np.abs([np.maximum(np.abs(n), np.abs(start)), change, n - start]) @ np.abs(effects).T
+        )
+        sizes, moves = reach[:2]
+        if not np.isfinite(n).all():
+            return None
+        if system.linear or (moves <= digits(0.6) * sizes).all():
+            # A long way off, it may be another equilibrium.
+            far = reach[2] > 0.5 * sizes + 1e-3 * sizes.max()
+            if not system.linear and far.any() and present.any() and start[present].min() > 0:
+                return None
+            falls = np.nan_to_num(digits(0.8) * sizes - rates - effects @ change, nan=1.0)
+            margins = np.where(present, n, np.where(system.barred, 1, falls))
+            return Rest(place, n, present, np.append(margins, 1), jacobian)
+    return None
+
+
+def arrival_sizes(initial: np.ndarray) -> np.ndarray:
+    """An abundance for each species: that of a start, or for one who lacks it, the least there."""
+    return np.where(initial > 0, initial, initial[initial > 0].min() if initial.any() else 1.0)
+
+
+def reached(system: System, place: float, n: np.ndarray, sizes: np.ndarray) -> Rest | None:
+    """The stable rest that a run comes to, if any who can invade come in at a share of `sizes`."""
+    for _ in range(_MOST_INVASIONS):
+        if (end := system.run(place, n)) is None:
+            return None
+        if (rest := rest_at(system, place, end, end > 0)) is None:
+            return None
+        rest = rest.watched()
+        if (rest.margins >= 0).all():
+            return rest
+        n = np.where(rest.margins[:-1] < 0, 1e-3 * sizes, end) * (0.99 + scattered(len(n)) / 50)
+    return None
+
+
+def follow(
+    system: System, rest: Rest, longest: Callable[[float], float], sizes: np.ndarray, *, watch: bool
+) -> History:
+    """From `rest` to place 1. Unless it is to `watch` for it, a loss of stability is not seen."""
+    history, stride = History([[rest]], []), 1.0
+    while rest.place < 1 and len(history.changes) < _MOST_CHANGES:
+        stride = min(2 * stride, longest(rest.place))
+        before, after = rest, None
+        while stride > digits(0.7):
+            if after := _onward(system, rest, min(rest.place + stride, 1)):
+                break
+            stride /= 3
+        if after and (after.margins < 0).any():
+            before, after = _first_change(system, rest, after, watch=False)
+        # Eigenvalues are dear, so they are looked at once in each step.
+        end = before if after is None or (after.margins < 0).any() else after
+        if watch and (end := end.watched()).margins[-1] < 0:
+            before, after = _first_change(system, rest.watched(), end, watch=True)
+        if after and (after.margins >= 0).all():
+            history.stretches[-1].append(rest := after)
+            continue
+        history.stretches[-1].append(before)
+        history.changes.extend(changes := _changes(rest, before, after))
+        new, stride = _beyond(system, before, changes), 1.0
+        if new is None:
+            n = before.abundance * (0.99 + scattered(len(sizes)) / 50)
+            if (new := reached(system, min(before.place + _LEAP, 1), n, sizes)) is None:
+                return history._replace(lost_at=before.place)
+            history.stretches.append([])
+        history.stretches[-1].append(rest := new)
+    return history if rest.place >= 1 else history._replace(lost_at=rest.place)
+
+
+def without(system: System, rest: Rest, group: np.ndarray, sizes: np.ndarray) -> np.ndarray | None:
+    """The stable state that is left once a group is withdrawn from `rest`, little by little."""
+    held, others = rest.abundance * group, rest.abundance * ~group
+    if not held.any():
+        return others
+    barred = system._replace(barred=group)
+    # If the state jumps on the way, the group goes all at once.
+    fading = barred._replace(
+        terms=lambda place, n: system.terms(0.0, n + (1 - place) * held), run=lambda *_: None
+    )
+    if first := rest_at(fading, 0.0, others, others > 0):
+        history = follow(fading, first, lambda _: 1.0, sizes, watch=False)
+        last = history.stretches[-1][-1]
+        if np.isnan(history.lost_at) and last.leading.real < 0:
+            return last.abundance
+    last = reached(barred, 0.0, others, sizes)
+    return last and last.abundance
+
+
+def _onward(system: System, rest: Rest, place: float) -> Rest | None:
+    return rest_at(system, place, rest.abundance, rest.present)
+
+
+def _first_change(
+    system: System, good: Rest, bad: Rest, *, watch: bool
+) -> tuple[Rest, Rest | None]:
+    """The states on either side of where a margin first turns negative, by bracketed secants."""
+    last, hair = (good, bad), digits(0.72)
+    for count in range(200):
+        if bad.place - good.place < 4 * hair:
+            break
+        old, new = (each.margins[bad.margins < 0] for each in last)
+        with np.errstate(all="ignore"):
+            zeros = last[1].place - new * (last[1].place - last[0].place) / (new - old)
+        zeros = zeros[(zeros > good.place - hair) & (zeros < bad.place + hair)]
+        place = zeros.min() if len(zeros) and count % 8 < 7 else (good.place + bad.place) / 2
+        place = np.clip(place, good.place + hair, bad.place - hair)
+        rest = _onward(system, good, place) or _onward(system, good, (good.place + place) / 2)
+        if rest is None:
+            break
+        rest = rest.watched() if watch else rest
+        good, bad = (good, rest) if (rest.margins < 0).any() else (rest, bad)
+        last = last[1], rest
+    return good, bad
+
+
+def _changes(earlier: Rest, before: Rest, after: Rest | None) -> list[Change]:
+    if after is None:
+        # A model may be undefined below 0, so that a loss ends the branch as a fold does.
+        gone = before.present & (before.abundance < digits(0.4) * before.abundance.max())
+        gone &= before.abundance < earlier.abundance * (1 + digits(0.5))
+        if gone.any():
+            return [Change("loss", before, int(i)) for i in np.flatnonzero(gone)]
+        return [Change("fold" if _is_nearly_singular(before) else "jump", before)]
+    turned = np.flatnonzero(after.margins < 0)
+    sizes = np.abs(np.nan_to_num(before.jacobian, posinf=0, neginf=0))
+    moved = sizes @ np.abs(after.abundance - before.abundance)
+    moved += np.abs(after.margins - before.margins)[:-1] * ~before.present
+    if (moved > digits(0.25) * (sizes @ before.abundance + np.abs(earlier.margins[:-1]))).any():
+        return [Change("jump", before)]
+    if turned[0] == len(before.present):
+        return [Change("hopf" if after.leading.imag else "branch-point", before)]
+    turned = turned[turned < len(before.present)]
+    return [Change("loss" if before.present[i] else "invasion", before, int(i)) for i in turned]
+
+
+def _is_nearly_singular(rest: Rest) -> bool:
+    block = rest.jacobian[np.ix_(rest.present, rest.present)] * rest.abundance[rest.present]
+    return len(block) == 1 or abs(rest.leading) < digits(0.2) * np.abs(np.diag(block)).max(
+        initial=0
+    )
+
+
+def _beyond(system: System, before: Rest, changes: list[Change]) -> Rest | None:
+    """The state just past some losses and invasions, if it goes on from there without a jump."""
+    if changes[0].species < 0:
+        return None
+    present = before.present.copy()
+    present[[change.species for change in changes]] ^= True
+    rest = rest_at(system, min(before.place + digits(0.58), 1), before.abundance, present)
+    return rest if rest and (rest.margins >= 0).all() else None

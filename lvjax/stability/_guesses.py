@@ -1,0 +1,254 @@
+"""First guesses at periodic orbits: from the rests of the mean model, and from where runs lead."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, concrete, namespace
+from ..compiling import quick_jit, trace
+from ..models import with_field
+from ..solving import digits, off_grid, run, scattered
+from ..trajectories import trajectory_job
+from ._collocation import Orbit, even_mesh, phases_of
+from ._floquet import floquet
+from ._orbits import Flow, Solution, resolved
+from ._rate import Rate
+from ._scales import scales_of
+from ._settling import Frozen
+
+LogScales = tuple[np.ndarray, np.ndarray]
+_STARTS, _SAMPLES, _MOST_LAPS, _MOST_STEPS = 16, 2048, 16, 200_000
+
+
+def mean_rate(rate: Rate, parameters: Numbers) -> Rate:
+    """A forced rate as a rough mean over its seasons, however short: enough to show its scales."""
+    if rate.forcing is None:
+        return rate
+    table = concrete(_timetable(rate, parameters))
+    xp, period = namespace(table), table[0]
+    knots = xp.append(0, xp.minimum(table[1:], period))
+    seasons = off_grid(8) * xp.isfinite(table).sum()
+    times = xp.append(period * off_grid(8), xp.interp(seasons, np.arange(len(knots)), knots))
+
+    def mean(p: Array, n: Array) -> Array:
+        each = jax.vmap(lambda t: rate.program(rate.constants, jnp.append(p, t), n))(times)
+        return each.mean(axis=0)
+
+    program, constants = trace(mean, np.shape(parameters), (len(rate.species),))
+    return dataclasses.replace(rate, constants=constants, program=program, forcing=None)
+
+
+_timetable, _scales = quick_jit(Rate.timetable), quick_jit(scales_of)
+
+
+def log_scales(flow: Flow, place: float) -> LogScales:
+    """The logarithms of the least and the greatest abundances that mean something there."""
+    p = flow.line(place)[0]
+    return tuple(np.log(concrete(_scales(mean_rate(flow.rate, p), p))))
+
+
+def steady(flow: Flow, place: float, present: np.ndarray, logs: np.ndarray, laps: int = 1) -> Orbit:
+    """An orbit that stays at one point."""
+    mesh = np.linspace(0, 1, 8 * laps + 1)
+    return flow.timed(Orbit(mesh, logs + 0 * phases_of(mesh)[..., None], 0.0, place, present, laps))
+
+
+def rests(flow: Flow, place: float, present: np.ndarray, scales: LogScales) -> list[np.ndarray]:
+    """The log abundances at which the species present have a mean rate of 0, from many starts."""
+    size, times, weights = present.sum(), np.zeros(1), np.ones(1)
+    if flow.forced:
+        table = flow.timetable(place)[0]
+        mesh = even_mesh(np.array([0.0, 1.0]), np.array([12]), table[1:])
+        times, weights = np.exp(table[0]) * (mesh[1:] + mesh[:-1]) / 2, np.diff(mesh)
+    low, high = scales[0][present] - 3, scales[1][present] + 2
+    spread = scattered(_STARTS, size)
+    spread[::2] = 0.85 * off_grid(_STARTS // 2)[:, None] + 0.15 * spread[::2]
+    logs = (low + (high - low) * spread)[: 1 if flow.rate.linear else None]
+    found: list[np.ndarray] = []
+    for step in range(40):
+        table = flow.sample(
+            place, times + 0 * logs[:, :1], logs[:, None] + 0 * times[:, None], present
+        )
+        table = np.einsum("t,stij->sij", weights, table[:, :, present])
+        rates, jacobian = table[..., :1], table[..., 1 : flow.count + 1][..., present]
+        rows = np.abs(jacobian).max(axis=2, keepdims=True)
+        usable = np.isfinite(rates + rows).all(axis=(1, 2)) & (rows > 0).all(axis=(1, 2))
+        rates, jacobian = rates[usable] / rows[usable], jacobian[usable] / rows[usable]
+        change = -(np.linalg.pinv(jacobian) @ rates)[..., 0]
+        if flow.rate.linear and (change < -1).any():
+            break
+        most = np.inf if flow.rate.linear else 10 if step < 10 else 2
+        logs = logs[usable] + np.log(np.clip(1 + change, max(1 / most, 1e-30), most))
+        done = np.maximum(np.abs(change), np.abs(rates[..., 0])).max(axis=1) < digits(0.4)
+        for root in logs[done]:
+            if all(np.abs(root - other).max() > 1e-3 for other in found):
+                found.append(root)
+        if not len(logs := logs[~done & (logs > low - 25).all(1) & (logs < high + 25).all(1)]):
+            break
+    return found
+
+
+@quick_jit
+def _run(rate: Rate, p: Array, logs: Array, times: Array, longest: Array) -> Array:
+    controls = {"tolerance": digits(0.42), "max_step": longest, "max_steps": _MOST_STEPS}
+    job = trajectory_job(
+        Frozen(rate, p), np.ones(len(logs)), time=times[-1], snapshots=times, **controls
+    )
+    return run(with_field(job, ("log_initial",), logs).solve, jax.random.key(0)).log_abundance
+
+
+def _path(flow: Flow, place: float, logs: np.ndarray, start: float, length: float) -> np.ndarray:
+    """Log abundances at even times, of a run that may fail and end in NaN."""
+    times = start + length * np.linspace(0, 1, _SAMPLES + 1)
+    longest = np.asarray(length / (8 * _MOST_LAPS))
+    return np.asarray(_run(flow.rate, flow.line(place)[0], logs, times, longest), float)
+
+
+def _through(path: np.ndarray, orbit: Orbit) -> Orbit:
+    """`orbit`, moved onto a path at even times, with short intervals where that bends."""
+    even = np.linspace(0, 1, len(path))
+    path = path - even[:, None] * (path[-1] - path[0])
+    bends = np.abs(np.diff(path, 2, axis=0)).max(axis=1, initial=0)
+    pieces = 2 * np.sqrt(np.append(bends, bends[-1])) + 8 * orbit.laps / len(path)
+    mesh = even_mesh(even, pieces * min(1, 150 / pieces.sum()), orbit.knots)
+    logs = np.zeros((*phases_of(mesh).shape, path.shape[1]))
+    for number, column in enumerate(path.T):
+        logs[..., number] = np.interp(phases_of(mesh), even, column)
+    return orbit._replace(mesh=mesh, logs=logs)
+
+
+def forced_attractor(
+    flow: Flow, place: float, logs: np.ndarray, scales: LogScales, periods: tuple[float, ...]
+) -> Solution | None:
+    """The periodic state that a run comes to, within legs of these numbers of periods."""
+    period, lap = np.exp(flow.timetable(place)[0][0]), _SAMPLES // _MOST_LAPS
+    unsolved = False
+    for count in periods:
+        path = _path(flow, place, logs, count * period, _MOST_LAPS * period)
+        if np.isnan(logs := path[-1]).any():
+            break
+        for present in _survivors(path[::lap], scales):
+            yearly = path[::-lap, present]
+            close = np.abs(yearly[1:] - yearly[0]).max(axis=1, initial=0) < 0.02
+            for laps in dict.fromkeys([1, int(np.argmax(close)) + 1]):
+                shape = steady(flow, place, present, yearly[0], laps)
+                guess = _through(path[-laps * lap - 1 :, present], shape)
+                if (found := resolved(flow, guess, patience=12)) is None:
+                    settled = np.abs(yearly[laps] - yearly[0]).max(initial=0) < digits(0.35)
+                    unsolved |= settled and count == periods[-1]
+                    continue
+                multipliers, start = floquet(flow, found), found.orbit.logs[0, 0]
+                invaded = (multipliers.invasion > multipliers.outer_noise) & (logs > -np.inf)
+                near = np.abs(start - guess.logs[0, 0]).max(initial=0) < 0.3
+                if near and multipliers.attracts and not invaded.any():
+                    return shortest(flow, found)
+    flow.unsolved = place if unsolved else flow.unsolved
+    return None
+
+
+def _survivors(yearly: np.ndarray, scales: LogScales) -> Iterator[np.ndarray]:
+    """All who are still felt; then without those who are falling, from the fastest."""
+    present = yearly.max(axis=0) > np.where(yearly[-1] > yearly[0], -np.inf, scales[0] - 30)
+    yield present
+    with np.errstate(invalid="ignore"):
+        rises = np.where(present, yearly[-1] - yearly[0], 0)
+    for species in np.argsort(rises)[: (rises < -1e-2).sum()]:
+        yield (present := present & (np.arange(len(present)) != species))
+
+
+def shortest(flow: Flow, found: Solution, slack: float = 1e-5) -> Solution | None:
+    """The orbit once round, if it goes over the same ground several times."""
+    orbit, phases = found.orbit, off_grid(32)
+    for parts in range(orbit.laps if flow.forced else 4, 1, -1):
+        gap = np.abs(orbit.at(phases + 1 / parts) - orbit.at(phases)).max(initial=0)
+        if gap <= slack * max(orbit.swing.max(initial=0), flow.forced) and (
+            not flow.forced or orbit.laps % parts == 0
+        ):
+            shape = orbit._replace(
+                log_period=orbit.log_period - np.log(parts), laps=max(orbit.laps // parts, 1)
+            )
+            mesh = np.append(orbit.mesh[orbit.mesh < 0.999 / parts] * parts, 1)
+            shape = shape._replace(
+                mesh=mesh, logs=orbit.at(phases_of(mesh) / parts), knots=mesh[[0, -1]]
+            )
+            return resolved(flow, shape)
+    return found
+
+
+def free_attractor(
+    flow: Flow, place: float, present: np.ndarray, logs: np.ndarray, time: float
+) -> Solution | None:
+    """The cycle of the species present that a run comes to, in legs that grow from `time`."""
+    start = np.full(flow.count, -np.inf)
+    start[present], failed = logs, []
+    for length in time * 4.0 ** np.arange(3):
+        path = _path(flow, place, start, length, length / 2)
+        start = path[-1]
+        if not np.isfinite(path[:, present]).all() or np.ptp(path[:, present], axis=0).max() < 1e-4:
+            break
+        if (steps := _return(path[::-1, present], 0.03)) is None:
+            continue
+        # Now that the period is roughly known, look closely, and for as many laps as it may take.
+        span = 4.5 * steps / _SAMPLES * length / 2
+        path = _path(flow, place, start, 0, span)[:, present]
+        if (steps := _return(path, 0.003)) is None or steps < 16:
+            continue
+        shape = Orbit(np.zeros(0), np.zeros(0), np.log(span * steps / _SAMPLES), place, present)
+        guess = _through(path[: round(steps) + 1], shape)
+        found = resolved(flow, guess, patience=12)
+        if found is not None and found.orbit.swing.max() > guess.swing.max() / 3:
+            return shortest(flow, found) if floquet(flow, found).attracts else None
+        failed.append([shape.log_period, *guess.swing] if found is None else np.nan)
+        if len(failed) > 1 and np.abs(np.subtract(*failed[-2:])).max() < 1e-3:
+            flow.unsolved = place
+            break
+    return None
+
+
+def _return(path: np.ndarray, slack: float) -> float | None:
+    """After how many samples a path has left its start, and passes it again."""
+    path = (path - path[0]) / np.maximum(np.ptp(path, axis=0), 1e-3 * np.ptp(path, axis=0).max())
+    chords = np.diff(path, axis=0)
+    share = -(path[:-1] * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300)
+    miss = np.linalg.norm(path[:-1] + share.clip(0, 1)[:, None] * chords, axis=1)
+    left = np.maximum.accumulate(miss) > 0.2
+    nearest = (miss <= np.roll(miss, 1)) & (miss <= np.roll(miss, -1))
+    passes = np.flatnonzero(left & nearest & (miss < slack))
+    return passes[0] + share[passes[0]].clip(0, 1) if len(passes) else None
+
+
+def forced_states(
+    flow: Flow, place: float, present: np.ndarray, scales: LogScales
+) -> list[Solution]:
+    """The periodic states of one subset of the species, as far as they can be found."""
+    if not present.any():
+        return [*filter(None, [resolved(flow, steady(flow, place, present, np.zeros(0)))])]
+    starts = rests(flow, place, present, scales)
+    middle = ((scales[0] + scales[1]) / 2 - np.log(present.sum()))[present]
+    found = [
+        resolved(flow, steady(flow, place, present, y), patience=25) for y in starts or [middle]
+    ]
+    lone = flow.rate.linear and present.sum() == 1 and all(found)
+    for logs in [] if lone else [middle, *(y + scattered(len(y)) / 3 for y in starts[:3])]:
+        start = np.full(flow.count, -np.inf)
+        start[present] = logs
+        found.append(forced_attractor(flow, place, start, scales, (32, 256)))
+    kept: list[Solution] = []
+    for each in filter(None, found):
+        if (each.orbit.present == present).all() and not any(
+            np.abs(outline(each.orbit) - outline(other.orbit)).max() < 1e-4 for other in kept
+        ):
+            kept.append(each)
+    return kept
+
+
+def outline(orbit: Orbit) -> np.ndarray:
+    """A few numbers that tell orbits of one subset apart, whatever their phases."""
+    means = orbit.mean(np.exp(orbit.logs - (top := orbit.logs.max(axis=(0, 1)))))
+    return np.array(
+        [4 * orbit.place, orbit.log_period, *np.log(means) + top, *np.log1p(orbit.swing)]
+    )

@@ -1,0 +1,79 @@
+"""The thresholds of the one equilibrium that is reached from a start."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import Numbers, concrete, traced
+from .._errors import InputError
+from ..compiling import nested, one_blas_thread, quick_jit
+from ..solving import block_eigenvalues, implicit_root, restricted
+from ..stability import Rate, arrival_sizes, follow, invasion_at, reached, system_of
+from ._ranges import Ranges
+from ._rows import Found, Rows
+from ._search import Branch
+from ._test_functions import BIFURCATION_KINDS, TRANSCRITICAL
+
+
+def along_one_state(rate: Rate, ranges: Ranges, initial: Numbers, steps: int) -> Found:
+    """From the low end of the range to the high, through each loss and invasion."""
+    fixed, initial = jax.lax.stop_gradient((rate, initial))
+    if nested(fixed, ranges, initial):
+        raise InputError(
+            "With initial, bifurcations finds any number of rows, so it does not go under jit or "
+            "vmap. Use a plain loop. It works under grad."
+        )
+    fixed, initial = concrete((fixed, initial))
+    system, sizes = system_of(fixed, lambda x: ranges.at(np.array([x]))), arrival_sizes(initial)
+    changes, stretches, doubt = [], [], 0.0
+
+    def longest(place: float) -> float:
+        return 5 / steps * ranges.stride(np.array([place]))[0]
+
+    with one_blas_thread():
+        if first := reached(system, 0.0, initial, sizes):
+            stretches, changes, doubt = follow(system, first, longest, sizes, watch=True)
+    doubt = np.nanmin([doubt, *(c.before.place for c in changes if c.kind == "jump"), np.inf])
+    changes = [change for change in changes if change.kind != "jump"]
+    invader = np.array([change.species for change in changes], int)
+    kinds = [TRANSCRITICAL if c.species >= 0 else BIFURCATION_KINDS.index(c.kind) for c in changes]
+    points = np.reshape(
+        [[*change.before.abundance, change.before.place] for change in changes],
+        (len(changes), len(initial) + 1),
+    )
+    for point, change in zip(points, changes, strict=True):
+        point[[c.species for c in changes if c.before is change.before and c.species >= 0]] = 0
+    if traced(rate) and changes:
+        pairs = zip(points, invader, strict=True)
+        points = jnp.stack([_varied(rate, ranges, x, np.asarray(i), bool(i < 0)) for x, i in pairs])
+    rising = np.array([change.kind == "invasion" for change in changes], bool)
+    flags = rising, np.ones(len(changes), bool)
+    rows = Rows.of(np.array(kinds, int), points[:, -1], points[:, :-1], invader, *flags)
+    branches = tuple(
+        Branch(
+            ranges.at(np.array([rest.place for rest in stretch])),
+            np.array([rest.abundance for rest in stretch]),
+            np.ones(len(stretch), bool),
+        )
+        for stretch in stretches
+    )
+    return Found(rows, np.asarray(len(changes)), np.where(doubt < np.inf, doubt, np.nan), branches)
+
+
+@quick_jit
+def _varied(rate: Rate, ranges: Ranges, point: Array, invader: Array, inner: bool) -> Array:
+    """The abundances and the place, with the derivatives that keep them a bifurcation."""
+    present = point[:-1] > 0
+
+    def conditions(x: Array) -> Array:
+        p, n = ranges.at(x[-1:]), x[:-1] * point[:-1]
+        if inner:
+            matrix = restricted(rate.with_jacobian(p, n)[1], present, 0.0) * n
+            test = block_eigenvalues(matrix, present)[0].real
+        else:
+            test = invasion_at(rate, p, n).rates[invader]
+        return jnp.append(jnp.where(present, rate(p, n), x[:-1] - 1), test)
+
+    x = implicit_root(conditions, jnp.append(jnp.ones(len(present)), point[-1]))
+    return jnp.append(x[:-1] * point[:-1], x[-1])

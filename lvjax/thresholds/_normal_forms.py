@@ -1,0 +1,64 @@
+"""What the terms beyond the linear ones say of a Hopf point."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..compiling import quick_jit
+from ..solving import block_eigenvalues, digits, inverse, matmul, restricted, scattered
+from ..stability import Rate
+
+CRITICALITIES = (None, "supercritical", "subcritical", "degenerate")
+
+
+@quick_jit
+def hopf_form(rate: Rate, p: Array, n: Array) -> tuple[Array, Array]:
+    """Its index in `CRITICALITIES`, and the period of the cycles that are born there.
+
+    That is the sign of the first Lyapunov coefficient, worked out in log abundance.
+    """
+    present, unit = n > 0, jnp.eye(len(n))
+
+    def flow(y: Array) -> Array:
+        return jnp.where(present, rate(p, n * jnp.exp(y)), 0)
+
+    matrix = jax.jacfwd(flow)(0 * n)
+    values = block_eigenvalues(matrix, present)
+    damping = jnp.abs(values.real) / jnp.abs(values).clip(digits(2))
+    speed = values[jnp.argmin(jnp.where(values.imag > 0, damping, jnp.inf))].imag
+    lone = (jnp.abs(values.real) < digits(0.4) * speed).sum() <= 2
+    matrix = restricted(matrix / speed, present)
+    # Inverse iteration, next to the eigenvalue i.
+    solver = inverse(matrix - (1j + digits(0.6)) * unit)
+    right = left = (present * (0.5 + scattered(len(n)))).astype(solver.dtype)
+    for _ in range(2):
+        right, left = (x / jnp.abs(x).max() for x in (matmul(solver, right), matmul(left, solver)))
+    left /= (left * right).sum()
+
+    def form(*ways: Array) -> Array:
+        return _multilinear(flow, ways) / speed
+
+    mean = -matmul(inverse(matrix + 0j), form(right, right.conj()))
+    second = matmul(inverse(2j * unit - matrix), form(right, right))
+    terms = [form(right, right, right.conj()), 2 * form(right, mean), form(right.conj(), second)]
+    terms = left * jnp.stack(terms)
+    total = terms.sum().real
+    clear = lone & (jnp.abs(total) > digits(0.4) * jnp.abs(terms).sum())
+    return jnp.where(clear, 1 + (total > 0), 3).astype(jnp.int32), 2 * jnp.pi / speed
+
+
+def _multilinear(function: Callable[[Array], Array], ways: tuple[Array, ...]) -> Array:
+    """A real function's derivative at 0, once along each of these complex directions."""
+    parts = jnp.stack([jnp.stack([way.real, way.imag]) for way in ways])
+
+    def derivative(*shares: Array) -> Array:
+        return function((jnp.stack(shares)[..., None] * parts).sum(axis=(0, 1)))
+
+    for number in range(len(ways)):
+        derivative = jax.jacfwd(derivative, number)
+    tensor = derivative(*jnp.zeros((len(ways), 2)))
+    for _ in ways:
+        tensor = tensor[..., 0] + 1j * tensor[..., 1]
+    return tensor
