@@ -57,7 +57,7 @@ def test_verbs_take_their_arguments_in_one_order():
             assert not {"time", "at_time", "seed", "species", "ring", "ax"} & {*placed}, name
             if "." not in name and name not in ("read_table", "ridge"):
                 assert placed[0] in ("model", "family"), name
-                assert "initial" not in given or placed[1] == "initial", name
+                assert "initial" not in placed or placed[1] == "initial", name
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ class Analysis:
     def __init__(self, model: Any, start: Any, ring: bool) -> None:
         self.periodic = is_forced(model)
         self.model = model if self.periodic else held_at(model, 0.0)
-        self._start, self._ring = start, ring
+        self._given, self._start, self._ring = model, start, ring
         self.species = list(names_of(well_mixed(self.model), None))
         self._most = most_listed(well_mixed(self.model), None)
         self._reached = len(self.species) > self._most
@@ -102,7 +102,8 @@ class Analysis:
         elif small and found.count:
             rates = rates_from(model, names, self._start, found.abundance[0])
         share = solid_angle(-terms[1]) if terms and small else None
-        return Coexistence(rates, permanence_of(found, terms if small else None), share)
+        verdict = permanence_of(found, terms if small else None, self._given)
+        return Coexistence(rates, verdict, share)
 
     def json(self) -> dict[str, Any]:
         verdict = {} if self._regime is None else regime_json(self._regime)

@@ -42,8 +42,7 @@ def on_host(
     search: Callable[[Any, Any], Findings], varied: Any, given: Any, shape: tuple[int, int]
 ) -> Hosted:
     """`search(varied, given)`, with derivatives by `varied`. `shape` is that of a fixed table."""
-    # A search meets infinities and NaN on its way, and deals with them itself.
-    search = np.errstate(all="ignore")(search)
+    search = _quietly(search)
     leaves, structure = jax.tree.flatten(varied)
     # One number may stand in several places, and must change in all at once.
     tracers = list({id(leaf): leaf for leaf in leaves if traced(leaf)}.values())
@@ -68,7 +67,7 @@ def on_host(
         def compute(numbers: Any, given: Any) -> list[np.ndarray]:
             numbers, given = concrete((numbers, given))
             here = found or search(whole(numbers), given)
-            tables = [here.table, *(_slopes(here, whole, numbers, i) for i in wanted)]
+            tables = [here.table, *(_quietly(_slopes)(here, whole, numbers, i) for i in wanted)]
             room = [(0, max(shape[0] - len(here.table), 0))]
             tables = [np.pad(t[: shape[0]], room + [(0, 0)] * (t.ndim - 1)) for t in tables]
             return [np.asarray(x, dtype) for x in ([len(here.table), here.doubt], *tables)]
@@ -102,6 +101,16 @@ def on_host(
     return Hosted(table, count.astype(np.int32), doubt, found.curves if found else ())
 
 
+def _quietly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A search meets infinities and NaN on its way, and deals with them itself."""
+
+    def call(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+
+    return call
+
+
 @jax.custom_jvp
 def _no_further(numbers: list[Any]) -> list[Any]:
     return numbers
@@ -114,7 +123,6 @@ def _refuse(*_: Any) -> Any:
     )
 
 
-@np.errstate(all="ignore")
 def _slopes(
     found: Findings, whole: Callable[[Sequence[Any]], Any], numbers: list[np.ndarray], which: int
 ) -> np.ndarray:

@@ -11,7 +11,7 @@ from jax import Array
 from .._checks import Numbers, concrete, namespace
 from ..compiling import quick_jit, trace
 from ..models import with_field
-from ..solving import digits, off_grid, run, scattered
+from ..solving import Code, digits, off_grid, run, scattered
 from ..trajectories import trajectory_job
 from ._collocation import Orbit, even_mesh, phases_of
 from ._floquet import floquet
@@ -98,11 +98,12 @@ def _run(rate: Rate, p: Array, logs: Array, times: Array, longest: Array) -> Arr
     job = trajectory_job(
         Frozen(rate, p), np.ones(len(logs)), time=times[-1], snapshots=times, **controls
     )
-    return run(with_field(job, ("log_initial",), logs).solve, jax.random.key(0)).log_abundance
+    end = run(with_field(job, ("log_initial",), logs).solve, jax.random.key(0))
+    return jnp.where(end.status._code == Code.UNBOUNDED, jnp.inf, end.log_abundance)
 
 
 def _path(flow: Flow, place: float, logs: np.ndarray, start: float, length: float) -> np.ndarray:
-    """Log abundances at even times, of a run that may fail and end in NaN."""
+    """Log abundances at even times, of a run. They are ∞ if it is unbounded; NaN if it fails."""
     times = start + length * np.linspace(0, 1, _SAMPLES + 1)
     longest = np.asarray(length / (8 * _MOST_LAPS))
     return np.asarray(_run(flow.rate, flow.line(place)[0], logs, times, longest), float)
@@ -129,7 +130,8 @@ def forced_attractor(
     unsolved = False
     for count in periods:
         path = _path(flow, place, logs, count * period, _MOST_LAPS * period)
-        if np.isnan(logs := path[-1]).any():
+        if not ((logs := path[-1]) < np.inf).all():
+            unsolved = np.isnan(logs).any()
             break
         for present in _survivors(path[::lap], scales):
             yearly = path[::-lap, present]
@@ -138,7 +140,8 @@ def forced_attractor(
                 shape = steady(flow, place, present, yearly[0], laps)
                 guess = _through(path[-laps * lap - 1 :, present], shape)
                 if (found := resolved(flow, guess, patience=12)) is None:
-                    settled = np.abs(yearly[laps] - yearly[0]).max(initial=0) < digits(0.35)
+                    drift = np.abs(yearly[laps] - yearly[0])
+                    settled = (drift <= digits(0.25) * np.ptp(path[:, present], axis=0)).all()
                     unsolved |= settled and count == periods[-1]
                     continue
                 multipliers, start = floquet(flow, found), found.orbit.logs[0, 0]
@@ -232,6 +235,7 @@ def forced_states(
     found = [
         resolved(flow, steady(flow, place, present, y), patience=25) for y in starts or [middle]
     ]
+    before = flow.unsolved
     lone = flow.rate.linear and present.sum() == 1 and all(found)
     for logs in [] if lone else [middle, *(y + scattered(len(y)) / 3 for y in starts[:3])]:
         start = np.full(flow.count, -np.inf)
@@ -243,6 +247,9 @@ def forced_states(
             np.abs(outline(each.orbit) - outline(other.orbit)).max() < 1e-4 for other in kept
         ):
             kept.append(each)
+    # A stiff model may defeat the runs, and yet have its state found.
+    if any(floquet(flow, each).attracts for each in kept):
+        flow.unsolved = before
     return kept
 
 

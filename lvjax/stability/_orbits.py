@@ -96,7 +96,7 @@ class Flow:
         self.rate, self.line, self.forced = rate, line, rate.forcing is not None
         self.count, self._timed = len(rate.species), {}
         self.unsolved = np.nan
-        """A place at which a run repeats, but its orbit could not be solved for."""
+        """A place at which a run stalled, or repeated on an orbit that could not be solved for."""
         self._sample, self._timetable = bound(_sample, rate), bound(_timetable, rate)
 
     def sample(
@@ -238,6 +238,8 @@ def corrected(
     """The orbit on the mesh of `guess` that differs from it only across `way`, if Newton's method
     finds it. With no `way`, the place is held. A `sharp` one has all the digits that it can."""
     orbit, way, last = guess, way or along_the_range(guess), np.inf
+    # The multipliers of a small cycle are no better than its shape.
+    rough = digits(0.42) * (1 if flow.forced else min(1, 3 * guess.swing.max()))
     with np.errstate(all="ignore"):
         for iteration in range(1, patience + 1):
             orbit = flow.timed(orbit)
@@ -252,8 +254,8 @@ def corrected(
                 return None
             orbit = orbit.plus(1 / max(size, 1), change)
             # At the end of a branch the last digits are lost, and the steps stop shrinking.
-            stalled = last / 4 < size < digits(0.33)
-            if size < digits(0.68 if sharp else 0.42) or stalled:
+            stalled = last / 4 < size < min(digits(0.33), 1e-4)
+            if size < max(digits(0.68), rough * (not sharp)) or stalled:
                 return Solution(flow.timed(orbit), tangent, terms, transfers, iteration)
             last = size
     return None

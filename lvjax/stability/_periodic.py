@@ -74,8 +74,8 @@ def measured(
 
         if not np.isnan(flow.unsolved) or not all(sharp):
             warn(
-                "A run repeats, but that periodic state could not be solved for, and is missing. "
-                "A rate may jump at some abundance: smooth it, or simulate the model."
+                "A periodic state may be missing: a run failed, or its orbit could not be solved "
+                "for. A rate may jump at some abundance. Simulate the model to see."
             )
         found = table(flow, [*filter(None, sharp)])
         return Findings(found, again, lambda rate: responses(Flow(rate), orbits))

@@ -7,14 +7,13 @@ import numpy as np
 
 from .. import _limits
 from .._checks import concrete, refuse_tracing
-from .._errors import InputError
 from .._text import together
 from ..compiling import quick_jit
 from ..models import Model, check_model
 from ..solving import digits
 from ._classification import Equilibria, Scope
 from ._equilibria import equilibria
-from ._rate import Rate, Species, is_forced, rate_at
+from ._rate import Rate, Species, rate_at, rate_in_time
 from ._words import named
 
 # The invasion graph is built for no more communities than this.
@@ -55,10 +54,8 @@ def permanence(
     """
     refuse_tracing("permanence", "Use invasion_rates.", check_model(model), initial, at_time)
     found = equilibria(model, initial, at_time=at_time, species=species)
-    forced = at_time is None and is_forced(model, found.species)
-    return permanence_of(
-        found, None if forced else linear_terms(model, found.species, at_time or 0)
-    )
+    terms = None if found._periodic else linear_terms(model, found.species, at_time or 0)
+    return permanence_of(found, terms, model if at_time is None else None)
 
 
 _with_jacobian = quick_jit(Rate.with_jacobian)
@@ -72,10 +69,16 @@ def linear_terms(model: Model, species: Species, time: Any) -> tuple[np.ndarray,
     )
 
 
-def permanence_of(found: Equilibria, terms: tuple[np.ndarray, ...] | None) -> Permanence:
-    """From a model's equilibria or periodic states, and its `linear_terms`."""
-    if np.ndim(found.count):
-        raise InputError("permanence takes one model, not a batch.")
+def permanence_of(
+    found: Equilibria, terms: tuple[np.ndarray, ...] | None, model: Model | None
+) -> Permanence:
+    """From the states and the `linear_terms` of a `model`; or of one that is meant to be held."""
+    if (
+        model is not None
+        and not found._periodic
+        and rate_in_time(model, found.species).program.degree(0)
+    ):
+        return Permanence(None, "the model changes in time, and has no period", found)
     return Permanence(*_verdict(found, terms), found)
 
 

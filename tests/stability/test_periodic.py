@@ -107,6 +107,12 @@ def test_the_command_follows_the_seasons(lvjax):
     assert (lost["kind"], lost["species"]) == ("cycle-transcritical", "fast")
 
 
+def test_a_state_that_cannot_be_solved_for_is_said_to_be_missing():
+    model = lv.Equations({"x": "x * (1 + 2 * sin(2 * pi * t) - x - (x > 1) / 2)"}, period=1)
+    with pytest.warns(RuntimeWarning, match="A periodic state may be missing"):
+        lv.equilibria(model)
+
+
 def test_too_many_species_are_refused():
     course = {"growth": lv.Schedule([0, 1], [1, 2])}
     with pytest.raises(lv.InputError, match=r"limit of 8\. Give initial"):

@@ -42,6 +42,10 @@ def test_only_what_is_proved_is_claimed(model, verdict):
     assert lv.permanence(model).permanent is verdict
 
 
+def test_a_model_that_drifts_is_undecided(lvjax):
+    assert lvjax("analyze pollution --json").json["permanent"] is None
+
+
 def test_verdicts_on_random_communities_against_long_runs():
     rng, seen = np.random.default_rng(5), []
     for _ in range(60):
