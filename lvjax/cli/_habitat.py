@@ -21,7 +21,7 @@ def analyze_habitat(
     as_json: bool,
 ) -> bool:
     """The invasion rates of the empty habitat, and any thresholds of persistence."""
-    variation = vary and variation_of(model, analysis.model, *vary)
+    variation = vary and variation_of(model, scenario.drawn, analysis.model, *vary)
     key = variation.key if variation else ""
     if plot is not None:
         check_picture(plot)

@@ -6,12 +6,12 @@ import diffrax
 import equinox as eqx
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .. import _limits
 from .._checks import refuse_tracing, require, scalar, whole
 from .._errors import InputError, brief, listing, unknown, warn
 from .._species import species_names
+from ..compiling import one_blas_thread
 from ..models import Community, HollingTanner, Model, PredatorPrey, check_rate, declared_species
 from ..solving import choose_solver
 from ..tables import Roles, Usage
@@ -168,7 +168,7 @@ def fit(
         )
         hunters = issubclass(kind, PredatorPrey | HollingTanner) and isinstance(model, type)
         # The folds and lanes already keep every core busy.
-        with watching(progress) as watch, threadpool_limits(1, "blas"):
+        with watching(progress) as watch, one_blas_thread():
             found = assessed(estimated(blank, design, plan, watch, hunters=hunters), plan)
     _warn_of(found)
     return found
