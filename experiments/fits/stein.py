@@ -18,7 +18,7 @@ theirs = lv.ridge(counts[taxa], rates[taxa], dose=counts[dose], penalties=[2.25,
 print("Growth rates, with the published penalties:")
 for taxon, growth in zip(taxa, theirs.growth, strict=True):
     print(f"  {growth:.5f}  {taxon}")
-options = {"species": taxa, "series": "ID", "dose": dose}
+options = {"species": taxa, "series": "ID", "dose": dose, "method": "regression"}
 found = lv.fit(lv.Community, counts, resamples=10 if experiment.quick else 1000, **options)
 print(found)
 
