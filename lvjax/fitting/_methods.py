@@ -126,7 +126,9 @@ def _better(trajectory: Found, regression: Found, plan: Plan) -> Found:
 
 
 def _has_steps(data: Observations) -> bool:
-    return bool(data.spanned.any(axis=2).sum() > 5)
+    """Whether a regression has enough to go on."""
+    usable = data.seen | (data.repeats == 0)
+    return bool((data.spanned & usable[:, :-1] & usable[:, 1:]).any(axis=2).sum() > 5)
 
 
 def _no_regression(design: Design, plan: Plan) -> str:
