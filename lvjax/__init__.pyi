@@ -2,6 +2,7 @@ from . import kernels as kernels
 from . import measures as measures
 from . import plots as plots
 from ._errors import InputError as InputError
+from ._setup import setup as setup
 from .assembly import Arrivals as Arrivals
 from .assembly import Assembly as Assembly
 from .assembly import Founders as Founders

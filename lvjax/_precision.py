@@ -8,7 +8,7 @@ import numpy as np
 
 from ._errors import warn
 
-_REMEDY = 'For 64 bits, call jax.config.update("jax_enable_x64", True) first.'
+_REMEDY = 'For 64 bits, call lvjax.setup() or jax.config.update("jax_enable_x64", True) first.'
 
 
 def precision() -> Any:

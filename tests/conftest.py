@@ -12,7 +12,9 @@ import jax
 import matplotlib
 import pytest
 
+from lvjax import setup
 from lvjax.cli import main
+from lvjax.compiling import _cache
 
 # Compiling takes most of the time. Tests that compute for longer ask for the fixture `optimised`.
 os.environ.setdefault(
@@ -20,7 +22,6 @@ os.environ.setdefault(
     "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 )
-jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
@@ -34,8 +35,7 @@ QUICK, SLOW = (
 )
 # Workers, commands run by the tests and later test runs share what has been compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+setup()
 # Tracing makes many objects and little garbage.
 gc.set_threshold(500_000)
 
@@ -74,6 +74,12 @@ def data():
 def optimised(monkeypatch):
     """lvjax compiles as it does for a user."""
     monkeypatch.delenv("XLA_FLAGS")
+
+
+@pytest.fixture
+def unstored(monkeypatch):
+    """No program is kept on disk by lvjax, as without `setup`."""
+    monkeypatch.setattr(_cache, "_folder", None)
 
 
 @pytest.fixture

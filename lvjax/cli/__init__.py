@@ -1,6 +1,5 @@
 """The command line. It loads JAX only once there is something to compute."""
 
-import atexit
 import gc
 import io
 import os
@@ -67,7 +66,7 @@ def _run(
         Path | None, typer.Option(metavar="FILE", help="Save to .nc or .csv; resume if cut off.")
     ] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Let --out replace another scenario's result.")
+        bool, typer.Option("--overwrite", help="Compute afresh, and replace whatever --out holds.")
     ] = False,
     plot: _Plot = None,
     json: _Json = False,
@@ -80,7 +79,7 @@ def _run(
     ] = None,
 ) -> None:
     """Run a scenario, and say who survives."""
-    cache = _start_jax()
+    _start_jax()
     from ._run import run
 
     try:
@@ -93,7 +92,6 @@ def _run(
             as_json=json,
             scheduler=scheduler,
             chunk=chunk,
-            cache=cache,
         )
     except KeyboardInterrupt as stop:
         _tell("interrupted", _with_notes(stop) or "Nothing is saved. With --out, runs are kept.")
@@ -262,17 +260,12 @@ def _examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = No
         print(f"{each:{max(map(len, titles))}}  {title}")
 
 
-def _start_jax() -> Path | None:
-    """Turn on 64-bit floats, and return the folder that keeps programs for the next command."""
+def _start_jax() -> None:
     # Importing and tracing make many objects and little garbage. Collecting costs a second.
     gc.set_threshold(500_000)
-    atexit.register(gc.freeze)
-    import jax
+    from .._setup import setup
 
-    from ..compiling import keep_compiled
-
-    jax.config.update("jax_enable_x64", True)
-    return keep_compiled()
+    setup()
 
 
 def _with_notes(error: BaseException) -> str:

@@ -7,9 +7,18 @@ import sys
 import threading
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from ..ensembles import Threads, run_sweep
-from ..results import check_picture, saving, summary, to_json, write_overview, write_result
+from ..results import (
+    check_picture,
+    finished_result,
+    saving,
+    summary,
+    to_json,
+    write_overview,
+    write_result,
+)
 from ..scenarios import Scenario
 
 
@@ -23,7 +32,6 @@ def run(
     as_json: bool,
     scheduler: str | None,
     chunk: int | None,
-    cache: Path | None,
 ) -> bool:
     """Whether every member finished."""
     scenario = Scenario(source, overrides)
@@ -36,19 +44,21 @@ def run(
 
     with contextlib.ExitStack() as opened:
         journal, origin = None, out and scenario.origin
-        if out and origin:
-            keeping = saving(out, origin, sweep.size, overwrite=overwrite, flag="--overwrite")
-            journal = opened.enter_context(keeping)
-        if scheduler is None:
-            executor = Threads(cache)
+        result = finished_result(out, origin, sweep) if out and origin and not overwrite else None
+        if result is not None:
+            print(
+                f"{out} holds this result already. --overwrite computes it again.", file=sys.stderr
+            )
+            result._warn()
         else:
-            from ..ensembles import connected
-
-            executor = opened.enter_context(connected(scheduler))
-        if journal and journal.saved:
-            kept = min(journal.saved, sweep.size)
-            print(f"Resuming: {kept:,} of {sweep.size:,} runs are done.", file=sys.stderr)
-        result = run_sweep(sweep, executor, chunk=chunk, progress=True, record=journal)
+            if out and origin:
+                keeping = saving(out, origin, sweep.size, overwrite=overwrite, flag="--overwrite")
+                journal = opened.enter_context(keeping)
+            if journal and journal.saved:
+                kept = min(journal.saved, sweep.size)
+                print(f"Resuming: {kept:,} of {sweep.size:,} runs are done.", file=sys.stderr)
+            executor = opened.enter_context(_executor(scheduler))
+            result = run_sweep(sweep, executor, chunk=chunk, progress=True, record=journal)
         try:
             if out and origin and journal:
                 write_result(out, origin, result, journal)
@@ -69,6 +79,14 @@ def run(
                 )
             else:
                 print("\n".join(summary(scenario.model, scenario.kind, result, scenario.cases)))
-    for path in filter(None, (out, plot)):
+    for path in filter(None, (journal and out, plot)):
         print(f"Saved {path}", file=sys.stderr if as_json else sys.stdout)
     return bool(result.status.ok.all())
+
+
+def _executor(scheduler: str | None) -> contextlib.AbstractContextManager[Any]:
+    if scheduler is None:
+        return contextlib.nullcontext(Threads())
+    from ..ensembles import connected
+
+    return connected(scheduler)

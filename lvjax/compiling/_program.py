@@ -114,7 +114,8 @@ def _confirmed_degree(program: Program, argument: int) -> int:
         moved = [
             np.asarray(x * place, x.dtype) if i == argument else x for i, x in enumerate(point)
         ]
-        rows.append(np.ravel(compiled(constants, *moved)).astype(float))
+        with jax.core.eval_context():  # a call back to Python must not join a trace under way
+            rows.append(np.ravel(compiled(constants, *moved)).astype(float))
     values = np.nan_to_num(rows, nan=0, posinf=0, neginf=0)
     line = values[0] + np.outer(places / places[-1], values[-1] - values[0])
     if (np.abs(values - line) > precision().eps ** 0.5 * np.abs(values).max(axis=0)).any():

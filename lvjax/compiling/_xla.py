@@ -7,7 +7,6 @@ import contextlib
 import functools
 import os
 import re
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -75,68 +74,10 @@ def compiler_options(level: int) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if _works(_double, {name: value})}
 
 
-def _chosen(level: int) -> int:
+def chosen_level(level: int) -> int:
     """A level of optimisation, unless `XLA_FLAGS` asks for another."""
     asked = re.search(r"xla_backend_optimization_level=(\d)", os.environ.get("XLA_FLAGS", ""))
     return int(asked[1]) if asked else level
-
-
-def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any]:
-    """`filter_jit`, with the CPU's compiler options wherever it is the outermost `jit`."""
-    plain, making = eqx.filter_jit(function), threading.Lock()
-
-    @functools.cache
-    def tuned(level: int) -> Callable[..., Any]:
-        return eqx.filter_jit(function, compiler_options=compiler_options(level))  # pyright: ignore[reportCallIssue]
-
-    def call(*args: Any) -> Any:
-        with making:  # two threads that each made their own would each compile it
-            jitted = tuned(_chosen(level)) if on_cpu() and not nested(*args) else plain
-        with full_products():
-            return jitted(*args)
-
-    return call
-
-
-def kernel_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`tuned_jit`, for a function of arrays alone that a loop in Python calls very often."""
-    making = threading.Lock()
-
-    @functools.cache
-    def tuned() -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=compiler_options(_chosen(2)))
-
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        with making:
-            jitted = tuned()
-        with full_products():
-            return jitted(*args)
-
-    return call
-
-
-def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`tuned_jit`, for a program that takes longer to optimise than it ever runs."""
-    return tuned_jit(function, level=0)
-
-
-def bound(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
-    """`partial(tuned_jit(function), tree)`, for thousands of small calls with arrays alone.
-
-    The leaves go to the device once, and a call costs a tenth as much. It is not for tracing.
-    """
-    leaves, structure = jax.tree.flatten(tree)
-    return functools.partial(_with_leaves(function, _chosen(2)), structure, jax.device_put(leaves))
-
-
-@functools.cache
-def _with_leaves(function: Callable[..., Any], level: int) -> Callable[..., Any]:
-    def call(structure: Any, leaves: list[Array], *arrays: Array) -> Any:
-        with full_products():
-            return function(structure.unflatten(leaves), *arrays)
-
-    return jax.jit(call, static_argnums=0, compiler_options=compiler_options(level))
 
 
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:

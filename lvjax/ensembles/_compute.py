@@ -1,6 +1,5 @@
 """Running one chunk, on the devices of this process."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -54,11 +53,8 @@ def _on_several_devices(job: Job, entries: tuple[Entry, ...], rows: Any, devices
     )(arrays, rows)
 
 
-def compute(chunk: Chunk, program: Callable[..., Any] | None = None) -> list[Piece]:
-    """A chunk's results. On one device, `program` may stand in for `run_members`.
-
-    Members whose array fills up run again in a larger one.
-    """
+def compute(chunk: Chunk) -> list[Piece]:
+    """A chunk's results. Members whose array fills up run again in a larger one."""
     job, devices = chunk.job.for_ensembles(), min(chunk.devices, jax.local_device_count())
     size, pieces = chunk.width * devices, []
     waiting = [(job, np.arange(len(chunk.members)))]
@@ -72,7 +68,7 @@ def compute(chunk: Chunk, program: Callable[..., Any] | None = None) -> list[Pie
         if devices > 1:
             result = _on_several_devices(job, chunk.entries, rows, devices)
         else:
-            result = (program or _on_one_device)(job, chunk.entries, rows)
+            result = _on_one_device(job, chunk.entries, rows)
         result = _rows(result, slice(len(lanes)))
         again = is_full(result.status)
         if again.any() and (larger := job.grown()):

@@ -1,15 +1,13 @@
 """Who computes the chunks: by default, threads of this process."""
 
 import abc
-import functools
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from pathlib import Path
 
 from .._precision import in_this_precision
-from ..compiling import StoredPrograms, workers
+from ..compiling import workers
 from ._chunks import Chunk, Hardware
-from ._compute import Piece, compute, run_members
+from ._compute import Piece, compute
 
 _SECONDS_BETWEEN_LOOKS = 0.5
 
@@ -53,11 +51,10 @@ def finished(executor: Executor, chunks: Iterator[Chunk]) -> Generator[Piece]:
 
 
 class Threads(Executor):
-    """For a built-in model, `cache` may name a folder in which to keep the traced programs."""
+    """One for each core, or for each set of devices."""
 
-    def __init__(self, cache: Path | None = None) -> None:
-        program = None if cache is None else StoredPrograms(run_members, cache)
-        self._compute = in_this_precision(functools.partial(compute, program=program))
+    def __init__(self) -> None:
+        self._compute = in_this_precision(compute)
         self._slots = max(workers() // self.hardware().devices, 1)
         self._pool = ThreadPoolExecutor(self._slots)
 

@@ -19,7 +19,15 @@ from .._errors import InputError
 from .._keys import Key, format_key
 from .._precision import precision
 from ..compiling import as_one_kernel, unbatched, while_loop
-from ..models import Entry, FieldModel, Spatial, breaks_of, growth_in_space, with_field
+from ..models import (
+    Entry,
+    FieldModel,
+    Spatial,
+    breaks_of,
+    growth_in_space,
+    timetable_of,
+    with_field,
+)
 from ..solving import (
     Clock,
     Job,
@@ -106,7 +114,7 @@ class FieldJob(Job):
             return [(model.kernel, ()), *[(model.growth, ())] * callable(model.growth)]
         inner, place = model.model, (model._grid.dimensions,)
         local = [(lambda *at: jax.tree.leaves(growth_in_space(inner, *at)), (), place, each, each)]
-        return [(model.kernel, ()), *local]
+        return [(model.kernel, ()), *local, (partial(timetable_of, inner),)]
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         if key in _OF_THE_GRID:

@@ -116,7 +116,9 @@ def field_job(
         what = "cells × species, for an implicit solver,"
         _limits.at_most(size, _limits.SPECIES, what, "Use the default solver.")
     controls = check_tolerance(tolerance), step, max_step, early_stop, check_max_steps(max_steps)
-    return FieldJob(model, Start(model, initial), time, times, solver, *controls)
+    job = FieldJob(model, Start(model, initial), time, times, solver, *controls)
+    job.notice_edits()
+    return job
 
 
 class _Differentiable(eqx.Module):

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from .. import _limits
 from .._checks import Numbers, numbers, shape_of, whole
 from .._errors import InputError
 from .._species import species_names
+from ..compiling import notice_edits
 from ._kinetics import Form, Kinetics, gives_dndt, owner, read_form
 
 
@@ -33,6 +34,9 @@ class Model(eqx.Module):
     Three attributes are optional. `species` is a tuple of names. `breaks` lists times that no step
     may cross. `period` says that the rate repeats after that time, and repeats the breaks too.
     """
+
+    # A subclass's program can be stored, since all that lvjax takes from it is traced.
+    _traced_whole: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if owner(self, "f", "dndt") is Model:
@@ -179,6 +183,7 @@ def check_rate(model: Model, count: int) -> None:
             f"{type(model).__name__}.{name} returns {shape_of(rate)}, but there are {count} "
             "species. It must return one rate for each."
         )
+    notice_edits(model, lambda model: [(getattr(model, name), (), (count,))], count)
 
 
 def names_of(model: Model, species: Any, prefer: int = 1) -> tuple[str, ...]:

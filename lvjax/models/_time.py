@@ -50,6 +50,12 @@ def reads_time(model: Any, count: int) -> bool:
     return not ignores(lambda t: [jnp.asarray(method(t, n)) for method in methods])
 
 
+def timetable_of(model: Any) -> Any:
+    """All the times that a model states, in one array."""
+    times = breaks_of(model), period_of(model), repeated_breaks(model)
+    return jnp.concatenate([jnp.ravel(each) for each in jax.tree.leaves(times)])
+
+
 def repeats(model: Any, count: int) -> bool:
     """Whether a model bears out any period that it states, as far as can be told before tracing."""
     model = getattr(model, "_unscheduled", model)

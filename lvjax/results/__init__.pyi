@@ -1,4 +1,5 @@
 from ._dataset import to_dataset as to_dataset
+from ._finished import finished_result as finished_result
 from ._fits import check_fit_destination as check_fit_destination
 from ._fits import fit_json as fit_json
 from ._fits import write_fit as write_fit

@@ -7,9 +7,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._errors import InputError, brief
 from .._files import check_writable, reason, replacing
 from ..kinds import case_text
+from ._finished import GROUP, keep_beside, remainder_of
 from ._journal import Journal
 from ._netcdf import attributes
 from ._records import RESULT_VERSION, Origin, to_rows
@@ -91,6 +94,8 @@ def write_result(path: Path, origin: Origin, result: Any, journal: Journal) -> N
 
 
 def _write_netcdf(path: Path, origin: Origin, result: Any) -> None:
+    import h5netcdf
+
     from ._dataset import to_dataset
 
     # HDF5 can crash on a full disk, so it writes to memory and Python writes the file.
@@ -101,6 +106,12 @@ def _write_netcdf(path: Path, origin: Origin, result: Any) -> None:
         if labels.dtype.kind in "OU" and any("\0" in str(label) for label in labels.values.flat):
             data[name] = labels.copy(data=[str(x).replace("\0", "␀") for x in labels.values])
     data.to_netcdf(buffer, engine="h5netcdf")
+    variables = {str(name): each.values for name, each in data.data_vars.items()}
+    remainder = np.frombuffer(remainder_of(result, origin, variables), np.uint8)
+    with h5netcdf.File(buffer, "a") as file:
+        group = file.create_group(GROUP)
+        group.dimensions["byte"] = len(remainder)
+        group.create_variable("remainder", ("byte",), data=remainder)
     path.write_bytes(buffer.getbuffer())
 
 
@@ -110,6 +121,7 @@ def _write_csv(path: Path, origin: Origin, result: Any) -> None:
         writer = csv.writer(file)
         writer.writerow([*next(rows), "scenario"])
         writer.writerows([*map(safe_cell, row), origin.fingerprint] for row in rows)
+    keep_beside(path, result, origin)
 
 
 def safe_cell(value: Any) -> Any:

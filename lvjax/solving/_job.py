@@ -14,8 +14,8 @@ from .. import _limits
 from .._checks import Numbers, numbers
 from .._errors import InputError
 from .._keys import Key
-from ..compiling import tuned_jit
-from ..models import Entry, locate, scheduled_entries
+from ..compiling import notice_edits, tuned_jit
+from ..models import Entry, locate, scheduled_entries, with_field
 from ._status import warn_of_failure
 
 
@@ -90,8 +90,15 @@ class Job(eqx.Module):
         return _limits.MEMBERS
 
     def user_code(self) -> list[tuple[Any, ...]]:
-        """Functions through which a user's code enters, each with the shapes of its arguments."""
+        """Functions through which a user's code enters, each with the shapes of its arguments.
+
+        A stored program is taken to be this job's if they compute the same, so none may be missing.
+        """
         return []
+
+    def notice_edits(self) -> None:
+        """Have the user's code compiled anew, if it has changed since it was last seen."""
+        notice_edits(self.model, lambda model: with_field(self, ("model",), model).user_code())
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         """Where in the job the values of a KEY go, and the values as it stores them."""

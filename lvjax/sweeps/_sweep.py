@@ -15,7 +15,7 @@ from .._errors import InputError, brief
 from ..ensembles import Sweep, executor_for, run_sweep
 from ..kinds import NotBuiltIn, dump, kind_of
 from ..models import FieldModel, Model, Niche, Random
-from ..results import Origin, saving, to_dataset, write_result
+from ..results import Origin, finished_result, saving, to_dataset, write_result
 from ..scenarios import Scenario
 from ._ensemble import members_of
 from ._fingerprint import fingerprint_of
@@ -41,8 +41,8 @@ def sweep(
 
     Args:
         out: A `.nc` or `.csv` file to write. Finished chunks are saved as they come, so after an
-            interruption the same call goes on from there.
-        overwrite: Whether to replace the result, or the chunks, of another sweep.
+            interruption the same call goes on from there. Once it has finished, it reads the file.
+        overwrite: Whether to compute afresh, and replace the result or the chunks of any sweep.
     """
     if not isinstance(out, str | os.PathLike | None):
         raise InputError(f"out must be a path, but is {brief(out)}.")
@@ -55,6 +55,9 @@ def sweep(
     if not out:
         return to_dataset(run_sweep(members, executor, chunk=chunk, progress=progress), origin)
     path = Path(out).expanduser()
+    if not overwrite and (result := finished_result(path, origin, members)) is not None:
+        result._warn()
+        return to_dataset(result, origin)
     with saving(path, origin, members.size, overwrite=overwrite, flag="overwrite=True") as journal:
         result = run_sweep(members, executor, chunk=chunk, progress=progress, record=journal)
         write_result(path, origin, result, journal)

@@ -17,7 +17,17 @@ from .._keys import Key
 from .._precision import is_double
 from .._species import species_index
 from ..compiling import LAPACK_BATCH_WORK, as_one_kernel, nan_if, while_loop, with_derivatives
-from ..models import Community, Competition, Entry, Kinetics, Laws, Model, gives_dndt, with_field
+from ..models import (
+    Community,
+    Competition,
+    Entry,
+    Kinetics,
+    Laws,
+    Model,
+    gives_dndt,
+    timetable_of,
+    with_field,
+)
 from ..solving import (
     Clock,
     Code,
@@ -121,7 +131,7 @@ class TrajectoryJob(Job):
 
     def user_code(self) -> list[tuple[Any, ...]]:
         rate = self.model.dndt if gives_dndt(self.model) else self.model.f
-        return [(rate, (), (len(self.species),))]
+        return [(rate, (), (len(self.species),)), (partial(timetable_of, self.model),)]
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         if self.laws and (entry := self.laws.locate(self.model, key, values)):

@@ -143,7 +143,7 @@ def test_snapshots_do_not_change_a_run_and_colonists_replay_it():
 
 
 @pytest.mark.parametrize("cpu", [True, False], ids=["cpu", "as on an accelerator"])
-def test_vmap_over_keys_and_kernels(cpu, monkeypatch, finishes):
+def test_vmap_over_keys_and_kernels(cpu, monkeypatch, finishes, unstored):
     def run(exponent, key):
         return lv.assemble(lv.Niche(kernels.Stretched(exponent)), key, **SMALL)
 

@@ -211,13 +211,3 @@ def test_a_terminal_shows_a_bar_with_the_time_left():
         raise OSError
     assert b"left" in shown
     assert done.communicate()[0].startswith(b'{"model"')
-
-
-def test_a_damaged_cache_is_rebuilt(lvjax, tmp_path, monkeypatch):
-    monkeypatch.setattr("lvjax.cli._start_jax", lambda: tmp_path / "cache")
-    first = lvjax("run coexistence --json").json
-    (program,) = Path("cache").iterdir()
-    whole = program.read_bytes()
-    program.write_bytes(whole[:999])
-    assert lvjax("run coexistence --json").json == first
-    assert program.stat().st_size > 999

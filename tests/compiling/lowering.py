@@ -14,7 +14,7 @@ import numpy as np
 from user_models import may_leonard, pair, rivals_in_space
 
 import lvjax as lv
-from lvjax.compiling._xla import tuned_jit
+from lvjax.compiling import tuned_jit
 from lvjax.ensembles._compute import run_members
 from lvjax.fitting import _adjoint, _paths
 from lvjax.sweeps._ensemble import members_of

@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from lvjax.compiling import keep_compiled
+from lvjax.compiling import _cache, keep_compiled
 
 # Each round starts as a new process would, with only what is on disk.
 DAMAGE = """
@@ -41,6 +41,7 @@ def test_a_damaged_entry_is_stored_anew_without_a_warning(tmp_path):
 def test_an_address_that_is_no_local_path_is_left_to_jax(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "nowhere://bucket/cache")
+    monkeypatch.setattr(_cache, "_folder", _cache._folder)
     before = jax.config.jax_compilation_cache_dir
     assert keep_compiled() is None
     assert (jax.config.jax_compilation_cache_dir, os.listdir()) == (before, [])

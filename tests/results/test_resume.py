@@ -6,13 +6,14 @@ import signal
 import time
 from pathlib import Path
 
+import h5netcdf
 import pytest
 import xarray as xr
 from user_models import pair
 
 import lvjax as lv
 from lvjax.ensembles import _executor
-from lvjax.results import _journal
+from lvjax.results import _finished, _journal
 
 # Noise makes each run depend on its key, and small chunks make the sweep last a few seconds.
 LONG = "run coexistence --set run.noise=0.2 --set run.runs=800 --set run.snapshots=3 --chunk 1"
@@ -163,3 +164,45 @@ def test_the_folder_goes_where_an_open_file_cannot_be_deleted(lvjax, monkeypatch
     monkeypatch.setattr(_journal, "_WINDOWS", windows)
     assert lvjax("run coexistence --out r.nc").code == 0
     assert (os.listdir(), bool(refused)) == (["r.nc"], not windows)
+
+
+FINISHED = {
+    "runs": "run coexistence --set run.noise=0.2 --set run.runs=3 --set initial.abundance=[10,0]",
+    "assemblies": "run niche --set run.runs=3 --set run.time=500 --set run.snapshots=2",
+    "a field": "run fisher --set run.time=5",
+}
+
+
+@pytest.mark.parametrize("suffix", ["nc", "csv"])
+@pytest.mark.parametrize("kind", FINISHED)
+def test_a_finished_sweep_is_read_back(lvjax, computed, kind, suffix):
+    line, path = f"{FINISHED[kind]} --out r.{suffix}", Path(f"r.{suffix}")
+    first, written = lvjax(f"{line} --json").json, path.stat().st_mtime_ns
+    assert computed
+    computed.clear()
+    again = lvjax(f"{line} --json")
+    assert (again.json, "already" in again.err) == (first, True)
+    assert (computed, path.stat().st_mtime_ns, os.listdir()) == ([], written, [path.name])
+    assert lvjax(f"{line} --json --overwrite").json == first
+    assert computed
+
+
+def test_a_result_that_was_edited_or_is_of_another_version_is_computed_again(
+    tmp_path, computed, monkeypatch
+):
+    def run():
+        computed.clear()
+        data = lv.sweep(pair(), [1, 0], over={"alpha": [0, 2]}, time=9, out=tmp_path / "r.nc")
+        return data, bool(computed)
+
+    first, _ = run()
+    again, was_computed = run()
+    xr.testing.assert_identical(again, first)
+    assert not was_computed
+    with h5netcdf.File(tmp_path / "r.nc", "a") as file:
+        file["log_abundance"][0, 0, 5, 0] = 1.0
+    again, was_computed = run()
+    xr.testing.assert_identical(again, first)
+    assert (was_computed, run()[1]) == (True, False)
+    monkeypatch.setattr(_finished, "code_version", lambda: "another")
+    assert run()[1]

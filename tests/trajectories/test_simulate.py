@@ -210,7 +210,7 @@ def test_gradients_match_the_closed_form(adjoint, derive):
     assert derive(final)(0.7) == pytest.approx(expected, rel=1e-5)
 
 
-def test_new_values_need_no_compilation(compilations):
+def test_new_values_need_no_compilation(compilations, unstored):
     lv.simulate(Allee(0.2), [0.5] * 7, time=1)
     assert compilations
     compilations.clear()

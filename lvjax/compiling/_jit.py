@@ -1,0 +1,122 @@
+"""`jit`, with the CPU's compiler options and, after `lvjax.setup`, with programs kept on disk."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.backend import register_backend_cache
+
+from ._cache import cache_folder
+from ._signature import settings
+from ._store import Executable, executable
+from ._xla import chosen_level, compiler_options, full_products, nested, on_cpu
+
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
+
+
+class _Slot:
+    """For one program. Threads that ask for it together wait for the first to make it."""
+
+    def __init__(self) -> None:
+        self.lock, self.made = threading.Lock(), []
+
+
+@functools.lru_cache(maxsize=2048)
+def _slot(*form: Any) -> _Slot:
+    return _Slot()
+
+
+register_backend_cache(_slot, "lvjax's programs")  # so that `jax.clear_caches` clears it
+_finding = threading.Lock()
+
+
+def _once(make: Callable[[], Any], *form: Any) -> Any:
+    with _finding:
+        slot = _slot(*form)
+    with slot.lock:
+        if not slot.made:
+            slot.made.append(make())
+    return slot.made[0]
+
+
+def _stored(function: Callable[..., Any], level: int, args: Any) -> Executable | None:
+    """The program for these arguments, if it can be kept on disk."""
+    if (folder := cache_folder()) is None or any(getattr(jax.config, x) for x in _DEBUGGING):
+        return None
+    leaves, structure = jax.tree.flatten(args)
+    first = set(jax.local_devices()[:1])
+    if any(isinstance(leaf, jax.Array) and leaf.devices() != first for leaf in leaves):
+        return None
+    kinds = tuple(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
+    make = functools.partial(executable, function, level, args)
+    return _once(make, function, level, structure, kinds, settings(), folder)
+
+
+def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any]:
+    """`filter_jit`, with the CPU's compiler options wherever it is the outermost `jit`."""
+    plain = eqx.filter_jit(function)
+
+    def call(*args: Any) -> Any:
+        if not on_cpu() or nested(*args):
+            with full_products():
+                return plain(*args)
+        chosen = chosen_level(level)
+        if program := _stored(function, chosen, args):
+            return jax.block_until_ready(program(*filter(eqx.is_array, jax.tree.leaves(args))))
+        return _once(functools.partial(_filtered, function, chosen), function, chosen)(*args)
+
+    return call
+
+
+def _filtered(function: Callable[..., Any], level: int) -> Callable[..., Any]:
+    return eqx.filter_jit(function, compiler_options=compiler_options(level))  # pyright: ignore[reportCallIssue]
+
+
+def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`tuned_jit`, for a program that takes longer to optimise than it ever runs."""
+    return tuned_jit(function, level=0)
+
+
+def kernel_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`tuned_jit`, for a function of arrays alone that a loop in Python calls very often."""
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return _of_leaves(function, args)(*jax.tree.leaves(args))
+
+    return call
+
+
+def bound(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
+    """`partial(kernel_jit(function), tree)`, for thousands of small calls with bare arrays.
+
+    The leaves go to the device once, and a call costs a tenth as much. It is not for tracing.
+    """
+    tree, programs = jax.device_put(tree), {}
+    leaves = jax.tree.leaves(tree)
+
+    def call(*arrays: Any) -> Any:
+        kinds = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in arrays)
+        if kinds not in programs:
+            programs[kinds] = _of_leaves(function, (tree, *map(np.asarray, arrays)))
+        return programs[kinds](*leaves, *map(np.asarray, arrays))
+
+    return call
+
+
+def _of_leaves(function: Callable[..., Any], args: Any) -> Callable[..., Any]:
+    """`function`, compiled to take the leaves of such arguments."""
+    level, (leaves, structure) = chosen_level(2), jax.tree.flatten(args)
+    if on_cpu() and all(map(eqx.is_array, leaves)) and (kept := _stored(function, level, args)):
+        return kept
+
+    def flat(*leaves: Any) -> Any:
+        with full_products():
+            return function(*structure.unflatten(leaves))
+
+    options = compiler_options(level)
+    return _once(lambda: jax.jit(flat, compiler_options=options), function, level, structure)

@@ -1,0 +1,159 @@
+"""A stored program is found again without tracing, and never serves for other code."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lvjax as lv
+from lvjax.compiling import _cache, _foreign, _signature
+
+SCRIPT = """
+import sys, jax, lvjax as lv
+lv.setup()
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **about: compiled.append(about["fun_name"]) if "backend_comp" in event else 0
+)
+class Logistic(lv.Model):
+    capacity: float
+    def f(self, t, n):
+        return 1 - n / self.capacity
+print(lv.simulate(Logistic(float(sys.argv[1])), 1, time=50).final[0], "jit(run)" in compiled)
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(_cache, "_folder", tmp_path / "cache")
+    return tmp_path / "cache"
+
+
+def start_anew():
+    """Leave only what a new process would find."""
+    jax.clear_caches()
+    _foreign._last_seen.cache_clear()
+
+
+def module_of(source, **names):
+    space = {"__name__": "users_file", "lv": lv, "jax": jax, "jnp": jnp, **names}
+    exec(source, space)
+    return space
+
+
+MODEL = """
+def crowding(n):
+    return {crowding}
+class Mine(lv.Model):
+    capacity: float
+    def f(self, t, n):
+        return {rate} - crowding(n / self.capacity)
+"""
+
+
+def final(capacity=2.0, rate="1", crowding="n", **names):
+    start_anew()
+    model = module_of(MODEL.format(rate=rate, crowding=crowding), **names)["Mine"](capacity)
+    return float(lv.simulate(model, 1, time=60, snapshots=0).final[0])
+
+
+def test_an_edited_model_or_function_is_never_taken_for_the_old_one(folder):
+    assert [final(), final(5.0)] == pytest.approx([2, 5])
+    assert len(os.listdir(folder)) == 1
+    assert final(rate="3") == pytest.approx(6)
+    assert final(crowding="4 * n**2") == pytest.approx(1)
+    # A constant that is too large to be printed, within a call.
+    table, inner = np.ones(5000), "jax.jit(lambda n: n * jnp.asarray(TABLE).sum() / 5000)(n)"
+    assert final(crowding=inner, TABLE=table) == pytest.approx(2)
+    edited = np.where(np.arange(5000) == 2500, 5001, table)
+    assert final(crowding=inner, TABLE=edited) == pytest.approx(1)
+
+
+def test_an_edit_within_one_process_is_noticed(folder):
+    space = module_of(MODEL.format(rate="1", crowding="STRENGTH * n"), STRENGTH=1.0)
+    model = space["Mine"](2.0)
+    for strength in (1.0, 4.0):
+        space["STRENGTH"] = strength
+        end = lv.simulate(model, 1, time=60, snapshots=0).final[0]
+        assert end == pytest.approx(2 / strength)
+
+
+def test_all_that_a_job_reads_is_in_its_signature():
+    from lvjax.assembly._assemble import AssemblyJob
+    from lvjax.fields._spread import field_job
+    from lvjax.trajectories import trajectory_job
+
+    def model(extra=""):
+        return module_of(MODEL.format(rate="1", crowding="n") + "    " + extra)["Mine"](2.0)
+
+    def in_space(extra="", shape="1 / (1 + x**2)"):
+        kernel = lv.kernels.Custom(module_of(f"g = jax.jit(lambda x: {shape})")["g"])
+        return field_job(lv.Spatial(model(extra), 3, kernel=kernel, length=16), 1, time=1)
+
+    def niche(growth):
+        return AssemblyJob(lv.Niche(growth=module_of(f"r = lambda x: {growth}")["r"]), time=1)
+
+    def jobs():
+        extras = ["", "breaks = (1.0,)", "breaks = (2.0,)", "breaks = (2.0,); period = 3.0"]
+        yield from (trajectory_job(model(extra), 1, time=5) for extra in extras)
+        yield from (in_space(), in_space(extras[1]), in_space(shape="1 / (1 + x**4)"))
+        yield in_space("def f_in_space(self, t, x, local, averaged): return 1 - local")
+        yield from (niche("1 - x"), niche("1 - x**2"))
+
+    first, second = ([_signature.signature(len, 0, (job,)) for job in jobs()] for _ in range(2))
+    assert first == second
+    assert len(set(first) - {None}) == len(first)
+
+
+def test_code_that_cannot_be_seen_through_is_not_stored(folder):
+    class Own(lv.kernels.TopHat):
+        pass
+
+    rule = jax.custom_jvp(lambda n: n)
+    rule.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+    assert final(crowding="RULE(n)", RULE=rule) == pytest.approx(2)
+    hosted = "jax.pure_callback(HOST, n, n)"
+    assert final(crowding=hosted, HOST=lambda n: n) == pytest.approx(2)
+    assert final(crowding=hosted, HOST=lambda n: 2 * n) == pytest.approx(1)
+    assert not folder.exists()
+    assert _signature.signature(len, 0, (Own(),)) is None
+    assert _signature.signature(len, 0, (lv.kernels.TopHat(),)) is not None
+
+
+def test_a_damaged_entry_or_one_of_another_version_is_compiled_again(folder, monkeypatch):
+    final()
+    (entry,) = folder.iterdir()
+    whole = entry.read_bytes()
+    entry.write_bytes(whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:])
+    assert _cache.read_entry(entry.stem) is None
+    assert final() == pytest.approx(2)
+    assert _cache.read_entry(entry.stem) is not None
+    monkeypatch.setattr(_signature, "code_version", lambda: "another")
+    assert final() == pytest.approx(2)
+    assert len(os.listdir(folder)) == 2
+
+
+def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
+    monkeypatch.setattr(_cache, "_MOST_BYTES", 3500)
+    folder.mkdir()
+    (folder / "notes.txt").write_bytes(bytes(9000))
+    for age, name in enumerate("abc"):
+        _cache.write_entry(name, lambda: bytes(1000))
+        os.utime(folder / f"{name}.lvjax", (age, age))
+    _cache.read_entry("a")
+    _cache.write_entry("d", lambda: bytes(1000))
+    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d", "notes"]
+
+
+def test_two_processes_at_once_leave_a_program_for_a_third(launch, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
+    (tmp_path / "mine.py").write_text(SCRIPT)
+    together = [launch(f"mine.py {capacity}") for capacity in (2, 3)]
+    said = [each.communicate()[0].split() for each in together]
+    said.append(launch("mine.py 7").communicate()[0].split())
+    assert [float(line[0]) for line in said] == pytest.approx([2, 3, 7])
+    assert said[2][1] == "False"
+    assert "True" in (said[0][1], said[1][1])
+    assert len([*(tmp_path / "cache").glob("*.lvjax")]) == 1
