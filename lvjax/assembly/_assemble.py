@@ -12,11 +12,11 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, check_key, require, scalar, traced, whole
 from .._errors import InputError
-from ..compiling import is_arithmetic, unbatched, with_derivatives
+from ..compiling import is_arithmetic, nested, on_cpu, unbatched, with_derivatives
 from ..models import Landscape, Niche, growth_at, samples, with_field
 from ..solving import (
-    Chebyshev,
     Job,
+    Legendre,
     Status,
     check_solver,
     check_tolerance,
@@ -30,10 +30,14 @@ from ..solving import (
 from ._colonists import Colonisation, Founders, Immigration
 from ._events import EventScan
 from ._residents import Assembly, Lineage, Residents
-from ._thinning import Thinning, tuned_solver
+from ._thinning import LADDERS, Thinning, tuned_solver
 
-# Room for the published 200 founders. Empty slots cost next to nothing: see `widths`.
+# Room for the published 200 founders. Empty slots cost next to nothing: see `Thinning`.
 _SLOTS = 208
+# With no more arrivals, a run is over long before the program for it is compiled.
+_FEW_ARRIVALS = 2048
+# Runs in a chunk of a large ensemble.
+_WIDE_CHUNK = 32
 
 
 def assemble(
@@ -60,7 +64,7 @@ def assemble(
         founder_abundance: Random founders' abundances are uniform on this interval.
         immigration: By default `Immigration()`. For none, `Immigration(rate=0)`.
         snapshots: How many times, from 0 to the end, to record the residents; or a list of times.
-        solver: Any adaptive diffrax solver, in place of the tuned Runge–Kutta–Chebyshev method.
+        solver: Any adaptive diffrax solver, in place of the tuned Runge–Kutta–Legendre method.
         tolerance: The relative error allowed in any abundance in one step.
         max_species: The number of slots in the result. The founders get more while they need
             them. By default there is room for the founders, and it grows as needed; under `jit`
@@ -82,6 +86,8 @@ def assemble(
     if key is None and not job.colonisation.is_random(model):
         key = jax.random.key(0)
     key = check_key(key)
+    if not nested(job, key) and job.colonisation.max_arrivals <= _FEW_ARRIVALS:
+        job = with_field(job, ("widths",), LADDERS[0])
     result = run(job, key)
     while max_species is None and not traced(result) and is_full(result.status):
         if (job := job.grown()) is None:
@@ -101,6 +107,7 @@ class AssemblyJob(Job):
     solver: diffrax.AbstractSolver
     tolerance: Numbers
     max_species: int = eqx.field(static=True)
+    widths: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -113,7 +120,7 @@ class AssemblyJob(Job):
         max_species: int | None = None,
         **colonists: Any,
     ) -> None:
-        self.model = model
+        self.model, self.widths = model, LADDERS[1]
         self.time = require(scalar(time, "time"), "time", least=0)
         self.colonisation = Colonisation(model, self.time, **colonists)
         self.colonisation.warn_if_stillborn(model.extinction_threshold)
@@ -166,15 +173,16 @@ class AssemblyJob(Job):
 
     def width_on_cpu(self, members: int, cores: int) -> int:
         """These run in turn, so a chunk only saves Python's time. Every core needs a few."""
-        return 8 if members >= 32 * cores else 1
+        return _WIDE_CHUNK if members >= 512 * cores else 8 if members >= 32 * cores else 1
 
     def user_code(self) -> list[tuple[Any, ...]]:
         model = self.model
         growth = (lambda point: growth_at(model.growth, point), (model.dimensions,))
         return [(model.kernel, ()), *[growth] * callable(model.growth)]
 
-    def for_ensembles(self) -> Self:
-        return with_field(self, ("max_species",), self.slots)
+    def for_ensembles(self, width: int) -> Self:
+        ladder = LADDERS[2] if width >= _WIDE_CHUNK and on_cpu() else self.widths
+        return with_field(with_field(self, ("widths",), ladder), ("max_species",), self.slots)
 
     def grown(self) -> Self | None:
         if self.max_species >= _limits.SPECIES:
@@ -191,7 +199,7 @@ class AssemblyJob(Job):
 
     def __call__(self, key: Array) -> Assembly:
         # Foreign code may hold operations that cannot join a single kernel.
-        tuned = isinstance(self.solver, Chebyshev)
+        tuned = isinstance(self.solver, Legendre)
         all_ours = tuned and self.model.kernel._built_in and self._has_plain_births()
         highest = growth_at(self.model.growth, samples(self.model.dimensions)).max()
         thinning = Thinning(
@@ -199,6 +207,7 @@ class AssemblyJob(Job):
             self.tolerance,
             safe_log(self.model.extinction_threshold),
             jnp.where(highest == 0, 1, jnp.abs(highest)),
+            self.widths,
             fuse=tuned and not all_ours,
         )
         scan = EventScan(

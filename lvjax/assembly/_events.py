@@ -16,7 +16,7 @@ from ..solving import Code, Status, diagnose, select
 from ._colonists import Colonisation
 from ._mutation import on_the_axis, parent_among
 from ._residents import Assembly, Lineage, Residents
-from ._thinning import Living, Thinning, living_first
+from ._thinning import Living, Thinning, living_first, put
 
 _STEPS_BETWEEN_EVENTS = 10_000_000
 # Stands for any failure to advance, until its cause is looked into after the last event.
@@ -186,7 +186,7 @@ class EventScan(eqx.Module):
         if snapshots is not None:
             seen = living.log_abundance, self._packed(living, traits)
             snapshots = jax.tree.map(
-                lambda rows, row: _put(rows, event.snapshot, row), snapshots, seen
+                lambda rows, row: put(rows, event.snapshot, row), snapshots, seen
             )
             living = select(status.ok & (event.snapshot < len(self.snapshots)), before, living)
 
@@ -210,7 +210,7 @@ class EventScan(eqx.Module):
         place = jnp.minimum(living.richness, self.slots - 1)
         slot = living.slot[place]
         traits = jax.tree.map(
-            lambda column, new: _put(column, slot, jnp.where(comes, new, column[slot])),
+            lambda column, new: put(column, slot, jnp.where(comes, new, column[slot])),
             traits,
             newcomer,
         )
@@ -218,9 +218,9 @@ class EventScan(eqx.Module):
         joined = Living(
             richness=living.richness + 1,
             slot=living.slot,
-            log_abundance=_put(living.log_abundance, place, jnp.log(size)),
+            log_abundance=put(living.log_abundance, place, jnp.log(size)),
             clock=jnp.zeros_like(living.clock),
-            step=jnp.minimum(living.step, self.thinning.step_after_event),
+            step=jnp.minimum(living.step, 0.7 * self.thinning.step_after_event),
             steps_left=jnp.int32(_STEPS_BETWEEN_EVENTS),
         )
         living, last_arrival = select(comes, (joined, event.stop), (living, last_arrival))
@@ -238,7 +238,7 @@ class EventScan(eqx.Module):
 
         if not self.fuse:
             row = between(jnp.arange(self.slots))
-            return _put(_put(overlap, slot, row), slot, row, axis=1)
+            return put(put(overlap, slot, row), slot, row, axis=1)
 
         # Within one kernel a loop is free, and most slots are empty.
         def enter(place: Array, overlap: Array) -> Array:
@@ -300,8 +300,3 @@ class EventScan(eqx.Module):
             parent=jnp.append(jnp.int32(0), parents).at[traits.identity[order]].get(mode="clip"),
             closed=jnp.bool_(self.model._closed),
         )
-
-
-def _put(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
-    """`array.at[index].set(value)`, but never as a scatter."""
-    return jax.lax.dynamic_update_index_in_dim(array, value, index, axis)

@@ -10,8 +10,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import as_one_kernel
-from ..solving import Attempt, Chebyshev, Stepper, first_crossing, quick_exp, select
+from ..compiling import as_one_kernel, on_cpu
+from ..solving import (
+    Attempt,
+    Legendre,
+    Stepper,
+    exp_near_zero,
+    first_crossing,
+    greatest,
+    quick_exp,
+    select,
+)
+
+# The widths at which to step: for one short run, for any, and for thousands.
+LADDERS = (
+    (1280, 512, 208, 48),
+    (1280, 512, 208, 96, 48, 32, 16),
+    (1280, 512, 208, 96, 64, 48, 40, 32, 24, 16, 12),
+)
 
 
 class Living(NamedTuple):
@@ -39,14 +55,26 @@ class _Rivals(NamedTuple):
         # The matrix is symmetric, and this is the faster side to multiply from.
         return self.strength * jnp.matmul(abundance, self.overlap, precision="highest")
 
+    def rate(self, abundance: Array) -> Array:
+        return self.alive * (self.growth - self.pressure(abundance))
+
+
+def _anchored(log_abundance: Array, rivals: _Rivals) -> tuple[Array, Array]:
+    abundance = rivals.alive * quick_exp(log_abundance)
+    return rivals.rate(abundance), abundance
+
+
+def _nearby(rise: Array, abundance: Array, rivals: _Rivals) -> Array:
+    return rivals.rate(abundance * exp_near_zero(rise))
+
 
 def _rate(t: Any, log_abundance: Array, rivals: _Rivals) -> Array:
-    return rivals.alive * (rivals.growth - rivals.pressure(rivals.alive * quick_exp(log_abundance)))
+    return _anchored(log_abundance, rivals)[0]
 
 
 def _radius_of_competition(log_abundance: Array, rate: Array, rivals: _Rivals) -> Array:
     """With no negative overlap, the Jacobian's row sums are the pressures, growth − rate."""
-    return (rivals.growth - rate).max() if rivals.growth.ndim else rivals.growth - rate.min()
+    return greatest(rivals.alive * rivals.growth - rate)
 
 
 def _radius_of_any_kernel(log_abundance: Array, rate: Array, rivals: _Rivals) -> Array:
@@ -54,18 +82,10 @@ def _radius_of_any_kernel(log_abundance: Array, rate: Array, rivals: _Rivals) ->
     return _radius_of_competition(log_abundance, _rate(0, log_abundance, unsigned), rivals)
 
 
-def tuned_solver(*, never_negative: bool) -> Chebyshev:
+def tuned_solver(*, never_negative: bool) -> Legendre:
     """The default solver, for a kernel that may or may not be negative somewhere."""
-    return Chebyshev(_radius_of_competition if never_negative else _radius_of_any_kernel)
-
-
-def widths(slots: int) -> tuple[int, ...]:
-    """The array widths at which to step, widest first.
-
-    A step costs the width squared, so a community is stepped at the narrowest width that holds
-    it. But each width is compiled apart, so there are few.
-    """
-    return (slots, *(width for width in (1280, 512, 208, 96, 48, 32, 16) if width < 0.7 * slots))
+    radius = _radius_of_competition if never_negative else _radius_of_any_kernel
+    return Legendre(radius, _anchored, _nearby)
 
 
 class _State(NamedTuple):
@@ -86,6 +106,11 @@ class Thinning(eqx.Module):
     log_threshold: Array
     pace: Array
     """The highest growth rate on the axis, which sets the scale of time."""
+    widths: tuple[int, ...] = eqx.field(static=True)
+    """A step costs the width squared, so a community is stepped at the narrowest that holds it.
+
+    They change no number. But each is compiled apart, so more of them pay only for more work.
+    """
     fuse: bool = eqx.field(static=True)
     """Whether each width's loop is to be a kernel of its own."""
 
@@ -109,7 +134,7 @@ class Thinning(eqx.Module):
         pause: Array,
     ) -> Living:
         """Step toward `stop`, but halt before a step that would pass `pause`."""
-        ladder = widths(len(strength))
+        ladder = (len(strength), *(each for each in self.widths if each < 0.7 * len(strength)))
         for width, fewer in zip(ladder, (*ladder[1:], -1), strict=True):
             thin = partial(_thin, width=width, fewer=fewer)
             if self.fuse:
@@ -205,7 +230,7 @@ def _thin(
 
 def _halvings(stepper: Stepper) -> int:
     """Enough to place a crossing as well as the solver places anything else."""
-    return 3 if isinstance(stepper.solver, Chebyshev) else 14
+    return 3 if isinstance(stepper.solver, Legendre) else 14
 
 
 def _remove(
@@ -223,9 +248,10 @@ def _remove(
     is of the order of the window squared, which is the tolerance.
     """
     floor, alive = thinning.log_threshold, rivals.alive > 0
-    at_crossing = path(crossing)
-    fastest = thinning.pace - jnp.minimum(_rate(0, at_crossing, rivals).min(), 0)
-    clock = jnp.minimum(crossing + jnp.sqrt(thinning.tolerance) / fastest, tried.end)
+    at_crossing, root = path(crossing), jnp.sqrt(thinning.tolerance)
+    longest = jnp.minimum(root / thinning.pace, tried.end - crossing)
+    fall = greatest(at_crossing - path(crossing + longest)) / jnp.where(longest > 0, longest, 1)
+    clock = jnp.minimum(crossing + root / (thinning.pace + fall), tried.end)
     reached = path(clock)
     share = jnp.clip((floor - reached) / (at_crossing - reached), 0, 1)
     share = jnp.where(first, 1, jnp.where(alive & (reached < floor), share, 0))
@@ -242,7 +268,21 @@ def _take(array: Array, index: Array) -> Array:
 
 def living_first(alive: Array) -> Array:
     """The order that puts the living first. Sorts and scatters cannot join a single kernel."""
-    index = jnp.arange(len(alive), dtype=jnp.int32)
-    ahead = jnp.sum(alive[:, None] & (index[:, None] < index), axis=0, dtype=jnp.int32)
-    place = jnp.where(alive, ahead, alive.sum(dtype=jnp.int32) + index - ahead)
-    return jnp.sum(jnp.where(place[:, None] == index, index[:, None], 0), axis=0, dtype=jnp.int32)
+    if not on_cpu():
+        return jnp.argsort(~alive, stable=True).astype(jnp.int32)
+
+    def place(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        order, living, dead = state
+        lives = _take(alive, index)
+        order = put(order, jnp.where(lives, living, dead), index)
+        return order, living + lives, dead + ~lives
+
+    start = jnp.zeros(len(alive), jnp.int32), jnp.int32(0), alive.sum(dtype=jnp.int32)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(alive)), place, start)[0]
+
+
+def put(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
+    """`array.at[index].set(value)`, but never as a scatter."""
+    return jax.lax.dynamic_update_index_in_dim(
+        array, value, index, axis, allow_negative_indices=False
+    )

@@ -21,6 +21,8 @@ from ._signature import notice_edits as notice_edits
 from ._switches import Switches as Switches
 from ._switches import switches as switches
 from ._threads import cores as cores
+from ._threads import in_stages as in_stages
+from ._threads import meanwhile as meanwhile
 from ._threads import one_blas_thread as one_blas_thread
 from ._threads import parallel_map as parallel_map
 from ._threads import workers as workers

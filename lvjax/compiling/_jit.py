@@ -43,9 +43,9 @@ def _once(make: Callable[[], Any], *form: Any) -> Any:
     return slot.made[0]
 
 
-def _stored(function: Callable[..., Any], level: int, args: Any) -> Executable | None:
-    """The program for these arguments, if it can be kept on disk."""
-    if (folder := cache_folder()) is None or any(getattr(jax.config, x) for x in _DEBUGGING):
+def _program(function: Callable[..., Any], level: int, args: Any) -> Executable | None:
+    """The program for these arguments, unless it is one that is best left to JAX's own `jit`."""
+    if any(getattr(jax.config, x) for x in _DEBUGGING):
         return None
     leaves, structure = jax.tree.flatten(args)
     first = set(jax.local_devices()[:1])
@@ -53,7 +53,7 @@ def _stored(function: Callable[..., Any], level: int, args: Any) -> Executable |
         return None
     kinds = tuple(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
     make = functools.partial(executable, function, level, args)
-    return _once(make, function, level, structure, kinds, settings(), folder)
+    return _once(make, function, level, structure, kinds, settings(), cache_folder())
 
 
 def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any]:
@@ -65,7 +65,7 @@ def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any
             with full_products():
                 return plain(*args)
         chosen = chosen_level(level)
-        if program := _stored(function, chosen, args):
+        if program := _program(function, chosen, args):
             return jax.block_until_ready(program(*filter(eqx.is_array, jax.tree.leaves(args))))
         return _once(functools.partial(_filtered, function, chosen), function, chosen)(*args)
 
@@ -111,7 +111,7 @@ def bound(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
 def _of_leaves(function: Callable[..., Any], args: Any) -> Callable[..., Any]:
     """`function`, compiled to take the leaves of such arguments."""
     level, (leaves, structure) = chosen_level(2), jax.tree.flatten(args)
-    if on_cpu() and all(map(eqx.is_array, leaves)) and (kept := _stored(function, level, args)):
+    if on_cpu() and all(map(eqx.is_array, leaves)) and (kept := _program(function, level, args)):
         return kept
 
     def flat(*leaves: Any) -> Any:

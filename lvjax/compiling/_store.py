@@ -5,7 +5,9 @@ An entry is in JAX's own form for a program, which is a pickle. Like any
 store of machine code, the folder must be one that only its owner writes to.
 """
 
+import contextlib
 import pickle
+import re
 import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,9 +17,10 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from ._cache import compiling_afresh, read_entry, write_entry
+from ._cache import cache_folder, compiling_afresh, read_entry, write_entry
 from ._signature import is_plain, signature
-from ._xla import compiler_options
+from ._threads import start_waiting_task
+from ._xla import compiler_options, tracing_quickly
 
 
 class Executable(NamedTuple):
@@ -36,31 +39,33 @@ class Executable(NamedTuple):
 def executable(
     function: Callable[..., Any], level: int, args: tuple[Any, ...]
 ) -> Executable | None:
-    """That in the cache folder, or else a new one. It is None for a call that cannot be stored."""
-    if (name := signature(function, level, args)) is None:
-        return None
-    if found := _read(name):
+    """That in the cache folder, or else a new one; or None, if it would call back into Python."""
+    name = cache_folder() and signature(function, level, args)
+    if name and (found := _read(name)):
         return found
     leaves, structure = jax.tree.flatten(args)
-    outline = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+    outline = [... if eqx.is_array(leaf) else leaf for leaf in leaves]
     results: list[Any] = []
 
     def flat(*arrays: Any) -> list[Any]:
         given = iter(arrays)
-        whole = structure.unflatten([next(given) if x is None else x for x in outline])
+        whole = structure.unflatten([next(given) if x is ... else x for x in outline])
         parts, form = jax.tree.flatten(function(*whole))
         results[:] = form, [... if eqx.is_array(part) else part for part in parts]
         return [*filter(eqx.is_array, parts)]
 
     flat.__name__ = getattr(function, "__name__", "program")
-    lowered = jax.jit(flat).lower(*filter(eqx.is_array, leaves))
-    text, chosen = lowered.as_text(), compiler_options(level)
-    if "callback" in "".join(line for line in text.splitlines() if "custom_call" in line):
+    with tracing_quickly():
+        lowered = jax.jit(flat).lower(*filter(eqx.is_array, leaves))
+    calls = "".join(re.findall(r"custom_call @\S+", lowered.as_text()))
+    if "callback" in calls:
         return None
-    with compiling_afresh() as bypassed:
-        made = Executable(lowered.compile(chosen), *results)
-    if bypassed and is_plain(results):
-        _write(name, made, needs_lapack="@lapack" in text)
+    options = compiler_options(level)
+    start_waiting_task(Executable(lambda: lowered.out_info, *results)())
+    with compiling_afresh() if name else contextlib.nullcontext() as bypassed:
+        made = Executable(lowered.compile(options), *results)
+    if name and bypassed and is_plain(results):
+        _write(name, made, needs_lapack="@lapack" in calls)
     return made
 
 

@@ -1,13 +1,22 @@
 """How many threads XLA's loops can use, and a `map` over them."""
 
 import contextlib
+import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
+import jax
+import numpy as np
+
 from .._precision import in_this_precision
 from ._xla import on_cpu
+
+_waiting: list[Callable[[Any], Any]] = []
+_queueing = threading.Lock()
 
 
 def cores() -> int:
@@ -32,3 +41,43 @@ def parallel_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterat
     """`map`, on all cores. `function` must wait for its arrays, and be given no tracer."""
     with ThreadPoolExecutor(workers()) as pool:
         yield from pool.map(in_this_precision(function), items)
+
+
+@contextlib.contextmanager
+def meanwhile(*calls: Callable[[Any], Any]) -> Iterator[None]:
+    """If something is compiled within, make these calls on the side, to have theirs ready.
+
+    Compiling leaves Python free to trace. Each call waits for the one before to reach that point,
+    and is given the shapes of what that one will return. Its own result is dropped, and so is its
+    error, which the real call will meet again.
+    """
+    with ThreadPoolExecutor(len(calls) or 1) as pool:
+        starts = [functools.partial(pool.submit, in_this_precision(call)) for call in calls]
+        with _queueing:
+            _waiting.extend(starts if workers() > 1 else ())
+        try:
+            yield
+        finally:
+            with _queueing:
+                _waiting[:] = [start for start in _waiting if start not in starts]
+
+
+def start_waiting_task(shapes: Any) -> None:
+    """Begin the next call of `meanwhile`."""
+    with _queueing:
+        if _waiting:
+            _waiting.pop(0)(shapes)
+
+
+def in_stages(first: Callable[..., Any], second: Callable[..., Any], *args: Any) -> Any:
+    """`second(*args, first(*args))`, for two jitted functions that are compiled side by side.
+
+    `second` is tried on zeros, so it must end soon on those. It is not for tracing.
+    """
+
+    def blank(leaf: Any) -> Any:
+        return np.zeros(leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else leaf
+
+    with meanwhile(lambda shapes: second(*args, jax.tree.map(blank, shapes))):
+        middle = first(*args)
+    return second(*args, jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, middle))

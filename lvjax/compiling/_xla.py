@@ -5,9 +5,10 @@ Each is tried on a small program first, so one that this JAX refuses costs only 
 
 import contextlib
 import functools
+import gc
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -69,6 +70,8 @@ def compiler_options(level: int) -> dict[str, Any]:
     if not on_cpu():
         return {}
     wanted = {"xla_backend_optimization_level": level} | _OPTIONS | _FOR_ONE_KERNEL
+    if level == 0:  # these take longer than they could save
+        wanted["xla_disable_hlo_passes"] += ",while-loop-invariant-code-motion,simplify-while-loops"
     if _works(_double, wanted):
         return wanted
     return {name: value for name, value in wanted.items() if _works(_double, {name: value})}
@@ -158,3 +161,17 @@ def row_by_row(function: Callable[..., Array], *arrays: Array) -> Array:
         rows = [function(*row) for row in zip(*arrays, strict=True)]
         return joined(*rows).reshape(len(rows), -1)
     return jax.lax.map(lambda rows: function(*rows), arrays)
+
+
+@contextlib.contextmanager
+def tracing_quickly() -> Iterator[None]:
+    """Note no source lines in the program, and collect no garbage: tracing makes next to none."""
+    collecting = gc.isenabled()
+    with contextlib.ExitStack() as opened:
+        with contextlib.suppress(ImportError):
+            from jax._src.config import traceback_in_locations_limit
+
+            opened.enter_context(traceback_in_locations_limit(0))
+        opened.callback(gc.enable if collecting else lambda: None)
+        gc.disable()
+        yield

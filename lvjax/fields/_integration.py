@@ -126,6 +126,15 @@ class FieldJob(Job):
 
     def solve(self, key: Array, *, reverse_mode: bool = False) -> Field:
         """The run. In `reverse_mode` its loop keeps checkpoints for a gradient."""
+        return self.outcome(key, self.march(key, reverse_mode))
+
+    def outcome(self, key: Array, marched: tuple[Any, ...]) -> Field:
+        """What is made of the result of `march`."""
+        *states, frames, invalid = marched
+        return field_of(self, *jax.lax.stop_gradient(states), frames, invalid)
+
+    def march(self, key: Array, reverse_mode: bool = False) -> tuple[Any, ...]:
+        """The equation, the last state, the start, the frames, and who has bad numbers."""
         equation = Equation(self.model)
         may_rest = self.early_stop and not equation.changes_in_time()
         density = self.start(key)
@@ -146,7 +155,7 @@ class FieldJob(Job):
             density, jnp.where(invalid.any(), 0, self.time / (_LEAST_BLOCKS * self._block))
         )
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
-        return field_of(self, *jax.lax.stop_gradient((equation, end, density)), frames, invalid)
+        return equation, end, density, frames, invalid
 
     def _until(
         self,

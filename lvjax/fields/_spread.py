@@ -12,7 +12,7 @@ from jax import Array
 from .. import _limits
 from .._checks import check_key, require, scalar
 from .._errors import InputError, brief
-from ..compiling import nested, with_derivatives
+from ..compiling import in_stages, nested, quick_jit, tuned_jit, with_derivatives
 from ..models import FieldModel, Spatial, check_field_model, warn_unless_periodic
 from ..solving import (
     check_adjoint,
@@ -27,6 +27,10 @@ from ._field import Field
 from ._integration import FieldJob
 from ._profile import Start
 from ._splitting import Splitting
+
+# The verdict on a field of no more numbers takes milliseconds, however it is compiled.
+_SMALL = 2**17
+_march, _outcome = tuned_jit(FieldJob.march), quick_jit(FieldJob.outcome)
 
 
 def spread(
@@ -79,7 +83,10 @@ def spread(
     )
     key = jax.random.key(0) if key is None and job.start.noise is None else check_key(key)
     job = dataclasses.replace(job, outermost=not nested(job, key))
-    result = run(_Differentiable(job), key)
+    if job.outermost and job.stored_numbers <= _SMALL:
+        result = in_stages(_march, _outcome, job, key)
+    else:
+        result = run(_Differentiable(job), key)
     result._warn()
     return result
 

@@ -8,9 +8,10 @@ from ._algebra import off_grid as off_grid
 from ._algebra import restricted as restricted
 from ._algebra import scattered as scattered
 from ._algebra import value_and_jacobian as value_and_jacobian
+from ._arithmetic import exp_near_zero as exp_near_zero
+from ._arithmetic import greatest as greatest
 from ._arithmetic import quick_exp as quick_exp
 from ._arithmetic import within as within
-from ._chebyshev import Chebyshev as Chebyshev
 from ._clock import Clock as Clock
 from ._clock import Window as Window
 from ._clock import check_step as check_step
@@ -25,6 +26,7 @@ from ._hosted import on_host as on_host
 from ._job import Job as Job
 from ._job import Result as Result
 from ._job import run as run
+from ._legendre import Legendre as Legendre
 from ._solvers import check_solver as check_solver
 from ._solvers import choose_solver as choose_solver
 from ._solvers import is_implicit as is_implicit

@@ -49,6 +49,7 @@ def largest(matrix: Array, axis: int) -> Array:
     return jax.lax.stop_gradient(jnp.where(size > 0, size, 1))
 
 
+@jax.jit
 def least_squares_step(matrix: Array, target: Array) -> Array:
     """The shortest x with matrix @ x nearest to `target`. A singular matrix does no harm."""
     rows = largest(matrix, 1)
@@ -74,7 +75,10 @@ def _solve_positive(matrix: Array, target: Array) -> Array:
 @jax.custom_jvp
 def inverse(matrix: Array) -> Array:
     """The inverse, which on a CPU is never batched: see `LAPACK_BATCH_WORK`."""
-    return unbatched(jnp.linalg.inv, matrix)
+    if matrix.shape == (2, 2):  # a process that needs no LAPACK starts sooner
+        (a, b), (c, d) = matrix
+        return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
+    return 1 / matrix if len(matrix) == 1 else unbatched(jnp.linalg.inv, matrix)
 
 
 @inverse.defjvp

@@ -1,6 +1,6 @@
-"""Cheaper spellings of two operations, for the innermost loops.
+"""Cheaper spellings of a few operations, for the innermost loops.
 
-On a CPU, `jnp.clip` takes ten instructions to pass on a NaN, and `jnp.exp` has a division.
+On a CPU, `jnp.clip` and `max` take many instructions to pass on a NaN, and `jnp.exp` is long.
 """
 
 import math
@@ -31,3 +31,18 @@ def quick_exp(x: Array) -> Array:
         pairs = [low + r * high for low, high in zip(terms[::2], terms[1::2], strict=False)]
         r, terms = r * r, pairs + terms[2 * len(pairs) :]
     return terms[0] * jax.lax.bitcast_convert_type(bits << 52, jnp.float64)
+
+
+def exp_near_zero(x: Array) -> Array:
+    """Padé's approximant, within 1e-5 |x|⁷ of exp in relative terms. It is constant beyond ±3."""
+    x = within(x, 3.0)
+    even, odd = 1 + x**2 * 0.1, x * (0.5 + x**2 * (1 / 120))
+    return (even + odd) / (even - odd)
+
+
+def greatest(x: Array) -> Array:
+    """`x.max(initial=0)`. Floats that are not negative, and NaN, are in the order of their bits."""
+    if not on_cpu():
+        return x.max(initial=0)
+    bits = jax.lax.bitcast_convert_type(jnp.where(x < 0, 0, abs(x)), f"int{8 * x.itemsize}")
+    return jax.lax.bitcast_convert_type(bits.max(), x.dtype)

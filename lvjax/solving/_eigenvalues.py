@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import unbatched
+from ..compiling import on_cpu, unbatched
 from ._algebra import digits, inverse, matmul, restricted, scattered
 
 
@@ -14,23 +14,35 @@ def block_eigenvalues(matrix: Array, present: Array) -> Array:
     size = jax.lax.stop_gradient(jnp.abs(block).sum())
     # LAPACK sets lone diagonal entries aside before it starts, so the filler costs no digits.
     filler = -jnp.where(size > 0, size, 1) * (2 + jnp.arange(len(matrix)))
+    if len(matrix) <= 2:
+        return _in_closed_form(restricted(matrix, present, filler), present)
     values = _eigenvalues(restricted(matrix, present, filler))
     return values[jnp.argsort(-values.real)]
 
 
 def leading_eigenvalue(matrix: Array, present: Array) -> Array:
-    """The first of `block_eigenvalues`; for one or two species, in closed form."""
-    if len(matrix) > 2:
-        return block_eigenvalues(matrix, present)[0]
+    """The first of `block_eigenvalues`."""
+    return block_eigenvalues(matrix, present)[0]
+
+
+@jax.jit
+def _in_closed_form(matrix: Array, present: Array) -> Array:
+    """For one or two species. It compiles far sooner than a call to LAPACK and its derivative."""
     if len(matrix) == 1:
-        return matrix[0, 0] + 0j
+        return matrix[0] + 0j
     (a, b), (c, d) = matrix
-    half, square = (a + d) / 2, ((a - d) / 2) ** 2 + b * c
-    root = jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, jnp.abs(square))))
-    # With a negative trace, the sum would cancel.
-    real = jnp.where(half < 0, (a * d - b * c) / jnp.where(half < 0, half - root, 1), half + root)
-    pair = jnp.where(square < 0, jax.lax.complex(half, root), real)
-    return jnp.where(present.all(), pair, jnp.where(present[0], a, d))
+    size = jax.lax.stop_gradient(abs(a) + abs(d) + jnp.sqrt(abs(b)) * jnp.sqrt(abs(c)))
+    size = jnp.where(size > 0, size, 1)
+    half, loop = (a + d) / 2, b / size * c
+    square = ((a - d) / (2 * size)) ** 2 + loop / size
+    root = size * jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, abs(square))))
+    # The root nearer to 0 comes from the determinant, since the sum would cancel.
+    far = half + jnp.where(half < 0, -root, root)
+    near = (a / size * d - loop) * (size / jnp.where(far == 0, 1, far))
+    one, other = jnp.where(present.all(), jnp.stack([far, near]), jnp.stack([a, d]))
+    real = jnp.where(one < other, jnp.stack([other, one]), jnp.stack([one, other]))
+    spiral = jax.lax.complex(jnp.stack([half, half]), jnp.stack([root, -root]))
+    return jnp.where(square < 0, spiral, real)
 
 
 def leading_by_block(matrix: Array, together: Array) -> Array:
@@ -65,6 +77,8 @@ def _decompose(matrix: Array, *, vectors: bool) -> tuple[Array, ...]:
     def without(matrix: Array) -> tuple[Array, ...]:
         return by_shifted_qr(matrix)[: 1 + vectors]
 
+    if on_cpu():  # tracing the other way too would take half a second
+        return unbatched(with_lapack, matrix)
     return unbatched(
         lambda matrix: jax.lax.platform_dependent(matrix, tpu=without, default=with_lapack), matrix
     )

@@ -112,8 +112,8 @@ class Job(eqx.Module):
                 )
         return dataclasses.replace(entry, path=("model", *entry.path)), values
 
-    def for_ensembles(self) -> Self:
-        """The job as an ensemble runs it."""
+    def for_ensembles(self, width: int) -> Self:
+        """The job as an ensemble runs it, with so many members in a `vmap`."""
         return self
 
     def grown(self) -> Self | None:

@@ -18,6 +18,7 @@ from .. import _limits
 from .._checks import Numbers, namespace, require, scalar, traced, vector, whole
 from .._errors import InputError, brief, unknown, warn
 from .._precision import if_single, is_double, precision
+from ._arithmetic import greatest
 from ._status import Code
 
 
@@ -138,7 +139,7 @@ class Stepper(eqx.Module):
         assert error is not None
         beyond = jnp.abs(error) - 4 * precision().eps * jnp.abs(reached)
         order = self.solver.error_order(self.terms)
-        excess = beyond.max() / self.tolerance
+        excess = greatest(beyond) / self.tolerance
         accepted, proposed = next_step(excess, solved, order, end - time, step, end == stop)
         return Attempt(end, reached, dense, memory, accepted, proposed)
 

@@ -11,7 +11,7 @@ from jax import Array
 from .._checks import Numbers, concrete, namespace, require, scalar, traced
 from .._errors import InputError, listing, warn
 from .._precision import if_single
-from ..compiling import nan_if, quick_jit, unbatched, with_derivatives
+from ..compiling import in_stages, nan_if, nested, quick_jit, unbatched, with_derivatives
 from ..models import Kinetics, Model, check_model, with_field
 from ..solving import (
     Clock,
@@ -159,24 +159,50 @@ class _Paced(Model):
         return self.speed * self.model.f(t, n)
 
 
-@quick_jit
 def cycle_of(rate: Rate, p: Array, initial: Array, time: Array) -> Cycle:
     """`limit_cycle`, for a rate at one value of `p`."""
-    return with_derivatives(
-        lambda inputs: _cycle(*inputs, varied=False),
-        (rate, p, initial, time),
-        forward=lambda inputs, _: _cycle(*inputs, varied=True),
-    )
+    if nested(rate, p, initial, time):
+        return _differentiable(rate, p, initial, time)
+    return in_stages(_approached, _closed, rate, p, initial, time)
 
 
-def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -> Cycle:
-    given = initial.sum() + sum(each.sum() for each in rate.constants if eqx.is_inexact_array(each))
-    fixed, initial, time = jax.lax.stop_gradient((rate, initial, time))
-    count = len(initial)
+@quick_jit
+def _differentiable(*inputs: Any) -> Cycle:
+    def cycle(inputs: Any, varied: Any = None) -> Cycle:
+        return _closed(*inputs, _approached(*jax.lax.stop_gradient(inputs)), varied is not None)
+
+    return with_derivatives(cycle, inputs, forward=cycle)
+
+
+class _Approach(NamedTuple):
+    """Where a run has come to, and its next return there."""
+
+    log_final: Array
+    status: Status
+    present: Array
+    heading: Array
+    back: "_Return"
+
+
+@quick_jit
+def _approached(rate: Rate, p: Array, initial: Array, time: Array) -> _Approach:
     late = time * np.linspace(0.75, 1, 256)
-    early = simulate(Frozen(fixed, p), initial, time=time, snapshots=late)
+    early = simulate(Frozen(rate, p), initial, time=time, snapshots=late)
     # Those that have stayed far below the abundance at which they are felt have died out.
-    present = early.log_abundance.max(axis=0) > jnp.log(digits(0.5) * scales_of(fixed, p)[0])
+    present = early.log_abundance.max(axis=0) > jnp.log(digits(0.5) * scales_of(rate, p)[0])
+    start = jnp.where(present, early.log_final, 0)
+    heading = jnp.where(present, rate(p, jnp.where(present, jnp.exp(start), 0)), 0)
+    heading /= jnp.linalg.norm(heading)
+    back = _first_return(Frozen(rate, p), present, start, heading, time)
+    return _Approach(early.log_final, early.status, present, heading, back)
+
+
+@quick_jit
+def _closed(
+    rate: Rate, p: Array, initial: Array, time: Array, early: _Approach, varied: bool = False
+) -> Cycle:
+    given = initial.sum() + sum(each.sum() for each in rate.constants if eqx.is_inexact_array(each))
+    fixed, count, (*_, present, heading, back) = jax.lax.stop_gradient(rate), len(initial), early
     start = jnp.where(present, early.log_final, 0)
 
     def abundance(y: Array) -> Array:
@@ -189,10 +215,6 @@ def _cycle(rate: Rate, p: Array, initial: Array, time: Array, *, varied: bool) -
         job = trajectory_job(paced, np.ones(count), time=1, snapshots=points + 1, **controls)
         job = with_field(job, ("log_initial",), jnp.where(present, y, -jnp.inf))
         return jnp.where(present, run(job.solve, jax.random.key(0)).log_abundance, 0)
-
-    heading = jnp.where(present, fixed(p, abundance(start)), 0)
-    heading /= jnp.linalg.norm(heading)
-    back = _first_return(Frozen(fixed, p), present, start, heading, time)
 
     def gap(x: Array, rate: Rate) -> Array:
         """How far the loop from x[:-1], for exp(x[-1]) guessed periods, is from closing."""

@@ -1,5 +1,6 @@
 """The verb `equilibria`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, concrete, traced
-from .._precision import warn_if_single
-from ..compiling import parallel_map, quick_jit, tuned_jit
+from .._precision import precision, warn_if_single
+from ..compiling import meanwhile, nested, parallel_map, quick_jit, tuned_jit
 from ..models import FieldModel, Mixed, Model, Spatial, with_field
 from ..solving import held
 from ..trajectories import species_and_start
@@ -77,7 +78,10 @@ def equilibria_of(rate: Rate, time: Numbers, found: Roots | None = None) -> Equi
     scope = Scope.REACHED if found else Scope.SOLVED if rate.linear else Scope.SEARCHED
     if found is None:
         _check_subsets(rate)
-        found = _on_all_subsets(*jax.lax.stop_gradient((rate, time)))
+        fixed, count = jax.lax.stop_gradient((rate, time)), len(rate.species)
+        blank = [np.zeros((0, count), precision().dtype), *[np.zeros(0, bool)] * 3]
+        with meanwhile(*[lambda _: _in_chunks(rate, time, blank)] * (not nested(rate, time))):
+            found = _on_all_subsets(*fixed)
     assert found is not None
     *columns, parallel, whole = found
     if traced(found):
@@ -132,7 +136,13 @@ def _check_subsets(rate: Rate) -> None:
     _limits.at_most(len(rate.species), limit, what, advice)
 
 
-@tuned_jit
+def _by_size(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit` for a function of a rate. With few species, optimising costs more than it saves."""
+    quick, tuned = quick_jit(function), tuned_jit(function)
+    return lambda rate, *others: (quick if len(rate.species) <= 2 else tuned)(rate, *others)
+
+
+@_by_size
 def _on_all_subsets(rate: Rate, time: Array) -> Roots:
     count, scales = len(rate.species), scales_of(rate, time)
     masks = jnp.asarray(subsets(count))
@@ -150,7 +160,7 @@ def _reached(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Root
     return Roots._make((*slot, jnp.zeros(len(n), bool), no)), exhausted
 
 
-@tuned_jit
+@_by_size
 def _describe_all(rate: Rate, time: Array, *columns: Array) -> Point:
     return jax.vmap(lambda *row: describe(rate, time, *row))(*columns)
 

@@ -40,7 +40,10 @@ class _Traced(eqx.Module):
 
 
 class Rate(eqx.Module):
-    """The growth rates at abundances `n`, as a function of `p`: the time, or the parameters."""
+    """The growth rates at abundances `n`, as a function of `p`: the time, or the parameters.
+
+    The methods that a search calls from many places are under `jit`, so as to be traced once.
+    """
 
     constants: list[Numbers]
     program: Program = eqx.field(static=True)
@@ -53,6 +56,7 @@ class Rate(eqx.Module):
     forcing: _Traced | None = None
     """For a model with a period. The last entry of `p` is then the time."""
 
+    @jax.jit
     def __call__(self, p: Array, n: Array) -> Array:
         """If `open`, an absent species has 0 or, if it flows in or out, ±∞: see `invasion_at`."""
         rate = self.program(self.constants, p, n)
@@ -76,6 +80,7 @@ class Rate(eqx.Module):
         rates, jacobian = self.with_jacobian(p, n)
         return jnp.diag(rates) + jnp.where(n[:, None] > 0, n[:, None] * jacobian, 0)
 
+    @jax.jit
     def with_jacobian(self, p: Numbers, n: Numbers) -> tuple[Array, Array]:
         """The rates, and their derivatives by the abundances."""
         return value_and_jacobian(lambda n: self(p, n), n)
@@ -94,6 +99,7 @@ class Rate(eqx.Module):
         """Whether nothing flows in or out of the species that are absent."""
         return ((n != 0) | (self.change(p, n) == 0)).all() if self.open else jnp.bool_(True)
 
+    @jax.jit
     def rounding(self, p: Array, n: Array) -> Array:
         """How near to 0 each rate counts as 0, in its own units.
 

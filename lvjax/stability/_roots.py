@@ -147,10 +147,10 @@ def _search(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -
         low, high = (jnp.where(jnp.isnan(a), b, a) for a, b in zip(ends, scales, strict=True))
         return (low, high), (n, found)
 
-    strata = jnp.argsort(scattered(2, starts, count + 1), axis=1)
+    strata = np.argsort(scattered(2, starts, count + 1), axis=1)
     spreads = (strata + scattered(2, starts, 1)) / starts
     wide = scales[0] / 100, scales[1] * 1000
-    n, found = jax.lax.scan(round_of_tries, wide, spreads)[1]
+    n, found = jax.lax.scan(round_of_tries, wide, jnp.asarray(spreads))[1]
     n, found = n.reshape(-1, count), found.ravel()
     singular = jax.vmap(lambda n: is_singular(rate, p, n))(n)
 

@@ -1,6 +1,6 @@
 """Every branch of equilibria on one subset of the species, and the bifurcations along them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,14 +64,14 @@ def no_events(slots: int, scaled: ScaledFamily) -> Events:
 
 
 def survey(
-    scaled: ScaledFamily, where: Seeds, present: Array, entries: Events, steps: int, draw: bool
+    scaled: ScaledFamily, seeded: Any, present: Array, entries: Events, steps: int, draw: bool
 ) -> Survey:
-    """Follow the branches found at the seeds, and those that start at `entries`.
+    """Follow the branches that are `seeded` by `points_at`, and those that start at `entries`.
 
     `entries` are transcritical points of smaller subsets, where one more species comes in.
     """
     along = jnp.eye(scaled.count + 1)[-1]
-    seeds, found = _seeds(scaled, where, present)
+    seeds, found = seeded
     starts = jnp.concatenate([seeds, entries.point + scaled.rate.open * _INSIDE * entries.heading])
     headings = jnp.concatenate([0 * seeds + along, entries.heading])
     # A seed is followed both ways; an entry, only to where its species is positive.
@@ -120,7 +120,14 @@ def survey(
     return jax.lax.while_loop(lambda state: state[1].any(), one_branch, (empty, pending, zero))[0]
 
 
-def _seeds(scaled: ScaledFamily, where: Seeds, present: Array) -> tuple[Array, Array]:
+def no_points(scaled: ScaledFamily, where: Seeds) -> tuple[Numbers, Numbers]:
+    """The slots of `points_at`, all empty."""
+    slots = len(where.places) * (1 if scaled.rate.linear else _STARTS)
+    return no_events(slots, scaled).point, np.zeros(slots, bool)
+
+
+def points_at(scaled: ScaledFamily, where: Seeds, present: Array) -> tuple[Array, Array]:
+    """Slots for the equilibria at the seeds, and which of them are filled."""
     rate = scaled.rate
 
     def at(place: Array, scales: Scales) -> tuple[Array, Array]:
@@ -133,7 +140,7 @@ def _seeds(scaled: ScaledFamily, where: Seeds, present: Array) -> tuple[Array, A
         points = jax.vmap(scaled.point, (0, None))(jnp.where(found[:, None], n, 0), place)
         return points, found
 
-    points, found = jax.vmap(at)(*where)
+    points, found = jax.lax.map(lambda seed: at(*seed), where)
     return points.reshape(-1, scaled.count + 1), found.ravel()
 
 

@@ -37,12 +37,15 @@ def hopf_form(rate: Rate, p: Array, n: Array) -> tuple[Array, Array]:
         right, left = (x / jnp.abs(x).max() for x in (matmul(solver, right), matmul(left, solver)))
     left /= (left * right).sum()
 
-    def form(*ways: Array) -> Array:
-        return _multilinear(flow, ways) / speed
+    @jax.jit
+    def forms(*ways: list[Array]) -> Array:
+        return jax.vmap(lambda *each: _multilinear(flow, each))(*map(jnp.stack, ways)) / speed
 
-    mean = -matmul(inverse(matrix + 0j), form(right, right.conj()))
-    second = matmul(inverse(2j * unit - matrix), form(right, right))
-    terms = [form(right, right, right.conj()), 2 * form(right, mean), form(right.conj(), second)]
+    steady, doubled = forms([right, right], [right.conj(), right])
+    mean = -matmul(inverse(matrix + 0j), steady)
+    second = matmul(inverse(2j * unit - matrix), doubled)
+    by_mean, by_second = forms([right, right.conj()], [mean, second])
+    terms = [_multilinear(flow, (right, right, right.conj())) / speed, 2 * by_mean, by_second]
     terms = left * jnp.stack(terms)
     total = terms.sum().real
     clear = lone & (jnp.abs(total) > digits(0.4) * jnp.abs(terms).sum())

@@ -1,6 +1,7 @@
 """The branches of every subset of species, from the smallest subset to the largest."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +10,15 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import whole
+from .._checks import concrete, whole
 from .._errors import InputError, brief
 from .._precision import warn_if_single
 from .._progress import reporting
-from ..compiling import parallel_map, quick_jit, tuned_jit, unbatched
+from ..compiling import meanwhile, parallel_map, quick_jit, tuned_jit, unbatched
 from ..solving import guarded, implicit_root
 from ..stability import Rate, subsets
-from ._branches import Events, no_events, survey
+from ._branches import Events, no_events, no_points, points_at, survey
+from ._normal_forms import hopf_form
 from ._test_functions import JUMP, TRANSCRITICAL, ScaledFamily, Seeds, seeds_of
 
 
@@ -63,7 +65,7 @@ def check_search(rate: Rate, steps: Any, *, cycles: bool = False, followed: bool
 
 # With many subsets the search runs for long enough to be worth optimising, and reporting on.
 _MANY_SPECIES = 7
-_short_survey, _long_survey = quick_jit(survey), tuned_jit(survey)
+_SHORT, _LONG = ((jit(points_at), jit(survey)) for jit in (quick_jit, tuned_jit))
 
 
 def search(
@@ -75,6 +77,13 @@ def search(
     branches, unresolved, most = [], np.asarray(np.nan), 0
     seeds = seeds_of(scaled)
     masks, long = subsets(scaled.count), scaled.count >= _MANY_SPECIES
+    seed, follow = _LONG if long else _SHORT
+    # The largest program is compiled first, and the others meanwhile.
+    others: list[Callable[[Any], Any]] = [lambda _: seed(scaled, seeds, masks[0])]
+    if scaled.count > 1 and not scaled.rate.linear:  # a Hopf point is likely
+        others.append(lambda _: hopf_form(scaled.rate, scaled.ranges.low, scaled.scale))
+    with meanwhile(*others):
+        follow(scaled, no_points(scaled, seeds), masks[0], no_events(slots, scaled), steps, draw)
 
     def visit(present: np.ndarray) -> tuple[np.ndarray, Events, int, Any, list[Branch]]:
         entering = entries.get(present.tobytes(), [])
@@ -82,8 +91,7 @@ def search(
         for slot, event in enumerate(entering[:slots]):
             for column, value in zip(given, event, strict=True):
                 column[slot] = value
-        program = _long_survey if long else _short_survey
-        result = jax.tree.map(np.asarray, program(scaled, seeds, present, given, steps, draw))
+        result = concrete(follow(scaled, seed(scaled, seeds, present), present, given, steps, draw))
         curves = _branches(scaled, present, result.points[: result.drawn], result.stable)
         return present, result.events, max(result.total, len(entering)), result.broken_at, curves
 
@@ -146,7 +154,9 @@ def search_traced(
         )
         enters &= present[:, None] & ((smaller.heading != 0).sum(axis=-1) == 1)
         entries = _first(smaller._replace(kind=smaller.kind * enters), slots)[0]
-        result = survey(scaled, seeds, present, entries, steps, draw=False)
+        result = survey(
+            scaled, points_at(scaled, seeds, present), present, entries, steps, draw=False
+        )
         jumps = result.events.kind == JUMP
         trouble = jnp.append(
             jnp.where(jumps, result.events.point[:, -1], jnp.nan), result.broken_at

@@ -126,7 +126,7 @@ class TrajectoryJob(Job):
         plain = plain and self.noise is None
         return linear and plain and is_double() and 32 < len(self.species) <= 512
 
-    def for_ensembles(self) -> "TrajectoryJob":
+    def for_ensembles(self, width: int) -> "TrajectoryJob":
         return dataclasses.replace(self, one_kernel=self._is_large_and_plain)
 
     def user_code(self) -> list[tuple[Any, ...]]:
