@@ -25,10 +25,10 @@ CALLS = {
     "equilibria, competition": f"lv.equilibria({PAIR.format(100)})",
     "equilibria, Holling–Tanner": "lv.equilibria(lv.HollingTanner(x, 0.1, 0.2))",
     "bifurcations, competition": f"lv.bifurcations(lambda k: {PAIR.format('k')}, 0, 200)",
-    "bifurcations, Holling–Tanner": "lv.bifurcations(lambda r: lv.HollingTanner(x, 0.1, r), 0.05, 1)",
+    "bifurcations, Holling–Tanner": "lv.bifurcations(lambda r: lv.HollingTanner(x, .1, r), .05, 1)",
     "limit_cycle": "lv.limit_cycle(lv.HollingTanner(x, 0.1, 0.1), [0.5, 0.5], time=1000)",
     "assemble": "lv.assemble(lv.Niche(strength=0.1 * x), jax.random.key(0), time=1e5)",
-    "spread": f"lv.spread(lv.Spatial({PAIR.format(100)}, [25, 15]), lv.Profile(9, 1, 100), time=100)",
+    "spread": f"lv.spread(lv.Spatial({PAIR.format(100)}, 25), lv.Profile(9, 1, 100), time=100)",
     "simulate, own model": "lv.simulate(Own(0.4 * x), [0.5, 0.5], time=100)",
     "equilibria, own model": "lv.equilibria(Own(0.4 * x))",
 }

@@ -19,7 +19,6 @@ from ..solving import (
     first_crossing,
     greatest,
     quick_exp,
-    select,
 )
 
 # The widths at which to step: for one short run, for any, and for thousands.
@@ -183,16 +182,15 @@ def _thin(
             state.clock, state.log_abundance, state.memory, state.step, stop, rivals
         )
         path = stepper.path(state.clock, tried.end, tried.dense)
-        state = state._replace(steps_left=state.steps_left - 1)
+        state = state._replace(step=tried.next_step, steps_left=state.steps_left - 1)
         # A species may dip below the threshold and come back within the step.
         middle = (state.clock + tried.end) / 2
         lowest = height(jnp.minimum(path(middle), tried.log_abundance), state.alive)
 
         def move_on() -> _State:
-            moved = state._replace(
+            return state._replace(
                 clock=tried.end, log_abundance=tried.log_abundance, memory=tried.memory
             )
-            return select(tried.accepted, moved, state)._replace(step=tried.next_step)
 
         def cut_at_extinction() -> _State:
             def heights(t: Array) -> Array:
@@ -206,7 +204,8 @@ def _thin(
             count = alive.sum().astype(jnp.int32)
             return _State(clock, log_abundance, alive, count, memory, step, state.steps_left)
 
-        return jax.lax.cond(tried.accepted & (lowest < 0).any(), cut_at_extinction, move_on)
+        outcome = jnp.where(tried.accepted, 1 + (lowest < 0).any(), 0)
+        return jax.lax.switch(outcome, [lambda: state, move_on, cut_at_extinction])
 
     alive = (jnp.arange(width) < living.richness).astype(strength.dtype)
     start = jnp.where(alive > 0, living.log_abundance[:width], 0)

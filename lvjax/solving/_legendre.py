@@ -38,15 +38,15 @@ class _Hermite(diffrax.AbstractLocalInterpolation):
     t1: Array  # pyright: ignore[reportIncompatibleVariableOverride]
     y0: Array
     y1: Array
-    k0: Array
-    k1: Array
+    slope0: Array
+    slope1: Array
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         span, rise = self.t1 - self.t0, self.y1 - self.y0
         u = (t0 - self.t0) / jnp.where(span > 0, span, 1)
-        bend = (1 - 2 * u) * rise + (u - 1) * self.k0 + u * self.k1
+        bend = (1 - 2 * u) * rise + (u - 1) * span * self.slope0 + u * span * self.slope1
         return self.y0 + u * (rise + (u - 1) * bend)
 
 
@@ -105,6 +105,6 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
 
         y1 = y0 + rise
         memory = self.anchored(y1, args)
-        k0, k1 = h * slope, h * memory[0]
-        dense = {"y0": y0, "y1": y1, "k0": k0, "k1": k1}
-        return y1, 0.4 * (k0 + k1) - 0.8 * rise, dense, memory, diffrax.RESULTS.successful
+        dense = {"y0": y0, "y1": y1, "slope0": slope, "slope1": memory[0]}
+        error = 0.4 * h * (slope + memory[0]) - 0.8 * rise
+        return y1, error, dense, memory, diffrax.RESULTS.successful

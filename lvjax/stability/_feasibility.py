@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
+import scipy
 
 from .. import _limits
 from .._checks import refuse_tracing
@@ -77,11 +77,11 @@ def _sampled(normals: np.ndarray) -> Feasibility:
     # Each batch is a Latin hypercube, so their means are independent.
     strata = np.tile(np.arange(size), (_BATCHES, 1))
     for k in range(count):
-        tail = log_ndtr(tilt[k] - np.tensordot(bounds[k, :k], draws[:k], 1))
+        tail = scipy.special.log_ndtr(tilt[k] - np.tensordot(bounds[k, :k], draws[:k], 1))
         uniform = (rng.permuted(strata, axis=1) + 1 - rng.random(strata.shape)) / size
-        draws[k] = tilt[k] - ndtri_exp(tail + np.log(uniform))
+        draws[k] = tilt[k] - scipy.special.ndtri_exp(tail + np.log(uniform))
         logs += tail + tilt[k] * (tilt[k] / 2 - draws[k])
-    total = float(np.asarray(logsumexp(logs))) - np.log(logs.size)
+    total = float(np.asarray(scipy.special.logsumexp(logs))) - np.log(logs.size)
     scatter = np.exp(logs - total).mean(axis=1).std(ddof=1) / np.sqrt(_BATCHES)
     share = float(np.exp(total))
     return Feasibility(share, share * max(float(scatter), digits(0.9)), float(total / np.log(10)))
@@ -106,7 +106,9 @@ def _triangle(normals: np.ndarray) -> np.ndarray:
 def _mean_above(bound: Any) -> Any:
     """That of a standard normal number, given that it is above the bound."""
     far = np.maximum(bound, 1e3)
-    exact = np.exp(-(np.minimum(bound, far) ** 2) / 2 - log_ndtr(-bound)) / np.sqrt(2 * np.pi)
+    exact = np.exp(-(np.minimum(bound, far) ** 2) / 2 - scipy.special.log_ndtr(-bound)) / np.sqrt(
+        2 * np.pi
+    )
     return np.where(bound > 1e3, far + 1 / far, exact)
 
 
