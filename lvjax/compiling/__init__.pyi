@@ -29,6 +29,7 @@ from ._threads import workers as workers
 from ._xla import LAPACK_BATCH_WORK as LAPACK_BATCH_WORK
 from ._xla import as_one_kernel as as_one_kernel
 from ._xla import full_products as full_products
+from ._xla import in_lanes as in_lanes
 from ._xla import joined as joined
 from ._xla import nested as nested
 from ._xla import on_cpu as on_cpu

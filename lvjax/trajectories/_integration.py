@@ -16,14 +16,16 @@ from .._checks import Numbers, numbers, require
 from .._keys import Key
 from .._precision import is_double
 from .._species import species_index
-from ..compiling import LAPACK_BATCH_WORK, as_one_kernel, nan_if, while_loop, with_derivatives
+from ..compiling import LAPACK_BATCH_WORK, in_lanes, nan_if, on_cpu, while_loop, with_derivatives
 from ..models import (
     Community,
     Competition,
     Entry,
+    HollingTanner,
     Kinetics,
     Laws,
     Model,
+    PredatorPrey,
     gives_dndt,
     timetable_of,
     with_field,
@@ -51,6 +53,8 @@ from ._trajectory import Trajectory
 
 # Under vmap, runs wait for one another after each group of this many snapshots.
 _GROUP = 8
+# On a CPU, the runs in a chunk of a large ensemble of few species, and those that step together.
+_WIDEST, _LANES = 1024, 32
 # At rest a derivative needs more steps than the values do.
 _CUT_SHORT = (
     "The steps ran out while a derivative was followed, so it is NaN. Raise max_steps; "
@@ -83,8 +87,8 @@ class TrajectoryJob(Job):
     species: tuple[str, ...] = eqx.field(static=True)
     laws: Laws | None = None
     """Those by which each run draws its own model."""
-    one_kernel: bool = eqx.field(static=True, default=False)
-    """Whether the whole run is compiled as one, which needs it to be outside any `vmap`."""
+    lanes: int = eqx.field(static=True, default=0)
+    """In an ensemble, how many runs are compiled into one kernel together; or 0."""
     light: ClassVar[bool] = True
 
     @property
@@ -108,7 +112,7 @@ class TrajectoryJob(Job):
 
     def width_on_cpu(self, members: int, cores: int) -> int:
         count = len(self.species)
-        widest = 1024 if count <= 4 and members >= 2048 * cores else 256 if count <= 32 else 1
+        widest = _WIDEST if count <= 4 and members >= 2048 * cores else 256 if count <= 32 else 1
         return next(width for width in (widest, 16, 1) if width <= min(widest, members))
 
     @property
@@ -119,15 +123,23 @@ class TrajectoryJob(Job):
         return 1 if self._is_large_and_plain else _limits.MEMBERS
 
     @property
+    def _is_plain(self) -> bool:
+        """Whether a run needs nothing but explicit steps, so that it can be one kernel."""
+        explicit = isinstance(self.solver, UnrolledTsit5) and self.noise is None
+        return explicit and len(self.stops.time) == 1 and is_double() and not gives_dndt(self.model)
+
+    @property
     def _is_large_and_plain(self) -> bool:
         """Then a step is six products of a matrix, and the rest of it would cost as much again."""
-        linear = type(self.model) in (Community, Competition) and not gives_dndt(self.model)
-        plain = isinstance(self.solver, UnrolledTsit5) and len(self.stops.time) == 1
-        plain = plain and self.noise is None
-        return linear and plain and is_double() and 32 < len(self.species) <= 512
+        linear = type(self.model) in (Community, Competition)
+        return linear and self._is_plain and 32 < len(self.species) <= 512
 
     def for_ensembles(self, width: int) -> "TrajectoryJob":
-        return dataclasses.replace(self, one_kernel=self._is_large_and_plain)
+        small = type(self.model) in (Community, Competition, HollingTanner, PredatorPrey)
+        small &= len(self.species) <= 4 and self.log_threshold is None and self._is_plain
+        if small and width % _WIDEST == 0 and on_cpu():
+            return dataclasses.replace(self, lanes=_LANES)
+        return dataclasses.replace(self, lanes=int(self._is_large_and_plain and width == 1))
 
     def user_code(self) -> list[tuple[Any, ...]]:
         rate = self.model.dndt if gives_dndt(self.model) else self.model.f
@@ -148,8 +160,8 @@ class TrajectoryJob(Job):
         if self.laws is not None:
             drawn = with_field(self, ("model",), self.laws.drawn(self.model, key))
             return with_field(drawn, ("laws",), None)(key)
-        if self.one_kernel:
-            return as_one_kernel(lambda job: job.solve(jax.random.key(0)), self)
+        if self.lanes:
+            return in_lanes(lambda job: job.solve(jax.random.key(0)), self.lanes, self)
         forward, reverse = (partial(_for_derivatives, reverse_mode=mode) for mode in (False, True))
         return with_derivatives(_for_values, (self, key), forward=forward, reverse=reverse)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lvjax as lv
-from lvjax.compiling import _cache, _foreign, _signature
+from lvjax.compiling import _cache, _foreign, _signature, in_stages, quick_jit
 
 SCRIPT = """
 import sys, jax, lvjax as lv
@@ -157,3 +157,16 @@ def test_two_processes_at_once_leave_a_program_for_a_third(launch, tmp_path, mon
     assert said[2][1] == "False"
     assert "True" in (said[0][1], said[1][1])
     assert len([*(tmp_path / "cache").glob("*.lvjax")]) == 1
+
+
+def test_a_program_that_is_compiled_meanwhile_is_not_compiled_again(unstored):
+    traces = []
+
+    def doubled(x, middle):
+        traces.append(middle.shape)
+        return 2 * middle + x
+
+    first, second = quick_jit(lambda x: jnp.arange(3) * x), quick_jit(doubled)
+    for x in (2.0, 3.0):
+        assert in_stages(first, second, np.asarray(x)).tolist() == [x, 3 * x, 5 * x]
+    assert traces == [(3,)]

@@ -108,3 +108,17 @@ def test_a_sweep_of_seeds():
     alone = lv.ensemble(PAIR, 10, seed=8, runs=2, **options)
     assert_allclose(swept.final[1, 0], alone.final[0])
     assert (swept.final[0] != swept.final[1]).all()
+
+
+def test_thousands_of_small_runs_follow_the_logistic_curve_and_fail_alone():
+    growth, crowding = np.linspace(0.1, 2, 1024), np.array([-1, 0.5])
+    over = {"interactions.1.1": crowding, "growth.1": growth}
+    with pytest.warns(RuntimeWarning, match="1024 of 2048 runs failed"):
+        runs = lv.ensemble(
+            lv.Community([1, 1], -np.eye(2)), [0.1, 0], over=over, time=20, snapshots=11, chunk=1024
+        )
+    rise = np.exp(growth[:, None] * np.linspace(0, 20, 11))
+    exact = 0.1 * rise / (1 + 0.1 * (rise - 1) / growth[:, None])
+    assert_allclose(runs.abundance[0, :, 0, :, 0], exact, rtol=1e-6)
+    assert not runs.abundance[0, ..., 1].any()
+    assert_allclose(runs.status.time[1, :, 0], np.log(1 + 20 * growth) / growth, rtol=1e-5)
