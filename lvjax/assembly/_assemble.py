@@ -173,7 +173,7 @@ class AssemblyJob(Job):
 
     def width_on_cpu(self, members: int, cores: int) -> int:
         """These run in turn, so a chunk only saves Python's time. Every core needs a few."""
-        return _WIDE_CHUNK if members >= 512 * cores else 8 if members >= 32 * cores else 1
+        return _WIDE_CHUNK if members >= 1024 * cores else 8 if members >= 32 * cores else 1
 
     def user_code(self) -> list[tuple[Any, ...]]:
         model = self.model
