@@ -13,7 +13,8 @@ from jax import Array
 
 from .._checks import require, scalar
 from .._errors import InputError
-from ..models import Niche
+from ..models import Niche, NicheField, with_field
+from ..stability import Dispersion, dispersion
 
 __all__ = [
     "closest_spacing",
@@ -25,6 +26,7 @@ __all__ = [
 ]
 
 _NEIGHBOURS = 8192
+_MODES = 512
 
 
 def _growth(model: Niche) -> Any:
@@ -106,32 +108,28 @@ def uniform_density(model: Niche, *, supply: Any = 0.0, ring: bool = False) -> A
 def wave_growth(
     model: Niche, wavenumber: Any, *, supply: Any = 0.0, diffusion: Any = 0.0, ring: bool = False
 ) -> Array:
-    """How fast a small wave grows on the uniform state: r − φ₀ a (∫g + g̃(k)) − D k²."""
-    diffusion = require(scalar(diffusion, "diffusion"), "diffusion", least=0)
-    length, k = _length(model, ring), jnp.asarray(wavenumber, float)
-    felt = model.kernel.integral(length=length) + model.kernel.transform(k, length=length)
-    density = uniform_density(model, supply=supply, ring=ring)
-    return model.growth - density * model.strength * felt - diffusion * k**2
+    """How fast a small wave grows on the uniform state: r − φ₀ a (∫g + g̃(k)) − D k².
+
+    That is the `dispersion` of the model's continuum.
+    """
+    k = jnp.asarray(wavenumber, float)
+    return jnp.reshape(_waves(model, k.ravel(), supply, diffusion, ring).growth, k.shape)
 
 
-@eqx.filter_jit
 def fastest_wavenumber(model: Niche, *, ring: bool = False) -> Array:
     """k_L, where the kernel's transform is lowest. Clusters are expected 2π / k_L apart.
 
     It is NaN if the transform is nowhere negative: then no wave grows. On a ring it is one of
     2π, 4π, …, 512 × 2π.
     """
-    length = _length(model, ring)
-    grid = jnp.arange(1, 513) * (2 * jnp.pi if ring else 0.1 / getattr(model.kernel, "range", 1))
-    values = model.kernel.transform(grid, length=length)
-    best, lowest = grid[jnp.argmin(values)], values.min()
-    if not ring:
-        slope = jax.grad(model.kernel.transform)
+    waves = _waves(model, jnp.zeros(1), 0.0, 0.0, ring)
+    return jnp.where(waves._onset > 0, waves.fastest.wavenumber, jnp.nan)
 
-        def newton(_: Array, k: Array) -> Array:
-            first, second = jax.jvp(slope, (k,), (jnp.ones_like(k),))
-            return k - jnp.clip(first / jnp.abs(second), -grid[0] / 2, grid[0] / 2)
 
-        best = jax.lax.fori_loop(0, 6, newton, best)
-    noise = max(1e-11, 10 * float(jnp.finfo(values.dtype).eps)) * jnp.abs(values).max()
-    return jnp.where(lowest < -noise, best, jnp.nan)
+def _waves(model: Niche, wavenumber: Array, supply: Any, diffusion: Any, ring: bool) -> Dispersion:
+    density = uniform_density(model, supply=supply, ring=ring)
+    rates = {"supply": supply, "diffusion": diffusion, "growth": model.growth}
+    field = NicheField(strength=model.strength, cells=2 * _MODES, **rates)
+    # A field refuses a range of over half its ring, which a niche model may have.
+    field = with_field(field, ("kernel",), model.kernel)
+    return dispersion(field, density, wavenumber=wavenumber, ring=ring)

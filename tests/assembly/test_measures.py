@@ -103,3 +103,11 @@ def test_wave_growth_matches_the_linearised_continuum_on_a_grid():
     assert_allclose(rest, 0, atol=1e-6)
     growth = estimates.wave_growth(model, 14 * np.pi, supply=supply, ring=True)
     assert_allclose(response, growth * wave, atol=1e-7)
+
+
+def test_the_fastest_wave_of_a_range_too_wide_for_a_field_and_its_derivative():
+    def fastest(reach):
+        return estimates.fastest_wavenumber(lv.Niche(kernels.Stretched(4, reach)))
+
+    assert_allclose(fastest(2.0), 4.59181 / 2, rtol=2e-6)
+    assert_allclose(jax.jacfwd(fastest)(2.0), -4.59181 / 4, rtol=1e-4)
