@@ -2,8 +2,6 @@ from ._analysis import Analysis as Analysis
 from ._built_in import MODELS as MODELS
 from ._built_in import model_settings as model_settings
 from ._drawn import is_moment as is_moment
-from ._findings import bifurcations_json as bifurcations_json
-from ._habitat import HabitatAnalysis as HabitatAnalysis
 from ._kind import Kind as Kind
 from ._kind import Place as Place
 from ._members import case_text as case_text
@@ -20,3 +18,4 @@ from ._settings import choose as choose
 from ._settings import dump as dump
 from ._settings import short_key as short_key
 from ._settings import split as split
+from ._thresholds import Thresholds as Thresholds

@@ -28,8 +28,10 @@ from ..stability import (
     solid_angle,
     well_mixed,
 )
+from ..thresholds import bifurcations
 from ._coexistence import WITHDRAWN, Coexistence, coexistence_json, on_coexistence
 from ._findings import equilibria_json, regime_json, waves_json
+from ._thresholds import Thresholds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +53,7 @@ class Analysis:
         self._most = most_listed(well_mixed(self.model), None)
         self._reached = len(self.species) > self._most
 
-    def start_past(self, most: int) -> Any:
+    def _start_past(self, most: int) -> Any:
         """The start, if there are more species than a search of all subsets can take."""
         if len(self.species) > most and self._start is None:
             raise InputError(
@@ -60,16 +62,21 @@ class Analysis:
             )
         return self._start if len(self.species) > most else None
 
-    def start_for_thresholds(self) -> Any:
-        """`start_past`, for `bifurcations`."""
-        if self.periodic or not isinstance(self.model, Model):
-            return None
-        linear = self._most == _limits.LINEAR_SUBSET_SPECIES
-        return self.start_past(self._most if linear else _limits.NONLINEAR_BRANCH_SPECIES)
+    def thresholds(
+        self, key: str, family: Callable[[Any], Any], low: float, high: float, *, cycles: bool
+    ) -> Thresholds:
+        """Those of a family to which the model belongs."""
+        initial = None
+        if isinstance(self.model, Model) and not (self.periodic or cycles):
+            linear = self._most == _limits.LINEAR_SUBSET_SPECIES
+            initial = self._start_past(self._most if linear else _limits.NONLINEAR_BRANCH_SPECIES)
+        options = {"cycles": cycles, "initial": initial, "ring": self._ring, "progress": True}
+        found = bifurcations(family, low, high, **options)
+        return Thresholds(key, family, found, self._ring, cycles and not self.periodic)
 
     def check(self, *, drawn: bool) -> None:
         """Refuse what cannot be found, or `drawn`."""
-        self.start_past(self._most)
+        self._start_past(self._most)
         if drawn:
             advice = "With --vary, --plot draws a bifurcation diagram of any number."
             what = "species in an invasion graph"
@@ -78,6 +85,11 @@ class Analysis:
     @functools.cached_property
     def equilibria(self) -> Equilibria:
         return equilibria(self.model, self._start if self._reached else None, ring=self._ring)
+
+    @property
+    def ok(self) -> bool:
+        """Whether the search came to an answer."""
+        return bool(self.equilibria.count or self.equilibria._drained.any())
 
     @functools.cached_property
     def _regime(self) -> "Regime | None":

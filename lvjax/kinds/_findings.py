@@ -54,7 +54,7 @@ def bifurcations_json(found: Bifurcations) -> dict[str, Any]:
         if not np.isnan(found.period[i]):
             row["period"] = finite(found.period[i])
         changes = bool(found.changes_outcome[i])
-        rows.append(row | {"abundance": found.abundance[i].tolist(), "changes_outcome": changes})
+        rows.append(row | {"abundance": finite(found.abundance[i]), "changes_outcome": changes})
     return {"bifurcations": rows}
 
 

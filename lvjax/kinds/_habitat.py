@@ -1,7 +1,8 @@
 """What `lvjax analyze` finds of a field with absorbing walls, or a habitat that varies."""
 
+import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from .._errors import InputError
 from .._text import counted, spoken, table
 from ..models import held_at
 from ..stability import Habitat, empty_habitat
-from ..thresholds import Bifurcations, Persistence
+from ..thresholds import Persistence, of_habitat, persistence
 from ._analysis import Analysis
 from ._members import finite
+from ._thresholds import Thresholds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,6 +27,26 @@ class HabitatAnalysis(Analysis):
         if ring:
             raise InputError("--ring is for waves on a uniform state, and this field has none.")
         self.model, self.species = held_at(model, 0.0), list(model.species)
+        self.periodic = False
+
+    def check(self, *, drawn: bool) -> None:
+        """It needs no start, and any number of species can be drawn."""
+
+    def thresholds(
+        self, key: str, family: Callable[[Any], Any], low: float, high: float, *, cycles: bool
+    ) -> Thresholds:
+        if cycles:
+            raise InputError("--cycles is for a model without space.")
+        scan = persistence(family, low, high)
+        return _Persisting(key, family, of_habitat(scan, low, high), scan=scan)
+
+    @property
+    def ok(self) -> bool:
+        return True
+
+    @property
+    def has_map(self) -> bool:
+        return False
 
     @functools.cached_property
     def _found(self) -> Habitat:
@@ -55,20 +77,6 @@ class HabitatAnalysis(Analysis):
             words.append("That says nothing of how they compete. For that, use lvjax run.")
         return words
 
-    def on_thresholds(self, points: Bifurcations, key: str) -> Iterator[str]:
-        """Where each species' persistence begins or ends."""
-        span = f"{key} goes from {points.low:g} to {points.high:g}"
-        if len(points):
-            yield f"As {span}, it passes {counted(len(points), 'threshold')} of persistence:"
-        else:
-            yield f"There is no threshold of persistence as {span}."
-        for value, who, above in zip(
-            points.value, points.invader, points.invades_above, strict=True
-        ):
-            sides = ("above", "below") if above else ("below", "above")
-            event = f"{spoken(who)} can invade {sides[0]} this value, but not {sides[1]} it"
-            yield f"  at {value:.6g}: {event}"
-
     def draw(self, ax: "Axes") -> None:
         """Where each rare species grows."""
         from .. import plots
@@ -85,18 +93,38 @@ class HabitatAnalysis(Analysis):
             plots.legend(ax, lines, [f"{self.species[i]}: rate {rate[i]:.4g}" for i in shown])
         ax.set_title("a rare invader of the empty habitat", fontsize="medium")
 
-    def draw_rates(self, found: Persistence, key: str, ax: "Axes") -> None:
-        """The invasion rates along a parameter."""
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Persisting(Thresholds):
+    """Where each species' persistence begins or ends."""
+
+    scan: Persistence
+
+    def lines(self) -> Iterator[str]:
+        found = self.found
+        span = f"{self.key} goes from {found.low:g} to {found.high:g}"
+        if len(found):
+            yield f"As {span}, it passes {counted(len(found), 'threshold')} of persistence:"
+        else:
+            yield f"There is no threshold of persistence as {span}."
+        for value, who, above in zip(found.value, found.invader, found.invades_above, strict=True):
+            sides = ("above", "below") if above else ("below", "above")
+            event = f"{spoken(who)} can invade {sides[0]} this value, but not {sides[1]} it"
+            yield f"  at {value:.6g}: {event}"
+
+    def draw(self, ax: "Axes") -> None:
+        """The invasion rates along the parameter."""
         from .. import plots
 
-        rates = np.where(np.isfinite(found.rate), found.rate, np.nan)
+        scan = self.scan
+        rates = np.where(np.isfinite(scan.rate), scan.rate, np.nan)
         shown = np.flatnonzero(np.isfinite(rates).any(axis=0)).tolist()
         ax.axhline(0, color="0.6", linewidth=0.8)
-        lines = [ax.plot(found.empty.value, rates[:, i], **plots.line_style(i))[0] for i in shown]
-        ax.plot(found.value, 0 * found.value, "o", color="black", mfc="white")
-        ax.set(xlabel=plots.literal(key), ylabel="invasion rate of the empty habitat")
+        lines = [ax.plot(scan.empty.value, rates[:, i], **plots.line_style(i))[0] for i in shown]
+        ax.plot(scan.value, 0 * scan.value, "o", color="black", mfc="white")
+        ax.set(xlabel=plots.literal(self.key), ylabel="invasion rate of the empty habitat")
         ax.margins(x=0)
         # In a small habitat the rate falls without end, which would flatten the rest.
         if (top := np.nanmax(rates, initial=0)) > 0 and np.nanmin(rates) < -3 * top:
             ax.set_ylim(-3 * top, 1.2 * top)
-        plots.legend(ax, lines, [self.species[i] for i in shown])
+        plots.legend(ax, lines, [scan.species[i] for i in shown])

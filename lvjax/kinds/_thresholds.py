@@ -1,0 +1,38 @@
+"""What `lvjax analyze --vary` finds along a parameter: as JSON, in words and as a picture."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from ..stability import equilibria
+from ..thresholds import Bifurcations, on_thresholds
+from ._findings import bifurcations_json
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclasses.dataclass(frozen=True)
+class Thresholds:
+    key: str
+    family: Callable[[Any], Any]
+    found: Bifurcations
+    ring: bool = False
+    cycles: bool = False
+    """Whether cycles were looked for beside the equilibria."""
+
+    def added_to(self, document: dict[str, Any]) -> dict[str, Any]:
+        """The JSON of an analysis, with these."""
+        notes = {"notes": [*document["notes"], *self.found._notes]} if self.found._notes else {}
+        return document | bifurcations_json(self.found) | notes
+
+    def lines(self) -> Iterable[str]:
+        def states(value: Any) -> Any:
+            return equilibria(self.family(value), ring=self.ring)
+
+        return on_thresholds(self.found, self.key, states, cycles=self.cycles)
+
+    def draw(self, ax: "Axes") -> None:
+        from .. import plots
+
+        plots.bifurcation_diagram(self.found, label=self.key, ax=ax)
