@@ -110,7 +110,9 @@ class Page:
 
     def _redraw(self, values: np.ndarray) -> None:
         explored, controls, cycle = self._explored, self._controls, None
-        found, runs = explored.survey(values, self._starts, controls.time.value)
+        survey = partial(explored.survey, values, self._starts, controls.time.value)
+        inputs = np.concatenate([values, *self._starts, [controls.time.value]])
+        found, runs = self._latest("survey", inputs, survey, quick=True)
         paths = np.zeros((0, 0, 2)) if runs is None else runs.abundance
         if explored.may_cycle(found.equilibria):
             cycle = self._latest("cycle", values, partial(explored.cycle, values, found.equilibria))

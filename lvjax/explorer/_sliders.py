@@ -15,7 +15,7 @@ from .._keys import parse_key
 from .._text import shortened, spoken
 from ..models import Competition, Entry, Model, parameters
 
-_SYMBOLS = {"growth": "r", "capacity": "K", "alpha": "α", "harvest": "h"}
+_SYMBOLS = {"growth": "r", "capacity": "K", "alpha": "α", "harvest": "h", "supply": "s"}
 # α₁₂ K₂ / K₁ and α₂₁ K₁ / K₂, in the order of the regimes. Below 1, that species can invade.
 _PRESETS = ((0.4, 1.5), (1.2, 0.75), (0.4, 0.75), (1.2, 1.5))
 
@@ -124,9 +124,8 @@ def presets_of(model: Model, sliders: Sequence[Slider]) -> list[list[float]]:
     ratio, presets = model.capacity[0] / model.capacity[1], []
     for first, second in _PRESETS:
         alpha = [[1, float(f"{first * ratio:.3g}")], [float(f"{second / ratio:.3g}"), 1]]
-        preset = Competition(
-            np.where(model.growth > 0, model.growth, 1), model.capacity, alpha=alpha
-        )
+        growth = np.where(model.growth > 0, model.growth, 1)
+        preset = Competition(growth, model.capacity, alpha=alpha, supply=0)
         presets.append(
             [float(slider.entry.array(preset)[slider.entry.index]) for slider in sliders]
         )

@@ -1,9 +1,7 @@
 """The explorer, in a real Chromium. What the page shows is read from the browser's side."""
 
 import http.client
-import os
 import re
-import shutil
 import signal
 import socket
 import sys
@@ -11,24 +9,21 @@ import urllib.parse
 
 import numpy as np
 import pytest
+from browsing import pages
 from matplotlib.path import Path as Polygon
 from numpy.testing import assert_allclose
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from user_models import pair
 
 import lvjax as lv
+from lvjax.explorer._sliders import presets_of, sliders_of
 
 NAMED = "Bokeh.documents[0].get_model_by_name"
-expect.set_options(timeout=15_000)
 
 
 class Tab:
-    def __init__(self, browser, url):
-        self.page = browser.new_page(viewport={"width": 1280, "height": 720})
-        self.faults = []
-        self.page.on("pageerror", lambda error: self.faults.append(error))
-        self.page.on("request", lambda r: r.url.startswith(url) or self.faults.append(r.url))
-        self.page.goto(url)
+    def __init__(self, page):
+        self.page = page
         self.page.wait_for_function("window.Bokeh?.documents[0]?.is_idle")
         self.until("starts", "x.length == 1")
 
@@ -37,6 +32,14 @@ class Tab:
 
     def until(self, name, condition):
         self.page.wait_for_function(f"(({{x, y}}) => {condition})({NAMED}('{name}').data)")
+
+    def until_line(self, name, a, b, level):
+        """Wait until a curve is drawn, and lies on a x + b y = level."""
+        on_it = f"Math.abs({a} * x + {b} * y[i] - {level}) < 1e-6"
+        self.until(name, f"x.length > 2 && x.every((x, i) => isNaN(x) || {on_it})")
+
+    def verdict(self):
+        return self.page.evaluate(f"{NAMED}('verdict').text")
 
     def points(self, name):
         code = f"['x', 'y'].map(side => Array.from({NAMED}('{name}').data[side]))"
@@ -68,14 +71,8 @@ class Tab:
 
 @pytest.fixture
 def open_tab():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not program:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
-    tabs = []
-    with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=program)
-        yield lambda url: tabs.append(Tab(browser, url)) or tabs[-1]
-    assert [fault for tab in tabs for fault in tab.faults] == []
+    with pages() as opened:
+        yield lambda url: Tab(opened(url))
 
 
 def serving(model, *start, **options):
@@ -143,14 +140,21 @@ def test_names_stay_text_and_no_slider_breaks_the_page(open_tab):
         for text in ("nullcline of <b>x</b>", "growth of <b>x</b>", "<b>x</b> wins"):
             tab.says(text)
         assert not tab.page.locator("b, i, mjx-container").count()
-        for title, key, words in [
-            ("α₁₂", "Home", "wins|Degenerate"),
-            ("α₂₁", "Home", "A trajectory ends early. unbounded"),
-            ("h₁", "End", "No equilibrium is stable"),
-            ("r₂", "Home", "No one equilibrium attracts: there is a whole line of them"),
-        ]:
-            tab.slide(title, key)
-            tab.says(re.compile(words))
+        # Each step waits for a drawing that the step before it does not have.
+        tab.slide("α₁₂", "Home")
+        tab.until_line("nullcline 1", 1, -3, 1)
+        assert "K₁ = 1 &gt; α₁₂ K₂ = -3" in tab.verdict()
+        tab.slide("α₂₁", "Home")
+        tab.until_line("nullcline 2", -3, 1, 1)
+        tab.says("A trajectory ends early. unbounded")
+        assert sorted(tab.points("equilibria").tolist()) == [[0, 0], [0, 1], [1, 0]]
+        # A harvest as great as its growth rate leaves the first species no rest of its own.
+        tab.slide("h₁", "End")
+        tab.until_line("nullcline 1", 1, -3, 0)
+        assert sorted(tab.points("equilibria").tolist()) == [[0, 0], [0, 1]]
+        assert "No equilibrium is stable" in tab.verdict()
+        tab.slide("r₂", "Home")
+        tab.says("No one equilibrium attracts: there is a whole line of them")
         for title in ("K₁", "r₁", "length of a run"):
             tab.slide(title, "Home")
         tab.press("coexistence")
@@ -159,6 +163,14 @@ def test_names_stay_text_and_no_slider_breaks_the_page(open_tab):
         for each in tab.page.locator("button, canvas, [role=slider], .bk-Div").all():
             box = each.bounding_box()
             assert not box or (box["x"] + box["width"] <= 1280 and box["y"] + box["height"] <= 720)
+
+
+def test_a_supply_has_a_slider_and_no_preset_keeps_it():
+    model = lv.Competition(alpha=0.5, supply=[0.1, 0])
+    sliders = sliders_of(model, model.species, None)
+    supply = [i for i, slider in enumerate(sliders) if slider.entry.key[0] == "supply"]
+    assert [(sliders[i].symbol, sliders[i].value) for i in supply] == [("s₁", 0.1), ("s₂", 0)]
+    assert np.array(presets_of(model, sliders))[:, supply].tolist() == [[0, 0]] * 4
 
 
 def test_the_command_shows_a_limit_cycle(open_tab, launch):
