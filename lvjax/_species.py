@@ -1,5 +1,6 @@
 """The names of species, and how a KEY picks among them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,9 @@ import numpy as np
 from . import _limits
 from ._errors import InputError, brief, listing, unknown
 from ._keys import Key, format_key
+
+# What Python makes of bytes that it cannot decode, as in the arguments of a command.
+_UNDECODED = re.compile("[\ud800-\udfff]")
 
 
 def species_names(species: Any, count: int | None = None) -> tuple[str, ...]:
@@ -22,6 +26,11 @@ def species_names(species: Any, count: int | None = None) -> tuple[str, ...]:
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"species names {twice!r} twice.")
+    if name := next(filter(_UNDECODED.search, names), None):
+        raise InputError(
+            f"The species name {brief(name)} holds bytes that are not UTF-8, so no result could be "
+            "saved with it. Type it again, or read it with its own encoding."
+        )
     if count is not None and len(names) != count:
         raise InputError(f"There are {count} species, but {len(names)} names: {listing(names)}.")
     return tuple(str(name) for name in names)

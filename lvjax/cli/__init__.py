@@ -34,12 +34,8 @@ _Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, as in run.time=50."),
 ]
-_Plot = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE", help="Save a picture: .png, .pdf or .svg; for a run of a field, also .gif."
-    ),
-]
+_PICTURE = "Save a picture: .png, .pdf or .svg."
+_Plot = Annotated[Path | None, typer.Option(metavar="FILE", help=_PICTURE)]
 _Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -55,7 +51,13 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Lotka-Volterra competition: who coexists, where, and when that changes."""
+    """Simulate, analyse and fit Lotka-Volterra and other population models.
+
+    \b
+    To begin:
+      lvjax examples
+      lvjax run coexistence --plot run.png
+    """
 
 
 @_app.command("run")
@@ -68,7 +70,9 @@ def _run(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Compute afresh, and replace whatever --out holds.")
     ] = False,
-    plot: _Plot = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help=f"{_PICTURE} For one field, also .gif.")
+    ] = None,
     json: _Json = False,
     scheduler: Annotated[
         str | None,
@@ -78,7 +82,12 @@ def _run(
         int | None, typer.Option(metavar="N", help="How many runs a device takes at once.")
     ] = None,
 ) -> None:
-    """Run a scenario, and say who survives."""
+    """Simulate a scenario or a sweep, and say who survives.
+
+    \b
+    For example:
+      lvjax run coexistence --set alpha.1.2=1.5 --plot winner.png
+    """
     _start_jax()
     from ._run import run
 
@@ -105,7 +114,7 @@ def _analyze(
     overrides: _Overrides = None,
     vary: Annotated[
         tuple[str, str, str] | None,
-        typer.Option(metavar="KEY LOW HIGH", help="Find the thresholds of this parameter."),
+        typer.Option(metavar="KEY LOW HIGH", help="Find the bifurcations along this parameter."),
     ] = None,
     cycles: Annotated[
         bool, typer.Option("--cycles", help="With --vary, follow cycles too, stable or not.")
@@ -116,7 +125,12 @@ def _analyze(
     plot: _Plot = None,
     json: _Json = False,
 ) -> None:
-    """Say who wins, and where that changes."""
+    """Find equilibria, their stability, and bifurcations.
+
+    \b
+    For example:
+      lvjax analyze coexistence --vary capacity.1 0 200
+    """
     _start_jax()
     from ._analyze import analyze
 
@@ -124,8 +138,8 @@ def _analyze(
     raise typer.Exit(0 if ok else 1)
 
 
-def _text(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help)
+def _text(metavar: str, help: str, *flags: str) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=help)
 
 
 @_app.command("fit")
@@ -135,7 +149,8 @@ def _fit(
         typer.Argument(metavar="DATA...", help="CSV, TSV or xlsx tables; or synthetic-counts."),
     ],
     model: Annotated[
-        str, _text("NAME", "competition, community, predator-prey, holling-tanner or FILE.toml.")
+        str,
+        _text("NAME", "competition, community (gLV), predator-prey, holling-tanner or FILE.toml."),
     ],
     time: Annotated[list[str] | None, _text("COL", "The column of times or dates.")] = None,
     species: Annotated[list[str] | None, _text("COL", "A species' column. Repeat it.")] = None,
@@ -151,15 +166,16 @@ def _fit(
     ] = None,
     total: Annotated[list[str] | None, _text("COL", "Each sample's total abundance.")] = None,
     relative: Annotated[
-        bool | None, typer.Option("--relative/--no-relative", help="Only shares are known.")
+        bool | None,
+        typer.Option("--relative/--no-relative", help="Only relative abundances are known."),
     ] = None,
     events: Annotated[
         Path | None, _text("FILE", "A table of dilutions, introductions and doses.")
     ] = None,
     uncounted: Annotated[
-        str | None, _text("WORD", "A species with no count in a series is present, or absent.")
+        str | None, _text("WORD", "present or absent: a species with no count in a series.")
     ] = None,
-    initial: Annotated[str | None, _text("WORD", "Starts are held as observed, or fitted.")] = None,
+    initial: Annotated[str | None, _text("WORD", "observed or fitted: each series' start.")] = None,
     sheet: Annotated[str | None, _text("NAME", "The sheet of a workbook.")] = None,
     cells: Annotated[str | None, _text("RANGE", "One block of the table, as in A20:M40.")] = None,
     transpose: Annotated[bool, typer.Option("--transpose", help="Samples are columns.")] = False,
@@ -169,8 +185,11 @@ def _fit(
     dates: Annotated[str | None, _text("ORDER", "dmy, mdy or ymd.")] = None,
     missing: Annotated[list[str] | None, _text("TEXT", "Another way to write missing.")] = None,
     fix: Annotated[list[str] | None, _text("KEY=VALUE", "Hold a parameter.")] = None,
-    bound: Annotated[
-        list[str] | None, _text("KEY=RANGE", "LOW:HIGH, either optional; positive or negative.")
+    bounds: Annotated[
+        list[str] | None,
+        _text(
+            "KEY=RANGE", "LOW:HIGH, either optional; positive or negative.", "--bounds", "--bound"
+        ),
     ] = None,
     error: Annotated[str | None, _text("NAME", "normal, lognormal or negative-binomial.")] = None,
     detection_limit: Annotated[
@@ -179,24 +198,29 @@ def _fit(
     method: Annotated[str | None, _text("NAME", "trajectory or regression.")] = None,
     penalties: Annotated[
         tuple[float, float, float] | None,
-        _text("A R E", "A regression's, on interactions, growth and susceptibility."),
+        _text("A R E", "A regression's ridge penalties: on interactions, growth, susceptibility."),
     ] = None,
     shrinkage: Annotated[
         str | None, _text("X", "The penalty on a fit of trajectories: a number, or auto.")
     ] = None,
-    starts: Annotated[int | None, _text("N", "How many starts to try.")] = None,
-    resamples: Annotated[int | None, _text("N", "For the intervals; 0 skips them.")] = None,
+    starts: Annotated[int | None, _text("N", "How many initial guesses to try.")] = None,
+    resamples: Annotated[int | None, _text("N", "Of the bootstrap; 0 skips the intervals.")] = None,
     seed: Annotated[int, _text("N", "For the starts and the resamples.")] = 0,
     out: Annotated[
-        Path | None, _text("SCENARIO", "Save the fitted scenario, .toml; or the estimates, .csv.")
+        Path | None, _text("FILE", "Save the fitted scenario, .toml; or the estimates, .csv.")
     ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Let --out replace a file that no fit wrote.")
     ] = False,
-    plot: Annotated[Path | None, _text("FILE", "Save a picture: .png, .pdf or .svg.")] = None,
+    plot: _Plot = None,
     json: _Json = False,
 ) -> None:
-    """Fit a model to counts, and say how sure the verdict is."""
+    """Fit a model to time series, with intervals and a score.
+
+    \b
+    Most tables need only --model. For example:
+      lvjax fit synthetic-counts --model competition --error lognormal
+    """
     _start_jax()
     from ..tables import Reading
     from ._fit import fit_file
@@ -218,7 +242,7 @@ def _fit(
         events=events,
         where=where or [],
         fix=fix or [],
-        bound=bound or [],
+        bounds=bounds or [],
         out=out,
         overwrite=overwrite,
         plot=plot,
@@ -248,7 +272,9 @@ def _explore(
 
 
 @_app.command("examples")
-def _examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
+def _examples(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The one to print.")] = None,
+) -> None:
     """List the built-in scenarios, or print one to edit."""
     if name is not None:
         counts = name == EXAMPLE_COUNTS

@@ -28,7 +28,7 @@ def fit_file(
     events: Path | None,
     where: Sequence[str],
     fix: Sequence[str],
-    bound: Sequence[str],
+    bounds: Sequence[str],
     out: Path | None,
     overwrite: bool,
     plot: Path | None,
@@ -41,7 +41,7 @@ def fit_file(
     wishes: dict[str, Any] = {
         "where": _selection(where),
         "fix": _fixed(fix),
-        "bounds": _bounds(bound),
+        "bounds": _bounds(bounds),
     }
     if out is not None:
         check_fit_destination(out, [*paths.values(), *files], overwrite=overwrite)
@@ -120,7 +120,7 @@ def _fixed(assignments: Sequence[str]) -> dict[str, Any]:
 def _bounds(assignments: Sequence[str]) -> dict[str, Any]:
     bounds = {}
     for text in assignments:
-        key, value = parse_assignment(text, "--bound", "capacity=100:300")
+        key, value = parse_assignment(text, "--bounds", "capacity=100:300")
         written = text.rpartition("=")[2]
         ends = [end.strip() or None for end in written.split(":")]
         bounds[format_key(key)] = ends if len(ends) == 2 else value

@@ -184,6 +184,7 @@ def test_a_scenario_saved_on_windows(lvjax, encoding):
         ("coexistence --plot r.bmp", "--plot takes"),
         ("pollution --set sweep.capacity.sensitive=[1,2]", "schedule"),
         ("regimes --set species=['a']", "species"),
+        ("""coexistence --set 'species=["h\udce4se", "b"]' --out r.nc""", "not UTF-8"),
         ("niche --set range=-0.1", "range must be positive"),
         ("niche --set kernel=tophat", "Did you mean 'top-hat'"),
         ("niche --set initial.founders=1e7", "past the limit"),
