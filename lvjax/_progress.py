@@ -20,14 +20,20 @@ from rich.progress import (
 _SECONDS_BETWEEN_LINES = 10
 
 
+def _audience(wanted: bool | None) -> tuple[Console, bool, bool]:
+    """The console, whether someone is watching it, and whether to report: by default, if so."""
+    console = Console(stderr=True)
+    watched = console.is_terminal or console.is_jupyter
+    return console, watched, watched if wanted is None else wanted
+
+
 @contextlib.contextmanager
 def reporting(
     total: int, wanted: bool | None, unit: str = "runs", done: int = 0
 ) -> Iterator[Callable[[int], None]]:
     """Yield a function that counts finished members. A terminal gets a bar, and a log lines."""
-    console = Console(stderr=True)
-    watched = console.is_terminal or console.is_jupyter
-    if wanted is False or (wanted is None and not watched):
+    console, watched, shown = _audience(wanted)
+    if not shown:
         yield lambda count: None
     elif not watched:
         yield _Lines(total, unit, done)
@@ -44,9 +50,8 @@ def reporting(
 @contextlib.contextmanager
 def activity(wanted: bool | None) -> Iterator[Callable[[str], None]]:
     """Yield a function that says what work of unknown length is doing. Short work says nothing."""
-    console = Console(stderr=True)
-    watched = console.is_terminal or console.is_jupyter
-    if wanted is False or (wanted is None and not watched):
+    console, watched, shown = _audience(wanted)
+    if not shown:
         yield lambda text: None
     elif watched:
         columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()

@@ -49,9 +49,8 @@ def resampled(
         unseen = (logs < limit) | zero & (expected > limit + _SLIP * deviation)
         return np.where(unseen, 0, np.exp(logs)), totals
     drawn *= scale * np.sqrt(len(misses) / freedom)
-    return np.exp(expected + drawn) if errors.name == LOGNORMAL else np.exp(
-        expected
-    ) + drawn, totals
+    counts = np.exp(expected + drawn) if errors.name == LOGNORMAL else np.exp(expected) + drawn
+    return counts, totals
 
 
 def _shuffled(

@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import numbers, per_species, require
 from .._errors import InputError, listing, warn
 from .._text import counted
-from ..models import Model, declared_species, form_of, reads_time
+from ..models import Model, declared_species, form_of
 from ..tables import TimeSeries, folded
 from ._cultures import is_linear
 from ._error_models import LOGNORMAL, NEGATIVE_BINOMIAL, NORMAL, SLIP, Errors
@@ -143,7 +143,7 @@ def design_of(data: Observations, model: Model, fixed: np.ndarray, plan: Plan) -
             )
     if (hidden := data.uncounted & (data.entry < np.inf) & np.isnan(fixed)).any():
         plan.notes.append(
-            f"Never counted in some series, but taken to be there, from a start that is estimated: "
+            "Never counted in some series, but taken to be there, from a start that is estimated: "
             f"{listing(np.array(data.species)[hidden.any(axis=0)])}. For absent, write 0, or give "
             f"{plan.usage.reading.option('uncounted', 'absent')}."
         )
@@ -154,7 +154,7 @@ def design_of(data: Observations, model: Model, fixed: np.ndarray, plan: Plan) -
 
 def _late(data: Observations, time: np.ndarray, chosen: np.ndarray, plan: Plan) -> str:
     return (
-        f"Some species seem to have been added late, and start from their first counts: "
+        "Some species seem to have been added late, and start from their first counts: "
         f"{places(data, time, chosen)}. Declare introductions with "
         f"{plan.usage.reading.option('events')}."
     )
@@ -168,7 +168,6 @@ def _diluted(data: Observations, model: Model, fixed: np.ndarray, plan: Plan) ->
     factor = np.median([cut[2] for cut in cuts])
     plain = data.dose is None and not data.jumps and (data.entry == -np.inf).all()
     plain = plain and is_linear(model) and not data.uncounted.any() and np.isnan(fixed).all()
-    plain = plain and not reads_time(model, len(data.species))
     remedy = "Each stretch is fitted from a start of its own. " if plain else ""
     warn(
         f"All species fall together after time {when}, as if diluted to about {factor:.2g}, but no "

@@ -12,7 +12,16 @@ from .._checks import refuse_tracing, require, scalar, whole
 from .._errors import InputError, brief, listing, unknown, warn
 from .._species import species_names
 from ..compiling import one_blas_thread
-from ..models import Community, HollingTanner, Model, PredatorPrey, check_rate, declared_species
+from ..models import (
+    Community,
+    Equations,
+    HollingTanner,
+    Model,
+    PredatorPrey,
+    check_rate,
+    declared_species,
+    unscheduled,
+)
 from ..solving import choose_solver
 from ..tables import Roles, Usage
 from ._assessment import assessed
@@ -138,7 +147,10 @@ def fit(
         uncounted,
         error,
     )
-    observed, read = arrange(data, roles, _expected_species(model), events)
+    # Other models take the data's names, which for an array are numbers. Formulas need their own.
+    typed = model if isinstance(model, type) else unscheduled(model)
+    columns = typed.species if isinstance(typed, Equations) else ()
+    observed, read = arrange(data, roles, _expected_species(model), events, columns)
     plan = Plan(
         error=error,
         method=chosen,

@@ -18,15 +18,22 @@ from ._observations import Observations, observations
 
 
 def arrange(
-    data: Any, roles: Roles, expected: Sequence[str] | None, events: Any = None
+    data: Any,
+    roles: Roles,
+    expected: Sequence[str] | None,
+    events: Any = None,
+    columns: Sequence[str] = (),
 ) -> tuple[Observations, TimeSeries]:
-    """`expected` names species to look for, in order, if the user names none."""
+    """`expected` names species to look for, in order, if the user names none.
+
+    `columns` then names those of an array, if there are as many.
+    """
     roles = roles._replace(
         metadata=[_described(each, "metadata") for each in _list(roles.metadata)]
     )
     events = None if events is None else _described(events, "events")
     if (named := _named_tables(data, roles)) is None:
-        table, roles = _as_table(data, roles)
+        table, roles = _as_table(data, roles, columns)
         named = {"": table}
     read = experiment_in(named, roles, expected, events)
     counts = read.counts
@@ -78,7 +85,7 @@ def _absences(data: Observations, series: Sequence[str], solitary: set[str]) -> 
     return notes
 
 
-def _as_table(data: Any, roles: Roles) -> tuple[Columns, Roles]:
+def _as_table(data: Any, roles: Roles, columns: Sequence[str]) -> tuple[Columns, Roles]:
     """Arrays become columns, so that every role is a heading."""
     if isinstance(data, Columns):
         return data, roles
@@ -88,7 +95,7 @@ def _as_table(data: Any, roles: Roles) -> tuple[Columns, Roles]:
     if isinstance(data, Mapping):
         data = _mapping_as_frame(data)
     elif not isinstance(data, pd.DataFrame):
-        source, (data, roles) = ARRAY, _array_as_frame(data, roles)
+        source, (data, roles) = ARRAY, _array_as_frame(data, roles, columns)
     if isinstance(doses := roles.dose, Mapping) or np.ndim(doses) == 2:
         doses = doses if isinstance(doses, Mapping) else _by_column(np.asarray(doses), "dose")
         for name, given in doses.items():
@@ -141,7 +148,7 @@ def _are_headings(given: Any, frame: pd.DataFrame) -> bool:
     return names and (len(given) != len(frame) or set(given) <= set(frame.columns))
 
 
-def _array_as_frame(data: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
+def _array_as_frame(data: Any, roles: Roles, columns: Sequence[str]) -> tuple[pd.DataFrame, Roles]:
     array = numbers(np.ma.filled(data.astype(float), np.nan) if np.ma.isMA(data) else data, "data")
     if np.ndim(roles.time) == 0 or not 1 <= array.ndim <= 3:
         raise InputError(
@@ -166,5 +173,6 @@ def _array_as_frame(data: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
         roles = roles._replace(series=np.repeat(labels, times), **shared)
         array = array.reshape(replicates * times, -1)
     _limits.at_most(array.shape[1], _limits.FIT_SPECIES, "columns, and so species,")
-    names = species_names(roles.species, array.shape[1])
+    unnamed = roles.species is None and len(columns) == array.shape[1]
+    names = species_names(columns if unnamed else roles.species, array.shape[1])
     return pd.DataFrame(array, columns=list(names)), roles._replace(species=list(names))

@@ -103,6 +103,11 @@ class Observations:
             logs[:] = np.interp(time, time[known], logs[known]) if known.any() else usual
         return self.count / self.depth * np.exp(total[self.place[:2]])
 
+    @functools.cached_property
+    def comparable(self) -> np.ndarray:
+        """What a model's curve is held against: the abundances, or else the shares."""
+        return self.count / self.depth if self.shares else self.abundance
+
     @property
     def duration(self) -> float:
         """That of the longest series."""

@@ -7,7 +7,8 @@ from jax import Array
 from ..compiling import quick_jit
 from ..models import Competition, HollingTanner, PredatorPrey, Scheduled, reads_time
 from ..stability import NAMES, Case, regime
-from ._unknowns import Parametrisation, Unknowns
+from ._parametrisation import Parametrisation
+from ._unknowns import Unknowns
 
 
 @quick_jit

@@ -58,7 +58,7 @@ def parted(data: Observations, cuts: list[tuple[int, int, float]]) -> Observatio
     for series, row, _ in cuts:
         stretch[series, row + 1 :] += 1
     series, row, species = data.place
-    pairs, first, number = np.unique(
+    _, first, number = np.unique(
         series * data.time.shape[1] + stretch[series, row], return_index=True, return_inverse=True
     )
     labels = [
@@ -69,7 +69,7 @@ def parted(data: Observations, cuts: list[tuple[int, int, float]]) -> Observatio
     ]
     return observations(
         data.species,
-        labels[: len(pairs)],
+        labels,
         of_species=species,
         of_series=number,
         time=data.time[series, row],

@@ -14,7 +14,6 @@ from .._species import species_index, species_names
 from ..models import (
     Competition,
     Entry,
-    Equations,
     Model,
     Scheduled,
     axis_names,
@@ -192,13 +191,9 @@ def unknowns(
 
 def _open_prior(entry: Entry, model: Model) -> Prior:
     value = np.asarray(entry.array(model), float)
+    # A period that wraps the time is part of the design. One in a user's own rate can be fitted.
     idle = str(entry) == "breaks" or (
-        str(entry) == "period"
-        and entry.path[-2:-1] != ("parameters",)
-        and (
-            isinstance(unscheduled(model), Equations)
-            or (isinstance(model, Scheduled) and len(entry.path) == 1)
-        )
+        str(entry) == "period" and hasattr(entry.holder(model), "_phase")
     )
     return Prior(value, np.where(value != 0, np.abs(value), 1), free=not idle)
 

@@ -66,7 +66,7 @@ class Validation:
 
     def __init__(self, problem: Problem, folds: int, *, whole: bool) -> None:
         self._problem, self.whole, data = problem, whole, problem.data
-        self._arrived = data.arrived()
+        self._arrived, self._observed = data.arrived(), data.comparable
         sampled = data.repeats.any(axis=2)
         if whole:
             group = np.full(len(data.series), -1)
@@ -120,11 +120,6 @@ class Validation:
             starts = starts + np.subtract(*levels)[trained].mean()
         fixed = (unknowns.log_start != data.log_start) & self._arrived.enters[:, 0]
         return np.where(fixed, unknowns.log_start, starts)
-
-    @functools.cached_property
-    def _observed(self) -> np.ndarray:
-        data = self._problem.data
-        return data.count / data.depth if data.shares else data.abundance
 
     def forecasts(self, paths: np.ndarray) -> Forecasts:
         """Infinite where the model is unbounded."""

@@ -1,6 +1,5 @@
 """A model of typed equations: from a scenario's settings, and back."""
 
-from .. import _limits
 from .._errors import InputError, listing
 from .._keys import Key
 from ..models import Equations, names_in
@@ -21,9 +20,7 @@ def typed_schema(schema: Schema, settings: Settings, overridden: set[Key]) -> Sc
         raise InputError(
             f"species must list those under [equations], {listing(formulas)}; or leave it out."
         )
-    length = sum(len(str(text)) for text in formulas.values())
-    _limits.at_most(length, _limits.EQUATIONS_LENGTH, "characters in all formulas")
-    used = [n for text in formulas.values() for n in names_in(str(text)) if n not in formulas]
+    used = [name for name in names_in(formulas.values()) if name not in formulas]
     written = [n for n in section(settings, "parameters") if ("parameters", n) not in overridden]
     names = {"equations": formulas, "parameters": [*written, *used]}
     tables = {table: dict.fromkeys(each, Setting()) for table, each in names.items()}

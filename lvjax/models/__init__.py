@@ -1,4 +1,4 @@
-"""What grows: each model is its per-capita growth rate."""
+"""What grows: each model is its growth rate, per head or whole."""
 
 import lazy_loader
 

@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import _limits
 from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, listing, warn
 from .._species import species_names
 from ._base import Model
-from ._formulas import COMPARISONS, NAME, Node, parse
+from ._formulas import COMPARISONS, NAME, Node, parse, texts_of
 from ._kinetics import Form, Kinetics, read_form
 
 _SIGNS: dict[str, Callable[[Any, Any], Any]] = {
@@ -172,10 +171,7 @@ def _checked(equations: Any, parameters: Any, period: Any) -> tuple[tuple[str, s
     for name, text in equations.items():
         if not (isinstance(text, str) or type(text) in (int, float)):
             raise InputError(f"The formula for {name} must be text, but is {brief(text)}.")
-    texts = tuple((name, str(text)) for name, text in equations.items())
-    length = sum(len(text) for _, text in texts)
-    _limits.at_most(length, _limits.EQUATIONS_LENGTH, "characters in all formulas")
-    return texts
+    return tuple(zip(equations, texts_of(equations.values()), strict=True))
 
 
 def value_of(node: Node, values: Mapping[str, Any]) -> Any:

@@ -1,7 +1,7 @@
 """Formulas as users type them: parsed by recursive descent, and never run as Python."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple, NoReturn
 
 from .. import _limits
@@ -54,9 +54,17 @@ class _Token(NamedTuple):
     place: int
 
 
-def names_in(text: str) -> list[str]:
-    """What a formula might use as a value, even if it has mistakes."""
-    return [found["name"] for found in _TOKEN.finditer(text) if found["name"]]
+def texts_of(formulas: Iterable[object]) -> list[str]:
+    """Each as text, unless they are too long together."""
+    texts = [str(each) for each in formulas]
+    _limits.at_most(sum(map(len, texts)), _limits.EQUATIONS_LENGTH, "characters in all formulas")
+    return texts
+
+
+def names_in(formulas: Iterable[object]) -> list[str]:
+    """What they might use as values, even if they have mistakes."""
+    tokens = (found for text in texts_of(formulas) for found in _TOKEN.finditer(text))
+    return [found["name"] for found in tokens if found["name"]]
 
 
 def parse(text: str, title: str, species: Collection[str], known: Collection[str]) -> Node:

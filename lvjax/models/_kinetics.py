@@ -64,9 +64,14 @@ def gives_dndt(model: Any) -> bool:
     return model._whole if is_ours(model) else "f" not in vars(owner(model, "f", "dndt"))
 
 
+def rate_method(model: Any, *, whole: bool) -> Callable[[Any, Array], Array]:
+    """`dndt`, or `f`."""
+    return model.dndt if whole else model.f
+
+
 def read_form(model: Any, count: int, *, whole: bool) -> Form:
     """A rate per head can hide an inflow only by dividing."""
-    method = model.dndt if whole else model.f
+    method = rate_method(model, whole=whole)
     found = near_zero(lambda n: method(jnp.zeros(()), n), count)
     opened = whole or found.divides
     return Form(whole, opened, found.singular, opened and found.cancels)
@@ -96,7 +101,7 @@ class Kinetics(eqx.Module):
         """`f` or `dndt`, as the model has it."""
         if self.form.cancels:
             return _carefully(self.model, self.form.whole, jnp.asarray(t, n.dtype), n)
-        return jnp.asarray((self.model.dndt if self.form.whole else self.model.f)(t, n), n.dtype)
+        return jnp.asarray(rate_method(self.model, whole=self.form.whole)(t, n), n.dtype)
 
     def change(self, t: Any, n: Array) -> Array:
         """dn/dt. Where a formula gives 0/0 or 0 × ∞ for an absent species, its limit."""
@@ -148,4 +153,4 @@ class Kinetics(eqx.Module):
 @eqx.filter_jit
 def _carefully(model: Any, whole: bool, t: Array, n: Array) -> Array:
     """Under `jit`, so that all the stages of a step share one reading."""
-    return without_cancellation(functools.partial(model.dndt if whole else model.f, t), n)
+    return without_cancellation(functools.partial(rate_method(model, whole=whole), t), n)

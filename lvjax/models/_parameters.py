@@ -33,6 +33,10 @@ class Entry:
         """The whole parameter that this entry is part of."""
         return reduce(_part, self.path, model)
 
+    def holder(self, model: Any) -> Any:
+        """The model itself, or the part of it that has this parameter."""
+        return reduce(_part, self.path[:-1], model)
+
     def assign(self, model: Any, value: Numbers) -> Any:
         """A copy of `model` with this entry set, unchecked."""
         old = self.array(model)

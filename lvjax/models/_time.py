@@ -11,7 +11,7 @@ from .._checks import Numbers, traced, vector
 from .._errors import warn
 from ..compiling import ignores
 from ._base import Model, rate_in_space
-from ._kinetics import Kinetics, gives_dndt, is_ours, owner
+from ._kinetics import Kinetics, gives_dndt, is_ours, owner, rate_method
 
 
 def breaks_of(model: Any) -> Numbers:
@@ -44,7 +44,7 @@ def reads_time(model: Any, count: int) -> bool:
     """Whether the rate may change in time, other than by a schedule. In space too."""
     if is_ours(model, "f_in_space"):
         return model._reads_time(count)
-    methods, n = [model.dndt if gives_dndt(model) else model.f], jnp.ones(count)
+    methods, n = [rate_method(model, whole=gives_dndt(model))], jnp.ones(count)
     if owner(model, "f_in_space") is not Model:
         methods.append(lambda t, n: rate_in_space(model, t, n, n, n[0], n[0]))
     return not ignores(lambda t: [jnp.asarray(method(t, n)) for method in methods])

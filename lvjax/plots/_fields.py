@@ -150,7 +150,7 @@ def dispersion(*states: Dispersion, ax: Axes | None = None) -> Axes:
         k, growth, best = state.wavenumber, state.growth, state.fastest
         style = line_style(number) | ({"marker": ".", "linewidth": 0.6} if state.ring else {})
         handles += ax.plot(k, growth, **style)
-        labels.append(f"on {listing((f'{n:.4g}' for n in state.abundance), 3)}")
+        labels.append(f"on the state {listing((f'{n:.4g}' for n in state.abundance), 3)}")
         if (turning := state.eigenvalues[:, 0].imag != 0).any():
             band = {"color": style["color"], "linewidth": 6, "alpha": 0.25}
             (extra["oscillating"],) = ax.plot(k, np.where(turning, growth, np.nan), **band)

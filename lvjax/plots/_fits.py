@@ -91,7 +91,7 @@ def _draw(found: Fit, axes: dict[int, Axes], *, small: bool = False) -> None:
     data, banded = found._data, _banded(found)
     times = [_times(data.time[number], 60 if small else 300) for number in axes]
     lanes = 200 if banded and len(axes) * data.shape[1] < 2000 else 40 if banded else 1
-    observed = data.count / data.depth if data.shares else data.abundance
+    observed = data.comparable
     drawn = zip(axes.items(), times, found._curves([*axes], times, lanes), strict=True)
     for (number, ax), time, curves in drawn:
         own = data.place[0] == number

@@ -7,6 +7,7 @@ import numpy as np
 from .._errors import InputError, listing
 from ._columns import Columns
 from ._headings import NAME, bare, is_clock
+from ._labels import JOINT
 from ._times import first_date, times_in
 
 _HEADINGS = {
@@ -58,7 +59,7 @@ def events_in(table: Columns, unit: str, series: list[str]) -> list[Event]:
     def texts(role: str) -> list[str]:
         parts = [table.texts(i) for i in columns.get(role, ())] or [[""] * len(table)]
         given = table.reading.is_missing
-        return [" / ".join(t for t in row if not given(t)) for row in zip(*parts, strict=True)]
+        return [JOINT.join(t for t in row if not given(t)) for row in zip(*parts, strict=True)]
 
     time = table.complete(_times(table, columns["time"][0], unit), columns["time"][0])
     end = _times(table, columns["end"][0], unit) if "end" in columns else time + np.inf

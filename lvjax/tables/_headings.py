@@ -52,6 +52,11 @@ def folded(name: str) -> str:
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def folded_like_r(name: str) -> str:
+    """Also without the X that R puts before a digit, where 1-A becomes X1.A."""
+    return re.sub(r"^x(?=\d)", "", folded(name))
+
+
 def tidy(label: str) -> str:
     """A label without the slips of typing it again. Signs stay, since lac+ is not lac-."""
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")

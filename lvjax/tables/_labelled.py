@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _limits
 from .._errors import InputError, listing
-from ._headings import folded
+from ._headings import folded_like_r
 
 
 class Labelled(NamedTuple):
@@ -46,7 +46,7 @@ class Densities(Labelled):
 def match_names(wanted: Sequence[str], names: Sequence[str], source: str, what: str) -> list[int]:
     """Where each wanted name is among `names`. Spelling matters only if it tells two apart."""
     strangers = missing = []
-    for spell in (str, lambda name: re.sub(r"^x(?=\d)", "", folded(name))):
+    for spell in (str, folded_like_r):
         places, spelled = {spell(name): i for i, name in enumerate(names)}, set(map(spell, wanted))
         if spelled == set(places) and len(places) == len(names) == len(wanted):
             return [places[spell(name)] for name in wanted]

@@ -1,7 +1,6 @@
 """Tables that describe the samples, joined to the counts by the samples' names."""
 
 import dataclasses
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 from .._errors import InputError, listing, warn
 from ._columns import Columns, Labels
 from ._header import FOOTER, columns_of
-from ._headings import bare, folded, is_about_the_sample, is_label_heading, is_time
+from ._headings import bare, folded_like_r, is_about_the_sample, is_label_heading, is_time
 from ._reading import Reading
 from ._rows import read_rows
 from ._totals import total_columns
@@ -75,16 +74,11 @@ def _side_by_side(table: Columns, metadata: Columns) -> Columns:
     return _with_columns(table, metadata, range(len(metadata.headings)), note)
 
 
-def _plain(name: str) -> str:
-    """A name as R leaves it in a header, where 1-A becomes X1.A."""
-    return re.sub(r"^x(?=\d)", "", folded(name))
-
-
 def _rows_of(names: Sequence[str], keys: Labels) -> np.ndarray:
     """Spelling matters unless no two names are alike without it."""
     first = np.unique(keys.codes, return_index=True)[1].tolist()
-    distinct = all(len(set(map(_plain, each))) == len(each) for each in (names, keys.names))
-    spell = _plain if distinct else str
+    distinct = all(len(set(map(folded_like_r, each))) == len(each) for each in (names, keys.names))
+    spell = folded_like_r if distinct else str
     rows = {spell(key): row for key, row in zip(keys.names, first, strict=True) if key}
     return np.array([rows.get(spell(name), -1) for name in names], int)
 

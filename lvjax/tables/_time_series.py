@@ -23,8 +23,8 @@ from ._faults import Gathering
 from ._headings import words_of
 from ._labels import joined, series_of
 from ._metadata import with_metadata
+from ._odd_counts import readings, without_the_absent
 from ._reading import Reading
-from ._readings import readings, without_the_absent
 from ._roles import Assignment, Roles, assign
 from ._species_columns import count_columns, counting_columns
 from ._times import HOURS, check_midnight, composed, times_in

@@ -232,8 +232,6 @@ def _abbreviates(part: str, word: str) -> bool:
 
 def one_time(table: Columns, clocks: list[int], *, given: bool) -> list[int]:
     """Of several columns, the parts of one time; or the first, if they keep the same time."""
-    if len(clocks) == 1:
-        return clocks
     with contextlib.suppress(*[] if given else [BadCells]):
         if composed(table, clocks) is not None:
             return clocks
