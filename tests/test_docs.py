@@ -11,11 +11,12 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from guides import GUIDES, difference, steps
 
 from lvjax.scenarios._scenario import Scenario
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BAYES = ROOT / "docs" / "bayes.md"
 SCRIPTS = sorted((ROOT / "experiments").glob("*/[a-z]*.py"))
 EXPERIMENTS = [script for script in SCRIPTS if script.parent.name != "benchmarks"]
@@ -32,6 +33,16 @@ def blocks(language):
 def test_python_examples(page):
     options = {"module_relative": False, "encoding": "utf-8", "optionflags": doctest.ELLIPSIS}
     assert doctest.testfile(str(page), **options).failed == 0
+
+
+@pytest.mark.parametrize("guide", GUIDES, ids=lambda path: path.stem)
+def test_guides(guide, tmp_path, monkeypatch):
+    """Each cell prints what the page shows, and draws its picture, as far as a glance can tell."""
+    monkeypatch.chdir(tmp_path)
+    for step in steps(guide):
+        assert step.printed == step.shown, step.code
+        for figure, path in zip(step.figures, step.pictures, strict=True):
+            assert difference(figure, path) < 0.03, f"{path.name}: run python tests/guides.py"
 
 
 def test_the_posterior_of_lynx_and_hare(data, launch, tmp_path, optimised):

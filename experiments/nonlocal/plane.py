@@ -51,8 +51,8 @@ for place, style in (("line", ":"), ("plane", "-")):
     means = fields[place, "the study's start"].mean.mean(axis=1)
     for mean, species, colour in zip(means.T, "uv", ("#0072B2", "#E69F00"), strict=True):
         left.plot(ranges, mean, style, marker="o", color=colour, label=f"{species}, {place}")
-left.set(xlabel="range of v", ylabel="mean density", ylim=(0, 2))
-left.legend(frameon=False, ncols=2, loc="upper center")
+left.set(xlabel="range of v", ylabel="mean density", ylim=(0, None))
+left.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
 for ax, species in zip(images, "uv", strict=True):
     lv.plots.profiles(plane[ranges.index(20), 0], species=species, ax=ax)
     ax.set_title(f"{species}, with both ranges 20")
