@@ -3,6 +3,7 @@ site_description: Lotka–Volterra competition and other population models, on J
 use_directory_urls: false
 exclude_docs: "*.py*"
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 watch: [README.md, lvjax]
 
 validation:
@@ -41,8 +42,8 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_bases: false
-            show_if_no_docstring: true
             show_labels: false
             show_root_heading: true
             show_source: false
@@ -65,7 +66,7 @@ nav:
       - analysis.md
       - thresholds.md
       - cycles.md
-      - communities.md
+      - Many species: communities.md
   - Niches and space:
       - assembly.md
       - fields.md

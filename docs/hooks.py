@@ -12,6 +12,7 @@ from mkdocs.structure.pages import Page
 
 DOCS = Path(__file__).parent
 _NAME = re.compile(r"^\| `([\w.]+)(\(.*?\))?` \|", re.M)
+_EVERY_FIELD = "    options: { show_if_no_docstring: true, separate_signature: false }\n"
 _KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 
@@ -44,7 +45,8 @@ def _docstring_pages() -> Iterator[tuple[str, str]]:
     """One for each section of the list of public names."""
     for section in (DOCS / "api.md").read_text("utf-8").split("\n## ")[1:]:
         title = section.partition("\n")[0]
-        entries = "".join(f"\n::: lvjax.{name}\n" for name, _ in _NAME.findall(section))
+        options = _EVERY_FIELD * (title == "Results")
+        entries = "".join(f"\n::: lvjax.{name}\n{options}" for name, _ in _NAME.findall(section))
         yield f"api/{slugify(title, '-')}.md", f"# {title}\n{entries}"
 
 

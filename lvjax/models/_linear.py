@@ -45,12 +45,20 @@ class _Supplied(Model):
 
 
 class Community(_Supplied):
-    """The generalised Lotka–Volterra model: dn_i/dt = n_i (r_i + Σ_j A_ij n_j + ε_i u) + s_i.
+    """Generalised Lotka–Volterra, or gLV: dn_i/dt = n_i (r_i + Σ_j A_ij n_j + ε_i u) + s_i.
 
-    `growth` is r, `interactions` A, `susceptibility` ε, `dose` u and `supply` s. A_ij is the effect
-    **on** i **of** j, and competition is **negative**. One number stands for all species, or all
-    pairs. For a dose that changes in time, see `Scheduled`. With a list of doses, `susceptibility`
-    has a row for each species and a column for each dose.
+        lv.Community(growth=[1, 0.8], interactions=[[-0.01, -0.005], [-0.006, -0.01]])
+
+    One number stands for all species, or all pairs.
+
+    Args:
+        growth: r, the intrinsic growth rates.
+        interactions: A_ij is the effect **on** i **of** j. Competition is **negative**.
+        susceptibility: ε, the response to a dose, as of an antibiotic. With a list of doses, it
+            has a row for each species and a column for each dose.
+        dose: u. For one that changes in time, see `Scheduled`.
+        supply: s, a constant inflow.
+        species: Their names, or their number.
     """
 
     growth: Numbers
@@ -111,9 +119,18 @@ def _doses(dose: Any, count: int) -> Numbers:
 class Competition(_Supplied):
     """Lotka–Volterra competition: dn_i/dt = r_i n_i (1 − Σ_j α_ij n_j / K_i) − h_i n_i + s_i.
 
-    `growth` is r, `capacity` K, `alpha` α, `harvest` h and `supply` s. α_ij is the effect **on** i
-    **of** j, competition is **positive**, and α_ii = 1. One number stands for all species; for
-    `alpha`, for all pairs off the diagonal.
+        lv.Competition(growth=[1, 0.8], capacity=[100, 80], alpha=[[1, 0.5], [0.6, 1]])
+
+    One number stands for all species; for `alpha`, for all pairs off the diagonal.
+
+    Args:
+        growth: r, the intrinsic growth rates.
+        capacity: K, the carrying capacities.
+        alpha: The competition coefficients. α_ij is the effect **on** i **of** j, competition is
+            **positive**, and α_ii = 1.
+        harvest: h, a further death rate per head.
+        supply: s, a constant inflow.
+        species: Their names, or their number.
     """
 
     growth: Numbers
