@@ -146,7 +146,7 @@ def _text(metavar: str, help: str, *flags: str) -> Any:
 def _fit(
     data: Annotated[
         list[str],
-        typer.Argument(metavar="DATA...", help="CSV, TSV or xlsx tables; or synthetic-counts."),
+        typer.Argument(metavar="DATA", help="CSV, TSV or xlsx tables; or synthetic-counts."),
     ],
     model: Annotated[
         str,
@@ -254,7 +254,7 @@ def _fit(
 @_app.command("explore")
 def _explore(
     scenario: Annotated[
-        str | None, typer.Argument(metavar="[SCENARIO]", help="Of two species, without space.")
+        str | None, typer.Argument(metavar="SCENARIO", help="Of two species, without space.")
     ] = None,
     overrides: _Overrides = None,
     port: Annotated[int, _text("N", "On 127.0.0.1; 0 takes any that is free.")] = 0,
@@ -273,7 +273,7 @@ def _explore(
 
 @_app.command("examples")
 def _examples(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The one to print.")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="The one to print.")] = None,
 ) -> None:
     """List the built-in scenarios, or print one to edit."""
     if name is not None:

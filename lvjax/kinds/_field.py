@@ -290,8 +290,9 @@ class SpatialField(Kind):
         field = result[(0,) * result.status.ok.ndim]
         shown = slice(None, None, -(-len(field.time) // _MOST_FRAMES))
         field = dataclasses.replace(field, time=field.time[shown], density=field.density[shown])
-        rows = -(-min(len(field.species), 6) // 3) if field._grid.dimensions == 2 else 1
-        figure = Figure((8, 3.6 * rows), 90, layout="constrained")
+        grid, count = field._grid, len(field.species)
+        size = plots.size_of_planes(grid, count) if grid.dimensions == 2 else (8, 3.6)
+        figure = Figure(size, 90, layout="constrained")
         return plots.animation(field, ax=figure.add_subplot())
 
     def analysis(self, model: Any, start: Any, *, ring: bool) -> Analysis:

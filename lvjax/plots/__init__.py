@@ -16,6 +16,7 @@ from ._overview import overview as overview
 from ._overview import panels as panels
 from ._phase import phase_plane
 from ._planes import draw_planes as draw_planes
+from ._planes import size_of_planes as size_of_planes
 from ._series import time_series
 from ._style import COLOURS as COLOURS
 from ._style import FILLS as FILLS

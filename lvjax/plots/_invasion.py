@@ -11,6 +11,11 @@ from ..stability import Permanence
 from ._style import COLOURS, FILLS, axes_or_new, legend, literal
 
 _MOST_LABELLED = 14
+_ARROWS = {
+    COLOURS[0]: "an invader is added",
+    COLOURS[3]: "residents are lost",
+    "0.75": "several invade at once",
+}
 
 
 def invasion_graph(found: Permanence, *, ax: Axes | None = None) -> Axes:
@@ -49,7 +54,10 @@ def invasion_graph(found: Permanence, *, ax: Axes | None = None) -> Axes:
     for _ in range(len(level).bit_length()):
         reach = np.minimum(reach @ reach, 1)
     needed = single | (reach[tuple(edges.T)] == 0)
-    for (start, end), dark in zip(edges[needed], single[needed], strict=True):
+    gain, loss, several = _ARROWS
+    colours = np.where(single, np.where(np.diff(level[edges])[:, 0] > 0, gain, loss), several)
+    colours = colours[needed].tolist()
+    for (start, end), colour in zip(edges[needed], colours, strict=True):
         # Within a level, or past one, a straight arrow would run through other boxes.
         bend = 0 if abs(level[start] - level[end]) == 1 else 0.22
         arrow = FancyArrowPatch(
@@ -59,7 +67,7 @@ def invasion_graph(found: Permanence, *, ax: Axes | None = None) -> Axes:
             connectionstyle=f"arc3,rad={bend}",
             mutation_scale=7 if crowded else 13,
             linewidth=0.4 if crowded else 1.1,
-            color=(COLOURS[0] if level[end] > level[start] else COLOURS[3]) if dark else "0.75",
+            color=colour,
             patchA=boxes[start],
             patchB=boxes[end],
             zorder=4,
@@ -70,10 +78,7 @@ def invasion_graph(found: Permanence, *, ax: Axes | None = None) -> Axes:
     key: dict[str, Patch | Line2D] = {
         names[i]: Patch(facecolor=fills[i], edgecolor="0.3") for i in np.unique(kinds)
     }
-    key["an invader is added"] = Line2D([], [], color=COLOURS[0])
-    key["residents are lost"] = Line2D([], [], color=COLOURS[3])
-    if (needed & ~single).any():
-        key["several invade at once"] = Line2D([], [], color="0.75")
+    key |= {name: Line2D([], [], color=c) for c, name in _ARROWS.items() if c in colours}
     if not short:
         key |= {f"{i}: {name}": Line2D([], [], lw=0) for i, name in enumerate(states.species, 1)}
     legend(ax, list(key.values()), list(key))

@@ -105,7 +105,8 @@ def stability_map(
     fill = np.where(np.reshape(stable, (_SHADED, _SHADED)), 0, 5)
     scale = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
     ax.pcolormesh(cell_edges(x), cell_edges(y), fill, rasterized=True, **scale)
-    key = {"a uniform state is stable": Patch(color=FILLS[0]), "none is": Patch(color=FILLS[5])}
+    names = {0: "a uniform state is stable", 5: "no uniform state is stable"}
+    key = {names[i]: Patch(color=FILLS[i]) for i in np.unique(fill)}
     key |= draw_boundaries(ax, curves)
     ax.set(xlim=box[0], ylim=box[1], xlabel=literal(labels[0]), ylabel=literal(labels[1]))
     legend(ax, list(key.values()), list(key))

@@ -24,13 +24,12 @@ def draw_planes(
 ) -> tuple[Axes, Callable[[int], None]]:
     """The first of some frames, by species, x and y; and a function that turns to another."""
     left_out, shown = len(shown) - _MOST_IMAGES, shown[:_MOST_IMAGES]
-    columns = 2 if len(shown) == 4 else min(len(shown), 3)
-    rows, new = -(-len(shown) // columns), ax is None
+    (rows, columns), new = _layout(len(shown)), ax is None
     ax = axes_or_new(ax)
     panels = [ax]
     if len(shown) > 1:
         if new and (figure := ax.get_figure(root=True)) is not None:
-            figure.set_size_inches(4.6 * columns, 3.8 * rows)
+            figure.set_size_inches(size_of_planes(grid, len(shown)))
         ax.set_axis_off()
         boxes = [divmod(number, columns) for number in range(len(shown))]
         sizes = 0.64 / columns, 0.8 / rows
@@ -58,6 +57,18 @@ def draw_planes(
             image.set_data(frames[number, who].T)
 
     return ax, update
+
+
+def size_of_planes(grid: Grid, count: int) -> tuple[float, float]:
+    """The width and height, in inches, of a figure that the images of `count` species fill."""
+    rows, columns = _layout(min(count, _MOST_IMAGES))
+    shape = np.clip(grid.lengths[1] / grid.lengths[0], 0.5, 1)
+    return 5.2 * columns, float(rows * (1 + 3.3 * shape))
+
+
+def _layout(images: int) -> tuple[int, int]:
+    columns = 2 if images == 4 else min(images, 3)
+    return -(-images // columns), columns
 
 
 def _scale(frames: np.ndarray, log: bool) -> tuple[Normalize, str]:

@@ -11,21 +11,22 @@ from ..stability import capacities_in_time
 from ..trajectories import Trajectory
 from ._style import axes_or_new, legend, line_style
 
-_MOST_RUNS = 100
+_MOST_RUNS, _MOST_LINES = 100, 400
 _CAPACITY: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}
 
 
 def time_series(
     trajectory: Trajectory, model: Model | None = None, *, ax: Axes | None = None, log: bool = False
 ) -> Axes:
-    """Each species against time. Of a batch, the first 100 runs are drawn, as thin lines.
+    """Each species against time. Of a batch, the first runs are drawn: 100, or 400 lines' worth.
 
     Given the `model`, a dotted line marks each species' capacity: where it would rest alone.
     """
     ax = axes_or_new(ax)
     runs, (snapshots, count) = trajectory.status.time.size, trajectory.log_abundance.shape[-2:]
-    time = np.reshape(trajectory.time, (runs, snapshots))[:_MOST_RUNS]
-    abundance = np.exp(np.reshape(trajectory.log_abundance, (runs, snapshots, count))[:_MOST_RUNS])
+    drawn = np.clip(_MOST_LINES // count, 1, _MOST_RUNS)
+    time = np.reshape(trajectory.time, (runs, snapshots))[:drawn]
+    abundance = np.exp(np.reshape(trajectory.log_abundance, (runs, snapshots, count))[:drawn])
     weight = {"linewidth": 0.7, "alpha": max(len(time) ** -0.4, 0.2)} if runs > 1 else {}
     marker = "o" if snapshots < 3 else ""
     for number in range(count):

@@ -106,6 +106,13 @@ def test_a_typed_chemostat_with_a_pump_and_an_unseen_nutrient():
     assert found.initial[0] == pytest.approx([5, 0.1], rel=1e-4)
 
 
+def test_typed_equations_keep_their_names_when_the_counts_are_an_array():
+    model = lv.Equations({"yeast": "r * yeast"}, {"r": 0.1})
+    found = lv.fit(model, 3 * np.exp(0.2 * DAYS)[:, None], time=DAYS, starts=1, resamples=0)
+    assert found.species == ("yeast",)
+    assert found.parameters == pytest.approx({"r": 0.2}, rel=1e-4)
+
+
 def test_normal_error_takes_negative_readings():
     counts = solved(rivals, [0.2, 0.6], DAYS) + np.random.default_rng(5).normal(0, 1, (13, 2))
     assert counts.min() < 0
