@@ -5,6 +5,7 @@ import datetime
 import sys
 import time
 from collections.abc import Callable, Iterator
+from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import (
@@ -21,10 +22,12 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 def _audience(wanted: bool | None) -> tuple[Console, bool, bool]:
-    """The console, whether someone is watching it, and whether to report: by default, if so."""
+    """The console, whether it can redraw, and whether to report: by default, if it is watched."""
     console = Console(stderr=True)
     watched = console.is_terminal or console.is_jupyter
-    return console, watched, watched if wanted is None else wanted
+    # In a notebook, rich draws in a widget, and without that package it only warns.
+    redraws = find_spec("ipywidgets") is not None if console.is_jupyter else watched
+    return console, redraws, watched if wanted is None else wanted
 
 
 @contextlib.contextmanager
@@ -32,10 +35,10 @@ def reporting(
     total: int, wanted: bool | None, unit: str = "runs", done: int = 0
 ) -> Iterator[Callable[[int], None]]:
     """Yield a function that counts finished members. A terminal gets a bar, and a log lines."""
-    console, watched, shown = _audience(wanted)
+    console, redraws, shown = _audience(wanted)
     if not shown:
         yield lambda count: None
-    elif not watched:
+    elif not redraws:
         yield _Lines(total, unit, done)
     else:
         columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
@@ -50,10 +53,10 @@ def reporting(
 @contextlib.contextmanager
 def activity(wanted: bool | None) -> Iterator[Callable[[str], None]]:
     """Yield a function that says what work of unknown length is doing. Short work says nothing."""
-    console, watched, shown = _audience(wanted)
+    console, redraws, shown = _audience(wanted)
     if not shown:
         yield lambda text: None
-    elif watched:
+    elif redraws:
         columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
         with Progress(*columns, console=console, transient=True, redirect_stdout=False) as line:
             task = line.add_task("compiling", total=None)
