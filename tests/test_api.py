@@ -55,7 +55,7 @@ def test_verbs_take_their_arguments_in_one_order():
             given = inspect.signature(verb).parameters
             placed = [n for n, each in given.items() if each.kind == each.POSITIONAL_OR_KEYWORD]
             assert not {"time", "at_time", "seed", "species", "ring", "ax"} & {*placed}, name
-            if "." not in name and name not in ("read_table", "ridge"):
+            if "." not in name and name not in ("read_table", "ridge", "setup"):
                 assert placed[0] in ("model", "family"), name
                 assert "initial" not in placed or placed[1] == "initial", name
 

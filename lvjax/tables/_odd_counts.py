@@ -57,7 +57,7 @@ def without_the_absent(counts: Counts, table: Columns, roles: Roles) -> Counts:
         np.bincount(pair, chosen, len(series) * len(species)).reshape(len(series), -1) > 0
         for chosen in (np.ones(len(pair)), ~np.isnan(counts.value), counts.value > 0)
     )
-    blank = listed & ~counted & living.any(axis=1)[:, None]
+    blank = listed & ~counted & living.any(axis=1, keepdims=True)
     if not blank.any() or roles.uncounted == "present":
         return counts
     absent = blank.copy()
