@@ -52,7 +52,10 @@ def test_the_posterior_of_lynx_and_hare(data, launch, tmp_path, optimised):
     assert (process.communicate()[0], process.returncode) == ("", 0)
 
 
-@pytest.mark.parametrize("line", re.findall(r"(?:^|bin/)lvjax (.*)", "".join(blocks("sh")), re.M))
+COMMANDS = re.findall(r"(?:^|bin/)lvjax (.*)", "".join(blocks("sh")), re.M)
+
+
+@pytest.mark.parametrize("line", list(dict.fromkeys(COMMANDS)))
 def test_commands(line, lvjax):
     assert lvjax(line).code == 0
     for name in re.findall(r"--(?:out|plot) (\S+)", line):
