@@ -108,7 +108,7 @@ def _drained(rate: Rate, time: Array) -> Array:
 
 def _waves_grow(space: Spatial, ring: bool, time: Array, states: Any, asked: Any) -> Any:
     if traced((space, time, states)):
-        space, time, states = jax.lax.stop_gradient((space, time, states))
+        space, time, states = held((space, time, states))
         return asked & jax.lax.map(lambda n: _wave_grows(space, ring, time, n), states)
     pairs = zip(asked, states, strict=True)
     return np.array([ask and _wave_grows(space, ring, time, n) for ask, n in pairs], bool)

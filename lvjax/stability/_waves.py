@@ -22,7 +22,7 @@ from ..models import (
     reaction,
     with_field,
 )
-from ..solving import block_eigenvalues, digits, leading_eigenvalue, matmul, restricted
+from ..solving import block_eigenvalues, digits, held, leading_eigenvalue, matmul, restricted
 
 # By dimension, how often a rough transform samples a kernel in one range, and over how many ranges.
 _TABLES = {1: (128, 64), 2: (32, 32)}
@@ -117,7 +117,7 @@ class Waves:
 
     def span(self) -> tuple[Array, Array]:
         """Wavenumbers between which the fastest wave lies, unless it is endlessly long or short."""
-        space, counted = jax.lax.stop_gradient(self._space), self._counted
+        space, counted = held(self._space), self._counted
         lengths = jnp.stack([space.range, jnp.sqrt(space.diffusion / self._size)])
         usable = counted & (lengths > 0)
         shortest = jnp.where(usable, lengths, jnp.inf).min(axis=1)

@@ -90,6 +90,12 @@ def test_the_fastest_wave(exponent, expected):
     assert_allclose(0.1 * found, expected, atol=6e-6)
 
 
+def test_the_fastest_wave_under_a_kernel_of_ones_own():
+    """The transform of 1 − x² is 4 (sin k − k cos k) / k³, least at the first zero of j₂."""
+    model = lv.Niche(kernels.Custom(lambda x: 1 - x * x, 0.1, cutoff=1))
+    assert_allclose(0.1 * estimates.fastest_wavenumber(model), 5.763459, rtol=1e-6)
+
+
 def test_wave_growth_matches_the_linearised_continuum_on_a_grid():
     model, cells, supply = lv.Niche(), 400, 0.008
     density = estimates.uniform_density(model, supply=supply, ring=True)
