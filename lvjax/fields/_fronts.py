@@ -57,14 +57,22 @@ def _track(
     """The times at which a front runs freely, and how far it has come."""
     held = np.array([np.mean(frame > level) for frame in frames])
     parted = np.flatnonzero((held > 0) & (held < 1))
-    # Where the start has no empty ground, a crossing of the level is only the side of a peak.
-    if not len(parted) or min(frames[0].min(), frames[parted[0]].min()) > level / 100:
+    if not len(parted) or not _has_empty_ground(next(f for f in frames if f.any()), level):
         return np.zeros(0), np.zeros(0)
     sign = 1 if held[-1] >= held[parted[0]] else -1
     away = sign * _signed_distance(grid, frames[parted[0]] > level)
     come = np.array([_farthest(grid, frames[i] - level, away) for i in parted])
     free = np.logical_and.accumulate(come < _FREE_RUN * away.max())
     return time[parted][free], sign * come[free]
+
+
+def _has_empty_ground(start: np.ndarray, level: float) -> bool:
+    """Without it, a crossing of the level is only the side of a peak.
+
+    Most of what is not held must be empty. The trough of a wave is not, though it may touch 0.
+    """
+    level = min(level, start.max())
+    return bool((start < level / 100).sum() > (start < level).sum() / 2)
 
 
 def _signed_distance(grid: Grid, inside: np.ndarray) -> np.ndarray:

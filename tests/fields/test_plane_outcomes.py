@@ -84,6 +84,15 @@ def test_a_front_is_followed_round_the_edge_and_past_a_pattern(length, speed):
     assert found == pytest.approx(speed, rel=0.01)
 
 
+@pytest.mark.parametrize("depth", [0, 1], ids=["low and flat", "a wave that touches 0"])
+def test_peaks_that_rise_from_held_ground_are_no_front(depth):
+    space = fisher(0, length=100)
+    wave = np.cos(2 * np.pi * (space.position - space.position[0]) / 100)
+    start = (1 + depth * wave) * (0.5 if depth else 1e-3)
+    frames = [start, *(10 * np.exp(t * (wave - 1)) for t in range(4, 12))]
+    assert np.isnan(lv.measures.front_speed(drawn(space, frames, range(9))))
+
+
 def test_a_pattern_from_noise_has_no_front():
     space = fisher(0, length=100)
     frames = [np.exp(t * np.cos(space.position)) for t in range(9)]
