@@ -1,6 +1,5 @@
 """`lvjax fit`: check everything, read, fit, then write and show."""
 
-import importlib
 import json
 import os
 import sys
@@ -9,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .. import plots
 from .._errors import InputError, brief, listing, printable
 from .._keys import format_key
 from ..fitting import fit, report
@@ -48,7 +48,7 @@ def fit_file(
     if plot is not None:
         check_picture(plot)
         # Matplotlib takes a second to load, which passes while XLA works.
-        threading.Thread(target=importlib.import_module, args=["lvjax.plots"]).start()
+        threading.Thread(target=getattr, args=[plots, "fit_overview"]).start()
 
     named = [heading for role in ("time", "name", "species") for heading in options[role] or ()]
     named += wishes["where"]
@@ -60,9 +60,7 @@ def fit_file(
         if out is not None:
             write_fit(out, model, found, {} if isinstance(build, type) else model_settings(build))
         if plot is not None:
-            from ..plots import fit_overview
-
-            write_picture(plot, fit_overview(found))
+            write_picture(plot, plots.fit_overview(found))
     finally:
         if as_json:
             print(json.dumps(fit_json(model, found), allow_nan=False))

@@ -1,7 +1,6 @@
 """`lvjax run`: check everything, compute, then write and show."""
 
 import contextlib
-import importlib
 import json
 import sys
 import threading
@@ -9,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .. import plots
 from ..ensembles import Threads, run_sweep
 from ..results import (
     check_picture,
@@ -40,7 +40,7 @@ def run(
     if plot is not None:
         check_picture(plot, moves=sweep.size == 1 and scenario.kind.moves(sweep.batches[0].job))
         # Matplotlib takes a second to load, which passes while XLA works.
-        threading.Thread(target=importlib.import_module, args=["lvjax.plots"]).start()
+        threading.Thread(target=getattr, args=[plots, "overview"]).start()
 
     with contextlib.ExitStack() as opened:
         journal, origin = None, out and scenario.origin

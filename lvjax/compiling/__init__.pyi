@@ -7,6 +7,7 @@ from ._code import Code as Code
 from ._code import code_of as code_of
 from ._derivatives import nan_if as nan_if
 from ._derivatives import with_derivatives as with_derivatives
+from ._foreign import code_in as code_in
 from ._jit import bound as bound
 from ._jit import kernel_jit as kernel_jit
 from ._jit import quick_jit as quick_jit

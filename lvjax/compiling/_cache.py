@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import platformdirs
 
-_SUFFIX = ".lvjax"
+_SUFFIX, _SETTING = ".lvjax", "jax_compilation_cache_dir"
 _MOST_BYTES = 500_000_000
 _here = threading.local()
 _folder: Path | None = None
@@ -24,7 +24,8 @@ def keep_compiled() -> Path | None:
     """Keep what is compiled for later processes. Return the folder, if there is a local one."""
     global _folder
     _folder = None
-    address = os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("lvjax")
+    named = os.environ.get("JAX_COMPILATION_CACHE_DIR") or jax.config.values[_SETTING]
+    address = str(named or platformdirs.user_cache_dir("lvjax"))
     if address.startswith("file://"):
         from urllib.request import url2pathname
 
@@ -36,7 +37,7 @@ def keep_compiled() -> Path | None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError:
         return None  # every process then compiles afresh
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update(_SETTING, str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _adapt_jax()
     _folder = folder
@@ -144,7 +145,7 @@ def _adapt_jax() -> None:
             return read(cache_key, *args, **options)
         except Exception as error:  # each decompressor has errors of its own
             try:
-                Path(jax.config.values["jax_compilation_cache_dir"], f"{cache_key}-cache").unlink()
+                Path(jax.config.values[_SETTING], f"{cache_key}-cache").unlink()
             except OSError:
                 raise error from None
             return None, None

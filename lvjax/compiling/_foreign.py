@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ._code import code_of
+from ._code import Code, code_of
 
 # What these define changes only with their versions.
 _LIBRARIES = {
@@ -68,13 +68,22 @@ def _as_function(holder: Any, listed: Callable[[Any], Any]) -> tuple[Callable[..
     def call(arrays: list[Any]) -> list[Any]:
         given = iter(arrays)
         whole = structure.unflatten([next(given) if _is_array(x) else x for x in leaves])
-        return [function(*map(jnp.zeros, shapes)) for function, *shapes in listed(whole)]
+        # Within a call, an argument cannot be mistaken for a constant 0.
+        return [
+            jax.jit(lambda *given, own=function: own(*given))(*map(jnp.zeros, shapes))
+            for function, *shapes in listed(whole)
+        ]
 
     return call, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves if _is_array(x)]
 
 
 def _is_array(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def code_in(holder: Any) -> Code:
+    """That of the holder's `user_code`. Its arrays may be mere shapes."""
+    return code_of(*_as_function(holder, type(holder).user_code))
 
 
 def exact_digest(holder: Any) -> str:

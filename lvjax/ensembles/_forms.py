@@ -14,11 +14,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 
 from .._errors import InputError
 from .._precision import is_double
-from ..compiling import Code, code_of
+from ..compiling import Code, code_in
 from ..models import Entry
 from ..solving import Job
 from ._pickling import packed
@@ -57,9 +56,7 @@ def identity(tree: Any) -> tuple[Any, ...]:
 
 def form_of(outline: Any, entries: tuple[Entry, ...]) -> bytes:
     """It differs whenever the user's code computes something else."""
-    return pickle.dumps(
-        (_code(outline)[0], type(outline.model).__name__, packed((outline, entries)))
-    )
+    return pickle.dumps((_code(outline), type(outline.model).__name__, packed((outline, entries))))
 
 
 def unpacked(form: bytes, sweep: str, worker: str) -> tuple[Any, tuple[Entry, ...]]:
@@ -76,7 +73,7 @@ def _checked(form: bytes, sweep: str, worker: str) -> Any:
     wanted, name, _ = pickle.loads(form)
     for _ in range(2):
         outline, entries = _loaded(form, worker)
-        code, shapes = _code(outline)
+        code, shapes = _code(outline), getattr(outline, "species", None)
         digest, use = code.digest(), (identity(outline.model), shapes, is_double())
         if code.agrees_with(wanted) and _compiled.setdefault(use, digest) == digest:
             return outline, entries
@@ -121,15 +118,7 @@ def _forget() -> None:
     jax.clear_caches()
 
 
-def _code(outline: Any) -> tuple[Code, tuple[Any, ...]]:
-    """What the user's functions compute, and the shapes of the arguments that they are given."""
-    given = []
-
-    def user_code(numbers: list[Any]) -> list[Any]:
-        functions = filled(outline, numbers).user_code()
-        given.extend(tuple(shapes) for _, *shapes in functions)
-        return [function(*map(jnp.zeros, shapes)) for function, *shapes in functions]
-
+def _code(outline: Any) -> Code:
+    """What the user's functions compute."""
     blanks = [leaf for leaf in jax.tree.leaves(outline) if isinstance(leaf, _Blank)]
-    code = code_of(user_code, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in blanks])
-    return code, tuple(given)
+    return code_in(filled(outline, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in blanks]))

@@ -8,8 +8,9 @@ from matplotlib.patches import Patch
 
 from ..fitting import Fit
 from ..stability import regime_words
+from ._colours import FILLS
 from ._forecasts import forecasts, interactions, matrix_of
-from ._style import FILLS, MARKERS, axes_or_new, legend, line_style, literal
+from ._style import MARKERS, axes_or_new, legend, line_style, literal
 
 _MOST_SERIES = 12
 _MOST_CULTURES = 24

@@ -8,7 +8,8 @@ from matplotlib.patches import FancyArrowPatch, Patch
 from .. import _limits
 from .._errors import InputError, brief
 from ..stability import Permanence
-from ._style import COLOURS, FILLS, axes_or_new, legend, literal
+from ._colours import COLOURS, FILLS
+from ._style import axes_or_new, legend, literal
 
 _MOST_LABELLED = 14
 _ARROWS = {

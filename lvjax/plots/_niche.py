@@ -8,7 +8,8 @@ from .. import measures
 from .._errors import InputError
 from ..assembly import Assembly, Residents
 from ..models import Niche
-from ._style import COLOURS, axes_or_new, require_one
+from ._colours import COLOURS
+from ._style import axes_or_new, require_one
 
 
 def community(residents: Residents, model: Niche | None = None, *, ax: Axes | None = None) -> Axes:

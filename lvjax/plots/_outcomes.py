@@ -17,7 +17,8 @@ from ..solving import off_grid
 from ..stability import equilibria
 from ..thresholds import Boundary
 from ..thresholds import boundaries as find_boundaries
-from ._style import FILLS, axes_or_new, legend, literal
+from ._colours import FILLS
+from ._style import axes_or_new, legend, literal
 from ._sweeps import cell_edges, places_along
 from ._thresholds import draw_boundaries
 

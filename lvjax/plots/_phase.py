@@ -23,7 +23,8 @@ from ..stability import (
     two_species,
 )
 from ..trajectories import Trajectory, simulate
-from ._style import COLOURS, SEPARATRIX, TRAJECTORY, axes_or_new, axis_label, legend
+from ._colours import COLOURS, SEPARATRIX, TRAJECTORY
+from ._style import axes_or_new, axis_label, legend
 
 _CELLS = 300
 _MOST_RUNS = 100

@@ -15,7 +15,8 @@ from ..models import Model
 from ..stability import regime_map as find_regimes
 from ..stability import regime_words
 from ..thresholds import Bifurcations, Boundary, boundaries, check_pair
-from ._style import COLOURS, FILLS, axes_or_new, axis_label, legend, literal, require_one
+from ._colours import COLOURS, FILLS
+from ._style import axes_or_new, axis_label, legend, literal, require_one
 
 _MARKERS = {
     "transcritical": "o",

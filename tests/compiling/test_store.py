@@ -85,8 +85,10 @@ def test_all_that_a_job_reads_is_in_its_signature():
     from lvjax.fields._spread import field_job
     from lvjax.trajectories import trajectory_job
 
-    def model(extra=""):
-        return module_of(MODEL.format(rate="1", crowding="n") + "    " + extra)["Mine"](2.0)
+    times = "jnp.cos(t)", "jnp.cos(jnp.zeros(()))"
+
+    def model(extra="", rate="1"):
+        return module_of(MODEL.format(rate=rate, crowding="n") + "    " + extra)["Mine"](2.0)
 
     def in_space(extra="", shape="1 / (1 + x**2)"):
         kernel = lv.kernels.Custom(module_of(f"g = jax.jit(lambda x: {shape})")["g"])
@@ -100,6 +102,7 @@ def test_all_that_a_job_reads_is_in_its_signature():
         yield from (trajectory_job(model(extra), 1, time=5) for extra in extras)
         yield from (in_space(), in_space(extras[1]), in_space(shape="1 / (1 + x**4)"))
         yield in_space("def f_in_space(self, t, x, local, averaged): return 1 - local")
+        yield from (trajectory_job(model(rate=rate), 1, time=5) for rate in times)
         yield from (niche("1 - x"), niche("1 - x**2"))
 
     first, second = ([_signature.signature(len, 0, (job,)) for job in jobs()] for _ in range(2))
