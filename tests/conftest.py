@@ -87,9 +87,9 @@ def compilations():
     """A list that gains an item whenever JAX lowers a program."""
     seen = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, **about):
         if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
+            seen.append(about.get("fun_name"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

@@ -49,10 +49,15 @@ def _option_names() -> list[str]:
     return sorted(name for name in jax.config.values if not any(word in name for word in idle))
 
 
+def circumstances() -> tuple[Any, ...]:
+    """All that a program depends on, besides lvjax and the call."""
+    variables = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "EQX_")))
+    return _machine(), settings(), variables
+
+
 def signature(function: Any, level: int, args: tuple[Any, ...]) -> str | None:
     """That of a call at a level of optimisation; or None if it cannot be told from another."""
-    variables = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "EQX_")))
-    parts = [repr((code_version(), _machine(), settings(), variables, level)).encode()]
+    parts = [repr((code_version(), circumstances(), level)).encode()]
     nodes, structure = jax.tree.flatten(args, is_leaf=lambda node: hasattr(type(node), "user_code"))
     try:
         parts += [_Outline().of((function, structure)), *map(_of_node, nodes)]

@@ -61,7 +61,7 @@ def final(capacity=2.0, rate="1", crowding="n", **names):
 
 def test_an_edited_model_or_function_is_never_taken_for_the_old_one(folder):
     assert [final(), final(5.0)] == pytest.approx([2, 5])
-    assert len(os.listdir(folder)) == 1
+    assert len(os.listdir(folder)) == 2  # a signature, and its program
     assert final(rate="3") == pytest.approx(6)
     assert final(crowding="4 * n**2") == pytest.approx(1)
     # A constant that is too large to be printed, within a call.
@@ -125,17 +125,19 @@ def test_code_that_cannot_be_seen_through_is_not_stored(folder):
     assert _signature.signature(len, 0, (lv.kernels.TopHat(),)) is not None
 
 
-def test_a_damaged_entry_or_one_of_another_version_is_compiled_again(folder, monkeypatch):
-    final()
-    (entry,) = folder.iterdir()
-    whole = entry.read_bytes()
-    entry.write_bytes(whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:])
-    assert _cache.read_entry(entry.stem) is None
-    assert final() == pytest.approx(2)
-    assert _cache.read_entry(entry.stem) is not None
+def test_a_damaged_entry_or_one_of_another_version_is_not_used(folder, monkeypatch, compilations):
+    def is_traced():
+        compilations.clear()
+        assert final() == pytest.approx(2)
+        return "jit(run)" in compilations
+
+    assert [is_traced(), is_traced()] == [True, False]
+    for entry in [*folder.iterdir()]:
+        whole = entry.read_bytes()
+        entry.write_bytes(whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:])
+        assert [is_traced(), is_traced()] == [True, False]
     monkeypatch.setattr(_signature, "code_version", lambda: "another")
-    assert final() == pytest.approx(2)
-    assert len(os.listdir(folder)) == 2
+    assert is_traced()
 
 
 def test_the_entries_used_longest_ago_make_room(folder, monkeypatch):
@@ -159,7 +161,7 @@ def test_two_processes_at_once_leave_a_program_for_a_third(launch, tmp_path, mon
     assert [float(line[0]) for line in said] == pytest.approx([2, 3, 7])
     assert said[2][1] == "False"
     assert "True" in (said[0][1], said[1][1])
-    assert len([*(tmp_path / "cache").glob("*.lvjax")]) == 1
+    assert len([*(tmp_path / "cache").glob("*.lvjax")]) == 2
 
 
 def test_a_program_that_is_compiled_meanwhile_is_not_compiled_again(unstored):
