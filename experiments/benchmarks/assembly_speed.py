@@ -4,7 +4,6 @@ Each figure is a whole process on all cores. Cold, it starts with no compiled co
 """
 
 import argparse
-import json
 import os
 import statistics
 import subprocess
@@ -43,7 +42,7 @@ def timed(arguments: list[str], cache: str) -> Timing:
 
 def ours(exponents: tuple[int, ...], runs: int, cache: str) -> Timing:
     settings = ["--set", f"run.runs={runs}", "--set", f"sweep.exponent={list(exponents)}"]
-    return timed(["-m", "lvjax", "run", "niche", *settings, "--json"], cache)
+    return timed(["-m", "lvjax", "run", "niche", *settings], cache)
 
 
 def rival(script: str, exponents: tuple[int, ...], runs: int, cache: str) -> Timing:
@@ -51,32 +50,23 @@ def rival(script: str, exponents: tuple[int, ...], runs: int, cache: str) -> Tim
 
 
 def against_compiled(runs: int) -> None:
-    print(
-        f"{runs} runs each\nσ          cache  lvjax s  compiled s  ratio  lvjax MB  mean richness"
-    )
-    with tempfile.TemporaryDirectory() as warm:
-        for exponents in (EXPONENTS, *((exponent,) for exponent in EXPONENTS)):
-            with tempfile.TemporaryDirectory() as cold:
-                # The first, cold, line leaves its code for the warm ones.
-                first = exponents == EXPONENTS
-                for state, cache in (("cold", warm if first else cold), ("warm", warm)):
-                    a, b = (
-                        ours(exponents, runs, cache),
-                        rival("compiled.py", exponents, runs, cache),
-                    )
-                    richness = statistics.mean(r["richness"] for r in json.loads(a.output)["runs"])
-                    print(
-                        f"{exponents!s:10} {state}  {a.seconds:8.1f} {b.seconds:11.1f} "
-                        f"{b.seconds / a.seconds:6.1f} {a.megabytes:9.0f}  "
-                        f"{richness:.2f} against {float(b.output):.2f}",
-                        flush=True,
-                    )
+    """The rival's time is in proportion to its runs, so a tenth of them are timed."""
+    with tempfile.TemporaryDirectory() as cache:
+        print(f"{runs} runs at σ = 4, cold: {ours((4,), runs, cache).seconds:.1f} s")
+        rival("compiled.py", (4,), 1, cache)
+        idle, times = rival("compiled.py", (4,), 1, cache).seconds, []
+        for exponent in EXPONENTS:
+            sample = rival("compiled.py", (exponent,), runs // 10, cache).seconds
+            times.append((ours((exponent,), runs, cache).seconds, idle + 10 * (sample - idle)))
+    rows = zip((*EXPONENTS, "all"), (*times, map(sum, zip(*times, strict=True))), strict=True)
+    for name, (a, b) in rows:
+        print(f"σ = {name}, warm: lvjax {a:.1f} s, compiled {b:.1f} s, ratio {b / a:.1f}")
 
 
 def growth(runs: int) -> None:
     with tempfile.TemporaryDirectory() as cache:
-        ours((1,), 256, cache)
-        for count in (runs, 3 * runs, 10 * runs):
+        ours((4,), runs, cache)
+        for count in (runs, 3 * runs):
             timing = ours((1,), count, cache)
             print(f"{count} runs at σ = 1, warm: {timing.seconds:.1f} s, {timing.megabytes:.0f} MB")
 
@@ -96,7 +86,7 @@ if __name__ == "__main__":
     parts = {"compiled": against_compiled, "diffrax": plain_diffrax}
     parts |= {"growth": growth, "example": example}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=3000)
     parser.add_argument("--only", choices=parts)
     options = parser.parse_args()
     for name in [options.only] if options.only else parts:
