@@ -33,6 +33,7 @@ from ..solving import (
     Job,
     Status,
     Window,
+    held,
     just_before,
     log_ceiling,
     prepared,
@@ -130,8 +131,8 @@ class FieldJob(Job):
 
     def outcome(self, key: Array, marched: tuple[Any, ...]) -> Field:
         """What is made of the result of `march`."""
-        *states, frames, invalid = marched
-        return field_of(self, *jax.lax.stop_gradient(states), frames, invalid)
+        equation, end, start, frames, invalid = marched
+        return field_of(self, held(equation), held(end), held(start), frames, invalid)
 
     def march(self, key: Array, reverse_mode: bool = False) -> tuple[Any, ...]:
         """The equation, the last state, the start, the frames, and who has bad numbers."""
@@ -226,7 +227,7 @@ class FieldJob(Job):
             averaged, memory = None, solver.init(terms, time, stop, density, None)
         step, longest = self.step, jnp.inf
         if step is None:
-            still = jax.lax.stop_gradient((equation, time, density, averaged))
+            still = held((equation, time, density, averaged))
             longest = clock.shortened(self._longest_step(*still))
             step = clock.shortened(jnp.where(state.step > 1.2 * longest, longest, state.step))
         # Equal steps that end on the stop. A shorter last one would jolt a steady pattern.
@@ -344,5 +345,5 @@ class FieldJob(Job):
         error = jnp.zeros(())
         if adaptive:
             parts = terms.vector_field, start, density, memory, worst, times[1] - times[0]
-            error = step_error(*jax.lax.stop_gradient(parts))
+            error = step_error(*held(parts))
         return Block(times, density, path, terms.vector_field.window, probed, error)

@@ -159,7 +159,7 @@ class _Paced(Model):
         return self.speed * self.model.f(t, n)
 
 
-def cycle_of(rate: Rate, p: Array, initial: Array, time: Array) -> Cycle:
+def cycle_of(rate: Rate, p: Numbers, initial: Numbers, time: Numbers) -> Cycle:
     """`limit_cycle`, for a rate at one value of `p`."""
     if nested(rate, p, initial, time):
         return _differentiable(rate, p, initial, time)

@@ -259,3 +259,12 @@ def test_measures_of_known_shapes():
 def test_bad_input(call, message):
     with pytest.raises(lv.InputError, match=message):
         call()
+
+
+def test_a_small_wave_fades_at_its_rate_under_a_kernel_of_ones_own():
+    kernel = lv.kernels.Custom(lambda x: 1 - x * x, cutoff=1)
+    space = lv.Spatial(lv.Competition(alpha=0, species=1), 20, kernel=kernel, length=200)
+    field = lv.spread(space, lv.Profile(1, 1e-4, 50), time=2)
+    k = 2 * np.pi / 50
+    felt = 3 * (np.sin(20 * k) - 20 * k * np.cos(20 * k)) / (20 * k) ** 3
+    assert np.log(np.ptp(field.final) / 2e-4) / 2 == pytest.approx(-felt - k**2, rel=0.01)
