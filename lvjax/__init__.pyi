@@ -1,3 +1,4 @@
+from . import estimates as estimates
 from . import kernels as kernels
 from . import measures as measures
 from . import plots as plots
@@ -10,7 +11,6 @@ from .assembly import Immigration as Immigration
 from .assembly import Residents as Residents
 from .assembly import assemble as assemble
 from .assembly import colonists as colonists
-from .assembly import estimates as estimates
 from .explorer import Explorer as Explorer
 from .explorer import explore as explore
 from .fields import Field as Field

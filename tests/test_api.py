@@ -67,6 +67,7 @@ def test_verbs_take_their_arguments_in_one_order():
         ("import lvjax.tables as t; [getattr(t, name) for name in t.__all__]", "jax"),
         ("import lvjax.ensembles._worker", "jax"),
         ("import lvjax.cli._run, lvjax.cli._analyze", "pandas xarray matplotlib bokeh"),
+        ("import lvjax.explorer._server", "matplotlib scipy.special lvjax.fitting"),
         ("import lvjax; lvjax.Competition", "diffrax"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Communities built by immigration along a niche axis: `assemble`, its measures and estimates."""
+"""Communities built by immigration along a niche axis: `assemble` and its measures."""
 
 import lazy_loader
 

@@ -1,4 +1,3 @@
-from . import estimates as estimates
 from ._assemble import AssemblyJob as AssemblyJob
 from ._assemble import assemble as assemble
 from ._colonists import Arrivals as Arrivals

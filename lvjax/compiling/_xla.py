@@ -69,7 +69,7 @@ def compiler_options(level: int) -> dict[str, Any]:
     """Those of lvjax that this XLA accepts, at a level of optimisation."""
     if not on_cpu():
         return {}
-    wanted = {"xla_backend_optimization_level": level} | _OPTIONS | _FOR_ONE_KERNEL
+    wanted: dict[str, Any] = {"xla_backend_optimization_level": level} | _OPTIONS | _FOR_ONE_KERNEL
     if level == 0:  # these take longer than they could save
         wanted["xla_disable_hlo_passes"] += ",while-loop-invariant-code-motion,simplify-while-loops"
     if _works(_double, wanted):

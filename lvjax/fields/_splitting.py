@@ -21,6 +21,7 @@ from ..models import (
     as_spatial,
     check_field_model,
     growth_in_space,
+    reaction,
     reads_time,
 )
 from ..solving import Clock, Window, within
@@ -65,10 +66,8 @@ class Equation(eqx.Module):
 
     def reaction(self, t: Any, density: Array, averaged: Array) -> tuple[Array, Array | None]:
         """The rate per head, and any inflow. That of an absent species may be undefined."""
-        at = partial(growth_in_space, self.space.model, self.window.held(t))
+        at = partial(reaction, self.space, self.window.held(t))
         rate, inflow = jax.vmap(at, 1, 1)(self.grid.places, density, averaged)
-        if (supply := self.space.supply) is not None:
-            inflow = jnp.asarray(supply)[:, None] + (0 if inflow is None else inflow)
         return jnp.where((density == 0) & jnp.isnan(rate), 0, rate), inflow
 
     def rate(self, t: Any, density: Array, averaged: Array) -> Array:

@@ -139,7 +139,7 @@ class WellMixed(Kind):
             yield "The share of the species that remain:"
             shares = [(at, remains[runs].mean(axis=1)) for at, runs in combinations(cases, ok)]
             rows = [[*at, each.mean(), each.std(), len(each)] for at, each in shares]
-            yield from table([*cases, "mean", "deviation", "runs"], rows, MOST_ROWS)
+            yield from table([*cases, "mean", "s.d.", "runs"], rows, MOST_ROWS)
         else:
             outcomes = Counter(map(bytes, remains[ok])).most_common()
             rows = [

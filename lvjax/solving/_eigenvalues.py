@@ -21,7 +21,7 @@ def block_eigenvalues(matrix: Array, present: Array) -> Array:
 
 
 def leading_eigenvalue(matrix: Array, present: Array) -> Array:
-    """The first of `block_eigenvalues`."""
+    """That of the block of the species present which has the greatest real part."""
     return block_eigenvalues(matrix, present)[0]
 
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import require, scalar
-from .._errors import InputError
-from ..models import Niche, NicheField, with_field
-from ..stability import Dispersion, dispersion
+from ._checks import require, scalar
+from ._errors import InputError
+from .models import Niche, NicheField, with_field
+from .stability import Dispersion, dispersion
 
 __all__ = [
     "closest_spacing",
