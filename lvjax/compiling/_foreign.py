@@ -1,6 +1,7 @@
 """A user's code, which is known only by what it computes, and may be edited at any time."""
 
 import functools
+import inspect
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -28,7 +29,9 @@ class Opaque(Exception):
 
 def is_library(thing: Any) -> bool:
     """Whether a class or a function is lvjax's or a library's, with no method put in since."""
-    if str(thing.__module__).partition(".")[0] not in _LIBRARIES:
+    # A function may have borrowed its `__module__` from one that it wraps.
+    module = thing.__globals__.get("__name__") if inspect.isfunction(thing) else thing.__module__
+    if str(module).partition(".")[0] not in _LIBRARIES:
         return False
     if not isinstance(thing, type) or not thing.__module__.startswith("lvjax."):
         return True

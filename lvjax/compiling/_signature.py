@@ -140,7 +140,7 @@ class _Outline(pickle.Pickler):
         if isinstance(obj, types.FunctionType):
             if not is_library(obj):
                 return self._noted("function")
-            held = [cell.cell_contents for cell in obj.__closure__ or ()]
+            held = [cell.cell_contents for cell in obj.__closure__ or ()], obj.__defaults__
             return obj.__module__, obj.__code__.co_qualname, obj.__code__.co_firstlineno, held
         if isinstance(obj, types.BuiltinFunctionType):
             return None if is_library(obj) else self._noted("function")
