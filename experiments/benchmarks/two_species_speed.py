@@ -98,7 +98,7 @@ def timed(function: Callable[..., Any], *args: Any, repeats: int = 7) -> float:
     return float(np.median(seconds[-repeats:]))
 
 
-def trajectories(side: int, times: np.ndarray) -> None:
+def trajectories(side: int, times: np.ndarray, *, quick: bool) -> None:
     values = np.linspace(0.01, 2, side)
     alphas = np.stack(np.meshgrid(values, values, indexing="ij"), axis=-1).reshape(-1, 2)
     sample = np.random.default_rng(0).permutation(len(alphas))[:SAMPLE]
@@ -117,7 +117,7 @@ def trajectories(side: int, times: np.ndarray) -> None:
     target, seconds = error(ours(values, times)[sample]), timed(ours, values, times)
     print(f"{len(alphas)} runs, {len(times)} snapshots each")
     print(f"  lvjax     {seconds:8.3f} s  error {target:.1e}")
-    for name, rival, repeats in (("SciPy", with_scipy, 1), ("compiled", compiled, 7)):
+    for name, rival, repeats in (("SciPy", with_scipy, 1), ("compiled", compiled, 7))[quick:]:
         rtol = matched(rival)
         taken = timed(rival, alphas, times, rtol, repeats=repeats)
         off = error(rival(alphas[sample], times, rtol))
@@ -141,9 +141,11 @@ def all_subsets() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=100, help="values of each coefficient")
-    side = parser.parse_args().side
+    parser.add_argument("--quick", action="store_true", help="against the compiled loop only")
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    regime_map()
-    all_subsets()
-    trajectories(side, np.linspace(0, END, 101))
-    trajectories(side, np.array([END]))
+    if not options.quick:
+        regime_map()
+        all_subsets()
+    for times in (np.linspace(0, END, 101), np.array([END])):
+        trajectories(options.side, times, quick=options.quick)
