@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 
 from .._checks import Numbers, traced
 from .._precision import precision
-from ._xla import compiler_options
+from ._xla import compiler_options, tracing_quickly
 
 # These are linear in all their floating-point arguments together.
 LINEAR = {
@@ -81,7 +81,8 @@ def trace(function: Callable[..., Array], *shapes: tuple[int, ...]) -> tuple[Pro
         return jax.core.eval_jaxpr(jaxpr, constants, *arguments)[0]
 
     # A printed jaxpr leaves out the arrays inside nested calls. The lowered text has them all.
-    lowered = jax.jit(call, keep_unused=True).lower(kinds, *arguments)
+    with tracing_quickly():
+        lowered = jax.jit(call, keep_unused=True).lower(kinds, *arguments)
     return Program(jaxpr, str(jaxpr) + lowered.as_text(), lowered), constants
 
 

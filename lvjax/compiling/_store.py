@@ -56,7 +56,7 @@ def executable(function: Callable[..., Any], level: int, args: Any) -> Executabl
     start_waiting_task(Executable(lambda: lowered.out_info, structure, fixed)())
     if not name:
         return Executable(lowered.compile(options), structure, fixed)
-    about = repr((circumstances(), options, lowered.in_avals, lowered.out_info))
+    about = repr((circumstances(), options, lowered.args_info, lowered.out_info))
     program = hashlib.sha256((about + text).encode()).hexdigest()
     compiled = _read(program) or _compiled(program, lowered, options, "@lapack" in calls)
     if is_plain((structure, fixed)):

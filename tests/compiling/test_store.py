@@ -71,6 +71,22 @@ def test_an_edited_model_or_function_is_never_taken_for_the_old_one(folder):
     assert final(crowding=inner, TABLE=edited) == pytest.approx(1)
 
 
+def test_a_search_is_stored_with_the_constants_within_a_users_call(folder, compilations):
+    def rest(entry):
+        start_anew()
+        compilations.clear()
+        inner = "jax.jit(lambda n: n * jnp.asarray(TABLE).sum() / 5000)(n)"
+        table = np.where(np.arange(5000) == 2500, entry, 1.0)
+        model = module_of(MODEL.format(rate="1", crowding=inner), TABLE=table)["Mine"](2.0)
+        return lv.equilibria(model).abundance.max(), "jit(_on_all_subsets)" in compilations
+
+    assert [rest(1), rest(1), rest(5001)] == [
+        (pytest.approx(2), True),
+        (pytest.approx(2), False),
+        (pytest.approx(1), True),
+    ]
+
+
 def test_an_edit_within_one_process_is_noticed(folder):
     space = module_of(MODEL.format(rate="1", crowding="STRENGTH * n"), STRENGTH=1.0)
     model = space["Mine"](2.0)
