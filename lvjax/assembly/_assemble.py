@@ -142,7 +142,7 @@ class AssemblyJob(Job):
         _limits.at_most(self.max_species, _limits.SPECIES, "species (max_species)")
         advice = "Ask for fewer snapshots."
         _limits.at_most(self.stored_numbers, _limits.STORED_NUMBERS, "numbers to store", advice)
-        self.notice_edits()
+        self.prepared()
 
     @property
     def _room_for_founders(self) -> int:

@@ -78,7 +78,7 @@ class Sweep:
         for place in itertools.product(*choices):
             pairs = zip(axes, place, strict=True)
             job = build({axis.key: axis.values[i] for axis, i in pairs if axis.target is None})
-            self._check_fits(job)
+            self._check_fits(job.prepared())
             self.batches.append(self._batch(job, members[place].ravel()))
 
     def _check_fits(self, job: Job) -> None:

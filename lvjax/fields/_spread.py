@@ -80,7 +80,7 @@ def spread(
         max_step=max_step,
         early_stop=early_stop,
         max_steps=max_steps,
-    )
+    ).prepared()
     key = jax.random.key(0) if key is None and job.start.noise is None else check_key(key)
     job = dataclasses.replace(job, outermost=not nested(job, key))
     if job.outermost and job.stored_numbers <= _SMALL:
@@ -123,9 +123,7 @@ def field_job(
         what = "cells × species, for an implicit solver,"
         _limits.at_most(size, _limits.SPECIES, what, "Use the default solver.")
     controls = check_tolerance(tolerance), step, max_step, early_stop, check_max_steps(max_steps)
-    job = FieldJob(model, Start(model, initial), time, times, solver, *controls)
-    job.notice_edits()
-    return job
+    return FieldJob(model, Start(model, initial), time, times, solver, *controls)
 
 
 class _Differentiable(eqx.Module):

@@ -154,6 +154,11 @@ def with_array_leaves(model: Any) -> Any:
     return model
 
 
+def part_of(whole: Any, name: str) -> Any:
+    """A field of a module, or an item of a mapping."""
+    return whole[name] if isinstance(whole, Mapping) else getattr(whole, name)
+
+
 def with_field(module: Any, path: Sequence[str], value: Any) -> Any:
     """A copy of `module` with the field at the end of `path` replaced, unchecked."""
     if not path:

@@ -1,7 +1,7 @@
 """Finding and changing a model's parameter, or one entry of it, by its KEY."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Any
 
@@ -12,7 +12,7 @@ from .._checks import Numbers, namespace, numbers, require, shape_of, traced
 from .._errors import InputError, listing, unknown
 from .._keys import Key, format_key
 from .._species import species_index, species_names
-from ._base import Model, declared_species, with_field
+from ._base import Model, declared_species, part_of, with_field
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,11 +31,11 @@ class Entry:
 
     def array(self, model: Any) -> Numbers:
         """The whole parameter that this entry is part of."""
-        return reduce(_part, self.path, model)
+        return reduce(part_of, self.path, model)
 
     def holder(self, model: Any) -> Any:
         """The model itself, or the part of it that has this parameter."""
-        return reduce(_part, self.path[:-1], model)
+        return reduce(part_of, self.path[:-1], model)
 
     def assign(self, model: Any, value: Numbers) -> Any:
         """A copy of `model` with this entry set, unchecked."""
@@ -57,7 +57,7 @@ class Entry:
             raise InputError(f"{self} must be {wanted}, but is {shape_of(array)}.")
         changed = self.assign(model, array)
         for depth in range(len(self.path)):
-            _recheck(reduce(_part, self.path[:depth], changed))
+            _recheck(reduce(part_of, self.path[:depth], changed))
         return changed
 
     def check_each(self, model: Any, values: Numbers) -> None:
@@ -68,10 +68,6 @@ class Entry:
         # A parameter's valid numbers form an interval, so the extremes speak for the rest.
         for value in (values.min(), values.max()) if values.ndim == 1 else values:
             self.checked(model, value)
-
-
-def _part(whole: Any, name: str) -> Any:
-    return whole[name] if isinstance(whole, Mapping) else getattr(whole, name)
 
 
 def _recheck(module: Any) -> None:

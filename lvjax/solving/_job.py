@@ -96,9 +96,10 @@ class Job(eqx.Module):
         """
         return []
 
-    def notice_edits(self) -> None:
-        """Have the user's code compiled anew, if it has changed since it was last seen."""
+    def prepared(self) -> Self:
+        """The job as it is compiled, with the user's code read as it is now."""
         notice_edits(self.model, lambda model: with_field(self, ("model",), model).user_code())
+        return self
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         """Where in the job the values of a KEY go, and the values as it stores them."""
