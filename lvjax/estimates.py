@@ -13,7 +13,7 @@ from jax import Array
 
 from ._checks import require, scalar
 from ._errors import InputError
-from .models import Niche, NicheField, with_field
+from .models import Niche, NicheField, prepare, with_field
 from .stability import Dispersion, dispersion
 
 __all__ = [
@@ -73,13 +73,16 @@ def even_abundance(model: Niche, spacing: Any, *, ring: bool = False) -> Array:
     return _growth(model) / (model.strength * felt)
 
 
-@eqx.filter_jit
 def closest_spacing(model: Niche, *, ring: bool = False) -> Array:
     """The least even spacing that keeps every species above the threshold.
 
     It is NaN if not even a lone species would stay above it.
     """
+    return _closest_spacing(prepare(model), ring)
 
+
+@eqx.filter_jit
+def _closest_spacing(model: Niche, ring: bool) -> Array:
     def viable(spacing: Array) -> Array:
         return even_abundance(model, spacing, ring=ring) >= model.extinction_threshold
 

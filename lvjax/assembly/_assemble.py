@@ -82,7 +82,7 @@ def assemble(
         tolerance=tolerance,
         max_species=max_species,
         max_arrivals=max_arrivals,
-    )
+    ).prepared()
     if key is None and not job.colonisation.is_random(model):
         key = jax.random.key(0)
     key = check_key(key)
@@ -142,7 +142,6 @@ class AssemblyJob(Job):
         _limits.at_most(self.max_species, _limits.SPECIES, "species (max_species)")
         advice = "Ask for fewer snapshots."
         _limits.at_most(self.stored_numbers, _limits.STORED_NUMBERS, "numbers to store", advice)
-        self.prepared()
 
     @property
     def _room_for_founders(self) -> int:
@@ -174,11 +173,6 @@ class AssemblyJob(Job):
     def width_on_cpu(self, members: int, cores: int) -> int:
         """These run in turn, so a chunk only saves Python's time. Every core needs a few."""
         return _WIDE_CHUNK if members >= 1024 * cores else 8 if members >= 32 * cores else 1
-
-    def user_code(self) -> list[tuple[Any, ...]]:
-        model = self.model
-        growth = (lambda point: growth_at(model.growth, point), (model.dimensions,))
-        return [(model.kernel, ()), *[growth] * callable(model.growth)]
 
     def for_ensembles(self, width: int) -> Self:
         ladder = LADDERS[2] if width >= _WIDE_CHUNK and on_cpu() else self.widths

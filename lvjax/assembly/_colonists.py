@@ -24,7 +24,7 @@ from .._checks import (
     whole,
 )
 from .._errors import InputError, brief, warn
-from ..models import Niche, as_points, with_field
+from ..models import Niche, as_points, prepare, with_field
 
 
 class Founders(eqx.Module):
@@ -323,7 +323,7 @@ def colonists(
             "Where a mutant is born depends on the run, so it cannot be drawn beforehand. "
             "The lineage of the result of assemble lists them all."
         )
-    drawn = jax.device_get(eqx.filter_jit(Colonisation.draw)(rules, model, check_key(key)))
+    drawn = jax.device_get(eqx.filter_jit(Colonisation.draw)(rules, prepare(model), check_key(key)))
     (points, abundance, strength), (times, places, strengths) = drawn
     if model.dimensions == 1:
         points, places = points[:, 0], places[:, 0]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, whole
 from .._errors import InputError
-from ..models import Niche, as_points, distance, growth_at, with_field
+from ..models import Niche, as_points, distance, growth_at, prepare, with_field
 from ._residents import Residents
 
 
@@ -145,7 +145,7 @@ def invasion_fitness(
     position = require(numbers(position, "position"), "position")
     places = as_points(position.reshape(1) if position.ndim == 0 else position, model.dimensions)
     own = model.strength if strength is None else scalar(strength, "strength")
-    fitness = _fitness(model, own, places, _on_axis_of(model, residents))
+    fitness = _fitness(prepare(model), own, places, _on_axis_of(model, residents))
     return fitness[..., 0] if position.ndim == 0 else fitness
 
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._precision import precision
+from ._degrees import LINEAR
 from ._interpreter import Operation, interpret, is_float
-from ._program import LINEAR
 
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
 # From the base of the argument, its rest, the base of the result and the result: the result's rest.

@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.backend import register_backend_cache
 
 from ._cache import cache_folder
+from ._recording import refuse_unrecorded
 from ._signature import settings
 from ._store import Executable, executable
 from ._xla import chosen_level, compiler_options, full_products, nested, on_cpu
@@ -52,13 +53,17 @@ def _program(function: Callable[..., Any], level: int, args: Any) -> Executable 
     if any(isinstance(leaf, jax.Array) and leaf.devices() != first for leaf in leaves):
         return None
     kinds = tuple(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
-    make = functools.partial(executable, function, level, args)
+
+    def make() -> Executable | None:
+        refuse_unrecorded(args)
+        return executable(function, level, args)
+
     return _once(make, function, level, structure, kinds, settings(), cache_folder())
 
 
 def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any]:
     """`filter_jit`, with the CPU's compiler options wherever it is the outermost `jit`."""
-    plain = eqx.filter_jit(function)
+    plain = eqx.filter_jit(_of_recordings(function))
 
     def call(*args: Any) -> Any:
         if not on_cpu() or nested(*args):
@@ -70,6 +75,15 @@ def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any
         return _once(functools.partial(_filtered, function, chosen), function, chosen)(*args)
 
     return call
+
+
+def _of_recordings(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def checked(*args: Any) -> Any:
+        refuse_unrecorded(args)
+        return function(*args)
+
+    return checked
 
 
 def _filtered(function: Callable[..., Any], level: int) -> Callable[..., Any]:

@@ -1,13 +1,14 @@
 """A traced function, parted from its numbers.
 
-A family of models is a closure, which `jit` would compile anew for each number that it holds.
-Traced first, it becomes a program and a list of constants, and only the program is compiled.
+A function may read closures and globals, and `jit` knows it only by its identity. Traced first, it
+becomes a program and a list of constants. Only the program is compiled, and it is known by its
+operations. So an edit cannot go unnoticed, and a new number needs no new compilation.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
@@ -16,17 +17,12 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
 
-from .._checks import Numbers, traced
-from .._precision import precision
-from ._xla import compiler_options, tracing_quickly
+from .._checks import Numbers
+from ._authorship import may_be_stale
+from ._degrees import degree_in
+from ._interpreter import is_float
+from ._listing import Listing
 
-# These are linear in all their floating-point arguments together.
-LINEAR = {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "copy_p", "concatenate"),
-    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "pad", "slice", "split"),
-    *("stack", "unstack", "tile", "dynamic_slice", "dynamic_update_slice", "gather", "scatter"),
-    *("scatter-add", "select_n", "convert_element_type"),
-}
 _ARITHMETIC = {
     *("add", "sub", "neg", "mul", "div", "pow", "integer_pow", "square", "sqrt", "abs", "sign"),
     *("exp", "log", "sin", "cos", "tanh", "max", "min", "select_n", "lt", "le", "gt", "ge", "eq"),
@@ -35,98 +31,114 @@ _ARITHMETIC = {
 }
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Two programs are equal if they compute the same from the same constants."""
+    """Two programs are equal if they compute the same from the same constants and arguments."""
 
-    jaxpr: Jaxpr = dataclasses.field(compare=False)
-    text: str = dataclasses.field(repr=False)
-    lowered: Any = dataclasses.field(compare=False, repr=False)
+    digest: str
+    unseen: tuple[Any, ...]
+    """What the digest does not cover, such as a call back to Python. It is compared by identity."""
+    results: Any = dataclasses.field(compare=False, repr=False)
+    """The structure of what it returns."""
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    kinds: tuple[list[Any], list[Any]] = dataclasses.field(compare=False, repr=False)
+    """The shapes and types of the constants, and of the arguments."""
+    listing: Listing = dataclasses.field(compare=False, repr=False)
 
-    def __call__(self, constants: Sequence[Numbers], *arguments: Numbers) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)[0]
+    def __call__(self, constants: Sequence[Numbers], *arguments: Any) -> Any:
+        given = map(_as_kind, jax.tree.leaves(arguments), self.kinds[1])
+        return self.results.unflatten(jax.core.eval_jaxpr(self.jaxpr, constants, *given))
 
     def degree(self, argument: int) -> int:
-        """0 if the result ignores that argument, 1 if it is provably affine in it, and else 2.
+        """As a polynomial in one argument: 0 if it is ignored, 1 if affine, 2 if quadratic, else 3.
 
         It is read from the operations, and then confirmed at a few points.
         """
-        return _confirmed_degree(self, argument)
+        return degree_in(self, argument % len(self.kinds[1]))
 
 
-def trace(function: Callable[..., Array], *shapes: tuple[int, ...]) -> tuple[Program, list[Any]]:
-    """The program of a function of float arrays, and the constants to call it with."""
-    arguments = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+class Trace(NamedTuple):
+    """A function as it was at one moment. As a pytree, its leaves are its constants."""
+
+    program: Program
+    constants: list[Numbers]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.program(self.constants, *arguments)
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
+    """What a function computes now. Each argument is the shape of floats, or a dict of arrays.
+
+    The constants are all that it closes over, traced values included, and the floats in its text.
+    """
+    kinds = [
+        jax.ShapeDtypeStruct(each, jnp.result_type(float))
+        if isinstance(each, tuple)
+        else jax.tree.map(lambda array: _kind(jax.typeof(array)), each)
+        for each in arguments
+    ]
+
+    def traced(axes: Sequence[Any]) -> Any:
+        anew = functools.partial(function)  # JAX would otherwise know the function itself
+        return jax.make_jaxpr(anew, axis_env=axes, return_shape=True)(*kinds)
+
     with jax.default_matmul_precision("highest"):
-        closed = jax.make_jaxpr(function)(*arguments)
+        closed, results = traced(axes := [])
+        if may_be_stale(closed.jaxpr):
+            # The named axes are part of the key of JAX's caches, so a new one goes past them all.
+            closed, results = traced(axes := [(object(), 1)])
+        jaxpr, constants = _with_floats_lifted(closed)
+        listing = Listing(jaxpr, axes)
+    held = [_kind(variable.aval) for variable in jaxpr.constvars or jaxpr.invars[: len(constants)]]
+    constants = [
+        value if isinstance(value, Array) else np.asarray(value, kind.dtype)
+        for value, kind in zip(constants, held, strict=True)
+    ]
+    structure = jax.tree.structure(results)
+    about = f"{listing.digest} {structure}", tuple(map(_hashable, listing.unseen)), structure
+    return Trace(Program(*about, jaxpr, (held, jax.tree.leaves(kinds)), listing), constants)
+
+
+def _with_floats_lifted(closed: Any) -> tuple[Jaxpr, list[Any]]:
     variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and _is_float(atom)):
+        if not (isinstance(atom, Literal) and is_float(atom.aval.dtype)):
             return atom
         variables.append(Var(atom.aval))
         constants.append(atom.val)
         return variables[-1]
 
     steps = [step.replace(invars=list(map(lifted, step.invars))) for step in closed.jaxpr.eqns]
-    jaxpr = closed.jaxpr.replace(constvars=variables, eqns=steps)
-    avals: list[Any] = [variable.aval for variable in variables]
-    kinds = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-    constants = [
-        value if traced(value) or isinstance(value, Array) else np.asarray(value, kind.dtype)
-        for value, kind in zip(constants, kinds, strict=True)
-    ]
+    outputs = list(map(lifted, closed.jaxpr.outvars))
+    return closed.jaxpr.replace(constvars=variables, eqns=steps, outvars=outputs), constants
 
-    def call(constants: Sequence[Numbers], *arguments: Numbers) -> Array:
-        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)[0]
 
-    # A printed jaxpr leaves out the arrays inside nested calls. The lowered text has them all.
-    with tracing_quickly():
-        lowered = jax.jit(call, keep_unused=True).lower(kinds, *arguments)
-    return Program(jaxpr, str(jaxpr) + lowered.as_text(), lowered), constants
+def _kind(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
+
+
+def _as_kind(value: Any, kind: jax.ShapeDtypeStruct) -> Any:
+    """An operation would take another shape or type without complaint, and may then be wrong."""
+    found = jax.typeof(value)
+    if found.shape != kind.shape or (is_float(found.dtype) and not is_float(kind.dtype)):
+        raise TypeError(f"A program that was traced for {kind} was given {found}.")
+    return value if found.dtype == kind.dtype else jnp.asarray(value, kind.dtype)
+
+
+def _hashable(thing: Any) -> Any:
+    try:
+        hash(thing)
+    except TypeError:
+        return object()
+    return thing
 
 
 def ignores(function: Callable[[Array], Any]) -> bool:
     """Whether the result of a function of one number provably does not depend on it."""
-    return not trace(lambda x: jnp.asarray(function(x)), ())[0].degree(0)
-
-
-@functools.lru_cache(maxsize=1024)
-def _confirmed_degree(program: Program, argument: int) -> int:
-    kinds, *arguments = program.lowered.args_info[0]
-    # Whether the constants come before the arguments, among the inputs, depends on JAX's version.
-    degrees = [0] * len(program.jaxpr.invars)
-    degrees[argument - len(arguments)] = 1
-    read = _degrees(program.jaxpr, degrees)[0]
-    if read == 2:
-        return read
-    # The reading holds for any constants, so it is tried with some near 1, where every term shows.
-    rng = np.random.default_rng(0)
-
-    def sample(kind: Any) -> Any:
-        if jnp.issubdtype(kind.dtype, jax.dtypes.prng_key):
-            return jax.random.split(jax.random.key(0), kind.shape)
-        return np.asarray(1 + rng.random(kind.shape), kind.dtype)
-
-    with jax.ensure_compile_time_eval():
-        constants, point = [*map(sample, kinds)], [*map(sample, arguments)]
-    compiled, places, rows = _compiled(program), np.array([0, 0.3, 1, 2.3, 17]), []
-    for place in places:
-        moved = [
-            np.asarray(x * place, x.dtype) if i == argument else x for i, x in enumerate(point)
-        ]
-        with jax.core.eval_context():  # a call back to Python must not join a trace under way
-            rows.append(np.ravel(compiled(constants, *moved)).astype(float))
-    values = np.nan_to_num(rows, nan=0, posinf=0, neginf=0)
-    line = values[0] + np.outer(places / places[-1], values[-1] - values[0])
-    if (np.abs(values - line) > precision().eps ** 0.5 * np.abs(values).max(axis=0)).any():
-        return 2
-    return 2 if read == 0 and (values != values[0]).any() else read
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled(program: Program) -> Any:
-    return program.lowered.compile(compiler_options(0))
+    return not trace(function, ()).program.degree(0)
 
 
 def is_arithmetic(function: Callable[[Array], Any]) -> bool:
@@ -141,29 +153,3 @@ def is_arithmetic(function: Callable[[Array], Any]) -> bool:
         )
 
     return plain(jax.make_jaxpr(function)(jnp.zeros(())).jaxpr)
-
-
-def _is_float(atom: Any) -> bool:
-    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
-
-
-def _degrees(jaxpr: Jaxpr, arguments: Sequence[int]) -> list[int]:
-    known: dict[Any, int] = dict(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[int]:
-        return [0 if isinstance(atom, Literal) else known.get(atom, 0) for atom in atoms]
-
-    for step in jaxpr.eqns:
-        inputs, name = read(step.invars), step.primitive.name
-        if name == "jit":
-            outputs = _degrees(step.params["jaxpr"].jaxpr, inputs)
-        else:
-            if name in ("mul", "dot_general"):
-                degree = min(sum(inputs), 2)
-            elif name in LINEAR or (name == "div" and not inputs[1]):
-                degree = max(inputs)
-            else:
-                degree = 2 * any(inputs)
-            outputs = [2 if degree and not _is_float(out) else degree for out in step.outvars]
-        known |= zip(step.outvars, outputs, strict=True)
-    return read(jaxpr.outvars)

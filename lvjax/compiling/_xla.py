@@ -5,11 +5,9 @@ Each is tried on a small program first, so one that this JAX refuses costs only 
 
 import contextlib
 import functools
-import gc
-import importlib
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -190,24 +188,3 @@ def row_by_row(function: Callable[..., Array], *arrays: Array) -> Array:
         rows = [function(*row) for row in zip(*arrays, strict=True)]
         return joined(*rows).reshape(len(rows), -1)
     return jax.lax.map(lambda rows: function(*rows), arrays)
-
-
-@contextlib.contextmanager
-def tracing_quickly() -> Iterator[None]:
-    """Note no source lines in the program, and collect no garbage: tracing makes next to none.
-
-    Constants stay within the program, so that its text has them, and it can be stored.
-    """
-    collecting = gc.isenabled()
-    with contextlib.ExitStack() as opened:
-        for name, value in (
-            ("traceback_in_locations_limit", 0),
-            ("embedded_constants_max_bytes", 2**30),
-        ):
-            with contextlib.suppress(ImportError, AttributeError):
-                opened.enter_context(
-                    getattr(importlib.import_module("jax._src.config"), name)(value)
-                )
-        opened.callback(gc.enable if collecting else lambda: None)
-        gc.disable()
-        yield

@@ -34,6 +34,8 @@ class Chunk:
     """All that is needed to run some members, anywhere. Each array has a row for each."""
 
     job: Job
+    prepared: Job
+    """The job as it is compiled. That cannot travel, so a worker prepares its own."""
     entries: tuple[Entry, ...]
     width: int
     """How many members share a `vmap`, on one device."""
@@ -63,7 +65,7 @@ def chunks_of(
                 place = np.unravel_index(members, sweep.shape)
                 values = [column[place[axis]] for axis, column in batch.columns]
                 rows = members, values, seeds[place], place[-1].astype(np.uint32)
-                yield Chunk(batch.job, batch.entries, lanes, devices, *rows)
+                yield Chunk(batch.job, batch.prepared, batch.entries, lanes, devices, *rows)
 
 
 def _width(batch: Batch, share: int, hardware: Hardware) -> int:

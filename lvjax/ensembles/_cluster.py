@@ -109,9 +109,10 @@ class Cluster(Executor):
         if self._latest[0] is not chunk.job:
             outline, numbers = taken_apart(chunk.job)
             if (key := (identity(outline), chunk.entries)) not in self._forms:
-                self._forms[key] = form_of(outline, chunk.entries)
+                self._forms[key] = form_of(outline, chunk)
             self._latest = chunk.job, self._forms[key], numbers
-        fields = {name: v for name, v in vars(chunk).items() if name not in ("job", "entries")}
+        in_the_form = "job", "prepared", "entries"
+        fields = {name: value for name, value in vars(chunk).items() if name not in in_the_form}
         return _worker.Payload(self._latest[1], self._latest[2], fields)
 
     def collect(self, task: Future) -> list[Piece]:

@@ -56,7 +56,7 @@ def _on_several_devices(job: Job, entries: tuple[Entry, ...], rows: Any, devices
 def compute(chunk: Chunk) -> list[Piece]:
     """A chunk's results. Members whose array fills up run again in a larger one."""
     job, devices = (
-        chunk.job.for_ensembles(chunk.width),
+        chunk.prepared.for_ensembles(chunk.width),
         min(chunk.devices, jax.local_device_count()),
     )
     size, pieces = chunk.width * devices, []

@@ -7,25 +7,17 @@ name. So the form holds what the caller's code computes, and the worker checks i
 import dataclasses
 import functools
 import pickle
-import sys
-import threading
-from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax
 
 from .._errors import InputError
-from .._precision import is_double
-from ..compiling import Code, code_in
+from ..compiling import describe
 from ..models import Entry
 from ..solving import Job
+from ._chunks import Chunk
 from ._pickling import packed
-
-_unpacking = threading.Lock()
-_imports: dict[str, Any] = {}
-_compiled: dict[Any, str] = {}
-"""For each structure and size of a model, the digest of the code that JAX may have compiled."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,41 +35,26 @@ def taken_apart(job: Job) -> tuple[Any, list[Any]]:
     return outline, jax.device_get(numbers)
 
 
-def filled(outline: Any, numbers: list[Any]) -> Job:
-    """The reverse of `taken_apart`."""
-    arrays = iter(numbers)
-    return jax.tree.map(lambda x: next(arrays) if isinstance(x, _Blank) else x, outline)
-
-
 def identity(tree: Any) -> tuple[Any, ...]:
     """A key that is equal for equal outlines."""
     return jax.tree.structure(tree), *jax.tree.leaves(tree)
 
 
-def form_of(outline: Any, entries: tuple[Entry, ...]) -> bytes:
+def form_of(outline: Any, chunk: Chunk) -> bytes:
     """It differs whenever the user's code computes something else."""
-    return pickle.dumps((_code(outline), type(outline.model).__name__, packed((outline, entries))))
+    name = type(outline.model).__name__
+    return pickle.dumps((describe(chunk.prepared), name, packed((outline, chunk.entries))))
 
 
-def unpacked(form: bytes, sweep: str, worker: str) -> tuple[Any, tuple[Entry, ...]]:
-    """The outline and the entries. They are kept, so that a user's code keeps its program."""
-    with _unpacking:
-        if _was_reloaded():
-            _forget()
-        return _checked(form, sweep, worker)
-
-
-@functools.lru_cache(maxsize=256)
-def _checked(form: bytes, sweep: str, worker: str) -> Any:
-    """Once in each `sweep`, since code may read a file or a global that has changed meanwhile."""
-    wanted, name, _ = pickle.loads(form)
-    for _ in range(2):
-        outline, entries = _loaded(form, worker)
-        code, shapes = _code(outline), getattr(outline, "species", None)
-        digest, use = code.digest(), (identity(outline.model), shapes, is_double())
-        if code.agrees_with(wanted) and _compiled.setdefault(use, digest) == digest:
-            return outline, entries
-        _forget()
+def unpacked(
+    form: bytes, numbers: list[Any], sweep: str, worker: str
+) -> tuple[Job, Job, tuple[Entry, ...]]:
+    """The first fields of a `Chunk`, if the code here computes what the caller's does."""
+    wanted, name, outline, entries = _loaded(form, sweep, worker)
+    arrays = iter(numbers)
+    job = jax.tree.map(lambda x: next(arrays) if isinstance(x, _Blank) else x, outline)
+    if describe(prepared := job.prepared(entries)).agrees_with(wanted):
+        return job, prepared, entries
     raise InputError(
         f"{worker} has other code or constants for this {name} model than the caller has. "
         "After editing a file, reload it here and send it with client.upload_file, or restart "
@@ -86,39 +63,13 @@ def _checked(form: bytes, sweep: str, worker: str) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _loaded(form: bytes, worker: str) -> Any:
+def _loaded(form: bytes, sweep: str, worker: str) -> tuple[Any, ...]:
+    """Once in each `sweep`, since a module may have been imported anew meanwhile."""
+    wanted, name, content = pickle.loads(form)
     try:
-        return pickle.loads(pickle.loads(form)[-1])
+        return wanted, name, *pickle.loads(content)
     except (ImportError, AttributeError) as error:
         raise InputError(
             f"{worker} lacks something that the model needs: {error}. Install it there, "
             "or send its file with client.upload_file."
         ) from None
-
-
-def _was_reloaded() -> bool:
-    """Whether a module has been imported anew since the last call, as `upload_file` does."""
-    # A lazy module would load if it were asked for an attribute in the usual way.
-    specs = {
-        name: object.__getattribute__(module, "__dict__").get("__spec__")
-        for name, module in sys.modules.copy().items()
-        if issubclass(type(module), ModuleType)
-    }
-    reloaded = any(_imports.get(name, spec) is not spec for name, spec in specs.items())
-    _imports.update(specs)
-    return reloaded
-
-
-def _forget() -> None:
-    """JAX knows a function by its identity, which stays when a function that it calls changes."""
-    _checked.cache_clear()
-    _loaded.cache_clear()
-    _compiled.clear()
-    eqx.clear_caches()
-    jax.clear_caches()
-
-
-def _code(outline: Any) -> Code:
-    """What the user's functions compute."""
-    blanks = [leaf for leaf in jax.tree.leaves(outline) if isinstance(leaf, _Blank)]
-    return code_in(filled(outline, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in blanks]))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._checks import whole
+from .._checks import refuse_tracing, whole
 from .._errors import InputError, brief
 from .._keys import Key, format_key
 from ..models import Entry
@@ -46,6 +46,8 @@ class Batch:
     """The members that share a job, and differ only in their key and in some entries of it."""
 
     job: Job
+    prepared: Job
+    """The job as it is compiled. Its code is read once, so all members run the same."""
     members: np.ndarray
     entries: tuple[Entry, ...]
     columns: tuple[tuple[int, np.ndarray], ...]
@@ -78,7 +80,7 @@ class Sweep:
         for place in itertools.product(*choices):
             pairs = zip(axes, place, strict=True)
             job = build({axis.key: axis.values[i] for axis, i in pairs if axis.target is None})
-            self._check_fits(job.prepared())
+            self._check_fits(job)
             self.batches.append(self._batch(job, members[place].ravel()))
 
     def _check_fits(self, job: Job) -> None:
@@ -101,7 +103,10 @@ class Sweep:
         for entry in entries:
             if entries.count(entry) > 1:
                 raise InputError(f"{entry} is swept twice.")
-        return Batch(job, members, entries, tuple((axis, values) for _, values, axis in varied))
+        prepared = job.prepared(entries)
+        refuse_tracing("A sweep", "Use jax.vmap over simulate, assemble or spread.", prepared)
+        columns = tuple((axis, values) for _, values, axis in varied)
+        return Batch(job, prepared, members, entries, columns)
 
 
 def _seeds(values: Any) -> np.ndarray:

@@ -86,17 +86,17 @@ def work(caller: Caller, payloads: list[Payload]) -> Report:
 
     from ._chunks import Chunk
     from ._compute import compute
-    from ._forms import filled, unpacked
+    from ._forms import unpacked
 
     pieces, seconds, size = [], [], 0
     with jax.enable_x64(caller.double):
-        forms = {}
+        latest, jobs = None, ()
         for payload in payloads:
-            if payload.form not in forms:
-                forms[payload.form] = unpacked(payload.form, caller.sweep, _this_worker())
-            outline, entries = forms[payload.form]
-            start = time.perf_counter()
-            new = compute(Chunk(filled(outline, payload.numbers), entries, **payload.fields))
+            # The chunks of one batch arrive with one list of numbers.
+            if not latest or payload.numbers is not latest.numbers or payload.form != latest.form:
+                jobs = unpacked(payload.form, payload.numbers, caller.sweep, _this_worker())
+            latest, start = payload, time.perf_counter()
+            new = compute(Chunk(*jobs, **payload.fields))
             seconds.append(max(time.perf_counter() - start, 1e-6))
             pieces += map(tuple, new)
             size += sum(leaf.nbytes for piece in new for leaf in piece.leaves)

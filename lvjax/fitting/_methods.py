@@ -62,7 +62,7 @@ def posed(
     data = with_breaks(data.arrived() if regress else data, model)
     named, observed = renamed(model, data.species), design.observed or regress
     free = unknowns(named, data, plan.fix, plan.bounds, observed=observed)
-    form, rows = free.parametrisation, np.ones(data.time.shape, bool)
+    form, rows = free.parametrisation.prepared(len(data.species)), np.ones(data.time.shape, bool)
     by_cultures = is_linear(model) and not plan.own_solver and (regress or len(data.species) > 3)
     engine = Cultures(form, data.present, data.lengths) if by_cultures else Forward(form, regress)
     return Problem(data, free, design.errors, engine, plan.integrator, watch, rows)

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .._checks import Numbers, namespace
-from ..models import Entry, Model, with_field
+from ..models import Entry, Model, prepare, with_field
 
 
 class Parametrisation(eqx.Module):
@@ -26,6 +26,12 @@ class Parametrisation(eqx.Module):
     entries: tuple[Entry, ...] = eqx.field(static=True)
     driven: tuple[Entry, ...] = eqx.field(static=True, default=())
     """The parameters that the doses set: one for each, or one list for all."""
+
+    def prepared(self, species: int) -> "Parametrisation":
+        """As it is compiled: see `prepare`."""
+        return with_field(
+            self, ("model",), prepare(self.model, species, self.entries + self.driven)
+        )
 
     def split(self, flat: Numbers) -> dict[str, Numbers]:
         """Entries end to end, along the last axis, as parameters by name."""

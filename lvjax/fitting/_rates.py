@@ -47,7 +47,7 @@ class RateMisfit:
     def __init__(
         self, form: Parametrisation, data: Observations, series: np.ndarray, own: int
     ) -> None:
-        self._form, self._own = form, own
+        self._form, self._own = form.prepared(len(data.species)), own
         begun = np.logical_or.accumulate(data.enters | data.seen, axis=1)
         level, (factor, addition) = np.where(begun, np.exp(data.log_filled), 0), data.effects
         length = np.diff(data.time)

@@ -29,7 +29,7 @@ def regime_shares(
     if any(unknowns.keys[i][0] != "susceptibility" for i in np.flatnonzero(blind)):
         notes.append("No regime is given, since the data say nothing of some parameters.")
         return None
-    codes = np.asarray(_codes(unknowns.parametrisation, values))
+    codes = np.asarray(_codes(unknowns.parametrisation.prepared(2), values))
     if codes[0] == Case.BOUNDARY and (
         not isinstance(model, Competition) or model.supply is not None
     ):

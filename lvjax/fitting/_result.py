@@ -170,7 +170,13 @@ class Fit:
             raise InputError(f"The size of {self.error} error is its {name}.")
         variance = dispersion if deviation is None else jnp.square(deviation)
         errors = self._errors if variance is None else self._errors.but(variance=variance)
-        path = paths_at(self._integrator, form, data, jnp.asarray(form.join(parts)), starts)
+        path = paths_at(
+            self._integrator,
+            form.prepared(len(self.species)),
+            data,
+            jnp.asarray(form.join(parts)),
+            starts,
+        )
         return log_likelihood(errors, data.only(self._used), path)
 
     def _number_of(self, series: Any) -> int:
@@ -182,7 +188,8 @@ class Fit:
         """For each series, abundances by lane, time and species. The first lane is the best fit."""
         data = self._data.of_series(np.array(series)).with_rows(times)
         integrator = self._integrator.with_effort(1e-8, data.shape[1], 100)
-        values, form = self._estimate.values[:lanes], self._unknowns.parametrisation
+        form = self._unknowns.parametrisation.prepared(len(self.species))
+        values = self._estimate.values[:lanes]
         lanes_of = values, self._log_starts(series, lanes), np.zeros(len(values))
         with jax.enable_x64(True), np.errstate(all="ignore"):
             paths = np.asarray(log_paths(integrator, form, timeline_of(data), *lanes_of))

@@ -34,6 +34,7 @@ from ._parameters import picked as picked
 from ._parameters import with_optional as with_optional
 from ._predation import HollingTanner as HollingTanner
 from ._predation import PredatorPrey as PredatorPrey
+from ._prepare import prepare as prepare
 from ._random import MOMENTS as MOMENTS
 from ._random import Laws as Laws
 from ._random import Random as Random

@@ -15,7 +15,7 @@ from .. import _limits
 from .._checks import Numbers, numbers, shape_of, whole
 from .._errors import InputError
 from .._species import species_names
-from ..compiling import notice_edits
+from ..compiling import Recording
 from ._kinetics import Form, Kinetics, gives_dndt, owner, read_form
 
 
@@ -35,8 +35,8 @@ class Model(eqx.Module):
     may cross. `period` says that the rate repeats after that time, and repeats the breaks too.
     """
 
-    # A subclass's program can be stored, since all that lvjax takes from it is traced.
-    _traced_whole: ClassVar[bool] = True
+    # A user's subclass is compiled only as `prepare` has traced it.
+    _recordable: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if owner(self, "f", "dndt") is Model:
@@ -139,7 +139,7 @@ def with_array_leaves(model: Any) -> Any:
 
     Fields annotated `int` or `bool` are left alone, since they may set sizes.
     """
-    for field in dataclasses.fields(model):
+    for field in () if isinstance(model, Recording) else dataclasses.fields(model):
         value = getattr(model, field.name)
         if field.metadata.get("static") or field.type in (int, bool, "int", "bool"):
             continue
@@ -156,6 +156,8 @@ def with_array_leaves(model: Any) -> Any:
 
 def part_of(whole: Any, name: str) -> Any:
     """A field of a module, or an item of a mapping."""
+    if isinstance(whole, Recording):
+        return whole.fields[name]
     return whole[name] if isinstance(whole, Mapping) else getattr(whole, name)
 
 
@@ -164,7 +166,9 @@ def with_field(module: Any, path: Sequence[str], value: Any) -> Any:
     if not path:
         return value
     if isinstance(module, Mapping):
-        return cast(Any, module) | {path[0]: value}
+        return cast(Any, module) | {path[0]: with_field(module[path[0]], path[1:], value)}
+    if isinstance(module, Recording):
+        path = "fields", *path
     leaves, structure = jax.tree.flatten(module, is_leaf=lambda node: node is not module)
     copy = jax.tree.unflatten(structure, leaves)
     object.__setattr__(copy, path[0], with_field(getattr(module, path[0]), path[1:], value))
@@ -177,18 +181,21 @@ def _is_plain_numbers(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
-def check_rate(model: Model, count: int) -> None:
-    """Refuse a model that does not give one rate for each of `count` species."""
+def checked_rate(model: Model, t: Any, n: Array) -> Array:
+    """`f` or `dndt`, as the model has it, if that gives one rate for each species."""
     name = "dndt" if gives_dndt(model) else "f"
-    rate = eqx.filter_eval_shape(
-        lambda model: jnp.asarray(getattr(model, name)(jnp.zeros(()), jnp.ones(count))), model
-    )
-    if rate.shape != (count,):
+    rate = jnp.asarray(getattr(model, name)(t, n))
+    if rate.shape != n.shape:
         raise InputError(
-            f"{type(model).__name__}.{name} returns {shape_of(rate)}, but there are {count} "
+            f"{type(model).__name__}.{name} returns {shape_of(rate)}, but there are {len(n)} "
             "species. It must return one rate for each."
         )
-    notice_edits(model, lambda model: [(getattr(model, name), (), (count,))], count)
+    return rate
+
+
+def check_rate(model: Model, count: int) -> None:
+    """Refuse a model that does not give one rate for each of `count` species."""
+    eqx.filter_eval_shape(lambda model: checked_rate(model, jnp.zeros(()), jnp.ones(count)), model)
 
 
 def names_of(model: Model, species: Any, prefer: int = 1) -> tuple[str, ...]:

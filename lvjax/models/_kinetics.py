@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._precision import is_double
-from ..compiling import near_zero, without_cancellation
+from ..compiling import Trace, near_zero, trace, without_cancellation
 
 
 class Form(NamedTuple):
@@ -99,9 +99,11 @@ class Kinetics(eqx.Module):
 
     def given(self, t: Any, n: Array) -> Array:
         """`f` or `dndt`, as the model has it."""
+        method = rate_method(self.model, whole=self.form.whole)
         if self.form.cancels:
-            return _carefully(self.model, self.form.whole, jnp.asarray(t, n.dtype), n)
-        return jnp.asarray(rate_method(self.model, whole=self.form.whole)(t, n), n.dtype)
+            rate = trace(lambda t, n: jnp.asarray(method(t, n)), (), n.shape)
+            return _carefully(rate, jnp.asarray(t, n.dtype), n)
+        return jnp.asarray(method(t, n), n.dtype)
 
     def change(self, t: Any, n: Array) -> Array:
         """dn/dt. Where a formula gives 0/0 or 0 × ∞ for an absent species, its limit."""
@@ -150,7 +152,7 @@ class Kinetics(eqx.Module):
         return jnp.where(faint, slope, gain / jnp.where(faint, 1, n)), inflow
 
 
-@eqx.filter_jit
-def _carefully(model: Any, whole: bool, t: Array, n: Array) -> Array:
+@jax.jit
+def _carefully(rate: Trace, t: Array, n: Array) -> Array:
     """Under `jit`, so that all the stages of a step share one reading."""
-    return without_cancellation(functools.partial(rate_method(model, whole=whole), t), n)
+    return without_cancellation(functools.partial(rate, t), n)

@@ -7,6 +7,7 @@ from jax import Array
 from ._base import Model, rate_in_space
 from ._equations import Equations
 from ._kinetics import Form, Kinetics, owner, read_form
+from ._recorded import RecordedModel
 from ._schedule import Scheduled
 
 
@@ -28,6 +29,11 @@ class _Cell(Model):
         return read_form(self, count, whole=isinstance(self.model, Equations) and self.model._whole)
 
 
+def feels_space(model: Any) -> bool:
+    """Whether a model says itself what it feels in a field."""
+    return owner(model, "f_in_space") is not Model or isinstance(model, Equations)
+
+
 def growth_in_space(
     model: Any, t: Any, place: Array, local: Array, averaged: Array
 ) -> tuple[Array, Array | None]:
@@ -36,9 +42,11 @@ def growth_in_space(
     By default the rate feels the averaged densities, and what flows in comes from the local ones.
     `place` holds x, and in a plane y.
     """
-    while (chooser := owner(model, "f_in_space")) is Scheduled:
+    while owner(model, "f_in_space") is Scheduled:
         model, t = model.at(t), model._phase(t)
-    if chooser is not Model or isinstance(model, Equations):
+    if isinstance(model, RecordedModel) and "in_space" in model.traces:
+        return model.run("in_space", t, place, local, averaged)
+    if feels_space(model):
         return Kinetics.of(_Cell(model, place, averaged), len(local)).parts(t, local)
     kinetics = Kinetics.of(model, len(local))
     rate, inflow = kinetics.parts(t, averaged)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Numbers, traced, vector
 from .._errors import warn
-from ..compiling import ignores
+from ..compiling import ignores, quick_jit
 from ._base import Model, rate_in_space
 from ._kinetics import Kinetics, gives_dndt, is_ours, owner, rate_method
 
@@ -34,6 +34,8 @@ def period_of(model: Any) -> Numbers | None:
 
 def repeated_breaks(model: Any) -> list[tuple[Numbers, Numbers]]:
     """The breaks that come again, in a model and any that it wraps, each with their period."""
+    if hasattr(model, "_repeated_breaks"):
+        return model._repeated_breaks
     period, breaks = period_of(model), breaks_of(model)
     own = [] if period is None or not len(breaks) else [(breaks, period)]
     inner = getattr(model, "_unscheduled", None)
@@ -57,7 +59,7 @@ def timetable_of(model: Any) -> Any:
 
 
 def repeats(model: Any, count: int) -> bool:
-    """Whether a model bears out any period that it states, as far as can be told before tracing."""
+    """Whether a prepared model bears out any period that it states, unless it is being traced."""
     model = getattr(model, "_unscheduled", model)
     if (period := period_of(model)) is None or traced(model) or hasattr(model, "_phase"):
         return True
@@ -71,13 +73,13 @@ def warn_unless_periodic(model: Any, count: int) -> None:
     if not repeats(model, count):
         model = getattr(model, "_unscheduled", model)
         warn(
-            f"{type(model).__name__} has a period of {period_of(model):g}, but its rate does not "
+            f"The model has a period of {period_of(model):g}, but its rate does not "
             "repeat after it. It is run as written. To repeat its first period, write t % period "
             "for t."
         )
 
 
-@eqx.filter_jit
+@quick_jit
 def _in_two_periods(model: Any, times: Numbers, period: Numbers, n: Numbers) -> tuple[Any, Any]:
     kinetics = Kinetics.of(model, len(n))
     rates = jax.lax.map(lambda t: kinetics.given(t, n), jnp.append(times, times + period))

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, cast
 
 import equinox as eqx
@@ -14,8 +14,8 @@ from .. import _limits
 from .._checks import Numbers, numbers
 from .._errors import InputError
 from .._keys import Key
-from ..compiling import notice_edits, tuned_jit
-from ..models import Entry, locate, scheduled_entries, with_field
+from ..compiling import tuned_jit
+from ..models import Entry, locate, prepare, scheduled_entries, with_field
 from ._status import warn_of_failure
 
 
@@ -89,17 +89,12 @@ class Job(eqx.Module):
         """How many safely can."""
         return _limits.MEMBERS
 
-    def user_code(self) -> list[tuple[Any, ...]]:
-        """Functions through which a user's code enters, each with the shapes of its arguments.
-
-        A stored program is taken to be this job's if they compute the same, so none may be missing.
-        """
-        return []
-
-    def prepared(self) -> Self:
-        """The job as it is compiled, with the user's code read as it is now."""
-        notice_edits(self.model, lambda model: with_field(self, ("model",), model).user_code())
-        return self
+    def prepared(self, varied: Iterable[Entry] = ()) -> Self:
+        """The job as it is compiled: see `prepare`. `varied` are entries from `swept`."""
+        own = [dataclasses.replace(e, path=e.path[1:]) for e in varied if e.path[0] == "model"]
+        drawn = laws.entries if (laws := getattr(self, "laws", None)) else ()
+        model = prepare(self.model, getattr(self, "species", None), [*own, *drawn])
+        return self if model is self.model else with_field(self, ("model",), model)
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         """Where in the job the values of a KEY go, and the values as it stores them."""

@@ -12,7 +12,7 @@ from .._checks import Numbers, concrete, namespace, require, scalar, traced
 from .._errors import InputError, listing, warn
 from .._precision import if_single
 from ..compiling import in_stages, nan_if, nested, quick_jit, unbatched, with_derivatives
-from ..models import Kinetics, Model, check_model, with_field
+from ..models import Kinetics, Model, check_model, prepare, with_field
 from ..solving import (
     Clock,
     Status,
@@ -110,6 +110,7 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
     up to 16 periods to repeat.
     """
     species, initial = species_and_start(check_model(model), initial)
+    model = prepare(model, species)
     rate, time = rate_in_time(model, species), require(scalar(time, "time"), "time", above=0)
     if is_forced(model, species):
         result = _forced_cycle(model, species, initial, time)

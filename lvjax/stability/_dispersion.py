@@ -12,7 +12,7 @@ from .. import _limits
 from .._checks import Numbers, concrete, namespace, per_species, require, traced, vector
 from .._errors import InputError, listing
 from ..compiling import quick_jit
-from ..models import FieldModel, Mixed, Spatial
+from ..models import FieldModel, Mixed, Spatial, check_field_model, prepare
 from ._equilibria import equilibria
 from ._rate import Rate, rate_at
 from ._waves import Waves, uniform_form
@@ -110,7 +110,7 @@ def dispersion(
             its length, or between walls at the whole. By default space is an endless line or plane.
         at_time: For a model that changes in time, when to hold it still.
     """
-    space, ring = uniform_form(model, ring)
+    space, ring = uniform_form(prepare(check_field_model(model)), ring)
     rate, time = rate_at(Mixed(space), None, at_time)
     if wavenumber is not None:
         wavenumber = require(vector(wavenumber, "wavenumber"), "wavenumber")

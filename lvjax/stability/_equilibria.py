@@ -12,7 +12,7 @@ from .. import _limits
 from .._checks import Numbers, concrete, traced
 from .._precision import precision, warn_if_single
 from ..compiling import meanwhile, nested, parallel_map, quick_jit, tuned_jit
-from ..models import FieldModel, Mixed, Model, Spatial, with_field
+from ..models import FieldModel, Mixed, Model, Spatial, prepare, with_field
 from ..solving import held
 from ..trajectories import species_and_start
 from ._classification import Equilibria, Point, Scope, describe
@@ -53,7 +53,7 @@ def equilibria(
         species: Their number or names, if the model leaves that open.
         ring: For a field, whether to count only the waves that fit its domain.
     """
-    field = uniform_form(model, ring) if isinstance(model, FieldModel) else None
+    field = uniform_form(prepare(model), ring) if isinstance(model, FieldModel) else None
     model = well_mixed(model, ring) if field is None else Mixed(field[0])
     if initial is not None:
         species, initial = species_and_start(model, initial, species)

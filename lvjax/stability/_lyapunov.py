@@ -13,7 +13,7 @@ from .. import _limits
 from .._checks import Numbers, concrete, namespace, require, scalar, traced
 from .._errors import listing
 from ..compiling import tuned_jit, unbatched, with_derivatives
-from ..models import Kinetics, Model, breaks_of, check_model, with_array_leaves
+from ..models import Kinetics, Model, breaks_of, check_model, prepare
 from ..solving import (
     Clock,
     Code,
@@ -97,7 +97,7 @@ def lyapunov(
     transient = time / 10 if transient is None else scalar(transient, "transient")
     ends = require(transient, "transient", least=0) + time * np.linspace(0, 1, _BLOCKS + 1)
     tolerance = tolerance_or_default(tolerance)
-    model = with_array_leaves(model)
+    model = prepare(model, species)
     inputs = model, rate_in_time(model, species), initial, ends, tolerance
     result = _exponents(*inputs, check_step(max_step, "max_step"), check_max_steps(max_steps))
     warn_of_failure(result.status)

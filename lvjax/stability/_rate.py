@@ -1,6 +1,7 @@
 """What analysis asks of a model, or of a family of them: its growth rate, and nothing else."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, warn
-from ..compiling import Program, trace
+from ..compiling import Program, Trace, has_own_factor, trace
 from ..models import (
     FieldModel,
     Kinetics,
@@ -22,8 +23,10 @@ from ..models import (
     Model,
     beside_zero,
     check_model,
+    chosen_species,
     names_of,
     period_of,
+    prepare,
     repeats,
     with_array_leaves,
 )
@@ -32,11 +35,6 @@ from ._waves import Fastest, Waves, uniform_form
 
 Species = int | Sequence[str] | None
 _PROBES = 4
-
-
-class _Traced(eqx.Module):
-    constants: list[Numbers]
-    program: Program = eqx.field(static=True)
 
 
 class Rate(eqx.Module):
@@ -51,9 +49,9 @@ class Rate(eqx.Module):
     linear: bool = eqx.field(static=True)
     open: bool = eqx.field(static=True, default=False)
     """Whether an absent species may not stay so. The program then gives dn/dt, and not f."""
-    waves: _Traced | None = None
+    waves: Trace | None = None
     """For a family of fields."""
-    forcing: _Traced | None = None
+    forcing: Trace | None = None
     """For a model with a period. The last entry of `p` is then the time."""
 
     @jax.jit
@@ -88,12 +86,12 @@ class Rate(eqx.Module):
     def fastest_wave(self, p: Array, n: Array, present: Array) -> Fastest:
         """Among the species present, in a family of fields."""
         assert self.waves is not None
-        return Fastest(*self.waves.program(self.waves.constants, p, n, present.astype(n.dtype)))
+        return Fastest(*self.waves(p, n, present.astype(n.dtype)))
 
     def timetable(self, parameters: Array) -> Array:
         """The period of the forcing, and then the times within it of its switches; or ∞."""
         assert self.forcing is not None
-        return self.forcing.program(self.forcing.constants, parameters)
+        return self.forcing(parameters)
 
     def admits(self, p: Array, n: Array) -> Array:
         """Whether nothing flows in or out of the species that are absent."""
@@ -136,8 +134,9 @@ def well_mixed(model: Any, ring: bool = False) -> Model:
 
 def rate_in_time(model: Model, species: Species) -> Rate:
     """A model's rate, with p the time."""
-    model = with_array_leaves(check_model(model))
-    return _traced(lambda t: (model, t), (), names_of(model, species))
+    names = chosen_species(check_model(model), species) or names_of(model, None)
+    model = prepare(model, names)
+    return _traced(lambda t: (model, t), (), names)
 
 
 def rate_at(model: Model, species: Species, time: Any) -> tuple[Rate, Numbers]:
@@ -152,7 +151,7 @@ def is_forced(model: Any, species: Species = None) -> bool:
     """Whether a model without space changes in time, and repeats after its period."""
     if not isinstance(model, Model) or period_of(model) is None:
         return False
-    rate = rate_in_time(model, species)
+    rate = rate_in_time(model := prepare(model, species), species)
     return rate.program.degree(0) > 0 and repeats(model, len(rate.species))
 
 
@@ -190,8 +189,7 @@ def rate_of_family(
         rate = _traced(lambda p: (well_mixed(family(*p), ring), jnp.zeros(())), shape, names)
         if not isinstance(member, FieldModel):
             return rate
-        program, constants = trace(fastest, shape, (len(names),), (len(names),))
-        waves = _Traced(constants, program)
+        waves = trace(fastest, shape, (len(names),), (len(names),))
         return dataclasses.replace(rate, waves=waves)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
@@ -208,8 +206,7 @@ def _forced(family: Callable[..., Any], arguments: int, species: tuple[str, ...]
         return jnp.append(period, clock.switch_times(period, _limits.SWITCHES + 1))
 
     rate = _traced(lambda p: (well_mixed(family(*p[:-1])), p[-1]), (arguments + 1,), species)
-    program, constants = trace(timetable, (arguments,))
-    return dataclasses.replace(rate, forcing=_Traced(constants, program))
+    return dataclasses.replace(rate, forcing=trace(timetable, (arguments,)))
 
 
 def _traced(
@@ -224,5 +221,18 @@ def _traced(
         opened.append(kinetics.form.open)
         return kinetics.change(time, n) if kinetics.form.open else kinetics.given(time, n)
 
-    program, constants = trace(rate, shape, (len(species),))
-    return Rate(constants, program, species, not opened[0] and program.degree(1) <= 1, opened[0])
+    count = len(species)
+    traced, is_open = trace(rate, shape, (count,)), opened[0]
+    if is_open and traced.program.degree(1) <= 2 and has_own_factor(traced, shape, count):
+        traced, is_open = trace(functools.partial(_per_head, traced), shape, (count,)), False
+    program, constants = traced
+    return Rate(constants, program, species, not is_open and program.degree(1) <= 1, is_open)
+
+
+def _per_head(change: Trace, p: Array, n: Array) -> Array:
+    """If dn_i/dt = n_i f_i with a linear f, then f_i is the slope of that by n_i, halfway to 0."""
+
+    def slope(own: Array) -> Array:
+        return own @ jax.jvp(functools.partial(change, p), (n - own * n / 2,), (own,))[1]
+
+    return jax.vmap(slope)(jnp.eye(len(n)))

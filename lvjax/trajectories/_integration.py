@@ -1,8 +1,9 @@
 """One run of a model: log abundances stepped through its stops, and read at the snapshots."""
 
 import dataclasses
+from collections.abc import Iterable
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import diffrax
 import equinox as eqx
@@ -27,7 +28,7 @@ from ..models import (
     Model,
     PredatorPrey,
     gives_dndt,
-    timetable_of,
+    warn_unless_periodic,
     with_field,
 )
 from ..solving import (
@@ -141,9 +142,10 @@ class TrajectoryJob(Job):
             return dataclasses.replace(self, lanes=_LANES)
         return dataclasses.replace(self, lanes=int(self._is_large_and_plain and width == 1))
 
-    def user_code(self) -> list[tuple[Any, ...]]:
-        rate = self.model.dndt if gives_dndt(self.model) else self.model.f
-        return [(rate, (), (len(self.species),)), (partial(timetable_of, self.model),)]
+    def prepared(self, varied: Iterable[Entry] = ()) -> Self:
+        job = super().prepared(varied)
+        warn_unless_periodic(job.model, len(self.species))
+        return job
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         if self.laws and (entry := self.laws.locate(self.model, key, values)):

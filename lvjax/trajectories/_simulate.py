@@ -18,10 +18,8 @@ from ..models import (
     Random,
     breaks_of,
     check_model,
-    check_rate,
     chosen_species,
     parameters,
-    warn_unless_periodic,
     with_array_leaves,
     with_field,
 )
@@ -94,7 +92,7 @@ def simulate(
         step=step,
         max_step=max_step,
         max_steps=max_steps,
-    )
+    ).prepared()
     check_adjoint(adjoint)
     if traced(job):
         start = species_and_start(job.model, initial)[1]
@@ -125,11 +123,9 @@ def trajectory_job(
     model = check_model(model.model if isinstance(model, Random) else model)
     model = cast(Model, with_array_leaves(model))
     species, initial = species_and_start(model, initial)
-    check_rate(model, len(species))
     time = require(scalar(time, "time"), "time", least=0)
     noise = _unless_zero(noise, "noise", len(species))
     threshold = _unless_zero(extinction_threshold, "extinction_threshold", len(species))
-    warn_unless_periodic(model, len(species))
     _warn_unless_held(model)
     job = TrajectoryJob(
         model=model,

@@ -1,15 +1,18 @@
 """A stored program is found again without tracing, and never serves for other code."""
 
+import functools
 import os
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import lvjax as lv
-from lvjax.compiling import _cache, _foreign, _signature, in_stages, quick_jit
+from lvjax.compiling import _cache, _store, in_stages, outline_of, quick_jit
 
+EXPECTING = _store._jax_is_as_expected.__wrapped__
 SCRIPT = """
 import sys, jax, lvjax as lv
 lv.setup()
@@ -34,7 +37,6 @@ def folder(tmp_path, monkeypatch):
 def start_anew():
     """Leave only what a new process would find."""
     jax.clear_caches()
-    _foreign._last_seen.cache_clear()
 
 
 def module_of(source, **names):
@@ -87,16 +89,7 @@ def test_a_search_is_stored_with_the_constants_within_a_users_call(folder, compi
     ]
 
 
-def test_an_edit_within_one_process_is_noticed(folder):
-    space = module_of(MODEL.format(rate="1", crowding="STRENGTH * n"), STRENGTH=1.0)
-    model = space["Mine"](2.0)
-    for strength in (1.0, 4.0):
-        space["STRENGTH"] = strength
-        end = lv.simulate(model, 1, time=60, snapshots=0).final[0]
-        assert end == pytest.approx(2 / strength)
-
-
-def test_all_that_a_job_reads_is_in_its_signature():
+def test_all_that_a_job_reads_is_in_its_outline():
     from lvjax.assembly._assemble import AssemblyJob
     from lvjax.fields._spread import field_job
     from lvjax.trajectories import trajectory_job
@@ -114,31 +107,48 @@ def test_all_that_a_job_reads_is_in_its_signature():
         return AssemblyJob(lv.Niche(growth=module_of(f"r = lambda x: {growth}")["r"]), time=1)
 
     def jobs():
-        extras = ["", "breaks = (1.0,)", "breaks = (2.0,)", "breaks = (2.0,); period = 3.0"]
+        extras = ["", "breaks = (1.0,)", "breaks = (1.0, 2.0)", "breaks = (2.0,); period = 3.0"]
         yield from (trajectory_job(model(extra), 1, time=5) for extra in extras)
-        yield from (in_space(), in_space(extras[1]), in_space(shape="1 / (1 + x**4)"))
+        yield from (in_space(), in_space(extras[1]), in_space(shape="1 / (2 + x**2)"))
         yield in_space("def f_in_space(self, t, x, local, averaged): return 1 - local")
         yield from (trajectory_job(model(rate=rate), 1, time=5) for rate in times)
         yield from (niche("1 - x"), niche("1 - x**2"))
 
-    first, second = ([_signature.signature(len, 0, (job,)) for job in jobs()] for _ in range(2))
+    first, second = ([outline_of(job.prepared()).digest for job in jobs()] for _ in range(2))
     assert first == second
-    assert len(set(first) - {None}) == len(first)
+    assert len(set(first)) == len(first)
 
 
 def test_code_that_cannot_be_seen_through_is_not_stored(folder):
-    class Own(lv.kernels.TopHat):
+    class Own(diffrax.Tsit5):
         pass
 
-    rule = jax.custom_jvp(lambda n: n)
-    rule.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
-    assert final(crowding="RULE(n)", RULE=rule) == pytest.approx(2)
     hosted = "jax.pure_callback(HOST, n, n)"
     assert final(crowding=hosted, HOST=lambda n: n) == pytest.approx(2)
     assert final(crowding=hosted, HOST=lambda n: 2 * n) == pytest.approx(1)
     assert not folder.exists()
-    assert _signature.signature(len, 0, (Own(),)) is None
-    assert _signature.signature(len, 0, (lv.kernels.TopHat(),)) is not None
+    assert outline_of(Own()) is None
+    assert outline_of(diffrax.Tsit5()) is not None
+
+
+def test_a_field_of_ones_own_is_found_again_without_tracing(folder, compilations):
+    def mean(capacity):
+        start_anew()
+        compilations.clear()
+        model = module_of(MODEL.format(rate="1", crowding="n"))["Mine"](capacity)
+        field = lv.spread(lv.Spatial(model, 2, length=16), 1, time=40)
+        return float(field.mean[0]), "jit(march)" in compilations
+
+    assert [mean(2.0), mean(3.0)] == [(pytest.approx(2), True), (pytest.approx(3), False)]
+
+
+def test_a_jax_that_is_not_as_expected_costs_one_warning_and_no_answer(folder, monkeypatch):
+    monkeypatch.delattr("jax._src.config.embedded_constants_max_bytes")
+    monkeypatch.setattr(_store, "_jax_is_as_expected", functools.cache(EXPECTING))
+    with pytest.warns(RuntimeWarning, match="plain jax.jit") as said:
+        assert [quick_jit(lambda x: 2 * x)(np.float64(k)) for k in (1, 2)] == [2, 4]
+    assert len(said) == 1
+    assert not folder.exists()
 
 
 def test_a_damaged_entry_or_one_of_another_version_is_not_used(folder, monkeypatch, compilations):
@@ -152,7 +162,7 @@ def test_a_damaged_entry_or_one_of_another_version_is_not_used(folder, monkeypat
         whole = entry.read_bytes()
         entry.write_bytes(whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:])
         assert [is_traced(), is_traced()] == [True, False]
-    monkeypatch.setattr(_signature, "code_version", lambda: "another")
+    monkeypatch.setattr(_store, "code_version", lambda: "another")
     assert is_traced()
 
 

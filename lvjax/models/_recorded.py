@@ -1,0 +1,88 @@
+"""What stands in for a user's model, kernel or function once it has been traced."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._checks import Numbers
+from ..compiling import Recording
+from ..kernels import Kernel
+from ._base import Model
+from ._kinetics import Form, read_form
+
+
+class RecordedFunction(Recording):
+    """The shape of a kernel, or a growth rate along a niche axis."""
+
+    def __call__(self, point: Array) -> Array:
+        return self.run("value", point)
+
+
+class RecordedKernel(Recording, Kernel):
+    """A subclass of `Kernel`. Its integral and transform are found from its values."""
+
+    def __call__(self, distance: Any) -> Array:
+        distance = jnp.asarray(distance, float)
+        return jax.vmap(lambda x: self.run("value", x))(distance.ravel()).reshape(distance.shape)
+
+    @property
+    def range(self) -> Numbers:
+        if "range" not in self.traces:
+            raise AttributeError("range")
+        return self.run("range")
+
+    @property
+    def self_limitation(self) -> Numbers:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.run("self_limitation")
+
+    def _extent(self) -> tuple[Numbers, Numbers]:
+        return self.run("extent")
+
+
+class RecordedModel(Recording, Model):
+    """A subclass of `Model`. Its rate is the trace `f`, `dndt` or, in a field, `in_space`."""
+
+    species: tuple[str, ...] = eqx.field(static=True)
+
+    def f(self, t: Any, n: Array) -> Array:
+        if "in_space" in self.traces:
+            place = jnp.zeros(self.traces["in_space"].program.kinds[1][-3].shape)
+            return self.run("in_space", t, place, n, n)[0]
+        return super().f(t, n) if self._whole else self.run("f", t, n)
+
+    def dndt(self, t: Any, n: Array) -> Array:
+        return self.run("dndt", t, n) if self._whole else super().dndt(t, n)
+
+    @property
+    def _whole(self) -> bool:
+        return "dndt" in self.traces
+
+    def _form(self, count: int) -> Form:
+        return read_form(self, count, whole=self._whole)
+
+    def _reads_time(self, count: int) -> bool:
+        if "in_space" in self.traces:
+            return self.traces["in_space"].program.degree(-4) > 0
+        return self.traces["dndt" if self._whole else "f"].program.degree(-2) > 0
+
+    @property
+    def breaks(self) -> Numbers:
+        return self._timetable[0]
+
+    @property
+    def period(self) -> Numbers | None:
+        return self._timetable[1]
+
+    @property
+    def _repeated_breaks(self) -> list[tuple[Numbers, Numbers]]:
+        return self._timetable[2]
+
+    @property
+    def _timetable(self) -> tuple[Any, ...]:
+        if "timetable" not in self.traces:
+            return (), None, []
+        with jax.ensure_compile_time_eval():
+            return self.run("timetable")
