@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -10,18 +11,24 @@ import xarray as xr
 
 RELEASED = Path(__file__).parent / "released"
 SCENARIOS = sorted(RELEASED.glob("*/*.toml"))
+PROSE = {"notes", "permanent_reason"}
 
 
 def assert_holds(new, old):
-    """A later release may add fields, and its solver may err otherwise."""
+    """A later release may add fields and change its words, and its solver may err otherwise."""
     if isinstance(old, dict):
-        for name in old:
+        for name in old.keys() - PROSE:
             assert_holds(new[name], old[name])
     elif isinstance(old, list):
         for pair in zip(new, old, strict=True):
             assert_holds(*pair)
     else:
         assert new == (pytest.approx(old, rel=0.01) if isinstance(old, float) else old)
+
+
+def assert_table_holds(new, old):
+    stored = pd.read_csv(old)
+    pd.testing.assert_frame_equal(pd.read_csv(new)[list(stored)], stored, rtol=0.01)
 
 
 @pytest.mark.parametrize("path", SCENARIOS, ids=lambda path: f"{path.parent.name}-{path.stem}")
@@ -35,5 +42,22 @@ def test_a_scenario_and_its_result_run_again(path, lvjax):
     xr.testing.assert_allclose(new[list(stored)], stored, rtol=0.01)
     if (table := path.with_suffix(".csv")).exists():
         assert lvjax(f"run {path.name} --out {table.name}").code == 0
-        stored = pd.read_csv(table)
-        pd.testing.assert_frame_equal(pd.read_csv(table.name)[list(stored)], stored, rtol=0.01)
+        assert_table_holds(table.name, table)
+
+
+@pytest.mark.slow
+def test_a_fit_knows_its_own_files_and_writes_them_again(lvjax):
+    folder = RELEASED / "2"
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    line = "fit synthetic-counts --model competition --error lognormal --resamples 0 --json"
+    for name in ("fitted.toml", "estimates.csv"):
+        assert_holds(lvjax(f"{line} --out {name}").json, json.loads(Path("fit.json").read_text()))
+    assert_holds(*(tomllib.loads((each / "fitted.toml").read_text()) for each in (Path(), folder)))
+    assert_table_holds("estimates.csv", folder / "estimates.csv")
+
+
+@pytest.mark.slow
+def test_an_analysis_keeps_its_fields(lvjax):
+    shutil.copytree(RELEASED / "2", ".", dirs_exist_ok=True)
+    new = lvjax("analyze fitted.toml --vary capacity.hare 100 2000 --json").json
+    assert_holds(new, json.loads(Path("analysis.json").read_text()))
