@@ -2,6 +2,7 @@ import gc
 import json
 import os
 import shlex
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -16,12 +17,16 @@ from lvjax import setup
 from lvjax.cli import main
 from lvjax.compiling import _cache
 
-# Compiling takes most of the time. Tests that compute for longer ask for the fixture `optimised`.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
-)
+# Compiling takes most of the time, so XLA optimises nothing. `XLA_FLAGS= pytest` runs the code as
+# it is shipped.
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    )
+elif not os.environ["XLA_FLAGS"]:
+    del os.environ["XLA_FLAGS"]
+pytest.register_assert_rewrite("expected")
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
@@ -29,28 +34,46 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
-QUICK, SLOW = (
-    tuple((ROOT / "tests" / f"{name}.txt").read_text().splitlines()[1:])
-    for name in ("quick", "slow")
-)
+LISTED = {
+    mark: tuple((ROOT / "tests" / f"{mark}.txt").read_text().splitlines()[1:])
+    for mark in ("quick", "slow")
+}
 # Workers, commands run by the tests and later test runs share what has been compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
 setup()
+# XLA reads its flags once, at their first use. That must not be in a test that has removed them.
+jax.jit(abs)(1)
 # Tracing makes many objects and little garbage.
 gc.set_threshold(500_000)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--cases", type=int, help="how many to draw for each model in tests/trial")
-    parser.addoption("--slow", action="store_true", help="also run those in tests/slow.txt")
+    parser.addoption("--cases", type=int, default=4, help="draws for each model in tests/trial")
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 
 
-def pytest_itemcollected(item):
-    name = item.nodeid.removeprefix("tests/")
-    if name.startswith(QUICK):
-        item.add_marker("quick")
-    if name.startswith(SLOW) and not item.config.getoption("slow"):
-        item.add_marker(pytest.mark.skip(reason="only with --slow"))
+def pytest_configure(config):
+    """So `pytest` and `pytest -m slow` share out all the tests between them."""
+    if not (config.option.markexpr or config.option.slow):
+        config.option.markexpr = "not slow"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Marks the tests. If all were collected, a line of a list that matches none is an error."""
+    for item in items:
+        if "optimised" in item.fixturenames:
+            item.add_marker("optimised")
+    names = [item.nodeid.removeprefix("tests/") for item in items]
+    for mark, lines in LISTED.items():
+        for item, name in zip(items, names, strict=True):
+            if name.startswith(lines):
+                item.add_marker(mark)
+        idle = [line for line in lines if not line or not any(n.startswith(line) for n in names)]
+        if idle and config.args_source == pytest.Config.ArgsSource.TESTPATHS:
+            message = f"These lines match no test: {idle}"
+            report = pytest.CollectReport(f"tests/{mark}.txt", "failed", message, [])
+            config.hook.pytest_collectreport(report=report)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -72,8 +95,23 @@ def data():
 
 @pytest.fixture
 def optimised(monkeypatch):
-    """lvjax compiles as it does for a user."""
-    monkeypatch.delenv("XLA_FLAGS")
+    """lvjax optimises its own programs, and a process that the test starts has no flags at all.
+
+    XLA has already read the flags of this process, so the test's own `jax.jit` is optimised only
+    under `XLA_FLAGS= pytest`.
+    """
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+
+
+@pytest.fixture
+def interruptible():
+    """Ctrl-C works as in a terminal, here and in a process that the test starts.
+
+    A shell starts a background job with SIGINT ignored, and Python and its children keep that.
+    """
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

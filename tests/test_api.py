@@ -80,11 +80,3 @@ def test_only_one_room_leans_on_the_internals_of_jax():
     inner = r"jax\.(extend|_src|experimental)|equinox\.internal|jaxpr|xla_|compiler_options"
     leaning = (p for p in Path(lv.__file__).parent.rglob("*.py") if re.search(inner, p.read_text()))
     assert {path.parent.name for path in leaning} == {"compiling"}
-
-
-@pytest.mark.parametrize("listing", ["quick.txt", "slow.txt"])
-def test_each_listed_test_exists(listing):
-    here = Path(__file__).parent
-    for line in (here / listing).read_text().splitlines()[1:]:
-        file, _, name = line.partition("::")
-        assert f"def {name.partition('[')[0]}" in (here / file).read_text(), line

@@ -8,9 +8,11 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pytest
+from expected import CHECKS
 from guides import GUIDES, difference, steps
 
 from lvjax.scenarios._scenario import Scenario
@@ -85,13 +87,17 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", EXPERIMENTS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_experiments(script, tmp_path, monkeypatch, capsys, request, optimised):
+    """A new experiment needs its check in tests/expected.py."""
     names = re.findall(r'data="(.*?)"', script.read_text())
     paths = [str(next(request.getfixturevalue("data").rglob(name))) for name in names]
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [str(script), *paths, "--quick", "--out", str(tmp_path)])
-    runpy.run_path(str(script), run_name="__main__")
+    left = SimpleNamespace(**runpy.run_path(str(script), run_name="__main__"))
     plt.close("all")
-    assert (tmp_path / f"{script.parent.name}_{script.stem}.png").stat().st_size > 10_000
-    assert "nan" not in re.findall(r"\w+", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert (tmp_path / f"{script.parent.name}_{script.stem}.png").exists()
+    assert "nan" not in re.findall(r"\w+", printed)
+    CHECKS[f"{script.parent.name}/{script.stem}"](printed, left)

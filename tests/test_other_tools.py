@@ -1,6 +1,7 @@
 """The manual's examples for other tools print what it shows for lvjax, where they are installed."""
 
 import importlib.util
+import os
 import re
 import shutil
 import subprocess
@@ -17,6 +18,7 @@ def has_desolve():
     return shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tool", "installed", "command", "files"),
     [
@@ -33,7 +35,7 @@ def has_desolve():
 )
 def test_the_other_tool_agrees(tool, installed, command, files, tmp_path):
     if not installed():
-        pytest.skip(f"{tool} is not installed")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
     section = PAGE.partition(f"\n## {tool}:")[2].partition("\n## ")[0]
     blocks = dict(re.findall(r"^```(\w+)\n(.*?)^```", section, re.S | re.M))
     for language, name in files.items():

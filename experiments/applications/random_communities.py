@@ -56,20 +56,25 @@ left.set(xlabel="μ", ylabel="σ", title=f"{S} species, γ = 0", **box)
 patches = [Patch(color=fill, label=name) for name, fill in fills.items()]
 left.legend(handles=[*patches, line, dashes], loc="lower right")
 
+# One community's share scatters like S tosses of a coin, by up to 0.05 for 100 species. So it takes
+# many to test the theory, which is itself exact only to the order of 1 / S.
+runs = 32
 for correlation in (-0.5, 0, 0.5):
     limit = 2**0.5 / (1 + correlation)
     sigmas = np.linspace(0.2, 0.92, cells) * min(limit, 1.8)
     over = {"alpha.correlation": [correlation], "alpha.deviation": sigmas / S**0.5}
     found = lv.ensemble(model, 0.1, over=over, runs=runs, time=1500, snapshots=0, tolerance=1e-5)
+    assert found.status.ok.all()
     shares = (found.final[0] > 1e-5).mean(axis=-1)
     sigma, share, _ = cavity(correlation)
     (line,) = right.plot(sigma[sigma < limit], share[sigma < limit], label=f"γ = {correlation}")
     errors = shares.std(axis=-1, ddof=1) / runs**0.5
     right.errorbar(sigmas, shares.mean(axis=-1), errors, fmt="o", color=line.get_color())
     unique = sigma < limit
-    gap = np.abs(shares.mean(axis=-1) - np.interp(sigmas, sigma[unique], share[unique])).max()
-    print(f"γ = {correlation}: the share that survives is within {gap:.3f} of the cavity solution")
-    assert gap < 0.08
+    theory = np.interp(sigmas, sigma[unique], share[unique])
+    gaps = np.abs(shares.mean(axis=-1) - theory)
+    print(f"γ = {correlation}: the share that survives is within {gaps.max():.3f} of the theory")
+    assert (gaps < 4 * np.sqrt(theory * (1 - theory) / (S * runs)) + 1 / S).all()
 right.set(xlabel="σ", ylabel="share that survives", title="μ = 4", xlim=(0, 1.8), ylim=(0.4, 1.02))
 right.legend()
 experiment.save(figure)

@@ -9,7 +9,7 @@ from _setup import Experiment
 import lvjax as lv
 
 experiment = Experiment(__doc__)
-SETS, RESAMPLES = (2, 40) if experiment.quick else (200, 1000)
+SETS, RESAMPLES = (20, 100) if experiment.quick else (200, 1000)
 truth = lv.Competition([1, 0.8], [200, 150], alpha=[[1, 0.9], [0.4, 1]])
 time, rng = np.arange(16.0), np.random.default_rng(0)
 LABELS = ["r₁", "r₂", "K₁", "K₂", "α₁₂", "α₂₁"]

@@ -11,7 +11,7 @@ from _setup import Experiment
 import lvjax as lv
 
 experiment = Experiment(__doc__)
-SETS, COMMUNITIES, RESAMPLES = (1, 1, 40) if experiment.quick else (50, 12, 200)
+SETS, COMMUNITIES, RESAMPLES = (5, 1, 100) if experiment.quick else (50, 12, 200)
 rng, days = np.random.default_rng(0), np.arange(16.0)
 pair = lv.Competition([1, 0.8], [200, 150], alpha=[[1, 0.9], [0.4, 1]])
 exact = np.array(

@@ -11,7 +11,7 @@ from _setup import Experiment
 import lvjax as lv
 
 experiment = Experiment(__doc__)
-width, (runs, time) = 0.2, (1, 2e4) if experiment.quick else (8, 1e5)
+width, runs, time = 0.2, 1 if experiment.quick else 8, 1e5
 ranges = [0.08, 0.14, 0.26] if experiment.quick else [0.08, 0.11, 0.14, 0.17, 0.2, 0.23, 0.26]
 model = lv.Niche(
     lv.kernels.Gaussian(), 0.01, growth=f"exp(-((x - 0.5) / {width})^2)", boundary="closed"

@@ -8,7 +8,7 @@ from _setup import Experiment
 import lvjax as lv
 
 experiment = Experiment(__doc__)
-time = 1e4 if experiment.quick else 1e5
+time = 1e5
 times = np.geomspace(1e-3, time, 300)
 key, closed = jax.random.key(0), lv.Immigration(rate=0)
 figure, panels = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")

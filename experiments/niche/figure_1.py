@@ -7,7 +7,7 @@ from _setup import Experiment
 import lvjax as lv
 
 experiment = Experiment(__doc__)
-time = 1e5 if experiment.quick else 5e5
+time = 5e5
 figure, panels = plt.subplots(2, 2, figsize=(10, 6), sharex=True, layout="constrained")
 
 cases = [(exponent, extra) for extra in (0, 1) for exponent in (1, 4)]

@@ -7,7 +7,7 @@ from _setup import Experiment
 import lvjax as lv
 
 experiment = Experiment(__doc__)
-runs, time = (1, 1e5) if experiment.quick else (20, 5e5)
+runs, time = 1 if experiment.quick else 20, 5e5
 values = 1 / np.array([5, 10, 20] if experiment.quick else [5, 10, 15, 20, 30, 40])
 model = lv.Niche(lv.kernels.Exponential(range=0.1), strength=0.1)
 variants = {

@@ -77,16 +77,16 @@ def draw_map(ax: Axes, setting: Setting, number: int, *, quick: bool) -> tuple[l
     labels = tuple(f"range of {name}" for name in runs.species)
     lv.plots.outcome_map(runs, ranges, ranges, labels=labels, boundaries=curves, ax=ax)
     if isinstance(setting, str) and not any(curve.changes_outcome for curve in curves):
-        _outline_waves(ax, setting)
+        _outline_waves(ax, setting, 20 if quick else 1)
     ax.set(title=f"{setting}, start {number}", aspect=1)
     who = (" and ".join(np.array(runs.species)[living]) for living in runs.survives.reshape(-1, 2))
     print(f"{setting}, start {number}\n  survivors: {tally(who)}\n  {tally(runs.pattern.flat)}")
     return runs, *np.meshgrid(ranges, ranges, indexing="ij")
 
 
-def _outline_waves(ax: Axes, setting: Setting) -> None:
+def _outline_waves(ax: Axes, setting: Setting, step: float) -> None:
     """With no stable uniform state, the boundary is where a wave outgrows a uniform push."""
-    ranges = np.arange(0, 200.1, 1)
+    ranges = np.arange(0, 200.1, step)
     rest = lv.dispersion(field(setting, 0)).abundance
 
     def wavenumber(pair: Any) -> Any:

@@ -12,4 +12,4 @@ rows = [
     Row("1d, later", (0.1, 0.9), (80, 200), 1, 5000),
     Row("short ranges", (0.1, 0.9), (5, 25), 1),
 ]
-experiment.save(draw_rows(rows[:1] if experiment.quick else rows))
+experiment.save(draw_rows(rows))

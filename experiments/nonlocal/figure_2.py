@@ -10,4 +10,4 @@ rows = [
     Row("2c", (1.5, 2), (20, 30), 3),
     Row("equal competitors", (1.1, 1.1), (25, 35), 1),
 ]
-experiment.save(draw_rows(rows[:1] if experiment.quick else rows))
+experiment.save(draw_rows(rows))

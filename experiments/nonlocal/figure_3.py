@@ -10,4 +10,4 @@ rows = [
     Row("3a as stated", (0.9, 1.1), (40, 70), 2),
     Row("3b as stated", (0.9, 1.1), (40, 50), 2),
 ]
-experiment.save(draw_rows(rows[:1] if experiment.quick else rows))
+experiment.save(draw_rows(rows))

@@ -8,4 +8,4 @@ rows = [
     Row("5", (1.12, 1.08), (10.5, 15.5), 2),
     Row("as stated", (1.12, 1.08), (10, 15), 2, 3e4),
 ]
-experiment.save(draw_rows(rows[:1] if experiment.quick else rows, in_time=True))
+experiment.save(draw_rows(rows, in_time=True))

@@ -9,4 +9,4 @@ rows = [
     Row("6b", "comb2", (50, 60), 2),
     Row("6c", "comb2", (120, 60), 3),
 ]
-experiment.save(draw_rows(rows[:1] if experiment.quick else rows))
+experiment.save(draw_rows(rows))

@@ -10,4 +10,4 @@ rows = [
     Row("beside it", "comb1", (100, 100), 2),
     Row("beside it", "comb1", (80, 80), 2),
 ]
-experiment.save(draw_rows(rows[:1] if experiment.quick else rows, in_time=True))
+experiment.save(draw_rows(rows, in_time=True))

@@ -10,4 +10,4 @@ rows = [
     Row("short", "cycle", (5, 20), 1),
     Row("shorter", "cycle", (10, 5), 1, 5000),
 ]
-experiment.save(draw_rows(rows[:1] if experiment.quick else rows, in_time=True))
+experiment.save(draw_rows(rows, in_time=True))

@@ -173,11 +173,9 @@ def test_a_supply_has_a_slider_and_no_preset_keeps_it():
     assert np.array(presets_of(model, sliders))[:, supply].tolist() == [[0, 0]] * 4
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_the_command_shows_a_limit_cycle(open_tab, launch):
-    code = (
-        "import signal, lvjax.cli; signal.signal(2, signal.default_int_handler); lvjax.cli.main()"
-    )
-    process = launch(f'-c "{code}" explore holling-tanner --no-browser')
+    process = launch("-m lvjax explore holling-tanner --no-browser")
     tab = open_tab(re.search(r"http://127.0.0.1:\d+/", process.stdout.readline())[0])
     tab.says("Its period is 20.29")
     tab.says("no stable rest")

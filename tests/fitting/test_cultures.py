@@ -137,6 +137,7 @@ def test_unbounded_curves_are_no_success(table, lvjax, tmp_path):
     assert "without bound" in outcome.err
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_gives_the_best_so_far(table, found, lvjax, tmp_path, monkeypatch):
     descended, calls = _shrinking._descended, []
 

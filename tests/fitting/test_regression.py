@@ -29,18 +29,6 @@ def test_cross_validation_shrinks_noise_and_keeps_signal():
     assert np.std(lv.ridge(abundance, noise, series=series).interactions) < np.std(free) / 5
 
 
-def test_steins_coefficients_follow_from_his_sheets(data):
-    book = data / "stein2013" / "Dataset_S1.xlsx"
-    levels, rates = (lv.read_table(book, sheet=name, transpose=True) for name in "YF")
-    published = pd.read_csv(data / "stein2013" / "interactions.csv", index_col=0)
-    others = pd.read_csv(data / "stein2013" / "growth_susceptibility.csv", index_col=0)
-    taxa, dose = [name.replace(" ", "_") for name in published.index], levels["Clindamycin signal"]
-    found = lv.ridge(levels[taxa], rates[taxa], dose=dose, penalties=[2.25, 9, 0.25])
-    assert found.interactions == pytest.approx(published.to_numpy(), abs=1e-4)
-    assert found.growth == pytest.approx(others["growth"].to_numpy(), abs=1e-4)
-    assert found.susceptibility == pytest.approx(others["susceptibility"].to_numpy(), abs=1e-4)
-
-
 @pytest.mark.filterwarnings("ignore:The data do not determine")
 @pytest.mark.parametrize("method", ["regression", None])
 def test_many_species_are_recovered_and_forecast(method):

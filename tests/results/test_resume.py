@@ -47,11 +47,12 @@ def computed(monkeypatch):
     return seen
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_killed_interrupted_and_out_of_space_it_ends_as_if_unbroken(lvjax, launch, computed):
     assert lvjax(f"{LONG} --out whole.nc").code == 0
 
     def start(first="pass"):
-        code = f"import resource, signal, lvjax.cli; {first}; lvjax.cli.main()"
+        code = f"import resource, lvjax.cli; {first}; lvjax.cli.main()"
         return launch(f'-c "{code}" {LONG} --out r.nc')
 
     process = start()
@@ -62,7 +63,7 @@ def test_killed_interrupted_and_out_of_space_it_ends_as_if_unbroken(lvjax, launc
     process.kill()
     assert process.wait() == -signal.SIGKILL
 
-    process = start("signal.signal(signal.SIGINT, signal.default_int_handler)")
+    process = start()
     wait_for_chunks(process, CHUNKS.stat().st_size + 5_000)
     process.send_signal(signal.SIGINT)
     assert process.wait() == 130

@@ -1,7 +1,7 @@
 """A standing trial: textbook models at random parameters, in units from 1e-9 to 1e9.
 
 Each case must be right, or say that it is not; and few may say so. `--cases N` draws N for every
-model. By default a few are drawn, and each question is put to a few of the models.
+model, in place of 4. A question is marked slow for all but the models that `trial` names.
 """
 
 import functools
@@ -44,15 +44,17 @@ def drawn(book, seed):
 
 def trial(*by_default, needs="dndt"):
     """Runs a check on each case. It returns whether lvjax vouched for its answer."""
+    models = [
+        pytest.param(name, marks=() if name in by_default else pytest.mark.slow)
+        for name, book in MODELS.items()
+        if getattr(book, needs)
+    ]
 
     def decorate(check):
-        @pytest.mark.parametrize("name", [n for n, book in MODELS.items() if getattr(book, needs)])
+        @pytest.mark.parametrize("name", models)
         def test(name, request):
-            cases = request.config.getoption("cases")
-            if cases is None and name not in by_default:
-                pytest.skip("only with --cases")
-            vouched, wrong = 0, []
-            for seed in range(cases or 4):
+            cases, vouched, wrong = request.config.getoption("cases"), 0, []
+            for seed in range(cases):
                 case = drawn(MODELS[name], [seed, *name.encode(), *check.__name__.encode()])
                 try:
                     with warnings.catch_warnings():
@@ -61,7 +63,7 @@ def trial(*by_default, needs="dndt"):
                 except AssertionError as error:
                     wrong.append(f"seed {seed}: {case[:4]} {error}")
             assert not wrong, "\n".join(wrong)
-            assert (cases or 4) - vouched <= max(1, (cases or 4) // 10)
+            assert cases - vouched <= max(1, cases // 10)
 
         return test
 
@@ -115,7 +117,7 @@ def agrees_with_differences(book, case, mode):
     return True
 
 
-@trial("refuge")
+@trial()
 def test_forward_derivatives(book, case):
     return agrees_with_differences(book, case, jax.jacfwd)
 
@@ -125,7 +127,7 @@ def test_gradients(book, case):
     return agrees_with_differences(book, case, jax.grad)
 
 
-@trial("chemostat per head", "immigration", "allee", needs="equilibria")
+@trial("immigration", "allee", needs="equilibria")
 def test_equilibria(book, case):
     found = lv.equilibria(in_units(book, case.p, case.unit, case.tick), species=book.species)
     expected = np.reshape(book.equilibria(case.p), (-1, book.species))
@@ -142,7 +144,7 @@ def test_equilibria(book, case):
     return True
 
 
-@trial("harvest per head", needs="thresholds")
+@trial(needs="thresholds")
 def test_thresholds(book, case):
     unit = 10 ** case.rng.uniform(-9, 9)
     low = unit * case.rng.choice([0, 1e-3])
