@@ -3,6 +3,7 @@ from . import kernels as kernels
 from . import measures as measures
 from . import plots as plots
 from ._errors import InputError as InputError
+from ._ode_term import ode_term as ode_term
 from ._setup import setup as setup
 from .assembly import Arrivals as Arrivals
 from .assembly import Assembly as Assembly
@@ -32,6 +33,7 @@ from .models import Random as Random
 from .models import Schedule as Schedule
 from .models import Scheduled as Scheduled
 from .models import Spatial as Spatial
+from .solving import Disturbance as Disturbance
 from .solving import Status as Status
 from .stability import Cycle as Cycle
 from .stability import Dispersion as Dispersion
@@ -58,7 +60,6 @@ from .thresholds import Bifurcations as Bifurcations
 from .thresholds import Boundary as Boundary
 from .thresholds import bifurcations as bifurcations
 from .thresholds import boundaries as boundaries
-from .trajectories import Disturbance as Disturbance
 from .trajectories import Trajectory as Trajectory
 from .trajectories import simulate as simulate
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ._built import taken_as_built
 from ._checks import require, scalar
 from ._errors import InputError
 from .models import Niche, NicheField, prepare, with_field
@@ -134,5 +135,5 @@ def _waves(model: Niche, wavenumber: Array, supply: Any, diffusion: Any, ring: b
     rates = {"supply": supply, "diffusion": diffusion, "growth": model.growth}
     field = NicheField(strength=model.strength, cells=2 * _MODES, **rates)
     # A field refuses a range of over half its ring, which a niche model may have.
-    field = with_field(field, ("kernel",), model.kernel)
+    field = taken_as_built(with_field(field, ("kernel",), model.kernel))
     return dispersion(field, density, wavenumber=wavenumber, ring=ring)

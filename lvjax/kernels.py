@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from ._built import Built, as_built
 from ._checks import Numbers, require, scalar, traced, whole
 from ._errors import InputError, brief
 from ._quadrature import cosine_transform, disc_transform, hankel_transform
@@ -74,7 +75,7 @@ class Kernel(eqx.Module):
         return scale, end
 
 
-class Stretched(Kernel):
+class Stretched(Kernel, Built):
     """g(x) = exp(−(x / range)^exponent). Species form clusters for an exponent above 2."""
 
     exponent: Numbers
@@ -121,7 +122,7 @@ def Gaussian(range: Any = 0.1, *, self_limitation: Any = 0.0) -> Stretched:
     return Stretched(2.0, range, self_limitation=self_limitation)
 
 
-class TopHat(Kernel):
+class TopHat(Kernel, Built):
     """g(x) = 1 up to `range`, and 0 beyond."""
 
     range: Numbers
@@ -145,7 +146,7 @@ class TopHat(Kernel):
         return _flat_transform(wavenumber, end, dimensions)
 
 
-class Constant(Kernel):
+class Constant(Kernel, Built):
     """g(x) = 1: all species compete alike. Its integral and transform need a ring's `length`."""
 
     self_limitation: Numbers
@@ -164,7 +165,7 @@ class Constant(Kernel):
         return _flat_transform(wavenumber, end, dimensions)
 
 
-class Custom(Kernel):
+class Custom(Kernel, Built):
     """g(x) = function(x / range), for a function of one number written with `jax.numpy`.
 
     It may be negative, for facilitation. If it jumps to 0 somewhere, give that argument as
@@ -206,13 +207,15 @@ class Custom(Kernel):
 
 
 def check_kernel(kernel: Any) -> Kernel:
-    """Return `kernel`, if it is one."""
+    """`kernel` as its constructor would have it, if it is one."""
     if not isinstance(kernel, Kernel):
         raise InputError(
             f"kernel must come from lvjax.kernels, but is {brief(kernel)}. "
             "Wrap a function of your own in lvjax.kernels.Custom."
         )
-    return kernel
+    # That of a field has a range for each species.
+    scalar(getattr(kernel, "range", 0), "A kernel's range")
+    return as_built(kernel)
 
 
 def _flat_transform(wavenumber: Any, radius: Numbers, dimensions: int) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _limits
+from .._built import as_built
 from .._checks import Numbers, check_key, require, scalar, traced, whole
 from .._errors import InputError
 from ..compiling import is_arithmetic, nested, on_cpu, unbatched, with_derivatives
@@ -83,7 +84,7 @@ def assemble(
         max_species=max_species,
         max_arrivals=max_arrivals,
     ).prepared()
-    if key is None and not job.colonisation.is_random(model):
+    if key is None and not job.colonisation.is_random(job.model):
         key = jax.random.key(0)
     key = check_key(key)
     if not nested(job, key) and job.colonisation.max_arrivals <= _FEW_ARRIVALS:
@@ -120,6 +121,7 @@ class AssemblyJob(Job):
         max_species: int | None = None,
         **colonists: Any,
     ) -> None:
+        model = as_built(model)
         self.model, self.widths = model, LADDERS[1]
         self.time = require(scalar(time, "time"), "time", least=0)
         self.colonisation = Colonisation(model, self.time, **colonists)

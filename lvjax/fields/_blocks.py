@@ -8,7 +8,7 @@ from jax import Array
 
 from .._checks import Numbers
 from .._precision import precision
-from ..solving import Window, diagnose, safe_log
+from ..solving import Stops, Window, diagnose, safe_log
 from ._patterns import Monitor
 from ._splitting import Equation, Growth, splitting_error
 from ._steady_state import Rest
@@ -18,7 +18,7 @@ class Block(NamedTuple):
     time: Array
     """Its start, and the end of each step."""
     density: Array
-    """At its end."""
+    """At its end, after any disturbance there."""
     path: Array | None
     """For snapshots: the densities at each time; or on a large grid, at the first alone."""
     window: Window
@@ -36,6 +36,8 @@ class FieldState(NamedTuple):
     at_rest: Array
     since: Array
     """A time that is surely past the last switch."""
+    next_stop: Array | None
+    """How many disturbances have struck; or None, if there are none."""
 
     @property
     def time(self) -> Array:
@@ -52,6 +54,21 @@ def density_at(state: FieldState, time: Array) -> Array:
     share = jnp.clip((time - times[right - 1]) / jnp.where(span > 0, span, 1), 0, 1)
     return jnp.where(
         time < state.time, (1 - share) * path[right - 1] + share * path[right], density
+    )
+
+
+def disturbed(state: FieldState, stops: Stops, end: Array) -> FieldState:
+    """After the next disturbance, in a run that lasts until `end`."""
+    assert state.next_stop is not None
+    factor, addition = (jnp.asarray(each)[state.next_stop, :, None] for each in stops[1:])
+    density = state.block.density * factor + addition
+    # What is left of a stock that was taken whole is rounding.
+    density = jnp.where(density < 8 * precision().eps * jnp.maximum(-addition, 0), 0, density)
+    share = state.time / jnp.where(end > 0, end, 1)
+    return state._replace(
+        block=state.block._replace(density=density),
+        monitor=state.monitor.having_seen(*jax.lax.stop_gradient((share, density))),
+        next_stop=state.next_stop + 1,
     )
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers
+from .._checks import Numbers, numbers
 from .._errors import InputError
 from .._keys import Key, format_key
 from .._precision import precision
@@ -22,6 +22,7 @@ from ..compiling import as_one_kernel, unbatched, while_loop
 from ..models import (
     Entry,
     FieldModel,
+    Laws,
     Spatial,
     breaks_of,
     growth_in_space,
@@ -32,6 +33,7 @@ from ..solving import (
     Clock,
     Job,
     Status,
+    Stops,
     Window,
     held,
     just_before,
@@ -43,6 +45,7 @@ from ._blocks import (
     Block,
     FieldState,
     density_at,
+    disturbed,
     next_field_step,
     step_error,
 )
@@ -80,6 +83,10 @@ class FieldJob(Job):
     max_step: Numbers | None
     early_stop: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    stops: Stops | None = None
+    """The disturbances, if there are any."""
+    laws: Laws | None = None
+    """Those by which each run draws its own model."""
     outermost: bool = eqx.field(static=True, default=True)
     """Whether it runs under `tuned_jit`'s own options. Without them a large kernel aborts XLA."""
 
@@ -120,6 +127,8 @@ class FieldJob(Job):
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         if key in _OF_THE_GRID:
             raise InputError(f"{format_key(key)} cannot be swept: all members share one grid.")
+        if self.laws and (entry := self.laws.locate(self.model, key, values)):
+            return Entry(key, ("laws", *entry.path)), numbers(values, str(entry))
         return super().swept(key, values)
 
     def __call__(self, key: Array) -> Field:
@@ -136,7 +145,7 @@ class FieldJob(Job):
 
     def march(self, key: Array, reverse_mode: bool = False) -> tuple[Any, ...]:
         """The equation, the last state, the start, the frames, and who has bad numbers."""
-        equation = Equation(self.model)
+        equation = Equation(self.laws.drawn(self.model, key) if self.laws else self.model)
         may_rest = self.early_stop and not equation.changes_in_time()
         density = self.start(key)
         clock = equation.clock(self.time, self.max_step)
@@ -167,12 +176,26 @@ class FieldJob(Job):
         may_rest: bool,
         reverse_mode: bool,
     ) -> FieldState:
-        return while_loop(
-            lambda state: (state.time < time) & self._healthy(state) & ~state.at_rest,
-            lambda state: self._advance(equation, clock, state, may_rest),
-            state,
-            reverse_mode=reverse_mode,
-        )
+        def going(state: FieldState) -> Array:
+            short = (state.time < time) & self._healthy(state) & ~state.at_rest
+            return short if self.stops is None else short | strikes(state)
+
+        def strikes(state: FieldState) -> Array:
+            return self._next_disturbance(state) <= jnp.minimum(state.time, time)
+
+        def advance(state: FieldState) -> FieldState:
+            one_block = partial(self._advance, equation, clock, may_rest=may_rest)
+            if self.stops is None:
+                return one_block(state)
+            strike = partial(disturbed, stops=self.stops, end=self.time)
+            return jax.lax.cond(strikes(state), strike, one_block, state)
+
+        return while_loop(going, advance, state, reverse_mode=reverse_mode)
+
+    def _next_disturbance(self, state: FieldState) -> Array:
+        """Its time, or ∞."""
+        assert self.stops is not None
+        return jnp.asarray(self.stops.time)[state.next_stop]
 
     def _frame(self, equation: Equation, state: FieldState, time: Array) -> Array:
         """The densities at a time that the run has reached."""
@@ -203,7 +226,8 @@ class FieldJob(Job):
         )
         density, step = jax.lax.stop_gradient((density, step))
         monitor, rest = Monitor.start(density, self._block), Rest(density, zero, count, zero)
-        return FieldState(block, step, count, monitor, rest, jnp.bool_(False), zero)
+        struck = None if self.stops is None else count
+        return FieldState(block, step, count, monitor, rest, jnp.bool_(False), zero, struck)
 
     def _healthy(self, state: FieldState) -> Array:
         return (
@@ -232,8 +256,8 @@ class FieldJob(Job):
             step = clock.shortened(jnp.where(state.step > 1.2 * longest, longest, state.step))
         # Equal steps that end on the stop. A shorter last one would jolt a steady pattern.
         count = jnp.maximum(jnp.ceil((stop - time) / step * (1 - 8 * precision().eps) - 1e-6), 1)
-        numbers = jnp.arange(self._block + 1)
-        times = jnp.where(numbers < count, time + numbers * ((stop - time) / count), stop)
+        steps = jnp.arange(self._block + 1)
+        times = jnp.where(steps < count, time + steps * ((stop - time) / count), stop)
         block = self._take_block(solver, terms, times, density, memory, state.monitor.probe)
 
         tried, before = jax.lax.stop_gradient((block, density))
@@ -257,6 +281,8 @@ class FieldJob(Job):
             now = tried.time[-1]
             rest = state.rest.after(now, tried.density, monitor.unit)
             due = rest.has_lasted(now, self.time) & (now < 0.9 * self.time)
+            if self.stops is not None:
+                due &= self._next_disturbance(state) > self.time
             trial = partial(self._is_stable, solver, terms, tried, monitor.unit)
             at_rest = jax.lax.cond(due, trial, lambda: jnp.bool_(False))
             rest = rest._replace(earliest=jnp.where(due, 2 * now, rest.earliest))
@@ -269,8 +295,9 @@ class FieldJob(Job):
     def _next_stop(
         self, equation: Equation, clock: Clock, state: FieldState
     ) -> tuple[Array, Window, Array]:
-        """A break, a switch within reach, or the end; the window until then; and a time past it."""
-        breaks = jnp.append(breaks_of(equation.space.model), jnp.inf)
+        """A break, a disturbance, a near switch or the end; its window; and a time past it."""
+        last = jnp.inf if self.stops is None else self._next_disturbance(state)
+        breaks = jnp.append(breaks_of(equation.space.model), last)
         due = breaks[jnp.argmin(jnp.where(breaks > state.time, breaks, jnp.inf))]
         due = jnp.where(due > state.time, due, jnp.inf)
         stop, window = (

@@ -42,6 +42,11 @@ def last_nonzero(signs: Array) -> Array:
     return jax.lax.scan(carry, signs[0], signs)[1]
 
 
+def _tenth(share: Array) -> Array:
+    """0 and 1 for the last two tenths of a run, and −1 before them."""
+    return jnp.clip(jnp.floor(10 * share) - 8, -1, 1)
+
+
 class Monitor(NamedTuple):
     """What the verdict on a run rests on."""
 
@@ -65,21 +70,31 @@ class Monitor(NamedTuple):
         samples = jnp.zeros((_KEPT, 2, block))
         return Monitor(density.mean(axis=1), density, tenths, 0 * density, zero, samples, zero)
 
+    def having_seen(self, share: Array, density: Array) -> "Monitor":
+        """After a sudden change to `density`, at this `share` of the whole run."""
+        mean = density.mean(axis=1)
+        tenths = self._tenths_with(_tenth(share), density, mean)
+        return self._replace(unit=jnp.maximum(self.unit, mean), tenths=tenths)
+
+    def _tenths_with(self, tenth: Array, density: Array, mean: Array) -> Array:
+        moved = jnp.abs(density - self.reference).max(axis=1)
+        seen = jnp.stack([moved, jnp.ptp(density, axis=1), mean])
+        during = (jnp.arange(2) == tenth)[:, None, None]
+        return jnp.maximum(self.tenths, jnp.where(during, seen, 0))
+
     def after(self, shares: Array, before: Array, density: Array, samples: Array) -> "Monitor":
         """After a block from `before` to `density`, between two `shares` of the whole run."""
         mean = density.mean(axis=1)
         unit = jnp.maximum(self.unit, mean)
-        tenth = jnp.clip(jnp.floor(10 * shares) - 8, -1, 1)
-        moved = jnp.abs(density - self.reference).max(axis=1)
-        seen = jnp.stack([moved, jnp.ptp(density, axis=1), mean])
-        during = (jnp.arange(2) == tenth[0])[:, None, None]
+        tenth = _tenth(shares)
+        tenths = self._tenths_with(tenth[0], density, mean)
         change = jnp.abs(density - before) / jnp.where(unit > 0, unit, 1)[:, None]
         activity = jnp.maximum(change, self.activity * jnp.exp(20 * (shares[0] - shares[1])))
         idle = activity.ravel()[self.probe] < 0.2 * activity.max()
         return Monitor(
             unit,
             jnp.where(tenth[1] > tenth[0], density, self.reference),
-            jnp.maximum(self.tenths, jnp.where(during, seen, 0)),
+            tenths,
             activity,
             jax.lax.cond(idle, lambda: jnp.argmax(activity).astype(jnp.int32), lambda: self.probe),
             self.samples.at[self.blocks % _KEPT].set(samples),

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._checks import shape_of
 from .._errors import InputError
 from .._precision import precision
 from ..compiling import is_arithmetic
@@ -18,8 +19,8 @@ from ..models import (
     Grid,
     Scheduled,
     Spatial,
-    as_spatial,
     check_field_model,
+    general_form,
     growth_in_space,
     reaction,
     reads_time,
@@ -37,12 +38,18 @@ class Equation(eqx.Module):
     window: Window
 
     def __init__(self, model: FieldModel) -> None:
-        self.space = as_spatial(model, ring=True)
+        self.space = general_form(model, ring=True)
         self.average = averaging(self.space)
         self.window = Window(jnp.full((), -jnp.inf), jnp.full((), jnp.inf))
 
     def __call__(self, t: Any, density: Array, args: Any) -> Array:
-        shape, density = density.shape, density.reshape(len(density), -1)
+        shape, count = density.shape, len(self.space.species)
+        if shape not in ((count, self.grid.cells), (count, *self.grid.shape)):
+            raise InputError(
+                f"y is {shape_of(density)}, but the field has {count} × {self.grid.size_in_words} "
+                "densities, by species and cell."
+            )
+        density = density.reshape(count, -1)
         rate, inflow = self.reaction(t, density, self.average(density))
         bends = zip(second_differences(density, self.grid), self.grid.spacings, strict=True)
         curvature = sum(bend / spacing**2 for bend, spacing in bends)
@@ -153,7 +160,7 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
     It is the solver of `spread`, and of second order. Growth multiplies and diffusion has positive
     weights, so no density turns negative at any step. The second half takes its rate from a
     prediction made with the first, so a step needs one average. It is stable while the step times
-    the fastest feedback is below 1. Its term comes from `Splitting.term(model)`, and y is by
+    the fastest feedback is below 1. Its term comes from `ode_term(model)`, and y is by
     species and cell, or in a plane by species, x and y.
     """
 
@@ -162,7 +169,7 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
 
     @staticmethod
     def term(model: FieldModel) -> diffrax.ODETerm:
-        """The equation of a `Spatial` or a `NicheField`, for this or any other diffrax solver."""
+        """The equation of a `Spatial` or a `NicheField`, as `ode_term` gives it."""
         return diffrax.ODETerm(Equation(check_field_model(model)))
 
     def order(self, terms: Any) -> int:
@@ -209,7 +216,7 @@ def _equation_in(terms: Any) -> Equation:
     while hasattr(terms, "term"):  # diffeqsolve wraps it
         terms = terms.term
     if not isinstance(equation := getattr(terms, "vector_field", None), Equation):
-        raise InputError("Splitting solves fields only. Give it Splitting.term(model).")
+        raise InputError("Splitting solves fields only. Give it the ode_term of one.")
     return equation
 
 

@@ -1,25 +1,30 @@
 """The verb `spread`: any model, forward in time and in space."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal
 
 import diffrax
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 
 from .. import _limits
+from .._built import as_built
 from .._checks import check_key, require, scalar
 from .._errors import InputError, brief
 from ..compiling import in_stages, nested, quick_jit, tuned_jit, with_derivatives
-from ..models import FieldModel, Spatial, check_field_model, warn_unless_periodic
+from ..models import FieldModel, Random, Spatial, check_field_model, warn_unless_periodic
 from ..solving import (
+    Disturbance,
     check_adjoint,
     check_max_steps,
     check_step,
     check_tolerance,
     choose_solver,
+    gather_stops,
     run,
     snapshot_times,
 )
@@ -34,12 +39,13 @@ _march, _outcome = tuned_jit(FieldJob.march), quick_jit(FieldJob.outcome)
 
 
 def spread(
-    model: FieldModel,
+    model: FieldModel | Random,
     initial: Any,
     *,
     time: Any,
     snapshots: Any = 0,
     key: Array | None = None,
+    disturbances: Disturbance | Sequence[Disturbance] = (),
     solver: diffrax.AbstractSolver | None = None,
     tolerance: Any = 1e-3,
     step: Any = None,
@@ -53,18 +59,21 @@ def spread(
     Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Args:
-        model: A `Spatial` or a `NicheField`.
+        model: A `Spatial` or a `NicheField`; or a `Random` one, which needs a `key`.
         initial: A `Profile`; an array by species and cell, or in a plane by species, x and y; or
             one density for each species.
         time: The length of the run.
         snapshots: How many times, from 0 to the end, to record; or a list of times.
-        key: A JAX random key, for a start with noise.
+        key: A JAX random key, for a start with noise or a random field.
+        disturbances: One `Disturbance`, or a list. Each acts on every cell, and a snapshot at its
+            time shows the densities after it.
         solver: By default `Splitting()`. Any other diffrax solver needs a `step`, and may let
             densities turn negative.
         tolerance: The error allowed in one step, as a share of a species' highest density.
         step: A fixed step, in place of the adaptive one.
         max_step: The longest adaptive step, as in `simulate`.
         early_stop: Whether to stop once the field is at rest, and withstands a small push.
+            It never stops before a disturbance.
         max_steps: The run fails after this many steps.
         adjoint: Has no effect: forward and reverse derivatives both work.
     """
@@ -74,6 +83,7 @@ def spread(
         initial,
         time=time,
         snapshots=snapshots,
+        disturbances=disturbances,
         solver=solver,
         tolerance=tolerance,
         step=step,
@@ -81,7 +91,8 @@ def spread(
         early_stop=early_stop,
         max_steps=max_steps,
     ).prepared()
-    key = jax.random.key(0) if key is None and job.start.noise is None else check_key(key)
+    certain = job.start.noise is None and job.laws is None
+    key = jax.random.key(0) if key is None and certain else check_key(key)
     job = dataclasses.replace(job, outermost=not nested(job, key))
     if job.outermost and job.stored_numbers <= _SMALL:
         result = in_stages(_march, _outcome, job, key)
@@ -92,11 +103,12 @@ def spread(
 
 
 def field_job(
-    model: FieldModel,
+    model: FieldModel | Random,
     initial: Any,
     *,
     time: Any,
     snapshots: Any = 0,
+    disturbances: Disturbance | Sequence[Disturbance] = (),
     solver: diffrax.AbstractSolver | None = None,
     tolerance: Any = 1e-3,
     step: Any = None,
@@ -105,7 +117,10 @@ def field_job(
     max_steps: int = 10_000_000,
 ) -> FieldJob:
     """Check the arguments of `spread`."""
-    size = len(check_field_model(model).species) * model._grid.cells
+    model = as_built(model)
+    laws = model._laws if isinstance(model, Random) else None
+    model = check_field_model(model.model if isinstance(model, Random) else model)
+    size = len(model.species) * model._grid.cells
     _limits.at_most(size, _limits.FIELD_NUMBERS, "cells × species", "Give a wider spacing.")
     time = require(scalar(time, "time"), "time", least=0)
     times = snapshot_times(snapshots, time)
@@ -123,7 +138,9 @@ def field_job(
         what = "cells × species, for an implicit solver,"
         _limits.at_most(size, _limits.SPECIES, what, "Use the default solver.")
     controls = check_tolerance(tolerance), step, max_step, early_stop, check_max_steps(max_steps)
-    return FieldJob(model, Start(model, initial), time, times, solver, *controls)
+    stops = gather_stops(np.zeros(0), disturbances, len(model.species))
+    stops = stops if len(stops.time) > 1 else None
+    return FieldJob(model, Start(model, initial), time, times, solver, *controls, stops, laws)
 
 
 class _Differentiable(eqx.Module):

@@ -99,7 +99,8 @@ def template(model: Any, count: int, doses: int) -> Model:
 def renamed(model: Model, species: Sequence[str]) -> Model:
     """`model` with these names, if it has a field for names."""
     if isinstance(model, Scheduled):
-        return with_field(model, ("model",), renamed(model.model, species))
+        named = with_field(model, ("model",), renamed(model.model, species))
+        return with_field(named, ("_entries",), tuple(map(named._respelled, model._entries)))
     if declared_species(model) and "species" in (f.name for f in dataclasses.fields(model)):
         return with_field(model, ("species",), tuple(species))
     return model

@@ -27,7 +27,7 @@ from ..models import (
     Scheduled,
     Spatial,
 )
-from ._drawn import is_moment, with_laws, without_laws
+from ._drawn import with_laws, without_laws
 from ._settings import (
     NotBuiltIn,
     Schema,
@@ -90,6 +90,10 @@ KERNELS: dict[str, tuple[Callable[..., kernels.Kernel], tuple[str, ...]]] = {
     "constant": (kernels.Constant, ()),
 }
 NICHE_KERNEL = keys("kernel", whole=True) | keys("exponent range self_limitation")
+_TWICE = (
+    "{key} is given both in the kernel's table and beside it. Remove one; or name the kernel "
+    'alone, as "{name}", and set {key} by itself.'
+)
 
 
 def drawn_model_in(schema: Schema, settings: Settings) -> Model | Random:
@@ -100,9 +104,6 @@ def drawn_model_in(schema: Schema, settings: Settings) -> Model | Random:
 
 def model_in(schema: Schema, settings: Settings) -> Model:
     """The model of a scenario, with its schedules."""
-    for key in settings:
-        if is_moment(key, settings["species",]):
-            raise InputError(f"In a field no parameter can be random, but {key[1]} has a {key[2]}.")
     schedules = {
         key[1:]: from_table(Schedule, value, short_key(key))
         for key, value in settings.items()
@@ -153,13 +154,25 @@ def model_settings(model: Any) -> Settings:
     raise NotBuiltIn(f"the model {type(model).__name__}")
 
 
-def field_model_in(schema: Schema, settings: Settings) -> FieldModel:
-    """The model of a scenario, in its space."""
-    if not schema.named:
+def field_model_in(schema: Schema, settings: Settings) -> FieldModel | Random:
+    """The model of a scenario, in its space, with the laws of any parameters that are random."""
+    settings, laws = without_laws(schema, settings)
+    if schema.named:
+        field = _spatial_in(schema, settings)
+    else:
         parameters = section(settings, "parameters")
-        return NicheField(kernel_in(parameters, "stretched"), **parameters)
-    model = model_in(schema, settings)
-    given = section(settings, "space", but=("range", "diffusion", "supply"))
+        field = NicheField(kernel_in(parameters, "stretched"), **parameters)
+    return Random(field, **laws) if laws else field
+
+
+def _spatial_in(schema: Schema, settings: Settings) -> Spatial:
+    model, given = model_in(schema, settings), section(settings, "space")
+    # The range in a kernel's table stands for space.range, under any entries of that.
+    if isinstance(table := given.get("kernel"), dict) and "range" in table:
+        if "range" in given:
+            raise InputError(_TWICE.format(key="range", name=table.get("name")))
+        given["kernel"] = {name: value for name, value in table.items() if name != "range"}
+        settings = settings | {("space", "range"): table["range"]}
     supplied = any(key[:2] == ("space", "supply") for key in settings)
     for name in ("range", "diffusion", "supply")[: 2 + supplied]:
         given[name] = require(resolve(schema, settings, ("space", name)), f"space.{name}", least=0)
@@ -169,6 +182,11 @@ def field_model_in(schema: Schema, settings: Settings) -> FieldModel:
 
 def field_model_settings(model: Any, over: Mapping[Key, Any]) -> tuple[Settings, dict[Key, Any]]:
     """The reverse; and `over`, with any sweep of kernels written out."""
+    if type(model) is Random:
+        settings, over = field_model_settings(model.model, over)
+        if ("space", "range") not in settings and "space.range.mean" in model._laws.moments:
+            raise NotBuiltIn("a random range under a sweep of kernels")
+        return with_laws(settings, model), over
     if type(model) is NicheField:
         kernel, over = kernel_settings(model.kernel, "parameters", over)
         rest = fields_of(model, "parameters", but=("kernel", "_grid", "growth"))
@@ -178,8 +196,14 @@ def field_model_settings(model: Any, over: Mapping[Key, Any]) -> tuple[Settings,
     if type(model) is not Spatial:
         raise NotBuiltIn(f"the model {type(model).__name__}")
     local, grid = model_settings(model.model), model._grid
-    kernel, over = kernel_settings(model.kernel, "space", over)
-    rest = fields_of(model, "space", but=("model", "kernel", "_grid", "species"))
+    # Only swept kernels say their ranges, and only if the field has none of its own.
+    ranged = not model._has_range and ("kernel",) in over
+    kernel, over = kernel_settings(model.kernel, "space", over, ranged=ranged)
+    rest = {
+        ("space", name): plain(value, (name,))
+        for name in ("range", "diffusion", "supply")[ranged:]
+        if (value := getattr(model, name)) is not None
+    }
     cells = {("space", "length"): grid.length, ("space", "spacing"): grid.spacing}
     walls = {("space", "boundary"): grid.boundary} if grid.walled else {}
     return local | kernel | rest | cells | walls, over
@@ -218,16 +242,12 @@ def kernel_in(table: dict[str, Any], default: str) -> Kernel:
     if isinstance(name, dict):
         name, own = name.get("name"), {n: value for n, value in name.items() if n != "name"}
     build, shape = choose("kernel", name, KERNELS)
-    # In space the ranges belong to the species, and the kernel is a shape alone.
-    allowed = {*shape, "self_limitation"} if default == "stretched" else {*shape} - {"range"}
+    allowed = {*shape, "self_limitation"} if default == "stretched" else {*shape}
     for key in own:
         if key not in allowed:
             raise unknown(f"key in the {name} kernel:", key, ["name", *sorted(allowed)])
         if key in given:
-            raise InputError(
-                f"{key} is given both in the kernel's table and beside it. Remove one; or name "
-                f'the kernel alone, as "{name}", and set {key} by itself.'
-            )
+            raise InputError(_TWICE.format(key=key, name=name))
     given |= own
     return build(**{n: given[n] for n in (*shape, "self_limitation") if n in given})
 
@@ -244,27 +264,27 @@ def kernel_uses(key: Key, cases: Callable[[Key], list[Any]]) -> list[bool]:
 
 
 def kernel_settings(
-    kernel: Kernel, table: str, over: Mapping[Key, Any]
+    kernel: Kernel, table: str, over: Mapping[Key, Any], *, ranged: bool = True
 ) -> tuple[Settings, dict[Key, Any]]:
     """The settings of a kernel, unless a sweep takes its place; and `over` with it written out."""
     if ("kernel",) not in over:
-        own = _kernel_table(kernel, table)
+        own = _kernel_table(kernel, table, ranged)
         return {(table, "kernel" if n == "name" else n): v for n, v in own.items()}, dict(over)
     swept = {other[-1] for other in over if other[:-1] in ((), ("space",))} - {"kernel"}
-    tables = [_kernel_table(each, table).items() for each in over["kernel",]]
+    tables = [_kernel_table(each, table, ranged).items() for each in over["kernel",]]
     cases = [Written({n: v for n, v in each if n not in swept}) for each in tables]
     return {}, {**over, ("kernel",): cases}
 
 
-def _kernel_table(kernel: Kernel, table: str) -> dict[str, Any]:
-    """In space only the shape counts."""
+def _kernel_table(kernel: Kernel, table: str, ranged: bool) -> dict[str, Any]:
+    """Unless it is `ranged`, only the shape counts."""
     name = next((name for name, (build, _) in KERNELS.items() if build is type(kernel)), None)
     if name is None:
         raise NotBuiltIn("a kernel of your own")
     shape = {key[0]: value for key, value in fields_of(kernel).items()}
-    if table == "space":
-        if shape.pop("self_limitation"):
-            raise NotBuiltIn("a self-limitation in space")
+    if table == "space" and shape.pop("self_limitation"):
+        raise NotBuiltIn("a self-limitation in space")
+    if not ranged:
         del shape["range"]
     return {"name": name} | shape
 

@@ -16,19 +16,19 @@ _DIAGONAL = -1.0
 
 def is_moment(key: Key, species: Any = ()) -> bool:
     """Whether a key, such as `alpha.mean`, is part of a law. A species' name comes first."""
-    named = key[0] == "parameters" and len(key) == 3 and key[2] not in species
+    named = key[0] in ("parameters", "space") and len(key) == 3 and key[2] not in species
     return named and (key[2] in MOMENTS or key[1:] == ("interactions", "diagonal"))
 
 
 def without_laws(schema: Schema, settings: Settings) -> tuple[Settings, dict[str, dict[str, Any]]]:
     """The settings of the model about which the draws scatter; and the laws, by parameter."""
-    species, laws = settings["species",], {}
+    species, laws = settings.get(("species",), ()), {}
     plain = {key: value for key, value in settings.items() if not is_moment(key, species)}
     for key in settings:
         if key not in plain:
-            laws.setdefault(key[1], {})[key[2]] = settings[key]
-    for name, law in laws.items():
-        whole = "parameters", name
+            laws.setdefault(key[:2], {})[key[2]] = settings[key]
+    for whole, law in laws.items():
+        name = short_key(whole)
         if "mean" not in law:
             if "diagonal" in law:
                 raise InputError(f"{name}.diagonal goes with {name}.mean, which is missing.")
@@ -46,20 +46,20 @@ def without_laws(schema: Schema, settings: Settings) -> tuple[Settings, dict[str
                 plain[whole] = np.where(np.eye(len(species)), own, mean)
         else:
             plain[whole] = mean
-    return plain, laws
+    return plain, {short_key(whole): law for whole, law in laws.items()}
 
 
 def with_laws(settings: Settings, model: Random) -> Settings:
     """The reverse, from the settings of the model inside."""
     settings, laws = dict(settings), model._laws
     for entry in laws.entries:
-        whole, values = ("parameters", *entry.key), entry.array(model.model)
+        whole, values = ("parameters", *entry.key)[-2:], entry.array(model.model)
         moments = {name: float(laws.moments[f"{entry}.{name}"]) for name in MOMENTS}
         moments = dict(list(moments.items())[: 4 if values.ndim == 2 else 2])
         if np.isnan(moments["mean"]):
             del moments["mean"]
         elif values.ndim < 2 or not np.ptp(np.diag(values)):
-            del settings[whole]
+            settings.pop(whole, None)
             if values.ndim == 2 and not entry.unit_diagonal:
                 moments["diagonal"] = float(values[0, 0])
         settings |= {(*whole, name): value for name, value in moments.items()}

@@ -14,7 +14,7 @@ from .._keys import Key
 from .._text import spoken, table
 from ..ensembles import Cases
 from ..fields import PATTERNS, Field, Profile, Splitting, field_job, spread
-from ..models import FieldModel, Spatial, with_kernel
+from ..models import FieldModel, Random, Spatial, with_kernel
 from ..solving import Job
 from ..stability import is_uniform
 from ._analysis import Analysis, FieldAnalysis
@@ -28,6 +28,7 @@ from ._built_in import (
     kernel_uses,
     niche_refusal,
 )
+from ._disturbances import disturbance_keys, disturbance_settings, disturbances_in
 from ._field_figure import one_field, one_plane
 from ._field_start import densities_in, profile_in, profile_settings
 from ._habitat import HabitatAnalysis
@@ -69,11 +70,13 @@ _IN_SPACE = {
     | keys("amplitude noise", axes=1, default=0)
     | {"density": _DENSITY},
     "run": _RUN,
+    "disturbance": disturbance_keys(1),
 }
 _ON_THE_NICHE = {
     "parameters": NICHE_KERNEL | keys("strength supply diffusion cells growth boundary"),
     "initial": keys("mean amplitude period noise radius") | {"density": _DENSITY},
     "run": _RUN,
+    "disturbance": disturbance_keys(0),
 }
 
 
@@ -88,12 +91,14 @@ class SpatialField(Kind):
         model = field_model_in(schema, settings)
         options = run_options(settings, None if schema.named else 1000)
         if history and alone:
-            size = len(model.species) * model._grid.cells
-            most, numbers = _SNAPSHOTS[model._grid.dimensions]
+            field = model.model if isinstance(model, Random) else model
+            size = len(field.species) * field._grid.cells
+            most, numbers = _SNAPSHOTS[field._grid.dimensions]
             options.setdefault("snapshots", min(most, numbers // size))
+        options["disturbances"] = disturbances_in(schema, settings)
         return field_job(model, profile_in(schema, settings), **options)
 
-    def model_in(self, schema: Schema, settings: Settings) -> FieldModel:
+    def model_in(self, schema: Schema, settings: Settings) -> FieldModel | Random:
         return field_model_in(schema, settings)
 
     def start_in(self, schema: Schema, settings: Settings) -> Any:
@@ -103,13 +108,12 @@ class SpatialField(Kind):
         return resolve(schema, settings, levels[0]) if levels and schema.named else None
 
     def refusal(self, schema: Schema, key: Key) -> str | None:
-        if key[0] == "disturbance" or key in (("run", "noise"), ("run", "extinction_threshold")):
-            what = "[disturbance]" if key[0] == "disturbance" else short_key(key)
-            return f"A field takes no {what}: that is for models without space."
+        if key in (("run", "noise"), ("run", "extinction_threshold")):
+            return f"A field takes no {short_key(key)}: that is for models without space."
         return None if schema.named else niche_refusal(key)
 
     def target(self, key: Key, cases: Callable[[Key], list[Any]]) -> Key | None:
-        if not all(kernel_uses(key, cases)):
+        if not all(kernel_uses(key, cases)) or key[1:] == ("interactions", "diagonal"):
             return None
         return key if key[0] == "space" else super().target(key, cases)
 
@@ -151,11 +155,13 @@ class SpatialField(Kind):
             return ("run" if key[0] in _RUN else "parameters", *key)
 
         settings, over = field_model_settings(model, over)
+        model = model.model if isinstance(model, Random) else model
         # A scenario would choose the snapshots for itself.
         settings |= {("run", "snapshots"): 0} | profile_settings(model, initial)
         if ("initial",) in over:
             over["initial",] = [abundance_list(model, each) for each in over["initial",]]
         options = {name: value for name, value in options.items() if type(value) is not Splitting}
+        settings |= disturbance_settings(options.pop("disturbances", ()))
         return settings | described(options, over, home)
 
     def head(self, result: Field) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ..models import Random
 from ._field import SpatialField
 from ._kind import Kind
 from ._niche import NicheAssembly
@@ -14,6 +15,7 @@ KINDS: list[Kind] = [WellMixed(), NicheAssembly(), SpatialField()]
 
 def kind_of(model: Any) -> Kind:
     """The kind that takes a model. If none does, the first says what is wrong with it."""
+    model = model.model if isinstance(model, Random) else model
     return next((kind for kind in reversed(KINDS) if isinstance(model, kind.takes)), KINDS[0])
 
 

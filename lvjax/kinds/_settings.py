@@ -123,7 +123,7 @@ def run_options(settings: Settings, time: float | None = None) -> dict[str, Any]
 
 def resolve(schema: Schema, settings: Settings, whole: Key) -> np.ndarray:
     """A setting's numbers: the whole or its default, with any single entries over it."""
-    setting, species, name = schema.setting(whole), settings["species",], short_key(whole)
+    setting, species, name = schema.setting(whole), settings.get(("species",), ()), short_key(whole)
     value = settings.get(whole, 1 if name == "alpha" and len(species) == 1 else setting.default)
     entries = [key for key in settings if key != whole and split(key)[0] == whole]
     if value is None and not entries:

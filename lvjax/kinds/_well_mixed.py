@@ -12,17 +12,16 @@ from .._text import spoken, table
 from ..ensembles import Cases
 from ..models import Model, Random
 from ..solving import Job
-from ..trajectories import Disturbance, Trajectory, simulate, trajectory_job
+from ..trajectories import Trajectory, simulate, trajectory_job
 from ._analysis import Analysis
 from ._built_in import MODELS, abundance_list, drawn_model_in, model_settings
+from ._disturbances import disturbance_keys, disturbance_settings, disturbances_in
 from ._kind import Kind, Place, described
 from ._members import MOST_ROWS, add_time, combinations, mean_over_runs
 from ._settings import (
     IN_TIME,
     Schema,
-    Setting,
     Settings,
-    fields_of,
     keys,
     resolve,
     run_options,
@@ -41,7 +40,7 @@ _RUN = IN_TIME | keys("noise extinction_threshold", axes=1, default=0)
 _TABLES = {
     "initial": keys("abundance", axes=1),
     "run": _RUN,
-    "disturbance": {"time": Setting(), "factor": Setting(1, 1), "addition": Setting(1, 0)},
+    "disturbance": disturbance_keys(1),
 }
 
 
@@ -56,13 +55,7 @@ class WellMixed(Kind):
             options.setdefault("snapshots", _FEW_SNAPSHOTS)
         for name in ("noise", "extinction_threshold"):
             options[name] = resolve(schema, settings, ("run", name))
-        disturbances = []
-        for number in dict.fromkeys(key[1] for key in settings if key[0] == "disturbance"):
-            if (time := settings.get(("disturbance", number, "time"))) is None:
-                raise InputError(f"Disturbance {number} needs a time, or a list of times.")
-            names = list(_TABLES["disturbance"])[1:]
-            effect = {n: resolve(schema, settings, ("disturbance", number, n)) for n in names}
-            disturbances.append(Disturbance(time, **effect))
+        disturbances = disturbances_in(schema, settings)
         initial = resolve(schema, settings, ("initial", "abundance"))
         return trajectory_job(model, initial, disturbances=disturbances, **options)
 
@@ -97,9 +90,7 @@ class WellMixed(Kind):
             settings["initial", "abundance"] = abundance_list(model, initial)
         if ("initial",) in over:
             over["initial",] = [abundance_list(model, each) for each in over["initial",]]
-        listed = options.pop("disturbances", ())
-        for number, each in enumerate(listed if isinstance(listed, list | tuple) else [listed], 1):
-            settings |= fields_of(each, "disturbance", str(number))
+        settings |= disturbance_settings(options.pop("disturbances", ()))
         return settings | described(options, over, home)
 
     def head(self, result: Trajectory) -> dict[str, Any]:

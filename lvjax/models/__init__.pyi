@@ -40,6 +40,7 @@ from ._random import Laws as Laws
 from ._random import Random as Random
 from ._schedule import Schedule as Schedule
 from ._schedule import Scheduled as Scheduled
+from ._schedule import constant_in_space as constant_in_space
 from ._schedule import unscheduled as unscheduled
 from ._spatial import FieldModel as FieldModel
 from ._spatial import Mixed as Mixed
@@ -47,6 +48,7 @@ from ._spatial import NicheField as NicheField
 from ._spatial import Spatial as Spatial
 from ._spatial import as_spatial as as_spatial
 from ._spatial import check_field_model as check_field_model
+from ._spatial import general_form as general_form
 from ._spatial import held_at as held_at
 from ._spatial import reaction as reaction
 from ._spatial import resized as resized

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
+from .._built import as_built
 from .._checks import Numbers, numbers, shape_of, whole
 from .._errors import InputError
 from .._species import species_names
@@ -139,6 +140,7 @@ def with_array_leaves(model: Any) -> Any:
 
     Fields annotated `int` or `bool` are left alone, since they may set sizes.
     """
+    model = as_built(model)
     for field in () if isinstance(model, Recording) else dataclasses.fields(model):
         value = getattr(model, field.name)
         if field.metadata.get("static") or field.type in (int, bool, "int", "bool"):

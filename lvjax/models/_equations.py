@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._built import Built
 from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, listing, warn
 from .._species import species_names
@@ -41,7 +42,7 @@ _CALLS: dict[str, Callable[..., Any]] = {
 _ONE, _ZERO = Node("number", 1.0), Node("number", 0.0)
 
 
-class Equations(Model):
+class Equations(Model, Built):
     """dn/dt for each species, as formulas. They are parsed, and never run as Python.
 
         lv.Equations(

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._built import Built
 from .._checks import Numbers, numbers, per_pair, per_species, require, scalar, shape_of, traced
 from .._errors import InputError
 from ._base import Model, infer_species
 
 
-class _Supplied(Model):
+class _Supplied(Model, Built):
     """A rate per head that is linear, and any constant inflow."""
 
     supply: eqx.AbstractVar[Numbers | None]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _limits
+from .._built import Built, as_built
 from .._checks import Numbers, numbers, per_species, require, scalar, shape_of, whole
 from .._errors import InputError
 from ..kernels import Kernel, Stretched, check_kernel
@@ -15,7 +16,7 @@ from ._landscape import Growth, as_growth, growth_at
 from ._linear import Community
 
 
-class Niche(eqx.Module):
+class Niche(Built):
     """Competition by similarity: dn_i/dt = n_i (r(x_i) − a_i Σ_j g(|x_i − x_j|) n_j).
 
     Positions x lie on a ring of length 1, or a torus in more `dimensions`, and distance is the
@@ -49,7 +50,7 @@ class Niche(eqx.Module):
         growth: Any = 1.0,
         boundary: str = "periodic",
     ) -> None:
-        self.kernel = Stretched() if kernel is None else kernel
+        self.kernel = Stretched() if kernel is None else check_kernel(kernel)
         self.strength = scalar(strength, "strength")
         self.spread = scalar(spread, "spread")
         self.extinction_threshold = scalar(extinction_threshold, "extinction_threshold")
@@ -59,7 +60,6 @@ class Niche(eqx.Module):
         self.boundary = check_boundary(boundary, NICHE_BOUNDARIES)
 
     def __check_init__(self) -> None:
-        check_kernel(self.kernel)
         require(self.strength, "strength", above=0)
         require(self.spread, "spread", least=0, below=1)
         require(self.extinction_threshold, "extinction_threshold", least=0)
@@ -70,9 +70,10 @@ class Niche(eqx.Module):
 
     def community(self, position: Any, strength: Any = None) -> Community:
         """The species at `position` as an ordinary model, for any verb that takes one."""
-        points = as_points(require(numbers(position, "position"), "position"), self.dimensions)
-        own = per_species(self.strength if strength is None else strength, "strength", len(points))
-        return Community(growth_at(self.growth, points), -own[:, None] * overlaps(self, points))
+        niche = as_built(self)
+        points = as_points(require(numbers(position, "position"), "position"), niche.dimensions)
+        own = per_species(niche.strength if strength is None else strength, "strength", len(points))
+        return Community(growth_at(niche.growth, points), -own[:, None] * overlaps(niche, points))
 
 
 def as_points(position: Numbers, dimensions: int, name: str = "position") -> Numbers:

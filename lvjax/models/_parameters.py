@@ -1,18 +1,21 @@
 """Finding and changing a model's parameter, or one entry of it, by its KEY."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Any
 
 import equinox as eqx
+import jax.errors
 import numpy as np
 
+from .._built import Built
 from .._checks import Numbers, namespace, numbers, require, shape_of, traced
 from .._errors import InputError, listing, unknown
 from .._keys import Key, format_key
 from .._species import species_index, species_names
-from ._base import Model, declared_species, part_of, with_field
+from ._base import declared_species, part_of, with_field
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Entry:
             raise InputError(f"{self} must be {wanted}, but is {shape_of(array)}.")
         changed = self.assign(model, array)
         for depth in range(len(self.path)):
-            _recheck(reduce(part_of, self.path[:depth], changed))
+            recheck(reduce(part_of, self.path[:depth], changed))
         return changed
 
     def check_each(self, model: Any, values: Numbers) -> None:
@@ -70,10 +73,12 @@ class Entry:
             self.checked(model, value)
 
 
-def _recheck(module: Any) -> None:
+def recheck(module: Any) -> None:
+    """Run a module's own checks again. One that needs the value of a traced number passes."""
     for cls in type(module).__mro__:
-        if "__check_init__" in vars(cls):
-            vars(cls)["__check_init__"](module)
+        if "__check_init__" in vars(cls) and cls is not Built:
+            with contextlib.suppress(jax.errors.JAXTypeError):
+                vars(cls)["__check_init__"](module)
 
 
 def parameters(model: Any) -> dict[str, Entry]:
@@ -86,17 +91,19 @@ def parameters(model: Any) -> dict[str, Entry]:
 
 def _walk(module: Any, path: tuple[str, ...], table: Key = ()) -> Iterator[Entry]:
     for field in dataclasses.fields(module):
-        value, here = getattr(module, field.name), (*path, field.name)
+        # A private field may stand behind a property, which is then the parameter.
+        name = field.metadata.get("behind", field.name)
+        value, here = getattr(module, name), (*path, name)
         # A module that wraps a model may keep its own parameters under a table's name.
-        own = table if field.name == "model" else getattr(module, "_table", table)
+        own = table if name == "model" else getattr(module, "_table", table)
         if isinstance(value, eqx.Module):
             yield from _walk(value, here, own)
         elif "named" in field.metadata:
-            yield from (Entry((*own, name), (*here, name)) for name in value)
+            yield from (Entry((*own, each), (*here, each)) for each in value)
         elif eqx.is_array(value):
             axis = field.metadata.get("by_dose")
             axis = axis if value.ndim - 1 == axis else None
-            yield Entry((*own, field.name), here, (), "unit_diagonal" in field.metadata, axis)
+            yield Entry((*own, name), here, (), "unit_diagonal" in field.metadata, axis)
 
 
 def locate(model: Any, key: Key) -> Entry:
@@ -150,6 +157,7 @@ def with_optional(model: Any, key: Key) -> Any:
         named, value = key[: len(table) + 1] == (*table, field.name), getattr(model, field.name)
         if named and "optional" in field.metadata and value is None:
             return with_field(model, (field.name,), np.zeros(len(model.species)))
-        if field.name == "model" and isinstance(value, Model):
-            model = with_field(model, ("model",), with_optional(value, key))
+        wraps = field.name == "model" and isinstance(value, eqx.Module)
+        if wraps and (inner := with_optional(value, key)) is not value:
+            model = with_field(model, ("model",), inner)
     return model

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._built import Built
 from .._checks import Numbers, require, scalar
 from .._species import species_names
 from ._base import Model
 
 
-class PredatorPrey(Model):
+class PredatorPrey(Model, Built):
     """The classical model of Lotka and Volterra: dp/dt = p (α − β q), dq/dt = q (δ p − γ).
 
     `prey_growth` is α, `predation` β, `mortality` γ and `conversion` δ. The prey p comes first.
@@ -53,7 +54,7 @@ class PredatorPrey(Model):
         )
 
 
-class HollingTanner(Model):
+class HollingTanner(Model, Built):
     """Saturating predation: dp/dt = p (1 − p − a q / (p + b)), dq/dt = c q (1 − q / p).
 
     `predation` is a, `saturation` b and `predator_growth` c. The prey p comes first, and sets the

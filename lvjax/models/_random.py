@@ -4,7 +4,7 @@ import dataclasses
 import zlib
 from collections import OrderedDict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,13 +13,15 @@ import jax.scipy.special
 import numpy as np
 from jax import Array
 
+from .._built import Built, as_built
 from .._checks import Numbers, check_key, numbers, require, scalar, traced
 from .._errors import InputError, brief, unknown, warn
-from .._keys import Key
+from .._keys import Key, parse_key
 from .._precision import precision
-from ._base import Model, check_model, with_array_leaves
-from ._parameters import Entry, locate, with_optional
-from ._spatial import scheduled_entries
+from ._base import Model, check_model, declared_species, with_array_leaves
+from ._parameters import Entry, locate, recheck, with_optional
+from ._spatial import FieldModel, scheduled_entries
+from ._wrapping import Wrapper
 
 # With NaN for a mean, the model's own values are the means.
 _DEFAULTS = {"mean": np.nan, "deviation": 0.0, "correlation": 0.0, "connectance": 1.0}
@@ -40,8 +42,9 @@ class Laws(eqx.Module):
     entries: tuple[Entry, ...] = eqx.field(static=True)
     positive: tuple[bool, ...] = eqx.field(static=True)
     """For each entry, whether the model refuses a negative value."""
+    matrix: tuple[bool, ...] = eqx.field(static=True)
 
-    def drawn(self, model: Model, key: Array) -> Model:
+    def drawn(self, model: Any, key: Array) -> Any:
         """Each parameter has a stream of its own, so it is the same whatever else is random."""
         for entry, positive in zip(self.entries, self.positive, strict=True):
             own = jax.random.fold_in(key, zlib.crc32(str(entry).encode()) >> 1)
@@ -55,7 +58,7 @@ class Laws(eqx.Module):
             model = entry.assign(model, new)
         return model
 
-    def locate(self, model: Model, key: Key, values: Any) -> Entry | None:
+    def locate(self, model: Any, key: Key, values: Any) -> Entry | None:
         """Where the swept values of a KEY go among the moments; None if it is the model's own."""
         for entry, positive in zip(self.entries, self.positive, strict=True):
             name = f"{entry}.{key[-1]}"
@@ -66,9 +69,19 @@ class Laws(eqx.Module):
                 if positive:
                     _check_cut(model, entry, {**self.moments, name: values})
                 return Entry(key, ("moments", name))
-            if key[:1] == entry.key and not np.isnan(self.moments[f"{entry}.mean"]):
+            if key[: len(entry.key)] == entry.key and not np.isnan(self.moments[f"{entry}.mean"]):
                 raise InputError(f"{entry} is drawn at random. Vary {entry}.mean instead.")
         return None
+
+    def by_name(self) -> dict[str, dict[str, Numbers]]:
+        """As `Random` takes them. A traced mean is kept, though it may stand for none."""
+        laws = {}
+        for entry, matrix in zip(self.entries, self.matrix, strict=True):
+            law = {name: self.moments[f"{entry}.{name}"] for name in MOMENTS[: 4 if matrix else 2]}
+            if not traced(law["mean"]) and np.isnan(law["mean"]):
+                del law["mean"]
+            laws[str(entry)] = law
+        return laws
 
 
 def _normals(key: Array, mean: Array, deviation: Array, positive: bool) -> Array:
@@ -97,7 +110,7 @@ def _matrix(key: Array, mean: Array, deviation: Any, correlation: Any, connectan
     return linked() if connectance < 1 else values
 
 
-class Random(eqx.Module):
+class Random(Built, metaclass=Wrapper):
     """A model with some parameters drawn from normal distributions, afresh for each run.
 
         lv.Random(lv.Competition(alpha=0, species=200), alpha={"mean": 0.02, "deviation": 0.07})
@@ -107,20 +120,32 @@ class Random(eqx.Module):
     `connectance`: the chance that a pair interacts at all. A parameter that cannot be negative is
     drawn from the part of the distribution above 0.
 
-    `simulate`, `ensemble` and `sweep` take it as it is, and can sweep a KEY such as
+    The model may be a field, whose own parameters go by their KEYs: `**{"space.range": {...}}`.
+    A `Spatial` or a `Scheduled` goes inside a `Random`, in whichever order they are written.
+
+    `simulate` or `spread`, `ensemble` and `sweep` take it as it is, and can sweep a KEY such as
     `"alpha.deviation"`. For any other verb, `draw` one model.
     """
 
-    model: Model
+    model: Any
     _laws: Laws
+    _rank: ClassVar[int] = 2
 
-    def __init__(self, model: Model, /, **laws: Mapping[str, Any]) -> None:
-        model, moments, entries, positive = with_array_leaves(check_model(model)), {}, [], []
+    def __init__(self, model: "Model | FieldModel | Random", /, **laws: Mapping[str, Any]) -> None:
         if not laws:
             raise InputError('Random needs a law, such as alpha={"mean": 0.1, "deviation": 0.05}.')
+        if isinstance(model, Random):
+            if twice := [name for name in model._laws.by_name() if name in laws]:
+                raise InputError(f"{twice[0]} is random already. Give it one law.")
+            model, laws = model.model, model._laws.by_name() | laws
+        model = with_array_leaves(model if isinstance(model, FieldModel) else check_model(model))
+        moments, entries, positive = {}, [], []
         for name, law in laws.items():
-            model = with_optional(model, (name,))
-            entries.append(entry := locate(model, (name,)))
+            model = with_optional(model, parse_key(name))
+            entries.append(entry := locate(model, parse_key(name)))
+            if entry.index:
+                whole = ".".join(entry.key[: -len(entry.index)])
+                raise InputError(f"A law is for a whole parameter, such as {whole}, not {name}.")
             if any(each.key[:1] == entry.key for each in scheduled_entries(model)):
                 raise InputError(f"{name} follows a schedule, so it cannot be random too.")
             if not isinstance(law, Mapping):
@@ -137,15 +162,34 @@ class Random(eqx.Module):
             positive.append(_refuses_negatives(model, entry))
             if positive[-1]:
                 _check_cut(model, entry, moments)
-        self.model, self._laws = model, Laws(OrderedDict(moments), tuple(entries), tuple(positive))
+        matrix = tuple(entry.array(model).ndim == 2 for entry in entries)
+        self.model = model
+        self._laws = Laws(OrderedDict(moments), tuple(entries), tuple(positive), matrix)
 
-    def draw(self, key: Array) -> Model:
-        """One model. It is the one that `simulate` runs with this key; and for run k of an
-        ensemble the key is `jax.random.fold_in(jax.random.key(seed), k)`."""
-        key = check_key(key)
+    def _built_again(self) -> "Random":
+        return self._around(self.model)
+
+    def _around(self, model: Any) -> "Random":
+        """The same laws, for another model."""
+        return Random(model, **self._laws.by_name())
+
+    @property
+    def species(self) -> tuple[str, ...] | None:
+        """Their names, if the model has any."""
+        return declared_species(self.model)
+
+    @property
+    def position(self) -> np.ndarray:
+        """Of a field, the centre of each cell."""
+        return self.model.position
+
+    def draw(self, key: Array) -> Any:
+        """One model or field. It is the one that `simulate` or `spread` runs with this key; and for
+        run k of an ensemble the key is `jax.random.fold_in(jax.random.key(seed), k)`."""
+        key, random = check_key(key), as_built(self)
         # With a plain key, the normal numbers are constants of a family, and are drawn only once.
         with jax.ensure_compile_time_eval():
-            model = self._laws.drawn(self.model, key)
+            model = random._laws.drawn(random.model, key)
         return jax.tree.map(
             lambda x: x if traced(x) or not eqx.is_array(x) else np.asarray(x), model
         )
@@ -155,7 +199,7 @@ class Random(eqx.Module):
         return dataclasses.replace(entry, path=("_laws", *entry.path)).assign(self, value)
 
 
-def _check(model: Model, entry: Entry, moment: str, values: Numbers) -> None:
+def _check(model: Any, entry: Entry, moment: str, values: Numbers) -> None:
     shape = entry.array(model).shape
     if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]):
         raise InputError(f"{entry} cannot be random: it is no number, list or square matrix.")
@@ -166,15 +210,17 @@ def _check(model: Model, entry: Entry, moment: str, values: Numbers) -> None:
         entry.check_each(model, values.reshape(-1))
 
 
-def _refuses_negatives(model: Model, entry: Entry) -> bool:
+def _refuses_negatives(model: Any, entry: Entry) -> bool:
+    """Ones stand in for traced numbers, which would pass any check."""
+    model = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if traced(x) else x, model)
     try:
-        entry.checked(model, -1.0)
-    except InputError:
+        recheck(entry.holder(entry.assign(model, -1.0)))
+    except ValueError:
         return entry.array(model).ndim < 2
     return False
 
 
-def _check_cut(model: Model, entry: Entry, moments: Mapping[str, Numbers]) -> None:
+def _check_cut(model: Any, entry: Entry, moments: Mapping[str, Numbers]) -> None:
     mean, deviation = moments[f"{entry}.mean"], moments[f"{entry}.deviation"]
     if traced((mean, deviation, own := entry.array(model))):
         return

@@ -1,23 +1,26 @@
 """Parameters that change in time."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._built import Built, as_built
 from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, traced, vector
 from .._errors import InputError, brief
 from .._keys import parse_key
 from ._base import Model, declared_species, rate_in_space, with_array_leaves
 from ._kinetics import Form, form_of, gives_dndt
-from ._parameters import Entry, locate, parameters, with_optional
+from ._parameters import Entry, axis_names, locate, parameters, with_optional
 from ._time import breaks_of, period_of, reads_time
+from ._wrapping import Wrapper
 
 
-class Schedule(eqx.Module):
+class Schedule(Built):
     """A value that is linear between the given times, and holds its end values outside them.
 
     A repeated time is a jump: `Schedule([1, 1, 2, 2], [0, 5, 5, 0])` is 5 from t = 1 until t = 2.
@@ -53,13 +56,16 @@ class Schedule(eqx.Module):
         return value[left] + fraction * (value[right] - value[left])
 
 
-class Scheduled(Model):
+class Scheduled(Model, Built, metaclass=Wrapper):
     """Any model, with some parameters following schedules.
 
     `schedules` maps a KEY, such as `"dose"`, `"capacity.hare"` or `"alpha.1.2"`, to a `Schedule`.
     No step of a solver crosses one of a schedule's times, so even the shortest dose is felt.
 
     With a `period`, time starts again from 0 after it, for the schedules and for the model.
+
+    The schedules go inside a `Spatial` or a `Random`, and the result is then one of those. A
+    field's own range, diffusion and supply are constant.
     """
 
     model: Model
@@ -67,18 +73,30 @@ class Scheduled(Model):
     _entries: tuple[Entry, ...] = eqx.field(static=True)
     period: Numbers | None = eqx.field(default=None, kw_only=True)
     _inherits: bool = eqx.field(static=True, default=False, kw_only=True)
-    """Whether it repeats with the model's own period."""
+    """Whether it repeats with the model's own period, so long as the schedules lie within that."""
+    _rank: ClassVar[int] = 0
 
     def __init__(
         self, model: Model, schedules: Mapping[str, Schedule], *, period: Any = None
     ) -> None:
         if not isinstance(model, Model):
-            raise InputError(f"A {type(model).__name__} cannot have a schedule: only a Model can.")
+            raise InputError(
+                f"A {type(model).__name__} cannot have a schedule. Give a Model, alone or in a "
+                "Spatial or a Random."
+            )
+        if not isinstance(schedules, Mapping):
+            raise InputError(
+                'schedules must be a dict such as {"growth": lvjax.Schedule([0, 1], [1, 2])}, '
+                f"but is {brief(schedules)}."
+            )
         self.model = with_array_leaves(model)
         pairs = []
         for key, schedule in schedules.items():
             if not isinstance(schedule, Schedule):
                 raise InputError(f"{key} must be a Schedule, but is {brief(schedule)}.")
+            if parse_key(key)[0] == "space" and "space" not in parameters(self.model):
+                raise InputError(constant_in_space(key))
+            schedule = as_built(schedule)
             self.model = with_optional(self.model, parse_key(key))
             entry = locate(self.model, parse_key(key))
             entry.check_each(self.model, schedule.value)
@@ -88,10 +106,21 @@ class Scheduled(Model):
         self._entries = tuple(entry for entry, _ in pairs)
         self.schedules = tuple(schedule for _, schedule in pairs)
         self.period = None if period is None else scalar(period, "period")
-        own = period_of(self.model)
         # A period among the parameters of a user's model is that model's own business.
         stated = hasattr(model, "_phase") or "period" not in parameters(self.model)
-        self._inherits = own is not None and stated and not self._outlasting(own)
+        self._inherits = stated and period_of(self.model) is not None
+
+    def _built_again(self) -> "Scheduled":
+        schedules = dict(zip(map(str, self._entries), self.schedules, strict=True))
+        return Scheduled(self.model, schedules, period=self.period)
+
+    def _respelled(self, entry: Entry) -> Entry:
+        """An entry, under the names that its species have now."""
+        if not entry.index or self.species is None:
+            return entry
+        axes = axis_names(entry, entry.array(self.model).shape, self.species)
+        place = (names[i] for names, i in zip(axes, entry.index, strict=True))
+        return dataclasses.replace(entry, key=(entry.key[0], *place))
 
     def __check_init__(self) -> None:
         if self.period is not None and (
@@ -110,7 +139,15 @@ class Scheduled(Model):
 
     @property
     def _period(self) -> Numbers | None:
-        return period_of(self.model) if self.period is None and self._inherits else self.period
+        own = period_of(self.model) if self.period is None and self._inherits else None
+        if own is None:
+            return self.period
+        if self._outlasting(own):
+            return None
+        if not traced((own, ends := [each.time[-1:] for each in self.schedules])):
+            return own
+        # Whether traced schedules outlast it is known only when they run.
+        return jnp.where((jnp.concatenate([jnp.zeros(1), *ends]) > own).any(), jnp.inf, own)
 
     @property
     def _unscheduled(self) -> Model:
@@ -140,9 +177,9 @@ class Scheduled(Model):
 
     def at(self, t: Any) -> Model:
         """The model with its parameters fixed at their values of time `t`."""
-        model = self.model
+        model, phase = self.model, self._phase(t)
         for entry, schedule in zip(self._entries, self.schedules, strict=True):
-            model = entry.assign(model, schedule(self._phase(t)))
+            model = entry.assign(model, schedule(phase))
         return model
 
     def f(self, t: Any, n: Array) -> Array:
@@ -153,6 +190,16 @@ class Scheduled(Model):
 
     def f_in_space(self, t: Any, x: Array, local: Array, averaged: Array, y: Any = None) -> Array:
         return rate_in_space(self.at(t), self._phase(t), local, averaged, x, y)
+
+
+def constant_in_space(key: str) -> str:
+    """The refusal of a schedule for one of a field's own parameters."""
+    advice = (
+        "Schedule the model's own supply, or a parameter of its inflow."
+        if "supply" in key
+        else "Spread one stretch of time after another, each from the last one's final densities."
+    )
+    return f"{key} cannot follow a schedule: a field's own parameters are constant. {advice}"
 
 
 def unscheduled(model: Model) -> Model:

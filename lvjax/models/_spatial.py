@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._built import Built, as_built, taken_as_built
 from .._checks import Numbers, numbers, per_species, require, scalar, traced
 from .._errors import InputError, warn
 from ..kernels import Kernel, Stretched, TopHat, check_kernel
@@ -28,9 +29,13 @@ from ._local import growth_in_space
 from ._parameters import Entry
 from ._schedule import Scheduled, unscheduled
 from ._time import reads_time
+from ._wrapping import Wrapper
+
+# Ranges that nobody chose: that of no kernel, the kernels' defaults, and that of a shape alone.
+_UNCHOSEN = (0.0, 0.1, 1.0)
 
 
-class Spatial(eqx.Module):
+class Spatial(Built, metaclass=Wrapper):
     """Any model on a line or in a plane: ∂z/∂t = D ∇²z + z f(t, K∗z) + s.
 
     Species z is felt as K∗z, its average under a kernel that is normalised to integrate to 1. The
@@ -39,9 +44,9 @@ class Spatial(eqx.Module):
     arXiv:2209.09761.
 
     Args:
-        model: Any `Model`.
-        range: For each species, or one for all. 0 is local. By default it is that of `kernel`, or
-            0 if there is none.
+        model: Any `Model`. Of a `Random` one, the result is a `Random` field.
+        range: For each species, or one for all. 0 is local. If it is given, `kernel` is a shape
+            alone. If not, the range is the kernel's, and changes with it; or 0 if there is none.
         diffusion: D, for each species or one for all.
         kernel: The shape of K. By default a top-hat, which weighs all within the range alike.
             In a plane it is a function of the distance, so a top-hat is a disc.
@@ -55,13 +60,18 @@ class Spatial(eqx.Module):
     """
 
     model: Model
-    range: Numbers
+    _range: Numbers | None = eqx.field(metadata={"behind": "range"})
     diffusion: Numbers
     kernel: Kernel
-    """The shape alone: its own range is 1."""
+    """It holds each species' range; or if `range` was given it is a shape, whose range is 1."""
     supply: Numbers | None = eqx.field(metadata={"optional": True})
     _grid: Grid
     species: tuple[str, ...] = eqx.field(static=True)
+    _has_range: bool = eqx.field(static=True, repr=False)
+    """Whether `range` was given."""
+    _renames: bool = eqx.field(static=True, repr=False)
+    """Whether the species have other names here than the model gives them."""
+    _rank: ClassVar[int] = 1
     # Its parameters are named as in a scenario, apart from the model's: space.range.
     _table: ClassVar[tuple[str]] = ("space",)
 
@@ -79,32 +89,32 @@ class Spatial(eqx.Module):
         species: int | Sequence[str] | None = None,
     ) -> None:
         self.model = with_array_leaves(check_model(model))
-        shape: Any = TopHat() if kernel is None else check_kernel(kernel)
-        if not hasattr(shape, "range"):
-            raise InputError(
-                "In space a kernel needs a range. For an average over the whole domain, "
-                "give a top-hat whose range is half the length."
-            )
-        if range is None:
-            range = 0.0 if kernel is None else shape.range
-        given = {"range": range, "diffusion": diffusion, "supply": supply}
+        shape, own = (TopHat(1), 0.0) if kernel is None else _shape_and_range(kernel)
+        reach = own if range is None else range
+        given = {"range": reach, "diffusion": diffusion, "supply": supply}
         given = {name: numbers(value, name) for name, value in given.items() if value is not None}
         if species is None and declared_species(model) is None:
             species = next((len(array) for array in given.values() if array.ndim), None)
         typed = unscheduled(self.model)
         if isinstance(typed, Equations):
             self.species = chosen_species(typed, species) or typed.species
-            if not (typed._uses("felt()") or traced(range)) and np.any(range):
+            if not (typed._uses("felt()") or traced(reach)) and np.any(reach):
                 warn("No formula uses felt(), so the range has no effect: every density is local.")
         else:
             self.species = names_of(self.model, species)
         given = {name: per_species(array, name, len(self.species)) for name, array in given.items()}
-        self.range, self.diffusion = given["range"], given["diffusion"]
-        self.supply = given.get("supply")
-        self.kernel = with_field(shape, ("range",), np.ones(()))
-        self._grid = centred_grid(length, spacing, boundary)
+        self._renames = declared_species(model) not in (None, self.species)
+        self.diffusion, self.supply = given["diffusion"], given.get("supply")
+        self._has_range = range is not None
+        if range is None:
+            self._range = None
+            self.kernel = taken_as_built(with_field(shape, ("range",), given["range"]))
+        else:
+            self._range, self.kernel = given["range"], shape
+            _warn_if_overruled(own, given["range"])
+        self._grid = length if isinstance(length, Grid) else centred_grid(length, spacing, boundary)
         if not shape._built_in:
-            area = self.kernel.integral(dimensions=self._grid.dimensions)
+            area = shape.integral(dimensions=self._grid.dimensions)
             require(area, "The kernel's integral, which normalises it,", above=0)
 
     def __check_init__(self) -> None:
@@ -113,13 +123,57 @@ class Spatial(eqx.Module):
         if self.supply is not None:
             require(self.supply, "supply", least=0)
 
+    def _built_again(self) -> "Spatial":
+        return self._around(self.model)
+
+    def _around(self, model: Model) -> "Spatial":
+        """The same space, with another model in it."""
+        species = self.species if self._renames or declared_species(model) is None else None
+        others: dict[str, Any] = {"supply": self.supply, "length": self._grid, "species": species}
+        reach = numbers(self._range, "range") if self._has_range else None
+        return Spatial(model, reach, self.diffusion, kernel=self.kernel, **others)
+
+    @property
+    def range(self) -> Numbers:
+        """For each species. It is held once: here if it was given, or else by the kernel."""
+        kernel: Any = self.kernel
+        return self._range if self._has_range else kernel.range
+
+    @range.setter
+    def range(self, value: Numbers) -> None:
+        # For `with_field`, on its copy: the range is then one that was given.
+        if not self._has_range:
+            object.__setattr__(self, "_has_range", True)
+            object.__setattr__(self, "kernel", _shape_and_range(self.kernel)[0])
+        object.__setattr__(self, "_range", value)
+
     @property
     def position(self) -> np.ndarray:
         """The centre of each cell. In a plane, `x, y = position` are each an array by x and y."""
         return self._grid.position
 
 
-class NicheField(eqx.Module):
+def _shape_and_range(kernel: Any) -> tuple[Kernel, Numbers]:
+    """The kernel with a range of 1; and the range that it had, for all species or for each."""
+    if not hasattr(kernel, "range") or not isinstance(kernel, Kernel):
+        check_kernel(kernel)
+        raise InputError(
+            "In space a kernel needs a range. For an average over the whole domain, "
+            "give a top-hat whose range is half the length."
+        )
+    own: Any = kernel
+    return check_kernel(with_field(kernel, ("range",), np.ones(()))), numbers(own.range, "range")
+
+
+def _warn_if_overruled(own: Numbers, given: Numbers) -> None:
+    if not (traced((own, given)) or np.isin(own, _UNCHOSEN).all() or np.isin(given, own).all()):
+        warn(
+            f"The kernel's range, {np.max(own):g}, has no effect, since the field has a range of "
+            "its own. To use the kernel's, build the Spatial without range."
+        )
+
+
+class NicheField(Built):
     """The niche model's continuum: ∂φ/∂t = φ (r − a g∗φ) + s + D ∂²φ/∂x², for x from 0 to 1.
 
     `kernel` is g, which is **not** normalised; its `self_limitation` is the weight of a Dirac term.
@@ -161,6 +215,11 @@ class NicheField(eqx.Module):
         require(self.supply, "supply", least=0)
         require(self.diffusion, "diffusion", least=0)
         _check_range(getattr(self.kernel, "range", 0.0), self._grid)
+
+    def _built_again(self) -> "NicheField":
+        rates = {"supply": self.supply, "diffusion": self.diffusion, "growth": self.growth}
+        axis = {"cells": self._grid.cells, "boundary": self._grid.boundary}
+        return NicheField(self.kernel, self.strength, **rates, **axis)
 
     @property
     def position(self) -> np.ndarray:
@@ -225,13 +284,17 @@ def reaction(
 
 
 def check_field_model(model: Any) -> FieldModel:
-    """Return `model`, if it is one in space."""
+    """`model` as its constructor would have it, if it is one in space. Its kernel is a shape."""
     if not isinstance(model, FieldModel):
-        advice = " Put it in space with lvjax.Spatial(model, range=...)."
-        raise InputError(
-            f"The model must be a Spatial or a NicheField, not {type(model).__name__}."
-            + advice * isinstance(model, Model)
-        )
+        inner = model.model if hasattr(model, "_laws") else model
+        advice = " Put it in space with lvjax.Spatial(model, range=...)." * isinstance(inner, Model)
+        if isinstance(inner, FieldModel):
+            advice = " It is random: take one field from it, with draw(jax.random.key(0))."
+        kind = type(model).__name__
+        raise InputError(f"The model must be a Spatial or a NicheField, not {kind}.{advice}")
+    model = as_built(model)
+    if isinstance(model, Spatial) and not model._has_range:
+        return taken_as_built(with_field(model, ("range",), model.range))
     return model
 
 
@@ -242,15 +305,10 @@ def held_at(model: Any, time: Any) -> Any:
     return model.at(time) if isinstance(model, Scheduled) else model
 
 
-def with_kernel(model: FieldModel, kernel: Kernel) -> FieldModel:
-    """`model` with another kernel. In a `Spatial` that is the shape: the ranges stay."""
-    if isinstance(model, NicheField):
-        rates = {"supply": model.supply, "diffusion": model.diffusion, "growth": model.growth}
-        axis = {"cells": model._grid.cells, "boundary": model._grid.boundary}
-        return NicheField(kernel, model.strength, **rates, **axis)
-    grid = {"length": model._grid.lengths, "spacing": model._grid.spacing}
-    shape = Spatial(model.model, 0, kernel=kernel, species=model.species, **grid).kernel
-    return with_field(model, ("kernel",), shape)
+def with_kernel(model: Any, kernel: Kernel) -> Any:
+    """A field, random or not, as if it had been built with another kernel."""
+    path = ("kernel",) if isinstance(model, FieldModel) else ("model", "kernel")
+    return as_built(with_field(model, path, kernel))
 
 
 def resized(space: Spatial, length: Any) -> Spatial:
@@ -264,6 +322,11 @@ def resized(space: Spatial, length: Any) -> Spatial:
 
 def as_spatial(model: FieldModel, *, ring: bool) -> Spatial:
     """The general form. Off the `ring`, a niche's kernel reaches along an endless line."""
+    return general_form(check_field_model(model), ring=ring)
+
+
+def general_form(model: FieldModel, *, ring: bool) -> Spatial:
+    """The same, of what `check_field_model` has returned."""
     if isinstance(model, Spatial):
         return model
     kernel, grid = model.kernel, model._grid
@@ -276,8 +339,10 @@ def as_spatial(model: FieldModel, *, ring: bool) -> Spatial:
     else:
         logistic = Community(model.growth, -crowding, species=model.species)
     supply = model.supply if traced(model.supply) or model.supply else None
-    options: dict[str, Any] = {"kernel": kernel, "supply": supply, "species": model.species}
-    return with_field(Spatial(logistic, None, model.diffusion, **options), ("_grid",), grid)
+    shape, reach = _shape_and_range(kernel)
+    options: dict[str, Any] = {"kernel": shape, "supply": supply, "species": model.species}
+    space = Spatial(logistic, reach, model.diffusion, **options)
+    return taken_as_built(with_field(space, ("_grid",), grid))
 
 
 def _check_range(reach: Numbers, grid: Grid) -> None:
@@ -292,5 +357,6 @@ def _check_range(reach: Numbers, grid: Grid) -> None:
 
 def scheduled_entries(model: Any) -> tuple[Entry, ...]:
     """The parameters that follow a schedule."""
-    inner = model.model if isinstance(model, Spatial) else model
-    return inner._entries if isinstance(inner, Scheduled) else ()
+    if not isinstance(model, Spatial | Scheduled):
+        return ()
+    return (*getattr(model, "_entries", ()), *scheduled_entries(model.model))

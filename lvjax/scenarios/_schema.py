@@ -14,6 +14,7 @@ from ..kinds import (
     short_key,
     split,
 )
+from ..models import constant_in_space
 from ._toml import TOP_LEVEL, table_names
 
 
@@ -47,6 +48,8 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
             raise InputError(f"{key[0]} must be a table, but is {brief(settings[key])}.")
         if key[0] in ("species", "schedule", "period") and not schema.named:
             raise InputError(kind.refusal(schema, key) or f"The {model} model takes no {key[0]}.")
+        if key[:2] == ("schedule", "space"):
+            raise InputError(constant_in_space(short_key(key[1:])))
         if key[0] == "schedule" and key[1] != "parameters":
             raise InputError(f"Only parameters can follow a schedule, not {short_key(key[1:])}.")
         if key == ("sweep", "period") and schema.named:

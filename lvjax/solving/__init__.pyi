@@ -17,6 +17,9 @@ from ._clock import Window as Window
 from ._clock import check_step as check_step
 from ._clock import first_change as first_change
 from ._clock import just_before as just_before
+from ._disturbance import Disturbance as Disturbance
+from ._disturbance import Stops as Stops
+from ._disturbance import gather_stops as gather_stops
 from ._eigenvalues import block_eigenvalues as block_eigenvalues
 from ._eigenvalues import leading_by_block as leading_by_block
 from ._eigenvalues import leading_eigenvalue as leading_eigenvalue

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from .._built import as_built
 from .._checks import refuse_tracing
 from .._errors import InputError, brief, unknown
 from .._keys import Key, parse_key
@@ -32,7 +33,8 @@ def ensemble(
     `status`.
 
     Args:
-        model: Any `Model` or `Random` one to simulate, a `Niche` to assemble, or a field to spread.
+        model: A `Model` to simulate, a `Niche` to assemble, or a field to spread; or a `Random`
+            model or field.
         initial: The abundances or the densities from which to start.
         over: Lists of values by KEY; every combination is run. A KEY is a parameter of the
             model or its kernel (`"exponent"`, `"alpha.1.2"`, `"space.range.1"`), `"kernel"`,
@@ -58,7 +60,7 @@ def members_of(
         raise InputError(f'over must be a dict such as {{"alpha": [0, 1]}}, but is {brief(over)}.')
     advice = "Use jax.vmap over simulate, assemble or spread."
     refuse_tracing("A sweep", advice, model, initial, [*(over or {}).values()], options)
-    kind = kind_of(model)
+    kind = kind_of(model := as_built(model))
     known = set(inspect.signature(kind.verb).parameters)
     starts = "initial" in known
     known -= {"model", "initial", "key", "adjoint"}

@@ -11,6 +11,7 @@ import equinox as eqx
 import numpy as np
 import xarray as xr
 
+from .._built import as_built
 from .._errors import InputError, brief
 from ..ensembles import Sweep, executor_for, run_sweep
 from ..kinds import NotBuiltIn, dump, kind_of
@@ -46,6 +47,7 @@ def sweep(
     """
     if not isinstance(out, str | os.PathLike | None):
         raise InputError(f"out must be a path, but is {brief(out)}.")
+    model = as_built(model)
     members = members_of(model, initial, over, runs, seed, options)
     cases = {
         text: _labels(axis.values) for text, axis in zip(over or {}, members.axes, strict=True)

@@ -1,7 +1,6 @@
 from ._course import Course as Course
 from ._course import State as State
 from ._diagnosis import cause_of_failure as cause_of_failure
-from ._disturbance import Disturbance as Disturbance
 from ._integration import TrajectoryJob as TrajectoryJob
 from ._simulate import simulate as simulate
 from ._simulate import species_and_start as species_and_start

@@ -36,6 +36,7 @@ from ..solving import (
     Code,
     Job,
     Status,
+    Stops,
     UnrolledTsit5,
     held,
     is_implicit,
@@ -47,7 +48,7 @@ from ..solving import (
 from ._coordinates import Point
 from ._course import Course, State
 from ._diagnosis import cause_of_failure, hidden_inflow, rounding_error
-from ._disturbance import Stops
+from ._disturbance import after_stop
 from ._noise import Noise
 from ._sensitivity import Sensitivity
 from ._trajectory import Trajectory
@@ -257,7 +258,7 @@ class TrajectoryJob(Job):
         state, arrived = course.advance(state, jnp.where(due <= stop, due, stop), just_before(due))
         if len(self.stops.time) == 1:
             return _Run(state, index)
-        disturbed = course.resume(state, self.stops.applied(index, state.point))
+        disturbed = course.resume(state, after_stop(self.stops, index, state.point))
         return select(arrived & (due <= stop), _Run(disturbed, index + 1), _Run(state, index))
 
     def _result(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
+from .._built import as_built
 from .._checks import Numbers, check_key, namespace, numbers, per_species, require, scalar, traced
 from .._errors import InputError
 from .._precision import is_double, precision, warn_if_single
@@ -24,16 +25,17 @@ from ..models import (
     with_field,
 )
 from ..solving import (
+    Disturbance,
     check_adjoint,
     check_max_steps,
     check_step,
     choose_solver,
+    gather_stops,
     run,
     safe_log,
     snapshot_times,
     tolerance_or_default,
 )
-from ._disturbance import Disturbance, gather_stops
 from ._integration import TrajectoryJob
 from ._trajectory import Trajectory
 
@@ -119,6 +121,7 @@ def trajectory_job(
     max_steps: int = 1_000_000,
 ) -> TrajectoryJob:
     """Check the arguments of `simulate`."""
+    model = as_built(model)
     laws = model._laws if isinstance(model, Random) else None
     model = check_model(model.model if isinstance(model, Random) else model)
     model = cast(Model, with_array_leaves(model))

@@ -53,6 +53,8 @@ def test_kernels_are_labels():
 
 SHAPES = [kernels.Stretched(3, 0.2), kernels.TopHat(0.3, self_limitation=1), kernels.Gaussian()]
 RING = lv.Spatial(pair(), [5, 0], [1, 2], supply=0.1, length=30, spacing=0.7)
+LAWS = {"alpha": {"deviation": 0.1}, "space.supply": {"mean": 0.1, "deviation": 0.01}}
+ROUGH = lv.Profile(1, noise=0.1)
 TABLES = {
     "founders": lv.Founders([0.1, 0.5], 2),
     "immigration": lv.Immigration(arrivals=lv.Arrivals([1, 2], [0.3, 0.4], 0.2), size=3),
@@ -80,7 +82,24 @@ EVENTS = {
         (lv.Niche(dimensions=2), None, {"immigration.rate": [0, 1], "founders": [1, 2]}, {}),
         (lv.Niche(), None, {"dimensions": [1, 2], "exponent": [1, 2]}, {"snapshots": 3}),
         (RING, lv.Profile(1, 0.5, [10, 15], noise=0.1), {"space.range.1": [1, 2]}, {}),
-        (RING, lv.Profile(1, noise=0.1), {"kernel": SHAPES[::2], "initial.mean": [1, 2]}, {}),
+        (
+            RING,
+            lv.Profile(1, noise=0.1),
+            {"kernel": [kernels.Stretched(3), SHAPES[2]], "initial.mean": [1, 2]},
+            {},
+        ),
+        (
+            lv.Spatial(pair(), length=30),
+            ROUGH,
+            {"kernel": SHAPES[::2], "space.range.1": [0, 2]},
+            {},
+        ),
+        (lv.Spatial(pair(), kernel=SHAPES[0], length=8), ROUGH, {"space.exponent": [1, 2]}, {}),
+        (RING, ROUGH, {}, {"disturbances": EVENTS["disturbances"]}),
+        (lv.NicheField(cells=8), ROUGH, {}, {"disturbances": lv.Disturbance(1, factor=0.5)}),
+        (lv.Random(RING, **LAWS), ROUGH, {"alpha.deviation": [0, 1], "space.range": [1, 2]}, {}),
+        (lv.Random(lv.NicheField(cells=8), growth={"deviation": 0.1}), ROUGH, {}, {}),
+        (lv.Scheduled(RING, {"harvest.2": lv.Schedule([0, 1], [0, 1])}, period=2), ROUGH, {}, {}),
         (fisher(2, length=8), np.arange(8.0), {}, {"early_stop": False}),
         (lv.NicheField(SHAPES[1], supply=1, cells=8), np.arange(8.0), {"strength": [1, 2]}, {}),
         (lv.NicheField(cells=16), lv.Profile(2, 1, 0.5), {"kernel": SHAPES}, {}),
