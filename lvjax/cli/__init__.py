@@ -36,6 +36,9 @@ _Overrides = Annotated[
 ]
 _PICTURE = "Save a picture: .png, .pdf or .svg."
 _Plot = Annotated[Path | None, typer.Option(metavar="FILE", help=_PICTURE)]
+_AtTime = Annotated[
+    float | None, typer.Option(metavar="T", help="Hold a changing model still, as at this time.")
+]
 _Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -122,6 +125,7 @@ def _analyze(
     ring: Annotated[
         bool, typer.Option("--ring", help="In a field, count only the waves that fit the domain.")
     ] = False,
+    at_time: _AtTime = None,
     plot: _Plot = None,
     json: _Json = False,
 ) -> None:
@@ -134,7 +138,8 @@ def _analyze(
     _start_jax()
     from ._analyze import analyze
 
-    ok = analyze(scenario, overrides or [], vary, cycles=cycles, ring=ring, plot=plot, as_json=json)
+    options: dict[str, Any] = {"cycles": cycles, "ring": ring, "at_time": at_time, "plot": plot}
+    ok = analyze(scenario, overrides or [], vary, **options, as_json=json)
     raise typer.Exit(0 if ok else 1)
 
 
@@ -257,6 +262,7 @@ def _explore(
         str | None, typer.Argument(metavar="SCENARIO", help="Of two species, without space.")
     ] = None,
     overrides: _Overrides = None,
+    at_time: _AtTime = None,
     port: Annotated[int, _text("N", "On 127.0.0.1; 0 takes any that is free.")] = 0,
     no_browser: Annotated[
         bool, typer.Option("--no-browser", help="Print the address only.")
@@ -268,7 +274,9 @@ def _explore(
 
     # Two competitors show their course sooner than they settle to the last digit.
     settings = ["run.time=40"] * (scenario is None) + (overrides or [])
-    explore_scenario(scenario or "coexistence", settings, port, browser=not no_browser)
+    explore_scenario(
+        scenario or "coexistence", settings, port, browser=not no_browser, at_time=at_time
+    )
 
 
 @_app.command("examples")

@@ -18,6 +18,7 @@ def analyze(
     *,
     cycles: bool,
     ring: bool,
+    at_time: float | None,
     plot: Path | None,
     as_json: bool,
 ) -> bool:
@@ -26,16 +27,17 @@ def analyze(
         raise InputError("--cycles follows cycles along a parameter. Add --vary KEY LOW HIGH.")
     scenario = Scenario(source, overrides)
     model, start = scenario.undrawn()
-    analysis = scenario.kind.analysis(scenario.drawn(model), start, ring=ring)
-    variation = vary and variation_of(model, scenario.drawn, analysis.model, *vary)
+    analysis = scenario.kind.analysis(scenario.drawn(model), start, ring=ring, at_time=at_time)
+    variation = vary and variation_of(model, scenario.drawn, analysis, *vary)
     if plot is not None:
         check_picture(plot)
     analysis.check(drawn=plot is not None and variation is None)
     thresholds = variation and analysis.thresholds(*variation, cycles=cycles)
-    in_time = analysis.periodic or bool(variation and variation.key == "time")
-    scenario.warn_of_what_analysis_leaves_out(in_time=in_time)
+    chosen = at_time is not None or bool(variation and variation.key == "time")
+    scenario.warn_of_what_analysis_leaves_out(held=analysis.held and not chosen)
     if as_json:
         document = {"model": scenario.model} | analysis.json()
+        document |= {"at_time": analysis.at_time} if analysis.held else {}
         text = json_text(thresholds.added_to(document) if thresholds else document)
     else:
         lines = [f"{scenario.model}: {len(analysis.species)} species", *analysis.lines()]

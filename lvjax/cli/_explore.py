@@ -7,10 +7,12 @@ from .._errors import InputError
 from ..explorer import explore
 from ..models import Model
 from ..scenarios import Scenario
-from ..stability import two_species
+from ..stability import changes_in_time, two_species
 
 
-def explore_scenario(source: str, overrides: Sequence[str], port: int, *, browser: bool) -> None:
+def explore_scenario(
+    source: str, overrides: Sequence[str], port: int, *, browser: bool, at_time: float | None
+) -> None:
     scenario = Scenario(source, overrides)
     model, start = scenario.one_model()
     if not isinstance(model, Model):
@@ -18,9 +20,9 @@ def explore_scenario(source: str, overrides: Sequence[str], port: int, *, browse
             "The explorer shows two species without space or a niche axis. "
             "To see this scenario, use lvjax run with --plot."
         )
-    two_species(model, "The explorer")
-    scenario.warn_of_what_analysis_leaves_out()
+    changes = changes_in_time(model, two_species(model, "The explorer"))
+    scenario.warn_of_what_analysis_leaves_out(held=changes and at_time is None)
     if sys.stderr.isatty():
         print("Compiling, for a few seconds.", file=sys.stderr)
     time = scenario.settings.get(("run", "time")) or None
-    explore(model, start, time=time, port=port, browser=browser, block=True)
+    explore(model, start, time=time, at_time=at_time or 0.0, port=port, browser=browser, block=True)

@@ -55,6 +55,7 @@ def explore(
     time: Any = None,
     ranges: Any = None,
     extent: Any = None,
+    at_time: Any = None,
     port: int = 0,
     browser: bool | None = None,
     block: bool | None = None,
@@ -64,11 +65,12 @@ def explore(
     It needs the extra `explorer`, and computes in 64-bit floats whatever JAX is set to.
 
     Args:
-        model: Any `Model` of two species. Schedules are held as at t = 0.
+        model: Any `Model` of two species.
         initial: The start of the first trajectory.
         time: The length of a run, at first.
         ranges: The ends of some sliders: a dict from a KEY to (low, high).
         extent: The largest abundance to show of each species. By default it follows the model.
+        at_time: For a model that changes in time, when to hold it still.
         port: On 127.0.0.1. By default, any that is free.
         browser: Whether to open a tab. By default yes, except in a notebook.
         block: Whether to wait for Ctrl-C. By default yes in a script, and no at a prompt.
@@ -79,7 +81,7 @@ def explore(
 
     with contextlib.ExitStack() as undo, jax.enable_x64(True):
         listener, stop = undo.enter_context(_listener(port)), Future()
-        serving = serve(Explored(model, initial, time, ranges, extent), listener, stop)
+        serving = serve(Explored(model, initial, time, ranges, extent, at_time), listener, stop)
         thread = threading.Thread(
             target=in_this_precision(asyncio.run), args=[serving], daemon=True
         )

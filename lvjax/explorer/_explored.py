@@ -11,7 +11,7 @@ from .._checks import per_species, require, scalar
 from .._errors import InputError
 from ..compiling import parallel_map, tuned_jit
 from ..kinds import NotBuiltIn, dump, kind_of
-from ..models import FieldModel, Model, Niche, held_at, with_array_leaves, with_field
+from ..models import FieldModel, Model, Niche, with_array_leaves, with_field
 from ..solving import run, safe_log
 from ..stability import (
     Case,
@@ -22,18 +22,21 @@ from ..stability import (
     Regime,
     are_two_competitors,
     backwards_from,
+    changes_in_time,
     cycle_of,
     decide,
     decide_all,
     equilibria_of,
     extent_of,
     families,
+    held_still,
     jacobian_at,
     rate_of_family,
     separatrices_among,
     settling_time,
     stable_subsets,
     two_species,
+    warn_of_holding,
 )
 from ..trajectories import Trajectory, species_and_start, trajectory_job
 from ._shapes import flow_and_nullclines
@@ -61,11 +64,16 @@ class Findings(NamedTuple):
 class Explored:
     """The checked arguments of `explore`. `values` are always one for each of `sliders`."""
 
-    def __init__(self, model: Any, initial: Any, time: Any, ranges: Any, extent: Any) -> None:
+    def __init__(
+        self, model: Any, initial: Any, time: Any, ranges: Any, extent: Any, at_time: Any = None
+    ) -> None:
         if isinstance(model, FieldModel | Niche):
             raise InputError("The explorer shows two species without space or a niche axis.")
         self.species = two_species(model, "The explorer")
-        self.model: Model = held_at(with_array_leaves(model), 0.0)
+        if at_time is None and changes_in_time(model, self.species):
+            warn_of_holding()
+        at_time = 0.0 if at_time is None else at_time
+        self.model: Model = held_still(with_array_leaves(model), at_time, self.species)
         self.sliders = sliders_of(self.model, self.species, ranges)
         self.presets = presets_of(self.model, self.sliders)
         self.values = np.array([slider.value for slider in self.sliders])

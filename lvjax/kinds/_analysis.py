@@ -13,9 +13,11 @@ from ..stability import (
     Dispersion,
     Equilibria,
     are_two_competitors,
+    changes_in_time,
     dispersion,
     equilibria,
     explanation,
+    held_still,
     is_forced,
     linear_terms,
     most_listed,
@@ -40,18 +42,23 @@ if TYPE_CHECKING:
 
 
 class Analysis:
-    """Of a well-mixed model: over its period if it has one, or else as it is at t = 0.
+    """Of a well-mixed model: over its period if it has one, or else held still, `at_time` or at 0.
 
     Nothing is computed until it is asked for.
     """
 
-    def __init__(self, model: Any, start: Any, ring: bool) -> None:
-        self.periodic = is_forced(model)
-        self.model = model if self.periodic else held_at(model, 0.0)
-        self._given, self._start, self._ring = model, start, ring
+    def __init__(self, model: Any, start: Any, ring: bool, at_time: float | None) -> None:
+        self._take(model, at_time, periodic=is_forced(model))
+        self._given, self._start, self._ring = model if at_time is None else None, start, ring
         self.species = list(names_of(well_mixed(self.model), None))
         self._most = most_listed(well_mixed(self.model), None)
         self._reached = len(self.species) > self._most
+
+    def _take(self, model: Any, at_time: float | None, *, periodic: bool) -> None:
+        self.periodic = periodic and at_time is None
+        self.at_time = None if self.periodic else at_time or 0.0
+        self.model = held_still(model, self.at_time)
+        self.held = not self.periodic and changes_in_time(model)
 
     def _start_past(self, most: int) -> Any:
         """The start, if there are more species than a search of all subsets can take."""
@@ -93,9 +100,7 @@ class Analysis:
 
     @functools.cached_property
     def _regime(self) -> "Regime | None":
-        return (
-            None if self.periodic or not are_two_competitors(self._local) else regime(self._local)
-        )
+        return regime(self._local) if are_two_competitors(held_at(self._local, 0.0)) else None
 
     @property
     def _local(self) -> Any:
@@ -126,7 +131,9 @@ class Analysis:
 
     def lines(self) -> list[str]:
         words = list(on_equilibria(self.equilibria, reached=self._reached))
-        words = words if self._regime is None else explanation(self._regime) + words[1:]
+        if self._regime is not None:
+            # With seasons, invasion is not the whole outcome.
+            words = explanation(self._regime) + words[not self.periodic :]
         if self._coexistence is None:
             return words
         told = on_coexistence(self._coexistence, self.species, reached=self._reached)

@@ -301,8 +301,10 @@ class SpatialField(Kind):
         figure = Figure(size, 90, layout="constrained")
         return plots.animation(field, ax=figure.add_subplot())
 
-    def analysis(self, model: Any, start: Any, *, ring: bool) -> Analysis:
-        return (FieldAnalysis if is_uniform(model) else HabitatAnalysis)(model, start, ring)
+    def analysis(self, model: Any, start: Any, *, ring: bool, at_time: Any) -> Analysis:
+        return (FieldAnalysis if is_uniform(model) else HabitatAnalysis)(
+            model, start, ring, at_time
+        )
 
 
 def _axis_names(field: Field) -> tuple[str, ...]:

@@ -9,8 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._text import counted, spoken, table
-from ..models import held_at
-from ..stability import Habitat, empty_habitat
+from ..stability import Habitat, empty_habitat, seasonal_period
 from ..thresholds import Persistence, of_habitat, persistence
 from ._analysis import Analysis
 from ._members import finite
@@ -23,11 +22,12 @@ if TYPE_CHECKING:
 class HabitatAnalysis(Analysis):
     """It has no uniform states. The question is who can live there at all."""
 
-    def __init__(self, model: Any, start: Any, ring: bool) -> None:
+    def __init__(self, model: Any, start: Any, ring: bool, at_time: float | None) -> None:
         if ring:
             raise InputError("--ring is for waves on a uniform state, and this field has none.")
-        self.model, self.species = held_at(model, 0.0), list(model.species)
-        self.periodic = False
+        self._period = seasonal_period(model) if at_time is None else None
+        self._take(model, at_time, periodic=self._period is not None)
+        self.species = list(model.species)
 
     def check(self, *, drawn: bool) -> None:
         """It needs no start, and any number of species can be drawn."""
@@ -59,7 +59,7 @@ class HabitatAnalysis(Analysis):
             "invasion_rates": finite(rate),
             "invasion_errors": self._found.error.tolist(),
             "invades": (rate > 0).tolist(),
-        }
+        } | ({"period": self._period} if self.periodic else {})
 
     def lines(self) -> list[str]:
         rate = self._found.rate
@@ -73,6 +73,8 @@ class HabitatAnalysis(Analysis):
             f"This field has no uniform state. In its habitat, {others}, a rare species grows at:",
             *table(["species", "invasion rate", ""], rows),
         ]
+        if self.periodic:
+            words.append(f"Each rate is that over whole periods of {self._period:.6g}.")
         if (np.isfinite(rate) & (rate > 0)).sum() > 1:
             words.append("That says nothing of how they compete. For that, use lvjax run.")
         return words
@@ -91,7 +93,8 @@ class HabitatAnalysis(Analysis):
             ax.set(xlabel="position", ylabel="relative density", ylim=(0, 1.05))
             ax.margins(x=0)
             plots.legend(ax, lines, [f"{self.species[i]}: rate {rate[i]:.4g}" for i in shown])
-        ax.set_title("a rare invader of the empty habitat", fontsize="medium")
+        when = ", as a period starts" * self.periodic
+        ax.set_title(f"a rare invader of the empty habitat{when}", fontsize="medium")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

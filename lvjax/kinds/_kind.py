@@ -128,7 +128,7 @@ class Kind(abc.ABC):
 
     # Analysis.
 
-    def analysis(self, model: Any, start: Any, *, ring: bool) -> Analysis:
+    def analysis(self, model: Any, start: Any, *, ring: bool, at_time: Any) -> Analysis:
         """What `lvjax analyze` finds."""
         raise InputError("analyze needs a fixed set of species. For this model, use lvjax run.")
 

@@ -233,7 +233,7 @@ class NicheAssembly(Kind):
         by_mode = mean_over_runs(np.moveaxis(measures.structure_function(result), -1, 0), ok)
         draw(panels[2], shown, by_mode.max(axis=0), "peak of the mean S")
 
-    def analysis(self, model: Any, start: Any, *, ring: bool) -> Analysis:
+    def analysis(self, model: Any, start: Any, *, ring: bool, at_time: Any) -> Analysis:
         raise InputError(
             "analyze needs a fixed set of species. For a niche model, use lvjax run, "
             "or analyze its continuum: niche-field."

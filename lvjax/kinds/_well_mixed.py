@@ -176,10 +176,10 @@ class WellMixed(Kind):
             plots.draw_map(ax, shown, values, label)
             ax.set_title(plots.literal(spoken(name), 36))
 
-    def analysis(self, model: Any, start: Any, *, ring: bool) -> Analysis:
+    def analysis(self, model: Any, start: Any, *, ring: bool, at_time: Any) -> Analysis:
         if ring:
             raise InputError("--ring is for fields, but this scenario has no [space].")
-        return Analysis(model, start, ring)
+        return Analysis(model, start, ring, at_time)
 
 
 def _remaining(result: Trajectory) -> np.ndarray:

@@ -91,15 +91,20 @@ def stability_map(
     *,
     labels: tuple[str, str] = ("x", "y"),
     ring: bool = False,
+    at_time: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Where the field `family(x, y)` has a stable uniform state, by linear theory."""
-    curves = find_boundaries(family, x_range, y_range, ring=ring)
+    """Where the field `family(x, y)` has a stable uniform state, by linear theory.
+
+    A field that changes in time is held still, `at_time`.
+    """
+    curves = find_boundaries(family, x_range, y_range, ring=ring, at_time=at_time)
+    at_time = 0.0 if at_time is None else at_time
     ax, box = axes_or_new(ax), np.array([x_range, y_range], float)
     x, y = (low + (high - low) * off_grid(_SHADED) for low, high in box)
 
     def is_stable(point: Any) -> Any:
-        return equilibria(family(*point), ring=ring).stable.any()
+        return equilibria(family(*point), ring=ring, at_time=at_time).stable.any()
 
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     stable = tuned_jit(lambda points: jax.lax.map(is_stable, points))(points)

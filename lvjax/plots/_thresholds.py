@@ -164,9 +164,13 @@ def regime_map(
     *,
     labels: tuple[str, str] = ("x", "y"),
     resolution: int = 400,
+    at_time: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The regime of two competitors `family(x, y)`, with the boundaries that the search finds."""
+    """The regime of two competitors `family(x, y)`, with the boundaries that the search finds.
+
+    A model that changes in time is held still, `at_time`.
+    """
     ranges = check_pair(x_range, "x"), check_pair(y_range, "y")
     count = whole(resolution, "resolution", 2)
     # Each cell takes the regime just off its centre, which may lie exactly on a border.
@@ -174,8 +178,9 @@ def regime_map(
         low + (high - low) * (np.arange(count) + offset) / count
         for (low, high), offset in zip(ranges, (0.501, 0.497), strict=True)
     )
-    regimes = find_regimes(family, x, y)
-    curves = boundaries(family, x_range, y_range, species=regimes.species)
+    regimes = find_regimes(family, x, y, at_time=at_time)
+    held = {"at_time": 0.0 if at_time is None else at_time, "species": regimes.species}
+    curves = boundaries(family, x_range, y_range, **held)
     ax = axes_or_new(ax)
     colours = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
     box: Any = tuple(float(end) for pair in ranges for end in pair)

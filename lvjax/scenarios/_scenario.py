@@ -116,13 +116,13 @@ class Scenario:
             if _all_numbers(values) and min(values) < max(values)
         }
 
-    def warn_of_what_analysis_leaves_out(self, *, in_time: bool = False) -> None:
-        """Analysis takes one model, and holds it still unless it follows it `in_time`."""
+    def warn_of_what_analysis_leaves_out(self, *, held: bool) -> None:
+        """Analysis takes one model. It may have `held` that still, without being asked to."""
         tables = {key[0] for key in self.settings}
-        if "schedule" in tables and not in_time:
+        if held:
             warn(
-                "Parameters with a schedule are held as at t = 0. "
-                "To follow it, use analyze with --vary time LOW HIGH."
+                "The model changes in time, and is held as at t = 0. Give --at-time to choose; "
+                "or to follow it, use analyze with --vary time LOW HIGH."
             )
         if any(is_moment(key, self.species) for key in self.settings):
             warn("The answer is for one draw: that of the first run. For another, set run.seed.")

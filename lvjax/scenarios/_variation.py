@@ -6,19 +6,18 @@ from typing import Any, NamedTuple
 
 from .._errors import InputError, brief
 from .._keys import Key, parse_key
-from ..kinds import KINDS, short_key
+from ..kinds import KINDS, Analysis, short_key
 from ..models import (
     Entry,
     Random,
     Spatial,
-    held_at,
     locate,
     parameters,
     resized,
     scheduled_entries,
     with_optional,
 )
-from ..stability import is_uniform
+from ..stability import changes_in_time, held_still, is_uniform
 from ..thresholds import check_range
 from ._toml import full_key, is_setting
 
@@ -31,9 +30,10 @@ class Variation(NamedTuple):
 
 
 def variation_of(
-    model: Any, settle: Callable[[Any], Any], fixed: Any, key: str, *ends: str
+    model: Any, settle: Callable[[Any], Any], analysis: Analysis, key: str, *ends: str
 ) -> Variation:
-    """`settle` draws `model`, if it is random. `fixed` is that, as analysis takes it."""
+    """`settle` draws `model`, if it is random. `analysis` is of that draw."""
+    fixed = analysis.model
     try:
         low, high = map(float, ends)
     except ValueError:
@@ -41,9 +41,11 @@ def variation_of(
         raise InputError(f"--vary takes a KEY and two numbers, but got {brief(shown)}.") from None
     check_range(low, high, "The range of --vary")
     if key == "time" and key not in parameters(fixed):
-        if not scheduled_entries(model := settle(model)):
-            raise InputError("--vary time follows the [schedule], but this scenario has none.")
-        return Variation(key, partial(held_at, model), low, high)
+        if not changes_in_time(model := settle(model)):
+            raise InputError(
+                "--vary time follows a [schedule] or a formula in t, but this scenario has none."
+            )
+        return Variation(key, partial(held_still, model), low, high)
     if key == "space.length" and isinstance(fixed, Spatial) and not is_uniform(fixed):
         return Variation(key, partial(resized, fixed), low, high)
     path = _in_the_model(fixed, key)
@@ -51,7 +53,7 @@ def variation_of(
         if path[-1] in ("connectance", "diagonal"):
             raise InputError(f"{key} cannot be varied, but it can be swept with lvjax run.")
         if moment := model._laws.locate(model.model, path, [low, high]):
-            hold = (lambda m: m) if scheduled_entries(fixed) else partial(held_at, time=0.0)
+            hold = partial(held_still, at_time=analysis.at_time)
             return Variation(key, lambda x: hold(settle(model._with(moment, x))), low, high)
     fixed = with_optional(fixed, path)
     entry = entry_of(fixed, key)

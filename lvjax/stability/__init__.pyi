@@ -71,7 +71,9 @@ from ._rate import Species as Species
 from ._rate import is_forced as is_forced
 from ._rate import rate_at as rate_at
 from ._rate import rate_of_family as rate_of_family
+from ._rate import warn_of_holding as warn_of_holding
 from ._rate import well_mixed as well_mixed
+from ._regime import FOR_SEASONS as FOR_SEASONS
 from ._regime import NAMES as NAMES
 from ._regime import Case as Case
 from ._regime import Regime as Regime
@@ -89,7 +91,11 @@ from ._scales import Scales as Scales
 from ._scales import abundance_grid as abundance_grid
 from ._scales import bends as bends
 from ._scales import scales_of as scales_of
+from ._seasons import seasonal_period as seasonal_period
 from ._settling import Frozen as Frozen
+from ._still import changes_in_time as changes_in_time
+from ._still import held_family as held_family
+from ._still import held_still as held_still
 from ._waves import is_uniform as is_uniform
 from ._words import named as named
 from ._words import on_equilibria as on_equilibria

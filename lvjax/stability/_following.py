@@ -16,7 +16,7 @@ from ._settling import is_stiff, settle
 
 # After a jump, a run finds the next state this far on, where it need not wait for ever.
 _LEAP = 2e-3
-_MOST_CHANGES, _MOST_INVASIONS = 20_000, 12
+_MOST_CHANGES, MOST_INVASIONS = 20_000, 12
 
 
 class System(NamedTuple):
@@ -124,7 +124,7 @@ def arrival_sizes(initial: np.ndarray) -> np.ndarray:
 
 def reached(system: System, place: float, n: np.ndarray, sizes: np.ndarray) -> Rest | None:
     """The stable rest that a run comes to, if any who can invade come in at a share of `sizes`."""
-    for _ in range(_MOST_INVASIONS):
+    for _ in range(MOST_INVASIONS):
         if (end := system.run(place, n)) is None:
             return None
         if (rest := rest_at(system, place, end, end > 0)) is None:

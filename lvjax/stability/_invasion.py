@@ -16,8 +16,10 @@ from ..compiling import one_blas_thread, quick_jit, tuned_jit
 from ..models import (
     FieldModel,
     Model,
+    Spatial,
     check_model,
     depths,
+    names_of,
     period_of,
     with_array_leaves,
     with_field,
@@ -25,12 +27,13 @@ from ..models import (
 from ..solving import Status, off_grid, safe_log
 from ..trajectories import TrajectoryJob, species_and_start, trajectory_job
 from ._classification import Equilibria
-from ._equilibria import equilibria, most_listed
-from ._following import arrival_sizes, reached, rest_at, system_of, without
+from ._equilibria import equilibria
+from ._following import MOST_INVASIONS, arrival_sizes, reached, rest_at, system_of, without
 from ._groups import reachable
 from ._habitat import empty_habitat
 from ._rate import Rate, Species, is_forced, rate_at, rate_in_time, well_mixed
 from ._scales import scales_of
+from ._still import MixedSeasons, held_still
 from ._waves import is_uniform
 
 _BLOCKS = 20
@@ -44,6 +47,7 @@ def invasion_rates(
     *,
     time: Any = None,
     error: bool = False,
+    at_time: Any = None,
     species: Species = None,
 ) -> Numbers:
     """The growth rate of each species when rare, once the others have settled without it.
@@ -53,35 +57,58 @@ def invasion_rates(
     simulated instead, and the rate is its mean over the second half of the run. That suits cycles
     and chaos. With `error`, the result is then a pair: the rates, and their standard errors.
 
-    A model with too many species for `equilibria` to list takes `initial` alone. Each species is
-    then withdrawn from the state that is reached from there, and the rest are followed through
-    each loss and invasion. There may be other states, with other rates.
+    With `initial` alone, each species is withdrawn from the state that is reached from there, and
+    the rest are followed through each loss and invasion. There may be other states, with other
+    rates. That suits a model with too many species for `equilibria` to list.
 
     Species that feed one another, as patches or stages do, invade as a group, and share its rate.
     One that flows in whatever happens has a rate of ∞, and one under a fixed quota, of −∞.
 
-    In a field with absorbing walls or a habitat that varies, it is the rate in the empty habitat.
+    In a field with absorbing walls or a habitat that varies, it is the rate in the empty habitat:
+    the principal eigenvalue, or with a `period` the principal Floquet exponent. In any other
+    field the others are in a uniform state.
+
+    Args:
+        model: Any `Model`; or, with no `initial`, a field.
+        initial: The abundances to start from.
+        time: The length of a run from `initial`.
+        error: Whether to give the standard errors of the means over that run too.
+        at_time: For a model that changes in time, when to hold it still.
+        species: Their number or names, if the model leaves that open.
+
+    Returns:
+        A rate for each species. With `error`, those and their standard errors.
+
+    Examples:
+        >>> import lvjax as lv
+        >>> print(lv.invasion_rates(lv.Competition(alpha=[[1, 0.5], [0.75, 1]])))
+        [0.5  0.25]
     """
-    plain = initial is None and time is None and not error
-    if isinstance(model, FieldModel) and plain and not is_uniform(model):
-        return empty_habitat(model).rate
-    if initial is not None and time is not None:
-        found = _averaged(with_array_leaves(check_model(model)), initial, time, species)
-        return found if error else found[0]
-    if time is not None or error:
+    if (time is not None or error) and (initial is None or time is None):
         raise InputError("To average invasion rates over a run, give both initial and time.")
-    if initial is None:
+    if initial is not None:
+        species, initial = species_and_start(check_model(model), initial, species)
+    model = held_still(model, at_time, species)
+    if time is not None:
+        found = _averaged(with_array_leaves(model), initial, time, species)
+        return found if error else found[0]
+    if initial is not None:
+        names = names_of(model, species)
+        rates = rates_from(model, names, initial)
+    elif isinstance(model, FieldModel) and not is_uniform(model):
+        return empty_habitat(model).rate
+    else:
+        if isinstance(model, Spatial) and is_forced(mixed := MixedSeasons(model)):
+            model = mixed
         found = equilibria(model, species=species)
         names, rates = found.species, rates_among(found, well_mixed(model))
-    else:
-        names, initial = species_and_start(model := check_model(model), initial, species)
-        if len(names) <= most_listed(model, names):
-            raise InputError("To average invasion rates over a run, give both initial and time.")
-        rates = rates_from(model, names, initial)
     if not traced(rates) and np.isnan(rates).any():
+        lost = together(np.array(names, object)[np.isnan(rates)])
+        cause = "have no stable equilibrium that could be found"
+        if initial is not None:
+            cause = "come to no rest, or the whole community does not"
         warn(
-            f"Without {together(np.array(names, object)[np.isnan(rates)])}, the others have no "
-            "stable equilibrium that could be found, so that rate is NaN. Give initial and time, "
+            f"Without {lost}, the others {cause}, so that rate is NaN. Give initial and time, "
             "to average it over a run."
         )
     return rates
@@ -93,9 +120,7 @@ def rates_among(found: Equilibria, model: Model) -> Numbers:
     rates = xp.where(settled, found.invasion, np.inf).min(axis=0, initial=np.inf)
     rates = xp.where(settled.any(axis=0), rates, np.nan)
     if (rate := rate_in_time(model, found.species)).open:
-        period = period_of(model)
-        times = np.zeros(1) if period is None else period * np.append(0, off_grid(64))
-        flow = xp.asarray(_flows_at_zero(*jax.lax.stop_gradient((rate, times)))[0])
+        flow = xp.asarray(_flows_at_zero(*jax.lax.stop_gradient((rate, _times(model))))[0])
         rates = xp.where(
             settled.any(axis=0) | (flow == 0), rates, xp.where(flow > 0, np.inf, -np.inf)
         )
@@ -117,12 +142,17 @@ def rates_from(
     rate, count = rate_in_time(model, names), len(names)
     flow, groups = np.zeros(count), np.eye(count, dtype=bool)
     if rate.open:
-        flow, groups = concrete(_flows_at_zero(rate, np.zeros(1)))
+        flow, groups = concrete(_flows_at_zero(rate, _times(model)))
     rates = np.where(flow == 0, np.nan, np.where(flow > 0, np.inf, -np.inf))
     if is_forced(model, names):
-        for i in np.flatnonzero(flow == 0):
-            found = equilibria(model, np.where(groups[i], 0, initial), species=names)
-            rates[i] = found.invasion[0, i] if found.count else np.nan
+        sizes = arrival_sizes(initial)
+        whole = _periodic_state(model, names, initial, sizes, np.zeros(count, bool))
+        if whole is not None:
+            for i in np.flatnonzero(flow == 0):
+                left, n = whole, whole.abundance[0]
+                if n[groups[i]].any():
+                    left = _periodic_state(model, names, n * ~groups[i], sizes, groups[i])
+                rates[i] = np.nan if left is None else left.invasion[0, i]
         return rates
     time = rate_at(model, names, None)[1]
     system, sizes = system_of(rate, lambda _: time), arrival_sizes(initial)
@@ -140,6 +170,25 @@ def rates_from(
                 elif (restless := restless + 1) == _MOST_RESTLESS:
                     system = system._replace(run=lambda *_: None)
     return rates
+
+
+def _periodic_state(
+    model: Model, names: tuple[str, ...], n: np.ndarray, sizes: np.ndarray, barred: np.ndarray
+) -> Equilibria | None:
+    """That which a run comes to, if any who can invade and are not `barred` come in."""
+    for _ in range(MOST_INVASIONS):
+        if not (found := equilibria(model, n, species=names)).count:
+            break
+        if not (invaders := (found.invasion[0] > 0) & ~barred & (n == 0)).any():
+            return found
+        n = np.where(invaders, 1e-3 * sizes, found.abundance[0])
+    return None
+
+
+def _times(model: Model) -> Numbers:
+    """Some that stand for all."""
+    period = period_of(model)
+    return np.zeros(1) if period is None else period * np.append(0, off_grid(64))
 
 
 @quick_jit

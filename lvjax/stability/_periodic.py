@@ -48,15 +48,20 @@ def responses(flow: Flow, orbits: Sequence[Orbit]) -> list[np.ndarray]:
 
 
 def measured(
-    rate: Rate, initial: Any, time: Any, measure: Measure, shape: tuple[int, int]
+    rate: Rate,
+    initial: Any,
+    time: Any,
+    measure: Measure,
+    shape: tuple[int, int],
+    among: Callable[[Flow], np.ndarray] = lambda flow: subsets(flow.count),
 ) -> Hosted:
-    """A row for each periodic state: all of them, or the one reached, by `time` if given."""
+    """A row for each periodic state of the subsets `among`; or the one reached, by any `time`."""
 
     def search(rate: Rate, given: Any) -> Findings:
         flow, (logs, time) = Flow(rate), given
         scales = log_scales(flow, 0.0)
         if logs is None:
-            states = [s for m in subsets(flow.count) for s in forced_states(flow, 0.0, m, scales)]
+            states = [s for m in among(flow) for s in forced_states(flow, 0.0, m, scales)]
         else:
             period = np.exp(flow.timetable(0.0)[0][0])
             periods = (32, 256, 4096) if time is None else (np.ceil(time / period),)

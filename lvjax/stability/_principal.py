@@ -10,6 +10,7 @@ from .._errors import InputError
 from .._precision import precision
 from ..models import Grid
 
+Operator = Callable[[np.ndarray], np.ndarray]
 _FACTORINGS, _SOLVES = 60, 6
 
 
@@ -18,7 +19,7 @@ def principal_eigenvalue(
     diffusion: np.ndarray,
     local: np.ndarray,
     averaged: np.ndarray,
-    average: Callable[[np.ndarray], Any] | None,
+    average: Operator | None,
 ) -> tuple[float, np.ndarray]:
     """With its eigenfunction, by species and cell. A and B are by two species and cell.
 
@@ -28,12 +29,7 @@ def principal_eigenvalue(
     leak = sum((np.pi / side) ** 2 for side in grid.lengths) * diffusion
     if average is None and not np.ptp(local, axis=-1).any():
         return _of_even_ground(grid, local[..., 0] - np.diag(leak) * (grid.boundary == "absorbing"))
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    count, laplacian = len(local), _laplacian(grid)
-    blocks = sparse.block_array([[sparse.diags_array(entry) for entry in row] for row in local])
-    matrix = sparse.kron(sparse.diags_array(diffusion), laplacian) + blocks
+    count, shifted = len(local), with_diffusion(grid, diffusion, local)
     highest = (local + averaged).max(axis=-1)
     bound = float(np.linalg.eigvals(highest).real.max())
     scale = max(np.abs(np.diag(highest)).max(), abs(bound), leak.max()) or 1
@@ -42,8 +38,7 @@ def principal_eigenvalue(
     shape = np.ones((count, grid.cells))
     for _ in range(_FACTORINGS):
         shift = bound + 1e3 * floor * scale
-        shifted = sparse.csc_array(shift * sparse.eye_array(shape.size) - matrix)
-        solve = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+        solve = shifted(shift)
         for _ in range(_SOLVES):
             old = np.maximum(shape, floor * shape.max(axis=1, keepdims=True))
             new = solve(old.ravel()) if average is None else _felt(solve, averaged, average, old)
@@ -57,43 +52,58 @@ def principal_eigenvalue(
 
 def _of_even_ground(grid: Grid, matrix: np.ndarray) -> tuple[float, np.ndarray]:
     """In closed form: all species have the shape of the longest wave."""
+    rate = float(np.linalg.eigvals(matrix).real.max())
+    return rate, np.tile(longest_wave(grid), (len(matrix), 1))
+
+
+def longest_wave(grid: Grid) -> np.ndarray:
+    """By cell."""
     waves = [
         np.cos(np.pi * axis / side * (grid.boundary == "absorbing"))
         for axis, side in zip(grid.axes, grid.lengths, strict=True)
     ]
-    shape = functools.reduce(np.multiply.outer, waves).ravel()
-    return float(np.linalg.eigvals(matrix).real.max()), np.tile(shape, (len(matrix), 1))
+    return functools.reduce(np.multiply.outer, waves).ravel()
 
 
-def _laplacian(grid: Grid) -> Any:
+def with_diffusion(
+    grid: Grid, diffusion: np.ndarray, local: np.ndarray
+) -> Callable[[float], Operator]:
+    """From a shift above the principal eigenvalue to the inverse of that shift − D∇² − A."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    axes = [laplacian_along(grid, axis) for axis in range(grid.dimensions)]
+    laplacian = axes[0] if len(axes) == 1 else sparse.kronsum(axes[1], axes[0])
+    blocks = sparse.block_array([[sparse.diags_array(entry) for entry in row] for row in local])
+    matrix = sparse.kron(sparse.diags_array(diffusion), laplacian) + blocks
+
+    def inverse(shift: float) -> Operator:
+        shifted = sparse.csc_array(shift * sparse.eye_array(local[0].size) - matrix)
+        return splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+
+    return inverse
+
+
+def laplacian_along(grid: Grid, axis: int) -> Any:
+    """The second difference along one axis, as a sparse matrix."""
     from scipy import sparse
 
-    def along(cells: int, spacing: float) -> Any:
-        middle, ones = np.full(cells, -2.0), np.ones(cells - 1)
-        middle[[0, -1]] += {"wrap": 0, "even": 1, "odd": -1}[grid.for_diffusion]
-        corner = [float(not grid.walled)]
-        offsets: Any = (1 - cells, -1, 0, 1, cells - 1)
-        return (
-            sparse.diags_array([corner, ones, middle, ones, corner], offsets=offsets) / spacing**2
-        )
-
-    axes = list(map(along, grid.shape, grid.spacings))
-    return axes[0] if len(axes) == 1 else sparse.kronsum(axes[1], axes[0])
+    cells, corner = grid.shape[axis], [float(not grid.walled)]
+    middle, ones = np.full(cells, -2.0), np.ones(cells - 1)
+    middle[[0, -1]] += {"wrap": 0, "even": 1, "odd": -1}[grid.for_diffusion]
+    offsets: Any = (1 - cells, -1, 0, 1, cells - 1)
+    matrix = sparse.diags_array([corner, ones, middle, ones, corner], offsets=offsets)
+    return matrix / grid.spacings[axis] ** 2
 
 
 def _felt(
-    solve: Callable[[np.ndarray], np.ndarray],
-    averaged: np.ndarray,
-    average: Callable[[np.ndarray], Any],
-    right: np.ndarray,
+    solve: Operator, averaged: np.ndarray, average: Operator, right: np.ndarray
 ) -> np.ndarray:
     """The kernel's part is dense, so it is iterated on."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
     def apply(z: np.ndarray) -> np.ndarray:
-        # An average is made for densities, and is linear only in what is not negative.
-        up, down = (average(np.maximum(sign * z, 0).reshape(right.shape)) for sign in (1, -1))
-        felt = np.asarray(up, float) - np.asarray(down, float)
+        felt = average(z.reshape(right.shape))
         return z - solve(np.einsum("ijc,jc->ic", averaged, felt).ravel())
 
     options: dict[str, Any] = {"matvec": apply, "dtype": float}

@@ -139,11 +139,17 @@ def rate_in_time(model: Model, species: Species) -> Rate:
     return _traced(lambda t: (model, t), (), names)
 
 
+def warn_of_holding(advice: str = "") -> None:
+    """For a model that changes in time, where no time was given. `advice` is another way out."""
+    held = "The model changes in time, and is taken as it is at t = 0. Give at_time to choose."
+    warn(f"{held} {advice}".strip())
+
+
 def rate_at(model: Model, species: Species, time: Any) -> tuple[Rate, Numbers]:
     """A model's rate, and the time at which to hold it still."""
     rate = rate_in_time(model, species)
     if time is None and rate.program.degree(0):
-        warn("The model changes in time, and is taken as it is at t = 0. Give at_time to choose.")
+        warn_of_holding()
     return rate, require(scalar(0.0 if time is None else time, "at_time"), "at_time")
 
 
@@ -162,10 +168,11 @@ def rate_of_family(
     ring: bool = False,
     *,
     forced: bool = False,
+    advice: str = "",
 ) -> Rate:
     """A family's rate, with p the list of its arguments. It must accept those of `example`.
 
-    One with a period is held still, unless it may be `forced`.
+    One with a period is held still, unless it may be `forced`. The warning adds `advice`.
     """
     if isinstance(family, Model | FieldModel) or not callable(family):
         raise InputError(
@@ -177,7 +184,7 @@ def rate_of_family(
     names, shape = sample.species, (len(example),)
     forced = forced and is_forced(member, names)
     if sample.program.degree(0) and not forced:
-        warn("The model changes in time, and is taken as it is at t = 0.")
+        warn_of_holding(advice)
 
     def fastest(p: Array, n: Array, present: Array) -> Array:
         waves = Waves(*uniform_form(family(*p), ring), jnp.zeros(()), n, present > 0)

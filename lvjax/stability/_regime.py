@@ -21,7 +21,10 @@ from ..models import Community, Competition, Model, names_of
 from ..solving import digits
 from ._capacity import capacities
 from ._groups import invasion_at, invasion_rounding
-from ._rate import Rate, rate_at, rate_of_family
+from ._mutual import Invasions, in_seasons
+from ._periodic import forced_rate
+from ._rate import Rate, is_forced, rate_at, rate_of_family
+from ._still import held_family
 
 
 class Case(enum.IntEnum):
@@ -35,6 +38,10 @@ class Case(enum.IntEnum):
 
 
 NAMES = ("1-wins", "2-wins", "coexistence", "founder-control", *["degenerate"] * 3)
+FOR_SEASONS = (
+    "To follow the seasons of a model without space, use bifurcations along one parameter, "
+    "or regime for each pair of values."
+)
 _VERDICTS = (
     "{0} wins from any start, and {1} dies out.",
     "{1} wins from any start, and {0} dies out.",
@@ -52,13 +59,15 @@ class Regime(eqx.Module):
 
     _case: Numbers
     growth: Numbers
-    """The growth rate of each when rare and alone."""
+    """The growth rate of each when rare and alone. With seasons, each rate is a mean over them."""
     capacity: Numbers
-    """The abundance of each at rest alone; 0 if it cannot live."""
+    """The abundance of each at rest alone, or its mean over the seasons; 0 if it cannot live."""
     invasion: Numbers
-    """The growth rate of each when rare, with the other at its capacity."""
+    """The growth rate of each when rare, with the other at rest, or in its periodic state."""
     species: tuple[str, ...] = eqx.field(static=True)
     _linear: bool = eqx.field(static=True)
+    """Whether the model is linear, and constant in time. Invasion is then the whole truth."""
+    _seasonal: bool = eqx.field(static=True, default=False)
 
     @property
     def code(self) -> Numbers:
@@ -72,7 +81,7 @@ class Regime(eqx.Module):
 
     @property
     def winner(self) -> Any:
-        """The name of the species that wins from any start, or None."""
+        """The name of the species that can invade the other and cannot be invaded, or None."""
         return np.array([*self.species, *[None] * 5], object)[np.asarray(self._case)]
 
     @property
@@ -123,6 +132,8 @@ def explanation(regime: Regime) -> list[str]:
     lines = [sentence(verdict)]
     if regime._case == Case.UNLIMITED:
         return lines
+    if regime._seasonal:
+        lines.append("  each rate is a mean over the seasons, on the resident's periodic state")
     for i, j in ((0, 1), (1, 0)):
         growth, capacity, rate = (
             float(x[i]) for x in (regime.growth, regime.capacity, regime.invasion)
@@ -150,24 +161,61 @@ def regime(model: Model, *, at_time: Any = None) -> Regime:
     """Who wins between two competitors, and why. Works under `jit`, `vmap` and `grad`.
 
     The verdict is that of mutual invasion. For a linear model that is the whole truth. Another
-    may have further stable states with both species, which `equilibria` finds.
+    may have further stable states with both species, which `equilibria` finds. So may one with a
+    `period`: there each species invades the other's periodic state, and the rates and capacities
+    are means over the period.
+
+    Args:
+        model: Any `Model` of two species.
+        at_time: For a model that changes in time, when to hold it still.
+
+    Returns:
+        A `Regime`, which prints its reasons.
+
+    Examples:
+        >>> import lvjax as lv
+        >>> lv.regime(lv.Competition(alpha=[[1, 0.5], [1.5, 1]])).name
+        '1-wins'
     """
-    rate, time = rate_at(model, two_species(model, "A regime"), at_time)
-    found = concrete(decide(rate, time))
+    names = two_species(model, "A regime")
+    if at_time is None and is_forced(model, names):
+        invasions = in_seasons(forced_rate(model, names, reached=False))
+        found = concrete(Regime(_case_of(invasions), *invasions[:3], names, False, True))
+    else:
+        found = concrete(decide(*rate_at(model, names, at_time)))
     if not traced(found) and found._case == Case.BOUNDARY:
         warn_if_single("a growth rate under about 1e-5 of its terms counts as 0, as one does here")
     return found
 
 
-def regime_map(family: Callable[[Any, Any], Model], x: Any, y: Any) -> Regime:
-    """The regime of `family(x, y)` for every pair of values, with an axis for x and one for y."""
+def regime_map(
+    family: Callable[[Any, Any], Model], x: Any, y: Any, *, at_time: Any = None
+) -> Regime:
+    """The regime of two competitors for every pair of values.
+
+    Args:
+        family: A function from two numbers, x and y, to a model, written with `jax.numpy`.
+        x: The values of the first.
+        y: Those of the second.
+        at_time: When to hold still a model that changes in time, even one with a `period`.
+
+    Returns:
+        A `Regime` with an axis for x and one for y.
+
+    Examples:
+        >>> import lvjax as lv
+        >>> def family(a, b):
+        ...     return lv.Competition(alpha=[[1, a], [b, 1]])
+        >>> lv.regime_map(family, [0.5, 2], [0.5, 2]).code.tolist()
+        [[2, 0], [1, 3]]
+    """
     x, y = require(vector(x, "x"), "x"), require(vector(y, "y"), "y")
     if not len(x) * len(y):
         raise InputError("A regime map needs at least one x and one y.")
     _limits.at_most(len(x) * len(y), _limits.MAP_POINTS, "points in a map")
-    rate = rate_of_family(
-        family, (x.min(), y.min()), two_species(family(x.max(), y.max()), "A regime")
-    )
+    names = two_species(family(x.max(), y.max()), "A regime")
+    family = held_family(family, at_time, names)
+    rate = rate_of_family(family, (x.min(), y.min()), names, advice=FOR_SEASONS)
     points = namespace(x, y).stack(namespace(x, y).meshgrid(x, y, indexing="ij"), axis=-1)
     return concrete(decide_all(rate, points))
 
@@ -212,7 +260,6 @@ def decide(rate: Rate, p: Array) -> Regime:
         for of in (when_rare, partial(invasion_rounding, rate))
     )
     invasion = jnp.where(jnp.abs(rates) <= noise, 0, rates)
-    lives, invades, repelled = capacity > 0, invasion > 0, invasion < 0
     limited = limited.all() & ~jnp.isnan(invasion).any()
     for state in (empty, *(capacity * units)):
         limited &= rate.admits(p, state)
@@ -221,6 +268,13 @@ def decide(rate: Rate, p: Array) -> Regime:
     if rate.linear:
         (a, b), (c, d) = rate.with_jacobian(p, empty)[1]
         limited &= ~((b > 0) & (c > 0) & (b * c >= (1 - digits(0.8)) * a * d))
+    case = _case_of(Invasions(growth, capacity, invasion, limited))
+    return Regime(case, growth, capacity, invasion, rate.species, rate.linear)
+
+
+def _case_of(found: Invasions) -> Numbers:
+    xp, (_, capacity, invasion, limited) = namespace(found), found
+    lives, invades, repelled = capacity > 0, invasion > 0, invasion < 0
     # One that cannot live alone does not resist, whatever the other's rate.
     holds = lives & (repelled | ((invasion == 0) & ~lives))[::-1]
     cases = {
@@ -231,7 +285,7 @@ def decide(rate: Rate, p: Array) -> Regime:
         Case.SECOND: holds[1] & invades[1],
         Case.COEXISTENCE: invades.all(),
     }
-    case = jnp.int8(Case.BOUNDARY.value)
+    case = xp.int8(Case.BOUNDARY.value)
     for code, condition in reversed(cases.items()):
-        case = jnp.where(condition, jnp.int8(code.value), case)
-    return Regime(case, growth, capacity, invasion, rate.species, rate.linear)
+        case = xp.where(condition, xp.int8(code.value), case)
+    return case

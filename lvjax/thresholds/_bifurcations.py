@@ -13,7 +13,7 @@ from .._checks import Numbers, namespace, traced, whole
 from .._errors import InputError, listing, unknown, warn
 from .._text import counted, table
 from ..models import FieldModel, Model
-from ..stability import Species, mean_rate, rate_of_family
+from ..stability import Species, held_family, mean_rate, rate_of_family
 from ..trajectories import species_and_start
 from ._cycle_search import CycleBranch
 from ._following import along_one_state
@@ -159,6 +159,7 @@ def bifurcations(
     *,
     cycles: bool = False,
     initial: Any = None,
+    at_time: Any = None,
     species: Species = None,
     ring: bool = False,
     steps: int = 500,
@@ -175,7 +176,8 @@ def bifurcations(
     With absorbing walls or a habitat that varies, they are the thresholds at which a species can
     invade the empty habitat. Those have no derivative.
 
-    A model with a `period` has its periodic states followed instead, as cycles are.
+    A model with a `period` has its periodic states followed instead, as cycles are. In such a
+    habitat, the thresholds are those of invasion over whole periods.
 
     Args:
         family: A function from one number to a model, written with `jax.numpy`.
@@ -185,13 +187,14 @@ def bifurcations(
             period doublings, tori and invasions, and any period that grows without bound.
         initial: If given, follow only the equilibrium that is reached from these abundances at
             `low`, through each loss and invasion. That suits hundreds of species.
+        at_time: For a model that changes in time, when to hold it still.
         species: Their number or names, if the model leaves that open.
         ring: For a field, whether to count only the waves that fit its domain.
         steps: No step is longer than 1 / `steps` of the range; on a cycle, 20 times that.
         max_count: The number of rows under `jit` or `vmap`. Otherwise it grows as needed.
         progress: Whether a search of many species shows its progress. By default, in a terminal.
     """
-    low, high = check_range(low, high)
+    (low, high), family = check_range(low, high), held_family(family, at_time, species)
     if is_of_habitats(family, low, high):
         if cycles or initial is not None:
             raise InputError("cycles and initial are for a model without space.")

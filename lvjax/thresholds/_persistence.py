@@ -9,7 +9,14 @@ import numpy as np
 
 from .._checks import Numbers, refuse_tracing
 from ..models import FieldModel, Model
-from ..stability import empty_habitat, is_uniform
+from ..stability import (
+    changes_in_time,
+    empty_habitat,
+    held_family,
+    is_uniform,
+    seasonal_period,
+    warn_of_holding,
+)
 from ._ranges import just_inside
 from ._search import Branch
 
@@ -47,12 +54,17 @@ def persistence(family: Callable[[Any], Any], low: Numbers, high: Numbers) -> Pe
     # An end may be no valid model, as a length of 0 is not.
     start, end = map(float, just_inside(low, high))
     first, tried = family(start), {}
+    if changes_in_time(first) and seasonal_period(first) is None:
+        warn_of_holding()
+        return persistence(held_family(family, 0.0), low, high)
 
     def rate(who: int, value: float) -> float:
         if value not in tried:
             tried[value] = empty_habitat(family(value), checked=False).rate
         return float(np.clip(tried[value][who], -1e300, 1e300))
 
+    # A seasonal rate has fewer digits, and each costs more.
+    sharpness = 1e-7 if changes_in_time(first) else 1e-10
     count = _SCANNED[first._grid.dimensions]
     scan = np.linspace(start, end, count)
     if start > 0 and end > 30 * start:
@@ -63,7 +75,7 @@ def persistence(family: Callable[[Any], Any], low: Numbers, high: Numbers) -> Pe
         points = np.union1d(scan, list(_turns(own, scan))).tolist()
         for left, right in itertools.pairwise(points):
             if (own(left) > 0) != (own(right) > 0):
-                value: Any = brentq(own, left, right, xtol=1e-10 * (right - left))
+                value: Any = brentq(own, left, right, xtol=sharpness * (right - left))
                 found.append((value, who, own(right) > 0))
     found.sort()
     rates = [empty_habitat(family(value)).rate for value, _, _ in found]

@@ -119,7 +119,7 @@ def test_bad_input():
         (lambda: lv.regime_map(pair, np.ones(5000), np.ones(5000)), "past the limit"),
         (lambda: lv.games.payoff(Allee(0.3)), "not linear"),
         (lambda: lv.games.competition([1, 1], [[1, 0], [0, -1]]), "own kind must be below 0"),
-        (lambda: lv.invasion_rates(pair(), 1), "both initial and time"),
+        (lambda: lv.invasion_rates(pair(), 1, error=True), "both initial and time"),
     ]:
         with pytest.raises(lv.InputError, match=message):
             call()
