@@ -11,6 +11,9 @@ import weakref
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
+import jax
+
+from .programs import Recording
 
 T = TypeVar("T")
 # By identity, since a pytree keeps nothing but its fields, and a copy must not inherit this.
@@ -39,7 +42,9 @@ def as_built(module: T) -> T:
     """What the constructor makes of a module's fields, or its refusal. Anything else is kept."""
     if not isinstance(module, Built) or _unchanged.get(id(module)) is module:
         return module
-    fresh = module._built_again()
+    if _is_prepared(module):
+        return cast(T, module)
+    fresh: Any = module._built_again()
     if type(fresh) is type(module) or not isinstance(module, type(fresh)):
         return fresh
     # A user's subclass keeps its class, and any fields of its own.
@@ -47,3 +52,12 @@ def as_built(module: T) -> T:
     for field in dataclasses.fields(fresh):
         object.__setattr__(own, field.name, getattr(fresh, field.name))
     return cast(T, taken_as_built(own))
+
+
+def _is_prepared(module: Any) -> bool:
+    """One that holds traces of a user's code was built before those took the code's place."""
+
+    def is_recording(node: Any) -> bool:
+        return isinstance(node, Recording)
+
+    return any(map(is_recording, jax.tree.leaves(module, is_leaf=is_recording)))

@@ -30,6 +30,8 @@ class Kernel(eqx.Module):
     self_limitation: eqx.AbstractVar[Numbers]
     # A built-in kernel is plain arithmetic and never negative, which lets assembly run faster.
     _built_in: ClassVar[bool] = False
+    # A user's subclass is compiled only as `prepare` has traced it.
+    _recordable: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require(self.self_limitation, "self_limitation", least=0)

@@ -76,7 +76,7 @@ def test_nothing_is_loaded_before_it_is_needed(code, absent):
     subprocess.run([sys.executable, "-c", check], check=True)
 
 
-def test_only_one_room_leans_on_the_internals_of_jax():
+def test_only_three_rooms_lean_on_the_internals_of_jax():
     inner = r"jax\.(extend|_src|experimental)|equinox\.internal|jaxpr|xla_|compiler_options"
     leaning = (p for p in Path(lv.__file__).parent.rglob("*.py") if re.search(inner, p.read_text()))
-    assert {path.parent.name for path in leaning} == {"compiling"}
+    assert {path.parent.name for path in leaning} == {"programs", "compiling", "hints"}

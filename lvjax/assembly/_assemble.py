@@ -13,8 +13,9 @@ from .. import _limits
 from .._built import as_built
 from .._checks import Numbers, check_key, require, scalar, traced, whole
 from .._errors import InputError
-from ..compiling import is_arithmetic, nested, on_cpu, unbatched, with_derivatives
+from ..hints import nested, on_cpu, unbatched
 from ..models import Landscape, Niche, growth_at, samples, with_field
+from ..programs import is_arithmetic, with_derivatives
 from ..solving import (
     Job,
     Legendre,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..compiling import as_one_kernel
+from ..hints import as_one_kernel
 from ..models import Niche, distance, growth_at, overlaps
 from ..solving import Code, Status, diagnose, select
 from ._colonists import Colonisation

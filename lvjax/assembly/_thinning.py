@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import as_one_kernel, on_cpu
+from ..hints import as_one_kernel, on_cpu
 from ..solving import (
     Attempt,
     Legendre,

@@ -66,7 +66,7 @@ def run(
             if plot is not None:
                 job = sweep.batches[0].job
                 # The capacities of a random model are not those of any one run.
-                model = None if getattr(job, "laws", None) else job.model
+                model = None if job.drawn else job.model
                 write_overview(plot, scenario.kind, result, scenario.cases, model)
         finally:
             # The files come first, in case the pipe closes; but a full disk costs no answer.

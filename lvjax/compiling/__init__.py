@@ -1,4 +1,4 @@
-"""All that leans on the internals of JAX and XLA: traced programs, and hints to the compiler."""
+"""Compiling a program once, and keeping it on disk from one process to the next."""
 
 import lazy_loader
 

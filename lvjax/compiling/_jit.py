@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax.extend.backend import register_backend_cache
 
+from ..hints import chosen_level, compiler_options, full_products, nested, on_cpu
+from ..programs import refuse_unrecorded
 from ._cache import cache_folder
-from ._recording import refuse_unrecorded
 from ._signature import settings
 from ._store import Executable, executable
-from ._xla import chosen_level, compiler_options, full_products, nested, on_cpu
 
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
 

@@ -19,8 +19,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._authorship import is_library
-from ._program import Program
+from ..programs import Program, is_library
 
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy")
 

@@ -26,11 +26,10 @@ import jax
 import numpy as np
 
 from .._errors import warn
+from ..hints import compiler_options, start_waiting_task
+from ..programs import Program
 from ._cache import cache_folder, read_entry, write_entry
-from ._program import Program
 from ._signature import circumstances, code_version, outline_of
-from ._threads import start_waiting_task
-from ._xla import compiler_options
 
 # JAX offers these settings for the whole process. Only its private module sets them for one thread.
 _THREAD_SETTINGS = {

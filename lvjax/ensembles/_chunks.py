@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..compiling import cores
+from ..hints import cores
 from ..models import Entry
 from ..solving import Job
 from ._members import Batch, Sweep

@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 from .._precision import in_this_precision
-from ..compiling import workers
+from ..hints import workers
 from ._chunks import Chunk, Hardware
 from ._compute import Piece, compute
 

@@ -13,8 +13,8 @@ import equinox as eqx
 import jax
 
 from .._errors import InputError
-from ..compiling import describe
 from ..models import Entry
+from ..programs import describe
 from ..solving import Job
 from ._chunks import Chunk
 from ._pickling import packed

@@ -5,7 +5,7 @@ import platform
 import statistics
 import time
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from .. import __version__
 from .._errors import InputError
@@ -90,7 +90,7 @@ def work(caller: Caller, payloads: list[Payload]) -> Report:
 
     pieces, seconds, size = [], [], 0
     with jax.enable_x64(caller.double):
-        latest, jobs = None, ()
+        latest, jobs = None, cast(Any, None)
         for payload in payloads:
             # The chunks of one batch arrive with one list of numbers.
             if not latest or payload.numbers is not latest.numbers or payload.form != latest.form:

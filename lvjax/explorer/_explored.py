@@ -9,7 +9,8 @@ from jax import Array
 
 from .._checks import per_species, require, scalar
 from .._errors import InputError
-from ..compiling import parallel_map, tuned_jit
+from ..compiling import tuned_jit
+from ..hints import parallel_map
 from ..kinds import NotBuiltIn, dump, kind_of
 from ..models import FieldModel, Model, Niche, with_array_leaves, with_field
 from ..solving import run, safe_log

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array
 
 from .._precision import precision
-from ..compiling import row_by_row, trace, unfused
+from ..hints import row_by_row, unfused
 from ..kernels import TopHat
 from ..models import Grid, Spatial, growth_in_space
+from ..programs import trace
 from ._discs import disc_sum
 from ._edges import as_ring, padded, part, stretch
 from ._weights import cell_weights

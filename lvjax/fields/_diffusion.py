@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import joined, row_by_row, unfused
+from ..hints import joined, row_by_row, unfused
 from ..models import Grid
 from ._edges import as_ring, neighbours, padded, part, stretch
 

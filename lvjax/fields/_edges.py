@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import joined
+from ..hints import joined
 
 
 def stretch(array: Array, start: Array, length: int, axis: int = 0) -> Array:

@@ -4,8 +4,9 @@ Whatever looks at the whole field costs about as much as a step. So the step is 
 is watched and rest is tested only once in a block.
 """
 
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import diffrax
 import equinox as eqx
@@ -18,17 +19,17 @@ from .._checks import Numbers, numbers
 from .._errors import InputError
 from .._keys import Key, format_key
 from .._precision import precision
-from ..compiling import as_one_kernel, unbatched, while_loop
+from ..hints import as_one_kernel, unbatched
 from ..models import (
     Entry,
     FieldModel,
     Laws,
     Spatial,
     breaks_of,
-    growth_in_space,
-    timetable_of,
+    warn_unless_periodic,
     with_field,
 )
+from ..programs import while_loop
 from ..solving import (
     Clock,
     Job,
@@ -116,13 +117,11 @@ class FieldJob(Job):
     def _block(self) -> int:
         return _BLOCK[self.model._grid.dimensions]
 
-    def user_code(self) -> list[tuple[Any, ...]]:
-        model, each = self.model, (len(self.species),)
-        if not isinstance(model, Spatial):
-            return [(model.kernel, ()), *[(model.growth, ())] * callable(model.growth)]
-        inner, place = model.model, (model._grid.dimensions,)
-        local = [(lambda *at: jax.tree.leaves(growth_in_space(inner, *at)), (), place, each, each)]
-        return [(model.kernel, ()), *local, (partial(timetable_of, inner),)]
+    def prepared(self, varied: Iterable[Entry] = ()) -> Self:
+        job = super().prepared(varied)
+        if isinstance(job.model, Spatial):
+            warn_unless_periodic(job.model.model, len(job.species))
+        return job
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         if key in _OF_THE_GRID:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Numbers, namespace, refuse_tracing
 from .._errors import InputError
-from ..compiling import full_products
+from ..hints import full_products
 from ..models import Grid
 from ._field import Field, check_field
 

@@ -13,7 +13,6 @@ from jax import Array
 from .._checks import shape_of
 from .._errors import InputError
 from .._precision import precision
-from ..compiling import is_arithmetic
 from ..models import (
     FieldModel,
     Grid,
@@ -25,6 +24,7 @@ from ..models import (
     reaction,
     reads_time,
 )
+from ..programs import is_arithmetic
 from ..solving import Clock, Window, within
 from ._averaging import Convolution, WindowSums, averaging
 from ._diffusion import diffuse, escape_rate, second_differences

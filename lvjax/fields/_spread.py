@@ -15,8 +15,10 @@ from .. import _limits
 from .._built import as_built
 from .._checks import check_key, require, scalar
 from .._errors import InputError, brief
-from ..compiling import in_stages, nested, quick_jit, tuned_jit, with_derivatives
-from ..models import FieldModel, Random, Spatial, check_field_model, warn_unless_periodic
+from ..compiling import quick_jit, tuned_jit
+from ..hints import in_stages, nested
+from ..models import FieldModel, Random, check_field_model
+from ..programs import with_derivatives
 from ..solving import (
     Disturbance,
     check_adjoint,
@@ -127,8 +129,6 @@ def field_job(
     advice = "Ask for fewer snapshots, or give a wider spacing."
     _limits.at_most((len(times) + 1) * size, _limits.STORED_NUMBERS, "numbers to store", advice)
     step, max_step = check_step(step, "step"), check_step(max_step, "max_step")
-    if isinstance(model, Spatial):
-        warn_unless_periodic(model.model, len(model.species))
     if not isinstance(early_stop, bool):
         raise InputError(f"early_stop must be true or false, but is {brief(early_stop)}.")
     solver = Splitting() if solver is None else choose_solver(solver, noisy=False, fixed=True)

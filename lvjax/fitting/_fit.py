@@ -11,7 +11,7 @@ from .. import _limits
 from .._checks import refuse_tracing, require, scalar, whole
 from .._errors import InputError, brief, listing, unknown, warn
 from .._species import species_names
-from ..compiling import one_blas_thread
+from ..hints import one_blas_thread
 from ..models import (
     Community,
     Equations,
@@ -20,6 +20,7 @@ from ..models import (
     PredatorPrey,
     check_rate,
     declared_species,
+    prepare,
     unscheduled,
 )
 from ..solving import choose_solver
@@ -175,6 +176,7 @@ def fit(
     with jax.enable_x64(True), np.errstate(all="ignore"):
         observed = measured(with_unseen(observed, model), read, plan)
         blank = template(model, len(observed.species), len(observed.doses))
+        refuse_tracing("fit", "Write a loss over simulate.", prepare(blank, len(observed.species)))
         design = design_of(
             observed, _matched(blank, observed, read.usage), fixed_starts(fix, observed), plan
         )

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy import special
 
 from .._precision import is_double
-from ..compiling import with_derivatives
+from ..programs import with_derivatives
 from ._error_models import LOGNORMAL, NORMAL, Errors, log_sum
 from ._observations import Observations
 from ._parametrisation import Parametrisation

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers, namespace
-from ..compiling import on_cpu, tuned_jit
+from ..compiling import tuned_jit
+from ..hints import on_cpu
 from ..models import Kinetics, Model, breaks_of, depths
 from ..solving import Clock, just_before
 from ..trajectories import Course

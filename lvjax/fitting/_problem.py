@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..compiling import parallel_map, workers
+from ..hints import parallel_map, workers
 from ._error_models import NORMAL, Errors, Target
 from ._misfit import GaussNewton, Piece, add, compared
 from ._observations import Observations

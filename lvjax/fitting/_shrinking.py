@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from ..compiling import parallel_map
+from ..hints import parallel_map
 from ._descent import Descent, levenberg_marquardt
 from ._misfit import GaussNewton
 from ._penalty import penalty_for

@@ -59,5 +59,4 @@ from ._time import period_of as period_of
 from ._time import reads_time as reads_time
 from ._time import repeated_breaks as repeated_breaks
 from ._time import repeats as repeats
-from ._time import timetable_of as timetable_of
 from ._time import warn_unless_periodic as warn_unless_periodic

@@ -16,7 +16,7 @@ from .._built import as_built
 from .._checks import Numbers, numbers, shape_of, whole
 from .._errors import InputError
 from .._species import species_names
-from ..compiling import Recording
+from ..programs import Recording
 from ._kinetics import Form, Kinetics, gives_dndt, owner, read_form
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._precision import is_double
-from ..compiling import Trace, near_zero, trace, without_cancellation
+from ..programs import Trace, near_zero, trace, without_cancellation
 
 
 class Form(NamedTuple):

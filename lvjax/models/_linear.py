@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._built import Built
+from .._built import Built, taken_as_built
 from .._checks import Numbers, numbers, per_pair, per_species, require, scalar, shape_of, traced
-from .._errors import InputError
-from ._base import Model, infer_species
+from .._errors import InputError, warn
+from ._base import Model, infer_species, with_field
 
 
 class _Supplied(Model, Built):
@@ -182,6 +182,23 @@ class Competition(_Supplied):
                         f"alpha must be 1 on its diagonal, but is {own:g} for species {name}. "
                         "Divide that row and that capacity by it, or use the community model."
                     )
+
+    def _built_again(self) -> "Competition":
+        """An optimiser moves the diagonal and the harvest too, and the equation still holds."""
+        alpha, harvest = numbers(self.alpha, "alpha"), numbers(self.harvest, "harvest")
+        count = len(self.species)
+        if traced((alpha, harvest)) or (alpha.shape, harvest.shape) != ((count, count), (count,)):
+            return super()._built_again()
+        own, harvest = np.diag(require(alpha, "alpha")), require(harvest, "harvest")
+        if (abs(own - 1) <= 1e-6).all() and (harvest >= 0).all():
+            return super()._built_again()
+        warn(
+            "The model was changed so that alpha is not 1 on its diagonal, or a harvest is "
+            "negative. Its equation is taken as it stands."
+        )
+        usual = with_field(with_field(self, ("alpha",), 0), ("harvest",), 0)
+        built = with_field(Built._built_again(usual), ("alpha",), alpha)
+        return taken_as_built(with_field(built, ("harvest",), harvest))
 
     def _linear(self, n: Array) -> Array:
         return self.growth * (1 - _felt(self.alpha, n) / self.capacity) - self.harvest

@@ -10,9 +10,10 @@ from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
 
+from .._built import as_built
 from .._checks import namespace
-from ..compiling import Recording, is_library, record
 from ..kernels import Kernel
+from ..programs import Recording, is_library, record
 from ._base import (
     Model,
     check_rate,
@@ -28,7 +29,7 @@ from ._local import feels_space, growth_in_space
 from ._parameters import Entry
 from ._recorded import RecordedFunction, RecordedKernel, RecordedModel
 from ._schedule import Scheduled, unscheduled
-from ._spatial import Spatial
+from ._spatial import FieldModel, Spatial, check_field_model
 from ._time import breaks_of, period_of, repeated_breaks
 
 AnyModel = TypeVar("AnyModel")
@@ -43,7 +44,11 @@ def prepare(model: AnyModel, species: Any = None, varied: Iterable[Entry] = ()) 
         varied: The parameters that will be given other values.
     """
     count = 0
-    if isinstance(model, Model):
+    if isinstance(model, FieldModel):
+        model = cast(Any, check_field_model(model))
+    elif not isinstance(model, Model):
+        model = as_built(model)
+    else:
         count = len(chosen_species(model, species) or names_of(model, None))
         model = with_array_leaves(model)
         if type(unscheduled(cast(Model, model))) is Equations:
@@ -102,7 +107,8 @@ def _kernel(kernel: Kernel) -> RecordedKernel:
     }
     if hasattr(kernel, "range"):
         methods["range"] = (lambda own: jnp.asarray(own.range, float),)
-    return RecordedKernel(*record(kernel, methods))
+    fields, traces = record(kernel, methods)
+    return cast(Any, RecordedKernel)(fields, traces)
 
 
 def _function(function: Any, dimensions: int) -> RecordedFunction:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import Numbers
-from ..compiling import Recording
 from ..kernels import Kernel
+from ..programs import Recording
 from ._base import Model
 from ._kinetics import Form, read_form
 

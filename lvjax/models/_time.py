@@ -9,7 +9,8 @@ import numpy as np
 
 from .._checks import Numbers, traced, vector
 from .._errors import warn
-from ..compiling import ignores, quick_jit
+from ..compiling import quick_jit
+from ..programs import ignores
 from ._base import Model, rate_in_space
 from ._kinetics import Kinetics, gives_dndt, is_ours, owner, rate_method
 
@@ -50,12 +51,6 @@ def reads_time(model: Any, count: int) -> bool:
     if owner(model, "f_in_space") is not Model:
         methods.append(lambda t, n: rate_in_space(model, t, n, n, n[0], n[0]))
     return not ignores(lambda t: [jnp.asarray(method(t, n)) for method in methods])
-
-
-def timetable_of(model: Any) -> Any:
-    """All the times that a model states, in one array."""
-    times = breaks_of(model), period_of(model), repeated_breaks(model)
-    return jnp.concatenate([jnp.ravel(each) for each in jax.tree.leaves(times)])
 
 
 def repeats(model: Any, count: int) -> bool:

@@ -110,10 +110,15 @@ class Journal:
                 f"sweep, choose another name, or discard them with {self._flag}."
             )
         if differs:
-            self.saved = end = 0
-        self._file.truncate(end)
-        self._file.seek(end)
-        if not end:
+            self.discard()
+        else:
+            self._file.truncate(end)
+            self._file.seek(end)
+
+    def discard(self) -> None:
+        """Start again with no chunks."""
+        with self._writing():
+            self.saved = self._file.truncate(self._file.seek(0))
             self._file.write(_MAGIC)
             self._append(self._owner, [])
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._precision import precision
-from ..compiling import unbatched
+from ..hints import unbatched
 
 
 def digits(share: float) -> float:

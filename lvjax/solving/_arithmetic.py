@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import on_cpu
+from ..hints import on_cpu
 
 
 def within(x: Array, most: Array | float) -> Array:

@@ -11,8 +11,8 @@ from jax import Array
 
 from .._checks import Numbers, require, scalar
 from .._precision import precision
-from ..compiling import Switches, switches
 from ..models import reads_time, repeated_breaks
+from ..programs import Switches, switches
 
 # A model that reads the time takes at least this many steps, so nothing longer is stepped over.
 _LEAST_STEPS = 2000

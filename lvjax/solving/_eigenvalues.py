@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..compiling import on_cpu, unbatched
+from ..hints import on_cpu, unbatched
 from ._algebra import digits, inverse, matmul, restricted, scattered
 
 

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._checks import Numbers, concrete, traced
 from .._errors import InputError, warn
 from .._precision import in_this_precision, precision
-from ..compiling import nested
+from ..hints import nested
 from ._algebra import digits
 
 

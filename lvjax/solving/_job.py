@@ -15,7 +15,7 @@ from .._checks import Numbers, numbers
 from .._errors import InputError
 from .._keys import Key
 from ..compiling import tuned_jit
-from ..models import Entry, locate, prepare, scheduled_entries, with_field
+from ..models import Entry, Laws, locate, prepare, scheduled_entries, with_field
 from ._status import warn_of_failure
 
 
@@ -89,11 +89,16 @@ class Job(eqx.Module):
         """How many safely can."""
         return _limits.MEMBERS
 
+    @property
+    def drawn(self) -> tuple[Entry, ...]:
+        """The parameters that each run draws for itself."""
+        laws: Laws | None = getattr(self, "laws", None)
+        return laws.entries if laws else ()
+
     def prepared(self, varied: Iterable[Entry] = ()) -> Self:
         """The job as it is compiled: see `prepare`. `varied` are entries from `swept`."""
         own = [dataclasses.replace(e, path=e.path[1:]) for e in varied if e.path[0] == "model"]
-        drawn = laws.entries if (laws := getattr(self, "laws", None)) else ()
-        model = prepare(self.model, getattr(self, "species", None), [*own, *drawn])
+        model = prepare(self.model, getattr(self, "species", None), [*own, *self.drawn])
         return self if model is self.model else with_field(self, ("model",), model)
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:

@@ -32,7 +32,7 @@ def basins(model: Model, initial: Any, *, at_time: Any = None) -> np.ndarray:
 
     `initial` has any number of axes, of which the last is the species.
     """
-    refuse_tracing("basins", "Use equilibria with a start.", model, initial)
+    refuse_tracing("basins", "Use equilibria with a start.", initial)
     starts = require(numbers(initial, "initial"), "initial", least=0)
     if not starts.ndim or not starts.size:
         raise InputError(
@@ -41,6 +41,7 @@ def basins(model: Model, initial: Any, *, at_time: Any = None) -> np.ndarray:
     flat = starts.reshape(-1, starts.shape[-1])
     _limits.at_most(len(flat), _limits.MEMBERS, "starts")
     rate, time = rate_at(model, flat.shape[1], at_time)
+    refuse_tracing("basins", "Use equilibria with a start.", rate, time)
     known = equilibria_of(rate, time).abundance
     rows = []
     for first in range(0, len(flat), _CHUNK):
@@ -81,8 +82,8 @@ def separatrices(model: Model, *, at_time: Any = None) -> list[np.ndarray]:
     Each curve is an array of points by species. Under founder control there is one, and it parts
     the basin of one species from that of the other.
     """
-    refuse_tracing("separatrices", "Use equilibria for the saddle.", model)
     rate, time = rate_at(model, two_species(model, "A separatrix"), at_time)
+    refuse_tracing("separatrices", "Use equilibria for the saddle.", rate, time)
     return separatrices_among(equilibria_of(rate, time), rate, time)
 
 

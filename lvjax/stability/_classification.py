@@ -12,7 +12,7 @@ from jax import Array
 from .._checks import Numbers, traced
 from .._errors import listing
 from .._text import counted, table, together
-from ..compiling import unbatched
+from ..hints import unbatched
 from ..solving import block_eigenvalues, digits, guarded, implicit_root, largest, restricted
 from ._groups import invasion_at, invasion_rounding
 from ._rate import Rate

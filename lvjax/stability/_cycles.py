@@ -11,8 +11,10 @@ from jax import Array
 from .._checks import Numbers, concrete, namespace, require, scalar, traced
 from .._errors import InputError, listing, warn
 from .._precision import if_single
-from ..compiling import in_stages, nan_if, nested, quick_jit, unbatched, with_derivatives
+from ..compiling import quick_jit
+from ..hints import in_stages, nested, unbatched
 from ..models import Kinetics, Model, check_model, prepare, with_field
+from ..programs import nan_if, with_derivatives
 from ..solving import (
     Clock,
     Status,

@@ -11,7 +11,8 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, concrete, traced
 from .._precision import precision, warn_if_single
-from ..compiling import meanwhile, nested, parallel_map, quick_jit, tuned_jit
+from ..compiling import quick_jit, tuned_jit
+from ..hints import meanwhile, nested, parallel_map
 from ..models import FieldModel, Mixed, Model, Spatial, prepare, with_field
 from ..solving import held
 from ..trajectories import species_and_start

@@ -8,8 +8,8 @@ import scipy
 from .. import _limits
 from .._checks import refuse_tracing
 from .._errors import InputError
-from ..compiling import one_blas_thread
-from ..models import Model, check_model, names_of
+from ..hints import one_blas_thread
+from ..models import Model, check_model, names_of, prepare
 from ..solving import digits
 from ._permanence import linear_terms
 from ._rate import Species, rate_at
@@ -38,7 +38,8 @@ def feasibility(model: Model, *, at_time: Any = None, species: Species = None) -
     That is the solid angle of the cone of the columns of −A. Past three species it is sampled, by
     minimax exponential tilting, which keeps the relative error small however small the share is.
     """
-    refuse_tracing("feasibility", "Compare its values.", check_model(model), at_time)
+    model = prepare(check_model(model), species)
+    refuse_tracing("feasibility", "Compare its values.", model, at_time)
     names = names_of(model, species)
     _limits.at_most(len(names), _limits.FOLLOWED_SPECIES, "species, for feasibility,")
     if (terms := linear_terms(model, names, rate_at(model, names, at_time)[1])) is None:

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers, concrete, namespace
-from ..compiling import quick_jit, trace
+from ..compiling import quick_jit
 from ..models import with_field
+from ..programs import trace
 from ..solving import Code, digits, off_grid, run, scattered
 from ..trajectories import trajectory_job
 from ._collocation import Orbit, even_mesh, phases_of

@@ -14,8 +14,8 @@ from .. import _limits
 from .._checks import refuse_tracing
 from .._errors import InputError, warn
 from .._text import spoken, together
-from ..compiling import one_blas_thread
-from ..models import Community, FieldModel, Grid, Spatial, as_spatial, with_field
+from ..hints import one_blas_thread
+from ..models import Community, FieldModel, Grid, Spatial, as_spatial, prepare, with_field
 from ._monodromy import Exponent, principal_exponent
 from ._principal import Operator, principal_eigenvalue
 from ._rate import warn_of_holding
@@ -41,8 +41,8 @@ class Habitat(NamedTuple):
 
 def empty_habitat(model: FieldModel, *, checked: bool = True) -> Habitat:
     """With only those species present that flow in. If `checked`, the error is estimated too."""
-    refuse_tracing("The invasion rate of a habitat", "Use finite differences.", model)
-    space = as_spatial(model, ring=True)
+    space = as_spatial(prepare(model), ring=True)
+    refuse_tracing("The invasion rate of a habitat", "Use finite differences.", space)
     count = len(space.species)
     _limits.at_most(count, _limits.HABITAT_SPECIES, "species, for the analysis of a habitat,")
     residents, period = Residents.none(space), seasonal_period(space)
@@ -113,8 +113,9 @@ def _seasonal(
 
     def exponent(grid: Grid, mesh: np.ndarray) -> Exponent:
         local, averaged = _among(space, group, slopes_of(space, grid, residents, mesh))
-        diffusion, felt = np.asarray(space.diffusion)[group], averaged.any() and average(grid)
-        return principal_exponent(grid, diffusion, np.diff(mesh), local, averaged, felt or None)
+        diffusion = np.asarray(space.diffusion)[group]
+        felt = average(grid) if averaged.any() else None
+        return principal_exponent(grid, diffusion, np.diff(mesh), local, averaged, felt)
 
     with one_blas_thread():
         found, finer = in_the_limit(exponent, grid, mesh, len(space.species), rough=not checked)

@@ -1,6 +1,6 @@
 """Whether each species could come back from rarity, among all the others."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from .._checks import Numbers, concrete, namespace, refuse_tracing, scalar, trac
 from .._errors import InputError, warn
 from .._precision import is_double
 from .._text import together
-from ..compiling import one_blas_thread, quick_jit, tuned_jit
+from ..compiling import quick_jit, tuned_jit
+from ..hints import one_blas_thread
 from ..models import (
     FieldModel,
     Model,
@@ -21,7 +22,7 @@ from ..models import (
     depths,
     names_of,
     period_of,
-    with_array_leaves,
+    prepare,
     with_field,
 )
 from ..solving import Status, off_grid, safe_log
@@ -88,9 +89,11 @@ def invasion_rates(
         raise InputError("To average invasion rates over a run, give both initial and time.")
     if initial is not None:
         species, initial = species_and_start(check_model(model), initial, species)
-    model = held_still(model, at_time, species)
+    elif not isinstance(model, FieldModel):
+        check_model(model)
+    model = cast(Model, prepare(held_still(model, at_time, species), species))
     if time is not None:
-        found = _averaged(with_array_leaves(model), initial, time, species)
+        found = _averaged(model, initial, time, species)
         return found if error else found[0]
     if initial is not None:
         names = names_of(model, species)

@@ -12,8 +12,10 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, concrete, namespace, require, scalar, traced
 from .._errors import listing
-from ..compiling import tuned_jit, unbatched, with_derivatives
+from ..compiling import tuned_jit
+from ..hints import unbatched
 from ..models import Kinetics, Model, breaks_of, check_model, prepare
+from ..programs import with_derivatives
 from ..solving import (
     Clock,
     Code,

@@ -6,7 +6,7 @@ splitting. No transform is used to diffuse, so a tail keeps its digits until its
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -192,20 +192,21 @@ def _leading(
     eigenvectors are alike: else, in a habitat that moves, a small residual would prove nothing.
     """
     right = left = np.ones(year.shape)
+    growth = 0.0
     for _ in range(_FIRST_PERIODS):
         (right, growth), left = year(np.abs(right)), year(np.abs(left), backward=True)[0]
     weight = np.sqrt((np.abs(right) + _DEEPEST) / (np.abs(left) + _DEEPEST)).ravel()
     basis, images = np.zeros((2, _BASIS, right.size))
     new, used = np.abs(right).ravel() / weight, 0
     new /= new.max()
+    value, best, residual = 1.0, new, np.inf
     for _ in range(_MOST_PERIODS):
         for _ in range(2):
             new = new - basis[:used] @ new @ basis[:used]
         basis[used] = new / np.linalg.norm(new)
         image, gained = year((weight * basis[used]).reshape(year.shape))
         images[used], used = image.ravel() / weight * np.exp(min(gained - growth, 300)), used + 1
-        values: Any
-        values, vectors = np.linalg.eig(basis[:used] @ images[:used].T)
+        values, vectors = cast(Any, np.linalg.eig(basis[:used] @ images[:used].T))
         order = np.argsort(-values.real)
         value, vector = values[order[0]].real, vectors[:, order[0]].real
         vector = vector / np.linalg.norm(vector)

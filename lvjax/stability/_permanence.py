@@ -9,8 +9,9 @@ from .. import _limits
 from .._checks import concrete, refuse_tracing
 from .._text import together
 from ..compiling import quick_jit
-from ..models import Model, check_model
+from ..models import Model, check_model, prepare
 from ..solving import digits
+from ..trajectories import species_and_start
 from ._classification import Equilibria, Scope
 from ._equilibria import equilibria
 from ._rate import Rate, Species, rate_at, rate_in_time
@@ -52,7 +53,10 @@ def permanence(
     acyclic invasion graph or an average Lyapunov function. It is denied for any model in which
     some sub-community resists all who are absent. The arguments are those of `equilibria`.
     """
-    refuse_tracing("permanence", "Use invasion_rates.", check_model(model), initial, at_time)
+    if initial is not None:
+        species, initial = species_and_start(model, initial, species)
+    model = prepare(check_model(model), species)
+    refuse_tracing("permanence", "Use invasion_rates.", model, initial, at_time)
     found = equilibria(model, initial, at_time=at_time, species=species)
     terms = None if found._periodic else linear_terms(model, found.species, at_time or 0)
     return permanence_of(found, terms, model if at_time is None else None)

@@ -15,7 +15,6 @@ from jax import Array
 from .. import _limits
 from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, warn
-from ..compiling import Program, Trace, has_own_factor, trace
 from ..models import (
     FieldModel,
     Kinetics,
@@ -30,6 +29,7 @@ from ..models import (
     repeats,
     with_array_leaves,
 )
+from ..programs import Program, Trace, has_own_factor, trace
 from ..solving import Clock, digits, value_and_jacobian
 from ._waves import Fastest, Waves, uniform_form
 

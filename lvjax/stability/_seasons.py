@@ -10,7 +10,16 @@ from jax import Array
 
 from .. import _limits
 from ..compiling import quick_jit
-from ..models import Equations, FieldModel, Grid, Scheduled, Spatial, growth_in_space, period_of
+from ..models import (
+    Equations,
+    FieldModel,
+    Grid,
+    Scheduled,
+    Spatial,
+    growth_in_space,
+    period_of,
+    prepare,
+)
 from ..solving import Clock, digits, off_grid
 from ._collocation import even_mesh
 from ._monodromy import Exponent
@@ -41,7 +50,7 @@ def seasonal_period(space: FieldModel) -> float | None:
     """That of a field that changes in time, and bears out the period that it states."""
     if not isinstance(space, Spatial) or (period := period_of(space.model)) is None:
         return None
-    if not changes_in_time(space):
+    if not changes_in_time(space := prepare(space)):
         return None
     if isinstance(space.model, Scheduled | Equations):
         return float(period)

@@ -87,7 +87,8 @@ def _at_times(
         np.clip(np.round((place - axis[0]) / spacing).astype(int), 0, len(axis) - 1)
         for place, axis, spacing in zip(places, own.axes, own.spacings, strict=True)
     ]
-    nearest, size, parts = np.ravel_multi_index(nearest, own.shape), len(times) * grid.cells, []
+    nearest = np.asarray(np.ravel_multi_index(nearest, own.shape))
+    size, parts = len(times) * grid.cells, []
     for first in range(0, size, _BATCH):
         step, cell = np.divmod(np.arange(first, first + _BATCH) % size, grid.cells)
         others = residents.at(times[step], nearest[cell])

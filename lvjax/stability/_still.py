@@ -1,6 +1,5 @@
 """A model that changes in time: held still at one time, or with its seasons as a field has them."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -60,7 +59,7 @@ def held_still(model: Any, at_time: Any, species: Species = None) -> Any:
     return _Still(model, time) if changes_in_time(model, species) else model
 
 
-def held_family(family: Any, at_time: Any, species: Species = None) -> Callable[..., Any]:
+def held_family(family: Any, at_time: Any, species: Species = None) -> Any:
     """Each member `held_still`. What is no family is left for the search to refuse."""
     if at_time is None or isinstance(family, Model | FieldModel) or not callable(family):
         return family

@@ -11,7 +11,6 @@ from jax import Array
 from .. import _limits
 from .._errors import InputError
 from .._precision import precision
-from ..compiling import ignores
 from ..kernels import TopHat
 from ..models import (
     FieldModel,
@@ -22,6 +21,7 @@ from ..models import (
     reaction,
     with_field,
 )
+from ..programs import ignores
 from ..solving import block_eigenvalues, digits, held, leading_eigenvalue, matmul, restricted
 
 # By dimension, how often a rough transform samples a kernel in one range, and over how many ranges.

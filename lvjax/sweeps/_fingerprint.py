@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..compiling import as_numpy, describe, outline_of
+from ..compiling import outline_of
 from ..ensembles import Sweep
+from ..programs import as_numpy, describe
 
 
 def fingerprint_of(sweep: Sweep) -> str:

@@ -12,14 +12,19 @@ import numpy as np
 import xarray as xr
 
 from .._built import as_built
-from .._errors import InputError, brief
+from .._errors import InputError, brief, warn
 from ..ensembles import Sweep, executor_for, run_sweep
 from ..kinds import NotBuiltIn, dump, kind_of
 from ..models import FieldModel, Model, Niche, Random
 from ..results import Origin, finished_result, saving, to_dataset, write_result
 from ..scenarios import Scenario
 from ._ensemble import members_of
-from ._fingerprint import fingerprint_of
+from ._fingerprint import fingerprint_of, is_covered
+
+_NOT_REUSED = (
+    "The runs in {} are computed again. The sweep has a callback or a solver of your own, and "
+    "an edit to those would go unnoticed."
+)
 
 
 def sweep(
@@ -57,10 +62,16 @@ def sweep(
     if not out:
         return to_dataset(run_sweep(members, executor, chunk=chunk, progress=progress), origin)
     path = Path(out).expanduser()
+    reusable = is_covered(members)
     if not overwrite and (result := finished_result(path, origin, members)) is not None:
-        result._warn()
-        return to_dataset(result, origin)
+        if reusable:
+            result._warn()
+            return to_dataset(result, origin)
+        warn(_NOT_REUSED.format(path))
     with saving(path, origin, members.size, overwrite=overwrite, flag="overwrite=True") as journal:
+        if journal.saved and not reusable:
+            warn(_NOT_REUSED.format(journal.folder))
+            journal.discard()
         result = run_sweep(members, executor, chunk=chunk, progress=progress, record=journal)
         write_result(path, origin, result, journal)
     return to_dataset(result, origin)

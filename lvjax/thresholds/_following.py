@@ -7,7 +7,8 @@ from jax import Array
 
 from .._checks import Numbers, concrete, traced
 from .._errors import InputError
-from ..compiling import nested, one_blas_thread, quick_jit
+from ..compiling import quick_jit
+from ..hints import nested, one_blas_thread
 from ..solving import block_eigenvalues, implicit_root, restricted
 from ..stability import Rate, arrival_sizes, follow, invasion_at, reached, system_of
 from ._ranges import Ranges

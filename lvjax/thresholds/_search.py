@@ -14,7 +14,8 @@ from .._checks import concrete, whole
 from .._errors import InputError, brief
 from .._precision import warn_if_single
 from .._progress import reporting
-from ..compiling import meanwhile, parallel_map, quick_jit, tuned_jit, unbatched
+from ..compiling import quick_jit, tuned_jit
+from ..hints import meanwhile, parallel_map, unbatched
 from ..solving import guarded, implicit_root
 from ..stability import Rate, subsets
 from ._branches import Events, no_events, no_points, points_at, survey

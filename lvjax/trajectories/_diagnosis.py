@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._precision import precision
-from ..compiling import switches
 from ..models import depths
+from ..programs import switches
 from ..solving import Code, diagnose, is_implicit, log_ceiling
 from ._coordinates import Point
 from ._course import Course, State

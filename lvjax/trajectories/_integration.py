@@ -17,7 +17,7 @@ from .._checks import Numbers, numbers, require
 from .._keys import Key
 from .._precision import is_double
 from .._species import species_index
-from ..compiling import LAPACK_BATCH_WORK, in_lanes, nan_if, on_cpu, while_loop, with_derivatives
+from ..hints import LAPACK_BATCH_WORK, in_lanes, on_cpu
 from ..models import (
     Community,
     Competition,
@@ -31,6 +31,7 @@ from ..models import (
     warn_unless_periodic,
     with_field,
 )
+from ..programs import nan_if, while_loop, with_derivatives
 from ..solving import (
     Clock,
     Code,

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from .._precision import precision
-from ..compiling import Switches, switches
 from ..models import Kinetics, depths, with_field
+from ..programs import Switches, switches
 from ..solving import first_change, held, scattered
 from ._coordinates import Point
 from ._spans import Conditions

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 import lvjax as lv
 from lvjax import kernels
-from lvjax.compiling import _xla
+from lvjax.hints import _xla
 from lvjax.solving._arithmetic import quick_exp
 
 KEY = jax.random.key(0)

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import lvjax as lv
-from lvjax.compiling import _cache, _store, in_stages, outline_of, quick_jit
+from lvjax.compiling import _cache, _store, outline_of, quick_jit
+from lvjax.hints import in_stages
 
 EXPECTING = _store._jax_is_as_expected.__wrapped__
 SCRIPT = """

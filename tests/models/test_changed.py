@@ -188,7 +188,7 @@ def test_the_verbs_take_a_changed_model_as_it_would_have_been_built():
     [
         (lv.equilibria, pair(), ["capacity"], [1, -1], "capacity must be positive"),
         (lv.regime, pair(), ["growth"], [1, 2, 3], "a list of 3, but there are 2"),
-        (lv.ode_term, pair(), ["alpha"], np.full((2, 2), 2.0), "1 on its diagonal"),
+        (lv.ode_term, pair(), ["alpha"], np.eye(3), "there are 2"),
         (lv.dispersion, lv.Spatial(pair(), length=9), ["kernel", "range"], 5, "over half"),
         (lv.invasion_rates, lv.Spatial(pair(), boundary="absorbing"), ["range"], -1, "zero or"),
         (lambda m: lv.spread(m, 1, time=1), lv.NicheField(), ["kernel", "exponent"], 0, "positive"),
@@ -199,6 +199,12 @@ def test_the_verbs_take_a_changed_model_as_it_would_have_been_built():
 def test_a_bad_value_meets_the_refusal_of_the_constructor(verb, model, path, value, message):
     with pytest.raises(lv.InputError, match=message):
         verb(replaced(model, path, value))
+
+
+def test_what_an_optimiser_makes_of_a_model_still_runs():
+    trained = jax.tree.map(lambda leaf: leaf - 0.2, lv.Competition(alpha=0, species=1))
+    with pytest.warns(RuntimeWarning, match="not 1 on its diagonal"):
+        assert_allclose(lv.simulate(trained, 1, time=200).final, 1 + 0.2 / 0.8)
 
 
 def test_a_subclass_keeps_its_own_rate_and_fields():

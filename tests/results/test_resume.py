@@ -7,6 +7,8 @@ import time
 from pathlib import Path
 
 import h5netcdf
+import jax
+import numpy as np
 import pytest
 import xarray as xr
 from user_models import pair
@@ -136,6 +138,29 @@ def test_python_resumes_a_users_model_unless_its_code_has_changed(tmp_path, comp
     data = run(1.5)
     assert sorted(computed) == list(range(8))
     assert data.final.squeeze().values == pytest.approx(range(1, 9))
+
+
+def test_a_sweep_with_a_callback_is_never_reused(tmp_path, computed):
+    capacity = [1.0]
+
+    def read(n):
+        return np.full(n.shape, capacity[0])
+
+    class Outside(lv.Model):
+        def f(self, t, n):
+            kind, fixed = jax.ShapeDtypeStruct(n.shape, n.dtype), jax.lax.stop_gradient(n)
+            return jax.pure_callback(read, kind, fixed, vmap_method="sequential") - n
+
+    def run():
+        options = {"time": 30, "snapshots": 0, "runs": 4, "chunk": 1, "out": tmp_path / "r.nc"}
+        return lv.sweep(Outside(), 0.5, **options).final.values
+
+    computed.limit = 2
+    with pytest.raises(lv.InputError, match="Cut off"):
+        run()
+    for capacity[0], kept in [(2.0, "r.nc.partial"), (3.0, "r.nc")]:
+        with pytest.warns(RuntimeWarning, match=f"{kept} are computed again"):
+            assert run() == pytest.approx(capacity[0])
 
 
 def test_an_unwritable_output_is_refused_before_any_computing(lvjax, computed):

@@ -105,7 +105,8 @@ def _with_floats_lifted(closed: Any) -> tuple[Jaxpr, list[Any]]:
     variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and is_float(atom.aval.dtype)):
+        aval = atom.aval
+        if not (isinstance(atom, Literal) and is_float(aval.dtype)):
             return atom
         variables.append(Var(atom.aval))
         constants.append(atom.val)

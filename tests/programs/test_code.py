@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lvjax.compiling import describe, trace
+from lvjax.programs import describe, trace
 
 K = np.array([0.1, 1e6])
 

@@ -20,7 +20,7 @@ from jax.interpreters import ad
 
 from .._errors import InputError, warn
 from .._precision import precision
-from ._xla import full_products
+from ..hints import full_products
 
 Rule = Callable[[Any, Any], Any] | str
 

@@ -1,14 +1,11 @@
-"""What leans on JAX's internals gives the right answer, also where they have changed."""
-
-import subprocess
-import sys
+"""What is read from a program's operations is right, also where JAX's internals have changed."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lvjax.compiling import _degrees, has_own_factor, ignores, trace
+from lvjax.programs import _degrees, has_own_factor, ignores, trace
 
 A = np.array([[1.0, 0.5], [0.2, 1.0]])
 DEGREES = {
@@ -57,25 +54,3 @@ def test_a_misreading_is_caught_by_the_numbers(misread, monkeypatch):
 )
 def test_whether_each_species_is_a_factor_of_its_rate(function, expected):
     assert has_own_factor(trace(function, (), (2,)), (), 2) == expected
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        "_xla._OPTIONS['xla_gone'] = True",
-        "_xla._FOR_ONE_KERNEL = {'xla_gone': ''}",
-        "sys.modules['jax.experimental.xla_metadata'] = None",
-    ],
-    ids=["an option", "the option for one kernel", "tags"],
-)
-def test_a_refused_hint_costs_no_answer(change):
-    code = f"""
-import sys, jax, numpy, lvjax as lv
-from lvjax.compiling import _xla
-jax.config.update("jax_enable_x64", True)
-{change}
-space = lv.Spatial(lv.Competition(alpha=0, species=["u"]), 3, length=16)
-mean = lv.spread(space, 0.5, time=1).mean
-numpy.testing.assert_allclose(mean, 1 / (1 + numpy.exp(-1)), rtol=1e-5)
-"""
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -225,6 +225,16 @@ def test_what_cannot_take_a_traced_closure_says_so():
         jax.grad(by_a_rule)(1.0)
     with pytest.raises(lv.InputError, match="A sweep has no derivative"):
         jax.grad(lambda r: lv.ensemble(model_of(lambda n: r - n), 1, time=1).final.sum())(1.0)
+    for verb in (
+        lv.feasibility,
+        lv.permanence,
+        lambda model: lv.basins(model, [[1.0]]),
+        lambda model: lv.invasion_rates(model, 1),
+        lambda model: lv.invasion_rates(lv.Spatial(model, **WALLS)),
+        lambda model: lv.fit(model, 1 + TIMES[:, None], time=TIMES),
+    ):
+        with pytest.raises(lv.InputError, match="has no derivative"):
+            jax.grad(lambda r, verb=verb: verb(model_of(lambda n: r - n)))(1.0)
 
 
 def test_new_numbers_and_new_classes_need_no_new_program(compilations, unstored):

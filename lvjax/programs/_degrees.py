@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.core
@@ -12,8 +12,8 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
 from .._precision import precision
+from ..hints import compiler_options
 from ._interpreter import Operation, interpret, is_float
-from ._xla import compiler_options
 
 # These are linear in all their floating-point arguments together.
 LINEAR = {
@@ -90,7 +90,7 @@ def _degrees(jaxpr: Jaxpr, arguments: Sequence[int]) -> list[int]:
                 degree = _OTHER * any(inputs)
             outputs = [
                 min(degree, _OTHER) if is_float(out.aval.dtype) else _OTHER * any(inputs)
-                for out in step.outvars
+                for out in cast(Any, step.outvars)
             ]
         known |= zip(step.outvars, outputs, strict=True)
     return read(jaxpr.outvars)
@@ -133,7 +133,7 @@ def has_own_factor(function: Callable[[Array, Array], Array], shape: Any, count:
             return [jnp.minimum(each, 1) for each in operation(*inputs)]
         return unknown
 
-    def others(own: Array) -> Array:
+    def others(own: Array) -> Any:
         return interpret(closed, [np.ones(shape), 1 - own], possible, rule)[0]
 
     with jax.ensure_compile_time_eval():
