@@ -63,6 +63,7 @@ nav:
   - Models and their analysis:
       - models.md
       - equations.md
+      - verbs.md
       - analysis.md
       - thresholds.md
       - cycles.md

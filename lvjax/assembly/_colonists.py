@@ -24,7 +24,7 @@ from .._checks import (
     whole,
 )
 from .._errors import InputError, brief, warn
-from ..models import Niche, as_points, prepare, with_field
+from ..models import Niche, as_points, prepare, with_field, wrong_kind
 
 
 class Founders(eqx.Module):
@@ -144,10 +144,7 @@ class Colonisation(eqx.Module):
         max_arrivals: int | None = None,
     ) -> None:
         if not isinstance(model, Niche):
-            raise InputError(
-                f"Assembly needs a Niche model, not a {type(model).__name__}. "
-                "For a fixed set of species, use simulate."
-            )
+            raise wrong_kind(model, Niche, "Assembly needs a Niche model")
         immigration = Immigration() if immigration is None else immigration
         if not isinstance(immigration, Immigration):
             raise InputError(f"immigration must be lvjax.Immigration, but is {brief(immigration)}.")

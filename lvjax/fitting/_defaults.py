@@ -22,6 +22,7 @@ from ..models import (
     unscheduled,
     with_array_leaves,
     with_field,
+    wrong_kind,
 )
 from ._observations import Observations
 
@@ -62,10 +63,10 @@ def model_class(model: Any) -> type[Model]:
     """That of a model which is given as a class or as an instance."""
     kind = model if isinstance(model, type) else type(model)
     if not issubclass(kind, Model) or inspect.isabstract(kind) or kind is Model:
-        raise InputError(
-            "fit takes a model without space, or its class, such as lvjax.Competition; "
-            f"not {brief(model) if kind is str else kind.__name__}."
-        )
+        need = "fit takes a model without space, or its class, such as lvjax.Competition"
+        if isinstance(model, str | type):
+            raise InputError(f"{need}; not {brief(model) if kind is str else kind.__name__}.")
+        raise wrong_kind(model, Model, need)
     return kind
 
 

@@ -38,6 +38,9 @@ class Model(eqx.Module):
 
     # A user's subclass is compiled only as `prepare` has traced it.
     _recordable: ClassVar[bool] = True
+    _instead: ClassVar[str] = (
+        "For a fixed set of species, use simulate. For a field, put it in lvjax.Spatial."
+    )
 
     def __check_init__(self) -> None:
         if owner(self, "f", "dndt") is Model:
@@ -89,15 +92,20 @@ def rate_in_space(
     return model.f_in_space(t, x, local, averaged)
 
 
+def wrong_kind(model: Any, wanted: Any, need: str) -> InputError:
+    """A verb's refusal of a model that is not of the class `wanted`. `need` says so in words.
+
+    Each kind of model says itself what can be done with it, as its `_instead`.
+    """
+    inner = model.model if hasattr(model, "_laws") else model
+    advice = getattr(type(model if isinstance(inner, wanted) else inner), "_instead", "")
+    return InputError(f"{need}, not {type(model).__name__}. {advice}".strip())
+
+
 def check_model(model: Any) -> Model:
     """Return `model`, if it is one."""
     if not isinstance(model, Model):
-        advice = " Use assemble, or its community method." if hasattr(model, "community") else ""
-        advice += " For a field, use spread or dispersion." if hasattr(model, "_grid") else ""
-        if hasattr(model, "_laws"):
-            advice = " It is random: take one model from it, with draw(jax.random.key(0))."
-        kind = type(model).__name__
-        raise InputError(f"The model must be a subclass of lvjax.Model, not {kind}.{advice}")
+        raise wrong_kind(model, Model, "The model must be a subclass of lvjax.Model")
     return model
 
 

@@ -1,6 +1,6 @@
 """Species that compete by their distance along a niche axis."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,6 +38,9 @@ class Niche(Built):
     growth: Growth
     dimensions: int = eqx.field(static=True)
     boundary: str = eqx.field(static=True)
+    _instead: ClassVar[str] = (
+        "Use assemble, or its community method. Its continuum is lvjax.NicheField."
+    )
 
     def __init__(
         self,

@@ -130,6 +130,7 @@ class Random(Built, metaclass=Wrapper):
     model: Any
     _laws: Laws
     _rank: ClassVar[int] = 2
+    _instead: ClassVar[str] = "It is random: take one model from it, with draw(jax.random.key(0))."
 
     def __init__(self, model: "Model | FieldModel | Random", /, **laws: Mapping[str, Any]) -> None:
         if not laws:

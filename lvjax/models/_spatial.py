@@ -20,6 +20,7 @@ from ._base import (
     names_of,
     with_array_leaves,
     with_field,
+    wrong_kind,
 )
 from ._equations import Equations
 from ._grid import LENGTH, NICHE_CELLS, Grid, centred_grid, niche_grid
@@ -72,6 +73,9 @@ class Spatial(Built, metaclass=Wrapper):
     _renames: bool = eqx.field(static=True, repr=False)
     """Whether the species have other names here than the model gives them."""
     _rank: ClassVar[int] = 1
+    _instead: ClassVar[str] = (
+        "For a field, use spread or invasion_rates. Its model attribute is the one without space."
+    )
     # Its parameters are named as in a scenario, apart from the model's: space.range.
     _table: ClassVar[tuple[str]] = ("space",)
 
@@ -191,6 +195,7 @@ class NicheField(Built):
     growth: Growth
     _grid: Grid
     species: ClassVar[tuple[str, ...]] = ("1",)
+    _instead: ClassVar[str] = "For a field, use spread or dispersion."
 
     def __init__(
         self,
@@ -286,12 +291,7 @@ def reaction(
 def check_field_model(model: Any) -> FieldModel:
     """`model` as its constructor would have it, if it is one in space. Its kernel is a shape."""
     if not isinstance(model, FieldModel):
-        inner = model.model if hasattr(model, "_laws") else model
-        advice = " Put it in space with lvjax.Spatial(model, range=...)." * isinstance(inner, Model)
-        if isinstance(inner, FieldModel):
-            advice = " It is random: take one field from it, with draw(jax.random.key(0))."
-        kind = type(model).__name__
-        raise InputError(f"The model must be a Spatial or a NicheField, not {kind}.{advice}")
+        raise wrong_kind(model, FieldModel, "The model must be a Spatial or a NicheField")
     model = as_built(model)
     if isinstance(model, Spatial) and not model._has_range:
         return taken_as_built(with_field(model, ("range",), model.range))

@@ -119,7 +119,7 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
     elif rate.program.degree(0):
         raise InputError(
             "limit_cycle needs a model that does not change in time, or that has a period after "
-            "which it repeats."
+            "which it repeats. Give it a period, or use simulate."
         )
     else:
         result = concrete(cycle_of(rate, np.zeros(()), initial, time))

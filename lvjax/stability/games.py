@@ -28,7 +28,10 @@ def payoff(model: Model, *, at_time: Any = None) -> Game:
     """The game of any model whose growth rate is linear in the abundances."""
     rate, time = rate_at(model, None, at_time)
     if not rate.linear:
-        raise InputError(f"{type(model).__name__} is not linear, so it has no payoff matrix.")
+        raise InputError(
+            f"{type(model).__name__} is not linear per head, so it has no payoff matrix. "
+            "Use equilibria, or invasion_rates."
+        )
     return concrete(Game(*rate.with_jacobian(jnp.asarray(time), jnp.zeros(len(rate.species)))))
 
 

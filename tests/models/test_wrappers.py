@@ -97,7 +97,7 @@ def test_a_random_field_in_a_scenario_is_analysed_as_its_first_run(lvjax):
         (lambda: lv.Random(pair(), **{"growth.1": {"deviation": 1}}), "whole parameter"),
         (lambda: wrapped("spatial", "spatial"), "not Spatial"),
         (lambda: lv.spread(wrapped("random", "spatial"), 1, time=1), "random key"),
-        (lambda: lv.spread(wrapped("random"), 1, time=1, key=KEY), "Put it in space"),
+        (lambda: lv.spread(wrapped("random"), 1, time=1, key=KEY), "put it in lvjax.Spatial"),
         (lambda: lv.simulate(wrapped("random", "spatial"), 1, time=1, key=KEY), "use spread"),
         (lambda: lv.dispersion(wrapped("random", "spatial")), "draw"),
         (lambda: lv.equilibria(wrapped("random", "spatial")), "draw"),
