@@ -41,6 +41,7 @@ def test_python_examples(page):
 def test_guides(guide, tmp_path, monkeypatch):
     """Each cell prints what the page shows, and draws its picture, as far as a glance can tell."""
     monkeypatch.chdir(tmp_path)
+    plt.close("all")
     for step in steps(guide):
         assert step.printed == step.shown, step.code
         for figure, path in zip(step.figures, step.pictures, strict=True):

@@ -176,10 +176,10 @@ def fit(
     with jax.enable_x64(True), np.errstate(all="ignore"):
         observed = measured(with_unseen(observed, model), read, plan)
         blank = template(model, len(observed.species), len(observed.doses))
-        refuse_tracing("fit", "Write a loss over simulate.", prepare(blank, len(observed.species)))
         design = design_of(
             observed, _matched(blank, observed, read.usage), fixed_starts(fix, observed), plan
         )
+        refuse_tracing("fit", "Write a loss over simulate.", prepare(blank, len(observed.species)))
         hunters = issubclass(kind, PredatorPrey | HollingTanner) and isinstance(model, type)
         # The folds and lanes already keep every core busy.
         with watching(progress) as watch, one_blas_thread():

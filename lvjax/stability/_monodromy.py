@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from .._errors import InputError
 from .._precision import precision
 from ..models import Grid
 from ._principal import (
@@ -198,6 +199,11 @@ def _leading(
     weight = np.sqrt((np.abs(right) + _DEEPEST) / (np.abs(left) + _DEEPEST)).ravel()
     basis, images = np.zeros((2, _BASIS, right.size))
     new, used = np.abs(right).ravel() / weight, 0
+    if not 0 < new.max() < np.inf:
+        raise InputError(
+            "The seasons are too long for the habitat's rates: within one, densities span more "
+            "than floats can hold. Use spread, or give at_time to hold the model still."
+        )
     new /= new.max()
     value, best, residual = 1.0, new, np.inf
     for _ in range(_MOST_PERIODS):

@@ -34,7 +34,7 @@ def in_seasons(rate: Rate) -> Invasions:
     of = marks[:, :1] == 1 + np.arange(4)
     attracts, apart, mutual = (marks[:, 1:4] > 0).T
     signs, means, rates = marks[:, 4:6], table[:, 6:8], table[:, 8:]
-    rates = xp.where(signs == 0, 0, xp.where(abs(signs) == 1, rates, xp.sign(signs) * np.inf))
+    rates = xp.where(signs == 0, 0, xp.where(abs(signs) == 1, rates, xp.copysign(np.inf, signs)))
 
     def chosen(rows: Numbers, values: Numbers, otherwise: Numbers) -> Numbers:
         """By species, its value in the one row that is marked for it."""

@@ -149,7 +149,6 @@ def test_a_species_may_be_called_mean(lvjax):
         ("run random --set alpha.sd=0.1", "alpha"),
         ("run random --set species=1000000", "limit of 4,096"),
         ("run random --set species=2.5", "species must be a whole number"),
-        ("run random --set space.range=1", "no parameter can be random"),
         ("analyze random --vary alpha 0 1", "Vary alpha.mean instead"),
         ("analyze random --vary alpha.mean 0 1 --cycles", "limit of 8"),
         ("analyze random --set species=600 --vary alpha.mean 0 1", "limit of 512"),

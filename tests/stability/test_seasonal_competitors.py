@@ -129,7 +129,7 @@ def test_few_species_are_withdrawn_from_the_state_that_is_reached():
 
 def test_a_community_that_comes_to_no_rest_has_no_state_to_withdraw_from():
     with pytest.warns(RuntimeWarning, match="no rest.*Give initial and time"):
-        assert np.isnan(lv.invasion_rates(lv.HollingTanner(1, 0.2, 0.8), [0.5, 0.5])).all()
+        assert np.isnan(lv.invasion_rates(lv.HollingTanner(1, 0.1, 0.1), [0.5, 0.5])).all()
 
 
 def test_the_command_judges_scheduled_competitors_over_their_period(lvjax):

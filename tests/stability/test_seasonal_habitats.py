@@ -156,9 +156,9 @@ def test_a_quota_or_a_lack_of_prey_in_any_season_is_fatal():
     assert_allclose(lv.invasion_rates(space), [-np.inf, 1 - LEAK])
 
 
-def test_seasons_too_long_to_follow_are_not_silent():
+def test_seasons_too_long_to_follow_are_refused():
     space = typed("u * (x * sin(2 * pi * t / period) - u)", None, 1e-3, period=1e7, **WALLS)
-    with pytest.warns(RuntimeWarning, match="seasons are too long"):
+    with pytest.raises(lv.InputError, match="seasons are too long"):
         lv.invasion_rates(space)
 
 
