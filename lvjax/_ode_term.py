@@ -1,13 +1,15 @@
 """Any model as a term that diffrax integrates."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._checks import shape_of
+from ._checks import shape_of, traced
 from ._errors import InputError
 from .fields import Splitting
 from .models import (
@@ -17,8 +19,11 @@ from .models import (
     check_model,
     check_rate,
     declared_species,
+    names_of,
+    prepare,
     with_array_leaves,
 )
+from .programs import Trace, describe
 
 
 def ode_term(model: Model | FieldModel) -> diffrax.ODETerm:
@@ -29,7 +34,8 @@ def ode_term(model: Model | FieldModel) -> diffrax.ODETerm:
 
     It is the plain equation. Unlike `simulate`, diffrax may step below 0, or over a short dose:
     give its controller a `Scheduled` model's `breaks` as `jump_ts`. Derivatives by the model's
-    parameters work under every adjoint. `args` is not used.
+    parameters work under every adjoint. `args` is not used. The term is for the model's code as it
+    is now: after an edit, make a new one.
 
     Args:
         model: Any `Model`, a `Spatial` or a `NicheField`. Of a `Random` one, `draw` first.
@@ -40,21 +46,41 @@ def ode_term(model: Model | FieldModel) -> diffrax.ODETerm:
     """
     if isinstance(model, FieldModel):
         return Splitting.term(model)
-    return diffrax.ODETerm(_Change(with_array_leaves(check_model(model))))
+    model = with_array_leaves(check_model(model))
+    names = names_of(model, None)
+    prepared = prepare(model, names)
+    if declared_species(model):
+        return diffrax.ODETerm(_Change(prepared, len(names)))
+    return diffrax.ODETerm(_Change(prepared, len(names), model, _closed_over(prepared)))
+
+
+def _closed_over(prepared: Model) -> Hashable:
+    """The numbers in a model's code, as a key. Traced ones equal no others."""
+    nodes = jax.tree.leaves(prepared, is_leaf=lambda node: isinstance(node, Trace))
+    if traced([node.constants for node in nodes if isinstance(node, Trace)]):
+        return object()
+    return tuple(each.tobytes() for each in describe(prepared).constants)
 
 
 class _Change(eqx.Module):
-    """dn/dt. The model's parameters are its leaves, which is where an adjoint looks for them."""
+    """dn/dt. The model's numbers are its leaves, which is where an adjoint looks for them."""
 
-    model: Model
+    prepared: Model
+    count: int = eqx.field(static=True)
+    unprepared: Model | None = None
+    """For any other number of species, if the model leaves that open."""
+    closed_over: Hashable = eqx.field(static=True, default=None)
+    """So that diffrax traces `unprepared` again after an edit."""
 
     def __call__(self, t: Any, y: Any, args: Any) -> Array:
-        n, species = jnp.asarray(y, float), declared_species(self.model)
-        if n.ndim > 1 or (species and n.size != len(species)):
-            count = f", and there are {len(species)}" if species else ""
+        n = jnp.asarray(y, float)
+        model = self.prepared if n.size == self.count else self.unprepared
+        if n.ndim > 1 or model is None:
+            count = f", and there are {self.count}" * (self.unprepared is None)
             raise InputError(f"y is {shape_of(n)}. It needs one abundance for each species{count}.")
-        check_rate(self.model, n.size)
-        kinetics = Kinetics.of(self.model, n.size)
+        if model is self.unprepared:
+            check_rate(model, n.size)
+        kinetics = Kinetics.of(model, n.size)
         change = kinetics.change(t, n.ravel()).reshape(n.shape)
         # A predator with no prey has a rate of −∞, even if it is absent too.
         return change if kinetics.form.open else jnp.where((n == 0) & jnp.isnan(change), 0, change)

@@ -57,6 +57,22 @@ def test_a_rate_has_its_limit_where_a_species_is_absent():
     assert starved.vf(0, np.zeros(2), None).tolist() == [0, 0]
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_new_term_sees_an_edit_and_a_traced_closure(count):
+    capacity = [1.0]
+
+    class Logistic(lv.Model):
+        def f(self, t, n):
+            return 1 - n / capacity[0]
+
+    def rest(value):
+        capacity[0] = value
+        return solve(Logistic(), np.ones(count), 40).ys[0, -1]
+
+    assert [rest(2.0), rest(3.0)] == pytest.approx([2, 3])
+    assert jax.grad(rest)(2.0) == pytest.approx(1)
+
+
 def test_an_event_finds_when_the_logistic_reaches_half_of_its_capacity():
     half = diffrax.Event(lambda t, y, args, **_: y[0] - 5e11, optimistix.Newton(1e-9, 1e-3))
     model = lv.Competition(2e-5, 1e12, alpha=0, species=1)

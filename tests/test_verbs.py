@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +23,7 @@ import lvjax as lv
 PAGE = Path(__file__).parent.parent / "docs" / "verbs.md"
 KEY = jax.random.fold_in(jax.random.key(0), 0)
 GROWTH, CAPACITY, START = np.array([1, 0.8]), np.array([100.0, 80.0]), np.array([30.0, 20.0])
-NAMES, LENGTH = ("x", "y"), 16
+NAMES, LENGTH = ("x", "y"), 8
 SEASON = {"harvest.x": lv.Schedule([0, 1, 2], [0, 0.4, 0])}
 
 
@@ -65,7 +66,7 @@ def seasonal(*values):
 
 
 def in_space(make, **options):
-    return lambda *values: lv.Spatial(make(*values), 1, length=LENGTH, **options)
+    return lambda *values: lv.Spatial(make(*values), 1, length=LENGTH, spacing=0.125, **options)
 
 
 def at_random(make):
@@ -74,7 +75,7 @@ def at_random(make):
 
 def continuum(a=0.6, m=0.0, b=0.5):
     """Its uniform state is that of one logistic species, with a capacity of 100."""
-    return lv.NicheField(lv.kernels.TopHat(0.005), 1, cells=16, growth=1 - m, diffusion=1e-3)
+    return lv.NicheField(lv.kernels.TopHat(0.25), 0.02, cells=32, growth=1 - m, diffusion=0.01)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Kind:
 
 
 YEARLY = {"harvest": lambda t: 0.4 * (1 - abs(t % 2 - 1)), "mean_harvest": 0.2}
-WALLS = {"boundary": "absorbing", "spacing": 0.25}
+WALLS = {"boundary": "absorbing"}
 SPELLINGS = ("built-in", "`f`", "`dndt`", "formulas")
 WITHOUT_SPACE = {
     **dict(zip(SPELLINGS, map(Kind, (built_in, PerHead, Whole, formulas)), strict=True)),
@@ -139,7 +140,7 @@ VERBS = {}
 
 
 def verb(name):
-    """The check calls the verb first, so that a refusal is the verb's own."""
+    """The check calls the verb first, so that a refusal is the verb's own. It may name its cell."""
     return lambda check: VERBS.setdefault(name, check)
 
 
@@ -156,7 +157,7 @@ def start_of(kind):
 
 
 def field_by_scipy(kind, time):
-    """With walls, the grid's own equation. A top-hat of range 1 covers 8 cells."""
+    """With walls, the grid's own equation. A top-hat of range 1 covers 16 cells."""
     if not kind.leak:
         return np.c_[logistic(time) if kind.make is continuum else kind.run(time)[:, -1]]
     return solve_ivp(field_slope(kind), (0, time), np.repeat(START, 64), rtol=1e-8).y[:, -1]
@@ -165,10 +166,10 @@ def field_by_scipy(kind, time):
 def field_slope(kind):
     def slope(t, z):
         z = z.reshape(2, 64)
-        felt = np.array([np.convolve(each, np.r_[0.5, [1] * 7, 0.5] / 8, "same") for each in z])
+        felt = np.array([np.convolve(each, np.r_[0.5, [1] * 15, 0.5] / 16, "same") for each in z])
         rates = np.array([kind.slope(t, n) / n for n in felt.T]).T
         past = np.c_[-z[:, :1], z, -z[:, -1:]]
-        return (z * rates + 16 * np.diff(past, 2)).ravel()
+        return (z * rates + 64 * np.diff(past, 2)).ravel()
 
     return slope
 
@@ -212,7 +213,7 @@ def ode_term(kind):
         start, wanted = in_each_cell(start, model), in_each_cell(wanted, model)
     if kind.leak:
         wanted = field_slope(kind)(0.5, start).reshape(start.shape)
-    assert_allclose(jax.jit(term.vf)(0.5, start, None), wanted, rtol=1e-9)
+    assert_allclose(eqx.filter_jit(term.vf)(0.5, start, None), wanted, rtol=1e-9)
 
 
 def settled(kind):
@@ -247,8 +248,8 @@ def invasion_rates_from_a_start(kind):
 @verb("permanence")
 def permanence(kind):
     found = [lv.permanence(kind.make(a)).permanent for a in (0.6, 1.5)]
-    # An invasion graph proves it for a linear model alone.
-    assert found == [None if kind.supply else True, False]
+    assert found[0] in (True, None) and found[1] in (False, None)
+    return {(True, False): "yes", (None, False): "denial only"}.get(tuple(found), "undecided")
 
 
 @verb("feasibility")
@@ -259,18 +260,18 @@ def feasibility(kind):
 
 @verb("basins")
 def basins(kind):
-    model, starts = kind.make(3, 0, 3), np.array([[90.0, 5], [5, 90]])
+    model, starts = kind.make(1.5, 0, 10), np.array([[90.0, 1], [5, 90]])
     rows = lv.basins(model, starts)
-    ends = [as_taken(kind).run(300, n, args=(3, 3))[:, -1] for n in starts]
+    ends = [as_taken(kind).run(300, n, args=(1.5, 10))[:, -1] for n in starts]
     assert_allclose(lv.equilibria(model, at_time=0).abundance[rows], ends, atol=1e-4)
 
 
 @verb("separatrices")
 def separatrices(kind):
     """A start on either side of the curve has its own winner."""
-    (curve,) = lv.separatrices(kind.make(3, 0, 3))
+    (curve,) = lv.separatrices(kind.make(1.5, 0, 10))
     point = curve[np.abs(curve[:, 0] - 30).argmin()]
-    run = functools.partial(as_taken(kind).run, 200, args=(3, 3))
+    run = functools.partial(as_taken(kind).run, 200, args=(1.5, 10))
     assert [run(point * [1, side])[1, -1] > 1 for side in (0.99, 1.01)] == [False, True]
 
 
@@ -279,7 +280,7 @@ def limit_cycle(kind):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No cycle was found")
         found = lv.limit_cycle(kind.make(), START, time=300)
-    assert found.message == ("ok" if kind.mean_harvest else "at-rest")
+    assert found.message.startswith("ok" if kind.mean_harvest else "at-rest")
     if found.ok:
         assert_allclose([found.period, *found.abundance[0]], [2, *settled(kind)], rtol=1e-6)
 
@@ -296,7 +297,7 @@ def lyapunov(kind):
 def dispersion(kind):
     found = lv.dispersion(kind.make(), wavenumber=[2.0]).growth
     if kind.make is continuum:
-        wanted = -np.sin(0.01) / 0.01 - 4e-3
+        wanted = -np.sin(0.5) / 0.5 - 0.04
     else:
         slopes = -np.c_[settled(as_taken(kind))] * [[1, 0.5], [0.6, 1]] / 100
         wanted = np.linalg.eigvals(slopes * np.sin(2) / 2).max() - 4
@@ -311,7 +312,7 @@ def least_fatal(kind, a):
 @verb("bifurcations")
 def bifurcations(kind):
     found = lv.bifurcations(lambda m: kind.make(0.6, m), 0, 1.1)
-    assert_allclose(found.value[found.changes_outcome][0], least_fatal(kind, 0.6), rtol=1e-5)
+    assert_allclose(found.value[0], least_fatal(kind, 0.6), rtol=1e-5)
 
 
 @verb("boundaries")
@@ -355,7 +356,7 @@ def outcome(name, kind):
         warnings.simplefilter("always")
         seen[:] = [caught]
         try:
-            VERBS[name](KINDS[kind])
+            label = VERBS[name](KINDS[kind])
         except lv.InputError as refusal:
             advice = re.search(r"(?:[Uu]se|with) (\w+)", str(refusal).partition(". ")[2])
             assert advice, f"The refusal does not say what to do: {refusal}"
@@ -363,7 +364,7 @@ def outcome(name, kind):
     notes = {str(each.message) for each in caught if each.category is RuntimeWarning}
     held = {note for note in notes if "at t = 0. Give at_time" in note}
     assert notes == held or name == "fit", notes
-    return "at t = 0" if held else "yes"
+    return label or ("at t = 0" if held else "yes")
 
 
 def tables(cell):

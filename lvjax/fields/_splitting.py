@@ -21,6 +21,7 @@ from ..models import (
     check_field_model,
     general_form,
     growth_in_space,
+    prepare,
     reaction,
     reads_time,
 )
@@ -170,7 +171,7 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
     @staticmethod
     def term(model: FieldModel) -> diffrax.ODETerm:
         """The equation of a `Spatial` or a `NicheField`, as `ode_term` gives it."""
-        return diffrax.ODETerm(Equation(check_field_model(model)))
+        return diffrax.ODETerm(Equation(prepare(check_field_model(model))))
 
     def order(self, terms: Any) -> int:
         return 2

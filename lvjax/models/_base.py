@@ -97,9 +97,11 @@ def wrong_kind(model: Any, wanted: Any, need: str) -> InputError:
 
     Each kind of model says itself what can be done with it, as its `_instead`.
     """
-    inner = model.model if hasattr(model, "_laws") else model
-    advice = getattr(type(model if isinstance(inner, wanted) else inner), "_instead", "")
-    return InputError(f"{need}, not {type(model).__name__}. {advice}".strip())
+    parts = [model]
+    if hasattr(model, "_laws") and not isinstance(model.model, wanted):
+        parts.append(model.model)
+    advice = (getattr(type(part), "_instead", "") for part in parts)
+    return InputError(" ".join([f"{need}, not {type(model).__name__}.", *advice]).strip())
 
 
 def check_model(model: Any) -> Model:
