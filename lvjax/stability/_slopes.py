@@ -14,6 +14,7 @@ from ..compiling import bound, quick_jit, tuned_jit
 from ..fields import averaging, spread
 from ..models import Grid, Spatial, depths, growth_in_space
 from ._principal import Operator
+from ._waves import varies_in_space
 
 # A cell's rates are the mean over this Fibonacci lattice. No two points share an x or a y, so
 # a sharp edge is placed to a small part of a cell.
@@ -53,10 +54,13 @@ class Residents(NamedTuple):
     times: np.ndarray
     density: np.ndarray
     """By time; local and then averaged; by species; and by cell."""
+    even: bool = False
+    """Whether every rate is the same in all places, so that one cell stands for all."""
 
     @staticmethod
     def none(space: Spatial) -> "Residents":
-        return Residents(np.zeros(1), np.zeros((1, 2, len(space.species), space._grid.cells)))
+        density = np.zeros((1, 2, len(space.species), space._grid.cells))
+        return Residents(np.zeros(1), density, not varies_in_space(space))
 
     def at(self, times: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """For pairs of a time and a cell, which come last."""
@@ -69,6 +73,10 @@ def slopes_of(
     space: Spatial, grid: Grid, residents: Residents, mesh: np.ndarray | None = None
 ) -> Slopes:
     """Their means over each cell, and over each step between the times of `mesh`; or at t = 0."""
+    if grid.cells > 1 and residents.even:
+        one = Grid(grid.lengths, (1,) * grid.dimensions, grid.boundary, grid.centred)
+        slopes = slopes_of(space, one, residents, mesh)
+        return Slopes(*(np.repeat(each, grid.cells, axis=-1) for each in slopes))
     if mesh is None:
         return _at_times(space, grid, residents, np.zeros(1), _POINTS)
     early, late = (

@@ -41,10 +41,11 @@ class Fastest(NamedTuple):
 
 def is_uniform(model: FieldModel) -> bool:
     """Whether a field can be the same everywhere: no edge is felt, and no rate reads x or y."""
-    return model._grid.for_kernels != "zero" and not _varies(as_spatial(model, ring=True))
+    return model._grid.for_kernels != "zero" and not varies_in_space(as_spatial(model, ring=True))
 
 
-def _varies(space: Spatial) -> bool:
+def varies_in_space(space: Spatial) -> bool:
+    """Whether any rate reads x or y."""
     n, axes = jnp.ones(len(space.species)), space._grid.dimensions
     return not ignores(lambda x: jax.tree.leaves(reaction(space, n[0], jnp.full(axes, x), n, n)))
 
@@ -55,7 +56,7 @@ def uniform_form(model: FieldModel, ring: bool) -> tuple[Spatial, bool]:
         raise InputError(f"ring must be true or false, but is {ring!r}.")
     ring = ring or not hasattr(check_field_model(model).kernel, "range")
     space = as_spatial(model, ring=ring)
-    if (edged := space._grid.for_kernels == "zero") or _varies(space):
+    if (edged := space._grid.for_kernels == "zero") or varies_in_space(space):
         cause = "The rate depends on the position"
         raise InputError(
             f"{f'The boundary is {space._grid.boundary}' if edged else cause}, so the field has "
