@@ -53,6 +53,8 @@ class Rate(eqx.Module):
     """For a family of fields."""
     forcing: Trace | None = None
     """For a model with a period. The last entry of `p` is then the time."""
+    cancels: bool = eqx.field(static=True, default=False)
+    """Whether terms may cancel exactly as an abundance vanishes, as those of 1 − exp(−n) do."""
 
     @jax.jit
     def __call__(self, p: Array, n: Array) -> Array:
@@ -103,18 +105,21 @@ class Rate(eqx.Module):
 
         That is how far it moves when every number that goes into it changes in its last digits.
         """
-        inputs, rebuild = jax.tree.flatten(jax.lax.stop_gradient((self.constants, p, n)))
+        constants, *arguments = jax.lax.stop_gradient((self.constants, p, n))
         rng = np.random.default_rng(0)
 
-        def shaken(value: Array, probe: Array) -> Array:
+        def shaken(value: Array, probe: Array, *, alike: bool = False) -> Array:
             if not jnp.issubdtype(value.dtype, jnp.floating):
                 return value
             phase = 1e3 * rng.random() + 2.399 * jnp.arange(value.size).reshape(value.shape)
+            if alike:
+                # What cancels must still do so: equal numbers move alike, and 1 or 0.5 stay.
+                phase = 1e3 * (256 * jnp.frexp(jnp.abs(jnp.nan_to_num(value)))[0] % 1)
             return value * (1 + digits(0.8) * jnp.sin(phase * probe)).astype(value.dtype)
 
         def rates(probe: Array) -> Array:
-            constants, *arguments = rebuild.unflatten([shaken(each, probe) for each in inputs])
-            return self.program(constants, *arguments)
+            numbers = [shaken(each, probe, alike=self.cancels) for each in constants]
+            return self.program(numbers, *(shaken(each, probe) for each in arguments))
 
         moved = jax.vmap(rates)(jnp.arange(_PROBES + 1.0))
         noise = jnp.nan_to_num(jnp.abs(moved[1:] - moved[0]), posinf=0).max(axis=0)
@@ -220,20 +225,21 @@ def _traced(
     member: Callable[[Array], tuple[Model, Array]], shape: tuple[int, ...], species: tuple[str, ...]
 ) -> Rate:
     """`member` gives the model and the time for a `p`."""
-    opened = []
+    forms = []
 
     def rate(p: Array, n: Array) -> Array:
         model, time = member(p)
         kinetics = Kinetics.of(model, len(species))
-        opened.append(kinetics.form.open)
+        forms.append(kinetics.form)
         return kinetics.change(time, n) if kinetics.form.open else kinetics.given(time, n)
 
     count = len(species)
-    traced, is_open = trace(rate, shape, (count,)), opened[0]
+    traced, is_open = trace(rate, shape, (count,)), forms[0].open
     if is_open and traced.program.degree(1) <= 2 and has_own_factor(traced, shape, count):
         traced, is_open = trace(functools.partial(_per_head, traced), shape, (count,)), False
     program, constants = traced
-    return Rate(constants, program, species, not is_open and program.degree(1) <= 1, is_open)
+    linear = not is_open and program.degree(1) <= 1
+    return Rate(constants, program, species, linear, is_open, cancels=is_open and forms[0].cancels)
 
 
 def _per_head(change: Trace, p: Array, n: Array) -> Array:

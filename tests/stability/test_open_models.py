@@ -77,3 +77,9 @@ def test_ratio_dependence_has_no_eigenvalues_at_the_origin():
     # Both collapse, the prey so much faster that the predator ends with none to itself.
     run = lv.simulate(model, 0.5, time=8000, snapshots=[4000])
     assert_allclose((run.log_final - run.log_abundance[0]) / 4000, [-1.5, -0.3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("catch", ["0.3 - 0.3 * exp(-u)", "1.2 * (sqrt(4 + u) - 2)"])
+def test_a_catch_whose_terms_cancel_leaves_the_rate_when_rare(catch):
+    model = lv.Equations({"u": f"u * (1 - u) - ({catch})"})
+    assert lv.invasion_rates(model) == pytest.approx(0.7)
