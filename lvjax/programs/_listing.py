@@ -22,6 +22,8 @@ _DEEPEST_RULE = 3
 # The `repr` of these says all about them.
 _SELF_DESCRIBING = (str, bytes, int, float, complex, slice, enum.Enum, types.NoneType)
 _PLACEMENTS = ("sharding", "mesh", "layout", "partition_spec", "pytree")
+# Where JAX 0.12 keeps classes that are no more than their attributes.
+_RECORDS = ("jax._src.flattree", "jax._src.numpy.hijax")
 
 
 class Listing:
@@ -111,6 +113,10 @@ class Listing:
             return self._program(value)
         if isinstance(value, list | tuple):
             return [*map(self._value, value)]
+        if isinstance(value, dict):
+            return [*map(self._value, value.items())]
+        if type(value).__module__ in _RECORDS and getattr(value, "__dict__", None):
+            return type(value).__name__, self._value(vars(value))
         if isinstance(value, set | frozenset):
             return sorted(repr(self._value(item)) for item in value)
         if isinstance(value, np.ndarray | np.generic):
