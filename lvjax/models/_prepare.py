@@ -51,8 +51,9 @@ def prepare(model: AnyModel, species: Any = None, varied: Iterable[Entry] = ()) 
     else:
         count = len(chosen_species(model, species) or names_of(model, None))
         model = with_array_leaves(model)
-        if type(unscheduled(cast(Model, model))) is Equations:
-            check_rate(cast(Model, model), count)  # its formulas may ask for a position
+        typed = unscheduled(cast(Model, model))
+        if type(typed) is Equations and any(map(typed._uses, "xy")):
+            check_rate(typed, count)  # which says that there is no position without space
     return _prepared(_with_floats(model, varied), count, 0)
 
 

@@ -97,7 +97,8 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
         for value, kind in zip(constants, held, strict=True)
     ]
     structure = jax.tree.structure(results)
-    about = f"{listing.digest} {structure}", tuple(map(_hashable, listing.unseen)), structure
+    digest = f"{listing.digest} {len(constants)} {structure}"
+    about = digest, tuple(map(_hashable, listing.unseen)), structure
     return Trace(Program(*about, jaxpr, (held, jax.tree.leaves(kinds)), listing), constants)
 
 

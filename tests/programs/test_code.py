@@ -85,6 +85,11 @@ def test_a_program_is_the_same_for_new_constants_but_not_for_a_bit_within_a_call
     assert program(lambda n: n.astype("float32") ** 2) != program(lambda n: n**2)
 
 
+def test_a_constant_is_not_an_argument():
+    closed, given = trace(lambda n: K * n, (2,)), trace(lambda k, n: k * n, (2,), (2,))
+    assert closed.program != given.program
+
+
 COMMON = {
     "activations": lambda n: (
         jax.nn.softplus(n) + jax.nn.relu(n) + jax.nn.gelu(n) + jax.nn.softmax(n) + jax.nn.silu(n)
