@@ -2,10 +2,13 @@
 
 import statistics
 import time
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 import lvjax as lv
 
@@ -15,7 +18,7 @@ lv.setup()
 class Own(lv.Model):
     mortality: float
 
-    def f(self, t, n):
+    def f(self, t: Any, n: Array) -> Array:
         eaten = 1 / (0.3 + n[0])
         return jnp.array([1 - n[0] - eaten * n[1], eaten * n[0] - self.mortality])
 
@@ -23,15 +26,15 @@ class Own(lv.Model):
 class Learned(lv.Model):
     network: eqx.nn.MLP
 
-    def f(self, t, n):
+    def f(self, t: Any, n: Array) -> Array:
         return self.network(n) - n
 
 
-def pair():
+def pair() -> lv.Competition:
     return lv.Competition([1, 0.8], [100, 80], alpha=[[1, 0.5], [0.6, 1]])
 
 
-def run(model):
+def run(model: lv.Model) -> Callable[[], Any]:
     return lambda: lv.simulate(model, [0.5, 0.5], time=20)
 
 
@@ -54,7 +57,7 @@ CALLS = {
 }
 
 
-def milliseconds(call):
+def milliseconds(call: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(call())
     return 1e3 * (time.perf_counter() - start)
