@@ -46,7 +46,7 @@ def as_built(module: T) -> T:
         return cast(T, module)
     fresh: Any = module._built_again()
     if type(fresh) is type(module) or not isinstance(module, type(fresh)):
-        return fresh
+        return cast(T, fresh)
     # A user's subclass keeps its class, and any fields of its own.
     own = copy.copy(module)
     for field in dataclasses.fields(fresh):

@@ -1,7 +1,7 @@
 """Any model as a term that diffrax integrates."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import diffrax
 import equinox as eqx
@@ -46,7 +46,7 @@ def ode_term(model: Model | FieldModel) -> diffrax.ODETerm:
     """
     if isinstance(model, FieldModel):
         return Splitting.term(model)
-    model = with_array_leaves(check_model(model))
+    model = cast(Model, with_array_leaves(check_model(model)))
     names = names_of(model, None)
     prepared = prepare(model, names)
     if declared_species(model):

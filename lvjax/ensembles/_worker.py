@@ -90,7 +90,7 @@ def work(caller: Caller, payloads: list[Payload]) -> Report:
 
     pieces, seconds, size = [], [], 0
     with jax.enable_x64(caller.double):
-        latest, jobs = None, cast(Any, None)
+        latest, jobs = None, cast("tuple[Any, Any, Any]", ())
         for payload in payloads:
             # The chunks of one batch arrive with one list of numbers.
             if not latest or payload.numbers is not latest.numbers or payload.form != latest.form:
