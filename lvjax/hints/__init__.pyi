@@ -17,3 +17,4 @@ from ._xla import on_cpu as on_cpu
 from ._xla import row_by_row as row_by_row
 from ._xla import unbatched as unbatched
 from ._xla import unfused as unfused
+from ._xla import anywhere as anywhere

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -119,6 +120,11 @@ def _one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     outputs = kernel(jax.lax.optimization_barrier(arrays))
     tagged = _tagged(outputs, xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier(tagged)[0]
+
+
+def anywhere(condition: Array) -> Array:
+    """Whether it holds for any member of any `vmap`. A loop on this has one counter for all."""
+    return eqxi.unvmap_any(condition)
 
 
 def unbatched(function: Callable[..., Any], *args: Any) -> Any:

@@ -5,6 +5,8 @@ derivative is a linear primitive, which becomes one or the other only once the m
 """
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,13 +28,19 @@ Rule = Callable[[Any, Any], Any] | str
 
 
 def with_derivatives(
-    function: Callable[[Any], Any], inputs: Any, *, forward: Rule, reverse: Rule | None = None
+    function: Callable[[Any], Any],
+    inputs: Any,
+    *,
+    forward: Rule,
+    reverse: Rule | None = None,
+    same_run: bool = False,
 ) -> Any:
     """`function(inputs)`, whose derivatives are those of `forward` or `reverse`.
 
     Each takes the inputs, and a pytree like them that is true where they are varied. None may
-    close over a traced value. Text in place of a rule is the error for asking. With no `reverse`,
-    a gradient is made from the forward Jacobian.
+    close over a traced value. Text in place of a rule is the error for asking. Only the gradient
+    of `reverse` is used, never its values. With no `reverse`, a gradient is made from the forward
+    Jacobian. With `same_run`, the values that come with a derivative are those of `forward`.
     """
     arrays, rest = eqx.partition(inputs, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
@@ -46,9 +54,14 @@ def with_derivatives(
 
     def derivative(leaves: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
         varied = [_is_float(each) and not isinstance(each, SymbolicZero) for each in tangents]
-        outputs, form = jax.tree.flatten(call(*leaves))
-        shapes = [jax.core.ShapedArray(jnp.shape(x), x.dtype) for x in outputs if _is_float(x)]
         flags = jax.tree.unflatten(structure, varied)
+        if same_run and callable(forward):
+            rules = {"forward": forward, "reverse": reverse}
+            values = with_derivatives(lambda all: forward(all, flags), whole(leaves), **rules)
+        else:
+            values = call(*leaves)
+        outputs, form = jax.tree.flatten(values)
+        shapes = [jax.core.ShapedArray(jnp.shape(x), x.dtype) for x in outputs if _is_float(x)]
         linear = _Linearised(whole, varied, flags, shapes, forward, reverse)
         changes = iter(_LINEAR.bind(*leaves, *linear.among(tangents), linear=linear))
         changes = [next(changes) if _is_float(each) else _zero(each) for each in outputs]
@@ -79,6 +92,17 @@ class _Linearised:
     def among(self, leaves: Sequence[Any]) -> list[Any]:
         return [leaf for leaf, varied in zip(leaves, self.varied, strict=False) if varied]
 
+    def differentiable(self, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
+        """`function(*operands, linear=self)`, with second derivatives in both modes."""
+
+        def forward(operands: list[Any], varied: list[bool]) -> Any:
+            either = [a or b for a, b in zip(jax.tree.leaves(self.flags), varied, strict=False)]
+            flags = jax.tree.unflatten(jax.tree.structure(self.flags), either)
+            return function(*operands, linear=dataclasses.replace(self, flags=flags))
+
+        plain = functools.partial(function, linear=self)
+        return with_derivatives(lambda all: plain(*all), list(operands), forward=forward)
+
     def bound(self, rule: Rule, leaves: Sequence[Any]) -> Callable[..., list[Any]]:
         """From the varied leaves to the results that are floats."""
         if isinstance(rule, str):
@@ -89,7 +113,8 @@ class _Linearised:
             pairs = zip(leaves, self.varied, strict=False)
             with full_products():
                 inputs = self.whole([next(new) if varied else leaf for leaf, varied in pairs])
-                return [*filter(_is_float, jax.tree.leaves(rule(inputs, self.flags)))]
+                results = jax.tree.leaves(rule(inputs, self.flags))
+                return [each for each in results if eqx.is_inexact_array(each)]
 
         return call
 
@@ -103,13 +128,18 @@ def _pull(weights: Sequence[Any], *operands: Any, linear: _Linearised) -> list[A
     used = [i for i, each in enumerate(weights) if each is not None and type(each) is not ad.Zero]
     if not used:
         return [None] * len(operands)
-    function = linear.bound(linear.reverse or linear.forward, operands)
 
-    def weighted(chosen: list[Any]) -> Any:
-        results = function(*chosen)
-        return sum((results[i] * weights[i]).sum() for i in used)
+    def gradient(*operands: Any, linear: _Linearised) -> list[Any]:
+        function = linear.bound(linear.reverse or linear.forward, operands)
 
-    slopes = (jax.grad if linear.reverse else jax.jacfwd)(weighted)(linear.among(operands))
+        def weighted(chosen: list[Any]) -> Any:
+            results, pairs = function(*chosen), zip(used, operands[count:], strict=True)
+            return sum((results[i] * weight).sum() for i, weight in pairs)
+
+        return (jax.grad if linear.reverse else jax.jacfwd)(weighted)(linear.among(operands))
+
+    count = len(linear.varied)
+    slopes = linear.differentiable(gradient, [*operands[:count], *(weights[i] for i in used)])
     pairs = zip(operands[len(linear.varied) :], slopes, strict=True)
     slopes = [slope if ad.is_undefined_primal(each) else None for each, slope in pairs]
     return [None] * len(linear.varied) + slopes
@@ -117,11 +147,17 @@ def _pull(weights: Sequence[Any], *operands: Any, linear: _Linearised) -> list[A
 
 def _second_order(operands: Sequence[Any], changes: Sequence[Any], *, linear: _Linearised) -> Any:
     count = len(linear.varied)
-    fixed = all(type(each) is ad.Zero for each in changes[:count])
+    moves = [type(each) is not ad.Zero for each in changes]
+    if any(moves[:count]):
+
+        def push(*moving: Any) -> list[Any]:
+            new = iter(moving)
+            pairs = zip(operands, moves, strict=True)
+            return linear.differentiable(_push, [next(new) if flag else x for x, flag in pairs])
+
+        return jax.jvp(push, *(tuple(itertools.compress(x, moves)) for x in (operands, changes)))
     pairs = zip(operands, changes, strict=True)
     changes = [_zero(each) if type(change) is ad.Zero else change for each, change in pairs]
-    if not fixed:
-        return jax.jvp(lambda *all: _push(*all, linear=linear), tuple(operands), tuple(changes))
     change = _LINEAR.bind(*operands[:count], *changes[count:], linear=linear)
     return _LINEAR.bind(*operands, linear=linear), change
 

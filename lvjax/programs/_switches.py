@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._dependence import pruned
 from ._interpreter import Operation, interpret, is_float
 
 _TIME, _ABUNDANCE = 1, 2
@@ -79,19 +80,8 @@ def switches(
         return jnp.nan_to_num(jax.lax.stop_gradient(modes)), gaps
 
     closed = jax.make_jaxpr(table)(*arguments)
-    return (
-        Switches(list(closed.consts), _pruned(closed.jaxpr)) if closed.out_avals[0].size else None
-    )
-
-
-def _pruned(jaxpr: Any) -> Any:
-    """Without the rest of the model, which may have no derivative."""
-    needed, kept = {*map(id, jaxpr.outvars)}, []
-    for equation in reversed(jaxpr.eqns):
-        if needed & {*map(id, equation.outvars)}:
-            needed |= {*map(id, equation.invars)}
-            kept.append(equation)
-    return jaxpr.replace(eqns=kept[::-1])
+    # The rest of the model is left out, since it may have no derivative.
+    return Switches(list(closed.consts), pruned(closed.jaxpr)) if closed.out_avals[0].size else None
 
 
 def _inside(operation: Operation, inputs: list[_Marked], rule: Any) -> list[_Marked] | None:

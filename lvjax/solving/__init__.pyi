@@ -55,3 +55,6 @@ from ._stepping import snapshot_times as snapshot_times
 from ._stepping import tolerance_or_default as tolerance_or_default
 from ._tsit5 import UnrolledTsit5 as UnrolledTsit5
 from ._tsit5 import weighted as weighted
+from ._adjoint import Walk as Walk
+from ._adjoint import for_gradient as for_gradient
+from ._tape import rewound as rewound

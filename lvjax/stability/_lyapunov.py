@@ -151,7 +151,7 @@ def _benettin(
         """A step of the abundances, and the same step of the frame. Either may reject it."""
         old = run.state
         due = jnp.where(breaks > old.time, breaks, jnp.inf).min(initial=jnp.inf)
-        new, arrived = course.advance(old, jnp.minimum(due, end), just_before(due))
+        new, arrived, _ = course.advance(old, jnp.minimum(due, end), just_before(due))
         along = new.span, Window(old.since, just_before(new.time)), run.scale
         memory = stepper.remember(old.time, run.frame, old.step, along)
         tried = stepper.attempt(old.time, run.frame, memory, old.step, new.time, along)

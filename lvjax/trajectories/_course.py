@@ -16,7 +16,6 @@ from ..solving import (
     Clock,
     UnrolledTsit5,
     Window,
-    guarded,
     held,
     is_implicit,
     log_ceiling,
@@ -48,6 +47,13 @@ class State(NamedTuple):
     """The last step taken; or None, for a caller who never reads it."""
 
 
+class Advance(NamedTuple):
+    state: State
+    arrived: Array
+    """Whether the step ended at its stop, and not before it."""
+    accepted: Array
+
+
 class _Tried(NamedTuple):
     reached: Array
     error: Any
@@ -69,7 +75,6 @@ class Course(eqx.Module):
     sensitivity: Sensitivity | None = None
     interrupted: bool = eqx.field(static=True, default=True)
     """Whether the caller may stop it, and `resume` it."""
-    reverse_mode: bool = eqx.field(static=True, default=False)
     newton_tolerance: Numbers | None = None
 
     @property
@@ -81,6 +86,10 @@ class Course(eqx.Module):
         return self.sensitivity is not None and self.sensitivity.at_zero
 
     @property
+    def _probes(self) -> bool:
+        return self.sensitivity is not None and self.tolerance is not None
+
+    @property
     def _compensated(self) -> bool:
         """Whether logarithms are counted from their values at the start of each step."""
         single = not is_double() and self.noise is None
@@ -89,6 +98,8 @@ class Course(eqx.Module):
     @property
     def _remembers(self) -> bool:
         """Whether the solver's memory serves from one step to the next."""
+        if self._probes:
+            return False
         slope_only = isinstance(self.solver, UnrolledTsit5) and not (self._open or self._dusty)
         return slope_only or not self._compensated
 
@@ -129,7 +140,7 @@ class Course(eqx.Module):
         )
         z = coordinates.of(state.point)
         memory = self._memory(conditions, z)
-        shapes = eqx.filter_eval_shape(self._solve, conditions, z, memory, self.reverse_mode)[2]
+        shapes = eqx.filter_eval_shape(self._solve, conditions, z, memory)[2]
         dense = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         span = Span(time, time + 1, dense, coordinates)
         return state._replace(memory=memory if self._remembers else None, span=span)
@@ -162,10 +173,10 @@ class Course(eqx.Module):
         """The abundances at any time within a step."""
         return span.coordinates.point(span.path(self.solver)(time))
 
-    def advance(self, state: State, stop: Array, latest: Array) -> tuple[State, Array]:
+    def advance(self, state: State, stop: Array, latest: Array, *, sure: bool = False) -> Advance:
         """Try a step, cut short at `stop`, that reads the model no later than `latest`.
 
-        Returns the new state, and whether the step ended at `stop`, and not before it.
+        A `sure` step is one that is known to be accepted, and is taken again for its gradient.
         """
         state, coordinates = self._coordinates(state)
         step = self.clock.shortened(self._step(state, coordinates, latest))
@@ -179,18 +190,16 @@ class Course(eqx.Module):
             since, arrives = jnp.where(found, switch.after, since), arrives & ~found
         conditions = self._conditions(state, coordinates, Window(state.since, latest), end)
 
-        start, memory = coordinates.of(state.point), state.memory
-        if not self._remembers:
-            memory = self._memory(conditions, start)
-        elif self._eventful:
-            memory = select(state.jumped, self._memory(conditions, start), memory)
-        inputs: Any = conditions, start, memory, self.reverse_mode
-        tried = self._solve(*(held(inputs) if self.reverse_mode else inputs))
-        accepted, following, judged = self._judged(state, conditions, start, tried, step, arrives)
-        if self.reverse_mode:
-            # A step that is rejected may have overflowed, and 0 × ∞ would spoil the gradient.
-            conditions, start, memory = guarded(accepted, (conditions, start, memory))
-            tried = self._solve(conditions, start, memory, True)
+        if sure:
+            tried = self._tried(state, conditions, sure=True)
+            accepted, following, judged = jnp.bool_(True), step, state
+        else:
+            if self.sensitivity is not None and self._probes:
+                tried, probe, missed = self.sensitivity.follow(self._tried, state, conditions)
+            else:
+                tried, probe, missed = self._tried(state, conditions), state.probe, 0.0
+            verdict = self._judged(state, conditions, tried, step, arrives, missed)
+            accepted, following, judged = *verdict[:2], verdict[2]._replace(probe=probe)
         moved = judged._replace(
             time=conditions.end,
             point=self._point(coordinates, tried.reached, state.point),
@@ -200,31 +209,33 @@ class Course(eqx.Module):
             span=Span(conditions.start, conditions.end, tried.dense, coordinates),
         )
         moved = self._with_events(state, moved, conditions, accepted)
-        moved = select(accepted, moved if state.span else moved._replace(span=None), state)
+        moved = moved if state.span else moved._replace(span=None)
+        moved = moved if sure else select(accepted, moved, state)
         moved = moved._replace(step=following, steps=state.steps + 1, linear=judged.linear)
-        return moved, accepted & arrives & (moved.time >= stop)
+        return Advance(moved, accepted & arrives & (moved.time >= stop), accepted)
 
     def _judged(
         self,
         state: State,
         conditions: Conditions,
-        start: Array,
         tried: _Tried,
         step: Array,
         arrives: Array,
+        missed: Array | float,
     ) -> tuple[Array, Array, State]:
-        """Whether a step stands, how long the next is, and the state with its next coordinates."""
-        conditions, start, tried = held((conditions, start, tried))
+        """Whether a step stands, how long the next is, and the state with its next coordinates.
+
+        `missed` is the relative error of the probe.
+        """
+        conditions, tried = held((conditions, tried))
+        start = conditions.coordinates.of(held(state.point))
         coordinates, length = conditions.coordinates, conditions.end - conditions.start
         if self.tolerance is None:
             accepted = tried.solved & jnp.isfinite(tried.reached).all()
             accepted &= ~self._overshoots(state, tried.reached)
             return accepted, jnp.where(accepted, step, 0), state
         excess = self._excess(conditions, start, tried.reached, tried.error)
-        worst = excess.max()
-        if self.sensitivity is not None:
-            probe, missed = self.sensitivity.follow(self._probed, conditions, state)
-            state, worst = state._replace(probe=probe), jnp.maximum(worst, missed / self.tolerance)
+        worst = jnp.maximum(excess.max(), missed / self.tolerance) if self._probes else excess.max()
         order = self.solver.error_order(conditions.terms())
         cut = arrives | (conditions.end < conditions.start + step)
         accepted, following = next_step(worst, tried.solved, order, length, step, cut)
@@ -272,12 +283,12 @@ class Course(eqx.Module):
         tolerance = self.newton_tolerance if self.tolerance is None else self.tolerance
         return prepared(self.solver, tolerance, reverse_mode=reverse_mode)
 
-    def _memory(self, conditions: Conditions, z: Array, reverse_mode: bool | None = None) -> Any:
-        solver = self._prepared(self.reverse_mode if reverse_mode is None else reverse_mode)
+    def _memory(self, conditions: Conditions, z: Array) -> Any:
+        solver = self._prepared(False)
         return solver.init(conditions.terms(), *conditions.ends, conditions.kicked(z), conditions)
 
     def _solve(
-        self, conditions: Conditions, start: Array, memory: Any, reverse_mode: bool
+        self, conditions: Conditions, start: Array, memory: Any, reverse_mode: bool = False
     ) -> _Tried:
         arguments = *conditions.ends, conditions.kicked(start), conditions, memory, False
         z, error, dense, memory, result = self._prepared(reverse_mode).step(
@@ -287,8 +298,13 @@ class Course(eqx.Module):
         z = jnp.where(conditions.excused(start) & (z < start), start, z) if self._open else z
         return _Tried(conditions.kicked(z), error, dense, memory, solved)
 
-    def _probed(self, conditions: Conditions, z: Array) -> tuple[Array, Array]:
-        return self._solve(conditions, z, self._memory(conditions, z, False), False)[:2]
+    def _tried(self, state: State, conditions: Conditions, sure: bool = False) -> _Tried:
+        start, memory = conditions.coordinates.of(state.point), state.memory
+        if not self._remembers:
+            memory = self._memory(conditions, start)
+        elif self._eventful:
+            memory = select(state.jumped, self._memory(conditions, start), memory)
+        return self._solve(conditions, start, memory, sure)
 
     def _point(self, coordinates: Coordinates, z: Array, before: Point) -> Point:
         point = coordinates.point(z)
@@ -325,7 +341,7 @@ class Course(eqx.Module):
         if self.noise is not None:
             point = moved.point.without(watched & (moved.point.logs < floor))
             return _with_losses(state, self._sustained(moved._replace(point=point)))
-        exact = self.sensitivity is not None or self.reverse_mode
+        exact = self.sensitivity is not None
         time, z, gone = first_loss(moved.span, self.solver, watched & accepted, floor, exact=exact)
         point = self._point(moved.span.coordinates, z, state.point).without(gone)
         if (dust := point.dust) is not None:

@@ -2,8 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import diffrax
 import equinox as eqx
@@ -31,7 +30,7 @@ from ..models import (
     warn_unless_periodic,
     with_field,
 )
-from ..programs import nan_if, while_loop, with_derivatives
+from ..programs import with_derivatives
 from ..solving import (
     Clock,
     Code,
@@ -39,18 +38,17 @@ from ..solving import (
     Status,
     Stops,
     UnrolledTsit5,
+    for_gradient,
     held,
     is_implicit,
-    just_before,
     log_ceiling,
     safe_log,
     select,
 )
-from ._coordinates import Point
 from ._course import Course, State
 from ._diagnosis import cause_of_failure, hidden_inflow, rounding_error
-from ._disturbance import after_stop
 from ._noise import Noise
+from ._readings import Readings, Run
 from ._sensitivity import Sensitivity
 from ._trajectory import Trajectory
 
@@ -58,16 +56,6 @@ from ._trajectory import Trajectory
 _GROUP = 8
 # On a CPU, the runs in a chunk of a large ensemble of few species, and those that step together.
 _WIDEST, _LANES = 1024, 32
-# At rest a derivative needs more steps than the values do.
-_CUT_SHORT = (
-    "The steps ran out while a derivative was followed, so it is NaN. Raise max_steps; "
-    "or, for a long run at rest, use a stiff solver, such as Kvaerno5."
-)
-
-
-class _Run(NamedTuple):
-    state: State
-    next_stop: Array
 
 
 class TrajectoryJob(Job):
@@ -166,62 +154,48 @@ class TrajectoryJob(Job):
             return with_field(drawn, ("laws",), None)(key)
         if self.lanes:
             return in_lanes(lambda job: job.solve(jax.random.key(0)), self.lanes, self)
-        forward, reverse = (partial(_for_derivatives, reverse_mode=mode) for mode in (False, True))
-        return with_derivatives(_for_values, (self, key), forward=forward, reverse=reverse)
+        rules = {"forward": _for_derivatives, "reverse": _for_gradient}
+        result = with_derivatives(_for_values, (self, key), **rules, same_run=True)
+        time = jnp.where(result.status.ok, self.time, result.status.time)
+        return with_field(result, ("status", "time"), time)
 
-    def solve(self, key: Array, varied: Any = None, *, reverse_mode: bool = False) -> Trajectory:
+    def solve(self, key: Array, varied: Any = None) -> Trajectory:
         """The run. For a derivative, `varied` is a job whose arrays are replaced by flags."""
-        course = self._course(key, varied, reverse_mode)
+        walk, first = self._walk(key, varied)
+        read = jax.vmap(walk.at, (None, 0), 1)
 
-        def read(run: _Run, time: Array) -> tuple[Array, Array | None]:
-            state = run.state
-            within = course.within(
-                state.span, jnp.where(time < state.span.end, time, state.span.end)
-            )
-            now = state.point
-            if varied is not None:
-                # The two times are equal, but their derivatives need not be.
-                late = jnp.where(time == state.time, time - state.time, 0)
-                rate = held(jnp.nan_to_num(course.log_rate(state.time, now), neginf=0, posinf=0))
-                now = now._replace(logs=now.logs + rate * late)
-            pairs = [
-                (p.log_abundance, None if self.dust is None else _dust(p)) for p in (within, now)
-            ]
-            return select(time < state.time, *pairs)
-
-        def cover(run: _Run, times: Array) -> tuple[_Run, Any]:
+        def cover(run: Run, times: Array) -> tuple[Run, Any]:
             """Step past a group of snapshots, reading each from the step that passes it."""
 
-            def advance(carry: tuple[_Run, Any]) -> tuple[_Run, Any]:
+            def advance(carry: tuple[Run, Any]) -> tuple[Run, Any]:
                 before, rows = carry
-                after = self._take_step(course, before)
-                fresh = jax.vmap(read, (None, 0), 1)(after, times)
-                return after, select(self._short_of(before, times), fresh, rows)
+                after = walk.step(before)[0]
+                return after, select(walk.short_of(before, times), read(after, times), rows)
 
-            run, (logs, dust) = while_loop(
-                lambda carry: (
-                    self._short_of(carry[0], times[-1])
-                    & course.healthy(carry[0].state, self.max_steps)
-                ),
+            run, (logs, dust) = jax.lax.while_loop(
+                lambda carry: walk.short_of(carry[0], times[-1]) & walk.healthy(carry[0]),
                 advance,
-                (run, jax.vmap(read, (None, 0), 1)(run, times)),
-                reverse_mode=reverse_mode,
+                (run, read(run, times)),
             )
-            reached = ~self._short_of(run, times) & (logs.max(axis=0) <= log_ceiling())
-            return run, (jnp.where(reached, logs, jnp.nan).T, None if dust is None else dust.T)
+            reached = ~walk.short_of(run, times) & (logs.max(axis=0) <= log_ceiling())
+            lost = jnp.nan if varied is None else jnp.nan * run.state.point.logs[:, None]
+            return run, (jnp.where(reached, logs, lost).T, None if dust is None else dust.T)
 
         count = len(self.snapshots)
         size = min(count + 1, _GROUP)
         times = jnp.append(self.snapshots, jnp.full(size - count % size, self.time))
-        first = course.start(jnp.zeros(()), self.log_initial, self.time, dust=self.dust)
-        (end, _), rows = jax.lax.scan(cover, _Run(first, jnp.int32(0)), times.reshape(-1, size))
+        (end, _), rows = jax.lax.scan(cover, first, times.reshape(-1, size))
         logs, dust = jax.tree.map(lambda x: x.reshape(-1, len(self.species))[: count + 1], rows)
-        if varied is not None:
-            short = (end.steps >= self.max_steps) & (end.time < self.time)
-            logs += nan_if(short, _CUT_SHORT) * end.point.logs
-        return self._result(held(course), held(first), held(end), logs, dust, end.extinction_time)
+        course, first, last = held((walk.course, first.state, end))
+        return self._result(course, first, last, logs, dust, end.extinction_time)
 
-    def _course(self, key: Array, varied: Any, reverse_mode: bool) -> Course:
+    def _walk(self, key: Array, varied: Any) -> tuple[Readings, Run]:
+        course, times = self._course(key, varied), jnp.append(self.snapshots, self.time)
+        first = course.start(jnp.zeros(()), self.log_initial, self.time, dust=self.dust)
+        walk = Readings(course, self.stops, times, self.max_steps, self.dust is not None)
+        return walk, Run(first, jnp.int32(0))
+
+    def _course(self, key: Array, varied: Any) -> Course:
         count = len(self.species)
         kinetics, sensitivity = Kinetics.of(self.model, count), None
         if varied is not None:
@@ -242,25 +216,8 @@ class TrajectoryJob(Job):
             self.log_threshold,
             sensitivity,
             interrupted=len(self.stops.time) > 1,
-            reverse_mode=reverse_mode,
             newton_tolerance=self.tolerance,
         )
-
-    def _short_of(self, run: _Run, time: Array) -> Array:
-        return (run.state.time < time) | (self.stops.time[run.next_stop] <= time)
-
-    def _take_step(self, course: Course, run: _Run) -> _Run:
-        state, index = run
-        due, stop = self.stops.time[index], self.time
-        if self.noise is not None:
-            # Interpolation would smooth a noisy path, so its steps end on the snapshots.
-            times = jnp.append(self.snapshots, self.time)
-            stop = times[jnp.searchsorted(times, state.time, side="right")]
-        state, arrived = course.advance(state, jnp.where(due <= stop, due, stop), just_before(due))
-        if len(self.stops.time) == 1:
-            return _Run(state, index)
-        disturbed = course.resume(state, after_stop(self.stops, index, state.point))
-        return select(arrived & (due <= stop), _Run(disturbed, index + 1), _Run(state, index))
 
     def _result(
         self, course: Course, first: State, end: State, logs: Array, dust: Any, lost: Array
@@ -282,9 +239,17 @@ def _for_values(inputs: tuple[TrajectoryJob, Array]) -> Trajectory:
     return inputs[0].solve(inputs[1])
 
 
-def _for_derivatives(inputs: tuple[TrajectoryJob, Array], varied: Any, reverse_mode: bool) -> Any:
-    return inputs[0].solve(inputs[1], varied[0], reverse_mode=reverse_mode)
+def _for_derivatives(inputs: tuple[TrajectoryJob, Array], varied: Any) -> Trajectory:
+    return inputs[0].solve(inputs[1], varied[0])
 
 
-def _dust(point: Point) -> Array:
-    return jnp.zeros_like(point.logs) if point.dust is None else point.dust
+def _for_gradient(inputs: tuple[TrajectoryJob, Array], varied: Any) -> Trajectory:
+    job, key = inputs
+    walk, first = job._walk(key, varied[0])
+    rows, end = for_gradient(walk, first, len(walk.times))
+    at_once = jax.vmap(walk.now, (None, 0))(first, walk.times)
+    logs, dust = select(walk.short_of(first, walk.times)[:, None], rows, at_once)
+    zero = jnp.zeros(())
+    fields = job.snapshots, logs[:-1], logs[-1], end.state.extinction_time
+    status = Status(zero, 0, 0, job.species)
+    return Trajectory(*fields, status, job.species, dust, None if is_double() else zero)

@@ -54,28 +54,26 @@ class Sensitivity(eqx.Module):
         return probe + jnp.where(after.alive, push, self.at_zero * depths().top * jnp.abs(push))
 
     def follow(
-        self,
-        solve: Callable[..., tuple[Array, Array]],
-        conditions: Conditions,
-        state: Any,
-    ) -> tuple[Array, Array]:
-        """The probe after a step, and its relative error."""
-        before = held(state.point)
-        coordinates, probe = conditions.coordinates, state.probe
-        arrays, rest = eqx.partition(conditions.kinetics, eqx.is_array)
+        self, attempt: Callable[[Any, Conditions], Any], state: Any, conditions: Conditions
+    ) -> tuple[Any, Array, Array]:
+        """A step that is tried, the probe after it, and the relative error of that."""
+        before, coordinates, probe = state.point, conditions.coordinates, state.probe
+        varied = jax.tree.map(lambda way: way is not None, self.direction, is_leaf=_is_none)
+        arrays, rest = eqx.partition(conditions.kinetics.model, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 
-        def step(size: Array) -> tuple[Array, Array, Array]:
-            pairs = zip(leaves, self.direction, strict=True)
-            shifted = [leaf if way is None else leaf + size * way for leaf, way in pairs]
-            kinetics = eqx.combine(jax.tree.unflatten(structure, shifted), rest)
-            point = before._replace(logs=before.logs + size * jnp.where(before.alive, probe, 0))
-            if before.dust is not None:
-                point = point._replace(dust=size * jnp.where(before.alive, 0, probe))
-            start = coordinates.of(point)
-            return start, *solve(with_field(conditions, ("kinetics",), kinetics), start)
+        def step(moving: list[Any], logs: Array, dust: Any) -> tuple[Any, Any]:
+            model = eqx.combine(structure.unflatten(eqx.combine(moving, leaves)), rest)
+            point = before._replace(logs=logs, dust=dust)
+            shifted = with_field(conditions, ("kinetics", "model"), model)
+            tried = attempt(state._replace(point=point), shifted)
+            return (coordinates.of(point), tried.reached, tried.error), tried
 
-        (start, end, _), (first, last, error) = jax.jvp(step, (jnp.zeros(()),), (jnp.ones(()),))
+        numbers = eqx.filter(leaves, varied), before.logs, before.dust
+        dust = None if before.dust is None else jnp.where(before.alive, 0, probe)
+        ways = self.direction, jnp.where(before.alive, probe, 0), dust
+        values, changes, tried = jax.jvp(step, numbers, ways, has_aux=True)
+        (start, end, _), (first, last, error), coordinates = held((values, changes, coordinates))
         after = coordinates.point(end)
         change = jax.jvp(lambda z: _values(coordinates.point(z)), (end,), (last,))[1]
         probe = jnp.nan_to_num(jnp.where(after.alive, *change), posinf=0, neginf=0)
@@ -86,7 +84,8 @@ class Sensitivity(eqx.Module):
         missed = jnp.where(watched & jnp.isfinite(error), jnp.abs(error) / sizes, 0).max()
         # A probe that had faded to nothing would not feel a step that is unstable.
         hum = 64 * precision().eps * size * jnp.sin(state.steps + 7.0 * np.arange(len(probe)))
-        return jnp.clip(probe + jnp.where(after.alive, hum, 0), -_largest(), _largest()), missed
+        probe = jnp.clip(probe + jnp.where(after.alive, hum, 0), -_largest(), _largest())
+        return tried, probe, missed
 
     def across_switches(
         self, solver: Any, conditions: Conditions, before: Point, moved: Any
@@ -121,6 +120,10 @@ class Sensitivity(eqx.Module):
             coordinates.sizes(z, z)
         )
         return point._replace(logs=point.logs + jump * delay)
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
 
 
 def _values(point: Point) -> tuple[Array, Array]:

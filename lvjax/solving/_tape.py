@@ -1,0 +1,116 @@
+"""A loop of unknown length, taken backward: its steps are recorded, and then undone in turn.
+
+The tape holds one block of steps. A longer run is recorded again, block by block from the last, each
+from the nearest checkpoint. Those are kept as the digits of a binary counter are, so n blocks need
+log₂ n of them, and each block is run about ½ log₂ n times.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..hints import anywhere
+from ._stepping import select
+
+Carry, Record, Total = TypeVar("Carry"), TypeVar("Record"), TypeVar("Total")
+_CHECKPOINTS = 14
+
+
+class _Shelf(NamedTuple):
+    """Rows that each hold a pytree. Its arrays lie end to end, so that a row is one write."""
+
+    floats: Array
+    others: Array
+
+    @staticmethod
+    def of(tree: Any, rows: int) -> "_Shelf":
+        return _Shelf(*(jnp.zeros((rows, *part.shape), part.dtype) for part in _packed(tree)))
+
+    def put(self, row: Array, tree: Any) -> "_Shelf":
+        pairs = zip(self, _packed(tree), strict=True)
+        return _Shelf(*(jax.lax.dynamic_update_index_in_dim(a, b, row, 0) for a, b in pairs))
+
+    def get(self, row: Array, like: Any) -> Any:
+        parts = [jax.lax.dynamic_index_in_dim(each, row, keepdims=False) for each in self]
+        used = [0, 0]
+
+        def taken(leaf: Any) -> Array:
+            part = int(not _is_float(leaf))
+            used[part] += leaf.size
+            values = parts[part][used[part] - leaf.size : used[part]]
+            return values.reshape(leaf.shape).astype(leaf.dtype)
+
+        return jax.tree.map(taken, like)
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _packed(tree: Any) -> tuple[Array, Array]:
+    leaves = jax.tree.leaves(tree)
+    floats = [jnp.ravel(leaf) for leaf in leaves if _is_float(leaf)]
+    others = [jnp.ravel(leaf).astype(jnp.int32) for leaf in leaves if not _is_float(leaf)]
+    return jnp.concatenate(floats), jnp.concatenate(others or [jnp.zeros(0, jnp.int32)])
+
+
+def rewound(
+    going: Callable[[Carry], Array],
+    step: Callable[[Carry], tuple[Carry, Record]],
+    undo: Callable[[Total, Record], Total],
+    start: Carry,
+    total: Total,
+    *,
+    block: int,
+) -> tuple[Carry, Total]:
+    """The end of the loop; and `total`, once `undo` has taken it through the records, last first.
+
+    Under `vmap` all members step until the last has ended. So a `step` from a carry that is no
+    longer `going` must leave it so, and give a record that `undo` passes over.
+    """
+    start = jax.tree.map(jnp.asarray, start)
+    step = jax.jit(step)  # traced once, for its shapes and for the loop
+    like = jax.eval_shape(step, start)[1]
+
+    def record(state: tuple[Array, Carry, _Shelf]) -> tuple[Array, Carry, _Shelf]:
+        count, carry, tape = state
+        carry, entry = step(carry)
+        return count + 1, carry, tape.put(count, entry)
+
+    def one_block(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Block `number` starts from a checkpoint. `last` is the next that is to be undone."""
+        number, last, saved, numbers, tape, end, total = state
+        count, carry, tape = jax.lax.while_loop(
+            lambda state: (state[0] < block) & anywhere(going(state[1])),
+            record,
+            (jnp.int32(0), saved.get(_slot(number), start), tape),
+        )
+        ended = ~anywhere(going(carry))
+        due = ended | (number == last)
+        total = jax.lax.fori_loop(
+            0,
+            jnp.where(due, count, 0),
+            lambda done, total: undo(total, tape.get(count - 1 - done, like)),
+            total,
+        )
+        slot = _slot(number + 1)
+        saved, numbers = saved.put(slot, carry), jnp.where(slots == slot, number + 1, numbers)
+        nearest = jnp.where(numbers < number, numbers, -1).max()
+        following = jnp.where(due, nearest, number + 1), jnp.where(due, number - 1, last)
+        return *following, saved, numbers, tape, select(ended, carry, end), total
+
+    slots, zero = np.arange(_CHECKPOINTS), jnp.int32(0)
+    saved = _Shelf.of(start, _CHECKPOINTS).put(zero, start)
+    numbers = jnp.zeros(_CHECKPOINTS, jnp.int32)
+    first = zero, zero - 1, saved, numbers, _Shelf.of(jax.tree.map(jnp.zeros_like, like), block)
+    return jax.lax.while_loop(lambda state: state[0] >= 0, one_block, (*first, start, total))[-2:]
+
+
+def _slot(number: Array) -> Array:
+    """0 for the start; and otherwise one more than the zeros that end a block's number."""
+    zeros = jax.lax.population_count((number & -number) - 1)
+    return jnp.where(number == 0, 0, jnp.minimum(zeros + 1, _CHECKPOINTS - 1))
