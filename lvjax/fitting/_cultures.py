@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..models import Community, Competition
-from ._adjoint import Block, paths, paths_and_slopes
+from ._linear_paths import Block, paths, paths_and_slopes
 from ._parametrisation import Parametrisation
 from ._paths import Request, Solved
 

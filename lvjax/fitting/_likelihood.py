@@ -1,5 +1,6 @@
 """The log probability of the counts, as a JAX function of a model's parameters."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,16 +10,40 @@ from jax import Array
 from jax.scipy import special
 
 from .._precision import is_double
+from ..compiling import tuned_jit
+from ..hints import as_kernel_if_small
 from ..programs import with_derivatives
+from ..solving import for_gradient
 from ._error_models import LOGNORMAL, NORMAL, Errors, log_sum
 from ._observations import Observations
 from ._parametrisation import Parametrisation
-from ._paths import Integrator, log_paths, timeline_of
+from ._paths import Integrator, Series, Timeline, timeline_of
 
 
-def _solved(inputs: tuple, varied: Any = None) -> Array:
-    integrator, form, timeline, values, starts = inputs
-    return log_paths(integrator, form, timeline, values[None], starts[None], np.zeros(1))[0]
+def _for_values(series: Series) -> Array:
+    return as_kernel_if_small(Series.path, series)
+
+
+def _for_derivatives(series: Series, varied: Series) -> Array:
+    return dataclasses.replace(series, varied=tuple(jax.tree.leaves(varied.model))).path()
+
+
+def _for_gradient(series: Series, varied: Series) -> Array:
+    series = dataclasses.replace(series, varied=tuple(jax.tree.leaves(varied.model)))
+    return for_gradient(series, series.first(), len(series.timeline.time))[0]
+
+
+@tuned_jit
+def _solved(
+    integrator: Integrator, form: Parametrisation, timeline: Timeline, values: Array, starts: Array
+) -> Array:
+    def one(start: Array, rows: Timeline) -> Array:
+        series = Series(integrator, form, form.model_with(values), start, rows, 0.0)
+        return with_derivatives(
+            _for_values, series, forward=_for_derivatives, reverse=_for_gradient
+        )
+
+    return jax.vmap(one)(starts, timeline)
 
 
 def paths_at(
@@ -26,12 +51,7 @@ def paths_at(
 ) -> Array:
     """Log abundances by cell, with derivatives in either mode."""
     integrator = integrator.with_effort(1e-8 if is_double() else 1e-5, data.shape[1], 100)
-    inputs = integrator, form, timeline_of(data), values, starts
-    return with_derivatives(_solved, jax.tree.map(_as_array, inputs), forward=_solved)
-
-
-def _as_array(leaf: Any) -> Any:
-    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+    return _solved(integrator, form, timeline_of(data), values, starts)
 
 
 def log_likelihood(errors: Errors, data: Observations, path: Array) -> Array:

@@ -16,8 +16,8 @@ from .._checks import Numbers, namespace
 from ..compiling import tuned_jit
 from ..hints import on_cpu
 from ..models import Kinetics, Model, breaks_of, depths
-from ..solving import Clock, just_before
-from ..trajectories import Course
+from ..solving import Clock, Walk, just_before, select
+from ..trajectories import Course, Sensitivity, State
 from ._observations import Observations
 from ._parametrisation import Parametrisation
 
@@ -92,32 +92,97 @@ class Integrator(eqx.Module):
         self, form: Parametrisation, values: Array, start: Array, timeline: Timeline, gain: Numbers
     ) -> Array:
         """One series, from these log abundances. NaN from where the solver gave up."""
-        count, length = len(start), timeline.time[-1] - timeline.time[0]
-        model = form.model_with(values)
+        return Series(self, form, form.model_with(values), start, timeline, gain).path()
 
-        def reach(carry: tuple[Array, ...], row: Timeline) -> tuple[tuple[Array, ...], Array]:
-            time, y, alive, step, steps = carry
-            kinetics = Kinetics.of(form.dosed(model, row.dose), count)
-            clock = Clock.of(model, kinetics.given, count, length)
-            course = Course(kinetics, clock, self.solver, self.tolerance, interrupted=False)
-            most = self.max_steps + _STEPS_IN_TIME * (
-                clock.switches is not None or clock.longest is not None
-            )
-            state = course.start(time, jnp.where(alive, y, -jnp.inf), length, step=step)
+
+class _Place(NamedTuple):
+    """On the way to the row with this number. `logs` are those at the row before."""
+
+    state: State
+    alive: Array
+    number: Array
+    logs: Array
+
+
+class Series(Walk):
+    """One series, from row to row. Its readings are the log abundances at the rows."""
+
+    integrator: Integrator
+    form: Parametrisation
+    model: Model
+    start: Array
+    timeline: Timeline
+    gain: Numbers
+    varied: tuple[bool, ...] | None = eqx.field(static=True, default=None)
+    """For each of the model's arrays, if the steps are to keep a derivative's error small too."""
+
+    def path(self) -> Array:
+        """NaN from where the solver gave up."""
+
+        def reach(place: _Place, row: Timeline) -> tuple[_Place, Array]:
+            course = self._course(row)
             state = jax.lax.while_loop(
-                lambda state: (state.time < row.time) & course.healthy(state, most),
+                lambda state: (state.time < row.time) & self._healthy(course, state),
                 lambda state: course.advance(state, row.time, just_before(row.time))[0],
-                state._replace(steps=steps, span=None),
+                place.state,
             )
-            end, enters = state.point, row.enters & (start > -jnp.inf)
-            y = jnp.where(enters, start, jnp.where(end.alive, end.logs, np.log(depths().bottom)))
-            alive |= end.alive | enters
-            y = jnp.where(state.time < row.time, jnp.nan, jnp.where(alive, y, ABSENT))
-            return (state.time, *leaving(y, alive, row, gain)[:2], state.step, state.steps), y
+            place = self._past_row(place._replace(state=state), course, row)
+            return place, place.logs
 
-        first_step, nobody = (timeline.time[1] - timeline.time[0]) / 4, jnp.zeros(count, bool)
-        carry = timeline.time[0], jnp.zeros(count), nobody, first_step, jnp.int32(0)
-        return jax.lax.scan(reach, carry, timeline)[1]
+        return jax.lax.scan(reach, self.first(), self.timeline)[1]
+
+    def first(self) -> _Place:
+        times, zero, count = self.timeline.time, jnp.zeros(len(self.start)), jnp.int32(0)
+        course, step = self._course(self._row(count)), (times[1] - times[0]) / 4
+        state = course.start(times[0], zero - jnp.inf, times[-1] - times[0], step=step)
+        return _Place(state._replace(span=None), zero > 0, count, zero)
+
+    def going(self, carry: _Place) -> Array:
+        healthy = self._healthy(self._course(self._row(carry.number)), carry.state)
+        return healthy & (carry.number < len(self.timeline.time))
+
+    def step(self, carry: _Place, *, sure: bool = False) -> tuple[_Place, Array]:
+        course = self._course(row := self._row(carry.number))
+        state, arrived, accepted = course.advance(
+            carry.state, row.time, just_before(row.time), sure=sure
+        )
+        place = carry._replace(state=state)
+        return select(arrived, self._past_row(place, course, row), place), accepted
+
+    def has_passed(self, carry: _Place, index: Array) -> Array:
+        return carry.number > index
+
+    def read(self, carry: _Place, index: Array) -> Array:
+        return carry.logs
+
+    def _row(self, number: Array) -> Timeline:
+        return jax.tree.map(lambda field: jnp.asarray(field)[number], self.timeline)
+
+    def _course(self, row: Timeline) -> Course:
+        count, length = len(self.start), self.timeline.time[-1] - self.timeline.time[0]
+        kinetics = Kinetics.of(self.form.dosed(self.model, row.dose), count)
+        clock, sensitivity = Clock.of(self.model, kinetics.given, count, length), None
+        if self.varied is not None:
+            sensitivity = Sensitivity.of(kinetics, count, self.varied, at_zero=False)
+        solver, tolerance = self.integrator.solver, self.integrator.tolerance
+        return Course(kinetics, clock, solver, tolerance, sensitivity=sensitivity, interrupted=False)
+
+    def _healthy(self, course: Course, state: State) -> Array:
+        timed = course.clock.switches is not None or course.clock.longest is not None
+        most = self.integrator.max_steps * (1 if self.varied is None else 4) + _STEPS_IN_TIME * timed
+        return course.healthy(state, most)
+
+    def _past_row(self, place: _Place, course: Course, row: Timeline) -> _Place:
+        """With what is seen at the row, and after its events. The next row's dose then holds."""
+        state, end = place.state, place.state.point
+        enters = row.enters & (self.start > -jnp.inf)
+        y = jnp.where(enters, self.start, jnp.where(end.alive, end.logs, np.log(depths().bottom)))
+        alive = place.alive | end.alive | enters
+        y = jnp.where(state.time < row.time, jnp.nan, jnp.where(alive, y, ABSENT))
+        logs, alive, _ = leaving(y, alive, row, self.gain)
+        course = self._course(self._row(place.number + 1)) if self.form.driven else course
+        new = course.start(state.time, jnp.where(alive, logs, -jnp.inf), state.step, step=state.step)
+        return _Place(new._replace(steps=state.steps, span=None), alive, place.number + 1, y)
 
 
 @tuned_jit

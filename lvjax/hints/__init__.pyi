@@ -18,3 +18,4 @@ from ._xla import row_by_row as row_by_row
 from ._xla import unbatched as unbatched
 from ._xla import unfused as unfused
 from ._xla import anywhere as anywhere
+from ._small import as_kernel_if_small as as_kernel_if_small

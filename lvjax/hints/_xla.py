@@ -114,7 +114,7 @@ def _one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     # barriers keep that read from being dropped, or a constant from being moved inside.
     @jax.jit
     def kernel(arrays: Any) -> tuple[Any, Any]:
-        read = sum(leaf.ravel()[0].astype(float) for leaf in jax.tree.leaves(arrays))
+        read = sum(_plain(leaf).ravel()[0].astype(float) for leaf in jax.tree.leaves(arrays))
         return function(*eqx.combine(arrays, rest)), read
 
     outputs = kernel(jax.lax.optimization_barrier(arrays))
@@ -125,6 +125,10 @@ def _one_kernel(function: Callable[..., Any], *args: Any) -> Any:
 def anywhere(condition: Array) -> Array:
     """Whether it holds for any member of any `vmap`. A loop on this has one counter for all."""
     return eqxi.unvmap_any(condition)
+
+
+def _plain(array: Any) -> Array:
+    return jax.random.key_data(array) if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else array
 
 
 def unbatched(function: Callable[..., Any], *args: Any) -> Any:

@@ -2,8 +2,7 @@ from ._authorship import is_library as is_library
 from ._cancellation import near_zero as near_zero
 from ._cancellation import without_cancellation as without_cancellation
 from ._degrees import has_own_factor as has_own_factor
-from ._dependence import inputs_read as inputs_read
-from ._dependence import results_varied as results_varied
+from ._dependence import Wiring as Wiring
 from ._derivatives import nan_if as nan_if
 from ._derivatives import with_derivatives as with_derivatives
 from ._description import Description as Description

@@ -1,38 +1,65 @@
 """Which of a program's inputs it reads, and which of its results have a derivative by them."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import jax
+import jax.core
 
 from ._interpreter import is_float
 
+Flags = Sequence[bool]
 
-def pruned(jaxpr: Any) -> Any:
-    """Without the operations that no result needs."""
-    needed, kept = {*map(id, jaxpr.outvars)}, []
+
+def pruned(jaxpr: Any, wanted: Flags | None = None) -> Any:
+    """With only the results that are `wanted`, and the operations that those need."""
+    results = [*itertools.compress(jaxpr.outvars, wanted or itertools.repeat(True))]
+    needed, kept = {*map(id, results)}, []
     for equation in reversed(jaxpr.eqns):
         if needed & {*map(id, equation.outvars)}:
             needed |= {*map(id, equation.invars)}
             kept.append(equation)
-    return jaxpr.replace(eqns=kept[::-1])
+    names = jaxpr.debug_info.with_unknown_names()
+    return jaxpr.replace(eqns=kept[::-1], outvars=results, debug_info=names)
 
 
-def inputs_read(jaxpr: Any, count: int) -> list[bool]:
-    """For each of the last `count` inputs, whether a result may need it."""
-    atoms = [*jaxpr.outvars, *(atom for step in pruned(jaxpr).eqns for atom in step.invars)]
-    read = {*map(id, atoms)}
-    return [id(each) in read for each in jaxpr.invars[len(jaxpr.invars) - count :]]
+class Wiring:
+    """A function of a list of arrays, traced once. Flags are by input, or by result."""
+
+    def __init__(self, function: Callable[[list[Any]], Sequence[Any]], inputs: list[Any]) -> None:
+        closed = jax.make_jaxpr(lambda inputs: list(function(inputs)))(inputs)
+        self._jaxpr, self._constants = closed.jaxpr, closed.consts
+        self._inputs = self._jaxpr.invars[len(self._jaxpr.invars) - len(inputs) :]
+
+    def __call__(self, inputs: Sequence[Any], wanted: Flags) -> list[Any]:
+        """The results that are wanted, and no work for the rest."""
+        return jax.core.eval_jaxpr(pruned(self._jaxpr, wanted), self._constants, *inputs)
+
+    def reads(self, wanted: Flags) -> list[bool]:
+        """The inputs that those results may need."""
+        jaxpr = pruned(self._jaxpr, wanted)
+        atoms = {*map(id, itertools.chain(jaxpr.outvars, *(step.invars for step in jaxpr.eqns)))}
+        return [id(each) in atoms for each in self._inputs]
+
+    def changes(self) -> list[bool]:
+        """The inputs that are not simply handed on, as the result in the same place."""
+        return [a is not b for a, b in zip(self._inputs, self._jaxpr.outvars, strict=False)]
+
+    def moves(self, varied: Flags) -> list[bool]:
+        """The results that may have a derivative by those inputs."""
+        return _moving(self._jaxpr, varied)
 
 
-def results_varied(jaxpr: Any, varied: Sequence[bool]) -> list[bool]:
-    """For each result, whether it may have a derivative, if so many of the last inputs have."""
-    moving = {id(each) for each, flag in zip(jaxpr.invars[::-1], varied[::-1], strict=False) if flag}
+def _moving(jaxpr: Any, varied: Flags) -> list[bool]:
+    moving = {*map(id, itertools.compress(jaxpr.invars[::-1], varied[::-1]))}
     for step in jaxpr.eqns:
         flags = [id(atom) in moving for atom in step.invars]
         if not any(flags) or step.primitive.name == "stop_gradient":
             continue
         if step.primitive.name == "jit":
-            flags = results_varied(step.params["jaxpr"].jaxpr, flags)
+            flags = _moving(step.params["jaxpr"].jaxpr, flags)
         else:
             flags = [is_float(each.aval.dtype) for each in step.outvars]
-        moving |= {id(each) for each, flag in zip(step.outvars, flags, strict=True) if flag}
+        moving |= {*map(id, itertools.compress(step.outvars, flags))}
     return [id(each) in moving for each in jaxpr.outvars]

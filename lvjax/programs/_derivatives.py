@@ -22,7 +22,7 @@ from jax.interpreters import ad
 
 from .._errors import InputError, warn
 from .._precision import precision
-from ..hints import full_products
+from ..hints import as_kernel_if_small, full_products
 
 Rule = Callable[[Any, Any], Any] | str
 
@@ -57,7 +57,8 @@ def with_derivatives(
         flags = jax.tree.unflatten(structure, varied)
         if same_run and callable(forward):
             rules = {"forward": forward, "reverse": reverse}
-            values = with_derivatives(lambda all: forward(all, flags), whole(leaves), **rules)
+            run = functools.partial(as_kernel_if_small, lambda all: forward(all, flags))
+            values = with_derivatives(run, whole(leaves), **rules)
         else:
             values = call(*leaves)
         outputs, form = jax.tree.flatten(values)
@@ -92,8 +93,11 @@ class _Linearised:
     def among(self, leaves: Sequence[Any]) -> list[Any]:
         return [leaf for leaf, varied in zip(leaves, self.varied, strict=False) if varied]
 
-    def differentiable(self, function: Callable[..., Any], operands: Sequence[Any]) -> Any:
-        """`function(*operands, linear=self)`, with second derivatives in both modes."""
+    def differentiable(self, function: Callable[..., Any], operands: Sequence[Any], *, fuse: bool) -> Any:
+        """`function(*operands, linear=self)`, with second derivatives in both modes.
+
+        To `fuse` it is to make one kernel of it, where no such derivative is taken.
+        """
 
         def forward(operands: list[Any], varied: list[bool]) -> Any:
             either = [a or b for a, b in zip(jax.tree.leaves(self.flags), varied, strict=False)]
@@ -101,6 +105,7 @@ class _Linearised:
             return function(*operands, linear=dataclasses.replace(self, flags=flags))
 
         plain = functools.partial(function, linear=self)
+        plain = functools.partial(as_kernel_if_small, plain) if fuse else plain
         return with_derivatives(lambda all: plain(*all), list(operands), forward=forward)
 
     def bound(self, rule: Rule, leaves: Sequence[Any]) -> Callable[..., list[Any]]:
@@ -139,7 +144,7 @@ def _pull(weights: Sequence[Any], *operands: Any, linear: _Linearised) -> list[A
         return (jax.grad if linear.reverse else jax.jacfwd)(weighted)(linear.among(operands))
 
     count = len(linear.varied)
-    slopes = linear.differentiable(gradient, [*operands[:count], *(weights[i] for i in used)])
+    slopes = linear.differentiable(gradient, [*operands[:count], *(weights[i] for i in used)], fuse=True)
     pairs = zip(operands[len(linear.varied) :], slopes, strict=True)
     slopes = [slope if ad.is_undefined_primal(each) else None for each, slope in pairs]
     return [None] * len(linear.varied) + slopes
@@ -153,7 +158,8 @@ def _second_order(operands: Sequence[Any], changes: Sequence[Any], *, linear: _L
         def push(*moving: Any) -> list[Any]:
             new = iter(moving)
             pairs = zip(operands, moves, strict=True)
-            return linear.differentiable(_push, [next(new) if flag else x for x, flag in pairs])
+            given = [next(new) if flag else x for x, flag in pairs]
+            return linear.differentiable(_push, given, fuse=False)
 
         return jax.jvp(push, *(tuple(itertools.compress(x, moves)) for x in (operands, changes)))
     pairs = zip(operands, changes, strict=True)

@@ -58,3 +58,4 @@ from ._tsit5 import weighted as weighted
 from ._adjoint import Walk as Walk
 from ._adjoint import for_gradient as for_gradient
 from ._tape import rewound as rewound
+from ._tsit5 import LoopedTsit5 as LoopedTsit5

@@ -1,22 +1,22 @@
 """The gradient of what is read along an adaptive run: the adjoint of the solver's own steps."""
 
 import abc
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
+from itertools import compress
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..hints import anywhere
-from ..programs import inputs_read, results_varied
+from ..programs import Wiring
 from ._stepping import select
 from ._tape import rewound
 
+Flags = Iterable[Any]
 # A tape holds about this many numbers for each run, and at most so many steps.
 _TAPE, _LONGEST_TAPE = 2**16, 128
 
@@ -46,99 +46,130 @@ def for_gradient(walk: Walk, start: Any, count: int) -> tuple[Any, Any]:
     """Zeros, with the gradients of `count` readings and of the last carry.
 
     A reading that `start` has passed has none. One that is never reached spoils the gradient
-    with NaN, unless its weight is 0.
+    with NaN, unless its weight is 0. It is for the `reverse` of `with_derivatives`, which keeps any
+    `vmap` outside the gradient: within it, the members would share one set of zeros.
     """
     return _zeros((walk, jax.tree.map(jnp.asarray, start)), count)
 
 
-@eqx.filter_custom_vjp
-def _zeros(inputs: tuple[Walk, Any], count: int) -> tuple[Any, Any]:
+def _blank(inputs: tuple[Walk, Any], count: int) -> tuple[Any, Any]:
     walk, start = inputs
     row = eqx.filter_eval_shape(walk.read, start, jnp.int32(0))
     rows = jax.tree.map(lambda like: jnp.zeros((count, *like.shape), like.dtype), row)
     return rows, jax.tree.map(jnp.zeros_like, start)
 
 
+_zeros = eqx.filter_custom_vjp(_blank)
+
+
 @_zeros.def_fwd
 def _zeros_forward(varied: Any, inputs: tuple[Walk, Any], count: int) -> tuple[Any, None]:
-    return _zeros(inputs, count), None
+    return _blank(inputs, count), None
 
 
 @_zeros.def_bwd
 def _gradient(_: None, weights: Any, varied: Any, inputs: tuple[Walk, Any], count: int) -> Any:
     (walk, start), (by_rows, by_end) = inputs, weights
     sweep = _Sweep(walk, start, varied)
-    by_end = sweep.structure.flatten_up_to(by_end)
-    pairs = itertools.compress(zip(by_end, jax.tree.leaves(start), strict=True), sweep.carried)
+    pairs = zip(sweep.structure.flatten_up_to(by_end), sweep.start, strict=True)
     by_carry = [jnp.zeros_like(leaf) if weight is None else weight for weight, leaf in pairs]
-    total = [*map(jnp.zeros_like, sweep.parameters)], by_carry, jnp.int32(count)
+    total = [*map(jnp.zeros_like, sweep.parameters)], _among(by_carry, sweep.carried)
 
     def undo(total: Any, record: Any) -> Any:
         return sweep.undone(total, record, by_rows)
 
-    size = sum(leaf.size for leaf in itertools.compress(jax.tree.leaves(start), sweep.recorded))
+    size = sum(leaf.size for leaf in compress(sweep.start, sweep.recorded))
     block = int(np.clip(_TAPE // size, 8, _LONGEST_TAPE))
-    end, total = rewound(walk.going, sweep.recording, undo, start, total, block=block)
-    missed = ~jax.vmap(walk.has_passed, (None, 0))(end, np.arange(count))
+    first = _among(sweep.start, sweep.stepped)
+    end, total = rewound(sweep.going, sweep.step, undo, first, (*total, count), block=block)
+    missed = ~jax.vmap(walk.has_passed, (None, 0))(sweep.whole(end), np.arange(count))
     wanted = [(weight.T != 0) & missed for weight in jax.tree.leaves(by_rows)]
     spoiled = sum(jnp.where(each.any(), jnp.nan, 0) for each in wanted)
     by_walk, by_start = jax.tree.map(lambda slope: slope + spoiled, total[:2])
-    flags = jax.tree.leaves(varied)
-    slopes = _placed([None] * len(flags), sweep.moving + sweep.carried, by_walk + by_start)
-    pairs = zip(slopes, flags, strict=True)
+    slopes = _placed([None] * len(sweep.moving), sweep.moving, by_walk)
+    slopes += _placed(map(jnp.zeros_like, sweep.start), sweep.carried, by_start)
+    pairs = zip(slopes, jax.tree.leaves(varied), strict=True)
     return jax.tree.structure(inputs).unflatten([x if flag else None for x, flag in pairs])
 
 
-def _placed(leaves: Sequence[Any], flags: Sequence[bool], values: Sequence[Any]) -> list[Any]:
+def _among(leaves: Iterable[Any], flags: Flags) -> list[Any]:
+    return list(compress(leaves, flags))
+
+
+def _placed(leaves: Iterable[Any], flags: Flags, values: Iterable[Any]) -> list[Any]:
     """`leaves`, with `values` in turn where there is a flag."""
     new = iter(values)
     return [next(new) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
 
 
+def _closure(flags: Any, more: Callable[[list[bool]], list[bool]]) -> np.ndarray:
+    """The fewest flags that hold these, and from which no `more` follow."""
+    flags = np.array(flags, bool)
+    grown = flags | more(flags.tolist())[: len(flags)]
+    return flags if (grown == flags).all() else _closure(grown, more)
+
+
 class _Sweep:
-    """One step of a walk and its reverse, each with no more of the carry than it needs."""
+    """One step of a walk and its reverse, each with no more of the carry than it needs.
+
+    Of the carry's arrays, the `stepped` go round the forward loop, the `recorded` go on the tape,
+    and the `carried` have a gradient that goes round the backward loop. The reverse of a step
+    computes the `redone` again, of which the `active` have a derivative.
+    """
 
     def __init__(self, walk: Walk, start: Any, varied: Any) -> None:
         self.walk, self.moving = walk, jax.tree.leaves(varied[0])
-        self.parameters = [*itertools.compress(jax.tree.leaves(walk), self.moving)]
+        self.parameters = _among(jax.tree.leaves(walk), self.moving)
         self.start, self.structure = jax.tree.flatten(start)
+        size, carry, index = len(self.start), self.structure.unflatten, jnp.int32(0)
 
-        def sure(parameters: list[Array], leaves: list[Array]) -> list[Array]:
-            carry = self.structure.unflatten(leaves)
-            return jax.tree.leaves(self._with(parameters).step(carry, sure=True)[0])
+        def sure(leaves: list[Array]) -> list[Array]:
+            return jax.tree.leaves(self._with(leaves[size:]).step(carry(leaves[:size]), sure=True))
 
-        self.program = jax.make_jaxpr(sure)(self.parameters, self.start)
-        jaxpr, always = self.program.jaxpr, [True] * len(self.parameters)
-        active, before = jax.tree.leaves(varied[1]), None
-        while active != before:
-            pairs = zip(before := active, results_varied(jaxpr, always + active), strict=True)
-            active = [old or new for old, new in pairs]
-        self.active, self.recorded = active, inputs_read(jaxpr, len(active))
-        self.carried = [a and b for a, b in zip(active, self.recorded, strict=True)]
+        def read_by(method: Callable[..., Any], *arguments: Any) -> np.ndarray:
+            wiring = Wiring(lambda x: jax.tree.leaves(method(carry(x), *arguments)), self.start)
+            return np.array(wiring.reads([]))
+
+        self.tried = Wiring(lambda leaves: jax.tree.leaves(walk.step(carry(leaves))), self.start)
+        self.sure = Wiring(sure, self.start + self.parameters)
+        always, changes = [True] * len(self.parameters), self.tried.changes()
+        active = _closure(jax.tree.leaves(varied[1]), lambda x: self.sure.moves(x + always))
+        passing, read = read_by(walk.has_passed, index), read_by(walk.read, index)
+        self.carried = active & self.sure.reads(active.tolist())[:size]
+        self.redone = self.carried | passing | read
+        self.active = active & self.redone
+        self.recorded = (passing | self.sure.reads(self.redone.tolist())[:size]) & changes
+        needed = self.recorded | read_by(walk.going)
+        self.stepped = _closure(needed, lambda x: self.tried.reads([*x, True])) & changes
 
     def _with(self, parameters: list[Array]) -> Walk:
         leaves, structure = jax.tree.flatten(self.walk)
         return structure.unflatten(_placed(leaves, self.moving, parameters))
 
-    def recording(self, carry: Any) -> tuple[Any, Any]:
-        going, (after, accepted) = self.walk.going(carry), self.walk.step(carry)
-        kept = [*itertools.compress(jax.tree.leaves(carry), self.recorded)]
-        return select(going, after, carry), (kept, going & accepted)
+    def whole(self, stepped: list[Array]) -> Any:
+        return self.structure.unflatten(_placed(self.start, self.stepped, stepped))
+
+    def going(self, stepped: list[Array]) -> Array:
+        return self.walk.going(self.whole(stepped))
+
+    def step(self, stepped: list[Array]) -> tuple[list[Array], Any]:
+        before, going = _placed(self.start, self.stepped, stepped), self.going(stepped)
+        *after, accepted = self.tried(before, [*self.stepped, True])
+        return select(going, after, stepped), (_among(before, self.recorded), going & accepted)
 
     def undone(self, total: Any, record: Any, by_rows: Any) -> Any:
-        """`total` holds the gradients by the walk and by the carry, and how many readings are left."""
+        """`total` has the gradients by the walk and the carry, and how many readings are left."""
         (by_walk, by_carry, left), (kept, accepted) = total, record
         before = _placed(self.start, self.recorded, kept)
 
         def again(parameters: list[Array], carried: list[Array]) -> tuple[list[Array], list[Array]]:
-            leaves = parameters + _placed(before, self.carried, carried)
-            after = jax.core.eval_jaxpr(self.program.jaxpr, self.program.consts, *leaves)
-            return [*itertools.compress(after, self.active)], after
+            leaves = _placed(before, self.carried, carried) + parameters
+            after = _placed(self.start, self.redone, self.sure(leaves, self.redone.tolist()))
+            return _among(after, self.active), after
 
-        carried = [*itertools.compress(before, self.carried)]
+        carried = _among(before, self.carried)
         active, pull, after = jax.vjp(again, self.parameters, carried, has_aux=True)
-        flags = [*itertools.compress(self.carried, self.active)]
-        by_after = _placed([*map(jnp.zeros_like, active)], flags, by_carry)
+        by_after = _placed(map(jnp.zeros_like, active), self.carried[self.active], by_carry)
         if jax.tree.leaves(by_rows):
             sums = by_walk, by_after, left
             by_walk, by_after, left = self._with_readings(sums, before, after, accepted, by_rows)
@@ -165,8 +196,7 @@ class _Sweep:
                 pairs = zip(row, structure.flatten_up_to(by_rows), strict=True)
                 return sum(((x * w[index]).sum() for x, w in pairs if w is not None), jnp.zeros(()))
 
-            active = [*itertools.compress(after, self.active)]
-            slopes = jax.grad(weighted, (0, 1))(self.parameters, active)
+            slopes = jax.grad(weighted, (0, 1))(self.parameters, _among(after, self.active))
             counts = takes & self.walk.has_passed(new, index)
             added = jax.tree.map(lambda a, b: a + jnp.where(counts, b, 0), sums[:2], slopes)
             return *added, sums[2] - takes

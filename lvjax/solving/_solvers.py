@@ -11,7 +11,7 @@ from .._checks import Numbers
 from .._errors import InputError, brief
 from .._precision import is_double, precision
 from ..models import with_field
-from ._tsit5 import UnrolledTsit5
+from ._tsit5 import LoopedTsit5, UnrolledTsit5
 
 
 def choose_solver(solver: Any, *, noisy: bool, fixed: bool) -> diffrax.AbstractSolver:
@@ -53,6 +53,8 @@ def check_solver(solver: Any) -> diffrax.AbstractSolver:
 
 def prepared(solver: Any, tolerance: Numbers, *, reverse_mode: bool = False) -> Any:
     """`solver`, with its open choices filled in, as `diffeqsolve` would."""
+    if isinstance(solver, UnrolledTsit5) and reverse_mode:
+        return LoopedTsit5()
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         inner = prepared(solver.solver, tolerance, reverse_mode=reverse_mode)
         return with_field(solver, ("solver",), inner)

@@ -17,45 +17,39 @@ from ..hints import anywhere
 from ._stepping import select
 
 Carry, Record, Total = TypeVar("Carry"), TypeVar("Record"), TypeVar("Total")
-_CHECKPOINTS = 14
+_CHECKPOINTS, _HALF = 14, 2**16
 
 
 class _Shelf(NamedTuple):
     """Rows that each hold a pytree. Its arrays lie end to end, so that a row is one write."""
 
-    floats: Array
-    others: Array
+    rows: Array
 
     @staticmethod
-    def of(tree: Any, rows: int) -> "_Shelf":
-        return _Shelf(*(jnp.zeros((rows, *part.shape), part.dtype) for part in _packed(tree)))
+    def of(like: Any, count: int) -> "_Shelf":
+        size = sum(leaf.size * (1 + _is_whole(leaf)) for leaf in jax.tree.leaves(like))
+        return _Shelf(jnp.zeros((count, size)))
 
     def put(self, row: Array, tree: Any) -> "_Shelf":
-        pairs = zip(self, _packed(tree), strict=True)
-        return _Shelf(*(jax.lax.dynamic_update_index_in_dim(a, b, row, 0) for a, b in pairs))
+        leaves = jax.tree.leaves(tree)
+        halves = [jnp.stack([x >> 16, x & (_HALF - 1)]) if _is_whole(x) else x for x in leaves]
+        packed = jnp.concatenate([jnp.ravel(each).astype(self.rows.dtype) for each in halves])
+        return _Shelf(jax.lax.dynamic_update_index_in_dim(self.rows, packed, row, 0))
 
     def get(self, row: Array, like: Any) -> Any:
-        parts = [jax.lax.dynamic_index_in_dim(each, row, keepdims=False) for each in self]
-        used = [0, 0]
+        packed, used = jax.lax.dynamic_index_in_dim(self.rows, row, keepdims=False), 0
 
         def taken(leaf: Any) -> Array:
-            part = int(not _is_float(leaf))
-            used[part] += leaf.size
-            values = parts[part][used[part] - leaf.size : used[part]]
-            return values.reshape(leaf.shape).astype(leaf.dtype)
+            nonlocal used
+            used += leaf.size
+            return packed[used - leaf.size : used].reshape(leaf.shape).astype(leaf.dtype)
 
-        return jax.tree.map(taken, like)
-
-
-def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jax.tree.map(lambda x: taken(x) * _HALF + taken(x) if _is_whole(x) else taken(x), like)
 
 
-def _packed(tree: Any) -> tuple[Array, Array]:
-    leaves = jax.tree.leaves(tree)
-    floats = [jnp.ravel(leaf) for leaf in leaves if _is_float(leaf)]
-    others = [jnp.ravel(leaf).astype(jnp.int32) for leaf in leaves if not _is_float(leaf)]
-    return jnp.concatenate(floats), jnp.concatenate(others or [jnp.zeros(0, jnp.int32)])
+def _is_whole(leaf: Any) -> bool:
+    """Such a number is kept in two halves, which even 32-bit floats hold exactly."""
+    return jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
 def rewound(
@@ -106,7 +100,7 @@ def rewound(
     slots, zero = np.arange(_CHECKPOINTS), jnp.int32(0)
     saved = _Shelf.of(start, _CHECKPOINTS).put(zero, start)
     numbers = jnp.zeros(_CHECKPOINTS, jnp.int32)
-    first = zero, zero - 1, saved, numbers, _Shelf.of(jax.tree.map(jnp.zeros_like, like), block)
+    first = zero, zero - 1, saved, numbers, _Shelf.of(like, block)
     return jax.lax.while_loop(lambda state: state[0] >= 0, one_block, (*first, start, total))[-2:]
 
 

@@ -10,10 +10,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import diffrax
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _TABLEAU = diffrax.Tsit5.tableau
+_MATRIX = np.array([np.pad(row, (0, 7 - len(row))) for row in ([0.0], *_TABLEAU.a_lower)])
 # The weight of each stage in the interpolant of Tsitouras (2011), for each power from 1 to 4.
 _POWERS = (
     (1.0,),
@@ -45,6 +48,7 @@ _POWERS = (
         2.5,
     ),
 )
+_Step = tuple[Array, Array, dict[str, Any], Array, diffrax.RESULTS]
 
 
 def weighted(weights: Sequence[float] | Any, slopes: Sequence[Array]) -> Array:
@@ -90,11 +94,45 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
         args: Any,
         solver_state: Array,
         made_jump: Any,
-    ) -> tuple[Array, Array, dict[str, Any], Array, diffrax.RESULTS]:
+    ) -> _Step:
         length, slopes, y = terms.contr(t0, t1), [solver_state], y0
         for weights, share in zip(_TABLEAU.a_lower, _TABLEAU.c, strict=True):
             y = y0 + length * weighted(weights, slopes)
             slopes.append(terms.vf(t1 if share == 1 else t0 + float(share) * length, y, args))
-        dense = {"terms": (y0, *(length * weighted(weights, slopes) for weights in _POWERS))}
-        error = length * weighted(_TABLEAU.b_error, slopes)
-        return y, error, dense, slopes[-1], diffrax.RESULTS.successful
+        return _outcome(y0, y, length, slopes)
+
+
+class LoopedTsit5(UnrolledTsit5):
+    """The same with a loop over the stages, which makes no use of its memory.
+
+    The derivative of a stage is too cheap for XLA to store. Written out, it would be compiled and
+    computed again for each later stage.
+    """
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Array,
+        args: Any,
+        solver_state: Array,
+        made_jump: Any,
+    ) -> _Step:
+        length = terms.contr(t0, t1)
+
+        def stage(slopes: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+            number, share, weights = row
+            y = y0 + length * functools.reduce(operator.add, map(operator.mul, weights, slopes))
+            slope = terms.vf(jnp.where(share == 1, t1, t0 + share * length), y, args)
+            return jax.lax.dynamic_update_index_in_dim(slopes, slope, number, 0), None
+
+        rows = np.arange(len(_MATRIX)), np.append(0, _TABLEAU.c), _MATRIX[:, :-1]
+        slopes = list(jax.lax.scan(stage, jnp.zeros((len(_MATRIX), *y0.shape), y0.dtype), rows)[0])
+        return _outcome(y0, y0 + length * weighted(_TABLEAU.a_lower[-1], slopes), length, slopes)
+
+
+def _outcome(y0: Array, y1: Array, length: Array, slopes: list[Array]) -> _Step:
+    dense = {"terms": (y0, *(length * weighted(weights, slopes) for weights in _POWERS))}
+    error = length * weighted(_TABLEAU.b_error, slopes)
+    return y1, error, dense, slopes[-1], diffrax.RESULTS.successful

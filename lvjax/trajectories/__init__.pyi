@@ -6,3 +6,4 @@ from ._simulate import simulate as simulate
 from ._simulate import species_and_start as species_and_start
 from ._simulate import trajectory_job as trajectory_job
 from ._trajectory import Trajectory as Trajectory
+from ._sensitivity import Sensitivity as Sensitivity

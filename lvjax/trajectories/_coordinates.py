@@ -92,7 +92,7 @@ class Coordinates(NamedTuple):
             highest = jnp.maximum(cast(Array, self.origin) + z, np.log(depths().top))
             logs = jnp.clip(logs, np.log(depths().bottom), None)
             logs = jnp.where((self.lift > 0) & (logs > highest), highest, logs)
-        logs = jnp.minimum(logs, log_ceiling() + 1)
+        logs = jnp.where(logs > log_ceiling() + 1, log_ceiling() + 1, logs)
         n = jnp.where(self.alive, jnp.exp(logs), 0)
         if self.linear is None:
             return n

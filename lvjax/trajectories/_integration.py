@@ -35,6 +35,7 @@ from ..solving import (
     Clock,
     Code,
     Job,
+    LoopedTsit5,
     Status,
     Stops,
     UnrolledTsit5,
@@ -120,15 +121,19 @@ class TrajectoryJob(Job):
         return explicit and len(self.stops.time) == 1 and is_double() and not gives_dndt(self.model)
 
     @property
+    def _is_small(self) -> bool:
+        """Whether a step is a few dozen operations on a few numbers."""
+        small = type(self.model) in (Community, Competition, HollingTanner, PredatorPrey)
+        return small and len(self.species) <= 4 and self.log_threshold is None and self._is_plain
+
+    @property
     def _is_large_and_plain(self) -> bool:
         """Then a step is six products of a matrix, and the rest of it would cost as much again."""
         linear = type(self.model) in (Community, Competition)
         return linear and self._is_plain and 32 < len(self.species) <= 512
 
     def for_ensembles(self, width: int) -> "TrajectoryJob":
-        small = type(self.model) in (Community, Competition, HollingTanner, PredatorPrey)
-        small &= len(self.species) <= 4 and self.log_threshold is None and self._is_plain
-        if small and width % _WIDEST == 0 and on_cpu():
+        if self._is_small and width % _WIDEST == 0 and on_cpu():
             return dataclasses.replace(self, lanes=_LANES)
         return dataclasses.replace(self, lanes=int(self._is_large_and_plain and width == 1))
 
@@ -206,11 +211,13 @@ class TrajectoryJob(Job):
         clock = Clock.of(self.model, kinetics.given, count, self.time, self.max_step)
         if self.step is not None:
             clock = with_field(clock, ("longest",), self.max_step)
+        adaptive = self.step is None and self.noise is None
+        looped = varied is not None and isinstance(self.solver, UnrolledTsit5) and not self._is_small
         return Course(
             kinetics,
             clock,
-            self.solver,
-            self.tolerance if self.step is None and self.noise is None else None,
+            LoopedTsit5() if looped else self.solver,
+            self.tolerance if adaptive else None,
             self.step,
             None if self.noise is None else Noise.of(self.noise, key, self.solver),
             self.log_threshold,

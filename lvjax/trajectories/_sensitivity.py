@@ -5,7 +5,7 @@ blows up. Reverse mode has no tangent whose error could be watched. So in both m
 carried along: the derivative in one irregular direction, which stirs every mode that matters.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -33,7 +33,7 @@ class Sensitivity(eqx.Module):
     """Whether an abundance that is 0 may be varied."""
 
     @staticmethod
-    def of(kinetics: Kinetics, count: int, varied: list[bool], at_zero: bool) -> "Sensitivity":
+    def of(kinetics: Kinetics, count: int, varied: Sequence[bool], at_zero: bool) -> "Sensitivity":
         """`varied` has an entry for each of the model's arrays."""
         leaves = held(jax.tree.leaves(eqx.filter(kinetics, eqx.is_array)))
         direction = [
@@ -83,7 +83,8 @@ class Sensitivity(eqx.Module):
         watched = before.alive | (jnp.abs(state.probe) > depths().bottom)
         missed = jnp.where(watched & jnp.isfinite(error), jnp.abs(error) / sizes, 0).max()
         # A probe that had faded to nothing would not feel a step that is unstable.
-        hum = 64 * precision().eps * size * jnp.sin(state.steps + 7.0 * np.arange(len(probe)))
+        phase = 0.3819 * state.steps + scattered(len(probe))
+        hum = 128 * precision().eps * size * (phase - jnp.round(phase))
         probe = jnp.clip(probe + jnp.where(after.alive, hum, 0), -_largest(), _largest())
         return tried, probe, missed
 

@@ -16,7 +16,7 @@ from user_models import may_leonard, pair, rivals_in_space
 import lvjax as lv
 from lvjax.compiling import tuned_jit
 from lvjax.ensembles._compute import run_members
-from lvjax.fitting import _adjoint, _paths
+from lvjax.fitting import _linear_paths, _paths
 from lvjax.sweeps._ensemble import members_of
 
 jax.default_backend = lambda: "gpu"
@@ -49,8 +49,8 @@ def misfit_of_a_fit():
 def cultures(x):
     ones, time = np.ones((2, 3, 4)), np.arange(6.0).reshape(2, 3)
     timeline = _paths.Timeline(time, ones[..., :2], ones > 0, ones, ones, ones, ones)
-    block = _adjoint.Block(-x * np.ones((2, 4, 6)), ones[:, 0], timeline, 3, 0.0, 1e-4, 99)
-    return _adjoint.paths_and_slopes.__wrapped__(jax.tree.map(jax.numpy.asarray, block))
+    block = _linear_paths.Block(-x * np.ones((2, 4, 6)), ones[:, 0], timeline, 3, 0.0, 1e-4, 99)
+    return _linear_paths.paths_and_slopes.__wrapped__(jax.tree.map(jax.numpy.asarray, block))
 
 
 VERBS = {

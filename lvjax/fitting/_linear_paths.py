@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 
 from ..compiling import kernel_jit
-from ..solving import log_ceiling, next_step, weighted
+from ..solving import log_ceiling, next_step, rewound, weighted
 from ._paths import ABSENT, Timeline, leaving
 
 _TABLEAU = diffrax.Tsit5.tableau
 _STAGES = len(_TABLEAU.a_lower)
-# The stages of this many steps are kept, and then their derivatives are taken.
+# The tape holds the stages of this many steps.
 _STEPS = 24
 # At rest the error estimate allows any step, but a derivative is stable only up to about this.
 _STABLE = 2.5
@@ -37,23 +37,33 @@ class Reached(NamedTuple):
 
 
 class Stages(NamedTuple):
-    """By step tried, and later by culture. A step that was rejected has length 0."""
+    """Of one step, by culture. A step that was rejected has length 0."""
 
     length: Array
     abundance: Array
 
 
-def _integrate(
-    interactions: Array, growth: Array, alive: Array, start: Reached, tolerance: Array
-) -> tuple[Reached, Stages]:
+class _Carry(NamedTuple):
+    state: Reached
+    abundance: Array
+    slope: Array
+
+
+def _stretch(
+    block: "Block", growth: Array, alive: Array, start: Reached, *, slopes: bool
+) -> tuple[Reached, tuple[Array, Array] | None]:
+    """The state once no time is left, and the `_undone` of its steps. A culture whose solver gives
+    up becomes NaN."""
+    count, width = growth.shape
+    interactions = block.table[..., :width]
     strength = jnp.abs(interactions) * alive[..., None]
 
     def rate(y: Array) -> tuple[Array, Array]:
         n = jnp.where(alive, jnp.exp(jnp.minimum(y, log_ceiling())), 0)
         return n, alive * (growth + (interactions * n[:, None]).sum(axis=2))
 
-    def attempt(carry: tuple) -> tuple:
-        number, state, (n, slope), kept = carry
+    def attempt(carry: _Carry) -> tuple[_Carry, Stages]:
+        state, n, slope = carry
         # Two bounds on the Jacobian's eigenvalues, of which either may be the tighter.
         root = jnp.sqrt(n)
         radius = jnp.minimum(
@@ -68,55 +78,48 @@ def _integrate(
             for each, value in zip((levels, slopes), rate(y), strict=True):
                 each.append(value)
         error = jnp.abs(length[:, None] * weighted(_TABLEAU.b_error, slopes)).max(axis=1)
-        solved = jnp.isfinite(y.sum(axis=1))
-        stands, following = next_step(error / tolerance, solved, 5, length, step, length < step)
+        verdict = error / block.tolerance, jnp.isfinite(y.sum(axis=1))
+        stands, following = next_step(*verdict, 5, length, step, length < step)
         taken, moved = jnp.where(stands, length, 0), stands[:, None]
-        stages = jnp.where(moved[..., None], jnp.stack(levels[:-1], axis=1), 0)
-        kept = Stages(kept.length.at[number].set(taken), kept.abundance.at[number].set(stages))
+        left, steps = state.left - taken, state.steps + (state.left > 0)
+        lost = (left > 0) & ((steps >= block.max_steps) | ~(following > 1e-13 * left))
         state = Reached(
-            jnp.where(moved, y, state.logs),
-            state.left - taken,
+            jnp.where(lost[:, None], jnp.nan, jnp.where(moved, y, state.logs)),
+            jnp.where(lost, 0, left),
             jnp.where(state.left > 0, following, state.step),
-            state.steps + (state.left > 0),
+            steps,
         )
         ends = jnp.where(moved, levels[-1], n), jnp.where(moved, slopes[-1], slope)
-        return number + 1, state, ends, kept
+        stages = jnp.where(moved[..., None], jnp.stack(levels[:-1], axis=1), 0)
+        return _Carry(state, *ends), Stages(taken, stages)
 
-    count, width = growth.shape
-    blank = Stages(jnp.zeros((_STEPS, count)), jnp.zeros((_STEPS, count, _STAGES, width)))
-    _, end, _, kept = jax.lax.while_loop(
-        lambda carry: (carry[0] < _STEPS) & (carry[1].left > 0).any(),
-        attempt,
-        (0, start, rate(start.logs), blank),
-    )
-    return end, kept
+    def going(carry: _Carry) -> Array:
+        return (carry.state.left > 0).any()
 
-
-def _derivatives(interactions: Array, kept: Stages) -> tuple[Array, Array]:
-    """Of the end's log abundances, by culture and species k: by the start's; and by row i of the
-    interactions, followed by the growth rate of i."""
-    count, width, _ = interactions.shape
-    # Each culture's own steps move to the front, so that none waits on another's rejections.
-    order = jnp.argsort(kept.length == 0, axis=0, stable=True)
-    lengths, levels = (each[order, np.arange(count)] for each in kept)
-    steps = (lengths > 0).sum(axis=0).max()
-
-    def back(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        by_logs, by_table = carry
-        length, n = lengths[steps - 1 - done][:, None, None], levels[steps - 1 - done]
-        by_slopes, by_stages = [], [by_logs]
-        for stage in reversed(range(_STAGES)):
-            later = [row[stage] for row in _TABLEAU.a_lower[stage:][::-1]]
-            by_slopes.insert(0, length * weighted(later, by_stages))
-            by_stages.append((_product(by_slopes[0], interactions)) * n[:, stage, None])
-        inputs = jnp.concatenate([n, jnp.ones((count, _STAGES, 1))], axis=2)
-        by_rates = jnp.stack(by_slopes, axis=-1).reshape(count, width * width, _STAGES)
-        return sum(by_stages[1:], by_logs), by_table + _product(by_rates, inputs)
-
+    first = _Carry(start, *rate(start.logs))
+    if not slopes:
+        return jax.lax.while_loop(going, lambda carry: attempt(carry)[0], first).state, None
     identity = jnp.broadcast_to(jnp.eye(width), interactions.shape)
-    blank = jnp.zeros((count, width * width, width + 1))
-    by_start, by_table = jax.lax.fori_loop(0, steps, back, (identity, blank))
-    return by_start, by_table.reshape(count, width, width, width + 1)
+    blank = identity, jnp.zeros((count, width * width, width + 1))
+    undo = functools.partial(_undone, interactions)
+    end, found = rewound(going, attempt, undo, first, blank, block=_STEPS)
+    return end.state, found
+
+
+def _undone(interactions: Array, later: tuple[Array, Array], step: Stages) -> tuple[Array, Array]:
+    """The derivatives of the end's log abundances, by culture and species k, from one step earlier:
+    by the log abundances then; and by row i of the interactions, followed by the growth rate of i.
+    """
+    (count, width, _), (by_logs, by_table) = interactions.shape, later
+    length, n = step.length[:, None, None], step.abundance
+    by_slopes, by_stages = [], [by_logs]
+    for stage in reversed(range(_STAGES)):
+        weights = [row[stage] for row in _TABLEAU.a_lower[stage:][::-1]]
+        by_slopes.insert(0, length * weighted(weights, by_stages))
+        by_stages.append((_product(by_slopes[0], interactions)) * n[:, stage, None])
+    inputs = jnp.concatenate([n, jnp.ones((count, _STAGES, 1))], axis=2)
+    by_rates = jnp.stack(by_slopes, axis=-1).reshape(count, width * width, _STAGES)
+    return sum(by_stages[1:], by_logs), by_table + _product(by_rates, inputs)
 
 
 class Block(NamedTuple):
@@ -137,26 +140,17 @@ class Block(NamedTuple):
 def _across(
     block: Block, row: Timeline, alive: Array, start: Reached, slope: Array | None
 ) -> tuple[Reached, Array | None]:
-    """From one row to the next. A culture whose solver gives up becomes NaN."""
+    """From one row to the next."""
     assert row.dose is not None
     (count, width), inputs = alive.shape, row.dose[:, None]
-    interactions, growth = block.table[..., :width], (block.table[..., width:] * inputs).sum(axis=2)
-
-    def stretch(carry: tuple[Reached, Array | None]) -> tuple[Reached, Array | None]:
-        (end, stages), slope = (
-            _integrate(interactions, growth, alive, carry[0], block.tolerance),
-            carry[1],
-        )
-        if slope is not None:
-            by_start, by_table = _derivatives(interactions, stages)
-            parts = by_table[..., :width], by_table[..., width:] * inputs[:, None]
-            direct = jnp.concatenate(parts, axis=-1).reshape(count, width, -1)
-            slope = _product(by_start, slope) + jnp.pad(direct, ((0, 0), (0, 0), (0, width)))
-        lost = (end.left > 0) & ((end.steps >= block.max_steps) | ~(end.step > 1e-13 * end.left))
-        logs = jnp.where(lost[:, None], jnp.nan, end.logs)
-        return end._replace(logs=logs, left=jnp.where(lost, 0, end.left)), slope
-
-    return jax.lax.while_loop(lambda carry: (carry[0].left > 0).any(), stretch, (start, slope))
+    growth = (block.table[..., width:] * inputs).sum(axis=2)
+    end, found = _stretch(block, growth, alive, start, slopes=slope is not None)
+    if found is None or slope is None:
+        return end, None
+    by_start, by_table = found[0], found[1].reshape(count, width, width, width + 1)
+    parts = by_table[..., :width], by_table[..., width:] * inputs[:, None]
+    direct = jnp.concatenate(parts, axis=-1).reshape(count, width, -1)
+    return end, _product(by_start, slope) + jnp.pad(direct, ((0, 0), (0, 0), (0, width)))
 
 
 def _follow(block: Block, *, slopes: bool) -> tuple[Array, Array | None]:
