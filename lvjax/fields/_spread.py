@@ -27,6 +27,7 @@ from ..solving import (
     check_tolerance,
     choose_solver,
     gather_stops,
+    gather_triggers,
     run,
     snapshot_times,
 )
@@ -138,6 +139,7 @@ def field_job(
         what = "cells × species, for an implicit solver,"
         _limits.at_most(size, _limits.SPECIES, what, "Use the default solver.")
     controls = check_tolerance(tolerance), step, max_step, early_stop, check_max_steps(max_steps)
+    gather_triggers(disturbances, None, model.species)
     stops = gather_stops(np.zeros(0), disturbances, len(model.species))
     stops = stops if len(stops.time) > 1 else None
     return FieldJob(model, Start(model, initial), time, times, solver, *controls, stops, laws)

@@ -163,7 +163,7 @@ class Series(Walk):
         kinetics = Kinetics.of(self.form.dosed(self.model, row.dose), count)
         clock, sensitivity = Clock.of(self.model, kinetics.given, count, length), None
         if self.varied is not None:
-            sensitivity = Sensitivity.of(kinetics, count, self.varied, at_zero=False)
+            sensitivity = Sensitivity.of(kinetics, self.varied, at_zero=False)
         solver, tolerance = self.integrator.solver, self.integrator.tolerance
         return Course(kinetics, clock, solver, tolerance, sensitivity=sensitivity, interrupted=False)
 

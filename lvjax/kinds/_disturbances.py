@@ -5,23 +5,28 @@ from typing import Any
 from .._built import as_built
 from .._errors import InputError
 from ..solving import Disturbance
-from ._settings import Schema, Setting, Settings, fields_of, resolve
+from ._settings import NotBuiltIn, Schema, Setting, Settings, fields_of, resolve
 
 
 def disturbance_keys(axes: int) -> dict[str, Setting]:
     """Those of one table. With one of `axes`, a species' name picks an entry."""
-    return {"time": Setting(), "factor": Setting(axes, 1), "addition": Setting(axes, 0)}
+    cause = {"time": Setting(), "when": Setting()}
+    return cause | {"factor": Setting(axes, 1), "addition": Setting(axes, 0)}
 
 
 def disturbances_in(schema: Schema, settings: Settings) -> list[Disturbance]:
     """Those of a scenario."""
     found = []
     for number in dict.fromkeys(key[1] for key in settings if key[0] == "disturbance"):
-        if (time := settings.get(("disturbance", number, "time"))) is None:
-            raise InputError(f"Disturbance {number} needs a time, or a list of times.")
+        time, when = (settings.get(("disturbance", number, name)) for name in ("time", "when"))
+        if (time is None) == (when is None):
+            raise InputError(
+                f"Disturbance {number} needs a time, or a list of times; or else a when, such as "
+                '"N > 100".'
+            )
         names = "factor", "addition"
         effect = {n: resolve(schema, settings, ("disturbance", number, n)) for n in names}
-        found.append(Disturbance(time, **effect))
+        found.append(Disturbance(time, when=when, **effect))
     return found
 
 
@@ -29,5 +34,10 @@ def disturbance_settings(given: Any) -> Settings:
     """The reverse, from one or a list."""
     settings: Settings = {}
     for number, each in enumerate(given if isinstance(given, list | tuple) else [given], 1):
-        settings |= fields_of(as_built(each), "disturbance", str(number))
+        each = as_built(each)
+        settings |= fields_of(each, "disturbance", str(number), but=("when",))
+        if callable(each.when):
+            raise NotBuiltIn("a function as a disturbance's when")
+        if each.when is not None:
+            settings["disturbance", str(number), "when"] = each.when
     return settings

@@ -61,3 +61,6 @@ from ._time import reads_time as reads_time
 from ._time import repeated_breaks as repeated_breaks
 from ._time import repeats as repeats
 from ._time import warn_unless_periodic as warn_unless_periodic
+from ._condition import Condition as Condition
+from ._condition import Conditions as Conditions
+from ._kinetics import rate_method as rate_method

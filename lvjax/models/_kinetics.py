@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._precision import is_double
-from ..programs import Trace, near_zero, trace, without_cancellation
+from ..programs import Trace, near_zero, trace, unwatched, without_cancellation
 
 
 class Form(NamedTuple):
@@ -99,7 +99,9 @@ class Kinetics(eqx.Module):
 
     def given(self, t: Any, n: Array) -> Array:
         """`f` or `dndt`, as the model has it."""
-        method = rate_method(self.model, whole=self.form.whole)
+        return self._evaluated(rate_method(self.model, whole=self.form.whole), t, n)
+
+    def _evaluated(self, method: Callable[[Any, Array], Any], t: Any, n: Array) -> Array:
         if self.form.cancels:
             rate = trace(lambda t, n: jnp.asarray(method(t, n)), (), n.shape)
             return _carefully(rate, jnp.asarray(t, n.dtype), n)
@@ -116,12 +118,13 @@ class Kinetics(eqx.Module):
         endless = jnp.zeros(len(n), bool)
         if not self.form.whole:
             # The slope of n × s / n at 0 is all rounding.
-            endless = (n == 0) & jnp.isinf(self.given(t, n))
+            rate = self.given(t, n)
+            endless = (n == 0) & unwatched(lambda: jnp.isinf(rate))
             n = jnp.where(endless, jax.lax.stop_gradient(n), n)
         exact, near, slope = beside_zero(plain, n)
         # What is in proportion to the trace itself is no inflow.
         least = jnp.where(endless, depths().bottom, (depths().rare * depths().bottom) ** 0.5)
-        limit = jnp.where((n == 0) & (jnp.abs(near) < least), 0, near)
+        limit = jnp.where((n == 0) & unwatched(lambda: jnp.abs(near) < least), 0, near)
         return jnp.where(jnp.isnan(exact), limit, exact) + slope
 
     def per_head(self, t: Any, n: Array) -> Array:
@@ -130,7 +133,7 @@ class Kinetics(eqx.Module):
             return self.given(t, n)
         rate, flow = self.parts(t, n)
         assert flow is not None
-        endless = jnp.where(flow == 0, 0, jnp.sign(flow) * jnp.inf)
+        endless = jnp.where(flow == 0, 0, unwatched(lambda: jnp.sign(flow)) * jnp.inf)
         quotient = self.change(t, n) / jnp.where(n == 0, 1, n)
         return jnp.where(n == 0, rate + endless, quotient)
 
@@ -147,8 +150,13 @@ class Kinetics(eqx.Module):
             return flow, slope
 
         inflow, slope = jax.vmap(at_face)(jnp.eye(len(n), dtype=bool))
-        gain, noise = self.change(t, n) - inflow, jnp.finfo(n.dtype).eps ** 0.5 * jnp.abs(inflow)
-        faint = (n < depths().absent) | ((jnp.abs(gain) < noise) & (jnp.abs(n * slope) < noise))
+        gain = self.change(t, n) - inflow
+
+        def is_faint() -> Array:
+            noise = jnp.finfo(n.dtype).eps ** 0.5 * jnp.abs(inflow)
+            return (n < depths().absent) | ((jnp.abs(gain) < noise) & (jnp.abs(n * slope) < noise))
+
+        faint = unwatched(is_faint)
         return jnp.where(faint, slope, gain / jnp.where(faint, 1, n)), inflow
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from .._built import Built
 from .._checks import Numbers, require, scalar
 from .._species import species_names
+from ..programs import unwatched
 from ._base import Model
 
 
@@ -87,12 +88,16 @@ class HollingTanner(Model, Built):
 
     def f(self, t: Any, n: Array) -> Array:
         prey, predator = n
-        # A common unit keeps the derivative finite, however few there are of both.
-        unit = jax.lax.stop_gradient(jnp.where(prey > 0, jnp.maximum(prey, predator), 1))
-        crowding = (predator / unit) / jnp.maximum(prey / unit, 1e-8)
+
+        def limitation() -> Array:
+            # A common unit keeps the derivative finite, however few there are of both.
+            unit = jax.lax.stop_gradient(jnp.where(prey > 0, jnp.maximum(prey, predator), 1))
+            crowding = (predator / unit) / jnp.maximum(prey / unit, 1e-8)
+            return jnp.where(prey > 0, self.predator_growth * (1 - crowding), -jnp.inf)
+
         return jnp.stack(
             [
                 1 - prey - self.predation * predator / (prey + self.saturation),
-                jnp.where(prey > 0, self.predator_growth * (1 - crowding), -jnp.inf),
+                unwatched(limitation),
             ]
         )

@@ -19,3 +19,8 @@ from ._recording import record as record
 from ._recording import refuse_unrecorded as refuse_unrecorded
 from ._switches import Switches as Switches
 from ._switches import switches as switches
+from ._interpreter import unwatched as unwatched
+from ._sides import Layout as Layout
+from ._sides import Sided as Sided
+from ._sides import layout_of as layout_of
+from ._sides import on_sides as on_sides

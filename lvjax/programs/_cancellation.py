@@ -17,7 +17,7 @@ from jax import Array
 
 from .._precision import precision
 from ._degrees import LINEAR
-from ._interpreter import Operation, interpret, is_float
+from ._interpreter import Operation, interpret, is_float, unwatched
 
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
 # From the base of the argument, its rest, the base of the result and the result: the result's rest.
@@ -79,6 +79,10 @@ def without_cancellation(function: Callable[[Array], Any], n: Array) -> Array:
     return _Reader().run(function, n)
 
 
+def _is_within(value: Any, bound: Any) -> Array:
+    return unwatched(lambda: jnp.abs(value) < bound)
+
+
 def _constant(value: Any) -> _Split:
     return _Split(value, varies=False)
 
@@ -132,9 +136,9 @@ class _Reader:
     def _unless_cancelled(self, result: _Split, first: _Split, second: _Split) -> _Split:
         self.found = self.found._replace(cancels=True)
         (base, rest), (a, da), (b, db) = result.parts, first.parts, second.parts
-        size = jnp.maximum(jnp.abs(a), jnp.abs(b))
-        cancelled = (jnp.abs(base) <= 2 * precision().eps * size) & (
-            jnp.abs(da) + jnp.abs(db) < size / 4
+        size = unwatched(lambda: jnp.maximum(jnp.abs(a), jnp.abs(b)))
+        cancelled = _is_within(base, 2 * precision().eps * size) & unwatched(
+            lambda: jnp.abs(da) + jnp.abs(db) < size / 4
         )
         # The bases may cancel by coincidence, and then their derivatives do not.
         nothing = base - jax.lax.stop_gradient(base)
@@ -167,14 +171,14 @@ def _parts_of(
 
     def smooth() -> tuple[Any, Any]:
         a, d = first.parts
-        base, near = operation(a)[0], jnp.abs(d) < 1
+        base, near = operation(a)[0], _is_within(d, 1)
         rest = _DIFFERENCES[name](a, jnp.where(near, d, 0), base, value)
         return base, jnp.where(near, rest, value - base)
 
     def power() -> tuple[Any, Any]:
         """Of a base that varies, an exponent that does, or both; and the logarithm."""
         a, d = first.parts
-        near = jnp.abs(d) < a / 2
+        near = _is_within(d, a / 2)
         a = jnp.where(near, a, 1)
         change = jnp.log1p(jnp.where(near, d, 0) / a)
         if name == "log":
@@ -184,7 +188,7 @@ def _parts_of(
             change = last.value * change + (last.parts[1] * jnp.log(a) if last.varies else 0)
         else:
             base, change = operation(a)[0], operation.params.get("y", _POWERS.get(name)) * change
-        near &= jnp.abs(change) < 1
+        near &= _is_within(change, 1)
         rest = base * jnp.expm1(jnp.where(near, change, 0))
         return jnp.where(near, base, 0), jnp.where(near, rest, value)
 

@@ -64,7 +64,10 @@ def with_derivatives(
         outputs, form = jax.tree.flatten(values)
         shapes = [jax.core.ShapedArray(jnp.shape(x), x.dtype) for x in outputs if _is_float(x)]
         linear = _Linearised(whole, varied, flags, shapes, forward, reverse)
-        changes = iter(_LINEAR.bind(*leaves, *linear.among(tangents), linear=linear))
+        # Under vmap each member needs a tangent of its own, even of an input that all share.
+        never = jnp.stack([jnp.any(leaf == leaf) for leaf in leaves]).any() & False
+        own = [jnp.where(never, 0, each) for each in linear.among(tangents)]
+        changes = iter(_LINEAR.bind(*leaves, *own, linear=linear))
         changes = [next(changes) if _is_float(each) else _zero(each) for each in outputs]
         return jax.tree.unflatten(form, outputs), jax.tree.unflatten(form, changes)
 

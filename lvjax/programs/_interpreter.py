@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
@@ -29,6 +30,11 @@ class Operation(NamedTuple):
         """The program that it calls, if it is a plain call."""
         return self.params["jaxpr"] if self.equation.primitive.name == "jit" else None
 
+    @property
+    def dtype(self) -> Any:
+        """That of its first result."""
+        return self.equation.outvars[0].aval.dtype
+
     def __call__(self, *arrays: Any) -> list[Any]:
         primitive = self.equation.primitive
         with self.equation.ctx.manager:
@@ -54,6 +60,15 @@ def interpret(
         results = rule(Operation(equation), read(equation.invars))
         known |= zip(equation.outvars, results, strict=True)
     return read(jaxpr.outvars)
+
+
+def unwatched(guard: Callable[[], Value]) -> Value:
+    """`guard()`, whose comparisons only protect the arithmetic, and are no switches of a model."""
+
+    def unwatched() -> Value:
+        return guard()
+
+    return jax.jit(unwatched)()
 
 
 def is_float(array: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Where a function of time and abundances switches from one formula to another.
+"""The times at which a function of time and abundances switches from one formula to another.
 
 Each comparison, rounding or remainder has a **mode**, a whole number that changes at a switch, and
 a smooth **gap**, whose derivatives say how that switch moves with the parameters.
@@ -46,11 +46,8 @@ class _Marked(NamedTuple):
     reads: int = 0
 
 
-def switches(
-    function: Callable[[Array, Array], Any], count: int, *, in_time: bool
-) -> Switches | None:
-    """Those that depend on the time alone, with its landmarks; or else the jumps that depend on
-    the `count` abundances. None if there are none."""
+def switches(function: Callable[[Array, Array], Any], count: int) -> Switches | None:
+    """Those that do not depend on the `count` abundances, with the landmarks; if there are any."""
     shapes = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (count,)))
     arguments = tuple(shapes)
     program = jax.make_jaxpr(function)(*arguments)
@@ -65,10 +62,10 @@ def switches(
             if reads and (inner := _inside(operation, inputs, rule)) is not None:
                 return inner
             results = operation(*arrays)
-            if reads == _TIME if in_time else reads & _ABUNDANCE:
+            if reads == _TIME:
                 if (jump := _jump(operation, arrays, results, t)) is not None:
                     jumps.append(jump)
-                elif in_time and operation.name in _LANDMARKS and is_float(arrays[0]):
+                elif operation.name in _LANDMARKS and is_float(arrays[0]):
                     landmarks.append((_LANDMARKS[operation.name](*arrays), t))
             return [_Marked(result, reads) for result in results]
 

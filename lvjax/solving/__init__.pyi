@@ -59,3 +59,7 @@ from ._adjoint import Walk as Walk
 from ._adjoint import for_gradient as for_gradient
 from ._tape import rewound as rewound
 from ._tsit5 import LoopedTsit5 as LoopedTsit5
+from ._events import first_fall as first_fall
+from ._events import moving_time as moving_time
+from ._disturbance import Triggers as Triggers
+from ._disturbance import gather_triggers as gather_triggers

@@ -12,7 +12,8 @@ from jax import Array
 from .._checks import Numbers, require, scalar
 from .._precision import precision
 from ..models import reads_time, repeated_breaks
-from ..programs import Switches, switches
+from ..programs import Switches, ignores, switches
+from ._events import moving_time
 
 # A model that reads the time takes at least this many steps, so nothing longer is stepped over.
 _LEAST_STEPS = 2000
@@ -55,15 +56,19 @@ class Clock(eqx.Module):
         count: int,
         length: Numbers,
         max_step: Numbers | None = None,
+        watched: Callable[[Array, Array], Any] | None = None,
     ) -> "Clock":
-        """`rate` is the model's, from the time and `count` abundances. `length` is the run's."""
+        """`rate` is the model's, from the time and `count` abundances. `length` is the run's. The
+        switches of another function may be `watched` too."""
         timed, repeats = reads_time(model, count), repeated_breaks(model)
+        timed |= watched is not None and not ignores(lambda t: watched(t, jnp.ones(count)))
 
         def everything(t: Array, n: Array) -> Any:
             laps = [jnp.floor((t - breaks) / period) for breaks, period in repeats]
-            return rate(t, n) if timed else None, laps, [jnp.floor(t / p) for _, p in repeats]
+            rates = (rate(t, n), watched and watched(t, n)) if timed else None
+            return rates, laps, [jnp.floor(t / p) for _, p in repeats]
 
-        found = switches(everything, count, in_time=True) if timed or repeats else None
+        found = switches(everything, count) if timed or repeats else None
         if max_step is None and timed:
             max_step = jnp.where(length > 0, length / _LEAST_STEPS, 1)
         return Clock(found, jax.lax.stop_gradient(max_step), count)
@@ -82,9 +87,9 @@ class Clock(eqx.Module):
         which = jnp.argmax(fixed(after, n)[0] != start)
         speed = jax.jvp(lambda t: fixed(t, n)[1][which], (late,), (jnp.ones_like(late),))[1]
         usable = found & jnp.isfinite(speed) & (speed != 0)
-        gap = jnp.where(usable, self.switches(late, n)[1][which], 0)
-        delay = (jax.lax.stop_gradient(gap) - gap) / jnp.where(usable, speed, 1)
-        return Switch(found, late + delay, jnp.where(found, before, jnp.inf), after)
+        varied = self.switches
+        time = moving_time(lambda t: varied(t, n)[1][which], late, usable)
+        return Switch(found, time, jnp.where(found, before, jnp.inf), after)
 
     def switch_times(self, end: Array, slots: int) -> Array:
         """The first of those from 0 to `end`, in order. Spare slots hold ∞."""

@@ -1,35 +1,66 @@
-"""Sudden changes of abundance at set times."""
+"""Sudden changes of abundance at set times or at set levels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from .._built import Built, as_built
 from .._checks import Numbers, namespace, numbers, per_species, require, vector
 from .._errors import InputError, brief
+from ..models import Condition
 
 
 class Disturbance(Built):
-    """At each `time`, abundances become n × `factor` + `addition`.
+    """At each `time`, or each time that `when` becomes true, n becomes n × `factor` + `addition`.
 
     Each of the two is one number for all species, or one for each. A factor of 0.1 is a cull of
     nine in ten. An addition brings back a species that was lost; a negative one removes a fixed
     number, or all if there are no more. In a field, the same befalls the density in every cell.
+
+    Args:
+        time: A time, or a list of them.
+        when: In place of `time`, a formula such as `"N > 100"`, or a function of `t` and `n`. If it
+            holds at the start, it acts then. It must cease to hold before it can act again.
+        factor: What each abundance is multiplied by.
+        addition: What is then added.
+
+    Examples:
+        >>> import lvjax as lv
+        >>> culture, diluted = lv.Equations({"N": "N"}), lv.Disturbance(when="N > 8", factor=1 / 8)
+        >>> print(lv.simulate(culture, 1, time=5, disturbances=diluted).final.round(3))
+        [2.319]
     """
 
-    time: Numbers
+    time: Numbers | None
     factor: Numbers
     addition: Numbers
+    when: str | Callable[..., Any] | None = eqx.field(static=True)
 
-    def __init__(self, time: Any, *, factor: Any = 1.0, addition: Any = 0.0) -> None:
-        self.time = vector(time, "disturbance.time")
+    def __init__(
+        self,
+        time: Any = None,
+        *,
+        when: str | Callable[..., Any] | None = None,
+        factor: Any = 1.0,
+        addition: Any = 0.0,
+    ) -> None:
+        if (time is None) == (when is None):
+            raise InputError('A disturbance needs either a time, or a when such as "N > 100".')
+        if not (when is None or isinstance(when, str) or callable(when)):
+            raise InputError(
+                f'when must be a formula, such as "N > 100", or a function of t and n, but is '
+                f"{brief(when)}."
+            )
+        self.time, self.when = None if time is None else vector(time, "disturbance.time"), when
         self.factor = numbers(factor, "disturbance.factor")
         self.addition = numbers(addition, "disturbance.addition")
 
     def __check_init__(self) -> None:
-        for name in ("time", "factor"):
-            require(getattr(self, name), f"disturbance.{name}", least=0)
+        if self.time is not None:
+            require(self.time, "disturbance.time", least=0)
+        require(self.factor, "disturbance.factor", least=0)
         require(self.addition, "disturbance.addition")
 
 
@@ -41,19 +72,48 @@ class Stops(NamedTuple):
     addition: Numbers
 
 
-def gather_stops(
-    breaks: Numbers, disturbances: Disturbance | Sequence[Disturbance], count: int
-) -> Stops:
-    """A model's breaks, at which nothing happens, merged with the disturbances."""
+class Triggers(NamedTuple):
+    """The disturbances that a condition sets off."""
+
+    conditions: tuple[Condition, ...]
+    factor: Numbers
+    addition: Numbers
+
+
+Disturbances = Disturbance | Sequence[Disturbance]
+
+
+def _effects(disturbances: Disturbances, count: int) -> list[tuple[Disturbance, Numbers, Numbers]]:
+    """Each, with its factor and addition by species."""
     listed = disturbances if isinstance(disturbances, list | tuple) else [disturbances]
-    require(breaks, "breaks")
-    xp = namespace(breaks, listed)
-    rows = [(xp.append(xp.maximum(breaks, 0), np.inf), np.ones(count), np.zeros(count))]
+    found = []
     for each in map(as_built, listed):
         if not isinstance(each, Disturbance):
             raise InputError(f"disturbances must be lvjax.Disturbance, but one is {brief(each)}.")
         factor = per_species(each.factor, "disturbance.factor", count)
-        rows.append((each.time, factor, per_species(each.addition, "disturbance.addition", count)))
+        found.append((each, factor, per_species(each.addition, "disturbance.addition", count)))
+    return found
+
+
+def gather_triggers(
+    disturbances: Disturbances, model: Any, species: tuple[str, ...]
+) -> Triggers | None:
+    """Those with a `when`, if there are any. A model of None is a field, which can have none."""
+    rows = [(x.when, *effect) for x, *effect in _effects(disturbances, len(species)) if x.when is not None]
+    if not rows:
+        return None
+    if model is None:
+        raise InputError("A field has many densities, and no one level. Give each disturbance a time.")
+    whens, *effects = zip(*rows, strict=True)
+    conditions = tuple(Condition.of(when, model, species) for when in whens)
+    return Triggers(conditions, *map(namespace(effects).stack, effects))
+
+
+def gather_stops(breaks: Numbers, disturbances: Disturbances, count: int) -> Stops:
+    """A model's breaks, at which nothing happens, merged with the disturbances that have times."""
+    timed = [(x.time, *effect) for x, *effect in _effects(disturbances, count) if x.when is None]
+    xp = namespace(require(breaks, "breaks"), timed)
+    rows = [(xp.append(xp.maximum(breaks, 0), np.inf), np.ones(count), np.zeros(count)), *timed]
     time = xp.concatenate([times for times, _, _ in rows])
     order = xp.argsort(time, stable=True)
     factor, addition = (

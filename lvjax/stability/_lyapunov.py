@@ -57,7 +57,8 @@ class Lyapunov(eqx.Module):
         """
         xp = namespace(self.exponents)
         exponents = xp.where(xp.abs(self.exponents) <= 2 * self.error, 0, self.exponents)
-        before = xp.cumsum(exponents, axis=-1) - exponents
+        exponents = xp.maximum(exponents, -1e30)
+        before = xp.cumsum(xp.roll(exponents, 1, -1) * (np.arange(exponents.shape[-1]) > 0), -1)
         falls = exponents < 0
         share = xp.where(falls, xp.clip(before / xp.where(falls, -exponents, 1), 0, 1), 1)
         return xp.where(self.status.ok, share.sum(axis=-1), np.nan)[()]
@@ -82,7 +83,8 @@ def lyapunov(
 ) -> Lyapunov:
     """All Lyapunov exponents of the run from `initial`. Works under `jit` and `vmap`.
 
-    A species that is absent, or dies out, has its mean invasion rate as an exponent.
+    A species that is absent, or dies out, has its mean invasion rate as an exponent. A run that
+    slides along a switch has one of −∞.
 
     Args:
         model: Any `Model`.
@@ -138,12 +140,14 @@ def _benettin(
     clock = Clock.of(model, kinetics.given, count, ends[-1], max_step)
     course = Course(kinetics, clock, UnrolledTsit5(), tolerance, interrupted=len(breaks) > 0)
 
-    def variation(t: Any, frame: Array, along: tuple[Any, Window, Array]) -> Array:
-        span, window, scale = along
-        logs = jnp.minimum(course.within(span, t).log_abundance, log_ceiling() + 1)
-        return matmul(
-            rate.flow_jacobian(window.held(t), jnp.exp(logs)) * scale / scale[:, None], frame
-        )
+    def variation(t: Any, frame: Array, along: tuple[Any, ...]) -> Array:
+        span, window, scale, sides = along
+        t, logs = window.held(t), course.within(span, t).log_abundance
+        n = jnp.exp(jnp.minimum(logs, log_ceiling() + 1))
+        jacobian = rate.flow_jacobian(t, n)
+        if course.switching:
+            jacobian = jax.jacfwd(course.switching.on(sides).change, 1)(t, n)
+        return matmul(jacobian * scale / scale[:, None], frame)
 
     stepper = Stepper(diffrax.ODETerm(variation), UnrolledTsit5(), tolerance)
 
@@ -151,17 +155,21 @@ def _benettin(
         """A step of the abundances, and the same step of the frame. Either may reject it."""
         old = run.state
         due = jnp.where(breaks > old.time, breaks, jnp.inf).min(initial=jnp.inf)
-        new, arrived, _ = course.advance(old, jnp.minimum(due, end), just_before(due))
-        along = new.span, Window(old.since, just_before(new.time)), run.scale
+        new, arrived, moves = course.advance(old, jnp.minimum(due, end), just_before(due))
+        along = new.span, Window(old.since, just_before(new.time)), run.scale, old.sides
         memory = stepper.remember(old.time, run.frame, old.step, along)
         tried = stepper.attempt(old.time, run.frame, memory, old.step, new.time, along)
         scale = jnp.maximum(run.scale, jnp.exp(new.point.log_abundance))
-        frame, triangle = unbatched(
-            jnp.linalg.qr, tried.log_abundance * (run.scale / scale)[:, None]
-        )
+        frame, flat = tried.log_abundance * run.scale[:, None], 0
+        if course.switching and new.sides is not None:
+            jump = course.switching.on(old.sides).saltation(new.sides, *course.seen(new))
+            frame, flat = matmul(jump, frame), new.sides.sliding.sum()
+        frame, triangle = unbatched(jnp.linalg.qr, frame / scale[:, None])
         if len(breaks):
             new = select(arrived, course.resume(new, new.point), new)
-        moves, stretch = new.time > old.time, run.stretch + jnp.log(jnp.abs(jnp.diag(triangle)))
+        # A surface that the run slides along swallows any push across it.
+        growth = jnp.log(jnp.abs(jnp.diag(triangle)))
+        stretch = run.stretch + jnp.where(np.arange(count) < count - flat, growth, -jnp.inf)
         run = select(moves & tried.accepted, _Run(new, frame, stretch, scale), run)
         state = select(moves, run.state, new)
         step = jnp.where(moves, jnp.minimum(new.step, tried.next_step), new.step)
@@ -192,4 +200,5 @@ def _benettin(
     blocks = jnp.where(finished, stretches[1:] / (ends[1] - ends[0]), jnp.nan)
     order = jnp.argsort(-blocks.mean(axis=0))
     error = blocks.std(axis=0, ddof=1) / np.sqrt(_BLOCKS)
+    error = jnp.where(blocks.mean(axis=0) == -jnp.inf, 0, error)
     return Lyapunov(blocks.mean(axis=0)[order], error[order], status)

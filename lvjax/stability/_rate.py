@@ -29,7 +29,7 @@ from ..models import (
     repeats,
     with_array_leaves,
 )
-from ..programs import Program, Trace, has_own_factor, trace
+from ..programs import Program, Trace, has_own_factor, trace, unwatched
 from ..solving import Clock, digits, value_and_jacobian
 from ._waves import Fastest, Waves, uniform_form
 
@@ -61,7 +61,7 @@ class Rate(eqx.Module):
         """If `open`, an absent species has 0 or, if it flows in or out, ±∞: see `invasion_at`."""
         rate = self.program(self.constants, p, n)
         if self.open:
-            endless = jnp.where(rate == 0, 0, jnp.sign(rate) * jnp.inf)
+            endless = jnp.where(rate == 0, 0, unwatched(lambda: jnp.sign(rate)) * jnp.inf)
             return jnp.where(n == 0, endless, rate / jnp.where(n == 0, 1, n))
         if self.linear:
             return rate

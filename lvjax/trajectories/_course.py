@@ -1,7 +1,8 @@
 """One adaptive step of any model, with the events that can end it. Every verb that follows a
 model in time drives this."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -11,14 +12,17 @@ from jax import Array
 
 from .._checks import Numbers
 from .._precision import is_double, precision
-from ..models import Kinetics
+from ..hints import anywhere
+from ..models import Kinetics, with_field
 from ..solving import (
     Clock,
     UnrolledTsit5,
     Window,
+    first_fall,
     held,
     is_implicit,
     log_ceiling,
+    moving_time,
     next_step,
     prepared,
     select,
@@ -26,8 +30,9 @@ from ..solving import (
 from ._coordinates import Coordinates, Point, lifted, with_inflows
 from ._extinction import first_loss, vanishing
 from ._noise import Noise
-from ._sensitivity import Sensitivity
+from ._sensitivity import Sensitivity, bounded
 from ._spans import Conditions, Span, shortest_step
+from ._switching import Sides, Switched, switched
 
 
 class State(NamedTuple):
@@ -45,6 +50,7 @@ class State(NamedTuple):
     extinction_time: Array
     span: Any
     """The last step taken; or None, for a caller who never reads it."""
+    sides: Sides | None = None
 
 
 class Advance(NamedTuple):
@@ -77,6 +83,27 @@ class Course(eqx.Module):
     """Whether the caller may stop it, and `resume` it."""
     newton_tolerance: Numbers | None = None
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.kinetics, Switched) and self.noise is None:
+            self.kinetics = switched(self.kinetics, self.clock.count)
+
+    def on(self, sides: Sides | None) -> "Course":
+        """With the model held on these sides of its switches."""
+        return self if sides is None else with_field(self, ("kinetics", "sides"), sides)
+
+    @property
+    def switching(self) -> Switched | None:
+        """The model, if it has switches to locate. Under noise they are crossed at every step."""
+        located = isinstance(self.kinetics, Switched) and self.noise is None
+        return cast(Switched, self.kinetics) if located and self.kinetics.layout.jumps else None
+
+    def seen(self, state: State) -> tuple[Array, Array]:
+        """The time and the abundances, as the model sees them."""
+        logs = lifted(state.point) if self._open else state.point.log_abundance
+        logs = jnp.where(state.point.alive, state.point.logs + held(logs - state.point.logs), 0)
+        n = jnp.where(state.point.alive, jnp.exp(jnp.minimum(logs, log_ceiling() + 1)), 0)
+        return Window(state.since, jnp.inf).held(state.time), n
+
     @property
     def _open(self) -> bool:
         return self.kinetics.form.open
@@ -98,7 +125,7 @@ class Course(eqx.Module):
     @property
     def _remembers(self) -> bool:
         """Whether the solver's memory serves from one step to the next."""
-        if self._probes:
+        if self._probes or self.switching:
             return False
         slope_only = isinstance(self.solver, UnrolledTsit5) and not (self._open or self._dusty)
         return slope_only or not self._compensated
@@ -129,6 +156,8 @@ class Course(eqx.Module):
             time, point, None, length, steps, since, no, linear, probe, zero + jnp.nan, span
         )
         state = self.resume(state, point)._replace(jumped=no)
+        if self.switching:
+            state = state._replace(sides=self.switching.first_sides(*self.seen(state)))
         step = self.step if step is None else step
         if step is None:
             speed = jnp.nan_to_num(jnp.abs(self.log_rate(state.time, state.point)).max())
@@ -155,7 +184,8 @@ class Course(eqx.Module):
         moved = state._replace(point=point, since=since, jumped=jnp.bool_(True))
         if self.sensitivity is not None:
             moved = moved._replace(probe=self.sensitivity.stirred(state.probe, state.point, point))
-        return _with_losses(state, self._sustained(moved))
+        moved = _with_losses(state, self._sustained(moved))
+        return self._settled(state, moved, jnp.int32(-1))
 
     def log_rate(self, time: Array, point: Point) -> Array:
         """The growth rate per head of those alive; 0 for the rest."""
@@ -178,6 +208,9 @@ class Course(eqx.Module):
 
         A `sure` step is one that is known to be accepted, and is taken again for its gradient.
         """
+        return self.on(state.sides)._advance(state, stop, latest, sure)
+
+    def _advance(self, state: State, stop: Array, latest: Array, sure: bool) -> Advance:
         state, coordinates = self._coordinates(state)
         step = self.clock.shortened(self._step(state, coordinates, latest))
         arrives = state.time + step >= stop
@@ -281,7 +314,9 @@ class Course(eqx.Module):
 
     def _prepared(self, reverse_mode: bool) -> Any:
         tolerance = self.newton_tolerance if self.tolerance is None else self.tolerance
-        return prepared(self.solver, tolerance, reverse_mode=reverse_mode)
+        # A rate with switches is long, and the loop compiles it once for all the stages.
+        looped = self.switching and isinstance(self.solver, UnrolledTsit5)
+        return prepared(self.solver, tolerance, reverse_mode=reverse_mode or bool(looped))
 
     def _memory(self, conditions: Conditions, z: Array) -> Any:
         solver = self._prepared(False)
@@ -329,25 +364,78 @@ class Course(eqx.Module):
     def _with_events(
         self, state: State, moved: State, conditions: Conditions, accepted: Array
     ) -> State:
-        """End the step where a species is lost."""
+        """End the step at the first switch, or where a species is lost."""
+        crossed = jnp.int32(-1)
+        if self.switching:
+            moved, crossed = self._until_a_switch(state, moved, conditions, accepted)
+        before = moved._replace(since=state.since)
+        if self.log_threshold is not None or self._open:
+            until, (moved, before) = moved.time, self._until_a_loss(state, moved, accepted)
+            crossed = jnp.where(moved.time < until, -1, crossed)
+        if self.log_threshold is not None or self._open or self._eventful:
+            moved = _with_losses(state, self._sustained(moved))
+        moved = self._settled(before, moved, crossed, conditions.window)
         if self.sensitivity is not None and self.tolerance is not None:
-            point = self.sensitivity.across_switches(self.solver, conditions, state.point, moved)
+            point = bounded(state.point, moved.point, moved.probe)
             stirred = self.sensitivity.stirred(moved.probe, point, point)
             moved = moved._replace(point=point, probe=jnp.where(moved.jumped, stirred, moved.probe))
-        if self.log_threshold is None and not self._open:
-            return _with_losses(state, self._sustained(moved)) if self._eventful else moved
+        return moved
+
+    def _until_a_switch(
+        self, state: State, moved: State, conditions: Conditions, accepted: Array
+    ) -> tuple[State, Array]:
+        """The step as far as its sides hold, and the switch that it then reaches, or −1."""
+        span, kinetics = moved.span, cast(Switched, self.kinetics)
+
+        def heights(kinetics: Switched, span: Span) -> Callable[[Array], Array]:
+            def at(t: Array) -> tuple[Array, Array]:
+                return conditions.window.held(t), span.coordinates.abundance(path(t))
+
+            path = span.path(self.solver)
+            since_the_start = kinetics.heights(*at(span.start))
+            return lambda t: jnp.where(accepted, since_the_start(*at(t)), 1)
+
+        event = first_fall(heights(*held((kinetics, span))), *held((span.start, span.end)))
+
+        def cut() -> tuple[Array, Array]:
+            varied = heights(kinetics, span)
+            time = moving_time(lambda t: varied(t)[event.which], event.time, event.steep)
+            return time, span.path(self.solver)(time)
+
+        rest = span.end, jnp.zeros_like(state.point.logs)
+        time, z = jax.lax.cond(anywhere(event.found), cut, lambda: rest)
+        point = self._point(span.coordinates, z, state.point)
+        short = moved._replace(time=time, point=point, since=state.since, jumped=jnp.bool_(True))
+        crossed = jnp.where(event.which < len(kinetics.layout.jumps), event.which, -1)
+        return select(event.found, short, moved), crossed
+
+    def _until_a_loss(self, state: State, moved: State, accepted: Array) -> tuple[State, State]:
+        """The step as far as its first loss: after that, and just before it."""
         floor = -jnp.inf if self.log_threshold is None else self.log_threshold
         watched = state.point.alive & (state.point.logs >= floor)
         if self.noise is not None:
             point = moved.point.without(watched & (moved.point.logs < floor))
-            return _with_losses(state, self._sustained(moved._replace(point=point)))
-        exact = self.sensitivity is not None
-        time, z, gone = first_loss(moved.span, self.solver, watched & accepted, floor, exact=exact)
-        point = self._point(moved.span.coordinates, z, state.point).without(gone)
+            return moved._replace(point=point), moved
+        given = moved.span, self.solver, moved.time, watched & accepted, floor
+        time, z, gone = first_loss(*given, exact=self.sensitivity is not None)
+        point = self._point(moved.span.coordinates, z, state.point)
+        before = select(gone.any(), moved._replace(time=time, point=point), moved)
         if (dust := point.dust) is not None:
             point = point._replace(dust=jnp.where(gone, 0, dust))
-        cut = moved._replace(time=time, point=point, since=state.since)
-        return _with_losses(state, self._sustained(select(gone.any(), cut, moved)))
+        cut = moved._replace(time=time, point=point.without(gone), since=state.since)
+        return select(gone.any(), cut, moved), before._replace(since=state.since)
+
+    def _settled(
+        self, before: State, after: State, crossed: Array, window: Window | None = None
+    ) -> State:
+        """`after`, on the sides that hold from now on. The last step had that `window`."""
+        if not self.switching or after.sides is None:
+            return after
+        (time, n), kinetics = self.seen(before), self.switching.on(after.sides)
+        time = just_before(time) if window is None else window.held(time)
+        sides = kinetics.settled((time, n), self.seen(after), crossed)
+        logs = after.point.logs + kinetics.on(sides).correction(*self.seen(after))
+        return after._replace(sides=sides, point=after.point._replace(logs=logs))
 
     def _sustained(self, state: State) -> State:
         """Without those whose rate is −∞, such as a predator with no prey."""

@@ -6,7 +6,6 @@ from jax import Array
 
 from .._precision import precision
 from ..models import depths
-from ..programs import switches
 from ..solving import Code, diagnose, is_implicit, log_ceiling
 from ._coordinates import Point
 from ._course import Course, State
@@ -38,20 +37,18 @@ def cause_of_failure(course: Course, end: State, max_steps: int) -> tuple[Array,
         broke = (end.step == 0) & jnp.isfinite(rate).all() & (point.logs.max() <= log_ceiling())
         code = jnp.where(broke, Code.LONG_STEP.value, code)
     elif course.noise is None:
-        code = jnp.where(out_of_steps & _chatters(course, end, rate), Code.SLIDING.value, code)
+        code = jnp.where(out_of_steps & _chatters(end), Code.SLIDING.value, code)
     # Exponential growth is a straight line here, so one step may end far past the ceiling.
     overshoot = (point.logs[culprit] - log_ceiling()) / rate[culprit]
     time = jnp.maximum(end.time - jnp.where(overshoot > 0, overshoot, 0), end.span.start)
     return jnp.where(point.logs[culprit] > log_ceiling(), time, end.time), code, culprit
 
 
-def _chatters(course: Course, end: State, rate: Array) -> Array:
-    """Whether the run is held on a level of abundance at which its rate jumps."""
-    table = switches(course.kinetics.given, len(rate), in_time=False)
-    if table is None:
+def _chatters(end: State) -> Array:
+    """Whether the run meets one switch after another, and gets nowhere."""
+    if end.sides is None or end.span is None:
         return jnp.bool_(False)
-    ahead = jnp.exp(end.point.log_abundance + jnp.clip(100 * end.step * rate, -1e-3, 1e-3))
-    return (table(end.time, jnp.exp(end.point.log_abundance))[0] != table(end.time, ahead)[0]).any()
+    return (end.sides.crossed >= 0) & (end.time - end.span.start < 1e-6 * end.step)
 
 
 def hidden_inflow(course: Course, time: Array, point: Point) -> Array:

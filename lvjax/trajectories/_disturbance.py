@@ -4,13 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._precision import precision
-from ..solving import Stops, log_ceiling, safe_log
+from ..solving import log_ceiling, safe_log
 from ._coordinates import Point
 
 
-def after_stop(stops: Stops, index: Array, point: Point) -> Point:
-    """The abundances after one of the stops."""
-    factor, addition = stops.factor[index], stops.addition[index]
+def disturbed(point: Point, factor: Array, addition: Array) -> Point:
+    """The abundances after one."""
     kept, changed = point.alive & (factor > 0), addition != 0
     scaled = point.logs + jnp.where(kept, safe_log(factor), 0)
     amount = jnp.where(changed, safe_log(jnp.abs(addition)), 0)

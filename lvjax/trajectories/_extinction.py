@@ -9,7 +9,7 @@ from jax import Array
 
 from .._precision import is_double, precision
 from ..models import Kinetics
-from ..solving import first_crossing
+from ..solving import first_crossing, held, moving_time
 from ._spans import Span
 
 # Where in a step to look for a species that dips below the threshold and comes back.
@@ -17,11 +17,11 @@ _PROBES = 8
 
 
 def first_loss(
-    span: Span, solver: Any, watched: Array, log_threshold: Any, *, exact: bool
+    span: Span, solver: Any, end: Array, watched: Array, log_threshold: Any, *, exact: bool
 ) -> tuple[Array, Array, Array]:
-    """The time of the first loss within a step, the coordinates then, and who is lost, if any.
+    """The time of the first loss in a step until `end`, the coordinates then, and who is lost, if any.
 
-    If `exact`, that time has a derivative as accurate as the step.
+    If `exact`, that time has derivatives as accurate as the step.
     """
     path, coordinates = span.path(solver), span.coordinates
     floor = log_threshold - (0 if coordinates.origin is None else coordinates.origin)
@@ -31,16 +31,20 @@ def first_loss(
     def height(t: Array) -> Array:
         return jnp.where(watched & (floor > -jnp.inf), jnp.minimum(path(t) - floor, 1e4), 1e4)
 
-    probes = span.start + (span.end - span.start) * np.arange(1, _PROBES + 1) / _PROBES
+    probes = span.start + (end - span.start) * np.arange(1, _PROBES + 1) / _PROBES
     below = (jax.vmap(height)(probes) < 0).any(axis=1)
 
     def cut() -> tuple[Array, Array, Array]:
         # Under vmap both branches run, but a loop of no length costs nothing.
         halvings = (20 if is_double() else 6) if exact else jnp.where(below.any(), 12, 0)
         time, gone = first_crossing(height, span.start, probes[jnp.argmax(below)], halvings)
+        if exact:
+            which, time = jnp.argmax(gone & watched), held(time)
+            speed = held(jax.jvp(height, (time,), (jnp.ones_like(time),))[1][which])
+            time = moving_time(lambda t: height(t)[which], time, speed < 0)
         return time, path(time), gone & watched
 
-    nobody = span.end, jnp.zeros(len(watched)), jnp.zeros_like(watched)
+    nobody = end, jnp.zeros(len(watched)), jnp.zeros_like(watched)
     return jax.lax.cond(below.any(), cut, lambda: nobody)
 
 

@@ -20,6 +20,7 @@ from ..hints import LAPACK_BATCH_WORK, in_lanes, on_cpu
 from ..models import (
     Community,
     Competition,
+    Conditions,
     Entry,
     HollingTanner,
     Kinetics,
@@ -38,6 +39,7 @@ from ..solving import (
     LoopedTsit5,
     Status,
     Stops,
+    Triggers,
     UnrolledTsit5,
     for_gradient,
     held,
@@ -51,6 +53,7 @@ from ._diagnosis import cause_of_failure, hidden_inflow, rounding_error
 from ._noise import Noise
 from ._readings import Readings, Run
 from ._sensitivity import Sensitivity
+from ._switching import Switched, switched
 from ._trajectory import Trajectory
 
 # Under vmap, runs wait for one another after each group of this many snapshots.
@@ -79,6 +82,7 @@ class TrajectoryJob(Job):
     species: tuple[str, ...] = eqx.field(static=True)
     laws: Laws | None = None
     """Those by which each run draws its own model."""
+    triggers: Triggers | None = None
     lanes: int = eqx.field(static=True, default=0)
     """In an ensemble, how many runs are compiled into one kernel together; or 0."""
     light: ClassVar[bool] = True
@@ -115,10 +119,14 @@ class TrajectoryJob(Job):
         return 1 if self._is_large_and_plain else _limits.MEMBERS
 
     @property
+    def _is_interrupted(self) -> bool:
+        return len(self.stops.time) > 1 or self.triggers is not None
+
+    @property
     def _is_plain(self) -> bool:
         """Whether a run needs nothing but explicit steps, so that it can be one kernel."""
         explicit = isinstance(self.solver, UnrolledTsit5) and self.noise is None
-        return explicit and len(self.stops.time) == 1 and is_double() and not gives_dndt(self.model)
+        return explicit and not self._is_interrupted and is_double() and not gives_dndt(self.model)
 
     @property
     def _is_small(self) -> bool:
@@ -189,7 +197,7 @@ class TrajectoryJob(Job):
         count = len(self.snapshots)
         size = min(count + 1, _GROUP)
         times = jnp.append(self.snapshots, jnp.full(size - count % size, self.time))
-        (end, _), rows = jax.lax.scan(cover, first, times.reshape(-1, size))
+        (end, *_), rows = jax.lax.scan(cover, first, times.reshape(-1, size))
         logs, dust = jax.tree.map(lambda x: x.reshape(-1, len(self.species))[: count + 1], rows)
         course, first, last = held((walk.course, first.state, end))
         return self._result(course, first, last, logs, dust, end.extinction_time)
@@ -197,18 +205,21 @@ class TrajectoryJob(Job):
     def _walk(self, key: Array, varied: Any) -> tuple[Readings, Run]:
         course, times = self._course(key, varied), jnp.append(self.snapshots, self.time)
         first = course.start(jnp.zeros(()), self.log_initial, self.time, dust=self.dust)
-        walk = Readings(course, self.stops, times, self.max_steps, self.dust is not None)
-        return walk, Run(first, jnp.int32(0))
+        dusty = self.dust is not None
+        walk = Readings(course, self.stops, self.triggers, times, self.max_steps, dusty)
+        return walk, walk.first(first)
 
     def _course(self, key: Array, varied: Any) -> Course:
         count = len(self.species)
-        kinetics, sensitivity = Kinetics.of(self.model, count), None
+        conditions = self.triggers and Conditions(self.triggers.conditions, self.model)
+        kinetics, sensitivity = switched(Kinetics.of(self.model, count), count, conditions), None
         if varied is not None:
-            at_zero = any(
-                jax.tree.leaves((varied.dust, varied.stops.factor, varied.stops.addition))
-            )
-            sensitivity = Sensitivity.of(kinetics, count, jax.tree.leaves(varied.model), at_zero)
-        clock = Clock.of(self.model, kinetics.given, count, self.time, self.max_step)
+            effects = varied.stops[1:], varied.triggers and varied.triggers[1:]
+            at_zero = any(jax.tree.leaves((varied.dust, effects)))
+            sensitivity = Sensitivity.of(kinetics, jax.tree.leaves(varied.model), at_zero)
+            if self.noise is not None and isinstance(kinetics, Switched):
+                kinetics.refuse_jumps("Under noise")
+        clock = Clock.of(self.model, kinetics.given, count, self.time, self.max_step, conditions)
         if self.step is not None:
             clock = with_field(clock, ("longest",), self.max_step)
         adaptive = self.step is None and self.noise is None
@@ -222,7 +233,7 @@ class TrajectoryJob(Job):
             None if self.noise is None else Noise.of(self.noise, key, self.solver),
             self.log_threshold,
             sensitivity,
-            interrupted=len(self.stops.time) > 1,
+            interrupted=self._is_interrupted,
             newton_tolerance=self.tolerance,
         )
 

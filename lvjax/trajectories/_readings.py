@@ -1,15 +1,16 @@
 """A course through its stops, and the abundances that are read along it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from ..solving import Stops, Walk, held, just_before, select
+from ..solving import Stops, Triggers, Walk, held, just_before, select
 from ._coordinates import Point
 from ._course import Course, State
-from ._disturbance import after_stop
+from ._disturbance import disturbed
+from ._switching import Switched
 
 Row = tuple[Array, Array | None]
 """Log abundances; and if it is wanted, the dust of the absent."""
@@ -18,6 +19,9 @@ Row = tuple[Array, Array | None]
 class Run(NamedTuple):
     state: State
     next_stop: Array
+    due: Array | None = None
+    """For each trigger, whether it is to act before the run goes on."""
+    holds: Array | None = None
 
 
 class Readings(Walk):
@@ -25,13 +29,18 @@ class Readings(Walk):
 
     course: Course
     stops: Stops
+    triggers: Triggers | None
     times: Array
     max_steps: int = eqx.field(static=True)
     with_dust: bool = eqx.field(static=True)
 
+    def first(self, state: State) -> Run:
+        holds = None if self.triggers is None else self._holds(state)
+        return Run(state, jnp.int32(0), holds, holds)
+
     def short_of(self, run: Run, time: Array) -> Array:
         """Whether a run has yet to reach a time, or to meet a stop by then."""
-        return (run.state.time < time) | (jnp.asarray(self.stops.time)[run.next_stop] <= time)
+        return (run.state.time < time) | (self._next_time(run) <= time)
 
     def healthy(self, run: Run) -> Array:
         return self.course.healthy(run.state, self.max_steps)
@@ -46,17 +55,38 @@ class Readings(Walk):
         return self.at(carry, self.times[index])
 
     def step(self, carry: Run, *, sure: bool = False) -> tuple[Run, Array]:
-        (state, index), course = carry, self.course
-        due, stop = jnp.asarray(self.stops.time)[index], self.times[-1]
+        state, course, due, stop = carry.state, self.course, self._next_time(carry), self.times[-1]
         if course.noise is not None:
             # Interpolation would smooth a noisy path, so its steps end on the snapshots.
             stop = self.times[jnp.searchsorted(self.times, state.time, side="right")]
         until = jnp.where(due <= stop, due, stop)
         state, arrived, accepted = course.advance(state, until, just_before(due), sure=sure)
-        if len(self.stops.time) == 1:
-            return Run(state, index), accepted
-        disturbed = Run(course.resume(state, after_stop(self.stops, index, state.point)), index + 1)
-        return select(arrived & (due <= stop), disturbed, Run(state, index)), accepted
+        run = carry._replace(state=state)
+        if course.interrupted:
+            run = select(arrived & (due <= stop), self._struck(run), run)
+        if run.due is None or run.holds is None:
+            return run, accepted
+        holds = self._holds(run.state)
+        return run._replace(due=run.due | (holds & ~run.holds), holds=holds), accepted
+
+    def _next_time(self, run: Run) -> Array:
+        """That of the next stop. A trigger that is due acts at once, after a step of no length."""
+        time = jnp.asarray(self.stops.time)[run.next_stop]
+        return time if run.due is None else jnp.where(run.due.any(), run.state.time, time)
+
+    def _struck(self, run: Run) -> Run:
+        effect = [jnp.asarray(each)[run.next_stop] for each in self.stops[1:]]
+        after = run._replace(next_stop=run.next_stop + 1)
+        if run.due is not None and self.triggers is not None:
+            first = jnp.argmax(run.due)
+            own = [jnp.asarray(each)[first] for each in self.triggers[1:]]
+            rest = run._replace(due=run.due & (jnp.arange(len(run.due)) != first))
+            effect, after = select(run.due.any(), (own, rest), (effect, after))
+        return after._replace(state=self.course.resume(run.state, disturbed(run.state.point, *effect)))
+
+    def _holds(self, state: State) -> Array:
+        kinetics = cast(Switched, self.course.kinetics).on(state.sides)
+        return kinetics.read(*self.course.seen(state)).results[1]
 
     def at(self, run: Run, time: Array) -> Row:
         """At a time within the last step, or at its end."""
@@ -69,7 +99,8 @@ class Readings(Walk):
         state, point = run.state, run.state.point
         if self.course.sensitivity is not None:
             late = jnp.where(time == state.time, time - state.time, 0)
-            rate = held(jnp.nan_to_num(self.course.log_rate(state.time, point), neginf=0, posinf=0))
+            rate = self.course.on(state.sides).log_rate(state.time, point)
+            rate = held(jnp.nan_to_num(rate, neginf=0, posinf=0))
             point = point._replace(logs=point.logs + rate * late)
         return self._row(point)
 

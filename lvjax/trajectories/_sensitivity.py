@@ -16,8 +16,7 @@ from jax import Array
 
 from .._precision import precision
 from ..models import Kinetics, depths, with_field
-from ..programs import Switches, switches
-from ..solving import first_change, held, scattered
+from ..solving import held, scattered
 from ._coordinates import Point
 from ._spans import Conditions
 
@@ -27,22 +26,20 @@ class Sensitivity(eqx.Module):
 
     direction: list[Array | None]
     """For each leaf of the model that is varied."""
-    switches: Switches | None
-    """Those at which the rate jumps as an abundance passes some level."""
     at_zero: bool = eqx.field(static=True)
     """Whether an abundance that is 0 may be varied."""
 
     @staticmethod
-    def of(kinetics: Kinetics, count: int, varied: Sequence[bool], at_zero: bool) -> "Sensitivity":
+    def of(kinetics: Kinetics, varied: Sequence[bool], at_zero: bool) -> "Sensitivity":
         """`varied` has an entry for each of the model's arrays."""
-        leaves = held(jax.tree.leaves(eqx.filter(kinetics, eqx.is_array)))
+        leaves = held(jax.tree.leaves(eqx.filter(kinetics.model, eqx.is_array)))
         direction = [
             jnp.where(leaf == 0, 1, leaf) * (0.5 + scattered(i + 1, *leaf.shape)[i])
             if moves
             else None
             for i, (leaf, moves) in enumerate(zip(leaves, varied, strict=True))
         ]
-        return Sensitivity(direction, switches(kinetics.given, count, in_time=False), at_zero)
+        return Sensitivity(direction, at_zero)
 
     def start(self, point: Point) -> Array:
         return jnp.zeros_like(point.logs)
@@ -88,40 +85,6 @@ class Sensitivity(eqx.Module):
         probe = jnp.clip(probe + jnp.where(after.alive, hum, 0), -_largest(), _largest())
         return tried, probe, missed
 
-    def across_switches(
-        self, solver: Any, conditions: Conditions, before: Point, moved: Any
-    ) -> Point:
-        """The end of a step, with the derivative that comes of the time of a jump within it."""
-        point = _bounded(before, moved.point, moved.probe)
-        if self.switches is None:
-            return point
-        fixed, span, table = held((conditions, moved.span, self.switches))
-        path, coordinates = span.path(solver), span.coordinates
-
-        def at(table: Switches, t: Array, z: Array) -> tuple[Array, Array]:
-            return table(fixed.window.held(t), coordinates.abundance(z))
-
-        found, early, late = first_change(lambda t: at(table, t, path(t))[0], span.start, span.end)
-        which = jnp.argmax(at(table, early, path(early))[0] != at(table, late, path(late))[0])
-        # Far enough apart that no rounding puts both on one side.
-        reach = 1e-3 * (span.end - span.start) + 16 * precision().eps * jnp.abs(late)
-        first, second = (fixed.rate(t, path(t)) for t in (early - reach, late + reach))
-        tangents = jnp.ones_like(early), first
-        speed = jax.jvp(lambda t, z: at(table, t, z)[1][which], (early, path(early)), tangents)[1]
-        # The solver crosses a jump in a tiny step. A change that a long one takes in is no jump.
-        jumps = jnp.abs(second - first) > 0.1 * jnp.abs(
-            fixed.rate(span.end, path(span.end)) - fixed.rate(span.start, path(span.start))
-        )
-        usable = found & jnp.isfinite(speed) & (speed != 0)
-        z = coordinates.of(point)
-        gap = at(self.switches, moved.span.start, moved.span.path(solver)(moved.span.start))[1]
-        gap = jnp.where(usable, gap[which], 0)
-        delay = (jax.lax.stop_gradient(gap) - gap) / jnp.where(usable, speed, 1)
-        jump = jnp.where(usable & jumps & point.alive, first - second, 0) / held(
-            coordinates.sizes(z, z)
-        )
-        return point._replace(logs=point.logs + jump * delay)
-
 
 def _is_none(leaf: Any) -> bool:
     return leaf is None
@@ -135,7 +98,7 @@ def _largest() -> float:
     return float(precision().max) ** 0.3
 
 
-def _bounded(before: Point, point: Point, probe: Array) -> Point:
+def bounded(before: Point, point: Point, probe: Array) -> Point:
     """The derivative by an absent invader has no bound. Infinite, it would spoil the rest."""
     if point.dust is None:
         return point

@@ -31,6 +31,8 @@ from ..solving import (
     check_step,
     choose_solver,
     gather_stops,
+    gather_triggers,
+    held,
     run,
     safe_log,
     snapshot_times,
@@ -101,7 +103,8 @@ def simulate(
         job = with_field(job, ("dust",), namespace(start).where(start == 0, start, 0))
     certain = job.noise is None and job.laws is None
     result = run(job, jax.random.key(0) if key is None and certain else check_key(key))
-    result._warn()
+    # Under grad alone the values are known, and a failure can be told.
+    (held(result) if traced(result) else result)._warn()
     return result
 
 
@@ -146,6 +149,7 @@ def trajectory_job(
         max_steps=check_max_steps(max_steps),
         species=species,
         laws=laws,
+        triggers=gather_triggers(disturbances, model, species),
     )
     advice = "Ask for fewer snapshots."
     _limits.at_most(job.stored_numbers, _limits.STORED_NUMBERS, "numbers to store", advice)

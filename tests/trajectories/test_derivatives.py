@@ -23,7 +23,7 @@ def test_from_rest_for_a_short_run_and_a_long_one(derive):
     for time in 3.0, 100.0, 1e4:
         expected = np.linalg.solve(jacobian, (expm(jacobian * time) - np.eye(2)) @ [-REST[0], 0])
         assert slope(0.0, time) == pytest.approx(expected[0], rel=1e-6)
-    with pytest.warns(RuntimeWarning, match=r"derivative.*NaN.*max_steps"):
+    with pytest.warns(RuntimeWarning, match=r"NaN.*raise max_steps"):
         assert np.isnan(
             derive(
                 lambda k: lv.simulate(
