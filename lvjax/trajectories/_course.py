@@ -21,6 +21,7 @@ from ..solving import (
     first_fall,
     held,
     is_implicit,
+    just_before,
     log_ceiling,
     moving_time,
     next_step,
@@ -208,9 +209,6 @@ class Course(eqx.Module):
 
         A `sure` step is one that is known to be accepted, and is taken again for its gradient.
         """
-        return self.on(state.sides)._advance(state, stop, latest, sure)
-
-    def _advance(self, state: State, stop: Array, latest: Array, sure: bool) -> Advance:
         state, coordinates = self._coordinates(state)
         step = self.clock.shortened(self._step(state, coordinates, latest))
         arrives = state.time + step >= stop
@@ -310,7 +308,8 @@ class Course(eqx.Module):
     ) -> Conditions:
         noise = self.noise and self.noise.during(state.time, end, state.steps)
         stretched = is_implicit(self.solver)
-        return Conditions(self.kinetics, coordinates, window, state.time, end, noise, stretched)
+        kinetics = self.on(state.sides).kinetics
+        return Conditions(kinetics, coordinates, window, state.time, end, noise, stretched)
 
     def _prepared(self, reverse_mode: bool) -> Any:
         tolerance = self.newton_tolerance if self.tolerance is None else self.tolerance
@@ -385,7 +384,7 @@ class Course(eqx.Module):
         self, state: State, moved: State, conditions: Conditions, accepted: Array
     ) -> tuple[State, Array]:
         """The step as far as its sides hold, and the switch that it then reaches, or −1."""
-        span, kinetics = moved.span, cast(Switched, self.kinetics)
+        span, kinetics = moved.span, cast(Switched, conditions.kinetics)
 
         def heights(kinetics: Switched, span: Span) -> Callable[[Array], Array]:
             def at(t: Array) -> tuple[Array, Array]:

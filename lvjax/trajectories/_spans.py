@@ -47,7 +47,9 @@ class Conditions(eqx.Module):
         if not self.kinetics.form.open:
             return jnp.zeros(len(z), bool)
         length = self.end - self.start
-        fills = length * self.rate(self.start, z) >= -0.01 * z
+        # The model as it was written will do, and is far shorter than one that may slide.
+        plain = Kinetics(self.kinetics.model, self.kinetics.form)
+        fills = length * self.coordinates.rate(plain, self.window.held(self.start), z) >= -0.01 * z
         return fills & self.coordinates.linear & (length <= shortest_step(self.start))
 
     def kicked(self, z: Array) -> Array:

@@ -206,7 +206,11 @@ class Switched(Kinetics):
         return jax.lax.cond(anywhere(self._sides.surfaces.any()), sliding, otherwise)
 
     def _rate(self, t: Array, n: Array, modes: Array, kept: Any) -> Array:
-        """With those switches held that are `kept`. Where that has no value, none is."""
+        """With those switches held that are `kept`.
+
+        Where that has no value the step is rejected, until it goes only just past the switch. There
+        the model is taken as it was written.
+        """
 
         def rate(kept: Any, t: Array, n: Array) -> Array:
             flags = jnp.broadcast_to(kept, modes.shape)
@@ -214,7 +218,9 @@ class Switched(Kinetics):
             return on_sides(self.both, t, n, modes, test).results[0]
 
         if self.layout.restricted:
-            kept = kept & ~(jnp.isnan(held(rate(kept, t, n))) & (n > 0)).any()
+            margins, slopes = held(self._measured(t, n))
+            close = (margins >= -digits(0.33) * jnp.abs(slopes).sum(axis=0)) | (margins == jnp.inf)
+            kept = kept & ~(close.all() & (jnp.isnan(held(rate(kept, t, n))) & (n > 0)).any())
         return self._evaluated(lambda t, n: rate(kept, t, n), t, n)
 
     def _flow(self, rate: Array, n: Array) -> Array:
