@@ -15,6 +15,7 @@ from ._built import taken_as_built
 from ._checks import require, scalar
 from ._errors import InputError
 from .models import Niche, NicheField, prepare, with_field
+from .solving import digits, held, moving_time
 from .stability import Dispersion, dispersion
 
 __all__ = [
@@ -84,18 +85,30 @@ def closest_spacing(model: Niche, *, ring: bool = False) -> Array:
 
 @eqx.filter_jit
 def _closest_spacing(model: Niche, ring: bool) -> Array:
-    def viable(spacing: Array) -> Array:
-        return even_abundance(model, spacing, ring=ring) >= model.extinction_threshold
+    def margin(model: Niche, spacing: Array) -> Array:
+        return even_abundance(model, spacing, ring=ring) - model.extinction_threshold
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = jnp.sqrt(ends[0] * ends[1])
-        fits = viable(middle)
+        fits = margin(fixed, middle) >= 0
         return jnp.where(fits, ends[0], middle), jnp.where(fits, middle, ends[1])
 
-    scale = jnp.asarray(getattr(model.kernel, "range", 1.0))
-    spacing = jax.lax.fori_loop(0, 60, halve, (1e-9 * scale, 1e6 * scale))[1]
-    spacing = jnp.where(model.extinction_threshold > 0, spacing, 0)
-    return jnp.where(viable(1e6 * scale), spacing, jnp.nan)
+    scale, fixed = jnp.asarray(getattr(model.kernel, "range", 1.0)), held(model)
+    ends = 1e-9 * held(scale), 1e6 * held(scale)
+    spacing = jax.lax.fori_loop(0, 60, halve, ends)[1]
+    # Where the margin jumps, a neighbour is passing the kernel's edge, or the far side of the ring.
+    level, slope = jax.jvp(lambda x: margin(fixed, x), (spacing,), (spacing,))
+    crosses = (slope > 0) & (level <= digits(0.6) * slope)
+    across = ring & jnp.isclose(0.5 / spacing, jnp.round(0.5 / spacing), 1e-5)
+    at_a_jump = jnp.where(across, spacing, spacing * (scale / held(scale)))
+    root = moving_time(lambda x: margin(model, x), spacing, crosses)
+    spacing = jnp.where(crosses, root, at_a_jump)
+    # As the threshold vanishes, the sum over the neighbours becomes an integral.
+    own, crowding = model.kernel.self_limitation, model.strength * model.extinction_threshold
+    area = model.kernel.integral(length=_length(model, ring)) - own
+    dense = area * crowding / (_growth(model) - own * jnp.where(crowding == 0, crowding, 0))
+    spacing = jnp.where(model.extinction_threshold > 0, spacing, dense)
+    return jnp.where(margin(fixed, ends[1]) >= 0, spacing, jnp.nan)
 
 
 def uniform_density(model: Niche, *, supply: Any = 0.0, ring: bool = False) -> Array:

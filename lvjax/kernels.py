@@ -13,12 +13,14 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
 from ._built import Built, as_built
 from ._checks import Numbers, require, scalar, traced, whole
 from ._errors import InputError, brief
+from ._precision import precision
 from ._quadrature import cosine_transform, disc_transform, hankel_transform
 
 __all__ = ["Constant", "Custom", "Exponential", "Gaussian", "Kernel", "Stretched", "TopHat"]
@@ -97,10 +99,11 @@ class Stretched(Kernel, Built):
         require(self.range, "range", above=0)
 
     def __call__(self, distance: Any) -> Array:
-        scaled = jnp.abs(jnp.asarray(distance)) / self.range
-        # The guard keeps the gradient finite at distance 0.
-        power = jnp.exp(self.exponent * jnp.log(jnp.where(scaled > 0, scaled, 1)))
-        return jnp.where(scaled > 0, jnp.exp(-power), 1)
+        signed = jnp.asarray(distance) / self.range
+        away = signed != 0
+        power = jnp.exp(self.exponent * jnp.log(jnp.where(away, jnp.abs(signed), 1)))
+        bend = jnp.where(self.exponent < 2, _endless(), self.exponent == 2)
+        return jnp.exp(-jnp.where(away, power, _curved(~away, bend, signed)))
 
     def _extent(self) -> tuple[Numbers, Numbers]:
         # A small exponent has its mass far out, near (x / range)^exponent = 1 / exponent.
@@ -198,14 +201,37 @@ class Custom(Kernel, Built):
         require(self.range, "range", above=0)
 
     def __call__(self, distance: Any) -> Array:
-        scaled = jnp.abs(jnp.asarray(distance)) / self.range
-        values = jax.vmap(lambda x: jnp.asarray(self.function(x), float))(scaled.ravel())
-        if values.ndim != 1:
-            raise InputError("A kernel's function must return one number for one distance.")
-        return jnp.where(scaled <= self.cutoff, values.reshape(scaled.shape), 0)
+        def shape(scaled: Array) -> Array:
+            values = jax.vmap(lambda x: jnp.asarray(self.function(x), float))(scaled.ravel())
+            if values.ndim != 1:
+                raise InputError("A kernel's function must return one number for one distance.")
+            return jnp.where(scaled <= self.cutoff, values.reshape(scaled.shape), 0)
+
+        return mirrored(shape, jnp.asarray(distance) / self.range)
 
     def _extent(self) -> tuple[Numbers, Numbers]:
         return self.range, self.range * self.cutoff
+
+
+def mirrored(shape: Callable[[Array], Array], x: Array) -> Array:
+    """`shape(|x|)`, which varies on a scale of 1. At a cusp it has no slope, and endless curvature."""
+    near = precision().eps ** 0.3
+    top, first, second = jax.lax.stop_gradient(shape(jnp.asarray(near * np.arange(3.0))))
+    # A smooth top falls four times as far at twice the distance.
+    fall = jnp.abs(first - top)
+    cusp = (x == 0) & (fall > 1e3 * precision().eps * jnp.abs(top)) & (jnp.abs(second - top) < 3.9 * fall)
+    values = shape(jnp.where(cusp, 0, jnp.abs(x)))
+    return values + jnp.where(first < top, -1, 1) * _curved(cusp, _endless(), x)
+
+
+def _curved(at_zero: Array, root: Any, x: Array) -> Array:
+    """0, with the derivatives of (root × x)² where x is 0."""
+    return jnp.where(at_zero, root * x, 0) ** 2
+
+
+def _endless() -> float:
+    """Its square is ∞. Times 0 it is still 0, so that a distance that stays 0 spoils nothing."""
+    return float(precision().max) ** 0.7
 
 
 def check_kernel(kernel: Any) -> Kernel:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, whole
 from .._errors import InputError
-from ..models import Niche, as_points, distance, growth_at, prepare, with_field
+from ..models import Niche, as_points, distance, growth_at, kernel_between, prepare, with_field
 from ._residents import Residents
 
 
@@ -152,7 +152,7 @@ def invasion_fitness(
 @eqx.filter_jit
 def _fitness(model: Niche, strength: Numbers, places: Numbers, residents: Residents) -> Numbers:
     points, closed = _points(residents)[..., None, :, :], _closed(residents)[..., None, None]
-    felt = model.kernel(distance(places[:, None], points, closed))
+    felt = kernel_between(model.kernel, places[:, None], points, closed)
     pressure = strength * (felt * residents.abundance[..., None, :]).sum(axis=-1)
     return growth_at(model.growth, places) - pressure
 

@@ -16,7 +16,7 @@ from ._cache import cache_folder
 from ._signature import settings
 from ._store import Executable, executable
 
-_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_default_device")
+_DEBUGGING = ("jax_disable_jit", "jax_debug_infs", "jax_default_device")
 
 
 class _Slot:
@@ -66,6 +66,10 @@ def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any
     plain = eqx.filter_jit(_of_recordings(function))
 
     def call(*args: Any) -> Any:
+        if jax.config.jax_debug_nans:  # pyright: ignore[reportAttributeAccessIssue]
+            # Here NaN marks an empty slot, or an event that never came. A failure has a status.
+            with jax.debug_nans(False):
+                return call(*args)
         if not on_cpu() or nested(*args):
             with full_products():
                 return plain(*args)

@@ -17,7 +17,7 @@ from .._checks import check_key, require, scalar
 from .._errors import InputError, brief
 from ..compiling import quick_jit, tuned_jit
 from ..hints import in_stages, nested
-from ..models import FieldModel, Random, check_field_model
+from ..models import FieldModel, Random, Spatial, check_field_model, growth_in_space, warn_of_jumps
 from ..programs import with_derivatives
 from ..solving import (
     Disturbance,
@@ -161,4 +161,7 @@ class _Differentiable(eqx.Module):
 def _to_the_end(inputs: tuple[FieldJob, Array], varied: Any, reverse_mode: bool) -> Field:
     """A field may be at rest long before its derivative is."""
     job = dataclasses.replace(inputs[0], early_stop=False, outermost=False)
+    if isinstance(space := job.model, Spatial):
+        place, count = np.ones(space._grid.dimensions), len(space.species)
+        warn_of_jumps(lambda t, n: growth_in_space(space.model, t, place, n, n), count, "In a field")
     return job.solve(inputs[1], reverse_mode=reverse_mode)

@@ -64,3 +64,5 @@ from ._time import warn_unless_periodic as warn_unless_periodic
 from ._condition import Condition as Condition
 from ._condition import Conditions as Conditions
 from ._kinetics import rate_method as rate_method
+from ._niche import kernel_between as kernel_between
+from ._kinetics import warn_of_jumps as warn_of_jumps

@@ -16,9 +16,10 @@ from .._built import Built
 from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, listing, warn
 from .._species import species_names
+from ..programs import trace
 from ._base import Model
 from ._formulas import COMPARISONS, NAME, Node, parse, texts_of
-from ._kinetics import Form, Kinetics, read_form
+from ._kinetics import Form, Kinetics, read_form, warn_of_instants
 
 _SIGNS: dict[str, Callable[[Any, Any], Any]] = {
     "+": jnp.add,
@@ -91,6 +92,9 @@ class Equations(Model, Built):
         factors = [*map(_divided, trees, self.species)]
         self._factored = None not in factors
         self._trees = tuple(trees if self._whole else filter(None, factors))
+        if self._uses("t") and any("==" in text for _, text in self._texts):
+            shapes = (), (2,), *[(len(self.species),)] * 2
+            warn_of_instants(trace(lambda *given: self._at(*given), *shapes), -len(shapes))
 
     def __check_init__(self) -> None:
         for name, value in self.parameters.items():

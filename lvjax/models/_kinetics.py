@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._errors import warn
 from .._precision import is_double
-from ..programs import Trace, near_zero, trace, unwatched, without_cancellation
+from ..programs import Trace, layout_of, near_zero, tests_an_instant, trace, unwatched, without_cancellation
 
 
 class Form(NamedTuple):
@@ -75,6 +76,24 @@ def read_form(model: Any, count: int, *, whole: bool) -> Form:
     found = near_zero(lambda n: method(jnp.zeros(()), n), count)
     opened = whole or found.divides
     return Form(whole, opened, found.singular, opened and found.cancels)
+
+
+def warn_of_instants(rate: Trace, time: int) -> None:
+    """For a rate whose argument in the place `time`, counted back from −1, is the time."""
+    if tests_an_instant(rate.program, time):
+        warn(
+            "The model asks whether t equals some value. That lasts no time, so it has no effect. "
+            "For a sudden change, give a Disturbance; for a stretch of time, compare with < and >."
+        )
+
+
+def warn_of_jumps(rate: Callable[[Array, Array], Any], count: int, where: str) -> None:
+    """For a derivative that is taken `where` the switches on abundances are not located."""
+    if any(layout_of(rate, count).jumps):
+        warn(
+            f"{where} a jump that an abundance sets off is not located. If the run crosses one, "
+            "its derivative is wrong. Smooth that switch, as with tanh."
+        )
 
 
 def beside_zero(function: Callable[[Array], Array], n: Array) -> tuple[Array, Array, Array]:

@@ -76,7 +76,9 @@ class Niche(Built):
         niche = as_built(self)
         points = as_points(require(numbers(position, "position"), "position"), niche.dimensions)
         own = per_species(niche.strength if strength is None else strength, "strength", len(points))
-        return Community(growth_at(niche.growth, points), -own[:, None] * overlaps(niche, points))
+        felt = kernel_between(niche.kernel, points[:, None], points, niche._closed)
+        felt += niche.kernel.self_limitation * jnp.eye(len(points))
+        return Community(growth_at(niche.growth, points), -own[:, None] * felt)
 
 
 def as_points(position: Numbers, dimensions: int, name: str = "position") -> Numbers:
@@ -90,15 +92,29 @@ def as_points(position: Numbers, dimensions: int, name: str = "position") -> Num
     return points
 
 
+def _gap(first: Numbers, second: Numbers, closed: Any) -> Array:
+    gap = jnp.asarray(first - second)
+    return gap if closed is True else gap - jnp.where(closed, 0, jnp.round(gap))
+
+
 def distance(first: Numbers, second: Numbers, closed: Any) -> Array:
     """Between points, by their last axis. Unless `closed`, it is the shorter way round."""
-    gap = first - second
-    gap = jnp.abs(gap if closed is True else gap - jnp.where(closed, 0, jnp.round(gap)))
+    gap = jnp.abs(_gap(first, second, closed))
     if gap.shape[-1] == 1:
         return gap[..., 0]
     squared = jnp.sum(gap**2, axis=-1)
     # The guard keeps the gradient finite at distance 0.
     return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
+
+
+def kernel_between(kernel: Kernel, first: Numbers, second: Numbers, closed: Any) -> Array:
+    """The kernel at the distance between points, with its curvature where they coincide."""
+    felt, gap = kernel(apart := distance(first, second, closed)), _gap(first, second, closed)
+    if gap.shape[-1] == 1:
+        return felt
+    # A distance has no derivative at 0, but its part along each axis has.
+    along = kernel(jnp.where(apart[..., None] == 0, jnp.abs(gap), 0)) - kernel(0.0)
+    return felt + jnp.where(apart == 0, along.sum(axis=-1), 0)
 
 
 def overlaps(model: Niche, points: Numbers) -> Array:

@@ -24,7 +24,7 @@ from ._base import (
     with_field,
 )
 from ._equations import Equations
-from ._kinetics import gives_dndt
+from ._kinetics import gives_dndt, warn_of_instants
 from ._local import feels_space, growth_in_space
 from ._parameters import Entry
 from ._recorded import RecordedFunction, RecordedKernel, RecordedModel
@@ -97,7 +97,10 @@ def _model(model: Model, count: int, axes: int) -> RecordedModel:
         methods = {"dndt" if gives_dndt(model) else "f": (checked_rate, (), each)}
     if hasattr(model, "breaks") or hasattr(model, "period"):
         methods["timetable"] = (lambda own: (breaks_of(own), period_of(own), repeated_breaks(own)),)
-    return RecordedModel(*record(model, methods), chosen_species(model, count) or ())
+    fields, traces = record(model, methods)
+    name, (_, *arguments) = next(iter(methods.items()))
+    warn_of_instants(traces[name], -len(arguments))
+    return RecordedModel(fields, traces, chosen_species(model, count) or ())
 
 
 def _kernel(kernel: Kernel) -> RecordedKernel:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import Numbers
-from ..kernels import Kernel
+from ..kernels import Kernel, mirrored
 from ..programs import Recording
 from ._base import Model
 from ._kinetics import Form, read_form
@@ -25,8 +25,14 @@ class RecordedKernel(Recording, Kernel):
     """A subclass of `Kernel`. Its integral and transform are found from its values."""
 
     def __call__(self, distance: Any) -> Array:
-        distance = jnp.asarray(distance, float)
-        return jax.vmap(lambda x: self.run("value", x))(distance.ravel()).reshape(distance.shape)
+        def shape(scaled: Array) -> Array:
+            values = jax.vmap(lambda x: self.run("value", x))(unit * scaled.ravel())
+            return values.reshape(scaled.shape)
+
+        # A power of 2 changes no digit of the distance.
+        scale = jax.lax.stop_gradient(jnp.asarray(self._extent()[0], float))
+        unit = jnp.ldexp(1.0, jnp.frexp(jnp.where(scale < jnp.inf, scale, 1))[1] - 1)
+        return mirrored(shape, jnp.asarray(distance, float) / unit)
 
     @property
     def range(self) -> Numbers:

@@ -24,3 +24,5 @@ from ._sides import Layout as Layout
 from ._sides import Sided as Sided
 from ._sides import layout_of as layout_of
 from ._sides import on_sides as on_sides
+from ._derivatives import lacks_derivative as lacks_derivative
+from ._instants import tests_an_instant as tests_an_instant

@@ -176,6 +176,30 @@ _LINEAR = eqxi.create_vprim(
 )
 
 
+def lacks_derivative(condition: Array, value: Array, source: Array) -> Array:
+    """`value`, whose derivative is NaN where the condition holds, if `source` has one at all.
+
+    Unlike a product with NaN, it spoils no gradient that does not use those entries.
+    """
+    return _lacking(jnp.broadcast_to(condition, value.shape), value, source)
+
+
+@jax.custom_jvp
+def _lacking(condition: Array, value: Array, source: Array) -> Array:
+    return value
+
+
+@_lacking.defjvp
+def _lacking_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    def spoiled(matvec: Any, change: Array) -> Array:
+        return jnp.where(primals[0] & (change != 0), jnp.nan, 0).astype(change.dtype)
+
+    # This is JAX's way to say that a function is linear, and is its own transpose.
+    change = jnp.broadcast_to(tangents[2], primals[1].shape).astype(primals[1].dtype)
+    nothing = jax.lax.custom_linear_solve(lambda x: x, change, spoiled, spoiled)
+    return _lacking(*primals), tangents[1] + nothing
+
+
 def nan_if(condition: Array, warning: str) -> Array:
     """0; or NaN, with a warning on a CPU. Added times a varied value, it spoils a derivative."""
     dtype = precision().dtype

@@ -63,3 +63,5 @@ from ._events import first_fall as first_fall
 from ._events import moving_time as moving_time
 from ._disturbance import Triggers as Triggers
 from ._disturbance import gather_triggers as gather_triggers
+from ._algebra import with_slopes_of as with_slopes_of
+from ._algebra import zero_where as zero_where

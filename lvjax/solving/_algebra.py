@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._checks import Numbers, namespace, traced
 from .._precision import precision
 from ..hints import unbatched
 
@@ -85,6 +86,23 @@ def inverse(matrix: Array) -> Array:
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(*primals)
     return result, -matmul(result, matmul(tangents[0], result))
+
+
+def zero_where(condition: Numbers, value: Numbers) -> Numbers:
+    """What is only rounding is made exactly 0, but keeps its derivative."""
+    xp = namespace(condition, value)
+    return value - xp.where(condition, jax.lax.stop_gradient(value) if traced(value) else value, 0)
+
+
+@jax.custom_jvp
+def with_slopes_of(value: Array, other: Array) -> Array:
+    """`value`, with the derivatives of `other`, which is computed only if they are taken."""
+    return value
+
+
+@with_slopes_of.defjvp
+def _borrowed(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return with_slopes_of(*primals), tangents[1]
 
 
 def implicit_root(residual: Callable[[Array], Array], root: Array) -> Array:

@@ -1,5 +1,7 @@
 """Eigenvalues of a general real matrix, with their derivatives, on any device."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -64,10 +66,26 @@ def _eigenvalues(matrix: Array) -> Array:
 
 @_eigenvalues.defjvp
 def _eigenvalues_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    values, right = _decompose(primals[0], vectors=True)
-    # A repeated eigenvalue may have no derivative. It must not spoil that of the others.
-    left = jnp.nan_to_num(inverse(right), posinf=0, neginf=0)
+    values, right, left = _with_vectors(primals[0])
     return values, (matmul(left, tangents[0].astype(left.dtype)) * right.T).sum(axis=1)
+
+
+@jax.custom_jvp
+def _with_vectors(matrix: Array) -> tuple[Array, Array, Array]:
+    """The eigenvalues, the right eigenvectors as columns, and the left ones as rows."""
+    values, right = _decompose(matrix, vectors=True)
+    # A repeated eigenvalue may have no derivative. It must not spoil that of the others.
+    return values, right, jnp.nan_to_num(inverse(right), posinf=0, neginf=0)
+
+
+@_with_vectors.defjvp
+def _with_vectors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """The lengths of the vectors are left free, since no eigenvalue depends on them."""
+    found = values, right, left = _with_vectors(primals[0])
+    change, gaps = matmul(left, matmul(tangents[0].astype(left.dtype), right)), values - values[:, None]
+    apart = jnp.abs(gaps) > digits(0.7) * (jnp.abs(values) + jnp.abs(values)[:, None])
+    mixing = change * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
+    return found, (jnp.diag(change), matmul(right, mixing), -matmul(mixing, left))
 
 
 def _decompose(matrix: Array, *, vectors: bool) -> tuple[Array, ...]:

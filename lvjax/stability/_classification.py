@@ -13,8 +13,9 @@ from .._checks import Numbers, traced
 from .._errors import listing
 from .._text import counted, table, together
 from ..hints import unbatched
-from ..solving import block_eigenvalues, digits, guarded, implicit_root, largest, restricted
-from ._groups import invasion_at, invasion_rounding
+from ..programs import lacks_derivative
+from ..solving import block_eigenvalues, digits, guarded, held, implicit_root, largest, restricted, with_slopes_of, zero_where
+from ._groups import Invasion, invasion_at, invasion_rounding
 from ._rate import Rate
 
 TYPES = (
@@ -51,12 +52,12 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     """
     present, fixed = n > 0, jax.lax.stop_gradient(n)
     rate = guarded(found & jnp.isfinite(rate(p, n)).all(), rate)
-    movable = present & ~singular
-    n = implicit_root(lambda n: jnp.where(movable, rate(p, jnp.where(present, n, 0)), n - fixed), n)
-    n = jnp.where(present, n, 0)
+    among = invasion_at(held(rate), held(p), fixed) if rate.open else None
+    n = _moving(rate, p, fixed, singular, among)
     jacobian = rate.with_jacobian(p, n)[1]
     rates, groups, among_absent, smooth = invasion_at(rate, p, n)
-    invasion = jnp.where(present | (jnp.abs(rates) <= invasion_rounding(rate, p, n)), 0, rates)
+    noise = invasion_rounding(rate, p, n)
+    invasion = jnp.where(present, 0, zero_where((jnp.abs(rates) <= noise) & (noise < jnp.inf), rates))
 
     matrix = restricted(jacobian, present, 0.0) * n
     inner = jnp.arange(len(n)) < present.sum()
@@ -69,7 +70,7 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     outer = _of_the_absent(
         jnp.where(smooth, invasion, jnp.nan), groups, among_absent, present, grouped=rate.open
     )
-    real = jnp.where(inner, jnp.where(zero | neutral, 0, values.real), outer.real)
+    real = jnp.where(inner, zero_where(zero | neutral, values.real), outer.real)
     imaginary = jnp.where(inner, jnp.where(turns, values.imag, 0), outer.imag)
     resisted = (present | groups | (invasion < 0)).all(axis=1) & (~inner | (real < 0)).all()
     turns |= imaginary != 0
@@ -79,12 +80,41 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     cases = [~found, ~jnp.isfinite(real).all(), neutral.all(), (real == 0).any()]
     cases += [falls & turns.any(), falls, rises & turns.any(), rises, True]
     oddities = [line, ((real == 0) & ~neutral).any(), neutral.any()]
-    numbers = (n, jax.lax.complex(real, imaginary)[order], invasion)
+    values = jax.lax.complex(real, imaginary)[order]
+    if rate.open:
+        values = with_slopes_of(values, values + _by_inflows(rate, p, n, groups, values))
+    numbers = (lacks_derivative(found & singular, each, rate.total(p)) for each in (n, values, invasion))
     n, values, invasion = (jnp.where(found, each, jnp.nan) for each in numbers)
     oddity = jnp.where(found, jnp.select(oddities, [1, 2, 3]), 0)
     return Point(
         n, values, invasion, jnp.argmax(jnp.array(cases)), oddity, found & ~present & resisted
     )
+
+
+def _moving(rate: Rate, p: Array, n: Array, singular: Array, among: Invasion | None) -> Array:
+    """An equilibrium, with its derivatives. An inflow of 0 gives one to a species that is absent."""
+    present = n > 0
+    fed = jnp.zeros_like(present)
+    if among is not None:
+        resisted = jnp.abs(among.rates) > invasion_rounding(rate, p, n)
+        fed = ~present & ~singular & resisted & jnp.isfinite(among.rates) & among.smooth
+
+    def residual(moved: Array) -> Array:
+        moved, held_still = jnp.where(present | fed, moved, 0), moved - n
+        rest = held_still if among is None else jnp.where(fed, rate.change(p, moved), held_still)
+        return jnp.where(present & ~singular, rate(p, moved), rest)
+
+    return jnp.where(present | fed, implicit_root(residual, n), 0)
+
+
+def _by_inflows(rate: Rate, p: Array, n: Array, groups: Array, values: Array) -> Array:
+    """0, with the derivative that each eigenvalue has because an inflow joins the blocks."""
+    whole = rate.flow_jacobian(p, n)
+    whole = jnp.where(jnp.isfinite(held(whole)).all(), whole, 0)
+    parted = jnp.where((n == 0)[:, None] & ~groups, 0, whole)
+    both = jax.vmap(block_eigenvalues, (0, None))(jnp.stack([whole, parted]), jnp.ones(len(n), bool))
+    nearest = jnp.argmin(jnp.abs(both[:, None] - values[:, None]), axis=2)
+    return jnp.subtract(*jnp.take_along_axis(both, nearest, axis=1))
 
 
 def _of_the_absent(
@@ -96,7 +126,7 @@ def _of_the_absent(
     several = groups.sum(axis=1) > 1
     values = block_eigenvalues(jnp.where(groups, jacobian, 0), several)
     noise = digits(0.7) * jnp.abs(jnp.where(several, jnp.diag(jacobian), 0)).sum()
-    real = jnp.where(jnp.abs(values.real) > noise, values.real, 0)
+    real = zero_where(jnp.abs(values.real) <= noise, values.real)
     imaginary = jnp.where(jnp.abs(values.imag) > 30 * digits(0.5) * jnp.abs(values), values.imag, 0)
     order = jnp.argsort(2 * ~present - several)
     shared = jnp.roll(jax.lax.complex(real, imaginary), present.sum())

@@ -204,7 +204,6 @@ def _approached(rate: Rate, p: Array, initial: Array, time: Array) -> _Approach:
 def _closed(
     rate: Rate, p: Array, initial: Array, time: Array, early: _Approach, varied: bool = False
 ) -> Cycle:
-    given = initial.sum() + sum(each.sum() for each in rate.constants if eqx.is_inexact_array(each))
     fixed, count, (*_, present, heading, back) = jax.lax.stop_gradient(rate), len(initial), early
     start = jnp.where(present, early.log_final, 0)
 
@@ -271,7 +270,7 @@ def _closed(
     figures = [jnp.where(code == 0, each, jnp.nan) for each in (*figures, largest, invasion)]
     if varied:
         neutral = nan_if((code == 0) & (jnp.abs(multiplier - 1) < digits(0.3)), _NEUTRAL)
-        figures = [each + neutral * given for each in figures]
+        figures = [each + neutral * rate.total(initial) for each in figures]
     fields: list[Any] = [*figures, code, early.status, rate.species]
     return Cycle(*fields)
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, concrete, traced
+from .._errors import InputError
 from .._precision import precision, warn_if_single
 from ..compiling import quick_jit, tuned_jit
 from ..hints import meanwhile, nested, parallel_map
@@ -65,6 +66,11 @@ def equilibria(
     if initial is not None:
         fixed = jax.lax.stop_gradient((rate, time, initial))
         (found,) = with_either_solver(lambda stiff: _reached(*fixed, stiff), *fixed)
+        if traced((rate, time)) and not traced(found) and (found.found & found.singular).any():
+            raise InputError(
+                "This equilibrium has no derivative: it is one of a whole line of them, or is "
+                "about to vanish. Differentiate the end of a run of simulate."
+            )
     result = equilibria_of(rate, time, found)
     if not traced(result) and any(result.degeneracy) and "centre" not in result.type:
         warn_if_single("an eigenvalue under about 1e-5 of the rest counts as 0, as one does here")

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..models import depths
-from ..solving import leading_by_block, matmul, scattered
+from ..solving import leading_by_block, matmul, scattered, with_slopes_of
 from ._rate import Rate
 
 
@@ -36,9 +36,14 @@ def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
     def columns(trace: Array) -> Array:
         return jax.vmap(lambda one: rate.change(p, n + trace * one), 0, 1)(own & absent) / trace
 
+    def slope(one: Array) -> Array:
+        return jax.jvp(lambda n: rate.change(p, n), (n + traces[0] * one,), (one,))[1]
+
     # Powers of two round alike, so a rate that is all rounding is the same at both.
     traces = 2 ** np.round(np.log2([depths().rare, depths().top]))
     rare, commoner = jax.vmap(columns)(jnp.asarray(traces))
+    # A difference would take the derivative of an inflow for that of a rate, over the trace.
+    rare = with_slopes_of(rare, jax.vmap(slope, 0, 1)(1.0 * (own & absent)))
     # What is not in proportion to the trace has a limit of 0, or none.
     ratio = jax.lax.stop_gradient(jnp.abs(rare) / jnp.abs(commoner))
     rare -= jax.lax.stop_gradient(jnp.where(ratio < 0.5, rare, 0))

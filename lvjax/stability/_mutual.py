@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._checks import Numbers, namespace
+from ..solving import zero_where
 from ._floquet import floquet
 from ._groups import subsets
 from ._guesses import steady
@@ -34,7 +35,7 @@ def in_seasons(rate: Rate) -> Invasions:
     of = marks[:, :1] == 1 + np.arange(4)
     attracts, apart, mutual = (marks[:, 1:4] > 0).T
     signs, means, rates = marks[:, 4:6], table[:, 6:8], table[:, 8:]
-    rates = xp.where(signs == 0, 0, xp.where(abs(signs) == 1, rates, xp.copysign(np.inf, signs)))
+    rates = xp.where(abs(signs) <= 1, zero_where(signs == 0, rates), xp.copysign(np.inf, signs))
 
     def chosen(rows: Numbers, values: Numbers, otherwise: Numbers) -> Numbers:
         """By species, its value in the one row that is marked for it."""

@@ -30,7 +30,7 @@ from ..models import (
     with_array_leaves,
 )
 from ..programs import Program, Trace, has_own_factor, trace, unwatched
-from ..solving import Clock, digits, value_and_jacobian
+from ..solving import Clock, digits, scattered, value_and_jacobian
 from ._waves import Fastest, Waves, uniform_form
 
 Species = int | Sequence[str] | None
@@ -94,6 +94,11 @@ class Rate(eqx.Module):
         """The period of the forcing, and then the times within it of its switches; or ∞."""
         assert self.forcing is not None
         return self.forcing(parameters)
+
+    def total(self, *more: Array) -> Array:
+        """A sum of the constants and of these. It has a derivative by whatever any of them has."""
+        arrays = filter(eqx.is_inexact_array, (*self.constants, *more))
+        return sum((jnp.sum(x * (1 + scattered(x.size).reshape(x.shape))) for x in arrays), jnp.zeros(()))
 
     def admits(self, p: Array, n: Array) -> Array:
         """Whether nothing flows in or out of the species that are absent."""

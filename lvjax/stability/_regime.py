@@ -18,7 +18,7 @@ from .._precision import warn_if_single
 from .._text import sentence, spoken
 from ..compiling import tuned_jit
 from ..models import Community, Competition, Model, names_of
-from ..solving import digits
+from ..solving import digits, zero_where
 from ._capacity import capacities
 from ._groups import invasion_at, invasion_rounding
 from ._mutual import Invasions, in_seasons
@@ -253,13 +253,13 @@ def decide(rate: Rate, p: Array) -> Regime:
         return invasion_at(rate, p, n).rates
 
     growth = when_rare(p, empty)
-    growth = jnp.where(jnp.abs(growth) <= invasion_rounding(rate, p, empty), 0, growth)
+    growth = zero_where(jnp.abs(growth) <= invasion_rounding(rate, p, empty), growth)
     capacity, limited = capacities(rate, p)
     rates, noise = (
         jnp.stack([of(p, capacity * units[1 - i])[i] for i in (0, 1)])
         for of in (when_rare, partial(invasion_rounding, rate))
     )
-    invasion = jnp.where(jnp.abs(rates) <= noise, 0, rates)
+    invasion = zero_where(jnp.abs(rates) <= noise, rates)
     limited = limited.all() & ~jnp.isnan(invasion).any()
     for state in (empty, *(capacity * units)):
         limited &= rate.admits(p, state)

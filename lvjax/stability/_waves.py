@@ -22,7 +22,7 @@ from ..models import (
     with_field,
 )
 from ..programs import ignores
-from ..solving import block_eigenvalues, digits, held, leading_eigenvalue, matmul, restricted
+from ..solving import block_eigenvalues, digits, held, leading_eigenvalue, matmul, restricted, with_slopes_of
 
 # By dimension, how often a rough transform samples a kernel in one range, and over how many ranges.
 _TABLES = {1: (128, 64), 2: (32, 32)}
@@ -137,9 +137,25 @@ class Waves:
         points = jnp.append(best * jnp.exp(width * np.array([-1, 0, 1])), 0)
         values = self._leading(points, self._transforms)
         growth, uniform = values[1].real, values[3].real
-        best *= jnp.exp(width * _vertex(*values[:3].real)[0])
+        best, frequency = best * jnp.exp(width * _vertex(*values[:3].real)[0]), values[1].imag
+        if not self._ring:
+            moving = self._moving_top(held(best))
+            best, growth, frequency = map(with_slopes_of, (best, growth, frequency), moving)
         noise = digits(0.7) * self._size
-        return Fastest(growth, best, jnp.abs(values[1].imag), noise, growth - uniform)
+        return Fastest(growth, best, jnp.abs(frequency), noise, growth - uniform)
+
+    def _moving_top(self, best: Array) -> tuple[Array, Array, Array]:
+        """The wavenumber, growth and frequency at the top of a quartic, for their derivatives."""
+        places, width = np.arange(-2.0, 3), digits(0.16)
+        values = self._leading(best * jnp.exp(width * places), self._transforms)
+        curve = matmul(jnp.asarray(np.linalg.inv(np.vander(places)) + 0j), values - values[2])
+        slope, place = jnp.polyder(curve.real), jnp.zeros(())
+        inside = jnp.abs(slope[-1]) < -slope[-2]
+        for _ in range(3):
+            bend = jnp.where(inside, jnp.polyval(jnp.polyder(slope), place), -1)
+            place -= jnp.where(inside, jnp.polyval(slope, place), 0) / bend
+        top = values[2] + jnp.polyval(curve, place)
+        return best * jnp.exp(width * place), top.real, top.imag
 
     def _near_the_top(self) -> tuple[Array, Array]:
         """A grid picks the hill, and parabolas climb it. Returns k, and a last width in log k."""

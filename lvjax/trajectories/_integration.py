@@ -28,6 +28,7 @@ from ..models import (
     Model,
     PredatorPrey,
     gives_dndt,
+    warn_of_jumps,
     warn_unless_periodic,
     with_field,
 )
@@ -218,7 +219,7 @@ class TrajectoryJob(Job):
             at_zero = any(jax.tree.leaves((varied.dust, effects)))
             sensitivity = Sensitivity.of(kinetics, jax.tree.leaves(varied.model), at_zero)
             if self.noise is not None and isinstance(kinetics, Switched):
-                kinetics.refuse_jumps("Under noise")
+                warn_of_jumps(kinetics.both, count, "Under noise")
         clock = Clock.of(self.model, kinetics.given, count, self.time, self.max_step, conditions)
         if self.step is not None:
             clock = with_field(clock, ("longest",), self.max_step)

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import InputError
 from .._precision import precision
 from ..hints import anywhere
 from ..models import Kinetics, rate_method, with_field
@@ -87,14 +86,6 @@ class Switched(Kinetics):
         modes = held(self.on(None).read(t, n).modes)
         surfaces = jnp.zeros((min(sum(self.layout.jumps), len(n)), len(modes)), bool)
         return Sides(modes, modes, surfaces, jnp.int32(-1))
-
-    def refuse_jumps(self, where: str) -> None:
-        """Where switches are not located, a derivative would leave out how they move."""
-        if any(self.layout.jumps):
-            raise InputError(
-                f"{where} a jump that an abundance sets off is not located, so there is no "
-                "derivative. Smooth that switch, as with tanh."
-            )
 
     def given(self, t: Any, n: Array) -> Array:
         if self.sides is None:

@@ -164,7 +164,7 @@ def test_derivatives_by_a_level_in_a_closure():
     assert_allclose(derivatives(final, 5.0), derivatives(exact, 5.0), rtol=1e-6)
 
 
-def test_under_noise_a_level_acts_at_the_end_of_a_step_and_has_no_derivative():
+def test_under_noise_a_level_acts_at_the_end_of_a_step_and_a_derivative_warns():
     def run(growth):
         options = {"noise": 0.1, "key": jax.random.key(0), "step": 0.01, "snapshots": 2001}
         cut = lv.Disturbance(when="n1 > 10", factor=0.5)
@@ -172,8 +172,8 @@ def test_under_noise_a_level_acts_at_the_end_of_a_step_and_has_no_derivative():
 
     n = np.asarray(run(1.0).abundance)
     assert 4.8 < n.min() < 5.1 and 9.8 < n.max() <= 10
-    with pytest.raises(lv.InputError, match="Under noise a jump"):
-        jax.grad(lambda growth: run(growth).final[0])(1.0)
+    with pytest.warns(RuntimeWarning, match="Under noise a jump"):
+        jax.jit(jax.jacfwd(lambda growth: run(growth).final[0])).trace(1.0)
 
 
 @pytest.mark.parametrize(
@@ -200,9 +200,37 @@ def test_a_level_in_a_scenario(lvjax, tmp_path):
     assert "2.3189" in lvjax("run a.toml --out a.nc").out
     assert "2.3189" in lvjax("run a.nc").out
     assert "18.55" in lvjax("run a.toml --set 'disturbance.when=N > 20'").out
+
+
+def test_a_field_says_that_it_locates_no_level():
+    def field(level):
+        return lv.Spatial(lv.Equations({"N": "N * (N < L)"}, {"L": level}), length=16)
+
     with pytest.raises(lv.InputError, match="no one level"):
-        field, cut = lv.Spatial(lv.Equations({"N": "N"})), lv.Disturbance(when="N > 1")
-        lv.spread(field, 1, time=1, disturbances=cut)
+        lv.spread(field(2), 1, time=1, disturbances=lv.Disturbance(when="N > 1"))
+    with pytest.warns(RuntimeWarning, match="In a field a jump"):
+        jax.jit(jax.jacfwd(lambda level: lv.spread(field(level), 1, time=1).mean)).trace(2.0)
+
+
+@pytest.mark.parametrize(
+    ("rate", "instant"),
+    [
+        (lambda t: 9.0 * (t == 5), True),
+        (lambda t: jnp.where(t % 7 == 0, 9.0, 0), True),
+        (lambda t: jnp.isin(2 * t, jnp.array([1.0, 2])).astype(float), True),
+        (lambda t: 9.0 * (jnp.floor(t) == 5), False),
+        (lambda t: jnp.where(jnp.maximum(t - 5, 0) == 0, jnp.sinc(t), t // 2 + t % 2), False),
+    ],
+)
+def test_a_condition_that_lasts_no_time_is_pointed_to_disturbances(rate, instant, recwarn):
+    class Pulsed(lv.Model):
+        def f(self, t, n):
+            return rate(t) - n
+
+    lv.ode_term(Pulsed())
+    assert ["Disturbance" in str(each.message) for each in recwarn] == [True] * instant
+    with pytest.warns(RuntimeWarning, match="t equals some value.*Disturbance"):
+        lv.Equations({"N": "-N / 5 + 100 * (t == 5)"})
 
 
 def test_the_tangent_jumps_at_a_switch_on_a_cycle():
