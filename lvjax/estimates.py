@@ -72,7 +72,11 @@ def even_abundance(model: Niche, spacing: Any, *, ring: bool = False) -> Array:
     # The species straight across a ring is one neighbour, not one on each side.
     sides = jnp.where(jnp.isclose(apart, 0.5, 1e-6), 1, 2 * (apart < 0.5)) if ring else 2
     felt = model.kernel(0.0) + model.kernel.self_limitation + jnp.sum(sides * model.kernel(apart))
-    return _growth(model) / (model.strength * felt)
+    # So many neighbours may not reach the kernel's end. The rest are as good as a continuum.
+    whole, reach = _length(model, ring), (2 * _NEIGHBOURS + 1) * spacing
+    short = reach < jnp.minimum(2 * model.kernel._extent()[1], whole or jnp.inf)
+    rest = model.kernel.integral(length=whole) - model.kernel.integral(length=reach)
+    return _growth(model) / (model.strength * (felt + jnp.where(short, rest / spacing, 0)))
 
 
 def closest_spacing(model: Niche, *, ring: bool = False) -> Array:

@@ -219,7 +219,11 @@ def mirrored(shape: Callable[[Array], Array], x: Array) -> Array:
     top, first, second = jax.lax.stop_gradient(shape(jnp.asarray(near * np.arange(3.0))))
     # A smooth top falls four times as far at twice the distance.
     fall = jnp.abs(first - top)
-    cusp = (x == 0) & (fall > 1e3 * precision().eps * jnp.abs(top)) & (jnp.abs(second - top) < 3.9 * fall)
+    cusp = (
+        (x == 0)
+        & (fall > 1e3 * precision().eps * jnp.abs(top))
+        & (jnp.abs(second - top) < 3.9 * fall)
+    )
     values = shape(jnp.where(cusp, 0, jnp.abs(x)))
     return values + jnp.where(first < top, -1, 1) * _curved(cusp, _endless(), x)
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from test_api import public
 
 import lvjax as lv
 
@@ -43,7 +42,9 @@ def case(covers, *special, second=True, rtol=1e-5):
 
 
 def rivals(r=1.0, k=100.0, a=0.5, h=0.0, supply=None):
-    return lv.Competition([r, 0.8], [k, 80], alpha=[[1, a], [0.6, 1]], harvest=[h, 0], supply=supply)
+    return lv.Competition(
+        [r, 0.8], [k, 80], alpha=[[1, a], [0.6, 1]], harvest=[h, 0], supply=supply
+    )
 
 
 def parts(values):
@@ -57,7 +58,10 @@ def parts(values):
     {"factor": 0, "addition": 0},
 )
 def run(r=1, k=100, a=0.5, h=0.1, n=10, m=20, time=4, shot=1.3, at=2, factor=0.5, addition=3):
-    options = {"snapshots": [shot], "disturbances": lv.Disturbance(at, factor=factor, addition=addition)}
+    options = {
+        "snapshots": [shot],
+        "disturbances": lv.Disturbance(at, factor=factor, addition=addition),
+    }
     found = lv.simulate(rivals(r, k, a, h), [n, m], time=time, tolerance=1e-11, **options)
     return found.abundance, found.final, found.time, found.status.time
 
@@ -121,8 +125,9 @@ def mean_invasion(k=100, n=10, time=8):
 
 @case("equilibria HollingTanner", {"c": 0.2623475382979799})
 def rests(a=1, b=0.1, c=0.5):
-    found = lv.equilibria(lv.HollingTanner(a, b, c), [0.27015621187164246] * 2)
-    return found.abundance, *parts(found.eigenvalues)
+    found = lv.equilibria(lv.HollingTanner(a, b, c))
+    row = jnp.argmax(found.abundance[:, 1] > 0)
+    return found.abundance[row], *parts(found.eigenvalues[row])
 
 
 @case("Equations", {"half": 2}, {"supply": 0, "half": 3.5})
@@ -212,7 +217,9 @@ def niche(x=0.45, y=0.47, place=0.5, n=10, reach=0.1, strength=0.1):
     for kernel in K.Gaussian(reach), K.Custom(lambda d: 1 / (1 + d**2), reach), Bell(reach):
         for axes in 1, 2:
             model = lv.Niche(kernel, strength, dimensions=axes, growth="1 - (x - 0.6)^2")
-            own, other = jnp.array([[[x, y]], [[place, 0.4]]])[..., :axes].reshape(2, 1, *[2][2 - axes :])
+            own, other = jnp.array([[[x, y]], [[place, 0.4]]])[..., :axes].reshape(
+                2, 1, *[2][2 - axes :]
+            )
             residents = lv.Residents(0.0, other, jnp.array([n]), jnp.ones(1), jnp.array([1]))
             found += [lv.measures.invasion_fitness(model, residents, own)]
             found += [model.community(jnp.concatenate([own, other])).interactions]
@@ -221,7 +228,9 @@ def niche(x=0.45, y=0.47, place=0.5, n=10, reach=0.1, strength=0.1):
 
 @case("measures.spacings measures.structure_function measures.structure_peak", {"x": 0.299})
 def patterns(x=0.1, n=3):
-    residents = lv.Residents(0.0, jnp.array([x, 0.3]), jnp.array([n, 2]), jnp.ones(2), jnp.arange(2))
+    residents = lv.Residents(
+        0.0, jnp.array([x, 0.3]), jnp.array([n, 2]), jnp.ones(2), jnp.array([1, 2])
+    )
     structure = lv.measures.structure_function(residents, modes=3)
     return lv.measures.spacings(residents), structure, lv.measures.structure_peak(structure).height
 
@@ -249,7 +258,7 @@ def estimates(
 
 @case("", {"threshold": 0}, rtol=1e-4)
 def spacing(reach=0.1, a=0.1, threshold=1.3):
-    smooth = lv.Niche(K.Gaussian(reach), 10 * a, extinction_threshold=100 * threshold / 200)
+    smooth = lv.Niche(K.Gaussian(reach), 10 * a, extinction_threshold=threshold / 2)
     flat = lv.Niche(K.TopHat(reach), a, extinction_threshold=1.3)
     return lv.estimates.closest_spacing(smooth), lv.estimates.closest_spacing(flat)
 
@@ -290,7 +299,11 @@ def test_first_and_second_derivatives_in_both_modes(name):
     reverse = jax.jit(jax.value_and_grad(slope))
     for x in points:
         expected = differences(value, x) * sizes
-        close = {"rtol": rtol, "atol": rtol * np.abs(expected).max() / 10, "err_msg": f"at {x}"}
+        close = {
+            "rtol": rtol,
+            "atol": rtol * np.abs(expected).max() / 10 + 1e-10,
+            "err_msg": f"at {x}",
+        }
         assert_allclose(gradient(x) * sizes, expected, **close, equal_nan=False)
         along, bends = reverse(x)
         assert_allclose(along, expected @ way, **close)

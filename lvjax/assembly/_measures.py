@@ -132,7 +132,9 @@ def structure_peak(structure: Numbers) -> Peak:
     """The peak of a structure function over modes 1, 2, …. Average over runs first."""
     xp = namespace(structure)
     mode = xp.argmax(structure, axis=-1) + 1
-    return Peak(mode, 2 * np.pi * mode, xp.max(structure, axis=-1))
+    # The derivative of `max` looks for its value again, and under jit that may round otherwise.
+    height = xp.take_along_axis(xp.asarray(structure), mode[..., None] - 1, axis=-1)[..., 0]
+    return Peak(mode, 2 * np.pi * mode, height[()])
 
 
 def invasion_fitness(

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..solving import Code, Status, held, select
+from ..programs import lacks_derivative
+from ..solving import Code, Status, held, select, with_slopes_of
 from ._blocks import FieldState, field_failure
 from ._field import Field
 from ._patterns import negligible
@@ -40,9 +41,11 @@ def field_of(
         shaped[-1],
         jnp.where(finished, count_peaks(density, unit, equation.grid), 0),
         survives,
-        jnp.where(finished, period, jnp.nan),
-        end.time,
-        Status(jnp.where(finished, time, end.time), code, culprit, job.species),
+        lacks_derivative(
+            jnp.isfinite(period), jnp.where(finished, period, jnp.nan), frames[-1].sum()
+        ),
+        with_slopes_of(end.time, finished * job.time),
+        Status(jnp.where(finished, job.time, end.time), code, culprit, job.species),
         jnp.where(finished, pattern, 0),
         resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),
         job.model._grid,

@@ -163,5 +163,7 @@ def _to_the_end(inputs: tuple[FieldJob, Array], varied: Any, reverse_mode: bool)
     job = dataclasses.replace(inputs[0], early_stop=False, outermost=False)
     if isinstance(space := job.model, Spatial):
         place, count = np.ones(space._grid.dimensions), len(space.species)
-        warn_of_jumps(lambda t, n: growth_in_space(space.model, t, place, n, n), count, "In a field")
+        warn_of_jumps(
+            lambda t, n: growth_in_space(space.model, t, place, n, n), count, "In a field"
+        )
     return job.solve(inputs[1], reverse_mode=reverse_mode)

@@ -165,11 +165,15 @@ class Series(Walk):
         if self.varied is not None:
             sensitivity = Sensitivity.of(kinetics, self.varied, at_zero=False)
         solver, tolerance = self.integrator.solver, self.integrator.tolerance
-        return Course(kinetics, clock, solver, tolerance, sensitivity=sensitivity, interrupted=False)
+        return Course(
+            kinetics, clock, solver, tolerance, sensitivity=sensitivity, interrupted=False
+        )
 
     def _healthy(self, course: Course, state: State) -> Array:
         timed = course.clock.switches is not None or course.clock.longest is not None
-        most = self.integrator.max_steps * (1 if self.varied is None else 4) + _STEPS_IN_TIME * timed
+        most = (
+            self.integrator.max_steps * (1 if self.varied is None else 4) + _STEPS_IN_TIME * timed
+        )
         return course.healthy(state, most)
 
     def _past_row(self, place: _Place, course: Course, row: Timeline) -> _Place:
@@ -181,7 +185,9 @@ class Series(Walk):
         y = jnp.where(state.time < row.time, jnp.nan, jnp.where(alive, y, ABSENT))
         logs, alive, _ = leaving(y, alive, row, self.gain)
         course = self._course(self._row(place.number + 1)) if self.form.driven else course
-        new = course.start(state.time, jnp.where(alive, logs, -jnp.inf), state.step, step=state.step)
+        new = course.start(
+            state.time, jnp.where(alive, logs, -jnp.inf), state.step, step=state.step
+        )
         return _Place(new._replace(steps=state.steps, span=None), alive, place.number + 1, y)
 
 

@@ -1,3 +1,4 @@
+from ._small import as_kernel_if_small as as_kernel_if_small
 from ._threads import cores as cores
 from ._threads import in_stages as in_stages
 from ._threads import meanwhile as meanwhile
@@ -6,6 +7,7 @@ from ._threads import parallel_map as parallel_map
 from ._threads import start_waiting_task as start_waiting_task
 from ._threads import workers as workers
 from ._xla import LAPACK_BATCH_WORK as LAPACK_BATCH_WORK
+from ._xla import anywhere as anywhere
 from ._xla import as_one_kernel as as_one_kernel
 from ._xla import chosen_level as chosen_level
 from ._xla import compiler_options as compiler_options
@@ -17,5 +19,3 @@ from ._xla import on_cpu as on_cpu
 from ._xla import row_by_row as row_by_row
 from ._xla import unbatched as unbatched
 from ._xla import unfused as unfused
-from ._xla import anywhere as anywhere
-from ._small import as_kernel_if_small as as_kernel_if_small

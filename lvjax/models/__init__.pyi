@@ -7,6 +7,8 @@ from ._base import names_of as names_of
 from ._base import with_array_leaves as with_array_leaves
 from ._base import with_field as with_field
 from ._base import wrong_kind as wrong_kind
+from ._condition import Condition as Condition
+from ._condition import Conditions as Conditions
 from ._equations import Equations as Equations
 from ._formulas import names_in as names_in
 from ._grid import Grid as Grid
@@ -17,6 +19,8 @@ from ._kinetics import beside_zero as beside_zero
 from ._kinetics import depths as depths
 from ._kinetics import form_of as form_of
 from ._kinetics import gives_dndt as gives_dndt
+from ._kinetics import rate_method as rate_method
+from ._kinetics import warn_of_jumps as warn_of_jumps
 from ._landscape import Landscape as Landscape
 from ._landscape import growth_at as growth_at
 from ._landscape import samples as samples
@@ -26,6 +30,7 @@ from ._local import growth_in_space as growth_in_space
 from ._niche import Niche as Niche
 from ._niche import as_points as as_points
 from ._niche import distance as distance
+from ._niche import kernel_between as kernel_between
 from ._niche import overlaps as overlaps
 from ._parameters import Entry as Entry
 from ._parameters import axis_names as axis_names
@@ -61,8 +66,3 @@ from ._time import reads_time as reads_time
 from ._time import repeated_breaks as repeated_breaks
 from ._time import repeats as repeats
 from ._time import warn_unless_periodic as warn_unless_periodic
-from ._condition import Condition as Condition
-from ._condition import Conditions as Conditions
-from ._kinetics import rate_method as rate_method
-from ._niche import kernel_between as kernel_between
-from ._kinetics import warn_of_jumps as warn_of_jumps

@@ -85,4 +85,6 @@ def _traced(function: Callable[..., Any], count: int) -> Trace:
     try:
         return trace(checked, (), (count,))
     except jax.errors.JAXTypeError as error:
-        raise InputError("Write when with jax.numpy: & for and, | for or, and ~ for not.") from error
+        raise InputError(
+            "Write when with jax.numpy: & for and, | for or, and ~ for not."
+        ) from error

@@ -11,7 +11,15 @@ from jax import Array
 
 from .._errors import warn
 from .._precision import is_double
-from ..programs import Trace, layout_of, near_zero, tests_an_instant, trace, unwatched, without_cancellation
+from ..programs import (
+    Trace,
+    layout_of,
+    near_zero,
+    tests_an_instant,
+    trace,
+    unwatched,
+    without_cancellation,
+)
 
 
 class Form(NamedTuple):

@@ -96,7 +96,9 @@ class _Linearised:
     def among(self, leaves: Sequence[Any]) -> list[Any]:
         return [leaf for leaf, varied in zip(leaves, self.varied, strict=False) if varied]
 
-    def differentiable(self, function: Callable[..., Any], operands: Sequence[Any], *, fuse: bool) -> Any:
+    def differentiable(
+        self, function: Callable[..., Any], operands: Sequence[Any], *, fuse: bool
+    ) -> Any:
         """`function(*operands, linear=self)`, with second derivatives in both modes.
 
         To `fuse` it is to make one kernel of it, where no such derivative is taken.
@@ -147,7 +149,9 @@ def _pull(weights: Sequence[Any], *operands: Any, linear: _Linearised) -> list[A
         return (jax.grad if linear.reverse else jax.jacfwd)(weighted)(linear.among(operands))
 
     count = len(linear.varied)
-    slopes = linear.differentiable(gradient, [*operands[:count], *(weights[i] for i in used)], fuse=True)
+    slopes = linear.differentiable(
+        gradient, [*operands[:count], *(weights[i] for i in used)], fuse=True
+    )
     pairs = zip(operands[len(linear.varied) :], slopes, strict=True)
     slopes = [slope if ad.is_undefined_primal(each) else None for each, slope in pairs]
     return [None] * len(linear.varied) + slopes

@@ -27,7 +27,10 @@ def _read(jaxpr: Any, inputs: Sequence[int]) -> tuple[bool, list[int]]:
     known, found = dict(zip(map(id, jaxpr.invars), inputs, strict=True)), False
     for step in jaxpr.eqns:
         kinds, call = [known.get(id(x), _FIXED) for x in step.invars], step.primitive.name == "jit"
-        name, most = step.params["name"] if call else step.primitive.name, max(kinds, default=_FIXED)
+        name, most = (
+            step.params["name"] if call else step.primitive.name,
+            max(kinds, default=_FIXED),
+        )
         results = [most if name in _STEADY else _OTHER * (most > _FIXED)] * len(step.outvars)
         found |= name == "eq" and most == _MOVING and step.invars[0] is not step.invars[1]
         if call and name not in _STEADY | _GUARDED:

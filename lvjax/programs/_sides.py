@@ -84,7 +84,9 @@ class _Reader:
     def run(self, function: Callable[[Array, Array], Any], t: Array, n: Array) -> Sided:
         t = jnp.asarray(t, n.dtype)
         program = jax.make_jaxpr(lambda t, n: function(t, n))(t, n)
-        results = interpret(program, [_Marked(t, _TIME), _Marked(n, _ABUNDANCE)], _Marked, self._rule)
+        results = interpret(
+            program, [_Marked(t, _TIME), _Marked(n, _ABUNDANCE)], _Marked, self._rule
+        )
         modes, margins, beyond = map(jnp.concatenate, zip(*self.rows, strict=True))
         margins = jnp.where(jnp.isfinite(margins), margins, jnp.inf)
         return Sided([each.value for each in results], modes, margins, beyond)
@@ -121,7 +123,9 @@ class _Reader:
         """Every branch is computed, but one that is not taken passes no gradient, not even NaN."""
         (index, *rest), before, cases = inputs, len(self.rows), []
         for number, branch in enumerate(operation.params["branches"]):
-            own = [each._replace(value=_only_if(index.value == number, each.value)) for each in rest]
+            own = [
+                each._replace(value=_only_if(index.value == number, each.value)) for each in rest
+            ]
             cases.append(interpret(branch, own, _Marked, self._rule))
         reads = [_joined([index, *options]) for options in zip(*cases, strict=True)]
         if len(self.rows) == before:
@@ -215,7 +219,9 @@ def _between(
     def held(mode: Array) -> _Side:
         low, high = ends(mode)
         lower = value - low < high - value
-        return _Side(result(mode), jnp.where(lower, value - low, high - value), mode + 1 - 2 * lower)
+        return _Side(
+            result(mode), jnp.where(lower, value - low, high - value), mode + 1 - 2 * lower
+        )
 
     return _Switch(true, held)
 

@@ -1,3 +1,5 @@
+from ._adjoint import Walk as Walk
+from ._adjoint import for_gradient as for_gradient
 from ._algebra import digits as digits
 from ._algebra import implicit_root as implicit_root
 from ._algebra import inverse as inverse
@@ -8,6 +10,8 @@ from ._algebra import off_grid as off_grid
 from ._algebra import restricted as restricted
 from ._algebra import scattered as scattered
 from ._algebra import value_and_jacobian as value_and_jacobian
+from ._algebra import with_slopes_of as with_slopes_of
+from ._algebra import zero_where as zero_where
 from ._arithmetic import exp_near_zero as exp_near_zero
 from ._arithmetic import greatest as greatest
 from ._arithmetic import quick_exp as quick_exp
@@ -19,10 +23,14 @@ from ._clock import first_change as first_change
 from ._clock import just_before as just_before
 from ._disturbance import Disturbance as Disturbance
 from ._disturbance import Stops as Stops
+from ._disturbance import Triggers as Triggers
 from ._disturbance import gather_stops as gather_stops
+from ._disturbance import gather_triggers as gather_triggers
 from ._eigenvalues import block_eigenvalues as block_eigenvalues
 from ._eigenvalues import leading_by_block as leading_by_block
 from ._eigenvalues import leading_eigenvalue as leading_eigenvalue
+from ._events import first_fall as first_fall
+from ._events import moving_time as moving_time
 from ._hosted import Findings as Findings
 from ._hosted import Hosted as Hosted
 from ._hosted import on_host as on_host
@@ -53,15 +61,7 @@ from ._stepping import safe_log as safe_log
 from ._stepping import select as select
 from ._stepping import snapshot_times as snapshot_times
 from ._stepping import tolerance_or_default as tolerance_or_default
-from ._tsit5 import UnrolledTsit5 as UnrolledTsit5
-from ._tsit5 import weighted as weighted
-from ._adjoint import Walk as Walk
-from ._adjoint import for_gradient as for_gradient
 from ._tape import rewound as rewound
 from ._tsit5 import LoopedTsit5 as LoopedTsit5
-from ._events import first_fall as first_fall
-from ._events import moving_time as moving_time
-from ._disturbance import Triggers as Triggers
-from ._disturbance import gather_triggers as gather_triggers
-from ._algebra import with_slopes_of as with_slopes_of
-from ._algebra import zero_where as zero_where
+from ._tsit5 import UnrolledTsit5 as UnrolledTsit5
+from ._tsit5 import weighted as weighted

@@ -99,11 +99,17 @@ def gather_triggers(
     disturbances: Disturbances, model: Any, species: tuple[str, ...]
 ) -> Triggers | None:
     """Those with a `when`, if there are any. A model of None is a field, which can have none."""
-    rows = [(x.when, *effect) for x, *effect in _effects(disturbances, len(species)) if x.when is not None]
+    rows = [
+        (x.when, *effect)
+        for x, *effect in _effects(disturbances, len(species))
+        if x.when is not None
+    ]
     if not rows:
         return None
     if model is None:
-        raise InputError("A field has many densities, and no one level. Give each disturbance a time.")
+        raise InputError(
+            "A field has many densities, and no one level. Give each disturbance a time."
+        )
     whens, *effects = zip(*rows, strict=True)
     conditions = tuple(Condition.of(when, model, species) for when in whens)
     return Triggers(conditions, *map(namespace(effects).stack, effects))

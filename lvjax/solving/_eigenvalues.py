@@ -82,7 +82,10 @@ def _with_vectors(matrix: Array) -> tuple[Array, Array, Array]:
 def _with_vectors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     """The lengths of the vectors are left free, since no eigenvalue depends on them."""
     found = values, right, left = _with_vectors(primals[0])
-    change, gaps = matmul(left, matmul(tangents[0].astype(left.dtype), right)), values - values[:, None]
+    change, gaps = (
+        matmul(left, matmul(tangents[0].astype(left.dtype), right)),
+        values - values[:, None],
+    )
     apart = jnp.abs(gaps) > digits(0.7) * (jnp.abs(values) + jnp.abs(values)[:, None])
     mixing = change * jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
     return found, (jnp.diag(change), matmul(right, mixing), -matmul(mixing, left))

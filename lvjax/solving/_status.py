@@ -40,7 +40,8 @@ _MESSAGES = {
     "give a shorter step, or none",
     Code.MAX_STEPS: _RAN_OUT + "raise max_steps, or try a stiff solver, such as Kvaerno5",
     Code.TOO_FEW_STEPS: _RAN_OUT + "raise max_steps",
-    Code.SLIDING: _RAN_OUT + "the run is caught where switches meet, and can neither cross them nor "
+    Code.SLIDING: _RAN_OUT
+    + "the run is caught where switches meet, and can neither cross them nor "
     "slide along them. Smooth one of them, as with tanh",
     Code.INFLOW: "undefined: something flows into species {species} while it is absent, which a "
     "rate per head cannot say; write the model as dndt, in place of f",

@@ -44,7 +44,9 @@ class _Shelf(NamedTuple):
             used += leaf.size
             return packed[used - leaf.size : used].reshape(leaf.shape).astype(leaf.dtype)
 
-        return jax.tree.map(lambda x: taken(x) * _HALF + taken(x) if _is_whole(x) else taken(x), like)
+        return jax.tree.map(
+            lambda x: taken(x) * _HALF + taken(x) if _is_whole(x) else taken(x), like
+        )
 
 
 def _is_whole(leaf: Any) -> bool:

@@ -14,7 +14,17 @@ from .._errors import listing
 from .._text import counted, table, together
 from ..hints import unbatched
 from ..programs import lacks_derivative
-from ..solving import block_eigenvalues, digits, guarded, held, implicit_root, largest, restricted, with_slopes_of, zero_where
+from ..solving import (
+    block_eigenvalues,
+    digits,
+    guarded,
+    held,
+    implicit_root,
+    largest,
+    restricted,
+    with_slopes_of,
+    zero_where,
+)
 from ._groups import Invasion, invasion_at, invasion_rounding
 from ._rate import Rate
 
@@ -57,7 +67,9 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     jacobian = rate.with_jacobian(p, n)[1]
     rates, groups, among_absent, smooth = invasion_at(rate, p, n)
     noise = invasion_rounding(rate, p, n)
-    invasion = jnp.where(present, 0, zero_where((jnp.abs(rates) <= noise) & (noise < jnp.inf), rates))
+    invasion = jnp.where(
+        present, 0, zero_where((jnp.abs(rates) <= noise) & (noise < jnp.inf), rates)
+    )
 
     matrix = restricted(jacobian, present, 0.0) * n
     inner = jnp.arange(len(n)) < present.sum()
@@ -83,7 +95,9 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     values = jax.lax.complex(real, imaginary)[order]
     if rate.open:
         values = with_slopes_of(values, values + _by_inflows(rate, p, n, groups, values))
-    numbers = (lacks_derivative(found & singular, each, rate.total(p)) for each in (n, values, invasion))
+    numbers = (
+        lacks_derivative(found & singular, each, rate.total(p)) for each in (n, values, invasion)
+    )
     n, values, invasion = (jnp.where(found, each, jnp.nan) for each in numbers)
     oddity = jnp.where(found, jnp.select(oddities, [1, 2, 3]), 0)
     return Point(
@@ -112,7 +126,9 @@ def _by_inflows(rate: Rate, p: Array, n: Array, groups: Array, values: Array) ->
     whole = rate.flow_jacobian(p, n)
     whole = jnp.where(jnp.isfinite(held(whole)).all(), whole, 0)
     parted = jnp.where((n == 0)[:, None] & ~groups, 0, whole)
-    both = jax.vmap(block_eigenvalues, (0, None))(jnp.stack([whole, parted]), jnp.ones(len(n), bool))
+    both = jax.vmap(block_eigenvalues, (0, None))(
+        jnp.stack([whole, parted]), jnp.ones(len(n), bool)
+    )
     nearest = jnp.argmin(jnp.abs(both[:, None] - values[:, None]), axis=2)
     return jnp.subtract(*jnp.take_along_axis(both, nearest, axis=1))
 

@@ -120,7 +120,10 @@ def invasion_rates(
 def rates_among(found: Equilibria, model: Model) -> Numbers:
     """The invasion rates, from all the equilibria or periodic states of a model."""
     xp, settled = namespace(found), found._settled
-    rates = xp.where(settled, found.invasion, np.inf).min(axis=0, initial=np.inf)
+    rates = xp.pad(
+        xp.where(settled, found.invasion, np.inf), [(0, 1), (0, 0)], constant_values=np.inf
+    )
+    rates = xp.take_along_axis(rates, xp.argmin(rates, axis=0)[None], axis=0)[0]
     rates = xp.where(settled.any(axis=0), rates, np.nan)
     if (rate := rate_in_time(model, found.species)).open:
         flow = xp.asarray(_flows_at_zero(*jax.lax.stop_gradient((rate, _times(model))))[0])

@@ -98,7 +98,9 @@ class Rate(eqx.Module):
     def total(self, *more: Array) -> Array:
         """A sum of the constants and of these. It has a derivative by whatever any of them has."""
         arrays = filter(eqx.is_inexact_array, (*self.constants, *more))
-        return sum((jnp.sum(x * (1 + scattered(x.size).reshape(x.shape))) for x in arrays), jnp.zeros(()))
+        return sum(
+            (jnp.sum(x * (1 + scattered(x.size).reshape(x.shape))) for x in arrays), jnp.zeros(())
+        )
 
     def admits(self, p: Array, n: Array) -> Array:
         """Whether nothing flows in or out of the species that are absent."""

@@ -22,7 +22,15 @@ from ..models import (
     with_field,
 )
 from ..programs import ignores
-from ..solving import block_eigenvalues, digits, held, leading_eigenvalue, matmul, restricted, with_slopes_of
+from ..solving import (
+    block_eigenvalues,
+    digits,
+    held,
+    leading_eigenvalue,
+    matmul,
+    restricted,
+    with_slopes_of,
+)
 
 # By dimension, how often a rough transform samples a kernel in one range, and over how many ranges.
 _TABLES = {1: (128, 64), 2: (32, 32)}
@@ -145,16 +153,16 @@ class Waves:
         return Fastest(growth, best, jnp.abs(frequency), noise, growth - uniform)
 
     def _moving_top(self, best: Array) -> tuple[Array, Array, Array]:
-        """The wavenumber, growth and frequency at the top of a quartic, for their derivatives."""
-        places, width = np.arange(-2.0, 3), digits(0.16)
+        """The wavenumber, growth and frequency at the top of a polynomial, for their derivatives."""
+        places, width = np.arange(-3.0, 4), digits(0.15)
         values = self._leading(best * jnp.exp(width * places), self._transforms)
-        curve = matmul(jnp.asarray(np.linalg.inv(np.vander(places)) + 0j), values - values[2])
+        curve = matmul(jnp.asarray(np.linalg.inv(np.vander(places)) + 0j), values - values[3])
         slope, place = jnp.polyder(curve.real), jnp.zeros(())
         inside = jnp.abs(slope[-1]) < -slope[-2]
         for _ in range(3):
             bend = jnp.where(inside, jnp.polyval(jnp.polyder(slope), place), -1)
             place -= jnp.where(inside, jnp.polyval(slope, place), 0) / bend
-        top = values[2] + jnp.polyval(curve, place)
+        top = values[3] + jnp.polyval(curve, place)
         return best * jnp.exp(width * place), top.real, top.imag
 
     def _near_the_top(self) -> tuple[Array, Array]:

@@ -376,7 +376,7 @@ class Course(eqx.Module):
         moved = self._settled(before, moved, crossed, conditions.window)
         if self.sensitivity is not None and self.tolerance is not None:
             point = bounded(state.point, moved.point, moved.probe)
-            stirred = self.sensitivity.stirred(moved.probe, point, point)
+            stirred = self.sensitivity.stirred(moved.probe, state.point, point)
             moved = moved._replace(point=point, probe=jnp.where(moved.jumped, stirred, moved.probe))
         return moved
 

@@ -24,6 +24,6 @@ def disturbed(point: Point, factor: Array, addition: Array) -> Point:
     # Logarithms drop the derivative by whatever is 0.
     dust = point.dust * factor + jnp.where(changed, 0, addition)
     dust += jnp.where(point.alive & ~kept, factor * jnp.exp(point.logs), 0)
-    logs += dust * jnp.exp(jnp.minimum(-logs, log_ceiling()))
+    logs += jnp.log1p(dust * jnp.exp(jnp.minimum(-logs, log_ceiling())))
     dust = jnp.where(alive | changed, 0, dust)
     return point._replace(logs=jnp.where(alive, logs, 0), alive=alive, dust=dust)

@@ -13,6 +13,7 @@ from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, numbers, require
+from .._errors import InputError
 from .._keys import Key
 from .._precision import is_double
 from .._species import species_index
@@ -218,13 +219,17 @@ class TrajectoryJob(Job):
             effects = varied.stops[1:], varied.triggers and varied.triggers[1:]
             at_zero = any(jax.tree.leaves((varied.dust, effects)))
             sensitivity = Sensitivity.of(kinetics, jax.tree.leaves(varied.model), at_zero)
+            if self.noise is not None and (varied.time or varied.snapshots):
+                raise InputError("A noisy path has no derivative by the time at which it is read.")
             if self.noise is not None and isinstance(kinetics, Switched):
                 warn_of_jumps(kinetics.both, count, "Under noise")
         clock = Clock.of(self.model, kinetics.given, count, self.time, self.max_step, conditions)
         if self.step is not None:
             clock = with_field(clock, ("longest",), self.max_step)
         adaptive = self.step is None and self.noise is None
-        looped = varied is not None and isinstance(self.solver, UnrolledTsit5) and not self._is_small
+        looped = (
+            varied is not None and isinstance(self.solver, UnrolledTsit5) and not self._is_small
+        )
         return Course(
             kinetics,
             clock,

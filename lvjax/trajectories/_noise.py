@@ -21,6 +21,13 @@ _CONCRETE_AREAS: dict[Any, Any] = {
 }
 
 
+class _Increments(diffrax.UnsafeBrownianPath):
+    """A step whose ends move with a parameter keeps its noise."""
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return super().evaluate(*held((t0, t1)), left, use_levy)
+
+
 class Noise(eqx.Module):
     """σ n dW. No noisy step is rejected, so each increment is drawn once, and needs no tree."""
 
@@ -41,11 +48,11 @@ class Noise(eqx.Module):
         return Noise(self.strength, key, self.area)
 
     def path(self) -> Any:
-        return diffrax.UnsafeBrownianPath(self.strength.shape, self.key, self.area)
+        return _Increments(self.strength.shape, self.key, self.area)
 
     def log_factor(self, start: Array, end: Array) -> Array:
         """What the noise alone does to log abundance, in Itô's sense."""
-        increment = self.path().evaluate(*held((start, end)))
+        increment = self.path().evaluate(start, end)
         return self.strength * increment - self.strength**2 / 2 * (end - start)
 
     def step(

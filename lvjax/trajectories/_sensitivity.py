@@ -77,7 +77,7 @@ class Sensitivity(eqx.Module):
         size = jnp.where(before.alive, jnp.abs(state.probe), 0).max(initial=1)
         own = jnp.maximum(jnp.abs(first), jnp.abs(last))
         sizes = jnp.where(before.alive, size * coordinates.sizes(start, end), own)
-        watched = before.alive | (jnp.abs(state.probe) > depths().bottom)
+        watched = before.alive | ((jnp.abs(state.probe) > depths().bottom) & (own > 0))
         missed = jnp.where(watched & jnp.isfinite(error), jnp.abs(error) / sizes, 0).max()
         # A probe that had faded to nothing would not feel a step that is unstable.
         phase = 0.3819 * state.steps + scattered(len(probe))

@@ -163,7 +163,9 @@ class Switched(Kinetics):
 
         def sliding() -> Array:
             balance, sliding = self._balance(t, n), self._sides.sliding
-            change = matmul(self._shares(balance._replace(speeds=balance.margins), sliding), balance.changes)
+            change = matmul(
+                self._shares(balance._replace(speeds=balance.margins), sliding), balance.changes
+            )
             change = change / jnp.where(n > 0, n, 1) if self.form.whole else change
             return jnp.where((jnp.abs(change) < 0.01).all() & (n > 0), change, 0)
 
@@ -173,7 +175,9 @@ class Switched(Kinetics):
         """What becomes of a small push at the end of a step, after which the sides are `later`."""
         new, unit = self.on(later), jnp.eye(len(n))
         old_flow, new_flow = self.change(t, n), new.change(t, n)
-        by_time, normal = jax.grad(lambda t, n: self.read(t, n).margins[later.crossed], (0, 1))(t, n)
+        by_time, normal = jax.grad(lambda t, n: self.read(t, n).margins[later.crossed], (0, 1))(
+            t, n
+        )
         speed = by_time + normal @ old_flow
         jump = jnp.outer(new_flow - old_flow, normal / speed)
         jump = unit + jnp.where((later.crossed >= 0) & (speed < 0), jump, 0)
@@ -275,8 +279,12 @@ class Switched(Kinetics):
             return gone, gone & jnp.where(excess < jnp.inf, shares > 1, ~(balance.speeds > 0))
 
         none = jnp.zeros_like(sides.sliding)
-        gone, crosses = self._if_sliding(lambda: jnp.stack(release()), lambda: jnp.stack([none] * 2))
-        modes = jnp.where((sides.surfaces & crosses[:, None]).any(axis=0), sides.others, sides.modes)
+        gone, crosses = self._if_sliding(
+            lambda: jnp.stack(release()), lambda: jnp.stack([none] * 2)
+        )
+        modes = jnp.where(
+            (sides.surfaces & crosses[:, None]).any(axis=0), sides.others, sides.modes
+        )
         return sides._replace(modes=modes, surfaces=sides.surfaces & ~gone[:, None]), gone.any()
 
 

@@ -110,7 +110,9 @@ def test_derivatives_by_the_place_of_a_jump_and_of_a_kink():
         def rate(n):
             return jnp.array([jnp.where(n[0] > level, 0.5, 1), jnp.maximum(1, n[0] / level)])
 
-        return lv.simulate(PerHead(rate), [1, 1], time=3, snapshots=0).log_final @ np.array([1.0, 2.0])
+        return lv.simulate(PerHead(rate), [1, 1], time=3, snapshots=0).log_final @ np.array(
+            [1.0, 2.0]
+        )
 
     def exact(level):
         late = 3 - jnp.log(level)
