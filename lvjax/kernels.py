@@ -214,7 +214,7 @@ class Custom(Kernel, Built):
 
 
 def mirrored(shape: Callable[[Array], Array], x: Array) -> Array:
-    """`shape(|x|)`, which varies on a scale of 1. At a cusp it has no slope, and endless curvature."""
+    """`shape(|x|)`, which varies on a scale of 1. A cusp has no slope, and endless curvature."""
     near = precision().eps ** 0.3
     top, first, second = jax.lax.stop_gradient(shape(jnp.asarray(near * np.arange(3.0))))
     # A smooth top falls four times as far at twice the distance.

@@ -1,6 +1,6 @@
 """Every public function that can be traced, by each of its float inputs, against differences.
 
-A case is a function of numbers, and the points at which it is tried: first an ordinary one, and then
+A case is a function of numbers, with the points at which it is tried: an ordinary one, and then
 special ones. Its results are summed with irregular weights, so that one gradient tries them all.
 """
 
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from test_api import ROWS
 
 import lvjax as lv
 
@@ -23,20 +24,19 @@ class Case(NamedTuple):
     function: object
     points: list
     covers: tuple
-    second: bool
     rtol: float
 
 
 CASES = {}
 
 
-def case(covers, *special, second=True, rtol=1e-5):
+def case(covers, *special, rtol=1e-5):
     """The defaults are the ordinary point. A special one names what differs from it."""
 
     def register(function):
         usual = {k: v.default for k, v in inspect.signature(function).parameters.items()}
         points = [np.array([*(usual | each).values()], float) for each in ({}, *special)]
-        CASES[function.__name__] = Case(function, points, tuple(covers.split()), second, rtol)
+        CASES[function.__name__] = Case(function, points, tuple(covers.split()), rtol)
 
     return register
 
@@ -263,6 +263,9 @@ def spacing(reach=0.1, a=0.1, threshold=1.3):
     return lv.estimates.closest_spacing(smooth), lv.estimates.closest_spacing(flat)
 
 
+QUICK = "fitness", "niche", "spacing"
+
+
 def differences(function, x):
     """Along each input. One that is 0 may have no other side, so its points all lie above it."""
     columns = []
@@ -284,9 +287,11 @@ def summed(function):
     return total
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in CASES]
+)
 def test_first_and_second_derivatives_in_both_modes(name):
-    function, points, _, second, rtol = CASES[name]
+    function, points, _, rtol = CASES[name]
     total, way = summed(function), 1 + np.random.default_rng(1).random(len(points[0]))
     sizes = np.where(points[0] == 0, 1, np.abs(points[0]))
 
@@ -311,3 +316,64 @@ def test_first_and_second_derivatives_in_both_modes(name):
         close |= {"rtol": 10 * rtol, "atol": rtol * np.abs(expected).max()}
         assert_allclose(forward(x) * sizes, expected, **close, equal_nan=False)
         assert_allclose(bends * sizes, expected, **close)
+
+
+def small_field(x):
+    return lv.spread(lv.Spatial(rivals(x), 2, length=[8, 8]), 1, time=1, step=0.5, snapshots=2)
+
+
+def habitat(x):
+    return lv.Spatial(rivals(x), boundary="absorbing", length=16)
+
+
+REFUSED = {
+    "assemble": lambda x: (
+        lv.assemble(
+            lv.Niche(strength=x), jax.random.key(0), time=1, founders=2, max_species=16
+        ).abundance
+    ),
+    "lyapunov": lambda x: lv.lyapunov(rivals(x), 9, time=9).exponents,
+    "ensemble": lambda x: lv.ensemble(rivals(x), 1, time=1).final,
+    "sweep": lambda x: lv.sweep(rivals(x), 1, time=1),
+    "fit": lambda x: lv.fit(rivals(x), np.ones((3, 2)), time=[0, 1, 2]).sse,
+    "ridge": lambda x: lv.ridge(x * np.arange(1.0, 19).reshape(9, 2) ** 2, np.ones((9, 2))).growth,
+    "basins": lambda x: lv.basins(rivals(x), [1, 1]),
+    "separatrices": lambda x: lv.separatrices(rivals(x)),
+    "permanence": lambda x: lv.permanence(rivals(x)),
+    "feasibility": lambda x: lv.feasibility(rivals(x)).share,
+    "boundaries": lambda x: lv.boundaries(lambda k, a: rivals(x, k, a), (9, 99), (0, 1)),
+    "invasion_rates": lambda x: lv.invasion_rates(habitat(x)),
+    "equilibria": lambda x: lv.equilibria(lv.Competition(1, [x, x], alpha=1), [0.3, 0.4]).abundance,
+    "measures.morphology": lambda x: lv.measures.morphology(small_field(x)),
+    "measures.front_speed": lambda x: lv.measures.front_speed(small_field(x)),
+    "measures.exclusion_zones": lambda x: lv.measures.exclusion_zones(
+        lv.Niche(strength=x), lv.Residents(0.0, *np.ones((3, 1)) / 2, np.array([1]))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_what_has_no_derivative_says_why(name):
+    with pytest.raises(lv.InputError, match="has no derivative"):
+        jax.grad(lambda x: jnp.sum(REFUSED[name](x)))(1.0)
+
+
+def test_a_line_of_equilibria_has_no_derivative_and_spoils_no_other():
+    def total(capacity, rows):
+        found = lv.equilibria(lv.Competition(1, [capacity, 1], alpha=1))
+        return jnp.where(rows, found.abundance.sum(axis=1), 0).sum()
+
+    for derive in map(jax.jit, (jax.grad(total), jax.jacfwd(total))):
+        assert derive(1.0, np.arange(4) < 3) == 1
+        assert np.isnan(derive(1.0, np.arange(4) == 3))
+
+
+def test_every_public_function_is_tried_or_has_no_float_to_differentiate():
+    tried = {*REFUSED, *(name for each in CASES.values() for name in each.covers)}
+    # These give whole numbers, or what a grid allows; or describe an assembly; or do no arithmetic.
+    others = {
+        *("measures.clusters", "measures.wavelength", "colonists", "Founders", "Arrivals"),
+        *("Immigration", "setup", "read_table", "explore"),
+    }
+    listed = {row[0] for row in ROWS if row[1] and not row[0].startswith("plots.")}
+    assert listed == tried | others

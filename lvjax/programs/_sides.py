@@ -2,7 +2,7 @@
 
 A switch is a jump, such as a comparison or a rounding; or a kink, such as `max`. Its **mode** is a
 whole number that says which formula holds. With the modes held, the function is smooth, and goes on
-past the switch. A switch's **margin** is positive where its mode is the true one, and 0 at its edge.
+past the switch. A **margin** is positive where a mode is the true one, and 0 at its edge.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ class Layout(NamedTuple):
 
 
 class Sided(NamedTuple):
-    """The results, and for each switch: its mode, its margin, and the mode past its nearest edge."""
+    """The results; and each switch's mode, its margin, and the mode past its nearest edge."""
 
     results: list[Any]
     modes: Array

@@ -22,7 +22,7 @@ _TAPE, _LONGEST_TAPE = 2**16, 128
 
 
 class Walk(eqx.Module):
-    """A loop of steps, some of which are rejected, and a list of readings that it passes in turn."""
+    """A loop of steps, some of which are rejected, and readings that it passes in turn."""
 
     @abc.abstractmethod
     def going(self, carry: Any) -> Array:

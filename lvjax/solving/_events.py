@@ -54,7 +54,7 @@ def first_fall(heights: Callable[[Array], Array], start: Array, end: Array) -> E
 
 
 def moving_time(height: Callable[[Array], Array], time: Array, usable: Array) -> Array:
-    """`time`, with the derivatives of every order that keep `height` as it is there, if `usable`."""
+    """`time`, with derivatives of every order that keep `height` as it is, if `usable`."""
 
     def level(t: Array) -> Array:
         return jnp.where(usable, height(t), t)

@@ -1,8 +1,8 @@
 """A loop of unknown length, taken backward: its steps are recorded, and then undone in turn.
 
-The tape holds one block of steps. A longer run is recorded again, block by block from the last, each
-from the nearest checkpoint. Those are kept as the digits of a binary counter are, so n blocks need
-log₂ n of them, and each block is run about ½ log₂ n times.
+The tape holds one block of steps. A longer run is recorded again, block by block from the last,
+each from the nearest checkpoint. Those are kept as the digits of a binary counter are, so n blocks
+need log₂ n of them, and each block is run about ½ log₂ n times.
 """
 
 from collections.abc import Callable

@@ -106,7 +106,7 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
 
 
 def _moving(rate: Rate, p: Array, n: Array, singular: Array, among: Invasion | None) -> Array:
-    """An equilibrium, with its derivatives. An inflow of 0 gives one to a species that is absent."""
+    """An equilibrium, with its derivatives. An inflow of 0 gives one to an absent species."""
     present = n > 0
     fed = jnp.zeros_like(present)
     if among is not None:

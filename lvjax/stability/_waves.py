@@ -153,7 +153,7 @@ class Waves:
         return Fastest(growth, best, jnp.abs(frequency), noise, growth - uniform)
 
     def _moving_top(self, best: Array) -> tuple[Array, Array, Array]:
-        """The wavenumber, growth and frequency at the top of a polynomial, for their derivatives."""
+        """Wavenumber, growth and frequency at the top of a polynomial, for their derivatives."""
         places, width = np.arange(-3.0, 4), digits(0.15)
         values = self._leading(best * jnp.exp(width * places), self._transforms)
         curve = matmul(jnp.asarray(np.linalg.inv(np.vander(places)) + 0j), values - values[3])

@@ -19,7 +19,7 @@ _PROBES = 8
 def first_loss(
     span: Span, solver: Any, end: Array, watched: Array, log_threshold: Any, *, exact: bool
 ) -> tuple[Array, Array, Array]:
-    """The time of the first loss in a step until `end`, the coordinates then, and who is lost, if any.
+    """The time of a step's first loss before `end`, the coordinates then, and who is lost.
 
     If `exact`, that time has derivatives as accurate as the step.
     """

@@ -73,26 +73,53 @@ def test_second_derivatives_and_batches():
     assert_allclose(jax.vmap(jax.hessian(final))(growth), 4 * np.exp(2 * growth), rtol=1e-6)
 
 
-@pytest.mark.parametrize("derive", [jax.grad, jax.jacfwd])
-def test_what_has_no_derivative_says_so(derive):
-    def richness(strength):
-        niche, options = lv.Niche(strength=strength), {"founders": 4, "max_species": 16}
-        return lv.assemble(niche, jax.random.key(0), time=9, **options).abundance.sum()
+def test_a_long_run_is_reversed_from_checkpoints():
+    """Thousands of steps, each run with its own number, and snapshots all along."""
+    times = np.linspace(0, 600, 41)
 
-    with pytest.raises(lv.InputError, match="assemble has no derivative"):
-        jax.jit(derive(richness)).lower(0.1)
-    with pytest.raises(lv.InputError, match="lyapunov has no derivative"):
-        jax.jit(derive(lambda a: lv.lyapunov(pair(a), 9, time=9).exponents[0])).lower(0.1)
+    def total(growth, start):
+        run = lv.simulate(lv.PredatorPrey(growth, 1, 1, 1), [start, 1], time=600, snapshots=times)
+        return (run.abundance * np.cos(times)[:, None]).sum()
+
+    def together(growth):
+        return jax.vmap(total, (None, 0))(growth, np.linspace(1.1, 3, 19)).sum()
+
+    assert_allclose(*(jax.jit(each(together))(0.9) for each in (jax.grad, jax.jacfwd)), rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "verb",
-    [
-        lambda model: lv.ensemble(model, 1, time=1).final,
-        lambda model: lv.basins(model, [1, 1]),
-        lambda model: lv.fit(model, np.ones((3, 2)), time=[0, 1, 2]).sse,
-    ],
-)
-def test_a_driver_says_that_it_cannot_be_traced(verb):
-    with pytest.raises(lv.InputError, match="has no derivative"):
-        jax.jacfwd(lambda a: verb(pair(a)))(0.5)
+@pytest.mark.parametrize("count", [2, 20, 70])
+def test_gradients_under_nested_maps(count, optimised):
+    """In lanes of one kernel, in a kernel each, and too large for one."""
+    matrix = -np.eye(count) - np.random.default_rng(0).random((count, count)) / count
+
+    def total(growth):
+        model = lv.Community(growth - matrix.sum(axis=1), matrix)
+        return lv.simulate(model, 1, time=3, snapshots=0).final.sum()
+
+    expected = np.linalg.solve(matrix, expm(3 * matrix) - np.eye(count)).sum()
+    found = jax.jit(jax.vmap(jax.vmap(jax.grad(total))))(np.zeros((9, 30)))
+    assert_allclose(found, expected, rtol=1e-6)
+
+
+def test_a_gradient_calls_nothing_back():
+    def final(capacity):
+        return lv.simulate(lv.Competition([1], capacity, alpha=0), 1, time=2, snapshots=0).final[0]
+
+    share = 1 / (1 + 4 * np.exp(-2))
+    for derive in jax.grad, jax.jacfwd:
+        exported = jax.export.export(jax.jit(derive(final)))(5.0)
+        assert "callback" not in exported.mlir_module()
+        assert exported.call(5.0) == pytest.approx(share**2 * (1 - np.exp(-2)), rel=1e-6)
+
+
+def test_a_healthy_model_runs_under_debug_nans_and_a_sick_one_does_not():
+    def final(harvest):
+        return lv.simulate(pair(harvest=[harvest, 0]), REST, time=1, snapshots=0).final
+
+    with jax.debug_nans(True):
+        assert_allclose(final(0.0), REST)
+        assert jax.jit(jax.grad(lambda harvest: final(harvest)[0]))(0.0) < 0
+        assert_allclose(lv.equilibria(pair()).abundance[-1], REST)
+        assert_allclose(lv.spread(lv.Spatial(pair(), length=16), REST, time=1).mean, REST)
+        with pytest.warns(RuntimeWarning, match="undefined"), pytest.raises(FloatingPointError):
+            lv.simulate(lv.Equations({"N": "N * log(-N)"}), 1, time=1).final.sum()

@@ -1,5 +1,7 @@
 """Switches that an abundance sets off, against closed forms and SciPy's events."""
 
+import itertools
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -22,7 +24,7 @@ class PerHead(lv.Model):
 def grown_through(rate, edges, time):
     """The size that one species reaches from 1, if it ends past the edges, where its rate is 1."""
     points = np.log([1, *edges])
-    pairs = zip(points[:-1], points[1:], strict=True)
+    pairs = itertools.pairwise(points)
     taken = sum(quad(lambda y: 1 / float(rate(np.exp(y))), *pair)[0] for pair in pairs)
     return np.exp(points[-1] + time - taken)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from textbook import MODELS, by_scipy, in_units
+from textbook import MODELS, by_scipy, disturbances, in_units
 
 import lvjax as lv
 
@@ -70,10 +70,11 @@ def trial(*by_default, needs="dndt"):
     return decorate
 
 
-@trial("chemostat", "patches per head", "quota", "stocking", "storm", "harvest")
+@trial("chemostat", "patches per head", "quota", "stocking", "storm", "harvest", "escapement")
 def test_runs(book, case):
     model = in_units(book, case.p, case.unit, case.tick)
-    run = lv.simulate(model, case.start * case.unit, time=TIME * case.tick, snapshots=2)
+    options = {"snapshots": 2, "disturbances": disturbances(book, case.p, case.unit)}
+    run = lv.simulate(model, case.start * case.unit, time=TIME * case.tick, **options)
     if run.status.ok:
         expected = by_scipy(book, case.p, case.start, TIME)
         assert_allclose(run.final / case.unit, expected, rtol=2e-5, atol=1e-100)
@@ -86,19 +87,19 @@ def derivative(formula, per_head, mode):
 
     def total(p, start, unit, tick):
         model = in_units(book, p, unit, tick)
-        run = lv.simulate(model, start * unit, time=TIME * tick, snapshots=0, max_steps=20_000)
-        return (run.final / unit).sum()
+        options = {"snapshots": 0, "max_steps": 20_000, "disturbances": disturbances(book, p, unit)}
+        run = lv.simulate(model, start * unit, time=TIME * tick, **options)
+        return (run.final / unit).sum(), run.status.ok
 
-    return jax.jit(mode(total, (0, 1)))
+    return jax.jit(mode(total, (0, 1), has_aux=True))
 
 
 def agrees_with_differences(book, case, mode):
     start = np.where(case.start < 1e-9, 0, case.start)
-    with warnings.catch_warnings(record=True) as told:
-        warnings.simplefilter("always")
-        found = derivative(book.dndt, book.per_head, mode)(case.p, start, case.unit, case.tick)
-        if np.isnan(np.concatenate(found)).any() and "is NaN" in str([w.message for w in told]):
-            return False
+    found, ok = derivative(book.dndt, book.per_head, mode)(case.p, start, case.unit, case.tick)
+    if not ok:
+        assert np.isnan(np.concatenate(found)).any()
+        return False
     point, count = np.append(case.p, start), len(case.p)
     for index, value in enumerate(np.concatenate(found)):
         size = point[index] or 1e-6 / max(1, abs(value) / 100)
@@ -158,3 +159,51 @@ def test_thresholds(book, case):
     if found.ok:
         assert_allclose(values, np.sort(book.thresholds(case.p)), rtol=1e-6, err_msg=str(found))
     return bool(found.ok)
+
+
+def draws(request):
+    return [np.random.default_rng([seed, 7]) for seed in range(request.config.getoption("cases"))]
+
+
+def test_the_slope_of_an_invasion_rate_at_its_threshold(request):
+    def rates(capacity, other, growth, alpha):
+        model = lv.Competition(growth, [capacity, other], alpha=[[1, alpha[0]], [alpha[1], 1]])
+        return lv.invasion_rates(model)[0] + lv.regime(model).invasion[0]
+
+    slope, bend = jax.jit(jax.grad(rates)), jax.jit(jax.hessian(rates))
+    for rng in draws(request):
+        unit, tick, other = 10 ** rng.uniform(-9, 9, 3)
+        growth, alpha = rng.uniform(0.1, 3, 2) / tick, rng.uniform(0.1, 2, 2) * [unit, 1 / unit]
+        given = (edge := alpha[0] * other), other, growth, alpha
+        expected = 2 * growth[0] / edge
+        assert_allclose([slope(*given), bend(*given)], [expected, -2 * expected / edge], rtol=1e-8)
+
+
+def test_the_curvature_of_fitness_at_a_resident(request):
+    def fitness(x, place, n, reach, strength, exponent):
+        model = lv.Niche(lv.kernels.Stretched(exponent, reach), strength, growth="1 - (x - 0.3)^2")
+        resident = lv.Residents(0.0, place[None], n[None], strength[None], jnp.array([1]))
+        return lv.measures.invasion_fitness(model, resident, x).sum()
+
+    bend = jax.jit(jax.hessian(fitness))
+    for rng in draws(request):
+        place, n, reach = rng.random(), 10 ** rng.uniform(-9, 9), 10 ** rng.uniform(-4, 0)
+        strength, exponent = rng.uniform(0.1, 2) / n, rng.choice([0.5, 1, 1.9, 2, 2, 2, 2.5, 4])
+        own = 2 * strength * n / reach**2 if exponent == 2 else np.inf if exponent < 2 else 0
+        assert_allclose(bend(place, place, n, reach, strength, exponent), own - 2, rtol=1e-9)
+
+
+def test_the_slopes_of_the_closest_spacing(request):
+    def found(reach, strength, threshold, growth):
+        kernel = lv.kernels.Exponential(reach)
+        model = lv.Niche(kernel, strength, extinction_threshold=threshold, growth=growth)
+        return lv.estimates.closest_spacing(model)
+
+    def exact(reach, strength, threshold, growth):
+        return 2 * reach * jnp.arctanh(strength * threshold / growth)
+
+    slopes = [jax.jit(jax.grad(each, (0, 1, 2, 3))) for each in (found, exact)]
+    for rng in draws(request):
+        threshold, growth = 10 ** rng.uniform(-9, 9, 2)
+        given = 10 ** rng.uniform(-4, 0), 10 ** rng.uniform(-7, -0.01) * growth / threshold
+        assert_allclose(*(each(*given, threshold, growth) for each in slopes), rtol=1e-6)

@@ -24,6 +24,10 @@ class Textbook(NamedTuple):
     switches: Callable = lambda p, time: []
     equilibria: Callable | None = None
     thresholds: Callable | None = None
+    levels: Callable = lambda p: []
+    """Those of the first species at which the rate jumps."""
+    cull: Callable | None = None
+    """The level of the first species at which it is cut, and by what factor."""
 
 
 def positive_roots(*coefficients):
@@ -141,6 +145,33 @@ def refuge(xp, t, n, p):
     return [n[0] * (0.5 * (1 - n[0]) - xp.where(n[0] > p[0], p[1], 0))]
 
 
+def escapement(xp, t, n, p):
+    """A catch above a level, which feeds the fishers. Often it holds the stock there."""
+    catch = xp.where(n[0] > p[0], p[1] * (1 + n[1]), 0)
+    return [p[2] * n[0] * (1 - n[0]) - catch, 0.5 * catch - 0.3 * n[1]]
+
+
+def window(xp, t, n, p):
+    """A loss between two levels that may lie very close."""
+    return [n[0] * (p[2] - p[3] * ((n[0] > p[0]) & (n[0] < p[0] * (1 + p[1]))))]
+
+
+def hiding(xp, t, n, p):
+    """Predators take fewer prey while those are scarce."""
+    eaten = xp.where(n[0] > p[0], 1, p[1])
+    return [n[0] * (1 - 0.1 * n[0] - eaten * n[1]), n[1] * (eaten * n[0] - p[2])]
+
+
+def liebig(xp, t, n, p):
+    """Growth by the scarcer of two nutrients."""
+    growth = n[2] * xp.minimum(n[0] / (p[0] + n[0]), n[1] / (p[1] + n[1]))
+    return [0.3 * (1 - n[0]) - growth, 0.3 * (p[2] - n[1]) - 2 * growth, growth - 0.3 * n[2]]
+
+
+def turbidostat(xp, t, n, p):
+    return [p[2] * n[0] * (1 - n[0] / 3), n[1] * (n[0] - n[1])]
+
+
 _CHEMOSTAT = Textbook(
     chemostat,
     [(0.05, 0.95), (0.5, 20), (0.1, 5)],
@@ -203,6 +234,20 @@ MODELS = {
         storm, [(2, 10), (0.005, 1)], 1, switches=lambda p, time: p[0] + p[1] * np.arange(-6, 7)
     ),
     "refuge": Textbook(refuge, [(0.1, 0.5), (0.01, 0.2)], 1),
+    "escapement": Textbook(
+        escapement, [(0.1, 0.9), (0.02, 1), (0.3, 2)], 2, levels=lambda p: p[:1]
+    ),
+    "window": Textbook(
+        window,
+        [(0.5, 30), (1e-3, 1), (0.2, 1), (0.05, 1.5)],
+        1,
+        levels=lambda p: [p[0], p[0] * (1 + p[1])],
+    ),
+    "hiding": Textbook(hiding, [(0.2, 1.5), (0.05, 0.9), (0.2, 1)], 2, levels=lambda p: p[:1]),
+    "liebig": Textbook(liebig, [(0.05, 1), (0.05, 1), (0.5, 4)], 3),
+    "turbidostat": Textbook(
+        turbidostat, [(1.6, 2.8), (0.05, 0.9), (0.3, 2)], 2, cull=lambda p: p[:2]
+    ),
 }
 
 
@@ -231,8 +276,69 @@ def in_units(book, parameters, unit, tick):
     return (PerHead if book.per_head else Whole)(parameters, unit, tick, book.dndt)
 
 
+def disturbances(book, p, unit):
+    if book.cull is None:
+        return ()
+    level, factor = book.cull(p)
+    return lv.Disturbance(when=lambda t, n: n[0] > level * unit[0], factor=[factor, 1])
+
+
+def _solved(slope, t, n, time, *heights):
+    """The time and state at which a height first falls to 0, and which; or those at the end."""
+    for height in heights:
+        height.terminal, height.direction = True, -1
+    options = {"rtol": 1e-12, "atol": 1e-120, "first_step": 1e-9 * (time - t), "events": heights}
+    found = solve_ivp(slope, (t, time), n, "DOP853", max_step=0.05, **options)
+    which = next((i for i, times in enumerate(found.t_events) if len(times)), None)
+    return found.t[-1], found.y[:, -1], which
+
+
+def _between_levels(book, p, n, time):
+    """Filippov's solution. In stretch 2k the run is under level k, and in 2k + 1 it slides on it."""
+    edges = [0, *book.levels(p), np.inf]
+
+    def slope(k, n):
+        inside = np.clip(n[0], edges[k] * (1 + 1e-14), edges[k + 1] * (1 - 1e-14))
+        return np.array(book.dndt(np, 0, [inside, *n[1:]], p))
+
+    t, stretch = 0, 2 * np.searchsorted(edges[1:], n[0])
+    while t < time:
+        k, sliding = divmod(stretch, 2)
+        if sliding:
+
+            def mixed(t, n, k=k):
+                under, over = slope(k, n), slope(k + 1, n)
+                return (under * -over[0] + over * under[0]) / (under[0] - over[0])
+
+            ends = lambda t, n, k=k: slope(k, n)[0], lambda t, n, k=k: -slope(k + 1, n)[0]
+            t, n, which = _solved(mixed, t, n, time, *ends)
+            stretch += 1 if which else -1
+        else:
+            ends = (
+                lambda t, n, k=k: n[0] - edges[k] + (k == 0),
+                lambda t, n, k=k: edges[k + 1] - n[0],
+            )
+            t, n, which = _solved(lambda t, n, k=k: slope(k, n), t, n, time, *ends)
+            if which is not None:
+                way = 2 * which - 1
+                stretch += way * (2 if way * slope(k + way, n)[0] > 0 else 1)
+    return n
+
+
+def _culled(book, p, n, time):
+    t, (level, factor) = 0, book.cull(p)
+    while t < time:
+        t, n, cut = _solved(
+            lambda t, n: book.dndt(np, t, n, p), t, n, time, lambda t, n: level - n[0]
+        )
+        n = n if cut is None else n * [factor, 1]
+    return n
+
+
 def by_scipy(book, p, start, time):
     """From one switch to the next, with a stock ended where it runs out."""
+    if book.cull or len(book.levels(p)):
+        return (_culled if book.cull else _between_levels)(book, p, np.array(start, float), time)
     ends = np.unique([0, time, *(t for t in book.switches(p, time) if 0 < t < time)])
     n, exact = np.array(start, float), book.dndt is not saturating_harvest
     # This one formula needs its digits kept by hand.
