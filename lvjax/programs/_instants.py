@@ -13,7 +13,7 @@ _STEADY = {
     *("integer_pow", "square", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze"),
 }
 # JAX's own functions compare their arguments, to guard against special values.
-_GUARDED = {"isclose", "floor_divide", "divmod", "sinc", "_interp", "heaviside", "nan_to_num"}
+_GUARDED = {"isclose", "floor_divide", "divmod", "sinc", "_interp", "searchsorted", "heaviside"}
 
 
 @functools.lru_cache(maxsize=1024)

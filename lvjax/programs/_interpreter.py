@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 
 Value = TypeVar("Value")
+_UNWATCHED = "lvjax_guard"
 
 
 class Operation(NamedTuple):
@@ -29,6 +30,11 @@ class Operation(NamedTuple):
     def body(self) -> Any:
         """The program that it calls, if it is a plain call."""
         return self.params["jaxpr"] if self.equation.primitive.name == "jit" else None
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether it may be a switch: see `unwatched`."""
+        return _UNWATCHED not in str(self.equation.source_info.name_stack)
 
     @property
     def dtype(self) -> Any:
@@ -64,11 +70,8 @@ def interpret(
 
 def unwatched(guard: Callable[[], Value]) -> Value:
     """`guard()`, whose comparisons only protect the arithmetic, and are no switches of a model."""
-
-    def unwatched() -> Value:
+    with jax.named_scope(_UNWATCHED):
         return guard()
-
-    return jax.jit(unwatched)()
 
 
 def is_float(array: Any) -> bool:

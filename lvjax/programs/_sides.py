@@ -93,7 +93,7 @@ class _Reader:
 
     def _rule(self, operation: Operation, inputs: list[_Marked]) -> list[_Marked]:
         arrays, reads = [each.value for each in inputs], _joined(inputs)
-        if reads & (_ABUNDANCE | _MODE) and operation.name != "unwatched":
+        if reads & (_ABUNDANCE | _MODE) and operation.is_watched:
             if operation.name == "cond":
                 return self._chosen(operation, inputs)
             if operation.body is not None and operation.name != "searchsorted":

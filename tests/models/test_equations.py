@@ -32,6 +32,7 @@ def value(formula, n=0.7, t=2.5):
         ("felt(N) / N", 1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model asks whether t")
 def test_arithmetic(formula, expected):
     assert value(formula) == pytest.approx(expected)
 

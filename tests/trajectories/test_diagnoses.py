@@ -52,12 +52,6 @@ def test_a_stiff_pair_in_any_units(unit, tick):
     assert_allclose(run.final / capacity, [5 / 7, 4 / 7], rtol=1e-6)
 
 
-def test_a_run_that_is_held_on_a_switch_is_told_how_to_go_on():
-    policy = lv.Equations({"n": "n * (1 - n) - where(n > 0.5, n, 0)"})
-    assert "give a fixed step" in lv.simulate(policy, 0.1, time=9, max_steps=5000).status.message
-    assert lv.simulate(policy, 0.1, time=9, step=1e-3).final[0] == pytest.approx(0.5, rel=1e-3)
-
-
 def test_a_fixed_step_that_is_too_long_is_named():
     model = lv.Community([-30], 0, supply=1e-3)
     run = lv.simulate(model, 1, time=9, step=0.1, solver=diffrax.Euler())

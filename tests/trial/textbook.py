@@ -294,7 +294,7 @@ def _solved(slope, t, n, time, *heights):
 
 
 def _between_levels(book, p, n, time):
-    """Filippov's solution. In stretch 2k the run is under level k, and in 2k + 1 it slides on it."""
+    """Filippov's solution. In stretch 2k the run is under level k, and in 2k + 1 it is on it."""
     edges = [0, *book.levels(p), np.inf]
 
     def slope(k, n):
@@ -315,12 +315,12 @@ def _between_levels(book, p, n, time):
             stretch += 1 if which else -1
         else:
             ends = (
-                lambda t, n, k=k: n[0] - edges[k] + (k == 0),
-                lambda t, n, k=k: edges[k + 1] - n[0],
+                lambda t, n, k=k: n[0] - edges[k] * (1 - 1e-12) + (k == 0),
+                lambda t, n, k=k: edges[k + 1] * (1 + 1e-12) - n[0],
             )
             t, n, which = _solved(lambda t, n, k=k: slope(k, n), t, n, time, *ends)
             if which is not None:
-                way = 2 * which - 1
+                way, n[0] = 2 * which - 1, edges[k + which]
                 stretch += way * (2 if way * slope(k + way, n)[0] > 0 else 1)
     return n
 
