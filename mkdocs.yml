@@ -57,6 +57,7 @@ nav:
       - A model of your own: guides/own-model.md
       - A microbial community: guides/microbiome.md
       - Niches and patterns: guides/niches-and-patterns.md
+      - Inside your own JAX code: guides/jax.md
       - Coming from other tools: other-tools.md
       - Pitfalls: pitfalls.md
       - Glossary: glossary.md
@@ -64,6 +65,7 @@ nav:
       - models.md
       - equations.md
       - verbs.md
+      - derivatives.md
       - analysis.md
       - thresholds.md
       - cycles.md

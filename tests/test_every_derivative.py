@@ -211,7 +211,7 @@ class Bell(K.Kernel):
         return self.range, 9 * self.range
 
 
-@case("Niche Residents measures.invasion_fitness", {"x": 0.5, "y": 0.4}, {"n": 0})
+@case("Niche measures.invasion_fitness", {"x": 0.5, "y": 0.4}, {"n": 0})
 def niche(x=0.45, y=0.47, place=0.5, n=10, reach=0.1, strength=0.1):
     found = []
     for kernel in K.Gaussian(reach), K.Custom(lambda d: 1 / (1 + d**2), reach), Bell(reach):
@@ -354,7 +354,7 @@ REFUSED = {
 
 @pytest.mark.parametrize("name", REFUSED)
 def test_what_has_no_derivative_says_why(name):
-    with pytest.raises(lv.InputError, match="has no derivative"):
+    with pytest.raises(lv.InputError, match=r"has no derivative|cannot be traced"):
         jax.grad(lambda x: jnp.sum(REFUSED[name](x)))(1.0)
 
 

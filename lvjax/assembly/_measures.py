@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, whole
+from .._checks import Numbers, namespace, numbers, refuse_tracing, require, scalar, shape_of, whole
 from .._errors import InputError
 from ..models import Niche, as_points, distance, growth_at, kernel_between, prepare, with_field
 from ._residents import Residents
@@ -165,6 +165,7 @@ def exclusion_zones(model: Niche, residents: Residents, *, resolution: int = 409
     On a ring, a zone that crosses position 0 has an end above 1. This takes one community, outside
     `jit`.
     """
+    refuse_tracing("exclusion_zones", "Use invasion_fitness.", prepare(model), residents)
     if model.dimensions > 1 or residents.abundance.ndim > 1:
         raise InputError(
             "exclusion_zones takes one community on one axis, but the positions are "

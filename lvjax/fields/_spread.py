@@ -8,6 +8,7 @@ from typing import Any, Literal
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -162,7 +163,7 @@ def _to_the_end(inputs: tuple[FieldJob, Array], varied: Any, reverse_mode: bool)
     """A field may be at rest long before its derivative is."""
     job = dataclasses.replace(inputs[0], early_stop=False, outermost=False)
     if isinstance(space := job.model, Spatial):
-        place, count = np.ones(space._grid.dimensions), len(space.species)
+        place, count = jnp.ones(space._grid.dimensions), len(space.species)
         warn_of_jumps(
             lambda t, n: growth_in_space(space.model, t, place, n, n), count, "In a field"
         )

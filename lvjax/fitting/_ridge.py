@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _limits
-from .._checks import numbers, require, shape_of, vector
+from .._checks import numbers, refuse_tracing, require, shape_of, vector
 from .._errors import InputError, brief
 from .._species import species_names
 from ..models import Community
@@ -152,6 +152,7 @@ def ridge(
         species: Their names. By default, a DataFrame's columns.
         penalties: λ₁, λ₂ and λ₃. By default, cross-validation chooses them.
     """
+    refuse_tracing("ridge", "Write a loss over simulate.", abundance, rates, dose, penalties)
     if hasattr(abundance, "columns"):
         species = [str(name) for name in abundance.columns] if species is None else species
         if hasattr(rates, "columns"):

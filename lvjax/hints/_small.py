@@ -68,7 +68,9 @@ def _in_groups(one: Callable[[list[Any]], list[Any]], arrays: list[Any]) -> list
         grouped, together = jax.tree.map(lambda x: x[rows], own), jax.jit(several)
         first = jax.tree.map(lambda x: x[0], grouped)
         if size >= _LANES // 2 and _is_small(jax.make_jaxpr(together)(first, shared).jaxpr):
-            results = [x.reshape(-1, *x.shape[2:])[:size] for x in jax.lax.map(groups, grouped)]
+            results = [
+                x.reshape(rows.size, *x.shape[2:])[:size] for x in jax.lax.map(groups, grouped)
+            ]
         else:
             results = jax.lax.map(lambda own: call(eqx.combine(own, shared)), own)
         return results, [True] * len(results)

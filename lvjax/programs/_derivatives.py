@@ -56,9 +56,9 @@ def with_derivatives(
         varied = [_is_float(each) and not isinstance(each, SymbolicZero) for each in tangents]
         flags = jax.tree.unflatten(structure, varied)
         if same_run and callable(forward):
-            rules = {"forward": forward, "reverse": reverse}
-            run = functools.partial(as_kernel_if_small, lambda all: forward(all, flags))
-            values = with_derivatives(run, whole(leaves), **rules)
+            rule = forward
+            run = functools.partial(as_kernel_if_small, lambda all: rule(all, flags))
+            values = with_derivatives(run, whole(leaves), forward=forward, reverse=reverse)
         else:
             values = call(*leaves)
         outputs, form = jax.tree.flatten(values)
@@ -168,7 +168,8 @@ def _second_order(operands: Sequence[Any], changes: Sequence[Any], *, linear: _L
             given = [next(new) if flag else x for x, flag in pairs]
             return linear.differentiable(_push, given, fuse=False)
 
-        return jax.jvp(push, *(tuple(itertools.compress(x, moves)) for x in (operands, changes)))
+        primals, tangents = (tuple(itertools.compress(x, moves)) for x in (operands, changes))
+        return jax.jvp(push, primals, tangents)
     pairs = zip(operands, changes, strict=True)
     changes = [_zero(each) if type(change) is ad.Zero else change for each, change in pairs]
     change = _LINEAR.bind(*operands[:count], *changes[count:], linear=linear)

@@ -5,6 +5,7 @@ whole number that says which formula holds. With the modes held, the function is
 past the switch. A **margin** is positive where a mode is the true one, and 0 at its edge.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from ._interpreter import Operation, interpret, is_float
+from ._program import Program
 
 _TIME, _ABUNDANCE, _MODE = 1, 2, 4
 # Past its switch, a formula with one of these may be undefined.
@@ -62,6 +64,18 @@ def layout_of(function: Callable[[Array, Array], Any], count: int) -> Layout:
     reader = _Reader(None, None)
     jax.eval_shape(lambda: reader.run(function, jnp.zeros(()), jnp.ones(count)))
     return Layout(tuple(reader.jumps), tuple(reader.nested), reader.restricted)
+
+
+@functools.lru_cache(maxsize=256)
+def jumps(program: Program) -> bool:
+    """Whether a program, whose last argument is the abundances, jumps at some of those."""
+    constants, (*others, n) = program.kinds
+
+    def with_zeros(t: Array, n: Array) -> Any:
+        blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), (constants, others))
+        return program(blank[0], *blank[1], n)
+
+    return any(layout_of(with_zeros, *n.shape).jumps)
 
 
 def on_sides(

@@ -82,7 +82,7 @@ def _gradient(_: None, weights: Any, varied: Any, inputs: tuple[Walk, Any], coun
     block = int(np.clip(_TAPE // size, 8, _LONGEST_TAPE))
     first = _among(sweep.start, sweep.stepped)
     end, total = rewound(sweep.going, sweep.step, undo, first, (*total, count), block=block)
-    missed = ~jax.vmap(walk.has_passed, (None, 0))(sweep.whole(end), np.arange(count))
+    missed = ~jax.vmap(walk.has_passed, (None, 0))(sweep.whole(end), jnp.arange(count))
     wanted = [(weight.T != 0) & missed for weight in jax.tree.leaves(by_rows)]
     spoiled = sum(jnp.where(each.any(), jnp.nan, 0) for each in wanted)
     by_walk, by_start = jax.tree.map(lambda slope: slope + spoiled, total[:2])

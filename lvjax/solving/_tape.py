@@ -16,7 +16,9 @@ from jax import Array
 from ..hints import anywhere
 from ._stepping import select
 
-Carry, Record, Total = TypeVar("Carry"), TypeVar("Record"), TypeVar("Total")
+Carry = TypeVar("Carry")
+Record = TypeVar("Record")
+Total = TypeVar("Total")
 _CHECKPOINTS, _HALF = 14, 2**16
 
 

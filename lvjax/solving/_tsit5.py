@@ -121,7 +121,7 @@ class LoopedTsit5(UnrolledTsit5):
     ) -> _Step:
         length = terms.contr(t0, t1)
 
-        def stage(slopes: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+        def stage(slopes: Array, row: Any) -> tuple[Array, None]:
             number, share, weights = row
             y = y0 + length * functools.reduce(operator.add, map(operator.mul, weights, slopes))
             slope = terms.vf(jnp.where(share == 1, t1, t0 + share * length), y, args)

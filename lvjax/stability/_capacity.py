@@ -7,7 +7,8 @@ from jax import Array
 
 from ..compiling import quick_jit
 from ..models import Model
-from ..solving import implicit_root
+from ..programs import lacks_derivative
+from ..solving import digits, implicit_root
 from ._rate import Rate, Species, rate_in_time
 from ._scales import abundance_grid
 
@@ -36,6 +37,10 @@ def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
 
         size = jax.lax.fori_loop(0, 54, halve, grid[last + np.arange(2)]).mean()
         size = implicit_root(lambda n: jnp.where(falls.any(), own(n[0]), n - size), size[None])[0]
+        # A stock that is held on a switch moves with that switch, which is not followed here.
+        level, slope = jax.jvp(own, (size,), (size,))
+        on_a_jump = falls.any() & (jnp.abs(level) > digits(0.3) * jnp.abs(slope))
+        size = lacks_derivative(on_a_jump, size, rate.total(p))
         return jnp.where(falls.any(), size, 0), ~(grows[1:] & ~grows[:-1]).any() & ~grows[-1]
 
     return jax.vmap(alone)(jnp.arange(count))

@@ -53,16 +53,26 @@ class Point(NamedTuple):
     settled: Array
 
 
-def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line: Array) -> Point:
+def describe(
+    rate: Rate,
+    p: Array,
+    n: Array,
+    found: Array,
+    singular: Array,
+    line: Array,
+    *,
+    varied: bool = False,
+) -> Point:
     """An equilibrium's eigenvalues and type. An empty slot holds NaN.
 
     The Jacobian of n f is block triangular there. The absent have a block for each group, which is
     mostly one species with its invasion rate. Those present have the eigenvalues of ∂f_i/∂n_j n_j,
-    which has no unit of abundance.
+    which has no unit of abundance. Unless it may be `varied`, the derivatives by an inflow are left
+    out, which saves tracing them.
     """
     present, fixed = n > 0, jax.lax.stop_gradient(n)
     rate = guarded(found & jnp.isfinite(rate(p, n)).all(), rate)
-    among = invasion_at(held(rate), held(p), fixed) if rate.open else None
+    among = invasion_at(held(rate), held(p), fixed) if rate.open and varied else None
     n = _moving(rate, p, fixed, singular, among)
     jacobian = rate.with_jacobian(p, n)[1]
     rates, groups, among_absent, smooth = invasion_at(rate, p, n)
@@ -93,7 +103,7 @@ def describe(rate: Rate, p: Array, n: Array, found: Array, singular: Array, line
     cases += [falls & turns.any(), falls, rises & turns.any(), rises, True]
     oddities = [line, ((real == 0) & ~neutral).any(), neutral.any()]
     values = jax.lax.complex(real, imaginary)[order]
-    if rate.open:
+    if among is not None:
         values = with_slopes_of(values, values + _by_inflows(rate, p, n, groups, values))
     numbers = (
         lacks_derivative(found & singular, each, rate.total(p)) for each in (n, values, invasion)
@@ -191,6 +201,8 @@ class Equilibria(eqx.Module):
     period: Numbers
     """Of a periodic state: that of the model, or a multiple of it. NaN for an equilibrium."""
     _periodic: bool = eqx.field(static=True, default=False)
+    _jumps: bool = eqx.field(static=True, default=False)
+    """Whether the rate jumps at some abundance."""
 
     @property
     def _counted(self) -> str:
@@ -230,6 +242,11 @@ class Equilibria(eqx.Module):
             notes.append(
                 f"A fixed outflow can empty {together(names[np.asarray(self._drained)])}. That is "
                 "for good, but no equilibrium, since the outflow does not vanish: it is not listed."
+            )
+        if self._jumps:
+            notes.append(
+                "The rate jumps at some abundance. A state that is held on such a switch is not "
+                "listed: simulate finds it."
             )
         seen = {*self.degeneracy, *self.type}
         notes += [text for name, text in _NOTES.items() if name in seen]

@@ -15,6 +15,7 @@ from .._precision import precision, warn_if_single
 from ..compiling import quick_jit, tuned_jit
 from ..hints import meanwhile, nested, parallel_map
 from ..models import FieldModel, Mixed, Model, Spatial, prepare, with_field
+from ..programs import jumps
 from ..solving import held
 from ..trajectories import species_and_start
 from ._classification import Equilibria, Point, Scope, describe
@@ -93,7 +94,7 @@ def equilibria_of(rate: Rate, time: Numbers, found: Roots | None = None) -> Equi
     *columns, parallel, whole = found
     if traced(found):
         order = jnp.argsort(~found.found)[: 2 ** min(len(rate.species), 16) + _SPARE_ROWS]
-        points = _describe_all(rate, time, *(column[order] for column in columns))
+        points = _describe_all(rate, time, True, *(column[order] for column in columns))
         count = found.found.sum()
     else:
         keep, parallel, whole = map(np.asarray, (found.found, parallel, whole))
@@ -103,7 +104,7 @@ def equilibria_of(rate: Rate, time: Numbers, found: Roots | None = None) -> Equi
         concrete(_drained(*held((rate, time)))) if rate.open else np.zeros(len(parallel), bool)
     )
     fields: tuple[Any, ...] = (*points, count, waves, whole, parallel, drained, rate.species, scope)
-    fields += (np.full(len(waves), np.nan),)
+    fields += (np.full(len(waves), np.nan), False, not rate.linear and jumps(rate.program))
     return Equilibria(*fields)
 
 
@@ -168,8 +169,8 @@ def _reached(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Root
 
 
 @_by_size
-def _describe_all(rate: Rate, time: Array, *columns: Array) -> Point:
-    return jax.vmap(lambda *row: describe(rate, time, *row))(*columns)
+def _describe_all(rate: Rate, time: Array, varied: bool, *columns: Array) -> Point:
+    return jax.vmap(lambda *row: describe(rate, time, *row, varied=varied))(*columns)
 
 
 def _in_chunks(rate: Rate, time: Array, columns: list[np.ndarray]) -> Point:
@@ -181,7 +182,7 @@ def _in_chunks(rate: Rate, time: Array, columns: list[np.ndarray]) -> Point:
     xp = jnp if traced((rate, time)) else np
 
     def chunk(row: np.ndarray) -> Point:
-        points = _describe_all(rate, time, *(column[row] for column in padded))
+        points = _describe_all(rate, time, xp is jnp, *(column[row] for column in padded))
         return jax.tree.map(xp.asarray, points)
 
     # The first compiles the program for the rest.

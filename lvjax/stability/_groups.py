@@ -1,6 +1,6 @@
 """The absent species of a state, in groups that feed one another, as patches or stages do."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
     def columns(trace: Array) -> Array:
         return jax.vmap(lambda one: rate.change(p, n + trace * one), 0, 1)(own & absent) / trace
 
-    def slope(one: Array) -> Array:
+    def slope(one: Any) -> Array:
         return jax.jvp(lambda n: rate.change(p, n), (n + traces[0] * one,), (one,))[1]
 
     # Powers of two round alike, so a rate that is all rounding is the same at both.

@@ -95,15 +95,20 @@ class Course(eqx.Module):
     @property
     def switching(self) -> Switched | None:
         """The model, if it has switches to locate. Under noise they are crossed at every step."""
-        located = isinstance(self.kinetics, Switched) and self.noise is None
-        return cast(Switched, self.kinetics) if located and self.kinetics.layout.jumps else None
+        if (
+            isinstance(self.kinetics, Switched)
+            and self.noise is None
+            and self.kinetics.layout.jumps
+        ):
+            return self.kinetics
+        return None
 
     def seen(self, state: State) -> tuple[Array, Array]:
         """The time and the abundances, as the model sees them."""
         logs = lifted(state.point) if self._open else state.point.log_abundance
         logs = jnp.where(state.point.alive, state.point.logs + held(logs - state.point.logs), 0)
         n = jnp.where(state.point.alive, jnp.exp(jnp.minimum(logs, log_ceiling() + 1)), 0)
-        return Window(state.since, jnp.inf).held(state.time), n
+        return Window(state.since, jnp.full((), jnp.inf)).held(state.time), n
 
     @property
     def _open(self) -> bool:

@@ -1,6 +1,6 @@
 """Environmental noise: its increments, and a step that suits it."""
 
-from typing import Any
+from typing import Any, cast
 
 import diffrax
 import equinox as eqx
@@ -24,8 +24,8 @@ _CONCRETE_AREAS: dict[Any, Any] = {
 class _Increments(diffrax.UnsafeBrownianPath):
     """A step whose ends move with a parameter keeps its noise."""
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return super().evaluate(*held((t0, t1)), left, use_levy)
+    def evaluate(self, t0: Any, t1: Any = None, *more: Any, **options: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return super().evaluate(*held((t0, t1)), *more, **options)
 
 
 class Noise(eqx.Module):
@@ -48,7 +48,7 @@ class Noise(eqx.Module):
         return Noise(self.strength, key, self.area)
 
     def path(self) -> Any:
-        return _Increments(self.strength.shape, self.key, self.area)
+        return cast(Any, _Increments)(self.strength.shape, self.key, self.area)
 
     def log_factor(self, start: Array, end: Array) -> Array:
         """What the noise alone does to log abundance, in Itô's sense."""

@@ -131,7 +131,11 @@ def test_derivatives_of_a_run_that_slides():
     def exact(level):
         return level + level * (1 - level / 100) * (10 - jnp.log(9 * level / (100 - level)))
 
-    assert_allclose(derivatives(caught, 60.0), derivatives(exact, 60.0), rtol=1e-5)
+    # One program gives both, since each takes long to compile.
+    both = [
+        jax.jit(lambda x, f=f: jax.jvp(jax.grad(f), (x,), (1.0,)))(60.0) for f in (caught, exact)
+    ]
+    assert_allclose(*both, rtol=1e-5)
 
 
 def test_a_disturbance_acts_as_often_as_its_level_is_reached():
@@ -213,7 +217,7 @@ def test_a_field_says_that_it_locates_no_level():
     with pytest.raises(lv.InputError, match="no one level"):
         lv.spread(field(2), 1, time=1, disturbances=lv.Disturbance(when="N > 1"))
     with pytest.warns(RuntimeWarning, match="In a field a jump"):
-        jax.jit(jax.jacfwd(lambda level: lv.spread(field(level), 1, time=1).mean)).trace(2.0)
+        jax.jit(jax.jacfwd(lambda level: lv.spread(field(level), 1, time=1).mean)).lower(2.0)
 
 
 @pytest.mark.parametrize(
@@ -269,3 +273,15 @@ def test_sliding_swallows_a_push_across_the_switch():
     found = lv.lyapunov(model, [10, 0.1], time=500)
     assert_allclose(found.exponents, [-0.6, -np.inf], rtol=1e-5)
     assert found.dimension == 0
+
+
+def test_an_analysis_says_what_it_leaves_out_of_a_state_on_a_switch():
+    def fished(level):
+        stock = "N * (1 - N / 100 - 0.9 * (N > L))"
+        return lv.Equations({"N": stock, "M": "M * (1 - M - N / 100)"}, {"L": level})
+
+    assert "held on such a switch" in repr(lv.equilibria(fished(60)))
+    assert "switch" not in repr(lv.equilibria(lv.HollingTanner(1, 0.1, 0.1)))
+    assert lv.regime(fished(60)).invasion[1] == pytest.approx(0.4)
+    assert np.isnan(jax.grad(lambda level: lv.regime(fished(level)).invasion[1])(60.0))
+    assert lv.invasion_rates(fished(60), [10, 1], time=40)[1] == pytest.approx(0.4)
