@@ -7,8 +7,8 @@ from ._base import names_of as names_of
 from ._base import with_array_leaves as with_array_leaves
 from ._base import with_field as with_field
 from ._base import wrong_kind as wrong_kind
+from ._condition import Checklist as Checklist
 from ._condition import Condition as Condition
-from ._condition import Conditions as Conditions
 from ._equations import Equations as Equations
 from ._formulas import names_in as names_in
 from ._grid import Grid as Grid

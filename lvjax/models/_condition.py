@@ -50,7 +50,7 @@ class Condition(eqx.Module):
         return jnp.asarray(value_of(self.tree, values | {x: n[i] for x, i in self.species})) != 0
 
 
-class Conditions(eqx.Module):
+class Checklist(eqx.Module):
     """Some conditions, with the model whose parameters they may read."""
 
     each: tuple[Condition, ...]

@@ -1,9 +1,9 @@
 from ._course import Course as Course
-from ._course import State as State
 from ._diagnosis import cause_of_failure as cause_of_failure
 from ._integration import TrajectoryJob as TrajectoryJob
 from ._sensitivity import Sensitivity as Sensitivity
 from ._simulate import simulate as simulate
 from ._simulate import species_and_start as species_and_start
 from ._simulate import trajectory_job as trajectory_job
+from ._state import State as State
 from ._trajectory import Trajectory as Trajectory

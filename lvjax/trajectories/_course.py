@@ -1,8 +1,7 @@
 """One adaptive step of any model, with the events that can end it. Every verb that follows a
 model in time drives this."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -12,46 +11,26 @@ from jax import Array
 
 from .._checks import Numbers
 from .._precision import is_double, precision
-from ..hints import anywhere
 from ..models import Kinetics, with_field
 from ..solving import (
     Clock,
     UnrolledTsit5,
     Window,
-    first_fall,
     held,
     is_implicit,
-    just_before,
     log_ceiling,
-    moving_time,
     next_step,
     prepared,
     select,
 )
 from ._coordinates import Coordinates, Point, lifted, with_inflows
-from ._extinction import first_loss, vanishing
+from ._endings import settled, sustained, with_events, with_losses
+from ._extinction import vanishing
 from ._noise import Noise
-from ._sensitivity import Sensitivity, bounded
+from ._sensitivity import Sensitivity
 from ._spans import Conditions, Span, shortest_step
+from ._state import State
 from ._switching import Sides, Switched, switched
-
-
-class State(NamedTuple):
-    time: Array
-    point: Point
-    memory: Any
-    step: Array
-    steps: Array
-    since: Array
-    """A time that is surely past the last switch or stop."""
-    jumped: Array
-    """Whether the rate has jumped since the solver's memory was made."""
-    linear: Array | None
-    probe: Numbers
-    extinction_time: Array
-    span: Any
-    """The last step taken; or None, for a caller who never reads it."""
-    sides: Sides | None = None
 
 
 class Advance(NamedTuple):
@@ -105,13 +84,13 @@ class Course(eqx.Module):
 
     def seen(self, state: State) -> tuple[Array, Array]:
         """The time and the abundances, as the model sees them."""
-        logs = lifted(state.point) if self._open else state.point.log_abundance
+        logs = lifted(state.point) if self.is_open else state.point.log_abundance
         logs = jnp.where(state.point.alive, state.point.logs + held(logs - state.point.logs), 0)
         n = jnp.where(state.point.alive, jnp.exp(jnp.minimum(logs, log_ceiling() + 1)), 0)
         return Window(state.since, jnp.full((), jnp.inf)).held(state.time), n
 
     @property
-    def _open(self) -> bool:
+    def is_open(self) -> bool:
         return self.kinetics.form.open
 
     @property
@@ -126,18 +105,18 @@ class Course(eqx.Module):
     def _compensated(self) -> bool:
         """Whether logarithms are counted from their values at the start of each step."""
         single = not is_double() and self.noise is None
-        return self._open or self._dusty or is_implicit(self.solver) or single
+        return self.is_open or self._dusty or is_implicit(self.solver) or single
 
     @property
     def _remembers(self) -> bool:
         """Whether the solver's memory serves from one step to the next."""
         if self._probes or self.switching:
             return False
-        slope_only = isinstance(self.solver, UnrolledTsit5) and not (self._open or self._dusty)
+        slope_only = isinstance(self.solver, UnrolledTsit5) and not (self.is_open or self._dusty)
         return slope_only or not self._compensated
 
     @property
-    def _eventful(self) -> bool:
+    def is_eventful(self) -> bool:
         return self.interrupted or self.log_threshold is not None or self.clock.switches is not None
 
     def start(
@@ -151,10 +130,10 @@ class Course(eqx.Module):
     ) -> State:
         """`length` is that of the run. `step` is the first to try."""
         alive, zero = log_abundance != -jnp.inf, jnp.zeros_like(log_abundance)
-        dust = None if not (self._open or self._dusty) else zero if dust is None else dust
+        dust = None if not (self.is_open or self._dusty) else zero if dust is None else dust
         point = Point(jnp.where(alive, log_abundance, 0), alive, None, dust)
         point = point._replace(remainder=zero if self._compensated else None)
-        linear = jnp.full(len(alive), self.tolerance is None) if self._open else None
+        linear = jnp.full(len(alive), self.tolerance is None) if self.is_open else None
         probe = None if self.sensitivity is None else self.sensitivity.start(point)
         since, span = jax.lax.stop_gradient(time), Span(time, time + 1, None, Coordinates(alive))
         no, steps = jnp.bool_(False), jnp.int32(0)
@@ -190,12 +169,12 @@ class Course(eqx.Module):
         moved = state._replace(point=point, since=since, jumped=jnp.bool_(True))
         if self.sensitivity is not None:
             moved = moved._replace(probe=self.sensitivity.stirred(state.probe, state.point, point))
-        moved = _with_losses(state, self._sustained(moved))
-        return self._settled(state, moved, jnp.int32(-1))
+        moved = with_losses(state, sustained(self, moved))
+        return settled(self, state, moved, jnp.int32(-1))
 
     def log_rate(self, time: Array, point: Point) -> Array:
         """The growth rate per head of those alive; 0 for the rest."""
-        if not self._open:
+        if not self.is_open:
             return Coordinates(point.alive).rate(self.kinetics, time, point.logs)
         n = jnp.exp(jnp.minimum(lifted(point), log_ceiling() + 1))
         return jnp.where(point.alive, self.kinetics.change(time, n), 0) / jnp.where(n > 0, n, 1)
@@ -238,13 +217,13 @@ class Course(eqx.Module):
             accepted, following, judged = *verdict[:2], verdict[2]._replace(probe=probe)
         moved = judged._replace(
             time=conditions.end,
-            point=self._point(coordinates, tried.reached, state.point),
+            point=self.point_at(coordinates, tried.reached, state.point),
             memory=tried.memory if self._remembers else None,
             since=since,
             jumped=since > state.since,
             span=Span(conditions.start, conditions.end, tried.dense, coordinates),
         )
-        moved = self._with_events(state, moved, conditions, accepted)
+        moved = with_events(self, state, moved, conditions, accepted)
         moved = moved if state.span else moved._replace(span=None)
         moved = moved if sure else select(accepted, moved, state)
         moved = moved._replace(step=following, steps=state.steps + 1, linear=judged.linear)
@@ -275,7 +254,7 @@ class Course(eqx.Module):
         order = self.solver.error_order(conditions.terms())
         cut = arrives | (conditions.end < conditions.start + step)
         accepted, following = next_step(worst, tried.solved, order, length, step, cut)
-        if self._open:
+        if self.is_open:
             span = Span(conditions.start, conditions.end, tried.dense, coordinates)
             middle = span.path(self.solver)(conditions.start + length / 2)
             straighter = coordinates.straighter_if_linear(start, middle, tried.reached)
@@ -287,7 +266,7 @@ class Course(eqx.Module):
     def _coordinates(self, state: State) -> tuple[State, Coordinates]:
         """Those for the next step; and the state, without any stock that is just running out."""
         point = state.point
-        if not self._open:
+        if not self.is_open:
             origin = jax.lax.stop_gradient(point.logs) if self._compensated else None
             return state, Coordinates(point.alive, origin, ~point.alive if self._dusty else None)
         kinetics, time = held((self.kinetics, jnp.maximum(state.time, state.since)))
@@ -296,7 +275,7 @@ class Course(eqx.Module):
         gone = vanishing(kinetics, time, jnp.exp(seen), change)
         # A trace of a stock that is being drawn on is gone at once.
         point = point.without(gone)._replace(dust=jnp.where(change < 0, 0, point.dust))
-        state = _with_losses(state, state._replace(point=point))
+        state = with_losses(state, state._replace(point=point))
         seen, step = jnp.where(gone, -jnp.inf, seen), self.clock.shortened(state.step)
         assert state.linear is not None
         linear = state.linear | (step <= 30 * shortest_step(time))
@@ -334,18 +313,18 @@ class Course(eqx.Module):
             conditions.terms(), *arguments
         )
         solved = jnp.asarray(result == diffrax.RESULTS.successful)
-        z = jnp.where(conditions.excused(start) & (z < start), start, z) if self._open else z
+        z = jnp.where(conditions.excused(start) & (z < start), start, z) if self.is_open else z
         return _Tried(conditions.kicked(z), error, dense, memory, solved)
 
     def _tried(self, state: State, conditions: Conditions, sure: bool = False) -> _Tried:
         start, memory = conditions.coordinates.of(state.point), state.memory
         if not self._remembers:
             memory = self._memory(conditions, start)
-        elif self._eventful:
+        elif self.is_eventful:
             memory = select(state.jumped, self._memory(conditions, start), memory)
         return self._solve(conditions, start, memory, sure)
 
-    def _point(self, coordinates: Coordinates, z: Array, before: Point) -> Point:
+    def point_at(self, coordinates: Coordinates, z: Array, before: Point) -> Point:
         point = coordinates.point(z)
         return point if before.dust is not None else point._replace(dust=None)
 
@@ -359,97 +338,8 @@ class Course(eqx.Module):
 
     def _overshoots(self, state: State, reached: Array) -> Array:
         """Whether a step of a set length took a species below 0 that nothing draws from there."""
-        if not self._open:
+        if not self.is_open:
             return jnp.bool_(False)
         lost = state.point.alive & (reached <= 0)
         n = jnp.where(lost, 0, jnp.exp(lifted(state.point)))
         return (lost & (self.kinetics.change(state.time, n) >= 0)).any()
-
-    def _with_events(
-        self, state: State, moved: State, conditions: Conditions, accepted: Array
-    ) -> State:
-        """End the step at the first switch, or where a species is lost."""
-        crossed = jnp.int32(-1)
-        if self.switching:
-            moved, crossed = self._until_a_switch(state, moved, conditions, accepted)
-        before = moved._replace(since=state.since)
-        if self.log_threshold is not None or self._open:
-            until, (moved, before) = moved.time, self._until_a_loss(state, moved, accepted)
-            crossed = jnp.where(moved.time < until, -1, crossed)
-        if self.log_threshold is not None or self._open or self._eventful:
-            moved = _with_losses(state, self._sustained(moved))
-        moved = self._settled(before, moved, crossed, conditions.window)
-        if self.sensitivity is not None and self.tolerance is not None:
-            point = bounded(state.point, moved.point, moved.probe)
-            stirred = self.sensitivity.stirred(moved.probe, state.point, point)
-            moved = moved._replace(point=point, probe=jnp.where(moved.jumped, stirred, moved.probe))
-        return moved
-
-    def _until_a_switch(
-        self, state: State, moved: State, conditions: Conditions, accepted: Array
-    ) -> tuple[State, Array]:
-        """The step as far as its sides hold, and the switch that it then reaches, or −1."""
-        span, kinetics = moved.span, cast(Switched, conditions.kinetics)
-
-        def heights(kinetics: Switched, span: Span) -> Callable[[Array], Array]:
-            def at(t: Array) -> tuple[Array, Array]:
-                return conditions.window.held(t), span.coordinates.abundance(path(t))
-
-            path = span.path(self.solver)
-            since_the_start = kinetics.heights(*at(span.start))
-            return lambda t: jnp.where(accepted, since_the_start(*at(t)), 1)
-
-        event = first_fall(heights(*held((kinetics, span))), *held((span.start, span.end)))
-
-        def cut() -> tuple[Array, Array]:
-            varied = heights(kinetics, span)
-            time = moving_time(lambda t: varied(t)[event.which], event.time, event.steep)
-            return time, span.path(self.solver)(time)
-
-        rest = span.end, jnp.zeros_like(state.point.logs)
-        time, z = jax.lax.cond(anywhere(event.found), cut, lambda: rest)
-        point = self._point(span.coordinates, z, state.point)
-        short = moved._replace(time=time, point=point, since=state.since, jumped=jnp.bool_(True))
-        crossed = jnp.where(event.which < len(kinetics.layout.jumps), event.which, -1)
-        return select(event.found, short, moved), crossed
-
-    def _until_a_loss(self, state: State, moved: State, accepted: Array) -> tuple[State, State]:
-        """The step as far as its first loss: after that, and just before it."""
-        floor = -jnp.inf if self.log_threshold is None else self.log_threshold
-        watched = state.point.alive & (state.point.logs >= floor)
-        if self.noise is not None:
-            point = moved.point.without(watched & (moved.point.logs < floor))
-            return moved._replace(point=point), moved
-        given = moved.span, self.solver, moved.time, watched & accepted, floor
-        time, z, gone = first_loss(*given, exact=self.sensitivity is not None)
-        point = self._point(moved.span.coordinates, z, state.point)
-        before = select(gone.any(), moved._replace(time=time, point=point), moved)
-        if (dust := point.dust) is not None:
-            point = point._replace(dust=jnp.where(gone, 0, dust))
-        cut = moved._replace(time=time, point=point.without(gone), since=state.since)
-        return select(gone.any(), cut, moved), before._replace(since=state.since)
-
-    def _settled(
-        self, before: State, after: State, crossed: Array, window: Window | None = None
-    ) -> State:
-        """`after`, on the sides that hold from now on. The last step had that `window`."""
-        if not self.switching or after.sides is None:
-            return after
-        (time, n), kinetics = self.seen(before), self.switching.on(after.sides)
-        time = just_before(time) if window is None else window.held(time)
-        sides = kinetics.settled((time, n), self.seen(after), crossed)
-        logs = after.point.logs + kinetics.on(sides).correction(*self.seen(after))
-        return after._replace(sides=sides, point=after.point._replace(logs=logs))
-
-    def _sustained(self, state: State) -> State:
-        """Without those whose rate is −∞, such as a predator with no prey."""
-        if self._open:
-            return state
-        rate = self.log_rate(jnp.maximum(state.time, state.since), state.point)
-        return state._replace(point=state.point.without(rate == -jnp.inf))
-
-
-def _with_losses(before: State, after: State) -> State:
-    lost = before.point.alive & ~after.point.alive
-    times = jnp.where(lost, after.time, after.extinction_time)
-    return after._replace(extinction_time=times, jumped=after.jumped | lost.any())

@@ -8,7 +8,8 @@ from .._precision import precision
 from ..models import depths
 from ..solving import Code, diagnose, is_implicit, log_ceiling
 from ._coordinates import Point
-from ._course import Course, State
+from ._course import Course
+from ._state import State
 
 
 def cause_of_failure(course: Course, end: State, max_steps: int) -> tuple[Array, Array, Array]:

@@ -19,9 +19,9 @@ from .._precision import is_double
 from .._species import species_index
 from ..hints import LAPACK_BATCH_WORK, in_lanes, on_cpu
 from ..models import (
+    Checklist,
     Community,
     Competition,
-    Conditions,
     Entry,
     HollingTanner,
     Kinetics,
@@ -50,11 +50,12 @@ from ..solving import (
     safe_log,
     select,
 )
-from ._course import Course, State
+from ._course import Course
 from ._diagnosis import cause_of_failure, hidden_inflow, rounding_error
 from ._noise import Noise
 from ._readings import Readings, Run
 from ._sensitivity import Sensitivity
+from ._state import State
 from ._switching import Switched, switched
 from ._trajectory import Trajectory
 
@@ -213,7 +214,7 @@ class TrajectoryJob(Job):
 
     def _course(self, key: Array, varied: Any) -> Course:
         count = len(self.species)
-        conditions = self.triggers and Conditions(self.triggers.conditions, self.model)
+        conditions = self.triggers and Checklist(self.triggers.conditions, self.model)
         kinetics, sensitivity = switched(Kinetics.of(self.model, count), count, conditions), None
         if varied is not None:
             effects = varied.stops[1:], varied.triggers and varied.triggers[1:]

@@ -8,8 +8,9 @@ from jax import Array
 
 from ..solving import Stops, Triggers, Walk, held, just_before, select
 from ._coordinates import Point
-from ._course import Course, State
+from ._course import Course
 from ._disturbance import disturbed
+from ._state import State
 from ._switching import Switched
 
 Row = tuple[Array, Array | None]

@@ -1,0 +1,115 @@
+"""What may end a step early, and what follows it: a switch on an abundance, or a species' loss."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..hints import anywhere
+from ..solving import Window, first_fall, held, just_before, moving_time, select
+from ._extinction import first_loss
+from ._sensitivity import bounded
+from ._spans import Conditions, Span
+from ._state import State
+from ._switching import Switched
+
+if TYPE_CHECKING:
+    from ._course import Course
+
+
+def with_events(
+    course: "Course", state: State, moved: State, conditions: Conditions, accepted: Array
+) -> State:
+    """End the step at the first switch, or where a species is lost."""
+    crossed = jnp.int32(-1)
+    if course.switching:
+        moved, crossed = _until_a_switch(course, state, moved, conditions, accepted)
+    before = moved._replace(since=state.since)
+    if course.log_threshold is not None or course.is_open:
+        until, (moved, before) = moved.time, _until_a_loss(course, state, moved, accepted)
+        crossed = jnp.where(moved.time < until, -1, crossed)
+    if course.log_threshold is not None or course.is_open or course.is_eventful:
+        moved = with_losses(state, sustained(course, moved))
+    moved = settled(course, before, moved, crossed, conditions.window)
+    if course.sensitivity is not None and course.tolerance is not None:
+        point = bounded(state.point, moved.point, moved.probe)
+        stirred = course.sensitivity.stirred(moved.probe, state.point, point)
+        moved = moved._replace(point=point, probe=jnp.where(moved.jumped, stirred, moved.probe))
+    return moved
+
+
+def _until_a_switch(
+    course: "Course", state: State, moved: State, conditions: Conditions, accepted: Array
+) -> tuple[State, Array]:
+    """The step as far as its sides hold, and the switch that it then reaches, or −1."""
+    span, kinetics = moved.span, cast(Switched, conditions.kinetics)
+
+    def heights(kinetics: Switched, span: Span) -> Callable[[Array], Array]:
+        def at(t: Array) -> tuple[Array, Array]:
+            return conditions.window.held(t), span.coordinates.abundance(path(t))
+
+        path = span.path(course.solver)
+        since_the_start = kinetics.heights(*at(span.start))
+        return lambda t: jnp.where(accepted, since_the_start(*at(t)), 1)
+
+    event = first_fall(heights(*held((kinetics, span))), *held((span.start, span.end)))
+
+    def cut() -> tuple[Array, Array]:
+        varied = heights(kinetics, span)
+        time = moving_time(lambda t: varied(t)[event.which], event.time, event.steep)
+        return time, span.path(course.solver)(time)
+
+    rest = span.end, jnp.zeros_like(state.point.logs)
+    time, z = jax.lax.cond(anywhere(event.found), cut, lambda: rest)
+    point = course.point_at(span.coordinates, z, state.point)
+    short = moved._replace(time=time, point=point, since=state.since, jumped=jnp.bool_(True))
+    crossed = jnp.where(event.which < len(kinetics.layout.jumps), event.which, -1)
+    return select(event.found, short, moved), crossed
+
+
+def _until_a_loss(
+    course: "Course", state: State, moved: State, accepted: Array
+) -> tuple[State, State]:
+    """The step as far as its first loss: after that, and just before it."""
+    floor = -jnp.inf if course.log_threshold is None else course.log_threshold
+    watched = state.point.alive & (state.point.logs >= floor)
+    if course.noise is not None:
+        point = moved.point.without(watched & (moved.point.logs < floor))
+        return moved._replace(point=point), moved
+    given = moved.span, course.solver, moved.time, watched & accepted, floor
+    time, z, gone = first_loss(*given, exact=course.sensitivity is not None)
+    point = course.point_at(moved.span.coordinates, z, state.point)
+    before = select(gone.any(), moved._replace(time=time, point=point), moved)
+    if (dust := point.dust) is not None:
+        point = point._replace(dust=jnp.where(gone, 0, dust))
+    cut = moved._replace(time=time, point=point.without(gone), since=state.since)
+    return select(gone.any(), cut, moved), before._replace(since=state.since)
+
+
+def settled(
+    course: "Course", before: State, after: State, crossed: Array, window: Window | None = None
+) -> State:
+    """`after`, on the sides that hold from now on. The last step had that `window`."""
+    if not course.switching or after.sides is None:
+        return after
+    (time, n), kinetics = course.seen(before), course.switching.on(after.sides)
+    time = just_before(time) if window is None else window.held(time)
+    sides = kinetics.settled((time, n), course.seen(after), crossed)
+    logs = after.point.logs + kinetics.on(sides).correction(*course.seen(after))
+    return after._replace(sides=sides, point=after.point._replace(logs=logs))
+
+
+def sustained(course: "Course", state: State) -> State:
+    """Without those whose rate is −∞, such as a predator with no prey."""
+    if course.is_open:
+        return state
+    rate = course.log_rate(jnp.maximum(state.time, state.since), state.point)
+    return state._replace(point=state.point.without(rate == -jnp.inf))
+
+
+def with_losses(before: State, after: State) -> State:
+    lost = before.point.alive & ~after.point.alive
+    times = jnp.where(lost, after.time, after.extinction_time)
+    return after._replace(extinction_time=times, jumped=after.jumped | lost.any())
