@@ -1,7 +1,7 @@
 """What may end a step early, and what follows it: a switch on an abundance, or a species' loss."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,12 @@ from ._spans import Conditions, Span
 from ._state import State
 from ._switching import Switched
 
-if TYPE_CHECKING:
-    from ._course import Course
+# `Course` calls these functions, so they cannot import it.
+Course = Any
 
 
 def with_events(
-    course: "Course", state: State, moved: State, conditions: Conditions, accepted: Array
+    course: Course, state: State, moved: State, conditions: Conditions, accepted: Array
 ) -> State:
     """End the step at the first switch, or where a species is lost."""
     crossed = jnp.int32(-1)
@@ -41,7 +41,7 @@ def with_events(
 
 
 def _until_a_switch(
-    course: "Course", state: State, moved: State, conditions: Conditions, accepted: Array
+    course: Course, state: State, moved: State, conditions: Conditions, accepted: Array
 ) -> tuple[State, Array]:
     """The step as far as its sides hold, and the switch that it then reaches, or −1."""
     span, kinetics = moved.span, cast(Switched, conditions.kinetics)
@@ -70,7 +70,7 @@ def _until_a_switch(
 
 
 def _until_a_loss(
-    course: "Course", state: State, moved: State, accepted: Array
+    course: Course, state: State, moved: State, accepted: Array
 ) -> tuple[State, State]:
     """The step as far as its first loss: after that, and just before it."""
     floor = -jnp.inf if course.log_threshold is None else course.log_threshold
@@ -89,7 +89,7 @@ def _until_a_loss(
 
 
 def settled(
-    course: "Course", before: State, after: State, crossed: Array, window: Window | None = None
+    course: Course, before: State, after: State, crossed: Array, window: Window | None = None
 ) -> State:
     """`after`, on the sides that hold from now on. The last step had that `window`."""
     if not course.switching or after.sides is None:
@@ -101,7 +101,7 @@ def settled(
     return after._replace(sides=sides, point=after.point._replace(logs=logs))
 
 
-def sustained(course: "Course", state: State) -> State:
+def sustained(course: Course, state: State) -> State:
     """Without those whose rate is −∞, such as a predator with no prey."""
     if course.is_open:
         return state
