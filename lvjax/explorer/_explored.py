@@ -146,7 +146,9 @@ class Explored:
         """That around the first such equilibrium."""
         repels = _repels(found)
         n, value = found.abundance[repels][0], found.eigenvalues[repels][0, 0]
-        time = max(min(30 / value.real, 1e4 / abs(value)), 200 / abs(value))
+        time = 8 * settling_time(found)
+        if np.isfinite(value):
+            time = max(min(30 / value.real, 1e4 / abs(value)), 200 / abs(value))
         cycle = jax.tree.map(np.asarray, cycle_of(self.rate, values, 1.2 * n, np.asarray(time)))
         return cycle if cycle.ok else None
 

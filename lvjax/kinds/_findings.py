@@ -12,8 +12,7 @@ from ._members import finite
 def equilibria_json(found: Equilibria) -> dict[str, Any]:
     """The equilibria. An eigenvalue that is not finite is left out."""
     pairs = (np.stack([found.eigenvalues.real, found.eigenvalues.imag], axis=-1) + 0.0).tolist()
-    for row in np.flatnonzero(found.type == "singular"):
-        pairs[row] = [pair for pair in pairs[row] if np.isfinite(pair).all()]
+    pairs = [[pair for pair in row if np.isfinite(pair).all()] for row in pairs]
     columns = {
         "abundance": found.abundance.tolist(),
         "eigenvalues": pairs,

@@ -23,6 +23,7 @@ _MARKERS = {
     "fold": "s",
     "hopf": "^",
     "branch-point": "D",
+    "border-collision": "d",
     "pattern": "X",
     "cycle-transcritical": "h",
     "cycle-fold": "p",
@@ -31,7 +32,13 @@ _MARKERS = {
     "homoclinic": "*",
 }
 _POINTS = {"cusp": ("cusp", "*"), "bogdanov-takens": ("Bogdanov–Takens", "o")}
-_DASHES = {"transcritical": "-", "fold": "--", "hopf": ":", "pattern": "-."}
+_DASHES = {
+    "transcritical": "-",
+    "fold": "--",
+    "hopf": ":",
+    "pattern": "-.",
+    "border-collision": (0, (6, 2, 1, 2, 1, 2)),
+}
 
 
 def bifurcation_diagram(

@@ -22,7 +22,7 @@ from ._recording import record as record
 from ._recording import refuse_unrecorded as refuse_unrecorded
 from ._sides import Layout as Layout
 from ._sides import Sided as Sided
-from ._sides import jumps as jumps
+from ._sides import layout_in as layout_in
 from ._sides import layout_of as layout_of
 from ._sides import on_sides as on_sides
 from ._switches import Switches as Switches

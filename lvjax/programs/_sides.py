@@ -67,15 +67,15 @@ def layout_of(function: Callable[[Array, Array], Any], count: int) -> Layout:
 
 
 @functools.lru_cache(maxsize=256)
-def jumps(program: Program) -> bool:
-    """Whether a program, whose last argument is the abundances, jumps at some of those."""
+def layout_in(program: Program) -> Layout:
+    """That of a program whose last argument is the abundances."""
     constants, (*others, n) = program.kinds
 
     def with_zeros(t: Array, n: Array) -> Any:
         blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), (constants, others))
         return program(blank[0], *blank[1], n)
 
-    return any(layout_of(with_zeros, *n.shape).jumps)
+    return layout_of(with_zeros, *n.shape)
 
 
 def on_sides(

@@ -43,6 +43,8 @@ from ._guesses import shortest as shortest
 from ._guesses import steady as steady
 from ._habitat import Habitat as Habitat
 from ._habitat import empty_habitat as empty_habitat
+from ._holding import Resting as Resting
+from ._holding import resting as resting
 from ._invasion import invasion_rates as invasion_rates
 from ._invasion import rates_among as rates_among
 from ._invasion import rates_from as rates_from

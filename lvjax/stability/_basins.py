@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, numbers, refuse_tracing, require, shape_of
+from .._checks import Numbers, concrete, numbers, refuse_tracing, require, shape_of
 from .._errors import InputError, warn
 from ..compiling import tuned_jit
 from ..models import Model
@@ -18,6 +18,7 @@ from ..solving import digits
 from ..trajectories import simulate
 from ._classification import Equilibria
 from ._equilibria import equilibria_of
+from ._holding import Resting, resting
 from ._rate import Rate, rate_at
 from ._regime import two_species
 from ._settling import Frozen, settle, with_either_solver
@@ -42,7 +43,7 @@ def basins(model: Model, initial: Any, *, at_time: Any = None) -> np.ndarray:
     _limits.at_most(len(flat), _limits.MEMBERS, "starts")
     rate, time = rate_at(model, flat.shape[1], at_time)
     refuse_tracing("basins", "Use equilibria with a start.", rate, time)
-    known = equilibria_of(rate, time).abundance
+    known, rate = equilibria_of(rate, time).abundance, resting(rate)
     rows = []
     for first in range(0, len(flat), _CHUNK):
         chunk = np.resize(flat[first : first + _CHUNK], (_CHUNK, flat.shape[1]))
@@ -96,13 +97,16 @@ def separatrices_among(
 
 
 def _stable_manifold(rate: Rate, time: Numbers, saddle: np.ndarray, explicit: bool) -> np.ndarray:
-    values, vectors = np.linalg.eig(np.asarray(jacobian_at(rate, time, saddle)) * saddle)
+    jacobian, on_a_switch = concrete(jacobian_at(rate, time, saddle))
+    values, vectors = np.linalg.eig(jacobian * saddle)
     inward, outward = np.argsort(values)
-    slowest = np.asarray(-values[inward] / 100)
+    slowest = np.asarray(np.abs(values if on_a_switch else values[inward]).min() / 100)
     # Backwards, the fast unstable direction is a stiff one.
-    stiff = values[outward] > -30 * values[inward]
+    stiff = values[outward] > -30 * values[inward] and not on_a_switch
     solver = diffrax.Kvaerno5() if stiff and not explicit else None
-    direction = digits(0.4) * vectors[:, inward] * np.sign(vectors[:, inward].sum() or 1)
+    # A switch that repels is itself the curve, and a run leaves the saddle slowly along it.
+    first = 0.02 if on_a_switch and values[outward] > -1e3 * values[inward] else digits(0.4)
+    direction = first * vectors[:, inward] * np.sign(vectors[:, inward].sum() or 1)
     arms = []
     for start in (saddle * np.exp(-direction), saddle * np.exp(direction)):
         points = np.asarray(backwards_from(rate, time, start, slowest, solver))
@@ -112,9 +116,13 @@ def _stable_manifold(rate: Rate, time: Numbers, saddle: np.ndarray, explicit: bo
 
 
 @tuned_jit
-def jacobian_at(rate: Rate, time: Array, n: Array) -> Array:
-    """That of the growth rates."""
-    return rate.with_jacobian(time, n)[1]
+def jacobian_at(rate: Rate, time: Array, n: Array) -> tuple[Array, Array]:
+    """That of the growth rates at an equilibrium; and whether it is held on a switch."""
+    jacobian = rate.with_jacobian(time, n)[1]
+    if not (isinstance(rate := resting(rate), Resting) and rate.holds):
+        return jacobian, jnp.bool_(False)
+    hold = rate.spectrum(time, n, n > 0)
+    return jnp.where(hold.applies, hold.matrix / n, jacobian), hold.applies
 
 
 @tuned_jit

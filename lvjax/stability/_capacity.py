@@ -7,8 +7,8 @@ from jax import Array
 
 from ..compiling import quick_jit
 from ..models import Model
-from ..programs import lacks_derivative
-from ..solving import digits, implicit_root
+from ..solving import implicit_root
+from ._holding import resting
 from ._rate import Rate, Species, rate_in_time
 from ._scales import abundance_grid
 
@@ -24,7 +24,7 @@ def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
         return jnp.where(grows & (own < 0), -growth / jnp.where(own < 0, own, -1), 0), limited
 
     def alone(index: Array) -> tuple[Array, Array]:
-        def own(size: Array) -> Array:
+        def own(size: Array, rate: Rate = rate.written) -> Array:
             return rate(p, empty.at[index].set(size))[index]
 
         grid = jnp.asarray(abundance_grid())
@@ -36,11 +36,9 @@ def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
             return ends.at[jnp.where(own(ends.mean()) > 0, 0, 1)].set(ends.mean())
 
         size = jax.lax.fori_loop(0, 54, halve, grid[last + np.arange(2)]).mean()
-        size = implicit_root(lambda n: jnp.where(falls.any(), own(n[0]), n - size), size[None])[0]
-        # A stock that is held on a switch moves with that switch, which is not followed here.
-        level, slope = jax.jvp(own, (size,), (size,))
-        on_a_jump = falls.any() & (jnp.abs(level) > digits(0.3) * jnp.abs(slope))
-        size = lacks_derivative(on_a_jump, size, rate.total(p))
+        size = implicit_root(
+            lambda n: jnp.where(falls.any(), own(n[0], resting(rate)), n - size), size[None]
+        )[0]
         return jnp.where(falls.any(), size, 0), ~(grows[1:] & ~grows[:-1]).any() & ~grows[-1]
 
     return jax.vmap(alone)(jnp.arange(count))

@@ -26,6 +26,7 @@ from ..solving import (
     zero_where,
 )
 from ._groups import Invasion, invasion_at, invasion_rounding
+from ._holding import Resting
 from ._rate import Rate
 
 TYPES = (
@@ -84,6 +85,10 @@ def describe(
     matrix = restricted(jacobian, present, 0.0) * n
     inner = jnp.arange(len(n)) < present.sum()
     values = _sharpened(block_eigenvalues(matrix, present), restricted(matrix, present), inner)
+    hold = rate.spectrum(p, n, present) if isinstance(rate, Resting) and rate.holds else None
+    if hold is not None:
+        real = zero_where(jnp.abs(hold.values.real) <= hold.noise, hold.values.real)
+        values = jnp.where(hold.applies, jax.lax.complex(real, hold.values.imag), values)
     size = jnp.where(inner, jnp.abs(values), jnp.inf)
     zero = singular & (size <= jnp.maximum(size.min(), digits(0.7) * jnp.abs(matrix).sum()))
     # Rounding splits a repeated eigenvalue by half the digits.
@@ -105,6 +110,10 @@ def describe(
     values = jax.lax.complex(real, imaginary)[order]
     if among is not None:
         values = with_slopes_of(values, values + _by_inflows(rate, p, n, groups, values))
+    if hold is not None:
+        values += jnp.where(inner, hold.endless, 0)[order]
+        if among is not None:
+            values = lacks_derivative(hold.applies, values, jnp.where(present, 0, n).sum())
     numbers = (
         lacks_derivative(found & singular, each, rate.total(p)) for each in (n, values, invasion)
     )
@@ -202,7 +211,7 @@ class Equilibria(eqx.Module):
     """Of a periodic state: that of the model, or a multiple of it. NaN for an equilibrium."""
     _periodic: bool = eqx.field(static=True, default=False)
     _jumps: bool = eqx.field(static=True, default=False)
-    """Whether the rate jumps at some abundance."""
+    """Whether a state that is held on a switch may have been left out."""
 
     @property
     def _counted(self) -> str:
@@ -245,8 +254,13 @@ class Equilibria(eqx.Module):
             )
         if self._jumps:
             notes.append(
-                "The rate jumps at some abundance. A state that is held on such a switch is not "
-                "listed: simulate finds it."
+                "The rate jumps at some abundance. A uniform state that is held on such a switch "
+                "is not listed. Leave out the space to find it."
+            )
+        if (np.isinf(self.eigenvalues).any(axis=1) & (self.type != "singular")).any():
+            notes.append(
+                "An infinite rate marks a state that is held on a switch, by a mixture of the "
+                "rates on its two sides."
             )
         seen = {*self.degeneracy, *self.type}
         notes += [text for name, text in _NOTES.items() if name in seen]
@@ -327,4 +341,5 @@ def eigenvalue_text(values: np.ndarray) -> str:
 def _complex(value: complex) -> str:
     if np.isnan(value.real):
         return "undefined"
-    return f"{value.real + 0:.4g}" + (f" ± {abs(value.imag):.4g}i" if value.imag else "")
+    turns = f" ± {abs(value.imag):.4g}{' ' * bool(np.isinf(value.imag))}i" if value.imag else ""
+    return f"{value.real + 0:.4g}{turns}"

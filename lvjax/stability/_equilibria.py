@@ -14,12 +14,12 @@ from .._errors import InputError
 from .._precision import precision, warn_if_single
 from ..compiling import quick_jit, tuned_jit
 from ..hints import meanwhile, nested, parallel_map
-from ..models import FieldModel, Mixed, Model, Spatial, prepare, with_field
-from ..programs import jumps
+from ..models import FieldModel, Mixed, Model, Spatial, depths, prepare, with_field
 from ..solving import held
 from ..trajectories import species_and_start
 from ._classification import Equilibria, Point, Scope, describe
 from ._groups import subsets
+from ._holding import resting
 from ._periodic import periodic_states
 from ._rate import Rate, Species, is_forced, rate_at, rate_in_time, well_mixed
 from ._roots import Roots, is_singular, roots
@@ -44,6 +44,8 @@ def equilibria(
     A linear model, of up to 16 species, is solved. Another, of up to 12, is searched from many
     starts, so that its list may be incomplete. Works under `jit`, `vmap` and `grad`.
 
+    A state may be held on a switch, where the rate jumps. It then has an eigenvalue of ±∞.
+
     A model with a `period` has periodic states instead: each is listed as it is at t = 0, with its
     Floquet exponents as eigenvalues, and with the mean rates at which absent species invade it.
 
@@ -63,7 +65,8 @@ def equilibria(
     if field is None and at_time is None and is_forced(model, species):
         return periodic_states(model, species, initial)
     rate, time = rate_at(model, species, at_time)
-    found = None
+    # On a switch, a uniform state has no Jacobian by which to judge its waves.
+    rate, found = resting(rate) if field is None else rate, None
     if initial is not None:
         fixed = jax.lax.stop_gradient((rate, time, initial))
         (found,) = with_either_solver(lambda stiff: _reached(*fixed, stiff), *fixed)
@@ -72,7 +75,7 @@ def equilibria(
                 "This equilibrium has no derivative: it is one of a whole line of them, or is "
                 "about to vanish. Differentiate the end of a run of simulate."
             )
-    result = equilibria_of(rate, time, found)
+    result = _listed(rate, time, found)
     if not traced(result) and any(result.degeneracy) and "centre" not in result.type:
         warn_if_single("an eigenvalue under about 1e-5 of the rest counts as 0, as one does here")
     if field is None:
@@ -81,8 +84,13 @@ def equilibria(
     return with_field(result, ("forms_pattern",), waves)
 
 
-def equilibria_of(rate: Rate, time: Numbers, found: Roots | None = None) -> Equilibria:
-    """Those of a rate without space: all of them, or else the one that was `found` by a run."""
+def equilibria_of(rate: Rate, time: Numbers) -> Equilibria:
+    """Those of a rate without space."""
+    return _listed(resting(rate), time, None)
+
+
+def _listed(rate: Rate, time: Numbers, found: Roots | None) -> Equilibria:
+    """All the zeros of a rate, or else the one that was `found` by a run."""
     scope = Scope.REACHED if found else Scope.SOLVED if rate.linear else Scope.SEARCHED
     if found is None:
         _check_subsets(rate)
@@ -101,17 +109,23 @@ def equilibria_of(rate: Rate, time: Numbers, found: Roots | None = None) -> Equi
         points, count = _in_chunks(rate, time, [np.asarray(c)[keep] for c in columns]), keep.sum()
     waves = np.zeros(len(points.type), bool)
     drained = (
-        concrete(_drained(*held((rate, time)))) if rate.open else np.zeros(len(parallel), bool)
+        concrete(_drained(*held((rate.written, time))))
+        if rate.open
+        else np.zeros(len(parallel), bool)
     )
     fields: tuple[Any, ...] = (*points, count, waves, whole, parallel, drained, rate.species, scope)
-    fields += (np.full(len(waves), np.nan), False, not rate.linear and jumps(rate.program))
+    fields += (np.full(len(waves), np.nan), False, rate.jumps and not rate.holds)
     return Equilibria(*fields)
 
 
 @quick_jit
 def _drained(rate: Rate, time: Array) -> Array:
-    """The species that are still taken from when there are none."""
-    return rate.change(time, jnp.zeros(len(rate.species))) < 0
+    """The species that are still taken from when there are none, or that a switch keeps at none."""
+    empty = jnp.zeros(len(rate.species))
+    flow = rate.change(time, empty)
+    if not rate.jumps:
+        return flow < 0
+    return (flow < 0) | ((flow > 0) & (rate.change(time, empty + depths().rare) < 0))
 
 
 def _waves_grow(space: Spatial, ring: bool, time: Array, states: Any, asked: Any) -> Any:

@@ -36,7 +36,7 @@ def mean_rate(rate: Rate, parameters: Numbers) -> Rate:
     times = xp.append(period * off_grid(8), xp.interp(seasons, np.arange(len(knots)), knots))
 
     def mean(p: Array, n: Array) -> Array:
-        each = jax.vmap(lambda t: rate.program(rate.constants, jnp.append(p, t), n))(times)
+        each = jax.vmap(lambda t: rate.given(jnp.append(p, t), n))(times)
         return each.mean(axis=0)
 
     program, constants = trace(mean, np.shape(parameters), (len(rate.species),))

@@ -10,6 +10,8 @@ from ..compiling import quick_jit, tuned_jit
 from ..solving import digits, leading_eigenvalue
 from ._classification import Equilibria
 from ._equilibria import subsets
+from ._groups import invasion_at
+from ._holding import resting
 from ._rate import Rate
 from ._roots import roots
 from ._scales import Scales, scales_of
@@ -70,9 +72,14 @@ def stable_subsets(rate: Rate, points: Array) -> Array:
 
     It tries fewer starts than `equilibria` does, which is enough for a small map.
     """
+    rate = resting(rate)
 
     def is_stable(p: Array, n: Array) -> Array:
         value = leading_eigenvalue(rate.flow_jacobian(p, n), jnp.ones(2, bool))
+        if rate.holds:
+            invasion = jnp.where(n > 0, -jnp.inf, invasion_at(rate, p, n).rates).max()
+            inner = rate.eigenvalues(p, n, n > 0)[0][0].real
+            value = jnp.where(rate.surfaces(p, n) > 0, jnp.maximum(invasion, inner), value)
         return value.real < -digits(0.6) * jnp.abs(value)
 
     def at(p: Array, scales: Scales) -> Array:

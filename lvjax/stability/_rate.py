@@ -29,8 +29,16 @@ from ..models import (
     repeats,
     with_array_leaves,
 )
-from ..programs import Program, Trace, has_own_factor, trace, unwatched
-from ..solving import Clock, digits, scattered, value_and_jacobian
+from ..programs import Program, Trace, has_own_factor, layout_in, trace, unwatched
+from ..solving import (
+    Clock,
+    block_eigenvalues,
+    digits,
+    matmul,
+    restricted,
+    scattered,
+    value_and_jacobian,
+)
 from ._waves import Fastest, Waves, uniform_form
 
 Species = int | Sequence[str] | None
@@ -56,21 +64,40 @@ class Rate(eqx.Module):
     cancels: bool = eqx.field(static=True, default=False)
     """Whether terms may cancel exactly as an abundance vanishes, as those of 1 − exp(−n) do."""
 
+    @property
+    def written(self) -> "Rate":
+        """The model's own rate, which a `Resting` one is not."""
+        return self
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the model's own rate jumps at some abundance."""
+        return not self.linear and any(layout_in(self.program).jumps)
+
+    @property
+    def holds(self) -> bool:
+        """Whether its zeros include the states that are held on such a jump."""
+        return False
+
+    def given(self, p: Numbers, n: Array) -> Array:
+        """dn/dt if `open`, or else f."""
+        return self.program(self.constants, p, n)
+
     @jax.jit
     def __call__(self, p: Array, n: Array) -> Array:
         """If `open`, an absent species has 0 or, if it flows in or out, ±∞: see `invasion_at`."""
-        rate = self.program(self.constants, p, n)
+        rate = self.given(p, n)
         if self.open:
             endless = jnp.where(rate == 0, 0, unwatched(lambda: jnp.sign(rate)) * jnp.inf)
             return jnp.where(n == 0, endless, rate / jnp.where(n == 0, 1, n))
         if self.linear:
             return rate
-        rate, _, slope = beside_zero(lambda n: self.program(self.constants, p, n), n)
+        rate, _, slope = beside_zero(lambda n: self.given(p, n), n)
         return rate + slope
 
     def change(self, p: Array, n: Array) -> Array:
         """dn/dt."""
-        rate = self.program(self.constants, p, n)
+        rate = self.given(p, n)
         return rate if self.open else n * rate
 
     def flow_jacobian(self, p: Array, n: Array) -> Array:
@@ -84,6 +111,18 @@ class Rate(eqx.Module):
     def with_jacobian(self, p: Numbers, n: Numbers) -> tuple[Array, Array]:
         """The rates, and their derivatives by the abundances."""
         return value_and_jacobian(lambda n: self(p, n), n)
+
+    def eigenvalues(self, p: Array, n: Array, present: Array) -> tuple[Array, Array]:
+        """Those of an equilibrium among the species present, and then filler; and their error."""
+        matrix = restricted(self.with_jacobian(p, n)[1], present, 0.0) * n
+        # This bounds the eigenvalues, and like them it has no unit of abundance.
+        size = jnp.sqrt(jnp.abs(jnp.diag(matmul(jnp.abs(matrix), jnp.abs(matrix))).sum()))
+        # Near 0, a group's slow eigenvalue is no better than the proportions of its members.
+        return block_eigenvalues(matrix, present), digits(0.5 if self.open else 0.7) * size
+
+    def surfaces(self, p: Array, n: Array) -> Array:
+        """The number of switches that hold an equilibrium."""
+        return jnp.zeros((), int)
 
     def fastest_wave(self, p: Array, n: Array, present: Array) -> Fastest:
         """Among the species present, in a family of fields."""
@@ -126,7 +165,8 @@ class Rate(eqx.Module):
 
         def rates(probe: Array) -> Array:
             numbers = [shaken(each, probe, alike=self.cancels) for each in constants]
-            return self.program(numbers, *(shaken(each, probe) for each in arguments))
+            rate = dataclasses.replace(self, constants=numbers)
+            return rate.given(*(shaken(each, probe) for each in arguments))
 
         moved = jax.vmap(rates)(jnp.arange(_PROBES + 1.0))
         noise = jnp.nan_to_num(jnp.abs(moved[1:] - moved[0]), posinf=0).max(axis=0)

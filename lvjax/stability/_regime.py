@@ -21,6 +21,7 @@ from ..models import Community, Competition, Model, names_of
 from ..solving import digits, zero_where
 from ._capacity import capacities
 from ._groups import invasion_at, invasion_rounding
+from ._holding import resting
 from ._mutual import Invasions, in_seasons
 from ._periodic import forced_rate
 from ._rate import Rate, is_forced, rate_at, rate_of_family
@@ -247,7 +248,7 @@ def decide_all(rate: Rate, points: Array) -> Regime:
 @tuned_jit
 def decide(rate: Rate, p: Array) -> Regime:
     """The regime at one value of `p`."""
-    units, empty = np.eye(2), jnp.zeros(2)
+    units, empty, rate = np.eye(2), jnp.zeros(2), resting(rate)
 
     def when_rare(p: Array, n: Array) -> Array:
         return invasion_at(rate, p, n).rates

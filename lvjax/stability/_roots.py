@@ -113,13 +113,15 @@ def damped_newton(
 def is_singular(rate: Rate, p: Array, n: Array) -> Array:
     """Whether an equilibrium's Jacobian is singular, or becomes so within its own error."""
     present = n > 0
-    moves = jnp.stack([0 * n, 30 * digits(0.5) * (0.5 + scattered(len(n)))])
-    here, beside = jax.vmap(
+    # One that just touches a switch is smooth on one side only.
+    moves = np.outer([0, 1, -1][: 2 + rate.holds], 30 * digits(0.5) * (0.5 + scattered(len(n))))
+    matrices = jax.vmap(
         lambda move: restricted(rate.with_jacobian(p, n * (1 + move))[1] * n, present)
     )(moves)
+    here, beside = matrices[0], matrices[1:]
     rows = largest(here, 1)
     weights = inverse(here / rows).T / rows
-    steady = jnp.abs(((beside - here) * weights).sum()) < 0.1
+    steady = (jnp.abs(((beside - here) * weights).sum(axis=(1, 2))) < 0.1).any()
     return ~(steady & (jnp.abs(here * weights).sum() < 1 / digits(0.7)))
 
 

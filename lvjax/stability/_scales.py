@@ -41,7 +41,7 @@ def bends(rate: Rate, grid: Array, p: Array, n: Array) -> Scales:
 
 def scales_of(rate: Rate, p: Array) -> Scales:
     """For each species, the least and the greatest abundance that means something to the model."""
-    rate, p = held((rate, p))
+    rate, p = held((rate.written, p))
     count, grid = len(rate.species), jnp.asarray(abundance_grid())
     if rate.linear:
         growth, effects = rate.with_jacobian(p, jnp.zeros(count))

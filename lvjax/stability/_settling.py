@@ -30,7 +30,7 @@ class Frozen(Model):
 
     def f(self, t: Any, n: Array) -> Array:
         rate, p = self.rate, self._arguments(t)
-        return rate(p, n) if rate.open else rate.program(rate.constants, p, n)
+        return rate(p, n) if rate.open else rate.given(p, n)
 
     def dndt(self, t: Any, n: Array) -> Array:
         return self.rate.change(self._arguments(t), n)
@@ -50,7 +50,7 @@ def is_stiff(rate: Rate, time: Any, initial: Any) -> bool:
     """Whether some species live far faster than others, as far as can be told before tracing."""
     if traced((rate, time, initial)) or len(rate.species) > _MOST_IF_STIFF:
         return False
-    speeds = np.asarray(_speeds(rate, time, initial))
+    speeds = np.asarray(_speeds(rate.written, time, initial))
     return bool(speeds.max() > 300 * speeds[speeds > 0].min(initial=np.inf))
 
 
@@ -85,7 +85,7 @@ def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array,
     Each leg is four times as long as the last, until Newton's method confirms the end, the run
     fails, or a leg takes too many steps.
     """
-    model, key = Frozen(rate, time), jax.random.key(0)
+    model, key = Frozen(rate.written, time), jax.random.key(0)
     solver, steps = (diffrax.Kvaerno5(), _MOST_STEPS // 20) if stiff else (None, _MOST_STEPS)
 
     def leg(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -109,7 +109,7 @@ def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array,
         done = end.status.ok & converged & rate.admits(time, root) & close & still & stays
         return end.log_final, 4 * length, root, done, end.status._code, count + 1
 
-    fastest = _speeds(rate, time, initial).max()
+    fastest = _speeds(rate.written, time, initial).max()
     length = 10 / jnp.where(fastest > 0, fastest, 1)
     start = safe_log(initial), length, initial, jnp.bool_(False), jnp.int32(0), jnp.int32(0)
     end = jax.lax.while_loop(

@@ -65,9 +65,9 @@ class Bifurcations(eqx.Module):
 
     @property
     def kind(self) -> np.ndarray:
-        """`"transcritical"`, `"fold"`, `"hopf"`, `"branch-point"` or, in space, `"pattern"`. Of
-        cycles, `"cycle-transcritical"`, `"cycle-fold"`, `"period-doubling"`, `"torus"` or
-        `"homoclinic"`."""
+        """`"transcritical"`, `"fold"`, `"hopf"`, `"branch-point"`, `"border-collision"` or, in
+        space, `"pattern"`. Of cycles, `"cycle-transcritical"`, `"cycle-fold"`,
+        `"period-doubling"`, `"torus"` or `"homoclinic"`."""
         return np.array(BIFURCATION_KINDS, object)[np.asarray(self._kind)]
 
     @property

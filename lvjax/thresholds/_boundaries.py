@@ -22,6 +22,8 @@ from ._search import check_search, search
 from ._singular_points import SingularPoint, singular_points
 from ._test_functions import (
     BIFURCATION_KINDS,
+    BORDER,
+    BORDER_COLLISION,
     FOLD,
     HOPF,
     PATTERN,
@@ -68,7 +70,7 @@ def boundaries(
     ring: bool = False,
     steps: int = 200,
 ) -> list[Boundary]:
-    """The curves of transcritical, fold, Hopf and pattern points in a box of two parameters.
+    """The curves of the bifurcations of equilibria, and of patterns, in a box of two parameters.
 
     A curve is found if it crosses one of eight lines along either parameter; for a field, also
     one along each edge. It is then followed both ways, and is cut where it starts or stops
@@ -176,7 +178,7 @@ def _follow(
     plane: ScaledFamily, present: Array, test: Array, start: Array, heading: Array, steps: int
 ) -> tuple[Path, Array, Array]:
     def conditions(u: Array) -> Array:
-        return jnp.append(plane.residual(u, present), plane.spectrum(u, present)[test].real)
+        return jnp.append(plane.residual(u, present), plane.test(u, present, test))
 
     def watch(u: Array) -> Signs:
         # Steps then close in on the points at which another rate passes 0.
@@ -187,8 +189,8 @@ def _follow(
         turns = plane.spectrum(u, present)[test].imag != 0
         # The longest waves only repeat what uniform pushes do.
         wave = jnp.where(jnp.isnan(plane.wavenumber(u, present)), 0, PATTERN)
-        cases = [test < plane.count, plane.is_wave(test), turns]
-        kind = jnp.select(cases, [TRANSCRITICAL, wave, HOPF], FOLD)
+        cases = [test == BORDER, test < plane.count, plane.is_wave(test), turns]
+        kind = jnp.select(cases, [BORDER_COLLISION, TRANSCRITICAL, wave, HOPF], FOLD)
         return kind, plane.changes_outcome(u, present, test)
 
     path = pseudo_arclength(
@@ -209,7 +211,7 @@ def _pieces(
     for rows in np.split(np.arange(len(points)), cuts):
         if len(rows) > 1 and kinds[rows[0]] and not (plane.rate.linear and kinds[rows[0]] == FOLD):
             x, y = plane.parameters(points[rows]).T
-            invader = plane.rate.species[test] if test < plane.count else None
+            invader = plane.rate.species[test] if 0 <= test < plane.count else None
             abundance = plane.abundance(points[rows], present)
             kind = BIFURCATION_KINDS[kinds[rows[0]]]
             piece = Boundary(x, y, abundance, kind, invader, bool(changes[rows[0]]))

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..solving import digits
+from ..solving import digits, select
 from ..stability import Scales, roots, solve_linear
-from ._continuation import Path, locate_zero, passes, pseudo_arclength
+from ._continuation import Path, corner_near, locate_zero, passes, pseudo_arclength
 from ._test_functions import (
+    BORDER,
+    BORDER_COLLISION,
     BRANCH_POINT,
     FOLD,
     HOPF,
@@ -36,7 +38,7 @@ class Events(NamedTuple):
     point: Numbers
     kind: Numbers
     test: Numbers
-    """Which test is zero there. For a transcritical point, that is the species."""
+    """Which test is zero there. For a transcritical point, that is the species. Or `BORDER`."""
     rising: Numbers
     changes_outcome: Numbers
     wavenumber: Numbers
@@ -92,6 +94,7 @@ def survey(
             (1 - 2 * back) * headings[number],
             lambda u: scaled.longest(u, steps),
             path_slots(steps),
+            (lambda u: scaled.border(u, present)) if scaled.has_borders else None,
         )
         visited = jax.lax.fori_loop(
             1,
@@ -102,7 +105,7 @@ def survey(
         visited = visited.at[number].set(path.closed)
         pending = (pending & ~visited[:, None]).at[number, back].set(False)
         if draw:
-            result = _with_drawing(result, path)
+            result = _with_drawing(result, path._replace(tests=scaled.growth(path.tests)))
         ended = jnp.where(path.length > 0, path.points[path.length - 1, -1], starts[number, -1])
         broken = path.broken | ((path.length == 0) & (number < len(seeds))) | (paths > _MOST_PATHS)
         result = result._replace(broken_at=jnp.where(broken, ended, result.broken_at))
@@ -158,19 +161,32 @@ def _with_events(result: Survey, scaled: ScaledFamily, present: Array, path: Pat
     def one_event(state: tuple[Events, Array, Array]) -> tuple[Events, Array, Array]:
         events, count, waiting = state
         index, test = jnp.divmod(jnp.argmax(waiting).astype(jnp.int32), waiting.shape[1])
+        waiting = waiting.at[index, test].set(False)
         u, tangent, zero = locate_zero(
             lambda u: scaled.residual(u, present),
-            lambda u: scaled.spectrum(u, present)[test].real,
+            lambda u: (
+                scaled.signs(u, present).tests
+                if scaled.rate.holds
+                else scaled.spectrum(u, present).real
+            )[test],
             path,
             index,
             test,
         )
+        rising, turns = path.tests[index, test] * tangent[-1] > 0, jnp.bool_(False)
+        if scaled.has_borders:
+            corner, turns = corner_near(
+                lambda u: scaled.residual(u, present), lambda u: scaled.border(u, present), u
+            )
+            turns &= ~zero | (test >= scaled.growth(path.tests).shape[1])
+            u, test, zero = select(turns, (corner, jnp.int32(BORDER), turns), (u, test, zero))
         value = scaled.spectrum(u, present)[test]
-        cases = [~zero, test < scaled.count, scaled.is_wave(test), value.imag != 0]
+        cases = [~zero, turns, test < scaled.count, scaled.is_wave(test), value.imag != 0]
         cases += [jnp.abs(tangent[-1]) < digits(0.3), True]
-        kinds = jnp.array([JUMP, TRANSCRITICAL, PATTERN, HOPF, FOLD, BRANCH_POINT], jnp.int32)
+        kinds = jnp.array(
+            [JUMP, BORDER_COLLISION, TRANSCRITICAL, PATTERN, HOPF, FOLD, BRANCH_POINT], jnp.int32
+        )
         kind, wavenumber = kinds[jnp.argmax(jnp.array(cases))], scaled.wavenumber(u, present)
-        rising = path.tests[index, test] * tangent[-1] > 0
         changes, heading = (
             scaled.changes_outcome(u, present, test),
             scaled.heading(u, present, test),
@@ -188,7 +204,7 @@ def _with_events(result: Survey, scaled: ScaledFamily, present: Array, path: Pat
             wanted &= (kind != BRANCH_POINT) & (kind != FOLD)
         slot = jnp.where(wanted, count, len(events.kind))
         events = jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), events, event)
-        return events, count + wanted, waiting.at[index, test].set(False)
+        return events, count + wanted, waiting
 
     events, count, _ = jax.lax.while_loop(
         lambda state: state[2].any(), one_event, (result.events, result.total, path.since >= 0)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._checks import Numbers, namespace
-from ..solving import digits, largest, least_squares_step, select, value_and_jacobian
+from ..hints import unbatched
+from ..solving import digits, inverse, largest, least_squares_step, select, value_and_jacobian
 
 Residual = Callable[[Array], Array]
 _STRAIGHT = 0.985  # the cosine of the sharpest turn in one step
@@ -80,11 +81,12 @@ def pseudo_arclength(
     heading: Array,
     longest: Callable[[Array], Array],
     slots: int,
+    border: Callable[[Array], Array] | None = None,
 ) -> Path:
     """The curve from `start`, on the side of `heading`. No step passes `longest` in any entry.
 
     A step also stops short of where a test's secant meets 0. So a test that only dips across 0 is
-    seen, though the dip be far narrower than a step.
+    seen, though the dip be far narrower than a step. There may be a corner where `border` is 0.
     """
     fine, last_axis = digits(0.38), jnp.eye(len(start))[-1]
 
@@ -96,6 +98,9 @@ def pseudo_arclength(
         # At a kink or a jump no step is short enough. Hop over it, along the last axis.
         hop = walk.stride < fine / 16
         normal = jnp.where(hop, jnp.sign(walk.tangent[-1]) * last_axis, walk.tangent)
+        if border is not None:
+            turns = hop & (jnp.abs(border(walk.u)) < digits(0.2))
+            normal = jax.lax.cond(turns, lambda: _turned(residual, walk, fine), lambda: normal)
         guess = walk.u + jnp.where(hop, fine, size) * normal
         u, tangent, converged = newton_corrector(residual, guess, normal)
         smooth = (tangent @ normal > _STRAIGHT) & (jnp.linalg.norm(u - guess) < size / 4)
@@ -143,6 +148,22 @@ def pseudo_arclength(
     return jax.lax.while_loop(lambda state: state[1].going, step, (path, walk))[0]
 
 
+def _turned(residual: Residual, walk: _Walk, reach: float) -> Array:
+    """The tangent past a corner within `reach`, even one at which the curve doubles back.
+
+    The Jacobian, with the tangent as a last row, keeps the sign of its determinant.
+    """
+
+    def bordered(u: Array) -> Array:
+        jacobian = jax.jacfwd(residual)(u)
+        return jnp.vstack([jacobian / largest(jacobian, 1), walk.tangent])
+
+    both = jax.vmap(bordered)(walk.u + reach * jnp.outer(jnp.array([-1, 1]), walk.tangent))
+    signs = jax.lax.map(lambda matrix: unbatched(jnp.linalg.slogdet, matrix)[0], both)
+    tangent = inverse(both[1])[:, -1]
+    return signs.prod() * tangent / jnp.linalg.norm(tangent)
+
+
 def passes(start: Numbers, end: Numbers, point: Numbers) -> Numbers:
     """Whether the stretch of a curve from `start` to `end` passes through `point`."""
     xp, chord = namespace(start, end, point), end - start
@@ -184,3 +205,23 @@ def locate_zero(
         lambda state: (state[6] > digits(0.85)) & (state[7] < 80), step, start
     )
     return u, tangent, jnp.abs(value) <= digits(0.15) * jnp.maximum(jnp.abs(before), jnp.abs(after))
+
+
+def corner_near(
+    residual: Residual, border: Callable[[Array], Array], start: Array
+) -> tuple[Array, Array]:
+    """The curve's point at which `border` is 0, and whether there is one right beside `start`."""
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, _, count = state
+        value, jacobian = value_and_jacobian(lambda u: jnp.append(residual(u), border(u)), u)
+        change = least_squares_step(jacobian, -value)
+        error = jnp.abs(jnp.append(change, value / largest(jacobian, 1)[:, 0])).max()
+        return u + change, error, count + 1
+
+    u, error, _ = jax.lax.while_loop(
+        lambda state: (state[1] > digits(0.7)) & (state[2] < 8),
+        step,
+        (start, jnp.ones(()), jnp.int32(0)),
+    )
+    return u, (error <= digits(0.55)) & (jnp.abs(u - start).max() < digits(0.25))

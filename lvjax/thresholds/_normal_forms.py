@@ -8,7 +8,7 @@ from jax import Array
 
 from ..compiling import quick_jit
 from ..solving import block_eigenvalues, digits, inverse, matmul, restricted, scattered
-from ..stability import Rate
+from ..stability import Rate, Resting
 
 CRITICALITIES = (None, "supercritical", "subcritical", "degenerate")
 
@@ -17,7 +17,8 @@ CRITICALITIES = (None, "supercritical", "subcritical", "degenerate")
 def hopf_form(rate: Rate, p: Array, n: Array) -> tuple[Array, Array]:
     """Its index in `CRITICALITIES`, and the period of the cycles that are born there.
 
-    That is the sign of the first Lyapunov coefficient, worked out in log abundance.
+    That is the sign of the first Lyapunov coefficient, worked out in log abundance. On a switch
+    it is not known, and the period is 0 if the cycles are born by crossing that.
     """
     present, unit = n > 0, jnp.eye(len(n))
 
@@ -49,7 +50,13 @@ def hopf_form(rate: Rate, p: Array, n: Array) -> tuple[Array, Array]:
     terms = left * jnp.stack(terms)
     total = terms.sum().real
     clear = lone & (jnp.abs(total) > digits(0.4) * jnp.abs(terms).sum())
-    return jnp.where(clear, 1 + (total > 0), 3).astype(jnp.int32), 2 * jnp.pi / speed
+    code, period = jnp.where(clear, 1 + (total > 0), 3).astype(jnp.int32), 2 * jnp.pi / speed
+    if not (isinstance(rate, Resting) and rate.holds):
+        return code, period
+    hold = rate.spectrum(p, n, present)
+    pair = jnp.argmin(jnp.where(hold.values.imag > 0, jnp.abs(hold.values.real), jnp.inf))
+    speed = jnp.where(hold.applies, hold.values[pair].imag + hold.endless[pair].imag, speed)
+    return code * ~hold.applies, 2 * jnp.pi / speed
 
 
 def _multilinear(function: Callable[[Array], Array], ways: tuple[Array, ...]) -> Array:

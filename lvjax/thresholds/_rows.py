@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import Numbers, concrete, namespace, traced
 from ..solving import guarded, on_host
-from ..stability import Rate
+from ..stability import Rate, resting
 from . import _cycle_search as columns
 from ._cycle_search import CycleBranch, HopfPoints, search_cycles
 from ._normal_forms import hopf_form
@@ -63,7 +63,7 @@ def of_equilibria(
         count = np.asarray(len(present))
     kind, invader, flags = events.kind, events.test, (events.rising, events.changes_outcome)
     if traced(rate):
-        scaled = dataclasses.replace(scaled, rate=rate)
+        scaled = dataclasses.replace(scaled, rate=resting(rate))
         events = differentiable(scaled, events, present)
     invader = namespace(kind).where(kind == TRANSCRITICAL, invader, -1)
     abundance = scaled.abundance(events.point, present)
@@ -110,7 +110,7 @@ def with_hopf_forms(rate: Rate, ranges: Ranges, rows: Rows) -> Rows:
     hopf = rows.kind == HOPF
     if rate.forcing is not None or not (traced(hopf) or hopf.any()):
         return rows
-    values = ranges.at(rows.place[:, None])
+    values, rate = ranges.at(rows.place[:, None]), resting(rate)
     if traced(hopf):
         codes, periods = jax.lax.map(
             lambda row: hopf_form(*guarded(row[0], (rate, *row[1:]))),

@@ -11,7 +11,7 @@ from jax import Array
 
 from .. import _limits
 from .._checks import concrete, whole
-from .._errors import InputError, brief
+from .._errors import InputError, brief, warn
 from .._precision import warn_if_single
 from .._progress import reporting
 from ..compiling import quick_jit, tuned_jit
@@ -45,6 +45,11 @@ def check_search(rate: Rate, steps: Any, *, cycles: bool = False, followed: bool
             "The state reached from a start is followed only while it is an equilibrium. Cycles "
             f"and periodic states are followed with no start, for up to "
             f"{_limits.CYCLE_SUBSET_SPECIES} species."
+        )
+    if rate.waves and rate.jumps:
+        warn(
+            "The rate jumps at some abundance. Uniform states that are held on such a switch are "
+            "not followed, so a threshold may be missing. Leave out the space to follow them."
         )
     advice = "Leave out some species, or sweep simulations."
     if followed:
@@ -196,7 +201,7 @@ def differentiable(scaled: ScaledFamily, events: Events, present: Array) -> Even
         own = dataclasses.replace(scaled, rate=guarded(used, scaled.rate))
 
         def conditions(u: Array) -> Array:
-            zero = own.spectrum(u, present)[event.test].real
+            zero = own.test(u, present, event.test)
             return jnp.where(used, jnp.append(own.residual(u, present), zero), u - event.point)
 
         u = implicit_root(conditions, event.point)

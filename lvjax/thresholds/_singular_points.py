@@ -90,6 +90,10 @@ def _solve(plane: ScaledFamily, present: Array, starts: Array, cusp: Array) -> t
         )
         u = x[: count + 2]
         inside = (jnp.abs(u[count:] - 0.5) <= 0.5).all() & (~present | (u[:count] > 1e-6)).all()
+        # On a switch the rate has the right zeros, and so the right cusps, but other dynamics.
+        inside &= cusp | (
+            plane.rate.surfaces(plane.parameters(u), plane.abundance(u, present)) == 0
+        )
         # Under a symmetry a whole curve may pass for one, and then no point is singled out.
         return u, (size <= digits(0.6)) & (condition < 1 / digits(0.5)) & inside
 

@@ -3,22 +3,25 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._checks import Numbers, concrete, namespace, traced
-from ..solving import block_eigenvalues, digits, least_squares_step, matmul, restricted, scattered
-from ..stability import Rate, Scales, invasion_at, invasion_rounding, reachable
+from ..solving import digits, least_squares_step, restricted, scattered
+from ..stability import Rate, Resting, Scales, invasion_at, invasion_rounding, reachable, resting
 from ._continuation import Signs
 from ._ranges import PLACES, Ranges, scales_at
 
 BIFURCATION_KINDS = (
     *("none", "transcritical", "fold", "hopf", "branch-point", "pattern", "cycle-transcritical"),
-    *("cycle-fold", "period-doubling", "torus", "homoclinic", "jump"),
+    *("cycle-fold", "period-doubling", "torus", "homoclinic", "border-collision", "jump"),
 )
 TRANSCRITICAL, FOLD, HOPF, BRANCH_POINT, PATTERN, CYCLE_TRANSCRITICAL = range(1, 7)
-CYCLE_FOLD, PERIOD_DOUBLING, TORUS, HOMOCLINIC, JUMP = range(7, 12)
+CYCLE_FOLD, PERIOD_DOUBLING, TORUS, HOMOCLINIC, BORDER_COLLISION, JUMP = range(7, 13)
+# In place of the index of a test: the distance from where an equilibrium meets a switch.
+BORDER = -1
 # This many e-folds of an abundance weigh as much as the whole range of a parameter.
 _E_FOLDS = 10
 
@@ -85,6 +88,23 @@ class ScaledFamily(eqx.Module):
         """
         return self._spectrum(u, present)[0]
 
+    @property
+    def has_borders(self) -> bool:
+        """Whether an equilibrium may meet a switch, at which its branch turns a corner."""
+        return isinstance(self.rate, Resting)
+
+    def border(self, u: Array, present: Array) -> Array:
+        """0 at such a corner."""
+        assert isinstance(self.rate, Resting)
+        return self.rate.border(self.parameters(u), self.abundance(u, present))
+
+    def test(self, u: Array, present: Array, test: Array) -> Array:
+        """One entry of the spectrum, or the `BORDER`."""
+        value = self.spectrum(u, present)[test].real
+        return (
+            jnp.where(test == BORDER, self.border(u, present), value) if self.has_borders else value
+        )
+
     def wavenumber(self, u: Array, present: Array) -> Array:
         """That of the fastest wave; NaN if it does not beat a uniform push, or out of space."""
         if self.rate.waves is None:
@@ -97,19 +117,15 @@ class ScaledFamily(eqx.Module):
 
     def _spectrum(self, u: Array, present: Array) -> tuple[Array, Array]:
         n = self.abundance(u, present)
-        rates, jacobian = self.rate.with_jacobian(self.parameters(u), n)
+        rates = self.rate.with_jacobian(self.parameters(u), n)[0]
         if self.rate.open:
             rates, together, *_ = invasion_at(self.rate, self.parameters(u), n)
             # A group's first member speaks for it.
             speaks = ~jnp.tril(together, -1).any(axis=1) & self.rate.admits(self.parameters(u), n)
             rates = jnp.where(speaks, rates, -1)
-        matrix = restricted(jacobian, present, 0.0) * n
         inner = jnp.arange(self.count) < present.sum()
-        values = jnp.where(inner, block_eigenvalues(matrix, present), -1)
-        # This bounds the eigenvalues, and like them it has no unit of abundance.
-        size = jnp.sqrt(jnp.abs(jnp.diag(matmul(jnp.abs(matrix), jnp.abs(matrix))).sum()))
-        # Near 0, a group's slow eigenvalue is no better than the proportions of its members.
-        noise = digits(0.5 if self.rate.open else 0.7) * jnp.where(inner, size, 0)
+        values, noise = self.rate.eigenvalues(self.parameters(u), n, present)
+        values, noise = jnp.where(inner, values, -1), jnp.where(inner, noise, 0)
         if self.rate.waves is not None:
             wave = self.rate.fastest_wave(self.parameters(u), n, present)
             values = jnp.append(values, jnp.where(present.any(), wave.growth, -1))
@@ -129,12 +145,29 @@ class ScaledFamily(eqx.Module):
             # At a face, a rate per head may have no limit.
             inside = (~present | (entries > digits(0.45))).all()
             noise = jnp.where(admitted & inside, noise, jnp.inf)
-        return Signs(spectrum.real, noise, jnp.concatenate(margins))
+        tests = spectrum.real
+        if self.rate.holds:
+            surfaces = self.rate.surfaces(self.parameters(u), self.abundance(u, present))
+            tests, noise = jnp.append(tests, 1.0 - 2 * (surfaces % 2)), jnp.append(noise, 0)
+        return Signs(tests, noise, jnp.concatenate(margins))
+
+    def growth(self, tests: Array) -> Array:
+        """Those of `signs` that are rates. Another changes sign as a state comes to be held."""
+        return tests[..., : tests.shape[-1] - self.rate.holds]
 
     def changes_outcome(self, u: Array, present: Array, test: Array) -> Array:
-        """Whether nothing grows at this bifurcation, beside what is just about to."""
-        tests, noise, _ = self.signs(u, present)
-        return ~(tests > 30 * noise + 2 * jnp.abs(tests[test])).any()
+        """Whether nothing grows at this bifurcation, beside what is just about to.
+
+        At a border: whether the state is stable on just one side of it.
+        """
+        tests, noise = map(self.growth, self.signs(u, present)[:2])
+        calm = ~(tests > 30 * noise + 2 * jnp.abs(tests[test])).any()
+        if not self.has_borders:
+            return calm
+        way = jax.jacfwd(self.border)(u, present)
+        sides = u + digits(0.4) * jnp.outer(jnp.array([-1, 1]), way / jnp.abs(way).max())
+        stable = (jax.vmap(self.spectrum, (0, None))(sides, present).real < 0).all(axis=1)
+        return jnp.where(test == BORDER, stable[0] != stable[1], calm)
 
 
 def path_slots(steps: int) -> int:
@@ -157,7 +190,7 @@ def scaled_family(rate: Rate, ranges: Ranges) -> ScaledFamily:
         / 10
     )
     ceiling = xp.arcsinh(high.max(axis=0) / scale / digits(0.55)) / _E_FOLDS
-    return ScaledFamily(rate, ranges, np.zeros(count), np.eye(count), scale, ceiling)
+    return ScaledFamily(resting(rate), ranges, np.zeros(count), np.eye(count), scale, ceiling)
 
 
 class Seeds(NamedTuple):

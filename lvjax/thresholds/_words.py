@@ -12,6 +12,7 @@ _MOST_THRESHOLDS = 20
 _EVENTS = {
     "fold": "two equilibria meet and vanish, so the abundances can jump",
     "branch-point": "a state splits into several",
+    "border-collision": "an equilibrium meets a switch, where it vanishes or its stability changes",
     "cycle-fold": "two cycles meet and vanish, so the abundances can jump",
     "period-doubling": "a cycle gives way to one of twice its period",
     "torus": "a cycle gains a second frequency, and no longer repeats",
@@ -83,7 +84,11 @@ def on_thresholds(
             if found._followed
             else ("The search could not follow every branch, so a threshold may be missing.")
         )
-    if others := len(found) - len(rows):
+    borders = (found.kind == "border-collision") & ~found.changes_outcome
+    if borders.any():
+        places = together([f"{value:.9g}" for value in found.value[borders][:_MOST_THRESHOLDS]])
+        yield f"At {places}, an equilibrium meets a switch, with no effect on the outcome."
+    if others := len(found) - len(rows) - borders.sum():
         more = counted(others, "bifurcation")
         states = "states" if found.cycles else "equilibria"
         yield f"Among unstable {states} only, with no effect on the outcome: {more}. See --json."
