@@ -36,6 +36,7 @@ from ._groups import subsets as subsets
 from ._guesses import forced_states as forced_states
 from ._guesses import free_attractor as free_attractor
 from ._guesses import log_scales as log_scales
+from ._guesses import mean_abundance as mean_abundance
 from ._guesses import mean_rate as mean_rate
 from ._guesses import outline as outline
 from ._guesses import rests as rests

@@ -259,8 +259,8 @@ class Equilibria(eqx.Module):
             )
         if (np.isinf(self.eigenvalues).any(axis=1) & (self.type != "singular")).any():
             notes.append(
-                "An infinite rate marks a state that is held on a switch, by a mixture of the "
-                "rates on its two sides."
+                f"An infinite {'exponent' if self._periodic else 'eigenvalue'} marks a state that "
+                "is held on a switch, by a mixture of the rates on its two sides."
             )
         seen = {*self.degeneracy, *self.type}
         notes += [text for name, text in _NOTES.items() if name in seen]

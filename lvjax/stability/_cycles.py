@@ -13,7 +13,7 @@ from .._errors import InputError, listing, warn
 from .._precision import if_single
 from ..compiling import quick_jit
 from ..hints import in_stages, nested, unbatched
-from ..models import Kinetics, Model, check_model, prepare, with_field
+from ..models import Kinetics, Model, check_model, prepare
 from ..programs import nan_if, with_derivatives
 from ..solving import (
     Clock,
@@ -30,11 +30,13 @@ from ..solving import (
 from ..trajectories import Course, simulate, species_and_start, trajectory_job
 from ._floquet import floquet
 from ._groups import invasion_along, invasion_at
+from ._guesses import lap_of
 from ._orbits import Flow, Solution
 from ._periodic import forced_rate, in_full, measured
 from ._rate import Rate, is_forced, rate_in_time
 from ._scales import scales_of
 from ._settling import Frozen
+from ._shooting import invasion_in_a_lap, peak, stretch
 
 _POINTS = 1024
 _MOST_STEPS = 200_000
@@ -136,7 +138,11 @@ def _forced_cycle(model: Model, species: tuple[str, ...], initial: Numbers, time
         orbit, multipliers = found.orbit, floquet(flow, found, small_too=True)
         logs = np.append(multipliers.inner.real, multipliers.invasion[~orbit.present])
         period, ends = np.exp(orbit.log_period), np.array(orbit.extremes())
-        path = in_full(orbit, np.vstack([ends, orbit.at(np.linspace(0, 1, _POINTS + 1))]))
+        path = orbit.at(np.linspace(0, 1, _POINTS + 1))
+        if flow.shoots:
+            path = lap_of(flow, orbit)
+            ends, path = np.array([-peak(-path), peak(path)]), path[:: len(path) // _POINTS]
+        path = in_full(orbit, np.vstack([ends, path]))
         code = 2 * (np.ptp(ends, axis=0).max(initial=0) < digits(0.5))
         largest = np.exp(np.minimum(np.nanmax(logs), log_ceiling()))
         return np.array([code, period, largest, *multipliers.invasion / period, *path.ravel()])
@@ -152,14 +158,6 @@ def _forced_cycle(model: Model, species: tuple[str, ...], initial: Numbers, time
     invasion, low, high = row[3 : 3 + 3 * count].reshape(3, count)
     path = row[3 + 3 * count :].reshape(-1, count)
     return Cycle(row[1], low, high, path, row[2], invasion, code, status, species)
-
-
-class _Paced(Model):
-    model: Model
-    speed: Array
-
-    def f(self, t: Any, n: Array) -> Array:
-        return self.speed * self.model.f(t, n)
 
 
 def cycle_of(rate: Rate, p: Numbers, initial: Numbers, time: Numbers) -> Cycle:
@@ -211,12 +209,7 @@ def _closed(
         return jnp.where(present, jnp.exp(y), 0)
 
     def orbit(rate: Rate, y: Array, period: Array, points: int) -> Array:
-        # Solved over a unit of time, so that the period is a parameter like any other.
-        paced = _Paced(Frozen(rate, p), period)
-        controls = {"tolerance": digits(0.72), "max_steps": _MOST_STEPS}
-        job = trajectory_job(paced, np.ones(count), time=1, snapshots=points + 1, **controls)
-        job = with_field(job, ("log_initial",), jnp.where(present, y, -jnp.inf))
-        return jnp.where(present, run(job.solve, jax.random.key(0)).log_abundance, 0)
+        return stretch(rate, p, jnp.where(present, y, -jnp.inf), period, points + 1)
 
     def gap(x: Array, rate: Rate) -> Array:
         """How far the loop from x[:-1], for exp(x[-1]) guessed periods, is from closing."""
@@ -249,6 +242,9 @@ def _closed(
     path = orbit(rate, x[:-1], period, 16 * _POINTS)
     size = jnp.linalg.norm(path - path[0], axis=1).max()
     invasion = jnp.where(present, 0, invasion_along(rate, p, abundance(path[::8]), period))
+    if rate.jumps and count > 2:
+        logs = jnp.where(present, x[:-1], -jnp.inf)
+        invasion = invasion_in_a_lap(rate, p, logs, period, invasion)
     invaded = (~present & (early.log_final > -jnp.inf) & (invasion > 0)).any()
     closes = (error <= digits(0.4)) & (multiplier < 1 + digits(0.3)) & (size < 2 * back.size)
     invading = (
@@ -266,22 +262,13 @@ def _closed(
         ~present & (invasion > -jnp.inf)
     )
     largest = jnp.maximum(multiplier, transverse.max())
-    figures = period, abundance(-_peak(-path)), abundance(_peak(path)), abundance(path[::16])
+    figures = period, abundance(-peak(-path)), abundance(peak(path)), abundance(path[::16])
     figures = [jnp.where(code == 0, each, jnp.nan) for each in (*figures, largest, invasion)]
     if varied:
         neutral = nan_if((code == 0) & (jnp.abs(multiplier - 1) < digits(0.3)), _NEUTRAL)
         figures = [each + neutral * rate.total(initial) for each in figures]
     fields: list[Any] = [*figures, code, early.status, rate.species]
     return Cycle(*fields)
-
-
-def _peak(path: Array) -> Array:
-    """The top of the parabola through each species' highest point and its neighbours."""
-    path = path[:-1]
-    index = (jnp.argmax(path, axis=0) + jnp.arange(-1, 2)[:, None]) % len(path)
-    before, top, after = jnp.take_along_axis(path, index, axis=0)
-    bend = 2 * top - before - after
-    return top + (after - before) ** 2 / (8 * jnp.where(bend > 0, bend, 1))
 
 
 class _Return(NamedTuple):

@@ -8,7 +8,8 @@ import numpy as np
 from .._checks import Numbers
 from ..solving import digits
 from ._collocation import Orbit, integrals, log_eigenvalues, propagators
-from ._orbits import Flow, Solution
+from ._orbits import Flow, Solution, longest_step
+from ._shooting import trace_level
 
 
 class Floquet(NamedTuple):
@@ -47,7 +48,10 @@ def floquet(flow: Flow, found: Solution, *, small_too: bool = False) -> Floquet:
         speeds = terms.rates[:, 0, :, None]
         frames = np.linalg.qr(speeds, "complete")[0][..., 1:]
         transfers = np.roll(frames, -1, axis=0).swapaxes(1, 2) @ transfers @ frames
-    inner = _logs(transfers, terms.jacobian, small_too)
+    if flow.shoots:
+        inner, arrivals = _of_shots(found, transfers, small_too), _arrivals(flow, found)
+    else:
+        inner, arrivals = _logs(transfers, _traces(terms.jacobian).sum(), small_too), None
     absent = np.flatnonzero(~orbit.present)
     reach = (terms.absent > 0).any(axis=(0, 1)) | np.eye(len(absent), dtype=bool)
     reach = np.linalg.matrix_power(reach, max(len(absent), 1))
@@ -56,8 +60,12 @@ def floquet(flow: Flow, found: Solution, *, small_too: bool = False) -> Floquet:
     outer_noise = np.zeros(flow.count)
     for group in np.unique(reach & reach.T, axis=0):
         block = terms.absent[..., group, :][..., group]
-        steps = propagators(block)[:, -1] if group.sum() > 1 else block[:, 0]
-        outer[absent[group]] = _logs(steps, block, small_too)
+        if arrivals is None:
+            steps = propagators(block)[:, -1] if group.sum() > 1 else block[:, 0]
+            outer[absent[group]] = _logs(steps, _traces(block).sum(), small_too)
+        else:
+            steps = arrivals[:, group][..., group]
+            outer[absent[group]] = _logs(steps, np.linalg.slogdet(steps)[1].sum(), small_too)
         size = _total(np.abs(block).sum(axis=(2, 3)) + terms.response[..., group].sum(axis=2))
         outer_noise[absent[group]] = digits(0.35) * min(size, 1)
     speed = np.sqrt(np.abs(terms.jacobian * terms.jacobian.swapaxes(2, 3)).sum(axis=(2, 3)))
@@ -68,9 +76,34 @@ def _total(slopes: np.ndarray) -> float:
     return integrals(slopes)[:, -1].sum()
 
 
-def _logs(transfers: np.ndarray, jacobian: np.ndarray, small_too: bool) -> np.ndarray:
-    """By Liouville's formula they sum to the integral of the trace, which gives the least."""
-    total = _total(np.trace(jacobian, axis1=2, axis2=3))
+def _traces(jacobian: np.ndarray) -> np.ndarray:
+    """The integral of the trace over each interval: by Liouville's formula, a log determinant."""
+    return integrals(np.trace(jacobian, axis1=2, axis2=3))[:, -1]
+
+
+def _of_shots(found: Solution, transfers: np.ndarray, small_too: bool) -> np.ndarray:
+    """Each switch that the orbit slides along gives a multiplier of 0."""
+    sizes, smooth = np.linalg.svd(found.transfers, compute_uv=False), _traces(found.terms.jacobian)
+    # In a stiff interval a push dies without any switch, and what is left of it has no digits.
+    stiff = smooth < np.log(digits(0.4))
+    flat = (sizes[~stiff] < digits(0.6)).sum(axis=1).max(initial=0)
+    total = np.where(stiff, smooth, np.log(sizes + 1e-300).sum(axis=1)).sum()
+    logs = _logs(transfers, total, small_too)
+    logs[max(len(logs) - flat, 0) :] = -np.inf
+    return logs
+
+
+def _arrivals(flow: Flow, found: Solution) -> np.ndarray:
+    """What each interval makes of a trace of each absent species."""
+    absent = ~found.orbit.present
+    if not absent.any():
+        return np.zeros((0, 0, 0))
+    ends = flow.shots(found.orbit, longest_step(found.terms), traces=True)[:, -1, absent]
+    return np.exp(ends[..., :1] - trace_level()) * ends[..., 1 : flow.count + 1][..., absent]
+
+
+def _logs(transfers: np.ndarray, total: float, small_too: bool) -> np.ndarray:
+    """Their known `total` gives the least."""
     if transfers.shape[-1] <= 1:
         return np.full(transfers.shape[-1], total, complex)
     logs: Numbers = log_eigenvalues(transfers, small_too=small_too)
@@ -86,7 +119,8 @@ def is_real(logs: Numbers) -> np.ndarray:
 
 def flip(found: Solution) -> Orbit:
     """The push that comes back reversed, over two laps of an orbit that has one."""
-    orbit, local = found.orbit, propagators(found.terms.jacobian)
+    orbit, terms, size = found.orbit, found.terms, found.orbit.present.sum()
+    local = propagators(terms.jacobian) if terms.shots is None else terms.shots[..., :size]
     values, vectors = np.linalg.eig(_product(local[:, -1]))
     push, path = np.real(vectors[:, np.argmin(np.abs(values + 1))]), []
     for step in local:

@@ -11,6 +11,7 @@ from .._checks import concrete
 from ..compiling import tuned_jit
 from ..solving import digits, scattered
 from ._groups import invasion_at
+from ._holding import Resting, resting
 from ._rate import Rate
 from ._settling import is_stiff, settle
 
@@ -29,6 +30,8 @@ class System(NamedTuple):
     linear: bool
     barred: np.ndarray
     """Those who may not come in."""
+    switches: Callable[[float, np.ndarray], tuple[np.ndarray, float]] | None = None
+    """For a model with switches: the leading eigenvalue of a rest, and its `border`."""
 
 
 class Rest(NamedTuple):
@@ -39,10 +42,18 @@ class Rest(NamedTuple):
     """The abundance of those present, and for the rest how fast they fall. It lasts while all
     are positive. The last is how fast a push fades, if that was asked for."""
     jacobian: np.ndarray
+    system: System
+
+    @property
+    def meets_a_switch(self) -> bool:
+        switches = self.system.switches
+        return bool(switches and abs(switches(self.place, self.abundance)[1]) < digits(0.4))
 
     @property
     def leading(self) -> complex:
         """The eigenvalue with the greatest real part, among those present."""
+        if self.system.switches and self.present.any():
+            return complex(self.system.switches(self.place, self.abundance * self.present)[0])
         block = self.jacobian[np.ix_(self.present, self.present)] * self.abundance[self.present]
         values = np.linalg.eigvals(block) if len(block) else np.array([-1.0])
         return values[np.argmax(np.real(values))] - digits(0.85) * np.abs(values).max()
@@ -52,7 +63,8 @@ class Rest(NamedTuple):
 
 
 class Change(NamedTuple):
-    """`kind` is `loss`, `invasion`, `fold`, `hopf`, `branch-point` or, in the model, a `jump`."""
+    """`kind` is `loss`, `invasion`, `fold`, `hopf`, `branch-point`, `border-collision` or, in the
+    model, a `jump`."""
 
     kind: str
     before: Rest
@@ -72,11 +84,18 @@ def _terms(rate: Rate, p: Array, n: Array) -> tuple[Array, Array]:
     return jnp.where(n == 0, invasion_at(rate, p, n).rates, rates), jacobian
 
 
+@tuned_jit
+def _switches(rate: Resting, p: Array, n: Array) -> tuple[Array, Array]:
+    values, noise = rate.eigenvalues(p, n, n != 0)
+    return values[0] - digits(0.1) * noise, rate.border(p, n)
+
+
 _settle = tuned_jit(settle)
 
 
 def system_of(rate: Rate, line: Callable[[float], np.ndarray]) -> System:
     """`line` gives the `p` of each place."""
+    rate = resting(rate)
 
     def terms(place: float, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return concrete(_terms(rate, line(place), n))
@@ -85,7 +104,11 @@ def system_of(rate: Rate, line: Callable[[float], np.ndarray]) -> System:
         n, found, _ = concrete(_settle(rate, line(place), n, is_stiff(rate, line(place), n)))
         return n.astype(float) if found else None
 
-    return System(terms, run, rate.linear, np.zeros(len(rate.species), bool))
+    def switches(place: float, n: np.ndarray) -> tuple[np.ndarray, float]:
+        return concrete(_switches(rate, line(place), n))
+
+    barred = np.zeros(len(rate.species), bool)
+    return System(terms, run, rate.linear, barred, switches if isinstance(rate, Resting) else None)
 
 
 def rest_at(system: System, place: float, n: np.ndarray, present: np.ndarray) -> Rest | None:
@@ -113,7 +136,7 @@ def rest_at(system: System, place: float, n: np.ndarray, present: np.ndarray) ->
                 return None
             falls = np.nan_to_num(digits(0.8) * sizes - rates - effects @ change, nan=1.0)
             margins = np.where(present, n, np.where(system.barred, 1, falls))
-            return Rest(place, n, present, np.append(margins, 1), jacobian)
+            return Rest(place, n, present, np.append(margins, 1), jacobian, system)
     return None
 
 
@@ -222,7 +245,10 @@ def _changes(earlier: Rest, before: Rest, after: Rest | None) -> list[Change]:
         gone &= before.abundance < earlier.abundance * (1 + digits(0.5))
         if gone.any():
             return [Change("loss", before, int(i)) for i in np.flatnonzero(gone)]
-        return [Change("fold" if _is_nearly_singular(before) else "jump", before)]
+        kind = "fold" if _is_nearly_singular(before) else "jump"
+        return [Change("border-collision" if before.meets_a_switch else kind, before)]
+    if before.meets_a_switch:
+        return [Change("border-collision", before)]
     turned = np.flatnonzero(after.margins < 0)
     sizes = np.abs(np.nan_to_num(before.jacobian, posinf=0, neginf=0))
     moved = sizes @ np.abs(after.abundance - before.abundance)

@@ -22,7 +22,7 @@ from ._scales import scales_of
 from ._settling import Frozen
 
 LogScales = tuple[np.ndarray, np.ndarray]
-_STARTS, _SAMPLES, _MOST_LAPS, _MOST_STEPS = 16, 2048, 16, 200_000
+_STARTS, _SAMPLES, _PARTS, _MOST_LAPS, _MOST_STEPS = 16, 2048, 8, 16, 200_000
 
 
 def mean_rate(rate: Rate, parameters: Numbers) -> Rate:
@@ -71,7 +71,7 @@ def rests(flow: Flow, place: float, present: np.ndarray, scales: LogScales) -> l
     logs = (low + (high - low) * spread)[: 1 if flow.rate.linear else None]
     found: list[np.ndarray] = []
     for step in range(40):
-        table = flow.sample(
+        table = flow.at_rest.sample(
             place, times + 0 * logs[:, :1], logs[:, None] + 0 * times[:, None], present
         )
         table = np.einsum("t,stij->sij", weights, table[:, :, present])
@@ -94,8 +94,8 @@ def rests(flow: Flow, place: float, present: np.ndarray, scales: LogScales) -> l
 
 
 @quick_jit
-def _run(rate: Rate, p: Array, logs: Array, times: Array, longest: Array) -> Array:
-    controls = {"tolerance": digits(0.42), "max_step": longest, "max_steps": _MOST_STEPS}
+def _run(rate: Rate, p: Array, logs: Array, times: Array, longest: Array, error: Array) -> Array:
+    controls = {"tolerance": error, "max_step": longest, "max_steps": _MOST_STEPS}
     job = trajectory_job(
         Frozen(rate, p), np.ones(len(logs)), time=times[-1], snapshots=times, **controls
     )
@@ -103,11 +103,34 @@ def _run(rate: Rate, p: Array, logs: Array, times: Array, longest: Array) -> Arr
     return jnp.where(end.status._code == Code.UNBOUNDED, jnp.inf, end.log_abundance)
 
 
-def _path(flow: Flow, place: float, logs: np.ndarray, start: float, length: float) -> np.ndarray:
-    """Log abundances at even times, of a run. They are ∞ if it is unbounded; NaN if it fails."""
+def _path(
+    flow: Flow, place: float, logs: np.ndarray, start: float, length: float, share: float = 0.42
+) -> np.ndarray:
+    """Log abundances at even times, of a run. They are ∞ if it is unbounded; NaN if it fails.
+
+    They have that `share` of their digits.
+    """
     times = start + length * np.linspace(0, 1, _SAMPLES + 1)
-    longest = np.asarray(length / (8 * _MOST_LAPS))
-    return np.asarray(_run(flow.rate, flow.line(place)[0], logs, times, longest), float)
+    controls = np.array([length / (8 * _MOST_LAPS), digits(share)])
+    return np.asarray(_run(flow.rate, flow.line(place)[0], logs, times, *controls), float)
+
+
+def lap_of(flow: Flow, orbit: Orbit) -> np.ndarray:
+    """The logs at many even times of one period, from a run: polynomials round off its corners."""
+    start, part = np.full(flow.count, -np.inf), np.exp(orbit.log_period) / _PARTS
+    start[orbit.present] = orbit.logs[0, 0]
+    paths = [_path(flow, orbit.place, start, i * part, part, 0.72) for i in range(_PARTS)]
+    return np.vstack([start, *(path[1:] for path in paths)])[:, orbit.present]
+
+
+def mean_abundance(flow: Flow, orbit: Orbit) -> np.ndarray:
+    """Of all species, over one period."""
+    means = np.zeros(flow.count)
+    if flow.shoots:
+        means[orbit.present] = np.exp(lap_of(flow, orbit)[1:]).mean(axis=0)
+    else:
+        means[orbit.present] = orbit.mean(np.exp(orbit.logs))
+    return means
 
 
 def _through(path: np.ndarray, orbit: Orbit) -> Orbit:

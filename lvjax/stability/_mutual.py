@@ -9,9 +9,9 @@ from .._checks import Numbers, namespace
 from ..solving import zero_where
 from ._floquet import floquet
 from ._groups import subsets
-from ._guesses import steady
+from ._guesses import mean_abundance, steady
 from ._orbits import Flow, Solution
-from ._periodic import in_full, measured
+from ._periodic import measured
 from ._rate import Rate
 
 _ROWS, _COLUMNS = 12, 10
@@ -76,5 +76,5 @@ def _describe(flow: Flow, found: Solution) -> np.ndarray:
     signs = np.where(np.abs(logs) <= multipliers.outer_noise / 1000, 0, np.sign(logs))
     marks = [1 + orbit.present @ [1, 2], multipliers.attracts, not multipliers.groups[0, 1]]
     marks += [not orbit.present.any() and _help_each_other(flow)]
-    means, rates = orbit.mean(in_full(orbit, orbit.logs)), np.nan_to_num(logs, posinf=0, neginf=0)
+    means, rates = mean_abundance(flow, orbit), np.nan_to_num(logs, posinf=0, neginf=0)
     return np.concatenate([marks, signs * (1 + np.isinf(logs)), means, rates / period])

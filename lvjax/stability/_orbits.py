@@ -1,5 +1,6 @@
 """Periodic orbits of a model, stable or not: Newton's method on a mesh that adapts to them."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,12 +24,14 @@ from ._collocation import (
     solve_cyclic,
 )
 from ._groups import invasion_at
+from ._holding import resting
 from ._rate import Rate
+from ._shooting import shots, trace_level
 
 Line = Callable[[float], tuple[np.ndarray, np.ndarray]]
 """From a place in a range to the parameters there, and their derivatives by the place."""
 # The model is compiled for this many points at a time, whatever the mesh.
-_BATCH = 512
+_BATCH, _SHOTS = 512, 64
 _FEWEST_INTERVALS, _MOST_INTERVALS, _MOST_FOR_STIFFNESS = 8, 1500, 120
 
 
@@ -48,6 +51,9 @@ class Terms(NamedTuple):
     """How much the rate of each of those depends on the species present."""
     fed: bool
     """Whether something flows into or out of one of them, so that it cannot stay absent."""
+    shots: np.ndarray | None = None
+    """If runs take the place of collocation, the changes at each interval's Gauss points and end:
+    as a matrix on that at its start, those of the log period and the place, and 1."""
 
 
 class Solution(NamedTuple):
@@ -97,7 +103,28 @@ class Flow:
         self.count, self._timed = len(rate.species), {}
         self.unsolved = np.nan
         """A place at which a run stalled, or repeated on an orbit that could not be solved for."""
+        self.shoots = rate.jumps and not rate.holds
+        """Whether each interval is crossed by a run, since the rate jumps at some abundance."""
         self._sample, self._timetable = bound(_sample, rate), bound(_timetable, rate)
+        self._shots = bound(shots, rate)
+
+    @functools.cached_property
+    def at_rest(self) -> "Flow":
+        """For a search for equilibria, which may be held on a switch."""
+        return Flow(resting(self.rate), self.line) if self.shoots and not self.forced else self
+
+    def shots(self, orbit: Orbit, longest: float, *, traces: bool = False) -> np.ndarray:
+        """`shots`, from the orbit's nodes; or from those, with `traces` of the absent species."""
+        count, times = len(orbit.logs), np.exp(orbit.log_period) * orbit.mesh
+        logs = np.full((count, self.count), trace_level() if traces else -np.inf)
+        logs[:, orbit.present] = orbit.logs[:, 0]
+        parts = [
+            self._shots(
+                *self.line(orbit.place), times[i], np.diff(times)[i], logs[i], np.asarray(longest)
+            )
+            for i in np.arange(-(-count // _SHOTS) * _SHOTS).reshape(-1, _SHOTS) % count
+        ]
+        return np.concatenate(parts, dtype=float)[:count]
 
     def sample(
         self, place: float, times: np.ndarray, logs: np.ndarray, present: np.ndarray
@@ -153,6 +180,7 @@ class Flow:
         table *= (period * widths)[..., None, None]
         own, others = table[:, :, here], table[:, :, ~here]
         rates, by_time, by_place = own[..., 0], own[..., count + 1], own[..., count + 2]
+        moves = 0 * orbit.mesh
         if self.forced:
             moves = np.interp(
                 orbit.mesh, orbit.knots, self.timetable(orbit.place, orbit.laps)[1][1:]
@@ -160,7 +188,7 @@ class Flow:
             drift = period * (moves[:-1, None] + np.diff(moves)[:, None] * POINTS)
             by_place = by_place + by_time * drift[..., None]
             by_place += rates * (np.diff(moves)[:, None] / widths)[..., None]
-        return Terms(
+        terms = Terms(
             rates,
             own[..., 1 : count + 1][..., here],
             rates + by_time * times[..., None],
@@ -170,6 +198,34 @@ class Flow:
             np.nan_to_num(np.abs(others[..., 1 : count + 1][..., here]), posinf=0).sum(axis=-1),
             self.rate.open and bool(others[..., 0].any()),
         )
+        return self._shot(orbit, terms, moves) if self.shoots and not terms.fed else terms
+
+    def _shot(self, orbit: Orbit, terms: Terms, moves: np.ndarray) -> Terms:
+        """With the rates and the changes of runs. The nodes' phases have those `moves` by place."""
+        table, logs = self.shots(orbit, longest_step(terms))[:, :, orbit.present], orbit.logs
+        by_start, by_length, by_place = np.moveaxis(table[..., -3:], -1, 0)
+        by_start, widths = by_start * np.exp(orbit.log_period), np.diff(orbit.mesh)[:, None, None]
+        columns = [
+            by_length + by_start * orbit.mesh[:-1, None, None],
+            by_place
+            + by_start * moves[:-1, None, None]
+            + by_length * np.diff(moves)[:, None, None] / widths,
+            table[..., 0] - np.concatenate([logs[:, 1:], np.roll(logs[:, :1], -1, 0)], axis=1),
+        ]
+        local = np.concatenate([table[..., 1:-3][..., orbit.present], np.stack(columns, -1)], -1)
+        first = np.roll(by_length[:, -1:] / widths, 1, axis=0) * widths
+        rates = np.concatenate([first, by_length[:, :-1] / POINTS[1:, None]], axis=1)
+        return terms._replace(rates=rates, shots=local)
+
+
+def _speeds(jacobian: np.ndarray) -> np.ndarray:
+    """By interval and point, the square of a bound on how fast a push changes."""
+    return np.abs(jacobian * jacobian.swapaxes(-1, -2)).sum(axis=(-1, -2))
+
+
+def longest_step(terms: Terms) -> float:
+    """As a share of an interval. A run at rest has no error of its own to keep its steps short."""
+    return 1 / np.clip(8 * np.nan_to_num(_speeds(terms.jacobian)).max() ** 0.5, 1, 200)
 
 
 class Metric(NamedTuple):
@@ -202,9 +258,12 @@ def _newton_step(
 ) -> tuple[Orbit, float, Orbit, np.ndarray]:
     """The correction that does not move along `way`, and its size; the tangent; the transfers."""
     size, logs, metric = orbit.logs.shape[-1], orbit.logs, Metric.at(orbit)
-    pushes = integrals(np.stack([terms.by_period, terms.by_place, terms.rates], axis=-1))
-    pushes[..., 2] += logs[:, :1] - np.concatenate([logs[:, 1:], np.roll(logs[:, :1], -1, 0)], 1)
-    local = propagators(terms.jacobian, pushes)
+    if (local := terms.shots) is None:
+        pushes = integrals(np.stack([terms.by_period, terms.by_place, terms.rates], axis=-1))
+        pushes[..., 2] += logs[:, :1] - np.concatenate(
+            [logs[:, 1:], np.roll(logs[:, :1], -1, 0)], 1
+        )
+        local = propagators(terms.jacobian, pushes)
     nodes, closing = solve_cyclic(local[:, -1])
     # Every point's change, as a matrix on: that of the first, of the period, of the place, and 1.
     inner = local[:, :-1, :, :size] @ nodes[:, None]
@@ -267,12 +326,16 @@ def _pieces(orbit: Orbit, terms: Terms) -> tuple[np.ndarray, float]:
     slopes = np.concatenate([terms.rates, np.diagonal(absent, 0, -2, -1)], axis=-1)
     errors = defects(slopes).max(axis=1) / digits(0.33)
     pieces = 1.3 * errors ** (1 / (DEGREE + 1))
+    widths = np.diff(orbit.mesh)
+    if terms.shots is not None:
+        # Runs are as accurate on any mesh. It need only be fine enough to show the orbit's shape.
+        shares = 0.7 * widths + 0.3 * (pieces + widths) / (pieces + widths).sum()
+        return (_SHOTS - 8) * shares, np.inf if len(widths) < _SHOTS / 2 else 0
     # A push must be resolved too, though it may die far faster than the orbit moves.
     coupled = [absent * (absent * (1 - np.eye(absent.shape[-1]))).any(), terms.jacobian]
-    speeds = sum(np.abs(each * each.swapaxes(-1, -2)).sum(axis=(-1, -2)) for each in coupled)
+    speeds = sum(map(_speeds, coupled))
     stiff = np.sqrt(speeds).max(axis=1) / 4
     stiff *= min(1, _MOST_FOR_STIFFNESS / (stiff.sum() + 1e-300))
-    widths = np.diff(orbit.mesh)
     pieces = np.maximum(pieces, np.maximum(stiff, _FEWEST_INTERVALS * widths))
     # One error may be small by chance, so no interval is left much coarser than its neighbours.
     density = pieces / widths
@@ -299,14 +362,16 @@ def resolved(
             break
         iterations = iterations or found.iterations
         if _pieces(found.orbit, found.terms)[1] < 20:
-            return None if _jumps(found) else found._replace(iterations=iterations)
+            return (
+                None if not flow.shoots and _jumps(found) else found._replace(iterations=iterations)
+            )
         guess = remeshed(found)[0]
         way = way and way.on(guess.mesh)
     return None
 
 
 def _jumps(found: Solution) -> bool:
-    """Whether a rate jumps at some abundance. Its Jacobian then gives wrong multipliers."""
+    """Whether a rate jumps where no switch was seen, as in a loop. Its multipliers are wrong."""
     orbit, terms = found.orbit, found.terms
     widths, size = np.diff(orbit.mesh)[:, None, None], orbit.logs.shape[-1]
     bends = (terms.jacobian @ terms.rates[..., None])[..., 0] + terms.by_time

@@ -10,7 +10,7 @@ from .. import _limits
 from .._checks import Numbers, concrete, namespace
 from .._errors import warn
 from ..models import Model
-from ..solving import Findings, Hosted, on_host, safe_log
+from ..solving import Findings, Hosted, on_host, safe_log, zero_where
 from ._classification import TYPES, Equilibria, Scope
 from ._collocation import Orbit
 from ._floquet import floquet, is_real
@@ -43,6 +43,9 @@ def responses(flow: Flow, orbits: Sequence[Orbit]) -> list[np.ndarray]:
         table = flow.sample(orbit.place, times, orbit.logs[:, 1:], orbit.present)
         table = np.delete(table, [flow.count + 1, flow.count + 2], axis=-1)
         found += [*np.nan_to_num(np.moveaxis(table, 2, 0), posinf=0, neginf=0)]
+        if flow.shoots:
+            ends = flow.shots(orbit, 1.0, traces=True)[..., 0]
+            found += [np.exp(ends - ends[:, :1])]
         found += [orbit.knots, np.exp([orbit.log_period])]
     return found
 
@@ -80,7 +83,7 @@ def measured(
         if not np.isnan(flow.unsolved) or not all(sharp):
             warn(
                 "A periodic state may be missing: a run failed, or its orbit could not be solved "
-                "for. A rate may jump at some abundance. Simulate the model to see."
+                "for. Simulate the model to see."
             )
         found = table(flow, [*filter(None, sharp)])
         return Findings(found, again, lambda rate: responses(Flow(rate), orbits))
@@ -101,7 +104,7 @@ def _describe(flow: Flow, found: Solution) -> np.ndarray:
     period, absent = np.exp(orbit.log_period), ~orbit.present
     logs = np.append(multipliers.inner, multipliers.outer[absent])
     noise = np.append(
-        0 * multipliers.inner.real + multipliers.noise, multipliers.outer_noise[absent]
+        np.full(len(multipliers.inner), multipliers.noise), multipliers.outer_noise[absent]
     )
     order = np.argsort(-np.real(logs), kind="stable")
     logs, noise = logs[order], noise[order] / 1000
@@ -110,16 +113,21 @@ def _describe(flow: Flow, found: Solution) -> np.ndarray:
     angles = np.where(
         turns, np.imag(logs) * (-1) ** (np.cumsum(turns) + 1), np.pi * (np.imag(logs) > 1)
     )
+    # Sliding along a switch swallows any push across it.
+    swallowed = (np.real(logs) == -np.inf) & (order < len(multipliers.inner))
     known = np.isfinite(np.real(logs))
     signs = np.where(np.abs(np.real(logs)) <= noise, 0, np.sign(np.real(logs)))
     falls, rises = (signs < 0).all(), (signs > 0).all()
-    cases = [not known.all(), (turns & (signs == 0)).all(), (signs == 0).any()]
+    cases = [not (known | swallowed).all(), (turns & (signs == 0)).all(), (signs == 0).any()]
     cases += [falls and turns.any(), falls, rises and turns.any(), rises, True]
     invasion = multipliers.invasion
     resisted = (orbit.present | multipliers.groups | (invasion < 0)).all(axis=1)
     settled = absent & resisted & (multipliers.inner.real < 0).all()
     rates = [np.where(known, np.real(logs), 0), angles, np.nan_to_num(invasion, posinf=0, neginf=0)]
-    marks = [np.where(known, signs, 2), np.where(np.isfinite(invasion), 0, np.sign(invasion))]
+    marks = [
+        np.where(known, signs, 2 - 4 * swallowed),
+        np.where(np.isfinite(invasion), 0, np.sign(invasion)),
+    ]
     blocks = [in_full(orbit, orbit.logs[0, 0]), *np.divide(rates, period), *np.nan_to_num(marks)]
     return np.concatenate([[period, 1 + np.argmax(cases)], *blocks, settled])
 
@@ -136,7 +144,8 @@ def periodic_states(model: Model, species: Species, initial: Numbers | None) -> 
     n, real, angle, invasion = xp.split(found.table[:, 2 : 2 + 4 * count], 4, axis=1)
     flags = namespace(labels)
     signs, endless, settled = flags.split(labels[:, 2 + 4 * count :], 3, axis=1)
-    values = xp.where(signs == 2, np.nan, xp.where(signs == 0, 0, real) + 1j * angle)
+    real = xp.where(signs == -2, -np.inf, zero_where(signs == 0, real))
+    values = xp.where(signs == 2, np.nan, real + 1j * angle)
     invasion = xp.where(endless == 0, invasion, flags.where(endless > 0, np.inf, -np.inf))
     numbers = (xp.where(kind[:, None] > 0, each, np.nan) for each in (n, values, invasion))
     neutral = 2 * (kind == TYPES.index("non-hyperbolic")) + 3 * (kind == TYPES.index("centre"))

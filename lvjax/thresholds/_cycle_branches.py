@@ -55,10 +55,11 @@ class Stage(NamedTuple):
         multipliers = floquet(flow, found)
         inner, groups = multipliers.inner, multipliers.groups
         real = np.sort(np.exp(np.minimum(inner.real, 200)) * np.cos(inner.imag))
+        sizes = np.maximum(inner.real, -1e6)  # sliding gives a multiplier of 0
         # A group's first member speaks for it.
         speaks = groups.any(axis=1) & ~np.tril(groups, -1).any(axis=1)
         invasion = np.where(speaks, np.nan_to_num(multipliers.invasion), -1)
-        tests = np.arcsinh(np.concatenate([invasion, real[::-1] - 1, -real - 1, inner.real]))
+        tests = np.arcsinh(np.concatenate([invasion, real[::-1] - 1, -real - 1, sizes]))
         noise = np.append(multipliers.outer_noise, np.full(3 * len(inner), multipliers.noise))
         return Stage(found, multipliers, tests, noise)
 

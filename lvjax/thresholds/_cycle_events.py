@@ -7,7 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..solving import digits
-from ..stability import Flow, Orbit, Solution, corrected, in_full, is_real, remeshed, resolved
+from ..stability import (
+    Flow,
+    Orbit,
+    Solution,
+    corrected,
+    in_full,
+    is_real,
+    mean_abundance,
+    remeshed,
+    resolved,
+)
 from ._cycle_branches import End, Stage, Walk, lingers, speeds
 from ._test_functions import (
     BRANCH_POINT,
@@ -45,8 +55,8 @@ class CycleEvent(NamedTuple):
                 orbit.log_period - self.found.orbit.log_period,
             )
         else:
-            n, test = in_full(orbit, orbit.logs), Stage.of(flow, found).tests[self.test]
-            n = n[0, 0] if flow.forced else orbit.mean(n)
+            n = in_full(orbit, orbit.logs[0, 0]) if flow.forced else mean_abundance(flow, orbit)
+            test = Stage.of(flow, found).tests[self.test]
         place = orbit.place + self.place - self.found.orbit.place
         return np.array([test, place, np.exp(orbit.log_period), *n])
 
@@ -140,7 +150,7 @@ def _event(flow: Flow, ends: tuple[Stage, Stage], stride: float, test: int) -> I
     inner = multipliers.inner.real
     growth = np.append(inner - (inner[own] if own >= 0 else 0), multipliers.invasion)
     group = multipliers.groups[test] if own < 0 else None
-    noise = np.append(0 * inner + multipliers.noise, multipliers.outer_noise)
+    noise = np.append(np.full(len(inner), multipliers.noise), multipliers.outer_noise)
     calm = (growth <= 3 * noise + 2 * abs(stage.tests[test]) * (own < 0)).all()
     rising = (after - before) * (ends[1].found.orbit.place - ends[0].found.orbit.place) > 0
     yield CycleEvent(kind, stage.found, stage.found.orbit.place, test, calm, rising, group)

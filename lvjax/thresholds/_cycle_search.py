@@ -37,7 +37,7 @@ from ._test_functions import HOMOCLINIC, JUMP, PERIOD_DOUBLING
 
 # Orbits are also looked for at these places in a range.
 _PLACES = np.array([*off_grid(3), 0.013, 0.989])
-_MOST_LAPS, _MOST_BRANCHES = 4, 400
+_MOST_LAPS, _MOST_BRANCHES, _BESIDE = 4, 400, 0.017
 # The columns of a table of events. The abundances come last.
 KIND, INVADER, RISING, CHANGES, PLACE, PERIOD, ABUNDANCE = range(7)
 
@@ -53,7 +53,7 @@ class CycleBranch(NamedTuple):
 
 
 class HopfPoints(NamedTuple):
-    """Slots. An empty one has NaN for its place."""
+    """Slots for those, and for border collisions. An empty one has NaN for its place."""
 
     place: Numbers
     abundance: Numbers
@@ -123,7 +123,12 @@ class _Search:
     def from_hopf(self, place: float, abundance: np.ndarray) -> None:
         present = abundance > 0
         logs = np.log(abundance[present])
-        values, vectors = self._spectrum(place, present, logs)
+        values, vectors = self._spectrum(self.flow, place, present, logs)
+        if self.flow.shoots and not (np.abs(values.real) < digits(0.3) * values.imag).any():
+            # Cycles may be born where an equilibrium meets a switch, and they start with a corner.
+            for beside in np.clip([place - _BESIDE, place + _BESIDE], 0.002, 0.998):
+                self.from_runs(beside)
+            return
         critical = np.argmax(np.sin(np.angle(values)) * (np.abs(values) > 1e-6 * values.imag.max()))
         rest = steady(self.flow, place, present, logs)
         rest = rest._replace(log_period=np.log(2 * np.pi / values[critical].imag))
@@ -143,15 +148,18 @@ class _Search:
                 for logs in rests(flow, place, present, scales):
                     self._follow(self._both_ways(self._around(place, present, logs)))
 
-    def _spectrum(self, place: float, present: np.ndarray, logs: np.ndarray) -> tuple[Numbers, ...]:
-        table = self.flow.sample(place, np.zeros(1), logs, present)[0, present]
+    def _spectrum(
+        self, flow: Flow, place: float, present: np.ndarray, logs: np.ndarray
+    ) -> tuple[Numbers, ...]:
+        table = flow.sample(place, np.zeros(1), logs, present)[0, present]
         with np.errstate(all="ignore"):
             return np.linalg.eig(np.nan_to_num(table[:, 1 : self.flow.count + 1][:, present]))
 
     def _around(self, place: float, present: np.ndarray, logs: np.ndarray) -> Solution | None:
         """From beside an equilibrium that repels, or from far off one that a run spirals into."""
-        values, vectors = self._spectrum(place, present, logs)
-        repels = (values.real > digits(0.4) * np.abs(values)).sum() >= 2
+        values, vectors = self._spectrum(self.flow.at_rest, place, present, logs)
+        # Beside a switch, the eigenvalues say little of what a run will do.
+        repels = (values.real > digits(0.4) * np.abs(values)).sum() >= 2 or self.flow.shoots
         spiral = values.imag.any() and (values.real < -digits(0.4) * np.abs(values)).all()
         if not (repels or spiral) or self._is_encircled(place, present, logs):
             return None

@@ -9,12 +9,21 @@ from .._checks import Numbers, concrete, traced
 from .._errors import InputError
 from ..compiling import quick_jit
 from ..hints import nested, one_blas_thread
-from ..solving import block_eigenvalues, implicit_root, restricted
-from ..stability import Rate, arrival_sizes, follow, invasion_at, reached, system_of
+from ..solving import implicit_root
+from ..stability import (
+    Rate,
+    Resting,
+    arrival_sizes,
+    follow,
+    invasion_at,
+    reached,
+    resting,
+    system_of,
+)
 from ._ranges import Ranges
 from ._rows import Found, Rows
 from ._search import Branch
-from ._test_functions import BIFURCATION_KINDS, TRANSCRITICAL
+from ._test_functions import BIFURCATION_KINDS, BORDER_COLLISION, TRANSCRITICAL
 
 
 def along_one_state(rate: Rate, ranges: Ranges, initial: Numbers, steps: int) -> Found:
@@ -46,8 +55,8 @@ def along_one_state(rate: Rate, ranges: Ranges, initial: Numbers, steps: int) ->
     for point, change in zip(points, changes, strict=True):
         point[[c.species for c in changes if c.before is change.before and c.species >= 0]] = 0
     if traced(rate) and changes:
-        pairs = zip(points, invader, strict=True)
-        points = jnp.stack([_varied(rate, ranges, x, np.asarray(i), bool(i < 0)) for x, i in pairs])
+        each = zip(points, map(np.asarray, invader), kinds, strict=True)
+        points = jnp.stack([_varied(resting(rate), ranges, *row) for row in each])
     rising = np.array([change.kind == "invasion" for change in changes], bool)
     flags = rising, np.ones(len(changes), bool)
     rows = Rows.of(np.array(kinds, int), points[:, -1], points[:, :-1], invader, *flags)
@@ -63,17 +72,18 @@ def along_one_state(rate: Rate, ranges: Ranges, initial: Numbers, steps: int) ->
 
 
 @quick_jit
-def _varied(rate: Rate, ranges: Ranges, point: Array, invader: Array, inner: bool) -> Array:
+def _varied(rate: Rate, ranges: Ranges, point: Array, invader: Array, kind: int) -> Array:
     """The abundances and the place, with the derivatives that keep them a bifurcation."""
     present = point[:-1] > 0
 
     def conditions(x: Array) -> Array:
         p, n = ranges.at(x[-1:]), x[:-1] * point[:-1]
-        if inner:
-            matrix = restricted(rate.with_jacobian(p, n)[1], present, 0.0) * n
-            test = block_eigenvalues(matrix, present)[0].real
-        else:
+        if kind == TRANSCRITICAL:
             test = invasion_at(rate, p, n).rates[invader]
+        elif kind == BORDER_COLLISION and isinstance(rate, Resting):
+            test = rate.border(p, n)
+        else:
+            test = rate.eigenvalues(p, n, present)[0][0].real
         return jnp.append(jnp.where(present, rate(p, n), x[:-1] - 1), test)
 
     x = implicit_root(conditions, jnp.append(jnp.ones(len(present)), point[-1]))

@@ -23,7 +23,7 @@ def hopf_form(rate: Rate, p: Array, n: Array) -> tuple[Array, Array]:
     present, unit = n > 0, jnp.eye(len(n))
 
     def flow(y: Array) -> Array:
-        return jnp.where(present, rate(p, n * jnp.exp(y)), 0)
+        return jnp.where(present, rate.written(p, n * jnp.exp(y)), 0)
 
     matrix = jax.jacfwd(flow)(0 * n)
     values = block_eigenvalues(matrix, present)

@@ -16,7 +16,14 @@ from ._cycle_search import CycleBranch, HopfPoints, search_cycles
 from ._normal_forms import hopf_form
 from ._ranges import Ranges
 from ._search import Branch, differentiable, search, search_traced
-from ._test_functions import HOMOCLINIC, HOPF, PATTERN, TRANSCRITICAL, scaled_family
+from ._test_functions import (
+    BORDER_COLLISION,
+    HOMOCLINIC,
+    HOPF,
+    PATTERN,
+    TRANSCRITICAL,
+    scaled_family,
+)
 
 
 class Rows(NamedTuple):
@@ -76,7 +83,8 @@ def of_cycles(rate: Rate, ranges: Ranges, known: list[Found], steps: int, slots:
     """With those that are born at the Hopf points that are `known`."""
     hopf = HopfPoints(np.zeros(0), np.zeros((0, len(rate.species))))
     for rows in (each.rows for each in known):
-        place = namespace(rows).where(rows.kind == HOPF, rows.place, np.nan)
+        fertile = (rows.kind == HOPF) | ((rows.kind == BORDER_COLLISION) & rate.jumps)
+        place = namespace(rows).where(fertile, rows.place, np.nan)
         hopf = HopfPoints(place, rows.abundance)
     shape = slots, columns.ABUNDANCE + len(rate.species)
     found = on_host(functools.partial(search_cycles, steps=steps), rate, (ranges, hopf), shape)
