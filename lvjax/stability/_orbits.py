@@ -31,7 +31,8 @@ from ._shooting import shots, trace_level
 Line = Callable[[float], tuple[np.ndarray, np.ndarray]]
 """From a place in a range to the parameters there, and their derivatives by the place."""
 # The model is compiled for this many points at a time, whatever the mesh.
-_BATCH, _SHOTS = 512, 64
+_BATCH, _SHOTS = 512, 8
+_SHOT_INTERVALS = 56
 _FEWEST_INTERVALS, _MOST_INTERVALS, _MOST_FOR_STIFFNESS = 8, 1500, 120
 
 
@@ -330,7 +331,7 @@ def _pieces(orbit: Orbit, terms: Terms) -> tuple[np.ndarray, float]:
     if terms.shots is not None:
         # Runs are as accurate on any mesh. It need only be fine enough to show the orbit's shape.
         shares = 0.7 * widths + 0.3 * (pieces + widths) / (pieces + widths).sum()
-        return (_SHOTS - 8) * shares, np.inf if len(widths) < _SHOTS / 2 else 0
+        return _SHOT_INTERVALS * shares, np.inf if len(widths) < _SHOT_INTERVALS / 2 else 0
     # A push must be resolved too, though it may die far faster than the orbit moves.
     coupled = [absent * (absent * (1 - np.eye(absent.shape[-1]))).any(), terms.jacobian]
     speeds = sum(map(_speeds, coupled))

@@ -259,7 +259,10 @@ def rate_of_family(
 
 def _forced(family: Callable[..., Any], arguments: int, species: tuple[str, ...]) -> Rate:
     def timetable(p: Array) -> Array:
-        model = well_mixed(family(*p))
+        # As traced values, its numbers are not written into the loop that finds the switches.
+        model = jax.tree.map(
+            lambda x: jnp.add(x, 0) if eqx.is_inexact_array(x) else x, well_mixed(family(*p))
+        )
         period = jnp.asarray(period_of(model), float)
         clock = Clock.of(model, Kinetics.of(model, len(species)).given, len(species), period)
         return jnp.append(period, clock.switch_times(period, _limits.SWITCHES + 1))

@@ -85,7 +85,7 @@ def shots(
         ends, slopes = value_and_jacobian(path, jnp.zeros(count + 3))
         return jnp.concatenate([ends[..., None], slopes], axis=-1)
 
-    return jax.vmap(one)(starts, lengths, logs)
+    return jax.lax.map(lambda row: one(*row), (starts, lengths, logs))
 
 
 def trace_level() -> float:

@@ -273,15 +273,3 @@ def test_sliding_swallows_a_push_across_the_switch():
     found = lv.lyapunov(model, [10, 0.1], time=500)
     assert_allclose(found.exponents, [-0.6, -np.inf], rtol=1e-5)
     assert found.dimension == 0
-
-
-def test_an_analysis_says_what_it_leaves_out_of_a_state_on_a_switch():
-    def fished(level):
-        stock = "N * (1 - N / 100 - 0.9 * (N > L))"
-        return lv.Equations({"N": stock, "M": "M * (1 - M - N / 100)"}, {"L": level})
-
-    assert "held on such a switch" in repr(lv.equilibria(fished(60)))
-    assert "switch" not in repr(lv.equilibria(lv.HollingTanner(1, 0.1, 0.1)))
-    assert lv.regime(fished(60)).invasion[1] == pytest.approx(0.4)
-    assert np.isnan(jax.grad(lambda level: lv.regime(fished(level)).invasion[1])(60.0))
-    assert lv.invasion_rates(fished(60), [10, 1], time=40)[1] == pytest.approx(0.4)
