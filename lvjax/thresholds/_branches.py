@@ -164,11 +164,7 @@ def _with_events(result: Survey, scaled: ScaledFamily, present: Array, path: Pat
         waiting = waiting.at[index, test].set(False)
         u, tangent, zero = locate_zero(
             lambda u: scaled.residual(u, present),
-            lambda u: (
-                scaled.signs(u, present).tests
-                if scaled.rate.holds
-                else scaled.spectrum(u, present).real
-            )[test],
+            lambda u: scaled.tests(u, present, scaled.spectrum(u, present))[test],
             path,
             index,
             test,

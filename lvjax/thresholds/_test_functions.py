@@ -145,14 +145,18 @@ class ScaledFamily(eqx.Module):
             # At a face, a rate per head may have no limit.
             inside = (~present | (entries > digits(0.45))).all()
             noise = jnp.where(admitted & inside, noise, jnp.inf)
-        tests = spectrum.real
-        if self.rate.holds:
-            surfaces = self.rate.surfaces(self.parameters(u), self.abundance(u, present))
-            tests, noise = jnp.append(tests, 1.0 - 2 * (surfaces % 2)), jnp.append(noise, 0)
-        return Signs(tests, noise, jnp.concatenate(margins))
+        noise = jnp.append(noise, jnp.zeros(int(self.rate.holds)))
+        return Signs(self.tests(u, present, spectrum), noise, jnp.concatenate(margins))
+
+    def tests(self, u: Array, present: Array, spectrum: Array) -> Array:
+        """The real parts; and if a state may come to be held on a switch, a sign for that."""
+        if not self.rate.holds:
+            return spectrum.real
+        surfaces = self.rate.surfaces(self.parameters(u), self.abundance(u, present))
+        return jnp.append(spectrum.real, 1.0 - 2 * (surfaces % 2))
 
     def growth(self, tests: Array) -> Array:
-        """Those of `signs` that are rates. Another changes sign as a state comes to be held."""
+        """Those of `tests` that are rates."""
         return tests[..., : tests.shape[-1] - self.rate.holds]
 
     def changes_outcome(self, u: Array, present: Array, test: Array) -> Array:
@@ -160,14 +164,17 @@ class ScaledFamily(eqx.Module):
 
         At a border: whether the state is stable on just one side of it.
         """
-        tests, noise = map(self.growth, self.signs(u, present)[:2])
-        calm = ~(tests > 30 * noise + 2 * jnp.abs(tests[test])).any()
+
+        def at(u: Array) -> tuple[Array, Array]:
+            tests, noise = map(self.growth, self.signs(u, present)[:2])
+            return ~(tests > 30 * noise + 2 * jnp.abs(tests[test])).any(), (tests < 0).all()
+
         if not self.has_borders:
-            return calm
+            return at(u)[0]
         way = jax.jacfwd(self.border)(u, present)
-        sides = u + digits(0.4) * jnp.outer(jnp.array([-1, 1]), way / jnp.abs(way).max())
-        stable = (jax.vmap(self.spectrum, (0, None))(sides, present).real < 0).all(axis=1)
-        return jnp.where(test == BORDER, stable[0] != stable[1], calm)
+        way = jnp.where(test == BORDER, digits(0.4) * way / jnp.abs(way).max(), 0)
+        calm, stable = jax.vmap(at)(jnp.stack([u - way, u + way]))
+        return jnp.where(test == BORDER, stable[0] != stable[1], calm[0])
 
 
 def path_slots(steps: int) -> int:

@@ -96,7 +96,10 @@ def settled(
         return after
     (time, n), kinetics = course.seen(before), course.switching.on(after.sides)
     time = just_before(time) if window is None else window.held(time)
-    sides = kinetics.settled((time, n), course.seen(after), crossed)
+    now, there = course.seen(after)
+    if window is None:  # a disturbance may have put it exactly on a level
+        there = kinetics.untied(now, there)
+    sides = kinetics.settled((time, n), (now, there), crossed)
     logs = after.point.logs + kinetics.on(sides).correction(*course.seen(after))
     return after._replace(sides=sides, point=after.point._replace(logs=logs))
 

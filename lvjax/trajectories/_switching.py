@@ -82,8 +82,18 @@ class Switched(Kinetics):
     def read(self, t: Array, n: Array) -> Sided:
         return on_sides(self.both, t, n, None if self.sides is None else self.sides.modes)
 
+    def untied(self, t: Array, n: Array) -> Array:
+        """`n`; or a point a hair away, if its modes are those of neither side of a switch.
+
+        That is so where N < 60 and N > 60 are both false.
+        """
+        self, t, n = held((self.on(None), t, n))
+        points = n * (1 + digits(0.8) * np.outer([0, 1, -1], _ways(len(n))[0, :-1]))
+        modes = jax.vmap(lambda n: self.read(t, n).modes)(points)
+        return jnp.where((modes[1:] == modes[0]).all(axis=1).any(), n, points[1])
+
     def first_sides(self, t: Array, n: Array) -> Sides:
-        modes = held(self.on(None).read(t, n).modes)
+        modes = held(self.on(None).read(t, self.untied(t, n)).modes)
         surfaces = jnp.zeros((min(sum(self.layout.jumps), len(n)), len(modes)), bool)
         return Sides(modes, modes, surfaces, jnp.int32(-1))
 
@@ -245,13 +255,12 @@ class Switched(Kinetics):
 
     def _measured(self, t: Array, n: Array) -> tuple[Array, Array]:
         """The margins, and their slopes in two irregular directions, which give them a size."""
-        ways = (0.5 + scattered(2, len(n) + 1)) * (-1) ** np.outer([0, 1], np.arange(len(n) + 1))
 
         def along(way: Array) -> tuple[Array, Array]:
             changes = 1e-2 * way[-1] * t, way[:-1] * n
             return jax.jvp(lambda t, n: self.read(t, n).margins, (t, n), changes)
 
-        margins, slopes = jax.vmap(along)(jnp.asarray(ways))
+        margins, slopes = jax.vmap(along)(jnp.asarray(_ways(len(n))))
         return margins[0], slopes
 
     def _entered(self, reached: Array, beyond: Array) -> Sides:
@@ -286,6 +295,11 @@ class Switched(Kinetics):
             (sides.surfaces & crosses[:, None]).any(axis=0), sides.others, sides.modes
         )
         return sides._replace(modes=modes, surfaces=sides.surfaces & ~gone[:, None]), gone.any()
+
+
+def _ways(count: int) -> np.ndarray:
+    """Two irregular directions, in the log abundances and then the time."""
+    return (0.5 + scattered(2, count + 1)) * (-1) ** np.outer([0, 1], np.arange(count + 1))
 
 
 def _on_one_surface(margins: Array, slopes: Array, which: Array) -> Array:

@@ -73,6 +73,13 @@ def test_what_is_caught_while_sliding_goes_where_the_formulas_say():
     assert_allclose(run(np.array([10.0, 20])).final, [[60, 60, x] for x in caught], rtol=1e-7)
 
 
+def test_a_start_exactly_on_a_level_is_on_one_side_of_it():
+    """Both comparisons are false there. The nets are out for 2/3 of the time."""
+    model = lv.Equations({"N": "2 * (N < 1) - (N > 1)", "catch": "3 * (N > 1)"})
+    reset = lv.Disturbance(2, factor=[0, 1], addition=[1, 0])
+    assert_allclose(lv.simulate(model, [1, 0], time=5, disturbances=reset).final, [1, 10])
+
+
 def test_sliding_along_a_curve_and_along_a_level_that_moves():
     """Both are culled alike, so their ratio grows as if they were not."""
     cull = "3 * (x^2 + y^2 > (5 + sin(t))^2)"
