@@ -4,7 +4,9 @@ A case is a function of numbers, with the points at which it is tried: an ordina
 special ones. Its results are summed with irregular weights, so that one gradient tries them all.
 """
 
+import functools
 import inspect
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import diffrax
@@ -94,13 +96,38 @@ def term(r=1, k=100, n=10):
     return diffrax.diffeqsolve(lv.ode_term(rivals(r, k)), solver, 0, 1, 0.25, start, **options).ys
 
 
-@case("spread Spatial Profile Splitting measures.overlap measures.relative_change", {"supply": 0})
+@case(
+    "spread Spatial Profile Splitting measures.overlap measures.relative_change",
+    {"supply": 0},
+    {"diffusion": 0},
+    {"reach": 0},
+)
 def field(r=1, reach=2.3, diffusion=0.4, supply=0.1, mean=30, amplitude=9, period=7, time=1):
     space = lv.Spatial(rivals(r), reach, diffusion, supply=supply, length=16)
     start = lv.Profile([mean, 20], [amplitude, 3], period)
     found = lv.spread(space, start, time=time, step=0.11, snapshots=2)
     measures = lv.measures.overlap(found)[0, 1], lv.measures.relative_change(found)
     return found.final, found.mean, found.status.time, found.stop_time, *measures
+
+
+@case("", {"supply": 0, "diffusion": 0})
+def niche_field(reach=0.1, a=2, supply=0.1, diffusion=1e-3, r=1):
+    options = {"supply": supply, "diffusion": diffusion, "growth": r, "cells": 16}
+    start = 1 + 0.3 * np.cos(np.arange(16) * np.pi / 4)[None]
+    return lv.spread(lv.NicheField(K.Gaussian(reach), a, **options), start, time=1, step=0.3).final
+
+
+@functools.cache
+def fitted():
+    """On a thread of its own, so that it is no part of what is being traced."""
+    counts = np.array([[2.1], [4.8], [12.5], [23], [35], [44], [46]])
+    with ThreadPoolExecutor() as pool:
+        return pool.submit(lv.fit, lv.Competition([1], [40]), counts, time=range(7)).result()
+
+
+@case("")
+def likelihood(r=1, n=2, deviation=0.2):
+    return fitted().log_likelihood({"growth": r[None]}, initial=n[None], deviation=deviation)
 
 
 @case("invasion_rates regime regime_map", {"k": 40}, {"k": 80 / 0.6}, {"h": 0})
@@ -336,6 +363,7 @@ REFUSED = {
     "ensemble": lambda x: lv.ensemble(rivals(x), 1, time=1).final,
     "sweep": lambda x: lv.sweep(rivals(x), 1, time=1),
     "fit": lambda x: lv.fit(rivals(x), np.ones((3, 2)), time=[0, 1, 2]).sse,
+    "Fit.predict": lambda x: fitted().predict([x]),
     "ridge": lambda x: lv.ridge(x * np.arange(1.0, 19).reshape(9, 2) ** 2, np.ones((9, 2))).growth,
     "basins": lambda x: lv.basins(rivals(x), [1, 1]),
     "separatrices": lambda x: lv.separatrices(rivals(x)),
@@ -366,10 +394,19 @@ def test_a_line_of_equilibria_has_no_derivative_and_spoils_no_other():
     for derive in map(jax.jit, (jax.grad(total), jax.jacfwd(total))):
         assert derive(1.0, np.arange(4) < 3) == 1
         assert np.isnan(derive(1.0, np.arange(4) == 3))
+    with pytest.warns(RuntimeWarning, match="no derivative, so that of its row alone is NaN"):
+        assert jax.grad(total)(1.0, np.arange(4) < 3) == 1
+
+
+def test_a_standard_error_has_no_derivative_and_spoils_no_other():
+    def found(k):
+        return jnp.stack(lv.invasion_rates(rivals(k=k), [10, 80], time=8, error=True))[:, 0]
+
+    assert_allclose(jax.jacfwd(found)(100.0), [0.004, np.nan])
 
 
 def test_every_public_function_is_tried_or_has_no_float_to_differentiate():
-    tried = {*REFUSED, *(name for each in CASES.values() for name in each.covers)}
+    tried = {*REFUSED, *(name for each in CASES.values() for name in each.covers)} - {"Fit.predict"}
     # These give whole numbers, or what a grid allows; or describe an assembly; or do no arithmetic.
     others = {
         *("measures.clusters", "measures.wavelength", "colonists", "Founders", "Arrivals"),

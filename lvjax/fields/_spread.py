@@ -19,7 +19,7 @@ from .._errors import InputError, brief
 from ..compiling import quick_jit, tuned_jit
 from ..hints import in_stages, nested
 from ..models import FieldModel, Random, Spatial, check_field_model, growth_in_space, warn_of_jumps
-from ..programs import with_derivatives
+from ..programs import layout_of, with_derivatives
 from ..solving import (
     Disturbance,
     check_adjoint,
@@ -27,8 +27,8 @@ from ..solving import (
     check_step,
     check_tolerance,
     choose_solver,
+    effects_of,
     gather_stops,
-    gather_triggers,
     run,
     snapshot_times,
 )
@@ -95,6 +95,8 @@ def spread(
         early_stop=early_stop,
         max_steps=max_steps,
     ).prepared()
+    if step is None and max_step is None and _jumps(job.model):
+        warn_of_jumps("In a field", derivative=False)
     certain = job.start.noise is None and job.laws is None
     key = jax.random.key(0) if key is None and certain else check_key(key)
     job = dataclasses.replace(job, outermost=not nested(job, key))
@@ -140,8 +142,12 @@ def field_job(
         what = "cells × species, for an implicit solver,"
         _limits.at_most(size, _limits.SPECIES, what, "Use the default solver.")
     controls = check_tolerance(tolerance), step, max_step, early_stop, check_max_steps(max_steps)
-    gather_triggers(disturbances, None, model.species)
-    stops = gather_stops(np.zeros(0), disturbances, len(model.species))
+    effects = effects_of(disturbances, len(model.species))
+    if any(each.when is not None for each, *_ in effects):
+        raise InputError(
+            "A field has many densities, and no one level. Give each disturbance a time."
+        )
+    stops = gather_stops(np.zeros(0), effects, len(model.species))
     stops = stops if len(stops.time) > 1 else None
     return FieldJob(model, Start(model, initial), time, times, solver, *controls, stops, laws)
 
@@ -162,9 +168,15 @@ class _Differentiable(eqx.Module):
 def _to_the_end(inputs: tuple[FieldJob, Array], varied: Any, reverse_mode: bool) -> Field:
     """A field may be at rest long before its derivative is."""
     job = dataclasses.replace(inputs[0], early_stop=False, outermost=False)
-    if isinstance(space := job.model, Spatial):
-        place, count = jnp.ones(space._grid.dimensions), len(space.species)
-        warn_of_jumps(
-            lambda t, n: growth_in_space(space.model, t, place, n, n), count, "In a field"
-        )
+    if _jumps(job.model):
+        warn_of_jumps("In a field")
     return job.solve(inputs[1], reverse_mode=reverse_mode)
+
+
+@eqx.filter_jit
+def _jumps(space: FieldModel) -> bool:
+    """Whether a prepared field's rate jumps at some density. It is read once for each structure."""
+    if not isinstance(space, Spatial):
+        return False
+    place, count = jnp.ones(space._grid.dimensions), len(space.species)
+    return any(layout_of(lambda t, n: growth_in_space(space.model, t, place, n, n), count).jumps)

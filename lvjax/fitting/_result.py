@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import require, shape_of, vector
+from .._checks import refuse_tracing, require, shape_of, vector
 from .._errors import InputError, printable, unknown
 from .._keys import Key, format_key
 from ..models import Model
@@ -131,6 +131,7 @@ class Fit:
 
     def predict(self, time: Any, series: str | None = None) -> np.ndarray:
         """The fitted abundances, by time and species, of one series: by default the first."""
+        refuse_tracing("Fit.predict", "Use simulate, with the fit's model.", time)
         number = self._number_of(series)
         time = require(vector(time, "time"), "time", least=self.start[number])
         return self._curves([number], [time], 1)[0][0]

@@ -13,7 +13,6 @@ from .._errors import warn
 from .._precision import is_double
 from ..programs import (
     Trace,
-    layout_of,
     near_zero,
     tests_an_instant,
     trace,
@@ -95,13 +94,12 @@ def warn_of_instants(rate: Trace, time: int) -> None:
         )
 
 
-def warn_of_jumps(rate: Callable[[Array, Array], Any], count: int, where: str) -> None:
-    """For a derivative that is taken `where` the switches on abundances are not located."""
-    if any(layout_of(rate, count).jumps):
-        warn(
-            f"{where} a jump that an abundance sets off is not located. If the run crosses one, "
-            "its derivative is wrong. Smooth that switch, as with tanh."
-        )
+def warn_of_jumps(where: str, *, derivative: bool = True) -> None:
+    """For a run, or its `derivative`, `where` the jumps on abundances are not located."""
+    risk = "An adaptive step may pass over a narrow window. Give a max_step too short for that."
+    if derivative:
+        risk = "If the run crosses one, its derivative is wrong. Smooth that switch, as with tanh."
+    warn(f"{where} a jump that an abundance sets off is not located. {risk}")
 
 
 def beside_zero(function: Callable[[Array], Array], n: Array) -> tuple[Array, Array, Array]:

@@ -5,6 +5,7 @@ from ._degrees import has_own_factor as has_own_factor
 from ._dependence import Wiring as Wiring
 from ._derivatives import lacks_derivative as lacks_derivative
 from ._derivatives import nan_if as nan_if
+from ._derivatives import placed as placed
 from ._derivatives import with_derivatives as with_derivatives
 from ._description import Description as Description
 from ._description import describe as describe

@@ -7,7 +7,7 @@ derivative is a linear primitive, which becomes one or the other only once the m
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -75,6 +75,12 @@ def with_derivatives(
     return call(*leaves)
 
 
+def placed(leaves: Iterable[Any], flags: Iterable[Any], values: Iterable[Any]) -> list[Any]:
+    """`leaves`, with `values` in turn where there is a flag."""
+    new = iter(values)
+    return [next(new) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+
+
 def _is_float(array: Any) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
 
@@ -119,10 +125,8 @@ class _Linearised:
             raise InputError(rule)
 
         def call(*chosen: Any) -> list[Any]:
-            new = iter(chosen)
-            pairs = zip(leaves, self.varied, strict=False)
             with full_products():
-                inputs = self.whole([next(new) if varied else leaf for leaf, varied in pairs])
+                inputs = self.whole(placed(leaves[: len(self.varied)], self.varied, chosen))
                 results = jax.tree.leaves(rule(inputs, self.flags))
                 return [each for each in results if eqx.is_inexact_array(each)]
 
@@ -163,10 +167,7 @@ def _second_order(operands: Sequence[Any], changes: Sequence[Any], *, linear: _L
     if any(moves[:count]):
 
         def push(*moving: Any) -> list[Any]:
-            new = iter(moving)
-            pairs = zip(operands, moves, strict=True)
-            given = [next(new) if flag else x for x, flag in pairs]
-            return linear.differentiable(_push, given, fuse=False)
+            return linear.differentiable(_push, placed(operands, moves, moving), fuse=False)
 
         primals, tangents = (tuple(itertools.compress(x, moves)) for x in (operands, changes))
         return jax.jvp(push, primals, tangents)

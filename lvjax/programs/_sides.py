@@ -20,6 +20,7 @@ from ._program import Program
 _TIME, _ABUNDANCE, _MODE = 1, 2, 4
 # Past its switch, a formula with one of these may be undefined.
 _RESTRICTED = {"sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh"}
+_LONGEST_LOOP = 64
 Kept = Callable[[slice, Array], Array]
 
 
@@ -110,6 +111,8 @@ class _Reader:
         if reads & (_ABUNDANCE | _MODE) and operation.is_watched:
             if operation.name == "cond":
                 return self._chosen(operation, inputs)
+            if operation.name == "scan" and _is_worth_unrolling(operation, inputs):
+                return self.unrolled(operation, inputs, operation.params["length"])
             if operation.body is not None and operation.name != "searchsorted":
                 return interpret(operation.body, inputs, _Marked, self._rule)
             self.restricted |= operation.name in _RESTRICTED
@@ -133,6 +136,21 @@ class _Reader:
         self.nested += [bool(reads & _MODE)] * true.size
         return side.result
 
+    def unrolled(self, loop: Operation, inputs: list[_Marked], turns: int) -> list[_Marked]:
+        """The results of so many turns of a `scan`. What it scans has one axis more outside."""
+        body, way = loop.params["jaxpr"], -1 if loop.params["reverse"] else 1
+        pairs = zip(inputs, body.in_avals, strict=True)
+        whole = sum(np.ndim(each.value) == kind.ndim for each, kind in pairs)
+        pairs = zip(loop.equation.outvars, body.out_avals, strict=True)
+        carried = sum(each.aval.ndim == kind.ndim for each, kind in pairs)
+        fixed, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], []
+        for turn in range(loop.params["length"])[::way][:turns]:
+            own = [each._replace(value=each.value[turn]) for each in inputs[whole:]]
+            results = interpret(body, [*fixed, *carry, *own], _Marked, self._rule)
+            carry, rows = results[:carried], [*rows, results[carried:]]
+        columns = map(list, zip(*rows[::way], strict=True))
+        return carry + [_Marked(jnp.stack([x.value for x in c]), _joined(c)) for c in columns]
+
     def _chosen(self, operation: Operation, inputs: list[_Marked]) -> list[_Marked]:
         """Every branch is computed, but one that is not taken passes no gradient, not even NaN."""
         (index, *rest), before, cases = inputs, len(self.rows), []
@@ -146,6 +164,16 @@ class _Reader:
             return [*map(_Marked, operation(*(each.value for each in inputs)), reads)]
         options = ([jnp.asarray(each.value) for each in same] for same in zip(*cases, strict=True))
         return [*map(_Marked, (jax.lax.select_n(index.value, *each) for each in options), reads)]
+
+
+def _is_worth_unrolling(loop: Operation, inputs: list[_Marked]) -> bool:
+    """Whether a short loop makes jumps, and not each out of the last, as a bisection does."""
+    if not 0 < loop.params["length"] <= _LONGEST_LOOP:
+        return False
+    reader = _Reader(None, None)
+    unmoved = [each._replace(reads=each.reads & ~_MODE) for each in inputs]
+    jax.eval_shape(lambda: reader.unrolled(loop, unmoved, 2) and None)
+    return any(reader.jumps) and not any(reader.nested)
 
 
 def _joined(values: list[_Marked]) -> int:

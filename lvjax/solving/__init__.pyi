@@ -19,11 +19,11 @@ from ._arithmetic import within as within
 from ._clock import Clock as Clock
 from ._clock import Window as Window
 from ._clock import check_step as check_step
-from ._clock import first_change as first_change
 from ._clock import just_before as just_before
 from ._disturbance import Disturbance as Disturbance
 from ._disturbance import Stops as Stops
 from ._disturbance import Triggers as Triggers
+from ._disturbance import effects_of as effects_of
 from ._disturbance import gather_stops as gather_stops
 from ._disturbance import gather_triggers as gather_triggers
 from ._eigenvalues import block_eigenvalues as block_eigenvalues

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..hints import anywhere
-from ..programs import Wiring
+from ..programs import Wiring, placed
 from ._stepping import select
 from ._tape import rewound
 
@@ -86,20 +86,14 @@ def _gradient(_: None, weights: Any, varied: Any, inputs: tuple[Walk, Any], coun
     wanted = [(weight.T != 0) & missed for weight in jax.tree.leaves(by_rows)]
     spoiled = sum(jnp.where(each.any(), jnp.nan, 0) for each in wanted)
     by_walk, by_start = jax.tree.map(lambda slope: slope + spoiled, total[:2])
-    slopes = _placed([None] * len(sweep.moving), sweep.moving, by_walk)
-    slopes += _placed(map(jnp.zeros_like, sweep.start), sweep.carried, by_start)
+    slopes = placed([None] * len(sweep.moving), sweep.moving, by_walk)
+    slopes += placed(map(jnp.zeros_like, sweep.start), sweep.carried, by_start)
     pairs = zip(slopes, jax.tree.leaves(varied), strict=True)
     return jax.tree.structure(inputs).unflatten([x if flag else None for x, flag in pairs])
 
 
 def _among(leaves: Iterable[Any], flags: Flags) -> list[Any]:
     return list(compress(leaves, flags))
-
-
-def _placed(leaves: Iterable[Any], flags: Flags, values: Iterable[Any]) -> list[Any]:
-    """`leaves`, with `values` in turn where there is a flag."""
-    new = iter(values)
-    return [next(new) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
 
 
 def _closure(flags: Any, more: Callable[[list[bool]], list[bool]]) -> np.ndarray:
@@ -144,32 +138,32 @@ class _Sweep:
 
     def _with(self, parameters: list[Array]) -> Walk:
         leaves, structure = jax.tree.flatten(self.walk)
-        return structure.unflatten(_placed(leaves, self.moving, parameters))
+        return structure.unflatten(placed(leaves, self.moving, parameters))
 
     def whole(self, stepped: list[Array]) -> Any:
-        return self.structure.unflatten(_placed(self.start, self.stepped, stepped))
+        return self.structure.unflatten(placed(self.start, self.stepped, stepped))
 
     def going(self, stepped: list[Array]) -> Array:
         return self.walk.going(self.whole(stepped))
 
     def step(self, stepped: list[Array]) -> tuple[list[Array], Any]:
-        before, going = _placed(self.start, self.stepped, stepped), self.going(stepped)
+        before, going = placed(self.start, self.stepped, stepped), self.going(stepped)
         *after, accepted = self.tried(before, [*self.stepped, True])
         return select(going, after, stepped), (_among(before, self.recorded), going & accepted)
 
     def undone(self, total: Any, record: Any, by_rows: Any) -> Any:
         """`total` has the gradients by the walk and the carry, and how many readings are left."""
         (by_walk, by_carry, left), (kept, accepted) = total, record
-        before = _placed(self.start, self.recorded, kept)
+        before = placed(self.start, self.recorded, kept)
 
         def again(parameters: list[Array], carried: list[Array]) -> tuple[list[Array], list[Array]]:
-            leaves = _placed(before, self.carried, carried) + parameters
-            after = _placed(self.start, self.redone, self.sure(leaves, self.redone.tolist()))
+            leaves = placed(before, self.carried, carried) + parameters
+            after = placed(self.start, self.redone, self.sure(leaves, self.redone.tolist()))
             return _among(after, self.active), after
 
         carried = _among(before, self.carried)
         active, pull, after = jax.vjp(again, self.parameters, carried, has_aux=True)
-        by_after = _placed(map(jnp.zeros_like, active), self.carried[self.active], by_carry)
+        by_after = placed(map(jnp.zeros_like, active), self.carried[self.active], by_carry)
         if jax.tree.leaves(by_rows):
             sums = by_walk, by_after, left
             by_walk, by_after, left = self._with_readings(sums, before, after, accepted, by_rows)
@@ -191,7 +185,7 @@ class _Sweep:
             index, takes = jnp.maximum(sums[2] - 1, 0), due(sums[2])
 
             def weighted(parameters: list[Array], active: list[Array]) -> Array:
-                carry = self.structure.unflatten(_placed(after, self.active, active))
+                carry = self.structure.unflatten(placed(after, self.active, active))
                 row, structure = jax.tree.flatten(self._with(parameters).read(carry, index))
                 pairs = zip(row, structure.flatten_up_to(by_rows), strict=True)
                 return sum(((x * w[index]).sum() for x, w in pairs if w is not None), jnp.zeros(()))

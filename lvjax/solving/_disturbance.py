@@ -80,10 +80,10 @@ class Triggers(NamedTuple):
     addition: Numbers
 
 
-Disturbances = Disturbance | Sequence[Disturbance]
+Effects = list[tuple[Disturbance, Numbers, Numbers]]
 
 
-def _effects(disturbances: Disturbances, count: int) -> list[tuple[Disturbance, Numbers, Numbers]]:
+def effects_of(disturbances: Disturbance | Sequence[Disturbance], count: int) -> Effects:
     """Each, with its factor and addition by species."""
     listed = disturbances if isinstance(disturbances, list | tuple) else [disturbances]
     found = []
@@ -95,29 +95,18 @@ def _effects(disturbances: Disturbances, count: int) -> list[tuple[Disturbance, 
     return found
 
 
-def gather_triggers(
-    disturbances: Disturbances, model: Any, species: tuple[str, ...]
-) -> Triggers | None:
-    """Those with a `when`, if there are any. A model of None is a field, which can have none."""
-    rows = [
-        (x.when, *effect)
-        for x, *effect in _effects(disturbances, len(species))
-        if x.when is not None
-    ]
-    if not rows:
+def gather_triggers(listed: Effects, model: Any, species: tuple[str, ...]) -> Triggers | None:
+    """Those with a `when`, if there are any."""
+    if not (rows := [(x.when, *effect) for x, *effect in listed if x.when is not None]):
         return None
-    if model is None:
-        raise InputError(
-            "A field has many densities, and no one level. Give each disturbance a time."
-        )
     whens, *effects = zip(*rows, strict=True)
     conditions = tuple(Condition.of(when, model, species) for when in whens)
     return Triggers(conditions, *map(namespace(effects).stack, effects))
 
 
-def gather_stops(breaks: Numbers, disturbances: Disturbances, count: int) -> Stops:
+def gather_stops(breaks: Numbers, listed: Effects, count: int) -> Stops:
     """A model's breaks, at which nothing happens, merged with the disturbances that have times."""
-    timed = [(x.time, *effect) for x, *effect in _effects(disturbances, count) if x.when is None]
+    timed = [(x.time, *effect) for x, *effect in listed if x.when is None]
     xp = namespace(require(breaks, "breaks"), timed)
     rows = [(xp.append(xp.maximum(breaks, 0), np.inf), np.ones(count), np.zeros(count)), *timed]
     time = xp.concatenate([times for times, _, _ in rows])

@@ -10,7 +10,7 @@ from jax import Array
 
 from .. import _limits
 from .._checks import Numbers, concrete, traced
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._precision import precision, warn_if_single
 from ..compiling import quick_jit, tuned_jit
 from ..hints import meanwhile, nested, parallel_map
@@ -58,6 +58,19 @@ def equilibria(
         species: Their number or names, if the model leaves that open.
         ring: For a field, whether to count only the waves that fit its domain.
     """
+    return states_of(model, initial, at_time, species, ring, every_row=True)
+
+
+def states_of(
+    model: Model | FieldModel,
+    initial: Any = None,
+    at_time: Any = None,
+    species: Species = None,
+    ring: bool = False,
+    *,
+    every_row: bool = False,
+) -> Equilibria:
+    """`equilibria`. Unless `every_row` will be used, one with no derivative gets no warning."""
     field = uniform_form(prepare(model), ring) if isinstance(model, FieldModel) else None
     model = well_mixed(model, ring) if field is None else Mixed(field[0])
     if initial is not None:
@@ -70,12 +83,17 @@ def equilibria(
     if initial is not None:
         fixed = jax.lax.stop_gradient((rate, time, initial))
         (found,) = with_either_solver(lambda stiff: _reached(*fixed, stiff), *fixed)
-        if traced((rate, time)) and not traced(found) and (found.found & found.singular).any():
+    found = _searched(rate, time) if found is None else found
+    if traced((rate, time)) and not traced(found) and (found.found & found.singular).any():
+        cause = "it is one of a whole line of them, or is about to vanish"
+        if initial is not None:
             raise InputError(
-                "This equilibrium has no derivative: it is one of a whole line of them, or is "
-                "about to vanish. Differentiate the end of a run of simulate."
+                f"This equilibrium has no derivative: {cause}. Differentiate the end of a run of "
+                "simulate."
             )
-    result = _listed(rate, time, found)
+        if every_row:
+            warn(f"An equilibrium has no derivative, so that of its row alone is NaN: {cause}.")
+    result = _listed(rate, time, found, reached=initial is not None)
     if not traced(result) and any(result.degeneracy) and "centre" not in result.type:
         warn_if_single("an eigenvalue under about 1e-5 of the rest counts as 0, as one does here")
     if field is None:
@@ -86,19 +104,19 @@ def equilibria(
 
 def equilibria_of(rate: Rate, time: Numbers) -> Equilibria:
     """Those of a rate without space."""
-    return _listed(resting(rate), time, None)
+    return _listed(rate := resting(rate), time, _searched(rate, time))
 
 
-def _listed(rate: Rate, time: Numbers, found: Roots | None) -> Equilibria:
-    """All the zeros of a rate, or else the one that was `found` by a run."""
-    scope = Scope.REACHED if found else Scope.SOLVED if rate.linear else Scope.SEARCHED
-    if found is None:
-        _check_subsets(rate)
-        fixed, count = jax.lax.stop_gradient((rate, time)), len(rate.species)
-        blank = [np.zeros((0, count), precision().dtype), *[np.zeros(0, bool)] * 3]
-        with meanwhile(*[lambda _: _in_chunks(rate, time, blank)] * (not nested(rate, time))):
-            found = _on_all_subsets(*fixed)
-    assert found is not None
+def _searched(rate: Rate, time: Numbers) -> Roots:
+    _check_subsets(rate)
+    blank = [np.zeros((0, len(rate.species)), precision().dtype), *[np.zeros(0, bool)] * 3]
+    with meanwhile(*[lambda _: _in_chunks(rate, time, blank)] * (not nested(rate, time))):
+        return _on_all_subsets(*jax.lax.stop_gradient((rate, time)))
+
+
+def _listed(rate: Rate, time: Numbers, found: Roots, *, reached: bool = False) -> Equilibria:
+    """The zeros of a rate that were `found`, with all that is known of them."""
+    scope = Scope.REACHED if reached else Scope.SOLVED if rate.linear else Scope.SEARCHED
     *columns, parallel, whole = found
     if traced(found):
         order = jnp.argsort(~found.found)[: 2 ** min(len(rate.species), 16) + _SPARE_ROWS]

@@ -25,10 +25,11 @@ from ..models import (
     prepare,
     with_field,
 )
+from ..programs import lacks_derivative
 from ..solving import Status, off_grid, safe_log
 from ..trajectories import TrajectoryJob, species_and_start, trajectory_job
 from ._classification import Equilibria
-from ._equilibria import equilibria
+from ._equilibria import equilibria, states_of
 from ._following import MOST_INVASIONS, arrival_sizes, reached, rest_at, system_of, without
 from ._groups import reachable
 from ._habitat import empty_habitat
@@ -103,7 +104,7 @@ def invasion_rates(
     else:
         if isinstance(model, Spatial) and is_forced(mixed := MixedSeasons(model)):
             model = mixed
-        found = equilibria(model, species=species)
+        found = states_of(model, species=species)
         names, rates = found.species, rates_among(found, well_mixed(model))
     if not traced(rates) and np.isnan(rates).any():
         lost = together(np.array(names, object)[np.isnan(rates)])
@@ -297,7 +298,8 @@ def _rates_when_rare(job: TrajectoryJob, rate: Rate, initial: Array) -> tuple[Ar
         error = _error_of_slope(*jax.lax.stop_gradient((job.snapshots, logs)))
         # The solver has an error too, which counts where the others are at rest.
         error = jnp.hypot(error, jax.lax.stop_gradient(job.tolerance) * speed)
-        return mean, jnp.where(jnp.isinf(mean), 0, error), run.status
+        error = lacks_derivative(jnp.bool_(True), jnp.where(jnp.isinf(mean), 0, error), mean)
+        return mean, error, run.status
 
     return jax.lax.map(of, groups)
 

@@ -144,9 +144,10 @@ def _benettin(
         span, window, scale, sides = along
         t, logs = window.held(t), course.within(span, t).log_abundance
         n = jnp.exp(jnp.minimum(logs, log_ceiling() + 1))
-        jacobian = rate.flow_jacobian(t, n)
         if course.switching:
             jacobian = jax.jacfwd(course.switching.on(sides).change, 1)(t, n)
+        else:
+            jacobian = rate.flow_jacobian(t, n)
         return matmul(jacobian * scale / scale[:, None], frame)
 
     stepper = Stepper(diffrax.ODETerm(variation), UnrolledTsit5(), tolerance)

@@ -222,8 +222,9 @@ class TrajectoryJob(Job):
             sensitivity = Sensitivity.of(kinetics, jax.tree.leaves(varied.model), at_zero)
             if self.noise is not None and (varied.time or varied.snapshots):
                 raise InputError("A noisy path has no derivative by the time at which it is read.")
-            if self.noise is not None and isinstance(kinetics, Switched):
-                warn_of_jumps(kinetics.both, count, "Under noise")
+            jumps = isinstance(kinetics, Switched) and any(kinetics.layout.jumps)
+            if self.noise is not None and jumps:
+                warn_of_jumps("Under noise")
         clock = Clock.of(self.model, kinetics.given, count, self.time, self.max_step, conditions)
         if self.step is not None:
             clock = with_field(clock, ("longest",), self.max_step)

@@ -30,6 +30,7 @@ from ..solving import (
     check_max_steps,
     check_step,
     choose_solver,
+    effects_of,
     gather_stops,
     gather_triggers,
     held,
@@ -132,13 +133,14 @@ def trajectory_job(
     time = require(scalar(time, "time"), "time", least=0)
     noise = _unless_zero(noise, "noise", len(species))
     threshold = _unless_zero(extinction_threshold, "extinction_threshold", len(species))
+    effects = effects_of(disturbances, len(species))
     _warn_unless_held(model)
     job = TrajectoryJob(
         model=model,
         log_initial=safe_log(initial),
         time=time,
         snapshots=snapshot_times(snapshots, time),
-        stops=gather_stops(breaks_of(model), disturbances, len(species)),
+        stops=gather_stops(breaks_of(model), effects, len(species)),
         noise=noise,
         log_threshold=None if threshold is None else safe_log(threshold),
         solver=choose_solver(solver, noisy=noise is not None, fixed=step is not None),
@@ -149,7 +151,7 @@ def trajectory_job(
         max_steps=check_max_steps(max_steps),
         species=species,
         laws=laws,
-        triggers=gather_triggers(disturbances, model, species),
+        triggers=gather_triggers(effects, model, species),
     )
     advice = "Ask for fewer snapshots."
     _limits.at_most(job.stored_numbers, _limits.STORED_NUMBERS, "numbers to store", advice)

@@ -39,6 +39,11 @@ WINDOWS = {
     "a branch": lambda n: jax.lax.cond(
         jnp.sum(n) > 100, lambda: jnp.where(n < 110, 0.1, 1.0), lambda: 0.0 * n + 1
     ),
+    "a loop": lambda n: jax.lax.scan(
+        lambda rate, row: (rate + row[1] * (n > row[0]), rate),
+        jnp.ones_like(n),
+        jnp.array([[110, 0.9], [100, -0.9], [0, 5]]),
+    )[1][-1],
     "a root": lambda n: 1 - 0.1 * jnp.sqrt(jnp.maximum((n - 100) * (110 - n), 0)),
 }
 
@@ -94,6 +99,20 @@ def test_a_season_ends_the_sliding_and_an_empty_stock_passes_on_its_inflow():
     assert lv.simulate(closed, 60, time=6).final == pytest.approx(100 / (1 + np.exp(-1) / 1.5))
     tank = lv.Equations({"R": "10 - 40 * (R > 0)", "out": "40 * (R > 0)"})
     assert_allclose(lv.simulate(tank, [30, 0], time=5).final, [0, 80], atol=1e-7)
+
+
+def test_a_bisection_within_a_model_is_no_switch():
+    def cube_root(n):
+        def halve(_, ends):
+            middle = (ends[0] + ends[1]) / 2
+            return jnp.where(
+                middle**3 > n[0], jnp.array([ends[0], middle]), jnp.array([middle, ends[1]])
+            )
+
+        return jax.lax.fori_loop(0, 55, halve, jnp.array([0.0, 9]))[:1]
+
+    run = lv.simulate(PerHead(lambda n: 2 - cube_root(n)), 1, time=1, max_steps=200)
+    assert run.final[0] == pytest.approx((2 / (1 + np.exp(-2 / 3))) ** 3, rel=1e-6)
 
 
 def test_a_rest_on_the_switch_takes_few_steps():
@@ -223,8 +242,12 @@ def test_a_field_says_that_it_locates_no_level():
 
     with pytest.raises(lv.InputError, match="no one level"):
         lv.spread(field(2), 1, time=1, disturbances=lv.Disturbance(when="N > 1"))
-    with pytest.warns(RuntimeWarning, match="In a field a jump"):
-        jax.jit(jax.jacfwd(lambda level: lv.spread(field(level), 1, time=1).mean)).lower(2.0)
+    with pytest.warns(RuntimeWarning, match="In a field a jump.*derivative"):
+        jax.jit(jax.jacfwd(lambda level: lv.spread(field(level), 1, time=1, step=1).mean)).lower(
+            2.0
+        )
+    with pytest.warns(RuntimeWarning, match="In a field a jump.*max_step"):
+        jax.jit(lambda level: lv.spread(field(level), 1, time=1).mean).trace(2.0)
 
 
 @pytest.mark.parametrize(
