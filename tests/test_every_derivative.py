@@ -122,7 +122,9 @@ def fitted():
     """On a thread of its own, so that it is no part of what is being traced."""
     counts = np.array([[2.1], [4.8], [12.5], [23], [35], [44], [46]])
     with ThreadPoolExecutor() as pool:
-        return pool.submit(lv.fit, lv.Competition([1], [40]), counts, time=range(7)).result()
+        return pool.submit(
+            lv.fit, lv.Competition([1], [40], alpha=1), counts, time=range(7)
+        ).result()
 
 
 @case("")

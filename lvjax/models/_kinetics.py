@@ -96,7 +96,7 @@ def warn_of_instants(rate: Trace, time: int) -> None:
 
 def warn_of_jumps(where: str, *, derivative: bool = True) -> None:
     """For a run, or its `derivative`, `where` the jumps on abundances are not located."""
-    risk = "An adaptive step may pass over a narrow window. Give a max_step too short for that."
+    risk = "The error is that of a step, which may pass over a window. Try a shorter max_step."
     if derivative:
         risk = "If the run crosses one, its derivative is wrong. Smooth that switch, as with tanh."
     warn(f"{where} a jump that an abundance sets off is not located. {risk}")
