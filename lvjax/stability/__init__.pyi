@@ -25,6 +25,7 @@ from ._floquet import flip as flip
 from ._floquet import floquet as floquet
 from ._floquet import invader_logs as invader_logs
 from ._floquet import is_real as is_real
+from ._flow import Flow as Flow
 from ._following import arrival_sizes as arrival_sizes
 from ._following import follow as follow
 from ._following import reached as reached
@@ -51,7 +52,6 @@ from ._invasion import rates_among as rates_among
 from ._invasion import rates_from as rates_from
 from ._lyapunov import Lyapunov as Lyapunov
 from ._lyapunov import lyapunov as lyapunov
-from ._orbits import Flow as Flow
 from ._orbits import Metric as Metric
 from ._orbits import Solution as Solution
 from ._orbits import corrected as corrected

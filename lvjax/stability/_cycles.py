@@ -29,9 +29,10 @@ from ..solving import (
 )
 from ..trajectories import Course, simulate, species_and_start, trajectory_job
 from ._floquet import floquet
+from ._flow import Flow
 from ._groups import invasion_along, invasion_at
 from ._guesses import lap_of
-from ._orbits import Flow, Solution
+from ._orbits import Solution
 from ._periodic import forced_rate, in_full, measured
 from ._rate import Rate, is_forced, rate_in_time
 from ._scales import scales_of

@@ -8,7 +8,8 @@ import numpy as np
 from .._checks import Numbers
 from ..solving import digits
 from ._collocation import Orbit, integrals, log_eigenvalues, propagators
-from ._orbits import Flow, Solution, longest_step
+from ._flow import Flow, longest_step
+from ._orbits import Solution
 from ._shooting import trace_level
 
 

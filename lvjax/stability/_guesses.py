@@ -16,7 +16,8 @@ from ..solving import Code, digits, off_grid, run, scattered
 from ..trajectories import trajectory_job
 from ._collocation import Orbit, even_mesh, phases_of
 from ._floquet import floquet
-from ._orbits import Flow, Solution, resolved
+from ._flow import Flow
+from ._orbits import Solution, resolved
 from ._rate import Rate
 from ._scales import scales_of
 from ._settling import Frozen

@@ -162,9 +162,8 @@ def _near(rate: Resting, p: Array, n: Array) -> _Near:
     distances = jnp.where(placed, jnp.where(placed, here.margins, 0) / lengths, jnp.inf)
     normals, count = normals / lengths[:, None], min(jumps.sum(), len(n), _MOST_SURFACES)
     if not count:
-        return _Near(
-            here.results[0], jnp.zeros((0, len(n))), *[jnp.zeros(0)] * 2, _least(distances)
-        )
+        none = jnp.zeros(0)
+        return _Near(here.results[0], jnp.zeros((0, len(n))), none, none, _least(distances))
     surfaces, leaders = _nearest(held(distances), normals, placed & jumps, count)
     gaps = jnp.where(surfaces.any(axis=1), distances[leaders], 0)
 

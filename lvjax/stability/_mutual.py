@@ -8,9 +8,10 @@ import numpy as np
 from .._checks import Numbers, namespace
 from ..solving import zero_where
 from ._floquet import floquet
+from ._flow import Flow
 from ._groups import subsets
 from ._guesses import mean_abundance, steady
-from ._orbits import Flow, Solution
+from ._orbits import Solution
 from ._periodic import measured
 from ._rate import Rate
 

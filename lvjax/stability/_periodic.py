@@ -14,9 +14,10 @@ from ..solving import Findings, Hosted, on_host, safe_log, zero_where
 from ._classification import TYPES, Equilibria, Scope
 from ._collocation import Orbit
 from ._floquet import floquet, is_real
+from ._flow import Flow
 from ._groups import subsets
 from ._guesses import forced_attractor, forced_states, log_scales
-from ._orbits import Flow, Solution, corrected
+from ._orbits import Solution, corrected
 from ._rate import Rate, Species, rate_of_family
 
 # Rows that a traced search keeps, beyond one for each subset.
