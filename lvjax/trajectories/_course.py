@@ -285,7 +285,11 @@ class Course(eqx.Module):
         if self.noise is None or self.step is not None:
             return state.step
         inputs = self.kinetics, coordinates, state.point, Window(state.since, latest), state.time
-        return jnp.minimum(self.noise.step(*inputs, state.step), 2 * state.step)
+        step = self.noise.step(*inputs, state.step)
+        if isinstance(self.kinetics, Switched) and self.kinetics.conditions is not None:
+            given = self.kinetics, self.kinetics.conditions, *self.seen(state)
+            step = self.noise.near_levels(step, *given)
+        return jnp.minimum(step, 2 * state.step)
 
     def _conditions(
         self, state: State, coordinates: Coordinates, window: Window, end: Array

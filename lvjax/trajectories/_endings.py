@@ -27,7 +27,9 @@ def with_events(
     if course.switching:
         moved, crossed = _until_a_switch(course, state, moved, conditions, accepted)
     before = moved._replace(since=state.since)
-    if course.log_threshold is not None or course.is_open:
+    if course.noise is not None and course.log_threshold is not None:
+        state, moved = _by_chance(course, state, moved)
+    elif course.noise is None and (course.log_threshold is not None or course.is_open):
         until, (moved, before) = moved.time, _until_a_loss(course, state, moved, accepted)
         crossed = jnp.where(moved.time < until, -1, crossed)
     if course.log_threshold is not None or course.is_open or course.is_eventful:
@@ -75,9 +77,6 @@ def _until_a_loss(
     """The step as far as its first loss: after that, and just before it."""
     floor = -jnp.inf if course.log_threshold is None else course.log_threshold
     watched = state.point.alive & (state.point.logs >= floor)
-    if course.noise is not None:
-        point = moved.point.without(watched & (moved.point.logs < floor))
-        return moved._replace(point=point), moved
     given = moved.span, course.solver, moved.time, watched & accepted, floor
     time, z, gone = first_loss(*given, exact=course.sensitivity is not None)
     point = course.point_at(moved.span.coordinates, z, state.point)
@@ -86,6 +85,16 @@ def _until_a_loss(
         point = point._replace(dust=jnp.where(gone, 0, dust))
     cut = moved._replace(time=time, point=point.without(gone), since=state.since)
     return select(gone.any(), cut, moved), before._replace(since=state.since)
+
+
+def _by_chance(course: Course, state: State, moved: State) -> tuple[State, State]:
+    """A noisy step's start and end, each without those who touched their threshold within it."""
+    heights = [each.point.log_abundance - course.log_threshold for each in (state, moved)]
+    times = course.noise.first_passage(state.time, moved.time, state.steps, *heights)
+    gone = state.point.alive & moved.point.alive & (heights[0] >= 0) & (times < jnp.inf)
+    times, jumped = jnp.where(gone, times, moved.extinction_time), moved.jumped | gone.any()
+    moved = moved._replace(point=moved.point.without(gone), extinction_time=times, jumped=jumped)
+    return state._replace(point=state.point.without(gone)), moved
 
 
 def settled(

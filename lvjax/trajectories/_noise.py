@@ -9,11 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..models import Kinetics
-from ..solving import Window, held
+from ..programs import on_sides
+from ..solving import Window, held, matmul, value_and_jacobian
 from ._coordinates import Coordinates, Point
 
 # A step is this share of the fastest time scale.
 _SHARE = 0.05
+# A level lies this many deviations of a step's noise away, unless the step is at its shortest.
+_SAFETY, _MOST_SHORTENED = 5, 1024
+# What is folded into the key for the draws between the ends of steps.
+_BRIDGE = 0x7FB1D6E5
 _CONCRETE_AREAS: dict[Any, Any] = {
     diffrax.AbstractBrownianIncrement: diffrax.BrownianIncrement,
     diffrax.AbstractSpaceTimeLevyArea: diffrax.SpaceTimeLevyArea,
@@ -54,6 +59,45 @@ class Noise(eqx.Module):
         """What the noise alone does to log abundance, in Itô's sense."""
         increment = self.path().evaluate(start, end)
         return self.strength * increment - self.strength**2 / 2 * (end - start)
+
+    def first_passage(
+        self, start: Array, end: Array, number: Array, before: Array, after: Array
+    ) -> Array:
+        """When each log abundance first touched a floor within a step; or ∞.
+
+        Given its heights above that `before` and `after`, its path is a Brownian bridge. That
+        touches with the chance exp(−2 before after / variance), at a time whose odds, as a share
+        of the step, have an inverse Gaussian law.
+        """
+        start, end, before, after, strength = held((start, end, before, after, self.strength))
+        variance = strength**2 * (end - start)
+        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(self.key, _BRIDGE), number))
+        touch, side = jax.random.uniform(keys[0], (2, *before.shape))
+        touches = (after < 0) | (-2 * before * after > variance * jnp.log(touch))
+        # The method of Michael, Schucany and Haas, written so that it holds without noise too.
+        after, spread = jnp.abs(after), variance * jax.random.normal(keys[1], before.shape) ** 2
+        root = (jnp.sqrt(spread) + jnp.sqrt(spread + 4 * before * after)) ** 2 / 4
+        early = side * (root + before * after) <= root
+        share = jnp.where(early, before**2 / (before**2 + root), root / (root + after**2))
+        return jnp.where(touches, start + jnp.nan_to_num(share, nan=1.0) * (end - start), jnp.inf)
+
+    def near_levels(
+        self, step: Array, kinetics: Kinetics, conditions: Any, time: Array, n: Array
+    ) -> Array:
+        """`step`; or a shorter one, so that no level of the `conditions` is passed unseen."""
+        kinetics, conditions, time, n, strength = held(
+            (kinetics, conditions, time, n, self.strength)
+        )
+        margins, slopes = value_and_jacobian(
+            lambda n: on_sides(conditions, time, n, None).margins, n
+        )
+        # A level far above is nearer in logarithms than its margin says.
+        sizes = jnp.abs(slopes * n).sum(axis=1)
+        margins = sizes * jnp.log1p(margins / sizes)
+        scatter = _SAFETY * jnp.linalg.norm(slopes * n * strength, axis=1)
+        speed = 2 * jnp.abs(matmul(slopes, kinetics.change(time, n)))
+        safe = jnp.append(jnp.minimum((margins / scatter) ** 2, margins / speed), step)
+        return jnp.maximum(jnp.nanmin(safe), step / _MOST_SHORTENED)
 
     def step(
         self,
