@@ -3,6 +3,7 @@
 import gc
 import io
 import os
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -307,7 +308,9 @@ def _with_notes(error: BaseException) -> str:
 
 
 def _tell(kind: str, message: Any) -> None:
-    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
+    """On one line, but for a formula that is quoted with a caret under its mistake."""
+    lines = re.split(r"\n(?=  .*\n +\^| +\^)", str(message))
+    print(f"{kind}:", "\n".join(map(printable, lines)), file=sys.stderr)
 
 
 def _spelled_out(arguments: list[str]) -> list[str]:

@@ -54,7 +54,8 @@ class BuiltIn(NamedTuple):
 
     def schema(self, **tables: Mapping[str, Setting]) -> Schema:
         if self.build is Equations:
-            return Schema({"equations": {}, "parameters": {}, **tables}, True, None, typed_schema)
+            own = {"equations": {}, "definitions": {}, "parameters": {}}
+            return Schema({**own, **tables}, True, None, typed_schema)
         return Schema({"parameters": self.parameters, **tables}, True, self.species)
 
 

@@ -7,8 +7,8 @@ from ._settings import Schema, Setting, Settings, plain, section
 
 
 def typed_schema(schema: Schema, settings: Settings, overridden: set[Key]) -> Schema:
-    """Its keys are its species and its parameters. One that is swept, scheduled or `--set` must
-    stand in a formula, so that a slip of the finger is caught."""
+    """Its keys are its species, definitions and parameters. One that is swept, scheduled or `--set`
+    must stand in a formula, so that a slip of the finger is caught."""
     formulas = section(settings, "equations")
     if not formulas:
         raise InputError(
@@ -20,16 +20,23 @@ def typed_schema(schema: Schema, settings: Settings, overridden: set[Key]) -> Sc
         raise InputError(
             f"species must list those under [equations], {listing(formulas)}; or leave it out."
         )
-    used = [name for name in names_in(formulas.values()) if name not in formulas]
+    definitions = section(settings, "definitions")
+    every = {**definitions, **formulas}
+    named = names_in(every.values())
+    used = [name for name in named if name not in every]
+    defined = [n for n in definitions if n in named or ("definitions", n) not in overridden]
     written = [n for n in section(settings, "parameters") if ("parameters", n) not in overridden]
-    names = {"equations": formulas, "parameters": [*written, *used]}
+    names = {"equations": formulas, "definitions": defined, "parameters": [*written, *used]}
     tables = {table: dict.fromkeys(each, Setting()) for table, each in names.items()}
     return schema._replace(tables={**schema.tables, **tables}, species=tuple(formulas))
 
 
 def typed_model(settings: Settings) -> Equations:
     formulas = {name: settings["equations", name] for name in settings["species",]}
-    return Equations(formulas, section(settings, "parameters"), period=settings.get(("period",)))
+    parameters, definitions = section(settings, "parameters"), section(settings, "definitions")
+    return Equations(
+        formulas, parameters, period=settings.get(("period",)), definitions=definitions
+    )
 
 
 def typed_settings(model: Equations) -> Settings:
@@ -38,4 +45,5 @@ def typed_settings(model: Equations) -> Settings:
     if model.period is not None:
         settings["period",] = plain(model.period, ("period",))
     settings |= {("equations", name): text for name, text in model.equations.items()}
+    settings |= {("definitions", name): text for name, text in model.definitions.items()}
     return settings | {("parameters", n): plain(v, (n,)) for n, v in model.parameters.items()}

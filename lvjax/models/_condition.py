@@ -12,18 +12,22 @@ from jax import Array
 
 from .._errors import InputError, brief
 from ..programs import Trace, trace
-from ._equations import Equations, value_of
+from ._equations import Equations
 from ._formulas import COMPARISONS, NAME, Node, parse
 from ._schedule import unscheduled
 from ._spatial import scheduled_entries
+from ._time import period_of
+from ._trees import Defined, needed_by, used_by, values_of
 
 
 class Condition(eqx.Module):
-    """A formula knows the species, `t`, and those parameters of an `Equations` that stand still."""
+    """A formula knows the species, `t`, and those parameters of an `Equations` that stand still,
+    with the definitions that need no more."""
 
     function: Trace | None
     tree: Node | None = eqx.field(static=True)
     species: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    defined: Defined = eqx.field(static=True, default=())
 
     @staticmethod
     def of(when: str | Callable[..., Any], model: Any, species: tuple[str, ...]) -> "Condition":
@@ -31,23 +35,34 @@ class Condition(eqx.Module):
             return Condition(_traced(when, len(species)), None, ())
         # A species with a name such as "1" or "red alga" is known by its number.
         names = {x if re.fullmatch(NAME, x) else f"n{i + 1}": i for i, x in enumerate(species)}
-        tree = parse(when, "when", (), [*names, *_parameters(model), "t", "pi"])
-        signs = _signs(tree)
-        if signs & {"==", "!="}:
+        known, typed = [*names, *_parameters(model), "pi"], unscheduled(model)
+        defined = typed._typed if type(typed) is Equations else ()
+        tree = parse(when, "when", (), [*known, *dict(defined), "t"])
+        defined = needed_by([tree], defined)
+        # In a definition, t is the time within a period.
+        known += [*dict(defined), *["t"] * (period_of(model) is None)]
+        inner = used_by(dict(defined).values(), ())
+        if beyond := sorted(x for x in inner - {*known} if x == "felt()" or "(" not in x):
+            raise InputError(
+                f"when uses a definition that needs {beyond[0]}, which it cannot read."
+            )
+        signs = _signs(tree).union(*(_signs(each) for _, each in defined))
+        if _signs(tree) & {"==", "!="}:
             raise InputError(
                 f"A run never stands exactly at a level, so {brief(when)} could not act. "
                 "Write >= or <=; or for a moment, give the disturbance a time."
             )
         if not signs & {*COMPARISONS}:
             raise InputError(f'when must be a comparison, such as "N > 100", but is {brief(when)}.')
-        return Condition(None, tree, tuple(names.items()))
+        return Condition(None, tree, tuple(names.items()), defined)
 
     def holds(self, model: Any, t: Array, n: Array) -> Array:
         if self.function is not None:
             return self.function(t, n)
         assert self.tree is not None
         values = {"t": t, "pi": np.pi, **_parameters(model)}
-        return jnp.asarray(value_of(self.tree, values | {x: n[i] for x, i in self.species})) != 0
+        values |= {name: n[i] for name, i in self.species}
+        return jnp.asarray(values_of([self.tree], self.defined, values)[0]) != 0
 
 
 class Checklist(eqx.Module):

@@ -1,10 +1,8 @@
 """A model that is typed as formulas."""
 
-import functools
-import operator
 import re
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,35 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import _limits
 from .._built import Built
 from .._checks import Numbers, require, scalar
 from .._errors import InputError, brief, listing, warn
 from .._species import species_names
 from ..programs import trace
 from ._base import Model
-from ._formulas import COMPARISONS, NAME, Node, parse, texts_of
+from ._formulas import NAME, Node, parse, texts_of
 from ._kinetics import Form, Kinetics, read_form, warn_of_instants
-
-_SIGNS: dict[str, Callable[[Any, Any], Any]] = {
-    "+": jnp.add,
-    "-": jnp.subtract,
-    "*": jnp.multiply,
-    "/": jnp.divide,
-    "%": jnp.remainder,
-    "<": jnp.less,
-    "<=": jnp.less_equal,
-    ">": jnp.greater,
-    ">=": jnp.greater_equal,
-    "==": jnp.equal,
-    "!=": jnp.not_equal,
-}
-_CALLS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(jnp, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")},
-    "min": lambda *values: functools.reduce(jnp.minimum, values),
-    "max": lambda *values: functools.reduce(jnp.maximum, values),
-    "where": lambda condition, first, second: jnp.where(condition != 0, first, second),
-}
-_ONE, _ZERO = Node("number", 1.0), Node("number", 0.0)
+from ._trees import Defined, in_order, needed_by, per_head, used_by, values_of
 
 
 class Equations(Model, Built):
@@ -52,14 +31,16 @@ class Equations(Model, Built):
         )
 
     A formula has numbers, species, parameters, `t`, `pi`, `+ - * / %`, `^` or `**`, comparisons,
-    and `exp log sqrt sin cos tanh abs min max where`. In a `Spatial` it also has the position `x`,
-    and in a plane `y`; there a species' name is its local density, and `felt(N)` is that averaged
-    under its kernel.
+    `min max where`, and the usual functions, such as `exp log sqrt sin abs floor`. In a `Spatial`
+    it also has the position `x`, and in a plane `y`; there a species' name is its local density,
+    and `felt(N)` is that averaged under its kernel.
 
     Args:
         equations: From each species' name to its formula, in order.
         parameters: From each name to one number.
         period: If given, `t` starts again from 0 after this time. Formulas may use `period`.
+        definitions: From a name to a formula that others may use, such as
+            `{"uptake": "R * N / (K + R)"}`. They may use one another, in any order.
     """
 
     parameters: Mapping[str, Numbers] = eqx.field(metadata={"named": True})
@@ -68,6 +49,13 @@ class Equations(Model, Built):
     _texts: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _trees: tuple[Node, ...] = eqx.field(static=True, repr=False)
     """Of the rates per head, if each species is a factor of its formula; or else of dn/dt."""
+    _definitions: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _typed: Defined = eqx.field(static=True, repr=False)
+    """The trees of those."""
+    _defined: Defined = eqx.field(static=True, repr=False)
+    """The definitions that `_trees` need."""
+    _used: tuple[str, ...] = eqx.field(static=True, repr=False)
+    """All that those use."""
     _factored: bool = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -76,23 +64,29 @@ class Equations(Model, Built):
         parameters: Mapping[str, Any] | None = None,
         *,
         period: Any = None,
+        definitions: Mapping[str, str] | None = None,
     ) -> None:
         parameters = {} if parameters is None else parameters
-        self._texts = _checked(equations, parameters, period)
+        definitions = {} if definitions is None else definitions
+        texts = _checked(equations, parameters, definitions, period)
+        self._texts, self._definitions = texts[: len(equations)], texts[len(equations) :]
         self.species = species_names(list(equations))
         self.period = None if period is None else scalar(period, "period")
-        known = [*self.species, *parameters, "t", "pi", *"xy"]
+        known = [*self.species, *parameters, *definitions, "t", "pi", *"xy"]
         known += ["period"] * (period is not None)
         names = dict.fromkeys(known)
-        trees = [parse(text, name, equations.keys(), names) for name, text in self._texts]
-        used = {name for tree in trees for name in tree.names()}
+        parsed = {name: parse(text, name, equations.keys(), names) for name, text in texts}
+        trees = tuple(parsed.pop(name) for name in equations)
+        self._typed = in_order(parsed)
+        used = used_by([*trees, *parsed.values()], ())
         if spare := [name for name in parameters if name not in used]:
             warn(f"No formula uses the parameter{'s' * (len(spare) > 1)} {listing(spare)}.")
         self.parameters = OrderedDict((n, scalar(value, n)) for n, value in parameters.items())
-        factors = [*map(_divided, trees, self.species)]
-        self._factored = None not in factors
-        self._trees = tuple(trees if self._whole else filter(None, factors))
-        if self._uses("t") and any("==" in text for _, text in self._texts):
+        factors = per_head(trees, self.species, self._typed)
+        self._factored = factors is not None
+        self._trees, self._defined = factors or (trees, needed_by(trees, self._typed))
+        self._used = tuple(sorted(used_by(self._trees, self._defined)))
+        if self._uses("t") and any("==" in text for _, text in texts):
             shapes = (), (2,), *[(len(self.species),)] * 2
             warn_of_instants(trace(lambda *given: self._at(*given), *shapes), -len(shapes))
 
@@ -101,6 +95,11 @@ class Equations(Model, Built):
             require(value, name)
         if self.period is not None:
             require(self.period, "period", above=0)
+
+    @property
+    def definitions(self) -> dict[str, str]:
+        """The named formulas, as they were typed."""
+        return dict(self._definitions)
 
     @property
     def equations(self) -> dict[str, str]:
@@ -123,8 +122,8 @@ class Equations(Model, Built):
         return read_form(self, count, whole=self._whole)
 
     def _uses(self, name: str) -> bool:
-        own = name in self.equations or name in self.parameters
-        return not own and any(name in tree.names() for tree in self._trees)
+        own = name in self.equations or name in self.parameters or name in self.definitions
+        return not own and name in self._used
 
     def _reads_time(self, count: int) -> bool:
         return self._uses("t")
@@ -150,11 +149,14 @@ class Equations(Model, Built):
         values |= zip(names, local, strict=True)
         if self._uses("felt()"):
             values |= zip((f"felt({name})" for name in names), averaged, strict=True)
-        return jnp.stack([jnp.asarray(value_of(tree, values), float) for tree in self._trees])
+        rates = values_of(self._trees, self._defined, values)
+        return jnp.stack([jnp.asarray(rate, float) for rate in rates])
 
 
-def _checked(equations: Any, parameters: Any, period: Any) -> tuple[tuple[str, str], ...]:
-    """Each species with its formula, if all names are usable."""
+def _checked(
+    equations: Any, parameters: Any, definitions: Any, period: Any
+) -> tuple[tuple[str, str], ...]:
+    """Each species and then each definition with its formula, if all names are usable."""
     if not isinstance(equations, Mapping) or not equations:
         raise InputError(
             'equations must give each species its formula, such as {"N": "r * N * (1 - N)"}, '
@@ -162,7 +164,17 @@ def _checked(equations: Any, parameters: Any, period: Any) -> tuple[tuple[str, s
         )
     if not isinstance(parameters, Mapping):
         raise InputError(f'parameters must be a dict, such as {{"r": 1}}, not {brief(parameters)}.')
-    for what, names in (("species", equations), ("parameter", parameters)):
+    if not isinstance(definitions, Mapping):
+        raise InputError(
+            f'definitions must be a dict, such as {{"total": "S + I"}}, not {brief(definitions)}.'
+        )
+    _limits.at_most(len(definitions), _limits.DEFINITIONS, "definitions")
+    kinds: dict[str, str] = {}
+    for what, names in (
+        ("species", equations),
+        ("parameter", parameters),
+        ("definition", definitions),
+    ):
         for name in names:
             if not (isinstance(name, str) and re.fullmatch(NAME, name)):
                 raise InputError(
@@ -171,59 +183,10 @@ def _checked(equations: Any, parameters: Any, period: Any) -> tuple[tuple[str, s
                 )
             if name in ("t", "pi") or (name == "period" and period is not None):
                 raise InputError(f"{name} has its own meaning in a formula. Rename that {what}.")
-    if both := [name for name in parameters if name in equations]:
-        raise InputError(f"{both[0]} is both a species and a parameter. Rename one.")
-    for name, text in equations.items():
+            if kinds.setdefault(name, what) != what:
+                raise InputError(f"{name} is both a {kinds[name]} and a {what}. Rename one.")
+    formulas = {**equations, **definitions}
+    for name, text in formulas.items():
         if not (isinstance(text, str) or type(text) in (int, float)):
             raise InputError(f"The formula for {name} must be text, but is {brief(text)}.")
-    return tuple(zip(equations, texts_of(equations.values()), strict=True))
-
-
-def value_of(node: Node, values: Mapping[str, Any]) -> Any:
-    """That of a formula, given the value of each name."""
-    kind, operands = node.kind, node.operands
-    label: Any = node.label
-    if kind in ("number", "name"):
-        return label if kind == "number" else values[label]
-    if label == "felt":
-        return values[f"felt({operands[0].label})"]
-    arguments = [value_of(operand, values) for operand in operands]
-    if kind == "call":
-        return _CALLS[label](*arguments)
-    if kind == "minus":
-        return -arguments[0]
-    if kind == "power":
-        base, exponent = arguments
-        whole = type(exponent) is float and exponent.is_integer() and abs(exponent) <= 64
-        return jnp.power(base, int(exponent) if whole else exponent)
-    if label[0] in COMPARISONS:
-        pairs = zip(label, arguments, arguments[1:], strict=False)
-        holds = functools.reduce(operator.and_, (_SIGNS[sign](a, b) for sign, a, b in pairs))
-        return holds.astype(float)
-    total = arguments[0]
-    for sign, argument in zip(label, arguments[1:], strict=True):
-        total = _SIGNS[sign](total, argument)
-    return total
-
-
-def _divided(node: Node, name: str) -> Node | None:
-    """The formula over one species, if that is a factor of each of its terms."""
-    kind, operands = node.kind, node.operands
-    label: Any = node.label
-    if node in (_ZERO, Node("name", name)):
-        return _ZERO if node == _ZERO else _ONE
-    if kind == "power" and operands[0] == Node("name", name):
-        if (exponent := operands[1].label) in (1, 2):
-            return _ONE if exponent == 1 else operands[0]
-        lower = isinstance(exponent, float) and exponent >= 1 and Node("number", exponent - 1)
-        return node._replace(operands=(operands[0], lower)) if lower else None
-    if kind == "minus" or label == "where" or (kind == "chain" and label[0] in "+-"):
-        kept = int(kind == "call")
-        terms = [_divided(term, name) for term in operands[kept:]]
-        whole = None not in terms and kind != "name"
-        return node._replace(operands=(*operands[:kept], *filter(None, terms))) if whole else None
-    if kind == "chain" and set(label) <= {"*", "/"}:
-        for place, sign in enumerate(("*", *label)):
-            if sign == "*" and (factor := _divided(operands[place], name)):
-                return node._replace(operands=(*operands[:place], factor, *operands[place + 1 :]))
-    return None
+    return tuple(zip(formulas, texts_of(formulas.values()), strict=True))

@@ -7,9 +7,14 @@ from typing import NamedTuple, NoReturn
 from .. import _limits
 from .._errors import InputError, printable, unknown
 
+# Functions of one argument.
+SAME_IN_JAX = (
+    *("exp", "log", "log10", "log2", "sqrt", "abs", "sign", "floor", "ceil", "round"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
+)
 # The least and the most arguments of each.
 FUNCTIONS = {
-    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "felt"), (1, 1)),
+    **dict.fromkeys((*SAME_IN_JAX, "erf", "felt"), (1, 1)),
     **dict.fromkeys(("min", "max"), (2, _limits.FORMULA_LENGTH)),
     "where": (3, 3),
 }
@@ -29,7 +34,31 @@ _HINTS = {
     "≤": "Write <=.",
     "≥": "Write >=.",
 }
-_OTHER_NAMES = {"ln": "log", "ifelse": "where", "if": "where", "maximum": "max", "minimum": "min"}
+_OTHER_NAMES = {
+    "ln": "log",
+    "ifelse": "where",
+    "if": "where",
+    "maximum": "max",
+    "minimum": "min",
+    "pmax": "max",
+    "pmin": "min",
+    "ceiling": "ceil",
+    "sgn": "sign",
+    "int": "floor",
+    "arcsin": "asin",
+    "arccos": "acos",
+    "arctan": "atan",
+}
+_NO_DELAYS = (
+    "There are no delays: a formula reads the present alone. For a lag, add a stage that follows "
+    'N, such as M = "(N - M) / lag", or a chain of them.'
+)
+_OTHER_SPELLINGS = {
+    **dict.fromkeys(("pow", "power"), "Write a power as a^b."),
+    **dict.fromkeys(("mod", "fmod"), "Write a remainder as a % b."),
+    **dict.fromkeys(("heaviside", "step"), "Write a step as a comparison, such as (N > 0)."),
+    **dict.fromkeys(("delay", "lag", "lagvalue"), _NO_DELAYS),
+}
 
 
 class Node(NamedTuple):
@@ -146,6 +175,8 @@ class _Parser:
             return Node("number", float(token.text))
         if self._next.text == "(" and (token.text in FUNCTIONS or token.text not in self._known):
             return self._call(token)
+        if token.text in self._known and self._next.text in ("(", "["):
+            self._refuse_a_time(token)
         if token.text not in self._known:
             if token.text in FUNCTIONS:
                 self._fail(token, f"{token.text} is a function: write {token.text}(...).")
@@ -153,9 +184,23 @@ class _Parser:
             self._fail(token, f"{error} If it is a parameter, give its value.")
         return Node("name", token.text)
 
+    def _refuse_a_time(self, name: _Token) -> None:
+        """As in N(t) or N(t - 1). Any other bracket after a name lacks its sign."""
+        third, second = ["", *(token.text for token in self._ahead[-3:])][-3:-1]
+        if second != "t" or third not in (")", "]", "-", "+") or name.text in ("t", "pi"):
+            return
+        if third in "+-":
+            self._fail(name, f"{_NO_DELAYS} To multiply, write *.")
+        varies = (
+            "" if name.text in self._species else " To make it vary, define it as a formula in t."
+        )
+        self._fail(name, f"Write {name.text} alone, without (t).{varies}")
+
     def _call(self, name: _Token) -> Node:
-        if name.text in _OTHER_NAMES:
-            self._fail(name, f"Unknown function. Did you mean {_OTHER_NAMES[name.text]!r}?")
+        if (other := name.text.lower()) in _OTHER_NAMES:
+            self._fail(name, f"Unknown function. Did you mean {_OTHER_NAMES[other]!r}?")
+        if other in _OTHER_SPELLINGS:
+            self._fail(name, _OTHER_SPELLINGS[other])
         if name.text not in FUNCTIONS:
             self._fail(name, str(unknown("function", name.text, FUNCTIONS)))
         opening, arguments = self._ahead.pop(), [self._comparison()]

@@ -12,8 +12,8 @@ from jax import Array
 
 from .._checks import Numbers, require, scalar, shape_of, traced
 from .._errors import InputError
-from ._equations import value_of
 from ._formulas import Node, parse
+from ._trees import value_of
 
 Growth = Numbers | Callable[[Array], Any]
 _SAMPLES = 257
