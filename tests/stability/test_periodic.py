@@ -108,9 +108,19 @@ def test_the_command_follows_the_seasons(lvjax):
 
 
 def test_a_state_that_cannot_be_solved_for_is_said_to_be_missing():
-    model = lv.Equations({"x": "x * (1 + 2 * sin(2 * pi * t) - x - (x > 1) / 2)"}, period=1)
+    @jax.custom_jvp
+    def hidden(n):
+        return (n > 1) / 2
+
+    class Jumping(lv.Model):
+        period = 1.0
+
+        def f(self, t, n):
+            return 1 + 2 * jnp.sin(2 * np.pi * t) - n - hidden(n)
+
+    hidden.defjvp(lambda primals, tangents: (hidden(*primals), 0 * tangents[0]))
     with pytest.warns(RuntimeWarning, match="A periodic state may be missing"):
-        lv.equilibria(model)
+        lv.equilibria(Jumping())
 
 
 def test_too_many_species_are_refused():
