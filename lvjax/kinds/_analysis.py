@@ -15,7 +15,6 @@ from ..stability import (
     are_two_competitors,
     changes_in_time,
     dispersion,
-    equilibria,
     explanation,
     held_still,
     is_forced,
@@ -28,6 +27,8 @@ from ..stability import (
     rates_from,
     regime,
     solid_angle,
+    states_of,
+    viewpoint,
     well_mixed,
 )
 from ..thresholds import bifurcations
@@ -51,7 +52,10 @@ class Analysis:
         self._take(model, at_time, periodic=is_forced(model))
         self._given, self._start, self._ring = model if at_time is None else None, start, ring
         self.species = list(names_of(well_mixed(self.model), None))
-        self._most = most_listed(well_mixed(self.model), None)
+        self._view = viewpoint(self.model, None, start)
+        self._seen = self._view.of(well_mixed(self.model))
+        self._most = most_listed(self._seen, None)
+        self._view.lacks_start("Give initial.abundance.")
         self._reached = len(self.species) > self._most
 
     def _take(self, model: Any, at_time: float | None, *, periodic: bool) -> None:
@@ -78,8 +82,9 @@ class Analysis:
             linear = self._most == _limits.LINEAR_SUBSET_SPECIES
             initial = self._start_past(self._most if linear else _limits.NONLINEAR_BRANCH_SPECIES)
         options = {"cycles": cycles, "initial": initial, "ring": self._ring, "progress": True}
-        found = bifurcations(family, low, high, **options)
-        return Thresholds(key, family, found, self._ring, cycles and not self.periodic)
+        totals_of = self._start if initial is None else None
+        found = bifurcations(family, low, high, totals_of=totals_of, **options)
+        return Thresholds(key, family, found, self._ring, cycles and not self.periodic, totals_of)
 
     def check(self, *, drawn: bool) -> None:
         """Refuse what cannot be found, or `drawn`."""
@@ -91,12 +96,13 @@ class Analysis:
 
     @functools.cached_property
     def equilibria(self) -> Equilibria:
-        return equilibria(self.model, self._start if self._reached else None, ring=self._ring)
+        initial = self._start if self._reached else None
+        return states_of(self.model, initial, ring=self._ring, view=self._view)
 
     @property
     def ok(self) -> bool:
         """Whether the search came to an answer."""
-        return bool(self.equilibria.count or self.equilibria._drained.any())
+        return bool(self.equilibria.ok)
 
     @functools.cached_property
     def _regime(self) -> "Regime | None":
@@ -112,21 +118,26 @@ class Analysis:
         if not isinstance(model := self.model, Model):
             return None
         found, names = self.equilibria, tuple(self.species)
-        terms = None if self.periodic else linear_terms(model, names, 0.0)
+        terms = None if self.periodic or found._kept else linear_terms(model, names, 0.0)
         small, rates = len(names) <= _limits.FOLLOWED_SPECIES, np.full(len(names), np.nan)
-        if not self._reached:
-            rates = rates_among(found, model)
-        elif small and found.count:
-            rates = rates_from(model, names, self._start, found.abundance[0])
+        lacking = "no stable state was found to invade"
+        if found._needs_start:
+            lacking = "no start has set the totals"
+        elif not self._reached:
+            rates = rates_among(found, self._seen)
+        elif not small:
+            lacking = f"those of one state are found for up to {_limits.FOLLOWED_SPECIES} species"
+        elif found.count:
+            rates = rates_from(self._seen, names, self._start, found.abundance[0])
         share = solid_angle(-terms[1]) if terms and small else None
         verdict = permanence_of(found, terms if small else None, self._given)
-        return Coexistence(rates, verdict, share)
+        return Coexistence(rates, verdict, share, lacking)
 
     def json(self) -> dict[str, Any]:
         verdict = {} if self._regime is None else regime_json(self._regime)
         document = {"species": self.species} | equilibria_json(self.equilibria)
-        if self._reached and self._coexistence:
-            document["notes"] = [*document["notes"], WITHDRAWN]
+        if self._reached and (found := self._coexistence):
+            document["notes"] = [*document["notes"], found.without_rates or WITHDRAWN]
         return document | coexistence_json(self._coexistence) | verdict
 
     def lines(self) -> list[str]:

@@ -20,6 +20,14 @@ class Coexistence(NamedTuple):
     rates: np.ndarray
     permanence: Permanence
     feasibility: Feasibility | None
+    lacking: str
+    """Why there are no rates, if there are none."""
+
+    @property
+    def without_rates(self) -> str:
+        """A sentence on that, or else nothing."""
+        none = bool(np.isnan(self.rates).all())
+        return f"There are no invasion rates, since {self.lacking}." * none
 
 
 def coexistence_json(found: Coexistence | None) -> dict[str, Any]:
@@ -40,7 +48,7 @@ def on_coexistence(found: Coexistence, species: Sequence[str], *, reached: bool)
     """The first line is on the invasion rates."""
     rates, unknown = found.rates, np.isnan(found.rates)
     if unknown.all():
-        yield "There are no invasion rates, since no stable state was found to invade."
+        yield found.without_rates
     elif len(species) > 12:
         rest = f" For {unknown.sum()}, the others come to no rest." * bool(unknown.any())
         yield f"{(rates > 0).sum()} of {len(species)} species grow when rare among the rest.{rest}"

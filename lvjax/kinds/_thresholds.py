@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
-from ..stability import equilibria
+from ..stability import states_of, viewpoint
 from ..thresholds import Bifurcations, on_thresholds
 from ._findings import bifurcations_json
 
@@ -20,6 +20,7 @@ class Thresholds:
     ring: bool = False
     cycles: bool = False
     """Whether cycles were looked for beside the equilibria."""
+    totals_of: Any = None
 
     def added_to(self, document: dict[str, Any]) -> dict[str, Any]:
         """The JSON of an analysis, with these."""
@@ -28,7 +29,8 @@ class Thresholds:
 
     def lines(self) -> Iterable[str]:
         def states(value: Any) -> Any:
-            return equilibria(self.family(value), ring=self.ring)
+            view = viewpoint(model := self.family(value), None, self.totals_of)
+            return states_of(model, ring=self.ring, view=view)
 
         return on_thresholds(self.found, self.key, states, cycles=self.cycles)
 

@@ -16,6 +16,7 @@ from ..trajectories import Trajectory, simulate, trajectory_job
 from ._analysis import Analysis
 from ._built_in import MODELS, abundance_list, drawn_model_in, model_settings
 from ._disturbances import disturbance_keys, disturbance_settings, disturbances_in
+from ._fates import LOST, LOW, fates_of
 from ._kind import Kind, Place, described
 from ._members import MOST_ROWS, add_time, combinations, mean_over_runs
 from ._settings import (
@@ -31,11 +32,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
-_RARE = 1e-6
 # Of more species than this, an ensemble tells how many remain, and not which.
 _MANY = 24
 # Enough to tell who is still falling, and as many as one pass of a run reads.
-_FEW_SNAPSHOTS = 7
+_FEW_SNAPSHOTS, _SNAPSHOTS_ALONE = 7, 201
 _RUN = IN_TIME | keys("noise extinction_threshold", axes=1, default=0)
 _TABLES = {
     "initial": keys("abundance", axes=1),
@@ -52,7 +52,7 @@ class WellMixed(Kind):
         model, options = self.model_in(schema, settings), run_options(settings)
         # A noisy run steps from snapshot to snapshot, so it must keep them.
         if not history and not any(key[:2] == ("run", "noise") for key in settings):
-            options.setdefault("snapshots", _FEW_SNAPSHOTS)
+            options.setdefault("snapshots", _SNAPSHOTS_ALONE if alone else _FEW_SNAPSHOTS)
         for name in ("noise", "extinction_threshold"):
             options[name] = resolve(schema, settings, ("run", name))
         disturbances = disturbances_in(schema, settings)
@@ -120,12 +120,15 @@ class WellMixed(Kind):
 
     def summary(self, result: Trajectory, cases: Cases) -> Iterator[str]:
         ok, final, species = result.status.ok, result.final, result.species
-        remains = _remaining(result)
+        lost, low = fates_of(result)
+        remains = ~lost
         if ok.size == 1:
             yield f"{remains.sum()} of {len(species)} species remain:"
-            fates = np.where(remains.ravel(), "", "lost")
+            fates = np.where(lost, "lost", np.where(low, "low", "")).ravel()
             rows = list(zip(species, final.ravel().tolist(), fates, strict=True))
-            yield from table(["species", "abundance", ""], sorted(rows, key=lambda r: r[2]), 60)
+            yield from table(
+                ["species", "abundance", ""], sorted(rows, key=lambda r: r[2] == "lost"), 60
+            )
         elif len(species) > _MANY:
             yield "The share of the species that remain:"
             shares = [(at, remains[runs].mean(axis=1)) for at, runs in combinations(cases, ok)]
@@ -142,9 +145,8 @@ class WellMixed(Kind):
                 yield "Mean final abundance:" if ok.shape[-1] > 1 else "Final abundance:"
                 means = [[*at, *final[runs].mean(axis=0)] for at, runs in combinations(cases, ok)]
                 yield from table([*cases, *species], means)
-        if (~remains & (result.log_final > -np.inf))[ok].any():
-            yield "A species counts as lost if it is falling: below a millionth of its peak, or"
-            yield "steadily, by over 100 times in the second half of the run."
+        yield from LOST * bool((lost & (result.log_final > -np.inf))[ok].any())
+        yield from LOW * bool(low[ok].any())
 
     def draw(self, figure: "Figure", result: Trajectory, shown: Cases, model: Any) -> None:
         from .. import plots
@@ -155,7 +157,7 @@ class WellMixed(Kind):
             )
             return
         if len(result.species) > _MANY:
-            share = mean_over_runs(_remaining(result).mean(axis=-1), result.status.ok)
+            share = mean_over_runs(1 - fates_of(result).lost.mean(axis=-1), result.status.ok)
             draw = plots.draw_curve if len(shown) == 1 else plots.draw_map
             draw(plots.panels(figure, 1)[0], shown, share, "share of the species that remain")
             return
@@ -180,20 +182,3 @@ class WellMixed(Kind):
         if ring:
             raise InputError("--ring is for fields, but this scenario has no [space].")
         return Analysis(model, start, ring, at_time)
-
-
-def _remaining(result: Trajectory) -> np.ndarray:
-    """Each species is measured against itself, so that its unit does not matter."""
-    logs, final = result.log_abundance, result.log_final
-    peak = logs.max(axis=-2, initial=-np.inf)
-    if logs.shape[-2] < 5:
-        return (final > -np.inf) & ~(final < peak + np.log(_RARE))
-    marks = [logs.shape[-2] // 2, logs.shape[-2] * 3 // 4]
-    times = np.concatenate([result.time[..., marks], result.status.time[..., None]], axis=-1)
-    with np.errstate(all="ignore"):
-        falls = -np.diff(logs[..., marks, :], axis=-2, append=final[..., None, :])
-        rates = falls / np.diff(times)[..., None]
-        steady = rates.min(axis=-2) > 0.7 * rates.max(axis=-2)
-        fall = falls.sum(axis=-2)
-    lost = ((final < peak + np.log(_RARE)) & (fall > 0.1)) | (steady & (fall > np.log(100)))
-    return (final > -np.inf) & ~lost

@@ -66,3 +66,5 @@ from ._time import reads_time as reads_time
 from ._time import repeated_breaks as repeated_breaks
 from ._time import repeats as repeats
 from ._time import warn_unless_periodic as warn_unless_periodic
+from ._views import View as View
+from ._views import unviewed as unviewed

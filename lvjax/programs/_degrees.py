@@ -1,7 +1,7 @@
 """Whether a program is a polynomial in an argument, and whether it vanishes with that argument."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, cast
 
 import jax
@@ -46,20 +46,28 @@ def degree_in(program: Any, argument: int) -> int:
 
     with jax.ensure_compile_time_eval():
         constants, point = [*map(sample, kinds)], [*map(sample, arguments)]
-    compiled, rows = _compiled(program), []
-    for place in _PLACES:
-        moved = [*point]
-        moved[argument] = np.asarray(point[argument] * place, point[argument].dtype)
-        with jax.core.eval_context():  # a call back to Python must not join a trace under way
-            results = jax.tree.leaves(compiled(constants, *moved))
-        rows.append(np.concatenate([[], *map(np.ravel, jax.device_get(results))]))
-    values = np.nan_to_num(rows, nan=0, posinf=0, neginf=0)
+    moved = ([*point[:argument], point[argument] * x, *point[argument + 1 :]] for x in _PLACES)
+    values = np.nan_to_num(evaluated(program, constants, moved), nan=0, posinf=0, neginf=0)
     if read == 0:
         return _OTHER * bool((values != values[0]).any())
     powers = np.vander(_PLACES, read + 1)
     missed = values - powers @ np.linalg.lstsq(powers, values)[0]
     agrees = np.abs(missed) <= precision().eps ** 0.5 * np.abs(values).max(axis=0)
     return read if agrees.all() else _OTHER
+
+
+def evaluated(program: Any, constants: Sequence[Any], points: Iterable[Any]) -> np.ndarray:
+    """`Program.evaluated`."""
+
+    def as_kinds(values: Any, kinds: Any) -> list[Any]:
+        pairs = zip(values, kinds, strict=True)
+        return [np.asarray(x, kind.dtype) if is_float(kind.dtype) else x for x, kind in pairs]
+
+    compiled, (kinds, arguments) = _compiled(program), program.kinds
+    with jax.core.eval_context():  # a call back to Python must not join a trace under way
+        constants = jax.device_put(as_kinds(constants, kinds))
+        results = [jax.tree.leaves(compiled(constants, *as_kinds(x, arguments))) for x in points]
+    return np.array([np.concatenate([[], *map(np.ravel, map(np.asarray, x))]) for x in results])
 
 
 @functools.lru_cache(maxsize=64)

@@ -7,7 +7,7 @@ operations. So an edit cannot go unnoticed, and a new number needs no new compil
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ from jax.extend.core import Jaxpr, Literal, Var
 
 from .._checks import Numbers
 from ._authorship import may_be_stale
-from ._degrees import degree_in
+from ._degrees import degree_in, evaluated
 from ._interpreter import is_float
 from ._listing import Listing
 
@@ -56,6 +56,13 @@ class Program:
         It is read from the operations, and then confirmed at a few points.
         """
         return degree_in(self, argument % len(self.kinds[1]))
+
+    def evaluated(self, constants: Sequence[Numbers], points: Iterable[Any]) -> np.ndarray:
+        """A row of results for each list of arguments, even inside a transformation.
+
+        Nothing that it is given may be traced.
+        """
+        return evaluated(self, constants, points)
 
 
 class Trace(NamedTuple):

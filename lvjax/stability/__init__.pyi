@@ -7,6 +7,7 @@ from ._basins import separatrices_among as separatrices_among
 from ._capacity import capacities_in_time as capacities_in_time
 from ._classification import Equilibria as Equilibria
 from ._classification import eigenvalue_text as eigenvalue_text
+from ._classification import start_needed as start_needed
 from ._collocation import Orbit as Orbit
 from ._cycles import Cycle as Cycle
 from ._cycles import cycle_of as cycle_of
@@ -16,6 +17,7 @@ from ._dispersion import dispersion as dispersion
 from ._equilibria import equilibria as equilibria
 from ._equilibria import equilibria_of as equilibria_of
 from ._equilibria import most_listed as most_listed
+from ._equilibria import states_of as states_of
 from ._feasibility import Feasibility as Feasibility
 from ._feasibility import feasibility as feasibility
 from ._feasibility import solid_angle as solid_angle
@@ -52,6 +54,8 @@ from ._invasion import rates_among as rates_among
 from ._invasion import rates_from as rates_from
 from ._lyapunov import Lyapunov as Lyapunov
 from ._lyapunov import lyapunov as lyapunov
+from ._normal_forms import CRITICALITIES as CRITICALITIES
+from ._normal_forms import hopf_form as hopf_form
 from ._orbits import Metric as Metric
 from ._orbits import Solution as Solution
 from ._orbits import corrected as corrected
@@ -99,6 +103,10 @@ from ._settling import Frozen as Frozen
 from ._still import changes_in_time as changes_in_time
 from ._still import held_family as held_family
 from ._still import held_still as held_still
+from ._viewpoint import Viewpoint as Viewpoint
+from ._viewpoint import start_for_totals as start_for_totals
+from ._viewpoint import viewpoint as viewpoint
+from ._viewpoint import viewpoint_of_family as viewpoint_of_family
 from ._waves import is_uniform as is_uniform
 from ._words import named as named
 from ._words import on_equilibria as on_equilibria

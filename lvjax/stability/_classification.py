@@ -1,5 +1,6 @@
 """Eigenvalues and types of equilibria, and the table that holds them."""
 
+import dataclasses
 import enum
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, traced
+from .._checks import Numbers, namespace, traced
 from .._errors import listing
 from .._text import counted, table, together
 from ..hints import unbatched
@@ -212,6 +213,27 @@ class Equilibria(eqx.Module):
     _periodic: bool = eqx.field(static=True, default=False)
     _jumps: bool = eqx.field(static=True, default=False)
     """Whether a state that is held on a switch may have been left out."""
+    _kept: str = eqx.field(static=True, default="")
+    """The totals of a closed system, in words."""
+    _needs_start: bool = eqx.field(static=True, default=False)
+
+    def with_eigenvalues(self, values: Numbers) -> "Equilibria":
+        """With only these, where those that are left out are real and negative."""
+        xp = namespace(values, self._type)
+        rises, turns = (values.real > 0).all(axis=-1), (values.imag != 0)
+        types = xp.where(
+            (self._type == TYPES.index("saddle")) & rises,
+            TYPES.index("unstable-node") - turns.any(axis=-1),
+            self._type,
+        )
+        neutral = (types == TYPES.index("non-hyperbolic")) & (turns & (values.real == 0)).all(-1)
+        types = xp.where(neutral, TYPES.index("centre"), types)
+        return dataclasses.replace(self, eigenvalues=values, _type=types)
+
+    @property
+    def ok(self) -> Numbers:
+        """False if nothing was found, or if a closed system was given no start."""
+        return ((self.count > 0) | self._drained.any(axis=-1)) & (not self._needs_start)
 
     @property
     def _counted(self) -> str:
@@ -242,6 +264,13 @@ class Equilibria(eqx.Module):
     def notes(self) -> list[str]:
         """Sentences on what is degenerate, and on what the list may lack."""
         names, notes = np.array(self.species, object), []
+        if self._needs_start:
+            notes.append(start_needed(self._kept))
+        elif self._kept:
+            notes.append(
+                f"The model is closed: it keeps {self._kept} as at the start. The states and "
+                f"their {'exponents' if self._periodic else 'eigenvalues'} are those within that."
+            )
         if np.any(self._parallel):
             notes.append(
                 f"The nullclines of {together(names[np.asarray(self._parallel)])} are parallel, "
@@ -297,13 +326,21 @@ class Equilibria(eqx.Module):
         return "\n".join([f"{head}, {self.stable.sum():,} stable:", *rows_of(self), *self.notes])
 
 
+def start_needed(kept: str) -> str:
+    """For a closed system that keeps these totals."""
+    return (
+        f"The model is closed: it keeps {kept} constant. The answer depends on that, so a start "
+        "is needed."
+    )
+
+
 _NOTES = {
     "line-of-equilibria": "There is a whole line of equilibria, of which one inner point is "
     "listed. Where the abundances end on it depends on the start.",
     "zero-eigenvalue": "An equilibrium has a zero eigenvalue, so its eigenvalues do not decide "
     "whether it is stable. The smallest change of a parameter may change the outcome.",
-    "imaginary-eigenvalues": "An equilibrium has purely imaginary eigenvalues, as a centre does: "
-    "to first order, oscillations around it neither grow nor fade.",
+    "imaginary-eigenvalues": "An equilibrium has purely imaginary eigenvalues, as at a centre or "
+    "a Hopf point: to first order, oscillations around it neither grow nor fade.",
     "singular": "At an equilibrium marked singular some growth rate is not finite, or depends on "
     "the ratio of two absent species, so it lacks that eigenvalue.",
 }

@@ -1,5 +1,6 @@
 """The periodic orbit that a run comes to: found by single shooting on a Poincaré section."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -28,6 +29,7 @@ from ..solving import (
     value_and_jacobian,
 )
 from ..trajectories import Course, simulate, species_and_start, trajectory_job
+from ._closed import Closed, own_modes
 from ._floquet import floquet
 from ._flow import Flow
 from ._groups import invasion_along, invasion_at
@@ -38,6 +40,7 @@ from ._rate import Rate, is_forced, rate_in_time
 from ._scales import scales_of
 from ._settling import Frozen
 from ._shooting import invasion_in_a_lap, peak, stretch
+from ._viewpoint import viewpoint
 
 _POINTS = 1024
 _MOST_STEPS = 200_000
@@ -116,7 +119,9 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
     """
     species, initial = species_and_start(check_model(model), initial)
     model = prepare(model, species)
-    rate, time = rate_in_time(model, species), require(scalar(time, "time"), "time", above=0)
+    time = require(scalar(time, "time"), "time", above=0)
+    model = viewpoint(model, species, initial).of(model)
+    rate = _with_fading(rate_in_time(model, species), model)
     if is_forced(model, species):
         result = _forced_cycle(model, species, initial, time)
     elif rate.program.degree(0):
@@ -134,11 +139,17 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
     return result
 
 
+def _with_fading(rate: Rate, model: Model) -> Rate:
+    return dataclasses.replace(rate, fading=model.fading) if isinstance(model, Closed) else rate
+
+
 def _forced_cycle(model: Model, species: tuple[str, ...], initial: Numbers, time: Numbers) -> Cycle:
     def measure(flow: Flow, found: Solution) -> np.ndarray:
         orbit, multipliers = found.orbit, floquet(flow, found, small_too=True)
-        logs = np.append(multipliers.inner.real, multipliers.invasion[~orbit.present])
-        period, ends = np.exp(orbit.log_period), np.array(orbit.extremes())
+        period, ends, logs = np.exp(orbit.log_period), np.array(orbit.extremes()), multipliers.inner
+        if flow.rate.fading is not None:
+            logs = logs[own_modes(logs, -period * flow.rate.fading)]
+        logs = np.append(logs.real, multipliers.invasion[~orbit.present])
         path = orbit.at(np.linspace(0, 1, _POINTS + 1))
         if flow.shoots:
             path = lap_of(flow, orbit)
@@ -148,7 +159,7 @@ def _forced_cycle(model: Model, species: tuple[str, ...], initial: Numbers, time
         largest = np.exp(np.minimum(np.nanmax(logs), log_ceiling()))
         return np.array([code, period, largest, *multipliers.invasion / period, *path.ravel()])
 
-    count, rate = len(species), forced_rate(model, species, reached=True)
+    count, rate = len(species), _with_fading(forced_rate(model, species, reached=True), model)
     found = measured(rate, initial, time, measure, (1, 3 + (_POINTS + 4) * count))
     xp, status = namespace(found.table), Status(time, np.int32(0), np.int32(0), species)
     row = found.table.sum(axis=0)
@@ -237,9 +248,14 @@ def _closed(
     monodromy, drift = matrix[:-1, :-1] + jnp.eye(count), matrix[:-1, -1]
     monodromy -= jnp.outer(drift, heading @ monodromy) / (heading @ drift)
     sizes = jnp.abs(block_eigenvalues(monodromy, present))
-    multiplier = jnp.where(jnp.arange(count) < present.sum(), sizes, 0).max()
+    sizes, period = (
+        jnp.where(jnp.arange(count) < present.sum(), sizes, 0),
+        back.time * jnp.exp(x[-1]),
+    )
+    if rate.fading is not None:
+        sizes = sizes[own_modes(sizes, jnp.exp(-period * rate.fading))]
+    multiplier = sizes.max()
 
-    period = back.time * jnp.exp(x[-1])
     path = orbit(rate, x[:-1], period, 16 * _POINTS)
     size = jnp.linalg.norm(path - path[0], axis=1).max()
     invasion = jnp.where(present, 0, invasion_along(rate, p, abundance(path[::8]), period))

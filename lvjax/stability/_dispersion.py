@@ -13,8 +13,9 @@ from .._checks import Numbers, concrete, namespace, per_species, require, traced
 from .._errors import InputError, listing
 from ..compiling import quick_jit
 from ..models import FieldModel, Mixed, Spatial, check_field_model, prepare
-from ._equilibria import equilibria
+from ._equilibria import states_of
 from ._rate import Rate, rate_at
+from ._viewpoint import viewpoint
 from ._waves import Waves, uniform_form
 
 ONSETS = ("none", "uniform", "steady", "oscillatory")
@@ -125,7 +126,12 @@ def dispersion(
 
 
 def _likeliest_state(space: Spatial, time: Numbers) -> Numbers:
-    found = equilibria(Mixed(space), at_time=time)
+    if kept := viewpoint(space, None, None, at_time=time).kept:
+        raise InputError(
+            f"The model keeps {kept} constant, so it has a uniform state for each such total. "
+            "Give abundance, as from equilibria(model, initial)."
+        )
+    found = states_of(Mixed(space), at_time=time)
     xp, count = namespace(found), len(space.species)
     usable = xp.isfinite(found.eigenvalues).all(axis=1)
     if not traced(found) and not usable.any():

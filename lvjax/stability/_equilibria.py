@@ -1,5 +1,6 @@
 """The verb `equilibria`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,22 +10,24 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, concrete, traced
+from .._checks import Numbers, concrete, namespace, traced
 from .._errors import InputError, warn
 from .._precision import precision, warn_if_single
 from ..compiling import quick_jit, tuned_jit
 from ..hints import meanwhile, nested, parallel_map
-from ..models import FieldModel, Mixed, Model, Spatial, depths, prepare, with_field
+from ..models import FieldModel, Mixed, Model, Spatial, View, depths, prepare, unviewed, with_field
 from ..solving import held
 from ..trajectories import species_and_start
-from ._classification import Equilibria, Point, Scope, describe
+from ._classification import TYPES, Equilibria, Point, Scope, describe
 from ._groups import subsets
 from ._holding import resting
+from ._normal_forms import CRITICALITIES, hopf_form
 from ._periodic import periodic_states
 from ._rate import Rate, Species, is_forced, rate_at, rate_in_time, well_mixed
 from ._roots import Roots, is_singular, roots
 from ._scales import scales_of
 from ._settling import settle, with_either_solver
+from ._viewpoint import Viewpoint, start_for_totals, viewpoint
 from ._waves import Waves, uniform_form
 
 # Rows that a traced search keeps, beyond one for each subset.
@@ -35,6 +38,7 @@ def equilibria(
     model: Model | FieldModel,
     initial: Any = None,
     *,
+    totals_of: Any = None,
     at_time: Any = None,
     species: Species = None,
     ring: bool = False,
@@ -49,16 +53,22 @@ def equilibria(
     A model with a `period` has periodic states instead: each is listed as it is at t = 0, with its
     Floquet exponents as eigenvalues, and with the mean rates at which absent species invade it.
 
+    A closed system needs a start, which sets the totals that it conserves. Its eigenvalues are
+    those within the totals: one fewer for each.
+
     Args:
         model: Any `Model`. Of a field, these are the uniform states. Their eigenvalues and
             types are for uniform pushes, but one on which a wave grows is not `stable`.
         initial: If given, return only the equilibrium reached from these abundances, if any.
             This works for any number of species.
+        totals_of: For a closed system, return all the equilibria with the totals of this start.
         at_time: For a model that changes in time, when to hold it still.
         species: Their number or names, if the model leaves that open.
         ring: For a field, whether to count only the waves that fit its domain.
     """
-    return states_of(model, initial, at_time, species, ring, every_row=True)
+    view = viewpoint(model, species, start_for_totals(initial, totals_of), at_time=at_time)
+    view.lacks_start()
+    return states_of(model, initial, at_time, view.species, ring, view=view, every_row=True)
 
 
 def states_of(
@@ -68,15 +78,22 @@ def states_of(
     species: Species = None,
     ring: bool = False,
     *,
+    view: Viewpoint | None = None,
     every_row: bool = False,
 ) -> Equilibria:
-    """`equilibria`. Unless `every_row` will be used, one with no derivative gets no warning."""
+    """`equilibria`, of a model as it is unless a `view` is given.
+
+    Unless `every_row` will be used, one with no derivative gets no warning.
+    """
     field = uniform_form(prepare(model), ring) if isinstance(model, FieldModel) else None
     model = well_mixed(model, ring) if field is None else Mixed(field[0])
     if initial is not None:
         species, initial = species_and_start(model, initial, species)
+    model = model if view is None else view.of(model)
     if field is None and at_time is None and is_forced(model, species):
-        return periodic_states(model, species, initial)
+        result = periodic_states(model, species, initial)
+        result = result if view is None else view.as_given(result, model)
+        return _sure_of_centres(result, rate_in_time(unviewed(model), species), None)
     rate, time = rate_at(model, species, at_time)
     # On a switch, a uniform state has no Jacobian by which to judge its waves.
     rate, found = resting(rate) if field is None else rate, None
@@ -94,6 +111,9 @@ def states_of(
         if every_row:
             warn(f"An equilibrium has no derivative, so that of its row alone is NaN: {cause}.")
     result = _listed(rate, time, found, reached=initial is not None)
+    result = result if view is None else view.as_given(result, model)
+    if isinstance(model, View):
+        result = _sure_of_centres(result, rate, time)
     if not traced(result) and any(result.degeneracy) and "centre" not in result.type:
         warn_if_single("an eigenvalue under about 1e-5 of the rest counts as 0, as one does here")
     if field is None:
@@ -105,6 +125,13 @@ def states_of(
 def equilibria_of(rate: Rate, time: Numbers) -> Equilibria:
     """Those of a rate without space."""
     return _listed(rate := resting(rate), time, _searched(rate, time))
+
+
+def described(rate: Rate, time: Numbers, states: np.ndarray) -> Equilibria:
+    """Regular equilibria that are known, with their derivatives."""
+    yes, no = np.ones(len(states), bool), np.zeros(len(states), bool)
+    nobody = np.zeros(len(rate.species), bool)
+    return _listed(resting(rate), time, Roots._make((states, yes, no, no, nobody, np.False_)))
 
 
 def _searched(rate: Rate, time: Numbers) -> Roots:
@@ -133,7 +160,23 @@ def _listed(rate: Rate, time: Numbers, found: Roots, *, reached: bool = False) -
     )
     fields: tuple[Any, ...] = (*points, count, waves, whole, parallel, drained, rate.species, scope)
     fields += (np.full(len(waves), np.nan), False, rate.jumps and not rate.holds)
-    return Equilibria(*fields)
+    return _sure_of_centres(Equilibria(*fields), rate, time)
+
+
+def _sure_of_centres(found: Equilibria, rate: Rate, time: Numbers | None) -> Equilibria:
+    """At a Hopf point the eigenvalues are those of a centre, but oscillations slowly grow or fade.
+
+    So a nonlinear model has a centre only where its first Lyapunov coefficient is known to be 0.
+    """
+    if rate.linear:
+        return found
+    types, points, rate, time = concrete(held((found._type, found.abundance, rate, time)))
+    doubted = types == TYPES.index("centre")
+    if time is not None and not nested(types, points, rate):
+        for row in np.flatnonzero(doubted):
+            doubted[row] = CRITICALITIES[hopf_form(rate, time, points[row])[0]] != "degenerate"
+    types = namespace(types).where(doubted, TYPES.index("non-hyperbolic"), types)
+    return dataclasses.replace(found, _type=types)
 
 
 @quick_jit

@@ -54,9 +54,22 @@ class Rest(NamedTuple):
         """The eigenvalue with the greatest real part, among those present."""
         if self.system.switches and self.present.any():
             return complex(self.system.switches(self.place, self.abundance * self.present)[0])
-        block = self.jacobian[np.ix_(self.present, self.present)] * self.abundance[self.present]
-        values = np.linalg.eigvals(block) if len(block) else np.array([-1.0])
+        values = np.linalg.eigvals(self.block) if self.present.any() else np.array([-1.0])
         return values[np.argmax(np.real(values))] - digits(0.85) * np.abs(values).max()
+
+    @property
+    def block(self) -> np.ndarray:
+        """The Jacobian by log abundances, among those present."""
+        return self.jacobian[np.ix_(self.present, self.present)] * self.abundance[self.present]
+
+    def pushed(self) -> np.ndarray:
+        """The abundances, a little off: above all in the way in which a push fades least."""
+        push = scattered(len(self.present)) / 50 - 0.01
+        if self.present.any() and np.isfinite(self.block).all():
+            values, vectors = np.linalg.eig(self.block)
+            way = np.real(vectors[:, np.argmax(np.real(values))] * (1 + 0.3j))
+            push[self.present] += 0.05 * way / way[np.argmax(np.abs(way))]
+        return self.abundance * (1 + push)
 
     def watched(self) -> "Rest":
         return self._replace(margins=np.append(self.margins[:-1], -self.leading.real))
@@ -129,6 +142,9 @@ def rest_at(system: System, place: float, n: np.ndarray, present: np.ndarray) ->
         sizes, moves = reach[:2]
         if not np.isfinite(n).all():
             return None
+        # Beside a branch point, rounding alone calls for a long step. The rates are 0 all the same.
+        if not system.linear and (np.abs(rates) <= digits(0.95) * sizes)[present].all():
+            n, change, moves = n - change, 0 * change, 0 * moves
         if system.linear or (moves <= digits(0.6) * sizes).all():
             # A long way off, it may be another equilibrium.
             far = reach[2] > 0.5 * sizes + 1e-3 * sizes.max()
@@ -155,7 +171,7 @@ def reached(system: System, place: float, n: np.ndarray, sizes: np.ndarray) -> R
         rest = rest.watched()
         if (rest.margins >= 0).all():
             return rest
-        n = np.where(rest.margins[:-1] < 0, 1e-3 * sizes, end) * (0.99 + scattered(len(n)) / 50)
+        n = np.where(rest.margins[:-1] < 0, 1e-3 * sizes, rest.pushed())
     return None
 
 
@@ -165,12 +181,13 @@ def follow(
     """From `rest` to place 1. Unless it is to `watch` for it, a loss of stability is not seen."""
     history, stride = History([[rest]], []), 1.0
     while rest.place < 1 and len(history.changes) < _MOST_CHANGES:
-        stride = min(2 * stride, longest(rest.place))
+        # Newton's method fails exactly on a branch point, which often lies at a round number.
+        stride = min(2 * stride, 0.9861 * longest(rest.place))
         before, after = rest, None
         while stride > digits(0.7):
             if after := _onward(system, rest, min(rest.place + stride, 1)):
                 break
-            stride /= 3
+            stride /= np.pi
         if after and (after.margins < 0).any():
             before, after = _first_change(system, rest, after, watch=False)
         # Eigenvalues are dear, so they are looked at once in each step.
@@ -181,10 +198,15 @@ def follow(
             history.stretches[-1].append(rest := after)
             continue
         history.stretches[-1].append(before)
-        history.changes.extend(changes := _changes(rest, before, after))
+        changes = _changes(rest, before, after)
+        if after and changes[0].kind == "jump" and _lasts(_onward(system, before, after.place)):
+            # The step had landed on another branch.
+            rest, stride = before, max(stride / 4, 1e-6)
+            continue
+        history.changes.extend(changes)
         new, stride = _beyond(system, before, changes), 1.0
         if new is None:
-            n = before.abundance * (0.99 + scattered(len(sizes)) / 50)
+            n = before.pushed()
             if (new := reached(system, min(before.place + _LEAP, 1), n, sizes)) is None:
                 return history._replace(lost_at=before.place)
             history.stretches.append([])
@@ -213,6 +235,10 @@ def without(system: System, rest: Rest, group: np.ndarray, sizes: np.ndarray) ->
 
 def _onward(system: System, rest: Rest, place: float) -> Rest | None:
     return rest_at(system, place, rest.abundance, rest.present)
+
+
+def _lasts(rest: Rest | None) -> bool:
+    return rest is not None and bool((rest.watched().margins >= 0).all())
 
 
 def _first_change(
@@ -262,10 +288,8 @@ def _changes(earlier: Rest, before: Rest, after: Rest | None) -> list[Change]:
 
 
 def _is_nearly_singular(rest: Rest) -> bool:
-    block = rest.jacobian[np.ix_(rest.present, rest.present)] * rest.abundance[rest.present]
-    return len(block) == 1 or abs(rest.leading) < digits(0.2) * np.abs(np.diag(block)).max(
-        initial=0
-    )
+    size = np.abs(np.diag(rest.block)).max(initial=0)
+    return len(rest.block) == 1 or abs(rest.leading) < digits(0.2) * size
 
 
 def _beyond(system: System, before: Rest, changes: list[Change]) -> Rest | None:

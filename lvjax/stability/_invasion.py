@@ -13,29 +13,31 @@ from .._errors import InputError, warn
 from .._precision import is_double
 from .._text import together
 from ..compiling import quick_jit, tuned_jit
-from ..hints import one_blas_thread
+from ..hints import nested, one_blas_thread
 from ..models import (
     FieldModel,
     Model,
     Spatial,
     check_model,
     depths,
-    names_of,
     period_of,
     prepare,
+    unviewed,
     with_field,
 )
 from ..programs import lacks_derivative
-from ..solving import Status, off_grid, safe_log
+from ..solving import Status, held, off_grid, safe_log
 from ..trajectories import TrajectoryJob, species_and_start, trajectory_job
 from ._classification import Equilibria
-from ._equilibria import equilibria, states_of
+from ._closed import Closed, spans, typical_start
+from ._equilibria import described, states_of
 from ._following import MOST_INVASIONS, arrival_sizes, reached, rest_at, system_of, without
 from ._groups import reachable
 from ._habitat import empty_habitat
 from ._rate import Rate, Species, is_forced, rate_at, rate_in_time, well_mixed
 from ._scales import scales_of
 from ._still import MixedSeasons, held_still
+from ._viewpoint import start_for_totals, viewpoint
 from ._waves import is_uniform
 
 _BLOCKS = 20
@@ -47,6 +49,7 @@ def invasion_rates(
     model: Model | FieldModel,
     initial: Any = None,
     *,
+    totals_of: Any = None,
     time: Any = None,
     error: bool = False,
     at_time: Any = None,
@@ -66,6 +69,9 @@ def invasion_rates(
     Species that feed one another, as patches or stages do, invade as a group, and share its rate.
     One that flows in whatever happens has a rate of ∞, and one under a fixed quota, of −∞.
 
+    In a closed system the start also sets the totals. The others then share what the rare species
+    had of them, and one that holds a total alone has a rate of ∞.
+
     In a field with absorbing walls or a habitat that varies, it is the rate in the empty habitat:
     the principal eigenvalue, or with a `period` the principal Floquet exponent. In any other
     field the others are in a uniform state.
@@ -73,6 +79,7 @@ def invasion_rates(
     Args:
         model: Any `Model`; or, with no `initial`, a field.
         initial: The abundances to start from.
+        totals_of: For a closed system and no `initial`, the start that sets the totals.
         time: The length of a run from `initial`.
         error: Whether to give the standard errors of the means over that run too.
         at_time: For a model that changes in time, when to hold it still.
@@ -93,19 +100,24 @@ def invasion_rates(
     elif not isinstance(model, FieldModel):
         check_model(model)
     model = cast(Model, prepare(held_still(model, at_time, species), species))
-    if time is not None:
-        found = _averaged(model, initial, time, species)
+    if isinstance(model, FieldModel) and not is_uniform(model):
+        return empty_habitat(model).rate
+    if isinstance(model, Spatial) and is_forced(mixed := MixedSeasons(model)):
+        model = mixed
+    if time is not None and not traced(time) and not np.all(np.asarray(time) > 0):
+        raise InputError(f"time must be positive, but is {time}.")
+    until = None if time is None else scalar(time, "time")
+    view = viewpoint(model, species, start_for_totals(initial, totals_of), until=until)
+    names, seen = view.species, view.of(well_mixed(model))
+    if view.lacks_start():
+        return np.full(len(names), np.nan)
+    if until is not None:
+        found = _averaged(seen, initial, until, names)
         return found if error else found[0]
     if initial is not None:
-        names = names_of(model, species)
-        rates = rates_from(model, names, initial)
-    elif isinstance(model, FieldModel) and not is_uniform(model):
-        return empty_habitat(model).rate
+        rates = rates_from(seen, names, initial)
     else:
-        if isinstance(model, Spatial) and is_forced(mixed := MixedSeasons(model)):
-            model = mixed
-        found = states_of(model, species=species)
-        names, rates = found.species, rates_among(found, well_mixed(model))
+        rates = rates_among(states_of(model, species=names, view=view), seen)
     if not traced(rates) and np.isnan(rates).any():
         lost = together(np.array(names, object)[np.isnan(rates)])
         cause = "have no stable equilibrium that could be found"
@@ -126,7 +138,7 @@ def rates_among(found: Equilibria, model: Model) -> Numbers:
     )
     rates = xp.take_along_axis(rates, xp.argmin(rates, axis=0)[None], axis=0)[0]
     rates = xp.where(settled.any(axis=0), rates, np.nan)
-    if (rate := rate_in_time(model, found.species)).open:
+    if (rate := rate_in_time(model, found.species)).open or rate.needs is not None:
         flow = xp.asarray(_flows_at_zero(*jax.lax.stop_gradient((rate, _times(model))))[0])
         rates = xp.where(
             settled.any(axis=0) | (flow == 0), rates, xp.where(flow > 0, np.inf, -np.inf)
@@ -136,22 +148,28 @@ def rates_among(found: Equilibria, model: Model) -> Numbers:
 
 def rates_from(
     model: Model, names: tuple[str, ...], initial: Numbers, end: Numbers = None
-) -> np.ndarray:
+) -> Numbers:
     """The same from the state that a run reaches, from which each species is withdrawn in turn.
 
     `end` is where that run comes to rest, if that is known.
     """
-    advice = "Give time too, for the mean over a run."
-    refuse_tracing("invasion_rates with initial alone", advice, model, initial)
+    advice, varied = "Give time too, for the mean over a run.", model
+    model, initial = concrete(held((model, initial)))
+    if nested(model, initial):
+        raise InputError(
+            f"With initial alone, invasion_rates does not go under jit or vmap. {advice} Or for a "
+            "closed system, give totals_of in place of initial."
+        )
     _limits.at_most(
         len(names), _limits.FOLLOWED_SPECIES, "species, for one state's invasion,", advice
     )
     rate, count = rate_in_time(model, names), len(names)
     flow, groups = np.zeros(count), np.eye(count, dtype=bool)
-    if rate.open:
+    if rate.open or rate.needs is not None:
         flow, groups = concrete(_flows_at_zero(rate, _times(model)))
     rates = np.where(flow == 0, np.nan, np.where(flow > 0, np.inf, -np.inf))
     if is_forced(model, names):
+        refuse_tracing("With a period and initial alone, invasion_rates", advice, varied)
         sizes = arrival_sizes(initial)
         whole = _periodic_state(model, names, initial, sizes, np.zeros(count, bool))
         if whole is not None:
@@ -168,15 +186,20 @@ def rates_from(
         system = system._replace(terms=lambda _, n: (growth + effects @ n, effects))
     known = None if end is None else rest_at(system, 0.0, end, end > 0)
     lasts = known is not None and (known.watched().margins >= 0).all()
+    states = {}
     if (whole := known if lasts else reached(system, 0.0, initial, sizes)) is not None:
         restless = 0
         with one_blas_thread():
             for i in np.flatnonzero(flow == 0):
                 if (n := without(system, whole, groups[i], sizes)) is not None:
-                    rates[i] = system.terms(0.0, n)[0][i]
+                    rates[i], states[i] = system.terms(0.0, n)[0][i], n
                 elif (restless := restless + 1) == _MOST_RESTLESS:
                     system = system._replace(run=lambda *_: None)
-    return rates
+    if not (traced(varied) and states):
+        return rates
+    who = np.array([*states])
+    found = described(rate_in_time(varied, names), time, np.array([*states.values()]))
+    return jnp.asarray(rates).at[who].set(found.invasion[np.arange(len(who)), who])
 
 
 def _periodic_state(
@@ -184,7 +207,7 @@ def _periodic_state(
 ) -> Equilibria | None:
     """That which a run comes to, if any who can invade and are not `barred` come in."""
     for _ in range(MOST_INVASIONS):
-        if not (found := equilibria(model, n, species=names)).count:
+        if not (found := states_of(model, n, species=names)).count:
             break
         if not (invaders := (found.invasion[0] > 0) & ~barred & (n == 0)).any():
             return found
@@ -202,13 +225,14 @@ def _times(model: Model) -> Numbers:
 def _flows_at_zero(rate: Rate, times: Array) -> tuple[Array, Array]:
     """Into each species, while its group is absent, at any of the times; and those groups."""
     n = scales_of(rate, times[0])[0]
-    groups = _groups(rate, times, n)
+    groups = _groups(rate, times, n) if rate.open else jnp.eye(len(n), dtype=bool)
 
     def at(t: Array) -> Array:
         return jnp.diag(jax.vmap(lambda group: rate.change(t, jnp.where(group, 0, n)))(groups))
 
     flows = jax.lax.map(at, times)
-    return jnp.where((flows > 0).any(axis=0), flows.max(axis=0), flows.min(axis=0)), groups
+    flows = jnp.where((flows > 0).any(axis=0), flows.max(axis=0), flows.min(axis=0))
+    return jnp.where(jax.vmap(rate.allows)(~groups), flows, 1), groups
 
 
 def _groups(rate: Rate, times: Array, n: Array) -> Array:
@@ -246,11 +270,10 @@ def _groups(rate: Rate, times: Array, n: Array) -> Array:
     return jax.lax.map(least, (own, reach & reach.T))
 
 
-def _averaged(model: Model, initial: Any, time: Any, species: Species) -> tuple[Numbers, Numbers]:
-    names, initial = species_and_start(model, initial, species)
-    if not traced(time) and not np.all(np.asarray(time) > 0):
-        raise InputError(f"time must be positive, but is {time}.")
-    time, period = scalar(time, "time"), period_of(model)
+def _averaged(
+    model: Model, initial: Numbers, time: Numbers, names: tuple[str, ...]
+) -> tuple[Numbers, Numbers]:
+    period = period_of(model)
     window, xp = time / 2, namespace(time, period)
     before = window * np.linspace(1, 0, _BLOCKS + 1)
     if period is not None:
@@ -259,13 +282,14 @@ def _averaged(model: Model, initial: Any, time: Any, species: Species) -> tuple[
         whole = xp.floor(laps * np.linspace(1, 0, _BLOCKS + 1) + 1e-9) * period
         before = xp.where(window < period, before, whole)
     job = trajectory_job(model, initial, time=time, snapshots=time - before)
-    rates, errors, status = _rates_when_rare(job, rate := rate_in_time(model, names), initial)
+    rate = rate_in_time(unviewed(model), names)
+    rates, errors, status = _rates_when_rare(job, rate, initial)
     if traced(rates):
         return rates, errors
     if not status.ok.all():
         first = int(np.argmin(status.ok))
         warn(f"The run without {names[first]} failed, so its rate is NaN: {status.message[first]}.")
-    if not rate.open and (fast := np.asarray(rates) == np.inf).any():
+    if not (rate.open or isinstance(model, Closed)) and (fast := np.asarray(rates) == np.inf).any():
         warn(
             f"The rate of {names[fast.argmax()]} is over 1000 times any at the start, and is given "
             "as infinite. Start from abundances nearer to those of the run."
@@ -288,7 +312,14 @@ def _rates_when_rare(job: TrajectoryJob, rate: Rate, initial: Array) -> tuple[Ar
     depth = 700 + (1e3 if is_double() else 10) * speed * time
 
     def of(group: Array) -> tuple[Array, Array, Status]:
-        start = jnp.where(group, jnp.log(typical) - depth, safe_log(initial))
+        if isinstance(job.model, Closed):
+            # Those who hold a total alone cannot be rare. They stay, and so count as common.
+            leaves = group & spans(job.model.needs, ~group)
+            spare = 1e-3 * typical_start(initial, job.model.weights)
+            others = job.model.filled(initial * ~leaves, held(spare) * ~leaves)
+            start = jnp.where(leaves, jnp.log(typical) - depth, safe_log(others))
+        else:
+            start = jnp.where(group, jnp.log(typical) - depth, safe_log(initial))
         run = with_field(job, ("log_initial",), start)(jax.random.key(0))
         logs = jax.nn.logsumexp(run.log_abundance - jnp.log(typical), axis=1, where=group)
         before, after = logs[0], logs[-1]

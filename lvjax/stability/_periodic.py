@@ -65,7 +65,11 @@ def measured(
         flow, (logs, time) = Flow(rate), given
         scales = log_scales(flow, 0.0)
         if logs is None:
-            states = [s for m in among(flow) for s in forced_states(flow, 0.0, m, scales)]
+            states = [
+                s
+                for m in filter(rate.allows, among(flow))
+                for s in forced_states(flow, 0.0, m, scales)
+            ]
         else:
             period = np.exp(flow.timetable(0.0)[0][0])
             periods = (32, 256, 4096) if time is None else (np.ceil(time / period),)

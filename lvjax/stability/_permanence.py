@@ -45,7 +45,12 @@ class Permanence:
 
 
 def permanence(
-    model: Model, initial: Any = None, *, at_time: Any = None, species: Species = None
+    model: Model,
+    initial: Any = None,
+    *,
+    totals_of: Any = None,
+    at_time: Any = None,
+    species: Species = None,
 ) -> Permanence:
     """Whether, from every positive start, all abundances end between fixed positive bounds.
 
@@ -56,8 +61,8 @@ def permanence(
     if initial is not None:
         species, initial = species_and_start(model, initial, species)
     model = prepare(check_model(model), species)
-    refuse_tracing("permanence", "Use invasion_rates.", model, initial, at_time)
-    found = equilibria(model, initial, at_time=at_time, species=species)
+    refuse_tracing("permanence", "Use invasion_rates.", model, initial, totals_of, at_time)
+    found = equilibria(model, initial, totals_of=totals_of, at_time=at_time, species=species)
     terms = None if found._periodic else linear_terms(model, found.species, at_time or 0)
     return permanence_of(found, terms, model if at_time is None else None)
 
@@ -83,7 +88,10 @@ def permanence_of(
         and rate_in_time(model, found.species).program.degree(0)
     ):
         return Permanence(None, "the model changes in time, and has no period", found)
-    return Permanence(*_verdict(found, terms), found)
+    if found._needs_start:
+        return Permanence(None, f"it depends on {found._kept}, which no start has set", found)
+    # What is known of linear models does not hold within totals.
+    return Permanence(*_verdict(found, None if found._kept else terms), found)
 
 
 def _verdict(found: Equilibria, terms: tuple[np.ndarray, ...] | None) -> tuple[bool | None, str]:
@@ -100,7 +108,7 @@ def _verdict(found: Equilibria, terms: tuple[np.ndarray, ...] | None) -> tuple[b
     if terms is None:
         return None, (
             "nothing that was found rules it out, but lvjax can prove it only for a linear model "
-            "with no inflow that does not change in time"
+            f"{'that is open' if found._kept else 'with no inflow that does not change in time'}"
         )
     growth, effects = terms
     if inner.any() and _is_dissipative(effects):

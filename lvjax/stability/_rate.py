@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -20,13 +20,16 @@ from ..models import (
     Kinetics,
     Mixed,
     Model,
+    View,
     beside_zero,
     check_model,
     chosen_species,
+    form_of,
     names_of,
     period_of,
     prepare,
     repeats,
+    unviewed,
     with_array_leaves,
 )
 from ..programs import Program, Trace, has_own_factor, layout_in, trace, unwatched
@@ -39,6 +42,7 @@ from ..solving import (
     scattered,
     value_and_jacobian,
 )
+from ._closed import spans
 from ._waves import Fastest, Waves, uniform_form
 
 Species = int | Sequence[str] | None
@@ -63,6 +67,11 @@ class Rate(eqx.Module):
     """For a model with a period. The last entry of `p` is then the time."""
     cancels: bool = eqx.field(static=True, default=False)
     """Whether terms may cancel exactly as an abundance vanishes, as those of 1 − exp(−n) do."""
+    needs: Numbers | None = None
+    is_true: Trace | None = None
+    """The `needs` of a `View`, and its `holds` by `p` and `n`."""
+    fading: Numbers | None = None
+    """That of one `Closed` model, where its multipliers are wanted."""
 
     @property
     def written(self) -> "Rate":
@@ -141,6 +150,10 @@ class Rate(eqx.Module):
             (jnp.sum(x * (1 + scattered(x.size).reshape(x.shape))) for x in arrays), jnp.zeros(())
         )
 
+    def allows(self, present: Numbers) -> Numbers:
+        """Whether a state of just these species is possible, as it is in any open system."""
+        return True if self.needs is None else spans(self.needs, present)
+
     def admits(self, p: Array, n: Array) -> Array:
         """Whether nothing flows in or out of the species that are absent."""
         return ((n != 0) | (self.change(p, n) == 0)).all() if self.open else jnp.bool_(True)
@@ -213,6 +226,16 @@ def is_forced(model: Any, species: Species = None) -> bool:
     return rate.program.degree(0) > 0 and repeats(model, len(rate.species))
 
 
+def check_family(family: Any) -> Callable[..., Any]:
+    """Return `family`, if it may be one."""
+    if isinstance(family, Model | FieldModel) or not callable(family):
+        raise InputError(
+            "Give a function from numbers to a model, such as "
+            f"lambda k: lv.Competition(capacity=[k, 80], alpha=0.5), not {brief(family)}."
+        )
+    return family
+
+
 def rate_of_family(
     family: Callable[..., Any],
     example: Sequence[Any],
@@ -221,17 +244,14 @@ def rate_of_family(
     *,
     forced: bool = False,
     advice: str = "",
+    seen: Callable[[Model], Model] = lambda model: model,
 ) -> Rate:
     """A family's rate, with p the list of its arguments. It must accept those of `example`.
 
-    One with a period is held still, unless it may be `forced`. The warning adds `advice`.
+    One with a period is held still, unless it may be `forced`. The warning adds `advice`. Each
+    member, without its space, is `seen` as a `Viewpoint` has it.
     """
-    if isinstance(family, Model | FieldModel) or not callable(family):
-        raise InputError(
-            "Give a function from numbers to a model, such as "
-            f"lambda k: lv.Competition(capacity=[k, 80], alpha=0.5), not {brief(family)}."
-        )
-    member = family(*example)
+    member = check_family(family)(*example)
     sample = rate_in_time(well_mixed(member, ring), species)
     names, shape = sample.species, (len(example),)
     forced = forced and is_forced(member, names)
@@ -242,10 +262,13 @@ def rate_of_family(
         waves = Waves(*uniform_form(family(*p), ring), jnp.zeros(()), n, present > 0)
         return jnp.stack(waves.fastest())
 
+    def mixed(*p: Array) -> Model:
+        return seen(well_mixed(family(*p), ring))
+
     try:
         if forced:
-            return _forced(family, len(example), names)
-        rate = _traced(lambda p: (well_mixed(family(*p), ring), jnp.zeros(())), shape, names)
+            return _forced(mixed, len(example), names)
+        rate = _traced(lambda p: (mixed(*p), jnp.zeros(())), shape, names)
         if not isinstance(member, FieldModel):
             return rate
         waves = trace(fastest, shape, (len(names),), (len(names),))
@@ -261,13 +284,13 @@ def _forced(family: Callable[..., Any], arguments: int, species: tuple[str, ...]
     def timetable(p: Array) -> Array:
         # As traced values, its numbers are not written into the loop that finds the switches.
         model = jax.tree.map(
-            lambda x: jnp.add(x, 0) if eqx.is_inexact_array(x) else x, well_mixed(family(*p))
+            lambda x: jnp.add(x, 0) if eqx.is_inexact_array(x) else x, unviewed(family(*p))
         )
         period = jnp.asarray(period_of(model), float)
         clock = Clock.of(model, Kinetics.of(model, len(species)).given, len(species), period)
         return jnp.append(period, clock.switch_times(period, _limits.SWITCHES + 1))
 
-    rate = _traced(lambda p: (well_mixed(family(*p[:-1])), p[-1]), (arguments + 1,), species)
+    rate = _traced(lambda p: (family(*p[:-1]), p[-1]), (arguments + 1,), species)
     return dataclasses.replace(rate, forcing=trace(timetable, (arguments,)))
 
 
@@ -280,16 +303,30 @@ def _traced(
     def rate(p: Array, n: Array) -> Array:
         model, time = member(p)
         kinetics = Kinetics.of(model, len(species))
-        forms.append(kinetics.form)
+        base = form_of(unviewed(model), len(species)) if isinstance(model, View) else kinetics.form
+        forms.append((base, model.needs if isinstance(model, View) else None))
         return kinetics.change(time, n) if kinetics.form.open else kinetics.given(time, n)
 
     count = len(species)
-    traced, is_open = trace(rate, shape, (count,)), forms[0].open
+    traced, (form, needs) = trace(rate, shape, (count,)), forms[0]
+    is_open = form.open
     if is_open and traced.program.degree(1) <= 2 and has_own_factor(traced, shape, count):
         traced, is_open = trace(functools.partial(_per_head, traced), shape, (count,)), False
     program, constants = traced
+    is_true = None
+    if needs is not None:
+        is_true = trace(lambda p, n: cast(View, member(p)[0]).holds(n), shape, (count,))
     linear = not is_open and program.degree(1) <= 1
-    return Rate(constants, program, species, linear, is_open, cancels=is_open and forms[0].cancels)
+    return Rate(
+        constants,
+        program,
+        species,
+        linear,
+        is_open,
+        cancels=is_open and form.cancels,
+        needs=needs,
+        is_true=is_true,
+    )
 
 
 def _per_head(change: Trace, p: Array, n: Array) -> Array:

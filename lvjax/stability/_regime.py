@@ -26,6 +26,7 @@ from ._mutual import Invasions, in_seasons
 from ._periodic import forced_rate
 from ._rate import Rate, is_forced, rate_at, rate_of_family
 from ._still import held_family
+from ._viewpoint import viewpoint
 
 
 class Case(enum.IntEnum):
@@ -52,6 +53,12 @@ _VERDICTS = (
     "Degenerate: neither species can live, even alone.",
     "Degenerate: these are not two self-limited competitors, or something flows in, so invasion "
     "does not decide.",
+)
+
+
+_BY_SENSITIVITY = (
+    "  both are by Carroll, Cardinale and Nisbet's definition: √(S₁ S₂) and √(S₁ / S₂), where S is "
+    "the share of its growth when rare that each loses to the other"
 )
 
 
@@ -87,7 +94,8 @@ class Regime(eqx.Module):
 
     @property
     def overlap(self) -> Numbers:
-        """Niche overlap: √(α₁₂ α₂₁). NaN if either cannot live alone, or helps the other."""
+        """Niche overlap: √(S₁ S₂), where S = 1 − `invasion` / `growth`. For Lotka–Volterra
+        competition that is √(α₁₂ α₂₁). NaN if either cannot live alone, or helps the other."""
         first, second = self._sensitivities()
         return (first * second) ** 0.5
 
@@ -155,6 +163,7 @@ def explanation(regime: Regime) -> list[str]:
             f"  niche overlap is {regime.overlap:.6g}, and the fitness ratio of {names[1]} to "
             f"{names[0]} is {regime.fitness_ratio:.6g}"
         )
+        lines += [_BY_SENSITIVITY] * (not regime._linear)
     return lines
 
 
@@ -179,6 +188,9 @@ def regime(model: Model, *, at_time: Any = None) -> Regime:
         '1-wins'
     """
     names = two_species(model, "A regime")
+    viewpoint(model, names, None, at_time=at_time).lacks_start(
+        "regime takes none, and is for open systems: use invasion_rates with initial."
+    )
     if at_time is None and is_forced(model, names):
         invasions = in_seasons(forced_rate(model, names, reached=False))
         found = concrete(Regime(_case_of(invasions), *invasions[:3], names, False, True))

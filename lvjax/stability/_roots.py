@@ -1,6 +1,6 @@
 """The equilibria of one subset of the species: by a linear solve, or by multi-start Newton."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +84,7 @@ def _linear_root(rate: Rate, p: Array, present: Array, scales: Scales) -> Roots:
 
 
 def damped_newton(
-    rate: Rate, p: Array, present: Array, n: Array, steps: int
+    rate: Rate, p: Array, present: Array, n: Array, steps: Any
 ) -> tuple[Array, Array]:
     """Newton's method, kept positive. Returns where it ends, and whether that is an equilibrium."""
 
@@ -129,7 +129,10 @@ def _search(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -
     count = len(present)
 
     def attempt(start: Array) -> tuple[Array, Array]:
-        n, converged = damped_newton(rate, p, present, start, 50)
+        n, converged = damped_newton(rate, p, present, start, 50 * rate.allows(present))
+        if rate.is_true is not None:
+            # Far from its totals, the term that draws a model back may be lost in rounding.
+            converged &= rate.allows(present) & rate.is_true(p, n)
         # A species whose fall nobody feels is on its way to 0, or to infinity. There are two
         # falls, since one may land on another root.
         falls = np.kron([[0.5], [0.3719]], np.eye(count))

@@ -37,6 +37,8 @@ def _state(found: Equilibria, abundance: np.ndarray) -> str:
 
 def outcome(found: Equilibria, cycles: Sequence[str] | None = None) -> str:
     """Where the abundances end. `cycles` are the stable ones, if they were looked for."""
+    if found._needs_start:
+        return f"it depends on {found._kept}, which the start sets"
     states = [
         _state(found, found.abundance[row])
         + f", repeating after {found.period[row]:.6g}"
@@ -64,7 +66,9 @@ def outcome(found: Equilibria, cycles: Sequence[str] | None = None) -> str:
         return "no one equilibrium attracts: there is a whole line of them"
     if "centre" in found.type:
         return "the abundances oscillate around a centre, and the start sets how widely"
-    if (found.eigenvalues.real <= 0).all(axis=1).any():
+    if (calm := (found.eigenvalues.real <= 0).all(axis=1)).any():
+        if (found.degeneracy[calm] == "imaginary-eigenvalues").all():
+            return "eigenvalues do not decide whether oscillations fade or grow, as at a Hopf point"
         return "the model is on a threshold, where eigenvalues do not decide"
     if found._periodic or cycles is not None:
         lacking = "periodic state" if found._periodic else "equilibrium or cycle"

@@ -11,13 +11,20 @@ import numpy as np
 from .. import _limits
 from .._checks import Numbers, namespace, traced, whole
 from .._errors import InputError, listing, unknown, warn
-from .._text import counted, table
+from .._text import counted, table, together
 from ..models import FieldModel, Model
-from ..stability import Species, held_family, mean_rate, rate_of_family
-from ..trajectories import species_and_start
-from ._cycle_search import CycleBranch
+from ..stability import (
+    CRITICALITIES,
+    Species,
+    held_family,
+    mean_rate,
+    rate_of_family,
+    start_for_totals,
+    start_needed,
+    viewpoint_of_family,
+)
+from ._cycle_search import RUN_PLACES, CycleBranch
 from ._following import along_one_state
-from ._normal_forms import CRITICALITIES
 from ._persistence import Persistence, is_of_habitats, persistence
 from ._ranges import check_range, just_inside, ranges_of
 from ._rows import merged, of_cycles, of_equilibria, with_hopf_forms
@@ -62,6 +69,11 @@ class Bifurcations(eqx.Module):
     species: tuple[str, ...] = eqx.field(static=True)
     _followed: bool = eqx.field(static=True)
     """Whether only the state that is reached from a start was."""
+    _kept: str = eqx.field(static=True, default="")
+    """The totals of a closed system, in words."""
+    _needs_start: bool = eqx.field(static=True, default=False)
+    _tried: Numbers | None = None
+    """The values at which runs looked for cycles, if any did."""
 
     @property
     def kind(self) -> np.ndarray:
@@ -82,14 +94,32 @@ class Bifurcations(eqx.Module):
 
     @property
     def _notes(self) -> list[str]:
-        return [_FOLLOWED] * self._followed + ([] if self.ok else [self._trouble])
+        return [_FOLLOWED] * self._followed + self._scope + ([] if self._whole else [self._trouble])
+
+    @property
+    def _scope(self) -> list[str]:
+        """What was looked at, within the range."""
+        notes = []
+        if self._needs_start:
+            notes.append(start_needed(self._kept))
+        elif self._kept:
+            notes.append(f"The model is closed: it keeps {self._kept} as at the start.")
+        if self._tried is not None:
+            places = together(f"{value:.3g}" for value in np.sort(self._tried))
+            notes.append(
+                f"Periodic orbits were looked for at {places}, and at each bifurcation that gives "
+                "birth to some. A branch that meets none of those is missed: to look closer, "
+                "narrow the range."
+            )
+        return notes
 
     @property
     def _trouble(self) -> str:
         if self._followed:
             return (
                 f"The state could not be followed past {self._unresolved:.6g}: from there the "
-                "abundances come to no rest. They cycle, wander or grow without bound."
+                "abundances come to no rest that stands alone. They cycle, wander, grow without "
+                "bound, or end on a whole line of equilibria."
             )
         return (
             f"A branch{' of equilibria' * (not self.cycles)} could not be followed near "
@@ -99,7 +129,12 @@ class Bifurcations(eqx.Module):
 
     @property
     def ok(self) -> Numbers:
-        """Whether every branch was followed to its end, and every point found has a row."""
+        """Whether every branch was followed to its end, every point found has a row, and a closed
+        system was given a start."""
+        return self._whole & (not self._needs_start)
+
+    @property
+    def _whole(self) -> Numbers:
         return namespace(self).isnan(self._unresolved) & (self.count <= self.value.shape[-1])
 
     def first(self, kind: str | None = None, invader: str | None = None) -> Numbers:
@@ -133,9 +168,11 @@ class Bifurcations(eqx.Module):
             return f"Bifurcations(batch of shape {self.count.shape})"
         span = f"from {self.low:g} to {self.high:g}"
         doubt = (
-            [] if self.ok else ["The search could not follow every branch: some may be missing."]
+            []
+            if self._whole
+            else ["The search could not follow every branch: some may be missing."]
         )
-        doubt += [_FOLLOWED] * self._followed
+        doubt += [_FOLLOWED] * self._followed + self._scope
         if not self.count:
             return "\n".join([f"No threshold was found {span}.", *doubt])
         rows = []
@@ -159,6 +196,7 @@ def bifurcations(
     *,
     cycles: bool = False,
     initial: Any = None,
+    totals_of: Any = None,
     at_time: Any = None,
     species: Species = None,
     ring: bool = False,
@@ -186,7 +224,9 @@ def bifurcations(
         cycles: Whether to follow cycles too, stable or not, by collocation. That adds their folds,
             period doublings, tori and invasions, and any period that grows without bound.
         initial: If given, follow only the equilibrium that is reached from these abundances at
-            `low`, through each loss and invasion. That suits hundreds of species.
+            `low`, through each loss and invasion. That suits hundreds of species. In a closed
+            system it also sets the totals; with `cycles`, a period or space, it does only that.
+        totals_of: For a closed system, follow every branch with the totals of this start.
         at_time: For a model that changes in time, when to hold it still.
         species: Their number or names, if the model leaves that open.
         ring: For a field, whether to count only the waves that fit its domain.
@@ -200,9 +240,11 @@ def bifurcations(
             raise InputError("cycles and initial are for a model without space.")
         return of_habitat(persistence(family, low, high), low, high)
     example = just_inside(low, high)[:1]
-    if initial is not None and callable(family) and isinstance(member := family(*example), Model):
-        species, initial = species_and_start(member, initial, species)
-    rate = rate_of_family(family, example, species, ring, forced=True)
+    start = start_for_totals(initial, totals_of)
+    view = viewpoint_of_family(family, low[None], high[None], species, start)
+    rate = rate_of_family(family, example, view.species, ring, forced=True, seen=view.of)
+    whole_search = view.is_closed and (cycles or rate.forcing or rate.waves)
+    initial = None if initial is None or whole_search else view.start
     steps = check_search(rate, steps, cycles=cycles, followed=initial is not None)
     slots = whole(max_count, "max_count", 1)
     _limits.at_most(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
@@ -237,8 +279,11 @@ def bifurcations(
         found.cycles,
         rate.species,
         initial is not None,
+        view.kept,
+        view.lacks_start(),
+        ranges.at(RUN_PLACES[:, None])[:, 0] if cycles or rate.forcing else None,
     )
-    if not traced(result) and not result.ok:
+    if not traced(result) and not result._whole:
         warn(result._trouble)
     return result
 

@@ -15,7 +15,7 @@ from .._errors import InputError, warn
 from ..compiling import quick_jit
 from ..models import FieldModel, Model
 from ..solving import off_grid
-from ..stability import FOR_SEASONS, Species, held_family, rate_of_family
+from ..stability import FOR_SEASONS, Species, held_family, rate_of_family, viewpoint_of_family
 from ._continuation import Path, Signs, passes, pseudo_arclength
 from ._ranges import check_range, just_inside, ranges_of
 from ._search import check_search, search
@@ -65,6 +65,7 @@ def boundaries(
     x_range: Any,
     y_range: Any,
     *,
+    totals_of: Any = None,
     at_time: Any = None,
     species: Species = None,
     ring: bool = False,
@@ -80,6 +81,7 @@ def boundaries(
         family: A function from two numbers, x and y, to a model, written with `jax.numpy`.
         x_range: The lowest and the highest x.
         y_range: The lowest and the highest y.
+        totals_of: For a closed system, the start that sets its totals.
         at_time: When to hold still a model that changes in time, even one with a `period`.
         species: Their number or names, if the model leaves that open.
         ring: For a field, whether to count only the waves that fit its domain.
@@ -88,7 +90,9 @@ def boundaries(
     low, high = np.array([check_pair(x_range, "x"), check_pair(y_range, "y")], float).T
     corners = list(itertools.product(*np.transpose(just_inside(low, high))))
     family = held_family(family, at_time, species)
-    rate = rate_of_family(family, corners[0], species, ring, advice=FOR_SEASONS)
+    view = viewpoint_of_family(family, low, high, species, totals_of)
+    view.lacks_start("Give totals_of.")
+    rate = rate_of_family(family, corners[0], species, ring, advice=FOR_SEASONS, seen=view.of)
     for corner in corners[1:]:
         family(*corner)
     if traced(rate):

@@ -36,7 +36,7 @@ from ._ranges import Ranges
 from ._test_functions import HOMOCLINIC, JUMP, PERIOD_DOUBLING
 
 # Orbits are also looked for at these places in a range.
-_PLACES = np.array([*off_grid(3), 0.013, 0.989])
+RUN_PLACES = np.array([*off_grid(3), 0.013, 0.989])
 _MOST_LAPS, _MOST_BRANCHES, _BESIDE = 4, 400, 0.017
 # The columns of a table of events. The abundances come last.
 KIND, INVADER, RISING, CHANGES, PLACE, PERIOD, ABUNDANCE = range(7)
@@ -78,7 +78,7 @@ def search_cycles(rate: Rate, given: tuple[Ranges, HopfPoints], steps: int) -> F
     for place, abundance in zip(*hopf, strict=True):
         if not np.isnan(place):
             search.from_hopf(float(place), abundance)
-    for place in _PLACES:
+    for place in RUN_PLACES:
         search.from_runs(place)
     flow, events = search.flow, sorted(search.events, key=lambda event: event.place)
     table = np.zeros((len(events), ABUNDANCE + flow.count))
@@ -139,7 +139,7 @@ class _Search:
     def from_runs(self, place: float) -> None:
         """The periodic states there; or the cycles that runs find round equilibria."""
         flow, scales = self.flow, log_scales(self.flow, place)
-        for present in subsets(flow.count):
+        for present in filter(flow.rate.allows, subsets(flow.count)):
             if flow.forced:
                 for found in forced_states(flow, place, present, scales):
                     self._follow(self._both_ways(found))

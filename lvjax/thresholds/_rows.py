@@ -10,10 +10,9 @@ import numpy as np
 
 from .._checks import Numbers, concrete, namespace, traced
 from ..solving import guarded, on_host
-from ..stability import Rate, resting
+from ..stability import Rate, hopf_form, resting
 from . import _cycle_search as columns
 from ._cycle_search import CycleBranch, HopfPoints, search_cycles
-from ._normal_forms import hopf_form
 from ._ranges import Ranges
 from ._search import Branch, differentiable, search, search_traced
 from ._test_functions import (

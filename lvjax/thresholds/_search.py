@@ -17,9 +17,8 @@ from .._progress import reporting
 from ..compiling import quick_jit, tuned_jit
 from ..hints import meanwhile, parallel_map, unbatched
 from ..solving import guarded, implicit_root
-from ..stability import Rate, subsets
+from ..stability import Rate, hopf_form, subsets
 from ._branches import Events, no_events, no_points, points_at, survey
-from ._normal_forms import hopf_form
 from ._test_functions import JUMP, TRANSCRITICAL, ScaledFamily, Seeds, seeds_of
 
 

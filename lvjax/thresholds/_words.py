@@ -54,7 +54,7 @@ def on_thresholds(
     if groups:
         passed = counted(len(groups), "threshold")
         yield f"As {key} goes from {low:g} to {high:g}, it passes {passed}:"
-    elif not found.ok:
+    elif not found.ok or found._tried is not None:
         yield f"No threshold was found as {key} goes from {low:g} to {high:g}:"
     else:
         yield f"There is no threshold as {key} goes from {low:g} to {high:g}:"
@@ -78,7 +78,8 @@ def on_thresholds(
         yield f"  and {len(groups) - _MOST_THRESHOLDS} more: see --json"
         if apart(*values[-2:]):
             yield stretch(*values[-2:])
-    if not found.ok:
+    yield from found._scope
+    if not found._whole:
         yield (
             found._trouble
             if found._followed

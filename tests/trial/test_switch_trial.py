@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.linalg import null_space
+from textbook import draws
 
 import lvjax as lv
 
@@ -79,11 +80,6 @@ def states(model):
             growths = np.concatenate([values, invasion, np.linalg.eigvals(-weights @ pushes)])
             found.append(State(n, side, invasion, values, (growths.real > 0).sum()))
     return found
-
-
-def draws(request, name):
-    count = request.config.getoption("cases")
-    return [np.random.default_rng([seed, *name.encode()]) for seed in range(count)]
 
 
 def test_equilibria_on_switches(request):

@@ -365,3 +365,9 @@ def _emptied(t, n):
 
 
 _emptied.terminal = True
+
+
+def draws(request, name):
+    """A generator of random numbers for each case."""
+    count = request.config.getoption("cases")
+    return [np.random.default_rng([seed, *name.encode()]) for seed in range(count)]

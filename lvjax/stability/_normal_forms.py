@@ -8,7 +8,8 @@ from jax import Array
 
 from ..compiling import quick_jit
 from ..solving import block_eigenvalues, digits, inverse, matmul, restricted, scattered
-from ..stability import Rate, Resting
+from ._holding import Resting
+from ._rate import Rate
 
 CRITICALITIES = (None, "supercritical", "subcritical", "degenerate")
 

@@ -1,0 +1,197 @@
+"""How analysis looks at a model: within the totals that it conserves."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _limits
+from .._checks import Numbers, concrete, namespace, traced
+from .._errors import InputError, warn
+from .._text import together
+from ..compiling import quick_jit
+from ..models import (
+    Community,
+    Competition,
+    HollingTanner,
+    Kinetics,
+    Mixed,
+    Model,
+    PredatorPrey,
+    breaks_of,
+    names_of,
+    period_of,
+    prepare,
+    unscheduled,
+)
+from ..solving import Clock, digits, held, off_grid
+from ..trajectories import species_and_start
+from ._classification import Equilibria, start_needed
+from ._closed import Closed, closed, own_modes
+from ._rate import Species, check_family, rate_in_time, well_mixed
+from ._totals import Totals, no_totals, totals_in
+
+_TIMES = 32
+FOR_TOTALS = "Give initial; or totals_of, for all the states that have the totals of a start."
+
+
+class Viewpoint(NamedTuple):
+    species: tuple[str, ...]
+    totals: Totals
+    start: Numbers = None
+    """That which sets the totals."""
+    times: Numbers = None
+    fixed: bool = True
+    """Whether the weights are the same whatever is varied."""
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether there are totals, and a start to set them."""
+        return len(self.totals.weights) > 0 and self.start is not None
+
+    @property
+    def kept(self) -> str:
+        """The totals in words, if there are any."""
+        formulas = self.totals.formulas(self.species)
+        if formulas and not self.fixed:
+            who = np.array(self.species, object)[self.totals.weights.any(axis=0)]
+            return f"{'a total' if len(formulas) == 1 else 'totals'} of {together(who)}"
+        return together(formulas) if formulas else ""
+
+    def of(self, model: Model) -> Model:
+        """The model to analyse in place of this one, which has no space."""
+        if not self.is_closed:
+            return model
+        model = prepare(model, self.species)
+        return closed(model, *self.totals, self.start, self.times, self.fixed)
+
+    def as_given(self, found: Equilibria, model: Model) -> Equilibria:
+        """What was `found` of the model that is analysed, as it holds for the user's own."""
+        if not isinstance(model, Closed):
+            return dataclasses.replace(found, _kept=self.kept, _needs_start=bool(self.kept))
+        xp = namespace(found.eigenvalues, model.speed)
+        places = own_modes(found.eigenvalues, -model.fading)
+        values = xp.take_along_axis(found.eigenvalues, places, axis=-1)
+        return dataclasses.replace(found.with_eigenvalues(values), _kept=self.kept)
+
+    def lacks_start(self, advice: str = FOR_TOTALS) -> bool:
+        """Whether it is a closed system with no start. If so, it warns."""
+        if lacks := bool(self.kept) and not self.is_closed:
+            warn(f"{start_needed(self.kept)} {advice}")
+        return lacks
+
+
+def start_for_totals(initial: Any, totals_of: Any) -> Any:
+    """The start that sets the totals, of a verb that takes either."""
+    if initial is not None and totals_of is not None:
+        raise InputError("initial sets the totals itself, so leave out totals_of.")
+    return totals_of if initial is None else initial
+
+
+def viewpoint(
+    model: Any, species: Species, start: Any, *, at_time: Any = None, until: Any = None
+) -> Viewpoint:
+    """Of a model, or of a field's uniform states: `at_time`, or from 0 `until` then.
+
+    By default it is over a period if the model has one, and else at 0.
+    """
+    return _viewpoint([lambda: model], species, start, at_time, until)
+
+
+def viewpoint_of_family(
+    family: Any, low: Numbers, high: Numbers, species: Species, start: Any
+) -> Viewpoint:
+    """The same for all the members within a box of parameters."""
+    places = off_grid(3)[:, None] ** (1 + np.arange(len(low)) / 3)
+    members = [partial(check_family(family), *(low + x * (high - low))) for x in places]
+    return _viewpoint(members, species, start, None, None)
+
+
+def _viewpoint(
+    members: Sequence[Callable[[], Any]], species: Species, start: Any, at_time: Any, until: Any
+) -> Viewpoint:
+    model = well_mixed(members[0]())
+    if start is not None:
+        species, start = species_and_start(model, start, species)
+    names = names_of(model, species)
+    view = Viewpoint(names, no_totals(len(names)), start)
+    if _is_plainly_open(model) or len(names) > _limits.FOLLOWED_SPECIES:
+        return view
+    rate, scales = rate_in_time(model, names), _known(start)
+    times = np.zeros(1) if at_time is None else np.reshape(at_time, 1)
+    if rate.program.degree(0) and at_time is None:
+        times = _seasons(prepare(model, names), len(names), until)
+    probed = np.full(1, 0.382) if (known := _known(times)) is None else known
+    totals = totals_in(rate, probed, scales)
+    if not len(totals.weights):
+        if start is not None and traced(rate) and not traced(plain := held(rate)):
+            _refuse_if_closed(totals_in(plain, probed, scales), names)
+        return view
+    others = [rate_in_time(well_mixed(each()), names) for each in members[1:]]
+    others = [totals_in(each, probed, scales, seed=1) for each in others or [rate] * traced(rate)]
+    if any(each.weights.shape != totals.weights.shape for each in others):
+        totals, others = min([totals, *others], key=lambda each: len(each.weights)), []
+    fixed = all(np.allclose(each.weights, totals.weights, digits(0.5), 0) for each in others)
+    if scales is not None:
+        totals = _those_that_bind(totals, scales, names)
+    return Viewpoint(names, totals, start, times, fixed)
+
+
+def _known(numbers: Numbers | None) -> np.ndarray | None:
+    """Under `grad` alone a traced value is known."""
+    numbers = held(numbers) if traced(numbers) else numbers
+    return None if numbers is None or traced(numbers) else np.asarray(numbers, float)
+
+
+def _is_plainly_open(model: Model) -> bool:
+    """A built-in model conserves nothing, unless it has no births and deaths of its own."""
+    model = unscheduled(model.space.model if isinstance(model, Mixed) else model)
+    if type(model) is Community:
+        return traced(model.growth) or (model.growth == 0).sum() < 2
+    if type(model) is PredatorPrey:
+        return traced(rates := (model.prey_growth, model.mortality)) or any(rates)
+    return type(model) in (Competition, HollingTanner) or not isinstance(model, Model)
+
+
+def _seasons(model: Model, count: int, until: Any) -> Numbers:
+    """Times that leave out no season of a period or a run, however short."""
+    length = period_of(model) if until is None else until
+    if length is None:
+        return np.zeros(1)
+    times = length * np.append(off_grid(_TIMES), 0)
+    if traced(knots := concrete(_knots(*held((model, count, np.float64(1) * length))))):
+        return times
+    knots = np.unique(knots[knots <= _known(length)])
+    return namespace(times).append(times, (knots[1:] + knots[:-1]) / 2)
+
+
+@quick_jit
+def _knots(model: Model, count: int, length: Array) -> Array:
+    clock = Clock.of(model, Kinetics.of(model, count).given, count, length)
+    switches = clock.switch_times(length, _limits.SWITCHES)
+    return jnp.concatenate([jnp.array([0, length]), switches, breaks_of(model).clip(0)])
+
+
+def _refuse_if_closed(totals: Totals, species: tuple[str, ...]) -> None:
+    if formulas := totals.only(np.isnan(totals.levels)).formulas(species):
+        raise InputError(
+            f"The model keeps {together(formulas)} constant, but would not if the numbers that are "
+            "differentiated changed one by one. So there is no derivative. If they change "
+            "together, give the model the number that they come from, and use that in its rate."
+        )
+
+
+def _those_that_bind(totals: Totals, start: np.ndarray, species: tuple[str, ...]) -> Totals:
+    """Without any whose species are all absent, or frequencies that the start does not fit."""
+    sums = totals.weights @ start
+    strays = np.abs(sums - totals.levels) > digits(0.4) * totals.levels
+    for formula, total in zip(totals.only(strays).formulas(species), sums[strays], strict=True):
+        warn(
+            f"The model keeps {formula} constant only where it is 1, as frequencies do. At the "
+            f"start it is {total:.9g}, so it is left free to change."
+        )
+    return totals.only(~strays & (np.abs(totals.weights) @ np.abs(start) > 0))
