@@ -295,6 +295,13 @@ def spacing(reach=0.1, a=0.1, threshold=1.3):
 QUICK = "fitness", "niche", "spacing"
 
 
+def along_one_way(function, x, way):
+    """As `differences`, in one direction, which is positive in each input that is 0."""
+    if x.all():
+        return differences(lambda share: function(x + (share - 1) * way), np.ones(1))[0]
+    return differences(lambda share: function(x + share * way), np.zeros(1))[0]
+
+
 def differences(function, x):
     """Along each input. One that is 0 may have no other side, so its points all lie above it."""
     columns = []
@@ -327,10 +334,12 @@ def test_first_and_second_derivatives_in_both_modes(name):
     def slope(x):
         return jax.jvp(total, (x,), (way * sizes,))[1]
 
-    value, gradient = jax.jit(total), jax.jit(jax.grad(total))
+    def gradient(x):
+        return forward(x)[0]
+
     # The first is forward over reverse, and the second reverse over forward.
-    forward = jax.jit(lambda x: jax.jvp(gradient, (x,), (way * sizes,))[1])
-    reverse = jax.jit(jax.value_and_grad(slope))
+    forward = jax.jit(lambda x: jax.jvp(jax.grad(total), (x,), (way * sizes,)))
+    reverse, value = jax.jit(jax.value_and_grad(slope)), jax.jit(total)
     for x in points:
         expected = differences(value, x) * sizes
         close = {
@@ -341,9 +350,9 @@ def test_first_and_second_derivatives_in_both_modes(name):
         assert_allclose(gradient(x) * sizes, expected, **close, equal_nan=False)
         along, bends = reverse(x)
         assert_allclose(along, expected @ way, **close)
-        expected = (way * sizes) @ differences(gradient, x) * sizes
+        expected = along_one_way(gradient, x, way * sizes) * sizes
         close |= {"rtol": 10 * rtol, "atol": rtol * np.abs(expected).max()}
-        assert_allclose(forward(x) * sizes, expected, **close, equal_nan=False)
+        assert_allclose(forward(x)[1] * sizes, expected, **close, equal_nan=False)
         assert_allclose(bends * sizes, expected, **close)
 
 

@@ -311,13 +311,15 @@ def least_fatal(kind, a):
 
 @verb("bifurcations")
 def bifurcations(kind):
-    found = lv.bifurcations(lambda m: kind.make(0.6, m), 0, 1.1)
+    found = lv.bifurcations(lambda m: kind.make(0.6, m), 0, 1.1, steps=100)
     assert_allclose(found.value[0], least_fatal(kind, 0.6), rtol=1e-5)
 
 
 @verb("boundaries")
 def boundaries(kind):
-    (curve,) = (c for c in lv.boundaries(kind.make, (0.1, 0.6), (0, 1.1)) if c.changes_outcome)
+    (curve,) = (
+        c for c in lv.boundaries(kind.make, (0.1, 0.6), (0, 1.1), steps=20) if c.changes_outcome
+    )
     assert_allclose(curve.y, [least_fatal(kind, a) for a in curve.x], rtol=1e-6)
 
 

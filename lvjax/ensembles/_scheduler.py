@@ -78,8 +78,19 @@ class Scheduler:
 
     async def _outcome(self, task: Any) -> Any:
         """Dask's own executor would wait for ever for a result that is lost on its way here."""
+
+        async def fetched() -> tuple[Any, Exception | None]:
+            try:
+                return await task, None
+            except Exception as error:
+                return None, error
+
         try:
-            return await task
+            # Dask fetches several results in one request. To cancel that would lose the others.
+            result, fault = await asyncio.shield(fetched())
+            if fault is not None:
+                raise fault
+            return result
         except Exception as error:
             if task.status != "error":
                 with self._connection():

@@ -102,10 +102,13 @@ def totals_in(rate: Rate, times: np.ndarray, start: Numbers | None, seed: int = 
         levels = [np.nan] * len(weights)
         for members in _candidates(count):
             wider = np.vstack([weights, members])
-            sums = [1.0] if start is None else dict.fromkeys([1.0, float(members @ start)])
+            sums = [1.0] if start is None else dict.fromkeys([float(members @ start), 1.0])
             level = next(
                 (x for x in sums if x > 0 and _are_frequencies(probe, members, x, middle)), 0
             )
+            if level and _are_frequencies(probe, members, 1.01 * level, middle):
+                # It is kept at any value near this, though not at all.
+                level = np.nan if start is not None and level == members @ start else 0
             if level and np.linalg.matrix_rank(wider) > len(weights):
                 weights, levels = wider, [*levels, level]
     # If nothing changes at all, there is nothing left to look at within the totals.
@@ -188,7 +191,10 @@ def _are_frequencies(probe: _Probe, members: np.ndarray, level: float, middle: n
     first = probe.changes(on_the_plane(1))[0]
     if abs(first @ members) > digits(0.3) * np.abs(first) @ members:
         return False
-    changes, sizes = probe.with_sizes(points := on_the_plane(max(24, len(probe.times))))
+    points = on_the_plane(max(24, len(probe.times)))
+    faces = points * np.where(members, probe.rng.random(points.shape) < 0.5, 1)
+    faces *= np.where(members, level / (faces @ members)[:, None], 1)
+    changes, sizes = probe.with_sizes(np.vstack([points, faces]))
     moving = (np.abs(changes) > digits(0.4) * sizes)[:, members > 0].any(axis=0).all()
     if not (moving and _cancel(changes, sizes, members[None]).all()):
         return False

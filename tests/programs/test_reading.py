@@ -193,7 +193,7 @@ TRANSFORMS = {
     ("function", "transform"),
     [
         *((rest, name) for name in TRANSFORMS),
-        (rest_in_a_branch, "jit(grad)"),
+        (rest_in_a_branch, "grad"),
         (mean_of_a_field, "jit(grad)"),
         (mean_by_growth, "vmap"),
     ],

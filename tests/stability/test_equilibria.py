@@ -243,3 +243,11 @@ def test_the_eigensolver_for_tpus_agrees_with_lapack():
         assert np.abs(values[:, None] - expected).min(axis=0).max() < 1e-12
         assert (values.imag == 0).sum() == (expected.imag == 0).sum()
         assert_allclose(matrix @ vectors, vectors * values, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("bend", "name"), [(0, "centre"), (0.1, "non-hyperbolic")])
+def test_a_hopf_point_is_no_centre(bend, name):
+    """With no bend it conserves a sum of one function of each species."""
+    formulas = {"x": "x * (1 - y^2 - b * (x - 1)^3)", "y": "y * (x - 1)"}
+    assert lv.equilibria(lv.Equations(formulas, {"b": bend})).type[-1] == name

@@ -147,7 +147,7 @@ def test_invasion_within_totals(name, request):
         assert min(abs(found - rate) for rate, _ in rates) < 1e-5, (found, rates)
 
 
-@pytest.mark.parametrize("name", ["malaria"])
+@pytest.mark.parametrize("name", ["epidemic"])
 def test_thresholds_within_totals(name, request):
     """Wherever the states or their stability change, and nowhere else, there is a row."""
     for rng in draws(request, f"thresholds of {name}"):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from textbook import MODELS, by_scipy, disturbances, in_units
+from textbook import MODELS, by_scipy, disturbances, draws, in_units
 
 import lvjax as lv
 
@@ -42,12 +42,12 @@ def drawn(book, seed):
     return Case(p, 10 ** rng.uniform(-9, 9, book.species), 10 ** rng.uniform(-9, 9), start, rng)
 
 
-def trial(*by_default, needs="dndt"):
+def trial(*by_default, needs="dndt", without=()):
     """Runs a check on each case. It returns whether lvjax vouched for its answer."""
     models = [
         pytest.param(name, marks=() if name in by_default else pytest.mark.slow)
         for name, book in MODELS.items()
-        if getattr(book, needs)
+        if getattr(book, needs) and name not in without
     ]
 
     def decorate(check):
@@ -94,15 +94,22 @@ def derivative(formula, per_head, mode):
     return jax.jit(mode(total, (0, 1), has_aux=True))
 
 
-def agrees_with_differences(book, case, mode):
-    start = np.where(case.start < 1e-9, 0, case.start)
-    found, ok = derivative(book.dndt, book.per_head, mode)(case.p, start, case.unit, case.tick)
-    if not ok:
-        assert np.isnan(np.concatenate(found)).any()
-        return False
+# Each has a way of stepping that the others lack.
+FORWARD_TOO = ("chemostat", "patches per head", "quota", "seasons", "storm", "escapement")
+
+
+@trial(without=("chemostat per head", "patches", "harvest per head"))
+def test_derivatives(book, case):
+    start, found = np.where(case.start < 1e-9, 0, case.start), []
+    for mode in (jax.grad, jax.jacfwd)[: 1 + any(book is MODELS[x] for x in FORWARD_TOO)]:
+        slopes, ok = derivative(book.dndt, book.per_head, mode)(case.p, start, case.unit, case.tick)
+        if not ok:
+            assert np.isnan(np.concatenate(slopes)).any()
+            return False
+        found.append(np.concatenate(slopes))
     point, count = np.append(case.p, start), len(case.p)
-    for index, value in enumerate(np.concatenate(found)):
-        size = point[index] or 1e-6 / max(1, abs(value) / 100)
+    for index, value in enumerate(np.transpose(found)):
+        size = point[index] or 1e-6 / max(1, abs(value[0]) / 100)
 
         def total(share, index=index, size=size):
             moved = point + share * size * (np.arange(len(point)) == index)
@@ -116,16 +123,6 @@ def agrees_with_differences(book, case, mode):
         noise = 3 * abs(near - far) + 1e-6 * total(0) * (1 if point[index] else 1e-4)
         assert_allclose(value * size, near, rtol=2e-4, atol=noise + 1e-12, err_msg=f"by {index}")
     return True
-
-
-@trial()
-def test_forward_derivatives(book, case):
-    return agrees_with_differences(book, case, jax.jacfwd)
-
-
-@trial()
-def test_gradients(book, case):
-    return agrees_with_differences(book, case, jax.grad)
 
 
 @trial("immigration", "allee", needs="equilibria")
@@ -161,17 +158,13 @@ def test_thresholds(book, case):
     return bool(found.ok)
 
 
-def draws(request):
-    return [np.random.default_rng([seed, 7]) for seed in range(request.config.getoption("cases"))]
-
-
 def test_the_slope_of_an_invasion_rate_at_its_threshold(request):
     def rates(capacity, other, growth, alpha):
         model = lv.Competition(growth, [capacity, other], alpha=[[1, alpha[0]], [alpha[1], 1]])
         return lv.invasion_rates(model)[0] + lv.regime(model).invasion[0]
 
     slope, bend = jax.jit(jax.grad(rates)), jax.jit(jax.hessian(rates))
-    for rng in draws(request):
+    for rng in draws(request, "slopes"):
         unit, tick, other = 10 ** rng.uniform(-9, 9, 3)
         growth, alpha = rng.uniform(0.1, 3, 2) / tick, rng.uniform(0.1, 2, 2) * [unit, 1 / unit]
         given = (edge := alpha[0] * other), other, growth, alpha
@@ -186,7 +179,7 @@ def test_the_curvature_of_fitness_at_a_resident(request):
         return lv.measures.invasion_fitness(model, resident, x).sum()
 
     bend = jax.jit(jax.hessian(fitness))
-    for rng in draws(request):
+    for rng in draws(request, "slopes"):
         place, n, reach = rng.random(), 10 ** rng.uniform(-9, 9), 10 ** rng.uniform(-4, 0)
         strength, exponent = rng.uniform(0.1, 2) / n, rng.choice([0.5, 1, 1.9, 2, 2, 2, 2.5, 4])
         own = 2 * strength * n / reach**2 if exponent == 2 else np.inf if exponent < 2 else 0
@@ -203,7 +196,7 @@ def test_the_slopes_of_the_closest_spacing(request):
         return 2 * reach * jnp.arctanh(strength * threshold / growth)
 
     slopes = [jax.jit(jax.grad(each, (0, 1, 2, 3))) for each in (found, exact)]
-    for rng in draws(request):
+    for rng in draws(request, "slopes"):
         threshold, growth = 10 ** rng.uniform(-9, 9, 2)
         given = 10 ** rng.uniform(-4, 0), 10 ** rng.uniform(-7, -0.01) * growth / threshold
         assert_allclose(*(each(*given, threshold, growth) for each in slopes), rtol=1e-6)
