@@ -32,6 +32,7 @@ from .models import PredatorPrey as PredatorPrey
 from .models import Random as Random
 from .models import Schedule as Schedule
 from .models import Scheduled as Scheduled
+from .models import SignedModel as SignedModel
 from .models import Spatial as Spatial
 from .solving import Disturbance as Disturbance
 from .solving import Status as Status

@@ -19,6 +19,7 @@ from ..models import (
     Scheduled,
     declared_species,
     parameters,
+    refuse_signed,
     unscheduled,
     with_array_leaves,
     with_field,
@@ -79,6 +80,7 @@ def template(model: Any, count: int, doses: int) -> Model:
         return with_field(
             model, ("susceptibility",), np.outer(model.susceptibility, np.ones(doses))
         )
+    refuse_signed(model, "A fit")
     if isinstance(model, Model):
         return with_array_leaves(model)
     if model is Equations:
@@ -89,12 +91,14 @@ def template(model: Any, count: int, doses: int) -> Model:
     needed = [field.name for field in fields if field.default is field.empty]
     build: Any = model
     try:
-        return with_array_leaves(build(**dict.fromkeys(needed, 1.0)))
+        built = with_array_leaves(build(**dict.fromkeys(needed, 1.0)))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{model.__name__} cannot be built with the number 1 for {listing(needed)}: {error} "
             "Pass an instance, whose values need only have the right shapes."
         ) from error
+    refuse_signed(built, "A fit")
+    return built
 
 
 def renamed(model: Model, species: Sequence[str]) -> Model:

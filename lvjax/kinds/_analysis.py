@@ -118,7 +118,11 @@ class Analysis:
         if not isinstance(model := self.model, Model):
             return None
         found, names = self.equilibria, tuple(self.species)
-        terms = None if self.periodic or found._kept else linear_terms(model, names, 0.0)
+        terms = (
+            None
+            if self.periodic or found._kept or found._signed
+            else linear_terms(model, names, 0.0)
+        )
         small, rates = len(names) <= _limits.FOLLOWED_SPECIES, np.full(len(names), np.nan)
         lacking = "no stable state was found to invade"
         if found._needs_start:
@@ -128,7 +132,9 @@ class Analysis:
         elif not small:
             lacking = f"those of one state are found for up to {_limits.FOLLOWED_SPECIES} species"
         elif found.count:
-            rates = rates_from(self._seen, names, self._start, found.abundance[0])
+            rates = rates_from(
+                self._seen, names, *map(self._view.inward, (self._start, found.abundance[0]))
+            )
         share = solid_angle(-terms[1]) if terms and small else None
         verdict = permanence_of(found, terms if small else None, self._given)
         return Coexistence(rates, verdict, share, lacking)

@@ -29,7 +29,10 @@ def fates_of(result: Trajectory) -> Fates:
     """A fall is for good if the rest have settled, or have cycled while it went on."""
     final, count = result.log_final, result.log_abundance.shape[-2]
     logs = np.concatenate([result.log_abundance, final[..., None, :]], axis=-2)
-    gone, rare = ~(final > -np.inf), final < logs.max(axis=-2) + np.log(_RARE)
+    gone, rare = (
+        ~(final > -np.inf) & ~np.array(result._signed or False),
+        final < logs.max(axis=-2) + np.log(_RARE),
+    )
     if count < 5:
         return Fates(gone, rare & ~gone)
     quarter, half, late = count // 4, count // 2, count * 3 // 4

@@ -34,9 +34,8 @@ def typed_schema(schema: Schema, settings: Settings, overridden: set[Key]) -> Sc
 def typed_model(settings: Settings) -> Equations:
     formulas = {name: settings["equations", name] for name in settings["species",]}
     parameters, definitions = section(settings, "parameters"), section(settings, "definitions")
-    return Equations(
-        formulas, parameters, period=settings.get(("period",)), definitions=definitions
-    )
+    options = {"period": settings.get(("period",)), "signed": settings.get(("signed",), ())}
+    return Equations(formulas, parameters, definitions=definitions, **options)
 
 
 def typed_settings(model: Equations) -> Settings:
@@ -44,6 +43,8 @@ def typed_settings(model: Equations) -> Settings:
     settings: Settings = {("model",): "equations", ("species",): list(model.equations)}
     if model.period is not None:
         settings["period",] = plain(model.period, ("period",))
+    if model.signed:
+        settings["signed",] = list(model.signed)
     settings |= {("equations", name): text for name, text in model.equations.items()}
     settings |= {("definitions", name): text for name, text in model.definitions.items()}
     return settings | {("parameters", n): plain(v, (n,)) for n, v in model.parameters.items()}

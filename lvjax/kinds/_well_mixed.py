@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import jax
 import numpy as np
 
 from .._errors import InputError, listing
@@ -103,10 +104,11 @@ class WellMixed(Kind):
         return ["time", "species", "abundance"]
 
     def rows(self, result: Trajectory, place: Place) -> Iterator[list[Any]]:
-        states = dict(zip(result.time[place].tolist(), result.log_abundance[place], strict=True))
-        states.setdefault(float(result.status.time[place]), result.log_final[place])
-        for time, logs in sorted(states.items()):
-            for name, abundance in zip(result.species, np.exp(logs).tolist(), strict=True):
+        run = jax.tree.map(lambda leaf: leaf[place], result)
+        states = dict(zip(run.time.tolist(), run.abundance, strict=True))
+        states.setdefault(float(run.status.time), run.final)
+        for time, n in sorted(states.items()):
+            for name, abundance in zip(result.species, n.tolist(), strict=True):
                 yield [time, name, abundance]
 
     def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Trajectory) -> None:
@@ -121,9 +123,14 @@ class WellMixed(Kind):
     def summary(self, result: Trajectory, cases: Cases) -> Iterator[str]:
         ok, final, species = result.status.ok, result.final, result.species
         lost, low = fates_of(result)
-        remains = ~lost
+        living = ~np.array(result._signed or [False] * len(species))
+        remains = ~lost & living
         if ok.size == 1:
-            yield f"{remains.sum()} of {len(species)} species remain:"
+            yield (
+                f"{remains.sum()} of {living.sum()} species remain:"
+                if living.any()
+                else "At the end:"
+            )
             fates = np.where(lost, "lost", np.where(low, "low", "")).ravel()
             rows = list(zip(species, final.ravel().tolist(), fates, strict=True))
             yield from table(
@@ -131,7 +138,9 @@ class WellMixed(Kind):
             )
         elif len(species) > _MANY:
             yield "The share of the species that remain:"
-            shares = [(at, remains[runs].mean(axis=1)) for at, runs in combinations(cases, ok)]
+            shares = [
+                (at, remains[runs][:, living].mean(axis=1)) for at, runs in combinations(cases, ok)
+            ]
             rows = [[*at, each.mean(), each.std(), len(each)] for at, each in shares]
             yield from table([*cases, "mean", "s.d.", "runs"], rows, MOST_ROWS)
         else:

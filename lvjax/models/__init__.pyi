@@ -48,6 +48,13 @@ from ._schedule import Schedule as Schedule
 from ._schedule import Scheduled as Scheduled
 from ._schedule import constant_in_space as constant_in_space
 from ._schedule import unscheduled as unscheduled
+from ._signed import OR_SIGNED as OR_SIGNED
+from ._signed import SignedModel as SignedModel
+from ._signed import Unsigned as Unsigned
+from ._signed import declared_signed as declared_signed
+from ._signed import refuse_signed as refuse_signed
+from ._signed import signed_in as signed_in
+from ._signed import stands_in as stands_in
 from ._spatial import FieldModel as FieldModel
 from ._spatial import Mixed as Mixed
 from ._spatial import NicheField as NicheField

@@ -76,6 +76,9 @@ class Model(eqx.Module):
     def _reads_time(self, count: int) -> bool:
         return False
 
+    def _signed_variables(self) -> Any:
+        return ()
+
 
 def rate_in_space(
     model: Any, t: Any, local: Array, averaged: Array, x: Array, y: Array | None = None

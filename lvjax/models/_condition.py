@@ -15,6 +15,7 @@ from ..programs import Trace, trace
 from ._equations import Equations
 from ._formulas import COMPARISONS, NAME, Node, parse
 from ._schedule import unscheduled
+from ._signed import Unsigned
 from ._spatial import scheduled_entries
 from ._time import period_of
 from ._trees import Defined, needed_by, used_by, values_of
@@ -72,7 +73,10 @@ class Checklist(eqx.Module):
     model: Any
 
     def __call__(self, t: Array, n: Array) -> Array:
-        return jnp.stack([condition.holds(self.model, t, n) for condition in self.each])
+        model = self.model
+        if isinstance(model, Unsigned):
+            model, n = model.model, model.outward(n)
+        return jnp.stack([condition.holds(model, t, n) for condition in self.each])
 
 
 def _parameters(model: Any) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import re
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from ..programs import trace
 from ._base import Model
 from ._formulas import NAME, Node, parse, texts_of
 from ._kinetics import Form, Kinetics, read_form, warn_of_instants
+from ._signed import checked_signed
 from ._trees import Defined, in_order, needed_by, per_head, used_by, values_of
 
 
@@ -41,11 +42,13 @@ class Equations(Model, Built):
         period: If given, `t` starts again from 0 after this time. Formulas may use `period`.
         definitions: From a name to a formula that others may use, such as
             `{"uptake": "R * N / (K + R)"}`. They may use one another, in any order.
+        signed: The variables that may be negative, such as a trait. They never go extinct.
     """
 
     parameters: Mapping[str, Numbers] = eqx.field(metadata={"named": True})
     period: Numbers | None
     species: tuple[str, ...] = eqx.field(static=True)
+    signed: tuple[str, ...] = eqx.field(static=True)
     _texts: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _trees: tuple[Node, ...] = eqx.field(static=True, repr=False)
     """Of the rates per head, if each species is a factor of its formula; or else of dn/dt."""
@@ -65,12 +68,14 @@ class Equations(Model, Built):
         *,
         period: Any = None,
         definitions: Mapping[str, str] | None = None,
+        signed: Sequence[str] = (),
     ) -> None:
         parameters = {} if parameters is None else parameters
         definitions = {} if definitions is None else definitions
         texts = _checked(equations, parameters, definitions, period)
         self._texts, self._definitions = texts[: len(equations)], texts[len(equations) :]
         self.species = species_names(list(equations))
+        self.signed = checked_signed(signed, self.species)
         self.period = None if period is None else scalar(period, "period")
         known = [*self.species, *parameters, *definitions, "t", "pi", *"xy"]
         known += ["period"] * (period is not None)
@@ -120,6 +125,9 @@ class Equations(Model, Built):
 
     def _form(self, count: int) -> Form:
         return read_form(self, count, whole=self._whole)
+
+    def _signed_variables(self) -> tuple[str, ...]:
+        return self.signed
 
     def _uses(self, name: str) -> bool:
         own = name in self.equations or name in self.parameters or name in self.definitions

@@ -29,6 +29,7 @@ from ._local import feels_space, growth_in_space
 from ._parameters import Entry
 from ._recorded import RecordedFunction, RecordedKernel, RecordedModel
 from ._schedule import Scheduled, unscheduled
+from ._signed import checked_signed, declared_signed
 from ._spatial import FieldModel, Spatial, check_field_model
 from ._time import breaks_of, period_of, repeated_breaks
 
@@ -100,7 +101,8 @@ def _model(model: Model, count: int, axes: int) -> RecordedModel:
     fields, traces = record(model, methods)
     name, (_, *arguments) = next(iter(methods.items()))
     warn_of_instants(traces[name], -len(arguments))
-    return RecordedModel(fields, traces, chosen_species(model, count) or ())
+    names = chosen_species(model, count) or ()
+    return RecordedModel(fields, traces, names, checked_signed(declared_signed(model), names))
 
 
 def _kernel(kernel: Kernel) -> RecordedKernel:

@@ -52,6 +52,10 @@ class RecordedModel(Recording, Model):
     """A subclass of `Model`. Its rate is the trace `f`, `dndt` or, in a field, `in_space`."""
 
     species: tuple[str, ...] = eqx.field(static=True)
+    signed: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def _signed_variables(self) -> tuple[str, ...]:
+        return self.signed
 
     def f(self, t: Any, n: Array) -> Array:
         if "in_space" in self.traces:

@@ -29,6 +29,7 @@ from ._linear import Community
 from ._local import growth_in_space
 from ._parameters import Entry
 from ._schedule import Scheduled, unscheduled
+from ._signed import refuse_signed
 from ._time import reads_time
 from ._wrapping import Wrapper
 
@@ -93,6 +94,7 @@ class Spatial(Built, metaclass=Wrapper):
         species: int | Sequence[str] | None = None,
     ) -> None:
         self.model = with_array_leaves(check_model(model))
+        refuse_signed(model, "A field")
         shape, own = (TopHat(1), 0.0) if kernel is None else _shape_and_range(kernel)
         reach = own if range is None else range
         given = {"range": reach, "diffusion": diffusion, "supply": supply}

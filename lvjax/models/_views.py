@@ -18,9 +18,11 @@ class View(Model):
     count: int = eqx.field(static=True)
     needs: Numbers
     """Rows of weights. A state is possible only if its species can set each such sum freely."""
+    signed: tuple[bool, ...] = eqx.field(static=True)
+    """Which variables stand in for signed ones; or nothing."""
 
     def _rate(self, kinetics: Kinetics, t: Any, n: Array) -> Array:
-        """dn/dt if the model is open, or else f."""
+        """dn/dt if it is `_whole`, or else f."""
         raise NotImplementedError
 
     def holds(self, n: Array) -> Array:
@@ -29,11 +31,11 @@ class View(Model):
 
     def f(self, t: Any, n: Array) -> Array:
         kinetics = Kinetics.of(self.model, self.count)
-        return super().f(t, n) if kinetics.form.open else self._rate(kinetics, t, n)
+        return super().f(t, n) if self._whole else self._rate(kinetics, t, n)
 
     def dndt(self, t: Any, n: Array) -> Array:
         kinetics = Kinetics.of(self.model, self.count)
-        return self._rate(kinetics, t, n) * (1 if kinetics.form.open else n)
+        return self._rate(kinetics, t, n) * (1 if self._whole else n)
 
     @property
     def _whole(self) -> bool:

@@ -30,7 +30,7 @@ def invasion_graph(found: Permanence, *, ax: Axes | None = None) -> Axes:
             f"invasion_graph draws the result of lvjax.permanence, not {brief(found)}."
         )
     states = found.communities
-    count, present = len(states.species), states.abundance > 0
+    count, present = len(states.species), states._living > 0
     _limits.at_most(count, _limits.GRAPH_SPECIES, "species in an invasion graph")
     ax, edges, level = axes_or_new(ax), found.edges, present.sum(axis=1)
     places = np.column_stack([np.zeros(len(level)), level])

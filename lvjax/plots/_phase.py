@@ -12,11 +12,14 @@ from ..models import Model
 from ..stability import (
     Equilibria,
     Frozen,
+    Rate,
+    Viewpoint,
     equilibria_of,
     extent_of,
     families,
     flow_on,
     holding,
+    open_viewpoint,
     rate_at,
     separatrices_among,
     settling_time,
@@ -51,22 +54,30 @@ def phase_plane(
     Args:
         model: Any `Model` of two species.
         trajectories: A `Trajectory` or a batch of them; or one or more starts to run from.
-        extent: The largest abundance to show of each species.
+        extent: The largest abundance to show of each species. A signed one goes as far below 0.
         at_time: For a model that changes in time, when to hold it still.
         ax: The axes to draw on.
     """
-    rate, time = rate_at(model, two_species(model, "A phase plane"), at_time)
+    view = open_viewpoint(model, two_species(model, "A phase plane"))
+    rate, time = rate_at(view.of(model), view.species, at_time)
     found = equilibria_of(rate, time)
-    paths = _paths(Frozen(rate, time), found, trajectories)
+    states, paths = view.outward(found.abundance), _paths(view, rate, time, found, trajectories)
     if extent is None:
-        extent = 1.1 * holding(extent_of(rate, time, found), paths)
-    extent = require(per_species(extent, "extent", 2), "extent", above=0)
+        high = 1.1 * holding(extent_of(rate, time, found), paths)
+        low, high = _with_room_for_signs(view, high, states, paths)
+    else:
+        high = require(per_species(extent, "extent", 2), "extent", above=0)
+        low = -high * np.array(view.signed or False)
     ax = axes_or_new(ax)
 
-    x, y = (np.linspace(1e-9 * size, size, _CELLS) for size in extent)
-    rates, direction = flow_on(rate, time, x, y)
-    # Only the direction is drawn, so any unit of time gives the same picture.
-    rates, flow = np.ma.masked_invalid(rates), np.ma.masked_invalid(direction) * extent
+    grid = np.linspace(low + 1e-9 * high, high, _CELLS)
+    (x, y), rates = grid.T, flow_on(rate, time, *view.inward(grid).T)[0]
+    sizes = np.hypot(grid, 0 if view.signs is None else view.signs.units * np.array(view.signed))
+    flow = rates * np.stack(np.meshgrid(*sizes.T), axis=-1) / (high - low)
+    with np.errstate(all="ignore"):
+        # Only the direction is drawn, so any unit of time gives the same picture.
+        flow *= (high - low) / np.hypot(flow[..., :1], flow[..., 1:])
+    rates, flow = np.ma.masked_invalid(rates), np.ma.masked_invalid(flow)
     ax.streamplot(x, y, flow[..., 0], flow[..., 1], color="0.78", linewidth=0.7, density=0.9)
 
     key: dict[str, Any] = {}
@@ -75,23 +86,39 @@ def phase_plane(
             ax.contour(x, y, rates[..., i], [0], colors=COLOURS[i], linestyles=dashes, linewidths=2)
             name = rate.species[i]
             key[f"nullcline of {name}"] = Line2D([], [], color=COLOURS[i], linestyle=dashes, lw=2)
-    for curve in separatrices_among(found, rate, time):
+    for curve in map(view.outward, separatrices_among(found, rate, time)):
         (key["separatrix"],) = ax.plot(*curve.T, color=SEPARATRIX, linestyle="-.", linewidth=1.6)
     for path in paths:
         style = {"marker": ".", "markevery": [0], "linewidth": 1.3, "zorder": 2.5}
         (key["trajectory"],) = ax.plot(*path.T, color=TRAJECTORY, **style)
     for family, marker in _MARKERS.items():
-        points = found.abundance[np.array(families(found)) == family]
-        if len(points := points[(points <= extent).all(axis=1)]):
+        points = states[np.array(families(found)) == family]
+        if len(points := points[((low <= points) & (points <= high)).all(axis=1)]):
             style = {"markersize": 9, "markerfacecoloralt": "white", "clip_on": False, "zorder": 5}
             (key[family],) = ax.plot(*points.T, color="black", linestyle="", **marker, **style)
-    ax.set(xlim=(0, extent[0]), ylim=(0, extent[1]))
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     ax.set(xlabel=axis_label(rate.species[0]), ylabel=axis_label(rate.species[1]))
     legend(ax, list(key.values()), list(key))
     return ax
 
 
-def _paths(model: Model, found: Equilibria, trajectories: Any) -> np.ndarray:
+def _with_room_for_signs(
+    view: Viewpoint, high: np.ndarray, states: np.ndarray, paths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest value to show of each variable."""
+    if view.signs is None:
+        return 0 * high, high
+    signed, points = np.array(view.signed), np.vstack([np.zeros(2), states, *paths[:, :1]])
+    reach = np.maximum(np.abs(points).max(axis=0), view.signs.units)
+    points = np.vstack([points, *paths[(np.abs(paths) < 100 * reach).all(axis=(1, 2))]])
+    ends = points.min(axis=0), points.max(axis=0)
+    room = np.maximum(0.15 * (ends[1] - ends[0]), 2 * view.signs.units - (ends[1] - ends[0]) / 2)
+    return np.where(signed, ends[0] - room, 0), np.where(signed, ends[1] + room, high)
+
+
+def _paths(
+    view: Viewpoint, rate: Rate, time: Any, found: Equilibria, trajectories: Any
+) -> np.ndarray:
     """Abundances by run, snapshot and species."""
     if trajectories is None:
         return np.zeros((0, 0, 2))
@@ -106,4 +133,5 @@ def _paths(model: Model, found: Equilibria, trajectories: Any) -> np.ndarray:
     end = settling_time(found)
     times = end * np.linspace(0, 1, 3000) ** 2
     starts = starts.reshape(-1, 2)[:_MOST_RUNS]
-    return np.array([simulate(model, n, time=end, snapshots=times).abundance for n in starts])
+    runs = (simulate(Frozen(rate, time), n, time=end, snapshots=times) for n in view.inward(starts))
+    return view.outward(np.array([run.abundance for run in runs]))

@@ -65,7 +65,7 @@ def bifurcation_diagram(
     unstable_too = len(found.species) <= 3 or not any_stable
     curves = [(each.value, each.stable, [each.abundance]) for each in found.branches]
     curves += [(each.value, each.stable, [each.minimum, each.maximum]) for each in found.cycles]
-    tops = [
+    spans = [
         _draw_branch(ax, value, states == stable, edges, shown, stable=stable)
         for value, states, edges in curves
         for stable in ((False, True) if unstable_too else (True,))
@@ -93,10 +93,16 @@ def bifurcation_diagram(
         if rows.any():
             style = {"marker": marker, "markerfacecolor": "white", "linestyle": "", "zorder": 4}
             key[kind] = ax.plot(found.value[rows], points, color="black", **style)[0]
-    top = max([*tops, 1.1 * places[marked][:, shown].max(initial=0)]) or 1
+    ends = np.append(spans, 1.1 * places[marked][:, shown])
+    bottom, top = ends.min(initial=0), ends.max(initial=0)
+    top += top == bottom
     _scale_to(ax, float(found.low), float(found.high), found.value)
-    ax.set(xlim=(found.low, found.high), ylim=(-0.03 * top, top), xlabel=literal(label))
-    every = "abundance" if found.cycles else "abundance at equilibrium"
+    ax.set(
+        xlim=(found.low, found.high),
+        ylim=(bottom - 0.03 * (top - bottom), top - 0.03 * bottom),
+        xlabel=literal(label),
+    )
+    every = ("value" if found._signed else "abundance") + " at equilibrium" * (not found.cycles)
     ax.set_ylabel(every if species is None else axis_label(species))
     legend(ax, handles + list(key.values()), [found.species[i] for i in listed] + list(key))
     return ax
@@ -110,8 +116,8 @@ def _draw_branch(
     shown: list[int],
     *,
     stable: bool,
-) -> float:
-    """The part of a curve, or of an envelope, that is `on`. Returns the height that it needs."""
+) -> tuple[float, float]:
+    """The part of a curve, or of an envelope, that is `on`. Returns the heights that it needs."""
     thin = len(edges) > 1 or len(shown) > 14
     style: dict[str, Any] = {"linewidth": 1.2 if thin else 2.2, "zorder": 3}
     if not stable:
@@ -125,9 +131,11 @@ def _draw_branch(
                 value, heights[0], heights[1], color=_colour(i), alpha=0.14, linewidth=0
             )
     even = np.interp(np.linspace(0, 1, 50), *_by_distance(value, on))
-    highest = edges[-1][even.round().astype(int)][:, shown].max(axis=1)
+    lower, upper = (edges[i][even.round().astype(int)][:, shown] for i in (0, -1))
+    sizes = (side.max(axis=1, initial=0) for side in (-lower, upper))
     # A branch may run off to infinity, so most of each sets the height, and not all.
-    return min(1.1 * highest.max(), 2 * np.quantile(highest, 0.8))
+    below, above = (min(1.1 * each.max(), 2 * np.quantile(each, 0.8)) for each in sizes)
+    return -below, above
 
 
 def _marked_abundances(found: Bifurcations) -> np.ndarray:
@@ -136,7 +144,7 @@ def _marked_abundances(found: Bifurcations) -> np.ndarray:
     for branch in found.cycles:
         at = (found.period[:, None] == branch.period) & (found.kind != "hopf")[:, None]
         at &= np.abs(found.value[:, None] - branch.value) <= 1e-9 * np.abs(branch.value)
-        at &= ((found.abundance > 0)[:, None] == (branch.maximum > 0)).all(axis=2)
+        at &= ((found.abundance != 0)[:, None] == (branch.maximum != 0)).all(axis=2)
         places[at.any(axis=1)] = branch.maximum[at.argmax(axis=1)[at.any(axis=1)]]
     return places
 

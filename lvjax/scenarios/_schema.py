@@ -48,6 +48,8 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
             raise InputError(f"{key[0]} must be a table, but is {brief(settings[key])}.")
         if key[0] in ("species", "schedule", "period") and not schema.named:
             raise InputError(kind.refusal(schema, key) or f"The {model} model takes no {key[0]}.")
+        if key[0] == "signed" and model != "equations":
+            raise InputError(f'The {model} model takes no signed: that is for model = "equations".')
         if key[:2] == ("schedule", "space"):
             raise InputError(constant_in_space(short_key(key[1:])))
         if key[0] == "schedule" and key[1] != "parameters":

@@ -10,7 +10,7 @@ from .._errors import InputError, brief
 from .._keys import Key, format_key, parse_key
 from ..kinds import KINDS, Setting, Settings, schemas, short_key
 
-TOP_LEVEL = ("model", "species", "period", "format_version")
+TOP_LEVEL = ("model", "species", "period", "signed", "format_version")
 # A table with any of these keys is one value, and is not flattened further.
 _VALUE_KEYS = {"sweep": {"from", "to", "count", "scale"}, "schedule": {"time", "value"}}
 _LOOKALIKES = {

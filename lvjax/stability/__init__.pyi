@@ -104,6 +104,7 @@ from ._still import changes_in_time as changes_in_time
 from ._still import held_family as held_family
 from ._still import held_still as held_still
 from ._viewpoint import Viewpoint as Viewpoint
+from ._viewpoint import open_viewpoint as open_viewpoint
 from ._viewpoint import start_for_totals as start_for_totals
 from ._viewpoint import viewpoint as viewpoint
 from ._viewpoint import viewpoint_of_family as viewpoint_of_family

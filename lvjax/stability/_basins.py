@@ -22,6 +22,7 @@ from ._holding import Resting, resting
 from ._rate import Rate, rate_at
 from ._regime import two_species
 from ._settling import Frozen, settle, with_either_solver
+from ._viewpoint import open_viewpoint
 
 _CHUNK = 64
 # A separatrix is followed for this many e-folds of abundance, each way from its saddle.
@@ -34,14 +35,16 @@ def basins(model: Model, initial: Any, *, at_time: Any = None) -> np.ndarray:
     `initial` has any number of axes, of which the last is the species.
     """
     refuse_tracing("basins", "Use equilibria with a start.", initial)
-    starts = require(numbers(initial, "initial"), "initial", least=0)
+    starts = require(numbers(initial, "initial"), "initial")
     if not starts.ndim or not starts.size:
         raise InputError(
             f"initial must hold a start, with the species last, but is {shape_of(starts)}."
         )
     flat = starts.reshape(-1, starts.shape[-1])
     _limits.at_most(len(flat), _limits.MEMBERS, "starts")
-    rate, time = rate_at(model, flat.shape[1], at_time)
+    view = open_viewpoint(model, flat.shape[1])
+    require(starts * ~np.array(view.signed or False), "initial", least=0)
+    (rate, time), flat = rate_at(view.of(model), view.species, at_time), view.inward(flat)
     refuse_tracing("basins", "Use equilibria with a start.", rate, time)
     known, rate = equilibria_of(rate, time).abundance, resting(rate)
     rows = []
@@ -83,9 +86,10 @@ def separatrices(model: Model, *, at_time: Any = None) -> list[np.ndarray]:
     Each curve is an array of points by species. Under founder control there is one, and it parts
     the basin of one species from that of the other.
     """
-    rate, time = rate_at(model, two_species(model, "A separatrix"), at_time)
+    view = open_viewpoint(model, two_species(model, "A separatrix"))
+    rate, time = rate_at(view.of(model), view.species, at_time)
     refuse_tracing("separatrices", "Use equilibria for the saddle.", rate, time)
-    return separatrices_among(equilibria_of(rate, time), rate, time)
+    return [*map(view.outward, separatrices_among(equilibria_of(rate, time), rate, time))]
 
 
 def separatrices_among(

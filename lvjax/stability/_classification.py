@@ -14,6 +14,7 @@ from .._checks import Numbers, namespace, traced
 from .._errors import listing
 from .._text import counted, table, together
 from ..hints import unbatched
+from ..models import OR_SIGNED
 from ..programs import lacks_derivative
 from ..solving import (
     block_eigenvalues,
@@ -216,6 +217,12 @@ class Equilibria(eqx.Module):
     _kept: str = eqx.field(static=True, default="")
     """The totals of a closed system, in words."""
     _needs_start: bool = eqx.field(static=True, default=False)
+    _signed: tuple[bool, ...] = eqx.field(static=True, default=())
+
+    @property
+    def _living(self) -> np.ndarray:
+        """The abundances, with NaN for what is signed, and so is neither present nor absent."""
+        return np.where(self._signed or False, np.nan, self.abundance)
 
     def with_eigenvalues(self, values: Numbers) -> "Equilibria":
         """With only these, where those that are left out are real and negative."""
@@ -279,7 +286,8 @@ class Equilibria(eqx.Module):
         if np.any(self._drained):
             notes.append(
                 f"A fixed outflow can empty {together(names[np.asarray(self._drained)])}. That is "
-                "for good, but no equilibrium, since the outflow does not vanish: it is not listed."
+                "for good, but no equilibrium, since the outflow does not vanish: it is not "
+                "listed. " + OR_SIGNED
             )
         if self._jumps:
             notes.append(
@@ -359,7 +367,7 @@ def rows_of(found: Equilibria) -> list[str]:
         if len(species) <= 4:
             rows.append([*n.tolist(), types[i], eigenvalue_text(values)])
         else:
-            living = listing(np.array(species, object)[n > 0], 16) or "none"
+            living = listing(np.array(species, object)[found._living[i] > 0], 16) or "none"
             rows.append([types[i], _complex(values[0]), living])
     few = [*species, "type", "eigenvalues"]
     header = few if len(species) <= 4 else ["type", "leading eigenvalue", "species present"]

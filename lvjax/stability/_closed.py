@@ -81,7 +81,8 @@ def closed(
     """
     members = tuple(tuple(np.flatnonzero(row).tolist()) for row in weights)
     found = concrete(_measured(model, weights, levels, start, times, None if fixed else members))
-    return Closed(model, len(start), balanced(weights), *found)
+    signed = model.signed if isinstance(model, View) else ()
+    return Closed(model, len(start), balanced(weights), signed, *found)
 
 
 @quick_jit

@@ -120,7 +120,8 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
     species, initial = species_and_start(check_model(model), initial)
     model = prepare(model, species)
     time = require(scalar(time, "time"), "time", above=0)
-    model = viewpoint(model, species, initial).of(model)
+    view = viewpoint(model, species, initial)
+    model, initial = view.of(model), view.inward(initial)
     rate = _with_fading(rate_in_time(model, species), model)
     if is_forced(model, species):
         result = _forced_cycle(model, species, initial, time)
@@ -136,7 +137,10 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
             f"No cycle was found, so its figures are NaN. The cause is {result.message}."
             + if_single("a small or weakly attracting cycle can be missed")
         )
-    return result
+    own = {
+        name: view.outward(getattr(result, name)) for name in ("minimum", "maximum", "abundance")
+    }
+    return dataclasses.replace(result, **own)
 
 
 def _with_fading(rate: Rate, model: Model) -> Rate:

@@ -126,11 +126,12 @@ def lap_of(flow: Flow, orbit: Orbit) -> np.ndarray:
 
 def mean_abundance(flow: Flow, orbit: Orbit) -> np.ndarray:
     """Of all species, over one period."""
-    means = np.zeros(flow.count)
-    if flow.shoots:
-        means[orbit.present] = np.exp(lap_of(flow, orbit)[1:]).mean(axis=0)
-    else:
-        means[orbit.present] = orbit.mean(np.exp(orbit.logs))
+    means, signed = np.zeros(flow.count), np.array(flow.rate.signed or [False] * flow.count)
+    logs = lap_of(flow, orbit)[1:] if flow.shoots else orbit.logs
+    values = np.exp(logs)
+    values[..., signed[orbit.present]] = np.sinh(logs[..., signed[orbit.present]])
+    means[orbit.present] = values.mean(axis=0) if flow.shoots else orbit.mean(values)
+    means[signed] = np.exp(np.arcsinh(means[signed]))
     return means
 
 

@@ -22,7 +22,7 @@ from ..models import (
     depths,
     period_of,
     prepare,
-    unviewed,
+    stands_in,
     with_field,
 )
 from ..programs import lacks_derivative
@@ -70,7 +70,7 @@ def invasion_rates(
     One that flows in whatever happens has a rate of ∞, and one under a fixed quota, of −∞.
 
     In a closed system the start also sets the totals. The others then share what the rare species
-    had of them, and one that holds a total alone has a rate of ∞.
+    had of them, and one that holds a total alone has a rate of ∞. So has a signed variable.
 
     In a field with absorbing walls or a habitat that varies, it is the rate in the empty habitat:
     the principal eigenvalue, or with a `period` the principal Floquet exponent. In any other
@@ -111,6 +111,7 @@ def invasion_rates(
     names, seen = view.species, view.of(well_mixed(model))
     if view.lacks_start():
         return np.full(len(names), np.nan)
+    initial = view.inward(initial)
     if until is not None:
         found = _averaged(seen, initial, until, names)
         return found if error else found[0]
@@ -282,7 +283,7 @@ def _averaged(
         whole = xp.floor(laps * np.linspace(1, 0, _BLOCKS + 1) + 1e-9) * period
         before = xp.where(window < period, before, whole)
     job = trajectory_job(model, initial, time=time, snapshots=time - before)
-    rate = rate_in_time(unviewed(model), names)
+    rate = rate_in_time(model.model if isinstance(model, Closed) else model, names)
     rates, errors, status = _rates_when_rare(job, rate, initial)
     if traced(rates):
         return rates, errors
@@ -312,14 +313,13 @@ def _rates_when_rare(job: TrajectoryJob, rate: Rate, initial: Array) -> tuple[Ar
     depth = 700 + (1e3 if is_double() else 10) * speed * time
 
     def of(group: Array) -> tuple[Array, Array, Status]:
+        # What is signed cannot be rare, nor can those who hold a total alone. They count as common.
+        leaves, others = group & ~stands_in(job.model), initial
         if isinstance(job.model, Closed):
-            # Those who hold a total alone cannot be rare. They stay, and so count as common.
-            leaves = group & spans(job.model.needs, ~group)
+            leaves &= spans(job.model.needs, ~group)
             spare = 1e-3 * typical_start(initial, job.model.weights)
             others = job.model.filled(initial * ~leaves, held(spare) * ~leaves)
-            start = jnp.where(leaves, jnp.log(typical) - depth, safe_log(others))
-        else:
-            start = jnp.where(group, jnp.log(typical) - depth, safe_log(initial))
+        start = jnp.where(leaves, jnp.log(typical) - depth, safe_log(others))
         run = with_field(job, ("log_initial",), start)(jax.random.key(0))
         logs = jax.nn.logsumexp(run.log_abundance - jnp.log(typical), axis=1, where=group)
         before, after = logs[0], logs[-1]

@@ -37,6 +37,7 @@ from ..solving import (
 from ..trajectories import Course, State, cause_of_failure, species_and_start
 from ._rate import Rate, rate_in_time
 from ._scales import scales_of
+from ._viewpoint import open_viewpoint
 
 _BLOCKS = 20
 
@@ -102,6 +103,8 @@ def lyapunov(
     ends = require(transient, "transient", least=0) + time * np.linspace(0, 1, _BLOCKS + 1)
     tolerance = tolerance_or_default(tolerance)
     model = prepare(model, species)
+    view = open_viewpoint(model, species)
+    model, initial = view.of(model), view.inward(initial)
     inputs = model, rate_in_time(model, species), initial, ends, tolerance
     result = _exponents(*inputs, check_step(max_step, "max_step"), check_max_steps(max_steps))
     warn_of_failure(result.status)

@@ -37,7 +37,7 @@ class Permanence:
         the first, and none who are lost can invade the second."""
         advice = "Leave out some species."
         _limits.at_most(len(self.communities), _MOST_NODES, "communities in a graph", advice)
-        return np.argwhere(_leads(self.communities.abundance > 0, self.communities.invasion))
+        return np.argwhere(_leads(self.communities._living != 0, self.communities.invasion))
 
     def __repr__(self) -> str:
         verdicts = {True: "Permanent", False: "Not permanent", None: "Permanence is undecided"}
@@ -63,7 +63,11 @@ def permanence(
     model = prepare(check_model(model), species)
     refuse_tracing("permanence", "Use invasion_rates.", model, initial, totals_of, at_time)
     found = equilibria(model, initial, totals_of=totals_of, at_time=at_time, species=species)
-    terms = None if found._periodic else linear_terms(model, found.species, at_time or 0)
+    terms = (
+        None
+        if found._periodic or found._signed
+        else linear_terms(model, found.species, at_time or 0)
+    )
     return permanence_of(found, terms, model if at_time is None else None)
 
 
@@ -95,14 +99,14 @@ def permanence_of(
 
 
 def _verdict(found: Equilibria, terms: tuple[np.ndarray, ...] | None) -> tuple[bool | None, str]:
-    present, rates = found.abundance > 0, found.invasion
+    present, rates = found._living != 0, found.invasion
     inner = present.all(axis=1)
     if found._drained.any():
         return False, f"a fixed outflow can empty {together(named(found.species, found._drained))}"
     closed = ~inner & (present | (rates < 0)).all(axis=1) & (found.type != "singular")
     if closed.any():
         row = np.argmax(closed * (1 + found.stable))
-        who = named(found.species, present[row])
+        who = named(found.species, found._living[row] > 0)
         hosts = "an empty habitat" if not who else f"a community of {len(who)}"
         return False, f"no absent species can invade {together(who) if 0 < len(who) < 5 else hosts}"
     if terms is None:

@@ -28,6 +28,7 @@ from ..models import (
     names_of,
     period_of,
     prepare,
+    refuse_signed,
     repeats,
     unviewed,
     with_array_leaves,
@@ -70,6 +71,8 @@ class Rate(eqx.Module):
     needs: Numbers | None = None
     is_true: Trace | None = None
     """The `needs` of a `View`, and its `holds` by `p` and `n`."""
+    signed: tuple[bool, ...] = eqx.field(static=True, default=())
+    """Which variables stand in for signed ones; or nothing."""
     fading: Numbers | None = None
     """That of one `Closed` model, where its multipliers are wanted."""
 
@@ -212,6 +215,7 @@ def warn_of_holding(advice: str = "") -> None:
 
 def rate_at(model: Model, species: Species, time: Any) -> tuple[Rate, Numbers]:
     """A model's rate, and the time at which to hold it still."""
+    refuse_signed(model, "This analysis")
     rate = rate_in_time(model, species)
     if time is None and rate.program.degree(0):
         warn_of_holding()
@@ -263,7 +267,8 @@ def rate_of_family(
         return jnp.stack(waves.fastest())
 
     def mixed(*p: Array) -> Model:
-        return seen(well_mixed(family(*p), ring))
+        refuse_signed(model := seen(well_mixed(family(*p), ring)), "This analysis")
+        return model
 
     try:
         if forced:
@@ -303,12 +308,13 @@ def _traced(
     def rate(p: Array, n: Array) -> Array:
         model, time = member(p)
         kinetics = Kinetics.of(model, len(species))
-        base = form_of(unviewed(model), len(species)) if isinstance(model, View) else kinetics.form
-        forms.append((base, model.needs if isinstance(model, View) else None))
+        view = (model.needs, model.signed) if isinstance(model, View) else (None, ())
+        cancels = isinstance(model, View) and form_of(unviewed(model), len(species)).cancels
+        forms.append((kinetics.form._replace(cancels=kinetics.form.cancels or cancels), *view))
         return kinetics.change(time, n) if kinetics.form.open else kinetics.given(time, n)
 
     count = len(species)
-    traced, (form, needs) = trace(rate, shape, (count,)), forms[0]
+    traced, (form, needs, signed) = trace(rate, shape, (count,)), forms[0]
     is_open = form.open
     if is_open and traced.program.degree(1) <= 2 and has_own_factor(traced, shape, count):
         traced, is_open = trace(functools.partial(_per_head, traced), shape, (count,)), False
@@ -326,6 +332,7 @@ def _traced(
         cancels=is_open and form.cancels,
         needs=needs,
         is_true=is_true,
+        signed=signed,
     )
 
 

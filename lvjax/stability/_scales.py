@@ -50,11 +50,13 @@ def scales_of(rate: Rate, p: Array) -> Scales:
         low, high = jnp.nanmin(sizes, axis=0), jnp.nanmax(sizes, axis=0)
         return jnp.nan_to_num(low, nan=1.0), jnp.nan_to_num(high, nan=1.0)
 
+    signed = np.array(rate.signed or False)
+
     def one_round(known: Scales, unknown: Array) -> tuple[Scales, None]:
         """Each species in turn, among the others at the sizes found so far."""
         middle = jnp.sqrt(known[0]) * jnp.sqrt(known[1]) * (0.3 + 0.2 * scattered(count))
         others, same = (
-            jnp.where(jnp.isnan(middle), unknown, middle),
+            jnp.where(jnp.isnan(middle), jnp.where(signed, 1.01, unknown), middle),
             jnp.tile(p, (len(grid), *[1] * p.ndim)),
         )
         low, high = jax.lax.map(

@@ -51,7 +51,8 @@ def no_totals(count: int) -> Totals:
 class _Probe:
     """A rate, worked out even inside a transformation. Any number stands in for a traced one."""
 
-    def __init__(self, rate: Rate, times: np.ndarray, seed: int) -> None:
+    def __init__(self, rate: Rate, times: np.ndarray, signed: tuple[bool, ...], seed: int) -> None:
+        self.signed = np.array(signed or False)
         self.rate, self.times, self.rng = rate, times, np.random.default_rng(seed)
         stand_ins = {id(x): self._stand_in(x) for x in rate.constants if traced(x)}
         self.constants = [stand_ins.get(id(x), x) for x in rate.constants]
@@ -90,17 +91,20 @@ class _Probe:
         return np.where(usable, changes, 0), np.where(usable, sizes, 0)
 
     def around(self, middle: np.ndarray, count: int) -> np.ndarray:
-        return middle * np.exp(self.rng.uniform(-2, 2, (count, len(middle))))
+        points = middle * np.exp(self.rng.uniform(-2, 2, (count, len(middle))))
+        return np.where(self.signed & (self.rng.random(points.shape) < 0.5), -points, points)
 
 
-def totals_in(rate: Rate, times: np.ndarray, start: Numbers | None, seed: int = 0) -> Totals:
+def totals_in(
+    rate: Rate, times: np.ndarray, start: Numbers | None, signed: tuple[bool, ...], seed: int = 0
+) -> Totals:
     """Those that are kept at all of these times. `start` gives the scales, and is not traced."""
-    count, probe = len(rate.species), _Probe(rate, times, seed)
+    count, probe = len(rate.species), _Probe(rate, times, signed, seed)
     middle = np.ones(count) if start is None else typical_start(start, np.zeros((0, count)))
     with np.errstate(all="ignore"):
         weights = _kept_everywhere(probe, middle)
         levels = [np.nan] * len(weights)
-        for members in _candidates(count):
+        for members in (x for x in _candidates(count) if not (x * probe.signed).any()):
             wider = np.vstack([weights, members])
             sums = [1.0] if start is None else dict.fromkeys([float(members @ start), 1.0])
             level = next(

@@ -1,4 +1,4 @@
-"""How analysis looks at a model: within the totals that it conserves."""
+"""How analysis looks at a model: within its totals, and with stand-ins for signed variables."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -22,17 +22,20 @@ from ..models import (
     Mixed,
     Model,
     PredatorPrey,
+    Unsigned,
     breaks_of,
     names_of,
     period_of,
     prepare,
+    signed_in,
     unscheduled,
 )
-from ..solving import Clock, digits, held, off_grid
+from ..solving import Clock, digits, held, off_grid, zero_where
 from ..trajectories import species_and_start
 from ._classification import Equilibria, start_needed
 from ._closed import Closed, closed, own_modes
-from ._rate import Species, check_family, rate_in_time, well_mixed
+from ._rate import Rate, Species, check_family, rate_in_time, well_mixed
+from ._scales import scales_of
 from ._totals import Totals, no_totals, totals_in
 
 _TIMES = 32
@@ -47,6 +50,23 @@ class Viewpoint(NamedTuple):
     times: Numbers = None
     fixed: bool = True
     """Whether the weights are the same whatever is varied."""
+    signs: Unsigned | None = None
+    """It converts signed variables."""
+
+    @property
+    def signed(self) -> tuple[bool, ...]:
+        return self.signs.signed if self.signs else ()
+
+    def inward(self, n: Numbers) -> Numbers:
+        """The variables that are analysed, from the user's own."""
+        return n if self.signs is None or n is None else self.signs.inward(n)
+
+    def outward(self, n: Numbers) -> Numbers:
+        """The reverse. A signed variable that is 0 within rounding is exactly 0."""
+        if self.signs is None:
+            return n
+        zero = np.array(self.signed) & (abs(n - 1) < digits(0.8))
+        return zero_where(zero, self.signs.outward(n))
 
     @property
     def is_closed(self) -> bool:
@@ -64,25 +84,38 @@ class Viewpoint(NamedTuple):
 
     def of(self, model: Model) -> Model:
         """The model to analyse in place of this one, which has no space."""
+        if self.signs or self.is_closed:
+            model = prepare(model, self.species)
+        if self.signs:
+            model = Unsigned.of(model, self.signed, self.signs.units)
         if not self.is_closed:
             return model
-        model = prepare(model, self.species)
-        return closed(model, *self.totals, self.start, self.times, self.fixed)
+        return closed(model, *self.totals, self.inward(self.start), self.times, self.fixed)
 
-    def as_given(self, found: Equilibria, model: Model) -> Equilibria:
-        """What was `found` of the model that is analysed, as it holds for the user's own."""
-        if not isinstance(model, Closed):
-            return dataclasses.replace(found, _kept=self.kept, _needs_start=bool(self.kept))
-        xp = namespace(found.eigenvalues, model.speed)
-        places = own_modes(found.eigenvalues, -model.fading)
-        values = xp.take_along_axis(found.eigenvalues, places, axis=-1)
-        return dataclasses.replace(found.with_eigenvalues(values), _kept=self.kept)
+    def as_given(self, found: Equilibria) -> Equilibria:
+        """What was `found` of the model that is analysed, in the user's own terms."""
+        return dataclasses.replace(
+            found,
+            abundance=self.outward(found.abundance),
+            _signed=self.signed,
+            _kept=self.kept,
+            _needs_start=bool(self.kept) and not self.is_closed,
+        )
 
     def lacks_start(self, advice: str = FOR_TOTALS) -> bool:
         """Whether it is a closed system with no start. If so, it warns."""
         if lacks := bool(self.kept) and not self.is_closed:
             warn(f"{start_needed(self.kept)} {advice}")
         return lacks
+
+
+def within_totals(found: Equilibria, model: Model) -> Equilibria:
+    """Without the eigenvalues that a `Closed` model has added."""
+    if not isinstance(model, Closed):
+        return found
+    places = own_modes(found.eigenvalues, -model.fading)
+    xp = namespace(found.eigenvalues, places)
+    return found.with_eigenvalues(xp.take_along_axis(found.eigenvalues, places, axis=-1))
 
 
 def start_for_totals(initial: Any, totals_of: Any) -> Any:
@@ -102,6 +135,15 @@ def viewpoint(
     return _viewpoint([lambda: model], species, start, at_time, until)
 
 
+def open_viewpoint(model: Model, species: Species) -> Viewpoint:
+    """One that leaves any totals free, for a verb that looks at many starts at once."""
+    names, signs = names_of(model, species), None
+    if signed := signed_in(model, names):
+        units = concrete(_units(*held((rate_in_time(model, names), np.float64(0.382)))))
+        signs = Unsigned.of(model, signed, units)
+    return Viewpoint(names, no_totals(len(names)), signs=signs)
+
+
 def viewpoint_of_family(
     family: Any, low: Numbers, high: Numbers, species: Species, start: Any
 ) -> Viewpoint:
@@ -118,7 +160,8 @@ def _viewpoint(
     if start is not None:
         species, start = species_and_start(model, start, species)
     names = names_of(model, species)
-    view = Viewpoint(names, no_totals(len(names)), start)
+    view = open_viewpoint(model, names)._replace(start=start)
+    signed = view.signed
     if _is_plainly_open(model) or len(names) > _limits.FOLLOWED_SPECIES:
         return view
     rate, scales = rate_in_time(model, names), _known(start)
@@ -126,19 +169,34 @@ def _viewpoint(
     if rate.program.degree(0) and at_time is None:
         times = _seasons(prepare(model, names), len(names), until)
     probed = np.full(1, 0.382) if (known := _known(times)) is None else known
-    totals = totals_in(rate, probed, scales)
+    totals = totals_in(rate, probed, scales, signed)
     if not len(totals.weights):
         if start is not None and traced(rate) and not traced(plain := held(rate)):
-            _refuse_if_closed(totals_in(plain, probed, scales), names)
+            _refuse_if_closed(totals_in(plain, probed, scales, signed), names)
         return view
     others = [rate_in_time(well_mixed(each()), names) for each in members[1:]]
-    others = [totals_in(each, probed, scales, seed=1) for each in others or [rate] * traced(rate)]
+    others = [
+        totals_in(each, probed, scales, signed, seed=1) for each in others or [rate] * traced(rate)
+    ]
     if any(each.weights.shape != totals.weights.shape for each in others):
         totals, others = min([totals, *others], key=lambda each: len(each.weights)), []
     fixed = all(np.allclose(each.weights, totals.weights, digits(0.5), 0) for each in others)
     if scales is not None:
-        totals = _those_that_bind(totals, scales, names)
-    return Viewpoint(names, totals, start, times, fixed)
+        totals = _those_that_bind(totals, scales, names, signed)
+    shared = (totals.weights * np.array(signed or False)).any(axis=1)
+    if formulas := totals.only(shared & ((totals.weights != 0).sum(axis=1) > 1)).formulas(names):
+        raise InputError(
+            f"The model keeps {together(formulas)} constant, and a total of signed variables "
+            "cannot be analysed. Write one of them as that total less the others."
+        )
+    return view._replace(totals=totals, times=times, fixed=fixed)
+
+
+@quick_jit
+def _units(rate: Rate, time: Array) -> Array:
+    """The size at which each variable begins to matter."""
+    low, high = scales_of(rate, time)
+    return jnp.sqrt(low) * jnp.sqrt(high)
 
 
 def _known(numbers: Numbers | None) -> np.ndarray | None:
@@ -185,13 +243,15 @@ def _refuse_if_closed(totals: Totals, species: tuple[str, ...]) -> None:
         )
 
 
-def _those_that_bind(totals: Totals, start: np.ndarray, species: tuple[str, ...]) -> Totals:
+def _those_that_bind(
+    totals: Totals, start: np.ndarray, species: tuple[str, ...], signed: tuple[bool, ...]
+) -> Totals:
     """Without any whose species are all absent, or frequencies that the start does not fit."""
-    sums = totals.weights @ start
+    sums, signs = totals.weights @ start, (totals.weights * np.array(signed or False)).any(axis=1)
     strays = np.abs(sums - totals.levels) > digits(0.4) * totals.levels
     for formula, total in zip(totals.only(strays).formulas(species), sums[strays], strict=True):
         warn(
             f"The model keeps {formula} constant only where it is 1, as frequencies do. At the "
             f"start it is {total:.9g}, so it is left free to change."
         )
-    return totals.only(~strays & (np.abs(totals.weights) @ np.abs(start) > 0))
+    return totals.only(~strays & ((np.abs(totals.weights) @ np.abs(start) > 0) | signs))

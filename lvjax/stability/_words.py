@@ -22,10 +22,12 @@ def named(species: Sequence[str], chosen: np.ndarray) -> list[str]:
 def who_lives(species: Sequence[str], abundance: np.ndarray) -> str:
     """A state, as a clause."""
     living, lost = named(species, abundance > 0), named(species, abundance == 0)
+    if not (living or lost):
+        return "the variables settle"
     if len(living) <= 1:
         return f"{living[0]} lives alone" if living else "all die out"
     if min(len(living), len(lost)) > 12:
-        return f"{len(living)} of {len(species)} species coexist"
+        return f"{len(living)} of {len(living) + len(lost)} species coexist"
     if len(living) > 3 and len(lost) < len(living):
         return f"all but {together(lost)} coexist" if lost else f"all {len(living)} coexist"
     return f"{together(living)} coexist"
@@ -40,13 +42,13 @@ def outcome(found: Equilibria, cycles: Sequence[str] | None = None) -> str:
     if found._needs_start:
         return f"it depends on {found._kept}, which the start sets"
     states = [
-        _state(found, found.abundance[row])
+        _state(found, found._living[row])
         + f", repeating after {found.period[row]:.6g}"
         * bool(found.abundance[row].any() and found.period[row] > 0)
         for row in np.flatnonzero(found.stable)[: _MOST_STATES + 1]
     ]
     states += cycles or ()
-    patterned = found.abundance[found.forms_pattern][: _MOST_STATES + 1]
+    patterned = found._living[found.forms_pattern][: _MOST_STATES + 1]
     states += [f"a pattern grows on the state in which {_state(found, n)}" for n in patterned]
     if found._drained.any():
         stock = together(named(found.species, found._drained))
@@ -82,9 +84,9 @@ def outcome(found: Equilibria, cycles: Sequence[str] | None = None) -> str:
 def on_equilibria(found: Equilibria, *, reached: bool) -> Iterator[str]:
     """The outcome, the table, and how to read it."""
     if reached and found.count:
-        yield f"From the scenario's start, {_state(found, found.abundance[0])}."
+        yield f"From the scenario's start, {_state(found, found._living[0])}."
         invaders = named(found.species, found.invasion[0] > 0)
-        if invaders or (found.abundance[0] == 0).any():
+        if invaders or (found._living[0] == 0).any():
             yield f"That state can be invaded by {together(invaders or ['no absent species'])}."
     elif not reached:
         yield f"Outcome: {outcome(found)}."
@@ -103,7 +105,7 @@ def on_waves(found: Equilibria, waves: Mapping[int, Dispersion]) -> Iterator[str
     """What grows on some of a field's uniform states, by their rows."""
     yield "These are the uniform states. Their eigenvalues and types are for uniform pushes."
     for row, each in list(waves.items())[:_MOST_STATES]:
-        yield f"Where {_state(found, found.abundance[row])}, {in_words(each)}."
+        yield f"Where {_state(found, found._living[row])}, {in_words(each)}."
         if each.turing is not None and np.isfinite(each.turing.critical_ratio):
             (slow,), (fast,) = (
                 named(found.species, each.turing.activator == side) for side in (1, 0)

@@ -74,6 +74,7 @@ class Bifurcations(eqx.Module):
     _needs_start: bool = eqx.field(static=True, default=False)
     _tried: Numbers | None = None
     """The values at which runs looked for cycles, if any did."""
+    _signed: tuple[bool, ...] = eqx.field(static=True, default=())
 
     @property
     def kind(self) -> np.ndarray:
@@ -244,7 +245,7 @@ def bifurcations(
     view = viewpoint_of_family(family, low[None], high[None], species, start)
     rate = rate_of_family(family, example, view.species, ring, forced=True, seen=view.of)
     whole_search = view.is_closed and (cycles or rate.forcing or rate.waves)
-    initial = None if initial is None or whole_search else view.start
+    initial = None if initial is None or whole_search else view.inward(view.start)
     steps = check_search(rate, steps, cycles=cycles, followed=initial is not None)
     slots = whole(max_count, "max_count", 1)
     _limits.at_most(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
@@ -261,9 +262,10 @@ def bifurcations(
     xp, used = namespace(rows), rows.kind > 0
     value = ranges.at(rows.place[:, None])[:, 0]
     value = value if traced(value) else _snapped(value, low, high, ranges.finest)
+    outward = view.outward
     result = Bifurcations(
         xp.where(used, value, np.nan),
-        xp.where(used[:, None], rows.abundance, np.nan),
+        view.outward(xp.where(used[:, None], rows.abundance, np.nan)),
         used & rows.changes_outcome,
         (rows.invader >= 0) & rows.rising,
         rows.wavenumber,
@@ -275,13 +277,17 @@ def bifurcations(
         ranges.at(found.doubt[None] if traced(found) else np.reshape(found.doubt, 1))[0],
         low,
         high,
-        found.branches,
-        found.cycles,
+        tuple(each._replace(abundance=outward(each.abundance)) for each in found.branches),
+        tuple(
+            each._replace(minimum=outward(each.minimum), maximum=outward(each.maximum))
+            for each in found.cycles
+        ),
         rate.species,
         initial is not None,
         view.kept,
         view.lacks_start(),
         ranges.at(RUN_PLACES[:, None])[:, 0] if cycles or rate.forcing else None,
+        view.signed,
     )
     if not traced(result) and not result._whole:
         warn(result._trouble)

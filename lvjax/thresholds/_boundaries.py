@@ -15,7 +15,14 @@ from .._errors import InputError, warn
 from ..compiling import quick_jit
 from ..models import FieldModel, Model
 from ..solving import off_grid
-from ..stability import FOR_SEASONS, Species, held_family, rate_of_family, viewpoint_of_family
+from ..stability import (
+    FOR_SEASONS,
+    Species,
+    Viewpoint,
+    held_family,
+    rate_of_family,
+    viewpoint_of_family,
+)
 from ._continuation import Path, Signs, passes, pseudo_arclength
 from ._ranges import check_range, just_inside, ranges_of
 from ._search import check_search, search
@@ -108,7 +115,13 @@ def boundaries(
         points, kinds, changes = _both_ways(plane, present, test, start, heading, steps)
         curves.append((present, test, points))
         found += _pieces(plane, present, test, points, kinds, changes)
-    return _once_each(found)
+    return [_outward(each, view) for each in _once_each(found)]
+
+
+def _outward(curve: Boundary, view: Viewpoint) -> Boundary:
+    own = Boundary(*curve._replace(abundance=view.outward(curve.abundance)))
+    own.points = tuple(x._replace(abundance=view.outward(x.abundance)) for x in curve.points)
+    return own
 
 
 def _once_each(pieces: list[tuple[np.ndarray, Boundary]]) -> list[Boundary]:

@@ -95,11 +95,15 @@ def on_thresholds(
         yield f"Among unstable {states} only, with no effect on the outcome: {more}. See --json."
 
 
+def _living(found: Bifurcations, n: np.ndarray) -> np.ndarray:
+    return np.where(found._signed or False, np.nan, n)
+
+
 def _followed_at(found: Bifurcations, value: float) -> str:
     for branch in found.branches:
         if branch.value[0] <= value <= branch.value[-1]:
-            present = branch.abundance[np.searchsorted(branch.value, value)] > 0
-            return f"{present.sum()} of {len(present)} species coexist"
+            n = _living(found, branch.abundance[np.searchsorted(branch.value, value)])
+            return f"{(n > 0).sum()} of {(n >= 0).sum()} species coexist"
     return "no state was followed" if not found.ok else "the state is jumping"
 
 
@@ -112,7 +116,8 @@ def _cycles_at(found: Bifurcations, value: float) -> list[str]:
             share = (value - ends[0]) / (ends[1] - ends[0])
             if branch.stable[i] and branch.stable[i + 1]:
                 period = branch.period[i] ** (1 - share) * branch.period[i + 1] ** share
-                who = who_lives(found.species, branch.maximum[i])
+                who = who_lives(found.species, _living(found, branch.maximum[i]))
+                who = who.replace("settle", "are")
                 words.append(f"{who} on a cycle, with a period of about {period:.3g}")
     return list(dict.fromkeys(words))
 
@@ -126,7 +131,7 @@ def _event(found: Bifurcations, row: int) -> str:
     (invader,) = named(found.species, np.array(found.species, object) == found.invader[row])
     if found._followed:
         return f"{invader} {'invades' if found.invades_above[row] else 'is lost'}"
-    residents = named(found.species, found.abundance[row] > 0)
+    residents = named(found.species, _living(found, found.abundance[row]) > 0)
     many = f"the {len(residents)} residents"
     host = (
         "an empty habitat" if not residents else together(residents) if len(residents) < 4 else many

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._checks import Numbers
 from .._precision import is_double, precision
-from ..models import Kinetics, with_field
+from ..models import Kinetics, stands_in, with_field
 from ..solving import (
     Clock,
     UnrolledTsit5,
@@ -141,6 +141,7 @@ class Course(eqx.Module):
             time, point, None, length, steps, since, no, linear, probe, zero + jnp.nan, span
         )
         state = self.resume(state, point)._replace(jumped=no)
+        state = state._replace(emptied=jnp.zeros_like(alive) if self.is_open else None)
         if self.switching:
             state = state._replace(sides=self.switching.first_sides(*self.seen(state)))
         step = self.step if step is None else step
@@ -274,11 +275,13 @@ class Course(eqx.Module):
         change = kinetics.change(time, jnp.exp(seen))
         gone = vanishing(kinetics, time, jnp.exp(seen), change)
         # A trace of a stock that is being drawn on is gone at once.
+        emptied = state.emptied | (~point.alive & (change < 0))  # pyright: ignore[reportOptionalOperand]
         point = point.without(gone)._replace(dust=jnp.where(change < 0, 0, point.dust))
-        state = with_losses(state, state._replace(point=point))
+        state = with_losses(state, state._replace(point=point, emptied=emptied))
         seen, step = jnp.where(gone, -jnp.inf, seen), self.clock.shortened(state.step)
         assert state.linear is not None
         linear = state.linear | (step <= 30 * shortest_step(time))
+        linear &= ~stands_in(self.kinetics.model)
         return state, with_inflows(state.point, seen, change, linear, step)
 
     def _step(self, state: State, coordinates: Coordinates, latest: Array) -> Array:

@@ -1,15 +1,30 @@
 """What a disturbance does to log abundances."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._precision import precision
+from ..models import Unsigned
 from ..solving import log_ceiling, safe_log
 from ._coordinates import Point
 
 
-def disturbed(point: Point, factor: Array, addition: Array) -> Point:
+def disturbed(point: Point, model: Any, factor: Array, addition: Array) -> Point:
     """The abundances after one."""
+    if not isinstance(model, Unsigned):
+        return _of_abundances(point, factor, addition)
+    signed = np.array(model.signed)
+    moved = jnp.arcsinh(
+        factor * jnp.sinh(jnp.where(signed, point.logs, 0)) + addition / model.units
+    )
+    point = _of_abundances(point, jnp.where(signed, 1, factor), jnp.where(signed, 0, addition))
+    return point._replace(logs=jnp.where(signed, moved, point.logs))
+
+
+def _of_abundances(point: Point, factor: Array, addition: Array) -> Point:
     kept, changed = point.alive & (factor > 0), addition != 0
     scaled = point.logs + jnp.where(kept, safe_log(factor), 0)
     amount = jnp.where(changed, safe_log(jnp.abs(addition)), 0)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, numbers, require
+from .._checks import Numbers, namespace, numbers, require
 from .._errors import InputError
 from .._keys import Key
 from .._precision import is_double
@@ -28,7 +28,9 @@ from ..models import (
     Laws,
     Model,
     PredatorPrey,
+    Unsigned,
     gives_dndt,
+    unscheduled,
     warn_of_jumps,
     warn_unless_periodic,
     with_field,
@@ -58,6 +60,7 @@ from ._sensitivity import Sensitivity
 from ._state import State
 from ._switching import Switched, switched
 from ._trajectory import Trajectory
+from ._units import units_for
 
 # Under vmap, runs wait for one another after each group of this many snapshots.
 _GROUP = 8
@@ -88,6 +91,8 @@ class TrajectoryJob(Job):
     triggers: Triggers | None = None
     lanes: int = eqx.field(static=True, default=0)
     """In an ensemble, how many runs are compiled into one kernel together; or 0."""
+    signed: tuple[bool, ...] = eqx.field(static=True, default=())
+    """For those that are, `log_initial` holds the start itself."""
     light: ClassVar[bool] = True
 
     @property
@@ -97,9 +102,8 @@ class TrajectoryJob(Job):
     @property
     def result_structure(self) -> Any:
         status = Status(0, 0, 0, self.species)
-        return jax.tree.structure(
-            Trajectory(0, 0, 0, 0, status, self.species, None, None if is_double() else 0)
-        )
+        private = 0 if self.signed else None, None if is_double() else 0, self.signed
+        return jax.tree.structure(Trajectory(0, 0, 0, 0, status, self.species, *private))
 
     @property
     def footprint(self) -> int:
@@ -160,20 +164,42 @@ class TrajectoryJob(Job):
             return super().swept(key, values)
         index = species_index(key, self.species, 1)
         entry = Entry(("initial", *(self.species[i] for i in index)), ("log_initial",), index)
-        values = require(numbers(values, str(entry)), str(entry), least=0)
+        values = require(numbers(values, str(entry)), str(entry))
         entry.check_each(self, values)
-        return entry, safe_log(values)
+        signed = (
+            self.signed and self.signed[slice(index[0], index[0] + 1) if index else slice(None)]
+        )
+        if signed and not index:
+            values = np.broadcast_to(values.reshape(len(values), -1), (len(values), len(signed)))
+        require(values * ~np.array(signed or False), str(entry), least=0)
+        return entry, as_stored(values, signed)
 
     def __call__(self, key: Array) -> Trajectory:
         if self.laws is not None:
             drawn = with_field(self, ("model",), self.laws.drawn(self.model, key))
             return with_field(drawn, ("laws",), None)(key)
+        if self.signed:
+            return self._with_stand_ins(key)
         if self.lanes:
             return in_lanes(lambda job: job.solve(jax.random.key(0)), self.lanes, self)
         rules = {"forward": _for_derivatives, "reverse": _for_gradient}
         result = with_derivatives(_for_values, (self, key), **rules, same_run=True)
         time = jnp.where(result.status.ok, self.time, result.status.time)
         return with_field(result, ("status", "time"), time)
+
+    def _with_stand_ins(self, key: Array) -> Trajectory:
+        """The run of a model with signed variables."""
+        signed, count = np.array(self.signed), len(self.species)
+        start = jnp.where(signed, self.log_initial, jnp.exp(jnp.where(signed, 0, self.log_initial)))
+        added = jnp.vstack([each.addition for each in (self.stops, self.triggers) if each])
+        noise = jnp.zeros(count) if self.noise is None else self.noise
+        given = held((start, self.time, jnp.abs(added).max(axis=0), noise))
+        units = units_for(Kinetics.of(held(self.model), count), signed, *given)
+        logs = jnp.where(signed, jnp.arcsinh(start / units), self.log_initial)
+        model = Unsigned.of(self.model, self.signed, units)
+        return dataclasses.replace(self, model=model, log_initial=logs, signed=())(key)._outward(
+            model
+        )
 
     def solve(self, key: Array, varied: Any = None) -> Trajectory:
         """The run. For a derivative, `varied` is a job whose arrays are replaced by flags."""
@@ -245,6 +271,12 @@ class TrajectoryJob(Job):
             newton_tolerance=self.tolerance,
         )
 
+    def _emptied(self, end: State) -> Array:
+        """The first variable of the user's own that was held at 0; or −1."""
+        if end.emptied is None or type(unscheduled(self.model)) in (Community, Competition):
+            return jnp.int32(-1)
+        return jnp.where(end.emptied.any(), end.emptied.argmax(), -1)
+
     def _result(
         self, course: Course, first: State, end: State, logs: Array, dust: Any, lost: Array
     ) -> Trajectory:
@@ -255,10 +287,19 @@ class TrajectoryJob(Job):
             fed |= hidden_inflow(course, end.time, end.point)
             code, culprit = select(fed.any(), (Code.INFLOW.value, fed.argmax()), (code, culprit))
             logs = jnp.where(fed.any(), jnp.nan, logs)
+        culprit = jnp.where(code == Code.OK, self._emptied(end), culprit)
         status = Status(time, code.astype(jnp.int32), culprit.astype(jnp.int32), self.species)
         error = None if is_double() else rounding_error(course, end)
         fields = self.snapshots, logs[:-1], logs[-1], lost, status, self.species
         return Trajectory(*fields, dust, error)
+
+
+def as_stored(initial: Numbers, signed: tuple[bool, ...]) -> Numbers:
+    """A job's `log_initial`."""
+    if not signed:
+        return safe_log(initial)
+    xp, mask = namespace(initial), np.array(signed)
+    return xp.where(mask, initial, safe_log(xp.where(mask, 1, initial)))
 
 
 def _for_values(inputs: tuple[TrajectoryJob, Array]) -> Trajectory:

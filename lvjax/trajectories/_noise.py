@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..models import Kinetics
+from ..models import Kinetics, Unsigned, stands_in
 from ..programs import on_sides
 from ..solving import Window, held, matmul, value_and_jacobian
 from ._coordinates import Coordinates, Point
@@ -88,6 +88,8 @@ class Noise(eqx.Module):
         kinetics, conditions, time, n, strength = held(
             (kinetics, conditions, time, n, self.strength)
         )
+        if isinstance(model := kinetics.model, Unsigned):
+            strength = strength / jnp.where(stands_in(model), model.units * (n + 1 / n) / 2, 1)
         margins, slopes = value_and_jacobian(
             lambda n: on_sides(conditions, time, n, None).margins, n
         )
@@ -123,7 +125,7 @@ class Noise(eqx.Module):
         zero, size = jnp.zeros_like(time), jnp.abs(rate / unit).max()
         speeds = [
             size,
-            (strength**2).max(),
+            jnp.where(stands_in(kinetics.model), 0, strength**2).max(),
             jnp.abs(response(zero, unit) / unit).max(),
             # A stiff mode that is stirred dominates the rate, and so shows here.
             jnp.abs(response(zero, rate / jnp.where(size > 0, size, 1)) / unit).max(),

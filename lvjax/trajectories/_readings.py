@@ -83,9 +83,8 @@ class Readings(Walk):
             own = [jnp.asarray(each)[first] for each in self.triggers[1:]]
             rest = run._replace(due=run.due & (jnp.arange(len(run.due)) != first))
             effect, after = select(run.due.any(), (own, rest), (effect, after))
-        return after._replace(
-            state=self.course.resume(run.state, disturbed(run.state.point, *effect))
-        )
+        point = disturbed(run.state.point, self.course.kinetics.model, *effect)
+        return after._replace(state=self.course.resume(run.state, point))
 
     def _holds(self, state: State) -> Array:
         kinetics = cast(Switched, self.course.kinetics).on(state.sides)

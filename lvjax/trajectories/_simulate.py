@@ -20,7 +20,9 @@ from ..models import (
     breaks_of,
     check_model,
     chosen_species,
+    declared_signed,
     parameters,
+    signed_in,
     with_array_leaves,
     with_field,
 )
@@ -39,7 +41,7 @@ from ..solving import (
     snapshot_times,
     tolerance_or_default,
 )
-from ._integration import TrajectoryJob
+from ._integration import TrajectoryJob, as_stored
 from ._trajectory import Trajectory
 
 
@@ -63,14 +65,16 @@ def simulate(
     """Integrate a model from t = 0. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     No abundance turns negative, 0 stays 0 unless something flows in, and a species at 1e-200 can
-    come back. No step crosses a switch on `t`.
+    come back. Only a variable that the model lists as `signed` passes through 0. No step
+    crosses a switch on `t`.
 
     Args:
         model: Any `Model`; or a `Random` one, which needs a `key`.
         initial: Abundances: a list, one number for all, or a dict by species name.
         time: The length of the run.
         snapshots: How many times, from 0 to the end, to record; or a list of times.
-        noise: σ of the environmental noise σ_i n_i dW_i, in Itô's sense. Needs a `key`.
+        noise: σ of the environmental noise σ_i n_i dW_i, in Itô's sense. Needs a `key`. For a
+            signed variable it is σ_i dW_i.
         key: A JAX random key.
         disturbances: One `Disturbance`, or a list.
         extinction_threshold: A species is set to 0 at the moment it falls below this.
@@ -101,7 +105,8 @@ def simulate(
     check_adjoint(adjoint)
     if traced(job):
         start = species_and_start(job.model, initial)[1]
-        job = with_field(job, ("dust",), namespace(start).where(start == 0, start, 0))
+        absent = (start == 0) & ~np.array(job.signed or False)
+        job = with_field(job, ("dust",), namespace(start).where(absent, start, 0))
     certain = job.noise is None and job.laws is None
     result = run(job, jax.random.key(0) if key is None and certain else check_key(key))
     # Under grad alone the values are known, and a failure can be told.
@@ -133,11 +138,13 @@ def trajectory_job(
     time = require(scalar(time, "time"), "time", least=0)
     noise = _unless_zero(noise, "noise", len(species))
     threshold = _unless_zero(extinction_threshold, "extinction_threshold", len(species))
-    effects = effects_of(disturbances, len(species))
+    effects, signed = effects_of(disturbances, len(species)), signed_in(model, species)
+    if signed and threshold is not None:
+        threshold = threshold * ~np.array(signed)
     _warn_unless_held(model)
     job = TrajectoryJob(
         model=model,
-        log_initial=safe_log(initial),
+        log_initial=as_stored(initial, signed),
         time=time,
         snapshots=snapshot_times(snapshots, time),
         stops=gather_stops(breaks_of(model), effects, len(species)),
@@ -152,6 +159,7 @@ def trajectory_job(
         species=species,
         laws=laws,
         triggers=gather_triggers(effects, model, species),
+        signed=signed,
     )
     advice = "Ask for fewer snapshots."
     _limits.at_most(job.stored_numbers, _limits.STORED_NUMBERS, "numbers to store", advice)
@@ -167,13 +175,16 @@ def species_and_start(
         species = species or species_names(list(initial))
         initial = in_order_of(species, initial)
     name = "The initial abundance"
-    initial = require(numbers(initial, name), name, least=0)
+    initial = require(numbers(initial, name), name, least=-np.inf if declared_signed(model) else 0)
     if species is None:
         if not initial.size:
             raise InputError(f"{name} is empty, but a model needs at least one species.")
         _limits.at_most(initial.size, _limits.SPECIES, "species")
         species = species_names(None, initial.shape[-1] if initial.ndim else 1)
-    return species, per_species(initial, name, len(species))
+    initial = per_species(initial, name, len(species))
+    if signed := signed_in(model, species):
+        require(initial * ~np.array(signed), name, least=0)
+    return species, initial
 
 
 def _unless_zero(value: Any, name: str, count: int) -> Numbers | None:

@@ -7,10 +7,11 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import lineax
+import numpy as np
 from jax import Array
 
 from .._precision import precision
-from ..models import Kinetics
+from ..models import Kinetics, Unsigned, stands_in
 from ..solving import Window, is_implicit
 from ._coordinates import Coordinates
 from ._noise import Noise
@@ -57,13 +58,21 @@ class Conditions(eqx.Module):
         if self.noise is None or self.coordinates.linear is None:
             return z
         kick = self.noise.log_factor(self.start, self.end)
-        return jnp.where(self.coordinates.linear, z * jnp.exp(kick / 2), z)
+        z = jnp.where(self.coordinates.linear, z * jnp.exp(kick / 2), z)
+        if not isinstance(model := self.kinetics.model, Unsigned):
+            return z
+        # To a signed variable it is added.
+        added = self.noise.strength * self.noise.path().evaluate(self.start, self.end) / model.units
+        logs = jnp.where(np.array(model.signed), self.coordinates.origin + z, 0)
+        return z + jnp.where(
+            np.array(model.signed), jnp.arcsinh(jnp.sinh(logs) + added / 2) - logs, 0
+        )
 
     def _additive(self) -> Array:
         assert self.noise is not None
         linear = self.coordinates.linear
         logarithmic = self.coordinates.alive if linear is None else ~linear
-        return jnp.where(logarithmic, self.noise.strength, 0)
+        return jnp.where(logarithmic & ~stands_in(self.kinetics.model), self.noise.strength, 0)
 
 
 # Under jit, so that all stages share one trace, and one derivative.

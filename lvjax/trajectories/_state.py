@@ -25,3 +25,5 @@ class State(NamedTuple):
     span: Any
     """The last step taken; or None, for a caller who never reads it."""
     sides: Sides | None = None
+    emptied: Array | None = None
+    """In a model with inflows, who has been held at 0 against a rate that would take it below."""

@@ -1,13 +1,18 @@
 """What `simulate` returns. In a batch, every field gains the batch's axes."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import Numbers, traced
-from .._errors import listing
+from .._checks import Numbers, namespace, traced
+from .._errors import listing, warn
 from .._precision import precision, warn_if_single
-from ..solving import Result, Status
+from .._text import spoken, together
+from ..models import OR_SIGNED, Unsigned, depths
+from ..solving import Code, Result, Status, select
 
 
 def _exp(logarithm: Numbers) -> Numbers:
@@ -20,7 +25,8 @@ class Trajectory(Result):
     time: Numbers
     """The time of each snapshot."""
     log_abundance: Numbers
-    """Natural logarithms, by snapshot and species; −inf for a species that is absent."""
+    """Natural logarithms, by snapshot and species; −inf for a species that is absent, and NaN
+    for a signed variable."""
     log_final: Numbers
     """The same at the end of the run."""
     extinction_time: Numbers
@@ -31,20 +37,55 @@ class Trajectory(Result):
     """By snapshot, with the end last: 0, but with the derivative of an abundance that is 0."""
     _rounding: Numbers | None = None
     """With 32-bit floats, a bound on the relative error that they may have caused."""
+    _signed: tuple[bool, ...] = eqx.field(static=True, default=())
+    """For those that are, `_dust` holds the value itself."""
+
+    def _outward(self, model: Unsigned) -> "Trajectory":
+        """The run of a model with signed variables, from that of the one that stands in for it."""
+        signed = np.array(model.signed)
+        logs = jnp.vstack([self.log_abundance, self.log_final])
+        # Far below 0 a stand-in is too rare to be followed.
+        beyond = signed & (logs < np.log(depths().top))
+        lost = jnp.cumsum(beyond.any(axis=1))[:, None] > 0
+        when = jnp.append(self.time, self.status.time)[jnp.argmax(lost)]
+        culprit = jnp.argmax(beyond[jnp.argmax(lost)]).astype(jnp.int32)
+        status = Status(when, jnp.int32(Code.UNBOUNDED), culprit, self.species)
+        values = model.units * jnp.sinh(jnp.where(signed & ~lost, logs, 0))
+        values = jnp.where(signed, values, 0 if self._dust is None else self._dust)
+        logs = jnp.where(signed | lost, jnp.nan, logs)
+        return dataclasses.replace(
+            self,
+            log_abundance=logs[:-1],
+            log_final=logs[-1],
+            status=select(lost.any(), status, self.status),
+            _dust=jnp.where(lost, jnp.nan, values),
+            _signed=model.signed,
+        )
+
+    def _from_logs(self, logs: Numbers, rows: Any) -> Numbers:
+        if self._signed:
+            logs = namespace(logs).where(np.array(self._signed), -np.inf, logs)
+        return _exp(logs) + (0 if self._dust is None else self._dust[..., rows, :])
 
     @property
     def abundance(self) -> Numbers:
         """Abundances by snapshot and species."""
-        return _exp(self.log_abundance) + (0 if self._dust is None else self._dust[..., :-1, :])
+        return self._from_logs(self.log_abundance, slice(-1))
 
     @property
     def final(self) -> Numbers:
         """Abundances at the end of the run."""
-        return _exp(self.log_final) + (0 if self._dust is None else self._dust[..., -1, :])
+        return self._from_logs(self.log_final, -1)
 
     def _warn(self) -> None:
         super()._warn()
-        if self._rounding is None or traced(self):
+        if traced(self):
+            return
+        emptied = np.asarray(self.status._species)[np.asarray(self.status.ok)]
+        if (emptied >= 0).any():
+            who = together(spoken(self.species[i]) for i in np.unique(emptied[emptied >= 0]))
+            warn(f"The rate would have taken {who} below 0, so it was held there. {OR_SIGNED}")
+        if self._rounding is None:
             return
         if np.any((error := np.asarray(self._rounding)[np.asarray(self.status.ok)]) > 0.01):
             warn_if_single(
