@@ -70,6 +70,7 @@ nav:
       - thresholds.md
       - cycles.md
       - Many species: communities.md
+      - closed-and-signed.md
   - Niches and space:
       - assembly.md
       - fields.md

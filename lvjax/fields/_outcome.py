@@ -28,6 +28,9 @@ def field_of(
     shots = held((jnp.asarray(job.snapshots), frames))
     resolution = resolution_of(equation, start, shots, (end.time, density), survives, held(step))
     code, culprit = field_failure(equation, end, end.steps >= job.max_steps)
+    # A field has no stiff solver to advise.
+    code = jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
+    code = jnp.where(code == Code.STALLED, Code.STALLED_IMPLICIT.value, code)
     code, culprit = select(
         invalid.any(),
         (Code.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),

@@ -1,6 +1,7 @@
 """What `lvjax analyze` finds of one model: as JSON, in words and as a picture."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -83,7 +84,9 @@ class Analysis:
             initial = self._start_past(self._most if linear else _limits.NONLINEAR_BRANCH_SPECIES)
         options = {"cycles": cycles, "initial": initial, "ring": self._ring, "progress": True}
         totals_of = self._start if initial is None else None
-        found = bifurcations(family, low, high, totals_of=totals_of, **options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The model is closed")  # that has been said
+            found = bifurcations(family, low, high, totals_of=totals_of, **options)
         return Thresholds(key, family, found, self._ring, cycles and not self.periodic, totals_of)
 
     def check(self, *, drawn: bool) -> None:

@@ -25,6 +25,7 @@ class Code(enum.IntEnum):
     LONG_STEP = 10
     SLIDING = 11
     INFLOW = 12
+    STALLED_NOISY = 13
 
 
 _STALLED = "stalled: at t = {time:.6g} species {species} changes faster than any step can follow; "
@@ -36,6 +37,7 @@ _MESSAGES = {
     "at t = {time:.6g}",
     Code.STALLED: _STALLED + "try a stiff solver, such as Kvaerno5, or a looser tolerance",
     Code.STALLED_IMPLICIT: _STALLED + "try a looser tolerance",
+    Code.STALLED_NOISY: _STALLED.removesuffix("; "),
     Code.LONG_STEP: "stalled: at t = {time:.6g} the fixed step is too long for species {species}; "
     "give a shorter step, or none",
     Code.MAX_STEPS: _RAN_OUT + "raise max_steps, or try a stiff solver, such as Kvaerno5",
@@ -101,6 +103,7 @@ def warn_of_failure(status: Status) -> None:
     failed = messages[messages != "ok"]
     count = f"{len(failed)} of {len(messages)} runs" if len(messages) > 1 else "The run"
     numerical = Code.UNBOUNDED, Code.UNDEFINED, Code.STALLED, Code.STALLED_IMPLICIT
+    numerical += (Code.STALLED_NOISY,)
     numerical = np.isin(status._code, numerical).any()
     warn(
         f"{count} failed; abundances after a failure are NaN. The first cause is {failed[0]}."

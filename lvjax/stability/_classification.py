@@ -217,6 +217,7 @@ class Equilibria(eqx.Module):
     _kept: str = eqx.field(static=True, default="")
     """The totals of a closed system, in words."""
     _needs_start: bool = eqx.field(static=True, default=False)
+    _in_space: bool = eqx.field(static=True, default=False)
     _signed: tuple[bool, ...] = eqx.field(static=True, default=())
 
     @property
@@ -287,7 +288,7 @@ class Equilibria(eqx.Module):
             notes.append(
                 f"A fixed outflow can empty {together(names[np.asarray(self._drained)])}. That is "
                 "for good, but no equilibrium, since the outflow does not vanish: it is not "
-                "listed. " + OR_SIGNED
+                "listed." + f" {OR_SIGNED}" * (not self._in_space)
             )
         if self._jumps:
             notes.append(

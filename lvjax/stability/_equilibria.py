@@ -15,7 +15,7 @@ from .._errors import InputError, warn
 from .._precision import precision, warn_if_single
 from ..compiling import quick_jit, tuned_jit
 from ..hints import meanwhile, nested, parallel_map
-from ..models import FieldModel, Mixed, Model, Spatial, depths, prepare, unviewed, with_field
+from ..models import FieldModel, Mixed, Model, Spatial, depths, prepare, unviewed
 from ..solving import held
 from ..trajectories import species_and_start
 from ._classification import TYPES, Equilibria, Point, Scope, describe
@@ -122,7 +122,7 @@ def states_of(
     if field is None:
         return result
     waves = _waves_grow(*field, time, result.abundance, result.stable)
-    return with_field(result, ("forms_pattern",), waves)
+    return dataclasses.replace(result, forms_pattern=waves, _in_space=True)
 
 
 def equilibria_of(rate: Rate, time: Numbers) -> Equilibria:

@@ -37,7 +37,7 @@ from ._habitat import empty_habitat
 from ._rate import Rate, Species, is_forced, rate_at, rate_in_time, well_mixed
 from ._scales import scales_of
 from ._still import MixedSeasons, held_still
-from ._viewpoint import start_for_totals, viewpoint
+from ._viewpoint import FOR_TOTALS, start_for_totals, viewpoint
 from ._waves import is_uniform
 
 _BLOCKS = 20
@@ -100,6 +100,7 @@ def invasion_rates(
     elif not isinstance(model, FieldModel):
         check_model(model)
     model = cast(Model, prepare(held_still(model, at_time, species), species))
+    in_space = isinstance(model, FieldModel)
     if isinstance(model, FieldModel) and not is_uniform(model):
         return empty_habitat(model).rate
     if isinstance(model, Spatial) and is_forced(mixed := MixedSeasons(model)):
@@ -109,7 +110,7 @@ def invasion_rates(
     until = None if time is None else scalar(time, "time")
     view = viewpoint(model, species, start_for_totals(initial, totals_of), until=until)
     names, seen = view.species, view.of(well_mixed(model))
-    if view.lacks_start():
+    if view.lacks_start("Give totals_of." if in_space else FOR_TOTALS):
         return np.full(len(names), np.nan)
     initial = view.inward(initial)
     if until is not None:
@@ -124,8 +125,9 @@ def invasion_rates(
         cause = "have no stable equilibrium that could be found"
         if initial is not None:
             cause = "come to no rest, or the whole community does not"
+        advice = "Leave out the space, and give" if in_space else "Give"
         warn(
-            f"Without {lost}, the others {cause}, so that rate is NaN. Give initial and time, "
+            f"Without {lost}, the others {cause}, so that rate is NaN. {advice} initial and time, "
             "to average it over a run."
         )
     return rates

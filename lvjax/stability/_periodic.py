@@ -30,7 +30,8 @@ def forced_rate(model: Model, species: Species, *, reached: bool) -> Rate:
     rate = rate_of_family(lambda: model, (), species, forced=True)
     limit = _limits.CYCLE_SPECIES if reached else _limits.CYCLE_SUBSET_SPECIES
     what = "a periodic state" if reached else "all periodic states"
-    advice = "Simulate it" if reached else "Give initial, for the one that is reached from there"
+    many = len(rate.species) > _limits.CYCLE_SPECIES
+    advice = "Simulate it" if many else "Give initial, for the one that is reached from there"
     advice += "; or give at_time, to hold the model still."
     _limits.at_most(len(rate.species), limit, f"species, for {what},", advice)
     return rate

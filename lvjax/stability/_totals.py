@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
+import jax.numpy as jnp
 import numpy as np
 
 from .._checks import Numbers, traced
@@ -58,7 +60,7 @@ class _Probe:
         self.constants = [stand_ins.get(id(x), x) for x in rate.constants]
 
     def _stand_in(self, value: Any) -> Any:
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             with jax.core.eval_context():
                 return jax.random.split(jax.random.key(0), value.shape)
         return np.asarray(self.rng.uniform(0.2, 0.8, value.shape), value.dtype)
@@ -211,5 +213,5 @@ def _are_frequencies(probe: _Probe, members: np.ndarray, level: float, middle: n
     if probe.rate.linear:
         # So is that of competitors whose effects on each other happen to balance.
         growth, rates = (probe.given(n[None])[0, members > 0] for n in (0 * middle, points[0]))
-        return (growth <= 0).any() or np.ptp(rates - growth) <= hair * growth.max()
+        return bool((growth <= 0).any() or np.ptp(rates - growth) <= hair * growth.max())
     return True

@@ -32,7 +32,8 @@ def along_one_state(rate: Rate, ranges: Ranges, initial: Numbers, steps: int) ->
     if nested(fixed, ranges, initial):
         raise InputError(
             "With initial, bifurcations finds any number of rows, so it does not go under jit or "
-            "vmap. Use a plain loop. It works under grad."
+            "vmap. Use a plain loop. It works under grad. For a closed system, give totals_of "
+            "in its place."
         )
     fixed, initial = concrete((fixed, initial))
     system, sizes = system_of(fixed, lambda x: ranges.at(np.array([x]))), arrival_sizes(initial)

@@ -60,7 +60,8 @@ def check_search(rate: Rate, steps: Any, *, cycles: bool = False, followed: bool
     else:
         kind = "a linear model" if rate.linear else "a nonlinear model"
         limit = _limits.LINEAR_SUBSET_SPECIES if rate.linear else _limits.NONLINEAR_BRANCH_SPECIES
-        advice = "Give initial, to follow the state that is reached from there."
+        if len(rate.species) <= _limits.FOLLOWED_SPECIES:
+            advice = "Give initial, to follow the state that is reached from there."
     _limits.at_most(len(rate.species), limit, f"species, for the thresholds of {kind},", advice)
     steps = whole(steps, "steps", 10)
     _limits.at_most(steps, _limits.BRANCH_STEPS, "steps")

@@ -273,7 +273,7 @@ class Course(eqx.Module):
         kinetics, time = held((self.kinetics, jnp.maximum(state.time, state.since)))
         seen = jnp.minimum(lifted(point), log_ceiling() + 1)
         change = kinetics.change(time, jnp.exp(seen))
-        gone = vanishing(kinetics, time, jnp.exp(seen), change)
+        gone = vanishing(kinetics, time, jnp.exp(seen), change) & ~stands_in(kinetics.model)
         # A trace of a stock that is being drawn on is gone at once.
         emptied = state.emptied | (~point.alive & (change < 0))  # pyright: ignore[reportOptionalOperand]
         point = point.without(gone)._replace(dust=jnp.where(change < 0, 0, point.dust))
@@ -347,6 +347,6 @@ class Course(eqx.Module):
         """Whether a step of a set length took a species below 0 that nothing draws from there."""
         if not self.is_open:
             return jnp.bool_(False)
-        lost = state.point.alive & (reached <= 0)
+        lost = state.point.alive & (reached <= 0) & ~stands_in(self.kinetics.model)
         n = jnp.where(lost, 0, jnp.exp(lifted(state.point)))
         return (lost & (self.kinetics.change(state.time, n) >= 0)).any()

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._precision import precision
-from ..models import depths
+from ..models import depths, stands_in
 from ..solving import Code, diagnose, is_implicit, log_ceiling
 from ._coordinates import Point
 from ._course import Course
@@ -29,10 +29,15 @@ def cause_of_failure(course: Course, end: State, max_steps: int) -> tuple[Array,
     rate = jnp.where(jnp.isfinite(rate).all() & ~jnp.isfinite(ahead), ahead, rate)
     out_of_steps = end.steps >= max_steps
     code, culprit = diagnose(point.logs, rate, point.alive, end.time, out_of_steps, crowded >= rate)
+    # The stand-in for a signed variable falls as that goes to −∞.
+    sinks = (stands_in(course.kinetics.model) & (rate < 0) & (point.logs < -15))[culprit]
+    code = jnp.where(sinks & (code == Code.STALLED), Code.UNBOUNDED.value, code)
     if is_implicit(course.solver):
         code = jnp.where(code == Code.STALLED, Code.STALLED_IMPLICIT.value, code)
         code = jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
     elif course.tolerance is None:
+        # No tolerance has any effect here, and no stiff solver takes noise.
+        code = jnp.where(code == Code.STALLED, Code.STALLED_NOISY.value, code)
         code = jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
     if course.step is not None:
         broke = (end.step == 0) & jnp.isfinite(rate).all() & (point.logs.max() <= log_ceiling())

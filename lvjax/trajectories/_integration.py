@@ -30,7 +30,6 @@ from ..models import (
     PredatorPrey,
     Unsigned,
     gives_dndt,
-    unscheduled,
     warn_of_jumps,
     warn_unless_periodic,
     with_field,
@@ -193,7 +192,9 @@ class TrajectoryJob(Job):
         start = jnp.where(signed, self.log_initial, jnp.exp(jnp.where(signed, 0, self.log_initial)))
         added = jnp.vstack([each.addition for each in (self.stops, self.triggers) if each])
         noise = jnp.zeros(count) if self.noise is None else self.noise
-        given = held((start, self.time, jnp.abs(added).max(axis=0), noise))
+        given = held(
+            (start, jnp.minimum(self.stops.time, self.time), jnp.abs(added).max(axis=0), noise)
+        )
         units = units_for(Kinetics.of(held(self.model), count), signed, *given)
         logs = jnp.where(signed, jnp.arcsinh(start / units), self.log_initial)
         model = Unsigned.of(self.model, self.signed, units)
@@ -271,12 +272,6 @@ class TrajectoryJob(Job):
             newton_tolerance=self.tolerance,
         )
 
-    def _emptied(self, end: State) -> Array:
-        """The first variable of the user's own that was held at 0; or −1."""
-        if end.emptied is None or type(unscheduled(self.model)) in (Community, Competition):
-            return jnp.int32(-1)
-        return jnp.where(end.emptied.any(), end.emptied.argmax(), -1)
-
     def _result(
         self, course: Course, first: State, end: State, logs: Array, dust: Any, lost: Array
     ) -> Trajectory:
@@ -287,7 +282,11 @@ class TrajectoryJob(Job):
             fed |= hidden_inflow(course, end.time, end.point)
             code, culprit = select(fed.any(), (Code.INFLOW.value, fed.argmax()), (code, culprit))
             logs = jnp.where(fed.any(), jnp.nan, logs)
-        culprit = jnp.where(code == Code.OK, self._emptied(end), culprit)
+        # A run that succeeds names the first species that it held at 0, or −1.
+        emptied = (
+            -1 if end.emptied is None else jnp.where(end.emptied.any(), end.emptied.argmax(), -1)
+        )
+        culprit = jnp.where(code == Code.OK, emptied, culprit)
         status = Status(time, code.astype(jnp.int32), culprit.astype(jnp.int32), self.species)
         error = None if is_double() else rounding_error(course, end)
         fields = self.snapshots, logs[:-1], logs[-1], lost, status, self.species

@@ -11,11 +11,13 @@ from ..solving import matmul, off_grid, scattered
 
 
 def units_for(
-    kinetics: Kinetics, signed: np.ndarray, start: Array, time: Array, pushes: Array, noise: Array
+    kinetics: Kinetics, signed: np.ndarray, start: Array, times: Array, pushes: Array, noise: Array
 ) -> Array:
     """A little under what each will soon reach. Too large a unit loses digits, and too small a
-    one makes each passage through 0 slow. `pushes` are what disturbances add."""
-    times = time * np.append(0, off_grid(15))
+    one makes each passage through 0 slow. `times` are those at which the model or the run changes,
+    with the end last, and `pushes` are what disturbances add."""
+    time, knots = times[-1], jnp.append(0, times)
+    times = jnp.append(time * np.append(0, off_grid(15)), knots[:-1] + 0.382 * jnp.diff(knots))
     changes = _finite(jax.vmap(kinetics.change, (0, None))(times, start)).max(axis=0)
     slopes = _finite(jax.jacfwd(kinetics.change, 1)(times[7], start))
     soon = jnp.minimum(time, 1 / (jnp.sqrt(slopes) * jnp.sqrt(slopes.T)).sum(axis=1).max())

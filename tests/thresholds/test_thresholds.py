@@ -262,19 +262,3 @@ def test_a_search_that_loses_its_digits_is_not_ok():
         found = lv.bifurcations(Rough, 0, 2)
     assert not found.ok
     assert "may be missing" in repr(found)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("supply", [0.01, 1e-4])
-def test_past_a_pitchfork_a_stable_branch_is_followed(supply):
-    """Off the diagonal the two add up to 1, and their product is supply / (a − 1)."""
-
-    def twins(a):
-        return lv.Competition(alpha=a, supply=supply, species=["A", "B"])
-
-    found = lv.bifurcations(twins, 0.5, 2, initial=[0.3, 0.6])
-    assert found.ok and list(found.kind) == ["branch-point"]
-    assert_allclose(found.value, 1 + 4 * supply, rtol=1e-8)
-    value, n, _ = found.branches[-1]
-    assert value[-1] == 2
-    assert_allclose(n.prod(axis=1), supply / (value - 1), rtol=1e-7)

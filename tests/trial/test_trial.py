@@ -200,3 +200,33 @@ def test_the_slopes_of_the_closest_spacing(request):
         threshold, growth = 10 ** rng.uniform(-9, 9, 2)
         given = 10 ** rng.uniform(-4, 0), 10 ** rng.uniform(-7, -0.01) * growth / threshold
         assert_allclose(*(each(*given, threshold, growth) for each in slopes), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_time_to_extinction_under_noise(request):
+    """Log abundance is a Brownian motion with a drift: its passage is inverse Gaussian."""
+    for rng in draws(request, "passage"):
+        (unit, tick), (depth, noise) = 10 ** rng.uniform(-9, 9, 2), rng.uniform(0.3, 2, 2)
+        drift = noise**2 * rng.uniform(0.5, 2) / depth
+        model, mean = lv.Community([(noise**2 / 2 - drift) / tick], 0), depth / drift
+        options = {"noise": noise / tick**0.5, "extinction_threshold": unit, "snapshots": 0}
+        runs = lv.ensemble(model, unit * np.exp(depth), time=60 * mean * tick, runs=1024, **options)
+        error = np.sqrt(depth * noise**2 / drift**3 / 1024)
+        assert abs(runs.extinction_time.mean() / tick - mean) < 4 * error
+
+
+@pytest.mark.slow
+def test_past_a_pitchfork_a_stable_branch_is_followed(request):
+    """Off the diagonal the twins add up to their capacity, and their product is known too."""
+    for rng in draws(request, "pitchfork"):
+        (unit, tick), supply = 10 ** rng.uniform(-9, 9, 2), rng.choice([0.01, rng.random() / 5])
+
+        def twins(a, unit=unit, tick=tick, supply=supply):
+            return lv.Competition(1 / tick, [unit] * 2, alpha=a, supply=supply * unit / tick)
+
+        found = lv.bifurcations(twins, 0.5, 2, initial=unit * rng.random(2))
+        assert found.ok and list(found.kind) == ["branch-point"]
+        assert_allclose(found.value, 1 + 4 * supply, rtol=2e-8)
+        value, n, _ = found.branches[-1]
+        assert value[-1] == 2
+        assert_allclose((n / unit).prod(axis=1), supply / (value - 1), rtol=1e-7)
