@@ -225,7 +225,7 @@ class Equilibria(eqx.Module):
         """The abundances, with NaN for what is signed, and so is neither present nor absent."""
         return np.where(self._signed or False, np.nan, self.abundance)
 
-    def with_eigenvalues(self, values: Numbers) -> "Equilibria":
+    def _with_eigenvalues(self, values: Numbers) -> "Equilibria":
         """With only these, where those that are left out are real and negative."""
         xp = namespace(values, self._type)
         rises, turns = (values.real > 0).all(axis=-1), (values.imag != 0)

@@ -91,7 +91,7 @@ def _measured(
 ) -> tuple[Array, Array, Array]:
     """The weights, the totals, and a rate at which the totals turn over."""
     count, kinetics = len(start), Kinetics.of(model, len(start))
-    size = 4 if members is None else 2 * max(map(len, members)) + 4
+    size = 2 if members is None else 2 * max(map(len, members)) + 4
     points = typical_start(held(start), weights) * np.exp(2 * scattered(size, count) - 1)
     when = times[(scattered(size) * len(times)).astype(int)]
     changes = jax.vmap(kinetics.change)(when, points)
@@ -119,13 +119,13 @@ def _balancing(changes: Array, members: np.ndarray) -> Array:
 
 
 def typical_start(start: Numbers, weights: Numbers) -> Numbers:
-    """`start`, with a share of its totals for each species that it lacks."""
+    """`start`, with a fair share of its totals for each species, however rare it is there."""
     xp, start, weights = namespace(start, weights), abs(start), abs(weights)
     stocks = (weights * start).sum(axis=1, keepdims=True) / xp.where(weights > 0, weights, 1)
     share = xp.where((weights > 0) & (stocks > 0), 0.3 * stocks, np.inf).min(axis=0, initial=np.inf)
     least = xp.where(start > 0, start, np.inf).min()
-    other = xp.where(share < np.inf, share, xp.where(least < np.inf, least, 1))
-    return xp.where(start > 0, start, other)
+    own = xp.where(start > 0, start, xp.where(least < np.inf, least, 1))
+    return xp.where(share < np.inf, xp.maximum(start, share), own)
 
 
 def own_modes(values: Numbers, added: Numbers) -> Numbers:

@@ -279,7 +279,8 @@ def _changes(earlier: Rest, before: Rest, after: Rest | None) -> list[Change]:
     sizes = np.abs(np.nan_to_num(before.jacobian, posinf=0, neginf=0))
     moved = sizes @ np.abs(after.abundance - before.abundance)
     moved += np.abs(after.margins - before.margins)[:-1] * ~before.present
-    if (moved > digits(0.25) * (sizes @ before.abundance + np.abs(earlier.margins[:-1]))).any():
+    falls = np.abs(earlier.margins[:-1]) * ~before.present
+    if (moved > digits(0.25) * (sizes @ before.abundance + falls)).any():
         return [Change("jump", before)]
     if turned[0] == len(before.present):
         return [Change("hopf" if after.leading.imag else "branch-point", before)]

@@ -115,7 +115,7 @@ def within_totals(found: Equilibria, model: Model) -> Equilibria:
         return found
     places = own_modes(found.eigenvalues, -model.fading)
     xp = namespace(found.eigenvalues, places)
-    return found.with_eigenvalues(xp.take_along_axis(found.eigenvalues, places, axis=-1))
+    return found._with_eigenvalues(xp.take_along_axis(found.eigenvalues, places, axis=-1))
 
 
 def start_for_totals(initial: Any, totals_of: Any) -> Any:

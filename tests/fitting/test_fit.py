@@ -122,7 +122,7 @@ def test_a_stray_zero_is_a_count_under_normal_error_and_a_slip_under_lognormal()
     zero[1, 1], gap[1, 1] = 0, np.nan
     for error in ("normal", "lognormal"):
         one, other = (
-            lv.fit(lv.Competition, each, time=TIME, error=error, resamples=0)
+            lv.fit(lv.Competition, each, time=TIME, error=error, resamples=0, starts=8)
             for each in (zero, gap)
         )
         assert (one.zeros, one.counts) == (1, 28 - (error == "lognormal"))

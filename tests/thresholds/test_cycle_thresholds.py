@@ -171,7 +171,7 @@ def test_patches_invade_a_cycle_together():
 def test_a_branch_that_is_lost_is_not_ok():
     class Cliff(Bautin):
         def f(self, t, n):
-            return super().f(t, n) + jnp.where(n[1] > 2, jnp.nan, 0)
+            return super().f(t, n) + 0 * jnp.sqrt(2 - n[1])
 
     with pytest.warns(RuntimeWarning, match="could not be followed near"):
         found = lv.bifurcations(lambda mu: Cliff(mu, -1.0), -1, 1, cycles=True)

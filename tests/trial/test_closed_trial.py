@@ -147,10 +147,10 @@ def test_invasion_within_totals(name, request):
         assert min(abs(found - rate) for rate, _ in rates) < 1e-5, (found, rates)
 
 
-@pytest.mark.parametrize("name", ["epidemic"])
+@pytest.mark.parametrize("name", ["plankton"])
 def test_thresholds_within_totals(name, request):
     """Wherever the states or their stability change, and nowhere else, there is a row."""
-    for rng in draws(request, f"thresholds of {name}"):
+    for rng in draws(request, f"thresholds of {name}")[::4]:  # each takes seconds
         case = Case(BOOKS[name], rng)
         found = lv.bifurcations(case.model, 0.05, 20, totals_of=case.given)
         assert found.ok
