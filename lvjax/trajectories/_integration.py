@@ -165,9 +165,7 @@ class TrajectoryJob(Job):
         entry = Entry(("initial", *(self.species[i] for i in index)), ("log_initial",), index)
         values = require(numbers(values, str(entry)), str(entry))
         entry.check_each(self, values)
-        signed = (
-            self.signed and self.signed[slice(index[0], index[0] + 1) if index else slice(None)]
-        )
+        signed = self.signed[index[0] : index[0] + 1] if index else self.signed
         if signed and not index:
             values = np.broadcast_to(values.reshape(len(values), -1), (len(values), len(signed)))
         require(values * ~np.array(signed or False), str(entry), least=0)
@@ -198,9 +196,8 @@ class TrajectoryJob(Job):
         units = units_for(Kinetics.of(held(self.model), count), signed, *given)
         logs = jnp.where(signed, jnp.arcsinh(start / units), self.log_initial)
         model = Unsigned.of(self.model, self.signed, units)
-        return dataclasses.replace(self, model=model, log_initial=logs, signed=())(key)._outward(
-            model
-        )
+        job = dataclasses.replace(self, model=model, log_initial=logs, signed=())
+        return job(key)._outward(model)
 
     def solve(self, key: Array, varied: Any = None) -> Trajectory:
         """The run. For a derivative, `varied` is a job whose arrays are replaced by flags."""

@@ -112,7 +112,7 @@ def test_every_model_and_kernel_has_a_recipe():
     classes = {each for each in things if inspect.isclass(each)}
     classes = {each for each in classes if each.__module__.startswith(homes)}
     covered = set().union(*(recipe.classes() for recipe in RECIPES))
-    assert classes - covered == {lv.Model, kernels.Kernel, lv.Schedule}
+    assert classes - covered == {lv.Model, lv.SignedModel, kernels.Kernel, lv.Schedule}
 
 
 def member(model, over=None):

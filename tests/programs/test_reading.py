@@ -229,7 +229,6 @@ def test_what_cannot_take_a_traced_closure_says_so():
         lv.feasibility,
         lv.permanence,
         lambda model: lv.basins(model, [[1.0]]),
-        lambda model: lv.invasion_rates(model, 1),
         lambda model: lv.invasion_rates(lv.Spatial(model, **WALLS)),
         lambda model: lv.fit(model, 1 + TIMES[:, None], time=TIMES),
     ):

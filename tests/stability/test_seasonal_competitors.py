@@ -36,7 +36,8 @@ def test_each_verdict_with_seasons():
     assert "x cannot live alone: when rare it grows at -0.05" in repr(found)
     assert "any start" not in repr(found) and "mean over the seasons" in repr(found)
     assert "neither species can live" in repr(lv.regime(seasons(0.1)))
-    assert "K₁" not in repr(lv.regime(seasons()))
+    said = repr(lv.regime(seasons()))
+    assert "K₁" not in said and "Carroll, Cardinale and Nisbet's definition" in said
     assert_allclose(lv.regime(seasons(a=2), at_time=0.1).invasion, [-2, -1.5])
 
 

@@ -175,7 +175,7 @@ def test_a_branch_that_is_lost_is_not_ok():
 
     with pytest.warns(RuntimeWarning, match="could not be followed near"):
         found = lv.bifurcations(lambda mu: Cliff(mu, -1.0), -1, 1, cycles=True)
-    assert not found.ok
+    assert not found.ok and "looked for at -0.974, -0.722, -0.0351, 0.707 and 0.978" in repr(found)
     square = np.log(2) ** 2
     assert_allclose(found.cycles[0].value[-1], square**2 + square, atol=1e-2)
 

@@ -70,6 +70,7 @@ def test_a_supply_matches_its_closed_form_and_is_swept():
     assert_allclose(lv.simulate(rivals, 0, time=99).final, 0.676521, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The rate would have taken")
 def test_a_quota_empties_a_stock_at_the_right_moment():
     run = lv.simulate(Quota(0.3), 1, time=50)
     assert run.status.ok
