@@ -127,7 +127,7 @@ class Convolution(eqx.Module):
             self.disc = jax.lax.stop_gradient(both)
         centre = (slice(None), *[0] * len(axes))
         self.own = weights[centre]
-        self.least = jnp.where((weights >= 0).all(axis=axes), 0, -jnp.inf)
+        self.least = jnp.where((weights >= 0).all(axis=axes) & ~space._signed, 0, -jnp.inf)
         weights = weights.at[centre].set(0)
         for axis, cells in zip(axes, ring, strict=True):
             away = np.minimum(np.arange(cells), cells - np.arange(cells))
@@ -147,9 +147,9 @@ class Convolution(eqx.Module):
         felt = jax.lax.cond((self.reach > 0).any(), by_fft, lambda: density)
         if self.disc is None:
             return felt
-        return jax.lax.map(
-            lambda each: self._in_gaps(*each), (density, felt, self.reach, *self.disc)
-        )
+        # A signed variable has no gaps.
+        reach = jnp.where(self.least == 0, self.reach, 0)
+        return jax.lax.map(lambda each: self._in_gaps(*each), (density, felt, reach, *self.disc))
 
     def _by_fft(self, density: Array, own: Array, others: Array, least: Array) -> Array:
         ring = density.reshape(self.grid.shape)

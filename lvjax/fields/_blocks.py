@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._checks import Numbers
 from .._precision import precision
-from ..solving import Stops, Window, diagnose, safe_log
-from ._patterns import Monitor
+from ..solving import Stops, Window, diagnose, log_ceiling, safe_log
+from ._patterns import Monitor, negligible
 from ._splitting import Equation, Growth, splitting_error
 from ._steady_state import Rest
 
@@ -24,6 +25,8 @@ class Block(NamedTuple):
     window: Window
     probed: Array
     error: Array
+    emptied: Array
+    """The species that were held at 0 somewhere."""
 
 
 class FieldState(NamedTuple):
@@ -43,6 +46,10 @@ class FieldState(NamedTuple):
     def time(self) -> Array:
         return self.block.time[-1]
 
+    @property
+    def is_bounded(self) -> Array:
+        return safe_log(jnp.abs(self.block.density).max()) <= log_ceiling()
+
 
 def density_at(state: FieldState, time: Array) -> Array:
     """The densities at a time within the last block, or past it if the field is at rest."""
@@ -57,13 +64,14 @@ def density_at(state: FieldState, time: Array) -> Array:
     )
 
 
-def disturbed(state: FieldState, stops: Stops, end: Array) -> FieldState:
+def disturbed(state: FieldState, stops: Stops, end: Array, signed: np.ndarray) -> FieldState:
     """After the next disturbance, in a run that lasts until `end`."""
     assert state.next_stop is not None
     factor, addition = (jnp.asarray(each)[state.next_stop, :, None] for each in stops[1:])
     density = state.block.density * factor + addition
     # What is left of a stock that was taken whole is rounding.
-    density = jnp.where(density < 8 * precision().eps * jnp.maximum(-addition, 0), 0, density)
+    taken = density < 8 * precision().eps * jnp.maximum(-addition, 0)
+    density = jnp.where(taken & ~signed, 0, density)
     share = state.time / jnp.where(end > 0, end, 1)
     return state._replace(
         block=state.block._replace(density=density),
@@ -73,14 +81,21 @@ def disturbed(state: FieldState, stops: Stops, end: Array) -> FieldState:
 
 
 def step_error(
-    equation: Equation, start: Array, end: Array, last: Growth, worst: Array, step: Array
+    equation: Equation,
+    ends: tuple[Array, Array],
+    last: Growth,
+    worst: Array,
+    step: Array,
+    unit: Array,
 ) -> Array:
-    """A step's error, as a share of a species' own densities."""
-    floor = precision().tiny / precision().eps ** 2
+    """A step's error, as a share of a species' own densities at the `ends` of its block."""
+    # A signed variable that settles at 0 is left with nothing but rounding.
+    floor = precision().tiny / precision().eps ** 2 + negligible() * unit * equation.signed[:, 0]
+    start, end = map(jnp.abs, ends)
     # The correction to the prediction goes as the square of the step, and the error as its cube.
     in_time = (worst.max(axis=1) / (jnp.maximum(start, end).max(axis=1) + floor)) ** 1.5
-    apart = jnp.abs(splitting_error(equation, end, last, step)).sum(axis=1)
-    return jnp.maximum(in_time, apart / (end.sum(axis=1) + floor)).max()
+    apart = jnp.abs(splitting_error(equation, ends[1], last, step)).sum(axis=1)
+    return jnp.maximum(in_time, apart / (end.sum(axis=1) + floor * end.shape[1])).max()
 
 
 def next_field_step(step: Array, taken: Array, longest: Numbers, excess: Array) -> Array:
@@ -92,7 +107,7 @@ def next_field_step(step: Array, taken: Array, longest: Numbers, excess: Array) 
 def field_failure(equation: Equation, end: FieldState, out_of_steps: Array) -> tuple[Array, Array]:
     """Why the run could not go on, and the species to blame."""
     density = end.block.density
-    top = density.max(axis=1)
+    top = jnp.abs(density).max(axis=1)
 
     def rates(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         # Now, and a hair ahead: a rate that turns undefined halts the steps just short of that.

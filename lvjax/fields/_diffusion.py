@@ -35,7 +35,10 @@ def escape_rate(grid: Grid) -> float:
 
 
 def diffuse(density: Array, spread: Array, grid: Grid) -> Array:
-    """Densities by species and cell, after each species' D Δt of diffusion."""
+    """Densities by species and cell, after each species' D Δt of diffusion.
+
+    Between absorbing walls, rounding may leave them just below 0.
+    """
     shaped = density.reshape(-1, *grid.shape)
     for axis, spacing in enumerate(grid.spacings):
         shaped = _along(axis, shaped, spread / spacing**2, grid)
@@ -63,9 +66,7 @@ def _along(axis: int, density: Array, amount: Array, grid: Grid) -> Array:
     rest = jax.lax.while_loop(lambda left: left.max() > most, partial(_after_a_stride, most), fixed)
     weights = _folded((amount - fixed + rest).reshape(-1, *[1] * grid.dimensions), passes)
     wider = padded(density, 2 * passes, grid.for_diffusion, 1 + axis)
-    density = unfused(_weighted, wider, weights, 1 + axis)
-    # Strides that nearly empty the habitat leave a difference of almost equal numbers.
-    return jnp.where(density < 0, 0, density) if grid.for_diffusion == "odd" else density
+    return unfused(_weighted, wider, weights, 1 + axis)
 
 
 def _folded(amount: Array, passes: int) -> Array:

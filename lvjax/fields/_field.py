@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 
 from .._checks import Numbers, traced
-from .._errors import InputError, listing
+from .._errors import InputError, listing, warn
 from .._text import counted, table
-from ..models import Grid
+from ..models import Grid, held_at_zero
 from ..solving import Result, Status
 from ._patterns import PATTERNS
 from ._resolution import Resolution, warn_of_resolution
@@ -26,7 +26,8 @@ class Field(Result):
     peaks: Numbers
     """For each species, its local maxima that reach a tenth of the way from lowest to highest."""
     survives: Numbers
-    """Whether each species' mean is above a millionth of the highest that it has been."""
+    """Whether each species' mean is above a millionth of the highest that it has been. A signed
+    variable always survives."""
     period: Numbers
     """The time of one cycle; NaN unless the field oscillates."""
     stop_time: Numbers
@@ -36,6 +37,10 @@ class Field(Result):
     _resolution: Resolution
     _grid: Grid = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
+    _signed: tuple[bool, ...] = eqx.field(static=True, default=())
+    """Which are signed variables; or nothing."""
+    _emptied: Numbers = False
+    """The species that were held at 0 somewhere."""
 
     @property
     def position(self) -> np.ndarray:
@@ -58,6 +63,13 @@ class Field(Result):
     def _warn(self) -> None:
         super()._warn()
         warn_of_resolution(self._resolution, self._grid)
+        if not traced(self) and np.any(self._emptied):
+            emptied = np.reshape(self._emptied, (-1, len(self.species))).any(axis=0)
+            warn(held_at_zero(np.array(self.species, object)[emptied]))
+
+    @property
+    def _is_signed(self) -> np.ndarray:
+        return np.array(self._signed or [False] * len(self.species))
 
     def _batch(self) -> tuple[int, ...]:
         return self.survives.shape[:-1]

@@ -23,6 +23,7 @@ def front_speed(field: Field, *, level: Any = None, between: Any = None) -> np.n
     Args:
         field: With snapshots.
         level: For each species, or one for all. By default a tenth of its usual highest density.
+            For a signed variable it is halfway from its usual lowest value to its highest.
         between: Two times. By default, the second half of the time for which the front runs
             freely, before it nears a wall or meets another front.
     """
@@ -31,7 +32,8 @@ def front_speed(field: Field, *, level: Any = None, between: Any = None) -> np.n
         raise InputError("A front's speed needs snapshots. Ask spread for some, with snapshots=51.")
     count = len(field.species)
     if level is not None:
-        level = require(per_species(level, "level", count), "level", above=0)
+        level = require(per_species(level, "level", count), "level")
+        require(level + field._is_signed * (1 + np.abs(level)), "level", above=0)
     if between is not None:
         between = require(vector(between, "between"), "between")
         if len(between) != 2 or between[0] >= between[1]:
@@ -43,11 +45,16 @@ def front_speed(field: Field, *, level: Any = None, between: Any = None) -> np.n
         shots = [i for i in np.argsort(time) if np.isfinite(frames[i].max())]
         if between is not None and ((between[0] <= time) & (time <= between[1])).sum() < 2:
             raise InputError("Fewer than two snapshots lie between those times. Ask for more.")
-        if shots:
-            usual = np.median([frames[i].max() for i in shots])
-            height = usual / 10 if level is None else level[who]
-            track = _track(field._grid, time[shots], [frames[i] for i in shots], height)
-            speeds[*run, who] = _slope(*track, between)
+        if not shots:
+            continue
+        low, high = np.median([(frames[i].min(), frames[i].max()) for i in shots], axis=0)
+        signed, first = field._is_signed[who], frames[shots[0]]
+        height = ((low + high) / 2 if signed else high / 10) if level is None else level[who]
+        # A signed variable spreads over ground at whatever level it started from.
+        ground = np.median(first[first < height]) if signed and first.min() < height else 0
+        above = [frames[i] - ground if signed else frames[i] for i in shots]
+        track = _track(field._grid, time[shots], above, height - ground)
+        speeds[*run, who] = _slope(*track, between)
     return speeds
 
 
@@ -72,7 +79,7 @@ def _has_empty_ground(start: np.ndarray, level: float) -> bool:
     Most of what is not held must be empty. The trough of a wave is not, though it may touch 0.
     """
     level = min(level, start.max())
-    return bool((start < level / 100).sum() > (start < level).sum() / 2)
+    return bool((np.abs(start) < level / 100).sum() > (start < level).sum() / 2)
 
 
 def _signed_distance(grid: Grid, inside: np.ndarray) -> np.ndarray:

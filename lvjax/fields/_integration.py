@@ -26,6 +26,7 @@ from ..models import (
     Laws,
     Spatial,
     breaks_of,
+    signed_in,
     warn_unless_periodic,
     with_field,
 )
@@ -38,9 +39,7 @@ from ..solving import (
     Window,
     held,
     just_before,
-    log_ceiling,
     prepared,
-    safe_log,
 )
 from ._blocks import (
     Block,
@@ -102,8 +101,8 @@ class FieldJob(Job):
     @property
     def result_structure(self) -> Any:
         status, resolution = Status(0, 0, 0, self.species), Resolution(0, 0, 0, 0, 0)
-        field = Field(0, 0, 0, 0, 0, 0, 0, status, 0, resolution, self.model._grid, self.species)
-        return jax.tree.structure(field)
+        static = self.model._grid, self.species, signed_in(self.model, self.species)
+        return jax.tree.structure(Field(0, 0, 0, 0, 0, 0, 0, status, 0, resolution, *static, 0))
 
     @property
     def footprint(self) -> int:
@@ -150,15 +149,16 @@ class FieldJob(Job):
         clock = equation.clock(self.time, self.max_step)
         fuse = self.outermost and isinstance(self.solver, Splitting) and clock.switches is None
         fuse = fuse and equation.fits_one_kernel()
-        invalid = equation.out_of_bounds() | ~(density >= 0).all(axis=1)
+        invalid = equation.out_of_bounds() | ~(
+            density >= np.where(equation.signed, -np.inf, 0)
+        ).all(axis=1)
 
         def cover(state: FieldState, time: Array) -> tuple[FieldState, Array]:
             parts = self, equation, clock, state, time, may_rest, reverse_mode
             state = as_one_kernel(FieldJob._until, *parts) if fuse else FieldJob._until(*parts)
             reached = (state.time >= time) | state.at_rest
-            bounded = safe_log(state.block.density.max()) <= log_ceiling()
             frame = self._frame(equation, state, time)
-            return state, jnp.where(reached & bounded & ~invalid.any(), frame, jnp.nan)
+            return state, jnp.where(reached & state.is_bounded & ~invalid.any(), frame, jnp.nan)
 
         first = self._first(
             density, jnp.where(invalid.any(), 0, self.time / (_LEAST_BLOCKS * self._block))
@@ -186,7 +186,7 @@ class FieldJob(Job):
             one_block = partial(self._advance, equation, clock, may_rest=may_rest)
             if self.stops is None:
                 return one_block(state)
-            strike = partial(disturbed, stops=self.stops, end=self.time)
+            strike = partial(disturbed, stops=self.stops, end=self.time, signed=equation.signed)
             return jax.lax.cond(strikes(state), strike, one_block, state)
 
         return while_loop(going, advance, state, reverse_mode=reverse_mode)
@@ -207,7 +207,7 @@ class FieldJob(Job):
             terms, solver = diffrax.ODETerm(equation), prepared(self.solver, self.tolerance)
             memory = solver.init(terms, block.time[0], time, start, None)
             times = jnp.minimum(block.time, time)
-            return self._take_block(solver, terms, times, start, memory, jnp.int32(0)).density
+            return self._take_block(solver, terms, times, start, memory, state.monitor).density
 
         return jax.lax.cond(time < state.time, again, lambda: block.density)
 
@@ -222,6 +222,7 @@ class FieldJob(Job):
             Window(zero, zero),
             jnp.zeros(self._block),
             zero,
+            jnp.zeros(len(density), bool),
         )
         density, step = jax.lax.stop_gradient((density, step))
         monitor, rest = Monitor.start(density, self._block), Rest(density, zero, count, zero)
@@ -232,7 +233,7 @@ class FieldJob(Job):
         return (
             (state.time + state.step > state.time)
             & (state.steps < self.max_steps)
-            & (safe_log(state.block.density.max()) <= log_ceiling())
+            & state.is_bounded
         )
 
     def _advance(
@@ -257,7 +258,8 @@ class FieldJob(Job):
         count = jnp.maximum(jnp.ceil((stop - time) / step * (1 - 8 * precision().eps) - 1e-6), 1)
         steps = jnp.arange(self._block + 1)
         times = jnp.where(steps < count, time + steps * ((stop - time) / count), stop)
-        block = self._take_block(solver, terms, times, density, memory, state.monitor.probe)
+        block = self._take_block(solver, terms, times, density, memory, state.monitor)
+        block = block._replace(emptied=block.emptied | state.block.emptied)
 
         tried, before = jax.lax.stop_gradient((block, density))
         accepted = jnp.isfinite(tried.density).all()
@@ -278,7 +280,7 @@ class FieldJob(Job):
                 passed = jnp.where(tried.time[-1] >= stop, since, state.since)
                 return state._replace(block=block, monitor=monitor, since=passed)
             now = tried.time[-1]
-            rest = state.rest.after(now, tried.density, monitor.unit)
+            rest = state.rest.after(now, tried.density, monitor.unit, equation.signed)
             due = rest.has_lasted(now, self.time) & (now < 0.9 * self.time)
             if self.stops is not None:
                 due &= self._next_disturbance(state) > self.time
@@ -328,6 +330,7 @@ class FieldJob(Job):
         return withstands_perturbation(
             last.density,
             unit,
+            terms.vector_field.signed,
             lambda density: solver.init(terms, start, end, density, None),
             lambda *carry: jax.lax.scan(one_step, carry, spans)[0],
             end - start,
@@ -343,33 +346,40 @@ class FieldJob(Job):
         )
 
     def _take_block(
-        self, solver: Any, terms: Any, times: Array, start: Array, memory: Any, probe: Array
+        self, solver: Any, terms: Any, times: Array, start: Array, memory: Any, monitor: Monitor
     ) -> Block:
         adaptive, recorded = self.step is None, len(self.snapshots) > 0
-        large = start.size > _KEPT_WHOLE
+        large, equation = start.size > _KEPT_WHOLE, terms.vector_field
+        split = isinstance(solver, Splitting)
 
         def stepped(carry: tuple[Any, ...], span: Array) -> tuple[Any, ...]:
-            density, memory, worst = carry
+            density, memory, worst, emptied = carry
             density, error, _, memory, result = solver.step(
                 terms, *span, density, None, memory, False
             )
-            if not isinstance(solver, Splitting):
+            if not split:
                 density = jnp.where(result == diffrax.RESULTS.successful, density, jnp.nan)
-            return density, memory, jnp.maximum(worst, jnp.abs(error)) if adaptive else None
+            if emptied is not None:
+                emptied |= (density == 0) & (memory.inflow < 0) if split else density < 0
+            worst = jnp.maximum(worst, jnp.abs(error)) if adaptive else None
+            return density, memory, worst, emptied
 
         def one_step(carry: tuple[Any, ...], span: Array) -> tuple[tuple[Any, ...], Any]:
             if large:  # a block that ends early is filled up with steps of no length
                 carry = jax.lax.cond(span[1] > span[0], stepped, lambda same, _: same, carry, span)
             else:
                 carry = stepped(carry, span)
-            return carry, (carry[0].ravel()[probe], carry[0] if recorded and not large else None)
+            probed = carry[0].ravel()[monitor.probe]
+            return carry, (probed, carry[0] if recorded and not large else None)
 
         spans = jnp.stack([times[:-1], times[1:]], axis=1)
-        carry = start, memory, jnp.zeros_like(start) if adaptive else None
-        (density, memory, worst), (probed, path) = jax.lax.scan(one_step, carry, spans)
+        emptied = jnp.zeros(start.shape, bool) if equation.may_drain() else None
+        carry = start, memory, jnp.zeros_like(start) if adaptive else None, emptied
+        (density, memory, worst, emptied), (probed, path) = jax.lax.scan(one_step, carry, spans)
         path = jnp.concatenate([start[None], *[path] * (not large)]) if recorded else None
         error = jnp.zeros(())
         if adaptive:
-            parts = terms.vector_field, start, density, memory, worst, times[1] - times[0]
+            parts = equation, (start, density), memory, worst, times[1] - times[0], monitor.unit
             error = step_error(*held(parts))
-        return Block(times, density, path, terms.vector_field.window, probed, error)
+        emptied = (jnp.zeros((1, 1), bool) if emptied is None else emptied) & ~equation.signed
+        return Block(times, density, path, equation.window, probed, error, emptied.any(axis=1))

@@ -85,7 +85,7 @@ def morphology(field: Field) -> np.ndarray:
         raise InputError("Spots, stripes and holes are shapes in a plane, but this is a line.")
     found, final = np.full(field.peaks.shape, "flat", object), np.asarray(field.final)
     for place in map(tuple, np.argwhere(np.asarray(field.peaks) > 0)):
-        found[place] = _shape(field._grid, final[place] / final[place].max())
+        found[place] = _shape(field._grid, final[place] / np.abs(final[place]).max())
     found[~np.asarray(field.status.ok)] = ""
     return found
 
@@ -113,11 +113,12 @@ def _roundness(grid: Grid, inside: np.ndarray) -> float:
 
 
 def overlap(field: Field) -> Numbers:
-    """For each pair of species, ∫ u v / √(∫ u² ∫ v²) at the end; NaN if either is lost.
+    """For each pair of species, ∫ u v / √(∫ u² ∫ v²) at the end; NaN if either is lost
+    or signed.
 
     It is 1 for densities of the same shape, and 0 for species that never meet.
     """
-    final, survives = _in_one_row(field, "final"), field.survives
+    final, survives = _in_one_row(field, "final"), field.survives & ~field._is_signed
     xp = namespace(final)
     shape = xp.where(survives[..., None], final, 1)
     shape = shape / shape.max(axis=-1, keepdims=True)
@@ -130,12 +131,15 @@ def overlap(field: Field) -> Numbers:
 def relative_change(field: Field) -> Numbers:
     """δ_r = ∫ |z(t) − z(t − Δt)| / z(t − Δt) dx, by species, for each snapshot but the first.
 
-    Δt is the time since the snapshot before. Cells that were empty then are left out.
+    Δt is the time since the snapshot before. Cells that were empty then are left out. The change in
+    a signed variable is divided by the greatest size that it has in any snapshot.
     """
     density = _in_one_row(field, "density")
     if density.shape[-3] < 2:
         raise InputError("δ_r compares snapshots. Ask spread for some, with snapshots=201.")
     xp, before, after = namespace(density), density[..., :-1, :, :], density[..., 1:, :, :]
+    greatest = xp.where(xp.isnan(density), 0, xp.abs(density)).max(axis=(-3, -1), keepdims=True)
+    size = xp.where(field._is_signed[:, None], greatest, before)
     with np.errstate(over="ignore"):
-        change = xp.abs(after - before) / xp.where(before == 0, np.inf, before)
+        change = xp.abs(after - before) / xp.where(size == 0, np.inf, size)
         return change.sum(axis=-1) * math.prod(field._grid.spacings)

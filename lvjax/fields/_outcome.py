@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..models import signed_in
 from ..programs import lacks_derivative
 from ..solving import Code, Status, held, select, with_slopes_of
 from ._blocks import FieldState, field_failure
@@ -22,11 +23,16 @@ def field_of(
     """`frames` holds the snapshots, and then the end. `invalid` marks species with bad numbers."""
     density, unit = end.block.density, end.monitor.unit
     finished, time = ~jnp.isnan(frames[-1, 0, 0]), jax.lax.stop_gradient(job.time)
-    survives = finished & (density.mean(axis=1) > negligible() * unit)
-    pattern, period = end.monitor.verdict(density, time, end.at_rest)
+    signed = equation.space._signed
+    survives = finished & ((density.mean(axis=1) > negligible() * unit) | signed)
+    pattern, period = end.monitor.verdict(density, time, end.at_rest, signed)
+    # Peaks are counted among positive numbers.
+    raised = density + 2 * equation.signed * jnp.abs(density).max(axis=1, keepdims=True)
     step = job.step if isinstance(job.solver, Splitting) else None
     shots = held((jnp.asarray(job.snapshots), frames))
-    resolution = resolution_of(equation, start, shots, (end.time, density), survives, held(step))
+    # What is left of a signed variable that has settled at 0 is rounding.
+    shown = survives & (jnp.abs(density).max(axis=1) > negligible() * unit)
+    resolution = resolution_of(equation, start, shots, (end.time, density), shown, held(step))
     code, culprit = field_failure(equation, end, end.steps >= job.max_steps)
     # A field has no stiff solver to advise.
     code = jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
@@ -42,7 +48,9 @@ def field_of(
         job.snapshots,
         shaped[:-1],
         shaped[-1],
-        jnp.where(finished, count_peaks(density, unit, equation.grid), 0),
+        jnp.where(
+            finished, count_peaks(raised if signed.any() else density, unit, equation.grid), 0
+        ),
         survives,
         lacks_derivative(
             jnp.isfinite(period), jnp.where(finished, period, jnp.nan), frames[-1].sum()
@@ -53,4 +61,6 @@ def field_of(
         resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),
         job.model._grid,
         job.species,
+        signed_in(job.model, job.species),
+        finished & end.block.emptied,
     )

@@ -1,12 +1,13 @@
 """Monitoring a field as it runs: what kind of pattern it is.
 
-A species' densities are measured in its `unit`, the highest mean that it has reached.
+A species' densities are measured in its `unit`, the highest mean size that it has reached.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._precision import precision
@@ -68,11 +69,13 @@ class Monitor(NamedTuple):
     def start(density: Array, block: int) -> "Monitor":
         tenths, zero = jnp.zeros((2, 3, len(density))), jnp.int32(0)
         samples = jnp.zeros((_KEPT, 2, block))
-        return Monitor(density.mean(axis=1), density, tenths, 0 * density, zero, samples, zero)
+        return Monitor(
+            jnp.abs(density).mean(axis=1), density, tenths, 0 * density, zero, samples, zero
+        )
 
     def having_seen(self, share: Array, density: Array) -> "Monitor":
         """After a sudden change to `density`, at this `share` of the whole run."""
-        mean = density.mean(axis=1)
+        mean = jnp.abs(density).mean(axis=1)
         tenths = self._tenths_with(_tenth(share), density, mean)
         return self._replace(unit=jnp.maximum(self.unit, mean), tenths=tenths)
 
@@ -84,7 +87,7 @@ class Monitor(NamedTuple):
 
     def after(self, shares: Array, before: Array, density: Array, samples: Array) -> "Monitor":
         """After a block from `before` to `density`, between two `shares` of the whole run."""
-        mean = density.mean(axis=1)
+        mean = jnp.abs(density).mean(axis=1)
         unit = jnp.maximum(self.unit, mean)
         tenth = _tenth(shares)
         tenths = self._tenths_with(tenth[0], density, mean)
@@ -101,7 +104,9 @@ class Monitor(NamedTuple):
             jnp.where(idle, 0, self.blocks + 1),
         )
 
-    def verdict(self, density: Array, end: Array, at_rest: Array) -> tuple[Array, Array]:
+    def verdict(
+        self, density: Array, end: Array, at_rest: Array, signed: np.ndarray
+    ) -> tuple[Array, Array]:
         """The index in `PATTERNS`, and the period if it oscillates."""
         (moved_before, contrast_before, mean_before), (moved, contrast, mean) = self.tenths
         least, noise = negligible() * self.unit, 100 * rounding() * self.unit
@@ -109,6 +114,7 @@ class Monitor(NamedTuple):
         allowed = jnp.where(flat, jnp.maximum(_SETTLED * mean, least), _SETTLED * contrast)
         still = ((moved <= allowed) & (moved <= 1.25 * moved_before + noise)).all()
         returning = (mean < _SETTLED * self.unit) & (mean > (1 + _SETTLED) * mean_before)
+        returning &= ~signed | (mean > noise)
         # A faint pattern that is on its way in, or on its way out.
         faint = contrast < 0.05 * self.unit
         emerging = faint & (contrast > 1.25 * contrast_before + noise)

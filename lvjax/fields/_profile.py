@@ -12,7 +12,7 @@ from jax import Array
 from .._checks import Numbers, namespace, numbers, per_species, require, shape_of, traced
 from .._errors import InputError
 from .._species import in_order_of
-from ..models import FieldModel, Grid
+from ..models import FieldModel, Grid, signed_in
 
 
 class Profile(eqx.Module):
@@ -21,6 +21,7 @@ class Profile(eqx.Module):
     Each argument is one number for all species, or one for each. `mean` may also be an array by
     species and cell. ξ is a standard normal number, drawn for each species and cell.
     With a `radius`, the start is a patch: farther than that from the middle, nothing lives.
+    A signed variable may be negative, and has `noise` ξ added to it.
     """
 
     mean: Numbers
@@ -38,7 +39,7 @@ class Profile(eqx.Module):
         noise: Any = 0.0,
         radius: Any = None,
     ) -> None:
-        self.mean = require(numbers(mean, "The initial density"), "The initial density", least=0)
+        self.mean = require(numbers(mean, "The initial density"), "The initial density")
         self.amplitude = require(numbers(amplitude, "initial.amplitude"), "initial.amplitude")
         self.noise = require(numbers(noise, "initial.noise"), "initial.noise", least=0, most=10)
         if period is None and (traced(self.amplitude) or self.amplitude.any()):
@@ -55,6 +56,7 @@ class Start(eqx.Module):
 
     density: Numbers
     noise: Numbers | None
+    signed: tuple[bool, ...] = eqx.field(static=True)
 
     def __init__(self, model: FieldModel, initial: Any) -> None:
         species, grid = model.species, model._grid
@@ -78,13 +80,19 @@ class Start(eqx.Module):
             # A cell on the rim has its share, so that the patch grows smoothly with its radius.
             self.density *= namespace(radius).clip((radius - away) / grid.spacing + 0.5, 0, 1)
         self.noise = noise if traced(noise) or noise.any() else None
-        if not traced(self.density) and self.density.min() < 0:
-            who, where = np.unravel_index(np.argmin(self.density), self.density.shape)
+        self.signed = signed_in(model, species)
+        if not traced(self.density) and (own := self.density * ~self._is_signed).min() < 0:
+            who, where = np.unravel_index(np.argmin(own), own.shape)
             raise InputError(
                 f"The initial density of species {species[who]} is negative: "
-                f"{self.density.min():g} at x = {position[where]:g}. "
-                "Its amplitude can be at most its mean."
+                f"{own.min():g} at x = {position[where]:g}."
+                + " Its amplitude can be at most its mean."
+                * bool(amplitude[who])
             )
+
+    @property
+    def _is_signed(self) -> np.ndarray:
+        return np.reshape(self.signed or False, (-1, 1))
 
     @property
     def flat(self) -> bool:
@@ -97,7 +105,9 @@ class Start(eqx.Module):
     def __call__(self, key: Array) -> Array:
         if self.noise is None:
             return jnp.asarray(self.density)
-        return self.density * jnp.exp(self.noise * jax.random.normal(key, self.density.shape))
+        noise = self.noise * jax.random.normal(key, self.density.shape)
+        scaled = self.density * jnp.exp(noise * ~self._is_signed)
+        return scaled + noise * self._is_signed
 
 
 def _by_cell(mean: Numbers, count: int, grid: Grid) -> Numbers:

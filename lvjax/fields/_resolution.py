@@ -61,7 +61,7 @@ def resolution_of(
     feedback = feedbacks[-1]
     space, grid, spacing = equation.space, equation.grid, equation.grid.spacing
     narrow = (space.range > 0) & (space.range < 2 * spacing)
-    top = density.max(axis=1)
+    top = jnp.abs(density).max(axis=1)
     rough = jnp.abs(jnp.stack(second_differences(density, grid))).max(axis=(0, 2)) / top
     if grid.boundary == "absorbing":  # a wall takes nothing from a species that stays put
         inside = jnp.abs(jnp.stack(second_differences(density, grid, "even"))).max(axis=(0, 2))
@@ -75,7 +75,7 @@ def resolution_of(
     flat = (jnp.ptp(density, axis=1) <= negligible() * top) | ~survives
     missed = jnp.where(flat.all(), _activator_spacing(equation, time, density, survives), jnp.inf)
     unstable = False if step is None else step * feedback > 1
-    mobile = survives & (space.diffusion > 0)
+    mobile = survives & (space.diffusion > 0) & ~space._signed
     return Resolution(
         jnp.where(narrow, space.range / 4, jnp.inf).min(),
         jnp.minimum(jnp.minimum(needed, missed), fronts.min()),
@@ -93,6 +93,7 @@ def _spacing_for_fronts(equation: Equation, time: Array, density: Array, average
         sides = neighbours(around, "even" if grid.walled else "wrap", axis)
         around = jnp.maximum(around, jnp.maximum(*sides))
     empty = around.reshape(density.shape) < 1e-3 * density.max(axis=1, keepdims=True)
+    empty &= ~equation.signed
     rate, inflow = equation.reaction(time, density, averaged)
     # Where an inflow keeps the ground stocked, nothing has to spread.
     empty &= jnp.isfinite(rate) & (True if inflow is None else inflow <= rate * density * 1e3)

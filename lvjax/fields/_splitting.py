@@ -14,6 +14,8 @@ from .._checks import shape_of
 from .._errors import InputError
 from .._precision import precision
 from ..models import (
+    Community,
+    Competition,
     FieldModel,
     Grid,
     Scheduled,
@@ -24,6 +26,7 @@ from ..models import (
     prepare,
     reaction,
     reads_time,
+    unscheduled,
 )
 from ..programs import is_arithmetic
 from ..solving import Clock, Window, within
@@ -56,20 +59,36 @@ class Equation(eqx.Module):
         curvature = sum(bend / spacing**2 for bend, spacing in bends)
         slope = density * rate + jnp.asarray(self.space.diffusion)[:, None] * curvature
         if inflow is not None:
-            slope += jnp.where(density > 0, inflow, jnp.maximum(inflow, 0))
+            slope += jnp.where((density > 0) | self.signed, inflow, jnp.maximum(inflow, 0))
         return slope.reshape(shape)
 
     @property
     def grid(self) -> Grid:
         return self.space._grid
 
+    @property
+    def signed(self) -> np.ndarray:
+        """Which rows may be negative, as a column."""
+        return self.space._signed[:, None]
+
+    def floored(self, density: Array) -> Array:
+        """No abundance is below 0."""
+        below = (density < 0) & ~self.signed if self.signed.any() else density < 0
+        return jnp.where(below, 0, density)
+
     def diffuse(self, density: Array, duration: Array) -> Array:
         """Diffusion alone."""
-        return diffuse(density, duration * jnp.asarray(self.space.diffusion), self.grid)
+        density = diffuse(density, duration * jnp.asarray(self.space.diffusion), self.grid)
+        return self.floored(density) if self.grid.for_diffusion == "odd" else density
+
+    def grow(self, growth: "Growth", density: Array) -> Array:
+        """Growth alone."""
+        grown = growth.applied(density)
+        return grown if growth.inflow is None else self.floored(grown)
 
     def escape(self, density: Array) -> Array:
         """The fastest rate at which a species that is present is lost to the walls."""
-        present = density.max(axis=1) > 0
+        present = jnp.abs(density).max(axis=1) > 0
         return escape_rate(self.grid) * jnp.where(present, self.space.diffusion, 0).max()
 
     def reaction(self, t: Any, density: Array, averaged: Array) -> tuple[Array, Array | None]:
@@ -92,28 +111,42 @@ class Equation(eqx.Module):
         return Clock.of(space.model, anywhere, len(space.species), length, max_step)
 
     def feedback(self, t: Any, density: Array, averaged: Array) -> Array:
-        """How fast the field reacts to a change in itself, or grows. A cell counts by its share."""
+        """How fast the field reacts to a change in itself, or grows. A cell counts by its share.
+
+        The size of a signed variable is in every cell its greatest, since 0 is nothing special.
+        """
+        top = jnp.abs(density).max(axis=1, keepdims=True)
+        size, felt = (jnp.where(self.signed, top, each) for each in (density, averaged))
 
         def response(signs: Array) -> Array:
-            changes = signs * density, signs * averaged
+            changes = signs * size, signs * felt
             (rate, inflow), (change, more) = jax.jvp(
                 lambda *z: self.reaction(t, *z), (density, averaged), changes
             )
+            if self.signed.any():
+                change *= jnp.where(self.signed, density / (top + precision().tiny), 1)
             if inflow is not None and more is not None:
                 # What feeds a species counts once that species has some of its own.
-                change += more / (density + jnp.abs(inflow / rate) + precision().tiny)
+                change += more / (size + jnp.abs(inflow / rate) + precision().tiny)
             return jnp.maximum(rate, jnp.where(jnp.isfinite(change), jnp.abs(change), 0))
 
         alternate = (-1.0) ** np.arange(len(density))[:, None]
         speed = jnp.maximum(response(jnp.ones(())), response(jnp.asarray(alternate)))
-        top = density.max(axis=1)
-        weighted = jnp.where(density > 0, speed * density, 0).max(axis=1)
+        weighted = jnp.where(size > 0, speed * size, 0).max(axis=1, keepdims=True)
         return (weighted / jnp.where(top > 0, top, 1)).max()
 
     def changes_in_time(self) -> bool:
         """Whether the model may. If so, no rest is final."""
         model = self.space.model
         return isinstance(model, Scheduled) or reads_time(model, len(self.space.species))
+
+    def may_drain(self) -> bool:
+        """Whether something may be taken from a species where there is none of it."""
+        count, model = len(self.space.species), self.space.model
+        if type(unscheduled(model)) in (Community, Competition):
+            return False
+        x, n = jnp.ones(self.grid.dimensions), jnp.ones(count)
+        return eqx.filter_eval_shape(growth_in_space, model, n[0], x, n, n)[1] is not None
 
     def fits_one_kernel(self) -> bool:
         """Whether `as_one_kernel` can take its steps."""
@@ -143,23 +176,22 @@ class Growth(NamedTuple):
         duration = jnp.asarray(duration, rate.dtype)
         return Growth(rate, inflow, duration, _exp(_exponent(rate, duration)))
 
-    def grow(self, density: Array) -> Array:
-        """The solution of dz/dt = rate z + inflow, which an outflow takes no lower than 0."""
+    def applied(self, density: Array) -> Array:
+        """The solution of dz/dt = rate z + inflow."""
         if self.inflow is None:
             return density * self.factor
         exponent = _exponent(self.rate, self.duration)
         small = jnp.abs(exponent) < 0.02
         series = 1 + exponent / 2 * (1 + exponent / 3 * (1 + exponent / 4))
         share = jnp.where(small, series, (self.factor - 1) / jnp.where(small, 1, exponent))
-        grown = density * self.factor + self.inflow * self.duration * share
-        return jnp.where(grown < 0, 0, grown)
+        return density * self.factor + self.inflow * self.duration * share
 
 
 class Splitting(diffrax.AbstractAdaptiveSolver):
     """Strang splitting: half a step of growth, a step of diffusion, and the other half.
 
     It is the solver of `spread`, and of second order. Growth multiplies and diffusion has positive
-    weights, so no density turns negative at any step. The second half takes its rate from a
+    weights, so no abundance turns negative at any step. The second half takes its rate from a
     prediction made with the first, so a step needs one average. It is stable while the step times
     the fastest feedback is below 1. Its term comes from `ode_term(model)`, and y is by
     species and cell, or in a plane by species, x and y.
@@ -198,17 +230,17 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
             lambda: known,
             lambda: Growth.of(known.rate, known.inflow, h / 2),
         )
-        moved = equation.diffuse(first.grow(y0.reshape(len(y0), -1)), h)
-        predicted = first.grow(moved)
+        moved = equation.diffuse(equation.grow(first, y0.reshape(len(y0), -1)), h)
+        predicted = equation.grow(first, moved)
         second = Growth.of(*equation.reaction(t1, predicted, equation.average(predicted)), h / 2)
-        y1 = second.grow(moved).reshape(y0.shape)
+        y1 = equation.grow(second, moved).reshape(y0.shape)
         error = y1 - predicted.reshape(y0.shape)
         return y1, error, {"y0": y0, "y1": y1}, second, diffrax.RESULTS.successful
 
 
 def splitting_error(equation: Equation, density: Array, last: Growth, step: Array) -> Array:
     """How much a step changes if growth and diffusion swap places, at rates held fixed."""
-    grow = Growth.of(last.rate, last.inflow, step / 2).grow
+    grow = partial(equation.grow, Growth.of(last.rate, last.inflow, step / 2))
     swapped = equation.diffuse(grow(grow(equation.diffuse(density, step / 2))), step / 2)
     return grow(equation.diffuse(grow(density), step)) - swapped
 

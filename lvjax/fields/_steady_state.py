@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._precision import precision
@@ -21,11 +22,11 @@ class Rest(NamedTuple):
     earliest: Array
     """No rest counts before this time."""
 
-    def after(self, time: Array, density: Array, unit: Array) -> "Rest":
+    def after(self, time: Array, density: Array, unit: Array, signed: np.ndarray) -> "Rest":
         """A rise counts however rare the species is there, since that is how an invasion starts."""
         change, floor = density - self.anchor, precision().tiny / precision().eps
         least = max(1e-11, 10 * rounding())
-        risen = change > least * self.anchor + floor
+        risen = (change > least * self.anchor + floor) & ~signed
         moved = (risen | (jnp.abs(change) > least * unit[:, None])).any()
         kept = self._replace(blocks=self.blocks + 1)
         return select(moved, Rest(density, time, 0 * self.blocks, self.earliest), kept)
@@ -38,6 +39,7 @@ class Rest(NamedTuple):
 def withstands_perturbation(
     density: Array,
     unit: Array,
+    signed: np.ndarray,
     prepare: Callable[[Array], Any],
     advance: Callable[[Array, Any], tuple[Array, Any]],
     duration: Array,
@@ -65,7 +67,8 @@ def withstands_perturbation(
         speed = (jnp.abs(after - before).max(axis=1) / jnp.where(unit > 0, unit, 1)).max()
         return after, memory, speed, jnp.minimum(slowest, speed), blocks + 1
 
-    pushed, endless = density * (1 + size * chirp), jnp.full((), jnp.inf)
+    pushed = density + size * chirp * jnp.where(signed, unit[:, None], density)
+    endless = jnp.full((), jnp.inf)
     start = pushed, prepare(pushed), endless, endless, jnp.int32(0)
     *_, speed, slowest, _ = jax.lax.while_loop(going, block, start)
     return speed <= slowest

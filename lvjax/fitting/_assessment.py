@@ -2,12 +2,16 @@
 
 from typing import Any
 
+import jax
 import numpy as np
+from jax import Array
 
 from .. import _limits
 from .._errors import listing
 from .._keys import format_key
 from .._text import counted
+from ..compiling import quick_jit
+from ..models import Kinetics, depths, form_of, held_at_zero
 from ._bootstrap import refits
 from ._curvature import Curvature, unpenalised
 from ._defaults import renamed
@@ -15,6 +19,7 @@ from ._descent import Descent
 from ._error_models import LOGNORMAL, NEGATIVE_BINOMIAL, NORMAL
 from ._identifiability import is_loose, serial_correlation
 from ._methods import Found
+from ._parametrisation import Parametrisation
 from ._plan import Plan
 from ._problem import Problem
 from ._regimes import regime_shares
@@ -45,7 +50,7 @@ def assessed(found: Found, plan: Plan) -> Fit:
     regimes = regime_shares(free, samples.values, samples.blind, len(data.species), notes)
     if regimes is not None and (loose := loose | samples.blind).any():
         notes.append("The regime rests on undetermined parameters: treat it with care.")
-    zeros, errors = int((data.count == 0).sum()), problem.errors
+    zeros, errors = data.zeros, problem.errors
     regressed = isinstance(estimate, Regression)
     reads = errors.name == NEGATIVE_BINOMIAL
     return Fit(
@@ -117,8 +122,32 @@ def _of_trajectories(
             f"Successive residuals are correlated ({correlation:.2f}): the model misses something, "
             "and the intervals are likely too narrow."
         )
+    if emptied := _emptied(problem, values[0], path):
+        notes.append(held_at_zero(emptied))
     fields["sse"] = float((misses**2).sum())
     return problem, Estimate(values, x[:, free.shared :], blind), loose, fields
+
+
+def _emptied(problem: Problem, values: np.ndarray, path: np.ndarray) -> list[str]:
+    """The species that the fitted model holds at 0, at some row, against their own rate."""
+    data, form = problem.data, problem.unknowns.parametrisation
+    none = path <= np.log(depths().bottom)
+    none &= (np.arange(path.shape[1]) < data.lengths[:, None])[..., None]
+    if not (none.any() and form_of(form.model, len(data.species)).open):
+        return []
+    n = np.where(none, 0, np.exp(path))
+    falls = _changes(form.prepared(len(data.species)), values, data.time, data.dose, n) < 0
+    return np.array(data.species)[(none & falls).any(axis=(0, 1))].tolist()
+
+
+@quick_jit
+def _changes(form: Parametrisation, values: Array, time: Array, dose: Any, n: Array) -> Array:
+    """dn/dt, by cell."""
+
+    def change(time: Array, dose: Any, n: Array) -> Array:
+        return Kinetics.of(form.solved(form.model_with(values), dose), len(n)).change(time, n)
+
+    return jax.vmap(jax.vmap(change))(time, dose, n)
 
 
 def _resamples(
@@ -196,7 +225,7 @@ def _of_regression(
 
 
 def _counted_out(problem: Problem, plan: Plan, *, regressed: bool) -> list[str]:
-    usage, zeros = plan.usage, int((problem.data.count == 0).sum())
+    usage, zeros = plan.usage, problem.data.zeros
     fate = "fitted like any other count"
     if regressed:
         fate = "left out, since 0 has no logarithm"

@@ -49,7 +49,9 @@ def resampled(
         unseen = (logs < limit) | zero & (expected > limit + _SLIP * deviation)
         return np.where(unseen, 0, np.exp(logs)), totals
     drawn *= scale * np.sqrt(len(misses) / freedom)
-    counts = np.exp(expected + drawn) if errors.name == LOGNORMAL else np.exp(expected) + drawn
+    counts = (
+        np.exp(expected + drawn) if errors.name == LOGNORMAL else data.of_counts(expected) + drawn
+    )
     return counts, totals
 
 

@@ -17,9 +17,12 @@ from ..models import (
     Model,
     PredatorPrey,
     Scheduled,
+    SignedModel,
+    declared_signed,
     declared_species,
+    names_of,
     parameters,
-    refuse_signed,
+    signed_in,
     unscheduled,
     with_array_leaves,
     with_field,
@@ -55,6 +58,7 @@ def scales_of(data: Observations) -> Scales:
     # Cultures that are known only as shares are taken to grow from their level to about 1.
     change = (np.ptp(grown, axis=1) - np.log(data.level)) / np.where(spans > 0, spans, np.inf)
     most = data.mean_abundance.max(axis=(0, 1)) / data.level
+    most = most if data.units is None else np.where(data.signed, data.units, most)
     rate = 3 * change.max(axis=0)
     rate = np.maximum(np.where(data.seen.any(axis=(0, 1)), rate, rate.max()), 1 / data.duration)
     return Scales(rate, np.where(most > 0, most, most.max()))
@@ -80,7 +84,6 @@ def template(model: Any, count: int, doses: int) -> Model:
         return with_field(
             model, ("susceptibility",), np.outer(model.susceptibility, np.ones(doses))
         )
-    refuse_signed(model, "A fit")
     if isinstance(model, Model):
         return with_array_leaves(model)
     if model is Equations:
@@ -91,24 +94,34 @@ def template(model: Any, count: int, doses: int) -> Model:
     needed = [field.name for field in fields if field.default is field.empty]
     build: Any = model
     try:
-        built = with_array_leaves(build(**dict.fromkeys(needed, 1.0)))
+        return with_array_leaves(build(**dict.fromkeys(needed, 1.0)))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{model.__name__} cannot be built with the number 1 for {listing(needed)}: {error} "
             "Pass an instance, whose values need only have the right shapes."
         ) from error
-    refuse_signed(built, "A fit")
-    return built
 
 
 def renamed(model: Model, species: Sequence[str]) -> Model:
-    """`model` with these names, if it has a field for names."""
+    """`model` with these names, if it has a field for names, and lists none of them as signed."""
+    if declared_signed(model):
+        return model
     if isinstance(model, Scheduled):
         named = with_field(model, ("model",), renamed(model.model, species))
         return with_field(named, ("_entries",), tuple(map(named._respelled, model._entries)))
     if declared_species(model) and "species" in (f.name for f in dataclasses.fields(model)):
         return with_field(model, ("species",), tuple(species))
     return model
+
+
+def signs_of(model: Any) -> dict[str, bool] | None:
+    """If a model or its class has signed variables: by its own names, which they are."""
+    if isinstance(model, type) and issubclass(model, SignedModel):
+        model = template(model, 0, 0)
+    if not declared_signed(model):
+        return None
+    names = names_of(model, None)
+    return dict(zip(names, signed_in(model, names), strict=True))
 
 
 def driven_by(model: Model, doses: Sequence[str]) -> tuple[Entry, ...]:

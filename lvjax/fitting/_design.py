@@ -8,7 +8,8 @@ import numpy as np
 from .._checks import numbers, per_species, require
 from .._errors import InputError, listing, warn
 from .._text import counted
-from ..models import Model, declared_species, form_of
+from ..models import Model, declared_species, form_of, signed_mask
+from ..stability import open_viewpoint
 from ..tables import TimeSeries, folded
 from ._cultures import is_linear
 from ._error_models import LOGNORMAL, NEGATIVE_BINOMIAL, NORMAL, SLIP, Errors
@@ -48,12 +49,45 @@ def with_unseen(data: Observations, model: object) -> Observations:
     places = np.array([order.index(folded(name)) for name in data.species])
     present = np.ones((len(data.series), len(names)), bool)
     present[:, places] = data.present
+    units = 1.0 * signed_mask(model, len(names))
+    units[places] = 0 if data.units is None else data.units
     return dataclasses.replace(
         data,
         species=names,
         place=(*data.place[:2], places[data.place[2]]),
         present=present,
         entry=np.full(present.shape, -np.inf),
+        units=units if units.any() else None,
+    )
+
+
+def with_signs(data: Observations, model: Model, plan: Plan) -> Observations:
+    """A signed variable that was never measured takes the unit at which it begins to matter."""
+    if (signed_mask(model, len(data.species)) != data.signed).any():
+        raise InputError(
+            f"The data have {listing(data.species)}, and it is not clear which of them are the "
+            "model's signed variables. Give the model the data's names, as species."
+        )
+    if data.units is None:
+        return data
+    measured = data.signed & data.repeats.any(axis=(0, 1))
+    if measured.any() and (
+        data.relative
+        or data.total is not None
+        or plan.error not in (None, NORMAL)
+        or plan.detection_limit is not None
+    ):
+        raise InputError(
+            f"{listing(np.array(data.species)[measured])} may be negative, so it has no share and "
+            "no logarithm. Fit it with normal error, and with no totals or detection limit. Or "
+            f"leave it out, by naming the others with {plan.usage.reading.option('species')}."
+        )
+    if (measured == data.signed).all():
+        return data
+    signs = open_viewpoint(model, len(data.species)).signs
+    assert signs is not None
+    return dataclasses.replace(
+        data, units=np.where(measured, data.units, signs.units * data.signed)
     )
 
 
@@ -141,12 +175,16 @@ def design_of(data: Observations, model: Model, fixed: np.ndarray, plan: Plan) -
                 entering(data, time, late & ~plain),
                 _late(data, time, late & ~plain, plan),
             )
-    if (hidden := data.uncounted & (data.entry < np.inf) & np.isnan(fixed)).any():
+    hidden = (data.uncounted & (data.entry < np.inf) & np.isnan(fixed)).any(axis=0)
+    if (hidden & ~data.signed).any():
         plan.notes.append(
             "Never counted in some series, but taken to be there, from a start that is estimated: "
-            f"{listing(np.array(data.species)[hidden.any(axis=0)])}. For absent, write 0, or give "
-            f"{plan.usage.reading.option('uncounted', 'absent')}."
+            f"{listing(np.array(data.species)[hidden & ~data.signed])}. For absent, write 0, or "
+            f"give {plan.usage.reading.option('uncounted', 'absent')}."
         )
+    if (hidden & data.signed).any():
+        who = listing(np.array(data.species)[hidden & data.signed])
+        plan.notes.append(f"Never measured in some series, so its start is estimated: {who}.")
     return Design(
         data, _errors(data, observed, plan), observed, bool((~np.isnan(fixed)).any()), alternative
     )
@@ -162,7 +200,7 @@ def _late(data: Observations, time: np.ndarray, chosen: np.ndarray, plan: Plan) 
 
 def _diluted(data: Observations, model: Model, fixed: np.ndarray, plan: Plan) -> Observations:
     """Where nothing else is lost by it, a series starts anew after a dilution."""
-    if data.relative or not (cuts := dilutions(data)):
+    if data.relative or data.units is not None or not (cuts := dilutions(data)):
         return data
     when = listing(dict.fromkeys(f"{data.time[series, row]:g}" for series, row, _ in cuts), 6)
     factor = np.median([cut[2] for cut in cuts])
@@ -205,7 +243,7 @@ def _errors(data: Observations, observed: bool, plan: Plan) -> Errors:
             f"Negative-binomial error is for whole numbers, such as reads, but one count is "
             f"{data.count[data.count % 1 != 0][0]:g}. Choose lognormal or normal error."
         )
-    errors = Errors(name, data.relative, data.total is not None)
+    errors = Errors(name, data.relative, data.total is not None, units=data.units)
     if name != LOGNORMAL:
         if plan.detection_limit is not None:
             raise InputError(f"A detection limit is for lognormal error, not {name}.")

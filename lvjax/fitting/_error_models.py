@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from .._checks import Numbers, namespace
-from ._observations import Observations
+from ._observations import Observations, from_logs
 
 NORMAL, LOGNORMAL, NEGATIVE_BINOMIAL = ERRORS = ("normal", "lognormal", "negative-binomial")
 # Unless a detection limit is given, a 0 may be a slip, with this probability.
@@ -55,6 +55,8 @@ class Errors:
     """Of the errors: σ² of counts or their logarithms, or the dispersion of a negative binomial."""
     total_variance: float = 0.1
     """Of the logarithms of the totals."""
+    units: np.ndarray | None = None
+    """Those of the `Observations`. A signed variable is measured only with normal error."""
 
     def but(self, **changes: Any) -> "Errors":
         return dataclasses.replace(self, **changes)
@@ -140,7 +142,10 @@ class Errors:
         """Each cell's residual, and its derivative by the logarithm of what is expected."""
         root, count = np.sqrt(target.repeats), target.mean
         if self.name == NORMAL:
-            return root * (np.exp(expected) - count), root * np.exp(expected)
+            slope = value = from_logs(expected, self.units)
+            if self.units is not None:
+                slope = np.hypot(value, self.units)
+            return root * (value - count), root * slope
         if self.name == LOGNORMAL:
             miss = expected - count
             if not target.zeros.any():
@@ -181,7 +186,7 @@ class Errors:
         if self.name == NEGATIVE_BINOMIAL:
             single = np.ones(len(count))
             return -self._of_counts(expected, Target(count, single, 0 * single, single, single))[0]
-        fitted = expected if self.name == LOGNORMAL else np.exp(expected)
+        fitted = expected if self.name == LOGNORMAL else data.of_counts(expected)
         return np.where(self.censored(count), 0, self.measured(count) - fitted)
 
     def tuned(self, data: Observations, path: np.ndarray, parameters: float) -> "Errors":

@@ -52,7 +52,7 @@ def with_events(data: Observations, events: Sequence[Event], notes: list[str]) -
     jumps, entry, rows = [], data.entry.copy(), [[] for _ in data.series]
     earlier, idle, settled = set(), [], established(data)
     for event in sorted((each for each in events if not each.dose), key=lambda each: each.time):
-        who = np.ones(len(data.species), bool)
+        who = ~data.signed  # a dilution leaves a trait as it is
         who = np.arange(len(who)) == _species(event, data) if event.species else who
         series = [s for s in _series(event, data) if (data.present[s] & who).any()]
         series = [s for s in series if data.time[s, 0] <= event.time <= data.time[s, -1]]
@@ -69,7 +69,12 @@ def with_events(data: Observations, events: Sequence[Event], notes: list[str]) -
             own = who & data.present[s]
             # Before an introduction of unknown size, a few stray reads do not count.
             there = settled[s] if np.isnan(event.addition) else data.seen[s]
-            new = own & ~there[data.time[s] <= time].any(axis=0) & (entry[s] == -np.inf)
+            new = (
+                own
+                & ~data.signed
+                & ~there[data.time[s] <= time].any(axis=0)
+                & (entry[s] == -np.inf)
+            )
             if np.isnan(event.addition):
                 _require_new(event, data, s, own, new)
                 entry[s, own] = time = _later(time)

@@ -13,6 +13,7 @@ from .._errors import InputError, brief, listing, unknown, warn
 from .._species import species_names
 from ..hints import one_blas_thread
 from ..models import (
+    OR_SIGNED,
     Community,
     Equations,
     HollingTanner,
@@ -26,8 +27,8 @@ from ..models import (
 from ..solving import choose_solver
 from ..tables import Roles, Usage
 from ._assessment import assessed
-from ._defaults import model_class, template
-from ._design import design_of, measured, with_unseen
+from ._defaults import model_class, signs_of, template
+from ._design import design_of, measured, with_signs, with_unseen
 from ._error_models import ERRORS
 from ._frames import arrange
 from ._methods import estimated
@@ -147,6 +148,7 @@ def fit(
         total,
         uncounted,
         error,
+        signs_of(model),
     )
     # Other models take the data's names, which for an array are numbers. Formulas need their own.
     typed = model if isinstance(model, type) else unscheduled(model)
@@ -176,9 +178,8 @@ def fit(
     with jax.enable_x64(True), np.errstate(all="ignore"):
         observed = measured(with_unseen(observed, model), read, plan)
         blank = template(model, len(observed.species), len(observed.doses))
-        design = design_of(
-            observed, _matched(blank, observed, read.usage), fixed_starts(fix, observed), plan
-        )
+        observed = with_signs(observed, _matched(blank, observed, read.usage), plan)
+        design = design_of(observed, blank, fixed_starts(fix, observed), plan)
         refuse_tracing("fit", "Write a loss over simulate.", prepare(blank, len(observed.species)))
         hunters = issubclass(kind, PredatorPrey | HollingTanner) and isinstance(model, type)
         # The folds and lanes already keep every core busy.
@@ -251,6 +252,8 @@ def _warn_of(found: Fit) -> None:
         warn("The fitted model grows without bound. Fit trajectories, or bound the interactions.")
     elif not found.converged:
         warn("The fit did not converge. Try more starts, or fix or bound some parameters.")
+    for note in (each for each in found.notes if each.endswith(OR_SIGNED)):
+        warn(note)
     if found.undetermined:
         warn(f"The data do not determine {listing(found.undetermined, 4)}.")
     if found.score is not None and found.penalties is not None:

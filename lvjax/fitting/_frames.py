@@ -12,7 +12,7 @@ from .. import _limits
 from .._checks import numbers, shape_of
 from .._errors import InputError, brief, listing
 from .._species import species_names
-from ..tables import ARRAY, Columns, Roles, TimeSeries, experiment_in, from_frame
+from ..tables import ARRAY, Columns, Roles, TimeSeries, experiment_in, from_frame, signed_among
 from ._events import sides_of_events
 from ._observations import Observations, observations
 
@@ -46,6 +46,7 @@ def arrange(
         count=counts.value,
         doses=read.doses,
         total=read.total,
+        signed=signed_among(counts.species.names, roles),
     )
     notes = read.usage.notes + _absences(found, counts.series.names, read.solitary)
     return found, read._replace(usage=dataclasses.replace(read.usage, notes=notes))

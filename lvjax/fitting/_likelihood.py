@@ -60,7 +60,7 @@ def log_likelihood(errors: Errors, data: Observations, path: Array) -> Array:
     level = errors.level(path[None], target)[0][0] if errors.relative else 0
     expected, variance = (path - level)[data.place], errors.variance
     if errors.name == NORMAL:
-        found = _normal(count - jnp.exp(expected), variance).sum()
+        found = _normal(count - data.of_counts(expected), variance).sum()
     elif errors.name == LOGNORMAL:
         assert errors.limit is not None
         logs, zero = errors.measured(count), errors.censored(count)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _limits
+from .._checks import Numbers, namespace
 from .._errors import InputError
 
 # Rows are padded to a multiple of this, so that tables of similar length share a program.
@@ -25,7 +26,10 @@ class Jump(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Observations:
-    """Only the counts of species that are above 0 at some time in their series."""
+    """Only the counts of species that are above 0 at some time in their series, or are signed.
+
+    A signed variable's `count` is as it was read. Its abundances are those of its stand-in.
+    """
 
     species: tuple[str, ...]
     series: tuple[str, ...]
@@ -48,6 +52,8 @@ class Observations:
     """For each relative count, the abundance of its whole sample; NaN if that was not measured."""
     level: float = 1.0
     """What is guessed in its place, if no total was measured."""
+    units: np.ndarray | None = None
+    """If any species is signed, the unit of each one's stand-in; and 0 for the others."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -57,6 +63,23 @@ class Observations:
     def shares(self) -> bool:
         """Whether nothing is known of the total abundance."""
         return self.relative and self.total is None
+
+    @property
+    def signed(self) -> np.ndarray:
+        """By species."""
+        return np.zeros(len(self.species), bool) if self.units is None else self.units > 0
+
+    def from_logs(self, logs: Numbers) -> Numbers:
+        """The model's variables, from the logarithms that a fit works with. Species come last."""
+        return from_logs(logs, self.units)
+
+    def to_logs(self, values: Numbers) -> Numbers:
+        """The reverse."""
+        return to_logs(values, self.units)
+
+    def of_counts(self, logs: Numbers) -> Numbers:
+        """`from_logs`, of one for each count."""
+        return from_logs(logs, None if self.units is None else self.units[self.place[2]])
 
     @functools.cached_property
     def repeats(self) -> np.ndarray:
@@ -92,6 +115,10 @@ class Observations:
     @functools.cached_property
     def abundance(self) -> np.ndarray:
         """What each count says of its species' abundance."""
+        if (signed := self.signed[self.place[2]]).any() and self.units is not None:
+            return np.where(
+                signed, np.exp(to_logs(self.count, self.units[self.place[2]])), self.count
+            )
         if not self.relative:
             return self.count
         total = np.full(self.time.shape, np.nan)
@@ -106,7 +133,18 @@ class Observations:
     @functools.cached_property
     def comparable(self) -> np.ndarray:
         """What a model's curve is held against: the abundances, or else the shares."""
-        return self.count / self.depth if self.shares else self.abundance
+        return (
+            self.count / self.depth
+            if self.shares
+            else self.abundance
+            if self.relative
+            else self.count
+        )
+
+    @property
+    def zeros(self) -> int:
+        """How many counts of abundances are 0."""
+        return int(((self.count == 0) & ~self.signed[self.place[2]]).sum())
 
     @property
     def duration(self) -> float:
@@ -138,7 +176,7 @@ class Observations:
                 time, time[column > 0], np.log(column[column > 0])
             )
         # A species that was not counted is guessed to start as it does elsewhere, or as others do.
-        for series, species in np.argwhere(self.uncounted):
+        for series, species in np.argwhere(self.uncounted & (counted.any(axis=0) | ~self.signed)):
             alike = counted[:, species]
             others = filled[alike, 0, species] if alike.any() else filled[:, 0][counted]
             filled[series, :, species] = others.mean()
@@ -146,8 +184,8 @@ class Observations:
 
     @functools.cached_property
     def seen(self) -> np.ndarray:
-        """Which cells have a count above 0."""
-        return self.totals(self.count) > 0
+        """Which cells have a count above 0, or any of a signed variable."""
+        return np.where(self.signed, self.repeats, self.totals(self.count)) > 0
 
     @functools.cached_property
     def effects(self) -> tuple[np.ndarray, np.ndarray]:
@@ -162,11 +200,18 @@ class Observations:
     @functools.cached_property
     def log_change(self) -> np.ndarray:
         """From each row to the next, by growth alone."""
-        factor, addition = (each[:, :-1] for each in self.effects)
         if not self.jumps:
             return np.diff(self.log_filled, axis=1)
-        after = np.exp(self.log_filled[:, :-1]) * factor + addition
+        after = self.disturbed(np.exp(self.log_filled))[:, :-1]
         return self.log_filled[:, 1:] - np.log(np.where(after > 0, after, 1))
+
+    def disturbed(self, abundance: np.ndarray) -> np.ndarray:
+        """By cell, after the jumps that follow it."""
+        factor, addition = self.effects
+        if self.units is None:
+            return np.maximum(abundance * factor + addition, 0)
+        values = self.from_logs(np.log(abundance)) * factor + addition
+        return np.exp(self.to_logs(np.where(self.signed, values, np.maximum(values, 0))))
 
     @property
     def spanned(self) -> np.ndarray:
@@ -241,6 +286,23 @@ class Observations:
         return dataclasses.replace(self, time=time, dose=dose, place=place)
 
 
+def from_logs(logs: Numbers, units: np.ndarray | None) -> Numbers:
+    """`units` are 0 but for signed variables, whose stand-ins are those of `Unsigned`."""
+    xp = namespace(logs)
+    if units is None:
+        return xp.exp(logs)
+    return xp.where(units > 0, units * xp.sinh(xp.where(units > 0, logs, 0)), xp.exp(logs))
+
+
+def to_logs(values: Numbers, units: np.ndarray | None) -> Numbers:
+    """The reverse."""
+    xp = namespace(values)
+    if units is None:
+        return xp.log(values)
+    signed = xp.arcsinh(values / np.where(units > 0, units, 1))
+    return xp.where(units > 0, signed, xp.log(xp.where(units > 0, 1, values)))
+
+
 def _padded(rows: Sequence[np.ndarray]) -> np.ndarray:
     longest = max(map(len, rows))
     length = 4 if longest <= 4 else -(-longest // _ROWS) * _ROWS
@@ -257,6 +319,7 @@ def observations(
     count: np.ndarray,
     doses: dict[str, np.ndarray],
     total: np.ndarray | None,
+    signed: np.ndarray | None = None,
 ) -> Observations:
     """From a list of counts, NaN where missing. A series with nobody in it is left out.
 
@@ -265,7 +328,10 @@ def observations(
     _limits.at_most(len(species), _limits.FIT_SPECIES, "species in a fit")
     _limits.at_most(len(count), _limits.FIT_COUNTS, "counts in a fit", "Select fewer rows.")
     pair = of_series * len(species) + of_species
-    used = ~np.isnan(count) & np.isin(pair, pair[count > 0])
+    signed = np.zeros(len(species), bool) if signed is None else signed
+    used = ~np.isnan(count) & (np.isin(pair, pair[count > 0]) | signed[of_species])
+    greatest = np.zeros(len(species))
+    np.maximum.at(greatest, of_species[used], np.abs(count[used]))
     if not used.any():
         raise InputError("No count is above 0, so there is nothing to fit.")
     present = np.zeros((len(series), len(species)), bool)
@@ -298,8 +364,9 @@ def observations(
         None if dose is None else _padded(np.split(dose[order][fresh], ends[:-1])),
         (number[used], row[used], of_species[order][used]),
         count[order][used],
-        present[labels],
+        present[labels] | signed,
         np.full((len(labels), len(species)), -np.inf),
         tuple(doses),
         total=None if total is None else total[order][used],
+        units=signed * np.where(greatest > 0, greatest, 1) if signed.any() else None,
     )

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .._checks import Numbers, namespace
-from ..models import Entry, Model, prepare, with_field
+from ..models import Entry, Model, Unsigned, prepare, with_field
 
 
 class Parametrisation(eqx.Module):
@@ -26,6 +26,9 @@ class Parametrisation(eqx.Module):
     entries: tuple[Entry, ...] = eqx.field(static=True)
     driven: tuple[Entry, ...] = eqx.field(static=True, default=())
     """The parameters that the doses set: one for each, or one list for all."""
+    signed: tuple[bool, ...] = eqx.field(static=True, default=())
+    units: Numbers | None = None
+    """Those of the stand-ins for any signed variables."""
 
     def prepared(self, species: int) -> "Parametrisation":
         """As it is compiled: see `prepare`."""
@@ -74,10 +77,9 @@ class Parametrisation(eqx.Module):
             model = with_field(model, entry.path, value)
         return model
 
-    def dosed(self, model: Model, dose: Numbers | None) -> Model:
-        if dose is None:
-            return model
-        for number, entry in enumerate(self.driven):
+    def solved(self, model: Model, dose: Numbers | None) -> Model:
+        """What is integrated: the model at this dose, with stand-ins for signed variables."""
+        for number, entry in enumerate(() if dose is None else self.driven):
             whole = len(self.driven) < len(dose)
             model = with_field(model, entry.path, dose if whole else dose[number])
-        return model
+        return Unsigned.of(model, self.signed, self.units) if self.signed else model

@@ -15,7 +15,7 @@ from jax import Array
 from .._checks import Numbers, namespace
 from ..compiling import tuned_jit
 from ..hints import on_cpu
-from ..models import Kinetics, Model, breaks_of, depths
+from ..models import Kinetics, Model, Unsigned, breaks_of, depths
 from ..solving import Clock, Walk, just_before, select
 from ..trajectories import Course, Sensitivity, State
 from ._observations import Observations
@@ -160,10 +160,11 @@ class Series(Walk):
 
     def _course(self, row: Timeline) -> Course:
         count, length = len(self.start), self.timeline.time[-1] - self.timeline.time[0]
-        kinetics = Kinetics.of(self.form.dosed(self.model, row.dose), count)
+        kinetics = Kinetics.of(self.form.solved(self.model, row.dose), count)
         clock, sensitivity = Clock.of(self.model, kinetics.given, count, length), None
         if self.varied is not None:
-            sensitivity = Sensitivity.of(kinetics, self.varied, at_zero=False)
+            varied = (*self.varied, *[False] * bool(self.form.signed))  # the last for the units
+            sensitivity = Sensitivity.of(kinetics, varied, at_zero=False)
         solver, tolerance = self.integrator.solver, self.integrator.tolerance
         return Course(
             kinetics, clock, solver, tolerance, sensitivity=sensitivity, interrupted=False
@@ -183,7 +184,12 @@ class Series(Walk):
         y = jnp.where(enters, self.start, jnp.where(end.alive, end.logs, np.log(depths().bottom)))
         alive = place.alive | end.alive | enters
         y = jnp.where(state.time < row.time, jnp.nan, jnp.where(alive, y, ABSENT))
-        logs, alive, _ = leaving(y, alive, row, self.gain)
+        logs, left, _ = leaving(y, alive, row, self.gain)
+        if isinstance(model := course.kinetics.model, Unsigned) and row.factor is not None:
+            signed, pulled = np.array(model.signed), y + self.gain * row.pull * (row.guide - y)
+            logs = jnp.where(signed, model.after(pulled, row.factor, row.addition), logs)
+            left = jnp.where(signed, alive, left)
+        alive = left
         course = self._course(self._row(place.number + 1)) if self.form.driven else course
         new = course.start(
             state.time, jnp.where(alive, logs, -jnp.inf), state.step, step=state.step

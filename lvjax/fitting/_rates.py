@@ -31,7 +31,7 @@ def _sums(form: Parametrisation, steps: tuple, x: Array, weight: Array) -> tuple
 
     def residuals(x: Array, weight: Array) -> tuple[Array, Array]:
         model = form.model_with(form.values(x))
-        rate = jax.vmap(lambda t, u, n: _per_head(form.dosed(model, u), t, n))
+        rate = jax.vmap(lambda t, u, n: _per_head(form.solved(model, u), t, n))
         miss = length * (rate(middle, dose, before) + rate(middle, dose, after)) / 2 - change
         miss = jnp.where(weight > 0, weight * miss, 0).ravel()
         return miss, miss
@@ -49,13 +49,13 @@ class RateMisfit:
     ) -> None:
         self._form, self._own = form.prepared(len(data.species)), own
         begun = np.logical_or.accumulate(data.enters | data.seen, axis=1)
-        level, (factor, addition) = np.where(begun, np.exp(data.log_filled), 0), data.effects
+        level = np.where(begun, np.exp(data.log_filled), 0)
         length = np.diff(data.time)
         steps = (
             data.time[:, :-1] + length / 2,
             length[..., None],
             None if data.dose is None else data.dose[:, :-1],
-            np.maximum(level * factor + addition, 0)[:, :-1],
+            data.disturbed(level)[:, :-1],
             level[:, 1:],
             data.log_change,
         )

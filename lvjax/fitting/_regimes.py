@@ -23,7 +23,7 @@ def regime_shares(
     model = unknowns.parametrisation.model
     if species != 2 or len(values) == 1 or isinstance(model, PredatorPrey | HollingTanner):
         return None
-    if isinstance(model, Scheduled) or reads_time(model, 2):
+    if isinstance(model, Scheduled) or reads_time(model, 2) or unknowns.parametrisation.signed:
         return None
     # The verdict is that with no dose, which susceptibility does not touch.
     if any(unknowns.keys[i][0] != "susceptibility" for i in np.flatnonzero(blind)):

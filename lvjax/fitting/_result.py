@@ -165,7 +165,7 @@ class Fit:
         if initial is not None:
             first = data.enters[:, 0]
             given = jnp.where(first, _shaped(initial, first.shape, "initial"), 1)
-            starts = jnp.where(first, jnp.log(given), starts)
+            starts = jnp.where(first, data.to_logs(given), starts)
         if (deviation if self.deviation is None else dispersion) is not None:
             name = "dispersion" if self.deviation is None else "deviation"
             raise InputError(f"The size of {self.error} error is its {name}.")
@@ -194,7 +194,7 @@ class Fit:
         lanes_of = values, self._log_starts(series, lanes), np.zeros(len(values))
         with jax.enable_x64(True), np.errstate(all="ignore"):
             paths = np.asarray(log_paths(integrator, form, timeline_of(data), *lanes_of))
-        curves = np.where(paths == ABSENT, 0, np.exp(np.minimum(paths, 700)))
+        curves = np.where(paths == ABSENT, 0, data.from_logs(np.minimum(paths, 700)))
         return [curves[:, i, np.searchsorted(data.time[i], t)] for i, t in enumerate(times)]
 
     def _log_starts(self, series: Any, lanes: int | None) -> np.ndarray:
@@ -212,10 +212,10 @@ class Fit:
     @property
     def _entering(self) -> tuple[np.ndarray, np.ndarray]:
         """By series and species, the abundance with which each begins, and its interval."""
-        best, own = np.exp(self._log_starts(slice(None), 1)[0]), self._unknowns.own
+        best, own = self._data.from_logs(self._log_starts(slice(None), 1)[0]), self._unknowns.own
         given = self.method != "regression" and len(self._estimate.values) > 1
         ends = np.stack([best, best], axis=-1) * (1 if given else np.nan)
-        ends[own] = interval_of(np.exp(self._log_starts(own, None)))
+        ends[own] = interval_of(self._data.from_logs(self._log_starts(own, None)))
         return best, ends
 
     def _arrivals(self) -> Iterator[tuple[int, int, float, float, float, float]]:

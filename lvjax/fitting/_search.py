@@ -181,7 +181,7 @@ def _regressions(problem: Problem, count: int, rng: np.random.Generator) -> np.n
     if problem.errors.name == NORMAL:
         # Under normal error, the logarithm of a small count says little.
         lesser = np.exp(np.minimum(data.log_filled[:, :-1], data.log_filled[:, 1:]))
-        weight *= np.sqrt(lesser / scales_of(data).abundance)
+        weight *= np.where(data.signed, 1, np.sqrt(lesser / scales_of(data).abundance))
     weight = weight[problem.series]
     misfit = RateMisfit(unknowns.parametrisation, data, problem.series, len(unknowns.own))
 

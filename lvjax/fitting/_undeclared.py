@@ -89,7 +89,7 @@ def late_arrivals(data: Observations) -> tuple[np.ndarray, np.ndarray]:
     lengths = np.diff(data.time)[..., None]
     direct = data.seen[:, :-1] & data.seen[:, 1:] & (lengths > 0)
     rates = np.where(direct, data.log_change / np.where(direct, lengths, 1), 0)
-    floor = data.abundance[data.count > 0].min()
+    floor = data.abundance[data.abundance > 0].min()
     early = (data.repeats > 0) & (data.mean_abundance == 0) & ~established(data)
     for series, species in np.argwhere(early.any(axis=1) & (data.entry == -np.inf)):
         own, clock = (series, slice(None), species), data.time[series]

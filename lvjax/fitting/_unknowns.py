@@ -90,8 +90,9 @@ def fixed_starts(fix: Any, data: Observations) -> np.ndarray:
     for key, value in _by_key(fix):
         if key[:2] == _INITIAL:
             label, chosen = format_key(key), _index(key[1:], data, 1)
-            value = require(numbers(value, label), label, least=0)
+            value = require(numbers(value, label), label)
             found[chosen] = per_species(value, label, len(found))[chosen]
+            require(np.nan_to_num(found)[~data.signed], label, least=0)
     return found
 
 
@@ -102,15 +103,17 @@ def _starts(
     first, fixed = data.log_start, fixed_starts(fix, data)
     ends = np.array([np.full(first.shape, end) for end in _REACH])
     ends[1][data.uncounted] = -_REACH[0]
+    ends[0][:, data.signed], ends[1][:, data.signed] = -_REACH[1], _REACH[1]
     for key, pair in bounds:
         if key[:2] == _INITIAL:
             chosen = (slice(None), *_index(key[1:], data, 1))
             for side, end in zip(ends, _range(pair, format_key(key)), strict=True):
-                side[chosen] = np.clip(np.log(max(end, 1e-300)) - first[chosen], *_REACH)
+                limit = data.to_logs(np.where(data.signed, end, max(end, 1e-300)))
+                side[chosen] = np.clip(limit - first, *_REACH)[chosen]
     given = ~np.isnan(fixed) & data.enters[:, 0]
     held = (data.enters & data.seen).any(axis=1) & observed & ~given
     ends *= data.enters.any(axis=1) & ~held & ~given
-    return np.where(given, np.log(fixed), first), held, ends
+    return np.where(given, data.to_logs(fixed), first), held, ends
 
 
 def unknowns(
@@ -166,9 +169,10 @@ def unknowns(
     centre, size, low, high = map(layout.join, (centre, size, low, high))
     free, known = layout.join(free) > 0, layout.join(known) > 0
     linearised = None if linearised is None else layout.join(linearised) > 0
-    parametrisation = Parametrisation(
-        blank, held, np.where(free, np.cumsum(free) - 1, -1), linearised, entries, driven
-    )
+    slot, signs = np.where(free, np.cumsum(free) - 1, -1), ()
+    if data.units is not None:
+        signs = tuple(data.signed.tolist()), np.where(data.signed, data.units, 1)
+    parametrisation = Parametrisation(blank, held, slot, linearised, entries, driven, *signs)
 
     step, least = parametrisation.coordinates(size), low[free]
     if linearised is not None:

@@ -126,8 +126,8 @@ class Validation:
         data, scored = self._problem.data, self._scored
         if data.shares:
             paths = paths - log_sum(paths, data.repeats > 0)[0]
-        forecast = np.exp(paths[data.place][scored])
-        forecast[~(forecast < _UNBOUNDED * self._observed.max())] = np.inf
+        forecast = data.of_counts(paths[data.place])[scored]
+        forecast[~(np.abs(forecast) < _UNBOUNDED * np.abs(self._observed).max())] = np.inf
         return Forecasts(data.place[2][scored], self._observed[scored], forecast)
 
     def score(self, paths: np.ndarray) -> Score:
@@ -145,7 +145,7 @@ class Validation:
     def _scaled(self, values: np.ndarray, counts: np.ndarray | slice) -> np.ndarray:
         """On the scale of the errors. There, nothing is below half a species' least reading."""
         data, observed = self._problem.data, self._observed
-        values = np.minimum(values, _CEILING * observed.max())
+        values = np.minimum(values, _CEILING * np.abs(observed).max())
         if self._problem.errors.name == NORMAL:
             return values
         floor = np.full(len(data.species), np.inf)

@@ -213,7 +213,7 @@ class FieldAnalysis(Analysis):
     def draw_map(self, family: Callable[..., Any], *ranges: Any, **options: Any) -> None:
         from .. import plots
 
-        plots.stability_map(family, *ranges, ring=self._ring, **options)
+        plots.stability_map(family, *ranges, ring=self._ring, totals_of=self._start, **options)
 
     def draw(self, ax: "Axes") -> None:
         from .. import plots

@@ -221,19 +221,21 @@ class SpatialField(Kind):
         if ok.size == 1:
             field = result[(0,) * ok.ndim]
             cycle = "" if np.isnan(field.period) else f", with period {field.period:.4g}"
-            living = f"{field.survives.sum()} of {len(species)}"
-            yield f"Pattern: {field.pattern}{cycle}. {living} remain:"
+            living = field.survives[~field._is_signed]
+            remain = f" {living.sum()} of {len(living)} remain:" * bool(len(living))
+            yield f"Pattern: {field.pattern}{cycle}.{remain}"
             columns = {"species": species, "mean density": field.mean, "peaks": field.peaks}
             further = {"wavelength": measures.wavelength(field)} | _further_measures(field)
             for name, values in further.items():
                 columns[name.replace("_", " ")] = [v if v == v else "-" for v in values]
             columns[""] = np.where(field.survives, "", "lost")
             yield from table(list(columns), list(zip(*columns.values(), strict=True)), 60)
-            if len(species) == 2 and field.survives.all():
+            if len(species) == 2 == living.sum():
                 overlap = measures.overlap(field)[0, 1]
                 yield f"Their overlap is {overlap:.3g}, on a scale from 0 to 1."
         else:
-            who = [listing(species[living]) or "none" for living in result.survives[ok]]
+            remain = result.survives[ok] & ~result._is_signed
+            who = [listing(species[living]) or "none" for living in remain]
             outcomes = Counter(zip(who, pattern[ok], strict=True)).most_common()
             rows = [(runs, *outcome) for outcome, runs in outcomes]
             yield from table(["runs", "who remains", "pattern"], rows, 12)

@@ -20,7 +20,7 @@ def densities_in(source: Any, settings: Settings) -> Any:
     if niche:
         return read_densities(source, "density", niche_grid(**given)).ordered(["1"]).tolist()
     grid = centred_grid(**given)
-    return read_densities(source, "density", grid)
+    return read_densities(source, "density", grid, signed=bool(settings.get(("signed",))))
 
 
 def profile_in(schema: Schema, settings: Settings) -> Profile:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._text import counted, spoken, table
+from ..models import signed_mask
 from ..stability import Habitat, empty_habitat, seasonal_period
 from ..thresholds import Persistence, of_habitat, persistence
 from ._analysis import Analysis
@@ -63,12 +64,13 @@ class HabitatAnalysis(Analysis):
 
     def lines(self) -> list[str]:
         rate = self._found.rate
-        cases = [rate == np.inf, rate > 0, rate == 0]
-        fates = np.select(cases, ["flows in", "can invade", "is on the edge"], "cannot invade")
+        cases = [signed_mask(self.model, len(rate)), rate == np.inf, rate > 0, rate == 0]
+        words = ["is signed", "flows in", "can invade", "is on the edge"]
+        fates = np.select(cases, words, "cannot invade")
         rows = list(
             zip(self.species, [r if np.isfinite(r) else "-" for r in rate], fates, strict=True)
         )
-        others = "with only what flows in" if cases[0].any() else "empty"
+        others = "with only what flows in" if (cases[1] & ~cases[0]).any() else "empty"
         words = [
             f"This field has no uniform state. In its habitat, {others}, a rare species grows at:",
             *table(["species", "invasion rate", ""], rows),

@@ -52,8 +52,11 @@ from ._signed import OR_SIGNED as OR_SIGNED
 from ._signed import SignedModel as SignedModel
 from ._signed import Unsigned as Unsigned
 from ._signed import declared_signed as declared_signed
+from ._signed import held_at_zero as held_at_zero
+from ._signed import own_variables as own_variables
 from ._signed import refuse_signed as refuse_signed
 from ._signed import signed_in as signed_in
+from ._signed import signed_mask as signed_mask
 from ._signed import stands_in as stands_in
 from ._spatial import FieldModel as FieldModel
 from ._spatial import Mixed as Mixed

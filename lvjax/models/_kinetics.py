@@ -179,7 +179,8 @@ class Kinetics(eqx.Module):
 
         def is_faint() -> Array:
             noise = jnp.finfo(n.dtype).eps ** 0.5 * jnp.abs(inflow)
-            return (n < depths().absent) | ((jnp.abs(gain) < noise) & (jnp.abs(n * slope) < noise))
+            lost = (jnp.abs(gain) < noise) & (jnp.abs(n * slope) < noise)
+            return (jnp.abs(n) < depths().absent) | lost
 
         faint = unwatched(is_faint)
         return jnp.where(faint, slope, gain / jnp.where(faint, 1, n)), inflow

@@ -1,6 +1,6 @@
 """Variables that may be negative, and the positive ones that stand in for them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ from jax import Array
 
 from .._checks import Numbers, namespace
 from .._errors import InputError, brief, unknown
+from .._species import species_names
 from .._text import spoken, together
-from ._base import Model
+from ._base import Model, declared_species
 from ._kinetics import Form, Kinetics
 from ._views import View
 
@@ -44,10 +45,19 @@ class SignedModel(Model):
         return self.signed  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def held_at_zero(names: Iterable[str]) -> str:
+    """The note on variables that are not signed, and that a rate would have taken below 0."""
+    who = together(map(spoken, names))
+    return f"The rate would have taken {who} below 0, so it was held there. {OR_SIGNED}"
+
+
+def _unwrapped(model: Any) -> Any:
+    return _unwrapped(model.model) if hasattr(type(model), "_rank") else model
+
+
 def declared_signed(model: Any) -> Any:
-    """What a model lists as signed, through any schedules or draws. In a `View` nothing is."""
-    while hasattr(type(model), "_rank"):
-        model = model.model
+    """What a model lists as signed, through schedules, space or draws. In a `View` nothing is."""
+    model = _unwrapped(model)
     return model._signed_variables() if isinstance(model, Model) else ()
 
 
@@ -65,8 +75,16 @@ def checked_signed(given: Any, species: Sequence[str]) -> tuple[str, ...]:
 
 def signed_in(model: Any, species: Sequence[str]) -> tuple[bool, ...]:
     """For each variable, whether it is signed; or nothing, if none is."""
-    names = checked_signed(declared_signed(model), species)
-    return tuple(name in names for name in species) if names else ()
+    if not (given := declared_signed(model)):
+        return ()
+    species = declared_species(_unwrapped(model)) or species
+    names = checked_signed(given, species)
+    return tuple(name in names for name in species)
+
+
+def signed_mask(model: Any, count: int) -> np.ndarray:
+    """The same as an array, of `count` variables."""
+    return np.array(signed_in(model, species_names(None, count)) or [False] * count)
 
 
 def refuse_signed(model: Any, what: str) -> None:
@@ -105,6 +123,11 @@ class Unsigned(View):
         with np.errstate(divide="ignore"):
             return xp.where(np.array(self.signed), self.units * (stand_in - 1 / stand_in) / 2, n)
 
+    def after(self, logs: Array, factor: Array, addition: Array) -> Array:
+        """The logarithms of the stand-ins, once their variables are multiplied and added to."""
+        before = jnp.sinh(jnp.where(np.array(self.signed), logs, 0))
+        return jnp.arcsinh(factor * before + addition / self.units)
+
     def inward(self, n: Numbers) -> Numbers:
         """The reverse."""
         xp = namespace(n, self.units)
@@ -121,3 +144,10 @@ class Unsigned(View):
 def stands_in(model: Any) -> np.ndarray:
     """Which of the variables of a model stand in for signed ones."""
     return np.array(isinstance(model, View) and (model.signed or False))
+
+
+def own_variables(model: Any, n: Numbers) -> Numbers:
+    """The user's variables, from those of a model that may be a `View`."""
+    if not isinstance(model, View):
+        return n
+    return model.outward(n) if isinstance(model, Unsigned) else own_variables(model.model, n)

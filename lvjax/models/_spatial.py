@@ -29,7 +29,7 @@ from ._linear import Community
 from ._local import growth_in_space
 from ._parameters import Entry
 from ._schedule import Scheduled, unscheduled
-from ._signed import refuse_signed
+from ._signed import signed_mask
 from ._time import reads_time
 from ._wrapping import Wrapper
 
@@ -94,7 +94,6 @@ class Spatial(Built, metaclass=Wrapper):
         species: int | Sequence[str] | None = None,
     ) -> None:
         self.model = with_array_leaves(check_model(model))
-        refuse_signed(model, "A field")
         shape, own = (TopHat(1), 0.0) if kernel is None else _shape_and_range(kernel)
         reach = own if range is None else range
         given = {"range": reach, "diffusion": diffusion, "supply": supply}
@@ -124,6 +123,7 @@ class Spatial(Built, metaclass=Wrapper):
             require(area, "The kernel's integral, which normalises it,", above=0)
 
     def __check_init__(self) -> None:
+        signed_mask(self, len(self.species))  # which refuses an unknown name
         _check_range(require(self.range, "range", least=0), self._grid)
         require(self.diffusion, "diffusion", least=0)
         if self.supply is not None:
@@ -138,6 +138,10 @@ class Spatial(Built, metaclass=Wrapper):
         others: dict[str, Any] = {"supply": self.supply, "length": self._grid, "species": species}
         reach = numbers(self._range, "range") if self._has_range else None
         return Spatial(model, reach, self.diffusion, kernel=self.kernel, **others)
+
+    @property
+    def _signed(self) -> np.ndarray:
+        return signed_mask(self, len(self.species))
 
     @property
     def range(self) -> Numbers:
@@ -278,6 +282,9 @@ class Mixed(Model):
 
     def _reads_time(self, count: int) -> bool:
         return reads_time(self.space.model, count)
+
+    def _signed_variables(self) -> list[int]:
+        return (1 + np.flatnonzero(self.space._signed)).tolist()
 
 
 def reaction(

@@ -11,7 +11,7 @@ from .. import measures
 from .._errors import InputError, listing, unknown
 from ..fields import Field
 from ..stability import Dispersion
-from ._planes import draw_planes
+from ._planes import colour_scale, draw_planes
 from ._style import axes_or_new, axis_label, legend, line_style, require_one
 from ._sweeps import cell_edges
 
@@ -31,7 +31,8 @@ def _drawable(values: np.ndarray) -> np.ndarray:
 
 def _lines(ax: Axes, field: Field, shown: list[int], density: np.ndarray) -> list[Line2D]:
     lines = [ax.plot(field.position, density[i], linewidth=1.3, **line_style(i))[0] for i in shown]
-    ax.set(xlabel="position", ylabel="density", xlim=field.position[[0, -1]])
+    label = "value" if field._is_signed[shown].any() else "density"
+    ax.set(xlabel="position", ylabel=label, xlim=field.position[[0, -1]])
     if len(lines) > 1:
         legend(ax, lines, field.species)
     return lines
@@ -54,14 +55,21 @@ def profiles(
     _one(field, "profiles")
     shown, final = _chosen(field, species), np.asarray(field.final)
     if field._grid.dimensions == 2:
-        return draw_planes(ax, field._grid, field.species, shown, final[None], log=log)[0]
+        what = field._grid, field.species, shown, final[None]
+        return draw_planes(ax, *what, log=log, signed=field._signed)[0]
     ax = axes_or_new(ax)
     _lines(ax, field, shown, _drawable(final) if log else final)
     if log:
         ax.set_yscale("log", nonpositive="mask")
     else:
-        ax.set_ylim(0, 1.08 * np.nanmax(final[shown], initial=0) or 1)
+        _with_room(ax, np.nanmin(final[shown], initial=0), np.nanmax(final[shown], initial=0))
     return ax
+
+
+def _with_room(ax: Axes, low: float, high: float) -> None:
+    """For values between these two, which lie on either side of 0."""
+    room = 0.08 * (high - low)
+    ax.set_ylim(low - room * (low < 0), high + room or 1)
 
 
 def space_time(field: Field, *, species: str | None = None, ax: Axes | None = None) -> Axes:
@@ -77,12 +85,10 @@ def space_time(field: Field, *, species: str | None = None, ax: Axes | None = No
         middle = grid.shape[1] // 2
         density, label = density[..., middle], f"x, at y = {grid.axes[1][middle]:.4g}"
     density = density[np.argsort(time)]
-    # The first bloom can be many times as high as all that follows.
-    top = np.nanmax(density[len(density) // 10 :], initial=0) or np.nanmax(density, initial=0)
-    edges = cell_edges(grid.axes[0]), cell_edges(time)
-    image = ax.pcolorfast(*edges, density, vmin=0, vmax=top or 1)
-    clipped = "max" if np.nanmax(density, initial=0) > top else "neither"
-    ax.figure.colorbar(image, ax=ax, label=f"density of {axis_label(species)}", extend=clipped)
+    norm, clipped = colour_scale(density, signed=field._is_signed[who])
+    image = ax.pcolorfast(cell_edges(grid.axes[0]), cell_edges(time), density, norm=norm)
+    what = f"{'value' if field._is_signed[who] else 'density'} of {axis_label(species)}"
+    ax.figure.colorbar(image, ax=ax, label=what, extend=clipped)
     ax.set(xlabel=label, ylabel="time", ylim=(time.min(), time.max()))
     return ax
 
@@ -107,7 +113,8 @@ def animation(field: Field, *, species: str | None = None, ax: Axes | None = Non
     _one(field, "animation", 2)
     shown, density = _chosen(field, species), np.asarray(field.density)
     if field._grid.dimensions == 2:
-        ax, update = draw_planes(ax, field._grid, field.species, shown, density)
+        what = field._grid, field.species, shown, density
+        ax, update = draw_planes(ax, *what, signed=field._signed)
     else:
         update = _moving_lines(ax := axes_or_new(ax), field, shown, density)
     figure = ax.get_figure(root=True)
@@ -130,7 +137,7 @@ def _moving_lines(
 ) -> Callable[[int], None]:
     lines, seen = _lines(ax, field, shown, density[0]), density[:, shown]
     top = np.nanmax(seen[len(seen) // 20 :], initial=0)
-    ax.set_ylim(0, 1.08 * max(top, np.nanmax(seen[0], initial=0)) or 1)
+    _with_room(ax, np.nanmin(seen, initial=0), max(top, np.nanmax(seen[0], initial=0)))
 
     def update(number: int) -> None:
         for line, row in zip(lines, seen[number], strict=True):

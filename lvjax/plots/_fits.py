@@ -98,7 +98,10 @@ def _draw(found: Fit, axes: dict[int, Axes], *, small: bool = False) -> None:
         own = data.place[0] == number
         if data.shares:
             curves = curves / curves[..., ~data.uncounted[number]].sum(axis=-1, keepdims=True)
-        for species in np.flatnonzero(data.present[number]).tolist():
+        # A signed variable has no place among shares or logarithms.
+        shown = data.present[number] & ~(data.signed & (data.shares or found.error != "normal"))
+        curves = curves * shown
+        for species in np.flatnonzero(shown).tolist():
             chosen, style = own & (data.place[2] == species), line_style(species)
             curve, marker = curves[..., species], MARKERS[species % len(MARKERS)]
             counted = data.time[number, data.place[1][chosen]], observed[chosen]
@@ -115,18 +118,18 @@ def _draw(found: Fit, axes: dict[int, Axes], *, small: bool = False) -> None:
         # A curve that runs away must not flatten the counts.
         tops = np.fmax.reduce(curves[0], initial=0)
         reach = np.where(data.uncounted[number], tops, np.minimum(tops, 1.5 * observed[own].max()))
-        levels = np.append(observed[own], reach.max())
+        hidden = np.fmin.reduce(curves[0], initial=0)[data.uncounted[number] & data.signed & shown]
+        levels = np.concatenate([observed[own], [reach.max()], hidden])
         if found.error != "normal" and not (data.shares and levels.min() > 0.02):
             ax.set_yscale("log", nonpositive="mask")
             ax.set_ylim(observed[own & (observed > 0)].min() / 2, levels.max() * 2)
         else:
-            ax.set_ylim(min(levels.min() * 1.15, 0), levels.max() * 1.15)
+            ax.set_ylim(min(levels.min() * 1.15, 0), max(levels.max(), 0) * 1.15)
         label = found.series[number]
         title = literal(f"series {label}" if label.isdecimal() else label, 22 if small else 48)
         ax.set_title(title, fontsize="small" if small else None)
-        ax.set(
-            xlabel=literal(found._usage.time_name), ylabel="share" if data.shares else "abundance"
-        )
+        what = "share" if data.shares else "value" if (data.signed & shown).any() else "abundance"
+        ax.set(xlabel=literal(found._usage.time_name), ylabel=what)
         ax.ticklabel_format(axis="x", useOffset=False)
         ax.locator_params(axis="x", nbins=4 if small else 6, steps=[1, 2, 5, 10])
 

@@ -20,7 +20,7 @@ def forecasts(found: Fit, *, ax: Axes | None = None) -> Axes:
     if found.score is None or found._forecasts is None:
         raise InputError("This fit has no forecasts: there were too few counts to leave some out.")
     ax, (species, observed, forecast), score = axes_or_new(ax), found._forecasts, found.score
-    low, high = min(observed.min(), 0), 1.2 * observed.max()
+    low, high = 1.2 * min(observed.min(), 0), 1.2 * max(observed.max(), 0)
     if score.scale.startswith("log"):
         low, high = observed[observed > 0].min() / 3, 3 * observed.max()
         ax.set(xscale="log", yscale="log")

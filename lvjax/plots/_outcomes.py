@@ -92,19 +92,22 @@ def stability_map(
     labels: tuple[str, str] = ("x", "y"),
     ring: bool = False,
     at_time: Any = None,
+    totals_of: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Where the field `family(x, y)` has a stable uniform state, by linear theory.
 
-    A field that changes in time is held still, `at_time`.
+    A field that changes in time is held still, `at_time`. A closed one needs `totals_of`, the start
+    that sets its totals.
     """
-    curves = find_boundaries(family, x_range, y_range, ring=ring, at_time=at_time)
+    options: dict[str, Any] = {"ring": ring, "totals_of": totals_of}
+    curves = find_boundaries(family, x_range, y_range, at_time=at_time, **options)
     at_time = 0.0 if at_time is None else at_time
     ax, box = axes_or_new(ax), np.array([x_range, y_range], float)
     x, y = (low + (high - low) * off_grid(_SHADED) for low, high in box)
 
     def is_stable(point: Any) -> Any:
-        return equilibria(family(*point), ring=ring, at_time=at_time).stable.any()
+        return equilibria(family(*point), at_time=at_time, **options).stable.any()
 
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     stable = tuned_jit(lambda points: jax.lax.map(is_stable, points))(points)

@@ -21,6 +21,7 @@ def draw_planes(
     *,
     log: bool = False,
     what: str = "density",
+    signed: tuple[bool, ...] = (),
 ) -> tuple[Axes, Callable[[int], None]]:
     """The first of some frames, by species, x and y; and a function that turns to another."""
     left_out, shown = len(shown) - _MOST_IMAGES, shown[:_MOST_IMAGES]
@@ -45,10 +46,12 @@ def draw_planes(
     aspect = "equal" if max(grid.lengths) <= 5 * min(grid.lengths) else "auto"
     images = []
     for panel, who in zip(panels, shown, strict=True):
-        norm, clipped = _scale(frames[:, who], log)
+        is_signed = bool(signed) and signed[who]
+        norm, clipped = colour_scale(frames[:, who], signed=is_signed, log=log)
         options = {"origin": "lower", "extent": (left, right, low, high), "aspect": aspect}
         images.append(panel.imshow(frames[0, who].T, norm=norm, **options))  # pyright: ignore[reportArgumentType]
-        bar, label = panel.inset_axes((1.03, 0, 0.04, 1)), f"{what} of {axis_label(species[who])}"
+        label = f"{'value' if is_signed else what} of {axis_label(species[who])}"
+        bar = panel.inset_axes((1.03, 0, 0.04, 1))
         ax.figure.colorbar(images[-1], cax=bar, label=label, extend=clipped)
         panel.set(xlabel="x", ylabel="y")
 
@@ -71,9 +74,15 @@ def _layout(images: int) -> tuple[int, int]:
     return -(-images // columns), columns
 
 
-def _scale(frames: np.ndarray, log: bool) -> tuple[Normalize, str]:
-    """One for all frames. The first bloom can be many times as high as all that follows."""
-    tops = np.nan_to_num(frames.max(axis=(1, 2)))
+def colour_scale(frames: np.ndarray, *, signed: bool, log: bool = False) -> tuple[Normalize, str]:
+    """One for all frames, and the end of it that is passed, if any.
+
+    The first bloom can be many times as high as all that follows.
+    """
+    if signed:
+        known = frames[np.isfinite(frames)]
+        return Normalize(*((known.min(), known.max()) if known.size else (0, 1))), "neither"
+    tops = np.nan_to_num(frames.reshape(len(frames), -1).max(axis=1))
     top = float(tops[len(tops) // 10 :].max() or tops.max() or 1)
     clipped = "max" if tops.max() > top else "neither"
     if not log:

@@ -170,11 +170,20 @@ def _table(fit: Fit) -> str:
     ]
     starts = fit.series, fit.initial, fit.initial_intervals, fit._unknowns.observed
     for label, start, ends, held in zip(*starts, strict=True):
-        for name, value, (low, high), seen in zip(fit.species, start, ends, held, strict=True):
+        for name, value, (low, high), seen, signed in zip(
+            fit.species, start, ends, held, fit._data.signed, strict=True
+        ):
             status = "observed" if seen else "fixed" if low == high else "fitted"
             numbers = finite(np.array([value, low, high]))
             rows.append(
-                ["initial.abundance", name, "", label, *numbers, status if value else "absent"]
+                [
+                    "initial.abundance",
+                    name,
+                    "",
+                    label,
+                    *numbers,
+                    status if value or signed else "absent",
+                ]
             )
     for series, species, time, *numbers in fit._arrivals():
         status = "observed" if fit._unknowns.observed[series, species] else "fitted"

@@ -15,7 +15,7 @@ from ..compiling import quick_jit
 from ..models import FieldModel, Mixed, Spatial, check_field_model, prepare
 from ._equilibria import states_of
 from ._rate import Rate, rate_at
-from ._viewpoint import viewpoint
+from ._viewpoint import open_viewpoint, viewpoint
 from ._waves import Waves, uniform_form
 
 ONSETS = ("none", "uniform", "steady", "oscillatory")
@@ -112,7 +112,8 @@ def dispersion(
         at_time: For a model that changes in time, when to hold it still.
     """
     space, ring = uniform_form(prepare(check_field_model(model)), ring)
-    rate, time = rate_at(Mixed(space), None, at_time)
+    view = open_viewpoint(Mixed(space), None)
+    rate, time = rate_at(view.of(Mixed(space)), None, at_time)
     if wavenumber is not None:
         wavenumber = require(vector(wavenumber, "wavenumber"), "wavenumber")
         size = len(wavenumber) * len(space.species) ** 2
@@ -120,23 +121,25 @@ def dispersion(
     if abundance is None:
         n = _likeliest_state(space, time)
     else:
-        n = require(per_species(abundance, "abundance", len(space.species)), "abundance", least=0)
-        _check_rest(rate, time, n)
+        n = require(per_species(abundance, "abundance", len(space.species)), "abundance")
+        require(n * ~space._signed, "abundance", least=0)
+        _check_rest(rate, time, view.inward(n))
     return concrete(_dispersion(space, ring, time, n, wavenumber))
 
 
 def _likeliest_state(space: Spatial, time: Numbers) -> Numbers:
-    if kept := viewpoint(space, None, None, at_time=time).kept:
+    if kept := (view := viewpoint(space, None, None, at_time=time)).kept:
         raise InputError(
             f"The model keeps {kept} constant, so it has a uniform state for each such total. "
             "Give abundance, as from equilibria(model, initial)."
         )
-    found = states_of(Mixed(space), at_time=time)
+    found = states_of(Mixed(space), at_time=time, view=view)
     xp, count = namespace(found), len(space.species)
     usable = xp.isfinite(found.eigenvalues).all(axis=1)
     if not traced(found) and not usable.any():
         raise InputError("No uniform state with finite growth rates was found. Give abundance.")
-    merit = (found.abundance > 0).sum(axis=1) + (count + 1) * (2 * found.stable + ~found.invadable)
+    present = ((found.abundance > 0) | space._signed).sum(axis=1)
+    merit = present + (count + 1) * (2 * found.stable + ~found.invadable)
     return found.abundance[xp.argmax(xp.where(usable, merit, -1))]
 
 
@@ -147,9 +150,12 @@ def _check_rest(rate: Rate, time: Numbers, n: Numbers) -> None:
     allowed = 1e-3 * np.abs(np.nan_to_num(np.asarray(slopes) * n)).sum(axis=1) + 1e-12
     if (moving := ~np.isfinite(rates) | ((n > 0) & (np.abs(rates) > allowed))).any():
         who = int(np.argmax(moving))
+        fault = f"the growth rate of species {rate.species[who]} there is {rates[who]:.4g}"
+        if rate.signed and rate.signed[who]:
+            fault = f"{rate.species[who]} {'rises' if rates[who] > 0 else 'falls'} there"
         raise InputError(
-            f"abundance is not a regular equilibrium: the growth rate of species "
-            f"{rate.species[who]} there is {rates[who]:.4g}. Take one from lvjax.equilibria(model)."
+            f"abundance is not a regular equilibrium: {fault}. "
+            "Take one from lvjax.equilibria(model)."
         )
 
 

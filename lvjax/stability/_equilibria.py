@@ -202,8 +202,9 @@ def _waves_grow(space: Spatial, ring: bool, time: Array, states: Any, asked: Any
 
 @quick_jit
 def _wave_grows(space: Spatial, ring: bool, time: Array, n: Array) -> Array:
-    wave = Waves(space, ring, time, n, n > 0).fastest()
-    return (n > 0).any() & (wave.growth > wave.noise)
+    present = (n > 0) | space._signed
+    wave = Waves(space, ring, time, n, present).fastest()
+    return present.any() & (wave.growth > wave.noise)
 
 
 def most_listed(model: Model, species: Species) -> int:

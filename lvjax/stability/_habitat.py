@@ -29,7 +29,7 @@ _CELLS, _FEWER = {1: (2**15, 2**20), 2: (2**14, 2**18)}, 2**12
 
 
 class Habitat(NamedTuple):
-    """By species. One that flows in whatever happens has a rate of ∞."""
+    """By species. One that flows in whatever happens, or is signed, has a rate of ∞."""
 
     rate: np.ndarray
     error: np.ndarray
@@ -56,7 +56,7 @@ def empty_habitat(model: FieldModel, *, checked: bool = True) -> Habitat:
     supplied = (slopes.flow > 0).any(axis=(0, -1)) | (
         np.asarray(0 if space.supply is None else space.supply) > 0
     )
-    if supplied.any():
+    if (supplied := supplied | space._signed).any():
         decay = np.abs(np.diagonal(slopes.local, 0, 1, 2)).mean(axis=1)
         decay = np.average(decay, 0, None if mesh is None else np.diff(mesh))
         residents = settled(space, decay, supplied, mesh)
@@ -64,7 +64,8 @@ def empty_habitat(model: FieldModel, *, checked: bool = True) -> Habitat:
         slopes = slopes_of(space, grid, residents, mesh)
     if mesh is None and slopes.averaged.any():
         slopes = slopes_of(space, grid := _refined(space._grid, count, _FEWER), residents)
-    present = residents.density[:, 0].any(axis=(0, -1))
+    _check_signed(space, slopes)
+    present = residents.density[:, 0].any(axis=(0, -1)) | space._signed
     rate = np.where(present, np.inf, -np.inf)
     error, shape = np.zeros(count), np.zeros((count, *grid.shape))
     starved = (np.diagonal(slopes.local, 0, 1, 2) == -np.inf).all(axis=1).any(axis=0)
@@ -84,6 +85,17 @@ def empty_habitat(model: FieldModel, *, checked: bool = True) -> Habitat:
                 f"size. Give a shorter length, or in a plane a finer spacing.{long}"
             )
     return Habitat(rate, error, shape, grid)
+
+
+def _check_signed(space: Spatial, slopes: Slopes) -> None:
+    """Each has settled from 0. Unless it is drawn to where it is, another start would matter."""
+    pulls = np.diagonal(slopes.local + slopes.averaged, 0, 1, 2).mean(axis=(0, 1))
+    if (loose := space._signed & ~(pulls < 0)).any():
+        who = together(map(spoken, np.array(space.species)[loose]))
+        raise InputError(
+            f"In the empty habitat, nothing draws {who} to one value, so what an invader meets "
+            "depends on the start. Use spread."
+        )
 
 
 def _steady(

@@ -26,6 +26,7 @@ from ..models import (
     chosen_species,
     form_of,
     names_of,
+    own_variables,
     period_of,
     prepare,
     refuse_signed,
@@ -263,6 +264,7 @@ def rate_of_family(
         warn_of_holding(advice)
 
     def fastest(p: Array, n: Array, present: Array) -> Array:
+        n = own_variables(mixed(*p), n) if rate.signed else n
         waves = Waves(*uniform_form(family(*p), ring), jnp.zeros(()), n, present > 0)
         return jnp.stack(waves.fastest())
 

@@ -152,7 +152,7 @@ def settled(
                 field = spread(space, field.final, time=mesh[-1], **longest, **controls)
             path = np.asarray(field.density)
             drift = np.abs(path[-1] - path[0]).reshape(len(density), -1).max(axis=1)
-            top = path.max(axis=0).reshape(len(density), -1).max(axis=1)
+            top = np.abs(path).max(axis=0).reshape(len(density), -1).max(axis=1)
             done = (drift <= 1e-4 * min(1, max(mesh[-1] * pace, 1e-2)) * top).all()
         else:
             break

@@ -87,12 +87,15 @@ class Waves:
             return growth_in_space(space.model, time, jnp.zeros(self._dimensions), local, averaged)
 
         self._dimensions = space._grid.dimensions
-        beside = jnp.where(n == 0, precision().tiny ** 0.4, n)
+        signed = space._signed
+        absent, counted = (n == 0) & ~signed, counted | signed
+        beside = jnp.where(absent, precision().tiny ** 0.4, n)
         slopes, inflows = jax.jacfwd(rate, (0, 1))(beside, beside)
-        matrices = [restricted(each, counted & (n != 0), 0.0) * n for each in slopes]
+        # The absent have no size to be scaled by, and nor has a signed variable.
+        unit, own = jnp.where(absent | signed, 1, n), jnp.where(signed, n, 1)[:, None]
+        matrices = [own * restricted(each, counted & ~absent, 0.0) * unit for each in slopes]
         if inflows is not None:
-            # The absent feed only one another, and have no size to be scaled by.
-            unit, alike = jnp.where(n == 0, 1, n), (n == 0) == (n == 0)[:, None]
+            alike = absent == absent[:, None]  # the absent feed only one another
             flows = (jnp.where(alike, each * unit / unit[:, None], 0) for each in inflows)
             matrices = [
                 a + restricted(b, counted, 0.0) for a, b in zip(matrices, flows, strict=True)

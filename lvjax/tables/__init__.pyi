@@ -12,6 +12,7 @@ from ._matrices import read_matrix as read_matrix
 from ._matrices import read_vector as read_vector
 from ._merging import experiment_in as experiment_in
 from ._metadata import read_metadata as read_metadata
+from ._odd_counts import signed_among as signed_among
 from ._read_table import read_table as read_table
 from ._reading import Reading as Reading
 from ._roles import Roles as Roles

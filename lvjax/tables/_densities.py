@@ -31,18 +31,19 @@ class _Cells(Protocol):
     def walled(self) -> bool: ...
 
 
-def read_densities(source: Source, topic: str, grid: _Cells) -> Densities:
+def read_densities(source: Source, topic: str, grid: _Cells, *, signed: bool = False) -> Densities:
     """A column headed x or position may place the rows. A row for each species is read too.
 
-    A plane needs columns x and y: a bare matrix would not say which way round it lies.
+    A plane needs columns x and y: a bare matrix would not say which way round it lies. If some
+    variable is `signed`, the caller checks the signs.
     """
     table = source.read(topic, one_column=True)
     if len(grid.axes) == 2:
-        return _plane(table, source.value, grid)
+        return _plane(table, source.value, grid, signed)
     for row in table.rows[:50]:
         headings = set(map(bare, row.cells))
         if headings & NAME and headings & set(_POSITION) and (headings & COUNT or source.value):
-            return _long(columns_of(table, _POSITION), source.value, grid, [_POSITION])
+            return _long(columns_of(table, _POSITION), source.value, grid, [_POSITION], signed)
     header, body, width = header_and_body(table, topic)
     if len(body) < grid.cells - 1 and width in (grid.cells, grid.cells + 1):
         return _by_rows(table, body, grid)
@@ -75,11 +76,12 @@ def read_densities(source: Source, topic: str, grid: _Cells) -> Densities:
         order = _order(values.pop(placing[0]), grid, table.source)
     labels = [names[i] for i in values]
     named = len(labels) > 1 and any(labels)
-    densities = _checked(np.array([*values.values()]), body, table.source)[:, order]
+    densities = np.array([*values.values()])
+    densities = (densities if signed else _checked(densities, body, table.source))[:, order]
     return Densities(table.source, densities, species_in(labels, table.source) if named else None)
 
 
-def _plane(rows: Table, value: str | None, grid: _Cells) -> Densities:
+def _plane(rows: Table, value: str | None, grid: _Cells, signed: bool) -> Densities:
     """A row for each cell, with a column for each species; or long."""
     table = columns_of(rows, ("x", "y"))
     headings = [bare(heading) for heading in table.headings]
@@ -89,7 +91,7 @@ def _plane(rows: Table, value: str | None, grid: _Cells) -> Densities:
             "species; or x, y, species and density."
         )
     if NAME & set(headings) and (value or COUNT & set(headings)):
-        return _long(table, value, grid, [("x",), ("y",)])
+        return _long(table, value, grid, [("x",), ("y",)], signed)
     axes = [headings.index(axis) for axis in "xy"]
     others = [i for i, text in enumerate(table.headings) if text and i not in axes]
     own = [table.find(value)] if value else [i for i in others if table.holds(i) == "numbers"]
@@ -100,7 +102,7 @@ def _plane(rows: Table, value: str | None, grid: _Cells) -> Densities:
         )
     used = [*axes, *own]
     numbers = np.array([*map(table.complete, table.numbers(used).T, used)])
-    for column, values in zip(own, numbers[2:], strict=True):
+    for column, values in () if signed else zip(own, numbers[2:], strict=True):
         _refuse_negative(table, values, column)
     densities = numbers[2:, _order(numbers[:2], grid, table.source)]
     names = species_in([table.headings[i] for i in own], table.source) if len(own) > 1 else None
@@ -122,7 +124,7 @@ def _read_from(
 
 
 def _long(
-    table: Columns, value: str | None, grid: _Cells, axes: list[tuple[str, ...]]
+    table: Columns, value: str | None, grid: _Cells, axes: list[tuple[str, ...]], signed: bool
 ) -> Densities:
     """A row for each species and cell, as in a result. `axes` holds the headings of each axis."""
     name, *position, density = (
@@ -140,7 +142,8 @@ def _long(
                 f"{table.source} has {count:,} densities of {species[number]}, but the grid has "
                 f"{grid.cells:,} cells.{select * bool(count % grid.cells == 0)}"
             )
-    _refuse_negative(table, values, used[-1])
+    if not signed:
+        _refuse_negative(table, values, used[-1])
     each = [codes == number for number in range(len(species))]
     densities = np.array([values[own][_order(places[:, own], grid, table.source)] for own in each])
     return _read_from(table, used, densities, tuple(species) if len(species) > 1 else None, grid)

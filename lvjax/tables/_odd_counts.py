@@ -1,10 +1,11 @@
 """What is not a plain count: a negative reading, and a species that was never counted."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import listing, unknown, warn
+from .._errors import InputError, listing, unknown, warn
 from ._columns import Columns
 from ._counts import Counts, only, solitary_labels
 from ._faults import BadCells, bad_cells
@@ -14,10 +15,14 @@ from ._roles import Roles
 UNCOUNTED = ("present", "absent")
 # Under the default error, a reading may be below 0 by this many typical bends of its column.
 _BENDS = 4
+_CODES = (-99, -999, -9999, -99999)
 
 
-def readings(table: Columns, columns: list[int], advice: str, error: str | None) -> np.ndarray:
+def readings(table: Columns, columns: list[int], advice: str, roles: Roles) -> np.ndarray:
     """By row and column. Normal error takes negative readings, if they can be noise about 0."""
+    if roles.signed:
+        return table.numbers(columns, advice, optional=True)
+    error = roles.error
     try:
         values = table.numbers(columns, advice, optional=True)
     except BadCells:
@@ -36,8 +41,42 @@ def readings(table: Columns, columns: list[int], advice: str, error: str | None)
     except BadCells as bad:
         option = table.reading.option("error", "normal")
         more = [f"If they are noise about 0, as after a blank, give {option}."]
-        remarks = [*bad.advice, *more * bool(small and not code)]
+        trait = ["If they are of a trait or the like, list it in the model's signed."]
+        remarks = [*bad.advice, *more * bool(small and not code), *trait * (not code)]
         raise bad_cells(bad.faults, bad.count, table.reading, bad.words, remarks) from None
+
+
+def signed_among(names: Sequence[str], roles: Roles) -> np.ndarray:
+    """Which of the data's species are the model's signed variables: by name, or else in order."""
+    if not roles.signed:
+        return np.zeros(len(names), bool)
+    by_name = {folded(name): signed for name, signed in roles.signed.items()}
+    if by_name.keys() >= set(map(folded, names)):
+        return np.array([by_name[folded(name)] for name in names])
+    # With another number of species, the fit is refused for that.
+    return np.array([*by_name.values()] if len(by_name) == len(names) else [True] * len(names))
+
+
+def check_signs(counts: Counts, table: Columns, roles: Roles) -> None:
+    """For a model with signed variables, whose table was read with any sign."""
+    signed = signed_among(counts.species.names, roles)
+    for number, name in enumerate(counts.species.names):
+        own = only(counts, (counts.species.codes == number) & ~np.isnan(counts.value))
+        if not len(own.value) or (least := own.value.min()) >= 0:
+            continue
+        others = np.abs(own.value[own.value != least]).max(initial=0)
+        if least in _CODES and (least < -3 * others or not signed[number]):
+            advice = f"If that means missing, give {table.reading.option('missing', f'{least:g}')}."
+        elif signed[number] or (
+            -least < others and (roles.error == "normal" or _is_noise(own.value))
+        ):
+            continue
+        else:
+            advice = "An abundance cannot be negative. If this is none, list it in signed."
+        line = table.lines[own.row[own.value.argmin()]]
+        raise InputError(
+            f"In {table.source}, {table.unit} {line} has {least:g} for {name}. {advice}"
+        )
 
 
 def _is_noise(column: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """Which column of a table is the time, and which are counts, where the user has not said."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +41,8 @@ class Roles(NamedTuple):
     total: Any = None
     uncounted: Any = None
     error: Any = None
+    signed: Mapping[str, bool] | None = None
+    """If some of the model's variables may be negative: by the model's names, which."""
 
 
 def listed(given: Any) -> list[Any]:

@@ -23,7 +23,7 @@ from ._faults import Gathering
 from ._headings import words_of
 from ._labels import joined, series_of
 from ._metadata import with_metadata
-from ._odd_counts import readings, without_the_absent
+from ._odd_counts import check_signs, readings, signed_among, without_the_absent
 from ._reading import Reading
 from ._roles import Assignment, Roles, assign
 from ._species_columns import count_columns, counting_columns
@@ -83,7 +83,7 @@ def time_series_in(
         raise InputError(f"There are no rows of data in {table.source}.")
     used, spare, own = columns_used = assign(table, roles, expected)
     guessed = bool(used["species"]) and roles.species is None and roles.value is None
-    time, unit, values, dose = _read(table, columns_used, guessed, roles.error)
+    time, unit, values, dose = _read(table, columns_used, guessed, roles)
     notes = list(table.notes)
     if own:
         pairs = (f"{table.title(i)} at {table.title(clock)}" for i, clock in own.items())
@@ -102,8 +102,12 @@ def time_series_in(
     every = every._replace(series=joined(Labels(0 * every.row, [label]), every.series))
     every = tidied(only(every, ~np.isnan(every.time)))
     counts, ordered = chosen(every, table, roles, used, expected, notes)
+    signed = signed_among(counts.species.names, roles)
+    if roles.signed:
+        check_signs(counts, table, roles)
     rest = count_columns(table, spare, series) if used["species"] and not guessed else []
     whole, share = _parts_of_whole(every, counts, others_in(table, rest))
+    whole = None if signed.any() else whole
     offered, total = used["total"], _totals(table, used, roles, counts, share, whole, notes)
     if of_reads and total is None and whole is None:
         warn(
@@ -120,7 +124,7 @@ def time_series_in(
     }
 
     pair = counts.series.codes * len(counts.species.names) + counts.species.codes
-    present = np.isin(pair, pair[counts.value > 0])
+    present = np.isin(pair, pair[(counts.value > 0) | signed[counts.species.codes]])
     missing = int((np.isnan(counts.value) & present).sum())
     absent = int(((counts.value <= 0) & ~present).sum())
     columns = {r: [*map(table.title, each)] for r, each in used.items() if each or r != "total"}
@@ -181,7 +185,7 @@ def _totals(
 
 
 def _read(
-    table: Columns, columns: Assignment, guessed: bool, error: str | None
+    table: Columns, columns: Assignment, guessed: bool, roles: Roles
 ) -> tuple[np.ndarray, str, np.ndarray, np.ndarray]:
     """Each count's time, their unit, the counts, and each row's doses; or all the bad cells."""
     used, _, own = columns
@@ -198,7 +202,7 @@ def _read(
     with gathering.part():
         time, unit = (None if own else composed(table, clocks)) or times_in(table, clocks)
     with gathering.part():
-        values = readings(table, counted, advice, error)
+        values = readings(table, counted, advice, roles)
     with gathering.part():
         dose = table.numbers(used["dose"])
     gathering.report()

@@ -16,10 +16,7 @@ def disturbed(point: Point, model: Any, factor: Array, addition: Array) -> Point
     """The abundances after one."""
     if not isinstance(model, Unsigned):
         return _of_abundances(point, factor, addition)
-    signed = np.array(model.signed)
-    moved = jnp.arcsinh(
-        factor * jnp.sinh(jnp.where(signed, point.logs, 0)) + addition / model.units
-    )
+    signed, moved = np.array(model.signed), model.after(point.logs, factor, addition)
     point = _of_abundances(point, jnp.where(signed, 1, factor), jnp.where(signed, 0, addition))
     return point._replace(logs=jnp.where(signed, moved, point.logs))
 

@@ -10,8 +10,7 @@ import numpy as np
 from .._checks import Numbers, namespace, traced
 from .._errors import listing, warn
 from .._precision import precision, warn_if_single
-from .._text import spoken, together
-from ..models import OR_SIGNED, Unsigned, depths
+from ..models import Unsigned, depths, held_at_zero
 from ..solving import Code, Result, Status, select
 
 
@@ -83,8 +82,7 @@ class Trajectory(Result):
             return
         emptied = np.asarray(self.status._species)[np.asarray(self.status.ok)]
         if (emptied >= 0).any():
-            who = together(spoken(self.species[i]) for i in np.unique(emptied[emptied >= 0]))
-            warn(f"The rate would have taken {who} below 0, so it was held there. {OR_SIGNED}")
+            warn(held_at_zero(self.species[i] for i in np.unique(emptied[emptied >= 0])))
         if self._rounding is None:
             return
         if np.any((error := np.asarray(self._rounding)[np.asarray(self.status.ok)]) > 0.01):

@@ -33,8 +33,6 @@ def test_a_trait_passes_through_zero_once_it_is_signed():
         (lambda: evolving(signed=["Z"]), "Unknown variable in signed"),
         (lambda: lv.simulate(evolving(), [-1, 1], time=1), "zero or positive"),
         (lambda: lv.regime(evolving()), "for abundances alone, but z may be negative"),
-        (lambda: lv.Spatial(evolving()), "A field is for abundances alone"),
-        (lambda: lv.fit(evolving(), np.ones((9, 2)), time=range(9)), "A fit is for abundances"),
     ],
 )
 def test_what_is_refused(call, message):
