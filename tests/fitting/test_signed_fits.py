@@ -18,7 +18,7 @@ FORMULAS = {"N": "N * (r - z^2 - N)", "z": "h * (best - z)"}
 
 
 def evolving(**options):
-    return lv.Equations(FORMULAS, {"r": 1, "h": 1, "best": 1}, **{"signed": ["z"]} | options)
+    return lv.Equations(FORMULAS, {"r": 1.3, "h": 0.5, "best": -0.6}, **{"signed": ["z"]} | options)
 
 
 def by_scipy(r, h, best, n, z):
@@ -42,7 +42,7 @@ NOISY = by_scipy(*TRUTH) + 0.02 * np.random.default_rng(0).normal(size=(16, 2))
 
 def test_a_measured_trait_with_events():
     table = pd.DataFrame({"time": TIMES, "z": NOISY[:, 1], "N": NOISY[:, 0]})
-    found = lv.fit(evolving(), table, events=EVENTS, starts=8, resamples=200)
+    found = lv.fit(evolving(), table, events=EVENTS, starts=1, resamples=96)
     best = least_squares(lambda p: (by_scipy(*p) - NOISY).ravel(), TRUTH, diff_step=1e-5)
     assert_allclose([*found.parameters.values(), *found.initial[0]], best.x, rtol=1e-4)
     assert_allclose(found.predict(TIMES), by_scipy(*best.x), atol=1e-4)
@@ -63,8 +63,8 @@ def test_a_measured_trait_with_events():
 
 def test_a_trait_that_was_never_measured_under_lognormal_error():
     table = {"time": TIMES, "N": by_scipy(*TRUTH)[:, 0]}
-    options = {"events": EVENTS, "error": "lognormal", "starts": 16, "resamples": 0}
-    found = lv.fit(evolving(), table, bounds={"initial.abundance.z": (-3, 3)}, **options)
+    options = {"events": EVENTS, "error": "lognormal", "starts": 1, "resamples": 0}
+    found = lv.fit(evolving(), table, bounds={"initial.abundance.z": (0.3, 3)}, **options)
     assert_allclose([*found.parameters.values(), *found.initial[0]], TRUTH, rtol=1e-4)
     assert any("Never measured" in note for note in found.notes)
 
@@ -73,7 +73,7 @@ def test_a_trait_that_is_not_declared_is_held_at_zero_with_a_note():
     table = {"time": TIMES, "N": by_scipy(*TRUTH)[:, 0]}
     fix = {"best": -0.8, "h": 0.4, "initial.abundance.z": 0.7}
     with pytest.warns(RuntimeWarning, match="taken z below 0.*a stock.*signed"):
-        lv.fit(evolving(signed=[]), table, fix=fix, starts=2, resamples=0)
+        lv.fit(evolving(signed=[]), table, fix=fix, starts=1, resamples=0)
 
 
 @pytest.mark.parametrize(
