@@ -61,9 +61,6 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Marks the tests. If all were collected, a line of a list that matches none is an error."""
-    for item in items:
-        if "optimised" in item.fixturenames:
-            item.add_marker("optimised")
     names = [item.nodeid.removeprefix("tests/") for item in items]
     for mark, lines in LISTED.items():
         for item, name in zip(items, names, strict=True):

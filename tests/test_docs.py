@@ -59,7 +59,9 @@ COMMANDS = re.findall(r"(?:^|bin/)lvjax (.*)", "".join(blocks("sh")), re.M)
 
 
 @pytest.mark.parametrize("line", list(dict.fromkeys(COMMANDS)))
-def test_commands(line, lvjax):
+def test_commands(line, lvjax, request):
+    if line.startswith("fit "):
+        request.getfixturevalue("optimised")
     assert lvjax(line).code == 0
     for name in re.findall(r"--(?:out|plot) (\S+)", line):
         assert Path(name).stat().st_size > 1000

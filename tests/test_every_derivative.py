@@ -293,6 +293,20 @@ def spacing(reach=0.1, a=0.1, threshold=1.3):
 
 
 QUICK = "fitness", "niche", "spacing"
+# Between them, these use every rule of lvjax's own for a derivative.
+BOTH_WAYS = (
+    "run",
+    "field",
+    "likelihood",
+    "invasion",
+    "fitness",
+    "rests",
+    "cycle",
+    "thresholds",
+    "waves",
+    "kernels",
+    "niche",
+)
 
 
 def along_one_way(function, x, way):
@@ -335,10 +349,10 @@ def test_first_and_second_derivatives_in_both_modes(name):
         return jax.jvp(total, (x,), (way * sizes,))[1]
 
     def gradient(x):
-        return forward(x)[0]
+        return forward(x)[0][1]
 
     # The first is forward over reverse, and the second reverse over forward.
-    forward = jax.jit(lambda x: jax.jvp(jax.grad(total), (x,), (way * sizes,)))
+    forward = jax.jit(lambda x: jax.jvp(jax.value_and_grad(total), (x,), (way * sizes,)))
     reverse, value = jax.jit(jax.value_and_grad(slope)), jax.jit(total)
     for x in points:
         expected = differences(value, x) * sizes
@@ -348,12 +362,13 @@ def test_first_and_second_derivatives_in_both_modes(name):
             "err_msg": f"at {x}",
         }
         assert_allclose(gradient(x) * sizes, expected, **close, equal_nan=False)
-        along, bends = reverse(x)
-        assert_allclose(along, expected @ way, **close)
+        found = [forward(x)[1], *(reverse(x) for _ in range(name in BOTH_WAYS))]
+        for along, _ in found:
+            assert_allclose(along, expected @ way, **close)
         expected = along_one_way(gradient, x, way * sizes) * sizes
         close |= {"rtol": 10 * rtol, "atol": rtol * np.abs(expected).max()}
-        assert_allclose(forward(x)[1] * sizes, expected, **close, equal_nan=False)
-        assert_allclose(bends * sizes, expected, **close)
+        for _, bends in found:
+            assert_allclose(bends * sizes, expected, **close, equal_nan=False)
 
 
 def small_field(x):

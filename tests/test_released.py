@@ -46,6 +46,7 @@ def test_a_scenario_and_its_result_run_again(path, lvjax):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_fit_knows_its_own_files_and_writes_them_again(lvjax):
     folder = RELEASED / "2"
     shutil.copytree(folder, ".", dirs_exist_ok=True)

@@ -115,9 +115,19 @@ class Kind:
 
 YEARLY = {"harvest": lambda t: 0.4 * (1 - abs(t % 2 - 1)), "mean_harvest": 0.2}
 WALLS = {"boundary": "absorbing"}
-SPELLINGS = ("built-in", "`f`", "`dndt`", "formulas")
+SPELLINGS = {"f": Kind(PerHead), "dndt": Kind(Whole), "formulas": Kind(formulas)}
+# Each of these verbs compiles for seconds, and is tried on one spelling.
+ONE_SPELLING = {
+    "basins": "formulas",
+    "limit_cycle": "dndt",
+    "lyapunov": "dndt",
+    "bifurcations": "dndt",
+    "boundaries": "f",
+    "fit": "formulas",
+}
 WITHOUT_SPACE = {
-    **dict(zip(SPELLINGS, map(Kind, (built_in, PerHead, Whole, formulas)), strict=True)),
+    "built-in": Kind(built_in),
+    "your own": None,
     "inflow": Kind(functools.partial(built_in, supply=[24, 0]), supply=24),
     "schedule": Kind(
         lambda *values: lv.Scheduled(built_in(*values), SEASON),
@@ -352,13 +362,21 @@ def as_taken(kind):
     return kind.held() if any("at t = 0" in str(each.message) for each in seen[-1]) else kind
 
 
-def outcome(name, kind):
+def outcome(name, column):
     """The cell of the table. A wrong value raises."""
+    if KINDS[column]:
+        return outcome_of(name, KINDS[column])
+    spellings = [ONE_SPELLING[name]] if name in ONE_SPELLING else SPELLINGS
+    (cell,) = {outcome_of(name, SPELLINGS[each]) for each in spellings}
+    return cell
+
+
+def outcome_of(name, kind):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         seen[:] = [caught]
         try:
-            label = VERBS[name](KINDS[kind])
+            label = VERBS[name](kind)
         except lv.InputError as refusal:
             advice = re.search(r"(?:[Uu]se|with) (\w+)", str(refusal).partition(". ")[2])
             assert advice, f"The refusal does not say what to do: {refusal}"
@@ -390,7 +408,9 @@ def shown(name, kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", VERBS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_each_cell_of_the_table(kind, name):
+def test_each_cell_of_the_table(kind, name, request):
+    if name == "fit" or (name == "boundaries" and kind in IN_SPACE):
+        request.getfixturevalue("optimised")
     assert outcome(name, kind) == shown(name, kind)
 
 
@@ -401,8 +421,8 @@ def test_the_page_has_these_rows_and_columns_and_no_others():
 @pytest.mark.parametrize("kind", SPELLINGS)
 def test_each_spelling_is_known_to_be_linear(kind):
     """Only then is there a payoff matrix, a proof of permanence, and a complete list of rests."""
-    payoff(KINDS[kind])
-    model = KINDS[kind].make()
+    payoff(SPELLINGS[kind])
+    model = SPELLINGS[kind].make()
     assert lv.equilibria(model).complete and lv.permanence(model).permanent
 
 

@@ -9,7 +9,7 @@ from _setup import Experiment
 import lvjax as lv
 
 experiment = Experiment(__doc__)
-SETS, RESAMPLES = (20, 100) if experiment.quick else (200, 1000)
+SETS, STARTS, RESAMPLES = (20, 4, 100) if experiment.quick else (200, None, 1000)
 truth = lv.Competition([1, 0.8], [200, 150], alpha=[[1, 0.9], [0.4, 1]])
 time, rng = np.arange(16.0), np.random.default_rng(0)
 LABELS = ["r₁", "r₂", "K₁", "K₂", "α₁₂", "α₂₁"]
@@ -32,9 +32,7 @@ def coverage(exact: np.ndarray, error: str) -> np.ndarray:
             np.maximum(exact + 4 * noise, 0) if error == "normal" else exact * np.exp(noise / 10)
         )
         with warnings.catch_warnings(action="ignore"):
-            found = lv.fit(
-                lv.Competition, counts, time=time, error=error, resamples=RESAMPLES, seed=seed
-            )
+            found = lv.fit(lv.Competition, counts, time=time, error=error, starts=STARTS, resamples=RESAMPLES, seed=seed)
         low, high = entries(found.intervals).T
         held.append((low <= wanted) & (wanted <= high))
     return 100 * np.mean(held, axis=0)

@@ -21,7 +21,10 @@ from user_models import pair
 import lvjax as lv
 from lvjax.ensembles import _cluster, _worker
 
-SWEEP = "run coexistence --set run.noise=0.2 --set run.runs=800 --set run.snapshots=3 --chunk 1"
+SWEEP = (
+    "run coexistence --set run.noise=0.2 --set run.time=60 --set run.runs=800 "
+    "--set run.snapshots=3 --chunk 1"
+)
 LOOPBACK = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --scheduler-file s"
 SCHEDULER = f"-m distributed.cli.dask_scheduler --port 0 {LOOPBACK}"
 WORKER = f"-m distributed.cli.dask_worker --no-nanny {LOOPBACK}"

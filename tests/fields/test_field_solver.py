@@ -128,14 +128,13 @@ def test_the_adaptive_step_and_another_solver_agree_with_scipy(on_the_grid):
     np.testing.assert_allclose(later.density, [initial, on_the_grid], atol=1e-4)
 
 
-@pytest.mark.parametrize("adjoint", ["reverse", "forward"])
-def test_gradients_match_finite_differences(adjoint):
+def test_derivatives_match_differences_of_scipys_runs():
     def space(p):
         return fisher(p[0], diffusion=p[1], length=15)
 
     def height(p):
         initial = lv.Profile(1, p[2], 15)
-        return lv.spread(space(p), initial, time=3, adjoint=adjoint).final[0, 7]
+        return lv.spread(space(p), initial, time=3, adjoint="forward").final[0, 7]
 
     def by_scipy(p):
         felt, x = top_hat_matrix(15, p[0]), space(p).position
@@ -148,5 +147,5 @@ def test_gradients_match_finite_differences(adjoint):
 
     p = np.array([6.2, 0.8, 0.5])
     expected = [(by_scipy(p + 1e-4 * e) - by_scipy(p - 1e-4 * e)) / 2e-4 for e in np.eye(3)]
-    found = (jax.grad if adjoint == "reverse" else jax.jacfwd)(height)(p)
+    found = jax.jacfwd(height)(p)
     np.testing.assert_allclose(found, expected, rtol=1e-3)

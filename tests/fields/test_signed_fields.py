@@ -41,6 +41,7 @@ def test_a_trait_passes_through_zero_between_absorbing_walls(unit, start):
     assert found.survives.all() and np.isnan(lv.measures.overlap(found)[0, 1])
 
 
+@slow
 def test_the_front_of_a_bistable_medium():
     """Between −1 and 1, with the threshold at −a, its speed is a √(2D)."""
     model = lv.Equations({"u": "(u + a) * (1 - u^2)"}, {"a": 0.25}, signed=["u"])

@@ -12,7 +12,10 @@ from synthetic import community, cultures, solved
 import lvjax as lv
 from lvjax.fitting import _methods, _shrinking
 
-pytestmark = pytest.mark.filterwarnings("ignore:The data do not determine")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The data do not determine"),
+    pytest.mark.usefixtures("optimised"),
+]
 SPECIES = ["S1", "S2", "S3", "S4", "S5"]
 
 

@@ -9,6 +9,8 @@ from synthetic import TRUTH, flat, rivals, solved
 
 import lvjax as lv
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 DAYS = np.arange(13.0)
 QUICK = {"resamples": 0, "starts": 8}
 

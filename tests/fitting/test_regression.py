@@ -5,6 +5,8 @@ from scipy.integrate import solve_ivp
 
 import lvjax as lv
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 
 def test_ridge_solves_the_penalised_least_squares():
     rng = np.random.default_rng(0)

@@ -18,7 +18,10 @@ from lvjax.ensembles import _executor
 from lvjax.results import _finished, _journal
 
 # Noise makes each run depend on its key, and small chunks make the sweep last a few seconds.
-LONG = "run coexistence --set run.noise=0.2 --set run.runs=800 --set run.snapshots=3 --chunk 1"
+LONG = (
+    "run coexistence --set run.noise=0.2 --set run.time=60 --set run.runs=800 "
+    "--set run.snapshots=3 --chunk 1"
+)
 CHUNKS = Path("r.nc.partial/chunks")
 
 

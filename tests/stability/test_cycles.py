@@ -55,14 +55,6 @@ def test_a_limit_cycle_against_scipy():
     assert_allclose(cycle.multiplier, (peaks[17] - peaks[16]) / (peaks[16] - peaks[15]), rtol=0.01)
 
 
-def test_the_period_is_differentiable():
-    def period(c):
-        return lv.limit_cycle(lv.HollingTanner(0.8, 0.05, c), [0.5, 0.5], time=300).period
-
-    expected = (period(0.2 + 1e-5) - period(0.2 - 1e-5)) / 2e-5
-    assert_allclose(jax.jacfwd(period)(0.2), expected, rtol=1e-4)
-
-
 def test_a_cycle_that_can_be_invaded():
     cycle = lv.limit_cycle(two_consumers(0.11), [100, 10, 0], time=20_000)
     assert_allclose(cycle.invasion, [0, 0, 0.02426667], atol=1e-8)

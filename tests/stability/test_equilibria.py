@@ -168,6 +168,7 @@ def test_a_users_linear_model_is_solved_and_a_curved_line_is_named():
     assert_allclose(curved.abundance[-1].sum(), 1)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_sixteen_species():
     found = lv.equilibria(lv.Competition(np.linspace(1, 2, 16), alpha=0.25))
     assert len(found) == 2**16

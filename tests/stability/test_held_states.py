@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 import lvjax as lv
 from lvjax.stability._shooting import peak
+from lvjax.thresholds import on_thresholds
 
 slow = pytest.mark.slow
 
@@ -136,6 +137,8 @@ def test_a_branch_turns_a_corner_at_a_switch():
     assert found.ok and list(found.kind) == ["border-collision", "fold"]
     assert found.changes_outcome.all()
     assert_allclose([*found.value, *found.abundance[:, 0]], [21, 25, 30, 50], rtol=1e-8)
+    said = " ".join(on_thresholds(found, "h", lambda catch: lv.equilibria(quota(catch))))
+    assert "at 21 (border-collision), an equilibrium meets a switch" in said
     slope = jax.grad(lambda level: lv.bifurcations(lambda h: quota(h, level), 1, 40).value[0])
     assert slope(30.0) == pytest.approx(1 - 60 / 100)
 
@@ -177,8 +180,9 @@ def test_a_seasonal_state_that_slides():
         cycle = lv.limit_cycle(seasonal(level), [1, 0], time=40)
         return jnp.array([cycle.minimum[0], cycle.maximum[0], cycle.invasion[1]])
 
-    assert_allclose(figures(80.0), [40, 80, 1 - seasonal_mean(80) / 50], rtol=1e-7)
-    assert_allclose(jax.jacfwd(figures)(80.0), [0.5, 1, -seasonal_mean(1) / 50], rtol=1e-4)
+    values, slopes = jax.jvp(figures, (80.0,), (1.0,))
+    assert_allclose(values, [40, 80, 1 - seasonal_mean(80) / 50], rtol=1e-7)
+    assert_allclose(slopes, [0.5, 1, -seasonal_mean(1) / 50], rtol=1e-4)
     found = lv.bifurcations(seasonal, 40, 90, steps=100)
     assert found.ok and found.first("cycle-transcritical") == pytest.approx(50 / seasonal_mean(1))
 
@@ -243,8 +247,6 @@ def test_the_top_of_a_corner_moves_with_it_between_samples(place):
 def test_the_command_reports_a_held_state(lvjax, tmp_path):
     text = 'model = "equations"\n[parameters]\nh = 40\nL = 30\n[initial]\nabundance = 1\n'
     (tmp_path / "a.toml").write_text(text + '[equations]\nN = "N * (1 - N / 100) - h * (N > L)"\n')
-    said = lvjax("analyze a.toml --vary h 1 40 --plot a.png").out
-    assert "at 21 (border-collision), an equilibrium meets a switch" in said
     held = json.loads(lvjax("analyze a.toml --json").out)["equilibria"][-1]
     assert (held["abundance"], held["stable"]) == ([pytest.approx(30)], True)
 

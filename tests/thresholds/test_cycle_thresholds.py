@@ -57,21 +57,16 @@ def test_a_supercritical_hopf_point_needs_no_cycles():
     assert (list(found.criticality), found.cycles) == (["supercritical"], ())
 
 
-def test_the_derivatives_of_a_fold_of_cycles():
-    def fold(s):
-        found = lv.bifurcations(lambda mu: Bautin(mu, s), -1, 1, cycles=True)
-        return jnp.stack([found.first("cycle-fold"), found.period[0]])
-
-    assert_allclose(jax.jacrev(fold)(1.2), [-0.6, -np.pi / 1.6**2], rtol=1e-5)
-
-
 def test_cycles_under_jit_and_vmap():
     def fold(s):
-        return lv.bifurcations(lambda mu: Bautin(mu, s), -1, 1, cycles=True).first("cycle-fold")
+        found = lv.bifurcations(lambda mu: Bautin(mu, s), -1, 1, cycles=True)
+        value = found.first("cycle-fold")
+        return jnp.stack([value, found.period[0]]), value
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(fold)))(jnp.array([1.2, 0.5, -1]))
+    slopes, values = jax.jit(jax.vmap(jax.jacrev(fold, has_aux=True)))(jnp.array([1.2, 0.5, -1]))
     assert_allclose(values, [-0.36, -0.0625, np.nan], rtol=1e-8)
-    assert_allclose(slopes[:2], [-0.6, -0.25], rtol=1e-6)
+    assert_allclose(slopes[:2, 0], [-0.6, -0.25], rtol=1e-6)
+    assert_allclose(slopes[:2, 1], -np.pi / np.array([1.6, 1.25]) ** 2, rtol=1e-5)
 
 
 def test_the_period_doublings_of_a_food_chain(lvjax):

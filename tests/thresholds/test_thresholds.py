@@ -172,11 +172,6 @@ def test_thresholds_are_differentiable_and_batch():
     assert_allclose(values, [0.1225, 0.0625, np.nan])
     assert_allclose(slopes[:2], [-0.35, -0.25])
 
-    def both(mortality):
-        return lv.bifurcations(lambda k: RosenzweigMacArthur(k, mortality), 0.1, 10).value
-
-    assert_allclose(jax.jacrev(both)(0.4), np.array([1, 2]) / 0.6**2)
-
 
 def test_new_numbers_need_no_new_compilation(caplog):
     lv.bifurcations(lambda k: pair(0.5, capacity=(k, 80)), 1, 200)

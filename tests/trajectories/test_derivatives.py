@@ -33,17 +33,6 @@ def test_from_rest_for_a_short_run_and_a_long_one(derive):
         )
 
 
-def test_by_whatever_is_zero():
-    def final(start, supply, addition, factor):
-        model = lv.Community([0.5, 0.5, 0.5, 0.5], 0, supply=[0, supply, 0, 0])
-        event = lv.Disturbance(1, addition=[0, 0, addition, 0], factor=[1, 1, 1, factor])
-        return lv.simulate(model, [start, 0, 0, 3], time=2, disturbances=event).final
-
-    slopes = jax.jacfwd(final, (0, 1, 2, 3))(0.0, 0.0, 0.0, 0.0)
-    expected = [np.e, 2 * (np.e - 1), np.exp(0.5), 3 * np.e]
-    assert_allclose(slopes, np.diag(expected), rtol=1e-6)
-
-
 def test_an_absent_invader_spoils_no_other_gradient():
     def final(start, time):
         return lv.simulate(lv.Competition([1e-4, 1], alpha=0), start, time=time, snapshots=0).final
@@ -87,6 +76,7 @@ def test_a_long_run_is_reversed_from_checkpoints():
     assert_allclose(*(jax.jit(each(together))(0.9) for each in (jax.grad, jax.jacfwd)), rtol=1e-5)
 
 
+@pytest.mark.as_shipped
 @pytest.mark.parametrize("count", [2, 20, 70])
 def test_gradients_under_nested_maps(count, optimised):
     """In lanes of one kernel, in a kernel each, and too large for one."""

@@ -34,6 +34,7 @@ def test_a_decline_has_its_inverse_gaussian_law_at_any_step(step):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_mean_time_to_extinction():
     expected = mean_time(lambda n: 0.5 - 0.005 * n, 0.8, np.log(100), np.log(50))
     options = {"noise": 0.8, "extinction_threshold": 50, "snapshots": 0, "runs": 6000}
@@ -42,6 +43,7 @@ def test_the_mean_time_to_extinction():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_disturbance_acts_as_soon_and_as_often_as_a_noisy_path_reaches_its_level():
     """Log n drifts up at 0.5. Each cut takes it down by 0.1, which is less than a step's noise."""
     model = lv.Equations({"N": "N", "cuts": "0"})

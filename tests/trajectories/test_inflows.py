@@ -104,6 +104,7 @@ def test_other_solvers(options):
     assert_allclose(run.final, [2, 8], rtol=1e-6)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_noise_with_a_supply_has_its_inverse_gamma_moments():
     model = lv.Community([-1], 0, supply=2)
     final = lv.ensemble(model, 0, time=15, noise=0.4, runs=8000, snapshots=2).final

@@ -163,6 +163,7 @@ def test_noise_is_ito_and_independent():
     assert abs(np.corrcoef(logs.T)[0, 1]) < 0.06
 
 
+@pytest.mark.usefixtures("optimised")
 def test_noisy_logistic_growth_has_its_gamma_distribution():
     model = lv.Competition([1, 1], 10, alpha=0)
     final = lv.ensemble(model, 5, time=30, noise=0.6, runs=4000, snapshots=2).final

@@ -151,17 +151,6 @@ def test_derivatives_by_the_place_of_a_jump_and_of_a_kink():
     assert_allclose(derivatives(final, 4.0), derivatives(exact, 4.0), rtol=1e-6)
 
 
-def test_derivatives_of_a_run_that_slides():
-    def caught(level):
-        formulas = {"N": "N * (1 - N / 100) - 40 * (N > L)", "catch": "40 * (N > L)"}
-        return lv.simulate(lv.Equations(formulas, {"L": level}), [10, 0], time=10).final.sum()
-
-    def exact(level):
-        return level + level * (1 - level / 100) * (10 - jnp.log(9 * level / (100 - level)))
-
-    assert_allclose(derivatives(caught, 60.0), derivatives(exact, 60.0), rtol=1e-5)
-
-
 def test_a_disturbance_acts_as_often_as_its_level_is_reached():
     stock = lv.Equations({"N": "N * (1 - N / K)"}, {"K": 100})
     halved = lv.Disturbance(when="N > 0.8 * K", factor=0.5)

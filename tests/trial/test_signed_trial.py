@@ -64,3 +64,37 @@ def test_hopf_points_and_a_cycle():
     ).y
     assert_allclose([cycle.minimum, cycle.maximum], [path.min(axis=1), path.max(axis=1)], 1e-5)
     assert_allclose(path[:, -1], path[:, 0], atol=1e-5)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:The grid is too coarse")
+def test_tissues_in_any_units_from_any_start(request):
+    for seed in range(request.config.getoption("cases")):
+        rng = np.random.default_rng(seed)
+        unit, current = 10 ** rng.uniform(-9, 9, (2, 1)), rng.uniform(-1, 2)
+        diffusion, x = rng.uniform(0, 2, 2), np.arange(32) * np.pi / 16
+        waves = rng.normal(size=(2, 2)) @ [x**0, np.sin(x + rng.random())]
+        start = waves * rng.choice([1, 1, 0, 1e-12, 5], (2, 1))
+
+        def slope(t, z, current=current, diffusion=diffusion):
+            z = z.reshape(2, -1)
+            bend = 4 * (np.roll(z, 1, 1) + np.roll(z, -1, 1) - 2 * z)
+            return (fitzhugh(t, z, current) + diffusion[:, None] * bend).ravel()
+
+        space = lv.Spatial(Neuron(current, unit[:, 0]), 0, diffusion, length=16, spacing=0.5)
+        found = lv.spread(space, start * unit, time=10, tolerance=1e-7)
+        expected = solve_ivp(slope, (0, 10), start.ravel(), rtol=1e-9, atol=1e-11).y[:, -1]
+        assert_allclose((found.final / unit).ravel(), expected, atol=2e-3, err_msg=f"seed {seed}")
+
+
+def test_a_typed_neuron_with_definitions_in_any_order(request):
+    definitions = [("V", "v / u"), ("W", "w / u"), ("cubic", "V - V^3 / 3"), ("net", "cubic - W")]
+    formulas = {"v": "u * (net + current)", "w": "0.08 * u * (V + 0.7 - 0.8 * W)"}
+    for seed in range(request.config.getoption("cases")):
+        rng = np.random.default_rng(seed)
+        numbers = {"u": 10 ** rng.uniform(-9, 9), "current": rng.uniform(-1, 2)}
+        shuffled = dict(definitions[i] for i in rng.permutation(4))
+        model = lv.Equations(formulas, numbers, definitions=shuffled, signed=["v", "w"])
+        n = rng.normal(size=2)
+        found = model.dndt(0, n * numbers["u"]) / numbers["u"]
+        assert_allclose(found, fitzhugh(0, n, numbers["current"]), atol=1e-13)

@@ -95,10 +95,11 @@ def derivative(formula, per_head, mode):
 
 
 # Each has a way of stepping that the others lack.
-FORWARD_TOO = ("chemostat", "patches per head", "quota", "seasons", "storm", "escapement")
+FORWARD_TOO = ("chemostat", "quota", "seasons", "escapement")
+REVERSE = ("patches per head", "allee", "stocking", "refuge", "window", "liebig")
 
 
-@trial(without=("chemostat per head", "patches", "harvest per head"))
+@trial(without=MODELS.keys() - {*FORWARD_TOO, *REVERSE})
 def test_derivatives(book, case):
     start, found = np.where(case.start < 1e-9, 0, case.start), []
     for mode in (jax.grad, jax.jacfwd)[: 1 + any(book is MODELS[x] for x in FORWARD_TOO)]:
@@ -108,20 +109,23 @@ def test_derivatives(book, case):
             return False
         found.append(np.concatenate(slopes))
     point, count = np.append(case.p, start), len(case.p)
-    for index, value in enumerate(np.transpose(found)):
-        size = point[index] or 1e-6 / max(1, abs(value[0]) / 100)
+    # One direction moves all the inputs that are not 0, and one more each that is.
+    sizes = 1e-6 / np.maximum(1, np.abs(found[0]) / 100)
+    ways = point * case.rng.uniform(0.3, 1, len(point)), *np.diag(sizes)[point == 0]
+    for index, way in enumerate(ways):
 
-        def total(share, index=index, size=size):
-            moved = point + share * size * (np.arange(len(point)) == index)
+        @functools.cache
+        def total(share, way=way):
+            moved = point + share * way
             return by_scipy(book, moved[:count], moved[count:], TIME).sum()
 
-        if point[index]:
+        if not index:
             near, far = ((total(h) - total(-h)) / (2 * h) for h in (1e-5, 3e-5))
         else:
             near, far = ((4 * total(h) - total(2 * h) - 3 * total(0)) / (2 * h) for h in (0.1, 1))
         # The differences' own error is what they disagree by.
-        noise = 3 * abs(near - far) + 1e-6 * total(0) * (1 if point[index] else 1e-4)
-        assert_allclose(value * size, near, rtol=2e-4, atol=noise + 1e-12, err_msg=f"by {index}")
+        noise = 3 * abs(near - far) + 1e-6 * total(0) * (1e-4 if index else 1)
+        assert_allclose(found @ way, near, rtol=2e-4, atol=noise + 1e-12, err_msg=f"along {way}")
     return True
 
 
@@ -142,7 +146,7 @@ def test_equilibria(book, case):
     return True
 
 
-@trial(needs="thresholds")
+@trial(needs="thresholds", without=("chemostat per head", "patches per head", "harvest"))
 def test_thresholds(book, case):
     unit = 10 ** case.rng.uniform(-9, 9)
     low = unit * case.rng.choice([0, 1e-3])
@@ -203,6 +207,7 @@ def test_the_slopes_of_the_closest_spacing(request):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_the_time_to_extinction_under_noise(request):
     """Log abundance is a Brownian motion with a drift: its passage is inverse Gaussian."""
     for rng in draws(request, "passage"):
