@@ -111,29 +111,45 @@ class Equation(eqx.Module):
         return Clock.of(space.model, anywhere, len(space.species), length, max_step)
 
     def feedback(self, t: Any, density: Array, averaged: Array) -> Array:
-        """How fast the field reacts to a change in itself, or grows. A cell counts by its share.
-
-        The size of a signed variable is in every cell its greatest, since 0 is nothing special.
-        """
-        top = jnp.abs(density).max(axis=1, keepdims=True)
-        size, felt = (jnp.where(self.signed, top, each) for each in (density, averaged))
+        """How fast the field reacts to a change in itself, or grows. A cell counts by its share."""
 
         def response(signs: Array) -> Array:
-            changes = signs * size, signs * felt
+            changes = signs * density, signs * averaged
             (rate, inflow), (change, more) = jax.jvp(
                 lambda *z: self.reaction(t, *z), (density, averaged), changes
             )
-            if self.signed.any():
-                change *= jnp.where(self.signed, density / (top + precision().tiny), 1)
             if inflow is not None and more is not None:
                 # What feeds a species counts once that species has some of its own.
-                change += more / (size + jnp.abs(inflow / rate) + precision().tiny)
+                change += more / (density + jnp.abs(inflow / rate) + precision().tiny)
             return jnp.maximum(rate, jnp.where(jnp.isfinite(change), jnp.abs(change), 0))
 
-        alternate = (-1.0) ** np.arange(len(density))[:, None]
-        speed = jnp.maximum(response(jnp.ones(())), response(jnp.asarray(alternate)))
-        weighted = jnp.where(size > 0, speed * size, 0).max(axis=1, keepdims=True)
+        if self.signed.any():
+            speed = self._loops(t, density, averaged)
+            density = jnp.where(self.signed, 1, density)
+        else:
+            alternate = (-1.0) ** np.arange(len(density))[:, None]
+            speed = jnp.maximum(response(jnp.ones(())), response(jnp.asarray(alternate)))
+        top = density.max(axis=1)
+        weighted = jnp.where(density > 0, speed * density, 0).max(axis=1)
         return (weighted / jnp.where(top > 0, top, 1)).max()
+
+    def _loops(self, t: Any, density: Array, averaged: Array) -> Array:
+        """By species and cell, the speed of its growth, or of its loops through one variable.
+
+        These need no scale for a change, and a signed variable has none when it is at 0.
+        """
+
+        def effect(way: Array) -> Array:
+            ways = tuple(way[:, :, None] * jnp.ones_like(density))
+            change, more = jax.jvp(lambda *z: self.reaction(t, *z), (density, averaged), ways)[1]
+            whole = density * change + (0 if more is None else more)
+            return jnp.where(jnp.isfinite(whole), jnp.abs(whole), 0)
+
+        count = len(density)
+        effects = jax.lax.map(effect, jnp.eye(2 * count).reshape(-1, 2, count))
+        effects = effects[:count] + effects[count:]
+        loops = jnp.sqrt((effects * effects.swapaxes(0, 1)).sum(axis=0))
+        return jnp.maximum(self.rate(t, density, averaged), loops)
 
     def changes_in_time(self) -> bool:
         """Whether the model may. If so, no rest is final."""

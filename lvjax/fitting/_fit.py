@@ -201,9 +201,13 @@ def _matched(model: Model, data: Observations, usage: Usage) -> Model:
     count, title = len(data.species), type(model).__name__
     names = declared_species(model) or species_names(None, count)
     if len(names) != count:
+        advice = "If some were not counted, give the rest the same names in the model and the data."
+        if count > len(names):
+            option = usage.reading.option("species")
+            advice = f"Choose them with {option}; or from an array, leave the other columns out."
         raise InputError(
             f"{title} has {len(names)} species, but the data have {count}: "
-            f"{listing(data.species)}. Choose them with {usage.reading.option('species')}."
+            f"{listing(data.species)}. {advice}"
         )
     try:
         check_rate(model, count)

@@ -5,6 +5,7 @@ from ._basins import jacobian_at as jacobian_at
 from ._basins import separatrices as separatrices
 from ._basins import separatrices_among as separatrices_among
 from ._capacity import capacities_in_time as capacities_in_time
+from ._classification import MISSED_TOTAL as MISSED_TOTAL
 from ._classification import Equilibria as Equilibria
 from ._classification import eigenvalue_text as eigenvalue_text
 from ._classification import start_needed as start_needed

@@ -219,6 +219,8 @@ class Equilibria(eqx.Module):
     _needs_start: bool = eqx.field(static=True, default=False)
     _in_space: bool = eqx.field(static=True, default=False)
     _signed: tuple[bool, ...] = eqx.field(static=True, default=())
+    _missed: Numbers | None = None
+    """Under `jit` or `vmap`: whether the model keeps a total that was not found."""
 
     @property
     def _living(self) -> np.ndarray:
@@ -240,8 +242,9 @@ class Equilibria(eqx.Module):
 
     @property
     def ok(self) -> Numbers:
-        """False if nothing was found, or if a closed system was given no start."""
-        return ((self.count > 0) | self._drained.any(axis=-1)) & (not self._needs_start)
+        """False if nothing was found, or a closed system had no start or was not recognised."""
+        found = ((self.count > 0) | self._drained.any(axis=-1)) & (not self._needs_start)
+        return found if self._missed is None else found & ~self._missed
 
     @property
     def _counted(self) -> str:
@@ -271,7 +274,7 @@ class Equilibria(eqx.Module):
     @property
     def notes(self) -> list[str]:
         """Sentences on what is degenerate, and on what the list may lack."""
-        names, notes = np.array(self.species, object), []
+        names, notes = np.array(self.species, object), [MISSED_TOTAL] * bool(np.any(self._missed))
         if self._needs_start:
             notes.append(start_needed(self._kept))
         elif self._kept:
@@ -333,6 +336,12 @@ class Equilibria(eqx.Module):
             return f"Equilibria({len(self.species)} species, batch of shape {self.count.shape})"
         head = self._counted
         return "\n".join([f"{head}, {self.stable.sum():,} stable:", *rows_of(self), *self.notes])
+
+
+MISSED_TOTAL = (
+    "The model keeps a total only because some of its numbers agree, and under jit or vmap such a "
+    "total cannot be followed. Give the model each number once, or analyse it outside those."
+)
 
 
 def start_needed(kept: str) -> str:

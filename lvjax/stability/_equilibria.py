@@ -70,7 +70,8 @@ def equilibria(
     """
     view = viewpoint(model, species, start_for_totals(initial, totals_of), at_time=at_time)
     view.lacks_start()
-    return states_of(model, initial, at_time, view.species, ring, view=view, every_row=True)
+    found = states_of(model, initial, at_time, view.species, ring, view=view, every_row=True)
+    return dataclasses.replace(found, _missed=view.misses_total())
 
 
 def states_of(

@@ -115,6 +115,7 @@ def invasion_rates(
     initial = view.inward(initial)
     if until is not None:
         found = _averaged(seen, initial, until, names)
+        found = view.unless_missed(found[0]), found[1]
         return found if error else found[0]
     if initial is not None:
         rates = rates_from(seen, names, initial)
@@ -130,7 +131,7 @@ def invasion_rates(
             f"Without {lost}, the others {cause}, so that rate is NaN. {advice} initial and time, "
             "to average it over a run."
         )
-    return rates
+    return view.unless_missed(rates)
 
 
 def rates_among(found: Equilibria, model: Model) -> Numbers:

@@ -9,11 +9,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._checks import Numbers, traced
 from .._precision import is_double, precision
 from .._text import spoken
-from ..solving import digits
+from ..solving import digits, scattered
 from ._closed import typical_start
 from ._rate import Rate
 
@@ -119,6 +120,43 @@ def totals_in(
                 weights, levels = wider, [*levels, level]
     # If nothing changes at all, there is nothing left to look at within the totals.
     return Totals(weights, np.array(levels)) if len(weights) < count else no_totals(count)
+
+
+def count_of_totals(rate: Rate, times: Array, start: Array, signed: tuple[bool, ...]) -> Array:
+    """How many sums of several species are kept, for a rate whose numbers are not known yet.
+
+    That is how many of the species' changes, at scattered points, are sums of the others.
+    """
+    count = len(rate.species)
+    near, size = count + 2, max(count + 26, len(times))
+    points = typical_start(start, np.zeros((0, count))) * np.exp(4 * scattered(size, count) - 2)
+    # A leak may hide behind larger terms, or beyond a switch. So all sizes and faces are tried.
+    decades = np.append(np.zeros(near), np.linspace(-1, 1, size - near)) * (
+        12 if is_double() else 5
+    )
+    signs = np.where(np.array(signed or False) & (scattered(size, 1, count)[:, 0] < 0.5), -1, 1)
+    present = (scattered(size, count, 1)[..., 0] < 0.5) | (decades[:, None] == 0)
+    present[::2] = True
+    points = points * present * signs * 10 ** decades[:, None]
+    changes = jax.vmap(rate.change)(jnp.resize(times, size), points)
+    changes = jnp.where(jnp.isfinite(changes).all(axis=1, keepdims=True), changes, 0)
+
+    def scaled(values: Array, by: Array, axis: int) -> Array:
+        top = jnp.abs(by).max(axis=axis, keepdims=True)
+        return values / jnp.where(top > 0, top, 1)
+
+    changes = scaled(changes, changes[:near], 0)
+    changes = scaled(changes, changes, 1)
+
+    def eliminated(rest: Array, column: Array) -> tuple[Array, Array]:
+        """Gauss's method. LAPACK may hang on a batch."""
+        pivot = rest[jnp.argmax(jnp.abs(rest[:, column]))]
+        spent = jnp.abs(pivot[column]) <= digits(0.7) * jnp.abs(changes[:, column]).max()
+        share = jnp.where(spent, 0, rest[:, column] / jnp.where(spent, 1, pivot[column]))
+        return rest - share[:, None] * pivot, spent
+
+    spent = jax.lax.scan(eliminated, changes, jnp.arange(count))[1]
+    return (spent & changes.any(axis=0)).sum()
 
 
 def _kept_everywhere(probe: _Probe, middle: np.ndarray) -> np.ndarray:

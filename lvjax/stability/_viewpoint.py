@@ -36,7 +36,7 @@ from ._classification import Equilibria, start_needed
 from ._closed import Closed, closed, own_modes
 from ._rate import Rate, Species, check_family, rate_in_time, well_mixed
 from ._scales import scales_of
-from ._totals import Totals, no_totals, totals_in
+from ._totals import Totals, count_of_totals, no_totals, totals_in
 
 _TIMES = 32
 FOR_TOTALS = "Give initial; or totals_of, for all the states that have the totals of a start."
@@ -52,6 +52,8 @@ class Viewpoint(NamedTuple):
     """Whether the weights are the same whatever is varied."""
     signs: Unsigned | None = None
     """It converts signed variables."""
+    misses_total: Callable[[], Array | None] = lambda: None
+    """Under `jit` or `vmap`: whether the actual numbers keep a total that `totals` lacks."""
 
     @property
     def signed(self) -> tuple[bool, ...]:
@@ -100,6 +102,14 @@ class Viewpoint(NamedTuple):
             _signed=self.signed,
             _kept=self.kept,
             _needs_start=bool(self.kept) and not self.is_closed,
+        )
+
+    def unless_missed(self, values: Numbers) -> Numbers:
+        """The values, or NaN if a total was missed."""
+        return (
+            values
+            if (missed := self.misses_total()) is None
+            else values + jnp.where(missed, jnp.nan, 0)
         )
 
     def lacks_start(self, advice: str = FOR_TOTALS) -> bool:
@@ -170,6 +180,7 @@ def _viewpoint(
         times = _seasons(prepare(model, names), len(names), until)
     probed = np.full(1, 0.382) if (known := _known(times)) is None else known
     totals = totals_in(rate, probed, scales, signed)
+    view = view._replace(misses_total=partial(_misses_total, rate, times, start, signed, totals))
     if not len(totals.weights):
         if start is not None and traced(rate) and not traced(plain := held(rate)):
             _refuse_if_closed(totals_in(plain, probed, scales, signed), names)
@@ -192,6 +203,19 @@ def _viewpoint(
     return view._replace(totals=totals, times=times, fixed=fixed)
 
 
+def _misses_total(
+    rate: Rate, times: Numbers, start: Numbers, signed: tuple[bool, ...], totals: Totals
+) -> Array | None:
+    if not traced(rate) or not traced(rate := held(rate)):
+        return None
+    found = (np.isnan(totals.levels) & ((totals.weights != 0).sum(axis=1) > 1)).sum()
+    start = np.ones(len(rate.species)) if start is None else start
+    return _count_of_totals(rate, *held((times, start)), signed) > found
+
+
+_count_of_totals = quick_jit(count_of_totals)
+
+
 @quick_jit
 def _units(rate: Rate, time: Array) -> Array:
     """The size at which each variable begins to matter."""
@@ -209,7 +233,7 @@ def _is_plainly_open(model: Model) -> bool:
     """A built-in model conserves nothing, unless it has no births and deaths of its own."""
     model = unscheduled(model.space.model if isinstance(model, Mixed) else model)
     if type(model) is Community:
-        return traced(model.growth) or (model.growth == 0).sum() < 2
+        return not traced(model.growth) and (model.growth == 0).sum() < 2
     if type(model) is PredatorPrey:
         return traced(rates := (model.prey_growth, model.mortality)) or any(rates)
     return type(model) in (Competition, HollingTanner) or not isinstance(model, Model)

@@ -15,6 +15,7 @@ from .._text import counted, table, together
 from ..models import FieldModel, Model
 from ..stability import (
     CRITICALITIES,
+    MISSED_TOTAL,
     Species,
     held_family,
     mean_rate,
@@ -75,6 +76,8 @@ class Bifurcations(eqx.Module):
     _tried: Numbers | None = None
     """The values at which runs looked for cycles, if any did."""
     _signed: tuple[bool, ...] = eqx.field(static=True, default=())
+    _missed: Numbers | None = None
+    """Under `jit` or `vmap`: whether the model keeps a total that was not found."""
 
     @property
     def kind(self) -> np.ndarray:
@@ -100,7 +103,7 @@ class Bifurcations(eqx.Module):
     @property
     def _scope(self) -> list[str]:
         """What was looked at, within the range."""
-        notes = []
+        notes = [MISSED_TOTAL] * bool(np.any(self._missed))
         if self._needs_start:
             notes.append(start_needed(self._kept))
         elif self._kept:
@@ -131,8 +134,9 @@ class Bifurcations(eqx.Module):
     @property
     def ok(self) -> Numbers:
         """Whether every branch was followed to its end, every point found has a row, and a closed
-        system was given a start."""
-        return self._whole & (not self._needs_start)
+        system was recognised and given a start."""
+        whole = self._whole & (not self._needs_start)
+        return whole if self._missed is None else whole & ~self._missed
 
     @property
     def _whole(self) -> Numbers:
@@ -288,6 +292,7 @@ def bifurcations(
         view.lacks_start(),
         ranges.at(RUN_PLACES[:, None])[:, 0] if cycles or rate.forcing else None,
         view.signed,
+        view.misses_total(),
     )
     if not traced(result) and not result._whole:
         warn(result._trouble)

@@ -114,3 +114,11 @@ def test_what_is_not_declared_is_held_at_zero_with_a_warning():
     assert_allclose(found.final[1], 1 - np.exp(-1), rtol=1e-4)
     with pytest.raises(lv.InputError, match="density of species N is negative: -1"):
         lv.spread(adapting(), [-1, -1], time=1)
+
+
+def test_a_variable_that_settles_at_zero_by_cancellation_comes_to_rest():
+    model = lv.Equations({"N": "N * (1 - N / 3)", "z": "N / 3 - z - 1"}, signed=["z"])
+    for start in 1, 3, 3 + 1e-14:
+        found = lv.spread(lv.Spatial(model, length=16), [start, 0], time=1e4, max_steps=100_000)
+        assert_allclose(found.mean, [3, 0], atol=1e-12)
+        assert found.pattern == "uniform"

@@ -31,3 +31,9 @@ def test_a_trough_is_no_loss(own, other, end, fate, snapshots):
     status = Status(times[-1], np.int32(0), np.int32(0), names)
     lost, low = fates_of(Trajectory(times, logs, logs[-1], np.full(2, np.nan), status, names))
     assert (lost[0], low[0]) == (fate == "lost", fate == "low")
+
+
+@pytest.mark.parametrize("end", [25, 40, 120])
+def test_the_command_loses_nobody_in_a_deep_closed_cycle(lvjax, end):
+    said = lvjax(f"run predator-prey --set initial.abundance=[1500,5] --set run.time={end}").out
+    assert "2 of 2 species remain" in said and "trough of a cycle" in said

@@ -145,3 +145,26 @@ def test_the_command_takes_the_totals_from_the_start(lvjax, tmp_path):
     assert [found["invasion_rates"][1], found["bifurcations"][0]["value"]] == pytest.approx(
         [5, 0.5]
     )
+
+
+def test_under_vmap_a_total_that_rests_on_the_numbers_is_never_taken_for_open():
+    """With no leak it is an epidemic in a closed population. The least leak ends all."""
+
+    def missed(leak, unit):
+        matrix = jnp.array([[0, -3], [3, 0]]) / unit
+        view = viewpoint(lv.Community(-leak * jnp.ones(2), matrix), None, unit * jnp.ones(2))
+        return view.misses_total()
+
+    leaks, units = np.array([0, 0, 0, 1e-9, 1, -1]), np.array([1e-9, 1, 1e9, 1, 1e9, 1e-9])
+    assert jax.jit(jax.vmap(missed))(leaks, units).tolist() == (leaks == 0).tolist()
+
+
+@slow
+def test_under_vmap_a_missed_total_is_not_ok_and_has_no_rates():
+    def found(gain):
+        model = lv.Equations({"S": "I - a * S * I", "I": "b * S * I - I"}, {"a": 3.0, "b": gain})
+        return lv.invasion_rates(model, [1.9, 0.1], time=20)[1], lv.equilibria(model).ok
+
+    rates, ok = jax.vmap(found)(np.array([3.0, 2]))
+    assert_allclose(rates, [np.nan, 2 * 1.9 - 1])
+    assert ok.tolist() == [False, True]
