@@ -118,7 +118,7 @@ def signs_of(model: Any) -> dict[str, bool] | None:
     """If a model or its class has signed variables: by its own names, which they are."""
     if isinstance(model, type) and issubclass(model, SignedModel):
         model = template(model, 0, 0)
-    if not declared_signed(model):
+    if not (isinstance(model, Model) and declared_signed(model)):
         return None
     names = names_of(model, None)
     return dict(zip(names, signed_in(model, names), strict=True))

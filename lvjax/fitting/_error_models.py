@@ -11,7 +11,8 @@ import numpy as np
 from scipy import optimize, special
 
 from .._checks import Numbers, namespace
-from ._observations import Observations, from_logs
+from ._logs import from_logs
+from ._observations import Observations
 
 NORMAL, LOGNORMAL, NEGATIVE_BINOMIAL = ERRORS = ("normal", "lognormal", "negative-binomial")
 # Unless a detection limit is given, a 0 may be a slip, with this probability.

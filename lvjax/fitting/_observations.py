@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _limits
-from .._checks import Numbers, namespace
+from .._checks import Numbers
 from .._errors import InputError
+from ._logs import from_logs, to_logs
 
 # Rows are padded to a multiple of this, so that tables of similar length share a program.
 _ROWS = 16
@@ -284,23 +285,6 @@ class Observations:
             dose = np.take_along_axis(dose, np.maximum(latest, 0)[..., None], axis=1)
         place = (self.place[0], moved[self.place[:2]], self.place[2])
         return dataclasses.replace(self, time=time, dose=dose, place=place)
-
-
-def from_logs(logs: Numbers, units: np.ndarray | None) -> Numbers:
-    """`units` are 0 but for signed variables, whose stand-ins are those of `Unsigned`."""
-    xp = namespace(logs)
-    if units is None:
-        return xp.exp(logs)
-    return xp.where(units > 0, units * xp.sinh(xp.where(units > 0, logs, 0)), xp.exp(logs))
-
-
-def to_logs(values: Numbers, units: np.ndarray | None) -> Numbers:
-    """The reverse."""
-    xp = namespace(values)
-    if units is None:
-        return xp.log(values)
-    signed = xp.arcsinh(values / np.where(units > 0, units, 1))
-    return xp.where(units > 0, signed, xp.log(xp.where(units > 0, 1, values)))
 
 
 def _padded(rows: Sequence[np.ndarray]) -> np.ndarray:

@@ -79,7 +79,8 @@ class Parametrisation(eqx.Module):
 
     def solved(self, model: Model, dose: Numbers | None) -> Model:
         """What is integrated: the model at this dose, with stand-ins for signed variables."""
-        for number, entry in enumerate(() if dose is None else self.driven):
-            whole = len(self.driven) < len(dose)
-            model = with_field(model, entry.path, dose if whole else dose[number])
+        if dose is not None:
+            for number, entry in enumerate(self.driven):
+                whole = len(self.driven) < len(dose)
+                model = with_field(model, entry.path, dose if whole else dose[number])
         return Unsigned.of(model, self.signed, self.units) if self.signed else model

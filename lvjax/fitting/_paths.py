@@ -184,12 +184,12 @@ class Series(Walk):
         y = jnp.where(enters, self.start, jnp.where(end.alive, end.logs, np.log(depths().bottom)))
         alive = place.alive | end.alive | enters
         y = jnp.where(state.time < row.time, jnp.nan, jnp.where(alive, y, ABSENT))
-        logs, left, _ = leaving(y, alive, row, self.gain)
-        if isinstance(model := course.kinetics.model, Unsigned) and row.factor is not None:
+        logs, alive, _ = leaving(y, alive, row, self.gain)
+        model = course.kinetics.model
+        if isinstance(model, Unsigned) and row.factor is not None and row.addition is not None:
             signed, pulled = np.array(model.signed), y + self.gain * row.pull * (row.guide - y)
             logs = jnp.where(signed, model.after(pulled, row.factor, row.addition), logs)
-            left = jnp.where(signed, alive, left)
-        alive = left
+            alive |= signed
         course = self._course(self._row(place.number + 1)) if self.form.driven else course
         new = course.start(
             state.time, jnp.where(alive, logs, -jnp.inf), state.step, step=state.step

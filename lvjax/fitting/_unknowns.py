@@ -169,10 +169,10 @@ def unknowns(
     centre, size, low, high = map(layout.join, (centre, size, low, high))
     free, known = layout.join(free) > 0, layout.join(known) > 0
     linearised = None if linearised is None else layout.join(linearised) > 0
-    slot, signs = np.where(free, np.cumsum(free) - 1, -1), ()
+    slot, signed, units = np.where(free, np.cumsum(free) - 1, -1), (), None
     if data.units is not None:
-        signs = tuple(data.signed.tolist()), np.where(data.signed, data.units, 1)
-    parametrisation = Parametrisation(blank, held, slot, linearised, entries, driven, *signs)
+        signed, units = tuple(data.signed.tolist()), np.where(data.signed, data.units, 1)
+    parametrisation = Parametrisation(blank, held, slot, linearised, entries, driven, signed, units)
 
     step, least = parametrisation.coordinates(size), low[free]
     if linearised is not None:

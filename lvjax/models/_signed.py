@@ -123,7 +123,7 @@ class Unsigned(View):
         with np.errstate(divide="ignore"):
             return xp.where(np.array(self.signed), self.units * (stand_in - 1 / stand_in) / 2, n)
 
-    def after(self, logs: Array, factor: Array, addition: Array) -> Array:
+    def after(self, logs: Array, factor: Numbers, addition: Numbers) -> Array:
         """The logarithms of the stand-ins, once their variables are multiplied and added to."""
         before = jnp.sinh(jnp.where(np.array(self.signed), logs, 0))
         return jnp.arcsinh(factor * before + addition / self.units)

@@ -138,7 +138,7 @@ def count_of_totals(rate: Rate, times: Array, start: Array, signed: tuple[bool, 
     present = (scattered(size, count, 1)[..., 0] < 0.5) | (decades[:, None] == 0)
     present[::2] = True
     points = points * present * signs * 10 ** decades[:, None]
-    changes = jax.vmap(rate.change)(jnp.resize(times, size), points)
+    changes = jax.vmap(rate.change)(jnp.resize(times, (size,)), points)
     changes = jnp.where(jnp.isfinite(changes).all(axis=1, keepdims=True), changes, 0)
 
     def scaled(values: Array, by: Array, axis: int) -> Array:
