@@ -24,7 +24,7 @@ from ..stability import (
     start_needed,
     viewpoint_of_family,
 )
-from ._cycle_search import RUN_PLACES, CycleBranch
+from ._cycle_search import MORE_PLACES, RUN_PLACES, CycleBranch
 from ._following import along_one_state
 from ._persistence import Persistence, is_of_habitats, persistence
 from ._ranges import check_range, just_inside, ranges_of
@@ -78,6 +78,7 @@ class Bifurcations(eqx.Module):
     _signed: tuple[bool, ...] = eqx.field(static=True, default=())
     _missed: Numbers | None = None
     """Under `jit` or `vmap`: whether the model keeps a total that was not found."""
+    _forced: bool = eqx.field(static=True, default=False)
 
     @property
     def kind(self) -> np.ndarray:
@@ -110,10 +111,12 @@ class Bifurcations(eqx.Module):
             notes.append(f"The model is closed: it keeps {self._kept} as at the start.")
         if self._tried is not None:
             places = together(f"{value:.3g}" for value in np.sort(self._tried))
+            more = f" If that gave none, {MORE_PLACES} more values were tried, evenly spaced."
+            more *= not self._forced
             notes.append(
                 f"Periodic orbits were looked for at {places}, and at each bifurcation that gives "
-                "birth to some. A branch that meets none of those is missed: to look closer, "
-                "narrow the range."
+                f"birth to some.{more} A branch that meets none of those is missed: to look "
+                "closer, narrow the range."
             )
         return notes
 
@@ -293,6 +296,7 @@ def bifurcations(
         ranges.at(RUN_PLACES[:, None])[:, 0] if cycles or rate.forcing else None,
         view.signed,
         view.misses_total(),
+        rate.forcing is not None,
     )
     if not traced(result) and not result._whole:
         warn(result._trouble)

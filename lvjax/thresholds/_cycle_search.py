@@ -37,6 +37,8 @@ from ._test_functions import HOMOCLINIC, JUMP, PERIOD_DOUBLING
 
 # Orbits are also looked for at these places in a range.
 RUN_PLACES = np.array([*off_grid(3), 0.013, 0.989])
+# If those and the Hopf points give no cycle at all, so many more places are tried.
+MORE_PLACES = 16
 _MOST_LAPS, _MOST_BRANCHES, _BESIDE = 4, 400, 0.017
 # The columns of a table of events. The abundances come last.
 KIND, INVADER, RISING, CHANGES, PLACE, PERIOD, ABUNDANCE = range(7)
@@ -79,6 +81,8 @@ def search_cycles(rate: Rate, given: tuple[Ranges, HopfPoints], steps: int) -> F
         if not np.isnan(place):
             search.from_hopf(float(place), abundance)
     for place in RUN_PLACES:
+        search.from_runs(place)
+    for place in () if search.walks or search.flow.forced else off_grid(MORE_PLACES):
         search.from_runs(place)
     flow, events = search.flow, sorted(search.events, key=lambda event: event.place)
     table = np.zeros((len(events), ABUNDANCE + flow.count))

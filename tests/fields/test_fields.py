@@ -243,7 +243,7 @@ def test_measures_of_known_shapes():
         (lambda: fisher(1, spacing=500), "fewer than 8 cells"),
         (lambda: fisher([1, 2]), "a list of 2, but there are 1 species"),
         (lambda: fisher(1, kernel=lv.kernels.Constant()), "needs a range"),
-        (lambda: lv.spread(fisher(1), -1, time=1), "zero or positive"),
+        (lambda: lv.spread(fisher(1), -1, time=1), "is negative: -1"),
         (lambda: lv.spread(fisher(1), lv.Profile(1, 2, 50), time=1), "negative: -1 at x = -475"),
         (lambda: lv.spread(fisher(1), np.ones(999), time=1), "list of 999.*1000 cells"),
         (lambda: lv.spread(fisher(1), lv.Profile(1, noise=0.1), time=1), "random key"),

@@ -52,6 +52,13 @@ def test_a_cycle_is_found_with_no_hopf_point_in_the_range():
     assert_allclose(kinds_of(found, "cycle-fold"), [-0.25], atol=1e-9)
 
 
+@pytest.mark.slow
+def test_a_closed_branch_between_the_first_values_that_are_tried():
+    found = lv.bifurcations(lambda p: Bautin(-0.2475 - (p - 0.37) ** 2), 0, 1, cycles=True)
+    assert_allclose(kinds_of(found, "cycle-fold"), [0.32, 0.42], atol=1e-8)
+    assert "16 more values" in repr(found)
+
+
 def test_a_supercritical_hopf_point_needs_no_cycles():
     found = lv.bifurcations(lambda mu: Bautin(mu, -0.01), -1, 1)
     assert (list(found.criticality), found.cycles) == (["supercritical"], ())
