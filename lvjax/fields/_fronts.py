@@ -33,7 +33,7 @@ def front_speed(field: Field, *, level: Any = None, between: Any = None) -> np.n
     count = len(field.species)
     if level is not None:
         level = require(per_species(level, "level", count), "level")
-        require(level + field._is_signed * (1 + np.abs(level)), "level", above=0)
+        require(np.where(field._is_signed, 1, level), "level", above=0)
     if between is not None:
         between = require(vector(between, "between"), "between")
         if len(between) != 2 or between[0] >= between[1]:

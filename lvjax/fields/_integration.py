@@ -149,9 +149,8 @@ class FieldJob(Job):
         clock = equation.clock(self.time, self.max_step)
         fuse = self.outermost and isinstance(self.solver, Splitting) and clock.switches is None
         fuse = fuse and equation.fits_one_kernel()
-        invalid = equation.out_of_bounds() | ~(
-            density >= np.where(equation.signed, -np.inf, 0)
-        ).all(axis=1)
+        least = np.where(equation.signed, -np.inf, 0)
+        invalid = equation.out_of_bounds() | ~(density >= least).all(axis=1)
 
         def cover(state: FieldState, time: Array) -> tuple[FieldState, Array]:
             parts = self, equation, clock, state, time, may_rest, reverse_mode
@@ -360,7 +359,8 @@ class FieldJob(Job):
             if not split:
                 density = jnp.where(result == diffrax.RESULTS.successful, density, jnp.nan)
             if emptied is not None:
-                emptied |= (density == 0) & (memory.inflow < 0) if split else density < 0
+                inflow = memory.inflow if split else equation.inflow(span[1], density)
+                emptied |= (density <= 0) & (inflow < 0)
             worst = jnp.maximum(worst, jnp.abs(error)) if adaptive else None
             return density, memory, worst, emptied
 

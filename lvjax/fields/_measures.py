@@ -113,10 +113,10 @@ def _roundness(grid: Grid, inside: np.ndarray) -> float:
 
 
 def overlap(field: Field) -> Numbers:
-    """For each pair of species, ∫ u v / √(∫ u² ∫ v²) at the end; NaN if either is lost
-    or signed.
+    """For each pair of species, ∫ u v / √(∫ u² ∫ v²) at the end; NaN if either is lost.
 
-    It is 1 for densities of the same shape, and 0 for species that never meet.
+    It is 1 for densities of the same shape, and 0 for species that never meet. A signed variable
+    has NaN.
     """
     final, survives = _in_one_row(field, "final"), field.survives & ~field._is_signed
     xp = namespace(final)

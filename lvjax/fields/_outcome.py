@@ -27,11 +27,12 @@ def field_of(
     survives = finished & ((density.mean(axis=1) > negligible() * unit) | signed)
     pattern, period = end.monitor.verdict(density, time, end.at_rest, signed)
     # Peaks are counted among positive numbers.
-    raised = density + 2 * equation.signed * jnp.abs(density).max(axis=1, keepdims=True)
+    top = jnp.abs(density).max(axis=1)
+    peaks = count_peaks(density + 2 * (signed * top)[:, None], unit, equation.grid)
     step = job.step if isinstance(job.solver, Splitting) else None
     shots = held((jnp.asarray(job.snapshots), frames))
     # What is left of a signed variable that has settled at 0 is rounding.
-    shown = survives & (jnp.abs(density).max(axis=1) > negligible() * unit)
+    shown = survives & (top > negligible() * unit)
     resolution = resolution_of(equation, start, shots, (end.time, density), shown, held(step))
     code, culprit = field_failure(equation, end, end.steps >= job.max_steps)
     # A field has no stiff solver to advise.
@@ -48,9 +49,7 @@ def field_of(
         job.snapshots,
         shaped[:-1],
         shaped[-1],
-        jnp.where(
-            finished, count_peaks(raised if signed.any() else density, unit, equation.grid), 0
-        ),
+        jnp.where(finished, peaks, 0),
         survives,
         lacks_derivative(
             jnp.isfinite(period), jnp.where(finished, period, jnp.nan), frames[-1].sum()

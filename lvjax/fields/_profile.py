@@ -41,7 +41,7 @@ class Profile(eqx.Module):
     ) -> None:
         self.mean = require(numbers(mean, "The initial density"), "The initial density")
         self.amplitude = require(numbers(amplitude, "initial.amplitude"), "initial.amplitude")
-        self.noise = require(numbers(noise, "initial.noise"), "initial.noise", least=0, most=10)
+        self.noise = require(numbers(noise, "initial.noise"), "initial.noise", least=0)
         if period is None and (traced(self.amplitude) or self.amplitude.any()):
             raise InputError("initial.amplitude needs a period: the length of one wave.")
         if period is not None:
@@ -81,13 +81,13 @@ class Start(eqx.Module):
             self.density *= namespace(radius).clip((radius - away) / grid.spacing + 0.5, 0, 1)
         self.noise = noise if traced(noise) or noise.any() else None
         self.signed = signed_in(model, species)
+        require(noise * ~self._is_signed, "initial.noise", most=10)
         if not traced(self.density) and (own := self.density * ~self._is_signed).min() < 0:
             who, where = np.unravel_index(np.argmin(own), own.shape)
+            advice = " Its amplitude can be at most its mean." if amplitude[who] else ""
             raise InputError(
                 f"The initial density of species {species[who]} is negative: "
-                f"{own.min():g} at x = {position[where]:g}."
-                + " Its amplitude can be at most its mean."
-                * bool(amplitude[who])
+                f"{own.min():g} at x = {position[where]:g}.{advice}"
             )
 
     @property

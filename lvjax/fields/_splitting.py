@@ -101,6 +101,10 @@ class Equation(eqx.Module):
         """The first of those."""
         return self.reaction(t, density, averaged)[0]
 
+    def inflow(self, t: Any, density: Array) -> Any:
+        """The second, with the averages worked out."""
+        return self.reaction(t, density, self.average(density))[1]
+
     def clock(self, length: Array, max_step: Array | None) -> Clock:
         space = self.space
 

@@ -49,10 +49,9 @@ def resampled(
         unseen = (logs < limit) | zero & (expected > limit + _SLIP * deviation)
         return np.where(unseen, 0, np.exp(logs)), totals
     drawn *= scale * np.sqrt(len(misses) / freedom)
-    counts = (
-        np.exp(expected + drawn) if errors.name == LOGNORMAL else data.of_counts(expected) + drawn
-    )
-    return counts, totals
+    if errors.name == LOGNORMAL:
+        return np.exp(expected + drawn), totals
+    return data.of_counts(expected) + drawn, totals
 
 
 def _shuffled(

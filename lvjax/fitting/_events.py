@@ -69,12 +69,8 @@ def with_events(data: Observations, events: Sequence[Event], notes: list[str]) -
             own = who & data.present[s]
             # Before an introduction of unknown size, a few stray reads do not count.
             there = settled[s] if np.isnan(event.addition) else data.seen[s]
-            new = (
-                own
-                & ~data.signed
-                & ~there[data.time[s] <= time].any(axis=0)
-                & (entry[s] == -np.inf)
-            )
+            known = there[data.time[s] <= time].any(axis=0) | data.signed
+            new = own & ~known & (entry[s] == -np.inf)
             if np.isnan(event.addition):
                 _require_new(event, data, s, own, new)
                 entry[s, own] = time = _later(time)

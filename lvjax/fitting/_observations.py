@@ -134,13 +134,9 @@ class Observations:
     @functools.cached_property
     def comparable(self) -> np.ndarray:
         """What a model's curve is held against: the abundances, or else the shares."""
-        return (
-            self.count / self.depth
-            if self.shares
-            else self.abundance
-            if self.relative
-            else self.count
-        )
+        if not self.relative:
+            return self.count
+        return self.count / self.depth if self.shares else self.abundance
 
     @property
     def zeros(self) -> int:

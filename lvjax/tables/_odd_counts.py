@@ -50,11 +50,13 @@ def signed_among(names: Sequence[str], roles: Roles) -> np.ndarray:
     """Which of the data's species are the model's signed variables: by name, or else in order."""
     if not roles.signed:
         return np.zeros(len(names), bool)
-    by_name = {folded(name): signed for name, signed in roles.signed.items()}
-    if by_name.keys() >= set(map(folded, names)):
-        return np.array([by_name[folded(name)] for name in names])
+    for spell in (str, folded):
+        by_name = {spell(name): signed for name, signed in roles.signed.items()}
+        if by_name.keys() >= set(map(spell, names)):
+            return np.array([by_name[spell(name)] for name in names])
     # With another number of species, the fit is refused for that.
-    return np.array([*by_name.values()] if len(by_name) == len(names) else [True] * len(names))
+    in_order = [*roles.signed.values()]
+    return np.array(in_order if len(in_order) == len(names) else [True] * len(names))
 
 
 def check_signs(counts: Counts, table: Columns, roles: Roles) -> None:

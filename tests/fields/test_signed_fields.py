@@ -1,5 +1,6 @@
 """Fields with variables that may be negative, against exact solutions and the method of lines."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,6 +113,8 @@ def test_what_is_not_declared_is_held_at_zero_with_a_warning():
     with pytest.warns(RuntimeWarning, match="taken z below 0.*a stock.*signed"):
         found = lv.spread(lv.Spatial(model, length=8), [1, 0.1], time=2, tolerance=1e-6)
     assert_allclose(found.final[1], 1 - np.exp(-1), rtol=1e-4)
+    with pytest.warns(RuntimeWarning, match="taken z below 0"):
+        lv.spread(lv.Spatial(model, length=8), [1, 0.1], time=2, solver=diffrax.Euler(), step=0.01)
     with pytest.raises(lv.InputError, match="density of species N is negative: -1"):
         lv.spread(adapting(), [-1, -1], time=1)
 
