@@ -32,7 +32,15 @@ def coverage(exact: np.ndarray, error: str) -> np.ndarray:
             np.maximum(exact + 4 * noise, 0) if error == "normal" else exact * np.exp(noise / 10)
         )
         with warnings.catch_warnings(action="ignore"):
-            found = lv.fit(lv.Competition, counts, time=time, error=error, starts=STARTS, resamples=RESAMPLES, seed=seed)
+            found = lv.fit(
+                lv.Competition,
+                counts,
+                time=time,
+                error=error,
+                starts=STARTS,
+                resamples=RESAMPLES,
+                seed=seed,
+            )
         low, high = entries(found.intervals).T
         held.append((low <= wanted) & (wanted <= high))
     return 100 * np.mean(held, axis=0)
