@@ -42,7 +42,7 @@ NOISY = by_scipy(*TRUTH) + 0.02 * np.random.default_rng(0).normal(size=(16, 2))
 
 def test_a_measured_trait_with_events():
     table = pd.DataFrame({"time": TIMES, "z": NOISY[:, 1], "N": NOISY[:, 0]})
-    found = lv.fit(evolving(), table, events=EVENTS, starts=1, resamples=64)
+    found = lv.fit(evolving(), table, events=EVENTS, starts=1, resamples=96)
     best = least_squares(lambda p: (by_scipy(*p) - NOISY).ravel(), TRUTH, diff_step=1e-5)
     assert_allclose([*found.parameters.values(), *found.initial[0]], best.x, rtol=1e-4)
     assert_allclose(found.predict(TIMES), by_scipy(*best.x), atol=1e-4)
