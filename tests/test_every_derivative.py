@@ -293,7 +293,7 @@ def spacing(reach=0.1, a=0.1, threshold=1.3):
 
 
 QUICK = "fitness", "niche", "spacing"
-# Between them, these use every rule of lvjax's own for a derivative.
+# These are also tried in reverse over forward mode, which compiles for as long again.
 BOTH_WAYS = (
     "run",
     "field",

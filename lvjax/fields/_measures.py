@@ -138,8 +138,10 @@ def relative_change(field: Field) -> Numbers:
     if density.shape[-3] < 2:
         raise InputError("δ_r compares snapshots. Ask spread for some, with snapshots=201.")
     xp, before, after = namespace(density), density[..., :-1, :, :], density[..., 1:, :, :]
-    greatest = xp.where(xp.isnan(density), 0, xp.abs(density)).max(axis=(-3, -1), keepdims=True)
-    size = xp.where(field._is_signed[:, None], greatest, before)
+    size = before
+    if field._signed:
+        greatest = xp.where(xp.isnan(density), 0, xp.abs(density)).max((-3, -1), keepdims=True)
+        size = xp.where(field._is_signed[:, None], greatest, before)
     with np.errstate(over="ignore"):
         change = xp.abs(after - before) / xp.where(size == 0, np.inf, size)
         return change.sum(axis=-1) * math.prod(field._grid.spacings)

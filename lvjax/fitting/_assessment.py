@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._errors import listing
+from .._errors import listing, warn
 from .._keys import format_key
 from .._text import counted
 from ..compiling import quick_jit
@@ -124,6 +124,7 @@ def _of_trajectories(
         )
     if emptied := _emptied(problem, values[0], path):
         notes.append(held_at_zero(emptied))
+        warn(notes[-1])
     fields["sse"] = float((misses**2).sum())
     return problem, Estimate(values, x[:, free.shared :], blind), loose, fields
 

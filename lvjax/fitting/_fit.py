@@ -13,7 +13,6 @@ from .._errors import InputError, brief, listing, unknown, warn
 from .._species import species_names
 from ..hints import one_blas_thread
 from ..models import (
-    OR_SIGNED,
     Community,
     Equations,
     HollingTanner,
@@ -256,8 +255,6 @@ def _warn_of(found: Fit) -> None:
         warn("The fitted model grows without bound. Fit trajectories, or bound the interactions.")
     elif not found.converged:
         warn("The fit did not converge. Try more starts, or fix or bound some parameters.")
-    for note in (each for each in found.notes if each.endswith(OR_SIGNED)):
-        warn(note)
     if found.undetermined:
         warn(f"The data do not determine {listing(found.undetermined, 4)}.")
     if found.score is not None and found.penalties is not None:

@@ -65,8 +65,8 @@ class HabitatAnalysis(Analysis):
     def lines(self) -> list[str]:
         rate = self._found.rate
         cases = [signed_mask(self.model, len(rate)), rate == np.inf, rate > 0, rate == 0]
-        words = ["is signed", "flows in", "can invade", "is on the edge"]
-        fates = np.select(cases, words, "cannot invade")
+        labels = ["is signed", "flows in", "can invade", "is on the edge"]
+        fates = np.select(cases, labels, "cannot invade")
         rows = list(
             zip(self.species, [r if np.isfinite(r) else "-" for r in rate], fates, strict=True)
         )

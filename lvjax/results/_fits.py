@@ -175,16 +175,8 @@ def _table(fit: Fit) -> str:
         ):
             status = "observed" if seen else "fixed" if low == high else "fitted"
             numbers = finite(np.array([value, low, high]))
-            rows.append(
-                [
-                    "initial.abundance",
-                    name,
-                    "",
-                    label,
-                    *numbers,
-                    status if value or signed else "absent",
-                ]
-            )
+            status = status if value or signed else "absent"
+            rows.append(["initial.abundance", name, "", label, *numbers, status])
     for series, species, time, *numbers in fit._arrivals():
         status = "observed" if fit._unknowns.observed[series, species] else "fitted"
         place = fit.species[species], "", fit.series[series]

@@ -64,7 +64,8 @@ def empty_habitat(model: FieldModel, *, checked: bool = True) -> Habitat:
         slopes = slopes_of(space, grid, residents, mesh)
     if mesh is None and slopes.averaged.any():
         slopes = slopes_of(space, grid := _refined(space._grid, count, _FEWER), residents)
-    _check_signed(space, slopes)
+    if space._signed.any():
+        _check_signed(space, slopes)
     present = residents.density[:, 0].any(axis=(0, -1)) | space._signed
     rate = np.where(present, np.inf, -np.inf)
     error, shape = np.zeros(count), np.zeros((count, *grid.shape))

@@ -106,11 +106,8 @@ class Viewpoint(NamedTuple):
 
     def unless_missed(self, values: Numbers) -> Numbers:
         """The values, or NaN if a total was missed."""
-        return (
-            values
-            if (missed := self.misses_total()) is None
-            else values + jnp.where(missed, jnp.nan, 0)
-        )
+        missed = self.misses_total()
+        return values if missed is None else values + jnp.where(missed, jnp.nan, 0)
 
     def lacks_start(self, advice: str = FOR_TOTALS) -> bool:
         """Whether it is a closed system with no start. If so, it warns."""

@@ -59,9 +59,8 @@ def signed_among(names: Sequence[str], roles: Roles) -> np.ndarray:
     return np.array(in_order if len(in_order) == len(names) else [True] * len(names))
 
 
-def check_signs(counts: Counts, table: Columns, roles: Roles) -> None:
+def check_signs(counts: Counts, signed: np.ndarray, table: Columns, roles: Roles) -> None:
     """For a model with signed variables, whose table was read with any sign."""
-    signed = signed_among(counts.species.names, roles)
     for number, name in enumerate(counts.species.names):
         own = only(counts, (counts.species.codes == number) & ~np.isnan(counts.value))
         if not len(own.value) or (least := own.value.min()) >= 0:

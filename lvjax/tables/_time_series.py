@@ -104,7 +104,7 @@ def time_series_in(
     counts, ordered = chosen(every, table, roles, used, expected, notes)
     signed = signed_among(counts.species.names, roles)
     if roles.signed:
-        check_signs(counts, table, roles)
+        check_signs(counts, signed, table, roles)
     rest = count_columns(table, spare, series) if used["species"] and not guessed else []
     whole, share = _parts_of_whole(every, counts, others_in(table, rest))
     whole = None if signed.any() else whole
