@@ -4,6 +4,7 @@ Concrete numbers are held as NumPy arrays, so they stay concrete inside a caller
 their precision until they are used. Traced numbers pass every check of their value.
 """
 
+import functools
 from numbers import Integral
 from typing import Any
 
@@ -17,6 +18,7 @@ from ._errors import InputError, brief, quoted_number
 
 # A NumPy array, a JAX array or a tracer, whichever the caller's transformations have made it.
 Numbers = Any
+THREEFRY = "threefry2x32"
 
 
 def traced(tree: Any) -> bool:
@@ -145,15 +147,22 @@ def require(
 
 
 def check_key(key: Any) -> jax.Array:
-    """Return `key`, if it is one JAX random key."""
-    if eqx.is_array(key) and key.shape == (2,) and key.dtype == np.uint32:
-        key = jax.random.wrap_key_data(key)
+    """Return `key`, if it is one JAX random key. One of another generator seeds one of Threefry.
+
+    Under `vmap`, the others draw for all lanes from the key of the first.
+    """
+    if eqx.is_array(key) and key.shape in ((2,), (4,)) and key.dtype == np.uint32:
+        key = jax.random.wrap_key_data(key, impl=THREEFRY if len(key) == 2 else "rbg")
     if not (eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim):
         raise InputError(
             f"key must be one JAX random key, such as jax.random.key(0), but is {brief(key)}. "
             "For many runs, use ensemble or jax.vmap."
         )
-    return key
+    if str(jax.random.key_impl(key)) == THREEFRY:
+        return key
+    return functools.reduce(
+        jax.random.fold_in, jax.random.key_data(key), jax.random.key(0, impl=THREEFRY)
+    )
 
 
 def refuse_tracing(verb: str, instead: str, *arguments: Any) -> None:

@@ -32,3 +32,8 @@ def format_key(key: Key) -> str:
         part if re.fullmatch(r"[A-Za-z0-9_-]+", part) else json.dumps(part, ensure_ascii=False)
         for part in key
     ).replace("\x7f", r"\u007f")  # the one control character that JSON leaves bare
+
+
+def plain_spaces(text: str) -> str:
+    """With a plain space for each no-break one, which looks the same and is hard to type."""
+    return text if text.isascii() else re.sub("[\xa0\u2007\u2009\u202f]", " ", text)

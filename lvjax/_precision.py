@@ -1,6 +1,5 @@
 """The floats that JAX is set to use, and what to say where they are not enough."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,14 +29,3 @@ def warn_if_single(shortfall: str) -> None:
     """The same as a warning of its own."""
     if not is_double():
         warn(if_single(shortfall).strip())
-
-
-def in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, for another thread. A caller's `jax.enable_x64` holds in its own thread only."""
-    double = is_double()
-
-    def call(*args: Any) -> Any:
-        with jax.enable_x64(double):
-            return function(*args)
-
-    return call

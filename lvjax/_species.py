@@ -8,7 +8,7 @@ import numpy as np
 
 from . import _limits
 from ._errors import InputError, brief, listing, unknown
-from ._keys import Key, format_key
+from ._keys import Key, format_key, plain_spaces
 
 # What Python makes of bytes that it cannot decode, as in the arguments of a command.
 _UNDECODED = re.compile("[\ud800-\udfff]")
@@ -54,9 +54,11 @@ def species_index(key: Key, species: Sequence[str], axes: int) -> tuple[int, ...
     # Names that hold dots arrive in pieces if they were not quoted.
     readings = [(".".join(names),)]
     readings += [(".".join(names[:i]), ".".join(names[i:])) for i in range(1, len(names))]
-    for reading in (names, *readings):
-        if len(reading) == axes and all(name in species for name in reading):
-            return tuple(species.index(name) for name in reading)
+    for spell in (str, plain_spaces):
+        known = [*map(spell, species)] if spell is plain_spaces else species
+        for reading in (names, *readings):
+            if len(reading) == axes and all(spell(name) in known for name in reading):
+                return tuple(known.index(spell(name)) for name in reading)
     if len(names) == axes:
         stranger = next(name for name in names if name not in species)
         raise unknown(f"species in {format_key(key)}:", stranger, species)

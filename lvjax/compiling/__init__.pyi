@@ -1,3 +1,4 @@
+from ._cache import has_room as has_room
 from ._cache import keep_compiled as keep_compiled
 from ._cache import read_entry as read_entry
 from ._cache import write_entry as write_entry

@@ -103,11 +103,16 @@ def read_entry(name: str) -> bytes | None:
     return content[32:] if _checksum(name, content[32:]) == content[:32] else None
 
 
+def has_room(size: int) -> bool:
+    """Whether there is a folder, and it would take an entry of this many bytes."""
+    return cache_folder() is not None and size <= _most_bytes() / 2
+
+
 def write_entry(name: str, make: Callable[[], bytes | None], *, keep: bool = True) -> None:
     """Keep some bytes, if that can be done. They appear whole or not at all, so need no lock."""
     if (folder := cache_folder()) is None or folder in _unwritable:
         return
-    if (content := make()) is None or len(content) > _most_bytes() / 2:
+    if (content := make()) is None or not has_room(len(content)):
         return
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -7,3 +7,7 @@ from ._members import Cases as Cases
 from ._members import Sweep as Sweep
 from ._runner import executor_for as executor_for
 from ._runner import run_sweep as run_sweep
+from ._slabs import Slab as Slab
+from ._slabs import by_slabs as by_slabs
+from ._slabs import numbers_in_a_member as numbers_in_a_member
+from ._slabs import slabs as slabs

@@ -15,6 +15,7 @@ from ._members import Batch, Sweep
 # For light jobs, and for the others. Neither has been tuned on such a device.
 _ACCELERATOR_WIDTHS = {"gpu": (4096, 256), "tpu": (1024, 128)}
 _NUMBERS_ON_A_DEVICE = 2**25
+_STORED_BY_A_CORE = 2**22
 
 
 class Hardware(NamedTuple):
@@ -72,7 +73,8 @@ def _width(batch: Batch, share: int, hardware: Hardware) -> int:
     """For a device's `share` of the members. Each width is compiled apart, so there are few."""
     job = batch.job
     if hardware.platform == "cpu":
-        return job.width_on_cpu(share, max(hardware.cores // hardware.devices, 1))
+        room = max(_STORED_BY_A_CORE // max(job.stored_numbers, 1), 1)
+        return job.width_on_cpu(min(share, room), max(hardware.cores // hardware.devices, 1))
     light, heavy = _ACCELERATOR_WIDTHS.get(hardware.platform, _ACCELERATOR_WIDTHS["gpu"])
     room = max(_NUMBERS_ON_A_DEVICE // job.footprint, 1)
     widest = light if job.light else heavy

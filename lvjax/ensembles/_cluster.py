@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from .._errors import InputError, warn
 from .._extras import needing
-from .._precision import is_double
+from .._jax_settings import jax_settings
 from . import _worker
 from ._chunks import Chunk, Hardware
 from ._compute import Piece
@@ -28,6 +28,7 @@ with needing("cluster", "A sweep on several machines"):
 _SECONDS_FOR_A_TIMING = 0.5
 _FIRST_TASKS, _MORE_FOR_EACH_DONE, _MOST_TASKS = 256, 16, 4096
 _BYTES_OUT = 2**28
+_BYTES_TO_SHARE = 2**17
 _MOST_DEATHS = 12
 # A batch system ends many workers together. Work that waits this long misses the rest of them.
 _SECONDS_AFTER_A_DEATH = 1.0
@@ -49,15 +50,17 @@ class _Parcel(NamedTuple):
 
 
 class Cluster(Executor):
-    """A task holds all that it needs, so workers may come and go."""
+    """The scheduler holds all that a task needs, so workers may come and go."""
 
     def __init__(self, client: Any) -> None:
-        self._caller = _worker.Caller(_worker.versions(), is_double(), secrets.token_hex(4))
+        self._caller = _worker.Caller(
+            _worker.versions(), jax_settings(), _worker.THIS_PROCESS, secrets.token_hex(4)
+        )
         self._scheduler = Scheduler(client, self._caller.sweep)
         self._stride, self._shown, self._task_bytes = 1, _FIRST_TASKS, 1
         self._began, self._warned = float("inf"), False
-        self._forms: dict[Any, bytes] = {}
-        self._latest: tuple[Any, bytes, list[Any]] = None, b"", []
+        self._forms: dict[Any, Any] = {}
+        self._latest: tuple[Any, Any, list[Any]] = None, b"", []
         self._out: dict[Future, list[_Parcel]] = {}
         self._again: deque[_Parcel] = deque()
 
@@ -109,11 +112,14 @@ class Cluster(Executor):
         if self._latest[0] is not chunk.job:
             outline, numbers = taken_apart(chunk.job)
             if (key := (identity(outline), chunk.entries)) not in self._forms:
-                self._forms[key] = form_of(outline, chunk)
-            self._latest = chunk.job, self._forms[key], numbers
+                self._forms[key] = self._sent(form_of(outline, chunk))
+            self._latest = chunk.job, self._forms[key], [*map(self._sent, numbers)]
         in_the_form = "job", "prepared", "entries"
         fields = {name: value for name, value in vars(chunk).items() if name not in in_the_form}
         return _worker.Payload(self._latest[1], self._latest[2], fields)
+
+    def _sent(self, part: Any) -> Any:
+        return self._scheduler.share(part) if _bytes(part) > _BYTES_TO_SHARE else part
 
     def collect(self, task: Future) -> list[Piece]:
         parcels = self._out.pop(task)
@@ -153,7 +159,11 @@ def _size(payloads: list[_worker.Payload]) -> int:
     parts = (
         part for each in payloads for part in (each.form, *each.numbers, *each.fields["values"])
     )
-    return sum({id(x): len(x) if isinstance(x, bytes) else x.nbytes for x in parts}.values())
+    return sum({id(part): _bytes(part) for part in parts}.values())
+
+
+def _bytes(part: Any) -> int:
+    return len(part) if isinstance(part, bytes) else getattr(part, "nbytes", 0)
 
 
 def _cancel(tasks: Iterable[Future]) -> None:

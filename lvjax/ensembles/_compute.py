@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from .._checks import THREEFRY, check_key
+from .._jax_settings import jax_settings
 from ..compiling import tuned_jit
 from ..models import Entry
 from ..solving import Job, is_full
@@ -24,16 +26,23 @@ class Piece(NamedTuple):
 def run_members(job: Job, entries: tuple[Entry, ...], rows: Any) -> Any:
     """The pure function behind every sweep. `rows` holds each member's values, seed and run."""
 
-    def member(values: list[Array], seed: Array, run: Array) -> Any:
+    def key_of(place: tuple[Array, Array]) -> Array:
+        return check_key(jax.random.fold_in(jax.random.key(place[0]), place[1]))
+
+    def member(values: list[Array], key: Array) -> Any:
         varied = job
         for entry, value in zip(entries, values, strict=True):
             varied = entry.assign(varied, value)
-        return varied(jax.random.fold_in(jax.random.key(seed), run))
+        return varied(key)
 
-    if len(rows[-1]) > 1:
-        return jax.vmap(member)(*rows)
-    alone = member(*jax.tree.map(lambda column: column[0], rows))
-    return jax.tree.map(lambda leaf: leaf[None], alone)
+    values, places = rows[0], rows[1:]
+    if len(rows[-1]) == 1:
+        values, place = jax.tree.map(lambda column: column[0], (values, places))
+        return jax.tree.map(lambda leaf: leaf[None], member(values, key_of(place)))
+    # Only Threefry folds a key under `vmap` as it does alone.
+    usual = jax_settings()["default_prng_impl"] == THREEFRY
+    keys = jax.vmap(key_of)(places) if usual else jax.lax.map(key_of, places)
+    return jax.vmap(member)(values, keys)
 
 
 _on_one_device = tuned_jit(run_members)

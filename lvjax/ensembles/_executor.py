@@ -4,7 +4,7 @@ import abc
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
-from .._precision import in_this_precision
+from .._jax_settings import with_these_settings
 from ..hints import workers
 from ._chunks import Chunk, Hardware
 from ._compute import Piece, compute
@@ -54,7 +54,7 @@ class Threads(Executor):
     """One for each core, or for each set of devices."""
 
     def __init__(self) -> None:
-        self._compute = in_this_precision(compute)
+        self._compute = with_these_settings(compute)
         self._slots = max(workers() // self.hardware().devices, 1)
         self._pool = ThreadPoolExecutor(self._slots)
 

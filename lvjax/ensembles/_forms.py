@@ -7,17 +7,23 @@ name. So the form holds what the caller's code computes, and the worker checks i
 import dataclasses
 import functools
 import pickle
+import threading
 from typing import Any
 
 import equinox as eqx
 import jax
 
 from .._errors import InputError
+from .._precision import is_double
 from ..models import Entry
 from ..programs import describe
 from ..solving import Job
 from ._chunks import Chunk
+from ._imports import forget_own_modules, imported
 from ._pickling import packed
+from ._worker import THIS_PROCESS, Caller
+
+_importing = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,14 +53,24 @@ def form_of(outline: Any, chunk: Chunk) -> bytes:
 
 
 def unpacked(
-    form: bytes, numbers: list[Any], sweep: str, worker: str
+    form: bytes, numbers: list[Any], caller: Caller, worker: str
 ) -> tuple[Job, Job, tuple[Entry, ...]]:
-    """The first fields of a `Chunk`, if the code here computes what the caller's does."""
-    wanted, name, outline, entries = _loaded(form, sweep, worker)
-    arrays = iter(numbers)
-    job = jax.tree.map(lambda x: next(arrays) if isinstance(x, _Blank) else x, outline)
-    if describe(prepared := job.prepared(entries)).agrees_with(wanted):
-        return job, prepared, entries
+    """The first fields of a `Chunk`, if the code here computes what the caller's does.
+
+    If it does not, the user's modules are imported anew in each precision in turn, since the
+    caller too may have imported them before it turned 64 bits on.
+    """
+    double, name = is_double(), ""
+    elsewhere = caller.process != THIS_PROCESS
+    for wide in (None, double, not double) if elsewhere else (None,):
+        with _importing:
+            wanted, name, outline, entries = _loaded(form, caller.sweep, worker, wide)
+        job = _filled(outline, numbers)
+        if describe(prepared := job.prepared(entries)).agrees_with(wanted):
+            return job, prepared, entries
+    if elsewhere:
+        with _importing:
+            forget_own_modules()
     raise InputError(
         f"{worker} has other code or constants for this {name} model than the caller has. "
         "After editing a file, reload it here and send it with client.upload_file, or restart "
@@ -62,12 +78,24 @@ def unpacked(
     )
 
 
-@functools.lru_cache(maxsize=256)
-def _loaded(form: bytes, sweep: str, worker: str) -> tuple[Any, ...]:
-    """Once in each `sweep`, since a module may have been imported anew meanwhile."""
+def _filled(outline: Any, numbers: list[Any]) -> Job:
+    arrays = iter(numbers)
+    return jax.tree.map(lambda x: next(arrays) if isinstance(x, _Blank) else x, outline)
+
+
+@functools.lru_cache(maxsize=32)
+def _loaded(form: bytes, sweep: str, worker: str, wide: bool | None) -> tuple[Any, ...]:
+    """Once in each `sweep`, since a module may have been imported anew meanwhile.
+
+    `wide` says whether to do that here with 64 bits, or with 32, or not at all.
+    """
     wanted, name, content = pickle.loads(form)
     try:
-        return wanted, name, *pickle.loads(content)
+        if wide is not None:
+            forget_own_modules()
+            with jax.enable_x64(wide):
+                imported(content)
+        return wanted, name, *imported(content)
     except (ImportError, AttributeError) as error:
         raise InputError(
             f"{worker} lacks something that the model needs: {error}. Install it there, "

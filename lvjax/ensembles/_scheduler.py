@@ -3,11 +3,13 @@
 import asyncio
 import contextlib
 import functools
+import hashlib
 import itertools
 import logging
 import operator
 import pickle
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from typing import Any
@@ -16,6 +18,7 @@ from .._errors import InputError, brief, warn
 from .._extras import needing
 
 with needing("cluster", "A sweep on several machines"):
+    import dask.config
     import distributed
     import toolz
 
@@ -45,12 +48,32 @@ def client_at(address: str) -> Iterator[Any]:
             client.close(timeout=1)
 
 
+class Shared:
+    """A value that many tasks take, and that Dask sends to each worker once.
+
+    In a task's pickle it is a buffer "out of band", whose bytes are the result of a task of their
+    own. The scheduler can repeat that one, so no worker is indispensable.
+    """
+
+    def __init__(self, task: Any) -> None:
+        self.task, self.marker = task, pickle.PickleBuffer(b"")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self.marker,)
+
+
 class Scheduler:
     """The scheduler of a client, as one sweep uses it. Its tasks bear the sweep's `name`."""
 
     def __init__(self, client: Any, name: str) -> None:
         if not isinstance(client, distributed.Client):
             raise InputError(f"client must be a dask.distributed.Client, but is {brief(client)}.")
+        if client.asynchronous:
+            raise InputError(
+                "A sweep waits for its results, so it cannot use an asynchronous client. Connect "
+                "another with Client(ADDRESS), and call the sweep through asyncio.to_thread."
+            )
+        self._shared: weakref.WeakValueDictionary[str, Shared] = weakref.WeakValueDictionary()
         self._client, self._name, self._numbers = client, name, itertools.count()
         self._threads, self._looked = -1, -float("inf")
         self.threads()
@@ -66,13 +89,31 @@ class Scheduler:
             self._threads, self._looked = threads, time.monotonic()
         return self._threads
 
+    def share(self, value: Any) -> Shared:
+        """Equal values are one. The workers keep it for as long as the result is kept here."""
+        content = pickle.dumps(value, protocol=5)
+        key = f"lvjax_shared_{self._name}-{hashlib.sha256(content).hexdigest()[:24]}"
+        if (found := self._shared.get(key)) is None:
+            quiet = {"distributed.admin.large-graph-warning-threshold": 2 * len(content) + 2**24}
+            with self._connection(), dask.config.set(quiet):
+                found = self._shared[key] = Shared(self._client.submit(bytes, content, key=key))
+        return found
+
     def submit(self, function: Callable[..., Any], *args: Any) -> Future:
         """Begin a task. Cancelling the future drops it."""
         # Dask expects a task to last as long as others whose keys begin alike.
         key = f"lvjax_{function.__name__}_{self._name}-{next(self._numbers)}"
-        call = pickle.dumps(functools.partial(function, *args), protocol=5)
+        known, needed = {id(each.marker): each.task for each in self._shared.values()}, []
+
+        def is_in_band(buffer: pickle.PickleBuffer) -> bool:
+            needed.extend([known[id(buffer)]] if id(buffer) in known else [])
+            return id(buffer) not in known
+
+        call = pickle.dumps(functools.partial(function, *args), 5, buffer_callback=is_in_band)
         with self._connection():
-            task = self._client.submit(_UNPACK_AND_CALL, call, key=key)
+            for lost in (each for each in needed if each.status == "error"):
+                lost.retry()  # its workers were ended
+            task = self._client.submit(_UNPACK_AND_CALL, call, buffers=needed, key=key)
             loop: Any = self._client.loop
             return asyncio.run_coroutine_threadsafe(self._outcome(task), loop.asyncio_loop)
 

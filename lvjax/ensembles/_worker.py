@@ -1,9 +1,13 @@
 """What runs on a Dask worker. It loads JAX only once the versions are known to match."""
 
+import contextlib
 import functools
 import platform
+import secrets
 import statistics
+import threading
 import time
+from collections.abc import Iterator
 from importlib import metadata
 from typing import Any, NamedTuple, cast
 
@@ -14,21 +18,29 @@ from .._errors import InputError
 _SECONDS_IN_A_TASK = 1.0
 _BYTES_IN_A_TASK = 2**26
 _CHUNKS_IN_A_TASK = 1024
+THIS_PROCESS = secrets.token_hex(8)
+_adopting = threading.Lock()
 
 
 class Caller(NamedTuple):
     """What a worker must know of the process whose sweep it runs."""
 
     versions: dict[str, str]
-    double: bool
+    settings: dict[str, Any]
+    """Those of JAX."""
+    process: str
+    """Its `THIS_PROCESS`. A worker may be a thread of the caller."""
     sweep: str
     """A name that no other sweep has."""
 
 
 class Payload(NamedTuple):
-    """A chunk: the form of its job, the job's numbers, and its other fields."""
+    """A chunk: the form of its job, the job's numbers, and its other fields.
 
-    form: bytes
+    At the caller, a large one of the first two is a `Shared`.
+    """
+
+    form: Any
     numbers: list[Any]
     fields: dict[str, Any]
 
@@ -59,7 +71,9 @@ def _this_worker() -> str:
     return f"The worker {name}{worker.address}"
 
 
-def _check(caller: Caller) -> None:
+@contextlib.contextmanager
+def _like(caller: Caller) -> Iterator[None]:
+    """Take on the caller's settings. That comes before anything of the user's is imported."""
     if differ := [name for name, own in versions().items() if caller.versions.get(name) != own]:
         here, there = (
             ", ".join(f"{name} {each.get(name)}" for name in differ)
@@ -69,32 +83,38 @@ def _check(caller: Caller) -> None:
             f"{_this_worker()} has {here}, but the caller has {there}. "
             "Start every worker from an environment like the caller's."
         )
+    from .._jax_settings import in_this_process, in_this_thread, jax_settings
+    from ._imports import forget_own_modules
+
+    with _adopting:
+        if caller.process != THIS_PROCESS and jax_settings() != caller.settings:
+            in_this_process(caller.settings)
+            forget_own_modules()
+    with in_this_thread(caller.settings):
+        yield
 
 
 def hardware(caller: Caller) -> tuple[Any, ...]:
     """The fields of this worker's `Hardware`."""
-    _check(caller)
-    from ._chunks import Hardware
+    with _like(caller):
+        from ._chunks import Hardware
 
-    return tuple(Hardware.here())
+        return tuple(Hardware.here())
 
 
 def work(caller: Caller, payloads: list[Payload]) -> Report:
     """Compute the first of the chunks, and as many more as suit one task."""
-    _check(caller)
-    import jax
-
-    from ._chunks import Chunk
-    from ._compute import compute
-    from ._forms import unpacked
-
     pieces, seconds, size = [], [], 0
-    with jax.enable_x64(caller.double):
+    with _like(caller):
+        from ._chunks import Chunk
+        from ._compute import compute
+        from ._forms import unpacked
+
         latest, jobs = None, cast("tuple[Any, Any, Any]", ())
         for payload in payloads:
             # The chunks of one batch arrive with one list of numbers.
             if not latest or payload.numbers is not latest.numbers or payload.form != latest.form:
-                jobs = unpacked(payload.form, payload.numbers, caller.sweep, _this_worker())
+                jobs = unpacked(payload.form, payload.numbers, caller, _this_worker())
             latest, start = payload, time.perf_counter()
             new = compute(Chunk(*jobs, **payload.fields))
             seconds.append(max(time.perf_counter() - start, 1e-6))

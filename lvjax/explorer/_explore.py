@@ -15,7 +15,7 @@ from .._checks import whole
 from .._errors import InputError
 from .._extras import needing
 from .._files import reason
-from .._precision import in_this_precision
+from .._jax_settings import with_these_settings
 from ..models import Model
 
 
@@ -83,7 +83,7 @@ def explore(
         listener, stop = undo.enter_context(_listener(port)), Future()
         serving = serve(Explored(model, initial, time, ranges, extent, at_time), listener, stop)
         thread = threading.Thread(
-            target=in_this_precision(asyncio.run), args=[serving], daemon=True
+            target=with_these_settings(asyncio.run), args=[serving], daemon=True
         )
         explorer = Explorer(f"http://127.0.0.1:{listener.getsockname()[1]}/", thread, stop)
         thread.start()

@@ -9,7 +9,7 @@ import numpy as np
 from bokeh.document import Document
 from bokeh.events import DocumentReady, DoubleTap, Tap
 
-from .._precision import in_this_precision
+from .._jax_settings import with_these_settings
 from ..stability import Cycle, holding
 from ..trajectories import Trajectory
 from . import _shapes, _words
@@ -180,7 +180,7 @@ class Page:
         wanted = inputs.tobytes()
 
         def start() -> None:
-            self._background.submit(in_this_precision(work)).add_done_callback(
+            self._background.submit(with_these_settings(work)).add_done_callback(
                 lambda task: self._document.add_next_tick_callback(partial(finish, task))
             )
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import listing
 from .._keys import format_key
 from .._text import counted, table
 from ..stability import regime_words
@@ -60,7 +61,7 @@ def report(fit: Any, model: str) -> list[str]:
     if fit.shrinkage:
         lines.append(f"The estimates are penalised, at a shrinkage of {fit.shrinkage:.3g}.")
     if fit.score is not None:
-        lines += _scored(fit.score)
+        lines += _scored(fit.score, fit.correlations.by_species)
     if fit.method == "regression" and (test := fit.held_out) and np.isfinite(test.step_error):
         lines.append(
             f"From each count to the next, the error in log abundance is {test.step_error:.3g}, "
@@ -69,7 +70,7 @@ def report(fit: Any, model: str) -> list[str]:
     return [*lines, *fit.notes]
 
 
-def _scored(score: Score) -> list[str]:
+def _scored(score: Score, by_species: dict[str, float]) -> list[str]:
     what = "in series left out" if score.left_out == "series" else "left out at the end"
     skills = {
         "the model": score.model,
@@ -80,9 +81,13 @@ def _scored(score: Score) -> list[str]:
         (name, "" if np.isnan(each.r) else f"{each.r:.3f}", f"{each.error:.3g}")
         for name, each in skills.items()
     ]
+    known = sorted((r, name) for name, r in by_species.items() if not np.isnan(r))
+    each = listing((f"{name} {r:.3f}" for r, name in known), 6)
     return [
         f"Forecasts of {counted(score.counts, 'count')} {what}, as {score.scale}:",
         *table(("forecast by", "Pearson's r", "rms error"), rows),
+        *[f"r is the mean within species. The model's, from the lowest: {each}."]
+        * (len(known) > 1),
         *defeats(score),
     ]
 

@@ -20,7 +20,7 @@ from ._observations import Observations
 from ._paths import ABSENT, Integrator, log_paths, timeline_of
 from ._report import report
 from ._unknowns import Unknowns
-from ._validation import Forecasts, HeldOut, Score
+from ._validation import Correlations, Forecasts, HeldOut, Score
 
 
 class Estimate(NamedTuple):
@@ -63,6 +63,8 @@ class Fit:
     held_out: HeldOut | None = None
     score: Score | None = None
     """How well it forecasts counts that were left out."""
+    correlations: Correlations | None = None
+    """Those forecasts' r, `by_species` and `pooled`."""
     shrinkage: float
     """The strength of the penalty on a fit of trajectories; 0 for none."""
     initial_source: str

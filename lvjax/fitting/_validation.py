@@ -18,7 +18,7 @@ _UNBOUNDED, _CEILING = 1e6, 10
 
 class Skill(NamedTuple):
     r: float
-    """Pearson's."""
+    """Pearson's, within each species, and averaged over them by their numbers of counts."""
     error: float
     """The root mean square."""
 
@@ -59,6 +59,15 @@ class Forecasts(NamedTuple):
     species: np.ndarray
     observed: np.ndarray
     forecast: np.ndarray
+
+
+class Correlations(NamedTuple):
+    """Pearson's r between the model's forecasts and the counts that were left out."""
+
+    by_species: dict[str, float]
+    """NaN for one with fewer than three such counts, or where nothing varies."""
+    pooled: float
+    """Over the counts of all species at once. Differences in size alone can make it high."""
 
 
 class Validation:
@@ -154,9 +163,22 @@ class Validation:
 
     def _skill(self, forecast: np.ndarray) -> Skill:
         observed = self._scaled(self._observed[self._scored], self._scored)
-        varied = np.ptp(observed) > 0 and np.ptp(forecast) > 0
-        r = np.corrcoef(observed, forecast)[0, 1] if varied else np.nan
-        return Skill(float(r), float(np.sqrt(np.mean((observed - forecast) ** 2))))
+        r, weights = self._within(observed, forecast)
+        mean = np.nan if np.isnan(r).all() else np.average(np.nan_to_num(r), weights=weights)
+        return Skill(float(mean), float(np.sqrt(np.mean((observed - forecast) ** 2))))
+
+    def _within(self, observed: np.ndarray, forecast: np.ndarray) -> tuple[np.ndarray, list[int]]:
+        """By species: r, and how many counts there are, or 0 if no forecast could have an r."""
+        data = self._problem.data
+        each = [data.place[2][self._scored] == i for i in range(len(data.species))]
+        weights = [int(own.sum()) * _varies(observed[own]) for own in each]
+        return np.array([_pearson(observed[own], forecast[own]) for own in each]), weights
+
+    def correlations(self, paths: np.ndarray) -> Correlations:
+        both = self._observed[self._scored], self.forecasts(paths).forecast
+        both = [self._scaled(each, self._scored) for each in both]
+        by_species = zip(self._problem.data.species, self._within(*both)[0].tolist(), strict=True)
+        return Correlations(dict(by_species), _pearson(*both))
 
     @functools.cached_property
     def _baselines(self) -> tuple[Skill, Skill]:
@@ -202,3 +224,12 @@ class Validation:
         errors = np.sqrt((misses[:, sound] ** 2).sum(axis=(1, 2, 3)) / scored[sound].sum())
         errors = errors if not data.shares else errors * np.nan
         return HeldOut(*errors.tolist(), failed=int((~sound).sum()))  # pyright: ignore[reportCallIssue]
+
+
+def _varies(values: np.ndarray) -> bool:
+    """By more than rounding, and at enough points for r to be other than ±1."""
+    return len(values) >= 3 and bool(np.ptp(values) > 1e-12 * np.abs(values).max())
+
+
+def _pearson(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.corrcoef(first, second)[0, 1]) if _varies(first) and _varies(second) else np.nan

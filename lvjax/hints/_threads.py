@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._precision import in_this_precision
+from .._jax_settings import with_these_settings
 from ._xla import on_cpu
 
 _waiting: list[Callable[[Any], Any]] = []
@@ -40,7 +40,7 @@ def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
 def parallel_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """`map`, on all cores. `function` must wait for its arrays, and be given no tracer."""
     with ThreadPoolExecutor(workers()) as pool:
-        yield from pool.map(in_this_precision(function), items)
+        yield from pool.map(with_these_settings(function), items)
 
 
 @contextlib.contextmanager
@@ -52,7 +52,7 @@ def meanwhile(*calls: Callable[[Any], Any]) -> Iterator[None]:
     error, which the real call will meet again.
     """
     with ThreadPoolExecutor(len(calls) or 1) as pool:
-        starts = [functools.partial(pool.submit, in_this_precision(call)) for call in calls]
+        starts = [functools.partial(pool.submit, with_these_settings(call)) for call in calls]
         with _queueing:
             _waiting.extend(starts if workers() > 1 else ())
         try:

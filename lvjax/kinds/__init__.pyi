@@ -3,7 +3,7 @@ from ._built_in import MODELS as MODELS
 from ._built_in import model_settings as model_settings
 from ._drawn import is_moment as is_moment
 from ._kind import Kind as Kind
-from ._kind import Place as Place
+from ._members import Moments as Moments
 from ._members import case_text as case_text
 from ._members import finite as finite
 from ._registry import KINDS as KINDS

@@ -16,16 +16,19 @@ def disturbance_keys(axes: int) -> dict[str, Setting]:
 
 def disturbances_in(schema: Schema, settings: Settings) -> list[Disturbance]:
     """Those of a scenario."""
-    found = []
-    for number in dict.fromkeys(key[1] for key in settings if key[0] == "disturbance"):
-        time, when = (settings.get(("disturbance", number, name)) for name in ("time", "when"))
+    found, tables, species = [], {}, {("species",): settings.get(("species",), ())}
+    for key, value in settings.items():
+        if key[0] == "disturbance":
+            tables.setdefault(key[1], dict(species))[key] = value
+    for number, table in tables.items():
+        time, when = (table.get(("disturbance", number, name)) for name in ("time", "when"))
         if (time is None) == (when is None):
             raise InputError(
                 f"Disturbance {number} needs a time, or a list of times; or else a when, such as "
                 '"N > 100".'
             )
         names = "factor", "addition"
-        effect = {n: resolve(schema, settings, ("disturbance", number, n)) for n in names}
+        effect = {n: resolve(schema, table, ("disturbance", number, n)) for n in names}
         found.append(Disturbance(time, when=when, **effect))
     return found
 

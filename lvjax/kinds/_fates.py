@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..ensembles import by_slabs
 from ..trajectories import Trajectory
 
 _RARE = 1e-6
@@ -26,6 +27,14 @@ class Fates(NamedTuple):
 
 
 def fates_of(result: Trajectory) -> Fates:
+    """Those of one run or of a sweep."""
+    found = np.empty((2, *result.log_final.shape), bool)
+    for slab, part in by_slabs(result):
+        found[:, *slab] = _fates(part)
+    return Fates(*found)
+
+
+def _fates(result: Trajectory) -> Fates:
     """A fall is for good if the rest have settled, or have cycled while it went on."""
     final, count = result.log_final, result.log_abundance.shape[-2]
     logs = np.concatenate([result.log_abundance, final[..., None, :]], axis=-2)

@@ -1,6 +1,7 @@
 """Densities in space, or along the niche axis as a continuum: the runs of `spread`."""
 
 import dataclasses
+import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -12,7 +13,7 @@ from .. import measures
 from .._errors import listing
 from .._keys import Key
 from .._text import spoken, table
-from ..ensembles import Cases
+from ..ensembles import Cases, Slab
 from ..fields import PATTERNS, Field, Profile, Splitting, field_job, spread
 from ..models import FieldModel, Random, Spatial, with_kernel
 from ..solving import Job
@@ -32,8 +33,8 @@ from ._disturbances import disturbance_keys, disturbance_settings, disturbances_
 from ._field_figure import one_field, one_plane
 from ._field_start import densities_in, profile_in, profile_settings
 from ._habitat import HabitatAnalysis
-from ._kind import Kind, Place, described, replaced
-from ._members import MOST_ROWS, add_time, combinations, finite, mean_over_runs
+from ._kind import Kind, Variables, described, replaced
+from ._members import MOST_ROWS, Moments, combinations, finite, mean_over_runs
 from ._settings import (
     IN_TIME,
     Schema,
@@ -86,6 +87,7 @@ class SpatialField(Kind):
     }
     marker, noun = "space", "fields"
     takes, verb, rebuilt = FieldModel, staticmethod(spread), ("kernel", "initial")
+    optional = ("front_speed",)
 
     def job_in(self, schema: Schema, settings: Settings, *, history: bool, alone: bool) -> Job:
         model = field_model_in(schema, settings)
@@ -169,7 +171,7 @@ class SpatialField(Kind):
 
     def states(self, result: Field, cases: Cases) -> Iterator[dict[str, Any]]:
         for place in np.ndindex(result.status.ok.shape):
-            field = _member(result, place)
+            field = jax.tree.map(operator.itemgetter(place), result)
             yield {
                 "abundance": field.mean.tolist(),
                 "survives": field.survives.tolist(),
@@ -183,19 +185,21 @@ class SpatialField(Kind):
                 for name, values in _further_measures(field).items()
             }
 
-    def header(self, result: Field) -> list[str]:
-        return ["time", "species", *_axis_names(result), "density", "pattern"]
+    def times(self, result: Field) -> np.ndarray | None:
+        return result.time if result.time.shape[-1] else None
 
-    def rows(self, result: Field, place: Place) -> Iterator[list[Any]]:
-        field = _member(result, place)
-        states = dict(zip(field.time.tolist(), field.density, strict=True))
-        states.setdefault(float(field.status.time), field.final)
-        places = field.position.reshape(field._grid.dimensions, -1).tolist()
-        pattern = field.pattern if field.status.ok else None
-        for time in sorted(states):
-            for name, density in zip(field.species, states[time], strict=True):
-                cells = zip(*places, density.ravel().tolist(), strict=True)
-                yield from ([time, name, *cell, pattern] for cell in cells)
+    def columns(self, result: Field, at: Moments) -> dict[str, np.ndarray]:
+        places = result.position.reshape(result._grid.dimensions, 1, 1, -1)
+        density = at.of(result.density, result.final)
+        pattern = np.ma.masked_array(result.pattern, ~result.status.ok)[at.member]
+        return {
+            "run": at.run[:, None, None],
+            "time": at.time[:, None, None],
+            "species": np.array(result.species, object)[None, :, None],
+            **dict(zip(_axis_names(result), places, strict=True)),
+            "density": density.reshape(*density.shape[:2], -1),
+            "pattern": pattern[:, None, None],
+        }
 
     def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Field) -> None:
         each, ok, names = (*members, "species"), result.status.ok, list(result.species)
@@ -212,9 +216,9 @@ class SpatialField(Kind):
             data[name] = each, values
         data["period"] = members, result.period
         data["stop_time"] = members, result.stop_time
-        if result.time.shape[-1]:
-            along = (*members, add_time(data, members, result.time), "species", *axes)
-            data["density"] = along, result.density
+
+    def snapshots(self, result: Field, slab: Slab) -> Variables:
+        return {"density": (("species", *_axis_names(result)), result.density[slab])}
 
     def summary(self, result: Field, cases: Cases) -> Iterator[str]:
         ok, pattern, species = result.status.ok, result.pattern, np.array(result.species)
@@ -319,7 +323,3 @@ def _further_measures(field: Field) -> dict[str, np.ndarray]:
     if field.time.shape[-1] >= 3 and np.isfinite(speed := measures.front_speed(field)).any():
         found["front_speed"] = speed
     return found
-
-
-def _member(result: Field, place: Place) -> Field:
-    return jax.tree.map(lambda leaf: leaf[place], result)

@@ -4,19 +4,22 @@ import abc
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+
 from .._errors import InputError, unknown
 from .._keys import Key, format_key
-from ..ensembles import Cases
+from ..ensembles import Cases, Slab
 from ..solving import Job
 from ._analysis import Analysis
+from ._members import Moments
 from ._settings import NotBuiltIn, Schema, Settings, plain, solver_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
-Place = tuple[int, ...]
-"""A member's index in a result."""
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+"""By name: the dimensions after those of the members and the time, and the values."""
 
 
 class Kind(abc.ABC):
@@ -98,17 +101,30 @@ class Kind(abc.ABC):
     def states(self, result: Any, cases: Cases) -> Iterator[dict[str, Any]]:
         """For JSON, the final state of each member, in order."""
 
-    @abc.abstractmethod
-    def header(self, result: Any) -> list[str]:
-        """The headings of `rows`."""
+    rows_past_a_failure: ClassVar[bool] = True
+    """Whether a table lists the snapshots that a member never reached."""
+    optional: ClassVar[tuple[str, ...]] = ()
+    """Variables of floats that `add_variables` leaves out where no member has a value."""
+
+    def times(self, result: Any) -> np.ndarray | None:
+        """Those of each member's snapshots, if a result file is to have a dimension for them."""
+        return None
 
     @abc.abstractmethod
-    def rows(self, result: Any, place: Place) -> Iterator[list[Any]]:
-        """One member, as the rows of a tidy table."""
+    def columns(self, result: Any, at: Moments) -> dict[str, np.ndarray]:
+        """The rows of a tidy table for some moments, as arrays that broadcast together.
+
+        The first is `"run"`, which takes its values from `at.run`. A cell that is NaN, None or
+        masked is empty.
+        """
 
     @abc.abstractmethod
     def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Any) -> None:
-        """Fill a dataset. `members` names the result's leading axes."""
+        """Fill a dataset with all but the snapshots. `members` names the result's leading axes."""
+
+    def snapshots(self, result: Any, slab: Slab) -> Variables:
+        """The rest of the dataset, for a slab of the members and their `times`."""
+        return {}
 
     @abc.abstractmethod
     def summary(self, result: Any, cases: Cases) -> Iterator[str]:

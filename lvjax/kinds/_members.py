@@ -2,14 +2,11 @@
 
 import json
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..ensembles import Cases
-
-if TYPE_CHECKING:
-    from xarray import Dataset
 
 MOST_ROWS = 24
 
@@ -32,14 +29,28 @@ def combinations(cases: Cases, ok: np.ndarray) -> Iterator[tuple[list[Any], tupl
             yield [v if isinstance(v, float) else case_text(v) for v in values], (*place, ok[place])
 
 
-def add_time(data: "Dataset", members: tuple[str, ...], time: np.ndarray) -> str:
-    """Add the times of the snapshots, and return the name of their dimension."""
-    first = time[(0,) * len(members)]
-    if (time == first).all():
-        data.coords["time"] = first
-        return "time"
-    data.coords["time"] = (*members, "snapshot"), time
-    return "snapshot"
+class Moments(NamedTuple):
+    """A list of states in a result: snapshots, and the ends of runs."""
+
+    run: np.ndarray
+    """Each one's member, by its number in the sweep's order."""
+    member: tuple[np.ndarray, ...]
+    """The same, as an index in the result."""
+    snapshot: np.ndarray
+    """Its number, or −1 for the end."""
+    time: np.ndarray
+
+    def of(self, snapshots: np.ndarray | None, final: np.ndarray) -> np.ndarray:
+        """A row for each moment. Where the two differ in width, 0 fills the rest."""
+        ended, last = self.snapshot < 0, final.shape[len(self.member) :]
+        if snapshots is None:
+            return final[self.member]
+        earlier = snapshots.shape[len(self.member) + 1 :]
+        found = np.zeros((len(ended), *map(max, last, earlier)), final.dtype)
+        found[ended, *map(slice, last)] = final[*(i[ended] for i in self.member)]
+        index = (i[~ended] for i in (*self.member, self.snapshot))
+        found[~ended, *map(slice, earlier)] = snapshots[*index]
+        return found
 
 
 def mean_over_runs(values: np.ndarray, ok: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .. import measures
@@ -11,7 +12,7 @@ from .._errors import InputError
 from .._keys import Key
 from .._text import table
 from ..assembly import Arrivals, Assembly, AssemblyJob, Founders, Immigration, Residents, assemble
-from ..ensembles import Cases
+from ..ensembles import Cases, Slab
 from ..models import Niche
 from ..solving import Job
 from ._analysis import Analysis
@@ -24,8 +25,8 @@ from ._built_in import (
     kernel_uses,
     niche_refusal,
 )
-from ._kind import Kind, Place, described, replaced
-from ._members import MOST_ROWS, add_time, combinations, mean_over_runs
+from ._kind import Kind, Variables, described, replaced
+from ._members import MOST_ROWS, Moments, combinations, mean_over_runs
 from ._settings import (
     RUN,
     NotBuiltIn,
@@ -74,6 +75,7 @@ class NicheAssembly(Kind):
         ("kernel", "dimensions", "growth", "boundary"),
     )
     no_initial = "A niche model starts from founders, not from initial abundances."
+    rows_past_a_failure = False
 
     def job_in(self, schema: Schema, settings: Settings, *, history: bool, alone: bool) -> Job:
         options, model = run_options(settings, 1e5), self.model_in(schema, settings)
@@ -146,35 +148,47 @@ class NicheAssembly(Kind):
                 "abundance": abundance,
             } | {name: getattr(result, name)[place][alive[place]].tolist() for name in descent}
 
-    def header(self, result: Assembly) -> list[str]:
-        axes = [f"position_{i + 1}" for i in range(result.position.shape[-1])]
-        on_ring = result.position.ndim == result.abundance.ndim
-        return [
-            "time",
-            "species",
-            "abundance",
-            "own_strength",
-            *(["position"] if on_ring else axes),
-            *["parent"] * (result.lineage is not None),
-        ]
+    def times(self, result: Assembly) -> np.ndarray | None:
+        return None if result.snapshots is None else result.snapshots.time
 
-    def rows(self, result: Assembly, place: Place) -> Iterator[list[Any]]:
-        end, born = float(result.status.time[place]), result.lineage is not None
-        if (shots := result.snapshots) is not None:
-            for number, time in enumerate(shots.time[place].tolist()):
-                if time < end:
-                    yield from _living(shots, (*place, number), time, born)
-        yield from _living(result, place, end, born) if result.status.ok[place] else [[end]]
+    def columns(self, result: Assembly, at: Moments) -> dict[str, np.ndarray]:
+        """A community with no species keeps a row, so that no mean leaves it out."""
+
+        def slots(name: str) -> np.ndarray:
+            return at.of(getattr(result.snapshots, name, None), getattr(result, name))
+
+        failed = (at.snapshot < 0) & ~result.status.ok[at.member]
+        alive = (slots("identity") > 0) & ~failed[:, None]
+        moment, slot = np.nonzero(np.column_stack([alive, ~alive.any(axis=1)]))
+        living = slot < alive.shape[1]
+
+        def cells(values: np.ndarray) -> np.ndarray:
+            found = np.ma.masked_all(len(living), values.dtype)
+            found[living] = values[alive]
+            return found
+
+        places = {"position": slots("position")}
+        if places["position"].ndim > 2:
+            axes = enumerate(np.moveaxis(places["position"], -1, 0), 1)
+            places = {f"position_{number}": axis for number, axis in axes}
+        found = {"species": slots("identity"), "abundance": slots("abundance")}
+        found |= {"own_strength": slots("strength"), **places}
+        found |= {} if result.lineage is None else {"parent": slots("parent")}
+        when = {"run": at.run[moment], "time": at.time[moment]}
+        return when | {name: cells(values) for name, values in found.items()}
 
     def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Assembly) -> None:
-        lineage = result.lineage
-        _add_residents(data, "", members, result, result.status.ok, lineage is not None)
-        if lineage is not None:
-            _add_lineage(data, members, lineage)
-        if (shots := result.snapshots) is not None:
-            along = (*members, add_time(data, members, shots.time))
-            valid = result.status.ok[..., None] | (shots.time < result.status.time[..., None])
-            _add_residents(data, "snapshot_", along, shots, valid, lineage is not None)
+        born = result.lineage is not None
+        for name, (further, values) in _residents("", result, result.status.ok, born).items():
+            data[name] = (*members, *further), values
+        if born:
+            _add_lineage(data, members, result.lineage)
+
+    def snapshots(self, result: Assembly, slab: Slab) -> Variables:
+        shots = jax.tree.map(lambda leaf: leaf[slab], result.snapshots)
+        ok, end = result.status.ok[slab[:-1]], result.status.time[slab[:-1]]
+        valid = ok[..., None] | (shots.time < end[..., None])
+        return _residents("snapshot_", shots, valid, result.lineage is not None)
 
     def summary(self, result: Assembly, cases: Cases) -> Iterator[str]:
         ok, richness = result.status.ok, result.richness
@@ -240,35 +254,18 @@ class NicheAssembly(Kind):
         )
 
 
-def _living(residents: Residents, place: Place, time: float, born: bool) -> list[list[Any]]:
-    """A community with no species keeps a row, so that no mean leaves it out."""
-    alive = residents.identity[place] > 0
-    fields = residents.identity, residents.abundance, residents.strength
-    columns = [field[place][alive].tolist() for field in fields]
-    columns += np.atleast_2d(residents.position[place][alive].T).tolist()
-    columns += [residents.parent[place][alive].tolist()] * born
-    return [[time, *row] for row in zip(*columns, strict=True)] or [[time]]
-
-
-def _add_residents(
-    data: "Dataset",
-    prefix: str,
-    along: tuple[str, ...],
-    residents: Residents,
-    valid: np.ndarray,
-    born: bool,
-) -> None:
-    slots, alive, position = (*along, f"{prefix}slot"), residents.alive, residents.position
-    data[f"{prefix}richness"] = along, np.where(valid, residents.richness, np.nan)
-    if position.ndim > alive.ndim:
-        data[f"{prefix}position"] = (*slots, "axis"), np.where(alive[..., None], position, np.nan)
-    else:
-        data[f"{prefix}position"] = slots, np.where(alive, position, np.nan)
-    data[f"{prefix}abundance"] = slots, residents.abundance
-    data[f"{prefix}own_strength"] = slots, np.where(alive, residents.strength, np.nan)
-    data[f"{prefix}identity"] = slots, residents.identity
-    if born:
-        data[f"{prefix}parent"] = slots, residents.parent
+def _residents(prefix: str, residents: Residents, valid: np.ndarray, born: bool) -> Variables:
+    slot, alive = (f"{prefix}slot",), residents.alive
+    axis = ("axis",) * (residents.position.ndim > alive.ndim)
+    placed = alive[..., None] if axis else alive
+    found = {
+        "richness": ((), np.where(valid, residents.richness, np.nan)),
+        "position": (slot + axis, np.where(placed, residents.position, np.nan)),
+        "abundance": (slot, residents.abundance),
+        "own_strength": (slot, np.where(alive, residents.strength, np.nan)),
+        "identity": (slot, residents.identity),
+    } | ({"parent": (slot, residents.parent)} if born else {})
+    return {prefix + name: variable for name, variable in found.items()}
 
 
 def _add_lineage(data: "Dataset", members: tuple[str, ...], lineage: Any) -> None:

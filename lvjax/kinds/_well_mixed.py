@@ -4,13 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import jax
 import numpy as np
 
 from .._errors import InputError, listing
 from .._keys import Key
 from .._text import spoken, table
-from ..ensembles import Cases
+from ..ensembles import Cases, Slab
 from ..models import Model, Random
 from ..solving import Job
 from ..trajectories import Trajectory, simulate, trajectory_job
@@ -18,8 +17,8 @@ from ._analysis import Analysis
 from ._built_in import MODELS, abundance_list, drawn_model_in, model_settings
 from ._disturbances import disturbance_keys, disturbance_settings, disturbances_in
 from ._fates import LOST, LOW, fates_of
-from ._kind import Kind, Place, described
-from ._members import MOST_ROWS, add_time, combinations, mean_over_runs
+from ._kind import Kind, Variables, described
+from ._members import MOST_ROWS, Moments, combinations, mean_over_runs
 from ._settings import (
     IN_TIME,
     Schema,
@@ -100,25 +99,33 @@ class WellMixed(Kind):
     def states(self, result: Trajectory, cases: Cases) -> Iterator[dict[str, Any]]:
         return ({"abundance": n} for n in result.final.reshape(-1, len(result.species)).tolist())
 
-    def header(self, result: Trajectory) -> list[str]:
-        return ["time", "species", "abundance"]
+    def times(self, result: Trajectory) -> np.ndarray:
+        return result.time
 
-    def rows(self, result: Trajectory, place: Place) -> Iterator[list[Any]]:
-        run = jax.tree.map(lambda leaf: leaf[place], result)
-        states = dict(zip(run.time.tolist(), run.abundance, strict=True))
-        states.setdefault(float(run.status.time), run.final)
-        for time, n in sorted(states.items()):
-            for name, abundance in zip(result.species, n.tolist(), strict=True):
-                yield [time, name, abundance]
+    def columns(self, result: Trajectory, at: Moments) -> dict[str, np.ndarray]:
+        dust = result._dust_in(-1)
+        dust = None if dust is None else at.of(result._dust_in(slice(-1)), dust)
+        return {
+            "run": at.run[:, None],
+            "time": at.time[:, None],
+            "species": np.array([result.species], object),
+            "abundance": result._from_logs(at.of(result.log_abundance, result.log_final), dust),
+        }
 
     def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Trajectory) -> None:
-        along = (*members, add_time(data, members, result.time), "species")
         data.coords["species"] = list(result.species)
         data["final"] = (*members, "species"), result.final
         data["extinction_time"] = (*members, "species"), result.extinction_time
-        data["abundance"] = along, result.abundance
-        logs = result.log_abundance
-        data["log_abundance"] = along, np.where(np.isfinite(logs), logs, np.nan)
+
+    def snapshots(self, result: Trajectory, slab: Slab) -> Variables:
+        logs, dust = result.log_abundance[slab], result._dust_in(slice(-1))
+        return {
+            "abundance": (
+                ("species",),
+                result._from_logs(logs, None if dust is None else dust[slab]),
+            ),
+            "log_abundance": (("species",), np.where(np.isfinite(logs), logs, np.nan)),
+        }
 
     def summary(self, result: Trajectory, cases: Cases) -> Iterator[str]:
         ok, final, species = result.status.ok, result.final, result.species

@@ -31,7 +31,8 @@ def forecasts(found: Fit, *, ax: Axes | None = None) -> Axes:
     ax.plot([low, high], [low, high], color="0.5", linewidth=0.8, zorder=0)
     what = score.scale.removeprefix("log ")
     ax.set(xlim=(low, high), ylim=(low, high), xlabel=f"observed {what}", ylabel="forecast")
-    ax.set_title(f"left out: r = {score.model.r:.3f}; the mean gives {score.mean.r:.3f}")
+    title = "left out" + f": r = {score.model.r:.3f} within species" * (not np.isnan(score.model.r))
+    ax.set_title(title + f"\nthe mean gives {score.mean.r:.3f}" * (not np.isnan(score.mean.r)))
     ax.set_box_aspect(1)
     return ax
 

@@ -36,12 +36,9 @@ def describe(tree: Any) -> Description:
 
 
 def _close(a: Any, b: Any) -> bool:
-    """Another machine may have worked a constant out with other rounding, or in 32 bits."""
+    """Another machine may have worked a constant out with other rounding."""
     if not (jnp.issubdtype(a.dtype, jnp.inexact) and jnp.issubdtype(b.dtype, jnp.inexact)):
         return np.array_equal(a, b)
-    with np.errstate(all="ignore"):
-        short = [x.real == x.real.astype(np.float32) for x in (a, b)]
-        single = (short[0] != short[1]) | (min(a.real.itemsize, b.real.itemsize) < 8)
-    relative = np.where(single, _ROUNDING_IN_32_BITS, _ROUNDING_IN_64_BITS)
+    relative = _ROUNDING_IN_32_BITS if b.real.itemsize < 8 else _ROUNDING_IN_64_BITS
     least = _OF_THE_LARGEST * np.abs(b[np.isfinite(b)]).max(initial=0)
-    return bool(np.isclose(a, b, relative, least, equal_nan=True).all())
+    return a.dtype == b.dtype and bool(np.isclose(a, b, relative, least, equal_nan=True).all())

@@ -76,4 +76,7 @@ def unwatched(guard: Callable[[], Value]) -> Value:
 
 def is_float(array: Any) -> bool:
     """Whether an array or a number holds floats."""
-    return jnp.issubdtype(jnp.result_type(array), jnp.floating)
+    kind = getattr(array, "dtype", array)
+    # `result_type` does not take the dtype of a random key.
+    kind = kind if hasattr(kind, "itemsize") else jnp.result_type(kind)
+    return jnp.issubdtype(kind, jnp.floating)

@@ -9,38 +9,46 @@ import hashlib
 import io
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._precision import precision
-from ..compiling import code_version, read_entry, write_entry
-from ..ensembles import Sweep
+from .._jax_settings import jax_settings
+from ..compiling import code_version, has_room, read_entry, write_entry
+from ..ensembles import Sweep, slabs
 from ._netcdf import attributes
 from ._records import Origin
 
 GROUP = "_lvjax_remainder"
 
 
-def remainder_of(result: Any, origin: Origin, variables: Mapping[str, np.ndarray]) -> bytes:
-    """What must be added to the `variables` of a file, to give the result's own arrays."""
+def remainder_of(
+    result: Any, origin: Origin, variables: Mapping[str, Any], level: int = 1
+) -> Iterator[bytes]:
+    """What must be added to the `variables` of a file, to give the result's own arrays.
+
+    That is a line of JSON and then raw numbers, compressed at zlib's `level` as they come.
+    """
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(result)]
     sources = [next((n for n, v in variables.items() if _holds(v, x)), None) for x in leaves]
-    arrays = [
-        x if n is None else x[np.isnan(variables[n])] for x, n in zip(leaves, sources, strict=True)
-    ]
-    about = {"owner": _owner(origin), "sources": sources, "checksum": _checksum(leaves)}
-    buffer = io.BytesIO()
-    np.savez(buffer, *arrays, about=np.array(json.dumps(about)))
-    return zlib.compress(buffer.getbuffer(), 1)
+    arrays = [(name, x.dtype.str, x.shape) for name, x in zip(sources, leaves, strict=True)]
+    about = {"owner": _owner(origin), "arrays": arrays, "checksum": _checksum(leaves)}
+    packer = zlib.compressobj(level)
+    yield packer.compress(json.dumps(about).encode() + b"\n")
+    for leaf, name in zip(leaves, sources, strict=True):
+        for slab in slabs(leaf.shape):
+            gaps = ... if name is None else np.isnan(variables[name][slab])
+            yield packer.compress(leaf[slab][gaps].tobytes())
+    yield packer.flush()
 
 
 def keep_beside(table: Path, result: Any, origin: Origin) -> None:
-    """Put the remainder of a CSV file in the cache folder, if there is one."""
-    write_entry(_digest(table), lambda: remainder_of(result, origin, {}))
+    """Put the remainder of a CSV file in the cache folder, if there is one with room for it."""
+    if has_room(sum(leaf.nbytes for leaf in jax.tree.leaves(result))):
+        write_entry(_digest(table), lambda: b"".join(remainder_of(result, origin, {}, level=0)))
 
 
 def finished_result(path: Path, origin: Origin, sweep: Sweep) -> Any:
@@ -57,13 +65,13 @@ def finished_result(path: Path, origin: Origin, sweep: Sweep) -> Any:
             content = variables[GROUP]["remainder"][...].tobytes()
         else:
             return None
-        stored = np.load(io.BytesIO(zlib.decompress(content or b"")))
-        about, job = json.loads(stored["about"].item()), sweep.batches[0].job
+        stored = io.BytesIO(zlib.decompress(content or b""))
+        about, job = json.loads(stored.readline()), sweep.batches[0].job
         if about["owner"] != _owner(origin):
             return None
         leaves = [
-            _completed(None if name is None else variables[name][...], stored[f"arr_{number}"])
-            for number, name in enumerate(about["sources"])
+            _completed(None if name is None else variables[name], kind, shape, stored)
+            for name, kind, shape in about["arrays"]
         ]
         result = jax.tree.unflatten(job.result_structure, leaves)
         if _checksum(leaves) == about["checksum"] and result.status.ok.shape == sweep.shape:
@@ -71,24 +79,27 @@ def finished_result(path: Path, origin: Origin, sweep: Sweep) -> Any:
     return None
 
 
-def _holds(variable: np.ndarray, leaf: np.ndarray) -> bool:
+def _holds(variable: Any, leaf: np.ndarray) -> bool:
     """Whether a variable is this array, but for gaps."""
-    if (variable.shape, variable.dtype) != (leaf.shape, leaf.dtype) or leaf.dtype.kind != "f":
+    if leaf.dtype.kind != "f" or not leaf.size:
         return False
-    bits = f"u{leaf.itemsize}"
-    return bool(((variable.view(bits) == leaf.view(bits)) | np.isnan(variable)).all())
+    bits, pairs = f"u{leaf.itemsize}", ((variable[slab], leaf[slab]) for slab in slabs(leaf.shape))
+    return (variable.shape, variable.dtype) == (leaf.shape, leaf.dtype) and all(
+        ((theirs.view(bits) == ours.view(bits)) | np.isnan(theirs)).all() for theirs, ours in pairs
+    )
 
 
-def _completed(variable: np.ndarray | None, rest: np.ndarray) -> np.ndarray:
-    if variable is None:
-        return rest
-    variable[np.isnan(variable)] = rest
-    return variable
+def _completed(variable: Any, kind: str, shape: list[int], stored: io.BytesIO) -> np.ndarray:
+    found = np.empty(shape, kind) if variable is None else variable[...]
+    for part in (found[slab] for slab in slabs(found.shape)):
+        gaps = np.ones(part.shape, bool) if variable is None else np.isnan(part)
+        part[gaps] = np.frombuffer(stored.read(int(gaps.sum()) * part.itemsize), kind)
+    return found
 
 
 def _owner(origin: Origin) -> list[Any]:
-    """Another version may compute better numbers."""
-    return [origin.fingerprint, precision().bits, code_version()]
+    """Another version may compute better numbers, and other settings draw other ones."""
+    return [origin.fingerprint, jax_settings(), code_version()]
 
 
 def _checksum(leaves: list[np.ndarray]) -> list[int]:

@@ -14,7 +14,7 @@ from .._files import check_writable, read_bytes, replacing
 from ..fitting import Fit
 from ..kinds import SCENARIO_VERSION, Settings, dump, finite
 from ..models import Community, reads_time
-from ._saving import safe_cell
+from ._csv import safe_cell
 
 _MARK = "# Written by lvjax fit: "
 _HEADER = ["parameter", "species", "of", "series", "estimate", "low", "high", "status"]
@@ -55,6 +55,7 @@ def fit_json(model: str, fit: Fit) -> dict[str, Any]:
         "deviation": _plain(fit.deviation),
         "dispersion": fit.dispersion,
         "score": _plain(fit.score),
+        "correlations": _plain(fit.correlations),
     }
     if fit.penalties is not None:
         document |= {"penalties": list(fit.penalties), "held_out": _plain(fit.held_out)}
@@ -62,8 +63,9 @@ def fit_json(model: str, fit: Fit) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    if hasattr(value, "_asdict"):
-        return {name: _plain(each) for name, each in value._asdict().items()}
+    value = value._asdict() if hasattr(value, "_asdict") else value
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
     return finite(value) if isinstance(value, float) else value
 
 

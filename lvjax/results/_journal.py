@@ -9,6 +9,8 @@ import json
 import math
 import os
 import struct
+import sys
+import tempfile
 import time
 import zlib
 from collections.abc import Iterator, Sequence
@@ -18,8 +20,9 @@ from typing import Any, BinaryIO
 import filelock
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._files import reason
+from .._jax_settings import jax_settings
 from .._precision import precision
 from ..compiling import code_version
 from ..ensembles import Piece
@@ -43,6 +46,7 @@ class Journal:
         self._owner = {
             "another scenario": fingerprint,
             "another precision": precision().bits,
+            "other settings of JAX": jax_settings(),
             "another version of lvjax or JAX": code_version(),
         }
         self._lock = filelock.FileLock(self.folder / "lock", blocking=False)
@@ -52,7 +56,13 @@ class Journal:
         with self._writing(), contextlib.ExitStack() as undo:
             self.folder.mkdir(exist_ok=True)
             try:
-                undo.enter_context(self._lock)
+                if _has_locks(self.folder):
+                    undo.enter_context(self._lock)
+                else:
+                    warn(
+                        f"The file system of {self._out} has no locks. The sweep goes on, so see "
+                        "that no other process writes that file meanwhile."
+                    )
             except filelock.Timeout:
                 raise InputError(
                     f"Another process is writing {self._out}. Wait for it, or choose another name."
@@ -168,3 +178,17 @@ class Journal:
             yield
         except OSError as error:
             raise InputError(f"Cannot write {self.folder}: {reason(error)}.") from None
+
+
+def _has_locks(folder: Path) -> bool:
+    """filelock tells their lack from a rival in some versions only, or leaves a stale marker."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True

@@ -1,17 +1,16 @@
-"""A sweep's results, member by member: as JSON, and as the rows of a tidy table."""
+"""A sweep's results, member by member, as JSON."""
 
 import itertools
 import json
-import math
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
 
 from ..ensembles import Cases
-from ..kinds import Kind, Place
+from ..kinds import Kind
 
 RESULT_VERSION = 1
 
@@ -29,7 +28,12 @@ class Origin(NamedTuple):
     """The values along each of the result's axes but the last, that of the runs."""
 
 
-def _members(result: Any, cases: Cases) -> Iterator[tuple[Place, dict[str, Any]]]:
+def axis_name(key: str, taken: Container[str]) -> str:
+    """What a file calls a swept KEY, beside the names that are `taken`."""
+    return "run.time" if key == "time" else f"parameters.{key}" if key in taken else key
+
+
+def _members(result: Any, cases: Cases) -> Iterator[tuple[tuple[int, ...], dict[str, Any]]]:
     """Each member's index in the result, and the fields that identify it, in the sweep's order."""
     messages = np.asarray(result.status.message)
     for run, place in enumerate(itertools.product(*map(range, messages.shape))):
@@ -57,14 +61,3 @@ def json_text(document: dict[str, Any]) -> str:
     if text.isascii():
         return text
     return re.sub(r"[^\x00-\x7f]+", lambda match: json.dumps(match[0])[1:-1], text)
-
-
-def to_rows(kind: Kind, result: Any, cases: Cases) -> Iterator[list[Any]]:
-    """A header, then the rows of each member. What is lacking is None."""
-    header = ["run", "replicate", *cases, "status", *kind.header(result)]
-    yield header
-    for place, member in _members(result, cases):
-        start = [member["run"], member["replicate"], *member["at"].values(), member["status"]]
-        for row in kind.rows(result, place):
-            filled = [None if isinstance(x, float) and math.isnan(x) else x for x in row]
-            yield start + filled + [None] * (len(header) - len(start) - len(row))

@@ -1,21 +1,17 @@
 """Result files: netCDF with everything, or a tidy CSV."""
 
 import contextlib
-import csv
-import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._errors import InputError, brief
 from .._files import check_writable, reason, replacing
-from ..kinds import case_text
-from ._finished import GROUP, keep_beside, remainder_of
+from ._csv import write_csv
+from ._finished import keep_beside
 from ._journal import Journal
 from ._netcdf import attributes
-from ._records import RESULT_VERSION, Origin, to_rows
+from ._records import RESULT_VERSION, Origin
 
 
 @contextlib.contextmanager
@@ -90,43 +86,10 @@ def write_result(path: Path, origin: Origin, result: Any, journal: Journal) -> N
     """Write the format that the path's suffix names."""
     # A draft that a killed process leaves among the chunks is cleared by the next.
     with replacing(path, journal.folder) as draft:
-        (_write_csv if path.suffix.lower() == ".csv" else _write_netcdf)(draft, origin, result)
+        if path.suffix.lower() == ".csv":
+            write_csv(draft, origin, result)
+            keep_beside(draft, result, origin)
+        else:
+            from ._hdf5 import write_netcdf  # xarray is slow to load
 
-
-def _write_netcdf(path: Path, origin: Origin, result: Any) -> None:
-    import h5netcdf
-
-    from ._dataset import to_dataset
-
-    # HDF5 can crash on a full disk, so it writes to memory and Python writes the file.
-    buffer = io.BytesIO()
-    data = to_dataset(result, origin)
-    # HDF5 ends a text at its first NUL.
-    for name, labels in dict(data.coords).items():
-        if labels.dtype.kind in "OU" and any("\0" in str(label) for label in labels.values.flat):
-            data[name] = labels.copy(data=[str(x).replace("\0", "␀") for x in labels.values])
-    data.to_netcdf(buffer, engine="h5netcdf")
-    variables = {str(name): each.values for name, each in data.data_vars.items()}
-    remainder = np.frombuffer(remainder_of(result, origin, variables), np.uint8)
-    with h5netcdf.File(buffer, "a") as file:
-        group = file.create_group(GROUP)
-        group.dimensions["byte"] = len(remainder)
-        group.create_variable("remainder", ("byte",), data=remainder)
-    path.write_bytes(buffer.getbuffer())
-
-
-def _write_csv(path: Path, origin: Origin, result: Any) -> None:
-    rows = to_rows(origin.kind, result, origin.cases)
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow([*next(rows), "scenario"])
-        writer.writerows([*map(safe_cell, row), origin.fingerprint] for row in rows)
-    keep_beside(path, result, origin)
-
-
-def safe_cell(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
-    if not isinstance(value, str | list | dict):
-        return value
-    text = case_text(value)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+            write_netcdf(draft, origin, result)

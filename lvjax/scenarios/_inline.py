@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _limits
-from .._errors import InputError, listing, quoted_number, warn
+from .._errors import InputError, listing, printable, quoted_number, warn
 from .._keys import Key
 from .._species import species_index, species_names
 from ..kinds import Schema, Settings, is_moment, short_key, split
@@ -96,14 +96,15 @@ def _find(text: str, key: Key, folder: Path, typed: bool) -> Path:
     try:
         found = [place / Path(name).expanduser() for place in folders for name in spellings]
         existing = [path for path in found if path.exists()]
-    except (OSError, RuntimeError):
+    except (OSError, RuntimeError, ValueError):
         found, existing = [folder / text], []
     if not existing and (cause := quoted_number(text)):
         raise InputError(f"{short_key(key)} must be numbers or the path of a table.{cause}")
     if not existing:
+        escaped = " In double quotes, TOML takes a backslash for an escape. Write / for each."
         raise InputError(
-            f"{short_key(key)} must be numbers or the path of a table, "
-            f"but there is no file {found[0]}."
+            f"{short_key(key)} must be numbers or the path of a table, but there is no file "
+            f"{printable(str(found[0]))}.{escaped * any(sign < ' ' for sign in text)}"
         )
     if not existing[0].samefile(existing[-1]):
         raise InputError(f"{text} is both in {folder} and in this folder. Give its full path.")

@@ -9,6 +9,7 @@ from typing import Any
 from .._errors import InputError, brief
 from .._keys import Key, format_key, parse_key
 from ..kinds import KINDS, Setting, Settings, schemas, short_key
+from ._sizes import refuse_deep, refuse_oversized
 
 TOP_LEVEL = ("model", "species", "period", "signed", "format_version")
 # A table with any of these keys is one value, and is not flattened further.
@@ -55,10 +56,12 @@ def own_key(key: Key, settings: Settings) -> Key:
 
 def parse(text: str, source: str) -> Settings:
     """The settings in a TOML document."""
+    refuse_oversized(text, source)
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source} is not valid TOML: {error}.{_cause(text, error)}") from None
+    refuse_deep(document, source)
     settings: Settings = {}
     for name, content in document.items():
         first = parse_key(format_key((name,)))
@@ -152,11 +155,15 @@ def parse_assignment(
     name, value = text[:place].strip(), text[place + 1 :].strip()
     if not name or not value:
         raise InputError(f"{flag} takes KEY=VALUE, such as {example}, but got {brief(text)}.")
+    refuse_oversized(f"{name} = {value}", flag)
     key = full_key(parse_key(name))
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
+        document = tomllib.loads(f"value = {value}")
     except (ValueError, RecursionError) as error:
         cause = _cause(f"value = {value}", error)
+    else:
+        refuse_deep(document, flag)
+        return key, document["value"]
     try:
         return key, float(value)  # .5 and 1. are not TOML
     except ValueError:

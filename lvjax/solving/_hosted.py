@@ -10,7 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._checks import Numbers, concrete, traced
 from .._errors import InputError, warn
-from .._precision import in_this_precision, precision
+from .._jax_settings import with_these_settings
+from .._precision import precision
 from ..hints import nested
 from ._algebra import digits
 
@@ -78,7 +79,7 @@ def on_host(
         shapes = [(2,), shape, *(shape + numbers[i].shape for i in wanted)]
         kinds = [jax.ShapeDtypeStruct(each, dtype) for each in shapes]
         return jax.pure_callback(
-            in_this_precision(compute), kinds, numbers, given, vmap_method="sequential"
+            with_these_settings(compute), kinds, numbers, given, vmap_method="sequential"
         )
 
     @jax.custom_jvp

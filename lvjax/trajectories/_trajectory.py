@@ -61,20 +61,23 @@ class Trajectory(Result):
             _signed=model.signed,
         )
 
-    def _from_logs(self, logs: Numbers, rows: Any) -> Numbers:
+    def _dust_in(self, rows: Any) -> Numbers | None:
+        return None if self._dust is None else self._dust[..., rows, :]
+
+    def _from_logs(self, logs: Numbers, dust: Numbers | None) -> Numbers:
         if self._signed:
             logs = namespace(logs).where(np.array(self._signed), -np.inf, logs)
-        return _exp(logs) + (0 if self._dust is None else self._dust[..., rows, :])
+        return _exp(logs) + (0 if dust is None else dust)
 
     @property
     def abundance(self) -> Numbers:
         """Abundances by snapshot and species."""
-        return self._from_logs(self.log_abundance, slice(-1))
+        return self._from_logs(self.log_abundance, self._dust_in(slice(-1)))
 
     @property
     def final(self) -> Numbers:
         """Abundances at the end of the run."""
-        return self._from_logs(self.log_final, -1)
+        return self._from_logs(self.log_final, self._dust_in(-1))
 
     def _warn(self) -> None:
         super()._warn()

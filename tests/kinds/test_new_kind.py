@@ -61,11 +61,8 @@ class Discrete(kinds.Kind):
     def states(self, result, cases):
         return ({"size": size} for size in result.size.ravel().tolist())
 
-    def header(self, result):
-        return ["size"]
-
-    def rows(self, result, place):
-        yield [float(result.size[place])]
+    def columns(self, result, at):
+        return {"run": at.run, "size": result.size[at.member]}
 
     def add_variables(self, data, members, result):
         data["size"] = members, result.size

@@ -66,10 +66,10 @@ def test_any_edit_shows(one, other):
     assert not code(one).agrees_with(code(other))
 
 
-@pytest.mark.parametrize("rounded", [np.nextafter(K, 1), K.astype(np.float32)])
 @pytest.mark.parametrize("family", [nested, lambda k: lambda n: n * jnp.asarray(k[0])])
-def test_rounding_is_no_edit(family, rounded):
-    assert code(family(K)).agrees_with(code(family(rounded)))
+def test_rounding_is_no_edit_unless_it_is_to_32_bits(family):
+    assert code(family(K)).agrees_with(code(family(np.nextafter(K, 1))))
+    assert not code(family(K)).agrees_with(code(family(K.astype(np.float32))))
 
 
 def test_a_program_is_the_same_for_new_constants_but_not_for_a_bit_within_a_call():
