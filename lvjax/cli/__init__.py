@@ -167,6 +167,12 @@ def _fit(
     dose: Annotated[list[str] | None, _text("COL", "Doses, each held until the next time.")] = None,
     alone: Annotated[list[str] | None, _text("LABEL", "A series of monocultures.")] = None,
     pool: Annotated[bool, typer.Option("--pool", help="Counts at one time are repeats.")] = False,
+    replicates: Annotated[
+        bool, typer.Option("--replicates", help="Headings number replicates, as in hare rep1.")
+    ] = False,
+    logarithm: Annotated[
+        str | None, _text("BASE", "10, 2 or e: the counts are logarithms.")
+    ] = None,
     metadata: Annotated[
         list[Path] | None, _text("FILE", "The samples' times, series, doses or totals.")
     ] = None,
@@ -188,7 +194,7 @@ def _fit(
     encoding: Annotated[str | None, _text("NAME", "Such as cp1251.")] = None,
     separator: Annotated[str | None, _text("SIGN", "One character, tab or space.")] = None,
     decimal: Annotated[str | None, _text("SIGN", "The decimal mark: . or ,")] = None,
-    dates: Annotated[str | None, _text("ORDER", "dmy, mdy or ymd.")] = None,
+    dates: Annotated[str | None, _text("ORDER", "dmy, mdy, ymd, my, ym, dm, md or none.")] = None,
     missing: Annotated[list[str] | None, _text("TEXT", "Another way to write missing.")] = None,
     fix: Annotated[list[str] | None, _text("KEY=VALUE", "Hold a parameter.")] = None,
     bounds: Annotated[
@@ -238,6 +244,7 @@ def _fit(
     design = {"dose": dose, "alone": alone, "pool": pool, "error": error, "method": method}
     design |= {"total": total, "relative": relative, "uncounted": uncounted, "initial": initial}
     design |= {"detection_limit": detection_limit, "shrinkage": shrinkage}
+    design |= {"logarithm": logarithm, "replicates": replicates}
     effort = {"penalties": penalties, "starts": starts, "resamples": resamples, "seed": seed}
     status = fit_file(
         data,

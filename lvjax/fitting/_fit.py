@@ -56,6 +56,8 @@ def fit(
     dose: Any = None,
     alone: Any = None,
     pool: bool = False,
+    replicates: bool = False,
+    logarithm: int | str | None = None,
     metadata: Any = None,
     total: Any = None,
     relative: bool | None = None,
@@ -94,7 +96,11 @@ def fit(
         dose: Headings, an array, or a dict of arrays. Each dose holds until the next time in its
             series. In a model of your own it sets the parameter of its name.
         alone: Labels of series in which each species grew by itself. "Monoculture" is one.
-        pool: Take counts that share a time and a series as repeats, whatever other columns say.
+        pool: Take counts that share a time and a series as repeats, whatever other columns say
+            and however the rows are ordered.
+        replicates: Whether the headings of a wide table number replicates, as `hare rep1` does.
+            Each replicate is then a series.
+        logarithm: 10, 2 or `"e"`, if the table holds logarithms of the counts.
         metadata: A table that describes the samples, or a list of such. It is joined by the
             samples' names, which may be a column of `data` or its headings.
         total: Headings, or an array, of each sample's total abundance. The counts then give shares.
@@ -147,6 +153,8 @@ def fit(
         total,
         uncounted,
         error,
+        logarithm,
+        replicates,
         signs_of(model),
     )
     # Other models take the data's names, which for an array are numbers. Formulas need their own.

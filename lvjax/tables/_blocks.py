@@ -1,12 +1,13 @@
 """Several tables on one sheet, as plate readers write them: finding them, and picking one."""
 
 import functools
+import heapq
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from .._errors import InputError, brief, listing
-from ._cells import Row, cell, is_value
+from .._errors import InputError, brief, listing, warn
+from ._cells import Row, cell, is_value, trimmed
 from ._dates import is_date
 from ._headings import is_about_the_sample, is_clock
 from ._numerals import is_missing, is_number
@@ -149,6 +150,31 @@ def _spans(block: _Block) -> list[range]:
         if not is_missing(text) and not is_value(text) and not is_clock(text)
     ]
     return spans if len(set(headings)) < len(headings) else [whole]
+
+
+def without_strays(rows: list[Row], source: str) -> list[Row]:
+    """The rows without a few numbers to the right of the table, past an empty column."""
+    widest = heapq.nlargest(4, rows, key=lambda row: len(row.cells))
+    for count in range(1, min(len(widest), len(rows) // 3 + 1)):
+        reach, strays = len(widest[count].cells), {row.line: row for row in widest[:count]}
+        beyond = {line: row.cells[reach:] for line, row in strays.items()}
+        numbers = [
+            f"{column_letters(reach + i)}{line}"
+            for line, cells in beyond.items()
+            for i, text in enumerate(cells)
+            if is_number(text)
+        ]
+        apart = all(cells[:1] == [""] and sum(map(bool, cells)) <= 2 for cells in beyond.values())
+        valued = (
+            sum(any(map(is_value, row.cells[:reach])) for row in rows[:_SAMPLE]) if apart else 0
+        )
+        if len(numbers) == count < valued:
+            warn(f"In {source}, numbers that stand apart are left out: {listing(numbers)}.")
+            cut = (
+                trimmed(row.line, row.cells[:reach]) if row.line in strays else row for row in rows
+            )
+            return [row for row in cut if row.cells]
+    return rows
 
 
 def one_block(rows: list[Row], source: str, reading: Reading) -> list[Row]:

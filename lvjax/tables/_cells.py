@@ -25,3 +25,10 @@ def is_numeric(text: str) -> bool:
 def is_value(text: str) -> bool:
     """Whether a cell is data, and not a word."""
     return is_numeric(text) or is_date(text)
+
+
+def trimmed(line: int, cells: list[str]) -> Row:
+    """A row, without the empty cells at its end."""
+    while cells and not cells[-1]:
+        cells.pop()
+    return Row(line, cells)

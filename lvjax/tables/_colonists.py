@@ -39,7 +39,7 @@ def read_colonists(source: Source, topic: str, needed: str) -> dict[str, list]:
     if needed == "time" and table.holds(places["time"]) == "dates":
         times, unit = times_in(table, [places["time"]])
         values["time"] = times[:, 0]
-        notes.append(unit)
+        notes += [unit] * bool(unit)
     plain = [name for name in used if name not in values]
     values |= dict(zip(plain, table.numbers([places[name] for name in plain]).T, strict=True))
     for name in used:

@@ -9,10 +9,11 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, brief, listing, unknown
+from .._errors import InputError, brief, listing, unknown, warn
 from . import _dates
+from ._calendar import dates_in
 from ._faults import LISTED, Fault, Place, bad_cells, may_mean_missing
-from ._headings import bare, folded, is_date_heading, words_of
+from ._headings import bare, folded, is_date_heading, is_time
 from ._marks import Spelled, settled, spelled
 from ._numerals import Formula, as_cell, is_number, to_number
 from ._reading import Reading
@@ -49,6 +50,10 @@ class Columns:
     joined: Mapping[int, tuple["Columns", int]] = dataclasses.field(default_factory=dict)
     """For each column that comes from metadata: that table, row for row, and its column there."""
     header_line: int = 1
+    units: Sequence[str] = ()
+    """What stands under each heading, if anything."""
+    _dated: dict[int, np.ndarray | None] = dataclasses.field(default_factory=dict, init=False)
+    """So that a warning about a column's dates comes once."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -174,8 +179,6 @@ class Columns:
                 values[odd[absent]], odd, codes = gap, odd[~absent], codes[~absent]
             elif absent.any():
                 remarks.append(f"If a missing one is 0, give {self.reading.option('fill', 0)}.")
-            if not signed and (values < 0).any():
-                remarks.append("A logarithm or a change will not do: no count can be negative.")
             count += len(odd)
             for row, code in zip(odd[: LISTED - len(faults)], codes, strict=False):
                 wanted = "zero or more" if values[row] < 0 and not signed else "a finite number"
@@ -188,6 +191,11 @@ class Columns:
         if count:
             raise bad_cells(faults, count, self.reading, words, remarks)
         return found
+
+    def rough(self, column: int) -> np.ndarray:
+        """A column's numbers, with no questions asked: NaN for a bad cell, and 1.250 for 1,250."""
+        both = spelled(self.texts(column), self.reading)
+        return np.fmin(both.point, both.comma)
 
     def _labels_at(self, column: int, rows: np.ndarray) -> Labels:
         """As `labels`, for some rows."""
@@ -261,29 +269,32 @@ class Columns:
         self.refuse(np.isnan(found[places]) & (places >= 0), column, "a time such as 36:30")
         return found[places]
 
-    def moments(self, column: int) -> np.ndarray | None:
-        """A column of dates, as NumPy's."""
+    def moments(self, column: int, *, timed: bool = False) -> np.ndarray | None:
+        """A column of dates, as NumPy's; or of winters, as years. `timed` if it is the time."""
         if column in self.joined:
-            return self.joined[column][0].moments(self.joined[column][1])
-        cells = self.cells[column]
-        if cells.dtype.kind == "M":
-            return cells
-        dated = self.holds(column) == "dates"
+            return self.joined[column][0].moments(self.joined[column][1], timed=timed)
+        if self.cells[column].dtype.kind == "M":
+            return self.cells[column]
         heading = self.headings[column]
-        if not (dated or is_date_heading(heading) or {"day", "time"} & set(words_of(heading))):
+        if not (timed or is_time(heading) or self.holds(column) == "dates"):
             return None
+        if column not in self._dated:
+            self._dated[column] = self._as_dates(column)
+        return self._dated[column]
+
+    def _as_dates(self, column: int) -> np.ndarray | None:
         places, texts = self._given(column)
-        serials = is_date_heading(heading) and all(
-            _dates.serial(text) or _dates.is_date(text) for text in texts
-        )
-        if not dated and not (texts and (serials or all(map(_dates.is_compact_date, texts)))):
+
+        def place(number: int) -> str:
+            return self.place(int(np.argmax(places == number)), column).full
+
+        headed = is_date_heading(self.headings[column])
+        if not texts or not (found := dates_in(texts, self.reading, place, headed=headed)):
+            if headed and texts and not self.reading.dates and (self.rough(column) > 1e5).all():
+                warn(f"{place(0)} fits no form of date, so that column is read as plain numbers.")
             return None
-        found, wanted = _dates.seconds(
-            texts, self.reading, lambda i: self.place(int(np.argmax(places == i)), column).full
-        )
-        self.refuse(np.append(np.isnan(found), False)[places], column, wanted)
-        moments = np.datetime64("2000-01-01", "us") + np.round(1e6 * found).astype("m8[us]")
-        return np.append(moments, np.datetime64("NaT", "us"))[places]
+        self.refuse(np.append(pd.isna(found[0]), False)[places], column, found[1])
+        return pd.api.extensions.take(found[0], places, allow_fill=True)
 
 
 def _timed(cells: np.ndarray) -> bool:

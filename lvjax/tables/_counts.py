@@ -10,11 +10,16 @@ import pandas as pd
 from .._errors import InputError, listing, unknown, warn
 from .._species import species_names
 from ._columns import Columns, Labels
-from ._headings import folded, is_about_the_sample, is_vessel, tidy
+from ._headings import folded, tidy
 from ._labels import JOINT, joined, labels_in, natural_order, places_of, reordered, series_of
-from ._roles import Roles, listed, separating
+from ._roles import Roles, listed
 
 _ALONE = {"monoculture", "monocultures", "mono", "alone"}
+_REPLICATE = re.compile(
+    r"(?i:(?:(?<![a-z])|(?-i:(?=R)))(?:rep(?:l|licate)?|flask|tube|well|vial|run|trial))"
+    r"(?:[\W_]*(?=\d)|[\W_]+|(?=[A-Z]))(?P<number>\d+|[A-Za-z](?![A-Za-z]))"
+)
+_NUMBERED = re.compile(r"(?<=[^\W\d_])(?:[\W_]+[rR])?[\W_]*(?P<number>\d+)\)?$")
 
 
 class Counts(NamedTuple):
@@ -28,7 +33,7 @@ class Counts(NamedTuple):
 
 
 def counts_in(
-    table: Columns, used: dict[str, list[int]], time: np.ndarray, values: np.ndarray
+    table: Columns, used: dict[str, list[int]], time: np.ndarray, values: np.ndarray, roles: Roles
 ) -> Counts:
     """`time` and `values` are by row and column of counts."""
     columns = used["species"] or used["value"]
@@ -40,10 +45,38 @@ def counts_in(
     series = Labels(series.codes[row], series.names)
     if used["species"]:
         names = titles.names if any(table.headings) else list(species_names(None, len(columns)))
-        return Counts(row, time.ravel(), values.ravel(), Labels(across, names), series)
+        species, replicate = _replicates(table, names, roles)
+        series = joined(series, replicate._replace(codes=replicate.codes[across]))
+        species = species._replace(codes=species.codes[across])
+        return Counts(row, time.ravel(), values.ravel(), species, series)
     codes, names = labels_in(table, used["name"][0])
     series = joined(series, titles) if len(columns) > 1 else series
     return Counts(row, time.ravel(), values.ravel(), Labels(codes[row], names), series)
+
+
+def _replicates(table: Columns, headings: list[str], roles: Roles) -> tuple[Labels, Labels]:
+    """Each column's species, and its replicate if the user says that the headings number them."""
+    split = [_REPLICATE.search(heading) or _NUMBERED.search(heading) for heading in headings]
+    parts = [
+        ((h[: m.start()] + h[m.end() :]).strip(" _-.()[]") or "1", m["number"]) if m else (h, "")
+        for h, m in zip(headings, split, strict=True)
+    ]
+    stems, numbers = (pd.factorize(np.array(each, object)) for each in zip(*parts, strict=True))
+    if roles.replicates:
+        if not all(split):
+            lacking = listing(h for h, found in zip(headings, split, strict=True) if not found)
+            raise InputError(f"In {table.source}, no replicate is numbered in: {lacking}.")
+        return Labels(stems[0], stems[1].tolist()), Labels(numbers[0], numbers[1].tolist())
+    worded = sum(bool(found and found.re is _REPLICATE) for found in split) > 1
+    # A1, A2, B1 and B2 may be two species; N1 and N2 are two.
+    crossed = len(stems[1]) > 1 and len(stems[1]) * len(numbers[1]) == len(parts) and all(split)
+    if (worded or crossed) and len(stems[1]) < len(parts) and roles.species is None:
+        option = table.reading.option
+        warn(
+            f"In {table.source}, each of {listing(headings, 4)} is taken for a species of its own. "
+            f"If they are replicates of {listing(stems[1], 4)}, give {option('replicates', True)}."
+        )
+    return Labels(np.arange(len(headings)), headings), Labels(np.zeros(len(headings), int), [""])
 
 
 def _of_strains(
@@ -80,7 +113,7 @@ def only(counts: Counts, kept: np.ndarray) -> Counts:
     return Counts(row[kept], time[kept], value[kept], *(Labels(c[kept], n) for c, n in labels))
 
 
-def _cells(counts: Counts) -> np.ndarray:
+def cells_of(counts: Counts) -> np.ndarray:
     """A number for each series, time and species."""
     moment = np.unique(counts.time, return_inverse=True)[1]
     pair = counts.series.codes * len(counts.species.names) + counts.species.codes
@@ -99,7 +132,7 @@ def tidied(counts: Counts) -> Counts:
         if len(first) < len(names):
             kept, places = np.unique(merged, return_inverse=True)
             fewer = counts._replace(**{field: Labels(places[codes], [names[i] for i in kept])})
-            if len(np.unique(_cells(fewer))) == len(np.unique(_cells(counts))):
+            if len(np.unique(cells_of(fewer))) == len(np.unique(cells_of(counts))):
                 counts = fewer
     return counts._replace(series=reordered(counts.series, natural_order(counts.series.names)))
 
@@ -177,60 +210,3 @@ def apart(counts: Counts, roles: Roles, notes: list[str]) -> tuple[Counts, set[s
     who = Labels(np.where(solitary[codes], species.codes + 1, 0), ["", *species.names])
     series = joined(counts.series, who)
     return counts._replace(series=series), set(series.names) - set(names)
-
-
-def check_repeats(
-    table: Columns,
-    counts: Counts,
-    candidates: list[int],
-    used: dict[str, list[int]],
-    roles: Roles,
-    events: np.ndarray,
-) -> None:
-    """Counts that share a cell are repeats, unless some column shows that they are not.
-
-    At the time of one of the `events`, they may be from before and after it.
-    """
-    counts = only(counts, ~np.isnan(counts.value) & ~np.isin(counts.time, events))
-    cell = _cells(counts)
-    distinct, sizes = np.unique(cell, return_counts=True)
-    if roles.pool or len(distinct) == len(cell):
-        return
-    shared = only(counts, cell == distinct[np.argmax(sizes > 1)])
-    rows = shared.row
-    labels = [i for i in candidates if i not in used["species"] or _is_label(table, i)]
-    option, unit = table.reading.option, "column" if table.reading.transpose else table.unit
-    fault = (
-        f"In {table.source}, {unit}s {table.lines[rows[0]]} and {table.lines[rows[1]]} both count "
-        f"a species at time {shared.time[0]:g}"
-    )
-    if columns := separating(table, labels + used["where"] + used["dose"], cell, counts.row):
-        titles = [table.title(i) for i in used["series"] + columns]
-        raise InputError(
-            f"{fault}. If they are separate series, give {option('series', *titles)}, or select "
-            f"one with {option('where')}. If they are repeats, give {option('pool', True)}."
-        )
-    repeats = len(cell) - len(distinct)
-    warn(f"{fault}. Such counts are taken as repeats within one series: {repeats:,} in all.")
-
-
-def _is_label(table: Columns, column: int) -> bool:
-    """Whether a column that was taken for a species has only a few values, each as often."""
-    sizes = np.bincount(table.labels(column).codes)
-    return is_about_the_sample(table.headings[column]) or sizes.min() >= 3
-
-
-def warn_of_vessels(table: Columns, counts: Counts, spare: list[int], roles: Roles) -> None:
-    """Vessels that were sampled at different times share no cell, and so would pass for one."""
-    if roles.pool or roles.series is not None or len(counts.series.names) > 1:
-        return
-    for column in (i for i in spare if is_vessel(table.headings[i])):
-        times = pd.Series(counts.time).groupby(table.labels(column).codes[counts.row])
-        if len(times) > 1 and np.array(times.min()).max() < np.array(times.max()).min():
-            option = table.reading.option
-            warn(
-                f"The rows of {table.source} differ in {table.title(column)}, but are taken as one "
-                f"series. If they are separate, give {option('series', table.title(column))}; "
-                f"if not, {option('pool', True)}."
-            )
-            return

@@ -1,44 +1,120 @@
-"""Dates and clock times as numbers."""
+"""How one cell spells a date or a clock time. What a column of them means is in `_calendar`."""
 
-import contextlib
 import datetime
+import functools
 import re
-from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from .._errors import InputError, brief
 from ._numerals import to_number
-from ._reading import DATE_ORDERS, Reading
 
-_TRIPLE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})(?:,?[ T] *(\d{1,2}:.*))?")
-_COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
-_MONTH = re.compile(r"(\d{4})[-/](\d\d?)|(\d\d?)/(\d{4})")
-_NAMED = re.compile(r"(?i)(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d")
+ORDERS = ("dmy", "mdy", "ymd", "my", "ym", "md", "dm")
+# A spreadsheet counts days from the end of 1899. These are in 1927 and 2173.
+SERIALS = (10_000, 100_000)
+_NAMES = "january february march april may june july august september october november december"
+MONTHS = _NAMES.split()
+_NUMBERS = {"sept": 9} | {n[:cut]: i for i, n in enumerate(MONTHS, 1) for cut in (3, None)}
 _CLOCK = re.compile(
     r"(-)?(?:(\d+) days?,? |(\d+)\.(?=\d\d:\d\d:))?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
 )
-_EPOCH = datetime.datetime(2000, 1, 1)
-# A spreadsheet counts days from the end of 1899. These are in 1927, 2173 and 2000.
-SERIALS = (10_000, 100_000)
-_SERIAL_OF_EPOCH = 36_526
+_TIME_OF_DAY = re.compile(
+    r"(?:,| at)?[ t]+([01]?\d|2[0-3])(?=:\d| ?[ap]\.?m)(?::([0-5]\d))?(?::([0-5]\d(?:[.,]\d+)?))?"
+    r"(?: ?([ap])\.?m\.?)?(?: ?(?:z|utc|gmt))?(?: ?([+-]\d\d?):?(\d\d)?(?!\d))?( [a-z]{1,3}t\b)?"
+)
+_FILLER = re.compile(
+    r"\b(?:mon|tue|wed|thu|fri|sat|sun)(?:\w*day|s|rs?)?\b|(?<=\d)(?:st|nd|rd|th)\b| of\b"
+)
+_NUMERIC = re.compile(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{1,4}[-/–](?:\d\d?|\d{4})")
+_FIELD = re.compile(r"\d+|[^-/.,' –\d]+")
+
+
+class Spelling(NamedTuple):
+    readings: dict[str, dict[str, str]]
+    """For each order that fits the cell, the usual one first: the digits of its y, m and d."""
+    fields: tuple[str, ...]
+    seconds: float = 0
+    """Since midnight, in UTC if the cell has an offset."""
+    zone: str = ""
+
+
+@functools.lru_cache(maxsize=4096)
+def spelling(text: str) -> Spelling | None:
+    """That of a cell which has the form of a date, whether or not there is such a day."""
+    if len(text) > 60 or not any(map(str.isdigit, text)):
+        return None
+    text, seconds, zone = " " + text.casefold(), 0.0, ""
+    if clock := _TIME_OF_DAY.search(text):
+        hour, minute, second, half, east, more, zone = clock.groups("")
+        hour = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+        offset = int(east or 0) * 60 + int(east[:1] + (more or "0"))
+        seconds = 60 * (60 * hour + int(minute or 0) - offset) + float(
+            second.replace(",", ".") or 0
+        )
+        text = text[: clock.start()] + text[clock.end() :]
+    text = _FILLER.sub("", text).strip(" ,.")
+    fields = tuple(_FIELD.findall(text))
+    words = [field for field in fields if not field.isdecimal()]
+    if not (len(words) == 1 and words[0] in _NUMBERS) and not _NUMERIC.fullmatch(text):
+        return None
+
+    def fits(field: str, part: str) -> bool:
+        if field in words or (words and part == "m"):
+            return field in words and part == "m"
+        return len(field) in ((2, 4) if part == "y" else (1, 2))
+
+    # Jan-21 is a spreadsheet's month, and Jan 21 a day.
+    orders = ORDERS if re.match(r"[a-z]+(-| ?')", text) else (*ORDERS[:3], "md", "dm", "my", "ym")
+    readings = {
+        order: {part: str(_NUMBERS.get(f, f)) for f, part in zip(fields, order, strict=True)}
+        for order in orders
+        if len(order) == len(fields) and all(map(fits, fields, order))
+    }
+    return Spelling(readings, fields, seconds, zone) if readings or not words else None
 
 
 def is_date(text: str) -> bool:
-    """Whether `text` looks like a date, or a clock time."""
-    shaped = any(pattern.fullmatch(text) for pattern in (_TRIPLE, _MONTH, _CLOCK))
-    return shaped or (bool(_NAMED.search(text)) and _seconds(text, "dmy") is not None)
+    """Whether `text` is plainly a date or a clock time. 3/4 may be one, under a heading of time."""
+    if (found := spelling(text)) is None:
+        return bool(_CLOCK.fullmatch(text))
+    long = max(map(len, found.fields)) > 2 and (bool(found.readings) or is_winter(found))
+    return long or len(found.fields) == 3
 
 
-def is_compact_date(text: str) -> bool:
-    """Whether `text` is like 20240131."""
-    return bool(_COMPACT.fullmatch(text))
+def is_winter(found: Spelling) -> bool:
+    """As 2001-02 and 1999/2000 are: a year, and the next."""
+    if len(found.fields) != 2 or not all(f.isdecimal() and len(f) in (2, 4) for f in found.fields):
+        return False
+    first, second = found.fields
+    return len(first) >= len(second) and (int(first) + 1 - int(second)) % 100 == 0
 
 
-def serial(text: str) -> float | None:
-    """The number in `text`, if it could be a spreadsheet's count of days, such as 45361.5."""
-    numbers = (to_number(text, mark) for mark in ".,")
-    return next((n for n in numbers if n is not None and SERIALS[0] <= n < SERIALS[1]), None)
+def packed(text: str) -> Spelling | None:
+    """A date with nothing between its parts, such as 240131. It may have lost a first 0."""
+    if not (text.isascii() and text.isdecimal() and 5 <= len(text) <= 14):
+        return None
+    text, readings = text.zfill(len(text) + len(text) % 2), {}
+    day, clock = text[:8], text[8:].ljust(6, "0")
+    for order, year in [
+        *((order, len(day) - 4) for order in ("ymd", "dmy", "mdy")),
+        ("ym", len(day) - 2),
+    ]:
+        form = "".join(
+            f"(?P<{p}>{'(?:1[6-9]|20)..' if (p, year) == ('y', 4) else '..'})" for p in order
+        )
+        if found := re.fullmatch(form, day):
+            readings[order] = found.groupdict()
+    seconds = 3600 * int(clock[:2]) + 60 * int(clock[2:4]) + int(clock[4:])
+    return Spelling(readings, (text,), seconds) if seconds < 86_400 else None
+
+
+def serial(text: str, epoch: datetime.datetime) -> Spelling | None:
+    """A spreadsheet's count of days, such as 45361.5."""
+    days = to_number(text, "," if "," in text else ".")
+    if days is None or not SERIALS[0] <= days < SERIALS[1]:
+        return None
+    day = (epoch + datetime.timedelta(days // 1)).date().isoformat()
+    return Spelling(
+        {"ymd": dict(zip("ymd", day.split("-"), strict=True))}, (), round(days % 1 * 86_400, 3)
+    )
 
 
 def hours(text: str) -> float | None:
@@ -48,74 +124,3 @@ def hours(text: str) -> float | None:
     sign, *parts = match.groups()
     sizes = zip(parts, (24, 24, 1, 1 / 60, 1 / 3600), strict=True)
     return (-1 if sign else 1) * sum(float(part or 0) * size for part, size in sizes)
-
-
-def _seconds(text: str, order: str) -> float | None:
-    """Since 2000 began. `order` matters only where the year does not come first in full."""
-    with contextlib.suppress(ValueError, OverflowError):
-        if match := _TRIPLE.fullmatch(text):
-            first, _, second, third, clock = match.groups()
-            part = dict(
-                zip("ymd" if len(first) == 4 else order, (first, second, third), strict=True)
-            )
-            if len(part["y"]) not in (2, 4):
-                return None
-            year = int(part["y"])
-            year += (2000 if year < 69 else 1900) * (len(part["y"]) == 2)
-            moment = datetime.datetime(year, int(part["m"]), int(part["d"]))
-            moment = _with_clock(moment, clock) if clock else moment
-        elif match := _COMPACT.fullmatch(text):
-            moment = datetime.datetime(int(match[1]), int(match[2]), int(match[3]))
-        elif match := _MONTH.fullmatch(text):
-            moment = datetime.datetime(int(match[1] or match[4]), int(match[2] or match[3]), 1)
-        elif (days := serial(text)) is not None:
-            return round((days - _SERIAL_OF_EPOCH) * 86_400, 3)
-        elif _NAMED.search(text):
-            moment = _parsed(text, _EPOCH)
-        else:
-            return None
-        offset = moment.utcoffset() or datetime.timedelta()
-        return (moment.replace(tzinfo=None) - offset - _EPOCH).total_seconds()
-    return None
-
-
-def _with_clock(day: datetime.datetime, clock: str) -> datetime.datetime:
-    with contextlib.suppress(ValueError):
-        return datetime.datetime.combine(day, datetime.time.fromisoformat(clock))
-    return _parsed(clock, day)
-
-
-def _parsed(text: str, default: datetime.datetime) -> datetime.datetime:
-    import dateutil.parser
-
-    return dateutil.parser.parse(text, default=default, dayfirst=True)
-
-
-def seconds(
-    texts: Sequence[str], reading: Reading, place: Callable[[int], str]
-) -> tuple[np.ndarray, str]:
-    """Dates, as seconds since 2000 began. One order of day and month must hold for them all.
-
-    A text that is no date gives NaN. Also returns what such a text must be, for a message.
-    """
-    open_ones = [m for text in texts if (m := _TRIPLE.fullmatch(text)) and len(m[1]) < 4]
-    # Nobody writes the month first with dots.
-    dotted = all(match[2] == "." for match in open_ones)
-    orders = [reading.dates] if reading.dates else ["dmy"] if dotted else list(DATE_ORDERS)
-    readings = {order: np.array([_seconds(t, order) for t in texts], float) for order in orders}
-    whole = {order: found for order, found in readings.items() if not np.isnan(found).any()}
-    if not whole:
-        order = min(readings, key=lambda order: np.isnan(readings[order]).sum())
-        bad = np.flatnonzero(np.isnan(readings[order])).tolist()
-        how = f" in the order {order}" * any(_TRIPLE.fullmatch(texts[i]) for i in bad if open_ones)
-        return readings[order], f"a date{how}"
-    first, *others = whole.values()
-    differs = np.any([other != first for other in others] or [[False]], axis=0)
-    if differs.any():
-        at = int(np.argmax(differs))
-        choices = " or ".join(reading.option("dates", order) for order in whole)
-        raise InputError(
-            f"{place(at)} is {brief(texts[at])}, and the order of day, month and year in these "
-            f"dates is ambiguous. Give {choices}."
-        )
-    return first, "a date"

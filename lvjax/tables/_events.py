@@ -15,21 +15,11 @@ _HEADINGS = {
     "factor": {"factor", "dilutionfactor"},
     "addition": {"addition", "added", "add"},
     "species": NAME,
-    "series": {"series"},
+    "series": {"series", "subject", "subjectid"},
     "dose": {"dose", "drug"},
     "level": {"level", "amount", "concentration"},
 }
-_COMMENTS = {
-    "note",
-    "notes",
-    "comment",
-    "comments",
-    "remark",
-    "remarks",
-    "event",
-    "description",
-    "",
-}
+_COMMENTS = {"note", "comment", "remark", "event", "description", ""}
 
 
 class Event(NamedTuple):
@@ -96,13 +86,17 @@ def events_in(table: Columns, unit: str, series: list[str]) -> list[Event]:
 def _columns(table: Columns, series: list[str]) -> dict[str, list[int]]:
     """Every column must have a role, since one that was passed over would lose an event."""
     found: dict[str, list[int]] = {}
-    own = [*map(bare, series)]
+    own, words = [*map(bare, series)], set(map(bare, table.headings))
+    # What has a name and an end, and nothing else to show for it, is a dose.
+    lasting = words & _HEADINGS["end"] and not words & (
+        _HEADINGS["dose"] | _HEADINGS["factor"] | _HEADINGS["addition"]
+    )
     for column, heading in enumerate(table.headings):
         word = bare(heading)
-        role = next((role for role, words in _HEADINGS.items() if word in words), None)
-        role = "series" if word in own else role
+        role = next((role for role, known in _HEADINGS.items() if word in known), None)
+        role = "series" if word in own else "dose" if lasting and word == "name" else role
         role = role or ("time" if is_clock(heading) or word in ("start", "from") else None)
-        if role is None and word in _COMMENTS:
+        if role is None and word.removesuffix("s") in _COMMENTS:
             continue
         if role is None or (role in found and role != "series"):
             raise InputError(

@@ -17,6 +17,7 @@ class Origin(NamedTuple):
     """These two are for the numbers in a column that stayed text."""
     clocks: tuple[str, ...] | list[str] = ()
     """The headings of the columns of clock times, which became hours."""
+    dates: str | None = None
 
     def attach(self, frame: pd.DataFrame) -> None:
         frame.attrs["lvjax"] = self._asdict()
@@ -49,7 +50,7 @@ def from_frame(frame: pd.DataFrame, source: str = "the table") -> Columns:
             cells.append(column.to_numpy())
         else:
             cells.append(np.array([text_of(value) for value in column], object))
-    reading = Reading(decimal=origin.decimal, caller="frame")
+    reading = Reading(decimal=origin.decimal, dates=origin.dates, caller="frame")
     headings = [str(text_of(name)) for name in frame.columns]
     return Columns(
         source, headings, cells, lines, reading, unit, point_is_usual=origin.point_is_usual

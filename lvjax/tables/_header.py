@@ -12,16 +12,30 @@ from .. import _limits
 from .._errors import InputError, listing
 from ._cells import Row, cell, is_value
 from ._columns import Columns
-from ._headings import bare, is_clock, is_label_heading, is_time
+from ._headings import ERRORS, bare, is_clock, is_label_heading, is_time
 from ._numerals import is_number
 from ._reading import Reading
 from ._rows import Table
 
 _TOP = 50
 FOOTER = re.compile(
-    r"(?i)(totals?|sum|mean|average|sd|se|median|units?|taxonomy|consensus ?lineage)\W*$"
+    r"(?i)(totals?|sum|mean|average|median|units?|taxonomy|consensus ?lineage)\W*$"
     r"|(sources?|notes?)\b"
 )
+
+
+def above_footer(labels: Sequence[str]) -> int:
+    """How many rows come before those of totals and notes, by their first cells.
+
+    Sd and Se are species like those above them, unless they go with a mean.
+    """
+    end = len(labels)
+    while end and (FOOTER.match(labels[end - 1]) or bare(labels[end - 1]) in ERRORS):
+        end -= 1
+    named = end < 2 or not is_value(labels[end - 1])
+    if named and not {"mean", "average"} & set(map(bare, labels[end:])):
+        end = max([end, *(i + 1 for i in range(end, len(labels)) if bare(labels[i]) in ERRORS)])
+    return end
 
 
 def columns_of(table: Table, wanted: Collection[str] = ()) -> Columns:
@@ -33,8 +47,10 @@ def columns_of(table: Table, wanted: Collection[str] = ()) -> Columns:
     first, last = 0, len(body)
     while first < min(last, 2) and _holds_units(body[first], body[2:_TOP], table.reading):
         first += 1
-    while last > first and _is_footer(body[last - 1]):
-        last -= 1
+    labels = [
+        "note" if _is_remark(row) else next(filter(None, row.cells), "") for row in body[-_TOP:]
+    ]
+    last = max(last - len(labels) + above_footer(labels), first)
     skipped, body = [*body[:first], *body[last:]], body[first:last]
     skipped += [row for row in table.comments if body and body[0].line < row.line < body[-1].line]
     unit = "Columns" if table.reading.transpose else "Lines"
@@ -60,6 +76,7 @@ def columns_of(table: Table, wanted: Collection[str] = ()) -> Columns:
         table.separator != ";",
         tuple(notes),
         header_line=header.line if header else 1,
+        units=[" ".join(cell(row, i) for row in skipped[:first]) for i in kept] if first else (),
     )
 
 
@@ -71,9 +88,9 @@ def _holds_units(row: Row, later: Sequence[Row], reading: Reading) -> bool:
     return not any(is_value(text) or any(text in other.cells for other in later) for text in texts)
 
 
-def _is_footer(row: Row) -> bool:
+def _is_remark(row: Row) -> bool:
     texts = [text for text in row.cells if text]
-    return bool(FOOTER.match(texts[0])) or (len(texts) == 1 and not is_value(texts[0]))
+    return len(texts) == 1 and not is_value(texts[0])
 
 
 def _header(table: Table, wanted: set[str]) -> Row | None:
@@ -91,7 +108,9 @@ def _header(table: Table, wanted: set[str]) -> Row | None:
         )
     ]
     sample = table.rows[:: len(table.rows) // 200 + 1]
-    width = max((len(row.cells) for row in sample if any(map(is_value, row.cells))), default=0)
+    # One row that is longer than the rest does not widen the table.
+    widths = sorted(len(row.cells) for row in sample if any(map(is_value, row.cells)))
+    width = max(widths[:-1] if len(widths) > 3 else widths, default=0)
 
     def is_word(text: str) -> bool:
         return not is_value(text) and not table.reading.is_missing(text)

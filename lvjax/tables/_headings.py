@@ -23,12 +23,13 @@ _SINCE = _words("since after post from of in elapsed index point step")
 NAME = _words("species taxon taxa sp spp strain organism name variable")
 COUNT = _words("count counts abundance density value n individuals volume biomass number cells")
 MEASURE = _words("count counts abundance density individuals biomass cells od cfu reads")
+ERRORS = _words("sd se sem std stdev err error")
 _LABEL = NAME | _words("otu asv feature sample samples id sampleid featureid taxonomy clade")
 _NUMBER = _words("no nr num number")
 # A heading describes the sample if it ends in one of the first, or is made only of either.
-_ENDINGS = _words(
+_ENDINGS = ERRORS | _words(
     "id replicate rep total sum dose temperature temp temperatur température temperatura "
-    "sd se sem std stdev err error passage transfer dilution position salinity humidity "
+    "passage transfer dilution position salinity humidity "
     "latitude longitude rainfall precipitation"
 )
 _BEGINNINGS = _words(

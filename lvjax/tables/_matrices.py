@@ -9,11 +9,11 @@ import numpy as np
 from .. import _limits
 from .._errors import InputError, listing, unknown, warn
 from ._cells import Row, cell, is_numeric
-from ._header import FOOTER, columns_of
+from ._header import above_footer, columns_of
 from ._headings import bare, folded, is_unit
 from ._labelled import Labelled, is_count, match_names, species_in
 from ._numerals import is_missing, is_number
-from ._pairs import pair_columns, read_pairs
+from ._pairs import pair_columns, read_pairs, rows_act
 from ._rows import Table
 from ._sources import Source
 
@@ -36,9 +36,7 @@ def _names(heading: str, topic: str) -> bool:
 
 def header_and_body(table: Table, topic: str) -> tuple[list[str] | None, list[Row], int]:
     """The header if there is one, the rows under it, and their width. Titles are left out."""
-    rows = list(table.rows)
-    while len(rows) > 1 and FOOTER.match(rows[-1].cells[0]):
-        rows.pop()
+    rows = table.rows[: max(above_footer([row.cells[0] for row in table.rows]), 1)]
     last = set(rows[-1].cells) - {""} if rows else set()
     if len(last) > 1 and not _has_number(rows[-1]) and last <= {row.cells[0] for row in rows[:-1]}:
         # The names of a matrix's columns may stand below it.
@@ -123,7 +121,7 @@ def _usage(header: list[str] | None, read: list[int]) -> tuple[list[str], list[s
 
 def read_matrix(source: Source, topic: str) -> Labelled:
     """A square of numbers, or a list of pairs."""
-    table = source.read(topic)
+    table = source.read(topic, square=True)
     try:
         columns = columns_of(table)
     except InputError:
@@ -211,4 +209,6 @@ def _as_square(table: Table, topic: str) -> Labelled:
         plain = [str(i + 1) for i in range(len(body))]
         down, across = down or tuple(plain), across or tuple(plain)
         values = values[:, match_names(down, across, f"The header of {table.source}", "its rows")]
-    return Labelled(table.source, values, down or across)
+    corner = header[0] if header and start and len(header) == width else ""
+    turned = rows_act(corner, table.source, table.reading)
+    return Labelled(table.source, values.T if turned else values, down or across)

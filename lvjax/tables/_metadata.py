@@ -135,6 +135,7 @@ def _turned(table: Columns) -> Columns:
     return dataclasses.replace(
         table,
         headings=["sample", *names],
+        units=(),
         cells=[samples, *grid.T],
         lines=np.array([table.positions[i] for i in kept]) if table.positions else samples,
         positions=[table.header_line, *table.lines.tolist()] if table.positions else (),

@@ -15,13 +15,33 @@ from ._roles import Roles
 UNCOUNTED = ("present", "absent")
 # Under the default error, a reading may be below 0 by this many typical bends of its column.
 _BENDS = 4
+_BASES = {"10": 10.0, "2": 2.0, "e": np.e}
+_LOGARITHM = re.compile(
+    r"(?:(?<![A-Za-z])|(?=L[a-z]))(?:[Ll]og|LOG|[Ll]g|(?P<ln>[Ll]n|LN))(?:arithm|ged)?"
+    r"(?:[ _]?(?P<base>10|2|e\b)|(?<=[a-z])(?![a-z])|(?![A-Za-z]))"
+)
 _CODES = (-99, -999, -9999, -99999)
 
 
 def readings(table: Columns, columns: list[int], advice: str, roles: Roles) -> np.ndarray:
     """By row and column. Normal error takes negative readings, if they can be noise about 0."""
+    if roles.logarithm is not None:
+        if (base := _BASES.get(str(roles.logarithm).removesuffix(".0"))) is None:
+            raise unknown("base of logarithms", roles.logarithm, _BASES)
+        values = table.numbers(columns, advice, optional=True)
+        for column, each in zip(columns, values.T, strict=True):
+            table.refuse(each * np.log10(base) > 100, column, "a logarithm")
+        return base**values
     if roles.signed:
         return table.numbers(columns, advice, optional=True)
+    said = {i: " ".join([table.headings[i], *table.units[i : i + 1]]) for i in columns}
+    if logs := {i: found for i in columns if (found := _LOGARITHM.search(said[i]))}:
+        found = next(iter(logs.values()))
+        option = table.reading.option("logarithm", found["base"] or ("e" if found["ln"] else "10"))
+        warn(
+            f"In {table.source}, these are read as abundances, though they are headed like "
+            f"logarithms: {listing(map(table.title, logs), 4)}. If they are, give {option}."
+        )
     error = roles.error
     try:
         values = table.numbers(columns, advice, optional=True)
@@ -41,8 +61,9 @@ def readings(table: Columns, columns: list[int], advice: str, roles: Roles) -> n
     except BadCells as bad:
         option = table.reading.option("error", "normal")
         more = [f"If they are noise about 0, as after a blank, give {option}."]
-        trait = ["If they are of a trait or the like, list it in the model's signed."]
-        remarks = [*bad.advice, *more * bool(small and not code), *trait * (not code)]
+        logs = table.reading.option("logarithm", "10")
+        trait = [f"If they are logarithms, give {logs}; if of a trait, list it in signed."]
+        remarks = [*bad.advice, *trait * (not code), *more * bool(small and not code)]
         raise bad_cells(bad.faults, bad.count, table.reading, bad.words, remarks) from None
 
 

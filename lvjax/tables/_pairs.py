@@ -6,10 +6,24 @@ from .. import _limits
 from .._errors import InputError, warn
 from ._columns import Columns
 from ._headings import bare, folded, is_about_the_sample, is_time, tidy, words_of
+from ._reading import Reading
 
 _ON = {"on", "focal", "target", "affected", "recipient", "receiver", "to", "row", "i"}
 _OF = {"of", "neighbour", "neighbor", "source", "competitor", "actor", "donor", "from", "by"}
 _OF |= {"column", "col", "j"}
+
+
+def rows_act(corner: str, source: str, reading: Reading) -> bool:
+    """Whether a matrix's corner, such as from\\to, says that each row acts on the columns."""
+    sides = [word in _OF for word in words_of(corner) if word in _ON | _OF]
+    if reading.transpose or sides[:1] != [True]:
+        return False
+    if sides != [True, False]:
+        warn(
+            f"The corner of {source} says {corner!r}, but row i is read as the effects on species "
+            f"i. If it holds the effects of species i, give {reading.option('transpose', True)}."
+        )
+    return sides == [True, False]
 
 
 def pair_columns(table: Columns) -> tuple[int, int] | None:

@@ -43,7 +43,8 @@ def read_table(
         encoding: Such as `"cp1251"`, if the file is not Unicode.
         separator: If it is not a comma, a semicolon, a tab, a bar or blanks.
         decimal: `"."` or `","`, if the numbers leave it open.
-        dates: `"dmy"`, `"mdy"` or `"ymd"`, if the dates leave it open.
+        dates: The order of day, month and year, such as `"dmy"` or `"my"`, if the dates leave it
+            open; or `"none"`, for numbers that only look like dates.
         missing: Further ways to write a missing value, such as -999.
     """
     reading = Reading(sheet, transpose, encoding, separator, decimal, dates, missing, cells=cells)
@@ -65,9 +66,9 @@ def read_table(
             found[i] = _mixed(table, i, index)
     found |= dict(zip(numeric, table.numbers(numeric).T, strict=True))
     frame = pd.DataFrame(dict(sorted(found.items())), index=index).set_axis(table.headings, axis=1)
-    if len(numeric) < len(found):
+    if len(numeric) < len(found) or dates == "none":
         commas = any("," in text for i in numeric for text in table.cells[i][:500])
-        Origin(decimal, table.point_is_usual and not commas, clocks).attach(frame)
+        Origin(decimal, table.point_is_usual and not commas, clocks, dates).attach(frame)
     return frame
 
 

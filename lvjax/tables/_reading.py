@@ -1,6 +1,7 @@
 """The options that settle what a table leaves open, and how a message names them."""
 
 import dataclasses
+import datetime
 import json
 import os
 import re
@@ -8,9 +9,9 @@ import shlex
 from typing import Any, Literal
 
 from .._errors import InputError, brief, unknown
+from ._dates import ORDERS
 from ._numerals import is_missing
 
-DATE_ORDERS = ("dmy", "mdy", "ymd")
 OPTIONS = ("sheet", "cells", "transpose", "encoding", "separator", "decimal", "dates", "missing")
 _RANGE = re.compile(r"([A-Z]{0,3})([1-9]\d{0,8})?:([A-Z]{0,3})([1-9]\d{0,8})?")
 _FAR = 10**9
@@ -48,6 +49,8 @@ class Reading:
     cells: str | None = None
     secondary: bool = False
     """Whether the file only describes another, whose sheet and cells the options choose."""
+    epoch: datetime.datetime = datetime.datetime(1899, 12, 30)
+    """The day from which a spreadsheet counts its dates."""
 
     def __post_init__(self) -> None:
         for name in ("sheet", "cells", "encoding", "separator", "decimal", "dates"):
@@ -57,8 +60,8 @@ class Reading:
             raise InputError(f"transpose must be true or false, but is {brief(self.transpose)}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"{self.option('decimal')} takes . or , but not {self.decimal!r}.")
-        if self.dates not in (None, *DATE_ORDERS):
-            raise unknown("order of dates", self.dates, DATE_ORDERS)
+        if self.dates not in (None, *ORDERS, "none"):
+            raise unknown("order of dates", self.dates, (*ORDERS, "none"))
         words = {"tab": "\t", "\\t": "\t", "space": " "}
         separator = words.get(self.separator or "", self.separator)
         if separator is not None and (len(separator) != 1 or separator in '"\r\n'):

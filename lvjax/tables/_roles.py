@@ -1,5 +1,6 @@
 """Which column of a table is the time, and which are counts, where the user has not said."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,17 +9,12 @@ import numpy as np
 from .. import _limits
 from .._errors import InputError, listing
 from ._columns import Columns
+from ._faults import BadCells
 from ._headings import bare
 from ._labels import places_of, series_of
-from ._species_columns import (
-    count_columns,
-    name_column,
-    named_in_columns,
-    numeric_columns,
-    of_one_measure,
-    value_column,
-)
-from ._times import clocks_in, one_time, own_clocks, possible_clocks
+from ._long import name_column, named_in_columns, value_column
+from ._species_columns import plain_columns, refuse_too_wide, species_columns
+from ._times import clocks_in, composed, one_time, own_clocks, possible_clocks, times_in
 from ._totals import total_columns
 
 _ROLES = ("time", "species", "name", "value", "series", "dose", "where", "total")
@@ -41,6 +37,8 @@ class Roles(NamedTuple):
     total: Any = None
     uncounted: Any = None
     error: Any = None
+    logarithm: Any = None
+    replicates: bool = False
     signed: Mapping[str, bool] | None = None
     """If some of the model's variables may be negative: by the model's names, which."""
 
@@ -61,6 +59,9 @@ def assign(table: Columns, roles: Roles, expected: Sequence[str] | None) -> Assi
     given = roles._asdict() | {"species": None, "where": list(roles.where or ())}
     used = {role: [table.find(each) for each in listed(given[role])] for role in _ROLES}
 
+    if roles.species is None and not used["value"] and not places_of(expected, table.headings):
+        refuse_too_wide(table)
+
     def spare() -> list[int]:
         taken = {i for each in used.values() for i in each}
         return [i for i in range(len(table.headings)) if i not in taken]
@@ -79,24 +80,25 @@ def assign(table: Columns, roles: Roles, expected: Sequence[str] | None) -> Assi
         used["species"] = [table.find(each) for each in listed(roles.species)]
 
     clocks = possible_clocks(table, used["time"] + spare())
-    counts = used["species"] + used["value"] + numeric_columns(table, spare())
+    counts = used["species"] + used["value"] + plain_columns(table, spare())
     counts = sorted(set(counts) - set(clocks))
     own = own_clocks(table, used["time"] if len(used["time"]) > 1 else clocks, counts)
     own = own if set(used["time"]) <= set(own.values()) else {}
     used["time"] = sorted(set(own.values())) or used["time"] or clocks_in(table, spare())
     used["total"] = used["total"] or total_columns(table, spare())
     used["series"] = used["series"] or _series_columns(table, spare())
-    if not used["species"]:
-        _find_counts(table, used, spare(), expected)
-    _check_roles(table, used, spare())
-    counts = used["species"] + used["value"]
     if not own and len(used["time"]) > 1:
         try:
             used["time"] = one_time(table, used["time"], given=roles.time is not None)
         except InputError:
+            counts = used["species"] + used["value"]
             if roles.time is None or roles.species is None or len(used["time"]) != len(counts):
                 raise
             own = dict(zip(counts, used["time"], strict=True))
+    if not used["species"]:
+        _find_counts(table, used, [i for i in spare() if not own or i in own], expected, own)
+    _check_roles(table, used, spare())
+    counts = used["species"] + used["value"]
     if own:
         own = {i: own[i] for i in counts}
         used["time"] = list(dict.fromkeys(own.values()))
@@ -110,7 +112,11 @@ def _series_columns(table: Columns, spare: list[int]) -> list[int]:
 
 
 def _find_counts(
-    table: Columns, used: dict[str, list[int]], spare: list[int], expected: Sequence[str] | None
+    table: Columns,
+    used: dict[str, list[int]],
+    spare: list[int],
+    expected: Sequence[str] | None,
+    own: dict[int, int],
 ) -> None:
     series = series_of(table, used["series"]).codes
     if len(used["name"]) > 1:
@@ -124,11 +130,14 @@ def _find_counts(
     elif used["value"]:
         used["species"], used["value"] = used["value"], []
     else:
-        found = count_columns(table, spare, series)
-        order = places_of(expected, [table.headings[i] for i in found])
-        used["species"] = (
-            of_one_measure(table, found) if order is None else [found[i] for i in order]
-        )
+        time = np.zeros(len(table))
+        with contextlib.suppress(BadCells):  # they are reported with those of the counts
+            time = (
+                time
+                if own
+                else (composed(table, used["time"]) or times_in(table, used["time"]))[0][:, 0]
+            )
+        used["species"] = species_columns(table, spare, series, time, expected)
 
 
 def _check_roles(table: Columns, used: dict[str, list[int]], spare: list[int]) -> None:
@@ -149,21 +158,3 @@ def _check_roles(table: Columns, used: dict[str, list[int]], spare: list[int]) -
 
 def _titles(table: Columns, columns: Sequence[int]) -> str:
     return listing(table.title(i) for i in columns)
-
-
-def separating(table: Columns, spare: list[int], cell: np.ndarray, row: np.ndarray) -> list[int]:
-    """Columns of labels that tell apart counts of one `cell`, as many as help."""
-    few = max(len(table) / 2, 2)
-    labels = {i: found for i in spare if 1 < len((found := table.labels(i)).names) <= few}
-    chosen: list[int] = []
-    while labels:
-        cell = np.unique(cell, return_inverse=True)[1]
-        split = {i: cell * len(found.names) + found.codes[row] for i, found in labels.items()}
-        sizes = {i: len(np.unique(each)) for i, each in split.items()}
-        best = max(labels, key=lambda i: (sizes[i], -len(labels[i].names)))
-        if sizes[best] == cell.max() + 1:
-            break
-        chosen.append(best)
-        cell = split[best]
-        del labels[best]
-    return chosen

@@ -14,8 +14,9 @@ import numpy as np
 from .. import _limits
 from .._errors import InputError, listing, warn
 from .._files import decode, read_bytes
-from ._blocks import one_block
-from ._cells import Row, cell, is_value
+from .._keys import plain_spaces
+from ._blocks import one_block, without_strays
+from ._cells import Row, cell, is_value, trimmed
 from ._columns import Columns
 from ._faults import UNSTORED
 from ._headings import is_clock, is_label_heading, is_unit
@@ -76,17 +77,20 @@ class Table:
         return found.T if turned else found
 
 
-def read_rows(path: Path, topic: str, reading: Reading, *, one_column: bool = False) -> Table:
+def read_rows(
+    path: Path, topic: str, reading: Reading, *, square: bool = False, one_column: bool = False
+) -> Table:
     """Read a file. Of several sheets, that named `topic` is read, unless `reading` names one.
 
-    If `one_column` would do, then a line such as 0,5 is one number.
+    If `one_column` would do, then a line such as 0,5 is one number. A `square` has a row and
+    a column for each species.
     """
     content = read_bytes(path)
     (lines, columns), text = reading.window(), ""
     if content.startswith(b"PK\x03\x04"):
         from ._workbooks import read_sheet  # openpyxl is slow to load
 
-        separator, records = "", read_sheet(content, path, topic, reading)
+        separator, (records, reading) = "", read_sheet(content, path, topic, reading)
     elif reading.sheet is not None:
         raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {reading.sheet!r}.")
     else:
@@ -99,8 +103,11 @@ def read_rows(path: Path, topic: str, reading: Reading, *, one_column: bool = Fa
         count = text.count(separator) if separator != " " else 0
         _limits.at_most(count, _limits.CELLS, f"cells or more in {path}")
         _limits.at_most(text.count("\n"), _limits.LINES, f"lines in {path}")
+        if square and reading.cells is None:
+            _refuse_large_square(text, separator, path)
         records = _records(text, separator, path)
     rows, comments, count = [], [], 0
+    spaced = not separator or not text.isascii()
     guarded = any(guard.encode() in content for guard in _GUARDS)
     for line, cells in records:
         if (count := count + len(cells)) > _limits.CELLS:
@@ -109,11 +116,11 @@ def read_rows(path: Path, topic: str, reading: Reading, *, one_column: bool = Fa
             continue
         cells = cells[columns.start : columns.stop]
         cells = [each.strip(_INVISIBLE) if type(each) is str else each for each in cells]
+        if spaced:
+            cells = [plain_spaces(each) if type(each) is str else each for each in cells]
         if guarded:
             cells = [each[1:] if each.startswith(_GUARDS) else each for each in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells and not cells[0].startswith("```"):
+        if trimmed(line, cells).cells and not cells[0].startswith("```"):
             remark = cells[0].startswith("#") and _is_comment(cells, separator)
             (comments if remark else rows).append(Row(line, cells))
     if not rows and not comments:
@@ -122,7 +129,7 @@ def read_rows(path: Path, topic: str, reading: Reading, *, one_column: bool = Fa
         comments = [row for row in comments if row.line != header.line]
         rows = sorted([header, *rows], key=lambda row: row.line)
     if reading.cells is None:
-        rows = one_block(rows, str(path), reading)
+        rows = one_block(without_strays(rows, str(path)), str(path), reading)
     if not separator:
         _warn_of_formulas(rows, columns.start, path)
     margin = 0
@@ -140,6 +147,14 @@ def _within(text: str, lines: range) -> str:
     """The first of these lines."""
     stop = min(lines.stop - 1, lines.start + 10 * _SAMPLE)
     return "\n".join(text.split("\n", stop)[lines.start - 1 : stop])
+
+
+def _refuse_large_square(text: str, separator: str, path: Path) -> None:
+    """From a count of the long lines, since splitting them all into cells takes a minute."""
+    lines = text.split("\n") if len(text) > _limits.SPECIES**2 else []
+    long = [line for line in lines if line.count(separator) >= _limits.SPECIES]
+    headed = bool(long) and not all(map(is_number, long[0].split(separator, 2)[:2]))
+    _limits.at_most(len(long) - headed, _limits.SPECIES, f"species in {path}")
 
 
 def _warn_of_formulas(rows: Sequence[Row], margin: int, path: Path) -> None:
@@ -193,10 +208,8 @@ def _transposed(table: Table) -> Table:
     above = above * (table.header is None)
     rows = [Row(row.line, [row.cells[0].lstrip("# "), *row.cells[1:]]) for row in above[-1:]] + rows
     _limits.at_most(width * len(rows), _limits.CELLS, f"cells in {table.source}")
-    turned = []
-    for number, cells in enumerate(itertools.zip_longest(*(r.cells for r in rows), fillvalue="")):
-        last = max((i for i, text in enumerate(cells) if text), default=-1)
-        turned += [Row(table.position(number), list(cells[: last + 1]))] * (last >= 0)
+    turned = enumerate(itertools.zip_longest(*(row.cells for row in rows), fillvalue=""))
+    turned = [trimmed(table.position(i), list(cells)) for i, cells in turned if any(cells)]
     positions = [row.line for row in rows]
     return dataclasses.replace(table, rows=turned, comments=[], positions=positions, header=None)
 

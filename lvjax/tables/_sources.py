@@ -31,10 +31,11 @@ class Source:
         """The heading of the column to read."""
         return self.options.get("value")
 
-    def read(self, topic: str, *, one_column: bool = False) -> Table:
+    def read(self, topic: str, **shape: bool) -> Table:
+        """`shape` is as for `read_rows`."""
         given = {name: self.options[name] for name in _READING if name in self.options}
         reading = Reading(**given, caller="scenario")
-        table = read_rows(self.path, topic, reading, one_column=one_column)
+        table = read_rows(self.path, topic, reading, **shape)
         if "where" in self.options:
             table = selected(table, self.options["where"])
         if "fill" in self.options:

@@ -1,46 +1,41 @@
-"""Which columns count species, and which name them, on the evidence of headings and numbers."""
+"""In a wide table, which columns count species. A heading raises a doubt; the numbers settle it."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from .. import _limits
 from .._errors import InputError, listing, warn
 from ._columns import Columns
-from ._headings import COUNT, MEASURE, NAME, bare, is_about_the_sample, is_clock, parts_of, words_of
+from ._headings import COUNT, ERRORS, MEASURE, bare, is_about_the_sample, is_clock, words_of
+from ._labels import places_of
 
 # From days to weeks, hours, minutes and seconds, and between those.
-_TIME_RATIOS = (1, 7, 24, 60, 168, 1440, 3600, 86_400)
+_TIME_RATIOS = np.array([1, 7, 24, 60, 168, 1440, 3600, 86_400])
 _ENOUGH = 5
+# So short a heading, such as Col or Se, may stand for a species.
+_SHORT = re.compile(r"(?i)(?!id|day|doy|[dh]pi)[^\W\d]{2,3}\.?")
 
 
-def name_column(table: Columns, spare: Sequence[int]) -> int | None:
-    """That which names the species in a long table."""
-    found = [i for i in spare if bare(table.headings[i]) in NAME and i not in table.joined]
-    for column in sorted(found, key=lambda i: bare(table.headings[i]) in ("name", "variable")):
-        labels = len(table.labels(column).names)
-        if table.holds(column) == "text":
-            if 1 < labels <= len(table) / 2 or bare(table.headings[column]) != "name":
-                return column
-        elif bare(table.headings[column]) in ("species", "strain") and labels <= len(table) / 3:
-            return column
-    return None
-
-
-def numeric_columns(table: Columns, spare: Sequence[int]) -> list[int]:
-    """Those of numbers, but for any whose heading shows that it only describes the sample."""
+def _numeric(table: Columns, spare: Sequence[int]) -> list[int]:
     numeric = [i for i in spare if i not in table.joined and table.holds(i) == "numbers"]
-    named = [i for i in numeric if table.headings[i]] or numeric
-    return [
-        i
-        for i in named
-        if not is_about_the_sample(table.headings[i]) and not is_clock(table.headings[i])
-    ]
+    return [i for i in numeric if table.headings[i]] or numeric
+
+
+def _is_doubted(heading: str) -> bool:
+    return is_about_the_sample(heading) or is_clock(heading)
+
+
+def plain_columns(table: Columns, spare: Sequence[int]) -> list[int]:
+    """Those of numbers whose heading does not suggest that they only describe the sample."""
+    return [i for i in _numeric(table, spare) if not _is_doubted(table.headings[i])]
 
 
 def count_columns(table: Columns, spare: Sequence[int], series: np.ndarray) -> list[int]:
-    """Those of `numeric_columns` that change within a series."""
-    likely = numeric_columns(table, spare)
+    """Those of `plain_columns` that change within a series."""
+    likely = plain_columns(table, spare)
     return [i for i in likely if _varies(table, i, series)] or likely
 
 
@@ -53,135 +48,120 @@ def _varies(table: Columns, column: int, series: np.ndarray) -> bool:
     return len(pairs) > len(np.unique(series[given])) and not switch
 
 
-def of_one_measure(table: Columns, columns: list[int]) -> list[int]:
-    """If most headings name one measure, as A_OD and B_OD do, those that name none are left out."""
-    measures = {i: (MEASURE | COUNT) & set(words_of(table.headings[i])) for i in columns}
-    shared = max(sum(word in each for each in measures.values()) for word in MEASURE)
-    others = [i for i in columns if not measures[i]]
-    if not others or 2 * shared <= len(columns):
-        return columns
-    _warn_left_out(table, others, "the other headings name a measure of abundance")
-    return [i for i in columns if measures[i]]
+def refuse_too_wide(table: Columns) -> None:
+    """As soon as far more columns of counts have been seen than a fit could take."""
+    one, most = np.zeros(len(table), int), 5 * _limits.FIT_SPECIES
+    columns = range(len(table.headings) * (len(table.headings) > most))
+    counts = (i for i in columns if plain_columns(table, [i]) and _varies(table, i, one))
+    if len([*itertools.islice(counts, most)]) == most:
+        advice = f"Choose the species with {table.reading.option('species')}."
+        _limits.at_most(len(columns), _limits.FIT_SPECIES, "columns, and so species,", advice)
 
 
-def _warn_left_out(table: Columns, columns: Sequence[int], why: str) -> None:
-    warn(
-        f"Not taken for species in {table.source}, since {why}: "
-        f"{listing(map(table.title, columns))}. "
-        f"To choose otherwise, name each species with {table.reading.option('species')}."
+def species_columns(
+    table: Columns,
+    spare: Sequence[int],
+    series: np.ndarray,
+    time: np.ndarray,
+    expected: Sequence[str] | None,
+) -> list[int]:
+    """Those that the model `expected`, if all are there. A choice in any doubt gets a warning."""
+    numeric = _numeric(table, spare)
+    changing = [i for i in numeric if _varies(table, i, series)]
+    for columns in (count_columns(table, spare, series), numeric):
+        if (order := places_of(expected, [table.headings[i] for i in columns])) is not None:
+            return [columns[i] for i in order]
+    constant = not set(changing) & set(plain := plain_columns(table, spare))
+    values = {i: table.rough(i) for i in sorted({*changing, *plain * constant})}
+    order = np.lexsort((time, series))
+    within = np.diff(series[order]) == 0
+    run, rises = (
+        np.diff(time[order])[within],
+        {i: np.diff(v[order])[within] for i, v in values.items()},
     )
 
-
-def counting_columns(
-    table: Columns, columns: list[int], values: np.ndarray, time: np.ndarray, series: np.ndarray
-) -> list[int]:
-    """Those that their numbers show to be clocks or row numbers, whatever they are headed."""
-    found = [
-        column
-        for column, each in zip(columns, values.T, strict=True)
-        if _keeps_time(each, time, series) or (len(each) >= _ENOUGH and _counts_rows(each))
+    clocks = [
+        i
+        for i in values
+        if _keeps_time(rises[i], run, headed=is_clock(table.headings[i])) or _counts_rows(values[i])
     ]
-    if found and len(found) < len(columns):
-        _warn_left_out(table, found, "the numbers only keep time or count the rows")
-        return found
-    fractional = (np.nan_to_num(values) % 1 != 0).any()
-    for column, each in zip(columns, values.T, strict=True):
-        if fractional and _numbers_stages(each, time, series):
-            rest = [table.title(i) for i in columns if i != column]
-            raise InputError(
-                f"In {table.source}, {table.title(column)} goes up by one now and then, as the "
-                "number of a passage does. Name the species, as in "
-                f"{table.reading.option('species', *rest)}."
-            )
-    return []
+    clocks = clocks if set(plain) & values.keys() - set(clocks) else [*set(clocks) - set(plain)]
+    kept = [i for i in values if i not in clocks]
+    doubts = {i: _doubt(table, i, values, plain) for i in kept if i not in plain}
+    kept = [i for i in kept if doubts.get(i, "") in ("", "taken")]
+    kept = kept or [i for i in doubts if doubts[i] == "left"]
+    measures = {i: (MEASURE | COUNT) & set(words_of(table.headings[i])) for i in kept}
+    shared = max(sum(word in each for each in measures.values()) for word in MEASURE)
+    unlike = [i for i in kept if not measures[i] and 2 * shared > len(kept)]
+    kept = [i for i in kept if i not in unlike]
+
+    choose = f"To choose otherwise, name each species with {table.reading.option('species')}."
+    for what, columns in {
+        "Not taken for species in {}, since the numbers only keep time or count the rows": [
+            i for i in clocks if i in plain
+        ],
+        "Not taken for species in {}, since the other headings name a measure of abundance": unlike,
+        "Taken to describe the samples of {}, though the numbers could be a species'": [
+            i for i in doubts if doubts[i] == "left" and i not in kept
+        ],
+        "Taken for species in {}, though the headings could describe the samples": [
+            i for i in kept if doubts.get(i)
+        ],
+    }.items():
+        if columns:
+            warn(f"{what.format(table.source)}: {listing(map(table.title, columns))}. {choose}")
+    fractional = any((np.nan_to_num(values[i]) % 1).any() for i in kept)
+    for column in (i for i in kept if fractional and _numbers_stages(values[i], rises[i])):
+        rest = [table.title(i) for i in kept if i != column]
+        raise InputError(
+            f"In {table.source}, {table.title(column)} goes up by one now and then, as the number "
+            f"of a passage does. Name the species, as in {table.reading.option('species', *rest)}."
+        )
+    return kept
 
 
-def _keeps_time(values: np.ndarray, time: np.ndarray, series: np.ndarray) -> bool:
-    order = np.lexsort((time, series))
-    rise, run = np.diff(values[order]), np.diff(time[order])
-    steps = (np.diff(series[order]) == 0) & (run > 0) & ~np.isnan(rise)
-    if steps.sum() < _ENOUGH - 1:
+def _doubt(table: Columns, column: int, values: dict[int, np.ndarray], plain: list[int]) -> str:
+    """For a column that is headed like a description of the sample.
+
+    Its numbers show it to be `"none"`, or a species, `""`. Or they leave it open, and it is
+    `"taken"` or `"left"`, whichever is likelier.
+    """
+    heading, own = table.headings[column], values[column]
+    given, others = own[~np.isnan(own)], [values[i] for i in plain if i in values]
+    levels, repeats = np.unique(given, return_counts=True)
+    numbered = len(levels) > 2 and (np.diff(levels) == 1).all() and np.ptp(repeats) <= 1
+    total = len(others) > 1 and np.allclose(own, np.nansum(others, axis=0), 0.02, 0, True)
+    if not len(given) or repeats.min() > 1 or numbered or total:
+        return "none"
+    beside = np.abs(values.get(column - 1, np.zeros(len(own))))
+    error = (
+        words_of(heading)[-1:]
+        and words_of(heading)[-1] in ERRORS
+        and np.mean(own > beside / 2) <= 0.1
+    )
+    acid = bare(heading) == "ph" and levels[-1] <= 14
+    if acid or not _SHORT.fullmatch(heading) or table.headings.count(heading) > 1:
+        return "none" if error or 0 < levels[-1] <= min(1.5 * levels[0], 100) else "left"
+    before = table.headings[column - 1]
+    if error and (not _SHORT.fullmatch(before) or bare(before) in COUNT | MEASURE):
+        return "left"
+    return "taken" if error or not (given % 1).any() else ""
+
+
+def _keeps_time(rise: np.ndarray, run: np.ndarray, *, headed: bool) -> bool:
+    """In a usual unit; or in any, if the column is `headed` like a time."""
+    steps = (run > 0) & ~np.isnan(rise)
+    if steps.sum() < (2 if headed else _ENOUGH - 1):
         return False
     slopes = rise[steps] / run[steps]
-    ratios = (each for ratio in _TIME_RATIOS for each in (ratio, 1 / ratio))
+    ratios = slopes[:1] if headed else (*_TIME_RATIOS, *1 / _TIME_RATIOS)
     return any(np.allclose(slopes, ratio, rtol=0.01, atol=0) for ratio in ratios)
 
 
 def _counts_rows(values: np.ndarray) -> bool:
-    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+    return bool(len(values) >= _ENOUGH and values[0] in (0, 1) and (np.diff(values) == 1).all())
 
 
-def _numbers_stages(values: np.ndarray, time: np.ndarray, series: np.ndarray) -> bool:
-    order = np.lexsort((time, series))
-    steps = np.diff(values[order])[np.diff(series[order]) == 0]
-    rises = np.isin(steps, (0, 1)).all() and 2 <= steps.sum() <= len(steps) / 2
-    return bool(rises and values.min() in (0, 1))
-
-
-def value_column(table: Columns, spare: list[int], series: np.ndarray, name: int) -> int:
-    """That of the counts in a long table."""
-    found = count_columns(table, spare, series)
-    if len(found) > 1:
-        found = [i for i in found if COUNT & set(words_of(table.headings[i]))] or found
-    if len(found) != 1:
-        option, titles = table.reading.option, listing(map(table.title, found))
-        choice = f"could be any of {titles}" if found else "were not found"
-        raise InputError(
-            f"In {table.source}, {table.title(name)} names the species, but their counts {choice}. "
-            f"Choose with {option('value')}; or, if the table is wide, with {option('species')}."
-        )
-    return found[0]
-
-
-def named_in_columns(table: Columns, spare: list[int], values: list[int]) -> dict[int, int]:
-    """Columns such as Strain_1, each with that of its counts, such as CFU_Strain_1.
-
-    `values` are the columns of counts, if the user has named them. Where every row has the same
-    strains, the table is simply wide, and there are none.
-    """
-    parts = {i: set(parts_of(table.headings[i])) for i in (*spare, *values)}
-    tags = {i: parts[i] - NAME - {"id"} for i in spare if i not in table.joined}
-
-    def is_naming(i: int) -> bool:
-        if len(tags[i]) != 1 or parts[i] & (COUNT | MEASURE):
-            return False
-        names = table.labels(i).names
-        if table.holds(i) == "text":
-            return bool(parts[i] & NAME) or not is_about_the_sample(table.headings[i])
-        return (
-            bool(parts[i] & NAME)
-            and 2 * len(names) <= len(table)
-            and not any(map(_is_fraction, names))
-        )
-
-    naming = sorted(filter(is_naming, tags), key=lambda i: sorted(tags[i]))
-    counts = values or numeric_columns(table, [i for i in spare if i not in naming])
-    pairs = {}
-    for i in naming:
-        found = [j for j in counts if tags[i] <= parts[j]]
-        measured = [j for j in found if parts[j] & (COUNT | MEASURE)]
-        found = measured or found * (table.holds(i) == "text")
-        if len(found) == 1:
-            pairs[i] = found[0]
-    headed = [i for i in naming if parts[i] & NAME and (i in pairs or table.holds(i) == "text")]
-    if not any(len(table.labels(i).names) > 1 for i in (*pairs, *headed)):
-        return {}
-    if len(set(pairs.values())) == len(pairs) > 1 and set(headed) <= set(pairs):
-        return pairs
-    if 1 < len(headed) <= len(counts) and len({frozenset(parts[i] & NAME) for i in headed}) == 1:
-        names, example = (
-            [table.title(i) for i in each[: len(headed)]] for each in (headed, counts)
-        )
-        raise InputError(
-            f"In {table.source}, {listing(names)} name the species of each row, but it is not "
-            "clear which column counts which. Give them in one order, as in "
-            f"{table.reading.options(('name', *names), ('value', *example))}."
-        )
-    if len(headed) > max(len(counts), 1) and pairs and not values:
-        lacking = listing(table.title(i) for i in headed if i not in pairs)
-        raise InputError(f"In {table.source}, no column counts the species that {lacking} names.")
-    return {}
-
-
-def _is_fraction(text: str) -> bool:
-    return bool(re.search(r"[.,]\d*[1-9]", text))
+def _numbers_stages(values: np.ndarray, rise: np.ndarray) -> bool:
+    steps = np.isin(rise, (0, 1)).all() and 2 <= rise.sum() <= len(rise) / 2
+    return bool(steps and values.min() in (0, 1))

@@ -8,16 +8,7 @@ import numpy as np
 
 from .._errors import InputError, listing, warn
 from ._columns import Columns, Labels
-from ._counts import (
-    Counts,
-    apart,
-    check_repeats,
-    chosen,
-    counts_in,
-    only,
-    tidied,
-    warn_of_vessels,
-)
+from ._counts import Counts, apart, chosen, counts_in, only, tidied
 from ._events import Event, events_in
 from ._faults import Gathering
 from ._headings import words_of
@@ -25,8 +16,9 @@ from ._labels import joined, series_of
 from ._metadata import with_metadata
 from ._odd_counts import check_signs, readings, signed_among, without_the_absent
 from ._reading import Reading
+from ._repeats import separated, warn_of_vessels
 from ._roles import Assignment, Roles, assign
-from ._species_columns import count_columns, counting_columns
+from ._species_columns import count_columns
 from ._times import HOURS, check_midnight, composed, times_in
 from ._totals import common_sum, others_in, totals_in
 
@@ -91,14 +83,9 @@ def time_series_in(
     series = series_of(table, used["series"]).codes
     if unit == HOURS and not own:
         check_midnight(table, used["time"][0], time[:, 0], series)
-    if guessed and not own:
-        others = counting_columns(table, used["species"], values, time[:, 0], series)
-        kept = ~np.isin(used["species"], others)
-        time, values, spare = time[:, kept], values[:, kept], sorted(spare + others)
-        used["species"] = [i for i in used["species"] if i not in others]
     done = [] if events is None else events_in(events, unit, [*map(table.title, used["series"])])
 
-    every = counts_in(table, used, time, values)
+    every = counts_in(table, used, time, values, roles)
     every = every._replace(series=joined(Labels(0 * every.row, [label]), every.series))
     every = tidied(only(every, ~np.isnan(every.time)))
     counts, ordered = chosen(every, table, roles, used, expected, notes)
@@ -117,7 +104,7 @@ def time_series_in(
     counts, solitary = apart(without_the_absent(counts, table, roles), roles, notes)
     candidates = spare + used["species"] * (roles.species is None)
     jumps = np.array([event.time for event in done if not event.dose])
-    check_repeats(table, counts, candidates, used, roles, jumps)
+    counts = separated(table, counts, candidates, used, roles, jumps)
     warn_of_vessels(table, counts, spare, roles)
     doses = {
         table.title(i): _doses(table, i, counts, dose[:, j]) for j, i in enumerate(used["dose"])

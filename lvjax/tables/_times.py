@@ -46,7 +46,7 @@ def _read(table: Columns, column: int) -> tuple[np.ndarray, str]:
         return table.cells[column] / _DAY, "Time is in days."
     if (clock := table.clock(column)) is not None:
         return clock, HOURS
-    moments = table.moments(column)
+    moments = table.moments(column, timed=True)
     return table.numbers([column])[:, 0] if moments is None else moments, ""
 
 

@@ -1,21 +1,25 @@
 """One sheet of an xlsx workbook, as rows of cells that keep their types."""
 
+import collections
+import dataclasses
 import datetime
 import functools
 import io
 import itertools
 import re
+import types
 import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import openpyxl
 from openpyxl.cell.read_only import ReadOnlyCell
+from openpyxl.reader.excel import ExcelReader
 from openpyxl.styles.numbers import is_date_format, is_timedelta_format
+from openpyxl.styles.stylesheet import apply_stylesheet
 from openpyxl.utils.datetime import from_excel
-from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
+from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 
 from .. import _limits
 from .._errors import InputError, listing, unknown
@@ -25,6 +29,8 @@ from ._numerals import Formula, as_cell
 from ._reading import Reading
 
 Rows = dict[int, list[str]]
+# Strict OOXML has the same parts under other namespaces, such as ooxml/spreadsheetml/main.
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
 
 
 class _Parser(WorkSheetParser):
@@ -34,52 +40,81 @@ class _Parser(WorkSheetParser):
         cell: dict[str, Any] = super().parse_cell(element)
         if (formula := element.find(FORMULA_TAG)) is not None:
             cell["formula"] = Formula(f"={formula.text or '…'}")
+            cell["blank"] = cell["data_type"] == "str" and element.find(VALUE_TAG) is not None
         return cell
 
 
 def read_sheet(
     content: bytes, path: Path, topic: str, reading: Reading
-) -> list[tuple[int, list[str]]]:
-    """Each row with its number. Of several sheets, that in `reading` is read, or else `topic`."""
+) -> tuple[list[tuple[int, list[str]]], Reading]:
+    """Each row with its number, and `reading` with the workbook's calendar.
+
+    Of several sheets, that in `reading` is read, or else the visible one named `topic`.
+    """
     try:
-        archive = zipfile.ZipFile(io.BytesIO(content))
-        size = sum(part.file_size for part in archive.infolist())
-        _limits.at_most(size, 5 * _limits.FILE_BYTES, f"bytes in {path}, once unpacked,")
-        main = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
-        uncalculated = bool(re.search(rb'fullCalcOnLoad="(1|true)"', main))
         with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheet = _chosen(book, path, topic, reading)
-            return [] if sheet is None else sorted(_rows(sheet, uncalculated).items())
+            # `load_workbook` would go through every sheet that does not state its size.
+            book: Any = ExcelReader(_transitional(content, path), data_only=True, keep_links=False)
+            book.read_manifest()
+            book.read_workbook()
+            if (part := _chosen(book, path, topic, reading)) is None:
+                return [], reading
+            with book.archive.open(part) as xml:
+                blocks = iter(functools.partial(xml.read, 2**22), b"")
+                count = sum(block.count(b"c>") for block in blocks)
+            _limits.at_most(count, _limits.CELLS, f"cells in {path}")
+            book.read_strings()
+            apply_stylesheet(book.archive, book.wb)
+            rows = _rows(
+                book, _Parser(book.archive.open(part), book.shared_strings, data_only=True)
+            )
+            return sorted(rows.items()), dataclasses.replace(reading, epoch=book.wb.epoch)
     except InputError:
         raise
     except Exception as error:  # a damaged archive fails in many ways
         raise InputError(f"{path} cannot be read as an xlsx workbook: {error}.") from None
 
 
-def _chosen(book: Any, path: Path, topic: str, reading: Reading) -> Any:
-    filled = [sheet for sheet in book.worksheets if next(_cells(_parser(sheet)), None)]
-    wanted = topic if reading.sheet is None else reading.sheet
-    chosen = [sheet for sheet in book.worksheets if sheet.title == wanted]
-    chosen = chosen or [sheet for sheet in filled if folded(sheet.title) == folded(wanted)]
+def _transitional(content: bytes, path: Path) -> io.BytesIO:
+    """The workbook in the usual dialect, which is the one that openpyxl knows."""
+    archive, usual = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
+    size = sum(part.file_size for part in archive.infolist())
+    _limits.at_most(size, 5 * _limits.FILE_BYTES, f"bytes in {path}, once unpacked,")
+    if "_rels/.rels" not in archive.namelist() or not _STRICT.search(archive.read("_rels/.rels")):
+        return io.BytesIO(content)
+    with zipfile.ZipFile(usual, "w") as copy:
+        for name in archive.namelist():
+            part = _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name))
+            copy.writestr(name, part)
+    return usual
+
+
+def _chosen(book: Any, path: Path, topic: str, reading: Reading) -> str | None:
+    """The part of the archive that holds the sheet."""
+    sheets = [(s, link.target) for s, link in book.parser.find_sheets() if "chart" not in link.Type]
+    parts, wanted = {sheet.name: part for sheet, part in sheets}, reading.sheet or topic
+
+    def numbers_at_top(name: str) -> list[bool]:
+        parser = _Parser(
+            book.archive.open(parts[name]), collections.defaultdict(str), data_only=True
+        )
+        return [cell["data_type"] == "n" for cell in itertools.islice(_cells(parser), 200)]
+
+    open_ones = [s.name for s, _ in sheets if reading.sheet or s.state in ("visible", None)]
+    filled = [*filter(numbers_at_top, open_ones)]
+    chosen = [name for name in open_ones if name == wanted]
+    chosen = chosen or [name for name in filled if folded(name) == folded(wanted)]
     if not chosen and reading.sheet is not None:
-        raise unknown(f"sheet in {path}:", wanted, book.sheetnames)
-    if len(chosen := chosen or filled) > 1:
-        likely = max(chosen, key=_numbers_at_top).title
+        raise unknown(f"sheet in {path}:", wanted, parts)
+    names = chosen or filled or [*filter(numbers_at_top, parts)]
+    if len(names) > 1 or (names and names[0] not in open_ones):
+        likely = max(names, key=lambda name: sum(numbers_at_top(name)))
         advice = f"Choose one, as in {reading.option('sheet', likely)}."
         raise InputError(
-            f"{path} has several sheets: {listing(sheet.title for sheet in chosen)}. "
+            f"{path} has {'several' if filled else 'only hidden'} sheets: {listing(names)}. "
             + (f"Give the one to read the name {topic}." if reading.secondary else advice)
         )
-    return chosen[0] if chosen else None
-
-
-def _numbers_at_top(sheet: Any) -> int:
-    return sum(cell["data_type"] == "n" for cell in itertools.islice(_cells(_parser(sheet)), 200))
-
-
-def _parser(sheet: Any) -> _Parser:
-    return _Parser(sheet._get_source(), sheet._shared_strings, data_only=True)
+    return parts[names[0]] if names else None
 
 
 def _cells(parser: _Parser) -> Iterator[dict[str, Any]]:
@@ -88,7 +123,9 @@ def _cells(parser: _Parser) -> Iterator[dict[str, Any]]:
         yield from (cell for cell in cells if cell["value"] is not None or "formula" in cell)
 
 
-def _rows(sheet: Any, uncalculated: bool) -> Rows:
+def _rows(book: Any, parser: _Parser) -> Rows:
+    sheet: Any = types.SimpleNamespace(parent=book.wb)
+
     @functools.cache
     def style(number: int) -> str:
         """The number format, if it is one of dates or times."""
@@ -96,26 +133,34 @@ def _rows(sheet: Any, uncalculated: bool) -> Rows:
         return shown if is_date_format(shown) or is_timedelta_format(shown) else ""
 
     rows: Rows = {}
-    parser, count, zeros, computed = _parser(sheet), 0, [], False
+    count, formulas, computed = 0, [], False
     for cell in _cells(parser):
         value, row, column = cell["value"], rows.setdefault(cell["row"], []), cell["column"] - 1
         if (wider := column + 1 - len(row)) > 0:
             _limits.at_most(count := count + wider, _limits.CELLS, "cells or more")
             _limits.at_most(cell["row"], _limits.LINES, "lines or more")
             row += [""] * wider
-        if "formula" in cell and value == 0:
-            zeros.append((row, column, cell["formula"]))
-        computed = computed or ("formula" in cell and bool(value))
+        if "formula" in cell and value in (0, "0", None):
+            formulas.append((row, column, cell))
+        elif "formula" in cell:
+            computed = True
         if value is None:
-            # A formula whose result is the empty text has a value.
-            row[column] = "" if cell["data_type"] == "str" else cell["formula"]
+            row[column] = ""
         elif cell["data_type"] == "n" and (shown := style(cell["style_id"] or 0)):
-            row[column] = as_cell(_time(value, shown, sheet.parent.epoch))
+            row[column] = as_cell(_time(value, shown, book.wb.epoch))
         else:
             row[column] = as_cell(value)
-    # Some libraries store 0 for every formula, and leave the sums to whoever opens the file.
-    for row, column, formula in zeros if uncalculated and not computed else ():
-        row[column] = formula
+    # Libraries store no value for a formula, or 0 or the empty text, and leave it to be computed.
+    main = book.archive.read(book.parser.workbook_part_name)
+    pending = bool(re.search(rb'fullCalcOnLoad="(1|true)"', main))
+    may_be_blank = computed or (
+        not pending and any('""' in each[2]["formula"] for each in formulas)
+    )
+    for row, column, cell in formulas:
+        stored = (
+            cell["blank"] and may_be_blank if cell["value"] is None else computed or not pending
+        )
+        row[column] = row[column] if stored else cell["formula"]
     _fill(rows, getattr(parser.merged_cells, "mergeCell", ()), count)
     return rows
 

@@ -15,8 +15,8 @@ class Arranged(Exception):
 class Read:
     """What `lvjax fit` would have fitted, or else its message."""
 
-    def __init__(self, err, found=None, usage=None):
-        self.err, self.found, self.usage = err, found, usage
+    def __init__(self, err, found=None, usage=None, events=()):
+        self.err, self.found, self.usage, self.events = err, found, usage, events
 
     @property
     def counts(self):
@@ -44,7 +44,7 @@ def read(lvjax, tmp_path, monkeypatch, capsys):
     def stop(model, table, **options):
         roles = Roles(*map(options.get, Roles._fields))
         found, read = arrange(table, roles, None, options["events"])
-        raise Arranged(found, read.usage)
+        raise Arranged(found, read.usage, read.events)
 
     monkeypatch.setattr(importlib.import_module("lvjax.cli._fit"), "fit", stop)
 

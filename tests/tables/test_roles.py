@@ -1,5 +1,7 @@
 """A column gets a role only on evidence."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -152,3 +154,116 @@ def test_a_fit_with_own_times_finds_logistic_growth(lvjax):
     found = lvjax(f"{line} --resamples 0 --json").json
     assert found["columns"]["time"] == ["a_time", "b_time"]
     assert found["parameters"]["growth"] == pytest.approx([1, 0.6], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["Col", "Sd", "Se", "Min", "sd", "ROW", "Ph"])
+@pytest.mark.parametrize("first", [True, False])
+def test_a_short_heading_does_not_cost_a_species(read, name, first):
+    columns = [(name, HARE), ("Tet", VOLE)][:: 1 if first else -1]
+    found = read(table(f"day,{columns[0][0]},{columns[1][0]}", DAYS, *dict(columns).values()))
+    assert found.counts == {name: BOTH["hare"], "Tet": BOTH["vole"]} and not found.err
+
+
+@pytest.mark.parametrize(
+    ("heading", "values"),
+    [
+        ("Col", [1, 2, 3, 1, 2, 3]),
+        ("Min", [1440 * day + 5 for day in DAYS]),
+        ("Sum", np.add(HARE, VOLE)),
+        ("vole_sd", [0.8, 1.1, 2.5, 2.1, 1.7, 3.2]),
+        ("temperature", [20.1, 20.4, 19.8, 21.0, 20.2, 20.6]),
+        ("pH", [7.1, 7.0, 6.8, 6.4, 6.1, 5.9]),
+    ],
+)
+def test_numbers_that_bear_a_heading_out_need_no_warning(read, heading, values):
+    found = read(table(f"day,hare,vole,{heading}", DAYS, HARE, VOLE, values))
+    assert found.counts == BOTH and not found.err
+
+
+@pytest.mark.parametrize(
+    ("heading", "values", "taken"),
+    [
+        ("SD", [0.8, 1.1, 2.5, 2.1, 1.7, 3.2], False),
+        ("rainfall", [3.5, 0.2, 18.1, 7.7, 0.9, 4.4], False),
+        ("Col", [2, 5, 11, 30, 41, 44], True),
+    ],
+)
+def test_a_column_with_two_readings_gets_a_warning(read, heading, values, taken):
+    found = read(table(f"day,hare,vole,{heading}", DAYS, HARE, VOLE, values))
+    assert (heading in found.counts) == taken and f": {heading}. To choose" in found.err
+    assert list(read("t.csv", f"--species {heading}").counts) == [heading]
+
+
+@pytest.mark.parametrize(
+    ("header", "base"),
+    [
+        ("log10 CFU {}", 10),
+        ("ln_{}", np.e),
+        ("{} (log2)", 2),
+        ("Log{}", 10),
+        ("{} [lg CFU/mL]", 10),
+    ],
+)
+def test_logarithms_get_a_warning_whose_flag_undoes_them(read, header, base):
+    logs = (np.log(each) / np.log(base) for each in (HARE, VOLE))
+    warned = read(table(f"day,{header.format('A')},{header.format('B')}", DAYS, *logs))
+    found = read("t.csv", re.search(r"--logarithm \w+", warned.err)[0])
+    assert [n for _, n in found.counts.values()] == [pytest.approx(HARE), pytest.approx(VOLE)]
+    assert not found.err
+
+
+def test_logarithms_are_noticed_in_units_and_in_a_long_table(read):
+    assert "--logarithm" in read(table("day,A,B\nd,log10/mL,log10/mL", DAYS, HARE, VOLE)).err
+    assert "--logarithm" in read(table("day,species,logN", DAYS, "ababab", HARE)).err
+    assert not read(table("day,loggerhead,Biolog A", DAYS, HARE, VOLE)).err
+
+
+@pytest.mark.parametrize("form", ["{} rep{}", "{}_{}", "Rep {1} {0}", "{}.R{}", "{} (flask {})"])
+def test_numbered_replicates_get_a_warning_whose_flag_makes_them_series(read, form):
+    header = ",".join(form.format(name, i) for name in BOTH for i in (1, 2))
+    assert "--replicates" in read(table(f"day,{header}", DAYS, HARE, VOLE, VOLE, HARE)).err
+    found = read("t.csv", "--replicates")
+    assert found.counts == {"hare": (DAYS * 2, HARE + VOLE), "vole": (DAYS * 2, VOLE + HARE)}
+    assert found.found.series == ("1", "2")
+
+
+def test_numbered_species_are_no_replicates(read):
+    assert not read(table("day,Species 1,Species 2", DAYS, HARE, VOLE)).err
+    assert "--replicates" in read(table("day,rep 1,rep 2", DAYS, HARE, VOLE)).err
+
+
+@pytest.mark.parametrize("second", [DAYS, [0, 1.5, 2.5, 4, 6, 9]])
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_time_that_starts_again_begins_a_series(read, second, step):
+    columns = DAYS + second, HARE + VOLE, VOLE + HARE
+    found = read(table("day,hare,vole", *(each[::step] for each in columns)))
+    assert found.found.series == ("1", "2") and "--pool" in found.err
+    expected = (DAYS + second, HARE + VOLE) if step == 1 else (second + DAYS, VOLE + HARE)
+    assert found.counts["hare"] == expected
+    assert len(read("t.csv", "--pool").found.series) == 1
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        table("day,hare", DAYS + LATER, HARE + VOLE),
+        table("month,hare", [9, 10, 11, 12, 1, 2, 3, 4, 5, 6, 7, 8], HARE + VOLE),
+        table("day,species,n", DAYS * 4, "a" * 12 + "b" * 12, HARE + VOLE + VOLE + HARE),
+    ],
+)
+def test_a_time_that_goes_back_is_asked_about(read, content):
+    asked = read(content)
+    assert "--series" in asked.err and len(read("t.csv", asked.advice).found.series) == 1
+
+
+@pytest.mark.parametrize("order", [sorted(range(14), key=str), [3, 0, 5, 1, 4, 2]])
+def test_rows_may_be_shuffled_or_sorted_as_text(read, order):
+    found = read(table("day,n", order, [2.5 + day**2 for day in order]))
+    assert found.counts["n"][0] == sorted(order) and not found.err
+
+
+def test_events_with_a_name_a_start_an_end_and_a_subject(read, tmp_path):
+    (tmp_path / "e.csv").write_text("name,start,end,subject\nvancomycin,1,3,b\n")
+    counts = table("mouse,day,hare", "a" * 6 + "b" * 6, DAYS * 2, HARE + VOLE)
+    (event,) = read(counts, "--series mouse --events e.csv").events
+    assert (event.dose, event.time, event.end, event.series) == ("vancomycin", 1, 3, "b")

@@ -198,3 +198,30 @@ def test_a_published_list_of_pairs_is_selected_and_filled(data, lvjax, tmp_path)
     slope = growth.set_index("sp")["lambda"].fillna(0) + expected.sum(axis=1)
     change = [(value - 1) / 1e-9 for value in document["runs"][0]["abundance"]]
     assert change == pytest.approx(slope[document["species"]].tolist(), rel=1e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize("corner", ["from\\to", "Source / target", "from → to"])
+def test_a_corner_that_says_from_to_agrees_with_pairs(saved, corner):
+    pairs = "from,to,x\na,a,-1\na,b,-0.2\nb,a,-0.5\nb,b,-2\n"
+    expected = read_matrix(saved(pairs), "interactions").values.tolist()
+    square = f"{corner},a,b\na,-1,-0.2\nb,-0.5,-2\n"
+    for source in saved(square), saved(square, transpose=True):
+        assert read_matrix(source, "interactions").values.tolist() == expected
+    with pytest.warns(RuntimeWarning, match="transpose = true"):
+        read_matrix(saved(square.replace(corner, "from")), "interactions")
+    assert read_matrix(saved(square.replace(corner, "to\\from")), "x").values[0, 1] == -0.2
+
+
+def test_a_last_species_may_be_called_se(saved):
+    assert read_vector(saved("Pa,1\nSd,2\nSe,3\n"), "growth").names == ("Pa", "Sd", "Se")
+    assert read_vector(saved("Pa,1\nPc,3\nMean,2\nSE,1\n"), "growth").names == ("Pa", "Pc")
+    assert read_matrix(saved(",Pa,Se\nPa,1,2\nSe,3,4\n"), "alpha").names == ("Pa", "Se")
+
+
+@pytest.mark.parametrize("space", [" ", "\xa0"])
+def test_a_no_break_space_is_a_space(lvjax, tmp_path, space):
+    (tmp_path / "k.csv").write_text("red\xa0alga,4\ngreen\u202falga,10\n", "utf-8")
+    line = f"--set capacity=k.csv --set growth=1 --set alpha=0 --set 'capacity.red{space}alga=7'"
+    found = lvjax(f"analyze coexistence {line} --set initial.abundance=1 --json").json
+    assert found["species"] == ["red alga", "green alga"]
+    assert found["equilibria"][-1]["abundance"] == pytest.approx([7, 10])

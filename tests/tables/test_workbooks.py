@@ -9,7 +9,18 @@ import pandas as pd
 import pytest
 
 import lvjax as lv
+from lvjax import _limits
 from lvjax.tables import Source, read_matrix
+
+
+def rewrite(path, pattern, replacement):
+    """Edit a workbook's XML, as another program would have written it."""
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, re.sub(pattern, replacement, part))
+    return path
 
 
 @pytest.fixture
@@ -25,11 +36,7 @@ def book(tmp_path):
             cell.number_format = shown
         workbook.save(path)
         if stored is not None:
-            with zipfile.ZipFile(path) as archive:
-                parts = {name: archive.read(name) for name in archive.namelist()}
-            with zipfile.ZipFile(path, "w") as archive:
-                for name, part in parts.items():
-                    archive.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>%d</v>" % stored, part))
+            rewrite(path, rb"<v ?/>|<v></v>", b"<v>%d</v>" % stored)
         return path
 
     return save
@@ -95,3 +102,62 @@ def test_the_sheet_that_is_advised_has_numbers(tmp_path, read):
             writer, sheet_name="My data", index=False
         )
     assert read("t.xlsx", read("t.xlsx").advice).counts == {"n": ([0, 1], [2, 5])}
+
+
+@pytest.mark.parametrize("value", [b"", b"<v></v>"])
+@pytest.mark.parametrize("pending", [b"0", b"1"])
+def test_a_formula_stored_as_text_with_no_value_is_not_empty(book, value, pending):
+    path = rewrite(book([[1, "=3/2"], [0.6, 1]]), rb'(?<=fullCalcOnLoad=")1', pending)
+    rewrite(path, rb'(r="B1")>(<f>.*?</f>)(<v ?/>|<v></v>)', rb'\1 t="str">\2' + value)
+    with pytest.warns(RuntimeWarning, match="B1"), pytest.raises(lv.InputError, match="=3/2"):
+        read_matrix(Source(path, {"fill": 0}), "alpha")
+
+
+def test_a_formula_that_gave_the_empty_text_is_empty(book):
+    path = rewrite(book([[1, '=IF(A1,"",2)'], [0.6, 1]]), rb'(?<=fullCalcOnLoad=")1', b"0")
+    rewrite(path, rb'r="B1"', b'r="B1" t="str"')
+    assert read_matrix(Source(path, {"fill": 0}), "alpha").values.tolist() == [[1, 0], [0.6, 1]]
+
+
+@pytest.mark.parametrize("state", ["hidden", "veryHidden"])
+def test_a_hidden_sheet_is_read_only_by_name(tmp_path, state):
+    workbook = openpyxl.Workbook()
+    workbook.active.append([0.5])
+    (old := workbook.create_sheet("alpha")).append([9])
+    old.sheet_state = state
+    workbook.save(path := tmp_path / "t.xlsx")
+    assert read_matrix(Source(path), "alpha").values == 0.5
+    assert read_matrix(Source(path, {"sheet": "alpha"}), "alpha").values == 9
+
+
+@pytest.mark.parametrize("shown", [None, "yyyy-mm-dd"])
+def test_the_1904_calendar(book, shown):
+    path = book([["Date", "n"], [43830, 1], [43861, 2]], shown=shown)
+    rewrite(path, rb"<workbookPr\b", b'<workbookPr date1904="1"')
+    assert lv.read_table(path)["Date"].tolist() == [*pd.to_datetime(["2024-01-01", "2024-02-01"])]
+
+
+def test_strict_ooxml(book, read):
+    path = book([["Date", "n"], [45292, 2], [45294, 5]], shown="yyyy-mm-dd")
+    rewrite(path, rb't="n"><v>45292', b't="d"><v>2024-01-01')
+    usual = rb"http://schemas.openxmlformats.org/(spreadsheetml|officeDocument|drawingml)/2006/"
+    rewrite(path, usual, rb"http://purl.oclc.org/ooxml/\1/")
+    assert read(path).counts == {"n": ([0, 2], [2, 5])}
+
+
+@pytest.mark.parametrize("place", ["H20", "F1", "F2", "H5", "E4", "E20", "Z9"])
+def test_a_stray_number_costs_no_header(tmp_path, read, place):
+    workbook, hare = openpyxl.Workbook(), [2.5, 6.1, 13.4, 25.2, 40.9]
+    rows = zip(range(5), hare, hare[::-1], [20.1, 20.4, 19.8, 21, 20.2], strict=True)
+    for row in (["day", "hare", "vole", "temperature"], *rows):
+        workbook.active.append(row)
+    workbook.active[place] = 42
+    workbook.save(tmp_path / "t.xlsx")
+    assert read("t.xlsx").counts == {"hare": ([*range(5)], hare), "vole": ([*range(5)], hare[::-1])}
+
+
+def test_cells_are_counted_before_any_is_parsed(book, monkeypatch):
+    monkeypatch.setattr(_limits, "CELLS", 1000)
+    path = rewrite(book([[1] * 30] * 40), rb'<c r="A9"', b"<c torn")
+    with pytest.raises(lv.InputError, match=r"1,200 cells in .* limit of 1,000"):
+        lv.read_table(path)
