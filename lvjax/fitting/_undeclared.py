@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from scipy.special import stdtr
 
 from .._errors import listing
 from ..tables import JOINT
@@ -12,13 +13,15 @@ from ._observations import Observations, observations
 _LEAST_FALL = np.log(2.5)
 # A species that had been there, growing this many e-folds, would have been seen.
 _UNSEEN_GROWTH = 15
+_CHANCE, _IN_COUNTS = 0.01, 3.5
 _STRAY = 0.01
 
 
 def dilutions(data: Observations) -> list[tuple[int, int, float]]:
     """The series, the row after which, and the factor by which all species suddenly fall.
 
-    They must fall by about the same factor, far more than at other times, and then grow again.
+    They must fall by about the same factor, far more than at other times or by chance, and then
+    grow again.
     """
     found = []
     for series, length in enumerate(data.lengths):
@@ -40,6 +43,10 @@ def dilutions(data: Observations) -> list[tuple[int, int, float]]:
         if not len(calm):
             continue
         sudden &= middle < 4 * min(calm.min(), 0)
+        # Transfers at a fixed interval bear each other out.
+        gaps = np.diff(np.flatnonzero(sudden))
+        if sudden.any() and not (len(gaps) > 1 and gaps.min() == gaps.max() > 2):
+            sudden &= _past_chance(data.log_filled[series, rows], steps, sudden, explained)
         for step in np.flatnonzero(sudden[1:-1]) + 1:
             # One low sample is followed by a leap back, and not by growth as it is seen elsewhere.
             others = np.delete(middle, step + 1)
@@ -50,6 +57,28 @@ def dilutions(data: Observations) -> list[tuple[int, int, float]]:
                 growth /= time[step + 2] - time[step + 1]
                 found.append((series, int(rows[step]), float(np.exp(middle[step] - growth))))
     return found
+
+
+def _past_chance(
+    logs: np.ndarray, steps: np.ndarray, sudden: np.ndarray, explained: np.ndarray
+) -> np.ndarray:
+    """Which steps are too large for the noise, which shows in the bends between other steps.
+
+    One species has no other to bear it out. Its error may be in proportion or of one size, so a
+    fall must stand out both in the logarithms and in the counts.
+    """
+    calm, counted = ~(sudden | explained), ~np.isnan(steps)
+    pairs = (calm[1:] & calm[:-1])[:, None] & counted[1:] & counted[:-1]
+    if not pairs.any():
+        return counted.sum(axis=1) > 1
+    changes = np.where(counted, np.diff(np.exp(logs), axis=0), np.nan)
+    falls = []
+    for each in (steps, changes / np.nanmax(np.abs(changes), axis=0, initial=1e-300)):
+        # For independent errors, a bend has three times the variance of a step.
+        variance = np.mean(np.diff(each, axis=0)[pairs] ** 2) / 3
+        falls.append(-np.nansum(each, axis=1) / np.sqrt(variance * counted.sum(axis=1) + 1e-300))
+    chance = _CHANCE * np.where(counted.sum(axis=1) > 1, 10, 1) / len(steps)
+    return (stdtr(pairs.sum(), -falls[0]) < chance) & (falls[1] > _IN_COUNTS)
 
 
 def parted(data: Observations, cuts: list[tuple[int, int, float]]) -> Observations:

@@ -73,8 +73,8 @@ def _is_setting(row: Row) -> bool:
 
 
 def _is_header(row: Row) -> bool:
-    words = {text for text in row.cells if not is_missing(text)}
-    gaps = any(is_missing(text) and text[:1].isalpha() for text in row.cells)
+    words = {text for text in row.cells[:_SAMPLE] if not is_missing(text)}
+    gaps = any(is_missing(text) and text[:1].isalpha() for text in row.cells[:_SAMPLE])
     return len(words) > 1 and not gaps and not _is_setting(row)
 
 
@@ -145,7 +145,7 @@ def _spans(block: _Block) -> list[range]:
     spans = [range(run[0], run[-1] + 1) for run in runs if len(run) > 1]
     headings = [
         text
-        for span in spans
+        for span in spans * (len(spans) > 1)
         for text in {cell(header, i) for i in span}
         if not is_missing(text) and not is_value(text) and not is_clock(text)
     ]

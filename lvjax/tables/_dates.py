@@ -24,6 +24,7 @@ _FILLER = re.compile(
     r"\b(?:mon|tue|wed|thu|fri|sat|sun)(?:\w*day|s|rs?)?\b|(?<=\d)(?:st|nd|rd|th)\b| of\b"
 )
 _NUMERIC = re.compile(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{1,4}[-/–](?:\d\d?|\d{4})")
+_HINT = re.compile(rf"(?i)\d[-/.–] ?\d|{'|'.join(name[:3] for name in MONTHS)}")
 _FIELD = re.compile(r"\d+|[^-/.,' –\d]+")
 
 
@@ -39,7 +40,7 @@ class Spelling(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def spelling(text: str) -> Spelling | None:
     """That of a cell which has the form of a date, whether or not there is such a day."""
-    if len(text) > 60 or not any(map(str.isdigit, text)):
+    if len(text) > 60 or not _HINT.search(text):
         return None
     text, seconds, zone = " " + text.casefold(), 0.0, ""
     if clock := _TIME_OF_DAY.search(text):

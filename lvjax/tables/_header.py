@@ -17,7 +17,7 @@ from ._numerals import is_number
 from ._reading import Reading
 from ._rows import Table
 
-_TOP = 50
+_TOP, _WIDE = 50, 1000
 FOOTER = re.compile(
     r"(?i)(totals?|sum|mean|average|median|units?|taxonomy|consensus ?lineage)\W*$"
     r"|(sources?|notes?)\b"
@@ -117,7 +117,7 @@ def _header(table: Table, wanted: set[str]) -> Row | None:
 
     numeric = [
         i
-        for i in range(min(width, 1000))
+        for i in range(min(width, _WIDE))
         for texts in [[cell(row, i) for row in sample]]
         if 0 < sum(map(is_value, texts)) >= sum(map(is_word, texts)) - 2
     ]
@@ -127,10 +127,9 @@ def _header(table: Table, wanted: set[str]) -> Row | None:
 
     def rank(row: Row) -> tuple[Any, ...]:
         """Of rows alike, a title comes before the header, and units after it."""
-        timed = any(map(is_time, row.cells)) or any(
-            is_clock(t) for t in row.cells if t[:1].isalpha()
-        )
-        known = len(wanted & {bare(text) for text in row.cells})
+        first = row.cells[:_WIDE]
+        timed = any(map(is_time, first)) or any(is_clock(t) for t in first if t[:1].isalpha())
+        known = len(wanted and wanted & {bare(text) for text in row.cells})
         return known, timed, len(set(row.cells) - {""}), -row.line if timed else row.line
 
     clean = [not words(row) and len(row.cells) >= min(width, 2) for row in top]
@@ -141,7 +140,7 @@ def _header(table: Table, wanted: set[str]) -> Row | None:
         pair
         for row in top[start:]
         if any(map(is_value, row.cells))
-        for pair in enumerate(row.cells)
+        for pair in enumerate(row.cells[:_WIDE])
         if is_word(pair[1])
     }
     above = [row for row in above if not labels & set(enumerate(row.cells))] or above

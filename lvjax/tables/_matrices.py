@@ -83,6 +83,7 @@ def read_vector(source: Source, topic: str) -> Labelled:
     """A column or a row of numbers. Of several columns, the one headed `topic` is read."""
     table, wanted = source.read(topic, one_column=True), source.value or topic
     header, body, width = header_and_body(table, wanted)
+    _limits.at_most(width - 1, 2 * _limits.SPECIES, f"columns in {table.source}")
     if header is not None:
         header = [""] * (width - len(header)) + header
     headings = [folded(text) for text in header or ()]

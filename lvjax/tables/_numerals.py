@@ -52,6 +52,8 @@ def to_number(text: str, decimal: str) -> float | None:
     """The finite number that `text` spells with this decimal mark, if any."""
     if isinstance(text, Typed):
         return float(text)
+    if text[:1].isalpha():
+        return None
     if len(text) < 100 and text.replace(decimal, "", 1).isdecimal():
         return float(text.replace(",", "."))
     if not text.isascii():

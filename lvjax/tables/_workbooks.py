@@ -61,7 +61,7 @@ def read_sheet(
                 return [], reading
             with book.archive.open(part) as xml:
                 blocks = iter(functools.partial(xml.read, 2**22), b"")
-                count = sum(block.count(b"c>") for block in blocks)
+                count = sum(block.count(b"</c>") + block.count(b"</x:c>") for block in blocks)
             _limits.at_most(count, _limits.CELLS, f"cells in {path}")
             book.read_strings()
             apply_stylesheet(book.archive, book.wb)
