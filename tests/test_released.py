@@ -51,8 +51,12 @@ def test_a_fit_knows_its_own_files_and_writes_them_again(lvjax):
     folder = RELEASED / "2"
     shutil.copytree(folder, ".", dirs_exist_ok=True)
     line = "fit synthetic-counts --model competition --error lognormal --resamples 0 --json"
+    old = json.loads(Path("fit.json").read_text())
+    # The release pooled the species for each r, which flattered it. The model's is still given.
+    pooled, *_ = [old["score"][each].pop("r") for each in ("model", "mean", "no_change")]
     for name in ("fitted.toml", "estimates.csv"):
-        assert_holds(lvjax(f"{line} --out {name}").json, json.loads(Path("fit.json").read_text()))
+        new = lvjax(f"{line} --out {name}").json
+        assert_holds(new, old | {"correlations": {"pooled": pooled}})
     assert_holds(*(tomllib.loads((each / "fitted.toml").read_text()) for each in (Path(), folder)))
     assert_table_holds("estimates.csv", folder / "estimates.csv")
 

@@ -51,7 +51,7 @@ def measure(path: Path, repeats: int) -> None:
                 repeats // 2
             ]
         for name, run in runs.items():
-            r = json.loads(run.output)["score"]["model"]["r"]
+            r = json.loads(run.output)["correlations"]["pooled"]
             print(
                 f"lvjax, {name}: {run.seconds:.1f} s, {run.megabytes:.0f} MB, r {r:.3f}", flush=True
             )

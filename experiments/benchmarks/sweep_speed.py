@@ -1,4 +1,4 @@
-"""Large sweeps: their memory, the cost of saving chunks, and a second Dask worker.
+"""Large sweeps: their memory, the cost of saving chunks and files, and a second Dask worker.
 
 Run it on an idle Linux machine with two cores or more. It needs the extra `cluster`.
 """
@@ -55,6 +55,25 @@ lvjax.cli.main()
     print(f"Saving chunks takes {journal:.3f} s: {journal / plain:.2%}.")
 
 
+def files(cache: str) -> None:
+    """Whole commands, with 1,001 snapshots of two competitors."""
+
+    def written(runs: int, name: str) -> Timing:
+        settings = ["--set", f"run.runs={runs}", "--set", "run.snapshots=1001"]
+        timing = timed(["-m", "lvjax", "run", "coexistence", *settings, "--out", name], cache)
+        Path(cache, name).unlink()
+        return timing
+
+    written(4096, "r.nc")  # compiles
+    for runs in (4096, 65_536):
+        size = runs * 3 * 1001 * 8 / 2**20
+        for name in ("r.nc", "r.csv"):
+            seconds, peak, _ = written(runs, name)
+            print(
+                f"{size:.0f} MB of results to {name}: {seconds:.1f} s, with a peak of {peak:.0f} MB"
+            )
+
+
 @contextlib.contextmanager
 def cluster(workers: int, cache: str) -> Iterator[str]:
     """The address of a scheduler on loopback. Each worker has one thread, on a core of its own."""
@@ -89,7 +108,7 @@ def two_workers(cache: str) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"memory": memory, "saving": saving, "workers": two_workers}
+    parts = {"memory": memory, "saving": saving, "files": files, "workers": two_workers}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     options = parser.parse_args()

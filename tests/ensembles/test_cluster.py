@@ -1,5 +1,6 @@
 """A scheduler and its workers on loopback, each a process of its own."""
 
+import asyncio
 import importlib
 import json
 import os
@@ -168,6 +169,15 @@ def test_workers_run_the_callers_code_or_none(client, launch, tmp_path, monkeypa
         table.write_text(str(factor))
         assert capacity() == pytest.approx(5000 / factor)
 
+    # Dask imports a file as it arrives, and the caller may have done so before it had 64 bits.
+    edit("crowding", "import jax.numpy as jnp\nK = jnp.array(1 / 3)\ndef felt(n): return n / K")
+    for double in (True, False):
+        with jax.enable_x64(double):
+            importlib.reload(sys.modules["crowding"])
+        client.run(lambda: importlib.import_module("jax").config.update("jax_enable_x64", False))
+        send("crowding")
+        assert capacity() == pytest.approx(5000 * float(sys.modules["crowding"].K), rel=1e-9)
+
     # Only the caller has the file.
     edit("crowding", "def felt(n): return n * len(open('factor.txt').read())")
     send("crowding")
@@ -180,6 +190,39 @@ def test_workers_run_the_callers_code_or_none(client, launch, tmp_path, monkeypa
     )
     with pytest.raises(lv.InputError, match="lacks this version of lvjax"):
         capacity()
+
+
+def test_workers_take_the_callers_settings_and_a_large_model_once(client, launch, monkeypatch):
+    launch(f"{WORKER} --nthreads 1")
+    sizes, submit = [], client.submit
+
+    def measured(function, content, **options):
+        sizes.append(len(content))
+        return submit(function, content, **options)
+
+    class Hosted(lv.Model):
+        table: jax.Array
+
+        def f(self, t, n):
+            kind = jax.ShapeDtypeStruct(n.shape, n.dtype)
+            return self.table.mean() - jax.pure_callback(np.sqrt, kind, n, vmap_method="sequential")
+
+    monkeypatch.setattr(client, "submit", measured)
+    model = Hosted(jnp.linspace(0, 2, 100_000))
+    options = {"over": {"time": [0.1, 0.2]}, "runs": 4, "noise": 0.2, "snapshots": 2, "chunk": 1}
+    options["step"] = 0.05
+    client.wait_for_workers(1, timeout=120)
+    with jax.threefry_partitionable(False):
+        theirs = lv.ensemble(model, [1], client=client, **options).final
+        np.testing.assert_allclose(theirs, lv.ensemble(model, [1], **options).final, rtol=1e-12)
+    assert len(sizes) > 3 and sum(size > 100_000 for size in sizes) == 1
+
+    async def asynchronous():
+        async with distributed.Client(client.scheduler.address, asynchronous=True) as other:
+            lv.ensemble(pair(), 1, time=1, client=other)
+
+    with pytest.raises(lv.InputError, match="asynchronous client"):
+        asyncio.run(asynchronous())
 
 
 def until(condition, sweep):

@@ -169,10 +169,11 @@ def test_the_pictures_show_the_fit(found):
     assert {*zip(*image.lines[0].get_data(), strict=True)} == {
         *zip(*np.nonzero(sure.T), strict=True)
     }
-    observed, forecast = np.hstack(
-        [line.get_data() for line in lv.plots.forecasts(found).lines[:-1]]
-    )
-    assert np.corrcoef(observed, forecast)[0, 1] == pytest.approx(found.score.model.r)
+    drawn = [np.array(line.get_data()) for line in lv.plots.forecasts(found).lines[:-1]]
+    each = [np.corrcoef(points)[0, 1] for points in drawn]
+    assert [*found.correlations.by_species.values()] == pytest.approx(each)
+    assert found.score.model.r == pytest.approx(np.average(each, weights=[*map(np.size, drawn)]))
+    assert found.correlations.pooled == pytest.approx(np.corrcoef(np.hstack(drawn))[0, 1])
 
 
 def test_separate_files_fit_together(table, found, lvjax, tmp_path):

@@ -8,6 +8,9 @@ import pytest
 from synthetic import TRUTH, flat, rivals, solved
 
 import lvjax as lv
+from lvjax.fitting._frames import arrange
+from lvjax.fitting._undeclared import dilutions
+from lvjax.tables import Roles
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -214,3 +217,26 @@ def test_bad_designs_are_refused_before_compiling(options, message, compilations
     with pytest.raises(lv.InputError, match=message):
         lv.fit(**{"model": lv.Competition, "data": frame(solved(rivals, [2, 6], DAYS))} | options)
     assert not compilations
+
+
+def test_chance_falls_in_a_monoculture_are_no_dilutions():
+    def share_diluted(noise, events=()):
+        exact = solved(lambda t, n: 1 - n / 100, [5], DAYS, events)[:, 0]
+        draws = np.random.default_rng(0).lognormal(0, noise, (100, len(DAYS)))
+        roles = Roles(**dict.fromkeys(Roles._fields))
+        tables = ({"day": DAYS, "n": exact * each} for each in draws)
+        return np.mean([bool(dilutions(arrange(table, roles, None)[0])) for table in tables])
+
+    assert share_diluted(0.5) <= 0.02
+    assert share_diluted(0.1, diluted([6])) >= 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The data do not determine")
+def test_a_score_is_not_flattered_by_species_of_different_size():
+    """Both species are at rest, so there is nothing to forecast but their sizes."""
+    time = np.arange(80.0)
+    counts = [1000, 10] * np.random.default_rng(1).lognormal(0, 0.1, (len(time), 2))
+    found = lv.fit(lv.Competition, counts, time=time, error="lognormal", fix={"alpha": 0}, **QUICK)
+    assert found.correlations.pooled > 0.98
+    assert not found.score.model.r > 0.5 and "0.99" not in str(found).partition("Forecasts")[2]

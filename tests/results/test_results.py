@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lvjax as lv
+from lvjax.ensembles import _slabs
+from lvjax.results import _hdf5
 
 SWEPT = "run coexistence --set alpha=0 --set sweep.capacity.1=[20,50] --set run.time=5"
 NICHE = (
@@ -183,3 +185,36 @@ def test_an_unreadable_result_is_called_that(lvjax, monkeypatch, name, fault):
     lvjax(f"run coexistence --out {name}")
     monkeypatch.setattr(Path, "open", refusing)  # no permission stops root
     assert all(os.strerror(fault).lower() in said for said in refusals(lvjax, name))
+
+
+@pytest.mark.parametrize("line", [SWEPT, NICHE], ids=["well-mixed", "niche"])
+def test_the_size_of_the_slabs_changes_no_file(lvjax, monkeypatch, line):
+    for name in ("whole", "cut"):
+        assert [lvjax(f"{line} --out {name}.{end}").code for end in ("nc", "csv")] == [0, 0]
+        monkeypatch.setattr(_slabs, "_NUMBERS", 30)
+    xr.testing.assert_identical(xr.load_dataset("cut.nc"), xr.load_dataset("whole.nc"))
+    assert Path("cut.csv").read_bytes() == Path("whole.csv").read_bytes()
+    assert "holds this result already" in lvjax(f"{line} --out cut.nc").err
+
+
+def test_a_swept_time_has_a_column_of_its_own(tmp_path):
+    model = lv.Competition([1], 100, alpha=1)
+    lv.sweep(model, 10, over={"time": [2, 4]}, snapshots=3, out=tmp_path / "r.csv")
+    table = pd.read_csv(tmp_path / "r.csv")
+    assert table["run.time"].tolist() == [2] * 3 + [4] * 3
+    assert table["time"].tolist() == [0, 1, 2, 0, 2, 4]
+    assert_allclose(table["abundance"], logistic(table["time"], 100), rtol=1e-6)
+
+
+@pytest.mark.parametrize("room", [100, 9000, 20_000])
+def test_a_disk_that_fills_as_netcdf_is_written(lvjax, monkeypatch, room):
+    class Small(_hdf5.io.FileIO):
+        def write(self, content):
+            if self.tell() + len(content) > room:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(content)
+
+    monkeypatch.setattr(_hdf5, "_Patient", type("Both", (_hdf5._Patient, Small), {}))
+    outcome = lvjax(f"{SWEPT} --out r.nc")
+    assert (outcome.code, os.listdir()) == (2, ["r.nc.partial"])
+    assert "no space left" in outcome.err and "runs are kept" in outcome.err

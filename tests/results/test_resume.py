@@ -1,5 +1,6 @@
 """Sweeps that are cut off, and started again."""
 
+import errno
 import fcntl
 import os
 import signal
@@ -235,3 +236,13 @@ def test_a_result_that_was_edited_or_is_of_another_version_is_computed_again(
     assert (was_computed, run()[1]) == (True, False)
     monkeypatch.setattr(_finished, "code_version", lambda: "another")
     assert run()[1]
+
+
+@pytest.mark.parametrize("cause", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_with_no_locks_gets_a_warning(lvjax, monkeypatch, cause):
+    def refuse(*_):
+        raise OSError(cause, os.strerror(cause))
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    outcome = lvjax("run coexistence --out r.nc")
+    assert (outcome.code, os.listdir()) == (0, ["r.nc"]) and "has no locks" in outcome.err

@@ -119,3 +119,32 @@ def test_thousands_of_small_runs_follow_the_logistic_curve_and_fail_alone():
     assert_allclose(runs.abundance[0, :, 0, :, 0], exact, rtol=1e-6)
     assert not runs.abundance[0, ..., 1].any()
     assert_allclose(runs.status.time[1, :, 0], np.log(1 + 20 * growth) / growth, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        lambda: jax.default_prng_impl("unsafe_rbg"),
+        lambda: jax.threefry_partitionable(False),
+    ],
+    ids=["rbg", "threefry"],
+)
+def test_a_run_depends_on_its_key_alone_under_any_generator(setting):
+    options = {"time": 1, "noise": 0.3, "snapshots": 2}
+    with setting():
+        keys = [jax.random.fold_in(jax.random.key(5), run) for run in range(3)]
+        alone = np.array([lv.simulate(PAIR, 10, key=key, **options).final for key in keys])
+        together = lv.ensemble(PAIR, 10, runs=3, seed=5, chunk=3, **options).final
+    assert_allclose(together, alone, rtol=1e-10)
+    assert len(np.unique(alone)) == alone.size
+
+
+def test_a_model_may_hold_a_key():
+    class Drawn(lv.Model):
+        key: jax.Array
+
+        def f(self, t, n):
+            return 1 + 0.1 * jax.random.normal(self.key, n.shape) - n
+
+    data = lv.sweep(Drawn(key := jax.random.key(1)), [1, 1], time=50)
+    assert_allclose(data.final[0], 1 + 0.1 * jax.random.normal(key, (2,)), rtol=1e-6)
