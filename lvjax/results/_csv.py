@@ -98,7 +98,7 @@ def _joined(columns: list[np.ndarray]) -> Iterator[bytes]:
         texts = [parts[0]]
         for cells in map(_cells, parts[1:]):
             # What many rows share is joined once.
-            shared = cells.shape == texts[-1].shape and cells.size < math.prod(size)
+            shared = cells.shape == texts[-1].shape and 4 * cells.size < math.prod(size)
             texts[len(texts) - shared :] = [_beside(texts[-1], cells) if shared else cells]
         table = np.stack([np.broadcast_to(each, size) for each in texts], axis=-1)
         yield b",".join(table.ravel().tolist())
@@ -114,7 +114,9 @@ def _cells(values: np.ndarray) -> np.ndarray:
     if data.dtype.kind in "iuf":
         data = np.ascontiguousarray(data, float if data.dtype.kind == "f" else np.int64)
         found[:] = orjson.dumps(data, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
-        found[np.isnan(data)], found[data == np.inf], found[data == -np.inf] = b"", b"inf", b"-inf"
+        for odd in np.flatnonzero(np.isinf(data)):
+            found[odd] = _cell(data[odd].item())
+        found[np.isnan(data)] = b""
     else:
         found[:] = [*map(functools.cache(_cell), data.tolist())]
     found[np.ma.getmaskarray(values).ravel()] = b""

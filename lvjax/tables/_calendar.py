@@ -1,6 +1,7 @@
 """A column of dates, read in one order of day, month and year; or a question, if two will do."""
 
 import datetime
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -54,6 +55,9 @@ def dates_in(
     if not any(cells):
         serials = [serial(text, reading.epoch) for text in texts]
         tight = not all(serials)
+        # A program may have written 240131.0, or 240,131.
+        marks = r"[.,]0$" + r"|[., ](?=\d{3}\b)" * headed
+        texts = [re.sub(marks, "", text) for text in texts] if tight else texts
         cells = [*map(packed, texts)] if tight else serials if headed else cells
         if not all(cells) or reading.dates == "none":
             return None

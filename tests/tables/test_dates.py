@@ -36,7 +36,10 @@ HOURS = pd.date_range("2024-02-28 06:00", periods=9, freq="7h")
         *((MONTHS, form) for form in ("%b-%y", "%B '%y", "%b %Y", "%Y-%m", "%m/%Y", "%Y %b")),
         *((MONTHS, form) for form in ("%m-%Y", "%Y%m")),
         *((YEARS, form) for form in ("%d-%b-%y", "%d.%m.%y", "%b %d, %y", "%d/%m/%y")),
-        *((DAYS, form) for form in ("%y%m%d", "%d%m%Y", "%Y%m%d", "%d%b%Y", "%d/%m/%y", "%d-%b")),
+        *(
+            (DAYS, form)
+            for form in ("%y%m%d", "%y%m%d.0", "%d%m%Y", "%Y%m%d", "%d%b%Y", "%d/%m/%y", "%d-%b")
+        ),
         *((DAYS, form) for form in ("%A, %B %d, %Y", "%d %b", "%b %d", "%d/%m")),
         *((HOURS, form) for form in ("%Y%m%d%H%M", "%m/%d/%Y %I:%M %p", "%c", "%FT%TZ")),
         *((HOURS, form) for form in ("%d %b %Y, %I%p", "%F %T.000+02:00", "%F %R CET")),
