@@ -21,7 +21,6 @@ from ..solving import Job
 from ._chunks import Chunk
 from ._imports import forget_own_modules, imported
 from ._pickling import packed
-from ._worker import THIS_PROCESS, Caller
 
 _importing = threading.Lock()
 
@@ -53,18 +52,17 @@ def form_of(outline: Any, chunk: Chunk) -> bytes:
 
 
 def unpacked(
-    form: bytes, numbers: list[Any], caller: Caller, worker: str
+    form: bytes, numbers: list[Any], sweep: str, worker: str, *, elsewhere: bool
 ) -> tuple[Job, Job, tuple[Entry, ...]]:
     """The first fields of a `Chunk`, if the code here computes what the caller's does.
 
-    If it does not, the user's modules are imported anew in each precision in turn, since the
-    caller too may have imported them before it turned 64 bits on.
+    If it does not, a worker that is `elsewhere` than in the caller's process imports the user's
+    modules anew, in each precision in turn: the caller too may have imported them in 32 bits.
     """
     double, name = is_double(), ""
-    elsewhere = caller.process != THIS_PROCESS
     for wide in (None, double, not double) if elsewhere else (None,):
         with _importing:
-            wanted, name, outline, entries = _loaded(form, caller.sweep, worker, wide)
+            wanted, name, outline, entries = _loaded(form, sweep, worker, wide)
         job = _filled(outline, numbers)
         if describe(prepared := job.prepared(entries)).agrees_with(wanted):
             return job, prepared, entries

@@ -114,7 +114,12 @@ def work(caller: Caller, payloads: list[Payload]) -> Report:
         for payload in payloads:
             # The chunks of one batch arrive with one list of numbers.
             if not latest or payload.numbers is not latest.numbers or payload.form != latest.form:
-                jobs = unpacked(payload.form, payload.numbers, caller, _this_worker())
+                jobs = unpacked(
+                    *payload[:2],
+                    caller.sweep,
+                    _this_worker(),
+                    elsewhere=caller.process != THIS_PROCESS,
+                )
             latest, start = payload, time.perf_counter()
             new = compute(Chunk(*jobs, **payload.fields))
             seconds.append(max(time.perf_counter() - start, 1e-6))

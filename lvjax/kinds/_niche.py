@@ -163,7 +163,7 @@ class NicheAssembly(Kind):
         living = slot < alive.shape[1]
 
         def cells(values: np.ndarray) -> np.ndarray:
-            found = np.ma.masked_all(len(living), values.dtype)
+            found = np.ma.masked_array(np.zeros(len(living), values.dtype), mask=True)
             found[living] = values[alive]
             return found
 

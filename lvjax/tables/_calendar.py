@@ -37,6 +37,13 @@ class _Dates(NamedTuple):
     def passes_new_year(self) -> bool:
         return "y" not in self.order and len(np.unique(self.times.astype("M8[Y]"))) > 1
 
+    @property
+    def assumed(self) -> str:
+        """What dates with no year run on past, if that is not sure."""
+        seen = {str(day)[5:10] for day in self.times}
+        february = "y" not in self.order and min(seen) < "02-29" < max(seen) and "02-29" not in seen
+        return "New Year" if self.passes_new_year else "a February of 28 days" * february
+
     def shown(self, at: int, reading: Reading) -> str:
         day = self.times[at].item()
         parts = {"d": day.day, "m": MONTHS[day.month - 1].title(), "y": day.year}
@@ -53,13 +60,13 @@ def dates_in(
     """
     cells, tight = [*map(spelling, texts)], False
     if not any(cells):
-        serials = [serial(text, reading.epoch) for text in texts]
-        tight = not all(serials)
-        # A program may have written 240131.0, or 240,131.
-        marks = r"[.,]0$" + r"|[., ](?=\d{3}\b)" * headed
-        texts = [re.sub(marks, "", text) for text in texts] if tight else texts
-        cells = [*map(packed, texts)] if tight else serials if headed else cells
-        if not all(cells) or reading.dates == "none":
+        cells = [serial(text, reading.epoch) for text in texts]
+        if tight := not all(cells):
+            # A program may have written 240131.0, or 240,131.
+            marks = r"[.,]0$" + r"|[., ](?=\d{3}\b)" * headed
+            longest = max(map(len, texts := [re.sub(marks, "", text) for text in texts]))
+            cells = [packed(text, longest) for text in texts]
+        if not all(cells) or not (tight or headed) or reading.dates == "none":
             return None
     cells = [cell or serial(text, reading.epoch) for cell, text in zip(cells, texts, strict=True)]
     winters = [cell.fields[0] for cell in cells if cell and is_winter(cell)]
@@ -71,7 +78,7 @@ def dates_in(
     orders = [*first.readings] if first else ["ymd"]
     given = [order for order in orders if _is_within(order, reading.dates or "")]
     orders = [order for order in orders if order == reading.dates] or given or orders
-    every = [_read(cells, order) for order in orders]
+    every = [_read(cells, order, reading.start) for order in orders]
     if not (whole := [each for each in every if not np.isnat(each.times).any()]):
         best = min(every, key=lambda each: np.isnat(each.times).sum())
         wanted = "a date in the form of the others" + f", {best.order}" * bool(first)
@@ -83,8 +90,8 @@ def dates_in(
         raise InputError(
             _DISORDER[best.guess].format(place(0), reading.option("dates", best.order))
         )
-    if best.passes_new_year:
-        warn(f"{place(0)} has no year. The dates are taken to run on past New Year.")
+    if best.assumed:
+        warn(f"{place(0)} has no year. The dates are taken to run on past {best.assumed}.")
     full = all(len(cell.readings[best.order]["y"]) == 4 for cell in cells if cell and tight)
     unsure = tight and not (headed or given or (full and best.order == "ymd"))
     numbers = np.array(texts, float) if tight else np.zeros(0)
@@ -148,7 +155,7 @@ def _is_usual_day(best: _Dates, first: Spelling | None) -> bool:
     )
 
 
-def _read(cells: list[Spelling | None], order: str) -> _Dates:
+def _read(cells: list[Spelling | None], order: str, start: np.datetime64 | None) -> _Dates:
     """A plain cell keeps its own order. One with other parts or another time zone gives NaT."""
     read = [
         cell and cell.readings.get(next(iter(cell.readings)) if _is_plain(cell) else order)
@@ -177,6 +184,9 @@ def _read(cells: list[Spelling | None], order: str) -> _Dates:
         year = (turned - within) // (31 * 12)
         leap = year[(month == 2) & (day == 29)]
         year += 2000 - leap[0] if len(leap) else 2001 - year.min()
+        if start is not None:
+            since = start.astype("M8[M]").astype(int) - 1
+            year += 1970 + since // 12 + (month[0] - 1 < since % 12) - year[0]
         guess = "year" * bool(np.ptp(turned) >= 31 * 6)
     if len({_is_plain(cell) for cell, _ in kept}) > 1 and any(len(c.fields) == 3 for c, _ in kept):
         guess = guess or "mixed"

@@ -45,7 +45,6 @@ class Columns:
     unit: str = "row"
     positions: Sequence[int] = ()
     """Where in a file each column is."""
-    point_is_usual: bool = True
     notes: tuple[str, ...] = ()
     joined: Mapping[int, tuple["Columns", int]] = dataclasses.field(default_factory=dict)
     """For each column that comes from metadata: that table, row for row, and its column there."""
@@ -95,6 +94,27 @@ class Columns:
         tables = {key: table.rows(chosen) for key, table in tables.items()}
         joined = {i: (tables[id(table)], j) for i, (table, j) in self.joined.items()}
         return dataclasses.replace(self, cells=cells, lines=self.lines[chosen], joined=joined)
+
+    def only(self, columns: Sequence[int]) -> "Columns":
+        """Some of the columns, if none is from metadata."""
+        fields = {name: getattr(self, name) for name in ("headings", "cells", "positions", "units")}
+        kept: Any = {name: [each[i] for i in columns] for name, each in fields.items() if each}
+        return dataclasses.replace(self, **kept)
+
+    def turned(self, headings: list[str]) -> "Columns":
+        """With each row as a column, under these headings."""
+        typed = all(cells.dtype.kind == "f" for cells in self.cells)
+        grid = np.array(self.cells if typed else [*map(self.texts, range(len(self.cells)))])
+        return Columns(
+            self.source,
+            headings,
+            [*grid.reshape(-1, len(self)).T],
+            np.array(self.positions) if self.positions else np.array(self.headings, object),
+            dataclasses.replace(self.reading, transpose=not self.reading.transpose),
+            self.unit if self.positions else "sample",
+            self.lines.tolist() if self.positions else (),
+            self.notes,
+        )
 
     def labels(self, column: int) -> Labels:
         """A column's different texts, in the order met, and which of them each row has."""
@@ -229,7 +249,6 @@ class Columns:
             witnesses,
             lambda row, i: self.place(row, columns[texts[i]]),
             self.reading,
-            point_is_usual=self.point_is_usual,
         )
         for at, values in zip(texts, read, strict=True):
             found[:, at] = values
@@ -294,7 +313,7 @@ class Columns:
                 warn(f"{place(0)} fits no form of date, so that column is read as plain numbers.")
             return None
         self.refuse(np.append(pd.isna(found[0]), False)[places], column, found[1])
-        return pd.api.extensions.take(found[0], places, allow_fill=True)
+        return np.asarray(pd.api.extensions.take(found[0], places, allow_fill=True))
 
 
 def _timed(cells: np.ndarray) -> bool:

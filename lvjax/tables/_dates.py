@@ -82,17 +82,16 @@ def is_date(text: str) -> bool:
 
 def is_winter(found: Spelling) -> bool:
     """As 2001-02 and 1999/2000 are: a year, and the next."""
-    if len(found.fields) != 2 or not all(f.isdecimal() and len(f) in (2, 4) for f in found.fields):
-        return False
-    first, second = found.fields
-    return len(first) >= len(second) and (int(first) + 1 - int(second)) % 100 == 0
+    years = re.fullmatch(r"(\d{4}) (\d\d?|\d{4})|(\d\d) (\d\d)", " ".join(found.fields))
+    first, second = found.fields[0], found.fields[-1]
+    return bool(years) and (int(first) + 1 - int(second)) % 10 ** len(second) == 0
 
 
-def packed(text: str) -> Spelling | None:
-    """A date with nothing between its parts, such as 240131. It may have lost a first 0."""
-    if not (text.isascii() and text.isdecimal() and 5 <= len(text) <= 14):
+def packed(text: str, longest: int) -> Spelling | None:
+    """A date with nothing between its parts, such as 240131. It may have lost its first zeros."""
+    if not (text.isascii() and text.isdecimal() and 6 <= longest <= 14):
         return None
-    text, readings = text.zfill(len(text) + len(text) % 2), {}
+    text, readings = text.zfill(longest + longest % 2), {}
     day, clock = text[:8], text[8:].ljust(6, "0")
     for order, year in [
         *((order, len(day) - 4) for order in ("ymd", "dmy", "mdy")),

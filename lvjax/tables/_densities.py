@@ -1,13 +1,13 @@
 """A table of densities in space: a column for each species and a row for each cell, or long."""
 
+from collections.abc import Collection
 from typing import Any, Protocol
 
 import numpy as np
 
 from .._errors import InputError, listing, warn
 from ._cells import Row, cell, is_numeric
-from ._columns import Columns
-from ._header import columns_of
+from ._header import columns_of, header_in_a_comment
 from ._headings import COUNT, NAME, bare, folded
 from ._labelled import Densities, is_count, species_in
 from ._matrices import header_and_body
@@ -37,13 +37,57 @@ def read_densities(source: Source, topic: str, grid: _Cells, *, signed: bool = F
     A plane needs columns x and y: a bare matrix would not say which way round it lies. If some
     variable is `signed`, the caller checks the signs.
     """
-    table = source.read(topic, one_column=True)
-    if len(grid.axes) == 2:
-        return _plane(table, source.value, grid, signed)
-    for row in table.rows[:50]:
-        headings = set(map(bare, row.cells))
-        if headings & NAME and headings & set(_POSITION) and (headings & COUNT or source.value):
-            return _long(columns_of(table, _POSITION), source.value, grid, [_POSITION], signed)
+    rows = source.read(topic, one_column=True)
+    axes = [("x",), ("y",)] if len(grid.axes) == 2 else [_POSITION]
+
+    def is_long(cells: list[str]) -> bool:
+        words = set(map(bare, cells))
+        return bool(words & NAME and words & {*axes[0]} and (words & COUNT or source.value))
+
+    if len(axes) == 1 and not any(is_long(row.cells) for row in rows.rows[:50]):
+        return _on_a_line(rows, topic, grid, signed)
+    table = columns_of(rows, [word for axis in axes for word in axis])
+    long = is_long(table.headings)
+
+    def headed(words: Collection[str]) -> list[int]:
+        return [i for i, heading in enumerate(table.headings) if bare(heading) in words]
+
+    if len(axes) == 2 and [len(headed(axis)) for axis in axes] != [1, 1]:
+        raise InputError(
+            f"In a plane, {table.source} needs one column headed x, one headed y, and one for each "
+            "species; or x, y, species and density."
+        )
+    placing = [i for axis in axes for i in headed(axis)[:1]]
+    others = [i for i, text in enumerate(table.headings) if text and i not in placing]
+    own = headed(COUNT)[:1] if long else [i for i in others if table.holds(i) == "numbers"]
+    used = [*placing, *([table.find(source.value)] if source.value else own)]
+    numbers = np.array([*map(table.complete, table.numbers(used).T, used)])
+    places, values = numbers[: len(axes)], numbers[len(axes) :]
+    _check_signs(values, table.lines, table.source, signed)
+    names = [table.headings[i] for i in used[len(axes) :]]
+    parts = [(each, places) for each in values]
+    if long:
+        used = [*headed(NAME)[:1], *used]
+        codes, names = table.labels(used[0])
+        parts = [(values[0, codes == i], places[:, codes == i]) for i in range(len(names))]
+    for name, (each, _) in zip(names or [""], parts or [([], None)], strict=True):
+        select = " Select one time, as in { file = …, where = { time = 0 } }."
+        what = f"densities of {name}" if long else "rows of densities"
+        _check_count(
+            len(each), what, grid, table.source, select * (long and not len(each) % grid.cells)
+        )
+    densities = np.array([each[_order(at, grid, table.source)] for each, at in parts])
+    return Densities(
+        table.source,
+        densities.reshape(-1, *map(len, grid.axes)),
+        (tuple(names) if long else species_in(names, table.source)) if len(names) > 1 else None,
+        [table.headings[i] for i in used],
+        [heading for i, heading in enumerate(table.headings) if heading and i not in used],
+    )
+
+
+def _on_a_line(table: Table, topic: str, grid: _Cells, signed: bool) -> Densities:
+    """A column or a row for each species. There need be no header, and no positions."""
     header, body, width = header_and_body(table, topic)
     if len(body) < grid.cells - 1 and width in (grid.cells, grid.cells + 1):
         return _by_rows(table, body, grid)
@@ -52,9 +96,9 @@ def read_densities(source: Source, topic: str, grid: _Cells, *, signed: bool = F
     placed = any(folded(text) in _POSITION for text in first)
     if header is None and (numbered or placed or not is_number(first[0])) and len(body) > 1:
         header, body = first, body[1:]  # numbers as names
-    if header is None:
-        header = _header_in_a_comment(table, width)
-    names = [""] * (width - len(header or ())) + (header or [])
+    remark = header_in_a_comment(table, width, lambda row: folded(row.cells[0]) in _POSITION)
+    header = header or (remark.cells if remark else [])
+    names = [""] * (width - len(header)) + header
     columns = [i for i in range(len(names)) if any(is_numeric(cell(row, i)) for row in body)]
     if spare := [name for i, name in enumerate(names) if name and i not in columns]:
         warn(
@@ -63,99 +107,18 @@ def read_densities(source: Source, topic: str, grid: _Cells, *, signed: bool = F
     if len(columns) > 1 and not names[0] and is_count([row.cells[0] for row in body], len(body)):
         columns = columns[1:]
     values = dict(zip(columns, np.transpose(table.numbers(body, columns)), strict=True))
-    if len(body) != grid.cells:
-        raise InputError(
-            f"{table.source} has {len(body):,} rows of densities, but the grid has {grid.cells:,} "
-            f"cells, {_placed(grid)}. Give a row for each.{_ends(grid) * (len(body) > grid.cells)}"
-        )
+    ends = _ends(grid) * (len(body) > grid.cells)
+    _check_count(len(body), "rows of densities", grid, table.source, ends)
     placing = [i for i in columns if bare(names[i]) in _POSITION]
     if len(columns) > 1 and not names[columns[0]] and _cells(values[columns[0]], grid) is not None:
         placing = columns[:1]
     order = np.arange(grid.cells)
     if placing and len(columns) > 1:
         order = _order(values.pop(placing[0]), grid, table.source)
-    labels = [names[i] for i in values]
-    named = len(labels) > 1 and any(labels)
-    densities = np.array([*values.values()])
-    densities = (densities if signed else _checked(densities, body, table.source))[:, order]
-    return Densities(table.source, densities, species_in(labels, table.source) if named else None)
-
-
-def _plane(rows: Table, value: str | None, grid: _Cells, signed: bool) -> Densities:
-    """A row for each cell, with a column for each species; or long."""
-    table = columns_of(rows, ("x", "y"))
-    headings = [bare(heading) for heading in table.headings]
-    if headings.count("x") != 1 or headings.count("y") != 1:
-        raise InputError(
-            f"In a plane, {table.source} needs one column headed x, one headed y, and one for each "
-            "species; or x, y, species and density."
-        )
-    if NAME & set(headings) and (value or COUNT & set(headings)):
-        return _long(table, value, grid, [("x",), ("y",)], signed)
-    axes = [headings.index(axis) for axis in "xy"]
-    others = [i for i, text in enumerate(table.headings) if text and i not in axes]
-    own = [table.find(value)] if value else [i for i in others if table.holds(i) == "numbers"]
-    if len(table) != grid.cells or not own:
-        raise InputError(
-            f"{table.source} has {len(table) * bool(own):,} rows of densities, but the grid has "
-            f"{grid.cells:,} cells, {_placed(grid)}. Give a row for each."
-        )
-    used = [*axes, *own]
-    numbers = np.array([*map(table.complete, table.numbers(used).T, used)])
-    for column, values in () if signed else zip(own, numbers[2:], strict=True):
-        _refuse_negative(table, values, column)
-    densities = numbers[2:, _order(numbers[:2], grid, table.source)]
-    names = species_in([table.headings[i] for i in own], table.source) if len(own) > 1 else None
-    return _read_from(table, used, densities, names, grid)
-
-
-def _refuse_negative(table: Columns, values: np.ndarray, column: int) -> None:
-    if (values < 0).any():
-        row = int(np.argmin(values))
-        raise InputError(f"{table.place(row, column).full} is a negative density: {values[row]:g}.")
-
-
-def _read_from(
-    table: Columns, used: list[int], densities: np.ndarray, names: Any, grid: _Cells
-) -> Densities:
-    spare = [heading for i, heading in enumerate(table.headings) if heading and i not in used]
-    shaped = densities.reshape(-1, *map(len, grid.axes))
-    return Densities(table.source, shaped, names, [table.headings[i] for i in used], spare)
-
-
-def _long(
-    table: Columns, value: str | None, grid: _Cells, axes: list[tuple[str, ...]], signed: bool
-) -> Densities:
-    """A row for each species and cell, as in a result. `axes` holds the headings of each axis."""
-    name, *position, density = (
-        next((i for i, heading in enumerate(table.headings) if bare(heading) in words), -1)
-        for words in (NAME, *axes, COUNT)
-    )
-    used = [name, *position, table.find(value) if value else density]
-    numbers = np.array([*map(table.complete, table.numbers(used[1:]).T, used[1:])])
-    places, values = numbers[:-1], numbers[-1]
-    codes, species = table.labels(name)
-    for number, count in enumerate(np.bincount(codes)):
-        if count != grid.cells:
-            select = " Select one time, as in { file = …, where = { time = 0 } }."
-            raise InputError(
-                f"{table.source} has {count:,} densities of {species[number]}, but the grid has "
-                f"{grid.cells:,} cells.{select * bool(count % grid.cells == 0)}"
-            )
-    if not signed:
-        _refuse_negative(table, values, used[-1])
-    each = [codes == number for number in range(len(species))]
-    densities = np.array([values[own][_order(places[:, own], grid, table.source)] for own in each])
-    return _read_from(table, used, densities, tuple(species) if len(species) > 1 else None, grid)
-
-
-def _header_in_a_comment(table: Table, width: int) -> list[str] | None:
-    """NumPy writes its header so."""
-    for row in reversed(table.comments[:50]):
-        words = " ".join(row.cells).lstrip("#").split()
-        if len(words) == width and folded(words[0]) in _POSITION:
-            return words
-    return None
+    labels, densities = [names[i] for i in values], np.array([*values.values()])
+    _check_signs(densities, [row.line for row in body], table.source, signed)
+    named = species_in(labels, table.source) if len(labels) > 1 and any(labels) else None
+    return Densities(table.source, densities[:, order], named)
 
 
 def _by_rows(table: Table, body: list[Row], grid: _Cells) -> Densities:
@@ -207,10 +170,17 @@ def _order(position: np.ndarray, grid: _Cells, source: str) -> np.ndarray:
     return np.argsort(cells)
 
 
-def _checked(densities: np.ndarray, body: list[Row], source: str) -> np.ndarray:
-    if (densities < 0).any():
+def _check_count(count: int, what: str, grid: _Cells, source: str, advice: str) -> None:
+    if count != grid.cells:
+        raise InputError(
+            f"{source} has {count:,} {what}, but the grid has {grid.cells:,} cells, "
+            f"{_placed(grid)}. Give a row for each.{advice}"
+        )
+
+
+def _check_signs(densities: np.ndarray, lines: Any, source: str, signed: bool) -> None:
+    if not signed and (densities < 0).any():
         row = int(np.argmax((densities < 0).any(axis=0)))
         raise InputError(
-            f"{source}, line {body[row].line} has a negative density: {densities[:, row].min():g}."
+            f"{source}, line {lines[row]} has a negative density: {densities[:, row].min():g}."
         )
-    return densities

@@ -1,5 +1,6 @@
 """A table of what was done to the cultures: dilutions, introductions and windows of doses."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -117,8 +118,9 @@ def _times(table: Columns, column: int, unit: str) -> np.ndarray:
     """On the data's scale."""
     if table.holds(column) == "nothing":
         return np.full(len(table), np.nan)
-    times, own = times_in(table, [column])
-    ours, theirs = first_date(own), first_date(unit)
+    reading = dataclasses.replace(table.reading, start=(theirs := first_date(unit)))
+    times, own = times_in(dataclasses.replace(table, reading=reading), [column])
+    ours = first_date(own)
     if ours is None:
         return times[:, 0]
     if theirs is None:

@@ -1,7 +1,5 @@
 """A DataFrame as columns."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
@@ -9,23 +7,14 @@ from ._columns import Columns, text_of
 from ._reading import Reading
 
 
-class Origin(NamedTuple):
-    """What `read_table` knew of a file, and the frame's columns do not show."""
-
-    decimal: str | None = None
-    point_is_usual: bool = True
-    """These two are for the numbers in a column that stayed text."""
-    clocks: tuple[str, ...] | list[str] = ()
-    """The headings of the columns of clock times, which became hours."""
-    dates: str | None = None
-
-    def attach(self, frame: pd.DataFrame) -> None:
-        frame.attrs["lvjax"] = self._asdict()
-
-
 def from_frame(frame: pd.DataFrame, source: str = "the table") -> Columns:
-    """An index of dates or of text, or one with a name, counts as a column."""
-    origin = Origin(**frame.attrs.get("lvjax", {}))
+    """An index of dates or of text, or one with a name, counts as a column.
+
+    `read_table` leaves in `attrs` what it knew of the file: fields of its `Reading`, and the
+    headings of the `clocks`, whose times became hours.
+    """
+    known = dict(frame.attrs.get("lvjax", {}))
+    clocks, reading = known.pop("clocks", ()), Reading(**known, caller="frame")
     unit, lines = "row", np.arange(len(frame))
     if frame.index.name in ("line", "column"):
         unit, lines = str(frame.index.name), frame.index.to_numpy()
@@ -41,7 +30,7 @@ def from_frame(frame: pd.DataFrame, source: str = "the table") -> Columns:
     for name, column in frame.items():
         if isinstance(column.dtype, pd.DatetimeTZDtype):
             column = column.dt.tz_convert(None)
-        if name in origin.clocks and column.dtype.kind == "f" and dated:
+        if name in clocks and column.dtype.kind == "f" and dated:
             durations = pd.to_timedelta(column, "h").dt.round("ms")
             cells.append(np.array([*map(text_of, durations)], object))
         elif column.dtype.kind in "iufb":
@@ -50,8 +39,5 @@ def from_frame(frame: pd.DataFrame, source: str = "the table") -> Columns:
             cells.append(column.to_numpy())
         else:
             cells.append(np.array([text_of(value) for value in column], object))
-    reading = Reading(decimal=origin.decimal, dates=origin.dates, caller="frame")
     headings = [str(text_of(name)) for name in frame.columns]
-    return Columns(
-        source, headings, cells, lines, reading, unit, point_is_usual=origin.point_is_usual
-    )
+    return Columns(source, headings, cells, lines, reading, unit)

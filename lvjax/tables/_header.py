@@ -1,14 +1,11 @@
 """A table with a header over its columns: finding that header among titles, units and notes."""
 
 import dataclasses
-import itertools
+import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-import numpy as np
-
-from .. import _limits
 from .._errors import InputError, listing
 from ._cells import Row, cell, is_value
 from ._columns import Columns
@@ -57,27 +54,11 @@ def columns_of(table: Table, wanted: Collection[str] = ()) -> Columns:
     lines = listing(sorted(row.line for row in skipped))
     notes = [f"{unit} left out, as not data: {lines}."] * bool(skipped)
 
-    headings = _aligned(table, header, body)
-    _limits.at_most(len(headings) * len(body), _limits.CELLS, f"cells in {table.source}")
-    cells = [
-        np.array(each, object)
-        for each in itertools.zip_longest(*(row.cells for row in body), fillvalue="")
-    ]
-    cells += [np.full(len(body), "", object)] * (len(headings) - len(cells))
-    kept = [i for i, heading in enumerate(headings) if heading or cells[i].any()]
-    return Columns(
-        table.source,
-        [headings[i] for i in kept],
-        [cells[i] for i in kept],
-        np.array([row.line for row in body], int),
-        table.reading,
-        "line",
-        [table.position(i) for i in kept],
-        table.separator != ";",
-        tuple(notes),
-        header_line=header.line if header else 1,
-        units=[" ".join(cell(row, i) for row in skipped[:first]) for i in kept] if first else (),
-    )
+    found = table.columns(body, headings := _aligned(table, header, body))
+    units = [" ".join(cell(row, i) for row in skipped[:first]) for i in range(len(headings))]
+    line = header.line if header else 1
+    found = dataclasses.replace(found, notes=tuple(notes), units=units, header_line=line)
+    return found.only([i for i, text in enumerate(headings) if text or found.cells[i].any()])
 
 
 def _holds_units(row: Row, later: Sequence[Row], reading: Reading) -> bool:
@@ -97,16 +78,6 @@ def _header(table: Table, wanted: set[str]) -> Row | None:
     top = table.rows[:_TOP]
     if marked := [row for row in top if row.line == table.header]:
         return marked[0]
-    # NumPy writes its header as a comment.
-    remarks = [
-        Row(row.line, cells)
-        for row in reversed(table.comments[:_TOP])
-        for first in [row.cells[0].lstrip("# ")]
-        for cells in (
-            [first, *row.cells[1:]],
-            " ".join([first, *row.cells[1:]]).replace(",", " ").split(),
-        )
-    ]
     sample = table.rows[:: len(table.rows) // 200 + 1]
     # One row that is longer than the rest does not widen the table.
     widths = sorted(len(row.cells) for row in sample if any(map(is_value, row.cells)))
@@ -159,10 +130,19 @@ def _header(table: Table, wanted: set[str]) -> Row | None:
     for row in [row for row in top if len(row.cells) >= width > 1][:1]:
         if is_label_heading(row.cells[0]):
             return row
-    before = [row for row in remarks if not top or row.line < top[0].line]
-    fitting = [row for row in before if len(row.cells) == (width or len(row.cells))]
-    headed = [row for row in fitting if any(rank(row)[:2]) or "t" in map(bare, row.cells)]
-    return headed[0] if headed else None
+    return header_in_a_comment(table, width, lambda row: any(rank(row)[:2]))
+
+
+def header_in_a_comment(table: Table, width: int, heads: Callable[[Row], bool]) -> Row | None:
+    """NumPy writes its header so, with blanks or commas whatever is between the numbers."""
+    start = next((row.line for row in table.rows if any(map(is_value, row.cells))), math.inf)
+    above = [row for row in table.comments[:_TOP] if row.line < start]
+    for line, (first, *rest) in reversed(above):
+        cells = [first.lstrip("# "), *rest]
+        for words in (cells, " ".join(cells).replace(",", " ").split()):
+            if len(words) == (width or len(words)) and heads(Row(line, words)):
+                return Row(line, words)
+    return None
 
 
 def _aligned(table: Table, header: Row | None, body: Sequence[Row]) -> list[str]:
@@ -197,9 +177,7 @@ def selected(table: Table, where: Any) -> Table:
     columns = columns_of(table, [str(name) for name in where] if isinstance(where, dict) else ())
     chosen = columns.where(where)
     spent = {chosen.find(name) for name, value in where.items() if not isinstance(value, list)}
-    kept = [i for i in range(len(chosen.headings)) if i not in spent]
-    rows = [Row(0, [chosen.headings[i] for i in kept])]
-    cells = zip(*(chosen.cells[i] for i in kept), strict=True)
-    rows += [Row(line, list(row)) for line, row in zip(chosen.lines.tolist(), cells, strict=False)]
-    positions = tuple(chosen.positions[i] for i in kept)
-    return dataclasses.replace(table, rows=rows, comments=[], positions=positions, header=None)
+    kept = chosen.only([i for i in range(len(chosen.headings)) if i not in spent])
+    cells = map(list, zip(*kept.cells, strict=True))
+    rows = [Row(0, kept.headings), *map(Row, kept.lines.tolist(), cells)]
+    return dataclasses.replace(table, rows=rows, comments=[], positions=kept.positions, header=None)

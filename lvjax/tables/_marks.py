@@ -106,8 +106,6 @@ def settled(
     witnesses: Callable[[], Sequence[Spelled]],
     place: Callable[[int, int], Place],
     reading: Reading,
-    *,
-    point_is_usual: bool,
 ) -> list[np.ndarray]:
     """Each column's numbers. `witnesses` gives the table's other columns, if they are needed."""
     values = [np.where(np.isnan(each.point), each.comma, each.point) for each in columns]
@@ -128,7 +126,7 @@ def settled(
         if not _count(doubtful):
             continue
         heard = columns if _count(decimals[sign]) else [*columns, *witnesses()]
-        is_decimal = _is_decimal(sign, heard, reading.decimal, point_is_usual)
+        is_decimal = _is_decimal(sign, heard, reading)
         if is_decimal is None:
             source, cells = named(doubtful, "could be", ".", ",")
             mixed = ""
@@ -167,9 +165,7 @@ def _count(masks: Sequence[np.ndarray]) -> int:
     return sum(int(mask.sum()) for mask in masks)
 
 
-def _is_decimal(
-    sign: str, columns: Sequence[Spelled], given: str | None, point_is_usual: bool
-) -> bool | None:
+def _is_decimal(sign: str, columns: Sequence[Spelled], reading: Reading) -> bool | None:
     """Whether `sign` marks decimals in the doubtful cells; None if the evidence is split."""
     other = _OTHER[sign]
     doubtful = _count([each.doubtful(sign) for each in columns])
@@ -178,9 +174,9 @@ def _is_decimal(
     fits = {each.fits_decimals(sign) for each in doubted} - {None}
     if all(each.has_slips(sign) for each in doubted):
         return True
-    if given:
-        return sign == given
-    usual = sign == "." and point_is_usual
+    if reading.decimal:
+        return sign == reading.decimal
+    usual = sign == "." and reading.point_is_usual
     if not against:
         if own:
             # A few cells such as 38,33 must not divide the likes of 1,250 by a thousand either.
@@ -206,4 +202,4 @@ def _is_decimal(
         return False if habit else None
     if usual:
         return habit < _HABIT or None
-    return False if habit >= _HABIT or point_is_usual else None
+    return False if habit >= _HABIT or reading.point_is_usual else None

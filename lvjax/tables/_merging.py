@@ -88,24 +88,15 @@ def _merged(parts: dict[str, TimeSeries], order: list[str]) -> TimeSeries:
     earliest = int(np.argmin(dates)) if dates[0] is not None else 0  # pyright: ignore
     shifts = [0 if d is None else (d - dates[earliest]) / np.timedelta64(1, "D") for d in dates]  # pyright: ignore
 
-    def places(part: TimeSeries) -> np.ndarray:
-        own = np.array([species.index(names[name]) for name in part.counts.species.names])
-        return own[part.counts.species.codes]
+    def renumbered(part: TimeSeries, shift: float, first: int) -> tuple[np.ndarray, ...]:
+        row, time, value, (codes, own), series = part.counts
+        places = np.array([species.index(names[name]) for name in own])
+        return row, time + shift, value, places[codes], series.codes + first
 
-    counts = Counts(
-        np.concatenate([part.counts.row for part in every]),
-        np.concatenate(
-            [part.counts.time + shift for part, shift in zip(every, shifts, strict=True)]
-        ),
-        np.concatenate([part.counts.value for part in every]),
-        Labels(np.concatenate([*map(places, every)]), species),
-        Labels(
-            np.concatenate(
-                [p.counts.series.codes + n for p, n in zip(every, firsts, strict=False)]
-            ),
-            [name for part in every for name in part.counts.series.names],
-        ),
-    )
+    each = map(renumbered, every, shifts, firsts)
+    row, time, value, who, where = map(np.concatenate, zip(*each, strict=True))
+    labels = [name for part in every for name in part.counts.series.names]
+    counts = Counts(row, time, value, Labels(who, species), Labels(where, labels))
     doses = {
         name: np.concatenate([part.doses.get(name, 0 * part.counts.time) for part in every])
         for name in dict.fromkeys(name for part in every for name in part.doses)

@@ -128,19 +128,12 @@ def _turned(table: Columns) -> Columns:
     """A table whose samples are its columns, with them as rows."""
     naming = table.names_across() or 0
     kept = [i for i, text in enumerate(table.headings) if i != naming and not FOOTER.match(text)]
-    names = table.labels(naming).names
-    typed = all(table.cells[i].dtype.kind == "f" for i in kept)
-    grid = np.array([table.cells[i] if typed else table.texts(i) for i in kept])
-    samples = np.array([table.headings[i] for i in kept], object)
+    turned = table.only(kept).turned(table.labels(naming).names)
     return dataclasses.replace(
-        table,
-        headings=["sample", *names],
-        units=(),
-        cells=[samples, *grid.T],
-        lines=np.array([table.positions[i] for i in kept]) if table.positions else samples,
-        positions=[table.header_line, *table.lines.tolist()] if table.positions else (),
-        unit=table.unit if table.positions else "sample",
-        reading=dataclasses.replace(table.reading, transpose=not table.reading.transpose),
+        turned,
+        headings=["sample", *turned.headings],
+        cells=[np.array([table.headings[i] for i in kept], object), *turned.cells],
+        positions=turned.positions and [table.header_line, *turned.positions],
     )
 
 

@@ -11,7 +11,6 @@ import pandas as pd
 from .._errors import warn
 from ._columns import Columns
 from ._faults import BadCells
-from ._frames import Origin
 from ._header import columns_of
 from ._numerals import Formula, Typed, is_number
 from ._reading import Reading
@@ -68,7 +67,9 @@ def read_table(
     frame = pd.DataFrame(dict(sorted(found.items())), index=index).set_axis(table.headings, axis=1)
     if len(numeric) < len(found) or dates == "none":
         commas = any("," in text for i in numeric for text in table.cells[i][:500])
-        Origin(decimal, table.point_is_usual and not commas, clocks, dates).attach(frame)
+        usual = table.reading.point_is_usual and not commas
+        known = {"decimal": decimal, "dates": dates, "clocks": clocks}
+        frame.attrs["lvjax"] = known | {"point_is_usual": usual}
     return frame
 
 

@@ -49,8 +49,12 @@ class Reading:
     cells: str | None = None
     secondary: bool = False
     """Whether the file only describes another, whose sheet and cells the options choose."""
+    point_is_usual: bool = True
+    """Whether a decimal point is to be expected. Between semicolons it is not."""
     epoch: datetime.datetime = datetime.datetime(1899, 12, 30)
     """The day from which a spreadsheet counts its dates."""
+    start: Any = None
+    """Dates with no year are in the twelve months from that before this one."""
 
     def __post_init__(self) -> None:
         for name in ("sheet", "cells", "encoding", "separator", "decimal", "dates"):

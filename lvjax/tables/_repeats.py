@@ -35,11 +35,8 @@ def separated(
             f"{fault}. If they are separate series, give {option('series', *titles)}, or select "
             f"one with {option('where')}. If they are repeats, give {option('pool', True)}."
         )
-    differing = (
-        len(np.unique([cells_of(given), given.value], axis=1).T) > len(np.unique(cells_of(given)))
-        if fault
-        else False
-    )
+    values = pd.Series(given.value).groupby(cells_of(given))
+    differing = bool(fault) and bool((values.max() > values.min()).any())
     counts = _restarted(table, counts, used["time"][0], shared=differing)
     if fault := _first_repeat(table, counts, events)[0]:
         warn(
@@ -96,7 +93,11 @@ def _restarted(table: Columns, counts: Counts, clock: int, *, shared: bool) -> C
         f"{option('pool', True)}."
     )
     if len(np.unique(cells_of(counts))) == len(pair) or shared:
-        if lengths.min() >= (2 if shared else 4):
+        # With one step back, from the last time to the first, the time may have come round.
+        own = pair == pair[1:][step < 0][0]
+        rotated = np.roll(counts.time[order][own], -1 - np.argmax(step[own[:-1]] < 0))
+        round_again = abs(np.sign(np.diff(rotated)).sum()) == len(rotated) - 1
+        if lengths.min() >= (2 if shared or round_again else 4):
             raise InputError(question)
         warn(f"{question} That last is taken.")
     return counts

@@ -49,30 +49,23 @@ class Table:
     def position(self, column: int) -> int:
         return self.positions[column] if column < len(self.positions) else column + 1
 
+    def columns(self, rows: Sequence[Row], headings: Sequence[str]) -> Columns:
+        """These rows, under a heading for each column."""
+        _limits.at_most(len(headings) * len(rows), _limits.CELLS, f"cells in {self.source}")
+        cells = np.full((len(rows), len(headings)), "", object)
+        for padded, row in zip(cells, rows, strict=True):
+            padded[: len(row.cells)] = row.cells
+        lines = np.array([row.line for row in rows], int)
+        positions = [*map(self.position, range(len(headings)))]
+        return Columns(self.source, [*headings], [*cells.T], lines, self.reading, "line", positions)
+
     def numbers(self, rows: Sequence[Row], columns: Sequence[int]) -> np.ndarray:
         """The cells of these rows and columns, each of which must be a number."""
         width = max([*(len(row.cells) for row in rows), max(columns, default=-1) + 1])
-        _limits.at_most(width * len(rows), _limits.CELLS, f"cells in {self.source}")
-        cells = np.full((len(rows), width), "", object)
-        for padded, row in zip(cells, rows, strict=True):
-            padded[: len(row.cells)] = row.cells
-        lines, positions = [row.line for row in rows], [*map(self.position, range(width))]
-        reading, wanted = self.reading, list(columns)
+        table, wanted = self.columns(rows, [""] * width), list(columns)
         # A few long rows are read as columns, in which each cell has neighbours to judge it by.
         if turned := len(wanted) > 2 * len(rows) or len(rows) == 1:
-            reading = dataclasses.replace(reading, transpose=not reading.transpose)
-            cells, wanted = cells[:, wanted].T, list(range(len(rows)))
-            lines, positions = [positions[i] for i in columns], lines
-        table = Columns(
-            self.source,
-            [""] * len(positions),
-            list(cells.T),
-            np.array(lines),
-            reading,
-            "line",
-            positions,
-            self.separator != ";",
-        )
+            table, wanted = table.only(wanted).turned([""] * len(rows)), range(len(rows))
         found = table.numbers(wanted, gap=self.fill, optional=self.fill is not None)
         return found.T if turned else found
 
@@ -106,6 +99,7 @@ def read_rows(
         if square and reading.cells is None:
             _refuse_large_square(text, separator, path)
         records = _records(text, separator, path)
+    reading = dataclasses.replace(reading, point_is_usual=separator != ";")
     rows, comments, count = [], [], 0
     spaced = not separator or not text.isascii()
     guarded = any(guard.encode() in content for guard in _GUARDS)

@@ -147,7 +147,7 @@ def _rows(book: Any, parser: _Parser) -> Rows:
         if value is None:
             row[column] = ""
         elif cell["data_type"] == "n" and (shown := style(cell["style_id"] or 0)):
-            row[column] = as_cell(_time(value, shown, book.wb.epoch))
+            row[column] = as_cell(_time(cell["value"], shown, book.wb.epoch))
         else:
             row[column] = as_cell(value)
     # Libraries store no value for a formula, or 0 or the empty text, and leave it to be computed.

@@ -43,6 +43,7 @@ HOURS = pd.date_range("2024-02-28 06:00", periods=9, freq="7h")
         *((DAYS, form) for form in ("%A, %B %d, %Y", "%d %b", "%b %d", "%d/%m")),
         *((HOURS, form) for form in ("%Y%m%d%H%M", "%m/%d/%Y %I:%M %p", "%c", "%FT%TZ")),
         *((HOURS, form) for form in ("%d %b %Y, %I%p", "%F %T.000+02:00", "%F %R CET")),
+        (pd.date_range("1999-12-29", periods=6), "%y%m%d"),
         (pd.date_range("1990-01-01", periods=20, freq="YS"), "%d-%b-%y"),
         (pd.date_range("1935-01-01", periods=80, freq="YS"), "%d-%b-%y"),
     ],
@@ -87,6 +88,7 @@ def test_days_with_no_year_run_on_past_new_year(read, form):
         ["2001-02", "2002-03", "2004-05"],
         ["1998/99", "1999/00", "2001/02"],
         ["2011–2012", "2012–2013", "2014–2015"],
+        ["2001-2", "2002-3", "2004-5"],
         ["98/99", "99/00", "01/02"],
     ],
 )
@@ -139,3 +141,10 @@ def test_rows_are_never_sorted_by_a_guess(read, cells, message):
 def test_numbers_that_fit_no_date_say_so(read):
     found = read(column([2024365, 2024366, 2025001]))
     assert "plain numbers" in found.err
+
+
+def test_events_with_no_year_are_in_that_of_the_counts(read, tmp_path):
+    (tmp_path / "e.csv").write_text("date,factor\n3 Jan,0.1\n")
+    for form in ("%d %b", "%F"):
+        (event,) = read(column(spelled(WEEKS, form)), "--events e.csv").events
+        assert event.time == (pd.Timestamp("2023-01-03") - WEEKS[0]).days

@@ -247,6 +247,7 @@ def test_a_time_that_starts_again_begins_a_series(read, second, step):
     "content",
     [
         table("day,hare", DAYS + LATER, HARE + VOLE),
+        table("day,hare", [350, 357, 364, 6, 13, 20], HARE),
         table("month,hare", [9, 10, 11, 12, 1, 2, 3, 4, 5, 6, 7, 8], HARE + VOLE),
         table("day,species,n", DAYS * 4, "a" * 12 + "b" * 12, HARE + VOLE + VOLE + HARE),
     ],
