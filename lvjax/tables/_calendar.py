@@ -40,8 +40,8 @@ class _Dates(NamedTuple):
     @property
     def assumed(self) -> str:
         """What dates with no year run on past, if that is not sure."""
-        seen = {str(day)[5:10] for day in self.times}
-        february = "y" not in self.order and min(seen) < "02-29" < max(seen) and "02-29" not in seen
+        seen = set() if "y" in self.order else {str(day)[5:10] for day in self.times}
+        february = bool(seen) and min(seen) < "02-29" < max(seen) and "02-29" not in seen
         return "New Year" if self.passes_new_year else "a February of 28 days" * february
 
     def shown(self, at: int, reading: Reading) -> str:
@@ -157,21 +157,13 @@ def _is_usual_day(best: _Dates, first: Spelling | None) -> bool:
 
 def _read(cells: list[Spelling | None], order: str, start: np.datetime64 | None) -> _Dates:
     """A plain cell keeps its own order. One with other parts or another time zone gives NaT."""
-    read = [
-        cell and cell.readings.get(next(iter(cell.readings)) if _is_plain(cell) else order)
-        for cell in cells
-    ]
-    forms = [
-        (*sorted(parts), cell.zone) if cell and parts else ()
-        for cell, parts in zip(cells, read, strict=True)
-    ]
-    usual = max(dict.fromkeys(filter(None, forms)), key=forms.count, default=None)
-    fit = np.array([form == usual for form in forms])
-    kept = [
-        (cell, parts)
-        for cell, parts, ok in zip(cells, read, fit, strict=True)
-        if ok and cell and parts
-    ]
+    read = {}
+    for number, cell in enumerate(cells):
+        own = next(iter(cell.readings)) if cell and _is_plain(cell) else order
+        if cell and own in cell.readings:
+            read.setdefault((*sorted(own), cell.zone), {})[number] = cell, cell.readings[own]
+    usual = max(read.values(), key=len, default={})
+    fit, kept = [*usual], [*usual.values()]
     times, guess = np.full(len(cells), _NEVER), ""
     if not kept:
         return _Dates(order, times, guess)

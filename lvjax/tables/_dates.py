@@ -82,9 +82,10 @@ def is_date(text: str) -> bool:
 
 def is_winter(found: Spelling) -> bool:
     """As 2001-02 and 1999/2000 are: a year, and the next."""
-    years = re.fullmatch(r"(\d{4}) (\d\d?|\d{4})|(\d\d) (\d\d)", " ".join(found.fields))
-    first, second = found.fields[0], found.fields[-1]
-    return bool(years) and (int(first) + 1 - int(second)) % 10 ** len(second) == 0
+    if not re.fullmatch(r"\d{4} (\d\d?|\d{4})|\d\d \d\d", " ".join(found.fields)):
+        return False
+    first, second = found.fields
+    return (int(first) + 1 - int(second)) % 10 ** len(second) == 0
 
 
 def packed(text: str, longest: int) -> Spelling | None:

@@ -1,5 +1,6 @@
 """In a wide table, which columns count species. A heading raises a doubt; the numbers settle it."""
 
+import enum
 import itertools
 import re
 from collections.abc import Sequence
@@ -17,6 +18,15 @@ _TIME_RATIOS = np.array([1, 7, 24, 60, 168, 1440, 3600, 86_400])
 _ENOUGH = 5
 # So short a heading, such as Col or Se, may stand for a species.
 _SHORT = re.compile(r"(?i)(?!id|day|doy|[dh]pi)[^\W\d]{2,3}\.?")
+
+
+class _Verdict(enum.Enum):
+    """What the numbers say of a column that is headed like a description of the sample."""
+
+    SPECIES = enum.auto()
+    LIKELY = enum.auto()
+    UNLIKELY = enum.auto()
+    DESCRIPTION = enum.auto()
 
 
 def _numeric(table: Columns, spare: Sequence[int]) -> list[int]:
@@ -75,41 +85,35 @@ def species_columns(
     values = {i: table.rough(i) for i in sorted({*changing, *plain * constant})}
     order = np.lexsort((time, series))
     within = np.diff(series[order]) == 0
-    run, rises = (
-        np.diff(time[order])[within],
-        {i: np.diff(v[order])[within] for i, v in values.items()},
-    )
+    run = np.diff(time[order])[within]
+    rises = {i: np.diff(each[order])[within] for i, each in values.items()}
 
-    clocks = [
-        i
-        for i in values
-        if _keeps_time(rises[i], run, headed=is_clock(table.headings[i])) or _counts_rows(values[i])
-    ]
-    clocks = clocks if set(plain) & values.keys() - set(clocks) else [*set(clocks) - set(plain)]
-    kept = [i for i in values if i not in clocks]
-    doubts = {i: _doubt(table, i, values, plain) for i in kept if i not in plain}
-    kept = [i for i in kept if doubts.get(i, "") in ("", "taken")]
-    kept = kept or [i for i in doubts if doubts[i] == "left"]
-    measures = {i: (MEASURE | COUNT) & set(words_of(table.headings[i])) for i in kept}
-    shared = max(sum(word in each for each in measures.values()) for word in MEASURE)
-    unlike = [i for i in kept if not measures[i] and 2 * shared > len(kept)]
-    kept = [i for i in kept if i not in unlike]
-
-    choose = f"To choose otherwise, name each species with {table.reading.option('species')}."
-    for what, columns in {
-        "Not taken for species in {}, since the numbers only keep time or count the rows": [
-            i for i in clocks if i in plain
-        ],
-        "Not taken for species in {}, since the other headings name a measure of abundance": unlike,
-        "Taken to describe the samples of {}, though the numbers could be a species'": [
-            i for i in doubts if doubts[i] == "left" and i not in kept
-        ],
-        "Taken for species in {}, though the headings could describe the samples": [
-            i for i in kept if doubts.get(i)
-        ],
-    }.items():
+    def tell(columns: list[int], what: str) -> None:
         if columns:
-            warn(f"{what.format(table.source)}: {listing(map(table.title, columns))}. {choose}")
+            warn(
+                f"In {table.source}, {what}: {listing(map(table.title, columns))}. To choose "
+                f"otherwise, name each species with {table.reading.option('species')}."
+            )
+
+    clocks = {i for i in values if _keeps_time(rises[i], run, headed=is_clock(table.headings[i]))}
+    clocks |= {i for i in values if _counts_rows(values[i])}
+    if set(plain) & values.keys() <= clocks:
+        clocks -= set(plain)
+    tell(sorted(clocks & set(plain)), "columns that only keep time or count the rows are left out")
+    kept = [i for i in values if i not in clocks]
+    verdicts = {i: _verdict(table, i, values, plain) for i in kept if i not in plain}
+    unlikely = [i for i in verdicts if verdicts[i] is _Verdict.UNLIKELY]
+    kept = [i for i in kept if i not in unlikely and verdicts.get(i) is not _Verdict.DESCRIPTION]
+    tell(unlikely if kept else [], "these are taken to describe the samples, but could be species")
+    doubtful = [i for i in kept if verdicts.get(i) is _Verdict.LIKELY] if kept else unlikely
+    tell(doubtful, "these are taken for species, but could describe the samples")
+    kept = kept or unlikely
+
+    measures = {i: (MEASURE | COUNT) & set(words_of(table.headings[i])) for i in kept}
+    if 2 * max(sum(word in each for each in measures.values()) for word in MEASURE) > len(kept):
+        unlike = [i for i in kept if not measures[i]]
+        tell(unlike, "columns that lack the others' measure of abundance are left out")
+        kept = [i for i in kept if measures[i]]
     fractional = any((np.nan_to_num(values[i]) % 1).any() for i in kept)
     for column in (i for i in kept if fractional and _numbers_stages(values[i], rises[i])):
         rest = [table.title(i) for i in kept if i != column]
@@ -120,32 +124,27 @@ def species_columns(
     return kept
 
 
-def _doubt(table: Columns, column: int, values: dict[int, np.ndarray], plain: list[int]) -> str:
-    """For a column that is headed like a description of the sample.
-
-    Its numbers show it to be `"none"`, or a species, `""`. Or they leave it open, and it is
-    `"taken"` or `"left"`, whichever is likelier.
-    """
+def _verdict(
+    table: Columns, column: int, values: dict[int, np.ndarray], plain: list[int]
+) -> _Verdict:
     heading, own = table.headings[column], values[column]
     given, others = own[~np.isnan(own)], [values[i] for i in plain if i in values]
     levels, repeats = np.unique(given, return_counts=True)
     numbered = len(levels) > 2 and (np.diff(levels) == 1).all() and np.ptp(repeats) <= 1
     total = len(others) > 1 and np.allclose(own, np.nansum(others, axis=0), 0.02, 0, True)
     if not len(given) or repeats.min() > 1 or numbered or total:
-        return "none"
-    beside = np.abs(values.get(column - 1, np.zeros(len(own))))
-    error = (
-        words_of(heading)[-1:]
-        and words_of(heading)[-1] in ERRORS
-        and np.mean(own > beside / 2) <= 0.1
-    )
+        return _Verdict.DESCRIPTION
+    # A standard error stands after its mean, and is seldom half as large.
+    large = (own > np.abs(values.get(column - 1, 0)) / 2).sum() > (own > 0).sum() / 10
+    error = not large and not ERRORS.isdisjoint(words_of(heading)[-1:])
     acid = bare(heading) == "ph" and levels[-1] <= 14
     if acid or not _SHORT.fullmatch(heading) or table.headings.count(heading) > 1:
-        return "none" if error or 0 < levels[-1] <= min(1.5 * levels[0], 100) else "left"
+        steady = 0 < levels[-1] <= min(1.5 * levels[0], 100)
+        return _Verdict.DESCRIPTION if error or steady else _Verdict.UNLIKELY
     before = table.headings[column - 1]
     if error and (not _SHORT.fullmatch(before) or bare(before) in COUNT | MEASURE):
-        return "left"
-    return "taken" if error or not (given % 1).any() else ""
+        return _Verdict.UNLIKELY
+    return _Verdict.LIKELY if error or not (given % 1).any() else _Verdict.SPECIES
 
 
 def _keeps_time(rise: np.ndarray, run: np.ndarray, *, headed: bool) -> bool:
