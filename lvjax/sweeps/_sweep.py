@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
-import numpy as np
 import xarray as xr
 
 from .._built import as_built
@@ -16,6 +15,7 @@ from .._errors import InputError, brief, warn
 from ..ensembles import Sweep, executor_for, run_sweep
 from ..kinds import NotBuiltIn, dump, kind_of
 from ..models import FieldModel, Model, Niche, Random
+from ..programs import as_numpy
 from ..results import Origin, finished_result, saving, to_dataset, write_result
 from ..scenarios import Scenario
 from ._ensemble import members_of
@@ -112,7 +112,7 @@ def _label(value: Any) -> Any:
         return getattr(value, "__name__", type(value).__name__)
     if isinstance(value, list | tuple):
         return [_label(item) for item in value]
-    return np.asarray(value).tolist() if eqx.is_array_like(value) else str(value)
+    return as_numpy(value).tolist() if eqx.is_array_like(value) else str(value)
 
 
 def _short(value: Any) -> str:

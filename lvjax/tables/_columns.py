@@ -193,6 +193,8 @@ class Columns:
         found, faults, words, count, remarks = self._parsed(columns), [], [], 0, []
         for values, column in zip(found.T, columns, strict=True):
             odd = np.flatnonzero(~np.isfinite(values) | ((values < 0) & (not signed)))
+            if not len(odd):
+                continue
             codes, texts = self._labels_at(column, odd)
             absent = np.isnan(values[odd]) & np.array([*map(self._is_gap, texts)], bool)[codes]
             if gap is not None:

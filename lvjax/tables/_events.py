@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError, listing
 from ._columns import Columns
-from ._headings import NAME, bare, is_clock
+from ._headings import NAME, bare, is_clock, tidy
 from ._labels import JOINT
 from ._times import first_date, times_in
 
@@ -57,7 +57,10 @@ def events_in(table: Columns, unit: str, series: list[str]) -> list[Event]:
     factor, addition = numbers("factor", np.nan), numbers("addition", np.nan, signed=True)
     if any("dilution" in bare(table.headings[i]) for i in columns.get("factor", ())):
         table.refuse(factor > 1, columns["factor"][0], "the share that is kept, such as 0.05")
-    species, dose = texts("species"), texts("dose")
+    species, spellings = texts("species"), {}
+    dose = [
+        spellings.setdefault(name if len(name) == 1 else tidy(name), name) for name in texts("dose")
+    ]
     dosed = np.array([bool(name) for name in dose], bool)
     unsaid = np.isnan(factor) & np.isnan(addition) & ~dosed
     if (idle := unsaid & np.array([not name for name in species], bool)).any():

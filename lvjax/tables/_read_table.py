@@ -12,6 +12,7 @@ from .._errors import warn
 from ._columns import Columns
 from ._faults import BadCells
 from ._header import columns_of
+from ._headings import is_time
 from ._numerals import Formula, Typed, is_number
 from ._reading import Reading
 from ._rows import read_rows
@@ -54,12 +55,15 @@ def read_table(
     found: dict[int, Any] = {}
     numeric, clocks = [], []
     for i in range(len(table.headings)):
-        if (clock := _unless_bad(table.clock, i)) is not None:
+        plain = all(is_number(text) or reading.is_missing(text) for text in table.labels(i).names)
+        if plain and not is_time(table.headings[i]):
+            numeric.append(i)
+        elif (clock := _unless_bad(table.clock, i)) is not None:
             found[i] = clock
             clocks.append(table.headings[i])
         elif (moments := _unless_bad(table.moments, i)) is not None:
             found[i] = moments
-        elif all(is_number(text) or reading.is_missing(text) for text in table.labels(i).names):
+        elif plain:
             numeric.append(i)
         else:
             found[i] = _mixed(table, i, index)

@@ -148,3 +148,5 @@ def test_a_model_may_hold_a_key():
 
     data = lv.sweep(Drawn(key := jax.random.key(1)), [1, 1], time=50)
     assert_allclose(data.final[0], 1 + 0.1 * jax.random.normal(key, (2,)), rtol=1e-6)
+    with jax.enable_x64(False), pytest.raises(lv.InputError, match="Unknown parameter 'key'"):
+        lv.sweep(Drawn(key), [1, 1], time=5, over={"key": [1, 2]})

@@ -268,3 +268,9 @@ def test_events_with_a_name_a_start_an_end_and_a_subject(read, tmp_path):
     counts = table("mouse,day,hare", "a" * 6 + "b" * 6, DAYS * 2, HARE + VOLE)
     (event,) = read(counts, "--series mouse --events e.csv").events
     assert (event.dose, event.time, event.end, event.series) == ("vancomycin", 1, 3, "b")
+
+
+def test_a_dose_keeps_its_first_spelling(read, tmp_path):
+    (tmp_path / "e.csv").write_text("dose,time,end\nAmp,0,1\namp.,2,3\n")
+    found = read(table("day,hare", DAYS, HARE), "--events e.csv")
+    assert [event.dose for event in found.events] == ["Amp", "Amp"]
