@@ -38,6 +38,11 @@ class _Patient(io.FileIO):
         if self.error:
             raise self.error
 
+    def __exit__(self, *raised: Any) -> None:
+        """The first error is the cause of any that HDF5 has met since."""
+        super().__exit__(*raised)
+        self.check()
+
 
 def write_netcdf(path: Path, origin: Origin, result: Any) -> None:
     """The file holds what `to_dataset` gives, and the remainder."""
@@ -63,7 +68,6 @@ def write_netcdf(path: Path, origin: Origin, result: Any) -> None:
                 group.resize_dimension("byte", size := size + len(piece))
                 kept[size - len(piece) :] = np.frombuffer(piece, np.uint8)
                 disk.check()
-        disk.check()
 
 
 def _create(file: h5netcdf.File, part: Part, *, gaps: bool) -> None:

@@ -33,9 +33,16 @@ class Counts(NamedTuple):
 
 
 def counts_in(
-    table: Columns, used: dict[str, list[int]], time: np.ndarray, values: np.ndarray, roles: Roles
+    table: Columns,
+    used: dict[str, list[int]],
+    time: np.ndarray,
+    values: np.ndarray,
+    roles: Roles,
+    *,
+    guessed: bool,
 ) -> Counts:
-    """`time` and `values` are by row and column of counts."""
+    """`time` and `values` are by row and column of counts. Unless those columns were `guessed`,
+    the user or the model has named them."""
     columns = used["species"] or used["value"]
     row, across = (index.ravel() for index in np.indices(values.shape))
     titles = Labels(across, [table.title(i) for i in columns])
@@ -45,7 +52,7 @@ def counts_in(
     series = Labels(series.codes[row], series.names)
     if used["species"]:
         names = titles.names if any(table.headings) else list(species_names(None, len(columns)))
-        species, replicate = _replicates(table, names, roles)
+        species, replicate = _replicates(table, names, roles, guessed)
         series = joined(series, replicate._replace(codes=replicate.codes[across]))
         species = species._replace(codes=species.codes[across])
         return Counts(row, time.ravel(), values.ravel(), species, series)
@@ -54,7 +61,9 @@ def counts_in(
     return Counts(row, time.ravel(), values.ravel(), Labels(codes[row], names), series)
 
 
-def _replicates(table: Columns, headings: list[str], roles: Roles) -> tuple[Labels, Labels]:
+def _replicates(
+    table: Columns, headings: list[str], roles: Roles, guessed: bool
+) -> tuple[Labels, Labels]:
     """Each column's species, and its replicate if the user says that the headings number them."""
     split = [_REPLICATE.search(heading) or _NUMBERED.search(heading) for heading in headings]
     parts = [
@@ -70,7 +79,7 @@ def _replicates(table: Columns, headings: list[str], roles: Roles) -> tuple[Labe
     worded = sum(bool(found and found.re is _REPLICATE) for found in split) > 1
     # A1, A2, B1 and B2 may be two species; N1 and N2 are two.
     crossed = len(stems[1]) > 1 and len(stems[1]) * len(numbers[1]) == len(parts) and all(split)
-    if (worded or crossed) and len(stems[1]) < len(parts) and roles.species is None:
+    if (worded or crossed) and len(stems[1]) < len(parts) and guessed:
         option = table.reading.option
         warn(
             f"In {table.source}, each of {listing(headings, 4)} is taken for a species of its own. "

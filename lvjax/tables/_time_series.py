@@ -12,7 +12,7 @@ from ._counts import Counts, apart, chosen, counts_in, only, tidied
 from ._events import Event, events_in
 from ._faults import Gathering
 from ._headings import words_of
-from ._labels import joined, series_of
+from ._labels import joined, places_of, series_of
 from ._metadata import with_metadata
 from ._odd_counts import check_signs, readings, signed_among, without_the_absent
 from ._reading import Reading
@@ -85,7 +85,8 @@ def time_series_in(
         check_midnight(table, used["time"][0], time[:, 0], series)
     done = [] if events is None else events_in(events, unit, [*map(table.title, used["series"])])
 
-    every = counts_in(table, used, time, values, roles)
+    named = places_of(expected, [table.headings[i] for i in used["species"]]) is not None
+    every = counts_in(table, used, time, values, roles, guessed=guessed and not named)
     every = every._replace(series=joined(Labels(0 * every.row, [label]), every.series))
     every = tidied(only(every, ~np.isnan(every.time)))
     counts, ordered = chosen(every, table, roles, used, expected, notes)
