@@ -157,7 +157,7 @@ def test_ctrl_c_gives_the_best_so_far(table, found, lvjax, tmp_path, monkeypatch
     result = outcome._replace(code=0).json
     assert (outcome.code, result["converged"], result["shrinkage"]) == (130, False, calls[0])
     assert found.sse < result["sse"] < result["score"]["mean"]["error"] ** 2 * found.score.counts
-    assert result["score"]["model"]["r"] > 0.9
+    assert result["correlations"]["pooled"] > 0.9
     assert "interrupted" in outcome.err
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 

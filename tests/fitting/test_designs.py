@@ -203,7 +203,7 @@ def test_reads_and_totals_from_their_own_files(lvjax, tmp_path):
         ({"events": {"time": [4], "factr": [0.1]}}, "'factr' has no role"),
         ({"events": {"time": [4], "species": ["C"], "addition": [1]}}, "Unknown species"),
         ({"events": {"time": [4], "species": ["B"]}}, "already there"),
-        ({"events": {"time": [4], "factor": [-1]}}, "negative"),
+        ({"events": {"time": [4], "factor": [-1]}}, "must be zero or more"),
         ({"events": {"time": [4], "dilution factor": [20]}}, "the share that is kept"),
         ({"error": "negative-binomial"}, "whole numbers"),
         ({"error": "normal", "detection_limit": 1}, "for lognormal error"),

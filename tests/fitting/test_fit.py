@@ -216,7 +216,7 @@ def test_a_fit_that_does_not_converge_says_so(lvjax, monkeypatch):
     ("options", "message"),
     [
         ({"data": noisy()[:4], "time": TIME[:4]}, "8 counts cannot determine 6 parameters and 2"),
-        ({"data": -noisy()}, "row 0.* no count can be negative"),
+        ({"data": -noisy()}, "row 0.* No count can be negative"),
         ({"time": TIME[1:]}, "there are 14 rows"),
         ({"time": None}, "time=, the array of times"),
         ({"data": "counts.csv"}, "read_table"),
