@@ -62,7 +62,10 @@ def readings(table: Columns, columns: list[int], advice: str, roles: Roles) -> n
         option = table.reading.option("error", "normal")
         more = [f"If they are noise about 0, as after a blank, give {option}."]
         logs = table.reading.option("logarithm", "10")
-        trait = [f"No count can be negative. For logarithms, give {logs}. List a trait in signed."]
+        trait = [
+            f"No count can be negative. If they are logarithms, give {logs}. If they are of a "
+            "trait or the like, list it in the model's signed."
+        ]
         remarks = [*bad.advice, *trait * (not code), *more * bool(small and not code)]
         raise bad_cells(bad.faults, bad.count, table.reading, bad.words, remarks) from None
 
