@@ -101,7 +101,7 @@ def _walk(module: Any, path: tuple[str, ...], table: Key = ()) -> Iterator[Entry
             yield from _walk(value, here, own)
         elif "named" in field.metadata:
             yield from (Entry((*own, each), (*here, each)) for each in value)
-        elif eqx.is_array(value) and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        elif eqx.is_array(value) and not jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
             axis = field.metadata.get("by_dose")
             axis = axis if value.ndim - 1 == axis else None
             yield Entry((*own, name), here, (), "unit_diagonal" in field.metadata, axis)

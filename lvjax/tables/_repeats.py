@@ -35,8 +35,8 @@ def separated(
             f"{fault}. If they are separate series, give {option('series', *titles)}, or select "
             f"one with {option('where')}. If they are repeats, give {option('pool', True)}."
         )
-    values = pd.Series(given.value).groupby(cells_of(given))
-    differing = bool(fault) and bool((values.max() > values.min()).any())
+    order = np.argsort(cell := cells_of(given))
+    differing = bool(np.diff(given.value[order])[np.diff(cell[order]) == 0].any())
     counts = _restarted(table, counts, used["time"][0], shared=differing)
     if fault := _first_repeat(table, counts, events)[0]:
         warn(
