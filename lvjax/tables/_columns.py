@@ -21,6 +21,8 @@ from ._reading import Reading
 _SAMPLE = 500
 # A number with something beside it, such as "12 cells" or "<10"; but not a name, such as 17B2.
 _NEARLY = re.compile(r"(?!\d[\d_-]*[A-DF-WYZa-df-wyz]+[_-]?\d)[<>~≈ ]*\d")
+# A long count, or a month after a point, as in 15.03 and 2021.01.
+_ODD_DATE = re.compile(r"\d{6,}(\.\d+)?|\d{1,4}\.(0[1-9]|1[0-2]?)")
 
 
 class Labels(NamedTuple):
@@ -311,8 +313,11 @@ class Columns:
 
         headed = is_date_heading(self.headings[column])
         if not texts or not (found := dates_in(texts, self.reading, place, headed=headed)):
-            if headed and texts and not self.reading.dates and (self.rough(column) > 1e5).all():
-                warn(f"{place(0)} fits no form of date, so that column is read as plain numbers.")
+            if headed and texts and not self.reading.dates and all(map(_ODD_DATE.fullmatch, texts)):
+                warn(
+                    f"{place(0)} fits no form of date, so that column is read as plain numbers. "
+                    "If they are dates, write them as 2024-01-31."
+                )
             return None
         self.refuse(np.append(pd.isna(found[0]), False)[places], column, found[1])
         return np.asarray(pd.api.extensions.take(found[0], places, allow_fill=True))

@@ -138,9 +138,12 @@ def test_rows_are_never_sorted_by_a_guess(read, cells, message):
     assert not asked.found and re.search(message, asked.err)
 
 
-def test_numbers_that_fit_no_date_say_so(read):
-    found = read(column([2024365, 2024366, 2025001]))
-    assert "plain numbers" in found.err
+@pytest.mark.parametrize(
+    "cells", [[2024365, 2024366, 2025001], ["15.03", "22.03", "05.04"], [2021.11, 2021.12, 2022.01]]
+)
+def test_numbers_that_fit_no_date_say_so(read, cells):
+    assert "plain numbers" in read(column(cells)).err
+    assert not read(column([2021.0, 2021.25, 2021.5])).err
 
 
 def test_events_with_no_year_are_in_that_of_the_counts(read, tmp_path):
