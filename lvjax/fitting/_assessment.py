@@ -45,7 +45,7 @@ def assessed(found: Found, plan: Plan) -> Fit:
     if validation is not None and folds is not None:
         paths = found.paths()
         fields |= {"score": validation.score(paths), "_forecasts": validation.forecasts(paths)}
-        fields["correlations"] = validation.correlations(paths)
+        fields["correlations"] = validation.correlations(fields["_forecasts"])
         if "penalties" in fields:
             fields["held_out"] = validation.held_out(folds)
     regimes = regime_shares(free, samples.values, samples.blind, len(data.species), notes)

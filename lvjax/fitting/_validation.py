@@ -174,9 +174,10 @@ class Validation:
         weights = [int(own.sum()) * _varies(observed[own]) for own in each]
         return np.array([_pearson(observed[own], forecast[own]) for own in each]), weights
 
-    def correlations(self, paths: np.ndarray) -> Correlations:
-        both = self._observed[self._scored], self.forecasts(paths).forecast
-        both = [self._scaled(each, self._scored) for each in both]
+    def correlations(self, forecasts: Forecasts) -> Correlations:
+        both = [
+            self._scaled(each, self._scored) for each in (forecasts.observed, forecasts.forecast)
+        ]
         by_species = zip(self._problem.data.species, self._within(*both)[0].tolist(), strict=True)
         return Correlations(dict(by_species), _pearson(*both))
 

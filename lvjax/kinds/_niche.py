@@ -158,7 +158,8 @@ class NicheAssembly(Kind):
             return at.of(getattr(result.snapshots, name, None), getattr(result, name))
 
         failed = (at.snapshot < 0) & ~result.status.ok[at.member]
-        alive = (slots("identity") > 0) & ~failed[:, None]
+        identity = slots("identity")
+        alive = (identity > 0) & ~failed[:, None]
         moment, slot = np.nonzero(np.column_stack([alive, ~alive.any(axis=1)]))
         living = slot < alive.shape[1]
 
@@ -171,7 +172,7 @@ class NicheAssembly(Kind):
         if places["position"].ndim > 2:
             axes = enumerate(np.moveaxis(places["position"], -1, 0), 1)
             places = {f"position_{number}": axis for number, axis in axes}
-        found = {"species": slots("identity"), "abundance": slots("abundance")}
+        found = {"species": identity, "abundance": slots("abundance")}
         found |= {"own_strength": slots("strength"), **places}
         found |= {} if result.lineage is None else {"parent": slots("parent")}
         when = {"run": at.run[moment], "time": at.time[moment]}

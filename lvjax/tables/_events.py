@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError, listing
 from ._columns import Columns
-from ._headings import NAME, bare, is_clock, tidy
+from ._headings import NAME, bare, is_clock, tidy_name
 from ._labels import JOINT
 from ._times import first_date, times_in
 
@@ -58,9 +58,7 @@ def events_in(table: Columns, unit: str, series: list[str]) -> list[Event]:
     if any("dilution" in bare(table.headings[i]) for i in columns.get("factor", ())):
         table.refuse(factor > 1, columns["factor"][0], "the share that is kept, such as 0.05")
     species, spellings = texts("species"), {}
-    dose = [
-        spellings.setdefault(name if len(name) == 1 else tidy(name), name) for name in texts("dose")
-    ]
+    dose = [spellings.setdefault(tidy_name(name), name) for name in texts("dose")]
     dosed = np.array([bool(name) for name in dose], bool)
     unsaid = np.isnan(factor) & np.isnan(addition) & ~dosed
     if (idle := unsaid & np.array([not name for name in species], bool)).any():

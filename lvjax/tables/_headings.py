@@ -63,6 +63,11 @@ def tidy(label: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
 
 
+def tidy_name(name: str) -> str:
+    """As `tidy`; but A and a are two names."""
+    return name if len(name) == 1 else tidy(name)
+
+
 def bare(heading: str) -> str:
     """A folded heading, without a unit in brackets."""
     return folded(re.sub(r"[(\[].*[)\]]", "", heading))

@@ -5,7 +5,7 @@ import numpy as np
 from .. import _limits
 from .._errors import InputError, warn
 from ._columns import Columns
-from ._headings import bare, folded, is_about_the_sample, is_time, tidy, words_of
+from ._headings import bare, folded, is_about_the_sample, is_time, tidy_name, words_of
 from ._reading import Reading
 
 _ON = {"on", "focal", "target", "affected", "recipient", "receiver", "to", "row", "i"}
@@ -67,11 +67,11 @@ def read_pairs(
     for side in (on, of):
         table.complete(np.where(table.cells[side] == "", np.nan, 0), side)
         for name in table.labels(side).names:
-            spellings.setdefault(name if len(name) == 1 else tidy(name), name)
+            spellings.setdefault(tidy_name(name), name)
     _limits.at_most(len(spellings), _limits.SPECIES, f"species in {table.source}")
     places = {name: i for i, name in enumerate(spellings)}
     rows, columns = (
-        np.array([places[name if len(name) == 1 else tidy(name)] for name in names])[codes]
+        np.array([places[tidy_name(name)] for name in names])[codes]
         for codes, names in map(table.labels, (on, of))
     )
     species = tuple(spellings.values())
