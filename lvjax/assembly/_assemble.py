@@ -13,7 +13,7 @@ from .. import _limits
 from .._built import as_built
 from .._checks import Numbers, check_key, require, scalar, traced, whole
 from .._errors import InputError
-from ..hints import nested, on_cpu, unbatched
+from ..hints import in_turn, nested
 from ..models import Landscape, Niche, growth_at, samples, with_field
 from ..programs import is_arithmetic, with_derivatives
 from ..solving import (
@@ -178,7 +178,7 @@ class AssemblyJob(Job):
         return _WIDE_CHUNK if members >= 1024 * cores else 8 if members >= 32 * cores else 1
 
     def for_ensembles(self, width: int) -> Self:
-        ladder = LADDERS[2] if width >= _WIDE_CHUNK and on_cpu() else self.widths
+        ladder = LADDERS[2] if width >= _WIDE_CHUNK else self.widths
         return with_field(with_field(self, ("widths",), ladder), ("max_species",), self.slots)
 
     def grown(self) -> Self | None:
@@ -222,5 +222,5 @@ class AssemblyJob(Job):
             "at two values; or differentiate simulate or equilibria on the result's community."
         )
         return with_derivatives(
-            lambda inputs: unbatched(EventScan.__call__, *inputs), (scan, key), forward=refusal
+            lambda inputs: in_turn(EventScan.__call__, *inputs), (scan, key), forward=refusal
         )

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..hints import as_one_kernel
+from ..hints import anywhere, as_one_kernel, highest, tuned_for_cpu
 from ..models import Niche, distance, growth_at, overlaps
-from ..solving import Code, Status, diagnose, select
+from ..solving import Code, Legendre, Status, diagnose, select
 from ._colonists import Colonisation
 from ._mutation import on_the_axis, parent_among
 from ._residents import Assembly, Lineage, Residents
@@ -52,7 +52,13 @@ class _Carry(NamedTuple):
     overlap: Array
     last_arrival: Array
     status: Status
+    met: Array
+    """How many events are past."""
     snapshots: Any
+    paused: Living | None
+    """With snapshots: the living just after the last event."""
+    births: Lineage | None
+    """With mutation: who was born at each event."""
 
 
 class EventScan(eqx.Module):
@@ -78,8 +84,8 @@ class EventScan(eqx.Module):
         events = self._events(jnp.minimum(times, self.time), newcomers, shares)
 
         scan = partial(as_one_kernel, EventScan._scan) if self.fuse else EventScan._scan
-        end, births = scan(self, self._found(*founders), events)
-        lineage = self._lineage(founders[0], births)
+        end = scan(self, self._found(*founders, events), events)
+        lineage = self._lineage(founders[0], end.births)
         residents = partial(self._residents, lineage.parent)
         status = self._final_status(end, times)
         logs, traits = end.living.log_abundance, self._packed(end.living, end.traits)
@@ -114,7 +120,7 @@ class EventScan(eqx.Module):
     def _position(self, points: Array) -> Array:
         return points[:, 0] if self.model.dimensions == 1 else points
 
-    def _found(self, points: Array, sizes: Array, strength: Array) -> _Carry:
+    def _found(self, points: Array, sizes: Array, strength: Array, events: _Event) -> _Carry:
         """The community at t = 0."""
 
         def padded(array: Array) -> Array:
@@ -125,7 +131,7 @@ class EventScan(eqx.Module):
         sizes = padded(sizes)
         alive = (sizes > 0) & (sizes >= self.model.extinction_threshold)
         order = living_first(alive)
-        zero = jnp.zeros((), sizes.dtype)
+        zero, solver = jnp.zeros((), sizes.dtype), self.thinning.solver
         living = Living(
             richness=alive.sum(dtype=jnp.int32),
             slot=order,
@@ -133,6 +139,7 @@ class EventScan(eqx.Module):
             clock=zero,
             step=self.thinning.step_after_event / 40,
             steps_left=jnp.int32(_STEPS_BETWEEN_EVENTS),
+            stages=solver.no_stages(sizes) if isinstance(solver, Legendre) else None,
         )
         snapshots = None
         if rows := len(self.snapshots):
@@ -142,7 +149,13 @@ class EventScan(eqx.Module):
             )
         status = Status(self.time + zero, jnp.int32(Code.OK), jnp.int32(0))
         overlap = overlaps(self.model, traits.points)
-        return _Carry(living, traits, overlap, zero, status, snapshots)
+        births, nobody = None, 0 * events.newcomer.identity
+        if events.share is not None:
+            births = Lineage(nobody, events.stop, events.newcomer.points, nobody)
+        paused = living if rows else None
+        return _Carry(
+            living, traits, overlap, zero, status, jnp.int32(0), snapshots, paused, births
+        )
 
     def _events(self, times: Array, newcomers: _Traits, shares: Array | None) -> _Event:
         """The arrivals, the end and the snapshots, in order.
@@ -168,30 +181,40 @@ class EventScan(eqx.Module):
         order = jnp.argsort(events.pause, stable=True)
         return jax.tree.map(lambda column: column[order], events)
 
-    def _scan(self, start: _Carry, events: _Event) -> tuple[_Carry, Lineage | None]:
-        return jax.lax.scan(lambda carry, event: self._meet(carry, event), start, events)
+    def _scan(self, start: _Carry, events: _Event) -> _Carry:
+        """In a batch, a run that is ahead of the scan goes on to its own later events."""
 
-    def _meet(self, carry: _Carry, event: _Event) -> tuple[_Carry, Lineage | None]:
-        """Advance to an event, and carry it out. With mutation, also say who was born."""
-        before, traits, overlap, last_arrival, status, snapshots = carry
-        stop = jnp.where(status.ok, event.stop - last_arrival, before.clock)
+        def past(carry: _Carry, number: Array) -> tuple[_Carry, None]:
+            def behind(carry: _Carry) -> Array:
+                return anywhere(carry.met <= number)
+
+            return jax.lax.while_loop(behind, lambda each: self._meet(each, events), carry), None
+
+        return jax.lax.scan(past, start, jnp.arange(len(events.stop), dtype=jnp.int32))[0]
+
+    def _meet(self, carry: _Carry, events: _Event) -> _Carry:
+        """Advance toward the next event, and carry it out if it is reached."""
+        living, traits, overlap, last_arrival, status, met, snapshots, before, births = carry
+        unfinished, number = met < len(events.stop), jnp.minimum(met, len(events.stop) - 1)
+        event = jax.tree.map(lambda column: column[number], events)
+        stop = jnp.where(status.ok & unfinished, event.stop - last_arrival, living.clock)
         pause = event.pause - last_arrival
         rates = traits.strength, self._growth(traits)
-        living = self.thinning.advance(before, overlap, *rates, stop, pause)
+        living = self.thinning.advance(living, overlap, *rates, stop, pause)
+        due = unfinished & ~self.thinning.can_step(living, stop, pause)
         # Short of its stop, a run has either paused or can make no headway.
         paused = (living.clock + living.step > pause) & (stop > pause)
-        stuck = (living.clock < stop) & ~paused
+        stuck = due & (living.clock < stop) & ~paused
         status = select(stuck, Status(last_arrival + living.clock, _STUCK, status._species), status)
 
         if snapshots is not None:
+            row = jnp.where(due, event.snapshot, len(self.snapshots))
             seen = living.log_abundance, self._packed(living, traits)
-            snapshots = jax.tree.map(
-                lambda rows, row: put(rows, event.snapshot, row), snapshots, seen
-            )
-            living = select(status.ok & (event.snapshot < len(self.snapshots)), before, living)
+            snapshots = jax.tree.map(lambda rows, new: put(rows, row, new), snapshots, seen)
+            living = select(status.ok & (row < len(self.snapshots)), before, living)
 
         size = self.colonisation.immigration.size
-        comes = status.ok & (event.newcomer.identity > 0)
+        comes = due & status.ok & (event.newcomer.identity > 0)
         comes &= size >= self.model.extinction_threshold
         full = comes & (living.richness == self.slots)
         status = select(
@@ -199,13 +222,18 @@ class EventScan(eqx.Module):
         )
         comes &= ~full
 
-        newcomer, birth = event.newcomer, None
+        newcomer = event.newcomer
         if event.share is not None:
             comes &= living.richness > 0
             parent = parent_among(living, event.share)
             point = on_the_axis(self.model, traits.points[parent] + newcomer.points)
             newcomer = self._traits(point, newcomer.strength, newcomer.identity)
             birth = Lineage(comes * newcomer.identity, event.stop, point, traits.identity[parent])
+            births = jax.tree.map(
+                lambda rows, new: put(rows, number, jnp.where(due, new, rows[number])),
+                births,
+                birth,
+            )
 
         place = jnp.minimum(living.richness, self.slots - 1)
         slot = living.slot[place]
@@ -215,16 +243,18 @@ class EventScan(eqx.Module):
             newcomer,
         )
         overlap = self._with_newcomer(overlap, traits.points, living, slot, comes)
-        joined = Living(
+        joined = living._replace(
             richness=living.richness + 1,
-            slot=living.slot,
             log_abundance=put(living.log_abundance, place, jnp.log(size)),
             clock=jnp.zeros_like(living.clock),
             step=jnp.minimum(living.step, 0.7 * self.thinning.step_after_event),
             steps_left=jnp.int32(_STEPS_BETWEEN_EVENTS),
         )
         living, last_arrival = select(comes, (joined, event.stop), (living, last_arrival))
-        return _Carry(living, traits, overlap, last_arrival, status, snapshots), birth
+        before = before and select(due, living, before)
+        return _Carry(
+            living, traits, overlap, last_arrival, status, met + due, snapshots, before, births
+        )
 
     def _with_newcomer(
         self, overlap: Array, points: Array, living: Living, slot: Array, comes: Array
@@ -236,18 +266,18 @@ class EventScan(eqx.Module):
             own = kernel.self_limitation * (other == slot)
             return kernel(distance(points[other], points[slot], self.model._closed)) + own
 
-        if not self.fuse:
-            row = between(jnp.arange(self.slots))
-            return put(put(overlap, slot, row), slot, row, axis=1)
+        def enter(block: Array, overlap: Array) -> Array:
+            others = jax.lax.dynamic_slice_in_dim(living.slot, block * size, size)
+            row = between(others)
+            if size > 1:
+                return overlap.at[slot, others].set(row).at[others, slot].set(row)
+            overlap = jax.lax.dynamic_update_slice(overlap, row[None], (slot, others[0]))
+            return jax.lax.dynamic_update_slice(overlap, row[None], (others[0], slot))
 
-        # Within one kernel a loop is free, and most slots are empty.
-        def enter(place: Array, overlap: Array) -> Array:
-            other = living.slot[place]
-            value = between(other).reshape(1, 1)
-            overlap = jax.lax.dynamic_update_slice(overlap, value, (slot, other))
-            return jax.lax.dynamic_update_slice(overlap, value, (other, slot))
-
-        return jax.lax.fori_loop(0, jnp.where(comes, living.richness + 1, 0), enter, overlap)
+        # Most slots are empty. Within one kernel a loop is free, and there can be no scatter.
+        size = 1 if self.fuse and tuned_for_cpu() else min(16, self.slots)
+        blocks = highest(jnp.where(comes, living.richness // size + 1, 0))
+        return jax.lax.fori_loop(0, blocks, enter, overlap)
 
     def _packed(self, living: Living, traits: _Traits) -> _Traits:
         """The traits in the order of the living, with identity 0 after them."""

@@ -8,17 +8,20 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..hints import as_one_kernel, on_cpu
+from ..hints import anywhere, as_one_kernel, highest, tuned_for_cpu
 from ..solving import (
     Attempt,
     Legendre,
+    Stages,
     Stepper,
     exp_near_zero,
     first_crossing,
     greatest,
     quick_exp,
+    select,
 )
 
 # The widths at which to step: for one short run, for any, and for thousands.
@@ -27,6 +30,11 @@ LADDERS = (
     (1280, 512, 208, 96, 48, 32, 16),
     (1280, 512, 208, 96, 48, 40, 32, 24, 16, 12),
 )
+# On an accelerator the runs of a batch step together. Each pass of the loop then takes so many
+# stages, and after so many passes those that have come to an extinction or an event go on.
+_BUDGET, _PASSES = 3, 12
+# Runs with more species lose some at nearly every step, so there they do not wait.
+_CROWDED = 64
 
 
 class Living(NamedTuple):
@@ -40,6 +48,8 @@ class Living(NamedTuple):
     """Time since the last arrival, which keeps its digits however long the run."""
     step: Array
     steps_left: Array
+    stages: Stages | None
+    """Those of a step that is under way, if the solver has a budget."""
 
 
 class _Rivals(NamedTuple):
@@ -84,7 +94,7 @@ def _radius_of_any_kernel(log_abundance: Array, rate: Array, rivals: _Rivals) ->
 def tuned_solver(*, never_negative: bool) -> Legendre:
     """The default solver, for a kernel that may or may not be negative somewhere."""
     radius = _radius_of_competition if never_negative else _radius_of_any_kernel
-    return Legendre(radius, _anchored, _nearby)
+    return Legendre(radius, _anchored, _nearby, None if tuned_for_cpu() else _BUDGET)
 
 
 class _State(NamedTuple):
@@ -95,6 +105,8 @@ class _State(NamedTuple):
     memory: Any
     step: Array
     steps_left: Array
+    passes: Array | None
+    """How many are left, for a whole batch."""
 
 
 class Thinning(eqx.Module):
@@ -132,27 +144,29 @@ class Thinning(eqx.Module):
         stop: Array,
         pause: Array,
     ) -> Living:
-        """Step toward `stop`, but halt before a step that would pass `pause`."""
+        """Step toward `stop`, but halt before a step that would pass `pause`.
+
+        It may return sooner, while `can_step` still holds.
+        """
         ladder = (len(strength), *(each for each in self.widths if each < 0.7 * len(strength)))
-        for width, fewer in zip(ladder, (*ladder[1:], -1), strict=True):
-            thin = partial(_thin, width=width, fewer=fewer)
-            if self.fuse:
-                thin = partial(as_one_kernel, thin)
-            fits = (living.richness > fewer) & (living.richness <= width)
-            # Under vmap both branches run, so a community that does not fit is given no time.
-            limit = jnp.where(fits, stop, living.clock)
-            living = jax.lax.cond(
-                self.can_step(living, limit, pause),
-                partial(thin, self),
-                lambda living, *_: living,
-                living,
-                overlap,
-                strength,
-                growth,
-                limit,
-                pause,
-            )
-        return living
+        rungs = [
+            partial(_thin, width=width, fewer=fewer)
+            for width, fewer in zip(ladder, (*ladder[1:], -1), strict=True)
+        ]
+        if self.fuse:
+            rungs = [partial(as_one_kernel, thin) for thin in rungs]
+        # A batch takes the width of its richest run. So this is a true branch, even under vmap.
+        richest = highest(jnp.where(self.can_step(living, stop, pause), living.richness, -1))
+        return jax.lax.switch(
+            (richest <= np.array([*ladder[1:], -1])).sum(),
+            [*(partial(thin, self) for thin in rungs), lambda living, *_: living],
+            living,
+            overlap,
+            strength,
+            growth,
+            stop,
+            pause,
+        )
 
 
 def _thin(
@@ -182,15 +196,12 @@ def _thin(
             state.clock, state.log_abundance, state.memory, state.step, stop, rivals
         )
         path = stepper.path(state.clock, tried.end, tried.dense)
-        state = state._replace(step=tried.next_step, steps_left=state.steps_left - 1)
         # A species may dip below the threshold and come back within the step.
         middle = (state.clock + tried.end) / 2
         lowest = height(jnp.minimum(path(middle), tried.log_abundance), state.alive)
-
-        def move_on() -> _State:
-            return state._replace(
-                clock=tried.end, log_abundance=tried.log_abundance, memory=tried.memory
-            )
+        going = thinning.can_step(state, stop, pause)
+        ended = going if living.stages is None else going & (tried.memory.stages.done == 0)
+        crosses = ended & tried.accepted & (lowest < 0).any()
 
         def cut_at_extinction() -> _State:
             def heights(t: Array) -> Array:
@@ -202,29 +213,70 @@ def _thin(
             step = jnp.minimum(tried.next_step, thinning.step_after_event)
             memory = stepper.remember(clock, log_abundance, step, rivals._replace(alive=alive))
             count = alive.sum().astype(jnp.int32)
-            return _State(clock, log_abundance, alive, count, memory, step, state.steps_left)
+            cut = _State(
+                clock,
+                log_abundance,
+                alive,
+                count,
+                memory,
+                step,
+                state.steps_left - 1,
+                following.passes,
+            )
+            return select(crosses, cut, following)
 
-        outcome = jnp.where(tried.accepted, 1 + (lowest < 0).any(), 0)
-        return jax.lax.switch(outcome, [lambda: state, move_on, cut_at_extinction])
+        # A run that crosses stays where it is, and tries the same step again, until it is cut.
+        judged = state._replace(step=tried.next_step, steps_left=state.steps_left - 1)
+        moved = judged._replace(
+            clock=tried.end, log_abundance=tried.log_abundance, memory=tried.memory
+        )
+        following = select(ended & ~crosses, select(tried.accepted, moved, judged), state)
+        if living.stages is not None:
+            stages = select(going & ~crosses, tried.memory.stages, state.memory.stages)
+            following = following._replace(memory=following.memory._replace(stages=stages))
+        due = anywhere(crosses)
+        if state.passes is not None:
+            following = following._replace(passes=state.passes - 1)
+            due &= (width > _CROWDED) | (state.passes == 1) | ~anywhere(going & ~crosses)
+        return jax.lax.cond(due, cut_at_extinction, lambda: following)
+
+    def goes_on(state: _State) -> Array:
+        wide = anywhere(thinning.can_step(state, stop, pause) & (state.richness > fewer))
+        return wide if state.passes is None else wide & (state.passes > 0)
 
     alive = (jnp.arange(width) < living.richness).astype(strength.dtype)
     start = jnp.where(alive > 0, living.log_abundance[:width], 0)
     rivals = _Rivals(overlap, strength, growth, alive)
     memory = stepper.remember(living.clock, start, living.step, rivals)
+    if living.stages is not None:
+        memory = memory._replace(
+            stages=jax.tree.map(lambda x: x[:width] if x.ndim else x, living.stages)
+        )
+    passes = None if tuned_for_cpu() else jnp.int32(_PASSES)
     end = jax.lax.while_loop(
-        lambda state: thinning.can_step(state, stop, pause) & (state.richness > fewer),
+        goes_on,
         take_step,
-        _State(living.clock, start, alive, living.richness, memory, living.step, living.steps_left),
+        _State(
+            living.clock,
+            start,
+            alive,
+            living.richness,
+            memory,
+            living.step,
+            living.steps_left,
+            passes,
+        ),
     )
     order = living_first(end.alive > 0)
-    return Living(
-        end.richness,
-        jnp.concatenate([_take(slot, order), living.slot[width:]]),
-        jnp.concatenate([_take(end.log_abundance, order), living.log_abundance[width:]]),
-        end.clock,
-        end.step,
-        end.steps_left,
+
+    def packed(new: Array, old: Array) -> Array:
+        return jnp.concatenate([_take(new, order), old[width:]]) if new.ndim else new
+
+    stages = living.stages and end.memory.stages
+    after = Living(
+        end.richness, slot, end.log_abundance, end.clock, end.step, end.steps_left, stages
     )
+    return jax.tree.map(packed, after, living)
 
 
 def _halvings(stepper: Stepper) -> int:
@@ -267,7 +319,7 @@ def _take(array: Array, index: Array) -> Array:
 
 def living_first(alive: Array) -> Array:
     """The order that puts the living first. Sorts and scatters cannot join a single kernel."""
-    if not on_cpu():
+    if not tuned_for_cpu():
         return jnp.argsort(~alive, stable=True).astype(jnp.int32)
 
     def place(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -19,6 +19,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..hints import tuned_for
 from ..programs import Program, is_library
 
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy")
@@ -49,7 +50,7 @@ def _option_names() -> list[str]:
 def circumstances() -> tuple[Any, ...]:
     """All that a program depends on, besides lvjax and the call."""
     variables = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "EQX_")))
-    return _machine(), settings(), variables
+    return _machine(), tuned_for(), settings(), variables
 
 
 @functools.cache

@@ -26,7 +26,7 @@ import jax
 import numpy as np
 
 from .._errors import warn
-from ..hints import compiler_options, start_waiting_task
+from ..hints import compiler_options, full_products, start_waiting_task
 from ..programs import Program
 from ._cache import cache_folder, read_entry, write_entry
 from ._signature import circumstances, code_version, outline_of
@@ -132,7 +132,7 @@ def _lowered(function: Callable[..., Any], args: Any) -> tuple[Any, Any, list[An
     collecting = gc.isenabled()
     gc.disable()  # tracing makes many objects, and next to no garbage
     try:
-        with _thread_settings():
+        with _thread_settings(), full_products():
             # With every argument kept, the text says which goes where.
             lowered = jax.jit(flat, keep_unused=True).lower(*filter(eqx.is_array, leaves))
     finally:

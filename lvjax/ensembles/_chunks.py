@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..hints import cores
+from ..hints import cores, tuned_for
 from ..models import Entry
 from ..solving import Job
 from ._members import Batch, Sweep
@@ -27,7 +27,7 @@ class Hardware(NamedTuple):
 
     @classmethod
     def here(cls) -> "Hardware":
-        return cls(jax.default_backend(), jax.local_device_count(), cores())
+        return cls(tuned_for(), jax.local_device_count(), cores())
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,7 +19,7 @@ from .._checks import Numbers, numbers
 from .._errors import InputError
 from .._keys import Key, format_key
 from .._precision import precision
-from ..hints import as_one_kernel, unbatched
+from ..hints import as_one_kernel, in_turn
 from ..models import (
     Entry,
     FieldModel,
@@ -130,7 +130,7 @@ class FieldJob(Job):
         return super().swept(key, values)
 
     def __call__(self, key: Array) -> Field:
-        return unbatched(FieldJob.solve, self, key)
+        return in_turn(FieldJob.solve, self, key)
 
     def solve(self, key: Array, *, reverse_mode: bool = False) -> Field:
         """The run. In `reverse_mode` its loop keeps checkpoints for a gradient."""

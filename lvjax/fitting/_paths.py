@@ -14,7 +14,7 @@ from jax import Array
 
 from .._checks import Numbers, namespace
 from ..compiling import tuned_jit
-from ..hints import on_cpu
+from ..hints import tuned_for_cpu
 from ..models import Kinetics, Model, Unsigned, breaks_of, depths
 from ..solving import Clock, Walk, just_before, select
 from ..trajectories import Course, Sensitivity, State
@@ -285,10 +285,12 @@ class Forward:
         tangents = request.shared.shape[1] + species
         tangents = tangents if request.slopes or not self.cheap_paths else 1
         room = 4e6 / (rows * species * tangents)
-        series = int(np.clip(room, 1, min(total, _SERIES_AT_ONCE if on_cpu() else total)))
+        series = int(np.clip(room, 1, min(total, _SERIES_AT_ONCE if tuned_for_cpu() else total)))
         # Lanes wait for one another, so a CPU takes only as many as fill its vector units.
-        filling = (2048 if on_cpu() else 2**20) / (series * species * tangents)
-        width = 2 ** int(np.log2(np.clip(min(filling, room / series), 1, 32 if on_cpu() else 1024)))
+        filling = (2048 if tuned_for_cpu() else 2**20) / (series * species * tangents)
+        width = 2 ** int(
+            np.log2(np.clip(min(filling, room / series), 1, 32 if tuned_for_cpu() else 1024))
+        )
         width = 1 if request.singly else width
         return [
             functools.partial(self._solve, request, lane, width, first, series)

@@ -1,3 +1,8 @@
+from ._device import DEVICES as DEVICES
+from ._device import on_cpu as on_cpu
+from ._device import tune_for as tune_for
+from ._device import tuned_for as tuned_for
+from ._device import tuned_for_cpu as tuned_for_cpu
 from ._small import as_kernel_if_small as as_kernel_if_small
 from ._threads import cores as cores
 from ._threads import in_stages as in_stages
@@ -12,10 +17,11 @@ from ._xla import as_one_kernel as as_one_kernel
 from ._xla import chosen_level as chosen_level
 from ._xla import compiler_options as compiler_options
 from ._xla import full_products as full_products
+from ._xla import highest as highest
 from ._xla import in_lanes as in_lanes
+from ._xla import in_turn as in_turn
 from ._xla import joined as joined
 from ._xla import nested as nested
-from ._xla import on_cpu as on_cpu
 from ._xla import row_by_row as row_by_row
 from ._xla import unbatched as unbatched
 from ._xla import unfused as unfused

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxprs_in_params
 
-from ._xla import as_one_kernel, on_cpu, unbatched
+from ._device import tuned_for_cpu
+from ._xla import as_one_kernel, unbatched
 
 # A sum of this many numbers may go to a library.
 _LIBRARY_SIZE = 4096
@@ -37,7 +38,7 @@ def as_kernel_if_small(function: Callable[..., Any], *args: Any) -> Any:
 
     A `vmap` then takes a few members at a time, which wait only for one another.
     """
-    if not on_cpu():
+    if not tuned_for_cpu():
         return function(*args)
     closed, results, rest = eqx.filter_make_jaxpr(function)(*args)
 

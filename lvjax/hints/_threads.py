@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from .._jax_settings import with_these_settings
-from ._xla import on_cpu
+from ._device import on_cpu
 
 _waiting: list[Callable[[Any], Any]] = []
 _queueing = threading.Lock()

@@ -19,6 +19,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from .._checks import traced
+from ._device import on_cpu, tuned_for_cpu
 
 # XLA's defaults take twice as long to compile these loops, and they run no faster.
 _OPTIONS = {
@@ -35,11 +36,6 @@ _FOR_ONE_KERNEL = {"xla_cpu_experimental_ynn_fusion_type": ""}
 LAPACK_BATCH_WORK = 150_000
 
 
-def on_cpu() -> bool:
-    """Whether JAX computes on a CPU."""
-    return jax.default_backend() == "cpu"
-
-
 def nested(*args: Any) -> bool:
     """Whether a call with these arguments is inside one of JAX's transformations."""
     # Inside another jit even a constant is traced, once JAX has touched it.
@@ -48,7 +44,7 @@ def nested(*args: Any) -> bool:
 
 def full_products() -> contextlib.AbstractContextManager[Any]:
     """By default an accelerator multiplies matrices to three digits, in a user's model too."""
-    return contextlib.nullcontext() if on_cpu() else jax.default_matmul_precision("highest")
+    return contextlib.nullcontext() if tuned_for_cpu() else jax.default_matmul_precision("highest")
 
 
 def _works(function: Callable[[Any], Any], options: dict[str, Any]) -> bool:
@@ -89,7 +85,7 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     Otherwise each operation is dispatched apart, which costs more than its arithmetic. XLA gives
     this tag to the smallest loops itself. The function must hold no sort, scatter or callback.
     """
-    return _one_kernel(function, *args) if on_cpu() and _takes_tags() else function(*args)
+    return _one_kernel(function, *args) if tuned_for_cpu() and _takes_tags() else function(*args)
 
 
 @functools.cache
@@ -127,19 +123,26 @@ def anywhere(condition: Array) -> Array:
     return eqxi.unvmap_any(condition)
 
 
+def highest(count: Array) -> Array:
+    """The greatest of a whole number among the members of any `vmap`."""
+    return eqxi.unvmap_max(count)
+
+
 def _plain(array: Any) -> Array:
     return jax.random.key_data(array) if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else array
 
 
 def unbatched(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, which on a CPU a `vmap` runs for one member after another.
-
-    Vectorised lanes would wait for the slowest, and take both sides of every branch.
-    """
+    """`function(*args)`, which on a CPU a `vmap` runs for one member after another."""
     if not on_cpu():
         return function(*args)
     arrays, rest = eqx.partition(args, eqx.is_array)
     return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, rest)))(arrays)
+
+
+def in_turn(function: Callable[..., Any], *args: Any) -> Any:
+    """`unbatched` for speed: lanes would wait for the slowest, and take both sides of a branch."""
+    return unbatched(function, *args) if tuned_for_cpu() else function(*args)
 
 
 def in_lanes(function: Callable[..., Any], lanes: int, *args: Any) -> Any:
@@ -175,7 +178,7 @@ def unfused(function: Callable[..., Array], *args: Any) -> Any:
 
     XLA would compute it again for each shifted reading, and ignores a barrier there.
     """
-    if not (on_cpu() and _takes_tags()):
+    if not (tuned_for_cpu() and _takes_tags()):
         return function(*args)
     static = [number for number, arg in enumerate(args) if isinstance(arg, int)]
     return _tagged(jax.jit(function, static_argnums=static)(*args), inlineable="false")
@@ -192,7 +195,7 @@ def _concatenate(axis: int, *parts: Array) -> Array:
 
 def row_by_row(function: Callable[..., Array], *arrays: Array) -> Array:
     """`vmap`, which on a CPU is a loop: slices at a traced place would become slow gathers."""
-    if not on_cpu():
+    if not tuned_for_cpu():
         return jax.vmap(function)(*arrays)
     if len(arrays[0]) <= 2:
         rows = [function(*row) for row in zip(*arrays, strict=True)]

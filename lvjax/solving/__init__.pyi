@@ -38,6 +38,7 @@ from ._job import Job as Job
 from ._job import Result as Result
 from ._job import run as run
 from ._legendre import Legendre as Legendre
+from ._legendre import Stages as Stages
 from ._solvers import check_solver as check_solver
 from ._solvers import choose_solver as choose_solver
 from ._solvers import is_implicit as is_implicit

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import on_cpu
+from ..hints import tuned_for_cpu
 
 
 def within(x: Array, most: Array | float) -> Array:
@@ -20,7 +20,7 @@ def within(x: Array, most: Array | float) -> Array:
 
 def quick_exp(x: Array) -> Array:
     """exp to 13 digits, as 2ᵏ exp(r) with r small. It is constant beyond ±700."""
-    if not on_cpu() or x.dtype != jnp.float64:
+    if not tuned_for_cpu() or x.dtype != jnp.float64:
         return jnp.exp(x)
     x = within(x, 700.0)
     k = jnp.round(x * math.log2(math.e))
@@ -42,7 +42,7 @@ def exp_near_zero(x: Array) -> Array:
 
 def greatest(x: Array) -> Array:
     """`x.max(initial=0)`. Floats that are not negative, and NaN, are in the order of their bits."""
-    if not on_cpu():
+    if not tuned_for_cpu():
         return x.max(initial=0)
     bits = jax.lax.bitcast_convert_type(jnp.where(x < 0, 0, abs(x)), f"int{8 * x.itemsize}")
     return jax.lax.bitcast_convert_type(bits.max(), x.dtype)

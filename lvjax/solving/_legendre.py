@@ -7,13 +7,15 @@ on s.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from ._stepping import select
 
 _MOST_STAGES = 400
 # So much of the stable interval is used.
@@ -50,11 +52,27 @@ class _Hermite(diffrax.AbstractLocalInterpolation):
         return self.y0 + u * (rise + (u - 1) * bend)
 
 
-class Legendre(diffrax.AbstractAdaptiveSolver):
-    """For an equation that ignores the time, and whose slope is cheaper near a known point.
+class Stages(NamedTuple):
+    """How far a step has come."""
 
-    Its memory is the slope at the start of the step, and the anchor there.
-    """
+    done: Array
+    """0 between steps."""
+    last: Array
+    """The rise of y by the last stage."""
+    before: Array
+
+
+class Memory(NamedTuple):
+    """What `Legendre` knows at the start of a step."""
+
+    slope: Array
+    anchor: Any
+    stages: Stages | None
+    """With a budget."""
+
+
+class Legendre(diffrax.AbstractAdaptiveSolver):
+    """For an equation that ignores the time, and whose slope is cheaper near a known point."""
 
     spectral_radius: Callable[[Array, Array, Any], Array]
     """From y, its slope and the arguments: a bound on the Jacobian's eigenvalues."""
@@ -62,6 +80,11 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
     """From y and the arguments: the slope, and an anchor for `nearby`."""
     nearby: Callable[[Array, Any, Any], Array]
     """From a rise beyond that y, its anchor and the arguments: the slope, to higher order."""
+    budget: int | None = None
+    """The most stages in one call of `step`, so that a batch never waits for its longest step.
+
+    While the memory that comes back has stages done, the same step must be asked for again.
+    """
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = _Hermite
@@ -72,8 +95,12 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
     def error_order(self, terms: Any) -> int:
         return 3
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> tuple[Array, Any]:
-        return self.anchored(y0, args)
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Memory:
+        return Memory(*self.anchored(y0, args), self.no_stages(y0))
+
+    def no_stages(self, y: Array) -> Stages | None:
+        """Those of a step that has not begun."""
+        return Stages(jnp.int32(0), 0 * y, 0 * y) if self.budget else None
 
     def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
         return terms.vf(t0, y0, args)
@@ -81,7 +108,8 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple[Array, Array, dict[str, Array], Any, diffrax.RESULTS]:
-        slope, anchor = solver_state if made_jump is False else self.anchored(y0, args)
+        known = solver_state if made_jump is False else self.init(terms, t0, t1, y0, args)
+        slope, anchor, begun = known
         h = terms.contr(t0, t1)
         reach = 2 * h * self.spectral_radius(y0, slope, args) / _SHARE
         needed = jnp.sqrt(2.25 + reach) - 0.5
@@ -100,11 +128,21 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
             push = self.nearby(last, anchor, args) - row[2] * slope
             return row[0] * (last + short * push) - row[1] * before, last
 
-        first_two = short / 3 * slope, jnp.zeros_like(y0)
-        rise = jax.lax.fori_loop(jnp.int32(2), stages + 1, next_stage, first_two)[0]
+        rises = short / 3 * slope, jnp.zeros_like(y0)
+        if begun is None:
+            rises = jax.lax.fori_loop(jnp.int32(2), stages + 1, next_stage, rises)
+        else:
+            done, rises = select(begun.done > 0, (begun.done, begun[1:]), (jnp.int32(1), rises))
 
-        y1 = y0 + rise
-        memory = self.anchored(y1, args)
-        dense = {"y0": y0, "y1": y1, "slope0": slope, "slope1": memory[0]}
-        error = 0.4 * h * (slope + memory[0]) - 0.8 * rise
-        return y1, error, dense, memory, diffrax.RESULTS.successful
+            def if_needed(_: Array, so_far: tuple[Array, Any]) -> tuple[Array, Any]:
+                done, rises = so_far
+                return select(done < stages, (done + 1, next_stage(done + 1, rises)), so_far)
+
+            done, rises = jax.lax.fori_loop(0, self.budget, if_needed, (done, rises))
+            begun = Stages(jnp.where(done < stages, done, 0), *rises)
+
+        y1 = y0 + rises[0]
+        at_end = self.anchored(y1, args)
+        dense = {"y0": y0, "y1": y1, "slope0": slope, "slope1": at_end[0]}
+        error = 0.4 * h * (slope + at_end[0]) - 0.8 * rises[0]
+        return y1, error, dense, Memory(*at_end, begun), diffrax.RESULTS.successful

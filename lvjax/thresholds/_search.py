@@ -15,7 +15,7 @@ from .._errors import InputError, brief, warn
 from .._precision import warn_if_single
 from .._progress import reporting
 from ..compiling import quick_jit, tuned_jit
-from ..hints import meanwhile, parallel_map, unbatched
+from ..hints import in_turn, meanwhile, parallel_map
 from ..solving import guarded, implicit_root
 from ..stability import Rate, hopf_form, subsets
 from ._branches import Events, no_events, no_points, points_at, survey
@@ -182,7 +182,7 @@ def search_traced(
         events, order = _first(table, slots)
         return events, (order // slots)[:, None] & bits > 0, counts.sum(), jnp.nanmin(trouble)
 
-    return unbatched(search, scaled)
+    return in_turn(search, scaled)
 
 
 def _first(table: Events, slots: int) -> tuple[Events, Array]:

@@ -17,7 +17,7 @@ from .._errors import InputError
 from .._keys import Key
 from .._precision import is_double
 from .._species import species_index
-from ..hints import LAPACK_BATCH_WORK, in_lanes, on_cpu
+from ..hints import LAPACK_BATCH_WORK, in_lanes, tuned_for_cpu
 from ..models import (
     Checklist,
     Community,
@@ -147,7 +147,7 @@ class TrajectoryJob(Job):
         return linear and self._is_plain and 32 < len(self.species) <= 512
 
     def for_ensembles(self, width: int) -> "TrajectoryJob":
-        if self._is_small and width % _WIDEST == 0 and on_cpu():
+        if self._is_small and width % _WIDEST == 0 and tuned_for_cpu():
             return dataclasses.replace(self, lanes=_LANES)
         return dataclasses.replace(self, lanes=int(self._is_large_and_plain and width == 1))
 
