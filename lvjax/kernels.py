@@ -22,6 +22,7 @@ from ._checks import Numbers, require, scalar, traced, whole
 from ._errors import InputError, brief
 from ._precision import precision
 from ._quadrature import cosine_transform, disc_transform, hankel_transform
+from .hints import quick_exp, quick_log
 
 __all__ = ["Constant", "Custom", "Exponential", "Gaussian", "Kernel", "Stretched", "TopHat"]
 
@@ -41,6 +42,10 @@ class Kernel(eqx.Module):
     @abc.abstractmethod
     def __call__(self, distance: Any) -> Array:
         """g at each distance, without the self-limitation."""
+
+    def _values(self, distance: Array) -> Array:
+        """The same for assembly, which needs many values and no derivative."""
+        return self(distance)
 
     @abc.abstractmethod
     def _extent(self) -> tuple[Numbers, Numbers]:
@@ -104,6 +109,12 @@ class Stretched(Kernel, Built):
         power = jnp.exp(self.exponent * jnp.log(jnp.where(away, jnp.abs(signed), 1)))
         bend = jnp.where(self.exponent < 2, _endless(), self.exponent == 2)
         return jnp.exp(-jnp.where(away, power, _curved(~away, bend, signed)))
+
+    def _values(self, distance: Array) -> Array:
+        if type(self) is not Stretched:
+            return self(distance)
+        power = quick_exp(self.exponent * quick_log(distance / self.range))
+        return quick_exp(-jnp.where(distance > 0, power, 0))
 
     def _extent(self) -> tuple[Numbers, Numbers]:
         # A small exponent has its mass far out, near (x / range)^exponent = 1 / exponent.

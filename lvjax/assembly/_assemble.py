@@ -198,6 +198,8 @@ class AssemblyJob(Job):
         # Foreign code may hold operations that cannot join a single kernel.
         tuned = isinstance(self.solver, Legendre)
         all_ours = tuned and self.model.kernel._built_in and self._has_plain_births()
+        # One kernel for the whole scan runs fastest, but several compile side by side.
+        whole = all_ours and self.widths != LADDERS[0]
         highest = growth_at(self.model.growth, samples(self.model.dimensions)).max()
         thinning = Thinning(
             prepared(self.solver, self.tolerance),
@@ -205,7 +207,7 @@ class AssemblyJob(Job):
             safe_log(self.model.extinction_threshold),
             jnp.where(highest == 0, 1, jnp.abs(highest)),
             self.widths,
-            fuse=tuned and not all_ours,
+            fuse=tuned and not whole,
         )
         scan = EventScan(
             self.model,
@@ -215,7 +217,7 @@ class AssemblyJob(Job):
             thinning,
             self.slots,
             self.max_species,
-            fuse=all_ours,
+            fuse=whole,
         )
         refusal = (
             "assemble has no derivative: who survives changes in jumps. Compare means over seeds "

@@ -251,10 +251,11 @@ class EventScan(eqx.Module):
             steps_left=jnp.int32(_STEPS_BETWEEN_EVENTS),
         )
         living, last_arrival = select(comes, (joined, event.stop), (living, last_arrival))
+        met += due
+        if snapshots is None:  # what follows the last arrival is the end, and unused room
+            met = jnp.where(due & (event.newcomer.identity == 0), len(events.stop), met)
         before = before and select(due, living, before)
-        return _Carry(
-            living, traits, overlap, last_arrival, status, met + due, snapshots, before, births
-        )
+        return _Carry(living, traits, overlap, last_arrival, status, met, snapshots, before, births)
 
     def _with_newcomer(
         self, overlap: Array, points: Array, living: Living, slot: Array, comes: Array
@@ -264,7 +265,7 @@ class EventScan(eqx.Module):
         def between(other: Array) -> Array:
             kernel = self.model.kernel
             own = kernel.self_limitation * (other == slot)
-            return kernel(distance(points[other], points[slot], self.model._closed)) + own
+            return kernel._values(distance(points[other], points[slot], self.model._closed)) + own
 
         def enter(block: Array, overlap: Array) -> Array:
             others = jax.lax.dynamic_slice_in_dim(living.slot, block * size, size)

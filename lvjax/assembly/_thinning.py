@@ -11,24 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..hints import anywhere, as_one_kernel, highest, tuned_for_cpu
+from ..hints import (
+    anywhere,
+    as_one_kernel,
+    expm1_near_zero,
+    greatest,
+    highest,
+    quick_exp,
+    tuned_for_cpu,
+    unfused,
+)
 from ..solving import (
     Attempt,
     Legendre,
     Stages,
     Stepper,
-    exp_near_zero,
     first_crossing,
-    greatest,
-    quick_exp,
+    matmul,
     select,
 )
 
 # The widths at which to step: for one short run, for any, and for thousands.
 LADDERS = (
-    (1280, 512, 208, 48),
+    (1280, 512, 208, 48, 16),
     (1280, 512, 208, 96, 48, 32, 16),
-    (1280, 512, 208, 96, 48, 40, 32, 24, 16, 12),
+    (1280, 512, 208, 96, 48, 40, 32, 24, 16),
 )
 # On an accelerator the runs of a batch step together. Each pass of the loop then takes so many
 # stages, and after so many passes those that have come to an extinction or an event go on.
@@ -59,22 +66,32 @@ class _Rivals(NamedTuple):
     """By species, or one for all."""
     alive: Array
     """1 or 0, as floats."""
+    unit: Array
+    """The greatest strength."""
+    coarse: Array
+    """In 32 bits, and in that unit: the effect of each row's species on each column's."""
 
     def pressure(self, abundance: Array) -> Array:
         # The matrix is symmetric, and this is the faster side to multiply from.
-        return self.strength * jnp.matmul(abundance, self.overlap, precision="highest")
+        return self.strength * matmul(abundance, self.overlap)
 
-    def rate(self, abundance: Array) -> Array:
-        return self.alive * (self.growth - self.pressure(abundance))
+
+def _abundance(log_abundance: Array, alive: Array) -> Array:
+    return alive * quick_exp(log_abundance)
 
 
 def _anchored(log_abundance: Array, rivals: _Rivals) -> tuple[Array, Array]:
-    abundance = rivals.alive * quick_exp(log_abundance)
-    return rivals.rate(abundance), abundance
+    abundance = unfused(_abundance, log_abundance, rivals.alive)
+    return rivals.alive * (rivals.growth - rivals.pressure(abundance)), abundance
 
 
-def _nearby(rise: Array, abundance: Array, rivals: _Rivals) -> Array:
-    return rivals.rate(abundance * exp_near_zero(rise))
+def _nearby(rise: Array, time: Array, abundance: Array, rivals: _Rivals) -> Array:
+    weight = (-time * rivals.unit * abundance).astype(jnp.float32)
+    return matmul(weight * expm1_near_zero(rise.astype(jnp.float32)), rivals.coarse)
+
+
+def _alive(rivals: _Rivals) -> Array:
+    return rivals.alive
 
 
 def _rate(t: Any, log_abundance: Array, rivals: _Rivals) -> Array:
@@ -94,7 +111,7 @@ def _radius_of_any_kernel(log_abundance: Array, rate: Array, rivals: _Rivals) ->
 def tuned_solver(*, never_negative: bool) -> Legendre:
     """The default solver, for a kernel that may or may not be negative somewhere."""
     radius = _radius_of_competition if never_negative else _radius_of_any_kernel
-    return Legendre(radius, _anchored, _nearby, None if tuned_for_cpu() else _BUDGET)
+    return Legendre(radius, _anchored, _nearby, _alive, None if tuned_for_cpu() else _BUDGET)
 
 
 class _State(NamedTuple):
@@ -128,7 +145,7 @@ class Thinning(eqx.Module):
     @property
     def step_after_event(self) -> Array:
         """An arrival or a removal stirs the fastest mode, whose rate is near the pace."""
-        return 4 * self.tolerance ** (1 / 3) / self.pace
+        return 4.5 * jnp.sqrt(jnp.sqrt(self.tolerance)) / self.pace
 
     def can_step(self, state: Living | _State, stop: Array, pause: Array) -> Array:
         """Whether there is a step to take that ends no later than `pause`."""
@@ -184,14 +201,17 @@ def _thin(
     """Advance the first `width` species, until no more than `fewer` are left."""
     stepper = Stepper(diffrax.ODETerm(_rate), thinning.solver, thinning.tolerance)
     slot, floor = living.slot[:width], thinning.log_threshold
-    overlap, strength = _take(_take(overlap, slot).T, slot), _take(strength, slot)
+    overlap, strength = _take(overlap, (slot[:, None], slot)), _take(strength, slot)
     growth = _take(growth, slot) if growth.ndim else growth
+
+    unit = greatest(strength)
+    coarse = (overlap * (strength / jnp.where(unit > 0, unit, 1))).astype(jnp.float32)
 
     def height(log_abundance: Array, alive: Array) -> Array:
         return jnp.where(alive > 0, log_abundance - floor, 1)
 
     def take_step(state: _State) -> _State:
-        rivals = _Rivals(overlap, strength, growth, state.alive)
+        rivals = _Rivals(overlap, strength, growth, state.alive, unit, coarse)
         tried = stepper.attempt(
             state.clock, state.log_abundance, state.memory, state.step, stop, rivals
         )
@@ -246,7 +266,7 @@ def _thin(
 
     alive = (jnp.arange(width) < living.richness).astype(strength.dtype)
     start = jnp.where(alive > 0, living.log_abundance[:width], 0)
-    rivals = _Rivals(overlap, strength, growth, alive)
+    rivals = _Rivals(overlap, strength, growth, alive, unit, coarse)
     memory = stepper.remember(living.clock, start, living.step, rivals)
     if living.stages is not None:
         memory = memory._replace(
@@ -313,14 +333,16 @@ def _remove(
     return clock, jnp.where(alive, reached, 0), alive.astype(reached.dtype)
 
 
-def _take(array: Array, index: Array) -> Array:
+def _take(array: Array, index: Any) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def living_first(alive: Array) -> Array:
     """The order that puts the living first. Sorts and scatters cannot join a single kernel."""
     if not tuned_for_cpu():
-        return jnp.argsort(~alive, stable=True).astype(jnp.int32)
+        index, living = jnp.arange(len(alive), dtype=jnp.int32), jnp.cumsum(alive)
+        places = jnp.where(alive, living - 1, living[-1] + index - living)
+        return index.at[places].set(index, unique_indices=True, mode="promise_in_bounds")
 
     def place(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         order, living, dead = state

@@ -20,6 +20,7 @@ from ._edges import as_ring, neighbours, padded, part, stretch
 _PASS = 1 / 3
 # By dimension, how many such passes are folded into one. In a plane a stride costs far more.
 _FOLDED = {1: 2, 2: 3}
+_PART = 1024
 
 
 def second_differences(density: Array, grid: Grid, rule: str | None = None) -> list[Array]:
@@ -120,5 +121,13 @@ def _in_strides(rule: str, axis: int, most: float, density: Array, amount: Array
         return middle * ring + near * (a + b) + far * (c + d), _after_a_stride(most, left)
 
     moved = jax.lax.while_loop(lambda state: state[1] > most, one_pass, (ring, amount))[0]
-    moved = jnp.where(amount < float(cells**2), moved, ring.mean(axis, keepdims=True))
+    moved = jnp.where(amount < float(cells**2), moved, _mean(ring, axis))
     return part(moved, 0, density.shape[axis], axis).ravel()
+
+
+def _mean(ring: Array, axis: int) -> Array:
+    """Along a line it is summed in parts, since a long sum could not be within a kernel."""
+    if ring.ndim > 1:
+        return ring.mean(axis, keepdims=True)
+    parts = jnp.pad(ring, (0, -len(ring) % _PART)).reshape(-1, _PART)
+    return jax.lax.map(jnp.sum, parts).sum() / len(ring)

@@ -19,7 +19,7 @@ from .._checks import Numbers, numbers
 from .._errors import InputError
 from .._keys import Key, format_key
 from .._precision import precision
-from ..hints import as_one_kernel, in_turn
+from ..hints import anywhere, as_kernel_if_small, as_one_kernel, in_turn
 from ..models import (
     Entry,
     FieldModel,
@@ -89,6 +89,7 @@ class FieldJob(Job):
     """Those by which each run draws its own model."""
     outermost: bool = eqx.field(static=True, default=True)
     """Whether it runs under `tuned_jit`'s own options. Without them a large kernel aborts XLA."""
+    differentiated: bool = eqx.field(static=True, default=False)
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -147,8 +148,7 @@ class FieldJob(Job):
         may_rest = self.early_stop and not equation.changes_in_time()
         density = self.start(key)
         clock = equation.clock(self.time, self.max_step)
-        fuse = self.outermost and isinstance(self.solver, Splitting) and clock.switches is None
-        fuse = fuse and equation.fits_one_kernel()
+        fuse = self._is_one_kernel(equation) and clock.switches is None
         least = np.where(equation.signed, -np.inf, 0)
         invalid = equation.out_of_bounds() | ~(density >= least).all(axis=1)
 
@@ -164,6 +164,10 @@ class FieldJob(Job):
         )
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
         return equation, end, density, frames, invalid
+
+    def _is_one_kernel(self, equation: Equation) -> bool:
+        """Whether the whole loop can be. If not, the steps of a block still may."""
+        return self.outermost and isinstance(self.solver, Splitting) and equation.fits_one_kernel()
 
     def _until(
         self,
@@ -280,11 +284,15 @@ class FieldJob(Job):
                 return state._replace(block=block, monitor=monitor, since=passed)
             now = tried.time[-1]
             rest = state.rest.after(now, tried.density, monitor.unit, equation.signed)
-            due = rest.has_lasted(now, self.time) & (now < 0.9 * self.time)
+            early = now < 0.9 * self.time
+            due = rest.has_lasted(now, self.time) & early
             if self.stops is not None:
                 due &= self._next_disturbance(state) > self.time
-            trial = partial(self._is_stable, solver, terms, tried, monitor.unit)
-            at_rest = jax.lax.cond(due, trial, lambda: jnp.bool_(False))
+            # A batch lasts as long as its last field, so all take the test together.
+            due &= ~anywhere(early & ~due & ~state.at_rest & self._healthy(state))
+            until = jnp.where(due, self.time, now)
+            trial = partial(self._is_stable, solver, terms, tried, monitor.unit, until)
+            at_rest = due & jax.lax.cond(anywhere(due), trial, lambda: jnp.bool_(False))
             rest = rest._replace(earliest=jnp.where(due, 2 * now, rest.earliest))
             return state._replace(block=block, monitor=monitor, rest=rest, at_rest=at_rest)
 
@@ -317,7 +325,7 @@ class FieldJob(Job):
             jnp.where(found, switch.after, state.since),
         )
 
-    def _is_stable(self, solver: Any, terms: Any, last: Block, unit: Array) -> Array:
+    def _is_stable(self, solver: Any, terms: Any, last: Block, unit: Array, until: Array) -> Array:
         """Whether the field at the end of a block withstands a push, at that block's steps."""
 
         def one_step(carry: tuple[Array, Any], span: Array) -> tuple[tuple[Array, Any], None]:
@@ -333,7 +341,7 @@ class FieldJob(Job):
             lambda density: solver.init(terms, start, end, density, None),
             lambda *carry: jax.lax.scan(one_step, carry, spans)[0],
             end - start,
-            self.time - end,
+            until - end,
         )
 
     def _longest_step(self, equation: Equation, time: Array, density: Array, felt: Any) -> Array:
@@ -375,7 +383,10 @@ class FieldJob(Job):
         spans = jnp.stack([times[:-1], times[1:]], axis=1)
         emptied = jnp.zeros(start.shape, bool) if equation.may_drain() else None
         carry = start, memory, jnp.zeros_like(start) if adaptive else None, emptied
-        (density, memory, worst, emptied), (probed, path) = jax.lax.scan(one_step, carry, spans)
+        steps = partial(jax.lax.scan, one_step)
+        if split and not self.differentiated and not self._is_one_kernel(equation):
+            steps = partial(as_kernel_if_small, steps)
+        (density, memory, worst, emptied), (probed, path) = steps(carry, spans)
         path = jnp.concatenate([start[None], *[path] * (not large)]) if recorded else None
         error = jnp.zeros(())
         if adaptive:

@@ -13,6 +13,7 @@ from jax import Array
 from .._checks import shape_of
 from .._errors import InputError
 from .._precision import precision
+from ..hints import within
 from ..models import (
     Community,
     Competition,
@@ -29,7 +30,7 @@ from ..models import (
     unscheduled,
 )
 from ..programs import is_arithmetic
-from ..solving import Clock, Window, within
+from ..solving import Clock, Window
 from ._averaging import Convolution, WindowSums, averaging
 from ._diffusion import diffuse, escape_rate, second_differences
 

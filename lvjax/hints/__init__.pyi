@@ -1,3 +1,8 @@
+from ._arithmetic import expm1_near_zero as expm1_near_zero
+from ._arithmetic import greatest as greatest
+from ._arithmetic import quick_exp as quick_exp
+from ._arithmetic import quick_log as quick_log
+from ._arithmetic import within as within
 from ._device import DEVICES as DEVICES
 from ._device import on_cpu as on_cpu
 from ._device import tune_for as tune_for

@@ -178,10 +178,17 @@ def unfused(function: Callable[..., Array], *args: Any) -> Any:
 
     XLA would compute it again for each shifted reading, and ignores a barrier there.
     """
-    if not (tuned_for_cpu() and _takes_tags()):
+    if not (on_cpu() and _takes_tags()):
         return function(*args)
     static = [number for number, arg in enumerate(args) if isinstance(arg, int)]
-    return _tagged(jax.jit(function, static_argnums=static)(*args), inlineable="false")
+    pair = jax.jit(_with_a_spare(function), static_argnums=static)(*args)
+    return jax.lax.optimization_barrier(_tagged(pair, inlineable="false"))[0]
+
+
+@functools.cache
+def _with_a_spare(function: Callable[..., Array]) -> Callable[..., tuple[Array, Array]]:
+    """XLA would share out a call with one large result among threads, which a kernel cannot do."""
+    return functools.wraps(function)(lambda *args: (function(*args), jnp.int32(0)))
 
 
 def joined(*parts: Array, axis: int = -1) -> Array:
@@ -195,7 +202,7 @@ def _concatenate(axis: int, *parts: Array) -> Array:
 
 def row_by_row(function: Callable[..., Array], *arrays: Array) -> Array:
     """`vmap`, which on a CPU is a loop: slices at a traced place would become slow gathers."""
-    if not tuned_for_cpu():
+    if not on_cpu():
         return jax.vmap(function)(*arrays)
     if len(arrays[0]) <= 2:
         rows = [function(*row) for row in zip(*arrays, strict=True)]

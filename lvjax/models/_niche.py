@@ -119,18 +119,5 @@ def kernel_between(kernel: Kernel, first: Numbers, second: Numbers, closed: Any)
 
 def overlaps(model: Niche, points: Numbers) -> Array:
     """The kernel between every pair of species, with the self-limitation on the diagonal."""
-
-    def gaps(first: Numbers, second: Numbers) -> Array:
-        return distance(first[:, None], second[None], model._closed)
-
-    if len(points) % 2:
-        between = model.kernel(gaps(points, points))
-    else:
-        # The matrix is symmetric, so the triangles of its two diagonal blocks share one square.
-        first, second = jnp.split(points, 2)
-        upper = jnp.arange(len(first))[:, None] < jnp.arange(len(first))
-        within = jnp.where(upper, gaps(first, first), gaps(second, second))
-        within, across = model.kernel(jnp.stack([within, gaps(first, second)]))
-        top, bottom = jnp.where(upper, within, within.T), jnp.where(upper, within.T, within)
-        between = jnp.block([[top, across], [across.T, bottom]])
+    between = model.kernel._values(distance(points[:, None], points[None], model._closed))
     return between + model.kernel.self_limitation * jnp.eye(len(points))

@@ -12,10 +12,6 @@ from ._algebra import scattered as scattered
 from ._algebra import value_and_jacobian as value_and_jacobian
 from ._algebra import with_slopes_of as with_slopes_of
 from ._algebra import zero_where as zero_where
-from ._arithmetic import exp_near_zero as exp_near_zero
-from ._arithmetic import greatest as greatest
-from ._arithmetic import quick_exp as quick_exp
-from ._arithmetic import within as within
 from ._clock import Clock as Clock
 from ._clock import Window as Window
 from ._clock import check_step as check_step

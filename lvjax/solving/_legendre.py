@@ -3,7 +3,8 @@
 With s stages it is stable for steps up to (s² + s − 2) / 2 over the Jacobian's spectral radius, and
 it needs no linear solve. That holds for **real** spectra only, as a symmetric kernel gives. Unlike
 Chebyshev's polynomials, Legendre's damp the fast modes well, and a stage's weights do not depend
-on s.
+on s. A step that is short enough for the classical method of fourth order is taken by that, so a
+transient needs half as many.
 """
 
 from collections.abc import Callable
@@ -20,17 +21,23 @@ from ._stepping import select
 _MOST_STAGES = 400
 # So much of the stable interval is used.
 _SHARE = 0.98
+# The classical method is stable up to 2.78, and still damps at this.
+_CLASSICAL_REACH = 2.5
 
 
 def _weights() -> np.ndarray:
-    """For stage j, those of the last two stages and of the first slope.
+    """For each stage, those of the last two rises, the first slope, and the last one's excess.
 
-    The stage's stability polynomial is 1 − b + b P_j(1 + wz), where b = P_j″(1) / P_j′(1)².
+    The classical method has the first four rows. Legendre's stage j follows as row 3 + j. Its
+    stability polynomial is 1 − b + b P_j(1 + wz), where b = P_j″(1) / P_j′(1)².
     """
+    classical = [[0, 0, 1 / 2, 0], [0, 0, 1 / 2, 1 / 2], [0, 0, 1, 1], [1 / 3, 2 / 3, 1 / 3, 1 / 6]]
     j = np.maximum(np.arange(_MOST_STAGES + 1), 2)
     b = (j**2 + j - 2) / (2 * j * (j + 1))
     last, before = np.roll(b, 1), np.roll(b, 2)
-    return np.stack([(2 * j - 1) / j * b / last, (j - 1) / j * b / before, 1 - last], axis=1)
+    first = (2 * j - 1) / j * b / last
+    later = np.stack([first, (1 - j) / j * b / before, first * last, first], axis=1)
+    return np.vstack([classical, [0, 0, 1 / 3, 0], later[2:]])
 
 
 class _Hermite(diffrax.AbstractLocalInterpolation):
@@ -56,10 +63,12 @@ class Stages(NamedTuple):
     """How far a step has come."""
 
     done: Array
-    """0 between steps."""
+    """How many. Between steps it is 0."""
     last: Array
-    """The rise of y by the last stage."""
+    """The rise of y by the last of them."""
     before: Array
+    excess: Array
+    """What `nearby` gave at `before`."""
 
 
 class Memory(NamedTuple):
@@ -78,8 +87,11 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
     """From y, its slope and the arguments: a bound on the Jacobian's eigenvalues."""
     anchored: Callable[[Array, Any], tuple[Array, Any]]
     """From y and the arguments: the slope, and an anchor for `nearby`."""
-    nearby: Callable[[Array, Any, Any], Array]
-    """From a rise beyond that y, its anchor and the arguments: the slope, to higher order."""
+    nearby: Callable[[Array, Array, Any, Any], Array]
+    """From a rise beyond that y, a time, the anchor and the arguments: how much the rise adds to
+    the slope, times that time. It is in 32 bits, which are quicker and plenty for a difference."""
+    moving: Callable[[Any], Array]
+    """From the arguments: 1 for each entry of y that moves. For the rest `nearby` is ignored."""
     budget: int | None = None
     """The most stages in one call of `step`, so that a batch never waits for its longest step.
 
@@ -100,7 +112,7 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
 
     def no_stages(self, y: Array) -> Stages | None:
         """Those of a step that has not begun."""
-        return Stages(jnp.int32(0), 0 * y, 0 * y) if self.budget else None
+        return _first(jnp.zeros_like(y))._replace(done=jnp.int32(0)) if self.budget else None
 
     def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
         return terms.vf(t0, y0, args)
@@ -111,38 +123,53 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
         known = solver_state if made_jump is False else self.init(terms, t0, t1, y0, args)
         slope, anchor, begun = known
         h = terms.contr(t0, t1)
-        reach = 2 * h * self.spectral_radius(y0, slope, args) / _SHARE
-        needed = jnp.sqrt(2.25 + reach) - 0.5
-        stages = (
-            jnp.where(needed < _MOST_STAGES - 1, needed, _MOST_STAGES - 1).astype(jnp.int32) + 1
+        reach = h * self.spectral_radius(y0, slope, args)
+        classical = reach <= _CLASSICAL_REACH
+        first_row, count, short = jax.lax.cond(
+            classical, lambda h, _: (jnp.int32(0), jnp.int32(4), h), _stabilised, h, reach
         )
-        short, table = 4 * h / (stages * (stages + 1) - 2), jnp.asarray(_weights(), y0.dtype)
+        table, moving = jnp.asarray(_weights(), y0.dtype), self.moving(args)
 
-        def next_stage(j: Array, rises: tuple[Array, Array]) -> tuple[Array, Array]:
-            (last, before), row = (
-                rises,
-                jax.lax.dynamic_index_in_dim(
-                    table, j, keepdims=False, allow_negative_indices=False
-                ),
+        def weights(done: Array | int) -> Array:
+            return jax.lax.dynamic_index_in_dim(
+                table, first_row + done, keepdims=False, allow_negative_indices=False
             )
-            push = self.nearby(last, anchor, args) - row[2] * slope
-            return row[0] * (last + short * push) - row[1] * before, last
 
-        rises = short / 3 * slope, jnp.zeros_like(y0)
+        def one_more(so_far: Stages) -> Stages:
+            row, excess = weights(so_far.done), self.nearby(so_far.last, short, anchor, args)
+            rise = row[0] * so_far.last + row[1] * so_far.before + short * row[2] * slope
+            return Stages(so_far.done + 1, rise + row[3] * moving * excess, so_far.last, excess)
+
+        stages = _first(short * weights(0)[2] * slope)
         if begun is None:
-            rises = jax.lax.fori_loop(jnp.int32(2), stages + 1, next_stage, rises)
+            stages = jax.lax.while_loop(lambda so_far: so_far.done < count, one_more, stages)
         else:
-            done, rises = select(begun.done > 0, (begun.done, begun[1:]), (jnp.int32(1), rises))
+            stages = jax.lax.fori_loop(
+                0,
+                self.budget,
+                lambda _, so_far: select(so_far.done < count, one_more(so_far), so_far),
+                select(begun.done > 0, begun, stages),
+                unroll=True,
+            )
+            begun = stages._replace(done=jnp.where(stages.done < count, stages.done, 0))
 
-            def if_needed(_: Array, so_far: tuple[Array, Any]) -> tuple[Array, Any]:
-                done, rises = so_far
-                return select(done < stages, (done + 1, next_stage(done + 1, rises)), so_far)
-
-            done, rises = jax.lax.fori_loop(0, self.budget, if_needed, (done, rises))
-            begun = Stages(jnp.where(done < stages, done, 0), *rises)
-
-        y1 = y0 + rises[0]
+        y1 = y0 + stages.last
         at_end = self.anchored(y1, args)
         dense = {"y0": y0, "y1": y1, "slope0": slope, "slope1": at_end[0]}
-        error = 0.4 * h * (slope + at_end[0]) - 0.8 * rises[0]
+        error = jnp.where(
+            classical,
+            (moving * stages.excess + h * (slope - at_end[0])) / 6,
+            0.4 * h * (slope + at_end[0]) - 0.8 * stages.last,
+        )
         return y1, error, dense, Memory(*at_end, begun), diffrax.RESULTS.successful
+
+
+def _stabilised(h: Array, reach: Array) -> tuple[Array, Array, Array]:
+    """The first row of Legendre's weights, how many stages a step needs, and their unit of time."""
+    needed = jnp.sqrt(2.25 + 2 * reach / _SHARE) - 0.5
+    count = jnp.where(needed < _MOST_STAGES - 1, needed, _MOST_STAGES - 1).astype(jnp.int32) + 1
+    return jnp.int32(4), count, 4 * h / (count * (count + 1) - 2)
+
+
+def _first(rise: Array) -> Stages:
+    return Stages(jnp.int32(1), rise, jnp.zeros_like(rise), jnp.zeros_like(rise, jnp.float32))

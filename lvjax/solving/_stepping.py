@@ -18,7 +18,7 @@ from .. import _limits
 from .._checks import Numbers, namespace, require, scalar, traced, vector, whole
 from .._errors import InputError, brief, unknown, warn
 from .._precision import if_single, is_double, precision
-from ._arithmetic import greatest
+from ..hints import greatest
 from ._status import Code
 
 

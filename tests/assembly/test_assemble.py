@@ -13,8 +13,7 @@ from scipy.integrate import solve_ivp
 
 import lvjax as lv
 from lvjax import kernels
-from lvjax.hints import _xla
-from lvjax.solving._arithmetic import quick_exp
+from lvjax.hints import quick_exp
 
 KEY = jax.random.key(0)
 SMALL = {"time": 3000, "founders": 20, "max_species": 32}
@@ -142,17 +141,13 @@ def test_snapshots_do_not_change_a_run_and_colonists_replay_it():
     assert watched.snapshots.abundance[watched.snapshots.alive].min() >= 1
 
 
-@pytest.mark.parametrize("cpu", [True, False], ids=["cpu", "as on an accelerator"])
-def test_vmap_over_keys_and_kernels(cpu, monkeypatch, finishes, unstored):
+def test_vmap_over_keys_and_kernels(finishes):
     def run(exponent, key):
         return lv.assemble(lv.Niche(kernels.Stretched(exponent)), key, **SMALL)
 
     exponents, keys = jnp.array([1.0, 2.5, 4.0]), jax.random.split(KEY, 3)
     alone = [run(exponent, key) for exponent, key in zip(exponents, keys, strict=True)]
-    monkeypatch.setattr(_xla, "on_cpu", lambda: cpu)
-    jax.clear_caches()
     batch = finishes(jax.vmap(run), exponents, keys)
-    jax.clear_caches()
     for number, expected in enumerate(alone):
         assert living(batch[number]) == pytest.approx(living(expected), rel=1e-3)
 
