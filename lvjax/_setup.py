@@ -2,11 +2,13 @@
 
 import atexit
 import gc
+import importlib.util
 
 import jax
 
+from ._errors import unknown
 from .compiling import code_version, keep_compiled
-from .hints import tune_for
+from .hints import DEVICES, tune_for
 
 
 def setup(*, tuned_for: str | None = None) -> None:
@@ -14,11 +16,24 @@ def setup(*, tuned_for: str | None = None) -> None:
 
     Call it once, before you make a model. A later process then starts in a fraction of the time,
     with any numbers. The code is kept in your cache folder, or in `JAX_COMPILATION_CACHE_DIR`.
+    A TPU has no 64-bit floats of its own, so there the precision is left as it is.
+
+    Args:
+        tuned_for: `"cpu"`, `"gpu"` or `"tpu"`, to run the programs that lvjax writes for that kind
+            of device, whatever the hardware. By default, those for the device that JAX uses.
     """
+    if tuned_for is not None and not (isinstance(tuned_for, str) and tuned_for in DEVICES):
+        raise unknown("tuned_for", tuned_for, DEVICES)
     tune_for(tuned_for)
-    jax.config.update("jax_enable_x64", True)
+    if not (tuned_for == "tpu" if tuned_for else _on_tpu()):
+        jax.config.update("jax_enable_x64", True)
     keep_compiled()
     code_version()  # of the source as it is now, in case it is edited while this process lives
     # Otherwise Python spends its last tenths of a second on collecting what JAX has traced.
     atexit.unregister(gc.freeze)
     atexit.register(gc.freeze)
+
+
+def _on_tpu() -> bool:
+    """Asking JAX would start its devices, whose number the user may yet want to set."""
+    return importlib.util.find_spec("libtpu") is not None and jax.default_backend() == "tpu"

@@ -16,6 +16,7 @@ import pytest
 from lvjax import setup
 from lvjax.cli import main
 from lvjax.compiling import _cache
+from lvjax.hints import DEVICES, tune_for
 
 # Compiling takes most of the time, so XLA optimises nothing. `XLA_FLAGS= pytest` runs the code as
 # it is shipped.
@@ -36,7 +37,7 @@ hypothesis.settings.load_profile("seeded")
 ROOT = Path(__file__).parent.parent
 LISTED = {
     mark: tuple((ROOT / "tests" / f"{mark}.txt").read_text().splitlines()[1:])
-    for mark in ("quick", "slow")
+    for mark in ("quick", "slow", "accuracy")
 }
 # Workers, commands run by the tests and later test runs share what has been compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "compiled"))
@@ -50,6 +51,7 @@ gc.set_threshold(500_000)
 def pytest_addoption(parser):
     parser.addoption("--cases", type=int, default=4, help="draws for each model in tests/trial")
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+    parser.addoption("--tuned-for", choices=DEVICES, help="run the programs for this device")
 
 
 def pytest_configure(config):
@@ -80,6 +82,12 @@ def _light_heap():
     jax.clear_caches()
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _tuning(pytestconfig):
+    """A test may have called `setup`, as the command line does."""
+    tune_for(pytestconfig.option.tuned_for)
 
 
 @pytest.fixture

@@ -206,6 +206,7 @@ class AssemblyJob(Job):
             self.tolerance,
             safe_log(self.model.extinction_threshold),
             jnp.where(highest == 0, 1, jnp.abs(highest)),
+            self.model.strength,
             self.widths,
             fuse=tuned and not whole,
         )

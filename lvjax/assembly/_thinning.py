@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._checks import Numbers
 from ..hints import (
     anywhere,
     as_one_kernel,
@@ -67,9 +68,8 @@ class _Rivals(NamedTuple):
     alive: Array
     """1 or 0, as floats."""
     unit: Array
-    """The greatest strength."""
     coarse: Array
-    """In 32 bits, and in that unit: the effect of each row's species on each column's."""
+    """In 32 bits, and over that `unit`: the effect of each row's species on each column's."""
 
     def pressure(self, abundance: Array) -> Array:
         # The matrix is symmetric, and this is the faster side to multiply from.
@@ -134,6 +134,8 @@ class Thinning(eqx.Module):
     log_threshold: Array
     pace: Array
     """The highest growth rate on the axis, which sets the scale of time."""
+    unit: Numbers
+    """The usual strength."""
     widths: tuple[int, ...] = eqx.field(static=True)
     """A step costs the width squared, so a community is stepped at the narrowest that holds it.
 
@@ -204,14 +206,13 @@ def _thin(
     overlap, strength = _take(overlap, (slot[:, None], slot)), _take(strength, slot)
     growth = _take(growth, slot) if growth.ndim else growth
 
-    unit = greatest(strength)
-    coarse = (overlap * (strength / jnp.where(unit > 0, unit, 1))).astype(jnp.float32)
+    coarse = (overlap * (strength / thinning.unit)).astype(jnp.float32)
 
     def height(log_abundance: Array, alive: Array) -> Array:
         return jnp.where(alive > 0, log_abundance - floor, 1)
 
     def take_step(state: _State) -> _State:
-        rivals = _Rivals(overlap, strength, growth, state.alive, unit, coarse)
+        rivals = _Rivals(overlap, strength, growth, state.alive, thinning.unit, coarse)
         tried = stepper.attempt(
             state.clock, state.log_abundance, state.memory, state.step, stop, rivals
         )
@@ -266,7 +267,7 @@ def _thin(
 
     alive = (jnp.arange(width) < living.richness).astype(strength.dtype)
     start = jnp.where(alive > 0, living.log_abundance[:width], 0)
-    rivals = _Rivals(overlap, strength, growth, alive, unit, coarse)
+    rivals = _Rivals(overlap, strength, growth, alive, thinning.unit, coarse)
     memory = stepper.remember(living.clock, start, living.step, rivals)
     if living.stages is not None:
         memory = memory._replace(

@@ -287,6 +287,23 @@ def _explore(
     )
 
 
+@_app.command("benchmark")
+def _benchmark(
+    scale: Annotated[float, _text("X", "Multiplies the number of runs of each job.")] = 1.0,
+    tuned_for: Annotated[
+        str | None, _text("DEVICE", "cpu, gpu or tpu: run the programs that are written for it.")
+    ] = None,
+    json: _Json = False,
+) -> None:
+    """Time this machine's device, and check its answers."""
+    if not 0 < scale <= 1000:
+        raise InputError(f"--scale must be above 0 and at most 1000, but is {scale:g}.")
+    _start_jax(tuned_for)
+    from ._benchmark import benchmark
+
+    raise typer.Exit(0 if benchmark(scale, as_json=json) else 1)
+
+
 @_app.command("examples")
 def _examples(
     name: Annotated[str | None, typer.Argument(metavar="NAME", help="The one to print.")] = None,
@@ -302,12 +319,12 @@ def _examples(
         print(f"{each:{max(map(len, titles))}}  {title}")
 
 
-def _start_jax() -> None:
+def _start_jax(tuned_for: str | None = None) -> None:
     # Importing and tracing make many objects and little garbage. Collecting costs a second.
     gc.set_threshold(500_000)
     from .._setup import setup
 
-    setup()
+    setup(tuned_for=tuned_for)
 
 
 def _with_notes(error: BaseException) -> str:

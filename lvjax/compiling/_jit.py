@@ -71,8 +71,13 @@ def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any
             with jax.debug_nans(False):
                 return call(*args)
         if not on_cpu() or nested(*args):
-            with full_products():
-                return plain(*args)
+            try:
+                with full_products():
+                    return plain(*args)
+            except (TypeError, ValueError) as error:
+                if "varying manual axes" in str(error):
+                    error.add_note("For lvjax, as for diffrax, give shard_map check_vma=False.")
+                raise
         chosen = chosen_level(level)
         if program := _program(function, chosen, args):
             return jax.block_until_ready(program(*filter(eqx.is_array, jax.tree.leaves(args))))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import tuned_for_cpu, unbatched
+from ..hints import on_cpu, tuned_for, unbatched
 from ._algebra import digits, inverse, matmul, restricted, scattered
 
 
@@ -98,7 +98,9 @@ def _decompose(matrix: Array, *, vectors: bool) -> tuple[Array, ...]:
     def without(matrix: Array) -> tuple[Array, ...]:
         return by_shifted_qr(matrix)[: 1 + vectors]
 
-    if tuned_for_cpu():  # tracing the other way too would take half a second
+    if tuned_for() == "tpu":
+        return unbatched(without, matrix)
+    if on_cpu():  # tracing the other way too would take half a second
         return unbatched(with_lapack, matrix)
     return unbatched(
         lambda matrix: jax.lax.platform_dependent(matrix, tpu=without, default=with_lapack), matrix

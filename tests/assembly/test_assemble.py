@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 import lvjax as lv
 from lvjax import kernels
-from lvjax.hints import quick_exp
+from lvjax.hints import quick_exp, quick_log
 
 KEY = jax.random.key(0)
 SMALL = {"time": 3000, "founders": 20, "max_species": 32}
@@ -226,6 +226,8 @@ def test_bad_input(options, message):
         lv.assemble(lv.Niche(), **{"key": KEY, "time": 10, **options()})
 
 
-def test_the_quick_exponential_against_numpy():
+def test_the_quick_exponential_and_logarithm_against_numpy():
     x = np.append(np.random.default_rng(0).uniform(-700, 700, 10_000), [0, np.nan])
     np.testing.assert_allclose(jax.jit(quick_exp)(x), np.exp(x), rtol=1e-13)
+    x = np.append(np.exp(x[:-1]), 1 + np.geomspace(1e-15, 1, 99))
+    np.testing.assert_allclose(jax.jit(quick_log)(x), np.log(x), rtol=1e-14)

@@ -17,12 +17,15 @@ from lvjax.solving._eigenvalues import by_shifted_qr
 HERE = Path(__file__).parent
 
 
-def test_every_jitted_verb_lowers_for_accelerators(launch, monkeypatch):
+@pytest.mark.parametrize("device", ["gpu", "tpu"])
+def test_every_jitted_verb_lowers_for_accelerators(device, launch, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(HERE.parent))
-    printed, said = launch(f"'{HERE / 'lowering.py'}'").communicate()
+    monkeypatch.setenv("EQX_ON_ERROR", "nan")  # diffrax's own checks would call back
+    printed, said = launch(f"'{HERE / 'lowering.py'}' {device}").communicate()
     rows = [json.loads(line) for line in printed.splitlines()]
-    assert rows[-1][:2] == ["lyapunov", "cuda"], said
-    assert [row for row in rows if row[2]] == []
+    assert rows[-1][0] == "a fit of many cultures", said
+    assert [row for row in rows if row[1]] == []
+    assert {double for *_, double in rows[:-2]} == {device == "gpu"}
 
 
 def test_four_devices_give_the_answer_of_one(lvjax, launch):

@@ -1,0 +1,84 @@
+"""`lvjax benchmark`: time each job twice, check its answer, and report."""
+
+import math
+import sys
+import time
+from typing import Any
+
+import jax
+
+from .. import __version__
+from .._precision import precision
+from .._text import counted, table
+from ..hints import cores, tuned_for
+from ..results import json_text
+from ._benchmark_jobs import JOBS, Job
+
+_HEADER = ("job", "runs", "first, s", "again, s", "runs a second", "error", "allowed", "")
+
+
+def benchmark(scale: float, *, as_json: bool) -> bool:
+    """Whether every answer was right."""
+    machine = {
+        "lvjax": __version__,
+        "jax": jax.__version__,
+        "device": jax.local_devices()[0].device_kind,
+        "devices": jax.local_device_count(),
+        "cores": cores(),
+        "tuned_for": tuned_for(),
+        "bits": precision().bits,
+    }
+    rows = [_measured(job, math.ceil(scale * job.runs)) for job in JOBS]
+    ok = all(row["ok"] for row in rows)
+    print(json_text(machine | {"jobs": rows, "ok": ok}) if as_json else _in_words(machine, rows))
+    return ok
+
+
+def _measured(job: Job, runs: int) -> dict[str, Any]:
+    """A job that the device cannot run is reported, and stops no other."""
+    if sys.stderr.isatty():
+        print(f"Running {job.name}.", file=sys.stderr)
+    allowed = job.allowed[precision().bits]
+    row = {"job": job.name, "runs": runs, "first_seconds": None, "seconds": None, "error": None}
+    row |= {"allowed": allowed, "ok": False, "message": None}
+    try:
+        row["first_seconds"], _ = _timed(job, runs)
+        row["seconds"], result = _timed(job, runs)
+    except (jax.errors.JaxRuntimeError, NotImplementedError) as refusal:
+        return row | {"message": str(refusal).strip().partition("\n")[0]}
+    error = float(job.error(result, runs))
+    if not math.isfinite(error):
+        return row | {"message": "some run failed, or found other species"}
+    return row | {"error": error, "ok": error <= allowed}
+
+
+def _timed(job: Job, runs: int) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(job.run(runs))
+    return time.perf_counter() - start, result
+
+
+def _in_words(machine: dict[str, Any], rows: list[dict[str, Any]]) -> str:
+    def shown(value: float | None, form: str) -> str:
+        return "" if value is None else format(value, form)
+
+    cells = [
+        [
+            row["job"],
+            f"{row['runs']:,}",
+            shown(row["first_seconds"], ".2f"),
+            shown(row["seconds"], ".3f"),
+            shown(row["seconds"] and row["runs"] / row["seconds"], ",.1f"),
+            shown(row["error"], ".0e"),
+            shown(row["allowed"], ".0e"),
+            "ok" if row["ok"] else f"FAILED: {row['message'] or 'the error is too large'}",
+        ]
+        for row in rows
+    ]
+    heading = (
+        f"lvjax {machine['lvjax']} and JAX {machine['jax']}, on {machine['devices']} × "
+        f"{machine['device']} with {counted(machine['cores'], 'core')}. {machine['bits']}-bit "
+        f"floats, and programs for a {machine['tuned_for'].upper()}."
+    )
+    ending = "The first call includes compiling. Errors are relative, against SciPy and NumPy."
+    return "\n".join([heading, *table(_HEADER, cells), ending])
