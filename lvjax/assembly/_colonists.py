@@ -246,7 +246,8 @@ class Colonisation(eqx.Module):
         if table is None:
             # A plain running sum, since a parallel one rounds differently at each length.
             waits = jax.lax.scan(lambda a, b: (a + b, a + b), jnp.zeros(()), -jnp.log(share))[1]
-            time = waits / self.immigration.rate
+            # XLA turns a division into this in some programs, and a replay must round alike.
+            time = waits * (1 / jnp.asarray(self.immigration.rate))
         else:
             time = jnp.asarray(table.time)
         return founders, (jnp.where(time <= self.until, time, jnp.inf), points, strength)

@@ -284,12 +284,12 @@ class FieldJob(Job):
                 return state._replace(block=block, monitor=monitor, since=passed)
             now = tried.time[-1]
             rest = state.rest.after(now, tried.density, monitor.unit, equation.signed)
-            early = now < 0.9 * self.time
-            due = rest.has_lasted(now, self.time) & early
+            early, last = now < 0.9 * self.time, state.steps >= self.max_steps - self._block
+            due = rest.has_lasted(now, self.time) & (early | last)
             if self.stops is not None:
                 due &= self._next_disturbance(state) > self.time
-            # A batch lasts as long as its last field, so all take the test together.
-            due &= ~anywhere(early & ~due & ~state.at_rest & self._healthy(state))
+            # A batch lasts as long as its last field, so those at rest are tested together.
+            due &= last | ~anywhere(early & ~due & ~state.at_rest & self._healthy(state))
             until = jnp.where(due, self.time, now)
             trial = partial(self._is_stable, solver, terms, tried, monitor.unit, until)
             at_rest = due & jax.lax.cond(anywhere(due), trial, lambda: jnp.bool_(False))

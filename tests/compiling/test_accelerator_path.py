@@ -1,13 +1,14 @@
 """The programs for accelerators, in which the runs of a batch step together."""
 
+import importlib
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from user_models import rivals_in_space
+from user_models import pair, rivals_in_space
 
 import lvjax as lv
-from lvjax.cli import _benchmark
 
 
 def on_both_paths(compute):
@@ -38,7 +39,7 @@ def test_fields_in_a_batch_stop_early_though_they_rest_at_different_times():
     """The steps allowed would not carry any of them to the end, and the last fails for that."""
     lv.setup(tuned_for="gpu")
     rivalries, options = np.array([0.1, 0.6, 0.9, 1 - 1e-5]), {"time": 1e5, "max_steps": 8000}
-    model, start = rivals_in_space((0.6, 0.5), [2, 1], length=16), lv.Profile(0.3, noise=0.1)
+    model, start = rivals_in_space((0.6, 0.5), [0, 0], length=16), lv.Profile(0.3, noise=0.1)
     with pytest.warns(RuntimeWarning, match="max_steps"):
         found = lv.ensemble(model, start, over={"alpha.1.2": rivalries}, **options)
     assert found.status.ok.ravel().tolist() == [True, True, True, False]
@@ -58,9 +59,10 @@ def test_the_benchmark_fails_on_a_wrong_answer_or_a_refusal(lvjax, monkeypatch):
     def refuse(runs):
         raise NotImplementedError("no such operation\non this device")
 
-    right = _benchmark.JOBS[0]
+    command = importlib.import_module("lvjax.cli._benchmark")
+    right = command.JOBS[0]
     wrong = right._replace(run=lambda runs: jax.tree.map(np.flipud, right.run(runs)))
-    monkeypatch.setattr(_benchmark, "JOBS", [right, wrong, right._replace(run=refuse)])
+    monkeypatch.setattr(command, "JOBS", [right, wrong, right._replace(run=refuse)])
     code, printed, _ = lvjax("benchmark --scale 0.0002")
     endings = [line.rpartition("  ")[2] for line in printed.splitlines()[2:5]]
     assert endings == ["ok", "FAILED: the error is too large", "FAILED: no such operation"]
@@ -75,6 +77,6 @@ def test_bad_flags(flag, lvjax):
 
 def test_shard_map_that_checks_its_axes_is_told_what_to_do():
     mesh, rows = jax.make_mesh((1,), ("runs",), (jax.sharding.AxisType.Auto,)), jax.P("runs")
-    runs = jax.vmap(lambda n: lv.simulate(lv.Competition(alpha=0.5), n, time=1).final)
+    runs = jax.vmap(lambda n: lv.simulate(pair(), n, time=1).final)
     with pytest.raises(TypeError, match="give shard_map check_vma=False"):
         jax.shard_map(runs, mesh=mesh, in_specs=rows, out_specs=rows)(np.ones((2, 2)))
