@@ -32,7 +32,8 @@ from ..solving import (
 from ._colonists import Colonisation, Founders, Immigration
 from ._events import EventScan
 from ._residents import Assembly, Lineage, Residents
-from ._thinning import LADDERS, Thinning, tuned_solver
+from ._rivals import tuned_solver
+from ._thinning import LADDERS, Thinning
 
 # Room for the published 200 founders. Empty slots cost next to nothing: see `Thinning`.
 _SLOTS = 208

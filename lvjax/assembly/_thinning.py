@@ -12,25 +12,9 @@ import numpy as np
 from jax import Array
 
 from .._checks import Numbers
-from ..hints import (
-    anywhere,
-    as_one_kernel,
-    expm1_near_zero,
-    greatest,
-    highest,
-    quick_exp,
-    tuned_for_cpu,
-    unfused,
-)
-from ..solving import (
-    Attempt,
-    Legendre,
-    Stages,
-    Stepper,
-    first_crossing,
-    matmul,
-    select,
-)
+from ..hints import anywhere, as_one_kernel, greatest, highest, tuned_for_cpu
+from ..solving import Attempt, Legendre, Stages, Stepper, first_crossing, select
+from ._rivals import Rivals, rate
 
 # The widths at which to step: for one short run, for any, and for thousands.
 LADDERS = (
@@ -38,9 +22,9 @@ LADDERS = (
     (1280, 512, 208, 96, 48, 32, 16),
     (1280, 512, 208, 96, 48, 40, 32, 24, 16),
 )
-# On an accelerator the runs of a batch step together. Each pass of the loop then takes so many
-# stages, and after so many passes those that have come to an extinction or an event go on.
-_BUDGET, _PASSES = 3, 12
+# On an accelerator the runs of a batch step together, in rounds of so many passes. One that comes
+# to an extinction or an event waits for the end of the round.
+_PASSES = 12
 # Runs with more species lose some at nearly every step, so there they do not wait.
 _CROWDED = 64
 
@@ -60,60 +44,6 @@ class Living(NamedTuple):
     """Those of a step that is under way, if the solver has a budget."""
 
 
-class _Rivals(NamedTuple):
-    overlap: Array
-    strength: Array
-    growth: Array
-    """By species, or one for all."""
-    alive: Array
-    """1 or 0, as floats."""
-    unit: Array
-    coarse: Array
-    """In 32 bits, and over that `unit`: the effect of each row's species on each column's."""
-
-    def pressure(self, abundance: Array) -> Array:
-        # The matrix is symmetric, and this is the faster side to multiply from.
-        return self.strength * matmul(abundance, self.overlap)
-
-
-def _abundance(log_abundance: Array, alive: Array) -> Array:
-    return alive * quick_exp(log_abundance)
-
-
-def _anchored(log_abundance: Array, rivals: _Rivals) -> tuple[Array, Array]:
-    abundance = unfused(_abundance, log_abundance, rivals.alive)
-    return rivals.alive * (rivals.growth - rivals.pressure(abundance)), abundance
-
-
-def _nearby(rise: Array, time: Array, abundance: Array, rivals: _Rivals) -> Array:
-    weight = (-time * rivals.unit * abundance).astype(jnp.float32)
-    return matmul(weight * expm1_near_zero(rise.astype(jnp.float32)), rivals.coarse)
-
-
-def _alive(rivals: _Rivals) -> Array:
-    return rivals.alive
-
-
-def _rate(t: Any, log_abundance: Array, rivals: _Rivals) -> Array:
-    return _anchored(log_abundance, rivals)[0]
-
-
-def _radius_of_competition(log_abundance: Array, rate: Array, rivals: _Rivals) -> Array:
-    """With no negative overlap, the Jacobian's row sums are the pressures, growth − rate."""
-    return greatest(rivals.alive * rivals.growth - rate)
-
-
-def _radius_of_any_kernel(log_abundance: Array, rate: Array, rivals: _Rivals) -> Array:
-    unsigned = rivals._replace(overlap=jnp.abs(rivals.overlap))
-    return _radius_of_competition(log_abundance, _rate(0, log_abundance, unsigned), rivals)
-
-
-def tuned_solver(*, never_negative: bool) -> Legendre:
-    """The default solver, for a kernel that may or may not be negative somewhere."""
-    radius = _radius_of_competition if never_negative else _radius_of_any_kernel
-    return Legendre(radius, _anchored, _nearby, _alive, None if tuned_for_cpu() else _BUDGET)
-
-
 class _State(NamedTuple):
     clock: Array
     log_abundance: Array
@@ -123,7 +53,7 @@ class _State(NamedTuple):
     step: Array
     steps_left: Array
     passes: Array | None
-    """How many are left, for a whole batch."""
+    """How many are left in the round, if there are rounds."""
 
 
 class Thinning(eqx.Module):
@@ -143,6 +73,10 @@ class Thinning(eqx.Module):
     """
     fuse: bool = eqx.field(static=True)
     """Whether each width's loop is to be a kernel of its own."""
+
+    @property
+    def stepper(self) -> Stepper:
+        return Stepper(diffrax.ODETerm(rate), self.solver, self.tolerance)
 
     @property
     def step_after_event(self) -> Array:
@@ -201,103 +135,77 @@ def _thin(
     fewer: int,
 ) -> Living:
     """Advance the first `width` species, until no more than `fewer` are left."""
-    stepper = Stepper(diffrax.ODETerm(_rate), thinning.solver, thinning.tolerance)
-    slot, floor = living.slot[:width], thinning.log_threshold
-    overlap, strength = _take(overlap, (slot[:, None], slot)), _take(strength, slot)
-    growth = _take(growth, slot) if growth.ndim else growth
-
-    coarse = (overlap * (strength / thinning.unit)).astype(jnp.float32)
-
-    def height(log_abundance: Array, alive: Array) -> Array:
-        return jnp.where(alive > 0, log_abundance - floor, 1)
-
-    def take_step(state: _State) -> _State:
-        rivals = _Rivals(overlap, strength, growth, state.alive, thinning.unit, coarse)
-        tried = stepper.attempt(
-            state.clock, state.log_abundance, state.memory, state.step, stop, rivals
-        )
-        path = stepper.path(state.clock, tried.end, tried.dense)
-        # A species may dip below the threshold and come back within the step.
-        middle = (state.clock + tried.end) / 2
-        lowest = height(jnp.minimum(path(middle), tried.log_abundance), state.alive)
-        going = thinning.can_step(state, stop, pause)
-        ended = going if living.stages is None else going & (tried.memory.stages.done == 0)
-        crosses = ended & tried.accepted & (lowest < 0).any()
-
-        def cut_at_extinction() -> _State:
-            def heights(t: Array) -> Array:
-                return height(path(t), state.alive)
-
-            late = jnp.where((heights(middle) < 0).any(), middle, tried.end)
-            crossing, first = first_crossing(heights, state.clock, late, _halvings(stepper))
-            clock, log_abundance, alive = _remove(thinning, rivals, path, crossing, first, tried)
-            step = jnp.minimum(tried.next_step, thinning.step_after_event)
-            memory = stepper.remember(clock, log_abundance, step, rivals._replace(alive=alive))
-            count = alive.sum().astype(jnp.int32)
-            cut = _State(
-                clock,
-                log_abundance,
-                alive,
-                count,
-                memory,
-                step,
-                state.steps_left - 1,
-                following.passes,
-            )
-            return select(crosses, cut, following)
-
-        # A run that crosses stays where it is, and tries the same step again, until it is cut.
-        judged = state._replace(step=tried.next_step, steps_left=state.steps_left - 1)
-        moved = judged._replace(
-            clock=tried.end, log_abundance=tried.log_abundance, memory=tried.memory
-        )
-        following = select(ended & ~crosses, select(tried.accepted, moved, judged), state)
-        if living.stages is not None:
-            stages = select(going & ~crosses, tried.memory.stages, state.memory.stages)
-            following = following._replace(memory=following.memory._replace(stages=stages))
-        due = anywhere(crosses)
-        if state.passes is not None:
-            following = following._replace(passes=state.passes - 1)
-            due &= (width > _CROWDED) | (state.passes == 1) | ~anywhere(going & ~crosses)
-        return jax.lax.cond(due, cut_at_extinction, lambda: following)
+    slot = living.slot[:width]
+    alive = (jnp.arange(width) < living.richness).astype(strength.dtype)
+    rates = _take(strength, slot), _take(growth, slot) if growth.ndim else growth
+    rivals = Rivals.of(_take(overlap, (slot[:, None], slot)), *rates, alive, thinning.unit)
+    start = jnp.where(alive > 0, living.log_abundance[:width], 0)
+    memory = thinning.stepper.remember(living.clock, start, living.step, rivals)
+    if living.stages is not None:
+        stages = jax.tree.map(lambda x: x[:width] if x.ndim else x, living.stages)
+        memory = memory._replace(stages=stages)
+    counts = living.steps_left, None if tuned_for_cpu() else jnp.int32(_PASSES)
 
     def goes_on(state: _State) -> Array:
-        wide = anywhere(thinning.can_step(state, stop, pause) & (state.richness > fewer))
-        return wide if state.passes is None else wide & (state.passes > 0)
+        needed = anywhere(thinning.can_step(state, stop, pause) & (state.richness > fewer))
+        return needed if state.passes is None else needed & (state.passes > 0)
 
-    alive = (jnp.arange(width) < living.richness).astype(strength.dtype)
-    start = jnp.where(alive > 0, living.log_abundance[:width], 0)
-    rivals = _Rivals(overlap, strength, growth, alive, thinning.unit, coarse)
-    memory = stepper.remember(living.clock, start, living.step, rivals)
-    if living.stages is not None:
-        memory = memory._replace(
-            stages=jax.tree.map(lambda x: x[:width] if x.ndim else x, living.stages)
-        )
-    passes = None if tuned_for_cpu() else jnp.int32(_PASSES)
     end = jax.lax.while_loop(
         goes_on,
-        take_step,
-        _State(
-            living.clock,
-            start,
-            alive,
-            living.richness,
-            memory,
-            living.step,
-            living.steps_left,
-            passes,
-        ),
+        lambda state: _one_pass(thinning, rivals._replace(alive=state.alive), state, stop, pause),
+        _State(living.clock, start, alive, living.richness, memory, living.step, *counts),
     )
     order = living_first(end.alive > 0)
 
     def packed(new: Array, old: Array) -> Array:
         return jnp.concatenate([_take(new, order), old[width:]]) if new.ndim else new
 
-    stages = living.stages and end.memory.stages
-    after = Living(
-        end.richness, slot, end.log_abundance, end.clock, end.step, end.steps_left, stages
+    rest = end.clock, end.step, end.steps_left, living.stages and end.memory.stages
+    return jax.tree.map(packed, Living(end.richness, slot, end.log_abundance, *rest), living)
+
+
+def _one_pass(
+    thinning: Thinning, rivals: Rivals, state: _State, stop: Array, pause: Array
+) -> _State:
+    """Try a step; or with a budget, take its next few stages."""
+    stepper = thinning.stepper
+    tried = stepper.attempt(
+        state.clock, state.log_abundance, state.memory, state.step, stop, rivals
     )
-    return jax.tree.map(packed, after, living)
+    path, middle = stepper.path(state.clock, tried.end, tried.dense), (state.clock + tried.end) / 2
+    stages = getattr(tried.memory, "stages", None)
+    going = thinning.can_step(state, stop, pause)
+    ended = going if stages is None else going & (stages.done == 0)
+
+    def height(log_abundance: Array) -> Array:
+        return jnp.where(rivals.alive > 0, log_abundance - thinning.log_threshold, 1)
+
+    # A species may dip below the threshold and come back within the step.
+    lowest = height(jnp.minimum(path(middle), tried.log_abundance))
+    crosses = ended & tried.accepted & (lowest < 0).any()
+    judged = state._replace(step=tried.next_step, steps_left=state.steps_left - 1)
+    moved = judged._replace(clock=tried.end, log_abundance=tried.log_abundance, memory=tried.memory)
+    # A run that crosses stays where it is, and repeats this pass until it is cut.
+    after = select(ended & ~crosses, select(tried.accepted, moved, judged), state)
+    if stages is not None:
+        stages = select(going & ~crosses, stages, state.memory.stages)
+        after = after._replace(memory=after.memory._replace(stages=stages))
+    due = anywhere(crosses)
+    if state.passes is not None:
+        after = after._replace(passes=state.passes - 1)
+        due &= (len(state.alive) > _CROWDED) | (state.passes == 1) | ~anywhere(going & ~crosses)
+
+    def cut_at_extinction() -> _State:
+        late = jnp.where((height(path(middle)) < 0).any(), middle, tried.end)
+        found = first_crossing(lambda t: height(path(t)), state.clock, late, _halvings(stepper))
+        clock, log_abundance, alive = _remove(thinning, rivals, path, *found, tried)
+        step = jnp.minimum(tried.next_step, thinning.step_after_event)
+        memory = stepper.remember(clock, log_abundance, step, rivals._replace(alive=alive))
+        richness, counts = alive.sum().astype(jnp.int32), (judged.steps_left, after.passes)
+        cut = _State(clock, log_abundance, alive, richness, memory, step, *counts)
+        return select(crosses, cut, after)
+
+    return jax.lax.cond(due, cut_at_extinction, lambda: after)
 
 
 def _halvings(stepper: Stepper) -> int:
@@ -307,7 +215,7 @@ def _halvings(stepper: Stepper) -> int:
 
 def _remove(
     thinning: Thinning,
-    rivals: _Rivals,
+    rivals: Rivals,
     path: Callable[[Array], Array],
     crossing: Array,
     first: Array,

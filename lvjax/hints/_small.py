@@ -29,17 +29,8 @@ _INLINE = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "pad"),
     *("concatenate", "stack", "unstack", "dynamic_slice", "dynamic_update_slice", "gather", "iota"),
     *("convert_element_type", "stop_gradient", "copy", "unvmap_any"),
-    *(
-        "jit",
-        "closed_call",
-        "custom_jvp_call",
-        "while",
-        "scan",
-        "cond",
-        "custom_linear_solve",
-        "xla_metadata_value",
-        "optimization_barrier",
-    ),
+    *("jit", "closed_call", "custom_jvp_call", "custom_linear_solve", "while", "scan", "cond"),
+    *("xla_metadata_value", "optimization_barrier"),
 }
 
 
