@@ -89,8 +89,8 @@ def assemble(
     if key is None and not job.colonisation.is_random(job.model):
         key = jax.random.key(0)
     key = check_key(key)
-    if not nested(job, key) and job.colonisation.max_arrivals <= _FEW_ARRIVALS:
-        job = with_field(job, ("widths",), LADDERS[0])
+    if not nested(job, key):
+        job = job.for_few_runs()
     result = run(job, key)
     while max_species is None and not traced(result) and is_full(result.status):
         if (job := job.grown()) is None:
@@ -179,8 +179,15 @@ class AssemblyJob(Job):
         return _WIDE_CHUNK if members >= 1024 * cores else 8 if members >= 32 * cores else 1
 
     def for_ensembles(self, width: int) -> Self:
-        ladder = LADDERS[2] if width >= _WIDE_CHUNK else self.widths
-        return with_field(with_field(self, ("widths",), ladder), ("max_species",), self.slots)
+        job = with_field(self, ("max_species",), self.slots)
+        if width >= _WIDE_CHUNK:
+            return with_field(job, ("widths",), LADDERS[2])
+        return job.for_few_runs() if width == 1 else job
+
+    def for_few_runs(self) -> Self:
+        """The job that answers soonest, with its compiling."""
+        short = self.colonisation.max_arrivals <= _FEW_ARRIVALS
+        return with_field(self, ("widths",), LADDERS[0]) if short else self
 
     def grown(self) -> Self | None:
         if self.max_species >= _limits.SPECIES:

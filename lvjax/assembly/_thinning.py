@@ -16,7 +16,7 @@ from ..hints import anywhere, as_one_kernel, greatest, highest, tuned_for_cpu
 from ..solving import Attempt, Legendre, Stages, Stepper, first_crossing, select
 from ._rivals import Rivals, rate
 
-# The widths at which to step: for one short run, for any, and for thousands.
+# The widths at which to step: for a few short runs, for any, and for thousands.
 LADDERS = (
     (1280, 512, 208, 48, 16),
     (1280, 512, 208, 96, 48, 32, 16),
@@ -174,7 +174,8 @@ def _one_pass(
     )
     path, middle = stepper.path(state.clock, tried.end, tried.dense), (state.clock + tried.end) / 2
     stages = getattr(tried.memory, "stages", None)
-    going = thinning.can_step(state, stop, pause)
+    alone = state.passes is None
+    going = jnp.bool_(True) if alone else thinning.can_step(state, stop, pause)
     ended = going if stages is None else going & (stages.done == 0)
 
     def height(log_abundance: Array) -> Array:
@@ -203,7 +204,7 @@ def _one_pass(
         memory = stepper.remember(clock, log_abundance, step, rivals._replace(alive=alive))
         richness, counts = alive.sum().astype(jnp.int32), (judged.steps_left, after.passes)
         cut = _State(clock, log_abundance, alive, richness, memory, step, *counts)
-        return select(crosses, cut, after)
+        return cut if alone else select(crosses, cut, after)
 
     return jax.lax.cond(due, cut_at_extinction, lambda: after)
 

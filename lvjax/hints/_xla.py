@@ -30,6 +30,8 @@ _OPTIONS = {
 }
 # A large sum would go to a library, which `as_one_kernel` cannot call.
 _FOR_ONE_KERNEL = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# XLA shares no loop over so few numbers out among threads.
+_NEVER_SHARED = 2100
 # Once a batch's size × n³ passes 200,000, jaxlib spreads a LAPACK call over its thread pool, and
 # waits on a thread of that pool. With one such call on every thread, it hangs. So batches stay
 # below this, or go through `unbatched`.
@@ -181,6 +183,8 @@ def unfused(function: Callable[..., Array], *args: Any) -> Any:
     if not (on_cpu() and _takes_tags()):
         return function(*args)
     static = [number for number, arg in enumerate(args) if isinstance(arg, int)]
+    if max(np.size(arg) for arg in args) < _NEVER_SHARED:
+        return _tagged(jax.jit(function, static_argnums=static)(*args), inlineable="false")
     pair = jax.jit(_with_a_spare(function), static_argnums=static)(*args)
     return jax.lax.optimization_barrier(_tagged(pair, inlineable="false"))[0]
 
