@@ -85,6 +85,7 @@ nav:
       - scenarios.md
       - explorer.md
       - sweeps.md
+      - devices.md
       - results.md
       - performance.md
       - compiling.md

@@ -1,6 +1,7 @@
 """`jit`, with the CPU's compiler options and, after `lvjax.setup`, with programs kept on disk."""
 
 import functools
+import re
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -75,7 +76,7 @@ def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any
                 with full_products():
                     return plain(*args)
             except (TypeError, ValueError) as error:
-                if "varying manual axes" in str(error):
+                if re.search(r"manual ax[ei]s|\{V:", str(error)):
                     error.add_note("For lvjax, as for diffrax, give shard_map check_vma=False.")
                 raise
         chosen = chosen_level(level)

@@ -39,6 +39,16 @@ def test_four_devices_give_the_answer_of_one(lvjax, launch):
     xr.testing.assert_identical(xr.load_dataset("four.nc"), xr.load_dataset("one.nc"))
 
 
+@pytest.mark.slow
+def test_the_manuals_shard_map_runs_on_two_devices_as_on_one(launch, tmp_path):
+    page = (HERE.parents[1] / "docs" / "devices.md").read_text()
+    example = page.partition("```python\n")[2].partition("```")[0]
+    check = "print(len(found.devices()), found.tolist() == [richness(key) for key in keys])"
+    (tmp_path / "example.py").write_text(example + check)
+    printed, said = launch("example.py").communicate()
+    assert printed == "2 True\n", said
+
+
 # simulate, assemble, spread and fit are compared in their own files.
 VERBS = {
     "ensemble": lambda: lv.ensemble(pair(), 10, time=9, over={"alpha": [0.1]}).final,

@@ -149,3 +149,18 @@ def test_derivatives_match_differences_of_scipys_runs():
     expected = [(by_scipy(p + 1e-4 * e) - by_scipy(p - 1e-4 * e)) / 2e-4 for e in np.eye(3)]
     found = jax.jacfwd(height)(p)
     np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_long_line_within_a_users_jit_diffuses_at_any_speed():
+    """There its steps are one kernel, which XLA refuses if it holds a long sum or a shared loop."""
+    cells, wave = 20_000, np.cos(np.pi * (np.arange(20_000) + 0.5) / 100)
+
+    def final(diffusion):
+        space = lv.Spatial(lv.Community([0.0], 0), 25, diffusion=diffusion, length=cells)
+        return lv.spread(space, [1 + wave / 2], time=1, step=0.5).final[0]
+
+    program = jax.jit(jax.vmap(final)).lower(diffusions := np.array([500, 1e12]))
+    assert "xla_cpu_small_call" in program.as_text()
+    exact = 1 + np.exp(-diffusions[:, None] * (np.pi / 100) ** 2) * wave / 2
+    np.testing.assert_allclose(program.compile()(diffusions), exact, rtol=1e-3)
