@@ -84,7 +84,7 @@ class EventScan(eqx.Module):
         events = self._events(jnp.minimum(times, self.time), newcomers, shares)
 
         scan = partial(as_one_kernel, EventScan._scan) if self.fuse else EventScan._scan
-        end = scan(self, self._found(*founders, events), events)
+        end = scan(self, self._found(events, *founders), events)
         lineage = self._lineage(founders[0], end.births)
         residents = partial(self._residents, lineage.parent)
         status = self._final_status(end, times)
@@ -120,7 +120,7 @@ class EventScan(eqx.Module):
     def _position(self, points: Array) -> Array:
         return points[:, 0] if self.model.dimensions == 1 else points
 
-    def _found(self, points: Array, sizes: Array, strength: Array, events: _Event) -> _Carry:
+    def _found(self, events: _Event, points: Array, sizes: Array, strength: Array) -> _Carry:
         """The community at t = 0."""
 
         def padded(array: Array) -> Array:

@@ -57,10 +57,8 @@ def _competitors(species: int, runs: int) -> Any:
 def _error_of_competitors(result: Any, runs: int) -> float:
     def error_of(member: Any, run: int) -> float:
         alpha = _alpha(len(member.final), _rivalries(runs)[run])
-        start, exactly = np.full(len(alpha), 0.1), {"rtol": 1e-12, "atol": 1e-12}
-        exact = solve_ivp(
-            lambda _, n: n * (1 - alpha @ n), (0, 20), start, "DOP853", member.time, **exactly
-        )
+        problem = lambda _, n: n * (1 - alpha @ n), (0, 20), np.full(len(alpha), 0.1)
+        exact = solve_ivp(*problem, "DOP853", member.time, rtol=1e-12, atol=1e-12)
         return _apart(member.abundance, exact.y.T)
 
     return _worst(result, runs, error_of)

@@ -19,7 +19,7 @@ from .._checks import Numbers, numbers
 from .._errors import InputError
 from .._keys import Key, format_key
 from .._precision import precision
-from ..hints import anywhere, as_kernel_if_small, as_one_kernel, in_turn
+from ..hints import LIBRARY_SIZE, anywhere, as_kernel_if_small, as_one_kernel, in_turn
 from ..models import (
     Entry,
     FieldModel,
@@ -154,7 +154,8 @@ class FieldJob(Job):
 
         def cover(state: FieldState, time: Array) -> tuple[FieldState, Array]:
             parts = self, equation, clock, state, time, may_rest, reverse_mode
-            state = as_one_kernel(FieldJob._until, *parts) if fuse else FieldJob._until(*parts)
+            kernel = as_one_kernel if self.outermost else as_kernel_if_small
+            state = kernel(FieldJob._until, *parts) if fuse else FieldJob._until(*parts)
             reached = (state.time >= time) | state.at_rest
             frame = self._frame(equation, state, time)
             return state, jnp.where(reached & state.is_bounded & ~invalid.any(), frame, jnp.nan)
@@ -167,7 +168,9 @@ class FieldJob(Job):
 
     def _is_one_kernel(self, equation: Equation) -> bool:
         """Whether the whole loop can be. If not, the steps of a block still may."""
-        return self.outermost and isinstance(self.solver, Splitting) and equation.fits_one_kernel()
+        short = self.start.density.size < LIBRARY_SIZE and not self.differentiated
+        plain = isinstance(self.solver, Splitting) and equation.fits_one_kernel()
+        return plain and (self.outermost or short)
 
     def _until(
         self,

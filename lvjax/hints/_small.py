@@ -18,7 +18,7 @@ from ._device import tuned_for_cpu
 from ._xla import as_one_kernel, unbatched
 
 # A sum of this many numbers may go to a library.
-_LIBRARY_SIZE = 4096
+LIBRARY_SIZE = 4096
 _LANES = 16
 _SUMS = {"argmax", "argmin", *(f"reduce_{x}" for x in ("sum", "prod", "max", "min", "and", "or"))}
 _INLINE = {
@@ -30,7 +30,7 @@ _INLINE = {
     *("concatenate", "stack", "unstack", "dynamic_slice", "dynamic_update_slice", "gather", "iota"),
     *("convert_element_type", "stop_gradient", "copy", "unvmap_any"),
     *("jit", "closed_call", "custom_jvp_call", "custom_linear_solve", "while", "scan", "cond"),
-    *("xla_metadata_value", "optimization_barrier"),
+    *("xla_metadata_value", "optimization_barrier", "nonbatchable", "select_if_vmap"),
 }
 
 
@@ -84,7 +84,7 @@ def _is_small(jaxpr: Any) -> bool:
     """Whether XLA writes code of its own for every operation."""
     for step in jaxpr.eqns:
         name, shapes = step.primitive.name, [atom.aval.shape for atom in step.invars]
-        few = max(map(math.prod, shapes), default=0) < _LIBRARY_SIZE
+        few = max(map(math.prod, shapes), default=0) < LIBRARY_SIZE
         if name == "dot_general":
             fits = few and min(map(len, shapes)) <= 1
         elif name == "scatter":  # at one place, it is a slice
