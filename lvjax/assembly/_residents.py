@@ -67,7 +67,7 @@ class Residents(Result):
     def _summary(self) -> str:
         if traced(self):
             return "traced"
-        richness = np.asarray(self.richness)
+        richness = np.count_nonzero(np.asarray(self.identity), axis=-1)  # JAX would compile this
         if not self._batch():
             return f"{richness} species at t = {self.time:g}"
         return f"{self._count()} communities of {richness.min()} to {richness.max()} species"

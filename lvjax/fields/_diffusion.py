@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import joined, row_by_row, unfused
+from ..hints import LIBRARY_SIZE, joined, row_by_row, unfused
 from ..models import Grid
 from ._edges import as_ring, neighbours, padded, part, stretch
 
@@ -126,8 +126,8 @@ def _in_strides(rule: str, axis: int, most: float, density: Array, amount: Array
 
 
 def _mean(ring: Array, axis: int) -> Array:
-    """Along a line it is summed in parts, since a long sum could not be within a kernel."""
-    if ring.ndim > 1:
+    """A long line is summed in parts, since a long sum could not be within a kernel."""
+    if ring.ndim > 1 or len(ring) < LIBRARY_SIZE:
         return ring.mean(axis, keepdims=True)
     parts = jnp.pad(ring, (0, -len(ring) % _PART)).reshape(-1, _PART)
     return jax.lax.map(jnp.sum, parts).sum() / len(ring)
