@@ -67,9 +67,17 @@ def _alive(rivals: Rivals) -> Array:
 
 def _radius_of_competition(log_abundance: Array, slope: Array, rivals: Rivals) -> Array:
     """With no negative overlap, the Jacobian's row sums are the pressures, growth − slope."""
-    return greatest(rivals.alive * rivals.growth - slope)
+    return _radius(rivals.alive * rivals.growth - slope, slope)
 
 
 def _radius_of_any_kernel(log_abundance: Array, slope: Array, rivals: Rivals) -> Array:
     unsigned = rivals._replace(overlap=jnp.abs(rivals.overlap))
-    return _radius_of_competition(log_abundance, rate(0, log_abundance, unsigned), rivals)
+    return _radius(rivals.alive * rivals.growth - rate(0, log_abundance, unsigned), slope)
+
+
+def _radius(row_sums: Array, slope: Array) -> Array:
+    """Growth counts too, so that nobody grows more than e-fold in a classical step.
+
+    Beyond that, its estimate of the error can miss a rare species that becomes common.
+    """
+    return greatest(row_sums + jnp.where(slope > 0, 2.5 * slope, 0))

@@ -167,6 +167,15 @@ def test_colonists_follow_their_distributions():
     assert 49_800 < arrivals.time.max() <= 50_000
 
 
+@pytest.mark.parametrize(("capacity", "growth"), [(1e3, 1), (1e8, 1), (1e40, 1e-20), (1e15, 1e25)])
+def test_a_rare_founder_follows_the_logistic_curve_in_any_units(capacity, growth):
+    times = np.linspace(0, np.log(capacity) + 8, 300) / growth
+    alone = {"founders": lv.Founders([0.5], 2), "immigration": lv.Immigration(0), "max_species": 1}
+    model = lv.Niche(strength=growth / capacity, growth=growth)
+    found = lv.assemble(model, time=times[-1], snapshots=times, **alone).snapshots.abundance[:, 0]
+    assert_allclose(found, capacity / (1 + (capacity / 2 - 1) * np.exp(-growth * times)), rtol=3e-3)
+
+
 def test_a_full_array_grows_or_says_so():
     # Ranges this short let every arrival stay.
     model, immigration = lv.Niche(kernels.TopHat(1e-9)), lv.Immigration(1)
