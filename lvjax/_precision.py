@@ -8,6 +8,7 @@ import numpy as np
 from ._errors import warn
 
 _REMEDY = 'For 64 bits, call lvjax.setup() or jax.config.update("jax_enable_x64", True) first.'
+_ON_A_TPU = "A TPU has no 64-bit floats of its own. For those, use a CPU or a GPU."
 
 
 def precision() -> Any:
@@ -22,7 +23,10 @@ def is_double() -> bool:
 
 def if_single(shortfall: str) -> str:
     """With 32-bit floats, a sentence to add to a warning, and its remedy; else nothing."""
-    return "" if is_double() else f" With 32-bit floats, {shortfall}. {_REMEDY}"
+    if is_double():
+        return ""
+    remedy = _ON_A_TPU if jax.default_backend() == "tpu" else _REMEDY
+    return f" With 32-bit floats, {shortfall}. {remedy}"
 
 
 def warn_if_single(shortfall: str) -> None:

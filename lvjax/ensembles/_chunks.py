@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..hints import cores, tuned_for
+from ..hints import cores, on_cpu, tuned_for
 from ..models import Entry
 from ..solving import Job
 from ._members import Batch, Sweep
@@ -22,12 +22,15 @@ class Hardware(NamedTuple):
     """What one process computes on."""
 
     platform: str
+    """The kind of device that its programs are tuned for."""
     devices: int
     cores: int
+    is_cpu: bool = False
+    """Whether they really run on a CPU."""
 
     @classmethod
     def here(cls) -> "Hardware":
-        return cls(tuned_for(), jax.local_device_count(), cores())
+        return cls(tuned_for(), jax.local_device_count(), cores(), on_cpu())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +61,7 @@ def chunks_of(
     for batch in sweep.batches:
         share = -(-len(batch.members) // hardware.devices)
         lanes = _width(batch, share, hardware) if width is None else min(width, share)
-        lanes = min(lanes, batch.job.widest_on_cpu) if hardware.platform == "cpu" else lanes
+        lanes = min(lanes, batch.job.widest_on_cpu) if hardware.is_cpu else lanes
         devices = min(hardware.devices, -(-len(batch.members) // lanes))
         for start in range(0, len(batch.members), lanes * devices):
             members = batch.members[start : start + lanes * devices]

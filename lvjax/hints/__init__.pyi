@@ -24,7 +24,6 @@ from ._xla import chosen_level as chosen_level
 from ._xla import compiler_options as compiler_options
 from ._xla import full_products as full_products
 from ._xla import highest as highest
-from ._xla import in_lanes as in_lanes
 from ._xla import in_turn as in_turn
 from ._xla import joined as joined
 from ._xla import nested as nested

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import sequential_vmap
 
 from .._checks import traced
 from ._device import on_cpu, tuned_for_cpu
@@ -147,35 +147,7 @@ def in_turn(function: Callable[..., Any], *args: Any) -> Any:
     return unbatched(function, *args) if tuned_for_cpu() else function(*args)
 
 
-def in_lanes(function: Callable[..., Any], lanes: int, *args: Any) -> Any:
-    """`as_one_kernel`, where a `vmap` takes so many members at a time, and the groups in turn.
-
-    A few lanes fill the processor's vectors, stay in its nearest cache, and wait little for their
-    slowest. The size of the batch must be a multiple of `lanes`.
-    """
-    arrays, rest = eqx.partition(args, eqx.is_array)
-
-    def one(arrays: Any) -> Any:
-        return function(*eqx.combine(arrays, rest))
-
-    call = custom_vmap(lambda arrays: as_one_kernel(one, arrays))
-
-    @call.def_vmap
-    def batched(size: int, varied: Any, arrays: Any) -> tuple[Any, Any]:
-        def groups(own: Any, shared: Any) -> Any:
-            return jax.lax.map(jax.vmap(lambda own: one(eqx.combine(own, shared))), own)
-
-        own, shared = eqx.partition(arrays, varied[0])
-        own = jax.tree.map(lambda x: x.reshape(size // lanes, lanes, *x.shape[1:]), own)
-        results = jax.tree.map(
-            lambda x: x.reshape(size, *x.shape[2:]), as_one_kernel(groups, own, shared)
-        )
-        return results, jax.tree.map(lambda _: True, results)
-
-    return call(arrays)
-
-
-def unfused(function: Callable[..., Array], *args: Any) -> Any:
+def unfused(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, which on a CPU is computed once and stored.
 
     XLA would compute it again for each shifted reading, and ignores a barrier there.

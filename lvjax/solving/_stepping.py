@@ -153,7 +153,9 @@ def next_step(
 ) -> tuple[Array, Array]:
     """Whether a step with this error over the tolerance stands, and how long to try next."""
     excess = jax.lax.stop_gradient(jnp.where(solved & (excess < 1e30), excess, 1e30))
-    factor = jnp.clip(0.85 * jnp.maximum(excess, 1e-30) ** (-1 / order), 0.1, 10)
+    # In 32 bits XLA has a logarithm for whole vectors, and a step needs few digits.
+    root = jnp.exp(jnp.log(jnp.maximum(excess, 1e-30).astype(jnp.float32)) * (-1 / order))
+    factor = jnp.clip(0.85 * root.astype(excess.dtype), 0.1, 10)
     # The time may have rounded the step up. It must still be able to shrink to nothing.
     proposed, accepted = jax.lax.stop_gradient(jnp.minimum(taken, step)) * factor, excess <= 1
     # A step that was cut short says little about how long the next may be.

@@ -17,7 +17,7 @@ from .._errors import InputError
 from .._keys import Key
 from .._precision import is_double
 from .._species import species_index
-from ..hints import LAPACK_BATCH_WORK, in_lanes, tuned_for_cpu
+from ..hints import LAPACK_BATCH_WORK, tuned_for_cpu
 from ..models import (
     Checklist,
     Community,
@@ -34,7 +34,7 @@ from ..models import (
     warn_unless_periodic,
     with_field,
 )
-from ..programs import with_derivatives
+from ..programs import in_lanes, with_derivatives
 from ..solving import (
     Clock,
     Code,
@@ -61,8 +61,6 @@ from ._switching import Switched, switched
 from ._trajectory import Trajectory
 from ._units import units_for
 
-# Under vmap, runs wait for one another after each group of this many snapshots.
-_GROUP = 8
 # On a CPU, the runs in a chunk of a large ensemble of few species, and those that step together.
 _WIDEST, _LANES = 1024, 32
 
@@ -122,7 +120,7 @@ class TrajectoryJob(Job):
         """An implicit solver factorises a matrix for each member."""
         if is_implicit(self.solver):
             return max(LAPACK_BATCH_WORK // len(self.species) ** 3, 1)
-        return 1 if self._is_large_and_plain else _limits.MEMBERS
+        return 1 if self._is_large_and_plain and tuned_for_cpu() else _limits.MEMBERS
 
     @property
     def _is_interrupted(self) -> bool:
@@ -202,30 +200,10 @@ class TrajectoryJob(Job):
     def solve(self, key: Array, varied: Any = None) -> Trajectory:
         """The run. For a derivative, `varied` is a job whose arrays are replaced by flags."""
         walk, first = self._walk(key, varied)
-        read = jax.vmap(walk.at, (None, 0), 1)
-
-        def cover(run: Run, times: Array) -> tuple[Run, Any]:
-            """Step past a group of snapshots, reading each from the step that passes it."""
-
-            def advance(carry: tuple[Run, Any]) -> tuple[Run, Any]:
-                before, rows = carry
-                after = walk.step(before)[0]
-                return after, select(walk.short_of(before, times), read(after, times), rows)
-
-            run, (logs, dust) = jax.lax.while_loop(
-                lambda carry: walk.short_of(carry[0], times[-1]) & walk.healthy(carry[0]),
-                advance,
-                (run, read(run, times)),
-            )
-            reached = ~walk.short_of(run, times) & (logs.max(axis=0) <= log_ceiling())
-            lost = jnp.nan if varied is None else jnp.nan * run.state.point.logs[:, None]
-            return run, (jnp.where(reached, logs, lost).T, None if dust is None else dust.T)
-
-        count = len(self.snapshots)
-        size = min(count + 1, _GROUP)
-        times = jnp.append(self.snapshots, jnp.full(size - count % size, self.time))
-        (end, *_), rows = jax.lax.scan(cover, first, times.reshape(-1, size))
-        logs, dust = jax.tree.map(lambda x: x.reshape(-1, len(self.species))[: count + 1], rows)
+        end, (logs, dust), count = walk.through(first)
+        reached = (jnp.arange(len(logs)) < count) & (logs.max(axis=1) <= log_ceiling())
+        lost = jnp.nan if varied is None else jnp.nan * end.state.point.logs
+        logs, end = jnp.where(reached[:, None], logs, lost), end.state
         course, first, last = held((walk.course, first.state, end))
         return self._result(course, first, last, logs, dust, end.extinction_time)
 

@@ -3,9 +3,11 @@
 from typing import NamedTuple, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..hints import anywhere, highest
 from ..solving import Stops, Triggers, Walk, held, just_before, select
 from ._coordinates import Point
 from ._course import Course
@@ -15,6 +17,8 @@ from ._switching import Switched
 
 Row = tuple[Array, Array | None]
 """Log abundances; and if it is wanted, the dust of the absent."""
+# So many snapshots are read at once. Under vmap, a run waits when it is so far ahead of the last.
+_GROUP = 8
 
 
 class Run(NamedTuple):
@@ -23,6 +27,9 @@ class Run(NamedTuple):
     due: Array | None = None
     """For each trigger, whether it is to act before the run goes on."""
     holds: Array | None = None
+
+
+_Progress = tuple[Run, Row, Array]
 
 
 class Readings(Walk):
@@ -54,6 +61,51 @@ class Readings(Walk):
 
     def read(self, carry: Run, index: Array) -> Row:
         return self.at(carry, self.times[index])
+
+    def through(self, first: Run) -> _Progress:
+        """The run at its end, a row for each of the times, and how many of those it reached.
+
+        Under `vmap` all runs share the loops, and read the snapshots that the last one is at.
+        """
+        total, size = len(self.times), min(len(self.times), _GROUP)
+
+        def can_step(run: Run, due: Array) -> Array:
+            return self.short_of(run, due) & self.healthy(run)
+
+        def first_unread(carry: _Progress) -> Array:
+            run, _, count = carry
+            failed = self.short_of(run, self.times[count]) & ~self.healthy(run)
+            return -highest(-jnp.where(failed, total, count))
+
+        def step_and_read(carry: _Progress) -> _Progress:
+            run, rows, count = carry
+            start, due = jnp.minimum(first_unread(carry), total - size), self.times[count]
+            places = start + jnp.arange(size, dtype=jnp.int32)
+
+            def waiting(run: Run) -> Array:
+                readable = ~self.short_of(run, due) & (count <= places[-1])
+                return anywhere(can_step(run, due)) & ~anywhere(readable)
+
+            def step(run: Run) -> Run:
+                return select(can_step(run, due), self.step(run)[0], run)
+
+            def written(old: Array, new: Array) -> Array:
+                kept = jax.lax.dynamic_slice_in_dim(old, start, size)
+                new = jnp.where((passed & (places >= count))[:, None], new.T, kept)
+                return jax.lax.dynamic_update_slice_in_dim(old, new, start, 0)
+
+            run = jax.lax.while_loop(waiting, step, run)
+            times = jax.lax.dynamic_slice_in_dim(self.times, start, size)
+            passed = ~self.short_of(run, times)
+            rows = jax.tree.map(written, rows, jax.vmap(self.at, (None, 0), 1)(run, times))
+            count = jnp.maximum(count, jnp.where(passed, places + 1, 0).max())
+            return run, rows, count
+
+        rows = jax.tree.map(
+            lambda row: jnp.zeros((total, *row.shape), row.dtype), self._row(first.state.point)
+        )
+        start = first, rows, jnp.int32(0)
+        return jax.lax.while_loop(lambda carry: first_unread(carry) < total, step_and_read, start)
 
     def step(self, carry: Run, *, sure: bool = False) -> tuple[Run, Array]:
         state, course, due, stop = carry.state, self.course, self._next_time(carry), self.times[-1]

@@ -67,7 +67,7 @@ class Trajectory(Result):
     def _from_logs(self, logs: Numbers, dust: Numbers | None) -> Numbers:
         if self._signed:
             logs = namespace(logs).where(np.array(self._signed), -np.inf, logs)
-        return _exp(logs) + (0 if dust is None else dust)
+        return _exp(logs) if dust is None else _exp(logs) + dust
 
     @property
     def abundance(self) -> Numbers:
