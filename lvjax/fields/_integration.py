@@ -4,6 +4,7 @@ Whatever looks at the whole field costs about as much as a step. So the step is 
 is watched and rest is tested only once in a block.
 """
 
+import dataclasses
 from collections.abc import Iterable
 from functools import partial
 from typing import Any, Self
@@ -89,7 +90,8 @@ class FieldJob(Job):
     """Those by which each run draws its own model."""
     outermost: bool = eqx.field(static=True, default=True)
     """Whether it runs under `tuned_jit`'s own options. Without them a large kernel aborts XLA."""
-    differentiated: bool = eqx.field(static=True, default=False)
+    fuse: bool = eqx.field(static=True, default=True)
+    """Whether its loops may be compiled into kernels, which have no derivative."""
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -148,16 +150,17 @@ class FieldJob(Job):
         may_rest = self.early_stop and not equation.changes_in_time()
         density = self.start(key)
         clock = equation.clock(self.time, self.max_step)
-        fuse = self._is_one_kernel(equation) and clock.switches is None
+        whole = self._is_one_kernel(equation, clock)
+        job = dataclasses.replace(self, fuse=self.fuse and not whole)
         least = np.where(equation.signed, -np.inf, 0)
         invalid = equation.out_of_bounds() | ~(density >= least).all(axis=1)
 
         def cover(state: FieldState, time: Array) -> tuple[FieldState, Array]:
-            parts = self, equation, clock, state, time, may_rest, reverse_mode
+            parts = job, equation, clock, state, time, may_rest, reverse_mode
             kernel = as_one_kernel if self.outermost else as_kernel_if_small
-            state = kernel(FieldJob._until, *parts) if fuse else FieldJob._until(*parts)
+            state = kernel(FieldJob._until, *parts) if whole else FieldJob._until(*parts)
             reached = (state.time >= time) | state.at_rest
-            frame = self._frame(equation, state, time)
+            frame = job._frame(equation, state, time)
             return state, jnp.where(reached & state.is_bounded & ~invalid.any(), frame, jnp.nan)
 
         first = self._first(
@@ -166,11 +169,11 @@ class FieldJob(Job):
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
         return equation, end, density, frames, invalid
 
-    def _is_one_kernel(self, equation: Equation) -> bool:
+    def _is_one_kernel(self, equation: Equation, clock: Clock) -> bool:
         """Whether the whole loop can be. If not, the steps of a block still may."""
-        short = self.start.density.size < LIBRARY_SIZE and not self.differentiated
-        plain = isinstance(self.solver, Splitting) and equation.fits_one_kernel()
-        return plain and (self.outermost or short)
+        allowed = self.fuse and (self.outermost or self.start.density.size < LIBRARY_SIZE)
+        plain = isinstance(self.solver, Splitting) and clock.switches is None
+        return allowed and plain and equation.fits_one_kernel()
 
     def _until(
         self,
@@ -387,7 +390,7 @@ class FieldJob(Job):
         emptied = jnp.zeros(start.shape, bool) if equation.may_drain() else None
         carry = start, memory, jnp.zeros_like(start) if adaptive else None, emptied
         steps = partial(jax.lax.scan, one_step)
-        if split and not self.differentiated and not self._is_one_kernel(equation):
+        if split and self.fuse:
             steps = partial(as_kernel_if_small, steps)
         (density, memory, worst, emptied), (probed, path) = steps(carry, spans)
         path = jnp.concatenate([start[None], *[path] * (not large)]) if recorded else None

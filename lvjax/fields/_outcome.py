@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..hints import anywhere
 from ..models import signed_in
 from ..programs import lacks_derivative
 from ..solving import Code, Status, held, select, with_slopes_of
@@ -34,7 +35,11 @@ def field_of(
     # What is left of a signed variable that has settled at 0 is rounding.
     shown = survives & (top > negligible() * unit)
     resolution = resolution_of(equation, start, shots, (end.time, density), shown, held(step))
-    code, culprit = field_failure(equation, end, end.steps >= job.max_steps)
+    code, culprit = jax.lax.cond(
+        anywhere(~finished),
+        lambda: field_failure(equation, end, end.steps >= job.max_steps),
+        lambda: (jnp.int32(0), jnp.int32(0)),
+    )
     # A field has no stiff solver to advise.
     code = jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
     code = jnp.where(code == Code.STALLED, Code.STALLED_IMPLICIT.value, code)
@@ -43,7 +48,7 @@ def field_of(
         (Code.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),
         (code, culprit),
     )
-    code = jnp.where(finished, Code.OK.value, code)
+    code, culprit = jnp.where(finished, Code.OK.value, code), jnp.where(finished, 0, culprit)
     shaped = frames.reshape(*frames.shape[:2], *equation.grid.shape)
     return Field(
         job.snapshots,

@@ -167,7 +167,7 @@ class _Differentiable(eqx.Module):
 
 def _to_the_end(inputs: tuple[FieldJob, Array], varied: Any, reverse_mode: bool) -> Field:
     """A field may be at rest long before its derivative is."""
-    job = dataclasses.replace(inputs[0], early_stop=False, outermost=False, differentiated=True)
+    job = dataclasses.replace(inputs[0], early_stop=False, outermost=False, fuse=False)
     if _jumps(job.model):
         warn_of_jumps("In a field")
     return job.solve(inputs[1], reverse_mode=reverse_mode)
