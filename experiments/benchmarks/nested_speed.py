@@ -5,6 +5,7 @@ Every time is taken after compilation, and is the best of three.
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,7 +14,12 @@ import lvjax as lv
 
 lv.setup()
 NICHE = lv.Niche(lv.kernels.Stretched(2))
-SPACE = lv.Spatial(lv.Competition(alpha=[[1, 0.6], [0.9, 1]]), [25, 15])
+PAIR = lv.Competition(alpha=[[1, 0.6], [0.9, 1]])
+FIELDS = {
+    "16 lines": (16, 2000, lv.Spatial(PAIR, [25, 15])),
+    "16 lines, by FFT": (16, 2000, lv.Spatial(PAIR, [25, 15], kernel=lv.kernels.Stretched(4))),
+    "4 planes": (4, 200, lv.Spatial(PAIR, [25, 15], length=(128, 128))),
+}
 START = lv.Profile(0.5, noise=0.01)
 
 
@@ -37,6 +43,14 @@ def compare(name: str, runs: int, one: Callable[..., Any], many: Callable[[int],
     )
 
 
+def mean_of_one(space: lv.Spatial, end: float, key: jax.Array) -> Any:
+    return lv.spread(space, START, time=end, key=key).mean
+
+
+def means_of_many(space: lv.Spatial, end: float, runs: int) -> Any:
+    return lv.ensemble(space, START, time=end, runs=runs).mean
+
+
 if __name__ == "__main__":
     compare(
         "128 assemblies",
@@ -44,9 +58,5 @@ if __name__ == "__main__":
         lambda key: lv.assemble(NICHE, key, time=1e5).richness,
         lambda runs: lv.ensemble(NICHE, time=1e5, runs=runs).richness,
     )
-    compare(
-        "16 fields",
-        16,
-        lambda key: lv.spread(SPACE, START, time=2000, key=key).mean,
-        lambda runs: lv.ensemble(SPACE, START, time=2000, runs=runs).mean,
-    )
+    for name, (count, end, space) in FIELDS.items():
+        compare(name, count, partial(mean_of_one, space, end), partial(means_of_many, space, end))

@@ -18,7 +18,7 @@ from ._rivals import Rivals, rate
 
 # The widths at which to step: for a few short runs, for any, and for thousands.
 LADDERS = (
-    (1280, 512, 208, 48, 16),
+    (1280, 512, 208, 48),
     (1280, 512, 208, 96, 48, 32, 16),
     (1280, 512, 208, 96, 48, 40, 32, 24, 16),
 )

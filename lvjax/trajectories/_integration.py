@@ -200,10 +200,9 @@ class TrajectoryJob(Job):
     def solve(self, key: Array, varied: Any = None) -> Trajectory:
         """The run. For a derivative, `varied` is a job whose arrays are replaced by flags."""
         walk, first = self._walk(key, varied)
-        end, (logs, dust), count = walk.through(first)
-        reached = (jnp.arange(len(logs)) < count) & (logs.max(axis=1) <= log_ceiling())
-        lost = jnp.nan if varied is None else jnp.nan * end.state.point.logs
-        logs, end = jnp.where(reached[:, None], logs, lost), end.state
+        (end, *_), (logs, dust) = walk.through(first)
+        lost = jnp.nan if varied is None else jnp.nan * end.point.logs
+        logs = jnp.where(logs.max(axis=1, keepdims=True) <= log_ceiling(), logs, lost)
         course, first, last = held((walk.course, first.state, end))
         return self._result(course, first, last, logs, dust, end.extinction_time)
 

@@ -17,7 +17,7 @@ from ._switching import Switched
 
 Row = tuple[Array, Array | None]
 """Log abundances; and if it is wanted, the dust of the absent."""
-# So many snapshots are read at once. Under vmap, a run waits when it is so far ahead of the last.
+# So many snapshots are read at once. Under vmap, no run gets farther ahead of the slowest.
 _GROUP = 8
 
 
@@ -29,7 +29,11 @@ class Run(NamedTuple):
     holds: Array | None = None
 
 
-_Progress = tuple[Run, Row, Array]
+class _Progress(NamedTuple):
+    run: Run
+    rows: Row
+    count: Array
+    """How many of them are filled, or never will be."""
 
 
 class Readings(Walk):
@@ -62,50 +66,49 @@ class Readings(Walk):
     def read(self, carry: Run, index: Array) -> Row:
         return self.at(carry, self.times[index])
 
-    def through(self, first: Run) -> _Progress:
-        """The run at its end, a row for each of the times, and how many of those it reached.
+    def through(self, first: Run) -> tuple[Run, Row]:
+        """The run at its end, and a row for each of the times: NaN for those it never reached.
 
-        Under `vmap` all runs share the loops, and read the snapshots that the last one is at.
+        Under `vmap` the runs share these loops. They read the snapshots that the slowest is at.
         """
-        total, size = len(self.times), min(len(self.times), _GROUP)
+        nothing = jnp.full((len(self.times), len(first.state.point.logs)), jnp.nan)
+        start = _Progress(first, (nothing, nothing if self.with_dust else None), jnp.int32(0))
+        end = jax.lax.while_loop(
+            lambda progress: anywhere(progress.count < len(self.times)),
+            lambda progress: self._read_more(progress),
+            start,
+        )
+        return end.run, end.rows
 
-        def can_step(run: Run, due: Array) -> Array:
+    def _read_more(self, progress: _Progress) -> _Progress:
+        """Step until some run passes a time in the next group. Then read that group."""
+        (run, rows, count), total = progress, len(self.times)
+        size, due = min(total, _GROUP), self.times[jnp.minimum(count, total - 1)]
+        start = jnp.minimum(-highest(-count), total - size)
+        group = start + jnp.arange(size, dtype=jnp.int32)
+
+        def can_step(run: Run) -> Array:
             return self.short_of(run, due) & self.healthy(run)
 
-        def first_unread(carry: _Progress) -> Array:
-            run, _, count = carry
-            failed = self.short_of(run, self.times[count]) & ~self.healthy(run)
-            return -highest(-jnp.where(failed, total, count))
+        def nothing_to_read(run: Run) -> Array:
+            readable = ~self.short_of(run, due) & (count <= group[-1])
+            return anywhere(can_step(run)) & ~anywhere(readable)
 
-        def step_and_read(carry: _Progress) -> _Progress:
-            run, rows, count = carry
-            start, due = jnp.minimum(first_unread(carry), total - size), self.times[count]
-            places = start + jnp.arange(size, dtype=jnp.int32)
-
-            def waiting(run: Run) -> Array:
-                readable = ~self.short_of(run, due) & (count <= places[-1])
-                return anywhere(can_step(run, due)) & ~anywhere(readable)
-
-            def step(run: Run) -> Run:
-                return select(can_step(run, due), self.step(run)[0], run)
-
-            def written(old: Array, new: Array) -> Array:
-                kept = jax.lax.dynamic_slice_in_dim(old, start, size)
-                new = jnp.where((passed & (places >= count))[:, None], new.T, kept)
-                return jax.lax.dynamic_update_slice_in_dim(old, new, start, 0)
-
-            run = jax.lax.while_loop(waiting, step, run)
-            times = jax.lax.dynamic_slice_in_dim(self.times, start, size)
-            passed = ~self.short_of(run, times)
-            rows = jax.tree.map(written, rows, jax.vmap(self.at, (None, 0), 1)(run, times))
-            count = jnp.maximum(count, jnp.where(passed, places + 1, 0).max())
-            return run, rows, count
-
-        rows = jax.tree.map(
-            lambda row: jnp.zeros((total, *row.shape), row.dtype), self._row(first.state.point)
+        run = jax.lax.while_loop(
+            nothing_to_read, lambda run: select(can_step(run), self.step(run)[0], run), run
         )
-        start = first, rows, jnp.int32(0)
-        return jax.lax.while_loop(lambda carry: first_unread(carry) < total, step_and_read, start)
+        times = jax.lax.dynamic_slice_in_dim(self.times, start, size)
+        passed = ~self.short_of(run, times) & (group >= count)
+
+        def written(old: Array, new: Array) -> Array:
+            kept = jax.lax.dynamic_slice_in_dim(old, start, size)
+            new = jnp.where((passed & ~jnp.isnan(times))[:, None], new.T, kept)
+            return jax.lax.dynamic_update_slice_in_dim(old, new, start, 0)
+
+        rows = jax.tree.map(written, rows, jax.vmap(self.at, (None, 0), 1)(run, times))
+        failed = self.short_of(run, times[-1]) & ~self.healthy(run)
+        count = jnp.where(passed, group + 1, count).max()
+        return _Progress(run, rows, jnp.where(failed, total, count))
 
     def step(self, carry: Run, *, sure: bool = False) -> tuple[Run, Array]:
         state, course, due, stop = carry.state, self.course, self._next_time(carry), self.times[-1]

@@ -112,13 +112,17 @@ def test_thousands_of_small_runs_follow_the_logistic_curve_and_fail_alone():
     over = {"interactions.1.1": crowding, "growth.1": growth}
     with pytest.warns(RuntimeWarning, match="1024 of 2048 runs failed"):
         runs = lv.ensemble(
-            lv.Community([1, 1], -np.eye(2)), [0.1, 0], over=over, time=20, snapshots=11, chunk=1024
+            lv.Community([1, 1], -np.eye(2)), [0.1, 0], over=over, time=20, snapshots=43, chunk=1024
         )
-    rise = np.exp(growth[:, None] * np.linspace(0, 20, 11))
+    rise = np.exp(growth[:, None] * (times := np.linspace(0, 20, 43)))
     exact = 0.1 * rise / (1 + 0.1 * (rise - 1) / growth[:, None])
     assert_allclose(runs.abundance[0, :, 0, :, 0], exact, rtol=1e-6)
     assert not runs.abundance[0, ..., 1].any()
-    assert_allclose(runs.status.time[1, :, 0], np.log(1 + 20 * growth) / growth, rtol=1e-5)
+    ends = np.log(1 + 20 * growth) / growth
+    assert_allclose(runs.status.time[1, :, 0], ends, rtol=1e-5)
+    # Each keeps its snapshots until it blows up, though its neighbours end at other times.
+    exact = np.where(times < ends[:, None], 1 / (10 + (1 - rise) / 2 / growth[:, None]), np.nan)
+    assert_allclose(rise / runs.abundance[1, :, 0, :, 0], 1 / exact, atol=1e-5)
 
 
 @pytest.mark.parametrize(

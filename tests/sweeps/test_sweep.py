@@ -143,6 +143,13 @@ def test_widths_follow_the_device_and_cover_each_member_once(hardware, runs, chu
     assert_array_equal(np.concatenate([each.members for each in chunks]), np.arange(runs))
 
 
+def test_an_implicit_solver_keeps_narrow_batches_on_a_cpu_however_it_is_tuned():
+    options = {"time": 1, "solver": diffrax.Kvaerno5()}
+    sweep = members_of(lv.Competition(alpha=0.5, species=20), 1, None, 1000, 0, options)
+    for hardware, width in ((Hardware("gpu", 1, 2, True), 18), (Hardware("gpu", 1, 2), 1024)):
+        assert next(chunks_of(sweep, hardware, None, np.zeros(1000, bool))).width == width
+
+
 def test_a_failed_member_is_named_and_left_out_of_means(lvjax):
     with pytest.warns(RuntimeWarning, match="1 of 3 runs failed"):
         data = lv.sweep(pair(), 10, over={"alpha": [0, -2, 0]}, time=200, out="r.nc")

@@ -262,3 +262,15 @@ def test_the_default_solver_is_tsit5_between_steps_too():
         lv.simulate(model, [10, 5], solver=s, **options) for s in (None, diffrax.Tsit5())
     )
     assert_allclose(ours.abundance, theirs.abundance, rtol=1e-11)
+
+
+def test_traced_snapshots_may_come_in_any_order():
+    times = np.random.default_rng(0).uniform(0, 9, 20)
+
+    @jax.jit
+    def at(times):
+        return lv.simulate(lv.Community([1.0], [[-1.0]]), [0.1], time=9, snapshots=times)
+
+    run = at(times)
+    assert_allclose(run.time, times)
+    assert_allclose(run.abundance[:, 0], 1 / (1 + 9 * np.exp(-times)), rtol=1e-6)
