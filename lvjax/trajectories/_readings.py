@@ -32,7 +32,7 @@ class Run(NamedTuple):
 class _Progress(NamedTuple):
     run: Run
     rows: Row
-    count: Array
+    filled: Array
     """How many of them are filled, or never will be."""
 
 
@@ -74,7 +74,7 @@ class Readings(Walk):
         nothing = jnp.full((len(self.times), len(first.state.point.logs)), jnp.nan)
         start = _Progress(first, (nothing, nothing if self.with_dust else None), jnp.int32(0))
         end = jax.lax.while_loop(
-            lambda progress: anywhere(progress.count < len(self.times)),
+            lambda progress: anywhere(progress.filled < len(self.times)),
             lambda progress: self._read_more(progress),
             start,
         )
@@ -82,23 +82,23 @@ class Readings(Walk):
 
     def _read_more(self, progress: _Progress) -> _Progress:
         """Step until some run passes a time in the next group. Then read that group."""
-        (run, rows, count), total = progress, len(self.times)
-        size, due = min(total, _GROUP), self.times[jnp.minimum(count, total - 1)]
-        start = jnp.minimum(-highest(-count), total - size)
+        (run, rows, filled), total = progress, len(self.times)
+        size, due = min(total, _GROUP), self.times[jnp.minimum(filled, total - 1)]
+        start = jnp.minimum(-highest(-filled), total - size)
         group = start + jnp.arange(size, dtype=jnp.int32)
 
         def can_step(run: Run) -> Array:
             return self.short_of(run, due) & self.healthy(run)
 
         def nothing_to_read(run: Run) -> Array:
-            readable = ~self.short_of(run, due) & (count <= group[-1])
+            readable = ~self.short_of(run, due) & (filled <= group[-1])
             return anywhere(can_step(run)) & ~anywhere(readable)
 
         run = jax.lax.while_loop(
             nothing_to_read, lambda run: select(can_step(run), self.step(run)[0], run), run
         )
         times = jax.lax.dynamic_slice_in_dim(self.times, start, size)
-        passed = ~self.short_of(run, times) & (group >= count)
+        passed = ~self.short_of(run, times) & (group >= filled)
 
         def written(old: Array, new: Array) -> Array:
             kept = jax.lax.dynamic_slice_in_dim(old, start, size)
@@ -107,8 +107,8 @@ class Readings(Walk):
 
         rows = jax.tree.map(written, rows, jax.vmap(self.at, (None, 0), 1)(run, times))
         failed = self.short_of(run, times[-1]) & ~self.healthy(run)
-        count = jnp.where(passed, group + 1, count).max()
-        return _Progress(run, rows, jnp.where(failed, total, count))
+        filled = jnp.where(passed, group + 1, filled).max()
+        return _Progress(run, rows, jnp.where(failed, total, filled))
 
     def step(self, carry: Run, *, sure: bool = False) -> tuple[Run, Array]:
         state, course, due, stop = carry.state, self.course, self._next_time(carry), self.times[-1]
