@@ -149,12 +149,22 @@ class Stepper(eqx.Module):
 
 
 def next_step(
-    excess: Array, solved: Array, order: Any, taken: Array, step: Array, cut: Array
+    excess: Array,
+    solved: Array,
+    order: Any,
+    taken: Array,
+    step: Array,
+    cut: Array,
+    *,
+    batched: bool = False,
 ) -> tuple[Array, Array]:
-    """Whether a step with this error over the tolerance stands, and how long to try next."""
+    """Whether a step with this error over the tolerance stands, and how long to try next.
+
+    For a loop that is often `batched`, the root is taken in 32 bits, which XLA does by the vector.
+    """
     excess = jax.lax.stop_gradient(jnp.where(solved & (excess < 1e30), excess, 1e30))
-    # In 32 bits XLA has a logarithm for whole vectors, and a step needs few digits.
-    root = jnp.exp(jnp.log(jnp.maximum(excess, 1e-30).astype(jnp.float32)) * (-1 / order))
+    base, power = jnp.maximum(excess, 1e-30), -1 / order
+    root = jnp.exp(power * jnp.log(base.astype(jnp.float32))) if batched else base**power
     factor = jnp.clip(0.85 * root.astype(excess.dtype), 0.1, 10)
     # The time may have rounded the step up. It must still be able to shrink to nothing.
     proposed, accepted = jax.lax.stop_gradient(jnp.minimum(taken, step)) * factor, excess <= 1

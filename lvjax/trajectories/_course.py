@@ -254,7 +254,7 @@ class Course(eqx.Module):
         worst = jnp.maximum(excess.max(), missed / self.tolerance) if self._probes else excess.max()
         order = self.solver.error_order(conditions.terms())
         cut = arrives | (conditions.end < conditions.start + step)
-        accepted, following = next_step(worst, tried.solved, order, length, step, cut)
+        accepted, following = next_step(worst, tried.solved, order, length, step, cut, batched=True)
         if self.is_open:
             span = Span(conditions.start, conditions.end, tried.dense, coordinates)
             middle = span.path(self.solver)(conditions.start + length / 2)

@@ -74,7 +74,7 @@ def simulate(
         model: Any `Model`; or a `Random` one, which needs a `key`.
         initial: Abundances: a list, one number for all, or a dict by species name.
         time: The length of the run.
-        snapshots: How many times, from 0 to the end, to record; or a list of times.
+        snapshots: How many times, from 0 to the end, to record; or a list of times, in order.
         noise: σ of the environmental noise σ_i n_i dW_i, in Itô's sense. Needs a `key`. For a
             signed variable it is σ_i dW_i.
         key: A JAX random key.
