@@ -21,9 +21,9 @@ def agreement(first: np.ndarray, second: np.ndarray) -> str:
     return f"{(np.abs(first - second).max(axis=1) <= 0.002).mean():.1%}"
 
 
-def whole_map() -> None:
+def whole_map(repeats: int) -> None:
     print("cache  lvjax s  compiled s  ratio  lvjax MB")
-    for _ in range(3):
+    for _ in range(repeats):
         with tempfile.TemporaryDirectory() as cache:
             for state in ("cold", "warm"):
                 a, b = timed(MAP, cache), timed([RIVAL, "0.25"], cache)
@@ -63,9 +63,10 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"map": whole_map, "growth": growth}
+    parts = {"map": lambda: whole_map(options.repeats), "growth": growth}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
+    parser.add_argument("--repeats", type=int, default=3, help="of the map, cold and warm")
     options = parser.parse_args()
     for name in [options.only] if options.only else parts:
         parts[name]()

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from user_models import RosenzweigMacArthur, pair, rivals_in_space
 
 import lvjax as lv
+from lvjax.solving import check_tolerance
 from lvjax.solving._eigenvalues import by_shifted_qr
 
 HERE = Path(__file__).parent
@@ -103,3 +104,10 @@ def test_the_eigensolver_for_tpus_in_their_32_bits():
         for matrix in np.random.default_rng(0).normal(size=(40, 5, 5)):
             misses = np.abs(solve(matrix)[0][:, None] - np.linalg.eigvals(matrix))
             assert misses.min(axis=0).max() < 1e-4
+
+
+@pytest.mark.parametrize(("device", "advice"), [("cpu", "call lvjax.setup"), ("tpu", "use a CPU")])
+def test_the_way_to_64_bits_suits_the_device(device, advice, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: device)
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match=advice):
+        check_tolerance(1e-12)
