@@ -28,7 +28,7 @@ _INLINE = {
     *("ne", "and", "or", "xor", "not", "shift_right_arithmetic", "population_count", "select_n"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "pad"),
     *("concatenate", "stack", "unstack", "dynamic_slice", "dynamic_update_slice", "gather", "iota"),
-    *("convert_element_type", "stop_gradient", "copy", "unvmap_any"),
+    *("convert_element_type", "stop_gradient", "copy", "unvmap_any", "unvmap_max"),
     *("jit", "closed_call", "custom_jvp_call", "custom_linear_solve", "while", "scan", "cond"),
     *("xla_metadata_value", "optimization_barrier", "nonbatchable", "select_if_vmap"),
 }

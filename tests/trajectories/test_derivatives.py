@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from user_models import Quota, Seasons, pair
 
 import lvjax as lv
+from lvjax.hints import tuned_for_cpu
 
 REST = np.array([600, 200]) / 7
 
@@ -113,3 +114,11 @@ def test_a_healthy_model_runs_under_debug_nans_and_a_sick_one_does_not():
         assert_allclose(lv.spread(lv.Spatial(pair(), length=16), REST, time=1).mean, REST)
         with pytest.warns(RuntimeWarning, match="undefined"), pytest.raises(FloatingPointError):
             lv.simulate(lv.Equations({"N": "N * log(-N)"}), 1, time=1).final.sum()
+
+
+def test_the_run_and_the_reversal_of_a_small_gradient_are_each_one_kernel():
+    def final(growth):
+        return lv.simulate(lv.Community(growth, -np.eye(2)), [0.1, 0.2], time=5).final.sum()
+
+    text = jax.jit(jax.value_and_grad(final)).lower(np.ones(2)).as_text()
+    assert text.count("xla_cpu_small_call") == (2 if tuned_for_cpu() else 0)
