@@ -47,7 +47,6 @@ from ..solving import (
     for_gradient,
     held,
     is_implicit,
-    log_ceiling,
     safe_log,
     select,
 )
@@ -201,8 +200,8 @@ class TrajectoryJob(Job):
         """The run. For a derivative, `varied` is a job whose arrays are replaced by flags."""
         walk, first = self._walk(key, varied)
         (end, *_), (logs, dust) = walk.through(first)
-        lost = jnp.nan if varied is None else jnp.nan * end.point.logs
-        logs = jnp.where(logs.max(axis=1, keepdims=True) <= log_ceiling(), logs, lost)
+        if varied is not None:  # what is missing has no derivative either
+            logs = jnp.where(jnp.isnan(logs), jnp.nan * end.point.logs, logs)
         course, first, last = held((walk.course, first.state, end))
         return self._result(course, first, last, logs, dust, end.extinction_time)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..hints import anywhere, highest
-from ..solving import Stops, Triggers, Walk, held, just_before, select
+from ..solving import Stops, Triggers, Walk, held, just_before, log_ceiling, select
 from ._coordinates import Point
 from ._course import Course
 from ._disturbance import disturbed
@@ -67,7 +67,7 @@ class Readings(Walk):
         return self.at(carry, self.times[index])
 
     def through(self, first: Run) -> tuple[Run, Row]:
-        """The run at its end, and a row for each of the times: NaN for those it never reached.
+        """The run at its end, and a row for each of the times: NaN from where it failed.
 
         Under `vmap` the runs share these loops. They read the snapshots that the slowest is at.
         """
@@ -99,13 +99,14 @@ class Readings(Walk):
         )
         times = jax.lax.dynamic_slice_in_dim(self.times, start, size)
         passed = ~self.short_of(run, times) & (group >= filled)
+        read = jax.vmap(self.at, (None, 0), 1)(run, times)
+        valid = passed & ~jnp.isnan(times) & (read[0].max(axis=0) <= log_ceiling())
 
         def written(old: Array, new: Array) -> Array:
-            kept = jax.lax.dynamic_slice_in_dim(old, start, size)
-            new = jnp.where((passed & ~jnp.isnan(times))[:, None], new.T, kept)
+            new = jnp.where(valid[:, None], new.T, jax.lax.dynamic_slice_in_dim(old, start, size))
             return jax.lax.dynamic_update_slice_in_dim(old, new, start, 0)
 
-        rows = jax.tree.map(written, rows, jax.vmap(self.at, (None, 0), 1)(run, times))
+        rows = jax.tree.map(written, rows, read)
         failed = self.short_of(run, times[-1]) & ~self.healthy(run)
         filled = jnp.where(passed, group + 1, filled).max()
         return _Progress(run, rows, jnp.where(failed, total, filled))
