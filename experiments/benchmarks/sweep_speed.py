@@ -48,7 +48,10 @@ atexit.register(lambda: print(sum(spent)))
 lvjax.cli.main()
 """
     command = ["-c", code, "run", "niche", "--set", "run.runs=2000", "--set", "exponent=1"]
-    pairs = [(timed(command, cache), timed([*command, "--out", "r.nc"], cache)) for _ in range(3)]
+    pairs = []
+    for _ in range(3):
+        pairs.append((timed(command, cache), timed([*command, "--out", "r.nc"], cache)))
+        Path(cache, "r.nc").unlink()
     plain, saved = (statistics.median(pair[i].seconds for pair in pairs) for i in (0, 1))
     journal = statistics.median(float(pair[1].output.split()[-1]) for pair in pairs)
     print(f"2000 runs take {plain:.1f} s, or {saved:.1f} s with --out and its final file.")
