@@ -146,6 +146,11 @@ def require(
     return array
 
 
+def is_key(value: Any) -> bool:
+    """Whether an array, or the description of one, holds JAX's random keys."""
+    return jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def check_key(key: Any) -> jax.Array:
     """Return `key`, if it is one JAX random key. One of another generator seeds one of Threefry.
 
@@ -153,7 +158,7 @@ def check_key(key: Any) -> jax.Array:
     """
     if eqx.is_array(key) and key.shape in ((2,), (4,)) and key.dtype == np.uint32:
         key = jax.random.wrap_key_data(key, impl=THREEFRY if len(key) == 2 else "rbg")
-    if not (eqx.is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim):
+    if not (eqx.is_array(key) and is_key(key) and not key.ndim):
         raise InputError(
             f"key must be one JAX random key, such as jax.random.key(0), but is {brief(key)}. "
             "For many runs, use ensemble or jax.vmap."

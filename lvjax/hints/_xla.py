@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from .._checks import traced
+from .._checks import is_key, traced
 from ._device import on_cpu, tuned_for_cpu
 
 # XLA's defaults take twice as long to compile these loops, and they run no faster.
@@ -131,7 +131,7 @@ def highest(count: Array) -> Array:
 
 
 def _plain(array: Any) -> Array:
-    return jax.random.key_data(array) if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else array
+    return jax.random.key_data(array) if is_key(array) else array
 
 
 def unbatched(function: Callable[..., Any], *args: Any) -> Any:

@@ -12,7 +12,7 @@ import jax.errors
 import numpy as np
 
 from .._built import Built
-from .._checks import Numbers, namespace, numbers, require, shape_of, traced
+from .._checks import Numbers, is_key, namespace, numbers, require, shape_of, traced
 from .._errors import InputError, listing, unknown
 from .._keys import Key, format_key
 from .._species import species_index, species_names
@@ -101,7 +101,7 @@ def _walk(module: Any, path: tuple[str, ...], table: Key = ()) -> Iterator[Entry
             yield from _walk(value, here, own)
         elif "named" in field.metadata:
             yield from (Entry((*own, each), (*here, each)) for each in value)
-        elif eqx.is_array(value) and not jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key):
+        elif eqx.is_array(value) and not is_key(value):
             axis = field.metadata.get("by_dose")
             axis = axis if value.ndim - 1 == axis else None
             yield Entry((*own, name), here, (), "unit_diagonal" in field.metadata, axis)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
+from .._checks import is_key
 from .._precision import precision
 from ..hints import compiler_options
 from ._interpreter import Operation, interpret, is_float
@@ -40,7 +41,7 @@ def degree_in(program: Any, argument: int) -> int:
     rng = np.random.default_rng(0)
 
     def sample(kind: Any) -> Any:
-        if jnp.issubdtype(kind.dtype, jax.dtypes.prng_key):
+        if is_key(kind):
             return jax.random.split(jax.random.key(0), kind.shape)
         return np.asarray(1 + rng.random(kind.shape), kind.dtype)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from .._checks import traced
+from .._checks import is_key, traced
 from .._errors import InputError
 from ._authorship import has_library_rule, has_rule, is_library
 from ._interpreter import Operation
@@ -138,7 +138,7 @@ class Listing:
 
 def as_numpy(value: Any) -> np.ndarray:
     """An array, or the bits of a random key."""
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, jax.Array) and is_key(value):
         with jax.ensure_compile_time_eval():
             value = jax.random.key_data(value)
     return np.asarray(value)

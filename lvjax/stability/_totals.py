@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, traced
+from .._checks import Numbers, is_key, traced
 from .._precision import is_double, precision
 from .._text import spoken
 from ..solving import digits, scattered
@@ -61,7 +61,7 @@ class _Probe:
         self.constants = [stand_ins.get(id(x), x) for x in rate.constants]
 
     def _stand_in(self, value: Any) -> Any:
-        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if is_key(value):
             with jax.core.eval_context():
                 return jax.random.split(jax.random.key(0), value.shape)
         return np.asarray(self.rng.uniform(0.2, 0.8, value.shape), value.dtype)
