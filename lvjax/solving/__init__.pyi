@@ -1,7 +1,7 @@
 from ._adjoint import Walk as Walk
 from ._adjoint import for_gradient as for_gradient
 from ._algebra import digits as digits
-from ._algebra import implicit_root as implicit_root
+from ._algebra import exact_step as exact_step
 from ._algebra import inverse as inverse
 from ._algebra import largest as largest
 from ._algebra import least_squares_step as least_squares_step
@@ -9,6 +9,7 @@ from ._algebra import matmul as matmul
 from ._algebra import off_grid as off_grid
 from ._algebra import restricted as restricted
 from ._algebra import scattered as scattered
+from ._algebra import select as select
 from ._algebra import value_and_jacobian as value_and_jacobian
 from ._algebra import with_slopes_of as with_slopes_of
 from ._algebra import zero_where as zero_where
@@ -35,6 +36,10 @@ from ._job import Result as Result
 from ._job import run as run
 from ._legendre import Legendre as Legendre
 from ._legendre import Stages as Stages
+from ._newton import Iterate as Iterate
+from ._newton import implicit_root as implicit_root
+from ._newton import newton as newton
+from ._newton import newton_in_python as newton_in_python
 from ._solvers import check_solver as check_solver
 from ._solvers import choose_solver as choose_solver
 from ._solvers import is_implicit as is_implicit
@@ -55,10 +60,13 @@ from ._stepping import held as held
 from ._stepping import log_ceiling as log_ceiling
 from ._stepping import next_step as next_step
 from ._stepping import safe_log as safe_log
-from ._stepping import select as select
 from ._stepping import snapshot_times as snapshot_times
 from ._stepping import tolerance_or_default as tolerance_or_default
 from ._tape import rewound as rewound
 from ._tsit5 import LoopedTsit5 as LoopedTsit5
 from ._tsit5 import UnrolledTsit5 as UnrolledTsit5
 from ._tsit5 import weighted as weighted
+from ._zeros import Guess as Guess
+from ._zeros import Probe as Probe
+from ._zeros import bisect as bisect
+from ._zeros import first_zero as first_zero

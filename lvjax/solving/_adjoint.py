@@ -13,7 +13,7 @@ from jax import Array
 
 from ..hints import anywhere
 from ..programs import Wiring, placed
-from ._stepping import select
+from ._algebra import select
 from ._tape import rewound
 
 Flags = Iterable[Any]

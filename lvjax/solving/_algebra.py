@@ -1,6 +1,7 @@
 """Small dense linear algebra that does not depend on the units of rows and columns."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,11 @@ def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Ar
     return value, jacobian
 
 
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
 def matmul(matrix: Array, other: Array) -> Array:
     """A product at full precision on every device."""
     return jnp.matmul(matrix, other, precision="highest")
@@ -57,6 +63,12 @@ def least_squares_step(matrix: Array, target: Array) -> Array:
     matrix, target = matrix / rows, (target.T / rows[:, 0]).T
     square = matmul(matrix, matrix.T) + 16 * precision().eps * jnp.eye(len(matrix))
     return matmul(matrix.T, _solve_positive(square, target))
+
+
+def exact_step(matrix: Array, target: Array) -> Array:
+    """The x with matrix @ x = `target`. A matrix that is nearly singular costs it fewer digits."""
+    rows = largest(matrix, 1)
+    return matmul(inverse(matrix / rows), target / rows[:, 0])
 
 
 def _solve_positive(matrix: Array, target: Array) -> Array:
@@ -103,14 +115,3 @@ def with_slopes_of(value: Array, other: Array) -> Array:
 @with_slopes_of.defjvp
 def _borrowed(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return with_slopes_of(*primals), tangents[1]
-
-
-def implicit_root(residual: Callable[[Array], Array], root: Array) -> Array:
-    """`root` itself, with the derivatives that keep `residual` at zero."""
-
-    def solve(linear: Callable[[Array], Array], target: Array) -> Array:
-        matrix = jax.jacfwd(linear)(jnp.zeros(target.shape))
-        rows = largest(matrix, 1)
-        return matmul(inverse(matrix / rows), target / rows[:, 0])
-
-    return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, x: x, solve)

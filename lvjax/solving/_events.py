@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._precision import is_double
+from ._newton import implicit_root
 
 _SECTIONS = 8
 
@@ -55,11 +56,4 @@ def first_fall(heights: Callable[[Array], Array], start: Array, end: Array) -> E
 
 def moving_time(height: Callable[[Array], Array], time: Array, usable: Array) -> Array:
     """`time`, with derivatives of every order that keep `height` as it is, if `usable`."""
-
-    def level(t: Array) -> Array:
-        return jnp.where(usable, height(t), t)
-
-    def solve(linear: Callable[[Array], Array], target: Array) -> Array:
-        return target / linear(jnp.ones_like(time))
-
-    return jax.lax.custom_root(level, jax.lax.stop_gradient(time), lambda _, t: t, solve)
+    return implicit_root(lambda t: jnp.where(usable, height(t), t), time)

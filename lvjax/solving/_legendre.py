@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._stepping import select
+from ._algebra import select
 
 _MOST_STAGES = 400
 # So much of the stable interval is used.

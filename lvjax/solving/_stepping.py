@@ -20,6 +20,7 @@ from .._errors import InputError, brief, unknown, warn
 from .._precision import if_single, is_double, precision
 from ..hints import greatest
 from ._status import Code
+from ._zeros import bisect
 
 
 def log_ceiling() -> float:
@@ -31,11 +32,6 @@ def safe_log(abundance: Numbers) -> Numbers:
     """The logarithm, which is −inf at 0 with no warning and no NaN in a gradient."""
     xp = namespace(abundance)
     return xp.where(abundance == 0, -np.inf, xp.log(xp.where(abundance == 0, 1, abundance)))
-
-
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def held(tree: Any) -> Any:
@@ -180,12 +176,7 @@ def first_crossing(
     `height(t)` is each species' log abundance above the threshold. None is negative at `start`,
     and some are at `end`.
     """
-
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        return select((height(middle) < 0).any(), (bracket[0], middle), (middle, bracket[1]))
-
-    early, late = jax.lax.fori_loop(0, halvings, halve, (start, end))
+    early, late, _ = bisect(lambda t: (height(t) < 0).any(), start, end, halvings)
     before, after = jnp.maximum(height(early), 0), height(late)
     # The margin covers a species found below the threshold by a sum that rounded otherwise.
     falls = after <= jnp.maximum(after.min(), 0)

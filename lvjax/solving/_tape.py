@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..hints import anywhere
-from ._stepping import select
+from ._algebra import select
 
 Carry = TypeVar("Carry")
 Record = TypeVar("Record")

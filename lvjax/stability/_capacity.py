@@ -7,7 +7,7 @@ from jax import Array
 
 from ..compiling import quick_jit
 from ..models import Model
-from ..solving import implicit_root
+from ..solving import bisect, implicit_root
 from ._holding import resting
 from ._rate import Rate, Species, rate_in_time
 from ._scales import abundance_grid
@@ -31,14 +31,10 @@ def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
         grows = jax.vmap(own)(grid) > 0
         falls = grows[:-1] & ~grows[1:]
         last = len(falls) - 1 - jnp.argmax(falls[::-1])
-
-        def halve(_: Array, ends: Array) -> Array:
-            return ends.at[jnp.where(own(ends.mean()) > 0, 0, 1)].set(ends.mean())
-
-        size = jax.lax.fori_loop(0, 54, halve, grid[last + np.arange(2)]).mean()
+        size = bisect(lambda n: ~(own(n) > 0), grid[last], grid[last + 1], 54).middle
         size = implicit_root(
-            lambda n: jnp.where(falls.any(), own(n[0], resting(rate)), n - size), size[None]
-        )[0]
+            lambda n: jnp.where(falls.any(), own(n, resting(rate)), n - size), size
+        )
         return jnp.where(falls.any(), size, 0), ~(grows[1:] & ~grows[:-1]).any() & ~grows[-1]
 
     return jax.vmap(alone)(jnp.arange(count))

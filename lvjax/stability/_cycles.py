@@ -1,6 +1,7 @@
 """The periodic orbit that a run comes to: found by single shooting on a Poincaré section."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,6 +26,7 @@ from ..solving import (
     first_crossing,
     implicit_root,
     log_ceiling,
+    newton,
     run,
     value_and_jacobian,
 )
@@ -232,19 +234,17 @@ def _closed(
         end = orbit(rate, x[:-1], back.time * jnp.exp(x[-1]), 1)[-1]
         return jnp.append(jnp.where(present, end - x[:-1], x[:-1]), heading @ (x[:-1] - start))
 
-    def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, *_, steps = state
-        value, matrix = value_and_jacobian(lambda x: gap(x, fixed), x)
-        # Around a centre every loop closes. The least step keeps the one that the run is on.
-        change = unbatched(jnp.linalg.lstsq, matrix, -value, digits(0.4))[0]
-        return x + change, matrix, jnp.abs(value).max() / back.size, steps + 1
-
     moving = back.size > digits(0.35)
-    x, matrix, error, _ = jax.lax.while_loop(
-        lambda state: back.found & moving & (state[2] > digits(0.58)) & (state[3] < 12),
-        newton,
-        (jnp.append(start, 0), jnp.eye(count + 1), jnp.ones(()), jnp.int32(0)),
+    loop = newton(
+        partial(value_and_jacobian, lambda x: gap(x, fixed)),
+        jnp.append(start, 0),
+        tolerance=digits(0.58),
+        steps=12 * (back.found & moving),
+        # Around a centre every loop closes. The least step keeps the one that the run is on.
+        solve=lambda matrix, target: unbatched(jnp.linalg.lstsq, matrix, target, digits(0.4))[0],
+        error=lambda now: jnp.abs(now.value).max() / back.size,
     )
+    x, matrix = loop.x, loop.jacobian
     if varied:
         x = implicit_root(lambda x: gap(x, rate), x)
         matrix += (exact := jax.jacfwd(gap)(x, rate)) - jax.lax.stop_gradient(exact)
@@ -267,7 +267,7 @@ def _closed(
         logs = jnp.where(present, x[:-1], -jnp.inf)
         invasion = invasion_in_a_lap(rate, p, logs, period, invasion)
     invaded = (~present & (early.log_final > -jnp.inf) & (invasion > 0)).any()
-    closes = (error <= digits(0.4)) & (multiplier < 1 + digits(0.3)) & (size < 2 * back.size)
+    closes = (loop.error <= digits(0.4)) & (multiplier < 1 + digits(0.3)) & (size < 2 * back.size)
     invading = (
         ~present
         & (early.log_final > -jnp.inf)

@@ -10,7 +10,7 @@ from .._checks import refuse_tracing
 from .._errors import InputError
 from ..hints import one_blas_thread
 from ..models import Model, check_model, names_of, prepare
-from ..solving import digits
+from ..solving import digits, newton_in_python
 from ._permanence import linear_terms
 from ._rate import Species, rate_at
 
@@ -126,16 +126,15 @@ def _tilt(bounds: np.ndarray) -> np.ndarray:
         slope = np.clip(mean * (mean - need), 0, 1)
         return np.append(-tilt - bounds.T @ mean, tilt - point + mean), slope
 
-    with np.errstate(all="ignore"):
-        for _ in range(100):
-            value, slope = gradient(x)
-            mixed = slope[:, None] * bounds - unit
-            curvature = [[-bounds.T @ (mixed + unit), mixed.T], [mixed, np.diag(1 - slope)]]
-            step = np.linalg.solve(np.block(curvature), -value)
-            sizes = (0.5**k for k in range(20))
-            norm = np.linalg.norm(value)
-            size = next((s for s in sizes if np.linalg.norm(gradient(x + s * step)[0]) < norm), 0)
-            x += size * step
-            if norm < 1e-6 or not size:
-                break
-    return x[count:]
+    def step(x: np.ndarray, _: int) -> tuple[np.ndarray, float, None]:
+        """It is halved until the gradient falls. If it never does, there is no more to gain."""
+        value, slope = gradient(x)
+        mixed = slope[:, None] * bounds - unit
+        curvature = [[-bounds.T @ (mixed + unit), mixed.T], [mixed, np.diag(1 - slope)]]
+        change, norm = np.linalg.solve(np.block(curvature), -value), float(np.linalg.norm(value))
+        for moved in (x + 0.5**k * change for k in range(20)):
+            if np.linalg.norm(gradient(moved)[0]) < norm:
+                return moved, norm, None
+        return x, 0, None
+
+    return newton_in_python(step, x, tolerance=1e-6, steps=100).x[count:]

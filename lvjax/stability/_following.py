@@ -9,7 +9,7 @@ from jax import Array
 
 from .._checks import concrete
 from ..compiling import tuned_jit
-from ..solving import digits, scattered
+from ..solving import digits, first_zero, newton_in_python, scattered
 from ._groups import invasion_at
 from ._holding import Resting, resting
 from ._rate import Rate
@@ -126,34 +126,33 @@ def system_of(rate: Rate, line: Callable[[float], np.ndarray]) -> System:
 
 def rest_at(system: System, place: float, n: np.ndarray, present: np.ndarray) -> Rest | None:
     """By Newton's method from `n`. An abundance may come out negative."""
-    start = n = np.where(present, n, 0.0)
-    for _ in range(12):
+    start = np.where(present, n, 0.0)
+
+    def step(n: np.ndarray, _: int) -> tuple[np.ndarray, float, Rest | None]:
         rates, jacobian = system.terms(place, n)
         change = np.zeros(len(n))
-        try:
-            change[present] = -np.linalg.solve(jacobian[np.ix_(present, present)], rates[present])
-        except np.linalg.LinAlgError:
-            return None
-        n = n + change
+        change[present] = -np.linalg.solve(jacobian[np.ix_(present, present)], rates[present])
+        if not np.isfinite(moved := n + change).all():
+            return moved, np.nan, None
         effects = jacobian if system.linear else np.nan_to_num(jacobian, posinf=0, neginf=0)
-        reach = (
-            np.abs([np.maximum(np.abs(n), np.abs(start)), change, n - start]) @ np.abs(effects).T
-        )
-        sizes, moves = reach[:2]
-        if not np.isfinite(n).all():
-            return None
+        # How large the terms of each rate are, and how much this step and all steps change them.
+        lengths = np.abs([np.maximum(np.abs(moved), np.abs(start)), change, moved - start])
+        sizes, moves, distances = lengths @ np.abs(effects).T
         # Beside a branch point, rounding alone calls for a long step. The rates are 0 all the same.
         if not system.linear and (np.abs(rates) <= digits(0.95) * sizes)[present].all():
-            n, change, moves = n - change, 0 * change, 0 * moves
-        if system.linear or (moves <= digits(0.6) * sizes).all():
-            # A long way off, it may be another equilibrium.
-            far = reach[2] > 0.5 * sizes + 1e-3 * sizes.max()
-            if not system.linear and far.any() and present.any() and start[present].min() > 0:
-                return None
-            falls = np.nan_to_num(digits(0.8) * sizes - rates - effects @ change, nan=1.0)
-            margins = np.where(present, n, np.where(system.barred, 1, falls))
-            return Rest(place, n, present, np.append(margins, 1), jacobian, system)
-    return None
+            moved, change, moves = n, 0 * change, 0 * moves
+        falls = np.nan_to_num(digits(0.8) * sizes - rates - effects @ change, nan=1.0)
+        margins = np.where(present, moved, np.where(system.barred, 1, falls))
+        rest = Rest(place, moved, present, np.append(margins, 1), jacobian, system)
+        if system.linear:
+            return moved, 0, rest
+        # A long way off, it may be another equilibrium.
+        far = (distances > 0.5 * sizes + 1e-3 * sizes.max()).any()
+        strayed = far and present.any() and start[present].min() > 0
+        return moved, np.nan_to_num(moves / sizes).max(), None if strayed else rest
+
+    root = newton_in_python(step, start, tolerance=digits(0.6), steps=12)
+    return root.found if root.converged else None
 
 
 def arrival_sizes(initial: np.ndarray) -> np.ndarray:
@@ -241,27 +240,14 @@ def _lasts(rest: Rest | None) -> bool:
     return rest is not None and bool((rest.watched().margins >= 0).all())
 
 
-def _first_change(
-    system: System, good: Rest, bad: Rest, *, watch: bool
-) -> tuple[Rest, Rest | None]:
-    """The states on either side of where a margin first turns negative, by bracketed secants."""
-    last, hair = (good, bad), digits(0.72)
-    for count in range(200):
-        if bad.place - good.place < 4 * hair:
-            break
-        old, new = (each.margins[bad.margins < 0] for each in last)
-        with np.errstate(all="ignore"):
-            zeros = last[1].place - new * (last[1].place - last[0].place) / (new - old)
-        zeros = zeros[(zeros > good.place - hair) & (zeros < bad.place + hair)]
-        place = zeros.min() if len(zeros) and count % 8 < 7 else (good.place + bad.place) / 2
-        place = np.clip(place, good.place + hair, bad.place - hair)
-        rest = _onward(system, good, place) or _onward(system, good, (good.place + place) / 2)
-        if rest is None:
-            break
-        rest = rest.watched() if watch else rest
-        good, bad = (good, rest) if (rest.margins < 0).any() else (rest, bad)
-        last = last[1], rest
-    return good, bad
+def _first_change(system: System, good: Rest, bad: Rest, *, watch: bool) -> tuple[Rest, Rest]:
+    """The states on either side of where a margin first turns negative."""
+
+    def probe(place: float, last: Rest) -> Rest | None:
+        rest = _onward(system, last, place) or _onward(system, last, (last.place + place) / 2)
+        return rest.watched() if rest and watch else rest
+
+    return first_zero(probe, good, bad, tolerance=4 * digits(0.72))
 
 
 def _changes(earlier: Rest, before: Rest, after: Rest | None) -> list[Change]:

@@ -12,13 +12,14 @@ from .._checks import Numbers, concrete, namespace
 from ..compiling import quick_jit
 from ..models import with_field
 from ..programs import trace
-from ..solving import Code, digits, off_grid, run, scattered
+from ..solving import Code, digits, newton_in_python, off_grid, run, scattered
 from ..trajectories import trajectory_job
 from ._collocation import Orbit, even_mesh, phases_of
 from ._floquet import floquet
 from ._flow import Flow
 from ._orbits import Solution, resolved
 from ._rate import Rate
+from ._roots import kept_positive
 from ._scales import scales_of
 from ._settling import Frozen
 
@@ -69,9 +70,12 @@ def rests(flow: Flow, place: float, present: np.ndarray, scales: LogScales) -> l
     low, high = scales[0][present] - 3, scales[1][present] + 2
     spread = scattered(_STARTS, size)
     spread[::2] = 0.85 * off_grid(_STARTS // 2)[:, None] + 0.15 * spread[::2]
-    logs = (low + (high - low) * spread)[: 1 if flow.rate.linear else None]
+    starts = (low + (high - low) * spread)[: 1 if flow.rate.linear else None]
     found: list[np.ndarray] = []
-    for step in range(40):
+    tolerance = digits(0.4)
+
+    def step(logs: np.ndarray, count: int) -> tuple[np.ndarray, float, None]:
+        """For all starts at once. Those that have arrived, or have gone astray, drop out."""
         table = flow.at_rest.sample(
             place, times + 0 * logs[:, :1], logs[:, None] + 0 * times[:, None], present
         )
@@ -81,16 +85,17 @@ def rests(flow: Flow, place: float, present: np.ndarray, scales: LogScales) -> l
         usable = np.isfinite(rates + rows).all(axis=(1, 2)) & (rows > 0).all(axis=(1, 2))
         rates, jacobian = rates[usable] / rows[usable], jacobian[usable] / rows[usable]
         change = -(np.linalg.pinv(jacobian) @ rates)[..., 0]
-        if flow.rate.linear and (change < -1).any():
-            break
-        most = np.inf if flow.rate.linear else 10 if step < 10 else 2
-        logs = logs[usable] + np.log(np.clip(1 + change, max(1 / most, 1e-30), most))
-        done = np.maximum(np.abs(change), np.abs(rates[..., 0])).max(axis=1) < digits(0.4)
-        for root in logs[done]:
+        # A linear model needs no damping. A root that is not positive has no logarithm.
+        factor = 1 + change if flow.rate.linear else kept_positive(change, count)
+        logs = logs[usable] + np.log(factor)
+        errors = np.maximum(np.abs(change), np.abs(rates[..., 0])).max(axis=1)
+        for root in logs[errors < tolerance]:
             if all(np.abs(root - other).max() > 1e-3 for other in found):
                 found.append(root)
-        if not len(logs := logs[~done & (logs > low - 25).all(1) & (logs < high + 25).all(1)]):
-            break
+        going = (errors >= tolerance) & ((logs > low - 25) & (logs < high + 25)).all(axis=1)
+        return logs[going], errors[going].max(initial=0), None
+
+    newton_in_python(step, starts, tolerance=tolerance, steps=40)
     return found
 
 

@@ -1,10 +1,10 @@
 """Periodic orbits of a model, stable or not: Newton's method on a mesh that adapts to them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..solving import digits
+from ..solving import digits, newton_in_python
 from ._collocation import (
     DEGREE,
     Orbit,
@@ -54,7 +54,7 @@ def along_the_range(orbit: Orbit) -> Orbit:
     return orbit._replace(logs=0 * orbit.logs, log_period=0.0, place=1.0)
 
 
-def _newton_step(
+def _correction(
     flow: Flow, orbit: Orbit, terms: Terms, way: Orbit
 ) -> tuple[Orbit, float, Orbit, np.ndarray]:
     """The correction that does not move along `way`, and its size; the tangent; the transfers."""
@@ -97,28 +97,30 @@ def corrected(
 ) -> Solution | None:
     """The orbit on the mesh of `guess` that differs from it only across `way`, if Newton's method
     finds it. With no `way`, the place is held. A `sharp` one has all the digits that it can."""
-    orbit, way, last = guess, way or along_the_range(guess), np.inf
+    across = way or along_the_range(guess)
+
+    def step(orbit: Orbit, _: int) -> tuple[Orbit, float, tuple[Any, ...]]:
+        orbit = flow.timed(orbit)
+        if (terms := flow.terms(orbit)).fed:
+            return orbit, np.nan, ()
+        way = across if across.logs.shape == orbit.logs.shape else across.on(orbit.mesh)
+        change, size, tangent, transfers = _correction(flow, orbit, terms, way)
+        return orbit.plus(1 / max(size, 1), change), size, (tangent, terms, transfers)
+
     # The multipliers of a small cycle are no better than its shape.
     rough = digits(0.42) * (1 if flow.forced else min(1, 3 * guess.swing.max()))
-    with np.errstate(all="ignore"):
-        for iteration in range(1, patience + 1):
-            orbit = flow.timed(orbit)
-            way = way if way.logs.shape == orbit.logs.shape else way.on(orbit.mesh)
-            if (terms := flow.terms(orbit)).fed:
-                return None
-            try:
-                change, size, tangent, transfers = _newton_step(flow, orbit, terms, way)
-            except np.linalg.LinAlgError:
-                return None
-            if not size < (np.inf if patience > 8 else 3 * min(last, 1)):
-                return None
-            orbit = orbit.plus(1 / max(size, 1), change)
-            # At the end of a branch the last digits are lost, and the steps stop shrinking.
-            stalled = last / 4 < size < min(digits(0.33), 1e-4)
-            if size < max(digits(0.68), rough * (not sharp)) or stalled:
-                return Solution(flow.timed(orbit), tangent, terms, transfers, iteration)
-            last = size
-    return None
+    root = newton_in_python(
+        step,
+        guess,
+        tolerance=max(digits(0.68), rough * (not sharp)),
+        steps=patience,
+        growth=np.inf if patience > 8 else 3,
+        noise=min(digits(0.33), 1e-4),  # at the end of a branch the last digits are lost
+    )
+    if not root.converged:
+        return None
+    tangent, terms, transfers = root.found
+    return Solution(flow.timed(root.x), tangent, terms, transfers, root.steps)
 
 
 def _pieces(orbit: Orbit, terms: Terms) -> tuple[np.ndarray, float]:

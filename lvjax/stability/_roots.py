@@ -1,5 +1,6 @@
 """The equilibria of one subset of the species: by a linear solve, or by multi-start Newton."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..solving import digits, inverse, largest, least_squares_step, matmul, restricted, scattered
+from .._checks import Numbers, namespace
+from ..solving import (
+    Iterate,
+    digits,
+    inverse,
+    largest,
+    least_squares_step,
+    matmul,
+    newton,
+    restricted,
+    scattered,
+)
 from ._rate import Rate
 from ._scales import Scales
 
@@ -50,32 +62,35 @@ def solve_linear(rate: Rate, p: Array, present: Array) -> tuple[Array, Array, Ar
     return jnp.where(present, n, 0), ((n > error) | ~present).all() & ~singular, singular
 
 
+def _linearised(rate: Rate, p: Array, present: Array, n: Array) -> tuple[Array, Array]:
+    """The rates of the species present, and their Jacobian by relative changes."""
+    rates, jacobian = rate.with_jacobian(p, n)
+    return jnp.where(present, rates, 0), restricted(jacobian * n, present)
+
+
 def _linear_root(rate: Rate, p: Array, present: Array, scales: Scales) -> Roots:
     n, positive, singular = solve_linear(rate, p, present)
 
-    def on_a_line() -> tuple[Array, Array, Array]:
-        """Head for the nearest solution, in relative terms, stopping short of any axis."""
+    # On a line of solutions, head for the nearest in relative terms, stopping short of any axis.
+    def share(now: Iterate) -> Array:
+        return jnp.minimum(1, 0.9 / jnp.abs(now.change.min()))
 
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            n, _, _, count = state
-            rates, jacobian = rate.with_jacobian(p, n)
-            matrix, rates = restricted(jacobian * n, present), jnp.where(present, rates, 0)
-            change = least_squares_step(matrix, -rates)
-            size = jnp.abs(matrix).sum(axis=1) + jnp.abs(rates)
-            noise = digits(0.7) * size + rate.rounding(p, n)
-            meets = (jnp.abs(rates + matmul(matrix, change)) <= noise).all()
-            share = jnp.minimum(1, 0.9 / jnp.abs(change.min()))
-            return n * (1 + share * change), meets & (share == 1), meets | (count > 0), count + 1
+    def still_to_go(now: Iterate) -> Array:
+        """NaN if the nullclines never meet. Only the first step has the digits to tell."""
+        size = jnp.abs(now.jacobian).sum(axis=1) + jnp.abs(now.value)
+        noise = digits(0.7) * size + rate.rounding(p, now.x)
+        meets = (jnp.abs(now.value + matmul(now.jacobian, now.change)) <= noise).all()
+        return jnp.where(meets, 1 - share(now), jnp.where(now.count == 0, jnp.nan, 1))
 
-        def going(state: tuple[Array, ...]) -> Array:
-            _, arrived, consistent, count = state
-            return singular & ~arrived & consistent & (count < 6)
-
-        start = jnp.where(present, scales[1], 0), jnp.bool_(False), jnp.bool_(True), jnp.int32(0)
-        n, arrived, consistent, _ = jax.lax.while_loop(going, step, start)
-        return n, arrived, consistent
-
-    point, arrived, consistent = on_a_line()
+    line = newton(
+        partial(_linearised, rate, p, present),
+        jnp.where(present, scales[1], 0),
+        tolerance=0,
+        steps=6 * singular,
+        move=lambda now: now.x * (1 + share(now) * now.change),
+        error=still_to_go,
+    )
+    point, arrived, consistent = line.x, line.error == 0, ~jnp.isnan(line.error)
     found = positive | arrived
     n = jnp.where(found, jnp.where(singular, point, n), 0)
     slot = (each[None] for each in (n, found, singular, singular))
@@ -83,29 +98,36 @@ def _linear_root(rate: Rate, p: Array, present: Array, scales: Scales) -> Roots:
     return Roots._make((*slot, parallel, ~(singular & consistent)))
 
 
-def damped_newton(
+def kept_positive(change: Numbers, count: Any) -> Numbers:
+    """The factor by which a step of Newton's method, after `count` others, changes abundances."""
+    xp = namespace(change)
+    # Long strides first. Short ones later, which end any leaping to and fro.
+    most = xp.where(count < 10, 10, 2)
+    return xp.clip(1 + change, 1 / most, most)
+
+
+def _balanced_step(matrix: Array, target: Array) -> Array:
+    """`least_squares_step`, for a species that is hardly felt too."""
+    rows = largest(matrix, 1)
+    columns = largest(matrix / rows, 0)
+    return least_squares_step(matrix / rows / columns, target / rows[:, 0]) / columns[0]
+
+
+def equilibrium_near(
     rate: Rate, p: Array, present: Array, n: Array, steps: Any
 ) -> tuple[Array, Array]:
-    """Newton's method, kept positive. Returns where it ends, and whether that is an equilibrium."""
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        n, _, count = state
-        rates, jacobian = rate.with_jacobian(p, n)
-        matrix = restricted(jacobian * n, present)
-        matrix, rates = (matrix / (rows := largest(matrix, 1))), jnp.where(present, rates, 0)
-        columns = largest(matrix, 0)
-        change = least_squares_step(matrix / columns, -rates / rows[:, 0]) / columns[0]
-        # Long strides first. Short ones later, which end any leaping to and fro.
-        most = jnp.where(count < 10, 10, 2)
-        return n * jnp.clip(1 + change, 1 / most, most), jnp.abs(change).max(), count + 1
-
-    n, *_ = jax.lax.while_loop(
-        lambda state: (state[1] > digits(0.75)) & (state[2] < steps),
-        step,
-        (jnp.where(present, n, 0), jnp.ones(()), jnp.int32(0)),
-    )
-    rates, jacobian = rate.with_jacobian(p, n)
-    noise = rate.rounding(p, n) + digits(0.7) * jnp.abs(restricted(jacobian * n, present)).sum(1)
+    """Where Newton's method leads from `n`, and whether that is an equilibrium."""
+    n = newton(
+        partial(_linearised, rate, p, present),
+        jnp.where(present, n, 0),
+        tolerance=digits(0.75),
+        steps=steps,
+        solve=_balanced_step,
+        move=lambda now: now.x * kept_positive(now.change, now.count),
+        error=lambda now: jnp.abs(now.change).max(),
+    ).x
+    rates, matrix = _linearised(rate, p, present, n)
+    noise = rate.rounding(p, n) + digits(0.7) * jnp.abs(matrix).sum(axis=1)
     # No noise at all means that the rate has underflowed.
     return n, (~present | ((jnp.abs(rates) <= noise) & (noise > 0))).all()
 
@@ -129,7 +151,7 @@ def _search(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -
     count = len(present)
 
     def attempt(start: Array) -> tuple[Array, Array]:
-        n, converged = damped_newton(rate, p, present, start, 50 * rate.allows(present))
+        n, converged = equilibrium_near(rate, p, present, start, 50 * rate.allows(present))
         if rate.is_true is not None:
             # Far from its totals, the term that draws a model back may be lost in rounding.
             converged &= rate.allows(present) & rate.is_true(p, n)

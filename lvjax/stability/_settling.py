@@ -16,7 +16,7 @@ from ..solving import Code, digits, restricted, run, safe_log
 from ..trajectories import trajectory_job
 from ._groups import invasion_at
 from ._rate import Rate
-from ._roots import damped_newton
+from ._roots import equilibrium_near
 
 _MOST_STEPS = 200_000
 _MOST_IF_STIFF = 256
@@ -99,7 +99,7 @@ def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array,
         # A species is on its way out if it falls far faster than its own numbers could explain.
         own = jnp.nan_to_num(jnp.abs(jacobian * n), posinf=0).max(axis=0)
         present = (n > 0) & ~(rates < -1e4 * own) & (end.log_final - log_n > -10)
-        root, converged = damped_newton(rate, time, present, n, 8)
+        root, converged = equilibrium_near(rate, time, present, n, 8)
         at_root, jacobian = invasion_at(rate, time, root).rates, rate.with_jacobian(time, root)[1]
         close = jnp.where(present, jnp.abs(root - n) <= 1e-3 * n, ~alive | (at_root < 0)).all()
         # A run that is passing a saddle is near it too, but it has not stopped.

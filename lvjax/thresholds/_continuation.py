@@ -5,6 +5,7 @@ that a change of 1 is large.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array
 
 from .._checks import Numbers, namespace
 from ..hints import unbatched
-from ..solving import digits, inverse, largest, least_squares_step, select, value_and_jacobian
+from ..solving import Guess, bisect, digits, inverse, largest, newton, select, value_and_jacobian
 
 Residual = Callable[[Array], Array]
 _STRAIGHT = 0.985  # the cosine of the sharpest turn in one step
@@ -42,23 +43,17 @@ class Path(NamedTuple):
     """It could not be followed to a margin, or back to its start."""
 
 
-def newton_corrector(residual: Residual, u: Array, normal: Array) -> tuple[Array, Array, Array]:
+def corrected(residual: Residual, u: Array, normal: Array) -> tuple[Array, Array, Array]:
     """The curve's point on the plane through `u`, its tangent, and whether they were found."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        u, *_, count = state
+    def on_the_plane(u: Array) -> tuple[Array, Array]:
         value, jacobian = value_and_jacobian(residual, u)
-        targets = jnp.stack([jnp.append(-value, 0), jnp.append(0 * value, 1)], axis=1)
-        change, tangent = least_squares_step(jnp.vstack([jacobian, normal]), targets).T
-        error = jnp.abs(jnp.append(change, value / largest(jacobian, 1)[:, 0])).max()
-        return u + change, tangent / jnp.linalg.norm(tangent), error, count + 1
+        return jnp.append(value, 0), jnp.vstack([jacobian, normal])
 
-    u, tangent, error, _ = jax.lax.while_loop(
-        lambda state: (state[2] > digits(0.55)) & (state[3] < 8),
-        step,
-        (u, normal, jnp.ones(()), jnp.int32(0)),
-    )
-    return u, tangent, (error <= digits(0.55)) & jnp.isfinite(tangent).all()
+    found = newton(on_the_plane, u, tolerance=digits(0.55), steps=8, push=jnp.eye(len(u))[-1])
+    assert found.response is not None
+    tangent = found.response / jnp.linalg.norm(found.response)
+    return found.x, tangent, (found.error <= digits(0.55)) & jnp.isfinite(tangent).all()
 
 
 class _Walk(NamedTuple):
@@ -102,7 +97,7 @@ def pseudo_arclength(
             turns = hop & (jnp.abs(border(walk.u)) < digits(0.2))
             normal = jax.lax.cond(turns, lambda: _turned(residual, walk, fine), lambda: normal)
         guess = walk.u + jnp.where(hop, fine, size) * normal
-        u, tangent, converged = newton_corrector(residual, guess, normal)
+        u, tangent, converged = corrected(residual, guess, normal)
         smooth = (tangent @ normal > _STRAIGHT) & (jnp.linalg.norm(u - guess) < size / 4)
         tests, noise, margins = watch(u)
         # A margin is crossed only from close by, so the last point inside lies next to it.
@@ -184,26 +179,21 @@ def locate_zero(
     since = path.since[index, column]
     before, after = path.tests[since, column], path.tests[index, column]
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        place, low, high, *_, count = state
+    def probe(place: Array) -> tuple[Array, Guess]:
+        """`place` counts points from the last that had the other sign."""
         whole = jnp.clip(jnp.floor(place).astype(jnp.int32), 0, index - since - 1)
         left = path.points[since + whole]
         chord = path.points[since + whole + 1] - left
         length = jnp.linalg.norm(chord)
-        u, tangent, _ = newton_corrector(residual, left + (place - whole) * chord, chord / length)
+        u, tangent, _ = corrected(residual, left + (place - whole) * chord, chord / length)
         value, slope = jax.jvp(test, (u,), (tangent,))
-        low, high = select(value * before > 0, (place, high), (low, place))
-        newton = place - value / slope * (tangent @ chord) / length**2
-        useful = (newton >= low) & (newton <= high) & (count % 8 < 7)
-        following = jnp.where(useful, newton, (low + high) / 2)
-        moves = jnp.abs(following - place) * length
-        return following, low, high, u, tangent, value, moves, count + 1
+        zero = place - value / slope * (tangent @ chord) / length**2
+        return ~(value * before > 0), Guess(zero, digits(0.85) / length, (u, tangent, value))
 
     width, u = (index - since) + 0 * before, path.points[index]
-    start = width / 2, 0 * width, width, u, u, before, jnp.ones(()), jnp.int32(0)
-    *_, u, tangent, value, _, _ = jax.lax.while_loop(
-        lambda state: (state[6] > digits(0.85)) & (state[7] < 80), step, start
-    )
+    last = bisect(probe, 0 * width, width, 80, Guess(width / 2, width, (u, u, before))).guess
+    assert last is not None
+    u, tangent, value = last.found
     return u, tangent, jnp.abs(value) <= digits(0.15) * jnp.maximum(jnp.abs(before), jnp.abs(after))
 
 
@@ -211,17 +201,7 @@ def corner_near(
     residual: Residual, border: Callable[[Array], Array], start: Array
 ) -> tuple[Array, Array]:
     """The curve's point at which `border` is 0, and whether there is one right beside `start`."""
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        u, _, count = state
-        value, jacobian = value_and_jacobian(lambda u: jnp.append(residual(u), border(u)), u)
-        change = least_squares_step(jacobian, -value)
-        error = jnp.abs(jnp.append(change, value / largest(jacobian, 1)[:, 0])).max()
-        return u + change, error, count + 1
-
-    u, error, _ = jax.lax.while_loop(
-        lambda state: (state[1] > digits(0.7)) & (state[2] < 8),
-        step,
-        (start, jnp.ones(()), jnp.int32(0)),
-    )
-    return u, (error <= digits(0.55)) & (jnp.abs(u - start).max() < digits(0.25))
+    both = partial(value_and_jacobian, lambda u: jnp.append(residual(u), border(u)))
+    found = newton(both, start, tolerance=digits(0.7), steps=8)
+    near = jnp.abs(found.x - start).max() < digits(0.25)
+    return found.x, (found.error <= digits(0.55)) & near

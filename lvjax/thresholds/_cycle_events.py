@@ -1,12 +1,11 @@
 """The bifurcations on a branch of periodic orbits: where a multiplier crosses the unit circle."""
 
-import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..solving import digits
+from ..solving import Probe, digits, first_zero
 from ..stability import (
     Flow,
     Orbit,
@@ -124,7 +123,7 @@ def _event(flow: Flow, ends: tuple[Stage, Stage], stride: float, test: int) -> I
     if kind == CYCLE_FOLD and ways[0] * ways[1] > 0 and min(map(abs, ways)) > digits(0.4):
         kind = BRANCH_POINT
     orbit, way = remeshed(ends[0].found)
-    stage = _zero(flow, orbit, way, test, (0, before), (stride, after), ends[0])
+    stage = _zero(flow, orbit, way, test, {0.0: ends[0], stride: ends[1]})
     if _is_another_tests(flow, stage, test):
         return
     # The place stands once a finer mesh no longer moves it.
@@ -134,10 +133,7 @@ def _event(flow: Flow, ends: tuple[Stage, Stage], stride: float, test: int) -> I
             mesh
         )
         orbit = coarse.orbit.on(mesh)
-        points = [
-            (x, _test_at(flow, orbit, way, test, x)[0]) for x in stride * np.array([-1e-3, 1e-3])
-        ]
-        stage = _zero(flow, orbit, way, test, points[0], points[1], stage)
+        stage = _zero(flow, orbit, way, test, _bracket(flow, orbit, way, test, stride))
         if abs(stage.found.orbit.place - coarse.orbit.place) < digits(0.45):
             break
     else:
@@ -156,38 +152,39 @@ def _event(flow: Flow, ends: tuple[Stage, Stage], stride: float, test: int) -> I
     yield CycleEvent(kind, stage.found, stage.found.orbit.place, test, calm, rising, group)
 
 
-def _test_at(flow: Flow, orbit: Orbit, way: Orbit, test: int, size: float) -> tuple[float, Stage]:
-    guess = orbit.plus(size, way)
+def _stage_at(flow: Flow, orbit: Orbit, way: Orbit, distance: float) -> Stage | None:
+    guess = orbit.plus(distance, way)
     found = corrected(flow, guess, way, sharp=True) or resolved(flow, guess, way)
-    if found is None:
-        raise _Lost
-    stage = Stage.of(flow, found)
-    return stage.tests[test], stage
+    return found and Stage.of(flow, found)
 
 
-def _zero(
-    flow: Flow,
-    orbit: Orbit,
-    way: Orbit,
-    test: int,
-    old: tuple[float, float],
-    new: tuple[float, float],
-    best: Stage,
-) -> Stage:
-    """By secants from two distances with their tests. A bracket is kept: the Illinois method."""
-    for count in range(60):
-        bracketed = old[1] * new[1] < 0
-        size = new[0] - new[1] * (new[0] - old[0]) / ((new[1] - old[1]) or np.inf)
-        size = (old[0] + new[0]) / 2 if bracketed and count % 6 == 5 else np.clip(size, -1, 1.5)
-        if count and abs(size - new[0]) < digits(0.6):
-            return best
-        with contextlib.suppress(_Lost):
-            value, best = _test_at(flow, orbit, way, test, size)
-            old = (old[0], old[1] / (1 + (count > 0))) if bracketed and value * new[1] > 0 else new
-            new = size, value
-            continue
-        # Where two branches cross, the point itself cannot be solved for.
-        if count and abs(size - new[0]) < digits(0.4):
-            return best
-        break
+def _bracket(flow: Flow, orbit: Orbit, way: Orbit, test: int, stride: float) -> dict[float, Stage]:
+    """Stages on either side of a zero that lies near this orbit, by their distances from it."""
+    for width in stride * np.array([1e-3, 3e-2, 1]):
+        before, after = (_stage_at(flow, orbit, way, x) for x in (-width, width))
+        if before and after and before.tests[test] * after.tests[test] <= 0:
+            return {-width: before, width: after}
     raise _Lost
+
+
+def _zero(flow: Flow, orbit: Orbit, way: Orbit, test: int, ends: dict[float, Stage]) -> Stage:
+    """The stage at which a test is 0, between two at these distances along `way` from `orbit`."""
+    (left, first), (right, last) = ends.items()
+    slope = (last.tests[test] - first.tests[test]) / (right - left)
+
+    def probed(distance: float, stage: Stage) -> Probe:
+        """Its margin is about its distance from the zero."""
+        return Probe(distance, -stage.tests[[test]] / slope, stage)
+
+    def probe(distance: float, _: Probe) -> Probe | None:
+        stage = _stage_at(flow, orbit, way, distance)
+        return stage and probed(distance, stage)
+
+    before, after = first_zero(
+        probe, probed(left, first), probed(right, last), tolerance=digits(0.6), enough=digits(0.6)
+    )
+    best = min(before, after, key=lambda end: abs(end.margins[0]))
+    # Where two branches cross, the point itself cannot be solved for.
+    if not min(abs(best.margins[0]), after.place - before.place) < digits(0.4):
+        raise _Lost
+    return best.found

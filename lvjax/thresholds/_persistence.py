@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import Numbers, refuse_tracing
 from ..models import FieldModel, Model
+from ..solving import Probe, first_zero
 from ..stability import (
     changes_in_time,
     empty_habitat,
@@ -47,9 +48,7 @@ def is_of_habitats(family: Any, low: Numbers, high: Numbers) -> bool:
 
 
 def persistence(family: Callable[[Any], Any], low: Numbers, high: Numbers) -> Persistence:
-    """A scan brackets each zero of an invasion rate, and Brent's method finds it."""
-    from scipy.optimize import brentq
-
+    """A scan brackets each zero of an invasion rate, which is then solved for."""
     refuse_tracing("The threshold of a habitat", "Use finite differences.", low, high)
     # An end may be no valid model, as a length of 0 is not.
     start, end = map(float, just_inside(low, high))
@@ -75,8 +74,7 @@ def persistence(family: Callable[[Any], Any], low: Numbers, high: Numbers) -> Pe
         points = np.union1d(scan, list(_turns(own, scan))).tolist()
         for left, right in itertools.pairwise(points):
             if (own(left) > 0) != (own(right) > 0):
-                value: Any = brentq(own, left, right, xtol=sharpness * (right - left))
-                found.append((value, who, own(right) > 0))
+                found.append((_zero(own, left, right, sharpness), who, own(right) > 0))
     found.sort()
     rates = [empty_habitat(family(value)).rate for value, _, _ in found]
     # As between uniform states, the outcome changes only if no other species could invade before.
@@ -90,6 +88,17 @@ def persistence(family: Callable[[Any], Any], low: Numbers, high: Numbers) -> Pe
     branch = Branch(values, empty, ((table <= 0) | (table == np.inf)).all(axis=1))
     rows = value, who.astype(int), rising > 0, np.array(decisive, bool)
     return Persistence(*rows, branch, table, first.species)
+
+
+def _zero(rate: Callable[[float], float], left: float, right: float, sharpness: float) -> float:
+    """Between two values at which the rate has other signs, to this share of their distance."""
+    sign = 1 if rate(left) > 0 else -1
+
+    def probe(value: float, _: Any = None) -> Probe:
+        return Probe(value, np.array([sign * rate(value)]))
+
+    ends = first_zero(probe, probe(left), probe(right), tolerance=sharpness * (right - left))
+    return min(ends, key=lambda end: abs(end.margins[0])).place
 
 
 def _turns(rate: Callable[[float], float], scan: np.ndarray) -> Iterator[float]:

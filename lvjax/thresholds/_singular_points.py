@@ -1,6 +1,7 @@
 """Cusps and Bogdanov–Takens points: where a curve of folds is itself degenerate."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,17 @@ import numpy as np
 from jax import Array
 
 from ..compiling import quick_jit
-from ..solving import digits, inverse, largest, matmul, scattered, value_and_jacobian
+from ..solving import (
+    Iterate,
+    digits,
+    exact_step,
+    inverse,
+    largest,
+    matmul,
+    newton,
+    scattered,
+    value_and_jacobian,
+)
 from ._test_functions import ScaledFamily
 
 _STARTS = 48
@@ -72,29 +83,28 @@ def _solve(plane: ScaledFamily, present: Array, starts: Array, cusp: Array) -> t
             chain = slope(zero, w) + jnp.where(cusp, second, -v)
             return jnp.concatenate([rest, first, chain, jnp.stack([null @ v - 1, null @ w])])
 
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, _, _, steps = state
-            value, jacobian = value_and_jacobian(conditions, x)
-            solver = inverse(jacobian / (rows := largest(jacobian, 1)))
-            change = -matmul(solver, value / rows[:, 0])
-            size = jnp.abs(change[: count + 2]).max()
-            moved = x + change * jnp.minimum(1, 0.05 / size)
-            return moved, size, jnp.abs(solver[: count + 2]).max(), steps + 1
+        def size(now: Iterate) -> Array:
+            return jnp.abs(now.change[: count + 2]).max()
 
         target = jnp.where(cusp, 0, null)
         w = matmul(inverse(square + jnp.outer(null, null)), matmul(matrix.T, target))
-        x, size, condition, _ = jax.lax.while_loop(
-            lambda state: (state[1] > digits(0.7)) & (state[3] < 20),
-            step,
-            (jnp.concatenate([start, null, w]), jnp.ones(()), jnp.ones(()), jnp.int32(0)),
+        found = newton(
+            partial(value_and_jacobian, conditions),
+            jnp.concatenate([start, null, w]),
+            tolerance=digits(0.7),
+            steps=20,
+            solve=exact_step,
+            move=lambda now: now.x + now.change * jnp.minimum(1, 0.05 / size(now)),
+            error=size,
         )
-        u = x[: count + 2]
+        u, solver = found.x[: count + 2], inverse(found.jacobian / largest(found.jacobian, 1))
         inside = (jnp.abs(u[count:] - 0.5) <= 0.5).all() & (~present | (u[:count] > 1e-6)).all()
         # On a switch the rate has the right zeros, and so the right cusps, but other dynamics.
         inside &= cusp | (
             plane.rate.surfaces(plane.parameters(u), plane.abundance(u, present)) == 0
         )
         # Under a symmetry a whole curve may pass for one, and then no point is singled out.
-        return u, (size <= digits(0.6)) & (condition < 1 / digits(0.5)) & inside
+        alone = jnp.abs(solver[: count + 2]).max() < 1 / digits(0.5)
+        return u, (found.error <= digits(0.6)) & alone & inside
 
     return jax.lax.map(from_one, starts)
