@@ -1,5 +1,6 @@
 from ._adjoint import Walk as Walk
 from ._adjoint import for_gradient as for_gradient
+from ._algebra import beside_chord as beside_chord
 from ._algebra import digits as digits
 from ._algebra import exact_step as exact_step
 from ._algebra import inverse as inverse

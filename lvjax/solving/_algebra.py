@@ -100,6 +100,14 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return result, -matmul(result, matmul(tangents[0], result))
 
 
+def beside_chord(start: Numbers, end: Numbers, point: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    """The share of the way along a chord that is nearest to a point; how near; and its length."""
+    xp, chord = namespace(start, end, point), end - start
+    length = xp.linalg.norm(chord, axis=-1)
+    share = xp.clip(((point - start) * chord).sum(axis=-1) / (length**2 + precision().tiny), 0, 1)
+    return share, xp.linalg.norm(point - start - share[..., None] * chord, axis=-1), length
+
+
 def zero_where(condition: Numbers, value: Numbers) -> Numbers:
     """What is only rounding is made exactly 0, but keeps its derivative."""
     xp = namespace(condition, value)

@@ -14,15 +14,16 @@ from .._jax_settings import with_these_settings
 from .._precision import precision
 from ..hints import nested
 from ._algebra import digits
+from ._stepping import guarded
 
 
 class Findings(NamedTuple):
     """What a search found, and how to find the same for slightly different numbers."""
 
-    table: np.ndarray
-    """A row for each finding."""
-    again: Callable[[Any], np.ndarray]
-    """The table for the new numbers. It need only be right to first order."""
+    rows: Sequence[Any]
+    """A named tuple for each finding."""
+    again: Callable[[Any], Sequence[Any]]
+    """Those for the new numbers, with None for any that is lost. First order is enough."""
     probe: Callable[[Any], Sequence[np.ndarray]]
     """Quick results that show how much the new numbers differ."""
     doubt: float = np.nan
@@ -32,35 +33,38 @@ class Findings(NamedTuple):
 
 
 class Hosted(NamedTuple):
-    table: Numbers
-    """Under `jit` and `vmap` its shape is fixed, and spare rows hold 0."""
+    rows: Any
+    """One such tuple, with a first axis. Under `jit` and `vmap` that has spare rows, left blank."""
     count: Numbers
     doubt: Numbers
     curves: Any
 
 
 def on_host(
-    search: Callable[[Any, Any], Findings], varied: Any, given: Any, shape: tuple[int, int]
+    search: Callable[[Any, Any], Findings], varied: Any, given: Any, blank: Any, slots: int
 ) -> Hosted:
-    """`search(varied, given)`, with derivatives by `varied`. `shape` is that of a fixed table."""
+    """`search(varied, given)`, with derivatives by `varied`.
+
+    The `blank` row gives the shape and type of each field. Only finite floats have derivatives.
+    Under `jit` and `vmap` there are so many `slots`.
+    """
     search = _quietly(search)
     leaves, structure = jax.tree.flatten(varied)
     # One number may stand in several places, and must change in all at once.
     tracers = list({id(leaf): leaf for leaf in leaves if traced(leaf)}.values())
-    slots = [next((i for i, t in enumerate(tracers) if t is leaf), None) for leaf in leaves]
+    places = [next((i for i, t in enumerate(tracers) if t is leaf), None) for leaf in leaves]
     leaves = [None if traced(leaf) else np.asarray(leaf) for leaf in leaves]
 
     def whole(numbers: Sequence[Any]) -> Any:
-        pairs = zip(leaves, slots, strict=True)
-        return structure.unflatten([x if slot is None else numbers[slot] for x, slot in pairs])
+        pairs = zip(leaves, places, strict=True)
+        return structure.unflatten([x if place is None else numbers[place] for x, place in pairs])
 
     fixed, given = jax.lax.stop_gradient((tracers, given))
     found = None if nested(fixed, given) else search(whole(concrete(fixed)), concrete(given))
     if found is not None and not tracers:
-        return Hosted(
-            found.table, np.asarray(len(found.table)), np.asarray(found.doubt), found.curves
-        )
-    shape = shape if found is None else (len(found.table), shape[1])
+        rows, count = _columns(_table(found.rows, blank), blank), np.asarray(len(found.rows))
+        return Hosted(rows, count, np.asarray(found.doubt), found.curves)
+    shape = slots if found is None else len(found.rows), sum(map(np.size, blank))
 
     def results(numbers: Sequence[Any], given: Any, wanted: Sequence[int]) -> list[Any]:
         """The table, its length with the doubt, and its slopes by the `wanted` numbers."""
@@ -68,10 +72,10 @@ def on_host(
         def compute(numbers: Any, given: Any) -> list[np.ndarray]:
             numbers, given = concrete((numbers, given))
             here = found or search(whole(numbers), given)
-            tables = [here.table, *(_quietly(_slopes)(here, whole, numbers, i) for i in wanted)]
-            room = [(0, max(shape[0] - len(here.table), 0))]
-            tables = [np.pad(t[: shape[0]], room + [(0, 0)] * (t.ndim - 1)) for t in tables]
-            return [np.asarray(x, dtype) for x in ([len(here.table), here.doubt], *tables)]
+            table = _table([*here.rows, *[blank] * shape[0]][: shape[0]], blank)
+            slopes = [_quietly(_slopes)(here, blank, whole, numbers, i)[: shape[0]] for i in wanted]
+            slopes = [np.pad(s, [(0, shape[0] - len(s))] + [(0, 0)] * (s.ndim - 1)) for s in slopes]
+            return [np.asarray(x, dtype) for x in ([len(here.rows), here.doubt], table, *slopes)]
 
         dtype = precision().dtype
         if not nested(numbers, given):
@@ -99,7 +103,32 @@ def on_host(
     call.defjvp(derivative, symbolic_zeros=True)
     summary, table = call(tracers, given)
     count, doubt = concrete(jax.lax.stop_gradient(summary))
-    return Hosted(table, count.astype(np.int32), doubt, found.curves if found else ())
+    # A NaN that comes back from an infinite or a blank entry must not reach the others.
+    table = guarded(jnp.isfinite(table), table)
+    curves = found.curves if found else ()
+    return Hosted(_columns(table, blank), count.astype(np.int32), doubt, curves)
+
+
+def _table(rows: Sequence[Any], blank: Any) -> np.ndarray:
+    """Each row's fields end to end, as floats."""
+    table = np.full((len(rows), sum(map(np.size, blank))), np.nan)
+    for line, row in zip(table, rows, strict=True):
+        if row is not None:
+            line[:] = np.concatenate([*map(np.ravel, row)])
+    return table
+
+
+def _columns(table: Numbers, blank: Any) -> Any:
+    """The reverse."""
+    fields, start = [], 0
+    for like in map(np.asarray, blank):
+        field = table[:, start : start + like.size].reshape(len(table), *like.shape)
+        if like.dtype.kind != "f":
+            field = concrete(jax.lax.stop_gradient(field))
+            field = field.astype(bool if like.dtype == bool else np.int32)
+        fields.append(field)
+        start += like.size
+    return blank._make(fields)
 
 
 def _quietly(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -125,11 +154,16 @@ def _refuse(*_: Any) -> Any:
 
 
 def _slopes(
-    found: Findings, whole: Callable[[Sequence[Any]], Any], numbers: list[np.ndarray], which: int
+    found: Findings,
+    blank: Any,
+    whole: Callable[[Sequence[Any]], Any],
+    numbers: list[np.ndarray],
+    which: int,
 ) -> np.ndarray:
     """Of the table by each entry of one array, from central differences."""
     array, base = numbers[which], found.probe(whole(numbers))
-    slopes = np.zeros(found.table.shape + array.shape)
+    finite = np.isfinite(_table(found.rows, blank))
+    slopes = np.zeros(finite.shape + array.shape)
 
     def moved(index: tuple[int, ...], step: float) -> Any:
         changed = array.copy()
@@ -152,8 +186,8 @@ def _slopes(
             if not change >= digits(0.7):
                 continue
             step *= digits(0.33) / change
-        up, down = (found.again(moved(index, sign * step)) for sign in (1, -1))
-        slopes[(..., *index)] = (up - down) / (2 * step)
+        up, down = (_table(found.again(moved(index, sign * step)), blank) for sign in (1, -1))
+        slopes[(..., *index)] = np.where(finite, up - down, 0) / (2 * step)
     if np.isnan(slopes).any():
         warn("A periodic orbit is degenerate, or at the end of its branch: its derivative is NaN.")
     return slopes

@@ -9,6 +9,7 @@ from ._classification import MISSED_TOTAL as MISSED_TOTAL
 from ._classification import Equilibria as Equilibria
 from ._classification import eigenvalue_text as eigenvalue_text
 from ._classification import start_needed as start_needed
+from ._closed import arrival_sizes as arrival_sizes
 from ._collocation import Orbit as Orbit
 from ._cycles import Cycle as Cycle
 from ._cycles import cycle_of as cycle_of
@@ -29,7 +30,6 @@ from ._floquet import floquet as floquet
 from ._floquet import invader_logs as invader_logs
 from ._floquet import is_real as is_real
 from ._flow import Flow as Flow
-from ._following import arrival_sizes as arrival_sizes
 from ._following import follow as follow
 from ._following import reached as reached
 from ._following import system_of as system_of

@@ -1,6 +1,5 @@
 """Eigenvalues and types of equilibria, and the table that holds them."""
 
-import dataclasses
 import enum
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, namespace, traced
+from .._checks import Numbers, traced
 from .._errors import listing
 from .._text import counted, table, together
 from ..hints import unbatched
@@ -27,15 +26,11 @@ from ..solving import (
     with_slopes_of,
     zero_where,
 )
+from ._fixed_points import DEGENERACIES, TYPES, Exponents, is_stable, judged
 from ._groups import Invasion, invasion_at, invasion_rounding
 from ._holding import Resting
 from ._rate import Rate
 
-TYPES = (
-    *("none", "singular", "centre", "non-hyperbolic", "stable-spiral", "stable-node"),
-    *("unstable-spiral", "unstable-node", "saddle"),
-)
-_DEGENERACIES = ("", "line-of-equilibria", "zero-eigenvalue", "imaginary-eigenvalues")
 _MOST_ROWS = 24
 
 
@@ -101,14 +96,8 @@ def describe(
     )
     real = jnp.where(inner, zero_where(zero | neutral, values.real), outer.real)
     imaginary = jnp.where(inner, jnp.where(turns, values.imag, 0), outer.imag)
-    resisted = (present | groups | (invasion < 0)).all(axis=1) & (~inner | (real < 0)).all()
-    turns |= imaginary != 0
-    order = jnp.lexsort((-imaginary, jnp.where(jnp.isnan(real), jnp.inf, -real)))
-
-    falls, rises = (real < 0).all(), (real > 0).all()
-    cases = [~found, ~jnp.isfinite(real).all(), neutral.all(), (real == 0).any()]
-    cases += [falls & turns.any(), falls, rises & turns.any(), rises, True]
-    oddities = [line, ((real == 0) & ~neutral).any(), neutral.any()]
+    exponents = Exponents(real, imaginary, imaginary != 0, jnp.isfinite(real).all())
+    order, kind, degeneracy, settled = judged(exponents, present, invasion, groups, rate.fading)
     values = jax.lax.complex(real, imaginary)[order]
     if among is not None:
         values = with_slopes_of(values, values + _by_inflows(rate, p, n, groups, values))
@@ -120,10 +109,8 @@ def describe(
         lacks_derivative(found & singular, each, rate.total(p)) for each in (n, values, invasion)
     )
     n, values, invasion = (jnp.where(found, each, jnp.nan) for each in numbers)
-    oddity = jnp.where(found, jnp.select(oddities, [1, 2, 3]), 0)
-    return Point(
-        n, values, invasion, jnp.argmax(jnp.array(cases)), oddity, found & ~present & resisted
-    )
+    degeneracy = jnp.where(line, DEGENERACIES.index("line-of-equilibria"), degeneracy)
+    return Point(n, values, invasion, found * kind, found * degeneracy, found & settled)
 
 
 def _moving(rate: Rate, p: Array, n: Array, singular: Array, among: Invasion | None) -> Array:
@@ -227,19 +214,6 @@ class Equilibria(eqx.Module):
         """The abundances, with NaN for what is signed, and so is neither present nor absent."""
         return np.where(self._signed or False, np.nan, self.abundance)
 
-    def _with_eigenvalues(self, values: Numbers) -> "Equilibria":
-        """With only these, where those that are left out are real and negative."""
-        xp = namespace(values, self._type)
-        rises, turns = (values.real > 0).all(axis=-1), (values.imag != 0)
-        types = xp.where(
-            (self._type == TYPES.index("saddle")) & rises,
-            TYPES.index("unstable-node") - turns.any(axis=-1),
-            self._type,
-        )
-        neutral = (types == TYPES.index("non-hyperbolic")) & (turns & (values.real == 0)).all(-1)
-        types = xp.where(neutral, TYPES.index("centre"), types)
-        return dataclasses.replace(self, eigenvalues=values, _type=types)
-
     @property
     def ok(self) -> Numbers:
         """False if nothing was found, or a closed system had no start or was not recognised."""
@@ -254,7 +228,7 @@ class Equilibria(eqx.Module):
     @property
     def stable(self) -> Numbers:
         """Whether every eigenvalue has a negative real part and, in space, no wave grows."""
-        return (self.eigenvalues.real < 0).all(axis=-1) & ~self.forms_pattern
+        return is_stable(self.eigenvalues) & ~self.forms_pattern
 
     @property
     def invadable(self) -> Numbers:
@@ -269,7 +243,7 @@ class Equilibria(eqx.Module):
     @property
     def degeneracy(self) -> np.ndarray:
         """`"line-of-equilibria"`, `"zero-eigenvalue"`, `"imaginary-eigenvalues"`, or `""`."""
-        return np.array(_DEGENERACIES, object)[np.asarray(self._degeneracy)]
+        return np.array(DEGENERACIES, object)[np.asarray(self._degeneracy)]
 
     @property
     def notes(self) -> list[str]:

@@ -118,14 +118,19 @@ def _balancing(changes: Array, members: np.ndarray) -> Array:
     return weights.at[members[1:]].set(rest / sizes[0])
 
 
+def arrival_sizes(start: Numbers) -> Numbers:
+    """An abundance for each species: that of a start, or for one who lacks it, the least there."""
+    xp, start = namespace(start), abs(start)
+    least = xp.where(start > 0, start, np.inf).min()
+    return xp.where(start > 0, start, xp.where(least < np.inf, least, 1))
+
+
 def typical_start(start: Numbers, weights: Numbers) -> Numbers:
     """`start`, with a fair share of its totals for each species, however rare it is there."""
     xp, start, weights = namespace(start, weights), abs(start), abs(weights)
     stocks = (weights * start).sum(axis=1, keepdims=True) / xp.where(weights > 0, weights, 1)
     share = xp.where((weights > 0) & (stocks > 0), 0.3 * stocks, np.inf).min(axis=0, initial=np.inf)
-    least = xp.where(start > 0, start, np.inf).min()
-    own = xp.where(start > 0, start, xp.where(least < np.inf, least, 1))
-    return xp.where(share < np.inf, xp.maximum(start, share), own)
+    return xp.where(share < np.inf, xp.maximum(start, share), arrival_sizes(start))
 
 
 def own_modes(values: Numbers, added: Numbers) -> Numbers:

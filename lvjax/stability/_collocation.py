@@ -76,6 +76,10 @@ class Orbit(NamedTuple):
             self if mesh is self.mesh else self._replace(mesh=mesh, logs=self.at(phases_of(mesh)))
         )
 
+    def refined(self) -> "Orbit":
+        """The same curve, with each interval cut in two."""
+        return self.on(subdivided(self.mesh, 2))
+
     def plus(self, size: float, change: "Orbit") -> "Orbit":
         return self._replace(
             logs=self.logs + size * change.logs,
@@ -85,10 +89,6 @@ class Orbit(NamedTuple):
 
     def times(self, size: float) -> "Orbit":
         return self.plus(size - 1, self)
-
-    def halved_mesh(self) -> np.ndarray:
-        """With each interval cut in two."""
-        return np.interp(np.arange(2 * len(self.mesh) - 1) / 2, range(len(self.mesh)), self.mesh)
 
     def extremes(self, rounds: int = 15) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest of each log abundance. Each round looks closer."""
@@ -108,6 +108,11 @@ class Orbit(NamedTuple):
 def phases_of(mesh: np.ndarray) -> np.ndarray:
     """By interval and point."""
     return mesh[:-1, None] + np.diff(mesh)[:, None] * POINTS
+
+
+def subdivided(mesh: np.ndarray, parts: int) -> np.ndarray:
+    """With each interval cut into so many."""
+    return np.interp(np.arange(parts * (len(mesh) - 1) + 1) / parts, range(len(mesh)), mesh)
 
 
 def defects(slopes: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ from ..solving import (
     value_and_jacobian,
 )
 from ..trajectories import Course, simulate, species_and_start, trajectory_job
-from ._closed import Closed, own_modes
+from ._closed import own_modes
 from ._floquet import floquet
 from ._flow import Flow
 from ._groups import invasion_along, invasion_at
@@ -124,7 +124,7 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
     time = require(scalar(time, "time"), "time", above=0)
     view = viewpoint(model, species, initial)
     model, initial = view.of(model), view.inward(initial)
-    rate = _with_fading(rate_in_time(model, species), model)
+    rate = rate_in_time(model, species)
     if is_forced(model, species):
         result = _forced_cycle(model, species, initial, time)
     elif rate.program.degree(0):
@@ -145,37 +145,45 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
     return dataclasses.replace(result, **own)
 
 
-def _with_fading(rate: Rate, model: Model) -> Rate:
-    return dataclasses.replace(rate, fading=model.fading) if isinstance(model, Closed) else rate
+class _Lap(NamedTuple):
+    """The first fields of a `Cycle`."""
+
+    period: Numbers
+    minimum: Numbers
+    maximum: Numbers
+    abundance: Numbers
+    multiplier: Numbers
+    invasion: Numbers
+    code: Numbers
+
+
+def _lap(flow: Flow, found: Solution) -> _Lap:
+    orbit, multipliers = found.orbit, floquet(flow, found, small_too=True)
+    period, ends, logs = np.exp(orbit.log_period), np.array(orbit.extremes()), multipliers.inner
+    if flow.rate.fading is not None:
+        logs = logs[own_modes(logs, -period * flow.rate.fading)]
+    logs = np.append(logs.real, multipliers.invasion[~orbit.present])
+    path = orbit.at(np.linspace(0, 1, _POINTS + 1))
+    if flow.shoots:
+        path = lap_of(flow, orbit)
+        ends, path = np.array([-peak(-path), peak(path)]), path[:: len(path) // _POINTS]
+    rests = np.ptp(ends, axis=0).max(initial=0) < digits(0.5)
+    largest = np.exp(np.minimum(np.nanmax(logs), log_ceiling()))
+    (low, high), path = in_full(orbit, ends), in_full(orbit, path)
+    return _Lap(period, low, high, path, largest, multipliers.invasion / period, 2 * rests)
 
 
 def _forced_cycle(model: Model, species: tuple[str, ...], initial: Numbers, time: Numbers) -> Cycle:
-    def measure(flow: Flow, found: Solution) -> np.ndarray:
-        orbit, multipliers = found.orbit, floquet(flow, found, small_too=True)
-        period, ends, logs = np.exp(orbit.log_period), np.array(orbit.extremes()), multipliers.inner
-        if flow.rate.fading is not None:
-            logs = logs[own_modes(logs, -period * flow.rate.fading)]
-        logs = np.append(logs.real, multipliers.invasion[~orbit.present])
-        path = orbit.at(np.linspace(0, 1, _POINTS + 1))
-        if flow.shoots:
-            path = lap_of(flow, orbit)
-            ends, path = np.array([-peak(-path), peak(path)]), path[:: len(path) // _POINTS]
-        path = in_full(orbit, np.vstack([ends, path]))
-        code = 2 * (np.ptp(ends, axis=0).max(initial=0) < digits(0.5))
-        largest = np.exp(np.minimum(np.nanmax(logs), log_ceiling()))
-        return np.array([code, period, largest, *multipliers.invasion / period, *path.ravel()])
-
-    count, rate = len(species), _with_fading(forced_rate(model, species, reached=True), model)
-    found = measured(rate, initial, time, measure, (1, 3 + (_POINTS + 4) * count))
-    xp, status = namespace(found.table), Status(time, np.int32(0), np.int32(0), species)
-    row = found.table.sum(axis=0)
-    code = concrete(jax.lax.stop_gradient(xp.where(found.count > 0, row[0], 3))).astype(np.int32)
+    rate, zero = forced_rate(model, species, reached=True), np.zeros(len(species))
+    blank = _Lap(0.0, zero, zero, np.zeros((_POINTS + 1, len(species))), 0.0, zero, 0)
+    found = measured(rate, initial, time, _lap, blank, 1)
+    *figures, code = (field.sum(axis=0) for field in found.rows)
+    code = namespace(code, found.count).where(found.count > 0, code, 3).astype(np.int32)
+    status = Status(time, np.int32(0), np.int32(0), species)
     if not traced((rate, code)) and code == 3:
         status = concrete(run(trajectory_job(model, initial, time=time), jax.random.key(0)).status)
-    row = xp.where(code == 0, row, np.nan)
-    invasion, low, high = row[3 : 3 + 3 * count].reshape(3, count)
-    path = row[3 + 3 * count :].reshape(-1, count)
-    return Cycle(row[1], low, high, path, row[2], invasion, code, status, species)
+    fields: list[Any] = [namespace(each).where(code == 0, each, np.nan)[()] for each in figures]
+    return Cycle(*fields, code, status, species)
 
 
 def cycle_of(rate: Rate, p: Numbers, initial: Numbers, time: Numbers) -> Cycle:

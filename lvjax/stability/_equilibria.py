@@ -18,8 +18,8 @@ from ..hints import meanwhile, nested, parallel_map
 from ..models import FieldModel, Mixed, Model, Spatial, depths, prepare, unviewed
 from ..solving import held
 from ..trajectories import species_and_start
-from ._classification import TYPES, Equilibria, Point, Scope, describe
-from ._closed import Closed
+from ._classification import Equilibria, Point, Scope, describe
+from ._fixed_points import TYPES
 from ._groups import subsets
 from ._holding import resting
 from ._normal_forms import CRITICALITIES, hopf_form
@@ -29,7 +29,7 @@ from ._roots import Roots, is_singular, roots
 from ._scales import scales_of
 from ._settling import settle, with_either_solver
 from ._totals import no_totals
-from ._viewpoint import Viewpoint, start_for_totals, viewpoint, within_totals
+from ._viewpoint import Viewpoint, start_for_totals, viewpoint
 from ._waves import Waves, uniform_form
 
 # Rows that a traced search keeps, beyond one for each subset.
@@ -95,8 +95,7 @@ def states_of(
     view = view or Viewpoint((), no_totals(0))
     model, initial = view.of(model), view.inward(initial)
     if field is None and at_time is None and is_forced(model, species):
-        result = periodic_states(model, species, initial)
-        result = view.as_given(within_totals(result, model))
+        result = view.as_given(periodic_states(model, species, initial))
         return _sure_of_centres(result, rate_in_time(unviewed(model), species), None)
     rate, time = rate_at(model, species, at_time)
     # On a switch, a uniform state has no Jacobian by which to judge its waves.
@@ -114,10 +113,7 @@ def states_of(
             )
         if every_row:
             warn(f"An equilibrium has no derivative, so that of its row alone is NaN: {cause}.")
-    result = _listed(rate, time, found, reached=initial is not None)
-    if isinstance(model, Closed):
-        result = _sure_of_centres(within_totals(result, model), rate, time)
-    result = view.as_given(result)
+    result = view.as_given(_listed(rate, time, found, reached=initial is not None))
     if not traced(result) and any(result.degeneracy) and "centre" not in result.type:
         warn_if_single("an eigenvalue under about 1e-5 of the rest counts as 0, as one does here")
     if field is None:

@@ -155,11 +155,6 @@ def rest_at(system: System, place: float, n: np.ndarray, present: np.ndarray) ->
     return root.found if root.converged else None
 
 
-def arrival_sizes(initial: np.ndarray) -> np.ndarray:
-    """An abundance for each species: that of a start, or for one who lacks it, the least there."""
-    return np.where(initial > 0, initial, initial[initial > 0].min() if initial.any() else 1.0)
-
-
 def reached(system: System, place: float, n: np.ndarray, sizes: np.ndarray) -> Rest | None:
     """The stable rest that a run comes to, if any who can invade come in at a share of `sizes`."""
     for _ in range(MOST_INVASIONS):

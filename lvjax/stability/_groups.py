@@ -70,7 +70,8 @@ def invasion_along(rate: Rate, p: Array, path: Array, period: Array) -> Array:
     """
     along = jax.vmap(lambda n: invasion_at(rate, p, n))(path)
     means = along.rates[1:].mean(axis=0)
-    if not rate.open:
+    # A cycle needs two species, and so does a group.
+    if not rate.open or len(means) < 4:
         return means
     reach = reachable((along.jacobian > 0).any(axis=0))
     together = reach & reach.T

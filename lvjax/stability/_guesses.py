@@ -12,7 +12,7 @@ from .._checks import Numbers, concrete, namespace
 from ..compiling import quick_jit
 from ..models import with_field
 from ..programs import trace
-from ..solving import Code, digits, newton_in_python, off_grid, run, scattered
+from ..solving import Code, beside_chord, digits, newton_in_python, off_grid, run, scattered
 from ..trajectories import trajectory_job
 from ._collocation import Orbit, even_mesh, phases_of
 from ._floquet import floquet
@@ -246,13 +246,11 @@ def free_attractor(
 def _return(path: np.ndarray, slack: float) -> float | None:
     """After how many samples a path has left its start, and passes it again."""
     path = (path - path[0]) / np.maximum(np.ptp(path, axis=0), 1e-3 * np.ptp(path, axis=0).max())
-    chords = np.diff(path, axis=0)
-    share = -(path[:-1] * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300)
-    miss = np.linalg.norm(path[:-1] + share.clip(0, 1)[:, None] * chords, axis=1)
+    share, miss, _ = beside_chord(path[:-1], path[1:], path[0])
     left = np.maximum.accumulate(miss) > 0.2
     nearest = (miss <= np.roll(miss, 1)) & (miss <= np.roll(miss, -1))
     passes = np.flatnonzero(left & nearest & (miss < slack))
-    return passes[0] + share[passes[0]].clip(0, 1) if len(passes) else None
+    return passes[0] + share[passes[0]] if len(passes) else None
 
 
 def forced_states(

@@ -29,9 +29,9 @@ from ..programs import lacks_derivative
 from ..solving import Status, held, off_grid, safe_log
 from ..trajectories import TrajectoryJob, species_and_start, trajectory_job
 from ._classification import Equilibria
-from ._closed import Closed, spans, typical_start
+from ._closed import Closed, arrival_sizes, spans, typical_start
 from ._equilibria import described, states_of
-from ._following import MOST_INVASIONS, arrival_sizes, reached, rest_at, system_of, without
+from ._following import MOST_INVASIONS, reached, rest_at, system_of, without
 from ._groups import reachable
 from ._habitat import empty_habitat
 from ._rate import Rate, Species, is_forced, rate_at, rate_in_time, well_mixed

@@ -15,7 +15,7 @@ from ._orbits import Solution
 from ._periodic import measured
 from ._rate import Rate
 
-_ROWS, _COLUMNS = 12, 10
+_SLOTS = 12
 
 
 class Invasions(NamedTuple):
@@ -28,15 +28,28 @@ class Invasions(NamedTuple):
     """Whether they are two self-limited species, between which invasion decides."""
 
 
+class _State(NamedTuple):
+    """A periodic state. The last three fields are by species."""
+
+    subset: Numbers
+    """0 to 3, for nobody, the first, the second and both. A spare row has −1."""
+    attracts: Numbers
+    apart: Numbers
+    """Whether the two invade each by itself."""
+    mutual: Numbers
+    """For the empty state: whether they ever help each other."""
+    means: Numbers
+    rates: Numbers
+    zero: Numbers
+    """Which of those rates of invasion are no larger than their error."""
+
+
 def in_seasons(rate: Rate) -> Invasions:
     """Means over a period, for the forced rate of two species."""
-    table = measured(rate, None, None, _describe, (_ROWS, _COLUMNS), _worth_searching).table
-    xp, marks = namespace(table), jax.lax.stop_gradient(table)
-    # By row, which of the four subsets it is of. A spare row is of none.
-    of = marks[:, :1] == 1 + np.arange(4)
-    attracts, apart, mutual = (marks[:, 1:4] > 0).T
-    signs, means, rates = marks[:, 4:6], table[:, 6:8], table[:, 8:]
-    rates = xp.where(abs(signs) <= 1, zero_where(signs == 0, rates), xp.copysign(np.inf, signs))
+    blank = _State(-1, False, False, False, np.zeros(2), np.zeros(2), np.zeros(2, bool))
+    found = measured(rate, None, None, _describe, blank, _SLOTS, _worth_searching)
+    subset, attracts, apart, mutual, means, rates, zero = found.rows
+    xp, of, rates = namespace(rates), subset[:, None] == np.arange(4), zero_where(zero, rates)
 
     def chosen(rows: Numbers, values: Numbers, otherwise: Numbers) -> Numbers:
         """By species, its value in the one row that is marked for it."""
@@ -44,7 +57,7 @@ def in_seasons(rate: Rate) -> Invasions:
 
     # Of several states alone, the highest counts.
     alone = of[:, 1:3] & attracts[:, None]
-    heights = xp.where(alone, marks[:, 6:8], 0)
+    heights = xp.where(alone, jax.lax.stop_gradient(means), 0)
     alone = alone & (heights == heights.max(axis=0, initial=0))
     growth = chosen(of[:, [0, 0]], rates, np.nan)
     capacity, invasion = chosen(alone, means, 0), chosen(alone[:, ::-1], rates, growth)
@@ -59,7 +72,7 @@ def _help_each_other(flow: Flow) -> bool:
     """Whether those of a linear model ever do. Together they may then grow without bound."""
     both = np.ones(2, bool)
     orbit = steady(flow, 0.0, both, np.zeros(2))
-    effects = flow.terms(orbit.on(orbit.halved_mesh())).jacobian
+    effects = flow.terms(orbit.refined()).jacobian
     return flow.rate.linear and bool(((effects[..., 0, 1] > 0) & (effects[..., 1, 0] > 0)).any())
 
 
@@ -67,15 +80,14 @@ def _worth_searching(flow: Flow) -> np.ndarray:
     return subsets(2)[: 3 + _help_each_other(flow)]
 
 
-def _describe(flow: Flow, found: Solution) -> np.ndarray:
-    """The subset and some marks; and by species, the sign of its rate, its mean, and that rate.
-
-    The sign is ±2 for a rate that is infinite.
-    """
+def _describe(flow: Flow, found: Solution) -> _State:
     orbit, multipliers = found.orbit, floquet(flow, found)
-    logs, period = multipliers.invasion, np.exp(orbit.log_period)
-    signs = np.where(np.abs(logs) <= multipliers.outer_noise / 1000, 0, np.sign(logs))
-    marks = [1 + orbit.present @ [1, 2], multipliers.attracts, not multipliers.groups[0, 1]]
-    marks += [not orbit.present.any() and _help_each_other(flow)]
-    means, rates = mean_abundance(flow, orbit), np.nan_to_num(logs, posinf=0, neginf=0)
-    return np.concatenate([marks, signs * (1 + np.isinf(logs)), means, rates / period])
+    return _State(
+        subset=orbit.present @ [1, 2],
+        attracts=multipliers.attracts,
+        apart=not multipliers.groups[0, 1],
+        mutual=not orbit.present.any() and _help_each_other(flow),
+        means=mean_abundance(flow, orbit),
+        rates=multipliers.invasion / np.exp(orbit.log_period),
+        zero=np.abs(multipliers.invasion) <= multipliers.outer_noise / 1000,
+    )

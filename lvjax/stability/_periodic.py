@@ -1,28 +1,27 @@
 """The periodic states of a model that has a period, which take the place of its equilibria."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .. import _limits
-from .._checks import Numbers, concrete, namespace
+from .._checks import Numbers
 from .._errors import warn
 from ..models import Model
 from ..solving import Findings, Hosted, on_host, safe_log, zero_where
-from ._classification import TYPES, Equilibria, Scope
+from ._classification import Equilibria, Scope
 from ._collocation import Orbit
+from ._fixed_points import Exponents, judged
 from ._floquet import floquet, is_real
 from ._flow import Flow
 from ._groups import subsets
 from ._guesses import forced_attractor, forced_states, log_scales
 from ._orbits import Solution, corrected
-from ._rate import Rate, Species, rate_of_family
+from ._rate import Rate, Species, rate_of_family, with_fading
 
 # Rows that a traced search keeps, beyond one for each subset.
 _SPARE_ROWS = 8
-Measure = Callable[[Flow, Solution], np.ndarray]
 
 
 def forced_rate(model: Model, species: Species, *, reached: bool) -> Rate:
@@ -34,7 +33,7 @@ def forced_rate(model: Model, species: Species, *, reached: bool) -> Rate:
     advice = "Simulate it" if many else "Give initial, for the one that is reached from there"
     advice += "; or give at_time, to hold the model still."
     _limits.at_most(len(rate.species), limit, f"species, for {what},", advice)
-    return rate
+    return with_fading(rate, model)
 
 
 def responses(flow: Flow, orbits: Sequence[Orbit]) -> list[np.ndarray]:
@@ -56,11 +55,15 @@ def measured(
     rate: Rate,
     initial: Any,
     time: Any,
-    measure: Measure,
-    shape: tuple[int, int],
+    measure: Callable[[Flow, Solution], Any],
+    blank: Any,
+    slots: int,
     among: Callable[[Flow], np.ndarray] = lambda flow: subsets(flow.count),
 ) -> Hosted:
-    """A row for each periodic state of the subsets `among`; or the one reached, by any `time`."""
+    """A row for each periodic state of the subsets `among`; or the one reached, by any `time`.
+
+    `blank` and `slots` are as for `on_host`.
+    """
 
     def search(rate: Rate, given: Any) -> Findings:
         flow, (logs, time) = Flow(rate), given
@@ -75,26 +78,25 @@ def measured(
             period = np.exp(flow.timetable(0.0)[0][0])
             periods = (32, 256, 4096) if time is None else (np.ceil(time / period),)
             states = [forced_attractor(flow, 0.0, logs, scales, periods)]
-        orbits = [each.orbit.on(each.orbit.halved_mesh()) for each in states if each]
+        orbits = [each.orbit.refined() for each in states if each]
         sharp = [corrected(flow, orbit, sharp=True) for orbit in orbits]
         orbits = [each.orbit for each in sharp if each]
 
-        def table(flow: Flow, states: Sequence[Solution | None]) -> np.ndarray:
-            rows = [measure(flow, each) if each else np.full(shape[1], np.nan) for each in states]
-            return np.reshape(rows, (len(rows), shape[1]))
-
-        def again(rate: Rate) -> np.ndarray:
-            return table(flow := Flow(rate), [corrected(flow, o, sharp=True) for o in orbits])
+        def again(rate: Rate) -> list[Any]:
+            moved = Flow(rate)
+            states = (corrected(moved, orbit, sharp=True) for orbit in orbits)
+            return [each and measure(moved, each) for each in states]
 
         if not np.isnan(flow.unsolved) or not all(sharp):
             warn(
                 "A periodic state may be missing: a run failed, or its orbit could not be solved "
                 "for. Simulate the model to see."
             )
-        found = table(flow, [*filter(None, sharp)])
+        found = [measure(flow, each) for each in sharp if each]
         return Findings(found, again, lambda rate: responses(Flow(rate), orbits))
 
-    return on_host(search, rate, (None if initial is None else safe_log(initial), time), shape)
+    given = None if initial is None else safe_log(initial), time
+    return on_host(search, rate, given, blank, slots)
 
 
 def in_full(orbit: Orbit, logs: np.ndarray) -> np.ndarray:
@@ -104,58 +106,68 @@ def in_full(orbit: Orbit, logs: np.ndarray) -> np.ndarray:
     return abundance
 
 
-def _describe(flow: Flow, found: Solution) -> np.ndarray:
-    """The period, then a block of one number for each species: see `periodic_states`."""
+class _State(NamedTuple):
+    """A row of `Equilibria`."""
+
+    period: Numbers
+    abundance: Numbers
+    real: Numbers
+    """Of the exponents, as they were found."""
+    zero: Numbers
+    """Which of those are no larger than their error."""
+    imaginary: Numbers
+    invasion: Numbers
+    type: Numbers
+    degeneracy: Numbers
+    settled: Numbers
+
+
+def _describe(flow: Flow, found: Solution) -> _State:
     orbit, multipliers = found.orbit, floquet(flow, found, small_too=True)
     period, absent = np.exp(orbit.log_period), ~orbit.present
     logs = np.append(multipliers.inner, multipliers.outer[absent])
-    noise = np.append(
-        np.full(len(multipliers.inner), multipliers.noise), multipliers.outer_noise[absent]
-    )
-    order = np.argsort(-np.real(logs), kind="stable")
-    logs, noise = logs[order], noise[order] / 1000
+    inner = np.arange(flow.count) < len(multipliers.inner)
+    noise = np.append(np.full(inner.sum(), multipliers.noise), multipliers.outer_noise[absent])
+    zero, turns = np.abs(logs.real) <= noise / 1000, ~is_real(logs)
     # Of a conjugate pair, the second turns the other way.
-    turns = ~is_real(logs)
-    angles = np.where(
-        turns, np.imag(logs) * (-1) ** (np.cumsum(turns) + 1), np.pi * (np.imag(logs) > 1)
-    )
+    angles = np.where(turns, logs.imag, np.pi * (logs.imag > 1))
+    falling = np.argsort(-logs.real, kind="stable")
+    angles[falling[turns[falling]][1::2]] *= -1
     # Sliding along a switch swallows any push across it.
-    swallowed = (np.real(logs) == -np.inf) & (order < len(multipliers.inner))
-    known = np.isfinite(np.real(logs))
-    signs = np.where(np.abs(np.real(logs)) <= noise, 0, np.sign(np.real(logs)))
-    falls, rises = (signs < 0).all(), (signs > 0).all()
-    cases = [not (known | swallowed).all(), (turns & (signs == 0)).all(), (signs == 0).any()]
-    cases += [falls and turns.any(), falls, rises and turns.any(), rises, True]
-    invasion = multipliers.invasion
-    resisted = (orbit.present | multipliers.groups | (invasion < 0)).all(axis=1)
-    settled = absent & resisted & (multipliers.inner.real < 0).all()
-    rates = [np.where(known, np.real(logs), 0), angles, np.nan_to_num(invasion, posinf=0, neginf=0)]
-    marks = [
-        np.where(known, signs, 2 - 4 * swallowed),
-        np.where(np.isfinite(invasion), 0, np.sign(invasion)),
-    ]
-    blocks = [in_full(orbit, orbit.logs[0, 0]), *np.divide(rates, period), *np.nan_to_num(marks)]
-    return np.concatenate([[period, 1 + np.argmax(cases)], *blocks, settled])
+    defined = np.isfinite(logs.real) | (inner & (logs.real == -np.inf))
+    real, imaginary = np.where(defined, logs.real / period, np.nan), angles / period
+    exponents = Exponents(np.where(zero, 0, real), imaginary, turns, defined.all())
+    invasion, start = multipliers.invasion / period, in_full(orbit, orbit.logs[0, 0])
+    order, *labels = judged(
+        exponents, orbit.present, invasion, multipliers.groups, flow.rate.fading
+    )
+    return _State(period, start, real[order], zero[order], imaginary[order], invasion, *labels)
 
 
 def periodic_states(model: Model, species: Species, initial: Numbers | None) -> Equilibria:
     """`equilibria`, for a model that `is_forced`."""
     rate = forced_rate(model, species, reached=initial is not None)
     count = len(rate.species)
-    shape = 1 if initial is not None else 2**count + _SPARE_ROWS, 2 + 7 * count
-    found = measured(rate, initial, None, _describe, shape)
-    labels = concrete(jax.lax.stop_gradient(found.table))
-    xp, kind = namespace(found.table), labels[:, 1].round().astype(np.int32)
-    period = xp.where(kind > 0, found.table[:, 0], np.nan)
-    n, real, angle, invasion = xp.split(found.table[:, 2 : 2 + 4 * count], 4, axis=1)
-    flags = namespace(labels)
-    signs, endless, settled = flags.split(labels[:, 2 + 4 * count :], 3, axis=1)
-    real = xp.where(signs == -2, -np.inf, zero_where(signs == 0, real))
-    values = xp.where(signs == 2, np.nan, real + 1j * angle)
-    invasion = xp.where(endless == 0, invasion, flags.where(endless > 0, np.inf, -np.inf))
-    numbers = (xp.where(kind[:, None] > 0, each, np.nan) for each in (n, values, invasion))
-    neutral = 2 * (kind == TYPES.index("non-hyperbolic")) + 3 * (kind == TYPES.index("centre"))
-    nobody, scope = np.zeros(count, bool), Scope.SEARCHED if initial is None else Scope.REACHED
-    rest: tuple[Any, ...] = (kind, neutral, settled > 0, found.count, kind < 0, np.False_)
-    rest = (*numbers, *rest, nobody, nobody, rate.species, scope, period, True)
-    return Equilibria(*rest)
+    unknown, nobody = np.full(count, np.nan), np.zeros(count, bool)
+    modes = unknown[0 if rate.fading is None else len(rate.fading) :]
+    blank = _State(np.nan, unknown, modes, modes > 0, modes, unknown, 0, 0, nobody)
+    slots = 1 if initial is not None else 2**count + _SPARE_ROWS
+    found = measured(rate, initial, None, _describe, blank, slots)
+    rows: _State = found.rows
+    return Equilibria(
+        abundance=rows.abundance,
+        eigenvalues=zero_where(rows.zero, rows.real) + 1j * rows.imaginary,
+        invasion=rows.invasion,
+        _type=rows.type,
+        _degeneracy=rows.degeneracy,
+        _settled=rows.settled,
+        count=found.count,
+        forms_pattern=np.zeros(len(rows.type), bool),
+        complete=np.False_,
+        _parallel=nobody,
+        _drained=nobody,
+        species=rate.species,
+        _scope=Scope.SEARCHED if initial is None else Scope.REACHED,
+        period=rows.period,
+        _periodic=True,
+    )

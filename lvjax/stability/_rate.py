@@ -39,12 +39,13 @@ from ..solving import (
     Clock,
     block_eigenvalues,
     digits,
+    held,
     matmul,
     restricted,
     scattered,
     value_and_jacobian,
 )
-from ._closed import spans
+from ._closed import Closed, spans
 from ._waves import Fastest, Waves, uniform_form
 
 Species = int | Sequence[str] | None
@@ -75,7 +76,7 @@ class Rate(eqx.Module):
     signed: tuple[bool, ...] = eqx.field(static=True, default=())
     """Which variables stand in for signed ones; or nothing."""
     fading: Numbers | None = None
-    """That of one `Closed` model, where its multipliers are wanted."""
+    """That of one `Closed` model. A family has none."""
 
     @property
     def written(self) -> "Rate":
@@ -205,13 +206,20 @@ def rate_in_time(model: Model, species: Species) -> Rate:
     """A model's rate, with p the time."""
     names = chosen_species(check_model(model), species) or names_of(model, None)
     model = prepare(model, names)
-    return _traced(lambda t: (model, t), (), names)
+    return with_fading(_traced(lambda t: (model, t), (), names), model)
+
+
+def with_fading(rate: Rate, model: Model) -> Rate:
+    """The rate of one model, with the modes that it has gained if it is `Closed`."""
+    if not isinstance(model, Closed):
+        return rate
+    return dataclasses.replace(rate, fading=held(model.fading))
 
 
 def warn_of_holding(advice: str = "") -> None:
     """For a model that changes in time, where no time was given. `advice` is another way out."""
-    held = "The model changes in time, and is taken as it is at t = 0. Give at_time to choose."
-    warn(f"{held} {advice}".strip())
+    text = "The model changes in time, and is taken as it is at t = 0. Give at_time to choose."
+    warn(f"{text} {advice}".strip())
 
 
 def rate_at(model: Model, species: Species, time: Any) -> tuple[Rate, Numbers]:

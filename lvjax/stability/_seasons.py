@@ -21,7 +21,7 @@ from ..models import (
     prepare,
 )
 from ..solving import Clock, digits, off_grid
-from ._collocation import even_mesh
+from ._collocation import even_mesh, subdivided
 from ._monodromy import Exponent
 from ._slopes import Residents, slopes_of
 from ._still import changes_in_time
@@ -87,7 +87,7 @@ def mesh_of(space: Spatial, period: float, residents: Residents) -> np.ndarray:
     knots = knots[(np.diff(knots, prepend=0) > digits(0.7)) & (knots < 1 - digits(0.7))]
     mesh = even_mesh(np.array([0.0, 1.0]), np.array([_FEWEST_STEPS]), np.array([0, *knots, 1]))
     parts, grid = 2 ** int(np.ceil(np.log2(_PROBES / len(mesh)))), _probed(space)
-    finest, nodes = period * _cut(mesh, parts), parts * np.arange(len(mesh))
+    finest, nodes = period * subdivided(mesh, parts), parts * np.arange(len(mesh))
     # Uneven, so that what one place gains is not cancelled by what another loses.
     weights = np.exp(np.cos(2 * np.pi * np.arange(grid.cells) / grid.cells + 1))
 
@@ -105,10 +105,6 @@ def mesh_of(space: Spatial, period: float, residents: Residents) -> np.ndarray:
         if not rough.any():
             return finest[nodes]
         nodes = np.union1d(nodes, (nodes[:-1] + nodes[1:])[rough] // 2)
-
-
-def _cut(mesh: np.ndarray, parts: int) -> np.ndarray:
-    return np.interp(np.arange(parts * (len(mesh) - 1) + 1) / parts, range(len(mesh)), mesh)
 
 
 def in_the_limit(
@@ -130,7 +126,7 @@ def in_the_limit(
 
     @functools.cache
     def at(level: int, cuts: int) -> Exponent:
-        return exponent(cells(level), _cut(mesh, 2**cuts))
+        return exponent(cells(level), subdivided(mesh, 2**cuts))
 
     def fits(level: int, cuts: int) -> bool:
         steps, count = (len(mesh) - 1) * 2**cuts, cells(level).cells

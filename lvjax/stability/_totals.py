@@ -15,7 +15,7 @@ from .._checks import Numbers, is_key, traced
 from .._precision import is_double, precision
 from .._text import spoken
 from ..solving import digits, scattered
-from ._closed import typical_start
+from ._closed import arrival_sizes
 from ._rate import Rate
 
 # Of more species than these, only runs of neighbours are tried as frequencies; then only all.
@@ -103,7 +103,7 @@ def totals_in(
 ) -> Totals:
     """Those that are kept at all of these times. `start` gives the scales, and is not traced."""
     count, probe = len(rate.species), _Probe(rate, times, signed, seed)
-    middle = np.ones(count) if start is None else typical_start(start, np.zeros((0, count)))
+    middle = np.ones(count) if start is None else arrival_sizes(start)
     with np.errstate(all="ignore"):
         weights = _kept_everywhere(probe, middle)
         levels = [np.nan] * len(weights)
@@ -129,7 +129,7 @@ def count_of_totals(rate: Rate, times: Array, start: Array, signed: tuple[bool, 
     """
     count = len(rate.species)
     near, size = count + 2, max(count + 26, len(times))
-    points = typical_start(start, np.zeros((0, count))) * np.exp(4 * scattered(size, count) - 2)
+    points = arrival_sizes(start) * np.exp(4 * scattered(size, count) - 2)
     # A leak may hide behind larger terms, or beyond a switch. So all sizes and faces are tried.
     decades = np.append(np.zeros(near), np.linspace(-1, 1, size - near)) * (
         12 if is_double() else 5

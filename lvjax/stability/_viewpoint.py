@@ -33,7 +33,7 @@ from ..models import (
 from ..solving import Clock, digits, held, off_grid, zero_where
 from ..trajectories import species_and_start
 from ._classification import Equilibria, start_needed
-from ._closed import Closed, closed, own_modes
+from ._closed import closed
 from ._rate import Rate, Species, check_family, rate_in_time, well_mixed
 from ._scales import scales_of
 from ._totals import Totals, count_of_totals, no_totals, totals_in
@@ -114,15 +114,6 @@ class Viewpoint(NamedTuple):
         if lacks := bool(self.kept) and not self.is_closed:
             warn(f"{start_needed(self.kept)} {advice}")
         return lacks
-
-
-def within_totals(found: Equilibria, model: Model) -> Equilibria:
-    """Without the eigenvalues that a `Closed` model has added."""
-    if not isinstance(model, Closed):
-        return found
-    places = own_modes(found.eigenvalues, -model.fading)
-    xp = namespace(found.eigenvalues, places)
-    return found._with_eigenvalues(xp.take_along_axis(found.eigenvalues, places, axis=-1))
 
 
 def start_for_totals(initial: Any, totals_of: Any) -> Any:

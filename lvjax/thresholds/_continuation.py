@@ -12,9 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import Numbers, namespace
+from .._checks import Numbers
 from ..hints import unbatched
-from ..solving import Guess, bisect, digits, inverse, largest, newton, select, value_and_jacobian
+from ..solving import (
+    Guess,
+    beside_chord,
+    bisect,
+    digits,
+    inverse,
+    largest,
+    newton,
+    select,
+    value_and_jacobian,
+)
 
 Residual = Callable[[Array], Array]
 _STRAIGHT = 0.985  # the cosine of the sharpest turn in one step
@@ -161,10 +171,7 @@ def _turned(residual: Residual, walk: _Walk, reach: float) -> Array:
 
 def passes(start: Numbers, end: Numbers, point: Numbers) -> Numbers:
     """Whether the stretch of a curve from `start` to `end` passes through `point`."""
-    xp, chord = namespace(start, end, point), end - start
-    length = xp.linalg.norm(chord, axis=-1)
-    share = ((point - start) * chord).sum(axis=-1) / (length**2 + digits(1))
-    miss = xp.linalg.norm(point - start - xp.clip(share, 0, 1)[..., None] * chord, axis=-1)
+    _, miss, length = beside_chord(start, end, point)
     return miss < length / 25 + digits(0.5)
 
 

@@ -128,11 +128,9 @@ def _event(flow: Flow, ends: tuple[Stage, Stage], stride: float, test: int) -> I
         return
     # The place stands once a finer mesh no longer moves it.
     for _ in range(4):
-        coarse, mesh = stage.found, stage.found.orbit.halved_mesh()
-        way = (way if kind == BRANCH_POINT else coarse.tangent._replace(mesh=coarse.orbit.mesh)).on(
-            mesh
-        )
-        orbit = coarse.orbit.on(mesh)
+        coarse, orbit = stage.found, stage.found.orbit.refined()
+        way = way if kind == BRANCH_POINT else coarse.tangent._replace(mesh=coarse.orbit.mesh)
+        way = way.on(orbit.mesh)
         stage = _zero(flow, orbit, way, test, _bracket(flow, orbit, way, test, stride))
         if abs(stage.found.orbit.place - coarse.orbit.place) < digits(0.45):
             break

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Numbers
-from ..solving import Findings, digits, off_grid
+from ..solving import Findings, beside_chord, digits, off_grid
 from ..stability import (
     Flow,
     Metric,
@@ -33,15 +33,13 @@ from ..stability import (
 from ._cycle_branches import BIRTH, FAINT, End, Walk, fading, felt, walk
 from ._cycle_events import CycleEvent, events_on
 from ._ranges import Ranges
-from ._test_functions import HOMOCLINIC, JUMP, PERIOD_DOUBLING
+from ._test_functions import HOMOCLINIC, JUMP, PERIOD_DOUBLING, TRANSCRITICAL
 
 # Orbits are also looked for at these places in a range.
 RUN_PLACES = np.array([*off_grid(3), 0.013, 0.989])
 # If those and the Hopf points give no cycle at all, so many more places are tried.
 MORE_PLACES = 16
 _MOST_LAPS, _MOST_BRANCHES, _BESIDE = 4, 400, 0.017
-# The columns of a table of events. The abundances come last.
-KIND, INVADER, RISING, CHANGES, PLACE, PERIOD, ABUNDANCE = range(7)
 
 
 class CycleBranch(NamedTuple):
@@ -59,6 +57,27 @@ class HopfPoints(NamedTuple):
 
     place: Numbers
     abundance: Numbers
+
+
+class CycleRow(NamedTuple):
+    """A bifurcation, with the fields of `Rows` that one of a cycle has."""
+
+    kind: Numbers
+    place: Numbers
+    abundance: Numbers
+    invader: Numbers
+    rising: Numbers
+    changes_outcome: Numbers
+    period: Numbers
+
+    @staticmethod
+    def of(event: CycleEvent, figures: np.ndarray) -> "CycleRow":
+        """`figures` are the event's, after its test."""
+        place, period, abundance = figures[0], figures[1], figures[2:]
+        period = {HOMOCLINIC: np.inf, TRANSCRITICAL: np.nan}.get(event.kind, period)
+        invader = -1 if event.group is None else event.test
+        flags = event.rising, event.changes_outcome
+        return CycleRow(event.kind, place, abundance, invader, *flags, period)
 
 
 def flow_of(rate: Rate, ranges: Ranges) -> Flow:
@@ -85,11 +104,7 @@ def search_cycles(rate: Rate, given: tuple[Ranges, HopfPoints], steps: int) -> F
     for place in () if search.walks or search.flow.forced else off_grid(MORE_PLACES):
         search.from_runs(place)
     flow, events = search.flow, sorted(search.events, key=lambda event: event.place)
-    table = np.zeros((len(events), ABUNDANCE + flow.count))
-    for row, event in zip(table, events, strict=True):
-        invader = -1 if event.group is None else event.test
-        row[:PLACE] = event.kind, invader, event.rising, event.changes_outcome
-        row[PLACE:] = event.figures(flow, event.found)[1:]
+    rows = [CycleRow.of(event, event.figures(flow, event.found)[1:]) for event in events]
 
     @functools.cache
     def along() -> list[np.ndarray]:
@@ -97,19 +112,19 @@ def search_cycles(rate: Rate, given: tuple[Ranges, HopfPoints], steps: int) -> F
         slopes = [event.near(flow, step) - event.near(flow, -step) for event in events]
         return [each[1:] / each[0] for each in slopes]
 
-    def again(rate: Rate) -> np.ndarray:
+    def again(rate: Rate) -> list[CycleRow]:
         """Each orbit is solved for anew, and moved along its branch until its test is 0."""
-        moved, changed = table.copy(), flow_of(rate, ranges)
-        for row, event, slopes in zip(moved, events, along(), strict=True):
+        moved, changed = [], flow_of(rate, ranges)
+        for event, slopes in zip(events, along(), strict=True):
             figures = event.near(changed)
-            row[PLACE:] = figures[1:] - figures[0] * slopes
+            moved.append(CycleRow.of(event, figures[1:] - figures[0] * slopes))
         return moved
 
     def probe(rate: Rate) -> list[np.ndarray]:
         return responses(flow_of(rate, ranges), [event.found.orbit for event in events])
 
     curves = tuple(_curve(*each, ranges) for each in search.drawn if len(each[0].stages) > 1)
-    return Findings(table, again, probe, np.fmin(search.doubt, flow.unsolved), curves)
+    return Findings(rows, again, probe, np.fmin(search.doubt, flow.unsolved), curves)
 
 
 class _Search:
@@ -222,10 +237,7 @@ class _Search:
     def _is_known(self, orbit: Orbit) -> bool:
         point = outline(orbit)
         for curve in self._outlines[orbit.present.tobytes()]:
-            start, chord = curve[:-1], np.diff(curve, axis=0)
-            length = np.linalg.norm(chord, axis=1)
-            share = (((point - start) * chord).sum(axis=1) / (length**2 + 1e-300)).clip(0, 1)
-            miss = np.linalg.norm(point - start - share[:, None] * chord, axis=1)
+            share, miss, length = beside_chord(curve[:-1], curve[1:], point)
             # A curve can stray from its chord only away from the ends.
             if (miss < 0.4 * length * share * (1 - share) + 2e-3).any():
                 return True

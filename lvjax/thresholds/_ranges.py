@@ -83,7 +83,8 @@ def ranges_of(rate: Rate | None, family: Callable[..., Any], low: Numbers, high:
     near = abs(namespace(low, high).clip(0, low, high))
     for axis in range(len(low)):
         if traced((low, high)) or (high - low)[axis] > _WIDE * near[axis]:
-            least = xp.maximum(near[axis], _least_felt(rate, low, high, axis) if rate else 0)
+            felt = _least_felt(rate, low, high, axis, near[axis]) if rate else 0
+            least = xp.maximum(near[axis], felt)
             least = xp.where(least > 0, least, np.inf)
             wide = (high - low)[axis] > _WIDE * least
             knee = xp.where((np.arange(len(low)) == axis) & wide, 3 * least, knee)
@@ -101,13 +102,15 @@ def ranges_of(rate: Rate | None, family: Callable[..., Any], low: Numbers, high:
     return Ranges.of(ends[0], ends[1], knee)
 
 
-def _least_felt(rate: Rate, low: Numbers, high: Numbers, axis: int) -> Numbers:
-    """The least size of one parameter at which it changes the character of a rate; or 0."""
+def _least_felt(rate: Rate, low: Numbers, high: Numbers, axis: int, near: Numbers) -> Numbers:
+    """The least size of one parameter at which it changes the character of a rate; or 0.
+
+    Its range comes that `near` to 0.
+    """
     xp = namespace(rate, low, high)
     grid = abundance_grid()[abundance_grid() < 1]
     sign = xp.where(high[axis] >= -low[axis], 1, -1)
     sizes = xp.maximum(high[axis], -low[axis]) * grid
-    near = xp.maximum(xp.maximum(low[axis], -high[axis]), 0)
     values = sign * xp.maximum(sizes, near)
     points = xp.where(np.arange(len(low)) == axis, values[:, None], low + 0.43 * (high - low))
     some = np.linspace(0, len(grid) - 1, len(PLACES)).astype(int)

@@ -11,13 +11,11 @@ import numpy as np
 from .._checks import Numbers, concrete, namespace, traced
 from ..solving import guarded, on_host
 from ..stability import Rate, hopf_form, resting
-from . import _cycle_search as columns
-from ._cycle_search import CycleBranch, HopfPoints, search_cycles
+from ._cycle_search import CycleBranch, CycleRow, HopfPoints, search_cycles
 from ._ranges import Ranges
 from ._search import Branch, differentiable, search, search_traced
 from ._test_functions import (
     BORDER_COLLISION,
-    HOMOCLINIC,
     HOPF,
     PATTERN,
     TRANSCRITICAL,
@@ -85,15 +83,10 @@ def of_cycles(rate: Rate, ranges: Ranges, known: list[Found], steps: int, slots:
         fertile = (rows.kind == HOPF) | ((rows.kind == BORDER_COLLISION) & rate.jumps)
         place = namespace(rows).where(fertile, rows.place, np.nan)
         hopf = HopfPoints(place, rows.abundance)
-    shape = slots, columns.ABUNDANCE + len(rate.species)
-    found = on_host(functools.partial(search_cycles, steps=steps), rate, (ranges, hopf), shape)
-    table, labels = found.table, concrete(jax.lax.stop_gradient(found.table)).astype(np.int32)
-    kind, flags = labels[:, columns.KIND], labels[:, columns.RISING : columns.CHANGES + 1].T > 0
-    invader = namespace(kind).where(kind > 0, labels[:, columns.INVADER], -1)
-    rows = Rows.of(kind, table[:, columns.PLACE], table[:, columns.ABUNDANCE :], invader, *flags)
-    xp = namespace(table)
-    period = xp.where(kind > TRANSCRITICAL, table[:, columns.PERIOD], np.nan)
-    rows = rows._replace(period=xp.where(kind == HOMOCLINIC, np.inf, period))
+    blank = CycleRow(0, 0.0, np.zeros(len(rate.species)), -1, False, False, np.nan)
+    cycles = functools.partial(search_cycles, steps=steps)
+    found = on_host(cycles, rate, (ranges, hopf), blank, slots)
+    rows = Rows.of(*found.rows[:-1])._replace(period=found.rows.period)
     return Found(rows, found.count, found.doubt, cycles=found.curves)
 
 
