@@ -41,7 +41,8 @@ def with_scipy(
 def starts_and_resamples(path: Path) -> tuple[np.ndarray, ...]:
     """The times and counts, and the very starts and data sets that lvjax uses."""
     import lvjax as lv
-    from lvjax.fitting import _bootstrap, _search
+    from lvjax.fitting._estimate import search
+    from lvjax.fitting._uncertainty import bootstrap
 
     table, seen = lv.read_table(path).query("Treatment == 'Mixture'"), {}
 
@@ -54,7 +55,7 @@ def starts_and_resamples(path: Path) -> tuple[np.ndarray, ...]:
 
         return mock.patch.object(module, name, call)
 
-    with recorded(_search, "starting_points"), recorded(_bootstrap, "resampled"):
+    with recorded(search, "starting_points"), recorded(bootstrap, "resampled"):
         lv.fit(lv.Competition, table)
     counts = table[["Volume_Species1", "Volume_Species2"]].to_numpy()
     starts = seen["starting_points"][0] + np.append(np.zeros(6), np.log(counts[0]))

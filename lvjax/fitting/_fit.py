@@ -1,4 +1,8 @@
-"""The verb `fit`: a model's parameters from counts, and how sure they are."""
+"""The verb `fit`: a model's parameters from counts, and how sure they are.
+
+It is one line of steps, each in a folder of its own:
+table → study → problem → estimate → uncertainty → report.
+"""
 
 from typing import Any, Literal
 
@@ -7,40 +11,21 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .. import _limits
-from .._checks import refuse_tracing, require, scalar, whole
-from .._errors import InputError, brief, listing, unknown, warn
-from .._species import species_names
+from .._checks import refuse_tracing
+from .._errors import listing, warn
 from ..hints import one_blas_thread
-from ..models import (
-    Community,
-    Equations,
-    HollingTanner,
-    Model,
-    PredatorPrey,
-    check_rate,
-    declared_species,
-    prepare,
-    unscheduled,
-)
-from ..solving import choose_solver
-from ..tables import Roles, Usage
-from ._assessment import assessed
-from ._defaults import model_class, signs_of, template
-from ._design import design_of, measured, with_signs, with_unseen
-from ._error_models import ERRORS
-from ._frames import arrange
-from ._methods import estimated
-from ._observations import Observations
-from ._paths import Integrator
-from ._plan import Plan
-from ._report import defeats
-from ._result import Fit
-from ._ridge import check_penalties
-from ._unknowns import fixed_starts
+from ..models import Equations, Model, prepare, unscheduled
+from ..tables import Roles
+from ._estimate.methods import estimated
+from ._options import Assumptions, method_for
+from ._problem.posing import posed
+from ._report.result import Fit, reported
+from ._report.words import defeats
+from ._study.design import study_of
+from ._study.frames import arrange
+from ._study.template import check_kind, expected_species, signs_of
+from ._uncertainty.assessment import assessed
 from ._watch import watching
-
-_INITIAL = ("observed", "fitted")
 
 
 def fit(
@@ -132,13 +117,9 @@ def fit(
     refuse_tracing(
         "fit", "Write a loss over simulate.", model, data if eqx.is_array(data) else None
     )
-    kind = model_class(model)
-    chosen, regressible = _method(model, method, penalties, shrinkage), _is_regressible(model)
-    for given, what, known in ((error, "error model", ERRORS), (initial, "initial", _INITIAL)):
-        if given is not None and (not isinstance(given, str) or given not in known):
-            raise unknown(what, given, known)
-    if relative not in (None, True, False):
-        raise InputError(f"relative must be True or False, but is {brief(relative)}.")
+    check_kind(model)
+    how = method_for(model, method, penalties, shrinkage, starts, resamples, seed, solver)
+    assumed = Assumptions(error, initial, relative, detection_limit, fix, bounds).checked()
     roles = Roles(
         time,
         species,
@@ -160,100 +141,21 @@ def fit(
     # Other models take the data's names, which for an array are numbers. Formulas need their own.
     typed = model if isinstance(model, type) else unscheduled(model)
     columns = typed.species if isinstance(typed, Equations) else ()
-    observed, read = arrange(data, roles, _expected_species(model), events, columns)
-    plan = Plan(
-        error=error,
-        method=chosen,
-        initial=initial,
-        relative=relative,
-        detection_limit=detection_limit,
-        fix=fix,
-        bounds=bounds,
-        penalties=None if penalties is None else check_penalties(penalties),
-        shrinkage=_shrinkage(shrinkage),
-        starts=_repeats(starts, "starts", 1),
-        resamples=_repeats(resamples, "resamples", 0),
-        rng=np.random.default_rng(whole(seed, "seed")),
-        integrator=Integrator(choose_solver(solver, noisy=False, fixed=False), None, None),
-        own_solver=solver is not None,
-        hinted=not isinstance(model, type),
-        regressible=regressible,
-        usage=read.usage,
-        notes=[],
-    )
+    table = arrange(data, roles, expected_species(model), events, columns)
     # Overflow in a lane that has gone astray is expected, and makes its misfit infinite.
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        observed = measured(with_unseen(observed, model), read, plan)
-        blank = template(model, len(observed.species), len(observed.doses))
-        observed = with_signs(observed, _matched(blank, observed, read.usage), plan)
-        design = design_of(observed, blank, fixed_starts(fix, observed), plan)
-        refuse_tracing("fit", "Write a loss over simulate.", prepare(blank, len(observed.species)))
-        hunters = issubclass(kind, PredatorPrey | HollingTanner) and isinstance(model, type)
+        study = study_of(table, model, assumed, how)
+        refuse_tracing(
+            "fit", "Write a loss over simulate.", prepare(study.model, len(study.data.species))
+        )
         # The folds and lanes already keep every core busy.
         with watching(progress) as watch, one_blas_thread():
-            found = assessed(estimated(blank, design, plan, watch, hunters=hunters), plan)
+            problem = posed(study, watch)
+            estimate = estimated(problem)
+            uncertainty = assessed(estimate)
+            found = reported(uncertainty)
     _warn_of(found)
     return found
-
-
-def _expected_species(model: Any) -> tuple[str, ...] | None:
-    """The names that the model itself insists on."""
-    if isinstance(model, type) and issubclass(model, PredatorPrey | HollingTanner):
-        return ("prey", "predator")
-    return declared_species(model) if isinstance(model, Model) else None
-
-
-def _matched(model: Model, data: Observations, usage: Usage) -> Model:
-    """Return `model`, if it suits the data."""
-    count, title = len(data.species), type(model).__name__
-    names = declared_species(model) or species_names(None, count)
-    if len(names) != count:
-        advice = "If some were not counted, give the rest the same names in the model and the data."
-        if count > len(names):
-            option = usage.reading.option("species")
-            advice = f"Choose them with {option}; or from an array, leave the other columns out."
-        raise InputError(
-            f"{title} has {len(names)} species, but the data have {count}: "
-            f"{listing(data.species)}. {advice}"
-        )
-    try:
-        check_rate(model, count)
-    except (TypeError, ValueError, IndexError) as error:
-        raise InputError(
-            f"{title} does not take the data's {count} species, {listing(data.species)}: {error}"
-        ) from error
-    return model
-
-
-def _is_regressible(model: Any) -> bool:
-    return model is Community or (type(model) is Community and model.supply is None)
-
-
-def _method(model: Any, method: Any, penalties: Any, shrinkage: Any) -> str | None:
-    if method not in (None, "trajectory", "regression"):
-        raise unknown("method", method, ("trajectory", "regression"))
-    if not _is_regressible(model) and (method == "regression" or penalties is not None):
-        raise InputError(
-            "Ridge regression and its penalties are for the community model only."
-            " It must have no supply."
-        )
-    method = method or (None if penalties is None else "regression")
-    if method == "regression" and shrinkage is not None:
-        raise InputError("shrinkage is for a fit of trajectories. A regression takes penalties.")
-    return method
-
-
-def _shrinkage(given: Any) -> float | str | None:
-    if given is None or (isinstance(given, str) and given == "auto"):
-        return given
-    return float(require(scalar(given, "shrinkage"), "shrinkage", least=0))
-
-
-def _repeats(count: Any, name: str, least: int) -> int | None:
-    if count is None:
-        return None
-    _limits.at_most(count := whole(count, name, least), _limits.FIT_REPEATS, name)
-    return count
 
 
 def _warn_of(found: Fit) -> None:

@@ -1,5 +1,7 @@
+from ._coordinates import Point as Point
 from ._course import Course as Course
 from ._diagnosis import cause_of_failure as cause_of_failure
+from ._disturbance import disturbed as disturbed
 from ._integration import TrajectoryJob as TrajectoryJob
 from ._sensitivity import Sensitivity as Sensitivity
 from ._simulate import simulate as simulate

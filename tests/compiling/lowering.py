@@ -20,7 +20,7 @@ from user_models import may_leonard, pair
 import lvjax as lv
 from lvjax.compiling import tuned_jit
 from lvjax.ensembles._compute import run_members
-from lvjax.fitting import _linear_paths, _paths
+from lvjax.fitting._problem import linear_paths, paths
 from lvjax.sweeps._ensemble import members_of
 
 DEVICE = sys.argv[1]
@@ -41,17 +41,17 @@ def chunk(x):
 def misfit_of_a_fit():
     """A fit runs its own loops, around this program."""
     stop = mock.Mock(side_effect=InterruptedError)
-    with mock.patch.object(_paths, "slopes_and_paths", stop), contextlib.suppress(InterruptedError):
+    with mock.patch.object(paths, "slopes_and_paths", stop), contextlib.suppress(InterruptedError):
         lv.fit(lv.Competition, np.arange(2.0, 18).reshape(8, 2), time=range(8), starts=2)
     *given, lanes, starts, gains = stop.call_args.args
-    return lambda x: _paths.slopes_and_paths(*given, x * lanes, starts, gains)
+    return lambda x: paths.slopes_and_paths(*given, x * lanes, starts, gains)
 
 
 def cultures(x):
     ones, time = np.ones((2, 3, 4)), np.arange(6.0).reshape(2, 3)
-    timeline = _paths.Timeline(time, ones[..., :2], ones > 0, ones, ones, ones, ones)
-    block = _linear_paths.Block(-x * np.ones((2, 4, 6)), ones[:, 0], timeline, 3, 0.0, 1e-4, 99)
-    return _linear_paths.paths_and_slopes.__wrapped__(jax.tree.map(jax.numpy.asarray, block))
+    timeline = paths.Timeline(time, ones[..., :2], ones > 0, ones, ones, ones, ones)
+    block = linear_paths.Block(-x * np.ones((2, 4, 6)), ones[:, 0], timeline, 3, 0.0, 1e-4, 99)
+    return linear_paths.paths_and_slopes.__wrapped__(jax.tree.map(jax.numpy.asarray, block))
 
 
 def seasonal(x, supply=None):

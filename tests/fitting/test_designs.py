@@ -8,8 +8,8 @@ import pytest
 from synthetic import TRUTH, flat, rivals, solved
 
 import lvjax as lv
-from lvjax.fitting._frames import arrange
-from lvjax.fitting._undeclared import dilutions
+from lvjax.fitting._study.frames import arrange
+from lvjax.fitting._study.undeclared import dilutions
 from lvjax.tables import Roles
 
 pytestmark = pytest.mark.usefixtures("optimised")

@@ -201,11 +201,11 @@ def test_a_run_that_was_saved_is_fitted_back(lvjax):
 
 
 def test_a_fit_that_does_not_converge_says_so(lvjax, monkeypatch):
-    from lvjax.fitting import _search
+    from lvjax.fitting._estimate import search
 
-    descend = _search.levenberg_marquardt
+    descend = search.levenberg_marquardt
     monkeypatch.setattr(
-        _search, "levenberg_marquardt", lambda *a, **k: descend(*a, **k | {"steps": 1})
+        search, "levenberg_marquardt", lambda *a, **k: descend(*a, **k | {"steps": 1})
     )
     outcome = lvjax("fit synthetic-counts --model competition --json")
     assert (outcome.code, outcome.json["converged"], outcome.json["regimes"]) == (1, False, None)

@@ -4,7 +4,7 @@ import shlex
 
 import pytest
 
-from lvjax.fitting._frames import arrange
+from lvjax.fitting._study.frames import arrange
 from lvjax.tables import Roles
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import lvjax as lv
 from lvjax import _limits
-from lvjax.fitting._frames import arrange
+from lvjax.fitting._study.frames import arrange
 from lvjax.tables._header import columns_of
 from lvjax.tables._reading import Reading
 from lvjax.tables._roles import Roles

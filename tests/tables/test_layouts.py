@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import lvjax as lv
-from lvjax.fitting._frames import arrange
+from lvjax.fitting._study.frames import arrange
 from lvjax.tables import Roles, Source, read_densities, read_matrix, read_vector
 
 MATRIX = [[1, -0.5], [0.25, 2]]

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import lvjax as lv
-from lvjax.fitting._frames import arrange
+from lvjax.fitting._study.frames import arrange
 from lvjax.tables import Roles, Source, read_matrix
 
 HARE = [3, 6.125, 12.75, 24.5, 41.25, 55.875, 62.5, 66.125]

@@ -1,0 +1,117 @@
+"""The arguments of `fit` that are not about the table. None leaves a choice to the data."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import numpy as np
+
+from .. import _limits
+from .._checks import require, scalar, vector, whole
+from .._errors import InputError, brief, unknown
+from ..models import Community
+from ..solving import choose_solver
+
+NORMAL, LOGNORMAL, NEGATIVE_BINOMIAL = ERRORS = ("normal", "lognormal", "negative-binomial")
+PENALISED = ("interactions", "growth", "susceptibility")
+# With more species than this, even one series needs a penalty.
+MANY_SPECIES = 8
+_INITIAL, _METHODS = ("observed", "fitted"), ("trajectory", "regression")
+
+
+class Assumptions(NamedTuple):
+    """What the user says of the experiment, and of the parameters."""
+
+    error: str | None
+    initial: str | None
+    relative: bool | None
+    detection_limit: Any
+    fix: Any
+    bounds: Any
+
+    def checked(self) -> "Assumptions":
+        """As far as that can be done without the data."""
+        _check_choice(self.error, "error model", ERRORS)
+        _check_choice(self.initial, "initial", _INITIAL)
+        if self.relative not in (None, True, False):
+            raise InputError(f"relative must be True or False, but is {brief(self.relative)}.")
+        return self
+
+
+class Method(NamedTuple):
+    """How the estimate and its intervals are to be found."""
+
+    name: str | None
+    penalties: np.ndarray | None
+    shrinkage: float | str | None
+    starts: int | None
+    resamples: int | None
+    rng: np.random.Generator
+    solver: diffrax.AbstractSolver
+    own_solver: bool
+    """Whether the user chose the solver."""
+
+
+def method_for(
+    model: Any,
+    name: Any,
+    penalties: Any,
+    shrinkage: Any,
+    starts: Any,
+    resamples: Any,
+    seed: Any,
+    solver: Any,
+) -> Method:
+    """From the arguments of `fit`."""
+    _check_choice(name, "method", _METHODS)
+    if not is_regressible(model) and (name == "regression" or penalties is not None):
+        raise InputError(
+            "Ridge regression and its penalties are for the community model only."
+            " It must have no supply."
+        )
+    name = name or (None if penalties is None else "regression")
+    if name == "regression" and shrinkage is not None:
+        raise InputError("shrinkage is for a fit of trajectories. A regression takes penalties.")
+    return Method(
+        name,
+        None if penalties is None else check_penalties(penalties),
+        _shrinkage(shrinkage),
+        _repeats(starts, "starts", 1),
+        _repeats(resamples, "resamples", 0),
+        np.random.default_rng(whole(seed, "seed")),
+        choose_solver(solver, noisy=False, fixed=False),
+        solver is not None,
+    )
+
+
+def is_regressible(model: Any) -> bool:
+    """Whether a model, or its class, can be fitted by regression."""
+    return model is Community or (type(model) is Community and model.supply is None)
+
+
+def check_penalties(penalties: Any) -> np.ndarray:
+    """One for each of `PENALISED`."""
+    array = require(vector(penalties, "penalties"), "penalties", least=0)
+    if len(array) != len(PENALISED):
+        raise InputError(
+            "penalties takes three numbers, for interactions, growth and susceptibility, "
+            f"but is {brief(penalties)}."
+        )
+    return array
+
+
+def _check_choice(given: Any, what: str, known: tuple[str, ...]) -> None:
+    if given is not None and (not isinstance(given, str) or given not in known):
+        raise unknown(what, given, known)
+
+
+def _shrinkage(given: Any) -> float | str | None:
+    if given is None or (isinstance(given, str) and given == "auto"):
+        return given
+    return float(require(scalar(given, "shrinkage"), "shrinkage", least=0))
+
+
+def _repeats(count: Any, name: str, least: int) -> int | None:
+    if count is None:
+        return None
+    _limits.at_most(count := whole(count, name, least), _limits.FIT_REPEATS, name)
+    return count

@@ -1,0 +1,1 @@
+"""From an estimate with its uncertainty to a `Fit`, and to words. See `result`."""

@@ -1,0 +1,22 @@
+"""Between a model's variables and the logarithms that a fit works with."""
+
+import numpy as np
+
+from ..._checks import Numbers, namespace
+
+
+def from_logs(logs: Numbers, units: np.ndarray | None) -> Numbers:
+    """`units` are 0 but for signed variables, whose stand-ins are those of `Unsigned`."""
+    xp = namespace(logs)
+    if units is None:
+        return xp.exp(logs)
+    return xp.where(units > 0, units * xp.sinh(xp.where(units > 0, logs, 0)), xp.exp(logs))
+
+
+def to_logs(values: Numbers, units: np.ndarray | None) -> Numbers:
+    """The reverse."""
+    xp = namespace(values)
+    if units is None:
+        return xp.log(values)
+    signed = xp.arcsinh(values / np.where(units > 0, units, 1))
+    return xp.where(units > 0, signed, xp.log(xp.where(units > 0, 1, values)))

@@ -1,0 +1,74 @@
+"""Whether counts are abundances, or shares of their samples, with or without totals."""
+
+import dataclasses
+
+import numpy as np
+
+from ..._errors import InputError, warn
+from ..._text import counted
+from ...tables import TimeSeries
+from .._options import NEGATIVE_BINOMIAL, NORMAL, Assumptions
+from .observations import Observations
+
+
+def measured(
+    data: Observations, read: TimeSeries, assumed: Assumptions, notes: list[str]
+) -> Observations:
+    """With what is known of the totals. `notes` gains what was assumed."""
+    if assumed.relative is False:
+        return dataclasses.replace(data, total=None)
+    if data.total is not None and not assumed.relative:
+        return _with_totals(data, assumed.error, notes)
+    if not (assumed.relative or read.whole):
+        return data
+    if len(data.species) < 2:
+        raise InputError("The share of a single species is always 1. Choose two or more.")
+    why = f"Every sample sums to {read.whole:g}, so" if read.whole else "As asked,"
+    notes.append(f"{why} only shares are fitted.")
+    if assumed.relative is None:
+        reading = read.usage.reading
+        advice = reading.option("no-relative") if reading.caller == "shell" else "relative=False"
+        notes[-1] += f" If they are abundances, give {advice}."
+    return _as_samples(dataclasses.replace(data, total=None), assumed.error)
+
+
+def are_reads(data: Observations, error: str | None) -> bool:
+    """Whether samples are to have negative-binomial error: if asked, or by the look of them."""
+    if error is not None:
+        return error == NEGATIVE_BINOMIAL
+    return not (data.count % 1).any() and bool(np.median(data.depth) > 110)
+
+
+def _with_totals(data: Observations, error: str | None, notes: list[str]) -> Observations:
+    data = _as_samples(data, error)
+    assert data.total is not None
+    unknown = np.isnan(data.total)
+    if unknown.all():
+        raise InputError("No sample has a total above 0.")
+    if are_reads(data, error) or (unknown.any() and error != NORMAL):
+        notes.append("The counts give each sample's shares, and the totals its abundance.")
+        return data
+    notes.append("Each abundance is a share of its sample, times that sample's total.")
+    if unknown.any():
+        warn(f"{counted(int(unknown.sum()), 'count')} left out, in samples with no total.")
+    found = dataclasses.replace(data, count=data.abundance, relative=False).only(~unknown)
+    return dataclasses.replace(found, total=None)
+
+
+def _as_samples(data: Observations, error: str | None) -> Observations:
+    """One count for each cell, in samples that hold something. Reads keep their numbers."""
+    if (data.count < 0).any():
+        raise InputError("Shares and reads cannot be negative. Write 0 for none.")
+    cells = np.ravel_multi_index(data.place, data.shape)
+    first = np.isin(np.arange(len(cells)), np.unique(cells, return_index=True)[1])
+    total = data.total
+    if total is not None:
+        known = ~np.isnan(total)
+        total = np.exp(data.totals(np.where(known, np.log(total), 0)) / data.totals(known))
+        total = total[data.place]
+    count = data.totals(data.count)[data.place]
+    data = dataclasses.replace(data, count=count, total=total, relative=True).only(first)
+    data = data.only(data.depth > 0)
+    if are_reads(data, error):
+        return data
+    return dataclasses.replace(data, count=data.count / data.depth)

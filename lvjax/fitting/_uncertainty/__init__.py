@@ -1,0 +1,1 @@
+"""From an estimate to its uncertainty: intervals, and what is undetermined. See `assessment`."""

@@ -1,0 +1,38 @@
+"""How often two competitors fall in each regime, over the resamples of a fit."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...compiling import quick_jit
+from ...models import Competition, HollingTanner, PredatorPrey, Scheduled, reads_time
+from ...stability import NAMES, Case, regime
+from .._problem.parametrisation import Parametrisation
+from .._problem.unknowns import Unknowns
+
+
+@quick_jit
+def _codes(parametrisation: Parametrisation, values: Array) -> Array:
+    return jax.vmap(lambda each: regime(parametrisation.model_with(each), at_time=0).code)(values)
+
+
+def regime_shares(
+    unknowns: Unknowns, values: np.ndarray, blind: np.ndarray, species: int, notes: list[str]
+) -> dict[str, float] | None:
+    """`values` holds the estimate, then the resamples. If there is no verdict, a note says why."""
+    model = unknowns.parametrisation.model
+    if species != 2 or len(values) == 1 or isinstance(model, PredatorPrey | HollingTanner):
+        return None
+    if isinstance(model, Scheduled) or reads_time(model, 2) or unknowns.parametrisation.signed:
+        return None
+    # The verdict is that with no dose, which susceptibility does not touch.
+    if any(unknowns.keys[i][0] != "susceptibility" for i in np.flatnonzero(blind)):
+        notes.append("No regime is given, since the data say nothing of some parameters.")
+        return None
+    codes = np.asarray(_codes(unknowns.parametrisation.prepared(2), values))
+    if codes[0] == Case.BOUNDARY and (
+        not isinstance(model, Competition) or model.supply is not None
+    ):
+        return None
+    shares = np.bincount(codes[1:], minlength=Case.BOUNDARY + 1) / len(codes[1:])
+    return dict(zip(NAMES, shares.tolist(), strict=False))
