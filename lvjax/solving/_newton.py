@@ -25,7 +25,7 @@ class Iterate(NamedTuple):
     """The whole step, before any damping."""
     response: Array | None
     """The solution of `jacobian` @ response = `push`, if that was asked for."""
-    count: Array
+    steps: Array
     """How many steps came before."""
     error: Array
 
@@ -65,13 +65,13 @@ def newton(
             change, response = solve(jacobian, -value), None
         else:
             change, response = solve(jacobian, jnp.stack([-value, push], axis=1)).T
-        now = Iterate(last.x, value, jacobian, change, response, last.count, last.error)
-        return now._replace(x=move(now), count=now.count + 1, error=error(now))
+        now = Iterate(last.x, value, jacobian, change, response, last.steps, last.error)
+        return now._replace(x=move(now), steps=now.steps + 1, error=error(now))
 
     zero, unit, unknown = jnp.zeros_like(start), jnp.eye(len(start)), jnp.full((), jnp.inf)
     first = Iterate(start, zero, unit, zero, push, jnp.int32(0), unknown)
     return jax.lax.while_loop(
-        lambda last: (last.error > tolerance) & (last.count < steps), step, first
+        lambda last: (last.error > tolerance) & (last.steps < steps), step, first
     )
 
 

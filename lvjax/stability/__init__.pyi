@@ -23,6 +23,7 @@ from ._equilibria import states_of as states_of
 from ._feasibility import Feasibility as Feasibility
 from ._feasibility import feasibility as feasibility
 from ._feasibility import solid_angle as solid_angle
+from ._fixed_points import is_stable as is_stable
 from ._floquet import Floquet as Floquet
 from ._floquet import doubled as doubled
 from ._floquet import flip as flip

@@ -182,8 +182,9 @@ def _forced_cycle(model: Model, species: tuple[str, ...], initial: Numbers, time
     status = Status(time, np.int32(0), np.int32(0), species)
     if not traced((rate, code)) and code == 3:
         status = concrete(run(trajectory_job(model, initial, time=time), jax.random.key(0)).status)
-    fields: list[Any] = [namespace(each).where(code == 0, each, np.nan)[()] for each in figures]
-    return Cycle(*fields, code, status, species)
+    figures = [namespace(each).where(code == 0, each, np.nan)[()] for each in figures]
+    fields: list[Any] = [*figures, code, status, species]
+    return Cycle(*fields)
 
 
 def cycle_of(rate: Rate, p: Numbers, initial: Numbers, time: Numbers) -> Cycle:

@@ -125,7 +125,7 @@ class _State(NamedTuple):
 def _describe(flow: Flow, found: Solution) -> _State:
     orbit, multipliers = found.orbit, floquet(flow, found, small_too=True)
     period, absent = np.exp(orbit.log_period), ~orbit.present
-    logs = np.append(multipliers.inner, multipliers.outer[absent])
+    logs: Numbers = np.append(multipliers.inner, multipliers.outer[absent])
     inner = np.arange(flow.count) < len(multipliers.inner)
     noise = np.append(np.full(inner.sum(), multipliers.noise), multipliers.outer_noise[absent])
     zero, turns = np.abs(logs.real) <= noise / 1000, ~is_real(logs)

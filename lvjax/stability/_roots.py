@@ -80,7 +80,7 @@ def _linear_root(rate: Rate, p: Array, present: Array, scales: Scales) -> Roots:
         size = jnp.abs(now.jacobian).sum(axis=1) + jnp.abs(now.value)
         noise = digits(0.7) * size + rate.rounding(p, now.x)
         meets = (jnp.abs(now.value + matmul(now.jacobian, now.change)) <= noise).all()
-        return jnp.where(meets, 1 - share(now), jnp.where(now.count == 0, jnp.nan, 1))
+        return jnp.where(meets, 1 - share(now), jnp.where(now.steps == 0, jnp.nan, 1))
 
     line = newton(
         partial(_linearised, rate, p, present),
@@ -123,7 +123,7 @@ def equilibrium_near(
         tolerance=digits(0.75),
         steps=steps,
         solve=_balanced_step,
-        move=lambda now: now.x * kept_positive(now.change, now.count),
+        move=lambda now: now.x * kept_positive(now.change, now.steps),
         error=lambda now: jnp.abs(now.change).max(),
     ).x
     rates, matrix = _linearised(rate, p, present, n)

@@ -23,7 +23,7 @@ from ..stability import (
     rate_of_family,
     viewpoint_of_family,
 )
-from ._continuation import Path, Signs, passes, pseudo_arclength
+from ._continuation import Path, Signs, pseudo_arclength
 from ._ranges import check_range, just_inside, ranges_of
 from ._search import check_search, search
 from ._singular_points import SingularPoint, singular_points
@@ -39,6 +39,7 @@ from ._test_functions import (
     path_slots,
     scaled_family,
 )
+from ._watching import passes
 
 _LINES = 8
 

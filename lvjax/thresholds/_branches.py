@@ -9,8 +9,8 @@ from jax import Array
 
 from .._checks import Numbers
 from ..solving import digits, select
-from ..stability import Scales, roots, solve_linear
-from ._continuation import Path, corner_near, locate_zero, passes, pseudo_arclength
+from ..stability import Scales, is_stable, roots, solve_linear
+from ._continuation import Path, corner_near, locate_zero, pseudo_arclength
 from ._test_functions import (
     BORDER,
     BORDER_COLLISION,
@@ -24,6 +24,7 @@ from ._test_functions import (
     Seeds,
     path_slots,
 )
+from ._watching import passes
 
 _STARTS = 16
 # One subset has a few branches. Dozens are the pieces of one that could not be followed.
@@ -152,7 +153,7 @@ def _with_drawing(result: Survey, path: Path) -> Survey:
     rows = jnp.where(index < path.length, result.drawn + index, len(result.points))
     return result._replace(
         points=result.points.at[rows].set(path.points, mode="drop"),
-        stable=result.stable.at[rows].set(path.tests.max(axis=1) < 0, mode="drop"),
+        stable=result.stable.at[rows].set(is_stable(path.tests), mode="drop"),
         drawn=result.drawn + path.length + 1,
     )
 

@@ -1,7 +1,7 @@
 """Following a curve residual(u) = 0, and finding where test functions change sign along it.
 
 This is pseudo-arclength continuation. `u` has one entry more than the residual, and is scaled so
-that a change of 1 is large.
+that a change of 1 is large. It is compiled, so `u` has one size throughout.
 """
 
 from collections.abc import Callable
@@ -12,11 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import Numbers
 from ..hints import unbatched
 from ..solving import (
     Guess,
-    beside_chord,
     bisect,
     digits,
     inverse,
@@ -25,6 +23,7 @@ from ..solving import (
     select,
     value_and_jacobian,
 )
+from ._watching import LastSigns, passes, steps_to_zero
 
 Residual = Callable[[Array], Array]
 _STRAIGHT = 0.985  # the cosine of the sharpest turn in one step
@@ -70,8 +69,7 @@ class _Walk(NamedTuple):
     u: Array
     tangent: Array
     watched: Array
-    sign: Array
-    anchor: Array
+    signs: LastSigns
     stride: Array
     """As long as the curve's bends allow."""
     reach: Array
@@ -90,8 +88,8 @@ def pseudo_arclength(
 ) -> Path:
     """The curve from `start`, on the side of `heading`. No step passes `longest` in any entry.
 
-    A step also stops short of where a test's secant meets 0. So a test that only dips across 0 is
-    seen, though the dip be far narrower than a step. There may be a corner where `border` is 0.
+    A step also stops short of where a test's secant meets 0. There may be a corner where `border`
+    is 0.
     """
     fine, last_axis = digits(0.38), jnp.eye(len(start))[-1]
 
@@ -115,14 +113,12 @@ def pseudo_arclength(
         accepted = converged & (first | hop | (smooth & ((margins >= 0) | beside).all()))
 
         watched, moved = jnp.append(tests, margins), jnp.linalg.norm(u - walk.u)
-        ahead = moved * watched / (walk.watched - watched)
-        audible = jnp.abs(watched) > jnp.append(noise, 0 * margins)
+        ahead = moved * steps_to_zero(walk.watched, watched, jnp.append(noise, 0 * margins))
         # Stop just short of a zero, then step across it. A margin is passed by a hair only.
         across = jnp.where(jnp.arange(len(watched)) < len(tests), fine, digits(0.68))
         ahead = jnp.where(ahead > 0, ahead + jnp.where(ahead > 3 * fine, -fine, across), jnp.inf)
-        reach = jnp.where(first, 4 * fine, jnp.where(audible, ahead, jnp.inf).min())
-        sign = jnp.where(jnp.abs(tests) > noise, jnp.sign(tests), 0)
-        since = jnp.where(sign * walk.sign < 0, walk.anchor, -1)
+        reach = jnp.where(first, 4 * fine, ahead.min())
+        signs, since = walk.signs.after(path.length, tests, noise)
         closed = (path.length > 16) & passes(walk.u, u, path.points[0])
         outside = (margins < 0).any() & ~first
 
@@ -136,8 +132,7 @@ def pseudo_arclength(
             closed=accepted & closed,
         )
         stride = jnp.where(first | hop, 1, jnp.minimum(2 * walk.stride, 1))
-        sign, anchor = select(sign != 0, (sign, here), (walk.sign, walk.anchor))
-        taken = _Walk(u, tangent, watched, sign, anchor, stride, reach, ~(outside | closed))
+        taken = _Walk(u, tangent, watched, signs, stride, reach, ~(outside | closed))
         walk = select(accepted, taken, walk._replace(stride=size / 3, going=~(first | hop)))
         # A model may be undefined past a margin, so a walk that ends beside one is whole.
         short = ~walk.going & ~path.closed & (walk.watched[len(tests) :].min() > 100 * fine)
@@ -148,8 +143,8 @@ def pseudo_arclength(
     count, no, one = len(tests), jnp.bool_(False), jnp.ones(())
     points, values = jnp.zeros((slots, len(start))), jnp.zeros((slots, count))
     path = Path(points, values, jnp.full((slots, count), -1, jnp.int32), jnp.int32(0), no, no)
-    watched, anchor = jnp.zeros(count + len(margins)), jnp.zeros(count, jnp.int32)
-    walk = _Walk(start, heading, watched, values[0], anchor, one, one, ~no)
+    watched, signs = jnp.zeros(count + len(margins)), LastSigns.none(count)
+    walk = _Walk(start, heading, watched, signs, one, one, ~no)
     return jax.lax.while_loop(lambda state: state[1].going, step, (path, walk))[0]
 
 
@@ -167,12 +162,6 @@ def _turned(residual: Residual, walk: _Walk, reach: float) -> Array:
     signs = jax.lax.map(lambda matrix: unbatched(jnp.linalg.slogdet, matrix)[0], both)
     tangent = inverse(both[1])[:, -1]
     return signs.prod() * tangent / jnp.linalg.norm(tangent)
-
-
-def passes(start: Numbers, end: Numbers, point: Numbers) -> Numbers:
-    """Whether the stretch of a curve from `start` to `end` passes through `point`."""
-    _, miss, length = beside_chord(start, end, point)
-    return miss < length / 25 + digits(0.5)
 
 
 def locate_zero(

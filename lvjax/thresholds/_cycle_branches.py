@@ -1,4 +1,7 @@
-"""One branch of periodic orbits, by pseudo-arclength continuation, and how it ends."""
+"""One branch of periodic orbits, by pseudo-arclength continuation, and how it ends.
+
+Its mesh changes size from one orbit to the next, so this loop is in Python.
+"""
 
 import enum
 from collections.abc import Callable
@@ -18,7 +21,7 @@ from ..stability import (
     remeshed,
     resolved,
 )
-from ._continuation import passes
+from ._watching import passes, steps_to_zero
 
 _STRAIGHT = 0.9  # the cosine of the sharpest turn in one step
 _MOST_POINTS = 1500
@@ -98,7 +101,8 @@ def walk(flow: Flow, start: Solution, longest: Callable[[float], float]) -> Walk
             reach = np.where(rates < 0, -0.7 * sizes / rates, np.inf).min()
             reach = min(reach, longest(found.orbit.place) / np.abs(found.tangent.place))
         if strides:
-            reach = min(reach, max(1.3 * strides[-1] * _steps_to_a_zero(*stages[-2:]), 0.02))
+            ahead = steps_to_zero(stages[-2].tests, stages[-1].tests, stages[-1].noise).min()
+            reach = min(reach, max(1.3 * strides[-1] * ahead, 0.02))
         if (step := _step(flow, found, min(stride, reach), room)) is None:
             return Walk(stages, strides, End.DONE if room < digits(0.4) else End.LOST)
         following, size = step
@@ -135,12 +139,6 @@ def _step(flow: Flow, found: Solution, size: float, room: float) -> tuple[Soluti
                 return new._replace(tangent=new.tangent.times(np.sign(turn))), size
         size /= 2.5
     return None
-
-
-def _steps_to_a_zero(before: Stage, now: Stage) -> float:
-    """How many more steps like the last would take some test to 0. So a narrow dip is seen."""
-    closing = (np.abs(now.tests) > now.noise) & (now.tests * (before.tests - now.tests) > 0)
-    return (now.tests[closing] / (before.tests - now.tests)[closing]).min(initial=np.inf)
 
 
 def _vanishing_parts(flow: Flow, found: Solution) -> tuple[np.ndarray, np.ndarray]:

@@ -28,6 +28,7 @@ from ._test_functions import (
     TORUS,
     TRANSCRITICAL,
 )
+from ._watching import LastSigns, is_alone
 
 
 class CycleEvent(NamedTuple):
@@ -72,26 +73,26 @@ class _Lost(Exception):
 
 def events_on(flow: Flow, walk: Walk) -> Iterator[CycleEvent]:
     """In their order for each test, and then any at the end of the branch."""
-    tests, noise = (np.array([stage[i] for stage in walk.stages]) for i in (2, 3))
-    last = walk.stages[-1]
+    tests, last = np.array([stage.tests for stage in walk.stages]), walk.stages[-1]
     # Next to an endless period the multipliers lose their digits, and may cross again and again.
     clear = [
         not (abs(stage.found.orbit.place - walk.limit) < digits(0.4) and lingers(stage.found))
         for stage in walk.stages
     ]
-    for test in range(tests.shape[1]):
-        heard = np.flatnonzero((np.abs(tests[:, test]) > noise[:, test]) & clear)
-        for turn in np.flatnonzero(np.diff(np.sign(tests[heard, test]))):
-            between = tests[heard[turn] : heard[turn + 1] + 1, test]
-            index = heard[turn] + np.argmax(between * between[0] <= 0) - 1
-            ends = walk.stages[index], walk.stages[index + 1]
-            if all(_is_another_tests(flow, stage, test) for stage in ends):
-                continue
-            try:
-                for event in _event(flow, ends, walk.strides[index], test):
-                    yield event._replace(step=int(index))
-            except _Lost:
-                yield CycleEvent(JUMP, ends[0].found, ends[0].found.orbit.place)
+    signs, since = LastSigns.none(tests.shape[1]), np.full(tests.shape, -1)
+    for point in np.flatnonzero(clear):
+        signs, since[point] = signs.after(point, tests[point], walk.stages[point].noise)
+    for test, point in np.argwhere(since.T >= 0).tolist():
+        between = tests[since[point, test] : point + 1, test]
+        index = since[point, test] + np.argmax(between * between[0] <= 0) - 1
+        ends = walk.stages[index], walk.stages[index + 1]
+        if all(_is_another_tests(flow, stage, test) for stage in ends):
+            continue
+        try:
+            for event in _event(flow, ends, walk.strides[index], test):
+                yield event._replace(step=int(index))
+        except _Lost:
+            yield CycleEvent(JUMP, ends[0].found, ends[0].found.orbit.place)
     if walk.end == End.ENDLESS:
         sure = [stage for stage, ok in zip(walk.stages, clear, strict=True) if ok] or [last]
         yield CycleEvent(HOMOCLINIC, last.found, walk.limit, -1, sure[-1].multipliers.stable)
@@ -145,7 +146,7 @@ def _event(flow: Flow, ends: tuple[Stage, Stage], stride: float, test: int) -> I
     growth = np.append(inner - (inner[own] if own >= 0 else 0), multipliers.invasion)
     group = multipliers.groups[test] if own < 0 else None
     noise = np.append(np.full(len(inner), multipliers.noise), multipliers.outer_noise)
-    calm = (growth <= 3 * noise + 2 * abs(stage.tests[test]) * (own < 0)).all()
+    calm = is_alone(growth, 3 * noise, stage.tests[test] * (own < 0))
     rising = (after - before) * (ends[1].found.orbit.place - ends[0].found.orbit.place) > 0
     yield CycleEvent(kind, stage.found, stage.found.orbit.place, test, calm, rising, group)
 

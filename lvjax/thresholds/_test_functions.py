@@ -10,9 +10,19 @@ from jax import Array
 
 from .._checks import Numbers, concrete, namespace, traced
 from ..solving import digits, least_squares_step, restricted, scattered
-from ..stability import Rate, Resting, Scales, invasion_at, invasion_rounding, reachable, resting
+from ..stability import (
+    Rate,
+    Resting,
+    Scales,
+    invasion_at,
+    invasion_rounding,
+    is_stable,
+    reachable,
+    resting,
+)
 from ._continuation import Signs
 from ._ranges import PLACES, Ranges, scales_at
+from ._watching import is_alone
 
 BIFURCATION_KINDS = (
     *("none", "transcritical", "fold", "hopf", "branch-point", "pattern", "cycle-transcritical"),
@@ -167,7 +177,7 @@ class ScaledFamily(eqx.Module):
 
         def at(u: Array) -> tuple[Array, Array]:
             tests, noise = map(self.growth, self.signs(u, present)[:2])
-            return ~(tests > 30 * noise + 2 * jnp.abs(tests[test])).any(), (tests < 0).all()
+            return is_alone(tests, 30 * noise, tests[test]), is_stable(tests)
 
         if not self.has_borders:
             return at(u)[0]
