@@ -12,7 +12,7 @@ import numpy as np
 from .. import measures
 from .._errors import listing
 from .._keys import Key
-from .._text import spoken, table
+from .._text import table
 from ..ensembles import Cases, Slab
 from ..fields import PATTERNS, Field, Profile, Splitting, field_job, spread
 from ..models import FieldModel, Random, Spatial, with_kernel
@@ -266,14 +266,8 @@ class SpatialField(Kind):
         if len(shown) == 1:
             peaks = mean_over_runs(np.moveaxis(result.peaks, -1, 0) + 0.0, ok)
             panels = plots.panels(figure, 3)
-            for ax, rows, label in zip(
-                panels, (means, peaks), ("mean density", "peaks"), strict=False
-            ):
-                lines = [
-                    plots.draw_curve(ax, shown, row, label, number)
-                    for number, row in enumerate(rows)
-                ]
-                plots.legend(ax, lines, species)
+            plots.draw_curves(panels[0], shown, means, "mean density", species)
+            plots.draw_curves(panels[1], shown, peaks, "peaks", species)
             places = plots.places_along(panels[2], "x", *next(iter(shown.items())))
             panels[2].plot(
                 places, np.where(ok, result._pattern, np.nan), "o", color=plots.COLOURS[0], ms=4
@@ -285,9 +279,7 @@ class SpatialField(Kind):
         (first, x), (second, y) = shown.items()
         plots.outcome_map(result, x, y, labels=(first, second), ax=outcomes)
         outcomes.set_title("outcome" + " of the first run" * (ok.shape[-1] > 1))
-        for ax, values, name in zip(panels, means, species, strict=False):
-            plots.draw_map(ax, shown, values, "mean density")
-            ax.set_title(plots.literal(spoken(name), 36))
+        plots.draw_maps(panels, shown, means, "mean density", species)
         return None
 
     def moves(self, job: Any) -> bool:

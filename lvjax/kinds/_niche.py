@@ -243,10 +243,9 @@ class NicheAssembly(Kind):
                 for axis in (panels[2].xaxis, panels[2].yaxis):
                     axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             return
-        draw = plots.draw_curve if len(shown) == 1 else plots.draw_map
-        draw(panels[1], shown, mean_over_runs(result.richness, ok), "mean richness")
+        plots.draw_swept(panels[1], shown, mean_over_runs(result.richness, ok), "mean richness")
         by_mode = mean_over_runs(np.moveaxis(measures.structure_function(result), -1, 0), ok)
-        draw(panels[2], shown, by_mode.max(axis=0), "peak of the mean S")
+        plots.draw_swept(panels[2], shown, by_mode.max(axis=0), "peak of the mean S")
 
     def analysis(self, model: Any, start: Any, *, ring: bool, at_time: Any) -> Analysis:
         raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InputError, listing
 from .._keys import Key
-from .._text import spoken, table
+from .._text import table
 from ..ensembles import Cases, Slab
 from ..models import Model, Random
 from ..solving import Job
@@ -174,25 +174,19 @@ class WellMixed(Kind):
             return
         if len(result.species) > _MANY:
             share = mean_over_runs(1 - fates_of(result).lost.mean(axis=-1), result.status.ok)
-            draw = plots.draw_curve if len(shown) == 1 else plots.draw_map
-            draw(plots.panels(figure, 1)[0], shown, share, "share of the species that remain")
+            plots.draw_swept(
+                plots.panels(figure, 1)[0], shown, share, "share of the species that remain"
+            )
             return
         final = mean_over_runs(np.moveaxis(result.final, -1, 0), result.status.ok)
         label = "mean final abundance" if result.status.ok.shape[-1] > 1 else "final abundance"
         if len(shown) == 1:
-            ax = plots.panels(figure, 1)[0]
-            lines = [
-                plots.draw_curve(ax, shown, values, label, number)
-                for number, values in enumerate(final)
-            ]
-            plots.legend(ax, lines, result.species)
+            plots.draw_curves(plots.panels(figure, 1)[0], shown, final, label, result.species)
             return
         if len(final) > plots.MOST_MAPS:
             label += f" (first {plots.MOST_MAPS} species)"
         panels = plots.panels(figure, min(len(final), plots.MOST_MAPS))
-        for ax, values, name in zip(panels, final, result.species, strict=False):
-            plots.draw_map(ax, shown, values, label)
-            ax.set_title(plots.literal(spoken(name), 36))
+        plots.draw_maps(panels, shown, final, label, result.species)
 
     def analysis(self, model: Any, start: Any, *, ring: bool, at_time: Any) -> Analysis:
         if ring:

@@ -28,8 +28,9 @@ from ._series import time_series as time_series
 from ._style import legend as legend
 from ._style import line_style as line_style
 from ._style import literal as literal
-from ._sweeps import draw_curve as draw_curve
-from ._sweeps import draw_map as draw_map
+from ._sweeps import draw_curves as draw_curves
+from ._sweeps import draw_maps as draw_maps
+from ._sweeps import draw_swept as draw_swept
 from ._sweeps import places_along as places_along
 from ._thresholds import bifurcation_diagram as bifurcation_diagram
 from ._thresholds import regime_map as regime_map

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from .. import measures
-from .._errors import InputError, listing, unknown
+from .._errors import InputError, listing
 from ..fields import Field
 from ..stability import Dispersion
 from ._planes import colour_scale, draw_planes
-from ._style import axes_or_new, axis_label, legend, line_style, require_one
+from ._style import axes_or_new, axis_label, legend, line_style, require_one, species_shown
 from ._sweeps import cell_edges
 
 
@@ -38,13 +38,6 @@ def _lines(ax: Axes, field: Field, shown: list[int], density: np.ndarray) -> lis
     return lines
 
 
-def _chosen(field: Field, species: str | None) -> list[int]:
-    """The species of that name, or else all."""
-    if species is not None and species not in field.species:
-        raise unknown("species", species, field.species)
-    return [i for i, name in enumerate(field.species) if species in (None, name)]
-
-
 def profiles(
     field: Field, *, species: str | None = None, ax: Axes | None = None, log: bool = False
 ) -> Axes:
@@ -53,7 +46,7 @@ def profiles(
     In a plane it is an image. Those of several species, up to six, share the room of `ax`.
     """
     _one(field, "profiles")
-    shown, final = _chosen(field, species), np.asarray(field.final)
+    shown, final = species_shown(field.species, species), np.asarray(field.final)
     if field._grid.dimensions == 2:
         what = field._grid, field.species, shown, final[None]
         return draw_planes(ax, *what, log=log, signed=field._signed)[0]
@@ -78,7 +71,7 @@ def space_time(field: Field, *, species: str | None = None, ax: Axes | None = No
     Of a plane it shows the cut along x through the middle.
     """
     _one(field, "space_time", 2)
-    who, grid = _chosen(field, species)[0], field._grid
+    who, grid = species_shown(field.species, species)[0], field._grid
     ax, time, species = axes_or_new(ax), np.asarray(field.time), field.species[who]
     density, label = np.asarray(field.density)[:, who], "position"
     if grid.dimensions == 2:
@@ -111,7 +104,7 @@ def convergence(field: Field, *, ax: Axes | None = None) -> Axes:
 def animation(field: Field, *, species: str | None = None, ax: Axes | None = None) -> FuncAnimation:
     """What `profiles` draws, snapshot by snapshot. Keep it with `.save("field.gif")`."""
     _one(field, "animation", 2)
-    shown, density = _chosen(field, species), np.asarray(field.density)
+    shown, density = species_shown(field.species, species), np.asarray(field.density)
     if field._grid.dimensions == 2:
         what = field._grid, field.species, shown, density
         ax, update = draw_planes(ax, *what, signed=field._signed)

@@ -10,7 +10,7 @@ from ..fitting import Fit
 from ..stability import regime_words
 from ._colours import FILLS
 from ._forecasts import forecasts, interactions, matrix_of
-from ._style import MARKERS, axes_or_new, legend, line_style, literal
+from ._style import MARKERS, add_legend, axes_or_new, legend, line_style, literal, rows_and_columns
 
 _MOST_SERIES = 12
 _MOST_CULTURES = 24
@@ -43,8 +43,7 @@ def fit_overview(found: Fit) -> Figure:
     most = _MOST_CULTURES if above else _MOST_SERIES
     shown = np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
     panels = len(shown) + (found.regimes is not None and not above)
-    columns = 6 if panels > _MOST_SERIES else 2 if panels == 4 else min(panels, 3)
-    rows = -(-panels // columns)
+    rows, columns = (-(-panels // 6), 6) if panels > _MOST_SERIES else rows_and_columns(panels)
     width = 13.8 if above else max(4.6 * columns, 7.5)
     heights = [6.0] * bool(above) + [rows * (1.9 if columns == 6 else 3.6)]
     across = max(1, min(len(labels), int(10.4 * width / (max(map(len, labels)) + 10))))
@@ -63,10 +62,7 @@ def fit_overview(found: Fit) -> Figure:
         ax.xaxis.label.set_visible(number >= panels - columns)
         ax.yaxis.label.set_visible(number % columns == 0)
     if lines:
-        place = "outside lower center"
-        box = figure.legend(handles, ["x"] * len(labels), loc=place, ncols=across, frameon=False)
-        for text, label in zip(box.get_texts(), labels, strict=True):
-            text.set_text(literal(label))
+        add_legend(figure, handles, labels, loc="outside lower center", ncols=across)
     notes = [f"{len(shown)} of {count} series"] * (len(shown) < count)
     notes += ["the fit did not converge"] * (not found.converged)
     figure.suptitle("; ".join(notes), fontsize="medium")

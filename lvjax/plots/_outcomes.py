@@ -6,8 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
-from matplotlib.patches import Patch
 
 from .._errors import InputError, listing
 from ..compiling import tuned_jit
@@ -17,8 +15,7 @@ from ..solving import off_grid
 from ..stability import equilibria
 from ..thresholds import Boundary
 from ..thresholds import boundaries as find_boundaries
-from ._colours import FILLS
-from ._style import axes_or_new, legend, literal
+from ._style import BY_FILL, axes_or_new, fill_key, legend, literal
 from ._sweeps import cell_edges, places_along
 from ._thresholds import draw_boundaries
 
@@ -55,9 +52,8 @@ def outcome_map(
     fields = fields[(*np.ix_(*map(np.argsort, places)), *first)]
     fill, names = _survivors(fields)
     edges = cell_edges(places[0], ax.get_xscale()), cell_edges(places[1], ax.get_yscale())
-    scale = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
-    ax.pcolormesh(*edges, fill.T, rasterized=True, **scale)
-    key: dict[str, Any] = {names[i]: Patch(color=FILLS[i]) for i in np.unique(fill)}
+    ax.pcolormesh(*edges, fill.T, rasterized=True, **BY_FILL)
+    key = fill_key(fill, names)
     grid = np.meshgrid(*map(np.sort, places), indexing="ij")
     for pattern, style in _MARKS.items():
         if (marked := (fields.pattern == pattern) & np.asarray(fields.status.ok)).any():
@@ -112,10 +108,8 @@ def stability_map(
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     stable = tuned_jit(lambda points: jax.lax.map(is_stable, points))(points)
     fill = np.where(np.reshape(stable, (_SHADED, _SHADED)), 0, 5)
-    scale = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
-    ax.pcolormesh(cell_edges(x), cell_edges(y), fill, rasterized=True, **scale)
-    names = {0: "a uniform state is stable", 5: "no uniform state is stable"}
-    key = {names[i]: Patch(color=FILLS[i]) for i in np.unique(fill)}
+    ax.pcolormesh(cell_edges(x), cell_edges(y), fill, rasterized=True, **BY_FILL)
+    key = fill_key(fill, {0: "a uniform state is stable", 5: "no uniform state is stable"})
     key |= draw_boundaries(ax, curves)
     ax.set(xlim=box[0], ylim=box[1], xlabel=literal(labels[0]), ylabel=literal(labels[1]))
     legend(ax, list(key.values()), list(key))

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ._style import axes_or_new, literal
+from ._style import axes_or_new, literal, rows_and_columns
 
 MOST_MAPS = 12
 
@@ -36,7 +36,6 @@ def case_title(key: str, value: Any) -> str:
 
 def panels(figure: Figure, count: int) -> list[Axes]:
     """So many axes, in a figure that is sized for them."""
-    columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
+    rows, columns = rows_and_columns(count)
     figure.set_size_inches((8, 4.5) if count == 1 else (4.4 * columns, 3.6 * rows))
     return [axes_or_new(figure.add_subplot(rows, columns, i + 1)) for i in range(count)]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from ..models import Grid
-from ._style import axes_or_new, axis_label
+from ._style import axes_or_new, axis_label, rows_and_columns
 
 _MOST_IMAGES = 6
 
@@ -25,7 +25,7 @@ def draw_planes(
 ) -> tuple[Axes, Callable[[int], None]]:
     """The first of some frames, by species, x and y; and a function that turns to another."""
     left_out, shown = len(shown) - _MOST_IMAGES, shown[:_MOST_IMAGES]
-    (rows, columns), new = _layout(len(shown)), ax is None
+    (rows, columns), new = rows_and_columns(len(shown)), ax is None
     ax = axes_or_new(ax)
     panels = [ax]
     if len(shown) > 1:
@@ -64,14 +64,9 @@ def draw_planes(
 
 def size_of_planes(grid: Grid, count: int) -> tuple[float, float]:
     """The width and height, in inches, of a figure that the images of `count` species fill."""
-    rows, columns = _layout(min(count, _MOST_IMAGES))
+    rows, columns = rows_and_columns(min(count, _MOST_IMAGES))
     shape = np.clip(grid.lengths[1] / grid.lengths[0], 0.5, 1)
     return 5.2 * columns, float(rows * (1 + 3.3 * shape))
-
-
-def _layout(images: int) -> tuple[int, int]:
-    columns = 2 if images == 4 else min(images, 3)
-    return -(-images // columns), columns
 
 
 def colour_scale(frames: np.ndarray, *, signed: bool, log: bool = False) -> tuple[Normalize, str]:

@@ -1,17 +1,23 @@
 """What all pictures share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
-from .._errors import InputError
+from .._errors import InputError, unknown
 from .._text import shortened, spoken
-from ._colours import COLOURS
+from ._colours import COLOURS, FILLS
 
 MARKERS = "os^Dv"
 _DASHES = ("-", "--", ":", "-.")
-MOST_IN_LEGEND = 21
+_MOST_IN_LEGEND = 21
+# For a map whose cells hold indices in `FILLS`.
+BY_FILL: dict[str, Any] = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
 
 
 def line_style(number: int) -> dict[str, Any]:
@@ -41,14 +47,36 @@ def axis_label(species: str) -> str:
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """A legend beside the axes, if it would fit. Even a name that begins with _ is shown."""
-    if len(handles) > MOST_IN_LEGEND:
-        return
-    box = ax.legend(
-        handles, ["x"] * len(handles), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
-    )
+    """A legend beside the axes, if it would fit."""
+    if len(handles) <= _MOST_IN_LEGEND:
+        add_legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def add_legend(
+    parent: Axes | Figure, handles: Sequence[Any], labels: Sequence[str], **place: Any
+) -> None:
+    """A legend with no frame. Even a name that begins with _ is shown."""
+    box = parent.legend(handles, ["x"] * len(handles), frameon=False, **place)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(literal(label))
+
+
+def fill_key(fill: np.ndarray, names: Mapping[int, str] | Sequence[str]) -> dict[str, Any]:
+    """For a legend: a patch for each index in `FILLS` that a map holds, by its name."""
+    return {names[i]: Patch(color=FILLS[i]) for i in np.unique(fill)}
+
+
+def rows_and_columns(panels: int) -> tuple[int, int]:
+    """Panels stand three to a row, but four make a square."""
+    columns = 2 if panels == 4 else min(panels, 3)
+    return -(-panels // columns), columns
+
+
+def species_shown(names: Sequence[str], species: str | None) -> list[int]:
+    """The index of the species of that name, or else those of all."""
+    if species is not None and species not in names:
+        raise unknown("species", species, names)
+    return [i for i, name in enumerate(names) if species in (None, name)]
 
 
 def require_one(axes: int, what: str) -> None:

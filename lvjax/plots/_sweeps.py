@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ._style import line_style, literal
+from .._text import spoken
+from ._style import legend, line_style, literal
 
 _Cases = Mapping[str, Sequence[Any]]
 
@@ -30,7 +31,29 @@ def places_along(ax: Axes, side: str, key: str, values: Sequence[Any]) -> np.nda
     return places
 
 
-def draw_curve(ax: Axes, shown: _Cases, values: np.ndarray, label: str, number: int = 0) -> Any:
+def draw_swept(ax: Axes, shown: _Cases, values: np.ndarray, label: str) -> None:
+    """A curve along one swept KEY, or a map over two."""
+    (_curve if len(shown) == 1 else _map)(ax, shown, values, label)
+
+
+def draw_curves(
+    ax: Axes, shown: _Cases, values: np.ndarray, label: str, species: Sequence[str]
+) -> None:
+    """A curve for each species, along the one swept KEY."""
+    lines = [_curve(ax, shown, row, label, number) for number, row in enumerate(values)]
+    legend(ax, lines, species)
+
+
+def draw_maps(
+    panels: Sequence[Axes], shown: _Cases, values: np.ndarray, label: str, species: Sequence[str]
+) -> None:
+    """A map for each species that has a panel, over the two swept KEYs."""
+    for ax, own, name in zip(panels, values, species, strict=False):
+        _map(ax, shown, own, label)
+        ax.set_title(literal(spoken(name), 36))
+
+
+def _curve(ax: Axes, shown: _Cases, values: np.ndarray, label: str, number: int = 0) -> Any:
     """A line of values along the one swept KEY."""
     (key, cases), *_ = shown.items()
     places = places_along(ax, "x", key, cases)
@@ -45,7 +68,7 @@ def draw_curve(ax: Axes, shown: _Cases, values: np.ndarray, label: str, number: 
     return line
 
 
-def draw_map(ax: Axes, shown: _Cases, values: np.ndarray, label: str) -> None:
+def _map(ax: Axes, shown: _Cases, values: np.ndarray, label: str) -> None:
     """Values in colour, over the two swept KEYs."""
     x, y = (places_along(ax, side, *pair) for side, pair in zip("xy", shown.items(), strict=True))
     grid = values[np.ix_(np.argsort(x), np.argsort(y))].T

@@ -5,18 +5,26 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._checks import traced, whole
-from .._errors import InputError, unknown
+from .._errors import InputError
 from ..models import Model
 from ..stability import regime_map as find_regimes
 from ..stability import regime_words
 from ..thresholds import Bifurcations, Boundary, boundaries, check_pair
-from ._colours import COLOURS, FILLS
-from ._style import axes_or_new, axis_label, legend, literal, require_one
+from ._colours import COLOURS
+from ._style import (
+    BY_FILL,
+    axes_or_new,
+    axis_label,
+    fill_key,
+    legend,
+    literal,
+    require_one,
+    species_shown,
+)
 
 _MARKERS = {
     "transcritical": "o",
@@ -57,10 +65,8 @@ def bifurcation_diagram(
     require_one(np.ndim(found.count), "bifurcation_diagram")
     if traced(found) or not (found.branches or found.cycles or found._followed):
         raise InputError("A search under jit or vmap keeps no branches. Run it outside them.")
-    if species is not None and species not in found.species:
-        raise unknown("species", species, found.species)
+    shown = species_shown(found.species, species)
     ax = axes_or_new(ax)
-    shown = [i for i, name in enumerate(found.species) if species in (None, name)]
     any_stable = any(branch.stable.any() for branch in (*found.branches, *found.cycles))
     unstable_too = len(found.species) <= 3 or not any_stable
     curves = [(each.value, each.stable, [each.abundance]) for each in found.branches]
@@ -197,12 +203,10 @@ def regime_map(
     held = {"at_time": 0.0 if at_time is None else at_time, "species": regimes.species}
     curves = boundaries(family, x_range, y_range, **held)
     ax = axes_or_new(ax)
-    colours = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
     box: Any = tuple(float(end) for pair in ranges for end in pair)
     shape = {"extent": box, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
-    ax.imshow(regimes._case.T, **shape, **colours)
-    names = regime_words(regimes.species)
-    key: dict[str, Any] = {names[i]: Patch(color=FILLS[i]) for i in np.unique(regimes._case)}
+    ax.imshow(regimes._case.T, **shape, **BY_FILL)
+    key = fill_key(regimes._case, regime_words(regimes.species))
     key |= draw_boundaries(ax, curves)
     ax.set(xlim=box[:2], ylim=box[2:], xlabel=literal(labels[0]), ylabel=literal(labels[1]))
     legend(ax, list(key.values()), list(key))
