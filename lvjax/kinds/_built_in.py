@@ -27,7 +27,7 @@ from ..models import (
     Scheduled,
     Spatial,
 )
-from ._drawn import with_laws, without_laws
+from ._drawn import with_laws
 from ._settings import (
     NotBuiltIn,
     Schema,
@@ -97,12 +97,6 @@ _TWICE = (
 )
 
 
-def drawn_model_in(schema: Schema, settings: Settings) -> Model | Random:
-    """The model of a scenario, with the laws of any parameters that are random."""
-    settings, laws = without_laws(schema, settings)
-    return Random(model_in(schema, settings), **laws) if laws else model_in(schema, settings)
-
-
 def model_in(schema: Schema, settings: Settings) -> Model:
     """The model of a scenario, with its schedules."""
     schedules = {
@@ -155,18 +149,11 @@ def model_settings(model: Any) -> Settings:
     raise NotBuiltIn(f"the model {type(model).__name__}")
 
 
-def field_model_in(schema: Schema, settings: Settings) -> FieldModel | Random:
-    """The model of a scenario, in its space, with the laws of any parameters that are random."""
-    settings, laws = without_laws(schema, settings)
-    if schema.named:
-        field = _spatial_in(schema, settings)
-    else:
+def field_model_in(schema: Schema, settings: Settings) -> FieldModel:
+    """The model of a scenario, in its space."""
+    if not schema.named:
         parameters = section(settings, "parameters")
-        field = NicheField(kernel_in(parameters, "stretched"), **parameters)
-    return Random(field, **laws) if laws else field
-
-
-def _spatial_in(schema: Schema, settings: Settings) -> Spatial:
+        return NicheField(kernel_in(parameters, "stretched"), **parameters)
     model, given = model_in(schema, settings), section(settings, "space")
     # The range in a kernel's table stands for space.range, under any entries of that.
     if isinstance(table := given.get("kernel"), dict) and "range" in table:

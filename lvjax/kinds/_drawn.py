@@ -1,5 +1,6 @@
 """Parameters that are drawn at random: from a scenario's settings, and back."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,16 @@ def is_moment(key: Key, species: Any = ()) -> bool:
     return named and (key[2] in MOMENTS or key[1:] == ("interactions", "diagonal"))
 
 
-def without_laws(schema: Schema, settings: Settings) -> tuple[Settings, dict[str, dict[str, Any]]]:
+def drawn_model_in(
+    schema: Schema, settings: Settings, build: Callable[[Schema, Settings], Any]
+) -> Any:
+    """What `build` makes of a scenario, with the laws of any parameters that are random."""
+    settings, laws = _without_laws(schema, settings)
+    model = build(schema, settings)
+    return Random(model, **laws) if laws else model
+
+
+def _without_laws(schema: Schema, settings: Settings) -> tuple[Settings, dict[str, dict[str, Any]]]:
     """The settings of the model about which the draws scatter; and the laws, by parameter."""
     species, laws = settings.get(("species",), ()), {}
     plain = {key: value for key, value in settings.items() if not is_moment(key, species)}
@@ -50,7 +60,7 @@ def without_laws(schema: Schema, settings: Settings) -> tuple[Settings, dict[str
 
 
 def with_laws(settings: Settings, model: Random) -> Settings:
-    """The reverse, from the settings of the model inside."""
+    """The settings of a random model, from those of the model inside."""
     settings, laws = dict(settings), model._laws
     for entry in laws.entries:
         whole, values = ("parameters", *entry.key)[-2:], entry.array(model.model)

@@ -22,14 +22,14 @@ from ._analysis import Analysis, FieldAnalysis
 from ._built_in import (
     MODELS,
     NICHE_KERNEL,
-    abundance_list,
     field_model_in,
     field_model_settings,
     idle_in_kernels,
     kernel_uses,
     niche_refusal,
 )
-from ._disturbances import disturbance_keys, disturbance_settings, disturbances_in
+from ._disturbances import disturbance_keys, disturbances_in
+from ._drawn import drawn_model_in
 from ._field_figure import one_field, one_plane
 from ._field_start import densities_in, profile_in, profile_settings
 from ._habitat import HabitatAnalysis
@@ -90,7 +90,7 @@ class SpatialField(Kind):
     optional = ("front_speed",)
 
     def job_in(self, schema: Schema, settings: Settings, *, history: bool, alone: bool) -> Job:
-        model = field_model_in(schema, settings)
+        model = self.model_in(schema, settings)
         options = run_options(settings, None if schema.named else 1000)
         if history and alone:
             field = model.model if isinstance(model, Random) else model
@@ -101,7 +101,7 @@ class SpatialField(Kind):
         return field_job(model, profile_in(schema, settings), **options)
 
     def model_in(self, schema: Schema, settings: Settings) -> FieldModel | Random:
-        return field_model_in(schema, settings)
+        return drawn_model_in(schema, settings, field_model_in)
 
     def start_in(self, schema: Schema, settings: Settings) -> Any:
         levels = [
@@ -115,7 +115,7 @@ class SpatialField(Kind):
         return None if schema.named else niche_refusal(key)
 
     def target(self, key: Key, cases: Callable[[Key], list[Any]]) -> Key | None:
-        if not all(kernel_uses(key, cases)) or key[1:] == ("interactions", "diagonal"):
+        if not all(kernel_uses(key, cases)):
             return None
         return key if key[0] == "space" else super().target(key, cases)
 
@@ -160,11 +160,8 @@ class SpatialField(Kind):
         model = model.model if isinstance(model, Random) else model
         # A scenario would choose the snapshots for itself.
         settings |= {("run", "snapshots"): 0} | profile_settings(model, initial)
-        if ("initial",) in over:
-            over["initial",] = [abundance_list(model, each) for each in over["initial",]]
         options = {name: value for name, value in options.items() if type(value) is not Splitting}
-        settings |= disturbance_settings(options.pop("disturbances", ()))
-        return settings | described(options, over, home)
+        return settings | described(model, options, over, home)
 
     def head(self, result: Field) -> dict[str, Any]:
         return {"species": list(result.species)}
@@ -191,7 +188,9 @@ class SpatialField(Kind):
     def columns(self, result: Field, at: Moments) -> dict[str, np.ndarray]:
         places = result.position.reshape(result._grid.dimensions, 1, 1, -1)
         density = at.of(result.density, result.final)
-        pattern = np.ma.masked_array(result.pattern, ~result.status.ok)[at.member]
+        pattern = np.ma.masked_array(
+            np.array(PATTERNS, object)[result._pattern[at.member]], ~result.status.ok[at.member]
+        )
         return {
             "run": at.run[:, None, None],
             "time": at.time[:, None, None],
@@ -245,8 +244,9 @@ class SpatialField(Kind):
             yield from table(["runs", "who remains", "pattern"], rows, 12)
             if ok[..., 0].size <= MOST_ROWS and len(species) <= 12:
                 yield "Mean density:"
+                mean = result.mean
                 rows = [
-                    [*at, *result.mean[runs].mean(axis=0), listing(np.unique(pattern[runs]))]
+                    [*at, *mean[runs].mean(axis=0), listing(np.unique(pattern[runs]))]
                     for at, runs in combinations(cases, ok)
                 ]
                 yield from table([*cases, *species, "pattern"], rows)

@@ -19,8 +19,7 @@ def one_field(figure: "Figure", field: Field) -> None:
     parts: Any = figure.subfigures(2) if shown else [figure]
     top, *below = parts
     ax = plots.profiles(field, ax=top.add_subplot())
-    ending = f"{field.pattern} at t = {field.status.time:g}" if field.status.ok else "failed"
-    ax.set_title(ending, fontsize="medium")
+    ax.set_title(_ending(field), fontsize="medium")
     if shown:
         *maps, last = below[0].subplots(1, len(shown) + 1)
         for ax, species in zip(maps, shown, strict=True):
@@ -40,4 +39,8 @@ def one_plane(figure: "Figure", field: Field) -> str:
         ax.set_title(plots.literal(spoken(species), 24) + outcome, fontsize="medium")
     if len(field.time) > 1:
         plots.convergence(field, ax=panels[-1])
+    return _ending(field)
+
+
+def _ending(field: Field) -> str:
     return f"{field.pattern} at t = {field.status.time:g}" if field.status.ok else "failed"

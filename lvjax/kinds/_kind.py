@@ -11,6 +11,8 @@ from .._keys import Key, format_key
 from ..ensembles import Cases, Slab
 from ..solving import Job
 from ._analysis import Analysis
+from ._built_in import abundance_list
+from ._disturbances import disturbance_settings
 from ._members import Moments
 from ._settings import NotBuiltIn, Schema, Settings, plain, solver_name
 
@@ -58,7 +60,10 @@ class Kind(abc.ABC):
 
         `cases` gives the values that any other key takes.
         """
-        return key[1:] if key[0] == "parameters" else None
+        # The diagonal of a random matrix is part of the model, and no moment of its law.
+        if key[0] != "parameters" or key[1:] == ("interactions", "diagonal"):
+            return None
+        return key[1:]
 
     def remarks(
         self, keys: Sequence[Key], cases: Callable[[Key], list[Any]], jobs: Sequence[Any]
@@ -150,14 +155,18 @@ class Kind(abc.ABC):
 
 
 def described(
-    options: Mapping[str, Any], over: Mapping[Key, Any], home: Callable[[Key], Key]
+    model: Any, options: Mapping[str, Any], over: Mapping[Key, Any], home: Callable[[Key], Key]
 ) -> Settings:
-    """Plain options and sweeps as settings. `home` gives the scenario's key for each."""
+    """A model's options and sweeps as settings. `home` gives the scenario's key for each."""
 
     def written(key: Key, value: Any) -> Any:
         return solver_name(value) if key == ("solver",) else plain(value, key)
 
-    given = {home((n,)): written((n,), value) for n, value in options.items() if value is not None}
+    options, over = dict(options), dict(over)
+    if ("initial",) in over:
+        over["initial",] = [abundance_list(model, each) for each in over["initial",]]
+    given = disturbance_settings(options.pop("disturbances", ()))
+    given |= {home((n,)): written((n,), value) for n, value in options.items() if value is not None}
     for key, values in over.items():
         # The order of the sweeps is that of the result's axes.
         given["sweep", *home(key)] = [written(key, value) for value in values]

@@ -131,7 +131,7 @@ class NicheAssembly(Kind):
         options = dict(options)
         if (immigration := options.pop("immigration", None)) is not None:
             settings |= fields_of(immigration, "immigration")
-        return settings | described(options, over, home)
+        return settings | described(model, options, over, home)
 
     def states(self, result: Assembly, cases: Cases) -> Iterator[dict[str, Any]]:
         alive, descent = result.alive, () if result.lineage is None else ("identity", "parent")

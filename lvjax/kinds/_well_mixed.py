@@ -14,8 +14,9 @@ from ..models import Model, Random
 from ..solving import Job
 from ..trajectories import Trajectory, simulate, trajectory_job
 from ._analysis import Analysis
-from ._built_in import MODELS, abundance_list, drawn_model_in, model_settings
-from ._disturbances import disturbance_keys, disturbance_settings, disturbances_in
+from ._built_in import MODELS, abundance_list, model_in, model_settings
+from ._disturbances import disturbance_keys, disturbances_in
+from ._drawn import drawn_model_in
 from ._fates import LOST, LOW, fates_of
 from ._kind import Kind, Variables, described
 from ._members import MOST_ROWS, Moments, combinations, mean_over_runs
@@ -46,7 +47,7 @@ _TABLES = {
 
 class WellMixed(Kind):
     schemas: ClassVar = {name: each.schema(**_TABLES) for name, each in MODELS.items()}
-    takes, verb, rebuilt = Model | Random, staticmethod(simulate), ()
+    takes, verb = Model | Random, staticmethod(simulate)
 
     def job_in(self, schema: Schema, settings: Settings, *, history: bool, alone: bool) -> Job:
         model, options = self.model_in(schema, settings), run_options(settings)
@@ -60,7 +61,7 @@ class WellMixed(Kind):
         return trajectory_job(model, initial, disturbances=disturbances, **options)
 
     def model_in(self, schema: Schema, settings: Settings) -> Model | Random:
-        return drawn_model_in(schema, settings)
+        return drawn_model_in(schema, settings, model_in)
 
     def start_in(self, schema: Schema, settings: Settings) -> Any:
         given = any(key[:2] == ("initial", "abundance") for key in settings)
@@ -69,8 +70,6 @@ class WellMixed(Kind):
     def target(self, key: Key, cases: Callable[[Key], list[Any]]) -> Key | None:
         if key[:2] == ("initial", "abundance"):
             return ("initial", *key[2:])
-        if key[1:] == ("interactions", "diagonal"):
-            return None
         return super().target(key, cases)
 
     def job(self, model: Any, **arguments: Any) -> Job:
@@ -84,14 +83,11 @@ class WellMixed(Kind):
                 return ("initial", "abundance", *key[1:])
             return ("run" if key[0] in _RUN else "parameters", *key)
 
-        settings, options, over = model_settings(model), dict(options), dict(over)
+        settings = model_settings(model)
         model = model.model if isinstance(model, Random) else model
         if initial is not None:
             settings["initial", "abundance"] = abundance_list(model, initial)
-        if ("initial",) in over:
-            over["initial",] = [abundance_list(model, each) for each in over["initial",]]
-        settings |= disturbance_settings(options.pop("disturbances", ()))
-        return settings | described(options, over, home)
+        return settings | described(model, options, over, home)
 
     def head(self, result: Trajectory) -> dict[str, Any]:
         return {"species": list(result.species)}
