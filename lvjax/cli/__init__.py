@@ -25,6 +25,11 @@ _app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+
+def _text(metavar: str, help: str, *flags: str) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=help)
+
+
 _Scenario = Annotated[
     str,
     typer.Argument(
@@ -32,14 +37,11 @@ _Scenario = Annotated[
     ),
 ]
 _Overrides = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a setting, as in run.time=50."),
+    list[str] | None, _text("KEY=VALUE", "Change a setting, as in run.time=50.", "--set")
 ]
 _PICTURE = "Save a picture: .png, .pdf or .svg."
-_Plot = Annotated[Path | None, typer.Option(metavar="FILE", help=_PICTURE)]
-_AtTime = Annotated[
-    float | None, typer.Option(metavar="T", help="Hold a changing model still, as at this time.")
-]
+_Plot = Annotated[Path | None, _text("FILE", _PICTURE)]
+_AtTime = Annotated[float | None, _text("T", "Hold a changing model still, as at this time.")]
 _Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -68,23 +70,16 @@ def _root(
 def _run(
     scenario: _Scenario,
     overrides: _Overrides = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save to .nc or .csv; resume if cut off.")
-    ] = None,
+    out: Annotated[Path | None, _text("FILE", "Save to .nc or .csv; resume if cut off.")] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Compute afresh, and replace whatever --out holds.")
     ] = False,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help=f"{_PICTURE} For one field, also .gif.")
-    ] = None,
-    json: _Json = False,
+    plot: Annotated[Path | None, _text("FILE", f"{_PICTURE} For one field, also .gif.")] = None,
+    as_json: _Json = False,
     scheduler: Annotated[
-        str | None,
-        typer.Option(metavar="ADDRESS", help="Compute on this Dask scheduler's workers."),
+        str | None, _text("ADDRESS", "Compute on this Dask scheduler's workers.")
     ] = None,
-    chunk: Annotated[
-        int | None, typer.Option(metavar="N", help="How many runs a device takes at once.")
-    ] = None,
+    chunk: Annotated[int | None, _text("N", "How many runs a device takes at once.")] = None,
 ) -> None:
     """Simulate a scenario or a sweep, and say who survives.
 
@@ -102,7 +97,7 @@ def _run(
             out=out,
             overwrite=overwrite,
             plot=plot,
-            as_json=json,
+            as_json=as_json,
             scheduler=scheduler,
             chunk=chunk,
         )
@@ -118,7 +113,7 @@ def _analyze(
     overrides: _Overrides = None,
     vary: Annotated[
         tuple[str, str, str] | None,
-        typer.Option(metavar="KEY LOW HIGH", help="Find the bifurcations along this parameter."),
+        _text("KEY LOW HIGH", "Find the bifurcations along this parameter."),
     ] = None,
     cycles: Annotated[
         bool, typer.Option("--cycles", help="With --vary, follow cycles too, stable or not.")
@@ -128,7 +123,7 @@ def _analyze(
     ] = False,
     at_time: _AtTime = None,
     plot: _Plot = None,
-    json: _Json = False,
+    as_json: _Json = False,
 ) -> None:
     """Find equilibria, their stability, and bifurcations.
 
@@ -140,12 +135,8 @@ def _analyze(
     from ._analyze import analyze
 
     options: dict[str, Any] = {"cycles": cycles, "ring": ring, "at_time": at_time, "plot": plot}
-    ok = analyze(scenario, overrides or [], vary, **options, as_json=json)
+    ok = analyze(scenario, overrides or [], vary, **options, as_json=as_json)
     raise typer.Exit(0 if ok else 1)
-
-
-def _text(metavar: str, help: str, *flags: str) -> Any:
-    return typer.Option(*flags, metavar=metavar, help=help)
 
 
 @_app.command("fit")
@@ -225,7 +216,7 @@ def _fit(
         bool, typer.Option("--overwrite", help="Let --out replace a file that no fit wrote.")
     ] = False,
     plot: _Plot = None,
-    json: _Json = False,
+    as_json: _Json = False,
 ) -> None:
     """Fit a model to time series, with intervals and a score.
 
@@ -233,35 +224,11 @@ def _fit(
     Most tables need only --model. For example:
       lvjax fit synthetic-counts --model competition --error lognormal
     """
+    options = dict(locals())  # the arguments, by name
     _start_jax()
-    from ..tables import Reading
     from ._fit import fit_file
 
-    reading = Reading(
-        sheet, transpose, encoding, separator, decimal, dates, tuple(missing or ()), "shell", cells
-    )
-    columns = {"time": time, "species": species, "name": name, "value": value, "series": series}
-    design = {"dose": dose, "alone": alone, "pool": pool, "error": error, "method": method}
-    design |= {"total": total, "relative": relative, "uncounted": uncounted, "initial": initial}
-    design |= {"detection_limit": detection_limit, "shrinkage": shrinkage}
-    design |= {"logarithm": logarithm, "replicates": replicates}
-    effort = {"penalties": penalties, "starts": starts, "resamples": resamples, "seed": seed}
-    status = fit_file(
-        data,
-        model,
-        reading,
-        columns | design | effort,
-        metadata=metadata or [],
-        events=events,
-        where=where or [],
-        fix=fix or [],
-        bounds=bounds or [],
-        out=out,
-        overwrite=overwrite,
-        plot=plot,
-        as_json=json,
-    )
-    raise typer.Exit(status)
+    raise typer.Exit(fit_file(**options))
 
 
 @_app.command("explore")
@@ -293,7 +260,7 @@ def _benchmark(
     tuned_for: Annotated[
         str | None, _text("DEVICE", "cpu, gpu or tpu: run the programs that are written for it.")
     ] = None,
-    json: _Json = False,
+    as_json: _Json = False,
 ) -> None:
     """Time this machine's device, and check its answers."""
     if not 0 < scale <= 1000:
@@ -301,7 +268,7 @@ def _benchmark(
     _start_jax(tuned_for)
     from ._benchmark import benchmark
 
-    raise typer.Exit(0 if benchmark(scale, as_json=json) else 1)
+    raise typer.Exit(0 if benchmark(scale, as_json=as_json) else 1)
 
 
 @_app.command("examples")

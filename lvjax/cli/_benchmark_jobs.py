@@ -30,7 +30,8 @@ class Job(NamedTuple):
 def _worst(result: Any, runs: int, error_of: Callable[[Any, int], float]) -> float:
     if not np.all(result.status.ok):
         return np.inf
-    return np.max([error_of(result[run, 0], run) for run in {0, runs - 1}])
+    members = {0: result[0, 0], runs - 1: result[-1, -1]}
+    return np.max([error_of(member, run) for run, member in members.items()])
 
 
 def _apart(found: Any, exact: np.ndarray) -> float:
@@ -89,14 +90,14 @@ def _assemblies(runs: int) -> Any:
 
 
 def _error_of_assemblies(result: Any, runs: int) -> float:
-    def error_of(run: int) -> float:
+    def error_of(member: Any, run: int) -> float:
         key = jax.random.fold_in(jax.random.key(0), run)
-        exact, member = _replayed(*lv.colonists(lv.Niche(), key, **_COLONISTS)), result[0, run]
+        exact = _replayed(*lv.colonists(lv.Niche(), key, **_COLONISTS))
         who = member.identity[member.alive] - 1
         same = set(who) == set(np.flatnonzero(exact))
         return _apart(member.abundance[member.alive], exact[who]) if same else np.inf
 
-    return np.max([error_of(0), error_of(runs - 1)]) if result.status.ok.all() else np.inf
+    return _worst(result, runs, error_of)
 
 
 def _replayed(founders: Any, arrivals: Any) -> np.ndarray:

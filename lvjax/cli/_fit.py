@@ -17,31 +17,37 @@ from ..results import check_fit_destination, check_picture, fit_json, write_fit,
 from ..scenarios import EXAMPLE_COUNTS, Scenario, example_counts, example_names, parse_assignment
 from ..tables import Reading, columns_of, read_metadata, read_rows
 
+# The options that say how a file is read.
+_READING = ("sheet", "cells", "transpose", "encoding", "separator", "decimal", "dates")
+
 
 def fit_file(
     data: Sequence[str],
     model: str,
-    reading: Reading,
-    options: dict[str, Any],
     *,
-    metadata: Sequence[Path],
+    metadata: Sequence[Path] | None,
     events: Path | None,
-    where: Sequence[str],
-    fix: Sequence[str],
-    bounds: Sequence[str],
+    where: Sequence[str] | None,
+    fix: Sequence[str] | None,
+    bounds: Sequence[str] | None,
+    missing: Sequence[str] | None,
     out: Path | None,
     overwrite: bool,
     plot: Path | None,
     as_json: bool,
+    **options: Any,
 ) -> int:
-    """The exit status. `options` are arguments of `lvjax.fit`."""
+    """The exit status. The other `options` are those of `_READING`, and of `lvjax.fit`."""
+    layout = {name: options.pop(name) for name in _READING}
+    reading = Reading(**layout, missing=tuple(missing or ()), caller="shell")
+    metadata = metadata or []
     files, (model, build) = [Path(model), *metadata, *filter(None, [events])], _model(model)
     paths = _by_label(data)
-    options = options | {"shrinkage": _number_or_word(options["shrinkage"])}
+    options["shrinkage"] = _number_or_word(options["shrinkage"])
     wishes: dict[str, Any] = {
-        "where": _selection(where),
-        "fix": _fixed(fix),
-        "bounds": _bounds(bounds),
+        "where": _selection(where or []),
+        "fix": _fixed(fix or []),
+        "bounds": _bounds(bounds or []),
     }
     if out is not None:
         check_fit_destination(out, [*paths.values(), *files], overwrite=overwrite)

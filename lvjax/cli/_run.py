@@ -6,10 +6,8 @@ import sys
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from .. import plots
-from ..ensembles import Threads, run_sweep
+from .. import ensembles, plots
 from ..results import (
     check_picture,
     finished_result,
@@ -57,8 +55,13 @@ def run(
             if journal and journal.saved:
                 kept = min(journal.saved, sweep.size)
                 print(f"Resuming: {kept:,} of {sweep.size:,} runs are done.", file=sys.stderr)
-            executor = opened.enter_context(_executor(scheduler))
-            result = run_sweep(sweep, executor, chunk=chunk, progress=True, record=journal)
+            if scheduler is None:
+                executor = ensembles.Threads()
+            else:
+                executor = opened.enter_context(ensembles.connected(scheduler))
+            result = ensembles.run_sweep(
+                sweep, executor, chunk=chunk, progress=True, record=journal
+            )
         try:
             if out and origin and journal:
                 write_result(out, origin, result, journal)
@@ -72,21 +75,10 @@ def run(
             # The files come first, in case the pipe closes; but a full disk costs no answer.
             if as_json:
                 head = {"model": scenario.model, "seed": scenario.seed}
-                print(
-                    json.dumps(
-                        head | to_json(scenario.kind, result, scenario.cases), allow_nan=False
-                    )
-                )
+                document = head | to_json(scenario.kind, result, scenario.cases)
+                print(json.dumps(document, allow_nan=False))
             else:
                 print("\n".join(summary(scenario.model, scenario.kind, result, scenario.cases)))
     for path in filter(None, (journal and out, plot)):
         print(f"Saved {path}", file=sys.stderr if as_json else sys.stdout)
     return bool(result.status.ok.all())
-
-
-def _executor(scheduler: str | None) -> contextlib.AbstractContextManager[Any]:
-    if scheduler is None:
-        return contextlib.nullcontext(Threads())
-    from ..ensembles import connected
-
-    return connected(scheduler)

@@ -14,13 +14,11 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from typing import Any
 
-from .._errors import InputError, brief, warn
-from .._extras import needing
+import dask.config
+import distributed
+import toolz
 
-with needing("cluster", "A sweep on several machines"):
-    import dask.config
-    import distributed
-    import toolz
+from .._errors import InputError, brief, warn
 
 _SECONDS_TO_CONNECT = 3
 # A worker that cannot unpickle a task shuts down. Unpickling inside the task makes that an error.
