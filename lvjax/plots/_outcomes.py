@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from .._errors import InputError, listing
 from ..compiling import tuned_jit
@@ -15,7 +16,8 @@ from ..solving import off_grid
 from ..stability import equilibria
 from ..thresholds import Boundary
 from ..thresholds import boundaries as find_boundaries
-from ._style import BY_FILL, axes_or_new, fill_key, legend, literal
+from ._colours import FILLS
+from ._style import BY_FILL, axes_or_new, legend, literal
 from ._sweeps import cell_edges, places_along
 from ._thresholds import draw_boundaries
 
@@ -53,7 +55,7 @@ def outcome_map(
     fill, names = _survivors(fields)
     edges = cell_edges(places[0], ax.get_xscale()), cell_edges(places[1], ax.get_yscale())
     ax.pcolormesh(*edges, fill.T, rasterized=True, **BY_FILL)
-    key = fill_key(fill, names)
+    key: dict[str, Any] = {names[i]: Patch(color=FILLS[i]) for i in np.unique(fill)}
     grid = np.meshgrid(*map(np.sort, places), indexing="ij")
     for pattern, style in _MARKS.items():
         if (marked := (fields.pattern == pattern) & np.asarray(fields.status.ok)).any():
@@ -109,7 +111,8 @@ def stability_map(
     stable = tuned_jit(lambda points: jax.lax.map(is_stable, points))(points)
     fill = np.where(np.reshape(stable, (_SHADED, _SHADED)), 0, 5)
     ax.pcolormesh(cell_edges(x), cell_edges(y), fill, rasterized=True, **BY_FILL)
-    key = fill_key(fill, {0: "a uniform state is stable", 5: "no uniform state is stable"})
+    names = {0: "a uniform state is stable", 5: "no uniform state is stable"}
+    key = {names[i]: Patch(color=FILLS[i]) for i in np.unique(fill)}
     key |= draw_boundaries(ax, curves)
     ax.set(xlim=box[0], ylim=box[1], xlabel=literal(labels[0]), ylabel=literal(labels[1]))
     legend(ax, list(key.values()), list(key))

@@ -1,13 +1,11 @@
 """What all pictures share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 
 from .._errors import InputError, unknown
 from .._text import shortened, spoken
@@ -59,11 +57,6 @@ def add_legend(
     box = parent.legend(handles, ["x"] * len(handles), frameon=False, **place)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set_text(literal(label))
-
-
-def fill_key(fill: np.ndarray, names: Mapping[int, str] | Sequence[str]) -> dict[str, Any]:
-    """For a legend: a patch for each index in `FILLS` that a map holds, by its name."""
-    return {names[i]: Patch(color=FILLS[i]) for i in np.unique(fill)}
 
 
 def rows_and_columns(panels: int) -> tuple[int, int]:

@@ -14,17 +14,8 @@ from ..models import Model
 from ..stability import regime_map as find_regimes
 from ..stability import regime_words
 from ..thresholds import Bifurcations, Boundary, boundaries, check_pair
-from ._colours import COLOURS
-from ._style import (
-    BY_FILL,
-    axes_or_new,
-    axis_label,
-    fill_key,
-    legend,
-    literal,
-    require_one,
-    species_shown,
-)
+from ._colours import COLOURS, FILLS
+from ._style import BY_FILL, axes_or_new, axis_label, legend, literal, require_one, species_shown
 
 _MARKERS = {
     "transcritical": "o",
@@ -206,7 +197,8 @@ def regime_map(
     box: Any = tuple(float(end) for pair in ranges for end in pair)
     shape = {"extent": box, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
     ax.imshow(regimes._case.T, **shape, **BY_FILL)
-    key = fill_key(regimes._case, regime_words(regimes.species))
+    names = regime_words(regimes.species)
+    key: dict[str, Any] = {names[i]: Patch(color=FILLS[i]) for i in np.unique(regimes._case)}
     key |= draw_boundaries(ax, curves)
     ax.set(xlim=box[:2], ylim=box[2:], xlabel=literal(labels[0]), ylabel=literal(labels[1]))
     legend(ax, list(key.values()), list(key))
