@@ -131,7 +131,7 @@ class NicheAssembly(Kind):
         options = dict(options)
         if (immigration := options.pop("immigration", None)) is not None:
             settings |= fields_of(immigration, "immigration")
-        return settings | described(options, over, home)
+        return settings | described(model, options, over, home)
 
     def states(self, result: Assembly, cases: Cases) -> Iterator[dict[str, Any]]:
         alive, descent = result.alive, () if result.lineage is None else ("identity", "parent")
@@ -243,10 +243,9 @@ class NicheAssembly(Kind):
                 for axis in (panels[2].xaxis, panels[2].yaxis):
                     axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             return
-        draw = plots.draw_curve if len(shown) == 1 else plots.draw_map
-        draw(panels[1], shown, mean_over_runs(result.richness, ok), "mean richness")
+        plots.draw_swept(panels[1], shown, mean_over_runs(result.richness, ok), "mean richness")
         by_mode = mean_over_runs(np.moveaxis(measures.structure_function(result), -1, 0), ok)
-        draw(panels[2], shown, by_mode.max(axis=0), "peak of the mean S")
+        plots.draw_swept(panels[2], shown, by_mode.max(axis=0), "peak of the mean S")
 
     def analysis(self, model: Any, start: Any, *, ring: bool, at_time: Any) -> Analysis:
         raise InputError(

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from .._errors import InputError, listing
@@ -18,7 +17,7 @@ from ..stability import equilibria
 from ..thresholds import Boundary
 from ..thresholds import boundaries as find_boundaries
 from ._colours import FILLS
-from ._style import axes_or_new, legend, literal
+from ._style import BY_FILL, axes_or_new, legend, literal
 from ._sweeps import cell_edges, places_along
 from ._thresholds import draw_boundaries
 
@@ -55,8 +54,7 @@ def outcome_map(
     fields = fields[(*np.ix_(*map(np.argsort, places)), *first)]
     fill, names = _survivors(fields)
     edges = cell_edges(places[0], ax.get_xscale()), cell_edges(places[1], ax.get_yscale())
-    scale = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
-    ax.pcolormesh(*edges, fill.T, rasterized=True, **scale)
+    ax.pcolormesh(*edges, fill.T, rasterized=True, **BY_FILL)
     key: dict[str, Any] = {names[i]: Patch(color=FILLS[i]) for i in np.unique(fill)}
     grid = np.meshgrid(*map(np.sort, places), indexing="ij")
     for pattern, style in _MARKS.items():
@@ -112,8 +110,7 @@ def stability_map(
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     stable = tuned_jit(lambda points: jax.lax.map(is_stable, points))(points)
     fill = np.where(np.reshape(stable, (_SHADED, _SHADED)), 0, 5)
-    scale = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
-    ax.pcolormesh(cell_edges(x), cell_edges(y), fill, rasterized=True, **scale)
+    ax.pcolormesh(cell_edges(x), cell_edges(y), fill, rasterized=True, **BY_FILL)
     names = {0: "a uniform state is stable", 5: "no uniform state is stable"}
     key = {names[i]: Patch(color=FILLS[i]) for i in np.unique(fill)}
     key |= draw_boundaries(ax, curves)
