@@ -1,6 +1,7 @@
 """A column of dates, read in one order of day, month and year; or a question, if two will do."""
 
 import datetime
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -60,25 +61,28 @@ def dates_in(
     """
     cells, tight = [*map(spelling, texts)], False
     if not any(cells):
-        cells = [serial(text, reading.epoch) for text in texts]
-        if tight := not all(cells):
+        # Every number must be a date, so the first that is none ends each attempt.
+        cells = [*itertools.takewhile(bool, (serial(text, reading.epoch) for text in texts))]
+        if tight := len(cells) < len(texts):
             # A program may have written 240131.0, or 240,131.
-            marks = r"[.,]0$" + r"|[., ](?=\d{3}\b)" * headed
-            longest = max(map(len, texts := [re.sub(marks, "", text) for text in texts]))
-            cells = [packed(text, longest) for text in texts]
-        if not all(cells) or not (tight or headed) or reading.dates == "none":
+            marks = re.compile(r"[.,]0$" + r"|[., ](?=\d{3}\b)" * headed)
+            texts = [marks.sub("", text) for text in texts]
+            longest = max(map(len, texts))
+            cells = [*itertools.takewhile(bool, (packed(text, longest) for text in texts))]
+        if len(cells) < len(texts) or not (tight or headed) or reading.dates == "none":
             return None
     cells = [cell or serial(text, reading.epoch) for cell, text in zip(cells, texts, strict=True)]
     winters = [cell.fields[0] for cell in cells if cell and is_winter(cell)]
     if 1 < len(winters) == len(cells) and len(reading.dates or "") != 2:
         return _with_centuries(winters).astype(float), ""
 
-    open_ones = [cell for cell in cells if cell and not _is_plain(cell)]
+    own = [_own_order(cell) if cell else "" for cell in cells]
+    open_ones = (cell for cell, order in zip(cells, own, strict=True) if cell and not order)
     first = next((cell for cell in open_ones if cell.readings), None)
     orders = [*first.readings] if first else ["ymd"]
     given = [order for order in orders if _is_within(order, reading.dates or "")]
     orders = [order for order in orders if order == reading.dates] or given or orders
-    every = [_read(cells, order, reading.start) for order in orders]
+    every = [_read(cells, own, order, reading.start) for order in orders]
     if not (whole := [each for each in every if not np.isnat(each.times).any()]):
         best = min(every, key=lambda each: np.isnat(each.times).sum())
         wanted = "a date in the form of the others" + f", {best.order}" * bool(first)
@@ -117,9 +121,10 @@ _DISORDER = {
 }
 
 
-def _is_plain(cell: Spelling) -> bool:
-    """Whether it has one reading, with its year in full."""
-    return [len(parts.get("y", "")) for parts in cell.readings.values()] == [4]
+def _own_order(cell: Spelling) -> str:
+    """The order of a cell that has one reading, with its year in full. Any other has none."""
+    plain = [len(parts.get("y", "")) for parts in cell.readings.values()] == [4]
+    return next(iter(cell.readings)) if plain else ""
 
 
 def _is_within(order: str, given: str) -> bool:
@@ -155,13 +160,15 @@ def _is_usual_day(best: _Dates, first: Spelling | None) -> bool:
     )
 
 
-def _read(cells: list[Spelling | None], order: str, start: np.datetime64 | None) -> _Dates:
-    """A plain cell keeps its own order. One with other parts or another time zone gives NaT."""
+def _read(
+    cells: Sequence[Spelling | None], own: list[str], order: str, start: np.datetime64 | None
+) -> _Dates:
+    """A cell keeps its `own` order, if any. One with other parts or another time zone gives NaT."""
     read = {}
     for number, cell in enumerate(cells):
-        own = next(iter(cell.readings)) if cell and _is_plain(cell) else order
-        if cell and own in cell.readings:
-            read.setdefault((*sorted(own), cell.zone), {})[number] = cell, cell.readings[own]
+        its = own[number] or order
+        if cell and its in cell.readings:
+            read.setdefault((*sorted(its), cell.zone), {})[number] = cell, cell.readings[its]
     usual = max(read.values(), key=len, default={})
     fit, kept = [*usual], [*usual.values()]
     times, guess = np.full(len(cells), _NEVER), ""
@@ -180,7 +187,7 @@ def _read(cells: list[Spelling | None], order: str, start: np.datetime64 | None)
             since = start.astype("M8[M]").astype(int) - 1
             year += 1970 + since // 12 + (month[0] - 1 < since % 12) - year[0]
         guess = "year" * bool(np.ptp(turned) >= 31 * 6)
-    if len({_is_plain(cell) for cell, _ in kept}) > 1 and any(len(c.fields) == 3 for c, _ in kept):
+    if len({bool(own[i]) for i in fit}) > 1 and any(len(c.fields) == 3 for c, _ in kept):
         guess = guess or "mixed"
     months = (12 * (year - 1970) + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1) * _DAY

@@ -1,9 +1,10 @@
 """Columns under headings, which are read as numbers, times or labels only when they are used."""
 
 import dataclasses
+import functools
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 from unicodedata import normalize
 
 import numpy as np
@@ -13,11 +14,13 @@ from .._errors import InputError, brief, listing, unknown, warn
 from . import _dates
 from ._calendar import dates_in
 from ._faults import LISTED, Fault, Place, bad_cells, may_mean_missing
-from ._headings import bare, folded, is_date_heading, is_time
+from ._headings import bare, folded, is_date_heading
 from ._marks import Spelled, settled, spelled
 from ._numerals import Formula, as_cell, is_number, to_number
 from ._reading import Reading
 
+_T = TypeVar("_T")
+HOURS = "Time is in hours."
 _SAMPLE = 500
 # A number with something beside it, such as "12 cells" or "<10"; but not a name, such as 17B2.
 _NEARLY = re.compile(r"(?!\d[\d_-]*[A-DF-WYZa-df-wyz]+[_-]?\d)[<>~≈ ]*\d")
@@ -32,6 +35,18 @@ class Labels(NamedTuple):
 
 def text_of(value: Any) -> str:
     return "" if pd.isna(value) is True else as_cell(value)
+
+
+def _once(read: Callable[["Columns", int], _T]) -> Callable[["Columns", int], _T]:
+    """Keep a method's result for each column: finding the roles asks about a column many times."""
+
+    @functools.wraps(read)
+    def kept(table: "Columns", column: int) -> _T:
+        if (read, column) not in table._results:
+            table._results[read, column] = read(table, column)
+        return table._results[read, column]
+
+    return kept
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,8 +68,7 @@ class Columns:
     header_line: int = 1
     units: Sequence[str] = ()
     """What stands under each heading, if anything."""
-    _dated: dict[int, np.ndarray | None] = dataclasses.field(default_factory=dict, init=False)
-    """So that a warning about a column's dates comes once."""
+    _results: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -118,6 +132,7 @@ class Columns:
             self.notes,
         )
 
+    @_once
     def labels(self, column: int) -> Labels:
         """A column's different texts, in the order met, and which of them each row has."""
         codes, found = pd.factorize(self.cells[column], use_na_sentinel=False)
@@ -131,6 +146,12 @@ class Columns:
             return self.cells[column]
         codes, names = self.labels(column)
         return np.array(names, object)[codes]
+
+    @_once
+    def gaps(self, column: int) -> np.ndarray:
+        """Which rows have a missing value in a column."""
+        codes, names = self.labels(column)
+        return np.array([*map(self.reading.is_missing, names)], bool)[codes]
 
     def names_across(self) -> int | None:
         """The column that names the rows, first or last, if the samples may be the columns."""
@@ -159,6 +180,7 @@ class Columns:
             table = table.rows(np.isin(codes, chosen))
         return table
 
+    @_once
     def holds(self, column: int) -> str:
         """What most of a column is: numbers, dates, text or nothing."""
         cells = self.cells[column]
@@ -170,13 +192,21 @@ class Columns:
             texts = [t for t in self.labels(column).names if not self.reading.is_missing(t)]
         if not texts:
             return "nothing"
+        if 2 * sum(map(is_number, texts)) >= len(texts):
+            return "numbers"
         if 2 * sum(map(_dates.is_date, texts)) > len(texts):
             return "dates"
         # Numbers with units, such as "12 cells", must end in a message, not be passed over.
         nearly = {text for text in texts if _NEARLY.match(text)}
         nearly = [*nearly, *(text for text in texts if isinstance(text, Formula))]
-        numeric = 2 * sum(map(is_number, texts)) >= len(texts) or 2 * len(nearly) > len(texts)
-        return "numbers" if numeric else "text"
+        return "numbers" if 2 * len(nearly) > len(texts) else "text"
+
+    def has_only_numbers(self, column: int) -> bool:
+        """Whether each cell in a column of text is a number, or is missing."""
+        cells = self.cells[column]
+        if len(cells) and not self._is_gap(cells[0]):
+            return False  # which spares a column of labels or dates from being parsed
+        return all(map(self._is_gap, set(cells[np.isnan(self.rough(column))])))
 
     def numbers(
         self,
@@ -218,8 +248,14 @@ class Columns:
 
     def rough(self, column: int) -> np.ndarray:
         """A column's numbers, with no questions asked: NaN for a bad cell, and 1.250 for 1,250."""
-        both = spelled(self.texts(column), self.reading)
+        if (cells := self.cells[column]).dtype != object:
+            return np.where(np.isfinite(cells), cells, np.nan)
+        both = self._spelled(column)
         return np.fmin(both.point, both.comma)
+
+    @_once
+    def _spelled(self, column: int) -> Spelled:
+        return spelled(self.cells[column], self.reading)
 
     def _labels_at(self, column: int, rows: np.ndarray) -> Labels:
         """As `labels`, for some rows."""
@@ -249,7 +285,7 @@ class Columns:
             return [each for each in heard if each.mostly_numbers]
 
         read = settled(
-            [spelled(self.cells[columns[at]], self.reading) for at in texts],
+            [self._spelled(columns[at]) for at in texts],
             witnesses,
             lambda row, i: self.place(row, columns[texts[i]]),
             self.reading,
@@ -277,9 +313,19 @@ class Columns:
     def _given(self, column: int) -> tuple[np.ndarray, list[str]]:
         """A column's different texts, and each row's place among them: −1 if it is missing."""
         codes, names = self.labels(column)
-        kept = np.array([not self.reading.is_missing(name) for name in names], bool)
-        places = np.where(kept, np.cumsum(kept) - 1, -1)
-        return places[codes], [name for name, keep in zip(names, kept, strict=True) if keep]
+        places, given = np.full(len(self), -1), ~self.gaps(column)
+        places[given], kept = pd.factorize(codes[given])
+        return places, [names[code] for code in kept.tolist()]
+
+    @_once
+    def times(self, column: int) -> tuple[np.ndarray, str]:
+        """A column of durations, clock times, dates or numbers; and a sentence for its unit."""
+        if self.cells[column].dtype.kind == "m":
+            return self.cells[column] / np.timedelta64(1, "D"), "Time is in days."
+        if (clock := self.clock(column)) is not None:
+            return clock, HOURS
+        moments = self.moments(column)
+        return self.numbers([column])[:, 0] if moments is None else moments, ""
 
     def clock(self, column: int) -> np.ndarray | None:
         """A column of clock times, in hours."""
@@ -292,20 +338,12 @@ class Columns:
         self.refuse(np.isnan(found[places]) & (places >= 0), column, "a time such as 36:30")
         return found[places]
 
-    def moments(self, column: int, *, timed: bool = False) -> np.ndarray | None:
-        """A column of dates, as NumPy's; or of winters, as years. `timed` if it is the time."""
+    def moments(self, column: int) -> np.ndarray | None:
+        """A column of dates, as NumPy's; or of winters, as years."""
         if column in self.joined:
-            return self.joined[column][0].moments(self.joined[column][1], timed=timed)
+            return self.joined[column][0].moments(self.joined[column][1])
         if self.cells[column].dtype.kind == "M":
             return self.cells[column]
-        heading = self.headings[column]
-        if not (timed or is_time(heading) or self.holds(column) == "dates"):
-            return None
-        if column not in self._dated:
-            self._dated[column] = self._as_dates(column)
-        return self._dated[column]
-
-    def _as_dates(self, column: int) -> np.ndarray | None:
         places, texts = self._given(column)
 
         def place(number: int) -> str:

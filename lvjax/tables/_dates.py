@@ -40,7 +40,7 @@ class Spelling(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def spelling(text: str) -> Spelling | None:
     """That of a cell which has the form of a date, whether or not there is such a day."""
-    if len(text) > 60 or not _HINT.search(text):
+    if len(text) > 60 or text.replace(".", "", 1).isdecimal() or not _HINT.search(text):
         return None
     text, seconds, zone = " " + text.casefold(), 0.0, ""
     if clock := _TIME_OF_DAY.search(text):
@@ -92,19 +92,26 @@ def packed(text: str, longest: int) -> Spelling | None:
     """A date with nothing between its parts, such as 240131. It may have lost its first zeros."""
     if not (text.isascii() and text.isdecimal() and 6 <= longest <= 14):
         return None
-    text, readings = text.zfill(longest + longest % 2), {}
-    day, clock = text[:8], text[8:].ljust(6, "0")
-    for order, year in [
-        *((order, len(day) - 4) for order in ("ymd", "dmy", "mdy")),
-        ("ym", len(day) - 2),
-    ]:
-        form = "".join(
-            f"(?P<{p}>{'(?:1[6-9]|20)..' if (p, year) == ('y', 4) else '..'})" for p in order
-        )
-        if found := re.fullmatch(form, day):
-            readings[order] = found.groupdict()
+    digits = text.zfill(longest + longest % 2)
+    day, clock = digits[:8], digits[8:].ljust(6, "0")
+    matches = {order: form.fullmatch(day) for order, form in _packed_forms(len(day)).items()}
+    readings = {order: match.groupdict() for order, match in matches.items() if match}
     seconds = 3600 * int(clock[:2]) + 60 * int(clock[2:4]) + int(clock[4:])
-    return Spelling(readings, (text,), seconds) if seconds < 86_400 else None
+    possible = any(
+        1 <= int(parts["m"]) <= 12 and 1 <= int(parts.get("d", 1)) <= 31
+        for parts in readings.values()
+    )
+    return Spelling(readings, (digits,), seconds) if possible and seconds < 86_400 else None
+
+
+@functools.cache
+def _packed_forms(length: int) -> dict[str, re.Pattern[str]]:
+    """For each order, its pattern in so many digits. Those beyond month and day are the year."""
+    forms = {}
+    for order in ("ymd", "dmy", "mdy", "ym"):
+        year = "(?:1[6-9]|20).." if length - 2 * (len(order) - 1) == 4 else ".."
+        forms[order] = re.compile("".join(f"(?P<{p}>{year if p == 'y' else '..'})" for p in order))
+    return forms
 
 
 def serial(text: str, epoch: datetime.datetime) -> Spelling | None:

@@ -13,7 +13,7 @@ from ._columns import Columns
 from ._faults import BadCells
 from ._header import columns_of
 from ._headings import is_time
-from ._numerals import Formula, Typed, is_number
+from ._numerals import Formula, Typed
 from ._reading import Reading
 from ._rows import read_rows
 
@@ -54,14 +54,13 @@ def read_table(
     index = pd.Index(table.lines, name="column" if transpose else "line")
     found: dict[int, Any] = {}
     numeric, clocks = [], []
-    for i in range(len(table.headings)):
-        plain = all(is_number(text) or reading.is_missing(text) for text in table.labels(i).names)
-        if plain and not is_time(table.headings[i]):
-            numeric.append(i)
-        elif (clock := _unless_bad(table.clock, i)) is not None:
+    for i, heading in enumerate(table.headings):
+        plain = table.has_only_numbers(i)
+        timed = is_time(heading) or (not plain and table.holds(i) == "dates")
+        if timed and (clock := _unless_bad(table.clock, i)) is not None:
             found[i] = clock
-            clocks.append(table.headings[i])
-        elif (moments := _unless_bad(table.moments, i)) is not None:
+            clocks.append(heading)
+        elif timed and (moments := _unless_bad(table.moments, i)) is not None:
             found[i] = moments
         elif plain:
             numeric.append(i)

@@ -114,9 +114,10 @@ def read_rows(
             cells = [plain_spaces(each) if type(each) is str else each for each in cells]
         if guarded:
             cells = [each[1:] if each.startswith(_GUARDS) else each for each in cells]
-        if trimmed(line, cells).cells and not cells[0].startswith("```"):
+        row = trimmed(line, cells)
+        if row.cells and not cells[0].startswith("```"):
             remark = cells[0].startswith("#") and _is_comment(cells, separator)
-            (comments if remark else rows).append(Row(line, cells))
+            (comments if remark else rows).append(row)
     if not rows and not comments:
         raise InputError(f"{path} is empty{f' in {reading.cells}' * bool(reading.cells)}.")
     if header := _marked_header(rows, comments, separator, text):

@@ -52,7 +52,7 @@ def count_columns(table: Columns, spare: Sequence[int], series: np.ndarray) -> l
 def _varies(table: Columns, column: int, series: np.ndarray) -> bool:
     """Whether a column changes within a series, and is more than a switch between 0 and 1."""
     codes, names = table.labels(column)
-    given = np.array([not table.reading.is_missing(name) for name in names])[codes]
+    given = ~table.gaps(column)
     pairs = np.unique(series[given] * len(names) + codes[given])
     switch = set(names) <= {"0", "1", "0.0", "1.0", "0,0", "1,0"}
     return len(pairs) > len(np.unique(series[given])) and not switch

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError, listing, warn
-from ._columns import Columns, Labels
+from ._columns import HOURS, Columns, Labels
 from ._counts import Counts, apart, chosen, counts_in, only, tidied
 from ._events import Event, events_in
 from ._faults import Gathering
@@ -19,7 +19,7 @@ from ._reading import Reading
 from ._repeats import separated, warn_of_vessels
 from ._roles import Assignment, Roles, assign
 from ._species_columns import count_columns
-from ._times import HOURS, check_midnight, composed, times_in
+from ._times import check_midnight, composed, times_in
 from ._totals import common_sum, others_in, totals_in
 
 ARRAY = "the array"
@@ -198,11 +198,9 @@ def _read(
     time = time[:, [clocks.index(own[i]) if own else 0 for i in counted]]
     untimed = np.isnan(time) & ~np.isnan(values)
     for clock in clocks:
-        gaps = untimed[:, [own.get(i, clock) == clock for i in counted]].any(axis=1)
-        gaps &= (
-            np.array([*map(table.reading.is_missing, table.texts(clock))]) if gaps.any() else gaps
-        )
-        table.complete(np.where(gaps, np.nan, 0), clock)
+        lacking = untimed[:, [own.get(i, clock) == clock for i in counted]].any(axis=1)
+        if lacking.any():
+            table.complete(np.where(lacking & table.gaps(clock), np.nan, 0), clock)
     table.refuse(untimed.sum(axis=1) > 0, clocks[0], "a time")
     return time, unit, values, dose
 

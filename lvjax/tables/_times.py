@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listing
-from ._columns import Columns
+from ._columns import HOURS, Columns
 from ._dates import is_date
 from ._faults import BadCells, Gathering
 from ._headings import (
@@ -24,7 +24,6 @@ from ._numerals import is_number
 
 _DAY = np.timedelta64(1, "D")
 _CALENDAR = ("year", "month", "day")
-HOURS = "Time is in hours."
 _SINCE = "Time is in days since "
 
 
@@ -33,21 +32,12 @@ def times_in(table: Columns, columns: Sequence[int]) -> tuple[np.ndarray, str]:
     gathering, read = Gathering(table.reading), []
     for column in columns:
         with gathering.part():
-            read.append(_read(table, column))
+            read.append(table.times(column))
     gathering.report()
     if len({(each.dtype.kind, unit) for each, unit in read}) > 1:
         titles = listing(map(table.title, columns))
         raise InputError(f"In {table.source}, {titles} must all be dates, clock times or numbers.")
     return _from_start(np.column_stack([each for each, _ in read]), read[0][1])
-
-
-def _read(table: Columns, column: int) -> tuple[np.ndarray, str]:
-    if table.cells[column].dtype.kind == "m":
-        return table.cells[column] / _DAY, "Time is in days."
-    if (clock := table.clock(column)) is not None:
-        return clock, HOURS
-    moments = table.moments(column, timed=True)
-    return table.numbers([column])[:, 0] if moments is None else moments, ""
 
 
 def first_date(unit: str) -> np.datetime64 | None:
@@ -77,7 +67,7 @@ def composed(table: Columns, columns: Sequence[int]) -> tuple[np.ndarray, str] |
     if len(columns) != 2:
         return None
     (hours, unit), (dates, _) = sorted(
-        (_read(table, i) for i in columns), key=lambda each: each[0].dtype.kind == "M"
+        map(table.times, columns), key=lambda each: each[0].dtype.kind == "M"
     )
     if dates.dtype.kind != "M" or not (unit == HOURS or _is_hour_of_day(table, columns, hours)):
         return None
@@ -235,7 +225,7 @@ def one_time(table: Columns, clocks: list[int], *, given: bool) -> list[int]:
     with contextlib.suppress(*[] if given else [BadCells]):
         if composed(table, clocks) is not None:
             return clocks
-        apart = np.diff([_from_start(*_read(table, i))[0] for i in clocks], axis=0)
+        apart = np.diff([_from_start(*table.times(i))[0] for i in clocks], axis=0)
         if not given and not np.isnan(apart).any() and np.ptp(apart, axis=1).max() < 1e-9:
             return clocks[:1]
     titles = [table.title(i) for i in clocks]

@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 import lvjax as lv
+from lvjax.fitting._frames import arrange
+from lvjax.tables import Roles, _calendar, _marks
 
 
 def column(cells, heading="date"):
@@ -151,3 +153,26 @@ def test_events_with_no_year_are_in_that_of_the_counts(read, tmp_path):
     for form in ("%d %b", "%F"):
         (event,) = read(column(spelled(WEEKS, form)), "--events e.csv").events
         assert event.time == (pd.Timestamp("2023-01-03") - WEEKS[0]).days
+
+
+@pytest.mark.parametrize("first", [0, 98_000, 124_000])
+def test_a_long_count_of_days_is_parsed_once_and_not_tried_as_dates(read, monkeypatch, first):
+    def counting(module, name):
+        function, calls = getattr(module, name), []
+        monkeypatch.setattr(module, name, lambda *given: calls.append(given) or function(*given))
+        return calls
+
+    numbers = counting(_marks, "to_number")
+    serials, packed = counting(_calendar, "serial"), counting(_calendar, "packed")
+    cells = range(first, first + 3000)
+    times = read(column(cells, "day")).counts["n"][0]
+    assert times == [*cells]
+    assert len(numbers) == 2 * len(cells)
+    assert len(serials) <= 2001 and len(packed) <= 100
+
+
+def test_a_doubt_about_the_times_is_told_once():
+    table = pd.DataFrame({"day": ["0,5", "1,5", "2.5", "3,5"], "n": [3, 4, 7, 12]})
+    with pytest.warns(RuntimeWarning, match="are mixed") as told:
+        found, _ = arrange(table, Roles(*[None] * 8, pool=False), None)
+    assert found.time[0].tolist() == [0.5, 1.5, 2.5, 3.5] and len(told) == 1
