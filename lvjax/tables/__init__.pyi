@@ -16,7 +16,6 @@ from ._odd_counts import signed_among as signed_among
 from ._read_table import read_table as read_table
 from ._reading import Reading as Reading
 from ._roles import Roles as Roles
-from ._roles import listed as listed
 from ._rows import read_rows as read_rows
 from ._sources import Source as Source
 from ._time_series import ARRAY as ARRAY

@@ -43,7 +43,7 @@ def read_colonists(source: Source, topic: str, needed: str) -> dict[str, list]:
     plain = [name for name in used if name not in values]
     values |= dict(zip(plain, table.numbers([places[name] for name in plain]).T, strict=True))
     for name in used:
-        table.complete(values[name], places[name])
+        table.refuse_gaps(np.isnan(values[name]), places[name])
     for note in notes:
         warn(f"In {table.source}: {note}")
     position = np.column_stack([values[name] for name in axes])

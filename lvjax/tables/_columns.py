@@ -302,13 +302,12 @@ class Columns:
             faults = [Fault(self.place(row, column), texts[code], wanted) for row, code in listed]
             raise bad_cells(faults, len(bad), self.reading, advice=[advice])
 
-    def complete(self, values: np.ndarray, column: int, advice: str = "") -> np.ndarray:
-        """Return a column's values, if none is missing."""
-        if (gaps := np.isnan(values)).sum() == 1:
-            place = self.place(int(np.argmax(gaps)), column)
+    def refuse_gaps(self, rows: np.ndarray, column: int, advice: str = "") -> None:
+        """Refuse the cells of the marked rows as missing, if there are any."""
+        if rows.sum() == 1:
+            place = self.place(int(np.argmax(rows)), column)
             raise InputError(f"{place.full} is missing, but is needed. {advice}".strip())
-        self.refuse(gaps, column, "filled in", advice)
-        return values
+        self.refuse(rows, column, "filled in", advice)
 
     def _given(self, column: int) -> tuple[np.ndarray, list[str]]:
         """A column's different texts, and each row's place among them: −1 if it is missing."""

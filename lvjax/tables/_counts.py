@@ -11,7 +11,7 @@ from .._errors import InputError, listing, unknown, warn
 from .._species import species_names
 from ._columns import Columns, Labels
 from ._headings import folded, tidy
-from ._labels import JOINT, joined, labels_in, natural_order, places_of, reordered, series_of
+from ._labels import JOINT, joined, labels_in, natural_order, places_of, reordered
 from ._roles import Roles, listed
 
 _ALONE = {"monoculture", "monocultures", "mono", "alone"}
@@ -31,22 +31,27 @@ class Counts(NamedTuple):
     species: Labels
     series: Labels
 
+    @property
+    def pairs(self) -> np.ndarray:
+        """For each count, a number for its series and species."""
+        return self.series.codes * len(self.species.names) + self.species.codes
+
 
 def counts_in(
     table: Columns,
     used: dict[str, list[int]],
+    series: Labels,
     time: np.ndarray,
     values: np.ndarray,
     roles: Roles,
     *,
     guessed: bool,
 ) -> Counts:
-    """`time` and `values` are by row and column of counts. Unless those columns were `guessed`,
-    the user or the model has named them."""
+    """`series` is by row; `time` and `values` by row and column of counts. Unless those columns
+    were `guessed`, the user or the model has named them."""
     columns = used["species"] or used["value"]
     row, across = (index.ravel() for index in np.indices(values.shape))
     titles = Labels(across, [table.title(i) for i in columns])
-    series = series_of(table, used["series"])
     if len(used["name"]) > 1:
         return _of_strains(table, used["name"], series, time, values)
     series = Labels(series.codes[row], series.names)
@@ -125,8 +130,7 @@ def only(counts: Counts, kept: np.ndarray) -> Counts:
 def cells_of(counts: Counts) -> np.ndarray:
     """A number for each series, time and species."""
     moment = np.unique(counts.time, return_inverse=True)[1]
-    pair = counts.series.codes * len(counts.species.names) + counts.species.codes
-    return pair * (moment.max(initial=0) + 1) + moment
+    return counts.pairs * (moment.max(initial=0) + 1) + moment
 
 
 def tidied(counts: Counts) -> Counts:
@@ -210,7 +214,7 @@ def apart(counts: Counts, roles: Roles, notes: list[str]) -> tuple[Counts, set[s
     """A series in which each species grew by itself becomes one for each. Also their labels."""
     (codes, names), species = counts.series, counts.species
     solitary = solitary_labels(names, roles)
-    living = np.unique((codes * len(species.names) + species.codes)[counts.value > 0])
+    living = np.unique(counts.pairs[counts.value > 0])
     solitary &= np.bincount(living // len(species.names), minlength=len(names)) > 1
     if not solitary.any():
         return counts, set()

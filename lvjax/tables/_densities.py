@@ -61,7 +61,9 @@ def read_densities(source: Source, topic: str, grid: _Cells, *, signed: bool = F
     others = [i for i, text in enumerate(table.headings) if text and i not in placing]
     own = headed(COUNT)[:1] if long else [i for i in others if table.holds(i) == "numbers"]
     used = [*placing, *([table.find(source.value)] if source.value else own)]
-    numbers = np.array([*map(table.complete, table.numbers(used).T, used)])
+    numbers = table.numbers(used).T
+    for column, each in zip(used, numbers, strict=True):
+        table.refuse_gaps(np.isnan(each), column)
     places, values = numbers[: len(axes)], numbers[len(axes) :]
     _check_signs(values, table.lines, table.source, signed)
     names = [table.headings[i] for i in used[len(axes) :]]

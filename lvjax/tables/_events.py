@@ -52,7 +52,8 @@ def events_in(table: Columns, unit: str, series: list[str]) -> list[Event]:
         given = table.reading.is_missing
         return [JOINT.join(t for t in row if not given(t)) for row in zip(*parts, strict=True)]
 
-    time = table.complete(_times(table, columns["time"][0], unit), columns["time"][0])
+    time = _times(table, columns["time"][0], unit)
+    table.refuse_gaps(np.isnan(time), columns["time"][0])
     end = _times(table, columns["end"][0], unit) if "end" in columns else time + np.inf
     factor, addition = numbers("factor", np.nan), numbers("addition", np.nan, signed=True)
     if any("dilution" in bare(table.headings[i]) for i in columns.get("factor", ())):

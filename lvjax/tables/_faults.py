@@ -1,9 +1,8 @@
 """The cells that cannot be read, gathered into one message."""
 
-import contextlib
 import re
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from .._errors import InputError, brief
 from ._numerals import Formula
@@ -90,26 +89,20 @@ def _listed(faults: Sequence[Fault], count: int) -> list[str]:
     ]
 
 
-class Gathering:
-    """Bad cells in any of its `part`s are raised together, by `report`."""
-
-    def __init__(self, reading: Reading) -> None:
-        self._reading = reading
-        self._errors: list[BadCells] = []
-
-    @contextlib.contextmanager
-    def part(self) -> Iterator[None]:
+def gathered(reading: Reading, *steps: Callable[[], Any]) -> list[Any]:
+    """The result of each step. Bad cells in any of them are raised together."""
+    results, errors = [], []
+    for step in steps:
         try:
-            yield
+            results.append(step())
         except BadCells as error:
-            self._errors.append(error)
-
-    def report(self) -> None:
-        if errors := self._errors:
-            raise bad_cells(
-                [fault for error in errors for fault in error.faults],
-                sum(error.count for error in errors),
-                self._reading,
-                [word for error in errors for word in error.words],
-                [advice for error in errors for advice in error.advice],
-            )
+            errors.append(error)
+    if errors:
+        raise bad_cells(
+            [fault for error in errors for fault in error.faults],
+            sum(error.count for error in errors),
+            reading,
+            [word for error in errors for word in error.words],
+            [advice for error in errors for advice in error.advice],
+        )
+    return results

@@ -16,7 +16,7 @@ JOINT = " / "
 
 def labels_in(table: Columns, column: int) -> Labels:
     codes, names = table.labels(column)
-    table.complete(np.where(np.array([not name for name in names])[codes], np.nan, 0), column)
+    table.refuse_gaps(np.array([not name for name in names])[codes], column)
     unstored = np.array([isinstance(name, Formula) for name in names])
     table.refuse(unstored[codes], column, "a label")
     return Labels(codes, names)

@@ -203,12 +203,11 @@ def _as_square(table: Table, topic: str) -> Labelled:
     across = None
     if header is not None and len(header) >= len(body):
         across = species_in(header[-len(body) :], table.source)
-    if down and across:
-        values = values[:, match_names(down, across, f"The header of {table.source}", "its rows")]
-    elif header is not None and start and all(map(is_number, down or across or ["none"])):
+    if header is not None and start and all(map(is_number, down or across or ["none"])):
         # Numbers as names, in order on one side and not on the other.
-        plain = [str(i + 1) for i in range(len(body))]
-        down, across = down or tuple(plain), across or tuple(plain)
+        plain = tuple(str(i + 1) for i in range(len(body)))
+        down, across = down or plain, across or plain
+    if down and across:
         values = values[:, match_names(down, across, f"The header of {table.source}", "its rows")]
     corner = header[0] if header and start and len(header) == width else ""
     turned = rows_act(corner, table.source, table.reading)

@@ -101,12 +101,11 @@ def _merged(parts: dict[str, TimeSeries], order: list[str]) -> TimeSeries:
         name: np.concatenate([part.doses.get(name, 0 * part.counts.time) for part in every])
         for name in dict.fromkeys(name for part in every for name in part.doses)
     }
-    totals = [_totals(part) for part in every]
-    measured = any(part.total is not None for part in every)
+    totals = [part.total for part in every if part.total is not None]
     return TimeSeries(
         counts,
         doses,
-        np.concatenate(totals) if measured else None,
+        np.concatenate(totals) if totals else None,
         every[0].whole if all(part.whole for part in every) else None,
         set().union(*(part.solitary for part in every)),
         every[earliest].events,
@@ -117,10 +116,6 @@ def _merged(parts: dict[str, TimeSeries], order: list[str]) -> TimeSeries:
 def _same(first: str, second: str) -> bool:
     """Signs count, since lac+ is not lac-."""
     return folded(first) == folded(second) and first.count("+") == second.count("+")
-
-
-def _totals(part: TimeSeries) -> np.ndarray:
-    return np.full(len(part.counts.row), np.nan) if part.total is None else part.total
 
 
 def _check_alike(parts: dict[str, TimeSeries]) -> None:

@@ -116,7 +116,7 @@ def without_the_absent(counts: Counts, table: Columns, roles: Roles) -> Counts:
     if roles.uncounted not in (None, *UNCOUNTED):
         raise unknown("meaning of uncounted", roles.uncounted, UNCOUNTED)
     species, series = counts.species.names, counts.series.names
-    pair = counts.series.codes * len(species) + counts.species.codes
+    pair = counts.pairs
     listed, counted, living = (
         np.bincount(pair, chosen, len(series) * len(species)).reshape(len(series), -1) > 0
         for chosen in (np.ones(len(pair)), ~np.isnan(counts.value), counts.value > 0)

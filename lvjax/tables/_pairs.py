@@ -65,7 +65,7 @@ def read_pairs(
     numbers = table.numbers([column], optional=fill is not None)[:, 0]
     spellings: dict[str, str] = {}
     for side in (on, of):
-        table.complete(np.where(table.cells[side] == "", np.nan, 0), side)
+        table.refuse_gaps(table.cells[side] == "", side)
         for name in table.labels(side).names:
             spellings.setdefault(tidy_name(name), name)
     _limits.at_most(len(spellings), _limits.SPECIES, f"species in {table.source}")

@@ -27,15 +27,18 @@ def separated(
         return counts
     option = table.reading.option
     fault, given = _first_repeat(table, counts, events)
+    if not fault:
+        return _restarted(table, counts, used["time"][0], shared=False)
     labels = [i for i in candidates if i not in used["species"] or _is_label(table, i)]
     labels += used["where"] + used["dose"]
-    if fault and (columns := _separating(table, labels, cells_of(given), given.row)):
+    cell = cells_of(given)
+    if columns := _separating(table, labels, cell, given.row):
         titles = [table.title(i) for i in used["series"] + columns]
         raise InputError(
             f"{fault}. If they are separate series, give {option('series', *titles)}, or select "
             f"one with {option('where')}. If they are repeats, give {option('pool', True)}."
         )
-    order = np.argsort(cell := cells_of(given))
+    order = np.argsort(cell)
     differing = bool(np.diff(given.value[order])[np.diff(cell[order]) == 0].any())
     counts = _restarted(table, counts, used["time"][0], shared=differing)
     if fault := _first_repeat(table, counts, events)[0]:
@@ -61,9 +64,9 @@ def _first_repeat(table: Columns, counts: Counts, events: np.ndarray) -> tuple[s
 
 def _restarted(table: Columns, counts: Counts, clock: int, *, shared: bool) -> Counts:
     """Rows in a few stretches of time are cultures, one under another, if times are `shared`."""
-    pair = counts.series.codes * len(counts.species.names) + counts.species.codes
-    order = np.argsort(pair, kind="stable")
-    pair, row, same = pair[order], counts.row[order], np.diff(pair[order]) == 0
+    order = np.argsort(counts.pairs, kind="stable")
+    pair, row = counts.pairs[order], counts.row[order]
+    same = np.diff(pair) == 0
     step = np.sign(np.diff(counts.time[order])) * same
     step *= np.sign(step.sum()) or 1
     stretch = np.cumsum(np.r_[0, (step < 0) | ~same])

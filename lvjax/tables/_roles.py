@@ -14,7 +14,7 @@ from ._headings import bare
 from ._labels import places_of, series_of
 from ._long import name_column, named_in_columns, value_column
 from ._species_columns import plain_columns, refuse_too_wide, species_columns
-from ._times import clocks_in, composed, one_time, own_clocks, possible_clocks, times_in
+from ._times import clocks_in, one_time, own_clocks, possible_clocks, shared_time
 from ._totals import total_columns
 
 _ROLES = ("time", "species", "name", "value", "series", "dose", "where", "total")
@@ -132,11 +132,7 @@ def _find_counts(
     else:
         time = np.zeros(len(table))
         with contextlib.suppress(BadCells):  # they are reported with those of the counts
-            time = (
-                time
-                if own
-                else (composed(table, used["time"]) or times_in(table, used["time"]))[0][:, 0]
-            )
+            time = time if own else shared_time(table, used["time"])[0][:, 0]
         used["species"] = species_columns(table, spare, series, time, expected)
 
 

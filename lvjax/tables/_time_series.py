@@ -10,7 +10,7 @@ from .._errors import InputError, listing, warn
 from ._columns import HOURS, Columns, Labels
 from ._counts import Counts, apart, chosen, counts_in, only, tidied
 from ._events import Event, events_in
-from ._faults import Gathering
+from ._faults import gathered
 from ._headings import words_of
 from ._labels import joined, places_of, series_of
 from ._metadata import with_metadata
@@ -19,7 +19,7 @@ from ._reading import Reading
 from ._repeats import separated, warn_of_vessels
 from ._roles import Assignment, Roles, assign
 from ._species_columns import count_columns
-from ._times import check_midnight, composed, times_in
+from ._times import check_midnight, shared_time, times_in
 from ._totals import common_sum, others_in, totals_in
 
 ARRAY = "the array"
@@ -80,20 +80,20 @@ def time_series_in(
     if own:
         pairs = (f"{table.title(i)} at {table.title(clock)}" for i, clock in own.items())
         notes.append(f"Each species has its own times: {listing(pairs)}.")
-    series = series_of(table, used["series"]).codes
+    series = series_of(table, used["series"])
     if unit == HOURS and not own:
-        check_midnight(table, used["time"][0], time[:, 0], series)
+        check_midnight(table, used["time"][0], time[:, 0], series.codes)
     done = [] if events is None else events_in(events, unit, [*map(table.title, used["series"])])
 
     named = places_of(expected, [table.headings[i] for i in used["species"]]) is not None
-    every = counts_in(table, used, time, values, roles, guessed=guessed and not named)
+    every = counts_in(table, used, series, time, values, roles, guessed=guessed and not named)
     every = every._replace(series=joined(Labels(0 * every.row, [label]), every.series))
     every = tidied(only(every, ~np.isnan(every.time)))
     counts, ordered = chosen(every, table, roles, used, expected, notes)
     signed = signed_among(counts.species.names, roles)
     if roles.signed:
         check_signs(counts, signed, table, roles)
-    rest = count_columns(table, spare, series) if used["species"] and not guessed else []
+    rest = count_columns(table, spare, series.codes) if used["species"] and not guessed else []
     whole, share = _parts_of_whole(every, counts, others_in(table, rest))
     whole = None if signed.any() else whole
     offered, total = used["total"], _totals(table, used, roles, counts, share, whole, notes)
@@ -111,7 +111,7 @@ def time_series_in(
         table.title(i): _doses(table, i, counts, dose[:, j]) for j, i in enumerate(used["dose"])
     }
 
-    pair = counts.series.codes * len(counts.species.names) + counts.species.codes
+    pair = counts.pairs
     present = np.isin(pair, pair[(counts.value > 0) | signed[counts.species.codes]])
     missing = int((np.isnan(counts.value) & present).sum())
     absent = int(((counts.value <= 0) & ~present).sum())
@@ -185,22 +185,18 @@ def _read(
         )
     option = table.reading.option("species")
     advice = f"If the column is not a species, name those that are with {option}." * guessed
-    time, values, unit, dose = np.empty(0), np.empty(0), "", np.empty(0)
-    gathering = Gathering(table.reading)
-    with gathering.part():
-        time, unit = (None if own else composed(table, clocks)) or times_in(table, clocks)
-    with gathering.part():
-        values = readings(table, counted, advice, roles)
-    with gathering.part():
-        dose = table.numbers(used["dose"])
-    gathering.report()
-
+    (time, unit), values, dose = gathered(
+        table.reading,
+        lambda: times_in(table, clocks) if own else shared_time(table, clocks),
+        lambda: readings(table, counted, advice, roles),
+        lambda: table.numbers(used["dose"]),
+    )
     time = time[:, [clocks.index(own[i]) if own else 0 for i in counted]]
     untimed = np.isnan(time) & ~np.isnan(values)
     for clock in clocks:
         lacking = untimed[:, [own.get(i, clock) == clock for i in counted]].any(axis=1)
         if lacking.any():
-            table.complete(np.where(lacking & table.gaps(clock), np.nan, 0), clock)
+            table.refuse_gaps(lacking & table.gaps(clock), clock)
     table.refuse(untimed.sum(axis=1) > 0, clocks[0], "a time")
     return time, unit, values, dose
 
@@ -208,7 +204,8 @@ def _read(
 def _doses(table: Columns, column: int, counts: Counts, dose: np.ndarray) -> np.ndarray:
     """Each count's dose, from each row's."""
     needed = np.isin(np.arange(len(table)), counts.row)
-    dose = table.complete(np.where(needed, dose, 0), column, "Write 0 for no dose.")[counts.row]
+    table.refuse_gaps(needed & np.isnan(dose), column, "Write 0 for no dose.")
+    dose = dose[counts.row]
     order = np.lexsort((counts.time, counts.series.codes))
     together = (np.diff(counts.time[order]) == 0) & (np.diff(counts.series.codes[order]) == 0)
     if (clash := together & (np.diff(dose[order]) != 0)).any():

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from .._errors import InputError, listing
 from ._columns import HOURS, Columns
 from ._dates import is_date
-from ._faults import BadCells, Gathering
+from ._faults import BadCells, gathered
 from ._headings import (
     bare,
     clock_parts,
@@ -29,11 +30,7 @@ _SINCE = "Time is in days since "
 
 def times_in(table: Columns, columns: Sequence[int]) -> tuple[np.ndarray, str]:
     """By row and column, on one scale; NaN where missing. Also a sentence that gives its unit."""
-    gathering, read = Gathering(table.reading), []
-    for column in columns:
-        with gathering.part():
-            read.append(table.times(column))
-    gathering.report()
+    read = gathered(table.reading, *(partial(table.times, column) for column in columns))
     if len({(each.dtype.kind, unit) for each, unit in read}) > 1:
         titles = listing(map(table.title, columns))
         raise InputError(f"In {table.source}, {titles} must all be dates, clock times or numbers.")
@@ -54,7 +51,12 @@ def _from_start(times: np.ndarray, unit: str) -> tuple[np.ndarray, str]:
     return (times - first.to_datetime64()) / _DAY, f"{_SINCE}{since}."
 
 
-def composed(table: Columns, columns: Sequence[int]) -> tuple[np.ndarray, str] | None:
+def shared_time(table: Columns, columns: Sequence[int]) -> tuple[np.ndarray, str]:
+    """As `times_in`, for the one time of each row, which may be in parts."""
+    return _composed(table, columns) or times_in(table, columns)
+
+
+def _composed(table: Columns, columns: Sequence[int]) -> tuple[np.ndarray, str] | None:
     """As `times_in`, for one time in parts: a date and a time of day, or a year, month and day."""
     parts = {bare(table.headings[i]): i for i in columns}
     if 1 < len(columns) == len(parts) and set(parts) == set(_CALENDAR[: len(parts)]):
@@ -223,7 +225,7 @@ def _abbreviates(part: str, word: str) -> bool:
 def one_time(table: Columns, clocks: list[int], *, given: bool) -> list[int]:
     """Of several columns, the parts of one time; or the first, if they keep the same time."""
     with contextlib.suppress(*[] if given else [BadCells]):
-        if composed(table, clocks) is not None:
+        if _composed(table, clocks) is not None:
             return clocks
         apart = np.diff([_from_start(*table.times(i))[0] for i in clocks], axis=0)
         if not given and not np.isnan(apart).any() and np.ptp(apart, axis=1).max() < 1e-9:
