@@ -89,17 +89,25 @@ def reason(error: Exception) -> str:
 
 
 @contextlib.contextmanager
+def attempt(verb: str, path: Path) -> Iterator[None]:
+    """Turn a refusal of the system to read or write `path` into a message."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot {verb} {path}: {reason(error)}.") from None
+
+
+@contextlib.contextmanager
 def _draft(path: Path, folder: Path | None = None) -> Iterator[tuple[Path, Path]]:
     """An empty file, in `folder` or beside the target, and that: `path`, or what it links to."""
     target = Path(os.path.realpath(path))
     draft = (folder or target.parent) / f".lvjax-{secrets.token_hex(6)}{path.suffix}"
     try:
-        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-            raise InputError(f"Cannot write {path}: it is read-only, or not a plain file.")
-        draft.touch(exist_ok=False)
-        yield draft, target
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {reason(error)}.") from None
+        with attempt("write", path):
+            if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+                raise InputError(f"Cannot write {path}: it is read-only, or not a plain file.")
+            draft.touch(exist_ok=False)
+            yield draft, target
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

@@ -21,7 +21,7 @@ import filelock
 import numpy as np
 
 from .._errors import InputError, warn
-from .._files import reason
+from .._files import attempt
 from .._jax_settings import jax_settings
 from .._precision import precision
 from ..compiling import code_version
@@ -53,7 +53,7 @@ class Journal:
         self._synced = time.monotonic()
 
     def __enter__(self) -> "Journal":
-        with self._writing(), contextlib.ExitStack() as undo:
+        with attempt("write", self.folder), contextlib.ExitStack() as undo:
             self.folder.mkdir(exist_ok=True)
             try:
                 if _has_locks(self.folder):
@@ -127,7 +127,7 @@ class Journal:
 
     def discard(self) -> None:
         """Start again with no chunks."""
-        with self._writing():
+        with attempt("write", self.folder):
             self.saved = self._file.truncate(self._file.seek(0))
             self._file.write(_MAGIC)
             self._append(self._owner, [])
@@ -155,7 +155,7 @@ class Journal:
                 yield Piece(arrays[0], arrays[1:])
 
     def add(self, piece: Piece) -> None:
-        with self._writing():
+        with attempt("write", self.folder):
             self._append({}, [piece.members, *piece.leaves])
             self.saved += len(piece.members)
             if time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS:
@@ -171,13 +171,6 @@ class Journal:
             checksum = zlib.crc32(part, checksum)
         self._file.writelines([_FRAME.pack(sum(map(len, parts)), checksum), *parts])
         self._file.flush()
-
-    @contextlib.contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise InputError(f"Cannot write {self.folder}: {reason(error)}.") from None
 
 
 def _has_locks(folder: Path) -> bool:

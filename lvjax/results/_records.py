@@ -1,9 +1,8 @@
 """A sweep's results, member by member, as JSON."""
 
-import itertools
 import json
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Container
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,21 +32,13 @@ def axis_name(key: str, taken: Container[str]) -> str:
     return "run.time" if key == "time" else f"parameters.{key}" if key in taken else key
 
 
-def _members(result: Any, cases: Cases) -> Iterator[tuple[tuple[int, ...], dict[str, Any]]]:
-    """Each member's index in the result, and the fields that identify it, in the sweep's order."""
-    messages = np.asarray(result.status.message)
-    for run, place in enumerate(itertools.product(*map(range, messages.shape))):
-        at = {key: values[i] for (key, values), i in zip(cases.items(), place, strict=False)}
-        yield place, {"run": run, "replicate": place[-1], "at": at, "status": messages[place]}
-
-
 def to_json(kind: Kind, result: Any, cases: Cases) -> dict[str, Any]:
     """The final state of each member. What a failed member lacks is None."""
-    pairs, ok = (
-        zip(_members(result, cases), kind.states(result, cases), strict=True),
-        result.status.ok,
-    )
-    runs = [member | (state if ok[at] else dict.fromkeys(state)) for (at, member), state in pairs]
+    messages, ok, runs = np.asarray(result.status.message), result.status.ok, []
+    for place, state in zip(np.ndindex(ok.shape), kind.states(result, cases), strict=True):
+        at = {key: values[i] for (key, values), i in zip(cases.items(), place, strict=False)}
+        member = {"run": len(runs), "replicate": place[-1], "at": at, "status": messages[place]}
+        runs.append(member | (state if ok[place] else dict.fromkeys(state)))
     return kind.head(result) | {"runs": runs}
 
 

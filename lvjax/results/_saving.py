@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, brief
-from .._files import check_writable, reason, replacing
+from .._files import attempt, check_writable, replacing
 from ._csv import write_csv
 from ._finished import keep_beside
 from ._journal import Journal
@@ -45,7 +45,7 @@ def saving(
 
 def scenario_in(path: Path) -> str:
     """The text of the scenario whose result a netCDF file holds."""
-    with _reading(path):
+    with attempt("read", path):
         about = attributes(path)
     if not isinstance(text := about.get("scenario"), str):
         raise InputError(f"{path} is not a result of lvjax.")
@@ -59,22 +59,13 @@ def scenario_in(path: Path) -> str:
     return text
 
 
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {reason(error)}.") from None
-
-
 def _fingerprint(path: Path) -> str | None:
     """That of the scenario whose result a file holds. One that cannot be read may hold any."""
     try:
-        with _reading(path):
+        with attempt("read", path):
             if path.suffix.lower() != ".csv":
-                return (
-                    found if isinstance(found := attributes(path).get("fingerprint"), str) else None
-                )
+                found = attributes(path).get("fingerprint")
+                return found if isinstance(found, str) else None
             with path.open(encoding="utf-8", errors="replace") as file:
                 header, first = file.readline(10**6), file.readline(10**6)
     except InputError as error:
