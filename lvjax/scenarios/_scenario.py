@@ -50,6 +50,10 @@ class Scenario:
             if key[0] == "sweep"
         }
         """The values of each swept KEY as they were written, so a table is its path."""
+        self._fixed = {key: value for key, value in self.settings.items() if key[0] != "sweep"}
+        self._swept = {
+            key[1:]: _cases(key, value) for key, value in self.settings.items() if key[0] == "sweep"
+        }
 
     @property
     def origin(self) -> Origin:
@@ -63,11 +67,8 @@ class Scenario:
 
     def sweep(self, *, history: bool) -> Sweep:
         """The members to run. With no need of their `history`, they record less."""
-        fixed = {key: value for key, value in self.settings.items() if key[0] != "sweep"}
-        swept = {
-            key[1:]: _cases(key, value) for key, value in self.settings.items() if key[0] == "sweep"
-        }
-        axes = [Axis(key, values, self._target(key, swept)) for key, values in swept.items()]
+        fixed, swept = self._fixed, self._swept
+        axes = [Axis(key, values, self._target(key)) for key, values in swept.items()]
         alone = fixed.get(("run", "runs"), 1) == 1 and all(len(v) == 1 for v in swept.values())
 
         def build(changes: Mapping[Key, Any]) -> Job:
@@ -99,13 +100,12 @@ class Scenario:
 
     def undrawn(self) -> tuple[Any, Any]:
         """`one_model`, before any draw. A key that is only swept takes its first case."""
-        settings = {key: value for key, value in self.settings.items() if key[0] != "sweep"}
-        for key, value in sorted(self.settings.items(), key=lambda item: len(item[0])):
-            if key[0] == "sweep" and not any(key[1:n] in settings for n in (3, len(key))):
-                settings[key[1:]] = _cases(key, value)[0]
-        return self.kind.model_in(self._schema, settings), self.kind.start_in(
-            self._schema, settings
-        )
+        settings = dict(self._fixed)
+        for key in sorted(self._swept, key=len):
+            if key[:2] not in settings and key not in settings:
+                settings[key] = self._swept[key][0]
+        model = self.kind.model_in(self._schema, settings)
+        return model, self.kind.start_in(self._schema, settings)
 
     def parameter_ranges(self) -> dict[str, tuple[float, float]]:
         """The ends of each sweep of a model's parameter over several numbers."""
@@ -140,15 +140,15 @@ class Scenario:
 
     def _cases_of(self, key: Key) -> list[Any]:
         """The values that a key takes: swept, set, or none."""
-        if (swept := ("sweep", *key)) in self.settings:
-            return _cases(swept, self.settings[swept])
-        return [self.settings[key]] if key in self.settings else []
+        return self._swept.get(key, [self._fixed[key]] if key in self._fixed else [])
 
-    def _target(self, key: Key, swept: Mapping[Key, list[Any]]) -> Key | None:
+    def _target(self, key: Key) -> Key | None:
         """Where plain numbers can go inside one compiled run. Anything else rebuilds the job."""
         if key == ("run", "seed"):
             return SEED
-        rebuilt = any(k[:2] == key[:2] and not _all_numbers(cases) for k, cases in swept.items())
+        rebuilt = any(
+            k[:2] == key[:2] and not _all_numbers(cases) for k, cases in self._swept.items()
+        )
         return None if rebuilt else self.kind.target(key, self._cases_of)
 
 
