@@ -3,7 +3,6 @@ from ._cache import keep_compiled as keep_compiled
 from ._cache import read_entry as read_entry
 from ._cache import write_entry as write_entry
 from ._jit import bound as bound
-from ._jit import kernel_jit as kernel_jit
 from ._jit import quick_jit as quick_jit
 from ._jit import tuned_jit as tuned_jit
 from ._signature import code_version as code_version

@@ -105,29 +105,22 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return tuned_jit(function, level=0)
 
 
-def kernel_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`tuned_jit`, for a function of arrays alone that a loop in Python calls very often."""
+def bound(function: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+    """`partial(tuned_jit(function), *fixed)`, for thousands of small calls with arrays alone.
 
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        return _of_leaves(function, args)(*jax.tree.leaves(args))
-
-    return call
-
-
-def bound(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
-    """`partial(kernel_jit(function), tree)`, for thousands of small calls with bare arrays.
-
-    The leaves go to the device once, and a call costs a tenth as much. It is not for tracing.
+    What is `fixed` goes to the device once, and a call costs a tenth as much. It is not for
+    tracing, and keeps to the settings of JAX that held at its first call.
     """
-    tree, programs = jax.device_put(tree), {}
-    leaves = jax.tree.leaves(tree)
+    fixed, programs = jax.device_put(fixed), {}
+    leaves = jax.tree.leaves(fixed)
 
-    def call(*arrays: Any) -> Any:
-        kinds = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in arrays)
+    def call(*args: Any) -> Any:
+        arrays, structure = jax.tree.flatten(args)
+        arrays = [*map(np.asarray, arrays)]
+        kinds = structure, *((x.shape, x.dtype) for x in arrays)
         if kinds not in programs:
-            programs[kinds] = _of_leaves(function, (tree, *map(np.asarray, arrays)))
-        return programs[kinds](*leaves, *map(np.asarray, arrays))
+            programs[kinds] = _of_leaves(function, (*fixed, *structure.unflatten(arrays)))
+        return programs[kinds](*leaves, *arrays)
 
     return call
 

@@ -51,7 +51,7 @@ def cultures(x):
     ones, time = np.ones((2, 3, 4)), np.arange(6.0).reshape(2, 3)
     timeline = paths.Timeline(time, ones[..., :2], ones > 0, ones, ones, ones, ones)
     block = linear_paths.Block(-x * np.ones((2, 4, 6)), ones[:, 0], timeline, 3, 0.0, 1e-4, 99)
-    return linear_paths.paths_and_slopes.__wrapped__(jax.tree.map(jax.numpy.asarray, block))
+    return linear_paths.paths_and_slopes(jax.tree.map(jax.numpy.asarray, block))
 
 
 def seasonal(x, supply=None):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import lvjax as lv
-from lvjax.fitting._frames import arrange
+from lvjax.fitting._study.frames import arrange
 from lvjax.tables import Roles, _calendar, _marks
 
 

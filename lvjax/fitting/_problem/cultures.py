@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...compiling import bound
 from ...models import Competition
 from .linear_paths import Block, paths, paths_and_slopes
 from .parametrisation import Parametrisation
@@ -45,6 +46,11 @@ class Cultures:
             return _coefficients(parts)
         own = np.where(np.eye(len(parts["alpha"])), parts["capacity"], parts["alpha"])
         return np.column_stack([own, parts["growth"], parts["harvest"]])
+
+    @functools.cached_property
+    def _programs(self) -> tuple[Callable[[Block], Any], ...]:
+        """Without derivatives, and with them."""
+        return bound(paths), bound(paths_and_slopes)
 
     def _table(self, x: np.ndarray) -> np.ndarray:
         return _coefficients(self.form.split(self.form.values(x)))
@@ -115,7 +121,7 @@ class Cultures:
         rows, start = self.lengths[series].max(), request.starts[lane][series[:, None], species]
         controls = request.gains[lane], request.integrator.tolerance, request.integrator.max_steps
         block = Block(table, start, timeline._replace(dose=inputs, **own), rows, *controls)
-        path, slopes = (paths_and_slopes if request.slopes else paths)(block)
+        path, slopes = self._programs[request.slopes](block)
         return np.asarray(path)[:, :rows], None if slopes is None else np.asarray(slopes)[:, :rows]
 
     def _chained(

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...compiling import kernel_jit
 from ...solving import log_ceiling, next_step, rewound, weighted
 from ...trajectories import Point
 from .paths import ABSENT, Timeline, leaving
@@ -187,11 +186,9 @@ def _follow(block: Block, *, slopes: bool) -> tuple[Array, Array | None]:
     return jax.lax.fori_loop(0, block.rows, reach, carry)[3]
 
 
-@kernel_jit
 def paths(block: Block) -> tuple[Array, Array | None]:
     return _follow(block, slopes=False)
 
 
-@kernel_jit
 def paths_and_slopes(block: Block) -> tuple[Array, Array | None]:
     return _follow(block, slopes=True)

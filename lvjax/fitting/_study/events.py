@@ -28,7 +28,7 @@ def sides_of_events(counts: Any, events: Sequence[Event]) -> np.ndarray:
     for moment, event in {event.time: event for event in events if not event.dose}.items():
         falls = event.factor < 1 or event.addition < 0
         here = (counts.time == moment) & ~np.isnan(counts.value)
-        pair = (counts.series.codes * len(counts.species.names) + counts.species.codes)[here]
+        pair = counts.pairs[here]
         order = np.flatnonzero(here)[np.argsort(pair, kind="stable")]
         twice = np.flatnonzero(np.diff(np.sort(pair)) == 0)
         if not len(twice) or (np.diff(twice) == 1).any():
