@@ -2,10 +2,10 @@
 
 import inspect
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import jax
+from jax.extend.core import jaxprs_in_params
 
 _LIBRARIES = {
     *("lvjax", "jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy"),
@@ -37,7 +37,7 @@ def may_be_stale(jaxpr: Any) -> bool:
     for step in jaxpr.eqns:
         # The branches and loops that JAX wraps for a user may bear the name of JAX's own file.
         plain_call = step.primitive.name in ("jit", "custom_jvp_call", "scatter-add")
-        for inner in _programs_in([*step.params.values()]):
+        for inner in jaxprs_in_params(step.params):
             trusted = (_LVJAX, _JAX) if plain_call else _LVJAX
             if not _file_of(inner).startswith(trusted) or may_be_stale(inner):
                 return True
@@ -59,11 +59,3 @@ def has_library_rule(step: Any) -> bool:
 
 def _file_of(traced: Any) -> str:
     return str(getattr(getattr(traced, "debug_info", None), "func_filename", None))
-
-
-def _programs_in(value: Any) -> Iterator[Any]:
-    if isinstance(value, list | tuple):
-        for item in value:
-            yield from _programs_in(item)
-    elif hasattr(value, "eqns"):
-        yield getattr(value, "jaxpr", value)

@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
 
 from .._checks import is_key
 from .._precision import precision
@@ -78,35 +77,29 @@ def _compiled(program: Any) -> Any:
     return lowered.compile(compiler_options(0))
 
 
-def _degrees(jaxpr: Jaxpr, arguments: Sequence[int]) -> list[int]:
-    known: dict[Any, int] = dict(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[int]:
-        return [0 if isinstance(atom, Literal) else known.get(atom, 0) for atom in atoms]
-
-    for step in jaxpr.eqns:
-        inputs, name = read(step.invars), step.primitive.name
-        if name == "jit":
-            outputs = _degrees(step.params["jaxpr"].jaxpr, inputs)
-        else:
-            if name in ("mul", "dot_general"):
-                degree = sum(inputs)
-            elif name in LINEAR or (name == "div" and not inputs[1]):
-                degree = max(inputs)
-            elif (power := _whole_power(step.primitive.name, step.params)) is not None:
-                degree = power * inputs[0]
-            else:
-                degree = _OTHER * any(inputs)
-            outputs = [
-                min(degree, _OTHER) if is_float(out.aval.dtype) else _OTHER * any(inputs)
-                for out in cast(Any, step.outvars)
-            ]
-        known |= zip(step.outvars, outputs, strict=True)
-    return read(jaxpr.outvars)
+def _degrees(program: Any, arguments: Sequence[int]) -> list[int]:
+    """The degree of each result, from those of the arguments."""
+    return interpret(program, arguments, lambda _: 0, _degrees_after)
 
 
-def _whole_power(name: str, params: dict[str, Any]) -> int | None:
-    power = 2 if name == "square" else params["y"] if name == "integer_pow" else 0
+def _degrees_after(operation: Operation, inputs: list[int]) -> list[int]:
+    if operation.body is not None:
+        return _degrees(operation.body, inputs)
+    name, other = operation.name, _OTHER * any(inputs)
+    if name in ("mul", "dot_general"):
+        degree = sum(inputs)
+    elif name in LINEAR or (name == "div" and not inputs[1]):
+        degree = max(inputs)
+    elif (power := _whole_power(operation)) is not None:
+        degree = power * inputs[0]
+    else:
+        degree = other
+    return [min(degree, _OTHER) if is_float(each.dtype) else other for each in operation.results]
+
+
+def _whole_power(operation: Operation) -> int | None:
+    name = operation.name
+    power = 2 if name == "square" else operation.params["y"] if name == "integer_pow" else 0
     return power if power > 0 else None
 
 
@@ -124,7 +117,7 @@ def has_own_factor(function: Callable[[Array, Array], Array], shape: Any, count:
 
     def rule(operation: Operation, inputs: list[Any]) -> Sequence[Any]:
         """None is a whole number or a truth that is not known."""
-        name, outputs = operation.name, [each.aval for each in operation.equation.outvars]
+        name, outputs = operation.name, operation.results
         if operation.body is not None:
             return interpret(operation.body, inputs, possible, rule)
         unknown = [np.ones(x.shape, x.dtype) if is_float(x.dtype) else None for x in outputs]
@@ -136,7 +129,7 @@ def has_own_factor(function: Callable[[Array, Array], Array], shape: Any, count:
             return unknown if is_float(outputs[0].dtype) else operation(*inputs)
         if name in ("add", "add_any", "sub"):
             return [jnp.maximum(*inputs)]
-        if name in ("neg", "div") or _whole_power(name, operation.params):
+        if name in ("neg", "div") or _whole_power(operation):
             return [jnp.broadcast_to(inputs[0], outputs[0].shape)]
         if name in (*LINEAR, "mul", "dot_general") and is_float(outputs[0].dtype):
             return [jnp.minimum(each, 1) for each in operation(*inputs)]

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.core
 
-from ._interpreter import is_float
+from ._interpreter import Operation, interpret, is_float
 
 Flags = Sequence[bool]
 
@@ -48,18 +48,15 @@ class Wiring:
 
     def moves(self, varied: Flags) -> list[bool]:
         """The results that may have a derivative by those inputs."""
-        return _moving(self._jaxpr, varied)
+        constants = [False] * (len(self._jaxpr.invars) - len(varied))
+        return _moving(self._jaxpr, [*constants, *varied])
 
 
-def _moving(jaxpr: Any, varied: Flags) -> list[bool]:
-    moving = {*map(id, itertools.compress(jaxpr.invars[::-1], varied[::-1]))}
-    for step in jaxpr.eqns:
-        flags = [id(atom) in moving for atom in step.invars]
-        if not any(flags) or step.primitive.name == "stop_gradient":
-            continue
-        if step.primitive.name == "jit":
-            flags = _moving(step.params["jaxpr"].jaxpr, flags)
-        else:
-            flags = [is_float(each.aval.dtype) for each in step.outvars]
-        moving |= {*map(id, itertools.compress(step.outvars, flags))}
-    return [id(each) in moving for each in jaxpr.outvars]
+def _moving(program: Any, varied: Flags) -> list[bool]:
+    def rule(operation: Operation, flags: list[bool]) -> list[bool]:
+        if any(flags) and operation.body is not None:
+            return _moving(operation.body, flags)
+        moves = any(flags) and operation.name != "stop_gradient"
+        return [moves and is_float(each.dtype) for each in operation.results]
+
+    return interpret(program, varied, lambda _: False, rule)

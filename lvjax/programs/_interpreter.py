@@ -1,5 +1,7 @@
 """Running a traced function one operation at a time, on values that carry more than a number."""
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,6 +11,8 @@ from jax.extend.core import Literal
 
 Value = TypeVar("Value")
 _UNWATCHED = "lvjax_guard"
+# The bits of `Marked.reads`.
+TIME, ABUNDANCE, MODE = 1, 2, 4
 
 
 class Operation(NamedTuple):
@@ -37,9 +41,14 @@ class Operation(NamedTuple):
         return _UNWATCHED not in str(self.equation.source_info.name_stack)
 
     @property
+    def results(self) -> list[Any]:
+        """The shape and type of each result."""
+        return [each.aval for each in self.equation.outvars]
+
+    @property
     def dtype(self) -> Any:
         """That of its first result."""
-        return self.equation.outvars[0].aval.dtype
+        return self.results[0].dtype
 
     def __call__(self, *arrays: Any) -> list[Any]:
         primitive = self.equation.primitive
@@ -48,15 +57,31 @@ class Operation(NamedTuple):
         return list(results) if primitive.multiple_results else [results]
 
 
+class Marked(NamedTuple):
+    """A value in a model's rate, with a bit for each thing that it depends on."""
+
+    value: Any
+    reads: int = 0
+
+
+def read_by(values: Sequence[Marked]) -> int:
+    """The bits of all that any of these values depends on."""
+    return functools.reduce(operator.or_, (each.reads for each in values), 0)
+
+
 def interpret(
     closed: Any,
     arguments: Sequence[Value],
     constant: Callable[[Any], Value],
     rule: Callable[[Operation, list[Value]], Sequence[Value]],
 ) -> list[Value]:
-    """The results of a program from `jax.make_jaxpr`, with each operation done by `rule`."""
+    """The results of a program from `jax.make_jaxpr`, with each operation done by `rule`.
+
+    For a bare jaxpr, whose constants have no values, `constant` is given None.
+    """
     jaxpr = getattr(closed, "jaxpr", closed)
-    known = dict(zip(jaxpr.constvars, map(constant, getattr(closed, "consts", ())), strict=True))
+    constants = getattr(closed, "consts", None) or [None] * len(jaxpr.constvars)
+    known = dict(zip(jaxpr.constvars, map(constant, constants), strict=True))
     known |= zip(jaxpr.invars, arguments, strict=True)
 
     def read(atoms: Sequence[Any]) -> list[Value]:

@@ -97,7 +97,7 @@ def _apply(lanes: int, operation: Operation, values: list[_Value]) -> list[_Valu
     if name in ("unvmap_any", "unvmap_max"):
         return list(map(_Value, operation(arrays[0].max(axis=-1))))
     if name in _ELEMENTWISE:
-        shape = operation.equation.outvars[0].aval.shape
+        shape = operation.results[0].shape
         return _varying(*operation(*(_widened(lanes, value, shape) for value in values)))
     if name == "exp":
         return _varying(unfused(jnp.exp, arrays[0]))

@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._interpreter import Operation, interpret, is_float
+from ._interpreter import ABUNDANCE, MODE, TIME, Marked, Operation, interpret, is_float, read_by
 from ._program import Program
 
-_TIME, _ABUNDANCE, _MODE = 1, 2, 4
 # Past its switch, a formula with one of these may be undefined.
 _RESTRICTED = {"sqrt", "rsqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh"}
 _LONGEST_LOOP = 64
@@ -53,11 +52,6 @@ class _Switch(NamedTuple):
     """The true one."""
     held: Callable[[Array], _Side]
     jumps: bool = True
-
-
-class _Marked(NamedTuple):
-    value: Any
-    reads: int = 0
 
 
 def layout_of(function: Callable[[Array, Array], Any], count: int) -> Layout:
@@ -99,27 +93,25 @@ class _Reader:
     def run(self, function: Callable[[Array, Array], Any], t: Array, n: Array) -> Sided:
         t = jnp.asarray(t, n.dtype)
         program = jax.make_jaxpr(lambda t, n: function(t, n))(t, n)
-        results = interpret(
-            program, [_Marked(t, _TIME), _Marked(n, _ABUNDANCE)], _Marked, self._rule
-        )
+        results = interpret(program, [Marked(t, TIME), Marked(n, ABUNDANCE)], Marked, self._rule)
         modes, margins, beyond = map(jnp.concatenate, zip(*self.rows, strict=True))
         margins = jnp.where(jnp.isfinite(margins), margins, jnp.inf)
         return Sided([each.value for each in results], modes, margins, beyond)
 
-    def _rule(self, operation: Operation, inputs: list[_Marked]) -> list[_Marked]:
-        arrays, reads = [each.value for each in inputs], _joined(inputs)
-        if reads & (_ABUNDANCE | _MODE) and operation.is_watched:
+    def _rule(self, operation: Operation, inputs: list[Marked]) -> list[Marked]:
+        arrays, reads = [each.value for each in inputs], read_by(inputs)
+        if reads & (ABUNDANCE | MODE) and operation.is_watched:
             if operation.name == "cond":
                 return self._chosen(operation, inputs)
             if operation.name == "scan" and _is_worth_unrolling(operation, inputs):
                 return self.unrolled(operation, inputs, operation.params["length"])
             if operation.body is not None and operation.name != "searchsorted":
-                return interpret(operation.body, inputs, _Marked, self._rule)
+                return interpret(operation.body, inputs, Marked, self._rule)
             self.restricted |= operation.name in _RESTRICTED
-            if reads != _MODE and (switch := _switch(operation, inputs)) is not None:
+            if reads != MODE and (switch := _switch(operation, inputs)) is not None:
                 smooth = reads if operation.name == "rem" or not switch.jumps else 0
-                return [_Marked(self._held(switch, reads), smooth | _MODE * switch.jumps)]
-        return [_Marked(result, reads) for result in operation(*arrays)]
+                return [Marked(self._held(switch, reads), smooth | MODE * switch.jumps)]
+        return [Marked(result, reads) for result in operation(*arrays)]
 
     def _held(self, switch: _Switch, reads: int) -> Array:
         mode = true = jax.lax.stop_gradient(jnp.asarray(switch.mode, float))
@@ -133,58 +125,54 @@ class _Reader:
         beyond = jax.lax.stop_gradient(jnp.asarray(side.beyond, float))
         self.rows.append((mode.ravel(), jnp.asarray(side.margin, float).ravel(), beyond.ravel()))
         self.jumps += [switch.jumps] * true.size
-        self.nested += [bool(reads & _MODE)] * true.size
+        self.nested += [bool(reads & MODE)] * true.size
         return side.result
 
-    def unrolled(self, loop: Operation, inputs: list[_Marked], turns: int) -> list[_Marked]:
+    def unrolled(self, loop: Operation, inputs: list[Marked], turns: int) -> list[Marked]:
         """The results of so many turns of a `scan`. What it scans has one axis more outside."""
         body, way = loop.params["jaxpr"], -1 if loop.params["reverse"] else 1
         pairs = zip(inputs, body.in_avals, strict=True)
         whole = sum(np.ndim(each.value) == kind.ndim for each, kind in pairs)
-        pairs = zip(loop.equation.outvars, body.out_avals, strict=True)
-        carried = sum(each.aval.ndim == kind.ndim for each, kind in pairs)
+        pairs = zip(loop.results, body.out_avals, strict=True)
+        carried = sum(each.ndim == kind.ndim for each, kind in pairs)
         fixed, carry, rows = inputs[: whole - carried], inputs[whole - carried : whole], []
         for turn in range(loop.params["length"])[::way][:turns]:
             own = [each._replace(value=each.value[turn]) for each in inputs[whole:]]
-            results = interpret(body, [*fixed, *carry, *own], _Marked, self._rule)
+            results = interpret(body, [*fixed, *carry, *own], Marked, self._rule)
             carry, rows = results[:carried], [*rows, results[carried:]]
         columns = map(list, zip(*rows[::way], strict=True))
-        return carry + [_Marked(jnp.stack([x.value for x in c]), _joined(c)) for c in columns]
+        return carry + [Marked(jnp.stack([x.value for x in c]), read_by(c)) for c in columns]
 
-    def _chosen(self, operation: Operation, inputs: list[_Marked]) -> list[_Marked]:
+    def _chosen(self, operation: Operation, inputs: list[Marked]) -> list[Marked]:
         """Every branch is computed, but one that is not taken passes no gradient, not even NaN."""
         (index, *rest), before, cases = inputs, len(self.rows), []
         for number, branch in enumerate(operation.params["branches"]):
             own = [
                 each._replace(value=_only_if(index.value == number, each.value)) for each in rest
             ]
-            cases.append(interpret(branch, own, _Marked, self._rule))
-        reads = [_joined([index, *options]) for options in zip(*cases, strict=True)]
+            cases.append(interpret(branch, own, Marked, self._rule))
+        reads = [read_by([index, *options]) for options in zip(*cases, strict=True)]
         if len(self.rows) == before:
-            return [*map(_Marked, operation(*(each.value for each in inputs)), reads)]
+            return [*map(Marked, operation(*(each.value for each in inputs)), reads)]
         options = ([jnp.asarray(each.value) for each in same] for same in zip(*cases, strict=True))
-        return [*map(_Marked, (jax.lax.select_n(index.value, *each) for each in options), reads)]
+        return [*map(Marked, (jax.lax.select_n(index.value, *each) for each in options), reads)]
 
 
-def _is_worth_unrolling(loop: Operation, inputs: list[_Marked]) -> bool:
+def _is_worth_unrolling(loop: Operation, inputs: list[Marked]) -> bool:
     """Whether a short loop makes jumps, and not each out of the last, as a bisection does."""
     if not 0 < loop.params["length"] <= _LONGEST_LOOP:
         return False
     reader = _Reader(None, None)
-    unmoved = [each._replace(reads=each.reads & ~_MODE) for each in inputs]
+    unmoved = [each._replace(reads=each.reads & ~MODE) for each in inputs]
     jax.eval_shape(lambda: reader.unrolled(loop, unmoved, 2) and None)
     return any(reader.jumps) and not any(reader.nested)
-
-
-def _joined(values: list[_Marked]) -> int:
-    return int(np.bitwise_or.reduce([0, *(each.reads for each in values)]))
 
 
 def _only_if(taken: Array, value: Any) -> Any:
     return jnp.where(taken, value, jax.lax.stop_gradient(value)) if is_float(value) else value
 
 
-def _switch(operation: Operation, inputs: list[_Marked]) -> _Switch | None:
+def _switch(operation: Operation, inputs: list[Marked]) -> _Switch | None:
     """This operation as a switch, if it is one."""
     name, arrays = operation.name, [each.value for each in inputs]
     if not arrays or not is_float(first := arrays[-1 if name == "searchsorted" else 0]):

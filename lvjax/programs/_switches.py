@@ -15,9 +15,8 @@ import numpy as np
 from jax import Array
 
 from ._dependence import pruned
-from ._interpreter import Operation, interpret, is_float
+from ._interpreter import ABUNDANCE, TIME, Marked, Operation, interpret, is_float, read_by
 
-_TIME, _ABUNDANCE = 1, 2
 # Kinks; and the crests, centres and fronts of smooth terms, which a long step might pass unawares.
 _LANDMARKS: dict[str, Callable[..., Array]] = {
     **dict.fromkeys(("max", "min"), lambda a, b: a < b),
@@ -41,35 +40,27 @@ class Switches(eqx.Module):
         return modes, gaps
 
 
-class _Marked(NamedTuple):
-    value: Any
-    reads: int = 0
-
-
 def switches(function: Callable[[Array, Array], Any], count: int) -> Switches | None:
     """Those that do not depend on the `count` abundances, with the landmarks; if there are any."""
-    shapes = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (count,)))
-    arguments = tuple(shapes)
+    arguments = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (count,))]
     program = jax.make_jaxpr(function)(*arguments)
 
     def table(t: Array, n: Array) -> tuple[Array, Array]:
         jumps, landmarks = [], []
 
-        def rule(operation: Operation, inputs: list[_Marked]) -> list[_Marked]:
-            arrays, reads = [each.value for each in inputs], 0
-            for each in inputs:
-                reads |= each.reads
+        def rule(operation: Operation, inputs: list[Marked]) -> list[Marked]:
+            arrays, reads = [each.value for each in inputs], read_by(inputs)
             if reads and (inner := _inside(operation, inputs, rule)) is not None:
                 return inner
             results = operation(*arrays)
-            if reads == _TIME:
+            if reads == TIME:
                 if (jump := _jump(operation, arrays, results, t)) is not None:
                     jumps.append(jump)
                 elif operation.name in _LANDMARKS and is_float(arrays[0]):
                     landmarks.append((_LANDMARKS[operation.name](*arrays), t))
-            return [_Marked(result, reads) for result in results]
+            return [Marked(result, reads) for result in results]
 
-        interpret(program, [_Marked(t, _TIME), _Marked(n, _ABUNDANCE)], _Marked, rule)
+        interpret(program, [Marked(t, TIME), Marked(n, ABUNDANCE)], Marked, rule)
         pairs = [jnp.broadcast_arrays(mode + 0 * t, gap) for mode, gap in jumps + landmarks]
         modes, gaps = (
             jnp.concatenate([jnp.zeros(0), *(pair[i].ravel() for pair in pairs)]) for i in (0, 1)
@@ -81,22 +72,22 @@ def switches(function: Callable[[Array, Array], Any], count: int) -> Switches | 
     return Switches(list(closed.consts), pruned(closed.jaxpr)) if closed.out_avals[0].size else None
 
 
-def _inside(operation: Operation, inputs: list[_Marked], rule: Any) -> list[_Marked] | None:
+def _inside(operation: Operation, inputs: list[Marked], rule: Any) -> list[Marked] | None:
     """The results of a call or a choice, whose own operations are read too."""
     if operation.name == "cond":
         index, *rest = inputs
-        cases = [interpret(each, rest, _Marked, rule) for each in operation.params["branches"]]
+        cases = [interpret(each, rest, Marked, rule) for each in operation.params["branches"]]
         return [
-            _Marked(
+            Marked(
                 jax.lax.select_n(index.value, *(jnp.asarray(each.value) for each in options)),
-                int(np.bitwise_or.reduce([each.reads for each in (index, *options)])),
+                read_by([index, *options]),
             )
             for options in zip(*cases, strict=True)
         ]
     body = operation.params.get("call_jaxpr", operation.body)
     if body is None or operation.name == "searchsorted":
         return None
-    return interpret(body, inputs, _Marked, rule)
+    return interpret(body, inputs, Marked, rule)
 
 
 def _jump(
