@@ -216,7 +216,9 @@ def check_rate(model: Model, count: int) -> None:
 def names_of(model: Model, species: Any, prefer: int = 1) -> tuple[str, ...]:
     """The names given, or else the model's, or else the fewest species that it accepts."""
     model = with_array_leaves(check_model(model))
-    names = chosen_species(model, species) or species_names(None, _fewest_species(model, prefer))
+    names = chosen_species(model, species)
+    if not names:
+        return species_names(None, _fewest_species(model, prefer))
     check_rate(model, len(names))
     return names
 

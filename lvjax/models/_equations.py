@@ -18,7 +18,7 @@ from .._species import species_names
 from ..programs import trace
 from ._base import Model
 from ._formulas import NAME, Node, parse, texts_of
-from ._kinetics import Form, Kinetics, read_form, warn_of_instants
+from ._kinetics import Form, read_form, warn_of_instants
 from ._signed import checked_signed
 from ._trees import Defined, in_order, needed_by, per_head, used_by, values_of
 
@@ -113,7 +113,7 @@ class Equations(Model, Built):
 
     def f(self, t: Any, n: Array) -> Array:
         n = jnp.asarray(n, float)
-        return Kinetics.of(self, len(n)).per_head(t, n) if self._whole else self._at(t, None, n, n)
+        return super().f(t, n) if self._whole else self._at(t, None, n, n)
 
     def dndt(self, t: Any, n: Array) -> Array:
         n = jnp.asarray(n, float)

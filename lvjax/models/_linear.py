@@ -45,6 +45,16 @@ class _Supplied(Model, Built):
             require(self.supply, "supply", least=0)
 
 
+def _species_and_supply(
+    species: Any, supply: Any, **parameters: Numbers
+) -> tuple[tuple[str, ...], Numbers | None]:
+    """The names of the species, and the supply of each, if there is any."""
+    if supply is None:
+        return infer_species(species, **parameters), None
+    names = infer_species(species, **parameters, supply=numbers(supply, "supply"))
+    return names, per_species(supply, "supply", len(names))
+
+
 class Community(_Supplied):
     """Generalised Lotka–Volterra, or gLV: dn_i/dt = n_i (r_i + Σ_j A_ij n_j + ε_i u) + s_i.
 
@@ -81,15 +91,10 @@ class Community(_Supplied):
     ) -> None:
         growth, interactions = numbers(growth, "growth"), numbers(interactions, "interactions")
         susceptibility = numbers(susceptibility, "susceptibility")
-        self.species = infer_species(
-            species,
-            growth=growth,
-            interactions=interactions,
-            susceptibility=susceptibility,
-            supply=numbers(0 if supply is None else supply, "supply"),
+        self.species, self.supply = _species_and_supply(
+            species, supply, growth=growth, interactions=interactions, susceptibility=susceptibility
         )
         count = len(self.species)
-        self.supply = None if supply is None else per_species(supply, "supply", count)
         self.growth = per_species(growth, "growth", count)
         self.interactions = per_pair(interactions, "interactions", count)
         if susceptibility.ndim == 2 and len(susceptibility) == count:
@@ -153,16 +158,10 @@ class Competition(_Supplied):
     ) -> None:
         growth, capacity = numbers(growth, "growth"), numbers(capacity, "capacity")
         alpha, harvest = numbers(alpha, "alpha"), numbers(harvest, "harvest")
-        self.species = infer_species(
-            species,
-            growth=growth,
-            capacity=capacity,
-            alpha=alpha,
-            harvest=harvest,
-            supply=numbers(0 if supply is None else supply, "supply"),
+        self.species, self.supply = _species_and_supply(
+            species, supply, growth=growth, capacity=capacity, alpha=alpha, harvest=harvest
         )
         count = len(self.species)
-        self.supply = None if supply is None else per_species(supply, "supply", count)
         self.growth = per_species(growth, "growth", count)
         self.capacity = per_species(capacity, "capacity", count)
         self.harvest = per_species(harvest, "harvest", count)

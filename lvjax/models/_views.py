@@ -30,8 +30,9 @@ class View(Model):
         raise NotImplementedError
 
     def f(self, t: Any, n: Array) -> Array:
-        kinetics = Kinetics.of(self.model, self.count)
-        return super().f(t, n) if self._whole else self._rate(kinetics, t, n)
+        if self._whole:
+            return super().f(t, n)
+        return self._rate(Kinetics.of(self.model, self.count), t, n)
 
     def dndt(self, t: Any, n: Array) -> Array:
         kinetics = Kinetics.of(self.model, self.count)

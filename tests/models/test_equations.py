@@ -281,3 +281,11 @@ def test_a_rate_per_head_keeps_its_digits_however_it_is_spelled(loss, slope):
     model = lv.Equations({"N": loss})
     for n in 0, 1e-12, 1e-30:
         assert model.f(0, np.array([n]))[0] == pytest.approx(slope, rel=1e-10)
+
+
+def test_a_subclass_may_add_to_the_rate_per_head_of_formulas_with_an_inflow():
+    class Harvested(lv.Equations):
+        def f(self, t, n):
+            return super().f(t, n) - 1
+
+    assert_allclose(Harvested({"N": "2 - N"}).f(0.0, np.array([0.5])), (2 - 0.5) / 0.5 - 1)
