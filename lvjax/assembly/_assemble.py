@@ -11,7 +11,7 @@ from jax import Array
 
 from .. import _limits
 from .._built import as_built
-from .._checks import Numbers, check_key, require, scalar, traced, whole
+from .._checks import Numbers, require, scalar, traced, whole
 from .._errors import InputError
 from ..hints import in_turn, nested
 from ..models import Landscape, Niche, growth_at, samples, with_field
@@ -23,11 +23,11 @@ from ..solving import (
     check_solver,
     check_tolerance,
     is_full,
+    key_for_run,
     prepared,
     run,
     safe_log,
     snapshot_times,
-    warn_of_failure,
 )
 from ._colonists import Colonisation, Founders, Immigration
 from ._events import EventScan
@@ -86,9 +86,7 @@ def assemble(
         max_species=max_species,
         max_arrivals=max_arrivals,
     ).prepared()
-    if key is None and not job.colonisation.is_random(job.model):
-        key = jax.random.key(0)
-    key = check_key(key)
+    key = key_for_run(key, random=job.colonisation.is_random(job.model))
     if not nested(job, key):
         job = job.for_few_runs()
     result = run(job, key)
@@ -96,7 +94,7 @@ def assemble(
         if (job := job.grown()) is None:
             break
         result = run(job, key)
-    warn_of_failure(result.status)
+    result._warn()
     return result
 
 

@@ -264,8 +264,6 @@ def living_first(alive: Array) -> Array:
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(alive)), place, start)[0]
 
 
-def put(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
+def put(array: Array, index: Array, value: Array) -> Array:
     """`array.at[index].set(value)`, but never as a scatter."""
-    return jax.lax.dynamic_update_index_in_dim(
-        array, value, index, axis, allow_negative_indices=False
-    )
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

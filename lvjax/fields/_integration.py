@@ -5,18 +5,18 @@ is watched and rest is tested only once in a block.
 """
 
 import dataclasses
-from collections.abc import Iterable
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import diffrax
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, numbers
+from .._checks import Numbers
 from .._errors import InputError
 from .._keys import Key, format_key
 from .._precision import precision
@@ -25,13 +25,9 @@ from ..models import (
     Entry,
     FieldModel,
     Laws,
-    Spatial,
     breaks_of,
-    signed_in,
-    warn_unless_periodic,
     with_field,
 )
-from ..programs import while_loop
 from ..solving import (
     Clock,
     Job,
@@ -104,7 +100,7 @@ class FieldJob(Job):
     @property
     def result_structure(self) -> Any:
         status, resolution = Status(0, 0, 0, self.species), Resolution(0, 0, 0, 0, 0)
-        static = self.model._grid, self.species, signed_in(self.model, self.species)
+        static = self.model._grid, self.species, self.start.signed
         return jax.tree.structure(Field(0, 0, 0, 0, 0, 0, 0, status, 0, resolution, *static, 0))
 
     @property
@@ -119,17 +115,9 @@ class FieldJob(Job):
     def _block(self) -> int:
         return _BLOCK[self.model._grid.dimensions]
 
-    def prepared(self, varied: Iterable[Entry] = ()) -> Self:
-        job = super().prepared(varied)
-        if isinstance(job.model, Spatial):
-            warn_unless_periodic(job.model.model, len(job.species))
-        return job
-
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         if key in _OF_THE_GRID:
             raise InputError(f"{format_key(key)} cannot be swept: all members share one grid.")
-        if self.laws and (entry := self.laws.locate(self.model, key, values)):
-            return Entry(key, ("laws", *entry.path)), numbers(values, str(entry))
         return super().swept(key, values)
 
     def __call__(self, key: Array) -> Field:
@@ -198,7 +186,9 @@ class FieldJob(Job):
             strike = partial(disturbed, stops=self.stops, end=self.time, signed=equation.signed)
             return jax.lax.cond(strikes(state), strike, one_block, state)
 
-        return while_loop(going, advance, state, reverse_mode=reverse_mode)
+        if reverse_mode:  # a loop with checkpoints has a gradient, but no forward mode
+            return eqxi.while_loop(going, advance, state, kind="checkpointed", checkpoints=16)
+        return eqxi.while_loop(going, advance, state, kind="lax")
 
     def _next_disturbance(self, state: FieldState) -> Array:
         """Its time, or ∞."""
@@ -373,7 +363,10 @@ class FieldJob(Job):
             if not split:
                 density = jnp.where(result == diffrax.RESULTS.successful, density, jnp.nan)
             if emptied is not None:
-                inflow = memory.inflow if split else equation.inflow(span[1], density)
+                if split:
+                    inflow = memory.inflow
+                else:
+                    _, inflow = equation.reaction(span[1], density, equation.average(density))
                 emptied |= (density <= 0) & (inflow < 0)
             worst = jnp.maximum(worst, jnp.abs(error)) if adaptive else None
             return density, memory, worst, emptied

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..hints import anywhere
-from ..models import signed_in
 from ..programs import lacks_derivative
-from ..solving import Code, Status, held, select, with_slopes_of
+from ..solving import Code, Status, held, select, with_slopes_of, without_stiff_advice
 from ._blocks import FieldState, field_failure
 from ._field import Field
 from ._patterns import negligible
@@ -40,9 +39,7 @@ def field_of(
         lambda: field_failure(equation, end, end.steps >= job.max_steps),
         lambda: (jnp.int32(0), jnp.int32(0)),
     )
-    # A field has no stiff solver to advise.
-    code = jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
-    code = jnp.where(code == Code.STALLED, Code.STALLED_IMPLICIT.value, code)
+    code = without_stiff_advice(code, Code.STALLED_IMPLICIT)
     code, culprit = select(
         invalid.any(),
         (Code.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),
@@ -65,6 +62,6 @@ def field_of(
         resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),
         job.model._grid,
         job.species,
-        signed_in(job.model, job.species),
+        job.start.signed,
         finished & end.block.emptied,
     )

@@ -98,14 +98,6 @@ class Equation(eqx.Module):
         rate, inflow = jax.vmap(at, 1, 1)(self.grid.places, density, averaged)
         return jnp.where((density == 0) & jnp.isnan(rate), 0, rate), inflow
 
-    def rate(self, t: Any, density: Array, averaged: Array) -> Array:
-        """The first of those."""
-        return self.reaction(t, density, averaged)[0]
-
-    def inflow(self, t: Any, density: Array) -> Any:
-        """The second, with the averages worked out."""
-        return self.reaction(t, density, self.average(density))[1]
-
     def clock(self, length: Array, max_step: Array | None) -> Clock:
         space = self.space
 
@@ -154,7 +146,8 @@ class Equation(eqx.Module):
         effects = jax.lax.map(effect, jnp.eye(2 * count).reshape(-1, 2, count))
         effects = effects[:count] + effects[count:]
         loops = jnp.sqrt((effects * effects.swapaxes(0, 1)).sum(axis=0))
-        return jnp.maximum(self.rate(t, density, averaged), loops)
+        rate, _ = self.reaction(t, density, averaged)
+        return jnp.maximum(rate, loops)
 
     def changes_in_time(self) -> bool:
         """Whether the model may. If so, no rest is final."""

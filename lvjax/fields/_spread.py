@@ -7,18 +7,24 @@ from typing import Any, Literal
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._built import as_built
-from .._checks import check_key, require, scalar
+from .._checks import require, scalar
 from .._errors import InputError, brief
 from ..compiling import quick_jit, tuned_jit
 from ..hints import in_stages, nested
-from ..models import FieldModel, Random, Spatial, check_field_model, growth_in_space, warn_of_jumps
+from ..models import (
+    FieldModel,
+    Random,
+    Spatial,
+    check_field_model,
+    growth_in_space,
+    split_laws,
+    warn_of_jumps,
+)
 from ..programs import layout_of, with_derivatives
 from ..solving import (
     Disturbance,
@@ -29,6 +35,7 @@ from ..solving import (
     choose_solver,
     effects_of,
     gather_stops,
+    key_for_run,
     run,
     snapshot_times,
 )
@@ -97,8 +104,7 @@ def spread(
     ).prepared()
     if step is None and max_step is None and _jumps(job.model):
         warn_of_jumps("In a field", derivative=False)
-    certain = job.start.noise is None and job.laws is None
-    key = jax.random.key(0) if key is None and certain else check_key(key)
+    key = key_for_run(key, random=job.start.noise is not None or job.laws is not None)
     job = dataclasses.replace(job, outermost=not nested(job, key))
     if job.outermost and job.stored_numbers <= _SMALL:
         result = in_stages(_march, _outcome, job, key)
@@ -123,9 +129,8 @@ def field_job(
     max_steps: int = 10_000_000,
 ) -> FieldJob:
     """Check the arguments of `spread`."""
-    model = as_built(model)
-    laws = model._laws if isinstance(model, Random) else None
-    model = check_field_model(model.model if isinstance(model, Random) else model)
+    model, laws = split_laws(model)
+    model = check_field_model(model)
     size = len(model.species) * model._grid.cells
     _limits.at_most(size, _limits.FIELD_NUMBERS, "cells × species", "Give a wider spacing.")
     time = require(scalar(time, "time"), "time", least=0)
@@ -167,7 +172,7 @@ class _Differentiable(eqx.Module):
 
 def _to_the_end(inputs: tuple[FieldJob, Array], varied: Any, reverse_mode: bool) -> Field:
     """A field may be at rest long before its derivative is."""
-    job = dataclasses.replace(inputs[0], early_stop=False, outermost=False, fuse=False)
+    job = dataclasses.replace(inputs[0], early_stop=False, fuse=False)
     if _jumps(job.model):
         warn_of_jumps("In a field")
     return job.solve(inputs[1], reverse_mode=reverse_mode)

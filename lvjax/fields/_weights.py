@@ -26,7 +26,7 @@ def cell_weights(space: Spatial, reach: Array) -> Array:
         jnp.clip(away + np.array([[-0.5], [0.5]]), 0, cells / 2) * spacing / scale
         for away, cells, spacing in zip(offsets, grid.ring, grid.spacings, strict=True)
     ]
-    parts = (_on_a_line if grid.dimensions == 1 else _in_a_plane)(space, scale, *edges)
+    parts = _on_a_line(space, *edges) if grid.dimensions == 1 else _in_a_plane(space, scale, *edges)
     total = 2**grid.dimensions * parts.sum()
     if grid.for_kernels == "zero":
         total += _out_of_sight(space, scale)
@@ -38,7 +38,7 @@ def cell_weights(space: Spatial, reach: Array) -> Array:
     return jnp.where(reach > 0, weights, 1.0 * (sides == centre))
 
 
-def _on_a_line(space: Spatial, scale: Array, edges: Array) -> Array:
+def _on_a_line(space: Spatial, edges: Array) -> Array:
     """Lengths here and below are in units of the range."""
     near, far = jnp.minimum(edges, space.kernel._extent()[1])
     nodes = (near + far)[:, None] / 2 + (far - near)[:, None] / 2 * _NODES

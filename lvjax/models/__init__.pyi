@@ -44,6 +44,7 @@ from ._prepare import prepare as prepare
 from ._random import MOMENTS as MOMENTS
 from ._random import Laws as Laws
 from ._random import Random as Random
+from ._random import split_laws as split_laws
 from ._schedule import Schedule as Schedule
 from ._schedule import Scheduled as Scheduled
 from ._schedule import constant_in_space as constant_in_space

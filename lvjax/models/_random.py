@@ -200,6 +200,12 @@ class Random(Built, metaclass=Wrapper):
         return dataclasses.replace(entry, path=("_laws", *entry.path)).assign(self, value)
 
 
+def split_laws(model: Any) -> tuple[Any, Laws | None]:
+    """The model inside a `Random`, and its laws; or any other model, and None."""
+    model = as_built(model)
+    return (model.model, model._laws) if isinstance(model, Random) else (model, None)
+
+
 def _check(model: Any, entry: Entry, moment: str, values: Numbers) -> None:
     shape = entry.array(model).shape
     if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]):

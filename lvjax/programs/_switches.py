@@ -5,7 +5,7 @@ a smooth **gap**, whose derivatives say how that switch moves with the parameter
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax

@@ -32,6 +32,7 @@ from ._hosted import Hosted as Hosted
 from ._hosted import on_host as on_host
 from ._job import Job as Job
 from ._job import Result as Result
+from ._job import key_for_run as key_for_run
 from ._job import run as run
 from ._legendre import Legendre as Legendre
 from ._legendre import Stages as Stages
@@ -43,6 +44,7 @@ from ._status import Code as Code
 from ._status import Status as Status
 from ._status import is_full as is_full
 from ._status import warn_of_failure as warn_of_failure
+from ._status import without_stiff_advice as without_stiff_advice
 from ._stepping import Attempt as Attempt
 from ._stepping import Stepper as Stepper
 from ._stepping import check_adjoint as check_adjoint

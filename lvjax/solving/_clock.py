@@ -54,12 +54,12 @@ class Clock(eqx.Module):
         model: Any,
         rate: Callable[[Array, Array], Any],
         count: int,
-        length: Numbers,
+        length: Numbers | None,
         max_step: Numbers | None = None,
         watched: Callable[[Array, Array], Any] | None = None,
     ) -> "Clock":
-        """`rate` is the model's, from the time and `count` abundances. `length` is the run's. The
-        switches of another function may be `watched` too."""
+        """`rate` is the model's, from the time and `count` abundances. `length` is the run's, or
+        None if its steps are fixed. The switches of another function may be `watched` too."""
         timed, repeats = reads_time(model, count), repeated_breaks(model)
         timed |= watched is not None and not ignores(lambda t: watched(t, jnp.ones(count)))
 
@@ -69,6 +69,8 @@ class Clock(eqx.Module):
             return rates, laps, [jnp.floor(t / p) for _, p in repeats]
 
         found = switches(everything, count) if timed or repeats else None
+        if length is None:
+            return Clock(found, max_step, count)
         if max_step is None and timed:
             max_step = jnp.where(length > 0, length / _LEAST_STEPS, 1)
         return Clock(found, jax.lax.stop_gradient(max_step), count)

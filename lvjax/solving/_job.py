@@ -11,11 +11,20 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, numbers
+from .._checks import Numbers, check_key, numbers
 from .._errors import InputError
 from .._keys import Key
 from ..compiling import tuned_jit
-from ..models import Entry, Laws, locate, prepare, scheduled_entries, with_field
+from ..models import (
+    Entry,
+    Laws,
+    Spatial,
+    locate,
+    prepare,
+    scheduled_entries,
+    warn_unless_periodic,
+    with_field,
+)
 from ._status import warn_of_failure
 
 
@@ -98,11 +107,21 @@ class Job(eqx.Module):
     def prepared(self, varied: Iterable[Entry] = ()) -> Self:
         """The job as it is compiled: see `prepare`. `varied` are entries from `swept`."""
         own = [dataclasses.replace(e, path=e.path[1:]) for e in varied if e.path[0] == "model"]
-        model = prepare(self.model, getattr(self, "species", None), [*own, *self.drawn])
+        species = getattr(self, "species", None)
+        model = prepare(self.model, species, [*own, *self.drawn])
+        if species:
+            warn_unless_periodic(model.model if isinstance(model, Spatial) else model, len(species))
         return self if model is self.model else with_field(self, ("model",), model)
 
     def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         """Where in the job the values of a KEY go, and the values as it stores them."""
+        laws: Laws | None = getattr(self, "laws", None)
+        if laws and (moment := laws.locate(self.model, key, values)):
+            return Entry(key, ("laws", *moment.path)), numbers(values, str(moment))
+        return self._swept_directly(key, values)
+
+    def _swept_directly(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
+        """`swept`, for a KEY that names no moment of a random parameter."""
         entry = locate(self.model, key)
         values = numbers(values, str(entry))
         entry.check_each(self.model, values)
@@ -120,6 +139,11 @@ class Job(eqx.Module):
     def grown(self) -> Self | None:
         """The same with more room, for a run whose status is `full`; if there can be more."""
         return None
+
+
+def key_for_run(key: Any, *, random: bool) -> Array:
+    """The caller's key. A run that leaves nothing to chance needs none."""
+    return jax.random.key(0) if key is None and not random else check_key(key)
 
 
 @tuned_jit

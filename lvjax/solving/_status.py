@@ -4,7 +4,9 @@ import enum
 from collections import Counter
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._checks import Numbers, traced
 from .._errors import warn
@@ -88,6 +90,12 @@ class Status(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Status({self})"
+
+
+def without_stiff_advice(code: Array, stalled: Code) -> Array:
+    """The code for a run that a stiff solver cannot help. `stalled` takes the place of STALLED."""
+    code = jnp.where(code == Code.STALLED, stalled.value, code)
+    return jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
 
 
 def is_full(status: Status) -> np.ndarray:

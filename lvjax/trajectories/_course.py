@@ -134,7 +134,7 @@ class Course(eqx.Module):
         point = Point(jnp.where(alive, log_abundance, 0), alive, None, dust)
         point = point._replace(remainder=zero if self._compensated else None)
         linear = jnp.full(len(alive), self.tolerance is None) if self.is_open else None
-        probe = None if self.sensitivity is None else self.sensitivity.start(point)
+        probe = None if self.sensitivity is None else jnp.zeros_like(point.logs)
         since, span = jax.lax.stop_gradient(time), Span(time, time + 1, None, Coordinates(alive))
         no, steps = jnp.bool_(False), jnp.int32(0)
         state = State(

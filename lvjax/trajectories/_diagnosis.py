@@ -6,7 +6,7 @@ from jax import Array
 
 from .._precision import precision
 from ..models import depths, stands_in
-from ..solving import Code, diagnose, is_implicit, log_ceiling
+from ..solving import Code, diagnose, is_implicit, log_ceiling, without_stiff_advice
 from ._coordinates import Point
 from ._course import Course
 from ._state import State
@@ -33,12 +33,10 @@ def cause_of_failure(course: Course, end: State, max_steps: int) -> tuple[Array,
     sinks = (stands_in(course.kinetics.model) & (rate < 0) & (point.logs < -15))[culprit]
     code = jnp.where(sinks & (code == Code.STALLED), Code.UNBOUNDED.value, code)
     if is_implicit(course.solver):
-        code = jnp.where(code == Code.STALLED, Code.STALLED_IMPLICIT.value, code)
-        code = jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
+        code = without_stiff_advice(code, Code.STALLED_IMPLICIT)
     elif course.tolerance is None:
         # No tolerance has any effect here, and no stiff solver takes noise.
-        code = jnp.where(code == Code.STALLED, Code.STALLED_NOISY.value, code)
-        code = jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
+        code = without_stiff_advice(code, Code.STALLED_NOISY)
     if course.step is not None:
         broke = (end.step == 0) & jnp.isfinite(rate).all() & (point.logs.max() <= log_ceiling())
         code = jnp.where(broke, Code.LONG_STEP.value, code)

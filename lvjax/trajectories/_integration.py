@@ -1,8 +1,7 @@
 """One run of a model: log abundances stepped through its stops, and read at the snapshots."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -31,7 +30,6 @@ from ..models import (
     Unsigned,
     gives_dndt,
     warn_of_jumps,
-    warn_unless_periodic,
     with_field,
 )
 from ..programs import in_lanes, with_derivatives
@@ -148,16 +146,9 @@ class TrajectoryJob(Job):
             return dataclasses.replace(self, lanes=_LANES)
         return dataclasses.replace(self, lanes=int(self._is_large_and_plain and width == 1))
 
-    def prepared(self, varied: Iterable[Entry] = ()) -> Self:
-        job = super().prepared(varied)
-        warn_unless_periodic(job.model, len(self.species))
-        return job
-
-    def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
-        if self.laws and (entry := self.laws.locate(self.model, key, values)):
-            return Entry(key, ("laws", *entry.path)), numbers(values, str(entry))
+    def _swept_directly(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
         if key[0] != "initial":
-            return super().swept(key, values)
+            return super()._swept_directly(key, values)
         index = species_index(key, self.species, 1)
         entry = Entry(("initial", *(self.species[i] for i in index)), ("log_initial",), index)
         values = require(numbers(values, str(entry)), str(entry))
@@ -215,7 +206,10 @@ class TrajectoryJob(Job):
     def _course(self, key: Array, varied: Any) -> Course:
         count = len(self.species)
         conditions = self.triggers and Checklist(self.triggers.conditions, self.model)
-        kinetics, sensitivity = switched(Kinetics.of(self.model, count), count, conditions), None
+        kinetics, sensitivity = Kinetics.of(self.model, count), None
+        # In any other case the course finds the switches itself.
+        if conditions is not None or self.noise is not None:
+            kinetics = switched(kinetics, count, conditions)
         if varied is not None:
             effects = varied.stops[1:], varied.triggers and varied.triggers[1:]
             at_zero = any(jax.tree.leaves((varied.dust, effects)))
@@ -225,9 +219,8 @@ class TrajectoryJob(Job):
             jumps = isinstance(kinetics, Switched) and any(kinetics.layout.jumps)
             if self.noise is not None and jumps:
                 warn_of_jumps("Under noise")
-        clock = Clock.of(self.model, kinetics.given, count, self.time, self.max_step, conditions)
-        if self.step is not None:
-            clock = with_field(clock, ("longest",), self.max_step)
+        length = self.time if self.step is None else None
+        clock = Clock.of(self.model, kinetics.given, count, length, self.max_step, conditions)
         adaptive = self.step is None and self.noise is None
         looped = (
             varied is not None and isinstance(self.solver, UnrolledTsit5) and not self._is_small

@@ -41,9 +41,6 @@ class Sensitivity(eqx.Module):
         ]
         return Sensitivity(direction, at_zero)
 
-    def start(self, point: Point) -> Array:
-        return jnp.zeros_like(point.logs)
-
     def stirred(self, probe: Any, before: Point, after: Point) -> Array:
         """After a stop or a switch, where any derivative may begin a new transient."""
         push = (1 + scattered(len(probe))) / 2 * (-1) ** np.arange(len(probe))
@@ -55,7 +52,7 @@ class Sensitivity(eqx.Module):
     ) -> tuple[Any, Array, Array]:
         """A step that is tried, the probe after it, and the relative error of that."""
         before, coordinates, probe = state.point, conditions.coordinates, state.probe
-        varied = jax.tree.map(lambda way: way is not None, self.direction, is_leaf=_is_none)
+        varied = [way is not None for way in self.direction]
         arrays, rest = eqx.partition(conditions.kinetics.model, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 
@@ -84,10 +81,6 @@ class Sensitivity(eqx.Module):
         hum = 128 * precision().eps * size * (phase - jnp.round(phase))
         probe = jnp.clip(probe + jnp.where(after.alive, hum, 0), -_largest(), _largest())
         return tried, probe, missed
-
-
-def _is_none(leaf: Any) -> bool:
-    return leaf is None
 
 
 def _values(point: Point) -> tuple[Array, Array]:

@@ -5,14 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, cast
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._built import as_built
-from .._checks import Numbers, check_key, namespace, numbers, per_species, require, scalar, traced
+from .._checks import Numbers, namespace, numbers, per_species, require, scalar, traced
 from .._errors import InputError
 from .._precision import is_double, precision, warn_if_single
 from .._species import in_order_of, species_names
@@ -25,6 +23,7 @@ from ..models import (
     declared_signed,
     parameters,
     signed_in,
+    split_laws,
     with_array_leaves,
     with_field,
 )
@@ -38,6 +37,7 @@ from ..solving import (
     gather_stops,
     gather_triggers,
     held,
+    key_for_run,
     run,
     safe_log,
     snapshot_times,
@@ -109,8 +109,7 @@ def simulate(
         start = species_and_start(job.model, initial)[1]
         absent = (start == 0) & ~np.array(job.signed or False)
         job = with_field(job, ("dust",), namespace(start).where(absent, start, 0))
-    certain = job.noise is None and job.laws is None
-    key = jax.random.key(0) if key is None and certain else check_key(key)
+    key = key_for_run(key, random=job.noise is not None or job.laws is not None)
     result = _in_any_order(job, key) if traced(snapshots) else run(job, key)
     # Under grad alone the values are known, and a failure can be told.
     (held(result) if traced(result) else result)._warn()
@@ -143,10 +142,8 @@ def trajectory_job(
     max_steps: int = 1_000_000,
 ) -> TrajectoryJob:
     """Check the arguments of `simulate`."""
-    model = as_built(model)
-    laws = model._laws if isinstance(model, Random) else None
-    model = check_model(model.model if isinstance(model, Random) else model)
-    model = cast(Model, with_array_leaves(model))
+    model, laws = split_laws(model)
+    model = cast(Model, with_array_leaves(check_model(model)))
     species, initial = species_and_start(model, initial)
     time = require(scalar(time, "time"), "time", least=0)
     noise = _unless_zero(noise, "noise", len(species))
