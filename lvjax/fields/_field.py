@@ -1,5 +1,6 @@
 """What `spread` returns."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -70,6 +71,9 @@ class Field(Result):
     @property
     def _is_signed(self) -> np.ndarray:
         return np.array(self._signed or [False] * len(self.species))
+
+    def _reordered(self, rows: Numbers) -> "Field":
+        return dataclasses.replace(self, time=self.time[rows], density=self.density[rows])
 
     def _batch(self) -> tuple[int, ...]:
         return self.survives.shape[:-1]

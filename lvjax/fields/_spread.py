@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import require, scalar
+from .._checks import require, scalar, traced
 from .._errors import InputError, brief
 from ..compiling import quick_jit, tuned_jit
 from ..hints import in_stages, nested
@@ -35,6 +35,7 @@ from ..solving import (
     choose_solver,
     effects_of,
     gather_stops,
+    in_any_order,
     key_for_run,
     run,
     snapshot_times,
@@ -108,6 +109,8 @@ def spread(
     job = dataclasses.replace(job, outermost=not nested(job, key))
     if job.outermost and job.stored_numbers <= _SMALL:
         result = in_stages(_march, _outcome, job, key)
+    elif traced(snapshots):
+        result = in_any_order(lambda job: run(_Differentiable(job), key), job)
     else:
         result = run(_Differentiable(job), key)
     result._warn()

@@ -32,6 +32,7 @@ from ._hosted import Hosted as Hosted
 from ._hosted import on_host as on_host
 from ._job import Job as Job
 from ._job import Result as Result
+from ._job import in_any_order as in_any_order
 from ._job import key_for_run as key_for_run
 from ._job import run as run
 from ._legendre import Legendre as Legendre

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -46,6 +47,10 @@ class Result(eqx.Module):
     def _trimmed(self) -> Self:
         """A batch without the room that none of its members uses."""
         return self
+
+    def _reordered(self, rows: Array) -> Self:
+        """One run, with its snapshots in the order of `rows`."""
+        raise NotImplementedError
 
     def _batch(self) -> tuple[int, ...]:
         raise NotImplementedError
@@ -139,6 +144,13 @@ class Job(eqx.Module):
     def grown(self) -> Self | None:
         """The same with more room, for a run whose status is `full`; if there can be more."""
         return None
+
+
+def in_any_order(solve: Callable[[Any], Any], job: Job) -> Any:
+    """`solve(job)`, for traced snapshots, whose order could not be checked."""
+    order = jnp.argsort(job.snapshots)
+    result = solve(with_field(job, ("snapshots",), job.snapshots[order]))
+    return result._reordered(jnp.argsort(order))
 
 
 def key_for_run(key: Any, *, random: bool) -> Array:

@@ -1,11 +1,9 @@
 """The verb `simulate`: any model, forward in time."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, cast
 
 import diffrax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -37,6 +35,7 @@ from ..solving import (
     gather_stops,
     gather_triggers,
     held,
+    in_any_order,
     key_for_run,
     run,
     safe_log,
@@ -110,20 +109,10 @@ def simulate(
         absent = (start == 0) & ~np.array(job.signed or False)
         job = with_field(job, ("dust",), namespace(start).where(absent, start, 0))
     key = key_for_run(key, random=job.noise is not None or job.laws is not None)
-    result = _in_any_order(job, key) if traced(snapshots) else run(job, key)
+    result = in_any_order(lambda job: run(job, key), job) if traced(snapshots) else run(job, key)
     # Under grad alone the values are known, and a failure can be told.
     (held(result) if traced(result) else result)._warn()
     return result
-
-
-def _in_any_order(job: TrajectoryJob, key: Array) -> Trajectory:
-    """The run, for snapshots whose order could not be checked."""
-    order = jnp.argsort(job.snapshots)
-    result = run(with_field(job, ("snapshots",), job.snapshots[order]), key)
-    back = jnp.argsort(order)
-    dust = None if result._dust is None else result._dust[jnp.append(back, len(back))]
-    logs = result.log_abundance[back]
-    return dataclasses.replace(result, time=job.snapshots, log_abundance=logs, _dust=dust)
 
 
 def trajectory_job(

@@ -100,6 +100,11 @@ class Trajectory(Result):
                 f"{self.species[lost.argmax()]} does at the end, though log_final holds it"
             )
 
+    def _reordered(self, rows: Numbers) -> "Trajectory":
+        dust = None if self._dust is None else self._dust[jnp.append(rows, len(rows))]
+        logs = self.log_abundance[rows]
+        return dataclasses.replace(self, time=self.time[rows], log_abundance=logs, _dust=dust)
+
     def _batch(self) -> tuple[int, ...]:
         return self.log_final.shape[:-1]
 

@@ -268,3 +268,10 @@ def test_a_small_wave_fades_at_its_rate_under_a_kernel_of_ones_own():
     k = 2 * np.pi / 50
     felt = 3 * (np.sin(20 * k) - 20 * k * np.cos(20 * k)) / (20 * k) ** 3
     assert np.log(np.ptp(field.final) / 2e-4) / 2 == pytest.approx(-felt - k**2, rel=0.01)
+
+
+def test_traced_snapshots_may_come_in_any_order():
+    space, times = lv.Spatial(lv.Community([1], -1), length=8), np.array([3.0, 1, 2])
+    field = jax.jit(lambda times: lv.spread(space, 0.1, time=4, snapshots=times))(times)
+    assert field.time.tolist() == times.tolist()
+    assert field.density[:, 0, 0] == pytest.approx(1 / (1 + 9 * np.exp(-times)), rel=1e-4)
