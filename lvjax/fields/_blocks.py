@@ -112,7 +112,7 @@ def field_failure(equation: Equation, end: FieldState, out_of_steps: Array) -> t
     def rates(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         # Now, and a hair ahead: a rate that turns undefined halts the steps just short of that.
         time, density = state
-        rate, _ = equation.reaction(time, density, equation.average(density))
+        rate = equation.reaction(time, density, equation.average(density))[0]
         rate = jnp.where((density == 0) | (rate == -jnp.inf), 0, rate)
         hair = 256 * precision().eps * (time + 1 / (jnp.abs(rate).max() + 1e-30))
         fastest = jnp.where(jnp.isfinite(rate).all(axis=1), rate.max(axis=1), jnp.nan)

@@ -10,7 +10,6 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +27,7 @@ from ..models import (
     breaks_of,
     with_field,
 )
+from ..programs import while_loop
 from ..solving import (
     Clock,
     Job,
@@ -186,9 +186,7 @@ class FieldJob(Job):
             strike = partial(disturbed, stops=self.stops, end=self.time, signed=equation.signed)
             return jax.lax.cond(strikes(state), strike, one_block, state)
 
-        if reverse_mode:  # a loop with checkpoints has a gradient, but no forward mode
-            return eqxi.while_loop(going, advance, state, kind="checkpointed", checkpoints=16)
-        return eqxi.while_loop(going, advance, state, kind="lax")
+        return while_loop(going, advance, state, reverse_mode=reverse_mode)
 
     def _next_disturbance(self, state: FieldState) -> Array:
         """Its time, or ∞."""

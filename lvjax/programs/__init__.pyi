@@ -13,6 +13,7 @@ from ._instants import tests_an_instant as tests_an_instant
 from ._interpreter import unwatched as unwatched
 from ._lanes import in_lanes as in_lanes
 from ._listing import as_numpy as as_numpy
+from ._loops import while_loop as while_loop
 from ._program import Program as Program
 from ._program import Trace as Trace
 from ._program import ignores as ignores
