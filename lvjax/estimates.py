@@ -15,7 +15,7 @@ from ._built import taken_as_built
 from ._checks import require, scalar
 from ._errors import InputError
 from .models import Niche, NicheField, prepare, with_field
-from .solving import digits, held, moving_time
+from .solving import bisect, digits, held, moving_time
 from .stability import Dispersion, dispersion
 
 __all__ = [
@@ -92,14 +92,12 @@ def _closest_spacing(model: Niche, ring: bool) -> Array:
     def margin(model: Niche, spacing: Array) -> Array:
         return even_abundance(model, spacing, ring=ring) - model.extinction_threshold
 
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.sqrt(ends[0] * ends[1])
-        fits = margin(fixed, middle) >= 0
-        return jnp.where(fits, ends[0], middle), jnp.where(fits, middle, ends[1])
+    def fits(log_ratio: Array) -> Array:
+        return margin(fixed, held(scale) * jnp.exp(log_ratio)) >= 0
 
     scale, fixed = jnp.asarray(getattr(model.kernel, "range", 1.0)), held(model)
-    ends = 1e-9 * held(scale), 1e6 * held(scale)
-    spacing = jax.lax.fori_loop(0, 60, halve, ends)[1]
+    least, most = jnp.log(jnp.array([1e-9, 1e6]))
+    spacing = held(scale) * jnp.exp(bisect(fits, least, most, 60).high)
     # Where the margin jumps, a neighbour is passing the kernel's edge, or the far side of the ring.
     level, slope = jax.jvp(lambda x: margin(fixed, x), (spacing,), (spacing,))
     crosses = (slope > 0) & (level <= digits(0.6) * slope)
@@ -112,7 +110,7 @@ def _closest_spacing(model: Niche, ring: bool) -> Array:
     area = model.kernel.integral(length=_length(model, ring)) - own
     dense = area * crowding / (_growth(model) - own * jnp.where(crowding == 0, crowding, 0))
     spacing = jnp.where(model.extinction_threshold > 0, spacing, dense)
-    return jnp.where(margin(fixed, ends[1]) >= 0, spacing, jnp.nan)
+    return jnp.where(fits(most), spacing, jnp.nan)
 
 
 def uniform_density(model: Niche, *, supply: Any = 0.0, ring: bool = False) -> Array:

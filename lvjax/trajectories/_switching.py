@@ -18,7 +18,7 @@ from .._precision import precision
 from ..hints import anywhere
 from ..models import Kinetics, rate_method, with_field
 from ..programs import Layout, Sided, layout_of, on_sides
-from ..solving import digits, held, inverse, largest, matmul, restricted, scattered
+from ..solving import digits, exact_step, held, matmul, restricted, scattered
 
 
 class Sides(NamedTuple):
@@ -250,8 +250,7 @@ class Switched(Kinetics):
     def _shares(self, balance: _Balance, sliding: Array) -> Array:
         """Those that bring the speeds to 0."""
         matrix = restricted(balance.response, sliding)
-        rows = largest(matrix, 1)
-        return -matmul(inverse(matrix / rows), jnp.where(sliding, balance.speeds, 0) / rows[:, 0])
+        return -exact_step(matrix, jnp.where(sliding, balance.speeds, 0))
 
     def _measured(self, t: Array, n: Array) -> tuple[Array, Array]:
         """The margins, and their slopes in two irregular directions, which give them a size."""

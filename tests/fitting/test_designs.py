@@ -40,6 +40,16 @@ def test_declared_dilutions_give_the_truth_and_are_replayed(lvjax, tmp_path, tim
     )
 
 
+def test_a_removal_takes_a_fixed_number_or_all():
+    def removal(amount):
+        return lambda n: np.maximum(n - [0, amount], 0)
+
+    counts = solved(rivals, [2, 6], DAYS, {3.5: removal(10), 9.5: removal(500)})
+    events = {"time": [3.5, 9.5], "species": "B", "addition": [-10, -500]}
+    found = lv.fit(lv.Competition, frame(counts), events=events, **QUICK)
+    assert found.predict(DAYS) == pytest.approx(counts, rel=1e-4)
+
+
 def test_counts_that_were_made_after_each_dilution():
     counts = solved(rivals, [2, 6], DAYS, diluted((4, 8)))
     counts[[4, 8]] /= 20

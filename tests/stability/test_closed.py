@@ -133,6 +133,16 @@ def test_a_seasonal_epidemic_and_its_multiplier():
 
 
 @slow
+def test_a_seasonal_centre_is_named_as_a_steady_one_is():
+    """In rock, paper and scissors the seasons change only the pace, whose mean is 1."""
+    pace = "(1 + sin(2 * pi * t) / 2)"
+    rates = {x: f"{pace} * {x} * ({y} - {z})" for x, y, z in ("xyz", "yzx", "zxy")}
+    found = lv.equilibria(lv.Equations(rates, period=1), [1, 1, 1])
+    assert_allclose(found.eigenvalues, [[3**0.5 * 1j, -(3**0.5) * 1j]], rtol=1e-6)
+    assert (found.type[0], found.degeneracy[0]) == ("centre", "imaginary-eigenvalues")
+
+
+@slow
 def test_the_command_takes_the_totals_from_the_start(lvjax, tmp_path):
     text = 'model = "equations"\n[parameters]\nbeta = 3\n[equations]\n'
     (tmp_path / "a.toml").write_text(text + 'S = "I - beta * S * I"\nI = "beta * S * I - I"\n')
