@@ -20,11 +20,11 @@ T = TypeVar("T")
 _unchanged: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
-class Built(eqx.Module):
+class CheckedModule(eqx.Module):
     """A module of lvjax's that can be built again from its own fields."""
 
     def __check_init__(self) -> None:
-        taken_as_built(self)
+        mark_checked(self)
 
     def _built_again(self) -> Any:
         """By default, each argument of the constructor is the attribute of that name."""
@@ -32,15 +32,15 @@ class Built(eqx.Module):
         return ours(**{name: getattr(self, name) for name in inspect.signature(ours).parameters})
 
 
-def taken_as_built(module: T) -> T:
-    """`module`, which `as_built` will now leave as it is."""
+def mark_checked(module: T) -> T:
+    """`module`, which `rechecked` will now leave as it is."""
     _unchanged[id(module)] = module
     return module
 
 
-def as_built(module: T) -> T:
+def rechecked(module: T) -> T:
     """What the constructor makes of a module's fields, or its refusal. Anything else is kept."""
-    if not isinstance(module, Built) or _unchanged.get(id(module)) is module:
+    if not isinstance(module, CheckedModule) or _unchanged.get(id(module)) is module:
         return module
     if _is_prepared(module):
         return cast(T, module)
@@ -51,7 +51,7 @@ def as_built(module: T) -> T:
     own = copy.copy(module)
     for field in dataclasses.fields(fresh):
         object.__setattr__(own, field.name, getattr(fresh, field.name))
-    return cast(T, taken_as_built(own))
+    return cast(T, mark_checked(own))
 
 
 def _is_prepared(module: Any) -> bool:

@@ -14,44 +14,43 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from ._errors import InputError, brief, quoted_number
+from ._errors import InputError, hint_if_number_is_text, short_repr
+from ._types import Numbers
 
-# A NumPy array, a JAX array or a tracer, whichever the caller's transformations have made it.
-Numbers = Any
 THREEFRY = "threefry2x32"
 
 
-def traced(tree: Any) -> bool:
+def is_traced(tree: Any) -> bool:
     """Whether any part of `tree` is being traced by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def namespace(*values: Any) -> Any:
+def array_namespace(*values: Any) -> Any:
     """NumPy for work on concrete values, `jax.numpy` for traced ones."""
-    return jnp if traced(values) else np
+    return jnp if is_traced(values) else np
 
 
-def concrete(tree: Any) -> Any:
+def to_numpy(tree: Any) -> Any:
     """`tree` with NumPy arrays, unless it is being traced."""
-    return tree if traced(tree) else jax.tree.map(np.asarray, tree)
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
-def numbers(value: Any, name: str) -> Numbers:
+def as_floats(value: Any, name: str) -> Numbers:
     """`value` as an array of floats."""
-    if not isinstance(value, np.ndarray | dict) and traced(value):
+    if not isinstance(value, np.ndarray | dict) and is_traced(value):
         return jnp.asarray(value, float)
     try:
         array = np.asarray(value)
     except ValueError:
-        raise InputError(f"{name} has rows of different lengths: {brief(value)}.") from None
+        raise InputError(f"{name} has rows of different lengths: {short_repr(value)}.") from None
     if array.dtype == object and all(type(item) in (int, float) for item in array.flat):
         # Whole numbers past 64 bits. By way of text, those past any float become inf.
         array = array.astype(str).astype(float)
     if array.dtype.kind not in "iuf" or _holds_truth(value):
         timed = type(value).__name__ == "Schedule"
         advice = " To change it in time, wrap the model in lvjax.Scheduled." if timed else ""
-        advice += quoted_number(value)
-        raise InputError(f"{name} must be numeric, but is {brief(value)}.{advice}")
+        advice += hint_if_number_is_text(value)
+        raise InputError(f"{name} must be numeric, but is {short_repr(value)}.{advice}")
     return array.astype(float)
 
 
@@ -60,7 +59,7 @@ def _holds_truth(value: Any) -> bool:
     return isinstance(value, bool) or (isinstance(value, list) and any(map(_holds_truth, value)))
 
 
-def shape_of(array: Numbers) -> str:
+def describe_shape(array: Numbers) -> str:
     """An array's shape in words."""
     if array.ndim == 0:
         return "one number"
@@ -69,28 +68,28 @@ def shape_of(array: Numbers) -> str:
     return " × ".join(map(str, array.shape))
 
 
-def scalar(value: Any, name: str) -> Numbers:
+def as_scalar(value: Any, name: str) -> Numbers:
     """`value` as one float."""
-    array = numbers(value, name)
+    array = as_floats(value, name)
     if array.ndim:
-        raise InputError(f"{name} must be one number, but is {shape_of(array)}.")
+        raise InputError(f"{name} must be one number, but is {describe_shape(array)}.")
     return array
 
 
-def vector(value: Any, name: str) -> Numbers:
+def as_vector(value: Any, name: str) -> Numbers:
     """`value` as a list of floats, of any length."""
-    array = numbers(value, name)
+    array = as_floats(value, name)
     if array.ndim > 1:
-        raise InputError(f"{name} must be a list of numbers, but is {shape_of(array)}.")
+        raise InputError(f"{name} must be a list of numbers, but is {describe_shape(array)}.")
     return array.reshape(-1)
 
 
 def per_species(value: Any, name: str, count: int) -> Numbers:
     """`value` as one float for each species. One number stands for all."""
-    array = numbers(value, name)
+    array = as_floats(value, name)
     if array.shape not in ((), (count,)):
         raise InputError(
-            f"{name} is {shape_of(array)}, but there are {count} species. "
+            f"{name} is {describe_shape(array)}, but there are {count} species. "
             "Give one number for each, or one for all."
         )
     return array * np.ones(count)
@@ -100,25 +99,25 @@ def per_pair(array: Numbers, name: str, count: int) -> Numbers:
     """`array` as one float for each pair of species. One number stands for all."""
     if array.shape not in ((), (count, count)):
         raise InputError(
-            f"{name} is {shape_of(array)}, but there are {count} species, so it must be "
+            f"{name} is {describe_shape(array)}, but there are {count} species, so it must be "
             f"{count} × {count}. Row i holds the effects on species i."
         )
     return array * np.ones((count, count))
 
 
-def whole(value: Any, name: str, least: int = 0) -> int:
+def as_integer(value: Any, name: str, least: int = 0) -> int:
     """`value` as a Python integer. 1e3 counts as one."""
-    if traced(value):
+    if is_traced(value):
         raise InputError(f"{name} sets an array's size, so it cannot be traced. Pass a plain int.")
     item = value.item() if getattr(value, "ndim", None) == 0 else value
     integral = isinstance(item, Integral) or (isinstance(item, float) and item.is_integer())
     if isinstance(item, bool) or not integral or item < least:
-        fault = f"{name} must be a whole number, {least} or more, but is {brief(item)}."
-        raise InputError(fault + quoted_number(item))
+        fault = f"{name} must be a whole number, {least} or more, but is {short_repr(item)}."
+        raise InputError(fault + hint_if_number_is_text(item))
     return int(item)
 
 
-def require(
+def check_bounds(
     array: Numbers,
     name: str,
     *,
@@ -128,7 +127,7 @@ def require(
     most: float = np.inf,
 ) -> Numbers:
     """Return `array`, if it is finite and within the bounds."""
-    if traced(array):
+    if is_traced(array):
         return array
     values = np.asarray(array)
     for holds, wanted in (
@@ -160,7 +159,7 @@ def check_key(key: Any) -> jax.Array:
         key = jax.random.wrap_key_data(key, impl=THREEFRY if len(key) == 2 else "rbg")
     if not (eqx.is_array(key) and is_key(key) and not key.ndim):
         raise InputError(
-            f"key must be one JAX random key, such as jax.random.key(0), but is {brief(key)}. "
+            f"key must be one JAX random key, such as jax.random.key(0), but is {short_repr(key)}. "
             "For many runs, use ensemble or jax.vmap."
         )
     if str(jax.random.key_impl(key)) == THREEFRY:
@@ -172,5 +171,5 @@ def check_key(key: Any) -> jax.Array:
 
 def refuse_tracing(verb: str, instead: str, *arguments: Any) -> None:
     """For a verb that runs loops of its own in Python."""
-    if traced(arguments):
+    if is_traced(arguments):
         raise InputError(f"{verb} has no derivative, and does not go under jit or vmap. {instead}")

@@ -8,7 +8,7 @@ from ._errors import InputError
 
 
 @contextlib.contextmanager
-def needing(extra: str, what: str) -> Iterator[None]:
+def requires_extra(extra: str, what: str) -> Iterator[None]:
     """Around an import: if it fails, say which extra to install."""
     try:
         yield

@@ -26,14 +26,14 @@ _STRAY = re.compile("[\udc80-\udcff]")
 def read_bytes(path: Path) -> bytes:
     """The content of a file of no more than the stated size."""
     try:
-        _limits.at_most(path.stat().st_size, _limits.FILE_BYTES, f"bytes in {path}")
+        _limits.check_limit(path.stat().st_size, _limits.FILE_BYTES, f"bytes in {path}")
         with path.open("rb") as file:
             content = file.read(_limits.FILE_BYTES + 1)  # a pipe has no size to ask for
     except InputError:
         raise
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {reason(error)}.") from None
-    _limits.at_most(len(content), _limits.FILE_BYTES, f"bytes or more in {path}")
+        raise InputError(f"Cannot read {path}: {os_error_text(error)}.") from None
+    _limits.check_limit(len(content), _limits.FILE_BYTES, f"bytes or more in {path}")
     return content
 
 
@@ -83,18 +83,18 @@ def _detected(content: bytes, path: Path, option: str) -> str:
     return text
 
 
-def reason(error: Exception) -> str:
+def os_error_text(error: Exception) -> str:
     """The system's words for a fault."""
     return (getattr(error, "strerror", None) or str(error)).lower()
 
 
 @contextlib.contextmanager
-def attempt(verb: str, path: Path) -> Iterator[None]:
+def explaining_os_errors(verb: str, path: Path) -> Iterator[None]:
     """Turn a refusal of the system to read or write `path` into a message."""
     try:
         yield
     except OSError as error:
-        raise InputError(f"Cannot {verb} {path}: {reason(error)}.") from None
+        raise InputError(f"Cannot {verb} {path}: {os_error_text(error)}.") from None
 
 
 @contextlib.contextmanager
@@ -103,7 +103,7 @@ def _draft(path: Path, folder: Path | None = None) -> Iterator[tuple[Path, Path]
     target = Path(os.path.realpath(path))
     draft = (folder or target.parent) / f".lvjax-{secrets.token_hex(6)}{path.suffix}"
     try:
-        with attempt("write", path):
+        with explaining_os_errors("write", path):
             if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
                 raise InputError(f"Cannot write {path}: it is read-only, or not a plain file.")
             draft.touch(exist_ok=False)
@@ -114,13 +114,13 @@ def _draft(path: Path, folder: Path | None = None) -> Iterator[tuple[Path, Path]
 
 
 def check_writable(path: Path) -> None:
-    """Refuse a path that `replacing` could not write."""
+    """Refuse a path that `atomic_write` could not write."""
     with _draft(path):
         pass
 
 
 @contextlib.contextmanager
-def replacing(path: Path, folder: Path | None = None) -> Iterator[Path]:
+def atomic_write(path: Path, folder: Path | None = None) -> Iterator[Path]:
     """Yield a file to write, which takes the place of `path` once it is whole and on the disk."""
     with _draft(path, folder) as (draft, target):
         yield draft

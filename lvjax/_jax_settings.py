@@ -26,7 +26,7 @@ def jax_settings() -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def in_this_thread(settings: dict[str, Any]) -> Iterator[None]:
+def use_settings_in_thread(settings: dict[str, Any]) -> Iterator[None]:
     """Use the `jax_settings` of another thread."""
     with contextlib.ExitStack() as opened:
         for name in filter(settings.__contains__, _OF_A_THREAD):
@@ -34,18 +34,18 @@ def in_this_thread(settings: dict[str, Any]) -> Iterator[None]:
         yield
 
 
-def in_this_process(settings: dict[str, Any]) -> None:
+def use_settings_in_process(settings: dict[str, Any]) -> None:
     """Take those of another process. XLA's own threads, which run callbacks, follow only these."""
     for name, value in settings.items():
         jax.config.update(f"jax_{name}", value)
 
 
-def with_these_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, for another thread."""
     settings = jax_settings()
 
     def call(*args: Any) -> Any:
-        with in_this_thread(settings):
+        with use_settings_in_thread(settings):
             return function(*args)
 
     return call

@@ -43,7 +43,7 @@ LINES = 5_000_000
 CELLS = 20_000_000
 
 
-def at_most(count: float, limit: int, what: str, advice: str = "") -> None:
+def check_limit(count: float, limit: int, what: str, advice: str = "") -> None:
     """Refuse `count` of `what` if that is past `limit`."""
     if count > limit:
         shown = f"{round(count):,}" if count < 1e18 else f"{float(min(count, 1e308)):.3g}"

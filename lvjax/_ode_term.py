@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._checks import shape_of, traced
+from ._checks import describe_shape, is_traced
 from ._errors import InputError
 from .fields import Splitting
 from .models import (
@@ -57,7 +57,7 @@ def ode_term(model: Model | FieldModel) -> diffrax.ODETerm:
 def _closed_over(prepared: Model) -> Hashable:
     """The numbers in a model's code, as a key. Traced ones equal no others."""
     nodes = jax.tree.leaves(prepared, is_leaf=lambda node: isinstance(node, Trace))
-    if traced([node.constants for node in nodes if isinstance(node, Trace)]):
+    if is_traced([node.constants for node in nodes if isinstance(node, Trace)]):
         return object()
     return tuple(each.tobytes() for each in describe(prepared).constants)
 
@@ -77,7 +77,9 @@ class _Change(eqx.Module):
         model = self.prepared if n.size == self.count else self.unprepared
         if n.ndim > 1 or model is None:
             count = f", and there are {self.count}" * (self.unprepared is None)
-            raise InputError(f"y is {shape_of(n)}. It needs one abundance for each species{count}.")
+            raise InputError(
+                f"y is {describe_shape(n)}. It needs one abundance for each species{count}."
+            )
         if model is self.unprepared:
             check_rate(model, n.size)
         kinetics = Kinetics.of(model, n.size)

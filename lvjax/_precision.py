@@ -1,5 +1,6 @@
 """The floats that JAX is set to use, and what to say where they are not enough."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,17 +12,32 @@ _REMEDY = 'For 64 bits, call lvjax.setup() or jax.config.update("jax_enable_x64"
 _ON_A_TPU = "A TPU has no 64-bit floats of its own. For those, use a CPU or a GPU."
 
 
-def precision() -> Any:
+def float_info() -> Any:
     """The limits of those floats."""
     return np.finfo(jax.dtypes.canonicalize_dtype(float))
 
 
+@dataclasses.dataclass(frozen=True)
+class Tolerance:
+    """A relative tolerance that follows the floats in use: machine epsilon to some power.
+
+    Call it for its value. `Tolerance(0.5)()` keeps half of the digits: it is 1.5e-8 with 64-bit
+    floats, and 3.5e-4 with 32-bit ones. The value is not fixed on import, since a user may turn
+    on 64 bits later.
+    """
+
+    exponent: float
+
+    def __call__(self) -> float:
+        return float(float_info().eps) ** self.exponent
+
+
 def is_double() -> bool:
     """Whether they have 64 bits."""
-    return precision().bits == 64
+    return float_info().bits == 64
 
 
-def if_single(shortfall: str) -> str:
+def single_precision_note(shortfall: str) -> str:
     """With 32-bit floats, a sentence to add to a warning, and its remedy; else nothing."""
     if is_double():
         return ""
@@ -32,4 +48,4 @@ def if_single(shortfall: str) -> str:
 def warn_if_single(shortfall: str) -> None:
     """The same as a warning of its own."""
     if not is_double():
-        warn(if_single(shortfall).strip())
+        warn(single_precision_note(shortfall).strip())

@@ -31,7 +31,7 @@ def _audience(wanted: bool | None) -> tuple[Console, bool, bool]:
 
 
 @contextlib.contextmanager
-def reporting(
+def progress_bar(
     total: int, wanted: bool | None, unit: str = "runs", done: int = 0
 ) -> Iterator[Callable[[int], None]]:
     """Yield a function that counts finished members. A terminal gets a bar, and a log lines."""
@@ -51,7 +51,7 @@ def reporting(
 
 
 @contextlib.contextmanager
-def activity(wanted: bool | None) -> Iterator[Callable[[str], None]]:
+def status_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
     """Yield a function that says what work of unknown length is doing. Short work says nothing."""
     console, redraws, shown = _audience(wanted)
     if not shown:

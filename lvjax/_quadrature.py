@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._checks import Numbers
+from ._types import Numbers
 
 _PANELS = 4096
 _NEAR = 7.0

@@ -6,7 +6,7 @@ import importlib.util
 
 import jax
 
-from ._errors import unknown
+from ._errors import unknown_name_error
 from .compiling import code_version, keep_compiled
 from .hints import DEVICES, tune_for
 
@@ -23,7 +23,7 @@ def setup(*, tuned_for: str | None = None) -> None:
             of device, whatever the hardware. By default, those for the device that JAX uses.
     """
     if tuned_for is not None and not (isinstance(tuned_for, str) and tuned_for in DEVICES):
-        raise unknown("tuned_for", tuned_for, DEVICES)
+        raise unknown_name_error("tuned_for", tuned_for, DEVICES)
     tune_for(tuned_for)
     if not (tuned_for == "tpu" if tuned_for else _on_tpu()):
         jax.config.update("jax_enable_x64", True)

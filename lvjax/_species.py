@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import _limits
-from ._errors import InputError, brief, listing, unknown
+from ._errors import InputError, comma_list, short_repr, unknown_name_error
 from ._keys import Key, format_key, plain_spaces
 
 # What Python makes of bytes that it cannot decode, as in the arguments of a command.
@@ -21,18 +21,18 @@ def species_names(species: Any, count: int | None = None) -> tuple[str, ...]:
     listed = not isinstance(species, str | dict) and np.iterable(species)
     names = tuple(species) if listed else ()
     if not names or not all(isinstance(name, str) and name.strip() for name in names):
-        raise InputError(f"species must be a list of names, but is {brief(species)}.")
-    _limits.at_most(len(names), _limits.SPECIES, "species")
+        raise InputError(f"species must be a list of names, but is {short_repr(species)}.")
+    _limits.check_limit(len(names), _limits.SPECIES, "species")
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"species names {twice!r} twice.")
     if name := next(filter(_UNDECODED.search, names), None):
         raise InputError(
-            f"The species name {brief(name)} holds bytes that are not UTF-8, so no result could be "
+            f"The species name {short_repr(name)} holds bytes that are not UTF-8, so no result could be "
             "saved with it. Type it again, or read it with its own encoding."
         )
     if count is not None and len(names) != count:
-        raise InputError(f"There are {count} species, but {len(names)} names: {listing(names)}.")
+        raise InputError(f"There are {count} species, but {len(names)} names: {comma_list(names)}.")
     return tuple(str(name) for name in names)
 
 
@@ -40,9 +40,9 @@ def in_order_of(species: Sequence[str], initial: Mapping[str, Any]) -> list[Any]
     """A start that was given by species name, as a list."""
     for name in initial:
         if name not in species:
-            raise unknown("species", name, species)
+            raise unknown_name_error("species", name, species)
     if missing := [name for name in species if name not in initial]:
-        raise InputError(f"The initial abundance lacks {listing(missing)}. Give 0 if absent.")
+        raise InputError(f"The initial abundance lacks {comma_list(missing)}. Give 0 if absent.")
     return [initial[name] for name in species]
 
 
@@ -61,7 +61,7 @@ def species_index(key: Key, species: Sequence[str], axes: int) -> tuple[int, ...
                 return tuple(known.index(spell(name)) for name in reading)
     if len(names) == axes:
         stranger = next(name for name in names if name not in species)
-        raise unknown(f"species in {format_key(key)}:", stranger, species)
+        raise unknown_name_error(f"species in {format_key(key)}:", stranger, species)
     takes = (
         "no species",
         "one species",

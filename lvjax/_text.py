@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ._errors import listing, printable
+from ._errors import comma_list, printable
 
 
-def counted(number: int, noun: str, plural: str | None = None) -> str:
+def with_count(number: int, noun: str, plural: str | None = None) -> str:
     """A number with its noun."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
-def spoken(species: str) -> str:
+def species_phrase(species: str) -> str:
     """A species' name as it is said: a bare number gets its noun."""
     return f"species {species}" if species.isdecimal() else species
 
@@ -23,21 +23,21 @@ def shortened(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[: most - 1 - tail]}…{text[len(text) - tail :]}"
 
 
-def sentence(text: str) -> str:
+def capitalised(text: str) -> str:
     """With a capital letter, unless it begins with a species' own name."""
     ours = ("species ", "the ", "no ", "all ", "coexistence", "founder c", "degenerate", "neither ")
     return text[0].upper() + text[1:] if text.startswith(ours) else text
 
 
-def together(names: Iterable[object]) -> str:
+def and_list(names: Iterable[object]) -> str:
     """Names as in a sentence: a, b and c."""
     *others, last = [str(name) for name in names]
     if len(others) >= 12:
-        return listing([*others, last])
+        return comma_list([*others, last])
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def table(
+def aligned_table(
     header: Sequence[str], rows: Sequence[Sequence[Any]], most: int = 24, total: int | None = None
 ) -> list[str]:
     """Aligned lines, cut short if there are many. `total` counts rows that were not passed too."""

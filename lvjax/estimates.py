@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._built import taken_as_built
-from ._checks import require, scalar
+from ._built import mark_checked
+from ._checks import as_scalar, check_bounds
 from ._errors import InputError
 from .models import Niche, NicheField, prepare, with_field
-from .solving import bisect, digits, held, moving_time
+from .solving import bisect, differentiable_event_time, digits, stop_gradients
 from .stability import Dispersion, dispersion
 
 __all__ = [
@@ -34,7 +34,7 @@ _MODES = 512
 def _growth(model: Niche) -> Any:
     if callable(model.growth):
         raise InputError("This estimate needs a growth rate that is one number for the whole axis.")
-    return require(model.growth, "For this estimate, growth", above=0)
+    return check_bounds(model.growth, "For this estimate, growth", above=0)
 
 
 def _length(model: Niche, ring: bool) -> float | None:
@@ -67,7 +67,7 @@ def even_abundance(model: Niche, spacing: Any, *, ring: bool = False) -> Array:
     For the exponential kernel it is r tanh(spacing / 2R) / a.
     """
     _length(model, ring)
-    spacing = require(scalar(spacing, "spacing"), "spacing", above=0)
+    spacing = check_bounds(as_scalar(spacing, "spacing"), "spacing", above=0)
     apart = spacing * jnp.arange(1, _NEIGHBOURS + 1)
     # The species straight across a ring is one neighbour, not one on each side.
     sides = jnp.where(jnp.isclose(apart, 0.5, 1e-6), 1, 2 * (apart < 0.5)) if ring else 2
@@ -93,17 +93,17 @@ def _closest_spacing(model: Niche, ring: bool) -> Array:
         return even_abundance(model, spacing, ring=ring) - model.extinction_threshold
 
     def fits(log_ratio: Array) -> Array:
-        return margin(fixed, held(scale) * jnp.exp(log_ratio)) >= 0
+        return margin(fixed, stop_gradients(scale) * jnp.exp(log_ratio)) >= 0
 
-    scale, fixed = jnp.asarray(getattr(model.kernel, "range", 1.0)), held(model)
+    scale, fixed = jnp.asarray(getattr(model.kernel, "range", 1.0)), stop_gradients(model)
     least, most = jnp.log(jnp.array([1e-9, 1e6]))
-    spacing = held(scale) * jnp.exp(bisect(fits, least, most, 60).high)
+    spacing = stop_gradients(scale) * jnp.exp(bisect(fits, least, most, 60).high)
     # Where the margin jumps, a neighbour is passing the kernel's edge, or the far side of the ring.
     level, slope = jax.jvp(lambda x: margin(fixed, x), (spacing,), (spacing,))
     crosses = (slope > 0) & (level <= digits(0.6) * slope)
     across = ring & jnp.isclose(0.5 / spacing, jnp.round(0.5 / spacing), 1e-5)
-    at_a_jump = jnp.where(across, spacing, spacing * (scale / held(scale)))
-    root = moving_time(lambda x: margin(model, x), spacing, crosses)
+    at_a_jump = jnp.where(across, spacing, spacing * (scale / stop_gradients(scale)))
+    root = differentiable_event_time(lambda x: margin(model, x), spacing, crosses)
     spacing = jnp.where(crosses, root, at_a_jump)
     # As the threshold vanishes, the sum over the neighbours becomes an integral.
     own, crowding = model.kernel.self_limitation, model.strength * model.extinction_threshold
@@ -118,7 +118,7 @@ def uniform_density(model: Niche, *, supply: Any = 0.0, ring: bool = False) -> A
 
     The `supply` s is the rate of immigration times an immigrant's size.
     """
-    supply = require(scalar(supply, "supply"), "supply", least=0)
+    supply = check_bounds(as_scalar(supply, "supply"), "supply", least=0)
     crowding = model.strength * model.kernel.integral(length=_length(model, ring))
     growth = _growth(model)
     return (growth + jnp.sqrt(growth**2 + 4 * supply * crowding)) / (2 * crowding)
@@ -150,5 +150,5 @@ def _waves(model: Niche, wavenumber: Array, supply: Any, diffusion: Any, ring: b
     rates = {"supply": supply, "diffusion": diffusion, "growth": model.growth}
     field = NicheField(strength=model.strength, cells=2 * _MODES, **rates)
     # A field refuses a range of over half its ring, which a niche model may have.
-    field = taken_as_built(with_field(field, ("kernel",), model.kernel))
+    field = mark_checked(with_field(field, ("kernel",), model.kernel))
     return dispersion(field, density, wavenumber=wavenumber, ring=ring)

@@ -17,11 +17,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ._built import Built, as_built
-from ._checks import Numbers, require, scalar, traced, whole
-from ._errors import InputError, brief
-from ._precision import precision
+from ._built import CheckedModule, rechecked
+from ._checks import as_integer, as_scalar, check_bounds, is_traced
+from ._errors import InputError, short_repr
+from ._precision import float_info
 from ._quadrature import cosine_transform, disc_transform, hankel_transform
+from ._types import Numbers
 from .hints import quick_exp, quick_log
 
 __all__ = ["Constant", "Custom", "Exponential", "Gaussian", "Kernel", "Stretched", "TopHat"]
@@ -37,7 +38,7 @@ class Kernel(eqx.Module):
     _recordable: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        require(self.self_limitation, "self_limitation", least=0)
+        check_bounds(self.self_limitation, "self_limitation", least=0)
 
     @abc.abstractmethod
     def __call__(self, distance: Any) -> Array:
@@ -53,7 +54,7 @@ class Kernel(eqx.Module):
 
     def integral(self, *, length: Any = None, dimensions: int = 1) -> Array:
         """∫g + δ over all of space, or over a ring of the given `length`."""
-        if whole(dimensions, "dimensions", 1) == 1:
+        if as_integer(dimensions, "dimensions", 1) == 1:
             return self.transform(0.0, length=length)
         if length is not None:
             raise InputError("length describes a ring, so it needs dimensions = 1.")
@@ -66,7 +67,7 @@ class Kernel(eqx.Module):
 
         There it is 2π ∫ g(r) J₀(kr) r dr + δ. With a `length`, g is cut at half of that.
         """
-        if whole(dimensions, "dimensions", 1) > 2:
+        if as_integer(dimensions, "dimensions", 1) > 2:
             raise InputError(f"A transform is for 1 or 2 dimensions, not {dimensions}.")
         return self._transform(wavenumber, *self._reach(length), dimensions) + self.self_limitation
 
@@ -78,13 +79,15 @@ class Kernel(eqx.Module):
     def _reach(self, length: Any) -> tuple[Numbers, Numbers]:
         scale, end = self._extent()
         if length is not None:
-            return scale, jnp.minimum(end, require(scalar(length, "length"), "length", above=0) / 2)
-        if not traced(end) and end == math.inf:
+            return scale, jnp.minimum(
+                end, check_bounds(as_scalar(length, "length"), "length", above=0) / 2
+            )
+        if not is_traced(end) and end == math.inf:
             raise InputError("This kernel has no finite integral on the line. Give a length.")
         return scale, end
 
 
-class Stretched(Kernel, Built):
+class Stretched(Kernel, CheckedModule):
     """g(x) = exp(−(x / range)^exponent). Species form clusters for an exponent above 2."""
 
     exponent: Numbers
@@ -95,13 +98,13 @@ class Stretched(Kernel, Built):
     def __init__(
         self, exponent: Any = 4.0, range: Any = 0.1, *, self_limitation: Any = 0.0
     ) -> None:
-        self.exponent = scalar(exponent, "exponent")
-        self.range = scalar(range, "range")
-        self.self_limitation = scalar(self_limitation, "self_limitation")
+        self.exponent = as_scalar(exponent, "exponent")
+        self.range = as_scalar(range, "range")
+        self.self_limitation = as_scalar(self_limitation, "self_limitation")
 
     def __check_init__(self) -> None:
-        require(self.exponent, "exponent", above=0)
-        require(self.range, "range", above=0)
+        check_bounds(self.exponent, "exponent", above=0)
+        check_bounds(self.range, "range", above=0)
 
     def __call__(self, distance: Any) -> Array:
         signed = jnp.asarray(distance) / self.range
@@ -123,7 +126,7 @@ class Stretched(Kernel, Built):
     def integral(self, *, length: Any = None, dimensions: int = 1) -> Array:
         if length is not None:
             return super().integral(length=length, dimensions=dimensions)
-        d = whole(dimensions, "dimensions", 1)
+        d = as_integer(dimensions, "dimensions", 1)
         ball = (math.sqrt(math.pi) * self.range) ** d / math.gamma(1 + d / 2)
         return ball * jnp.exp(gammaln(1 + d / self.exponent)) + self.self_limitation
 
@@ -138,7 +141,7 @@ def Gaussian(range: Any = 0.1, *, self_limitation: Any = 0.0) -> Stretched:
     return Stretched(2.0, range, self_limitation=self_limitation)
 
 
-class TopHat(Kernel, Built):
+class TopHat(Kernel, CheckedModule):
     """g(x) = 1 up to `range`, and 0 beyond."""
 
     range: Numbers
@@ -146,11 +149,11 @@ class TopHat(Kernel, Built):
     _built_in: ClassVar[bool] = True
 
     def __init__(self, range: Any = 0.1, *, self_limitation: Any = 0.0) -> None:
-        self.range = scalar(range, "range")
-        self.self_limitation = scalar(self_limitation, "self_limitation")
+        self.range = as_scalar(range, "range")
+        self.self_limitation = as_scalar(self_limitation, "self_limitation")
 
     def __check_init__(self) -> None:
-        require(self.range, "range", above=0)
+        check_bounds(self.range, "range", above=0)
 
     def __call__(self, distance: Any) -> Array:
         return jnp.where(jnp.abs(jnp.asarray(distance)) <= self.range, 1.0, 0.0)
@@ -162,14 +165,14 @@ class TopHat(Kernel, Built):
         return _flat_transform(wavenumber, end, dimensions)
 
 
-class Constant(Kernel, Built):
+class Constant(Kernel, CheckedModule):
     """g(x) = 1: all species compete alike. Its integral and transform need a ring's `length`."""
 
     self_limitation: Numbers
     _built_in: ClassVar[bool] = True
 
     def __init__(self, *, self_limitation: Any = 0.0) -> None:
-        self.self_limitation = scalar(self_limitation, "self_limitation")
+        self.self_limitation = as_scalar(self_limitation, "self_limitation")
 
     def __call__(self, distance: Any) -> Array:
         return jnp.ones(jnp.shape(jnp.asarray(distance)))
@@ -181,7 +184,7 @@ class Constant(Kernel, Built):
         return _flat_transform(wavenumber, end, dimensions)
 
 
-class Custom(Kernel, Built):
+class Custom(Kernel, CheckedModule):
     """g(x) = function(x / range), for a function of one number written with `jax.numpy`.
 
     It may be negative, for facilitation. If it jumps to 0 somewhere, give that argument as
@@ -202,14 +205,16 @@ class Custom(Kernel, Built):
         self_limitation: Any = 0.0,
     ) -> None:
         if not callable(function):
-            raise InputError(f"function must be a function of distance, but is {brief(function)}.")
+            raise InputError(
+                f"function must be a function of distance, but is {short_repr(function)}."
+            )
         self.function = function
-        self.range = scalar(range, "range")
-        self.cutoff = float(require(scalar(cutoff, "cutoff"), "cutoff", above=0))
-        self.self_limitation = scalar(self_limitation, "self_limitation")
+        self.range = as_scalar(range, "range")
+        self.cutoff = float(check_bounds(as_scalar(cutoff, "cutoff"), "cutoff", above=0))
+        self.self_limitation = as_scalar(self_limitation, "self_limitation")
 
     def __check_init__(self) -> None:
-        require(self.range, "range", above=0)
+        check_bounds(self.range, "range", above=0)
 
     def __call__(self, distance: Any) -> Array:
         def shape(scaled: Array) -> Array:
@@ -226,13 +231,13 @@ class Custom(Kernel, Built):
 
 def mirrored(shape: Callable[[Array], Array], x: Array) -> Array:
     """`shape(|x|)`, which varies on a scale of 1. A cusp has no slope, and endless curvature."""
-    near = precision().eps ** 0.3
+    near = float_info().eps ** 0.3
     top, first, second = jax.lax.stop_gradient(shape(jnp.asarray(near * np.arange(3.0))))
     # A smooth top falls four times as far at twice the distance.
     fall = jnp.abs(first - top)
     cusp = (
         (x == 0)
-        & (fall > 1e3 * precision().eps * jnp.abs(top))
+        & (fall > 1e3 * float_info().eps * jnp.abs(top))
         & (jnp.abs(second - top) < 3.9 * fall)
     )
     values = shape(jnp.where(cusp, 0, jnp.abs(x)))
@@ -246,19 +251,19 @@ def _curved(at_zero: Array, root: Any, x: Array) -> Array:
 
 def _endless() -> float:
     """Its square is ∞. Times 0 it is still 0, so that a distance that stays 0 spoils nothing."""
-    return float(precision().max) ** 0.7
+    return float(float_info().max) ** 0.7
 
 
 def check_kernel(kernel: Any) -> Kernel:
     """`kernel` as its constructor would have it, if it is one."""
     if not isinstance(kernel, Kernel):
         raise InputError(
-            f"kernel must come from lvjax.kernels, but is {brief(kernel)}. "
+            f"kernel must come from lvjax.kernels, but is {short_repr(kernel)}. "
             "Wrap a function of your own in lvjax.kernels.Custom."
         )
     # That of a field has a range for each species.
-    scalar(getattr(kernel, "range", 0), "A kernel's range")
-    return as_built(kernel)
+    as_scalar(getattr(kernel, "range", 0), "A kernel's range")
+    return rechecked(kernel)
 
 
 def _flat_transform(wavenumber: Any, radius: Numbers, dimensions: int) -> Array:

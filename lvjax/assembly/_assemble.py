@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _limits
-from .._built import as_built
-from .._checks import Numbers, require, scalar, traced, whole
+from .._built import rechecked
+from .._checks import as_integer, as_scalar, check_bounds, is_traced
 from .._errors import InputError
-from ..hints import in_turn, nested
+from .._types import Numbers
+from ..hints import is_under_transformation, loop_under_vmap_for_speed
 from ..models import Landscape, Niche, growth_at, samples, with_field
 from ..programs import is_arithmetic, with_derivatives
 from ..solving import (
@@ -24,10 +25,10 @@ from ..solving import (
     check_tolerance,
     is_full,
     key_for_run,
-    prepared,
-    run,
+    run_job,
     safe_log,
     snapshot_times,
+    with_solver_defaults,
 )
 from ._colonists import Colonisation, Founders, Immigration
 from ._events import EventScan
@@ -87,13 +88,13 @@ def assemble(
         max_arrivals=max_arrivals,
     ).prepared()
     key = key_for_run(key, random=job.colonisation.is_random(job.model))
-    if not nested(job, key):
+    if not is_under_transformation(job, key):
         job = job.for_few_runs()
-    result = run(job, key)
-    while max_species is None and not traced(result) and is_full(result.status):
+    result = run_job(job, key)
+    while max_species is None and not is_traced(result) and is_full(result.status):
         if (job := job.grown()) is None:
             break
-        result = run(job, key)
+        result = run_job(job, key)
     result._warn()
     return result
 
@@ -121,9 +122,9 @@ class AssemblyJob(Job):
         max_species: int | None = None,
         **colonists: Any,
     ) -> None:
-        model = as_built(model)
+        model = rechecked(model)
         self.model, self.widths = model, LADDERS[1]
-        self.time = require(scalar(time, "time"), "time", least=0)
+        self.time = check_bounds(as_scalar(time, "time"), "time", least=0)
         self.colonisation = Colonisation(model, self.time, **colonists)
         self.colonisation.warn_if_stillborn(model.extinction_threshold)
         self.colonisation.warn_if_barren()
@@ -140,10 +141,10 @@ class AssemblyJob(Job):
         self.tolerance = check_tolerance(tolerance)
         if max_species is None:
             max_species = max(self._room_for_founders, _SLOTS)
-        self.max_species = whole(max_species, "max_species", 1)
-        _limits.at_most(self.max_species, _limits.SPECIES, "species (max_species)")
+        self.max_species = as_integer(max_species, "max_species", 1)
+        _limits.check_limit(self.max_species, _limits.SPECIES, "species (max_species)")
         advice = "Ask for fewer snapshots."
-        _limits.at_most(self.stored_numbers, _limits.STORED_NUMBERS, "numbers to store", advice)
+        _limits.check_limit(self.stored_numbers, _limits.STORED_NUMBERS, "numbers to store", advice)
 
     @property
     def _room_for_founders(self) -> int:
@@ -208,7 +209,7 @@ class AssemblyJob(Job):
         whole = all_ours and self.widths != LADDERS[0]
         highest = growth_at(self.model.growth, samples(self.model.dimensions)).max()
         thinning = Thinning(
-            prepared(self.solver, self.tolerance),
+            with_solver_defaults(self.solver, self.tolerance),
             self.tolerance,
             safe_log(self.model.extinction_threshold),
             jnp.where(highest == 0, 1, jnp.abs(highest)),
@@ -231,5 +232,7 @@ class AssemblyJob(Job):
             "at two values; or differentiate simulate or equilibria on the result's community."
         )
         return with_derivatives(
-            lambda inputs: in_turn(EventScan.__call__, *inputs), (scan, key), forward=refusal
+            lambda inputs: loop_under_vmap_for_speed(EventScan.__call__, *inputs),
+            (scan, key),
+            forward=refusal,
         )

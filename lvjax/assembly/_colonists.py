@@ -12,19 +12,19 @@ from jax.scipy.special import ndtri
 
 from .. import _limits
 from .._checks import (
-    Numbers,
+    array_namespace,
+    as_floats,
+    as_integer,
+    as_scalar,
+    as_vector,
+    check_bounds,
     check_key,
-    namespace,
-    numbers,
-    require,
-    scalar,
-    shape_of,
-    traced,
-    vector,
-    whole,
+    describe_shape,
+    is_traced,
 )
-from .._errors import InputError, brief, warn
-from ..models import Niche, as_points, prepare, with_field, wrong_kind
+from .._errors import InputError, short_repr, warn
+from .._types import Numbers
+from ..models import Niche, as_points, prepare, with_field, wrong_model_error
 
 
 class Founders(eqx.Module):
@@ -57,7 +57,7 @@ class Arrivals(eqx.Module):
 
 def _positions(position: Any, table: str) -> Numbers:
     name = f"The {table}' position"
-    array = require(numbers(position, name), name, least=0, most=1)
+    array = check_bounds(as_floats(position, name), name, least=0, most=1)
     return array.reshape(1) if array.ndim == 0 else array
 
 
@@ -65,9 +65,11 @@ def _column(value: Any, column: str, table: str, position: Numbers, **bounds: fl
     if value is None and column == "strength":
         return None
     name = f"The {table}' {column}"
-    array = require(numbers(value, name), name, **bounds)
+    array = check_bounds(as_floats(value, name), name, **bounds)
     if array.shape not in ((), (len(position),)):
-        raise InputError(f"{name} is {shape_of(array)}, but there are {len(position)} positions.")
+        raise InputError(
+            f"{name} is {describe_shape(array)}, but there are {len(position)} positions."
+        )
     return array * np.ones(len(position))
 
 
@@ -99,24 +101,26 @@ class Immigration(eqx.Module):
     ) -> None:
         if arrivals is None and rate is None:
             rate = 0.004
-        self.rate = None if rate is None else scalar(rate, "immigration.rate")
-        self.size = scalar(size, "immigration.size")
-        self.until = None if until is None else scalar(until, "immigration.until")
+        self.rate = None if rate is None else as_scalar(rate, "immigration.rate")
+        self.size = as_scalar(size, "immigration.size")
+        self.until = None if until is None else as_scalar(until, "immigration.until")
         self.arrivals = arrivals
-        self.mutation = None if mutation is None else scalar(mutation, "immigration.mutation")
+        self.mutation = None if mutation is None else as_scalar(mutation, "immigration.mutation")
 
     def __check_init__(self) -> None:
-        require(self.size, "immigration.size", above=0)
+        check_bounds(self.size, "immigration.size", above=0)
         if self.until is not None:
-            require(self.until, "immigration.until", least=0)
+            check_bounds(self.until, "immigration.until", least=0)
         if self.arrivals is None:
-            require(self.rate, "immigration.rate", least=0)
+            check_bounds(self.rate, "immigration.rate", least=0)
         elif not isinstance(self.arrivals, Arrivals):
-            raise InputError(f"arrivals must be lvjax.Arrivals, but is {brief(self.arrivals)}.")
+            raise InputError(
+                f"arrivals must be lvjax.Arrivals, but is {short_repr(self.arrivals)}."
+            )
         elif self.rate is not None:
             raise InputError("Immigration takes a rate or a table of arrivals, not both.")
         if self.mutation is not None:
-            require(self.mutation, "immigration.mutation", least=0)
+            check_bounds(self.mutation, "immigration.mutation", least=0)
             if self.arrivals is not None:
                 raise InputError(
                     "A table of arrivals gives their positions, so they cannot be mutants too. "
@@ -144,31 +148,35 @@ class Colonisation(eqx.Module):
         max_arrivals: int | None = None,
     ) -> None:
         if not isinstance(model, Niche):
-            raise wrong_kind(model, Niche, "Assembly needs a Niche model")
+            raise wrong_model_error(model, Niche, "Assembly needs a Niche model")
         immigration = Immigration() if immigration is None else immigration
         if not isinstance(immigration, Immigration):
-            raise InputError(f"immigration must be lvjax.Immigration, but is {brief(immigration)}.")
+            raise InputError(
+                f"immigration must be lvjax.Immigration, but is {short_repr(immigration)}."
+            )
         self.immigration = immigration
         self.founder_abundance = _interval(founder_abundance, "founder_abundance")
         if isinstance(founders, Founders):
             as_points(founders.position, model.dimensions, "The founders' position")
             self.founders, self.founder_count = founders, len(founders.position)
         else:
-            self.founders, self.founder_count = None, whole(founders, "founders")
-        _limits.at_most(self.founder_count, _limits.SPECIES, "founders")
+            self.founders, self.founder_count = None, as_integer(founders, "founders")
+        _limits.check_limit(self.founder_count, _limits.SPECIES, "founders")
 
         table, until = immigration.arrivals, immigration.until
         if until is None:
             until = time / 2 if table is None else time
-        self.until = namespace(until, time).asarray(namespace(until, time).minimum(until, time))
+        self.until = array_namespace(until, time).asarray(
+            array_namespace(until, time).minimum(until, time)
+        )
         if table is not None:
             as_points(table.position, model.dimensions, "The arrivals' position")
             count = len(table.time)
         elif max_arrivals is not None:
-            count = whole(max_arrivals, "max_arrivals")
+            count = as_integer(max_arrivals, "max_arrivals")
         else:
             count = _room_for_arrivals(immigration.rate, self.until)
-        _limits.at_most(count, _limits.ARRIVALS, "arrivals")
+        _limits.check_limit(count, _limits.ARRIVALS, "arrivals")
         # Tables of similar length share one compilation.
         self.max_arrivals = count if table is None else _round_up(count)
         if table is not None:
@@ -176,7 +184,7 @@ class Colonisation(eqx.Module):
 
     def _padded(self, table: Arrivals) -> Arrivals:
         """The table in order of time, lengthened with arrivals that never come."""
-        xp = namespace(table)
+        xp = array_namespace(table)
         order, extra = xp.argsort(table.time, stable=True), self.max_arrivals - len(table.time)
         return jax.tree.map(
             lambda column: xp.concatenate(
@@ -193,7 +201,7 @@ class Colonisation(eqx.Module):
         table = self.immigration.arrivals
         if (self.founders is None and self.founder_count) or (table is None and self.max_arrivals):
             return True
-        unequal = traced(model.spread) or model.spread > 0
+        unequal = is_traced(model.spread) or model.spread > 0
         return unequal and any(t is not None and t.strength is None for t in (self.founders, table))
 
     def warn_if_stillborn(self, threshold: Numbers) -> None:
@@ -203,7 +211,7 @@ class Colonisation(eqx.Module):
             ("founder", self.founder_count, founders),
             ("immigrant", self.max_arrivals, self.immigration.size),
         ):
-            if count and not traced((sizes, threshold)) and sizes.max() < threshold:
+            if count and not is_traced((sizes, threshold)) and sizes.max() < threshold:
                 warn(
                     f"Every {name} starts at {sizes.max():g} or less, below the "
                     f"extinction_threshold of {threshold:g}, and is removed at once."
@@ -216,7 +224,7 @@ class Colonisation(eqx.Module):
             return
         if not self.founder_count:
             warn("Mutants are born of residents, and there are no founders. Nothing will live.")
-        elif not traced(mutation) and mutation == 0:
+        elif not is_traced(mutation) and mutation == 0:
             warn(
                 "With a mutation of 0, each arrival has its parent's position. "
                 "For immigrants at uniform positions, leave mutation out."
@@ -254,9 +262,9 @@ class Colonisation(eqx.Module):
 
 
 def _interval(value: Any, name: str) -> Numbers:
-    ends = require(vector(value, name), name, above=0)
-    if len(ends) not in (1, 2) or (not traced(ends) and ends[0] > ends[-1]):
-        raise InputError(f"{name} must be one number or [low, high], but is {brief(value)}.")
+    ends = check_bounds(as_vector(value, name), name, above=0)
+    if len(ends) not in (1, 2) or (not is_traced(ends) and ends[0] > ends[-1]):
+        raise InputError(f"{name} must be one number or [low, high], but is {short_repr(value)}.")
     return ends * np.ones(2)
 
 
@@ -267,13 +275,13 @@ def _round_up(count: float) -> int:
 
 
 def _room_for_arrivals(rate: Numbers, until: Numbers) -> int:
-    if traced((rate, until)):
+    if is_traced((rate, until)):
         raise InputError(
             "The number of arrivals sets an array's size. With a traced time or immigration, "
             "give max_arrivals: comfortably more than rate × until."
         )
     mean = float(rate) * float(until)
-    _limits.at_most(mean, _limits.ARRIVALS, "arrivals", "Lower immigration.rate or the time.")
+    _limits.check_limit(mean, _limits.ARRIVALS, "arrivals", "Lower immigration.rate or the time.")
     # Fewer than one run in 1e12 draws more than this.
     return min(_round_up(mean + 7.5 * math.sqrt(mean) + 12), _limits.ARRIVALS) if mean else 0
 
@@ -314,7 +322,7 @@ def colonists(
     Pass them back to replay the run, or to change one of them. The number of arrivals varies,
     so this does not work under `jit`.
     """
-    time = require(scalar(time, "time"), "time", least=0)
+    time = check_bounds(as_scalar(time, "time"), "time", least=0)
     rules = Colonisation(model, time, founders, founder_abundance, immigration)
     if rules.immigration.mutation is not None:
         raise InputError(

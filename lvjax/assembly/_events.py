@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers
-from ..hints import anywhere, as_one_kernel, highest, tuned_for_cpu
+from .._types import Numbers
+from ..hints import any_in_batch, as_one_kernel, max_in_batch, tuned_for_cpu
 from ..models import Niche, distance, growth_at, overlaps
-from ..solving import Code, Legendre, Status, diagnose, select
+from ..solving import Legendre, Status, StatusCode, diagnose, tree_where
 from ._colonists import Colonisation
 from ._mutation import on_the_axis, parent_among
 from ._residents import Assembly, Lineage, Residents
@@ -20,7 +20,7 @@ from ._thinning import Living, Thinning, living_first, put
 
 _STEPS_BETWEEN_EVENTS = 10_000_000
 # Stands for any failure to advance, until its cause is looked into after the last event.
-_STUCK = np.int32(Code.STALLED)
+_STUCK = np.int32(StatusCode.STALLED)
 
 
 class _Traits(NamedTuple):
@@ -147,7 +147,7 @@ class EventScan(eqx.Module):
             snapshots = jax.tree.map(
                 lambda array: jnp.zeros((rows + 1, *array.shape), array.dtype), (sizes, traits)
             )
-        status = Status(self.time + zero, jnp.int32(Code.OK), jnp.int32(0))
+        status = Status(self.time + zero, jnp.int32(StatusCode.OK), jnp.int32(0))
         overlap = overlaps(self.model, traits.points)
         births, nobody = None, 0 * events.newcomer.identity
         if events.share is not None:
@@ -186,7 +186,7 @@ class EventScan(eqx.Module):
 
         def past(carry: _Carry, number: Array) -> tuple[_Carry, None]:
             def behind(carry: _Carry) -> Array:
-                return anywhere(carry.met <= number)
+                return any_in_batch(carry.met <= number)
 
             return jax.lax.while_loop(behind, lambda each: self._meet(each, events), carry), None
 
@@ -205,20 +205,22 @@ class EventScan(eqx.Module):
         # Short of its stop, a run has either paused or can make no headway.
         paused = (living.clock + living.step > pause) & (stop > pause)
         stuck = due & (living.clock < stop) & ~paused
-        status = select(stuck, Status(last_arrival + living.clock, _STUCK, status._species), status)
+        status = tree_where(
+            stuck, Status(last_arrival + living.clock, _STUCK, status._species), status
+        )
 
         if snapshots is not None:
             row = jnp.where(due, event.snapshot, len(self.snapshots))
             seen = living.log_abundance, self._packed(living, traits)
             snapshots = jax.tree.map(lambda rows, new: put(rows, row, new), snapshots, seen)
-            living = select(status.ok & (row < len(self.snapshots)), before, living)
+            living = tree_where(status.ok & (row < len(self.snapshots)), before, living)
 
         size = self.colonisation.immigration.size
         comes = due & status.ok & (event.newcomer.identity > 0)
         comes &= size >= self.model.extinction_threshold
         full = comes & (living.richness == self.slots)
-        status = select(
-            full, Status(event.stop, jnp.int32(Code.FULL), event.newcomer.identity), status
+        status = tree_where(
+            full, Status(event.stop, jnp.int32(StatusCode.FULL), event.newcomer.identity), status
         )
         comes &= ~full
 
@@ -250,11 +252,11 @@ class EventScan(eqx.Module):
             step=jnp.minimum(living.step, 0.7 * self.thinning.step_after_event),
             steps_left=jnp.int32(_STEPS_BETWEEN_EVENTS),
         )
-        living, last_arrival = select(comes, (joined, event.stop), (living, last_arrival))
+        living, last_arrival = tree_where(comes, (joined, event.stop), (living, last_arrival))
         met += due
         if snapshots is None:  # what follows the last arrival is the end, and unused room
             met = jnp.where(due & (event.newcomer.identity == 0), len(events.stop), met)
-        before = before and select(due, living, before)
+        before = before and tree_where(due, living, before)
         return _Carry(living, traits, overlap, last_arrival, status, met, snapshots, before, births)
 
     def _with_newcomer(
@@ -277,7 +279,7 @@ class EventScan(eqx.Module):
 
         # Most slots are empty. Within one kernel a loop is free, and there can be no scatter.
         size = 1 if self.fuse and tuned_for_cpu() else min(16, self.slots)
-        blocks = highest(jnp.where(comes, living.richness // size + 1, 0))
+        blocks = max_in_batch(jnp.where(comes, living.richness // size + 1, 0))
         return jax.lax.fori_loop(0, blocks, enter, overlap)
 
     def _packed(self, living: Living, traits: _Traits) -> _Traits:
@@ -296,16 +298,18 @@ class EventScan(eqx.Module):
         out_of_steps = living.steps_left == 0
         code, culprit = diagnose(living.log_abundance, rate, alive, living.clock, out_of_steps)
         diagnosis = Status(status.time, code, traits.identity[culprit])
-        status = select(status._code == _STUCK, diagnosis, status)
+        status = tree_where(status._code == _STUCK, diagnosis, status)
 
         beyond = traits.identity[min(self.max_species, self.slots - 1)]
         crowded = status.ok & (living.richness > self.max_species)
-        status = select(crowded, Status(status.time, jnp.int32(Code.FULL), beyond), status)
+        status = tree_where(
+            crowded, Status(status.time, jnp.int32(StatusCode.FULL), beyond), status
+        )
         if self.colonisation.immigration.arrivals is None:
             latest = times[-1] if len(times) else jnp.zeros_like(status.time)
             cut_off = (latest < self.colonisation.until) & (self.colonisation.immigration.rate > 0)
-            exhausted = Status(latest, jnp.int32(Code.MAX_ARRIVALS), jnp.int32(0))
-            status = select(status.ok & cut_off, exhausted, status)
+            exhausted = Status(latest, jnp.int32(StatusCode.MAX_ARRIVALS), jnp.int32(0))
+            status = tree_where(status.ok & cut_off, exhausted, status)
         return status
 
     def _residents(

@@ -7,8 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import Numbers, namespace, numbers, refuse_tracing, require, scalar, shape_of, whole
+from .._checks import (
+    array_namespace,
+    as_floats,
+    as_integer,
+    as_scalar,
+    check_bounds,
+    describe_shape,
+    refuse_tracing,
+)
 from .._errors import InputError
+from .._types import Numbers
 from ..models import Niche, as_points, distance, growth_at, kernel_between, prepare, with_field
 from ._residents import Residents
 
@@ -37,7 +46,7 @@ def _points(residents: Residents) -> Numbers:
 def _closed(residents: Residents) -> Numbers:
     """Whether the axis has ends, in a shape that broadcasts over the slots."""
     closed = False if residents.closed is None else residents.closed
-    return namespace(closed).asarray(closed)[..., None]
+    return array_namespace(closed).asarray(closed)[..., None]
 
 
 def _on_axis_of(model: Niche, residents: Residents) -> Residents:
@@ -61,7 +70,7 @@ def spacings(residents: Residents) -> Numbers:
     On a closed axis the last species has no next, and is NaN too.
     In several dimensions it is the distance to the nearest neighbour, and NaN if there is none.
     """
-    xp, points, alive = namespace(residents), _points(residents), residents.alive
+    xp, points, alive = array_namespace(residents), _points(residents), residents.alive
     if points.shape[-1] > 1:
         others = xp.where(np.eye(alive.shape[-1], dtype=bool), np.inf, _between(residents))
         nearest = others.min(axis=-1)
@@ -83,9 +92,9 @@ def clusters(model: Niche, residents: Residents, *, gap: Any = None) -> Clusters
         if (reach := getattr(model.kernel, "range", None)) is None:
             raise InputError("This kernel has no range, so clusters need a gap.")
         gap = reach / 2
-    gap = require(numbers(gap, "gap"), "gap", above=0)[..., None]
+    gap = check_bounds(as_floats(gap, "gap"), "gap", above=0)[..., None]
     residents = _on_axis_of(model, residents)
-    xp, alive = namespace(residents, gap), residents.alive
+    xp, alive = array_namespace(residents, gap), residents.alive
     if _points(residents).shape[-1] > 1:
         return _linked_groups(xp.asarray(_between(residents) < gap[..., None]), alive, xp)
     ends = alive & ~(spacings(residents) < gap)
@@ -111,12 +120,12 @@ def structure_function(residents: Residents, *, modes: Any = 60) -> Numbers:
     In several dimensions it is the mean over waves along each axis. For other directions, give
     `modes` as an array with a row of whole numbers for each wave.
     """
-    xp, points = namespace(residents), _points(residents)
+    xp, points = array_namespace(residents), _points(residents)
     dimensions = points.shape[-1]
     if np.ndim(modes) == 0:
-        waves = np.arange(1, whole(modes, "modes", 1) + 1)[:, None, None] * np.eye(dimensions)
+        waves = np.arange(1, as_integer(modes, "modes", 1) + 1)[:, None, None] * np.eye(dimensions)
     else:
-        waves = as_points(numbers(modes, "modes"), dimensions, "modes")[:, None]
+        waves = as_points(as_floats(modes, "modes"), dimensions, "modes")[:, None]
 
     def power(vectors: Numbers) -> Numbers:
         phase = 2 * np.pi * (points[..., None, :] * vectors).sum(axis=-1)
@@ -130,7 +139,7 @@ def structure_function(residents: Residents, *, modes: Any = 60) -> Numbers:
 
 def structure_peak(structure: Numbers) -> Peak:
     """The peak of a structure function over modes 1, 2, …. Average over runs first."""
-    xp = namespace(structure)
+    xp = array_namespace(structure)
     mode = xp.argmax(structure, axis=-1) + 1
     # The derivative of `max` looks for its value again, and under jit that may round otherwise.
     height = xp.take_along_axis(xp.asarray(structure), mode[..., None] - 1, axis=-1)[..., 0]
@@ -144,9 +153,9 @@ def invasion_fitness(
 
     Its `strength` a is by default the model's. Being rare, it feels no self-limitation.
     """
-    position = require(numbers(position, "position"), "position")
+    position = check_bounds(as_floats(position, "position"), "position")
     places = as_points(position.reshape(1) if position.ndim == 0 else position, model.dimensions)
-    own = model.strength if strength is None else scalar(strength, "strength")
+    own = model.strength if strength is None else as_scalar(strength, "strength")
     fitness = _fitness(prepare(model), own, places, _on_axis_of(model, residents))
     return fitness[..., 0] if position.ndim == 0 else fitness
 
@@ -169,9 +178,9 @@ def exclusion_zones(model: Niche, residents: Residents, *, resolution: int = 409
     if model.dimensions > 1 or residents.abundance.ndim > 1:
         raise InputError(
             "exclusion_zones takes one community on one axis, but the positions are "
-            f"{shape_of(residents.position)}. Pick one run, or use invasion_fitness."
+            f"{describe_shape(residents.position)}. Pick one run, or use invasion_fitness."
         )
-    grid = np.linspace(0, 1, whole(resolution, "resolution", 2) + 1)
+    grid = np.linspace(0, 1, as_integer(resolution, "resolution", 2) + 1)
     # A growth rate need only be defined inside the axis.
     fitness = np.array(invasion_fitness(model, residents, np.clip(grid, 1e-7, 1 - 1e-7)))
     shut = fitness < 0

@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import numpy as np
 
-from .._checks import Numbers, traced
+from .._checks import is_traced
+from .._types import Numbers
 from ..solving import Result, Status
 
 
@@ -65,7 +66,7 @@ class Residents(Result):
         return type(self)(**fields)
 
     def _summary(self) -> str:
-        if traced(self):
+        if is_traced(self):
             return "traced"
         richness = np.count_nonzero(np.asarray(self.identity), axis=-1)  # JAX would compile this
         if not self._batch():

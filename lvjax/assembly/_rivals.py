@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import Numbers
-from ..hints import expm1_near_zero, greatest, quick_exp, tuned_for_cpu, unfused
+from .._types import Numbers
+from ..hints import expm1_near_zero, max_of_nonnegative, quick_exp, tuned_for_cpu, unfused
 from ..solving import Legendre, matmul
 
 # On an accelerator, the stages in one pass of the loop: those of a classical step but the last.
@@ -80,4 +80,4 @@ def _radius(row_sums: Array, slope: Array) -> Array:
 
     Beyond that, its estimate of the error can miss a rare species that becomes common.
     """
-    return greatest(row_sums + jnp.where(slope > 0, 2.5 * slope, 0))
+    return max_of_nonnegative(row_sums + jnp.where(slope > 0, 2.5 * slope, 0))

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers
-from ..hints import anywhere, as_one_kernel, greatest, highest, tuned_for_cpu
-from ..solving import Attempt, Legendre, Stages, Stepper, first_crossing, select
+from .._types import Numbers
+from ..hints import any_in_batch, as_one_kernel, max_in_batch, max_of_nonnegative, tuned_for_cpu
+from ..solving import Legendre, Stages, StepAttempt, Stepper, first_crossing, tree_where
 from ._rivals import Rivals, rate
 
 # The widths at which to step: for a few short runs, for any, and for thousands.
@@ -109,7 +109,7 @@ class Thinning(eqx.Module):
         if self.fuse:
             rungs = [partial(as_one_kernel, thin) for thin in rungs]
         # A batch takes the width of its richest run. So this is a true branch, even under vmap.
-        richest = highest(jnp.where(self.can_step(living, stop, pause), living.richness, -1))
+        richest = max_in_batch(jnp.where(self.can_step(living, stop, pause), living.richness, -1))
         return jax.lax.switch(
             (richest <= np.array([*ladder[1:], -1])).sum(),
             [*(partial(thin, self) for thin in rungs), lambda living, *_: living],
@@ -147,7 +147,7 @@ def _thin(
     counts = living.steps_left, None if tuned_for_cpu() else jnp.int32(_PASSES)
 
     def goes_on(state: _State) -> Array:
-        needed = anywhere(thinning.can_step(state, stop, pause) & (state.richness > fewer))
+        needed = any_in_batch(thinning.can_step(state, stop, pause) & (state.richness > fewer))
         return needed if state.passes is None else needed & (state.passes > 0)
 
     end = jax.lax.while_loop(
@@ -187,14 +187,14 @@ def _one_pass(
     judged = state._replace(step=tried.next_step, steps_left=state.steps_left - 1)
     moved = judged._replace(clock=tried.end, log_abundance=tried.log_abundance, memory=tried.memory)
     # A run that crosses stays where it is, and repeats this pass until it is cut.
-    after = select(ended & ~crosses, select(tried.accepted, moved, judged), state)
+    after = tree_where(ended & ~crosses, tree_where(tried.accepted, moved, judged), state)
     if stages is not None:
-        stages = select(going & ~crosses, stages, state.memory.stages)
+        stages = tree_where(going & ~crosses, stages, state.memory.stages)
         after = after._replace(memory=after.memory._replace(stages=stages))
-    due = anywhere(crosses)
+    due = any_in_batch(crosses)
     if state.passes is not None:
         after = after._replace(passes=state.passes - 1)
-        due &= (len(state.alive) > _CROWDED) | (state.passes == 1) | ~anywhere(going & ~crosses)
+        due &= (len(state.alive) > _CROWDED) | (state.passes == 1) | ~any_in_batch(going & ~crosses)
 
     def cut_at_extinction() -> _State:
         late = jnp.where((height(path(middle)) < 0).any(), middle, tried.end)
@@ -204,7 +204,7 @@ def _one_pass(
         memory = stepper.remember(clock, log_abundance, step, rivals._replace(alive=alive))
         richness, counts = alive.sum().astype(jnp.int32), (judged.steps_left, after.passes)
         cut = _State(clock, log_abundance, alive, richness, memory, step, *counts)
-        return cut if alone else select(crosses, cut, after)
+        return cut if alone else tree_where(crosses, cut, after)
 
     return jax.lax.cond(due, cut_at_extinction, lambda: after)
 
@@ -220,7 +220,7 @@ def _remove(
     path: Callable[[Array], Array],
     crossing: Array,
     first: Array,
-    tried: Attempt,
+    tried: StepAttempt,
 ) -> tuple[Array, Array, Array]:
     """The clock, log abundances and mask just after the `first` species crosses the threshold.
 
@@ -231,7 +231,9 @@ def _remove(
     floor, alive = thinning.log_threshold, rivals.alive > 0
     at_crossing, root = path(crossing), jnp.sqrt(thinning.tolerance)
     longest = jnp.minimum(root / thinning.pace, tried.end - crossing)
-    fall = greatest(at_crossing - path(crossing + longest)) / jnp.where(longest > 0, longest, 1)
+    fall = max_of_nonnegative(at_crossing - path(crossing + longest)) / jnp.where(
+        longest > 0, longest, 1
+    )
     clock = jnp.minimum(crossing + root / (thinning.pace + fall), tried.end)
     reached = path(clock)
     share = jnp.clip((floor - reached) / (at_crossing - reached), 0, 1)

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 
 from .. import __version__
-from .._precision import precision
-from .._text import counted, table
-from ..hints import cores, tuned_for
+from .._precision import float_info
+from .._text import aligned_table, with_count
+from ..hints import core_count, tuned_for
 from ..results import json_text
 from ._benchmark_jobs import JOBS, Job
 
@@ -24,9 +24,9 @@ def benchmark(scale: float, *, as_json: bool) -> bool:
         "jax": jax.__version__,
         "device": jax.local_devices()[0].device_kind,
         "devices": jax.local_device_count(),
-        "cores": cores(),
+        "cores": core_count(),
         "tuned_for": tuned_for(),
-        "bits": precision().bits,
+        "bits": float_info().bits,
     }
     rows = [_measured(job, math.ceil(scale * job.runs)) for job in JOBS]
     ok = all(row["ok"] for row in rows)
@@ -38,7 +38,7 @@ def _measured(job: Job, runs: int) -> dict[str, Any]:
     """A job that the device cannot run is reported, and stops no other."""
     if sys.stderr.isatty():
         print(f"Running {job.name}.", file=sys.stderr)
-    allowed = job.allowed[precision().bits]
+    allowed = job.allowed[float_info().bits]
     row = {"job": job.name, "runs": runs, "first_seconds": None, "seconds": None, "error": None}
     row |= {"allowed": allowed, "ok": False, "message": None}
     try:
@@ -77,8 +77,8 @@ def _in_words(machine: dict[str, Any], rows: list[dict[str, Any]]) -> str:
     ]
     heading = (
         f"lvjax {machine['lvjax']} and JAX {machine['jax']}, on {machine['devices']} × "
-        f"{machine['device']} with {counted(machine['cores'], 'core')}. {machine['bits']}-bit "
+        f"{machine['device']} with {with_count(machine['cores'], 'core')}. {machine['bits']}-bit "
         f"floats, and programs for a {machine['tuned_for'].upper()}."
     )
     ending = "The first call includes compiling. Errors are relative, against SciPy and NumPy."
-    return "\n".join([heading, *table(_HEADER, cells), ending])
+    return "\n".join([heading, *aligned_table(_HEADER, cells), ending])

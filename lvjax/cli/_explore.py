@@ -7,7 +7,7 @@ from .._errors import InputError
 from ..explorer import explore
 from ..models import Model
 from ..scenarios import Scenario
-from ..stability import changes_in_time, two_species
+from ..stability import changes_in_time, names_of_two_species
 
 
 def explore_scenario(
@@ -20,7 +20,7 @@ def explore_scenario(
             "The explorer shows two species without space or a niche axis. "
             "To see this scenario, use lvjax run with --plot."
         )
-    changes = changes_in_time(model, two_species(model, "The explorer"))
+    changes = changes_in_time(model, names_of_two_species(model, "The explorer"))
     scenario.warn_of_what_analysis_leaves_out(held=changes and at_time is None)
     if sys.stderr.isatty():
         print("Compiling, for a few seconds.", file=sys.stderr)

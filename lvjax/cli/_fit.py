@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from .. import plots
-from .._errors import InputError, brief, listing, printable
+from .._errors import InputError, comma_list, printable, short_repr
 from .._keys import format_key
 from ..fitting import fit, report
 from ..kinds import MODELS, choose, model_settings
 from ..results import check_fit_destination, check_picture, fit_json, write_fit, write_picture
 from ..scenarios import EXAMPLE_COUNTS, Scenario, example_counts, example_names, parse_assignment
-from ..tables import Reading, columns_of, read_metadata, read_rows
+from ..tables import ReadOptions, columns_of, read_metadata, read_rows
 
 # The options that say how a file is read.
 _READING = ("sheet", "cells", "transpose", "encoding", "separator", "decimal", "dates")
@@ -39,7 +39,7 @@ def fit_file(
 ) -> int:
     """The exit status. The other `options` are those of `_READING`, and of `lvjax.fit`."""
     layout = {name: options.pop(name) for name in _READING}
-    reading = Reading(**layout, missing=tuple(missing or ()), caller="shell")
+    reading = ReadOptions(**layout, missing=tuple(missing or ()), caller="shell")
     metadata = metadata or []
     files, (model, build) = [Path(model), *metadata, *filter(None, [events])], _model(model)
     paths = _by_label(data)
@@ -82,7 +82,7 @@ def _by_label(data: Sequence[str]) -> dict[str, Path]:
     example = {EXAMPLE_COUNTS: example_counts()} if not os.path.exists(EXAMPLE_COUNTS) else {}
     paths = [example.get(each, Path(each)) for each in data]
     if len({os.path.realpath(path) for path in paths}) < len(paths):
-        raise InputError(f"A file is given twice among the data: {listing(data)}.")
+        raise InputError(f"A file is given twice among the data: {comma_list(data)}.")
     spellings = [path.stem for path in paths], [path.name for path in paths], [*data]
     return dict(zip(next(s for s in spellings if len(set(s)) == len(s)), paths, strict=True))
 
@@ -91,7 +91,7 @@ def _number_or_word(text: str | None) -> float | str | None:
     try:
         return text if text in (None, "auto") else float(str(text))
     except ValueError:
-        raise InputError(f"--shrinkage takes a number or auto, not {brief(text)}.") from None
+        raise InputError(f"--shrinkage takes a number or auto, not {short_repr(text)}.") from None
 
 
 def _model(text: str) -> tuple[str, Any]:
@@ -111,7 +111,9 @@ def _selection(conditions: Sequence[str]) -> dict[str, list[str]]:
     for text in conditions:
         heading, sign, value = text.partition("=")
         if not sign or not heading.strip():
-            raise InputError(f"--where takes COL=VALUE, such as plot=3, but got {brief(text)}.")
+            raise InputError(
+                f"--where takes COL=VALUE, such as plot=3, but got {short_repr(text)}."
+            )
         chosen.setdefault(heading.strip(), []).append(value.strip())
     return chosen
 

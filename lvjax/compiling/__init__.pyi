@@ -2,8 +2,8 @@ from ._cache import has_room as has_room
 from ._cache import keep_compiled as keep_compiled
 from ._cache import read_entry as read_entry
 from ._cache import write_entry as write_entry
-from ._jit import bound as bound
+from ._jit import jit_partial as jit_partial
 from ._jit import quick_jit as quick_jit
 from ._jit import tuned_jit as tuned_jit
 from ._signature import code_version as code_version
-from ._signature import outline_of as outline_of
+from ._signature import structure_digest as structure_digest

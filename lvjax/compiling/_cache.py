@@ -17,7 +17,7 @@ import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from .._errors import warn
-from .._files import reason
+from .._files import os_error_text
 
 _SUFFIX, _JAX_SUFFIX = ".lvjax", "-cache"
 _FOLDER, _THRESHOLD = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
@@ -138,7 +138,7 @@ def _warn_of_writing(folder: Path, error: OSError) -> None:
     if folder not in _unwritable:
         _unwritable.add(folder)
         warn(
-            f"Compiled programs cannot be kept in {folder}: {reason(error)}. The answers are the "
+            f"Compiled programs cannot be kept in {folder}: {os_error_text(error)}. The answers are the "
             "same, but the next process will compile them again."
         )
 

@@ -11,7 +11,13 @@ import jax
 import numpy as np
 from jax.extend.backend import register_backend_cache
 
-from ..hints import chosen_level, compiler_options, full_products, nested, on_cpu
+from ..hints import (
+    chosen_level,
+    compiler_options,
+    full_matmul_precision,
+    is_under_transformation,
+    on_cpu,
+)
 from ..programs import refuse_unrecorded
 from ._cache import cache_folder
 from ._signature import settings
@@ -71,9 +77,9 @@ def tuned_jit(function: Callable[..., Any], level: int = 2) -> Callable[..., Any
             # Here NaN marks an empty slot, or an event that never came. A failure has a status.
             with jax.debug_nans(False):
                 return call(*args)
-        if not on_cpu() or nested(*args):
+        if not on_cpu() or is_under_transformation(*args):
             try:
-                with full_products():
+                with full_matmul_precision():
                     return plain(*args)
             except (TypeError, ValueError) as error:
                 if re.search(r"manual ax[ei]s|\{V:", str(error)):
@@ -105,7 +111,7 @@ def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return tuned_jit(function, level=0)
 
 
-def bound(function: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+def jit_partial(function: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
     """`partial(tuned_jit(function), *fixed)`, for thousands of small calls with arrays alone.
 
     What is `fixed` goes to the device once, and a call costs a tenth as much. It is not for
@@ -132,7 +138,7 @@ def _of_leaves(function: Callable[..., Any], args: Any) -> Callable[..., Any]:
         return kept
 
     def flat(*leaves: Any) -> Any:
-        with full_products():
+        with full_matmul_precision():
             return function(*structure.unflatten(leaves))
 
     options = compiler_options(level)

@@ -77,7 +77,7 @@ class Outline(NamedTuple):
     """Those in it, by their digests."""
 
 
-def outline_of(tree: Any) -> Outline | None:
+def structure_digest(tree: Any) -> Outline | None:
     """None if it holds something that might change without changing the digest."""
     writer = _Writer(buffer := io.BytesIO())
     try:

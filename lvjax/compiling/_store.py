@@ -26,10 +26,10 @@ import jax
 import numpy as np
 
 from .._errors import warn
-from ..hints import compiler_options, full_products, start_waiting_task
+from ..hints import compiler_options, full_matmul_precision, start_waiting_task
 from ..programs import Program
 from ._cache import cache_folder, read_entry, write_entry
-from ._signature import circumstances, code_version, outline_of
+from ._signature import circumstances, code_version, structure_digest
 
 # JAX offers these settings for the whole process. Only its private module sets them for one thread.
 _THREAD_SETTINGS = {
@@ -59,7 +59,7 @@ def executable(function: Callable[..., Any], level: int, args: Any) -> Executabl
     """That in the cache folder, or else a new one; or None, if it is best left to `jax.jit`."""
     if not _jax_is_as_expected():
         return None
-    call = outline_of((function, args)) if cache_folder() else None
+    call = structure_digest((function, args)) if cache_folder() else None
     name = call and _name(code_version(), level, call.digest)
     if call and name and (entry := read_entry(name)):
         program, result = _Reader(entry, call.programs).load()
@@ -74,7 +74,7 @@ def executable(function: Callable[..., Any], level: int, args: Any) -> Executabl
     start_waiting_task(Executable(lambda: lowered.out_info, structure, fixed)())
     program = _name(options, lowered.args_info, lowered.out_info, text)
     compiled = _read(program) or _compiled(program, lowered, options, "@lapack" in calls)
-    outline = outline_of((structure, fixed))
+    outline = structure_digest((structure, fixed))
     if call and name and outline and outline.programs.keys() <= call.programs.keys():
         write_entry(name, lambda: _written((program, structure.unflatten(fixed))))
     return Executable(compiled, structure, fixed)
@@ -132,7 +132,7 @@ def _lowered(function: Callable[..., Any], args: Any) -> tuple[Any, Any, list[An
     collecting = gc.isenabled()
     gc.disable()  # tracing makes many objects, and next to no garbage
     try:
-        with _thread_settings(), full_products():
+        with _thread_settings(), full_matmul_precision():
             # With every argument kept, the text says which goes where.
             lowered = jax.jit(flat, keep_unused=True).lower(*filter(eqx.is_array, leaves))
     finally:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..hints import cores, on_cpu, tuned_for
-from ..models import Entry
+from ..hints import core_count, on_cpu, tuned_for
+from ..models import ParameterEntry
 from ..solving import Job
 from ._members import Batch, Sweep
 
@@ -30,7 +30,7 @@ class Hardware(NamedTuple):
 
     @classmethod
     def here(cls) -> "Hardware":
-        return cls(tuned_for(), jax.local_device_count(), cores(), on_cpu())
+        return cls(tuned_for(), jax.local_device_count(), core_count(), on_cpu())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Chunk:
     job: Job
     prepared: Job
     """The job as it is compiled. That cannot travel, so a worker prepares its own."""
-    entries: tuple[Entry, ...]
+    entries: tuple[ParameterEntry, ...]
     width: int
     """How many members share a `vmap`, on one device."""
     devices: int

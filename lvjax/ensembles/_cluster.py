@@ -10,14 +10,14 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, NamedTuple
 
 from .._errors import InputError, warn
-from .._extras import needing
+from .._extras import requires_extra
 from .._jax_settings import jax_settings
 from . import _worker
 from ._chunks import Chunk, Hardware
 from ._compute import Piece
 from ._executor import Executor
 
-with needing("cluster", "A sweep on several machines"):
+with requires_extra("cluster", "A sweep on several machines"):
     from distributed import KilledWorker
 
     from ._forms import form_of, identity, taken_apart

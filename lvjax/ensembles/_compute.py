@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from .._checks import THREEFRY, check_key
 from .._jax_settings import jax_settings
 from ..compiling import tuned_jit
-from ..models import Entry
+from ..models import ParameterEntry
 from ..solving import Job, is_full
 from ._chunks import Chunk
 
@@ -23,7 +23,7 @@ class Piece(NamedTuple):
     leaves: list[np.ndarray]
 
 
-def run_members(job: Job, entries: tuple[Entry, ...], rows: Any) -> Any:
+def run_members(job: Job, entries: tuple[ParameterEntry, ...], rows: Any) -> Any:
     """The pure function behind every sweep. `rows` holds each member's values, seed and run."""
 
     def key_of(place: tuple[Array, Array]) -> Array:
@@ -49,7 +49,9 @@ _on_one_device = tuned_jit(run_members)
 
 
 @tuned_jit
-def _on_several_devices(job: Job, entries: tuple[Entry, ...], rows: Any, devices: int) -> Any:
+def _on_several_devices(
+    job: Job, entries: tuple[ParameterEntry, ...], rows: Any, devices: int
+) -> Any:
     """Each device has a loop of its own, so none waits at each step for the others."""
     arrays, rest = eqx.partition(job, eqx.is_array)
     whole, shared_out = PartitionSpec(), PartitionSpec("members")

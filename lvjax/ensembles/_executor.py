@@ -4,8 +4,8 @@ import abc
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
-from .._jax_settings import with_these_settings
-from ..hints import workers
+from .._jax_settings import with_current_settings
+from ..hints import thread_count
 from ._chunks import Chunk, Hardware
 from ._compute import Piece, compute
 
@@ -54,8 +54,8 @@ class Threads(Executor):
     """One for each core, or for each set of devices."""
 
     def __init__(self) -> None:
-        self._compute = with_these_settings(compute)
-        self._slots = max(workers() // self.hardware().devices, 1)
+        self._compute = with_current_settings(compute)
+        self._slots = max(thread_count() // self.hardware().devices, 1)
         self._pool = ThreadPoolExecutor(self._slots)
 
     def hardware(self, foreseen: Iterable[Chunk] = ()) -> Hardware:

@@ -15,7 +15,7 @@ import jax
 
 from .._errors import InputError
 from .._precision import is_double
-from ..models import Entry
+from ..models import ParameterEntry
 from ..programs import describe
 from ..solving import Job
 from ._chunks import Chunk
@@ -53,7 +53,7 @@ def form_of(outline: Any, chunk: Chunk) -> bytes:
 
 def unpacked(
     form: bytes, numbers: list[Any], sweep: str, worker: str, *, elsewhere: bool
-) -> tuple[Job, Job, tuple[Entry, ...]]:
+) -> tuple[Job, Job, tuple[ParameterEntry, ...]]:
     """The first fields of a `Chunk`, if the code here computes what the caller's does.
 
     If it does not, a worker that is `elsewhere` than in the caller's process imports the user's

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._checks import refuse_tracing, whole
-from .._errors import InputError, brief
+from .._checks import as_integer, refuse_tracing
+from .._errors import InputError, short_repr
 from .._keys import Key, format_key
-from ..models import Entry
+from ..models import ParameterEntry
 from ..solving import Job
 
 SEED = ("seed",)
@@ -37,7 +37,7 @@ class Axis:
         if not listed or not len(self.values):
             raise InputError(
                 f"The sweep of {format_key(self.key)} must be a list of one or more values, "
-                f"but is {brief(self.values)}."
+                f"but is {short_repr(self.values)}."
             )
 
 
@@ -49,7 +49,7 @@ class Batch:
     prepared: Job
     """The job as it is compiled. Its code is read once, so all members run the same."""
     members: np.ndarray
-    entries: tuple[Entry, ...]
+    entries: tuple[ParameterEntry, ...]
     columns: tuple[tuple[int, np.ndarray], ...]
     """For each entry, its axis in the sweep and its values."""
 
@@ -61,9 +61,9 @@ class Sweep:
         self, build: Callable[[Mapping[Key, Any]], Job], axes: Sequence[Axis], runs: Any, seed: Any
     ) -> None:
         self.axes = tuple(axes)
-        self.shape = (*(len(axis.values) for axis in axes), whole(runs, "runs", 1))
+        self.shape = (*(len(axis.values) for axis in axes), as_integer(runs, "runs", 1))
         self.size = math.prod(self.shape)
-        _limits.at_most(self.size, _limits.MEMBERS, "members", "Split the sweep or the runs.")
+        _limits.check_limit(self.size, _limits.MEMBERS, "members", "Split the sweep or the runs.")
         self.seeds = _seeds([seed])
         """Broadcasts to `shape`."""
         for number, axis in enumerate(axes):
@@ -73,7 +73,7 @@ class Sweep:
             range(len(axis.values)) if axis.target is None else [slice(None)] for axis in axes
         ]
         what = "combinations of settings other than parameters and initial abundances"
-        _limits.at_most(math.prod(map(len, choices)), _limits.REBUILDS, what)
+        _limits.check_limit(math.prod(map(len, choices)), _limits.REBUILDS, what)
 
         members = np.arange(self.size).reshape(self.shape)
         self.batches: list[Batch] = []
@@ -85,7 +85,7 @@ class Sweep:
 
     def _check_fits(self, job: Job) -> None:
         stored, advice = self.size * job.stored_numbers, "Ask for fewer snapshots or members."
-        _limits.at_most(stored, _limits.STORED_NUMBERS, "numbers to store", advice)
+        _limits.check_limit(stored, _limits.STORED_NUMBERS, "numbers to store", advice)
         if self.batches and job.layout != self.batches[0].job.layout:
             raise InputError(
                 "All members of a sweep must have the same species, grid and number of snapshots."
@@ -110,7 +110,7 @@ class Sweep:
 
 
 def _seeds(values: Any) -> np.ndarray:
-    seeds = [whole(value, "seed") for value in values]
+    seeds = [as_integer(value, "seed") for value in values]
     if max(seeds) >= 2**32:
         raise InputError(f"seed must be below 2^32, but is {max(seeds)}.")
     return np.array(seeds, np.uint32)

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from .._checks import whole
-from .._progress import reporting
+from .._checks import as_integer
+from .._progress import progress_bar
 from ._chunks import Hardware, chunks_of
 from ._compute import Piece
 from ._executor import Executor, Threads, finished
@@ -32,7 +32,7 @@ def run_sweep(
     record: Record | None = None,
 ) -> Any:
     """The result of every member, with the sweep's shape as its leading axes."""
-    width = None if chunk is None else whole(chunk, "chunk", 1)
+    width = None if chunk is None else as_integer(chunk, "chunk", 1)
     results = _Results(sweep.size)
     for piece in record.earlier() if record else ():
         results.put(piece)
@@ -41,7 +41,7 @@ def run_sweep(
         hardware = executor.hardware(chunks_of(sweep, Hardware.here(), width, done))
         chunks = chunks_of(sweep, hardware, width, done)
         with (
-            reporting(sweep.size, progress, done=int(results.done.sum())) as advance,
+            progress_bar(sweep.size, progress, done=int(results.done.sum())) as advance,
             contextlib.closing(finished(executor, chunks)) as pieces,
         ):
             for piece in pieces:

@@ -18,7 +18,7 @@ import dask.config
 import distributed
 import toolz
 
-from .._errors import InputError, brief, warn
+from .._errors import InputError, short_repr, warn
 
 _SECONDS_TO_CONNECT = 3
 # A worker that cannot unpickle a task shuts down. Unpickling inside the task makes that an error.
@@ -65,7 +65,9 @@ class Scheduler:
 
     def __init__(self, client: Any, name: str) -> None:
         if not isinstance(client, distributed.Client):
-            raise InputError(f"client must be a dask.distributed.Client, but is {brief(client)}.")
+            raise InputError(
+                f"client must be a dask.distributed.Client, but is {short_repr(client)}."
+            )
         if client.asynchronous:
             raise InputError(
                 "A sweep waits for its results, so it cannot use an asynchronous client. Connect "

@@ -83,14 +83,14 @@ def _like(caller: Caller) -> Iterator[None]:
             f"{_this_worker()} has {here}, but the caller has {there}. "
             "Start every worker from an environment like the caller's."
         )
-    from .._jax_settings import in_this_process, in_this_thread, jax_settings
+    from .._jax_settings import jax_settings, use_settings_in_process, use_settings_in_thread
     from ._imports import forget_own_modules
 
     with _adopting:
         if caller.process != THIS_PROCESS and jax_settings() != caller.settings:
-            in_this_process(caller.settings)
+            use_settings_in_process(caller.settings)
             forget_own_modules()
-    with in_this_thread(caller.settings):
+    with use_settings_in_thread(caller.settings):
         yield
 
 

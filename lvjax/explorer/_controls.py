@@ -5,7 +5,7 @@ from typing import Any
 from bokeh import layouts, models
 
 from .._text import shortened
-from ..stability import regime_words
+from ..stability import regime_labels
 from ._explored import Explored
 from ._figures import Map, Plane, Series, text_box
 from ._sliders import rounded_up, step_for
@@ -41,7 +41,7 @@ class Controls:
         self.start = [
             self._slider(f"start {i}", f"start of {short[i - 1]}", 0, 0, 1) for i in (1, 2)
         ]
-        self.presets = [_button(word) for word in regime_words(short)[: len(explored.presets)]]
+        self.presets = [_button(word) for word in regime_labels(short)[: len(explored.presets)]]
         self.reset, self.clear, self.download = map(_button, ("Reset", "Clear", "Download"))
         self.download.visible = bool(explored.scenario(explored.values, explored.initial, 1))
         self.download.js_on_change("tags", models.CustomJS(code=_SAVE))

@@ -11,11 +11,11 @@ from typing import Any, Self
 
 import jax
 
-from .._checks import whole
+from .._checks import as_integer
 from .._errors import InputError
-from .._extras import needing
-from .._files import reason
-from .._jax_settings import with_these_settings
+from .._extras import requires_extra
+from .._files import os_error_text
+from .._jax_settings import with_current_settings
 from ..models import Model
 
 
@@ -75,7 +75,7 @@ def explore(
         browser: Whether to open a tab. By default yes, except in a notebook.
         block: Whether to wait for Ctrl-C. By default yes in a script, and no at a prompt.
     """
-    with needing("explorer", "The explorer"):
+    with requires_extra("explorer", "The explorer"):
         from ._explored import Explored
         from ._server import serve
 
@@ -83,7 +83,7 @@ def explore(
         listener, stop = undo.enter_context(_listener(port)), Future()
         serving = serve(Explored(model, initial, time, ranges, extent, at_time), listener, stop)
         thread = threading.Thread(
-            target=with_these_settings(asyncio.run), args=[serving], daemon=True
+            target=with_current_settings(asyncio.run), args=[serving], daemon=True
         )
         explorer = Explorer(f"http://127.0.0.1:{listener.getsockname()[1]}/", thread, stop)
         thread.start()
@@ -101,13 +101,13 @@ def explore(
 
 
 def _listener(port: Any) -> socket.socket:
-    if (port := whole(port, "port")) > 65535:
+    if (port := as_integer(port, "port")) > 65535:
         raise InputError(f"port must be at most 65535, but is {port}.")
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:
         raise InputError(
-            f"Cannot use port {port}: {reason(error).partition(' (')[0]}. "
+            f"Cannot use port {port}: {os_error_text(error).partition(' (')[0]}. "
             "Choose another, or leave it out to get a free one."
         ) from None
     listener.setblocking(False)

@@ -7,39 +7,39 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._checks import per_species, require, scalar
+from .._checks import as_scalar, check_bounds, per_species
 from .._errors import InputError
 from ..compiling import tuned_jit
 from ..hints import parallel_map
 from ..kinds import NotBuiltIn, dump, kind_of
 from ..models import FieldModel, Model, Niche, with_array_leaves, with_field
-from ..solving import run, safe_log
+from ..solving import run_job, safe_log
 from ..stability import (
-    Case,
     Cycle,
     Equilibria,
-    Frozen,
-    Rate,
+    GrowthRate,
+    RateAsModel,
     Regime,
+    RegimeCode,
     are_two_competitors,
-    backwards_from,
     changes_in_time,
+    coarse_types,
     cycle_of,
-    decide,
-    decide_all,
-    equilibria_of,
+    equilibria_of_rate,
     extent_of,
-    families,
-    held_still,
+    frozen_in_time,
+    growth_rate_of_family,
     jacobian_at,
-    rate_of_family,
-    separatrices_among,
+    names_of_two_species,
+    regime_at,
+    regimes_on_grid,
+    separatrices_of_equilibria,
     settling_time,
+    stable_manifold_arm,
     stable_subsets,
-    two_species,
     warn_of_holding,
 )
-from ..trajectories import Trajectory, species_and_start, trajectory_job
+from ..trajectories import Trajectory, species_and_initial, trajectory_job
 from ._shapes import flow_and_nullclines
 from ._sliders import presets_of, rounded_up, sliders_of, with_values
 
@@ -58,7 +58,7 @@ class Findings(NamedTuple):
     @property
     def parting(self) -> np.ndarray | None:
         """Under founder control, the separatrix."""
-        two = self.regime._case == Case.FOUNDER_CONTROL and self.equilibria.stable.sum() == 2
+        two = self.regime._case == RegimeCode.FOUNDER_CONTROL and self.equilibria.stable.sum() == 2
         return self.separatrices[0] if two and len(self.separatrices) == 1 else None
 
 
@@ -70,22 +70,22 @@ class Explored:
     ) -> None:
         if isinstance(model, FieldModel | Niche):
             raise InputError("The explorer shows two species without space or a niche axis.")
-        self.species = two_species(model, "The explorer")
+        self.species = names_of_two_species(model, "The explorer")
         if at_time is None and changes_in_time(model, self.species):
             warn_of_holding()
         at_time = 0.0 if at_time is None else at_time
-        self.model: Model = held_still(with_array_leaves(model), at_time, self.species)
+        self.model: Model = frozen_in_time(with_array_leaves(model), at_time, self.species)
         self.sliders = sliders_of(self.model, self.species, ranges)
         self.presets = presets_of(self.model, self.sliders)
         self.values = np.array([slider.value for slider in self.sliders])
         if initial is not None:
-            initial = species_and_start(model, initial, self.species)[1]
+            initial = species_and_initial(model, initial, self.species)[1]
         if time is not None:
-            time = require(scalar(time, "time"), "time", above=0)
+            time = check_bounds(as_scalar(time, "time"), "time", above=0)
         if extent is not None:
-            extent = require(per_species(extent, "extent", 2), "extent", above=0)
+            extent = check_bounds(per_species(extent, "extent", 2), "extent", above=0)
         self.extent: np.ndarray | None = extent
-        self.rate = rate_of_family(
+        self.rate = growth_rate_of_family(
             lambda *values: with_values(self.model, self.sliders, values),
             [*self.values],
             self.species,
@@ -95,7 +95,7 @@ class Explored:
         self.time = rounded_up(settling_time(found) / 3) if time is None else float(time)
         harmed = (regime.capacity > 0).all() and (regime.invasion <= regime.growth).all()
         self.competes = are_two_competitors(self.model) or (
-            regime._case != Case.UNLIMITED and bool(harmed)
+            regime._case != RegimeCode.UNLIMITED and bool(harmed)
         )
         self._compile()
 
@@ -106,7 +106,7 @@ class Explored:
             lambda: self._runs(values, [ones], self.time),
             lambda: flow_and_nullclines(self.rate, values, ones),
             lambda: jacobian_at(self.rate, values, ones),
-            lambda: backwards_from(self.rate, values, ones, np.ones(()), None),
+            lambda: stable_manifold_arm(self.rate, values, ones, np.ones(()), None),
         ]
         if len(self.sliders) > 1:
             tasks.append(lambda: self.outcomes(values, (0, 1), np.tile(values[:2, None], 2)))
@@ -126,9 +126,9 @@ class Explored:
         return found, batch
 
     def _findings(self, values: np.ndarray) -> Findings:
-        found = equilibria_of(self.rate, values)
-        regime = jax.tree.map(np.asarray, decide(self.rate, values))
-        curves = separatrices_among(found, self.rate, values, explicit=True)
+        found = equilibria_of_rate(self.rate, values)
+        regime = jax.tree.map(np.asarray, regime_at(self.rate, values))
+        curves = separatrices_of_equilibria(found, self.rate, values, explicit=True)
         return Findings(found, regime, curves, extent_of(self.rate, values, found))
 
     def _runs(self, values: np.ndarray, starts: Sequence[np.ndarray], time: float) -> Trajectory:
@@ -158,18 +158,24 @@ class Explored:
         return self.competes and self.rate.linear
 
     def outcomes(self, values: np.ndarray, axes: tuple[int, int], box: np.ndarray) -> np.ndarray:
-        """The `Case` by y and x. For other than competitors, `UNLIMITED` is no stable rest."""
+        """The `RegimeCode` by y and x. For other than competitors, `UNLIMITED` is no stable rest."""
         cells = 120 if self.maps_quickly else 48
         points = np.tile(values, (cells, cells, 1))
         # Just off each cell's centre, which may lie exactly on a border.
         x, y = box[:, :1] + np.diff(box) * (np.arange(cells) + np.array([[0.501], [0.497]])) / cells
         points[..., axes[0]], points[..., axes[1]] = np.meshgrid(x, y)
         if self.competes:
-            return np.asarray(decide_all(self.rate, points)._case)
+            return np.asarray(regimes_on_grid(self.rate, points)._case)
         stable = np.asarray(stable_subsets(self.rate, points))
-        cases = [Case.FOUNDER_CONTROL, Case.NEITHER, Case.FIRST, Case.SECOND, Case.COEXISTENCE]
+        cases = [
+            RegimeCode.FOUNDER_CONTROL,
+            RegimeCode.NEITHER,
+            RegimeCode.FIRST,
+            RegimeCode.SECOND,
+            RegimeCode.COEXISTENCE,
+        ]
         tests = [stable.sum(axis=-1) > 1, *np.moveaxis(stable, -1, 0)]
-        return np.select(tests, cases, Case.UNLIMITED).astype(np.int8)
+        return np.select(tests, cases, RegimeCode.UNLIMITED).astype(np.int8)
 
     def scenario(self, values: np.ndarray, start: np.ndarray, time: float) -> str | None:
         """As TOML, if the model is built in."""
@@ -187,13 +193,15 @@ def _quietly(task: Callable[[], Any]) -> Any:
 
 
 def _repels(found: Equilibria) -> np.ndarray:
-    return (np.array(families(found)) == "unstable") & (found.abundance > 0).all(axis=1)
+    return (np.array(coarse_types(found)) == "unstable") & (found.abundance > 0).all(axis=1)
 
 
 @tuned_jit
-def _lanes(rate: Rate, values: Array, log_starts: Array, time: Array, count: int) -> Trajectory:
+def _lanes(
+    rate: GrowthRate, values: Array, log_starts: Array, time: Array, count: int
+) -> Trajectory:
     shares = np.polyval([0.7, 0.3, 0], np.linspace(0, 1, count))  # most happens at first
     controls = {"snapshots": time * shares, "tolerance": 1e-7, "max_steps": _MOST_STEPS}
-    job = trajectory_job(Frozen(rate, values), np.ones(2), time=time, **controls)
+    job = trajectory_job(RateAsModel(rate, values), np.ones(2), time=time, **controls)
     job, key = with_field(job, ("species",), rate.species), jax.random.key(0)
-    return jax.vmap(lambda logs: run(with_field(job, ("log_initial",), logs), key))(log_starts)
+    return jax.vmap(lambda logs: run_job(with_field(job, ("log_initial",), logs), key))(log_starts)

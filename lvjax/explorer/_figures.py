@@ -8,9 +8,9 @@ import numpy as np
 from bokeh import models
 from bokeh.plotting import figure
 
-from .._text import shortened, spoken
+from .._text import shortened, species_phrase
 from ..plots import COLOURS, FILLS, SEPARATRIX, TRAJECTORY
-from ..stability import Equilibria, eigenvalue_text, families
+from ..stability import Equilibria, coarse_types, eigenvalue_text
 from ._updates import BLANK, Updates
 from ._words import inert, key, patch, stroke
 
@@ -83,7 +83,9 @@ class _Figure:
 
 class Plane(_Figure):
     def __init__(self, updates: Updates, species: Sequence[str]) -> None:
-        super().__init__(updates, "plane", *(f"abundance of {spoken(name)}" for name in species))
+        super().__init__(
+            updates, "plane", *(f"abundance of {species_phrase(name)}" for name in species)
+        )
         self.key, self._species = text_box("key", height=58), [shortened(s, 16) for s in species]
         for i in (0, 1):
             source = self._source(f"basin {i + 1}")
@@ -109,7 +111,7 @@ class Plane(_Figure):
         self._frame([*(-0.025 * extent)], [*extent])
         for name, points in shapes.items():
             self._put(name, points)
-        kinds = families(found)
+        kinds = coarse_types(found)
         self._put(
             "equilibria",
             found.abundance,
@@ -122,13 +124,13 @@ class Plane(_Figure):
         )
         labels = {"flow": "flow"}
         for number, name in enumerate(self._species, 1):
-            labels[f"nullcline {number}"] = f"nullcline of {spoken(name)}"
+            labels[f"nullcline {number}"] = f"nullcline of {species_phrase(name)}"
         labels |= {"latest": "trajectory", "separatrix": "separatrix", "limit cycle": "limit cycle"}
         drawn = {name for name, points in shapes.items() if len(points)}
         items = [(labels[n], stroke(_LINES[n][0], _LINES[n][2])) for n in labels if n in drawn]
         for i, name in enumerate(self._species):
             if f"basin {i + 1}" in drawn:
-                items.append((f"{spoken(name)} wins", patch(FILLS[i])))
+                items.append((f"{species_phrase(name)} wins", patch(FILLS[i])))
         items += [(kind, marker[2]) for kind, marker in _MARKERS.items() if kind in kinds]
         self._updates.say(self.key, key(items))
 
@@ -140,7 +142,9 @@ class Series(_Figure):
             style = {"line_color": COLOURS[i], "line_width": 1.3, "line_dash": [5, 4]}
             self.plot.line(source=self._source(f"capacity {i + 1}"), **style)
             self.plot.line(source=self._source(f"series {i + 1}"), color=COLOURS[i], line_width=2.5)
-        items = [(shortened(spoken(s), 14), stroke(COLOURS[i])) for i, s in enumerate(species)]
+        items = [
+            (shortened(species_phrase(s), 14), stroke(COLOURS[i])) for i, s in enumerate(species)
+        ]
         self.key = text_box("series key", height=20)
         self.key.text = key([*items, ("capacity", stroke("#555", (5, 4)))])
 

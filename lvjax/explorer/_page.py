@@ -9,8 +9,8 @@ import numpy as np
 from bokeh.document import Document
 from bokeh.events import DocumentReady, DoubleTap, Tap
 
-from .._jax_settings import with_these_settings
-from ..stability import Cycle, holding
+from .._jax_settings import with_current_settings
+from ..stability import Cycle, extent_including
 from ..trajectories import Trajectory
 from . import _shapes, _words
 from ._controls import Controls, place
@@ -117,7 +117,7 @@ class Page:
         if explored.may_cycle(found.equilibria):
             cycle = self._latest("cycle", values, partial(explored.cycle, values, found.equilibria))
         orbits = cycle.abundance[None] if isinstance(cycle, Cycle) else paths[:0]
-        extent = self._fitted(holding(holding(found.extent, paths), orbits))
+        extent = self._fitted(extent_including(extent_including(found.extent, paths), orbits))
 
         names = "flow", "nullcline 1", "nullcline 2", "basin 1", "basin 2"
         outlines = _shapes.flow_and_nullclines(explored.rate, values, extent)
@@ -180,7 +180,7 @@ class Page:
         wanted = inputs.tobytes()
 
         def start() -> None:
-            self._background.submit(with_these_settings(work)).add_done_callback(
+            self._background.submit(with_current_settings(work)).add_done_callback(
                 lambda task: self._document.add_next_tick_callback(partial(finish, task))
             )
 

@@ -6,7 +6,7 @@ from typing import Any
 import contourpy
 import numpy as np
 
-from ..stability import Rate, flow_on
+from ..stability import GrowthRate, flow_on_grid
 
 _CELLS, _CELLS_TO_AN_ARROW = 121, 8
 # In cells, along the flow and across it: the shaft, and the barbs.
@@ -42,10 +42,12 @@ def joined(curves: Iterable[Any], extent: np.ndarray) -> np.ndarray:
     return np.concatenate([_GAP[:0], *parts])
 
 
-def flow_and_nullclines(rate: Rate, values: np.ndarray, extent: np.ndarray) -> list[np.ndarray]:
+def flow_and_nullclines(
+    rate: GrowthRate, values: np.ndarray, extent: np.ndarray
+) -> list[np.ndarray]:
     """The arrows, and then each species' nullcline."""
     x, y = (np.linspace(1e-9 * size, size, _CELLS) for size in extent)
-    rates, direction = flow_on(rate, values, x, y)
+    rates, direction = flow_on_grid(rate, values, x, y)
     chosen = slice(_CELLS_TO_AN_ARROW // 2, None, _CELLS_TO_AN_ARROW)
     heading = direction[chosen, chosen] @ [1, 1j]
     cells = np.arange(_CELLS)[chosen]

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _limits
-from .._checks import require, vector
-from .._errors import InputError, brief, unknown
+from .._checks import as_vector, check_bounds
+from .._errors import InputError, short_repr, unknown_name_error
 from .._keys import parse_key
-from .._text import shortened, spoken
-from ..models import Competition, Entry, Model, parameters
+from .._text import shortened, species_phrase
+from ..models import Competition, Model, ParameterEntry, parameters
 
 _SYMBOLS = {"growth": "r", "capacity": "K", "alpha": "α", "harvest": "h", "supply": "s"}
 # α₁₂ K₂ / K₁ and α₂₁ K₁ / K₂, in the order of the regimes. Below 1, that species can invade.
@@ -21,7 +21,7 @@ _PRESETS = ((0.4, 1.5), (1.2, 0.75), (0.4, 0.75), (1.2, 1.5))
 
 
 class Slider(NamedTuple):
-    entry: Entry
+    entry: ParameterEntry
     symbol: str
     label: str
     value: float
@@ -44,7 +44,7 @@ def sliders_of(model: Model, species: Sequence[str], ranges: Any) -> list[Slider
     """One for each number. `ranges` gives the ends for some KEYs, or for all entries under one."""
     wholes = [e for e in parameters(model).values() if jnp.issubdtype(e.array(model).dtype, float)]
     count = sum(whole.array(model).size for whole in wholes)
-    _limits.at_most(count, _limits.SLIDERS, "parameters, each with a slider,")
+    _limits.check_limit(count, _limits.SLIDERS, "parameters, each with a slider,")
     sliders = []
     for whole in wholes:
         shape = whole.array(model).shape
@@ -52,14 +52,14 @@ def sliders_of(model: Model, species: Sequence[str], ranges: Any) -> list[Slider
             if not (whole.unit_diagonal and index[0] == index[1]):
                 names = [species[i] if set(shape) == {2} else str(i + 1) for i in index]
                 entry = dataclasses.replace(whole, key=(*whole.key, *names), index=index)
-                value = float(require(entry.array(model)[index], str(entry)))
+                value = float(check_bounds(entry.array(model)[index], str(entry)))
                 sliders.append(
                     Slider(entry, *_names(model, entry), value, *_ends(model, entry, value))
                 )
     return sliders if ranges is None else _with_ranges(model, sliders, ranges)
 
 
-def _names(model: Model, entry: Entry) -> tuple[str, str]:
+def _names(model: Model, entry: ParameterEntry) -> tuple[str, str]:
     """A short one, and one that fills a slider."""
     name, *who = entry.key
     who = [shortened(each, 16 // len(who)) for each in who]
@@ -69,10 +69,10 @@ def _names(model: Model, entry: Entry) -> tuple[str, str]:
     symbol = _SYMBOLS[name] + "".join("₁₂"[i] for i in entry.index)
     if name == "alpha":
         return symbol, f"{symbol}, effect on {who[0]} of {who[1]}"
-    return symbol, f"{symbol}, {name} of {spoken(who[0])}"
+    return symbol, f"{symbol}, {name} of {species_phrase(who[0])}"
 
 
-def _ends(model: Model, entry: Entry, value: float) -> tuple[float, float]:
+def _ends(model: Model, entry: ParameterEntry, value: float) -> tuple[float, float]:
     array, size = np.asarray(entry.array(model)), abs(value)
     if type(model) is Competition and entry.key[0] == "alpha":
         size = max(size, model.capacity[entry.index[0]] / model.capacity[entry.index[1]])
@@ -84,7 +84,7 @@ def _ends(model: Model, entry: Entry, value: float) -> tuple[float, float]:
     return min(accepted), max(*accepted, min(accepted) + step_for(high))
 
 
-def _accepts(model: Model, entry: Entry, value: float) -> bool:
+def _accepts(model: Model, entry: ParameterEntry, value: float) -> bool:
     try:
         entry.checked(model, value)
     except (ValueError, AssertionError):
@@ -94,15 +94,19 @@ def _accepts(model: Model, entry: Entry, value: float) -> bool:
 
 def _with_ranges(model: Model, sliders: list[Slider], ranges: Any) -> list[Slider]:
     if not isinstance(ranges, Mapping):
-        raise InputError(f'ranges must be a dict like {{"alpha": (0, 3)}}, but is {brief(ranges)}.')
+        raise InputError(
+            f'ranges must be a dict like {{"alpha": (0, 3)}}, but is {short_repr(ranges)}.'
+        )
     for text in sorted(map(str, ranges), key=len):
         name = ".".join(parse_key(text)) + "."
         chosen = [i for i, k in enumerate(sliders) if f"{'.'.join(k.entry.key)}.".startswith(name)]
         if not chosen:
-            raise unknown("parameter", text, [str(slider.entry) for slider in sliders])
-        ends = require(vector(ranges[text], f"The range of {text}"), f"The range of {text}")
+            raise unknown_name_error("parameter", text, [str(slider.entry) for slider in sliders])
+        ends = check_bounds(as_vector(ranges[text], f"The range of {text}"), f"The range of {text}")
         if len(ends) != 2 or ends[0] >= ends[1]:
-            raise InputError(f"The range of {text} must be (low, high), not {brief(ranges[text])}.")
+            raise InputError(
+                f"The range of {text} must be (low, high), not {short_repr(ranges[text])}."
+            )
         for i in chosen:
             sliders[i].entry.check_each(model, ends)
             low, high = min(ends[0], sliders[i].value), max(ends[1], sliders[i].value)

@@ -3,9 +3,9 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from .._text import sentence, shortened, spoken
+from .._text import capitalised, shortened, species_phrase
 from ..plots import FILLS
-from ..stability import Case, Cycle, explanation, outcome, regime_words
+from ..stability import Cycle, RegimeCode, describe_outcome, explain_regime, regime_labels
 from ._explored import Explored, Findings
 
 
@@ -20,16 +20,18 @@ def escaped(text: str, most: int = 1000) -> str:
 
 def verdict(explored: Explored, found: Findings, cycle: Cycle | None) -> str:
     """The regime, and the inequalities that decide it; or else the outcome."""
-    case, whole = int(found.regime._case), sentence(outcome(found.equilibria)) + "."
-    if explored.competes and case != Case.UNLIMITED:
-        title = sentence(regime_words(explored.species)[case])
-        lines = [sentence(line.strip()) for line in explanation(found.regime)[:3]]
-        lines += [f"By its equilibria: {outcome(found.equilibria)}."] * (not explored.rate.linear)
+    case, whole = int(found.regime._case), capitalised(describe_outcome(found.equilibria)) + "."
+    if explored.competes and case != RegimeCode.UNLIMITED:
+        title = capitalised(regime_labels(explored.species)[case])
+        lines = [capitalised(line.strip()) for line in explain_regime(found.regime)[:3]]
+        lines += [f"By its equilibria: {describe_outcome(found.equilibria)}."] * (
+            not explored.rate.linear
+        )
     elif cycle is not None:
         title, lines = "A limit cycle", [whole] * bool(found.equilibria.stable.any())
         lines.append(f"Its period is {cycle.period:.4g}.")
         for name, low, high in zip(explored.species, cycle.minimum, cycle.maximum, strict=True):
-            lines.append(f"{spoken(name)} swings from {low:.4g} to {high:.4g}")
+            lines.append(f"{species_phrase(name)} swings from {low:.4g} to {high:.4g}")
     else:
         title, lines = "Outcome", [whole]
     paragraphs = "".join(f"<p>{escaped(line)}</p>" for line in lines)
@@ -59,8 +61,11 @@ def key(items: Iterable[tuple[str, str]]) -> str:
 
 
 def map_key(explored: Explored, cases: Iterable[int]) -> str:
-    words = regime_words([shortened(name, 12) for name in explored.species])
+    words = regime_labels([shortened(name, 12) for name in explored.species])
     if not explored.competes:
-        words[Case.FOUNDER_CONTROL], words[Case.UNLIMITED] = "the start decides", "no stable rest"
+        words[RegimeCode.FOUNDER_CONTROL], words[RegimeCode.UNLIMITED] = (
+            "the start decides",
+            "no stable rest",
+        )
     here = '<circle cx="16" cy="7" r="5" fill="black" stroke="white"/>'
     return key([*((words[case], patch(FILLS[case])) for case in cases), ("you are here", here)])

@@ -6,8 +6,8 @@ from ._measures import overlap as overlap
 from ._measures import relative_change as relative_change
 from ._measures import wavelength as wavelength
 from ._patterns import PATTERNS as PATTERNS
+from ._profile import InitialField as InitialField
 from ._profile import Profile as Profile
-from ._profile import Start as Start
 from ._splitting import Splitting as Splitting
 from ._spread import field_job as field_job
 from ._spread import spread as spread

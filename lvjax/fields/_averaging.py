@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._precision import precision
+from .._precision import float_info
 from ..hints import row_by_row, unfused
 from ..kernels import TopHat
 from ..models import Grid, Spatial, growth_in_space
@@ -162,7 +162,7 @@ class Convolution(eqx.Module):
 
     def _in_gaps(self, density: Array, felt: Array, reach: Array, *disc: Array) -> Array:
         """One species' average again, if it has gaps that are lost in the rounding of an FFT."""
-        deep = (reach > 0) & (felt.min() < precision().eps ** 0.5 * density.max())
+        deep = (reach > 0) & (felt.min() < float_info().eps ** 0.5 * density.max())
         shaped = density.reshape(self.grid.shape)
         return jax.lax.cond(
             deep, lambda: disc_sum(self.grid, shaped, reach, *disc).ravel(), lambda: felt

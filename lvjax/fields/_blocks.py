@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers
-from .._precision import precision
-from ..solving import Stops, Window, diagnose, log_ceiling, safe_log
+from .._precision import float_info
+from .._types import Numbers
+from ..solving import Stops, TimeWindow, diagnose, log_ceiling, safe_log
 from ._patterns import Monitor, negligible
 from ._splitting import Equation, Growth, splitting_error
 from ._steady_state import Rest
@@ -22,7 +22,7 @@ class Block(NamedTuple):
     """At its end, after any disturbance there."""
     path: Array | None
     """For snapshots: the densities at each time; or on a large grid, at the first alone."""
-    window: Window
+    window: TimeWindow
     probed: Array
     error: Array
     emptied: Array
@@ -70,7 +70,7 @@ def disturbed(state: FieldState, stops: Stops, end: Array, signed: np.ndarray) -
     factor, addition = (jnp.asarray(each)[state.next_stop, :, None] for each in stops[1:])
     density = state.block.density * factor + addition
     # What is left of a stock that was taken whole is rounding.
-    taken = density < 8 * precision().eps * jnp.maximum(-addition, 0)
+    taken = density < 8 * float_info().eps * jnp.maximum(-addition, 0)
     density = jnp.where(taken & ~signed, 0, density)
     share = state.time / jnp.where(end > 0, end, 1)
     return state._replace(
@@ -90,7 +90,7 @@ def step_error(
 ) -> Array:
     """A step's error, as a share of a species' own densities at the `ends` of its block."""
     # A signed variable that settles at 0 is left with nothing but rounding.
-    floor = precision().tiny / precision().eps ** 2 + negligible() * unit * equation.signed[:, 0]
+    floor = float_info().tiny / float_info().eps ** 2 + negligible() * unit * equation.signed[:, 0]
     start, end = map(jnp.abs, ends)
     # The correction to the prediction goes as the square of the step, and the error as its cube.
     in_time = (worst.max(axis=1) / (jnp.maximum(start, end).max(axis=1) + floor)) ** 1.5
@@ -114,7 +114,7 @@ def field_failure(equation: Equation, end: FieldState, out_of_steps: Array) -> t
         time, density = state
         rate = equation.reaction(time, density, equation.average(density))[0]
         rate = jnp.where((density == 0) | (rate == -jnp.inf), 0, rate)
-        hair = 256 * precision().eps * (time + 1 / (jnp.abs(rate).max() + 1e-30))
+        hair = 256 * float_info().eps * (time + 1 / (jnp.abs(rate).max() + 1e-30))
         fastest = jnp.where(jnp.isfinite(rate).all(axis=1), rate.max(axis=1), jnp.nan)
         return (time + hair, density * (1 + hair * rate)), fastest
 

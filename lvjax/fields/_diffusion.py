@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import LIBRARY_SIZE, joined, row_by_row, unfused
+from ..hints import LIBRARY_SIZE, concatenate_unfused, row_by_row, unfused
 from ..models import Grid
 from ._edges import as_ring, neighbours, padded, part, stretch
 
@@ -116,7 +116,7 @@ def _in_strides(rule: str, axis: int, most: float, density: Array, amount: Array
     def one_pass(state: tuple[Array, Array]) -> tuple[Array, Array]:
         ring, left = state
         middle, near, far = _stencil(_PASS, _stride(left))
-        stride, twice = _stride(left).astype(jnp.int32), joined(ring, ring, axis=axis)
+        stride, twice = _stride(left).astype(jnp.int32), concatenate_unfused(ring, ring, axis=axis)
         a, b, c, d = (stretch(twice, i * stride % cells, cells, axis) for i in (-1, 1, -2, 2))
         return middle * ring + near * (a + b) + far * (c + d), _after_a_stride(most, left)
 

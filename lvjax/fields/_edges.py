@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import joined
+from ..hints import concatenate_unfused
 
 
 def stretch(array: Array, start: Array, length: int, axis: int = 0) -> Array:
@@ -27,13 +27,19 @@ def padded(array: Array, width: int, rule: str, axis: int) -> Array:
     """With `width` more cells at each end of an axis, which has at least so many."""
     first, last = part(array, 0, width, axis), part(array, -width, None, axis)
     if rule == "wrap":
-        return joined(last, array, first, axis=axis)
-    return joined(_image(first, rule, axis), array, _image(last, rule, axis), axis=axis)
+        return concatenate_unfused(last, array, first, axis=axis)
+    return concatenate_unfused(
+        _image(first, rule, axis), array, _image(last, rule, axis), axis=axis
+    )
 
 
 def as_ring(array: Array, rule: str, axis: int) -> Array:
     """One whole period along an axis. With walls, that is twice the cells."""
-    return array if rule == "wrap" else joined(array, _image(array, rule, axis), axis=axis)
+    return (
+        array
+        if rule == "wrap"
+        else concatenate_unfused(array, _image(array, rule, axis), axis=axis)
+    )
 
 
 def neighbours(array: Array, rule: str, axis: int) -> tuple[Array, Array]:

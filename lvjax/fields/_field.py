@@ -6,10 +6,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._checks import Numbers, traced
-from .._errors import InputError, listing, warn
-from .._text import counted, table
-from ..models import Grid, held_at_zero
+from .._checks import is_traced
+from .._errors import InputError, comma_list, warn
+from .._text import aligned_table, with_count
+from .._types import Numbers
+from ..models import Grid, held_at_zero_note
 from ..solving import Result, Status
 from ._patterns import PATTERNS
 from ._resolution import Resolution, warn_of_resolution
@@ -64,9 +65,9 @@ class Field(Result):
     def _warn(self) -> None:
         super()._warn()
         warn_of_resolution(self._resolution, self._grid)
-        if not traced(self) and np.any(self._emptied):
+        if not is_traced(self) and np.any(self._emptied):
             emptied = np.reshape(self._emptied, (-1, len(self.species))).any(axis=0)
-            warn(held_at_zero(np.array(self.species, object)[emptied]))
+            warn(held_at_zero_note(np.array(self.species, object)[emptied]))
 
     @property
     def _is_signed(self) -> np.ndarray:
@@ -79,13 +80,13 @@ class Field(Result):
         return self.survives.shape[:-1]
 
     def __repr__(self) -> str:
-        shots = counted(self.time.shape[-1], "snapshot")
+        shots = with_count(self.time.shape[-1], "snapshot")
         head = f"{len(self.species)} species, {self._grid.size_in_words} cells, {shots}"
-        if traced(self):
+        if is_traced(self):
             return f"Field({head}; traced)"
         if self._batch():
             kinds = zip(*np.unique(self.pattern, return_counts=True), strict=True)
-            patterns = listing(f"{count} {name}" for name, count in kinds)
+            patterns = comma_list(f"{count} {name}" for name, count in kinds)
             return f"Field({self._count()} runs, {head}; status: {self.status})\n  {patterns}"
         fates = np.where(np.logical_or(self.survives, not self.status.ok), "", "lost")
         rows = zip(self.species, self.mean.tolist(), self.peaks.tolist(), fates, strict=True)
@@ -94,7 +95,7 @@ class Field(Result):
             f"Field({head}; status: {self.status})",
             f"  at t = {self.status.time:g}: {self.pattern}{cycle}",
         ]
-        return "\n".join(lines + table(["species", "mean", "peaks", ""], list(rows)))
+        return "\n".join(lines + aligned_table(["species", "mean", "peaks", ""], list(rows)))
 
 
 def check_field(field: Any) -> Field:

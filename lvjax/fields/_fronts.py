@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import per_species, refuse_tracing, require, vector
-from .._errors import InputError, brief
+from .._checks import as_vector, check_bounds, per_species, refuse_tracing
+from .._errors import InputError, short_repr
 from ..models import Grid
 from ._field import Field, check_field
 
@@ -32,12 +32,14 @@ def front_speed(field: Field, *, level: Any = None, between: Any = None) -> np.n
         raise InputError("A front's speed needs snapshots. Ask spread for some, with snapshots=51.")
     count = len(field.species)
     if level is not None:
-        level = require(per_species(level, "level", count), "level")
-        require(np.where(field._is_signed, 1, level), "level", above=0)
+        level = check_bounds(per_species(level, "level", count), "level")
+        check_bounds(np.where(field._is_signed, 1, level), "level", above=0)
     if between is not None:
-        between = require(vector(between, "between"), "between")
+        between = check_bounds(as_vector(between, "between"), "between")
         if len(between) != 2 or between[0] >= between[1]:
-            raise InputError(f"between must be [start, end], but is {brief(between.tolist())}.")
+            raise InputError(
+                f"between must be [start, end], but is {short_repr(between.tolist())}."
+            )
     speeds, times = np.full(field.survives.shape, np.nan), np.asarray(field.time)
     density = np.asarray(field.density)
     for *run, who in np.ndindex(speeds.shape):

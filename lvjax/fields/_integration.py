@@ -15,28 +15,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers
 from .._errors import InputError
 from .._keys import Key, format_key
-from .._precision import precision
-from ..hints import LIBRARY_SIZE, anywhere, as_kernel_if_small, as_one_kernel, in_turn
+from .._precision import float_info
+from .._types import Numbers
+from ..hints import (
+    LIBRARY_SIZE,
+    any_in_batch,
+    as_kernel_if_small,
+    as_one_kernel,
+    loop_under_vmap_for_speed,
+)
 from ..models import (
-    Entry,
     FieldModel,
-    Laws,
-    breaks_of,
+    ParameterDistributions,
+    ParameterEntry,
+    breakpoints_of,
     with_field,
 )
 from ..programs import while_loop
 from ..solving import (
-    Clock,
     Job,
     Status,
     Stops,
-    Window,
-    held,
+    TimeDependence,
+    TimeWindow,
     just_before,
-    prepared,
+    stop_gradients,
+    with_solver_defaults,
 )
 from ._blocks import (
     Block,
@@ -49,7 +55,7 @@ from ._blocks import (
 from ._field import Field
 from ._outcome import field_of
 from ._patterns import Monitor
-from ._profile import Start
+from ._profile import InitialField
 from ._resolution import Resolution
 from ._splitting import Equation, Growth, Splitting
 from ._steady_state import Rest, withstands_perturbation
@@ -71,7 +77,7 @@ class FieldJob(Job):
     """A checked problem for `spread`: a pure function of a key."""
 
     model: FieldModel
-    start: Start
+    start: InitialField
     time: Numbers
     snapshots: Numbers
     solver: diffrax.AbstractSolver
@@ -82,7 +88,7 @@ class FieldJob(Job):
     max_steps: int = eqx.field(static=True)
     stops: Stops | None = None
     """The disturbances, if there are any."""
-    laws: Laws | None = None
+    laws: ParameterDistributions | None = None
     """Those by which each run draws its own model."""
     outermost: bool = eqx.field(static=True, default=True)
     """Whether it runs under `tuned_jit`'s own options. Without them a large kernel aborts XLA."""
@@ -115,13 +121,13 @@ class FieldJob(Job):
     def _block(self) -> int:
         return _BLOCK[self.model._grid.dimensions]
 
-    def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
+    def swept(self, key: Key, values: Any) -> tuple[ParameterEntry, np.ndarray]:
         if key in _OF_THE_GRID:
             raise InputError(f"{format_key(key)} cannot be swept: all members share one grid.")
         return super().swept(key, values)
 
     def __call__(self, key: Array) -> Field:
-        return in_turn(FieldJob.solve, self, key)
+        return loop_under_vmap_for_speed(FieldJob.solve, self, key)
 
     def solve(self, key: Array, *, reverse_mode: bool = False) -> Field:
         """The run. In `reverse_mode` its loop keeps checkpoints for a gradient."""
@@ -130,7 +136,14 @@ class FieldJob(Job):
     def outcome(self, key: Array, marched: tuple[Any, ...]) -> Field:
         """What is made of the result of `march`."""
         equation, end, start, frames, invalid = marched
-        return field_of(self, held(equation), held(end), held(start), frames, invalid)
+        return field_of(
+            self,
+            stop_gradients(equation),
+            stop_gradients(end),
+            stop_gradients(start),
+            frames,
+            invalid,
+        )
 
     def march(self, key: Array, reverse_mode: bool = False) -> tuple[Any, ...]:
         """The equation, the last state, the start, the frames, and who has bad numbers."""
@@ -157,7 +170,7 @@ class FieldJob(Job):
         end, frames = jax.lax.scan(cover, first, jnp.append(self.snapshots, self.time))
         return equation, end, density, frames, invalid
 
-    def _is_one_kernel(self, equation: Equation, clock: Clock) -> bool:
+    def _is_one_kernel(self, equation: Equation, clock: TimeDependence) -> bool:
         """Whether the whole loop can be. If not, the steps of a block still may."""
         allowed = self.fuse and (self.outermost or self.start.density.size < LIBRARY_SIZE)
         plain = isinstance(self.solver, Splitting) and clock.switches is None
@@ -166,7 +179,7 @@ class FieldJob(Job):
     def _until(
         self,
         equation: Equation,
-        clock: Clock,
+        clock: TimeDependence,
         state: FieldState,
         time: Array,
         may_rest: bool,
@@ -201,7 +214,10 @@ class FieldJob(Job):
         equation, start = with_field(equation, ("window",), block.window), block.path[0]
 
         def again() -> Array:
-            terms, solver = diffrax.ODETerm(equation), prepared(self.solver, self.tolerance)
+            terms, solver = (
+                diffrax.ODETerm(equation),
+                with_solver_defaults(self.solver, self.tolerance),
+            )
             memory = solver.init(terms, block.time[0], time, start, None)
             times = jnp.minimum(block.time, time)
             return self._take_block(solver, terms, times, start, memory, state.monitor).density
@@ -216,7 +232,7 @@ class FieldJob(Job):
             jnp.zeros(self._block + 1),
             density,
             path,
-            Window(zero, zero),
+            TimeWindow(zero, zero),
             jnp.zeros(self._block),
             zero,
             jnp.zeros(len(density), bool),
@@ -234,13 +250,13 @@ class FieldJob(Job):
         )
 
     def _advance(
-        self, equation: Equation, clock: Clock, state: FieldState, may_rest: bool
+        self, equation: Equation, clock: TimeDependence, state: FieldState, may_rest: bool
     ) -> FieldState:
         """Try one block."""
         time, density = state.time, state.block.density
         stop, window, since = self._next_stop(equation, clock, state)
         equation = with_field(equation, ("window",), window)
-        terms, solver = diffrax.ODETerm(equation), prepared(self.solver, self.tolerance)
+        terms, solver = diffrax.ODETerm(equation), with_solver_defaults(self.solver, self.tolerance)
         if isinstance(solver, Splitting):
             averaged = equation.average(density)
             memory = Growth.of(*equation.reaction(time, density, averaged))
@@ -248,11 +264,11 @@ class FieldJob(Job):
             averaged, memory = None, solver.init(terms, time, stop, density, None)
         step, longest = self.step, jnp.inf
         if step is None:
-            still = held((equation, time, density, averaged))
+            still = stop_gradients((equation, time, density, averaged))
             longest = clock.shortened(self._longest_step(*still))
             step = clock.shortened(jnp.where(state.step > 1.2 * longest, longest, state.step))
         # Equal steps that end on the stop. A shorter last one would jolt a steady pattern.
-        count = jnp.maximum(jnp.ceil((stop - time) / step * (1 - 8 * precision().eps) - 1e-6), 1)
+        count = jnp.maximum(jnp.ceil((stop - time) / step * (1 - 8 * float_info().eps) - 1e-6), 1)
         steps = jnp.arange(self._block + 1)
         times = jnp.where(steps < count, time + steps * ((stop - time) / count), stop)
         block = self._take_block(solver, terms, times, density, memory, state.monitor)
@@ -283,10 +299,10 @@ class FieldJob(Job):
             if self.stops is not None:
                 due &= self._next_disturbance(state) > self.time
             # A batch lasts as long as its last field, so those at rest are tested together.
-            due &= last | ~anywhere(early & ~due & ~state.at_rest & self._healthy(state))
+            due &= last | ~any_in_batch(early & ~due & ~state.at_rest & self._healthy(state))
             until = jnp.where(due, self.time, now)
             trial = partial(self._is_stable, solver, terms, tried, monitor.unit, until)
-            at_rest = due & jax.lax.cond(anywhere(due), trial, lambda: jnp.bool_(False))
+            at_rest = due & jax.lax.cond(any_in_batch(due), trial, lambda: jnp.bool_(False))
             rest = rest._replace(earliest=jnp.where(due, 2 * now, rest.earliest))
             return state._replace(block=block, monitor=monitor, rest=rest, at_rest=at_rest)
 
@@ -295,16 +311,16 @@ class FieldJob(Job):
         return moved._replace(step=jax.lax.stop_gradient(step), steps=state.steps + taken)
 
     def _next_stop(
-        self, equation: Equation, clock: Clock, state: FieldState
-    ) -> tuple[Array, Window, Array]:
+        self, equation: Equation, clock: TimeDependence, state: FieldState
+    ) -> tuple[Array, TimeWindow, Array]:
         """A break, a disturbance, a near switch or the end; its window; and a time past it."""
         last = jnp.inf if self.stops is None else self._next_disturbance(state)
-        breaks = jnp.append(breaks_of(equation.space.model), last)
+        breaks = jnp.append(breakpoints_of(equation.space.model), last)
         due = breaks[jnp.argmin(jnp.where(breaks > state.time, breaks, jnp.inf))]
         due = jnp.where(due > state.time, due, jnp.inf)
         stop, window = (
             jnp.where(due < self.time, due, self.time),
-            Window(state.since, just_before(due)),
+            TimeWindow(state.since, just_before(due)),
         )
         if clock.switches is None:
             return stop, window, state.since
@@ -388,6 +404,6 @@ class FieldJob(Job):
         error = jnp.zeros(())
         if adaptive:
             parts = equation, (start, density), memory, worst, times[1] - times[0], monitor.unit
-            error = step_error(*held(parts))
+            error = step_error(*stop_gradients(parts))
         emptied = (jnp.zeros((1, 1), bool) if emptied is None else emptied) & ~equation.signed
         return Block(times, density, path, equation.window, probed, error, emptied.any(axis=1))

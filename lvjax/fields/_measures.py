@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from .._checks import Numbers, namespace, refuse_tracing
+from .._checks import array_namespace, refuse_tracing
 from .._errors import InputError
-from ..hints import full_products
+from .._types import Numbers
+from ..hints import full_matmul_precision
 from ..models import Grid
 from ._field import Field, check_field
 
@@ -19,13 +20,13 @@ _REGULAR = 0.25
 
 def _in_one_row(field: Field, name: str) -> Numbers:
     """Some densities, with a plane's cells along one axis."""
-    array = namespace(field).asarray(getattr(check_field(field), name))
+    array = array_namespace(field).asarray(getattr(check_field(field), name))
     return array.reshape(*array.shape[: -field._grid.dimensions], field._grid.cells)
 
 
 def _repeating(grid: Grid, density: Numbers) -> Numbers:
     """With its mirror image past each wall, so that it has no edge."""
-    xp = namespace(density)
+    xp = array_namespace(density)
     for axis in range(-grid.dimensions * grid.walled, 0):
         density = xp.concatenate([density, xp.flip(density, axis)], axis)
     return density
@@ -38,7 +39,7 @@ def wavelength(field: Field) -> Numbers:
     it is 2π over the mean wavenumber of the strongest ring of waves: for stripes their distance,
     and for a hexagonal pattern that between its rows.
     """
-    grid, xp = check_field(field)._grid, namespace(field)
+    grid, xp = check_field(field)._grid, array_namespace(field)
     final, peaks = xp.asarray(field.final), xp.asarray(field.peaks)
     if grid.dimensions == 2:
         return xp.where(peaks > 0, _strongest_ring(grid, final)[0], np.nan)
@@ -53,7 +54,7 @@ def _strongest_ring(grid: Grid, density: Numbers) -> tuple[Numbers, Numbers]:
     import jax.scipy.fft
     import scipy.fft
 
-    xp, (across, along) = namespace(density), grid.shape
+    xp, (across, along) = array_namespace(density), grid.shape
     if grid.walled:
         waves = (scipy if xp is np else jax.scipy).fft.dctn(density, axes=(-2, -1))
         x, y = np.arange(across) / grid.periods[0], np.arange(along) / grid.periods[1]
@@ -119,12 +120,12 @@ def overlap(field: Field) -> Numbers:
     has NaN.
     """
     final, survives = _in_one_row(field, "final"), field.survives & ~field._is_signed
-    xp = namespace(final)
+    xp = array_namespace(final)
     shape = xp.where(survives[..., None], final, 1)
     shape = shape / shape.max(axis=-1, keepdims=True)
     shape = shape / xp.linalg.norm(shape, axis=-1, keepdims=True)
     both = survives[..., :, None] & survives[..., None, :]
-    with full_products():
+    with full_matmul_precision():
         return xp.where(both, xp.minimum(shape @ xp.swapaxes(shape, -1, -2), 1), np.nan)
 
 
@@ -137,7 +138,7 @@ def relative_change(field: Field) -> Numbers:
     density = _in_one_row(field, "density")
     if density.shape[-3] < 2:
         raise InputError("δ_r compares snapshots. Ask spread for some, with snapshots=201.")
-    xp, before, after = namespace(density), density[..., :-1, :, :], density[..., 1:, :, :]
+    xp, before, after = array_namespace(density), density[..., :-1, :, :], density[..., 1:, :, :]
     size = before
     if field._signed:
         greatest = xp.where(xp.isnan(density), 0, xp.abs(density)).max((-3, -1), keepdims=True)

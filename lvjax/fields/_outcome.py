@@ -6,9 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import anywhere
-from ..programs import lacks_derivative
-from ..solving import Code, Status, held, select, with_slopes_of, without_stiff_advice
+from ..hints import any_in_batch
+from ..programs import nan_derivative_if
+from ..solving import (
+    Status,
+    StatusCode,
+    stop_gradients,
+    tree_where,
+    with_derivatives_of,
+    without_stiff_advice,
+)
 from ._blocks import FieldState, field_failure
 from ._field import Field
 from ._patterns import negligible
@@ -30,22 +37,24 @@ def field_of(
     top = jnp.abs(density).max(axis=1)
     peaks = count_peaks(density + 2 * (signed * top)[:, None], unit, equation.grid)
     step = job.step if isinstance(job.solver, Splitting) else None
-    shots = held((jnp.asarray(job.snapshots), frames))
+    shots = stop_gradients((jnp.asarray(job.snapshots), frames))
     # What is left of a signed variable that has settled at 0 is rounding.
     shown = survives & (top > negligible() * unit)
-    resolution = resolution_of(equation, start, shots, (end.time, density), shown, held(step))
+    resolution = resolution_of(
+        equation, start, shots, (end.time, density), shown, stop_gradients(step)
+    )
     code, culprit = jax.lax.cond(
-        anywhere(~finished),
+        any_in_batch(~finished),
         lambda: field_failure(equation, end, end.steps >= job.max_steps),
         lambda: (jnp.int32(0), jnp.int32(0)),
     )
-    code = without_stiff_advice(code, Code.STALLED_IMPLICIT)
-    code, culprit = select(
+    code = without_stiff_advice(code, StatusCode.STALLED_IMPLICIT)
+    code, culprit = tree_where(
         invalid.any(),
-        (Code.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),
+        (StatusCode.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),
         (code, culprit),
     )
-    code, culprit = jnp.where(finished, Code.OK.value, code), jnp.where(finished, 0, culprit)
+    code, culprit = jnp.where(finished, StatusCode.OK.value, code), jnp.where(finished, 0, culprit)
     shaped = frames.reshape(*frames.shape[:2], *equation.grid.shape)
     return Field(
         job.snapshots,
@@ -53,10 +62,10 @@ def field_of(
         shaped[-1],
         jnp.where(finished, peaks, 0),
         survives,
-        lacks_derivative(
+        nan_derivative_if(
             jnp.isfinite(period), jnp.where(finished, period, jnp.nan), frames[-1].sum()
         ),
-        with_slopes_of(end.time, finished * job.time),
+        with_derivatives_of(end.time, finished * job.time),
         Status(jnp.where(finished, job.time, end.time), code, culprit, job.species),
         jnp.where(finished, pattern, 0),
         resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._precision import precision
+from .._precision import float_info
 
 PATTERNS = ("unsettled", "uniform", "steady", "uniform-oscillating", "oscillating")
 # Below this share of its unit a species is lost; and it is flat if it varies by less.
@@ -25,12 +25,12 @@ _KEPT = 512
 
 def negligible() -> float:
     """`_NEGLIGIBLE`, or what the floats can tell."""
-    return max(_NEGLIGIBLE, 100 * float(precision().eps))
+    return max(_NEGLIGIBLE, 100 * float(float_info().eps))
 
 
 def rounding() -> float:
     """The relative noise that the steps leave in a field."""
-    return max(1e-13, 8 * float(precision().eps))
+    return max(1e-13, 8 * float(float_info().eps))
 
 
 def last_nonzero(signs: Array) -> Array:

@@ -9,9 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, namespace, numbers, per_species, require, shape_of, traced
+from .._checks import (
+    array_namespace,
+    as_floats,
+    check_bounds,
+    describe_shape,
+    is_traced,
+    per_species,
+)
 from .._errors import InputError
 from .._species import in_order_of
+from .._types import Numbers
 from ..models import FieldModel, Grid, signed_in
 
 
@@ -39,19 +47,21 @@ class Profile(eqx.Module):
         noise: Any = 0.0,
         radius: Any = None,
     ) -> None:
-        self.mean = require(numbers(mean, "The initial density"), "The initial density")
-        self.amplitude = require(numbers(amplitude, "initial.amplitude"), "initial.amplitude")
-        self.noise = require(numbers(noise, "initial.noise"), "initial.noise", least=0)
-        if period is None and (traced(self.amplitude) or self.amplitude.any()):
+        self.mean = check_bounds(as_floats(mean, "The initial density"), "The initial density")
+        self.amplitude = check_bounds(
+            as_floats(amplitude, "initial.amplitude"), "initial.amplitude"
+        )
+        self.noise = check_bounds(as_floats(noise, "initial.noise"), "initial.noise", least=0)
+        if period is None and (is_traced(self.amplitude) or self.amplitude.any()):
             raise InputError("initial.amplitude needs a period: the length of one wave.")
         if period is not None:
-            period = require(numbers(period, "initial.period"), "initial.period", above=0)
+            period = check_bounds(as_floats(period, "initial.period"), "initial.period", above=0)
         if radius is not None:
-            radius = require(numbers(radius, "initial.radius"), "initial.radius", above=0)
+            radius = check_bounds(as_floats(radius, "initial.radius"), "initial.radius", above=0)
         self.period, self.radius = period, radius
 
 
-class Start(eqx.Module):
+class InitialField(eqx.Module):
     """A profile on a model's grid, by species and cell. A plane's cells are in one row."""
 
     density: Numbers
@@ -63,26 +73,26 @@ class Start(eqx.Module):
         places = grid.position.reshape(grid.dimensions, -1)
         position = places[0]
         if isinstance(initial, Mapping):
-            rows = [numbers(row, "The initial density") for row in in_order_of(species, initial)]
+            rows = [as_floats(row, "The initial density") for row in in_order_of(species, initial)]
             rows = [_by_cell(row, 1, grid) + 0 * position for row in rows]
-            initial = namespace(rows).concatenate(rows).reshape(-1, *grid.shape)
+            initial = array_namespace(rows).concatenate(rows).reshape(-1, *grid.shape)
         profile = initial if isinstance(initial, Profile) else Profile(initial)
         given = {name: getattr(profile, name) for name in ("amplitude", "period", "noise")}
         amplitude, period, noise = (
             per_species(1.0 if value is None else value, f"initial.{name}", len(species))[:, None]
             for name, value in given.items()
         )
-        wave = amplitude * namespace(period).cos(2 * np.pi * position / period)
+        wave = amplitude * array_namespace(period).cos(2 * np.pi * position / period)
         self.density = _by_cell(profile.mean, len(species), grid) + wave
         if profile.radius is not None:
             radius = per_species(profile.radius, "initial.radius", len(species))[:, None]
             away = np.linalg.norm(places - (0 if grid.centred else 0.5), axis=0)
             # A cell on the rim has its share, so that the patch grows smoothly with its radius.
-            self.density *= namespace(radius).clip((radius - away) / grid.spacing + 0.5, 0, 1)
-        self.noise = noise if traced(noise) or noise.any() else None
+            self.density *= array_namespace(radius).clip((radius - away) / grid.spacing + 0.5, 0, 1)
+        self.noise = noise if is_traced(noise) or noise.any() else None
         self.signed = signed_in(model, species)
-        require(noise * ~self._is_signed, "initial.noise", most=10)
-        if not traced(self.density) and (own := self.density * ~self._is_signed).min() < 0:
+        check_bounds(noise * ~self._is_signed, "initial.noise", most=10)
+        if not is_traced(self.density) and (own := self.density * ~self._is_signed).min() < 0:
             who, where = np.unravel_index(np.argmin(own), own.shape)
             advice = " Its amplitude can be at most its mean." if amplitude[who] else ""
             raise InputError(
@@ -124,6 +134,6 @@ def _by_cell(mean: Numbers, count: int, grid: Grid) -> Numbers:
         return mean.reshape(-1, grid.cells)
     each = "a row of cells" if grid.dimensions == 1 else "an array by x and y"
     raise InputError(
-        f"The initial density is {shape_of(mean)}, but there are {count} species and {cells} "
+        f"The initial density is {describe_shape(mean)}, but there are {count} species and {cells} "
         f"cells. Give one number for each species, or {each} for each."
     )

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, traced
+from .._checks import is_traced
 from .._errors import warn
-from .._precision import precision, warn_if_single
+from .._precision import float_info, warn_if_single
+from .._types import Numbers
 from ..models import Grid, growth_in_space
 from ._diffusion import second_differences
 from ._edges import neighbours
@@ -81,7 +82,7 @@ def resolution_of(
         jnp.minimum(jnp.minimum(needed, missed), fronts.min()),
         (survives & (rough > _ROUGH) & (space.diffusion == 0)).any(),
         jnp.where(unstable, 0.5 / feedback, jnp.inf),
-        (mobile & (density.min(axis=1) < precision().tiny / precision().eps)).any(),
+        (mobile & (density.min(axis=1) < float_info().tiny / float_info().eps)).any(),
     )
 
 
@@ -117,7 +118,7 @@ def _activator_spacing(equation: Equation, time: Array, density: Array, survives
 
 def warn_of_resolution(found: Resolution, grid: Grid) -> None:
     """Outside JAX's transformations, say what fell short and what would do."""
-    if traced(found):
+    if is_traced(found):
         return
 
     def share(short: Numbers) -> str:

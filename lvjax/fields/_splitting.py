@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import shape_of
+from .._checks import describe_shape
 from .._errors import InputError
-from .._precision import precision
-from ..hints import within
+from .._precision import float_info
+from ..hints import clip_magnitude
 from ..models import (
     Community,
     Competition,
@@ -30,7 +30,7 @@ from ..models import (
     unscheduled,
 )
 from ..programs import is_arithmetic
-from ..solving import Clock, Window
+from ..solving import TimeDependence, TimeWindow
 from ._averaging import Convolution, WindowSums, averaging
 from ._diffusion import diffuse, escape_rate, second_differences
 
@@ -40,18 +40,18 @@ class Equation(eqx.Module):
 
     space: Spatial
     average: WindowSums | Convolution
-    window: Window
+    window: TimeWindow
 
     def __init__(self, model: FieldModel) -> None:
         self.space = general_form(model, ring=True)
         self.average = averaging(self.space)
-        self.window = Window(jnp.full((), -jnp.inf), jnp.full((), jnp.inf))
+        self.window = TimeWindow(jnp.full((), -jnp.inf), jnp.full((), jnp.inf))
 
     def __call__(self, t: Any, density: Array, args: Any) -> Array:
         shape, count = density.shape, len(self.space.species)
         if shape not in ((count, self.grid.cells), (count, *self.grid.shape)):
             raise InputError(
-                f"y is {shape_of(density)}, but the field has {count} × {self.grid.size_in_words} "
+                f"y is {describe_shape(density)}, but the field has {count} × {self.grid.size_in_words} "
                 "densities, by species and cell."
             )
         density = density.reshape(count, -1)
@@ -98,14 +98,14 @@ class Equation(eqx.Module):
         rate, inflow = jax.vmap(at, 1, 1)(self.grid.places, density, averaged)
         return jnp.where((density == 0) & jnp.isnan(rate), 0, rate), inflow
 
-    def clock(self, length: Array, max_step: Array | None) -> Clock:
+    def clock(self, length: Array, max_step: Array | None) -> TimeDependence:
         space = self.space
 
         def anywhere(t: Array, n: Array) -> Any:
             # The position is passed off as an abundance, so a switch that it moves is left out.
             return growth_in_space(space.model, t, jnp.full(self.grid.dimensions, n[0]), n, n)
 
-        return Clock.of(space.model, anywhere, len(space.species), length, max_step)
+        return TimeDependence.of(space.model, anywhere, len(space.species), length, max_step)
 
     def feedback(self, t: Any, density: Array, averaged: Array) -> Array:
         """How fast the field reacts to a change in itself, or grows. A cell counts by its share."""
@@ -117,7 +117,7 @@ class Equation(eqx.Module):
             )
             if inflow is not None and more is not None:
                 # What feeds a species counts once that species has some of its own.
-                change += more / (density + jnp.abs(inflow / rate) + precision().tiny)
+                change += more / (density + jnp.abs(inflow / rate) + float_info().tiny)
             return jnp.maximum(rate, jnp.where(jnp.isfinite(change), jnp.abs(change), 0))
 
         if self.signed.any():
@@ -238,7 +238,7 @@ class Splitting(diffrax.AbstractAdaptiveSolver):
                 made_jump, lambda: self.init(terms, t0, t1, y0, args), lambda: known
             )
         # Equal steps differ by the rounding of their ends, and share the last one's factor.
-        same = jnp.abs(h / 2 - known.duration) <= 2 * precision().eps * jnp.abs(t1)
+        same = jnp.abs(h / 2 - known.duration) <= 2 * float_info().eps * jnp.abs(t1)
         first = jax.lax.cond(
             same & (h * known.duration > 0),
             lambda: known,
@@ -270,7 +270,7 @@ def _equation_in(terms: Any) -> Equation:
 def _exponent(rate: Array, duration: Array) -> Array:
     """A rate of −inf, as for a predator with no prey, times a duration of 0 must be 0."""
     most = 600 / jnp.maximum(jax.lax.stop_gradient(jnp.abs(duration)), 1e-30)
-    return within(rate, most) * duration
+    return clip_magnitude(rate, most) * duration
 
 
 def _exp(x: Array) -> Array:

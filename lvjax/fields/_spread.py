@@ -12,20 +12,20 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import require, scalar, traced
-from .._errors import InputError, brief
+from .._checks import as_scalar, check_bounds, is_traced
+from .._errors import InputError, short_repr
 from ..compiling import quick_jit, tuned_jit
-from ..hints import in_stages, nested
+from ..hints import compile_in_parallel, is_under_transformation
 from ..models import (
     FieldModel,
     Random,
     Spatial,
     check_field_model,
     growth_in_space,
-    split_laws,
+    split_random,
     warn_of_jumps,
 )
-from ..programs import layout_of, with_derivatives
+from ..programs import switch_layout, with_derivatives
 from ..solving import (
     Disturbance,
     check_adjoint,
@@ -35,14 +35,14 @@ from ..solving import (
     choose_solver,
     effects_of,
     gather_stops,
-    in_any_order,
     key_for_run,
-    run,
+    run_job,
+    run_with_sorted_snapshots,
     snapshot_times,
 )
 from ._field import Field
 from ._integration import FieldJob
-from ._profile import Start
+from ._profile import InitialField
 from ._splitting import Splitting
 
 # The verdict on a field of no more numbers takes milliseconds, however it is compiled.
@@ -106,13 +106,13 @@ def spread(
     if step is None and max_step is None and _jumps(job.model):
         warn_of_jumps("In a field", derivative=False)
     key = key_for_run(key, random=job.start.noise is not None or job.laws is not None)
-    job = dataclasses.replace(job, outermost=not nested(job, key))
+    job = dataclasses.replace(job, outermost=not is_under_transformation(job, key))
     if job.outermost and job.stored_numbers <= _SMALL:
-        result = in_stages(_march, _outcome, job, key)
-    elif traced(snapshots):
-        result = in_any_order(lambda job: run(_Differentiable(job), key), job)
+        result = compile_in_parallel(_march, _outcome, job, key)
+    elif is_traced(snapshots):
+        result = run_with_sorted_snapshots(lambda job: run_job(_Differentiable(job), key), job)
     else:
-        result = run(_Differentiable(job), key)
+        result = run_job(_Differentiable(job), key)
     result._warn()
     return result
 
@@ -132,23 +132,23 @@ def field_job(
     max_steps: int = 10_000_000,
 ) -> FieldJob:
     """Check the arguments of `spread`."""
-    model, laws = split_laws(model)
+    model, laws = split_random(model)
     model = check_field_model(model)
     size = len(model.species) * model._grid.cells
-    _limits.at_most(size, _limits.FIELD_NUMBERS, "cells × species", "Give a wider spacing.")
-    time = require(scalar(time, "time"), "time", least=0)
+    _limits.check_limit(size, _limits.FIELD_NUMBERS, "cells × species", "Give a wider spacing.")
+    time = check_bounds(as_scalar(time, "time"), "time", least=0)
     times = snapshot_times(snapshots, time)
     advice = "Ask for fewer snapshots, or give a wider spacing."
-    _limits.at_most((len(times) + 1) * size, _limits.STORED_NUMBERS, "numbers to store", advice)
+    _limits.check_limit((len(times) + 1) * size, _limits.STORED_NUMBERS, "numbers to store", advice)
     step, max_step = check_step(step, "step"), check_step(max_step, "max_step")
     if not isinstance(early_stop, bool):
-        raise InputError(f"early_stop must be true or false, but is {brief(early_stop)}.")
+        raise InputError(f"early_stop must be true or false, but is {short_repr(early_stop)}.")
     solver = Splitting() if solver is None else choose_solver(solver, noisy=False, fixed=True)
     if step is None and not isinstance(solver, Splitting):
         raise InputError(f"In space, {type(solver).__name__} needs a fixed step. Give a step.")
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         what = "cells × species, for an implicit solver,"
-        _limits.at_most(size, _limits.SPECIES, what, "Use the default solver.")
+        _limits.check_limit(size, _limits.SPECIES, what, "Use the default solver.")
     controls = check_tolerance(tolerance), step, max_step, early_stop, check_max_steps(max_steps)
     effects = effects_of(disturbances, len(model.species))
     if any(each.when is not None for each, *_ in effects):
@@ -157,7 +157,9 @@ def field_job(
         )
     stops = gather_stops(np.zeros(0), effects, len(model.species))
     stops = stops if len(stops.time) > 1 else None
-    return FieldJob(model, Start(model, initial), time, times, solver, *controls, stops, laws)
+    return FieldJob(
+        model, InitialField(model, initial), time, times, solver, *controls, stops, laws
+    )
 
 
 class _Differentiable(eqx.Module):
@@ -187,4 +189,6 @@ def _jumps(space: FieldModel) -> bool:
     if not isinstance(space, Spatial):
         return False
     place, count = jnp.ones(space._grid.dimensions), len(space.species)
-    return any(layout_of(lambda t, n: growth_in_space(space.model, t, place, n, n), count).jumps)
+    return any(
+        switch_layout(lambda t, n: growth_in_space(space.model, t, place, n, n), count).jumps
+    )

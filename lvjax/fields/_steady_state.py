@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._precision import precision
-from ..solving import select
+from .._precision import float_info
+from ..solving import tree_where
 from ._patterns import rounding
 
 
@@ -24,12 +24,12 @@ class Rest(NamedTuple):
 
     def after(self, time: Array, density: Array, unit: Array, signed: np.ndarray) -> "Rest":
         """A rise counts however rare the species is there, since that is how an invasion starts."""
-        change, floor = density - self.anchor, precision().tiny / precision().eps
+        change, floor = density - self.anchor, float_info().tiny / float_info().eps
         least = max(1e-11, 10 * rounding())
         risen = (change > least * self.anchor + floor) & ~signed
         moved = (risen | (jnp.abs(change) > least * unit[:, None])).any()
         kept = self._replace(blocks=self.blocks + 1)
-        return select(moved, Rest(density, time, 0 * self.blocks, self.earliest), kept)
+        return tree_where(moved, Rest(density, time, 0 * self.blocks, self.earliest), kept)
 
     def has_lasted(self, time: Array, end: Array) -> Array:
         long = time - self.since >= jnp.maximum(time / 16, end / 1000)
@@ -51,7 +51,7 @@ def withstands_perturbation(
     time that remains it must grow 1e10-fold, and so twentyfold in the eighth of it that is tried.
     `prepare` gives the solver's state, and `advance` covers one `duration`.
     """
-    size = float(precision().eps) ** 0.4
+    size = float(float_info().eps) ** 0.4
     chirp = jnp.sin(2.399 * jnp.arange(float(density.size)) ** 2).reshape(density.shape)
     # Any such instability alone would move the field faster than this.
     calm = 0.05 * size * duration / remaining

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from .._checks import refuse_tracing
-from .._errors import listing, warn
+from .._errors import comma_list, warn
 from ..hints import one_blas_thread
 from ..models import Equations, Model, prepare, unscheduled
-from ..tables import Roles
+from ..tables import ColumnRoles
 from ._estimate.methods import estimated
 from ._options import Assumptions, method_for
 from ._problem.posing import posed
@@ -120,7 +120,7 @@ def fit(
     check_kind(model)
     how = method_for(model, method, penalties, shrinkage, starts, resamples, seed, solver)
     assumed = Assumptions(error, initial, relative, detection_limit, fix, bounds).checked()
-    roles = Roles(
+    roles = ColumnRoles(
         time,
         species,
         name,
@@ -166,7 +166,7 @@ def _warn_of(found: Fit) -> None:
     elif not found.converged:
         warn("The fit did not converge. Try more starts, or fix or bound some parameters.")
     if found.undetermined:
-        warn(f"The data do not determine {listing(found.undetermined, 4)}.")
+        warn(f"The data do not determine {comma_list(found.undetermined, 4)}.")
     if found.score is not None and found.penalties is not None:
         for defeat in defeats(found.score):
             warn(defeat)

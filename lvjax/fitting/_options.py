@@ -6,8 +6,8 @@ import diffrax
 import numpy as np
 
 from .. import _limits
-from .._checks import require, scalar, vector, whole
-from .._errors import InputError, brief, unknown
+from .._checks import as_integer, as_scalar, as_vector, check_bounds
+from .._errors import InputError, short_repr, unknown_name_error
 from ..models import Community
 from ..solving import choose_solver
 
@@ -33,7 +33,7 @@ class Assumptions(NamedTuple):
         _check_choice(self.error, "error model", ERRORS)
         _check_choice(self.initial, "initial", _INITIAL)
         if self.relative not in (None, True, False):
-            raise InputError(f"relative must be True or False, but is {brief(self.relative)}.")
+            raise InputError(f"relative must be True or False, but is {short_repr(self.relative)}.")
         return self
 
 
@@ -77,7 +77,7 @@ def method_for(
         _shrinkage(shrinkage),
         _repeats(starts, "starts", 1),
         _repeats(resamples, "resamples", 0),
-        np.random.default_rng(whole(seed, "seed")),
+        np.random.default_rng(as_integer(seed, "seed")),
         choose_solver(solver, noisy=False, fixed=False),
         solver is not None,
     )
@@ -90,28 +90,28 @@ def is_regressible(model: Any) -> bool:
 
 def check_penalties(penalties: Any) -> np.ndarray:
     """One for each of `PENALISED`."""
-    array = require(vector(penalties, "penalties"), "penalties", least=0)
+    array = check_bounds(as_vector(penalties, "penalties"), "penalties", least=0)
     if len(array) != len(PENALISED):
         raise InputError(
             "penalties takes three numbers, for interactions, growth and susceptibility, "
-            f"but is {brief(penalties)}."
+            f"but is {short_repr(penalties)}."
         )
     return array
 
 
 def _check_choice(given: Any, what: str, known: tuple[str, ...]) -> None:
     if given is not None and (not isinstance(given, str) or given not in known):
-        raise unknown(what, given, known)
+        raise unknown_name_error(what, given, known)
 
 
 def _shrinkage(given: Any) -> float | str | None:
     if given is None or (isinstance(given, str) and given == "auto"):
         return given
-    return float(require(scalar(given, "shrinkage"), "shrinkage", least=0))
+    return float(check_bounds(as_scalar(given, "shrinkage"), "shrinkage", least=0))
 
 
 def _repeats(count: Any, name: str, least: int) -> int | None:
     if count is None:
         return None
-    _limits.at_most(count := whole(count, name, least), _limits.FIT_REPEATS, name)
+    _limits.check_limit(count := as_integer(count, name, least), _limits.FIT_REPEATS, name)
     return count

@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 
-from .._progress import activity
+from .._progress import status_line
 
 
 class Watch:
@@ -22,7 +22,7 @@ class Watch:
 @contextlib.contextmanager
 def watching(progress: bool | None) -> Iterator[Watch]:
     """The first Ctrl-C stops the search. A second one interrupts as usual."""
-    with activity(progress) as say:
+    with status_line(progress) as say:
         watch, usual = Watch(say), signal.getsignal(signal.SIGINT)
         main = threading.current_thread() is threading.main_thread()
         if not main or usual is not signal.default_int_handler:

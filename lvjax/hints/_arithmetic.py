@@ -15,7 +15,7 @@ from ._device import tuned_for_cpu
 _ROOT_OF_A_HALF = int(np.sqrt(0.5).view(np.int64))
 
 
-def within(x: Array, most: Array | float) -> Array:
+def clip_magnitude(x: Array, most: Array | float) -> Array:
     """`jnp.clip(x, -most, most)`."""
     x = jnp.where(x < -most, -most, x)
     return jnp.where(x > most, most, x)
@@ -25,7 +25,7 @@ def quick_exp(x: Array) -> Array:
     """exp to 13 digits, as 2ᵏ exp(r) with r small. It is constant beyond ±700."""
     if not tuned_for_cpu() or x.dtype != jnp.float64:
         return jnp.exp(x)
-    x = within(x, 700.0)
+    x = clip_magnitude(x, 700.0)
     k = jnp.round(x * math.log2(math.e))
     # The sum has k, with the bias of a float's exponent, in its lowest bits.
     bits = jax.lax.bitcast_convert_type(k + (1.5 * 2**52 + 1023), jnp.int64)
@@ -56,12 +56,12 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
 
 def expm1_near_zero(x: Array) -> Array:
     """exp(x) − 1 by Padé's approximant, within 1e-5 |x|⁷ exp(x). It is constant beyond ±3."""
-    x = within(x, 3.0)
+    x = clip_magnitude(x, 3.0)
     even, odd = 1 + x**2 * 0.1, x * (0.5 + x**2 * (1 / 120))
     return 2 * odd / (even - odd)
 
 
-def greatest(x: Array) -> Array:
+def max_of_nonnegative(x: Array) -> Array:
     """`x.max(initial=0)`. Floats that are not negative, and NaN, are in the order of their bits."""
     if not tuned_for_cpu():
         return x.max(initial=0)

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxprs_in_params
 
 from ._device import tuned_for_cpu
-from ._xla import as_one_kernel, unbatched
+from ._xla import as_one_kernel, loop_under_vmap
 
 # A sum of this many numbers may go to a library.
 LIBRARY_SIZE = 4096
@@ -62,7 +62,7 @@ def _in_groups(one: Callable[[list[Any]], list[Any]], arrays: list[Any]) -> list
 
         def groups(own: Any) -> list[Any]:
             # An outer vmap must not widen the kernel.
-            return unbatched(as_one_kernel, together, own, shared)
+            return loop_under_vmap(as_one_kernel, together, own, shared)
 
         own, shared = eqx.partition(arrays, varied[0])
         count = -(-size // _LANES)

@@ -12,22 +12,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._jax_settings import with_these_settings
+from .._jax_settings import with_current_settings
 from ._device import on_cpu
 
 _waiting: list[Callable[[Any], Any]] = []
 _queueing = threading.Lock()
 
 
-def cores() -> int:
+def core_count() -> int:
     """How many cores this process may use."""
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def workers() -> int:
+def thread_count() -> int:
     """How many threads to run. One XLA loop uses one core, and releases Python's lock."""
-    return cores() if on_cpu() else 1
+    return core_count() if on_cpu() else 1
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
@@ -39,12 +39,12 @@ def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
 
 def parallel_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """`map`, on all cores. `function` must wait for its arrays, and be given no tracer."""
-    with ThreadPoolExecutor(workers()) as pool:
-        yield from pool.map(with_these_settings(function), items)
+    with ThreadPoolExecutor(thread_count()) as pool:
+        yield from pool.map(with_current_settings(function), items)
 
 
 @contextlib.contextmanager
-def meanwhile(*calls: Callable[[Any], Any]) -> Iterator[None]:
+def run_while_compiling(*calls: Callable[[Any], Any]) -> Iterator[None]:
     """If something is compiled within, make these calls on the side, to have theirs ready.
 
     Compiling leaves Python free to trace. Each call waits for the one before to reach that point,
@@ -52,9 +52,9 @@ def meanwhile(*calls: Callable[[Any], Any]) -> Iterator[None]:
     error, which the real call will meet again.
     """
     with ThreadPoolExecutor(len(calls) or 1) as pool:
-        starts = [functools.partial(pool.submit, with_these_settings(call)) for call in calls]
+        starts = [functools.partial(pool.submit, with_current_settings(call)) for call in calls]
         with _queueing:
-            _waiting.extend(starts if workers() > 1 else ())
+            _waiting.extend(starts if thread_count() > 1 else ())
         try:
             yield
         finally:
@@ -63,13 +63,13 @@ def meanwhile(*calls: Callable[[Any], Any]) -> Iterator[None]:
 
 
 def start_waiting_task(shapes: Any) -> None:
-    """Begin the next call of `meanwhile`."""
+    """Begin the next call of `run_while_compiling`."""
     with _queueing:
         if _waiting:
             _waiting.pop(0)(shapes)
 
 
-def in_stages(first: Callable[..., Any], second: Callable[..., Any], *args: Any) -> Any:
+def compile_in_parallel(first: Callable[..., Any], second: Callable[..., Any], *args: Any) -> Any:
     """`second(*args, first(*args))`, for two jitted functions that are compiled side by side.
 
     `second` is tried on zeros, so it must end soon on those. It is not for tracing.
@@ -78,6 +78,6 @@ def in_stages(first: Callable[..., Any], second: Callable[..., Any], *args: Any)
     def blank(leaf: Any) -> Any:
         return np.zeros(leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else leaf
 
-    with meanwhile(lambda shapes: second(*args, jax.tree.map(blank, shapes))):
+    with run_while_compiling(lambda shapes: second(*args, jax.tree.map(blank, shapes))):
         middle = first(*args)
     return second(*args, jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, middle))

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from .._checks import is_key, traced
+from .._checks import is_key, is_traced
 from ._device import on_cpu, tuned_for_cpu
 
 # XLA's defaults take twice as long to compile these loops, and they run no faster.
@@ -34,17 +34,17 @@ _FOR_ONE_KERNEL = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _NEVER_SHARED = 2100
 # Once a batch's size × n³ passes 200,000, jaxlib spreads a LAPACK call over its thread pool, and
 # waits on a thread of that pool. With one such call on every thread, it hangs. So batches stay
-# below this, or go through `unbatched`.
+# below this, or go through `loop_under_vmap`.
 LAPACK_BATCH_WORK = 150_000
 
 
-def nested(*args: Any) -> bool:
+def is_under_transformation(*args: Any) -> bool:
     """Whether a call with these arguments is inside one of JAX's transformations."""
     # Inside another jit even a constant is traced, once JAX has touched it.
-    return traced((args, jax.device_put(0)))
+    return is_traced((args, jax.device_put(0)))
 
 
-def full_products() -> contextlib.AbstractContextManager[Any]:
+def full_matmul_precision() -> contextlib.AbstractContextManager[Any]:
     """By default an accelerator multiplies matrices to three digits, in a user's model too."""
     return contextlib.nullcontext() if tuned_for_cpu() else jax.default_matmul_precision("highest")
 
@@ -120,12 +120,12 @@ def _one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     return jax.lax.optimization_barrier(tagged)[0]
 
 
-def anywhere(condition: Array) -> Array:
+def any_in_batch(condition: Array) -> Array:
     """Whether it holds for any member of any `vmap`. A loop on this has one counter for all."""
     return eqxi.unvmap_any(condition)
 
 
-def highest(count: Array) -> Array:
+def max_in_batch(count: Array) -> Array:
     """The greatest of a whole number among the members of any `vmap`."""
     return eqxi.unvmap_max(count)
 
@@ -134,7 +134,7 @@ def _plain(array: Any) -> Array:
     return jax.random.key_data(array) if is_key(array) else array
 
 
-def unbatched(function: Callable[..., Any], *args: Any) -> Any:
+def loop_under_vmap(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, which on a CPU a `vmap` runs for one member after another."""
     if not on_cpu():
         return function(*args)
@@ -142,9 +142,9 @@ def unbatched(function: Callable[..., Any], *args: Any) -> Any:
     return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, rest)))(arrays)
 
 
-def in_turn(function: Callable[..., Any], *args: Any) -> Any:
-    """`unbatched` for speed: lanes would wait for the slowest, and take both sides of a branch."""
-    return unbatched(function, *args) if tuned_for_cpu() else function(*args)
+def loop_under_vmap_for_speed(function: Callable[..., Any], *args: Any) -> Any:
+    """`loop_under_vmap` for speed: lanes would wait for the slowest, and take both sides of a branch."""
+    return loop_under_vmap(function, *args) if tuned_for_cpu() else function(*args)
 
 
 def unfused(function: Callable[..., Any], *args: Any) -> Any:
@@ -167,7 +167,7 @@ def _with_a_spare(function: Callable[..., Array]) -> Callable[..., tuple[Array, 
     return functools.wraps(function)(lambda *args: (function(*args), jnp.int32(0)))
 
 
-def joined(*parts: Array, axis: int = -1) -> Array:
+def concatenate_unfused(*parts: Array, axis: int = -1) -> Array:
     """The parts end to end. Apart, that is a plain copy; fused, it branches at every entry."""
     return unfused(_concatenate, axis, *parts)
 
@@ -182,5 +182,5 @@ def row_by_row(function: Callable[..., Array], *arrays: Array) -> Array:
         return jax.vmap(function)(*arrays)
     if len(arrays[0]) <= 2:
         rows = [function(*row) for row in zip(*arrays, strict=True)]
-        return joined(*rows).reshape(len(rows), -1)
+        return concatenate_unfused(*rows).reshape(len(rows), -1)
     return jax.lax.map(lambda rows: function(*rows), arrays)

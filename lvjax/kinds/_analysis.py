@@ -9,27 +9,27 @@ import numpy as np
 
 from .. import _limits
 from .._errors import InputError
-from ..models import Model, Spatial, held_at, names_of
+from ..models import Model, Spatial, names_of, with_schedules_frozen
 from ..stability import (
     Dispersion,
     Equilibria,
     are_two_competitors,
     changes_in_time,
+    coordinates_for,
+    describe_equilibria,
+    describe_waves,
     dispersion,
-    explanation,
-    held_still,
+    equilibria_of_model,
+    explain_regime,
+    frozen_in_time,
+    invasion_rates_at_equilibria,
+    invasion_rates_from_initial,
     is_forced,
     linear_terms,
-    most_listed,
-    on_equilibria,
-    on_waves,
+    max_species_listed,
     permanence_of,
-    rates_among,
-    rates_from,
     regime,
     solid_angle,
-    states_of,
-    viewpoint,
     well_mixed,
 )
 from ..thresholds import bifurcations
@@ -53,16 +53,16 @@ class Analysis:
         self._take(model, at_time, periodic=is_forced(model))
         self._given, self._start, self._ring = model if at_time is None else None, start, ring
         self.species = list(names_of(well_mixed(self.model), None))
-        self._view = viewpoint(self.model, None, start)
+        self._view = coordinates_for(self.model, None, start)
         self._seen = self._view.of(well_mixed(self.model))
-        self._most = most_listed(self._seen, None)
+        self._most = max_species_listed(self._seen, None)
         self._view.lacks_start("Give initial.abundance.")
         self._reached = len(self.species) > self._most
 
     def _take(self, model: Any, at_time: float | None, *, periodic: bool) -> None:
         self.periodic = periodic and at_time is None
         self.at_time = None if self.periodic else at_time or 0.0
-        self.model = held_still(model, self.at_time)
+        self.model = frozen_in_time(model, self.at_time)
         self.held = not self.periodic and changes_in_time(model)
 
     def _start_past(self, most: int) -> Any:
@@ -95,12 +95,12 @@ class Analysis:
         if drawn:
             advice = "With --vary, --plot draws a bifurcation diagram of any number."
             what = "species in an invasion graph"
-            _limits.at_most(len(self.species), _limits.GRAPH_SPECIES, what, advice)
+            _limits.check_limit(len(self.species), _limits.GRAPH_SPECIES, what, advice)
 
     @functools.cached_property
     def equilibria(self) -> Equilibria:
         initial = self._start if self._reached else None
-        return states_of(self.model, initial, ring=self._ring, view=self._view)
+        return equilibria_of_model(self.model, initial, ring=self._ring, view=self._view)
 
     @property
     def ok(self) -> bool:
@@ -109,7 +109,11 @@ class Analysis:
 
     @functools.cached_property
     def _regime(self) -> "Regime | None":
-        return regime(self._local) if are_two_competitors(held_at(self._local, 0.0)) else None
+        return (
+            regime(self._local)
+            if are_two_competitors(with_schedules_frozen(self._local, 0.0))
+            else None
+        )
 
     @property
     def _local(self) -> Any:
@@ -131,11 +135,11 @@ class Analysis:
         if found._needs_start:
             lacking = "no start has set the totals"
         elif not self._reached:
-            rates = rates_among(found, self._seen)
+            rates = invasion_rates_at_equilibria(found, self._seen)
         elif not small:
             lacking = f"those of one state are found for up to {_limits.FOLLOWED_SPECIES} species"
         elif found.count:
-            rates = rates_from(
+            rates = invasion_rates_from_initial(
                 self._seen, names, *map(self._view.inward, (self._start, found.abundance[0]))
             )
         share = solid_angle(-terms[1]) if terms and small else None
@@ -150,10 +154,10 @@ class Analysis:
         return document | coexistence_json(self._coexistence) | verdict
 
     def lines(self) -> list[str]:
-        words = list(on_equilibria(self.equilibria, reached=self._reached))
+        words = list(describe_equilibria(self.equilibria, reached=self._reached))
         if self._regime is not None:
             # With seasons, invasion is not the whole outcome.
-            words = explanation(self._regime) + words[not self.periodic :]
+            words = explain_regime(self._regime) + words[not self.periodic :]
         if self._coexistence is None:
             return words
         told = on_coexistence(self._coexistence, self.species, reached=self._reached)
@@ -204,7 +208,10 @@ class FieldAnalysis(Analysis):
 
     def lines(self) -> list[str]:
         found = self.equilibria
-        return [*on_equilibria(found, reached=self._reached), *on_waves(found, self._waves)]
+        return [
+            *describe_equilibria(found, reached=self._reached),
+            *describe_waves(found, self._waves),
+        ]
 
     @property
     def has_map(self) -> bool:

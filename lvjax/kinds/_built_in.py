@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 
 from .. import kernels
-from .._checks import require
-from .._errors import InputError, unknown, warn
+from .._checks import check_bounds
+from .._errors import InputError, unknown_name_error, warn
 from .._keys import Key, format_key
 from .._species import in_order_of
 from ..kernels import Kernel
@@ -163,7 +163,9 @@ def field_model_in(schema: Schema, settings: Settings) -> FieldModel:
         settings = settings | {("space", "range"): table["range"]}
     supplied = any(key[:2] == ("space", "supply") for key in settings)
     for name in ("range", "diffusion", "supply")[: 2 + supplied]:
-        given[name] = require(resolve(schema, settings, ("space", name)), f"space.{name}", least=0)
+        given[name] = check_bounds(
+            resolve(schema, settings, ("space", name)), f"space.{name}", least=0
+        )
     reach = given.pop("range")
     return Spatial(model, reach, kernel=kernel_in(given, "top-hat"), **given)
 
@@ -233,7 +235,7 @@ def kernel_in(table: dict[str, Any], default: str) -> Kernel:
     allowed = {*shape, "self_limitation"} if default == "stretched" else {*shape}
     for key in own:
         if key not in allowed:
-            raise unknown(f"key in the {name} kernel:", key, ["name", *sorted(allowed)])
+            raise unknown_name_error(f"key in the {name} kernel:", key, ["name", *sorted(allowed)])
         if key in given:
             raise InputError(_TWICE.format(key=key, name=name))
     given |= own

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import listing
-from .._text import spoken
+from .._errors import comma_list
+from .._text import species_phrase
 from ..stability import Feasibility, Permanence
 from ._members import finite
 
@@ -54,10 +54,10 @@ def on_coexistence(found: Coexistence, species: Sequence[str], *, reached: bool)
         yield f"{(rates > 0).sum()} of {len(species)} species grow when rare among the rest.{rest}"
     else:
         shown = (
-            f"{spoken(name)} {'not known' if np.isnan(rate) else f'{rate:.6g}'}"
+            f"{species_phrase(name)} {'not known' if np.isnan(rate) else f'{rate:.6g}'}"
             for name, rate in zip(species, rates, strict=True)
         )
-        yield f"Growth when rare, among the rest: {listing(shown, 12)}."
+        yield f"Growth when rare, among the rest: {comma_list(shown, 12)}."
     if reached and not unknown.all():
         yield WITHDRAWN
     yield repr(found.permanence)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._built import as_built
+from .._built import rechecked
 from .._errors import InputError
 from ..solving import Disturbance
 from ._settings import NotBuiltIn, Schema, Setting, Settings, fields_of, resolve
@@ -37,7 +37,7 @@ def disturbance_settings(given: Any) -> Settings:
     """The reverse, from one or a list."""
     settings: Settings = {}
     for number, each in enumerate(given if isinstance(given, list | tuple) else [given], 1):
-        each = as_built(each)
+        each = rechecked(each)
         settings |= fields_of(each, "disturbance", str(number), but=("when",))
         if callable(each.when):
             raise NotBuiltIn("a function as a disturbance's when")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import require, scalar
+from .._checks import as_scalar, check_bounds
 from .._errors import InputError
 from .._keys import Key
 from ..models import MOMENTS, Random
@@ -49,10 +49,10 @@ def _without_laws(schema: Schema, settings: Settings) -> tuple[Settings, dict[st
                     f"{short_key(key)} would be drawn over, since {name} has a mean. Give {name} "
                     f"its values in place of that mean, and set {name}.deviation to scatter them."
                 )
-        mean = require(scalar(law["mean"], f"{name}.mean"), f"{name}.mean")
+        mean = check_bounds(as_scalar(law["mean"], f"{name}.mean"), f"{name}.mean")
         if name == "interactions" and schema.setting(whole).axes == 2:
             if "diagonal" in law or whole not in plain:
-                own = scalar(law.pop("diagonal", _DIAGONAL), f"{name}.diagonal")
+                own = as_scalar(law.pop("diagonal", _DIAGONAL), f"{name}.diagonal")
                 plain[whole] = np.where(np.eye(len(species)), own, mean)
         else:
             plain[whole] = mean

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from .. import measures
-from .._errors import listing
+from .._errors import comma_list
 from .._keys import Key
-from .._text import table
+from .._text import aligned_table
 from ..ensembles import Cases, Slab
 from ..fields import PATTERNS, Field, Profile, Splitting, field_job, spread
 from ..models import FieldModel, Random, Spatial, with_kernel
@@ -232,24 +232,24 @@ class SpatialField(Kind):
             for name, values in further.items():
                 columns[name.replace("_", " ")] = [v if v == v else "-" for v in values]
             columns[""] = np.where(field.survives, "", "lost")
-            yield from table(list(columns), list(zip(*columns.values(), strict=True)), 60)
+            yield from aligned_table(list(columns), list(zip(*columns.values(), strict=True)), 60)
             if len(species) == 2 == living.sum():
                 overlap = measures.overlap(field)[0, 1]
                 yield f"Their overlap is {overlap:.3g}, on a scale from 0 to 1."
         else:
             remain = result.survives[ok] & ~result._is_signed
-            who = [listing(species[living]) or "none" for living in remain]
+            who = [comma_list(species[living]) or "none" for living in remain]
             outcomes = Counter(zip(who, pattern[ok], strict=True)).most_common()
             rows = [(runs, *outcome) for outcome, runs in outcomes]
-            yield from table(["runs", "who remains", "pattern"], rows, 12)
+            yield from aligned_table(["runs", "who remains", "pattern"], rows, 12)
             if ok[..., 0].size <= MOST_ROWS and len(species) <= 12:
                 yield "Mean density:"
                 mean = result.mean
                 rows = [
-                    [*at, *mean[runs].mean(axis=0), listing(np.unique(pattern[runs]))]
+                    [*at, *mean[runs].mean(axis=0), comma_list(np.unique(pattern[runs]))]
                     for at, runs in combinations(cases, ok)
                 ]
-                yield from table([*cases, *species, "pattern"], rows)
+                yield from aligned_table([*cases, *species, "pattern"], rows)
         if (pattern[ok] == "unsettled").any():
             yield (
                 "An unsettled field was still changing at the end. A longer run.time may settle it."

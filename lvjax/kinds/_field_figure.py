@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from .. import measures
-from .._text import spoken
+from .._text import species_phrase
 from ..fields import Field
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ def one_plane(figure: "Figure", field: Field) -> str:
     for ax, species, shape, lives in zip(panels, shown, shapes, field.survives, strict=False):
         plots.profiles(field, species=species, ax=ax)
         outcome = f": {shape if lives else 'lost'}" if field.status.ok else ""
-        ax.set_title(plots.literal(spoken(species), 24) + outcome, fontsize="medium")
+        ax.set_title(plots.literal(species_phrase(species), 24) + outcome, fontsize="medium")
     if len(field.time) > 1:
         plots.convergence(field, ax=panels[-1])
     return _ending(field)

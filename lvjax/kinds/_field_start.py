@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from ..fields import Profile, Start
+from ..fields import InitialField, Profile
 from ..models import FieldModel, Spatial, centred_grid, niche_grid
 from ._settings import Schema, Settings, fields_of, resolve, section
 
@@ -48,7 +48,7 @@ def profile_settings(model: FieldModel, initial: Any) -> Settings:
     """The reverse."""
     if initial is None:
         return {} if isinstance(model, Spatial) else {("initial", "noise"): 0}
-    start = Start(model, initial)
+    start = InitialField(model, initial)
     settings = fields_of(initial, "initial") if isinstance(initial, Profile) else {}
     level = np.shape(initial.mean) if isinstance(initial, Profile) else None
     if level in ((), (len(model.species),)):

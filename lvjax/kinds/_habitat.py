@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import InputError
-from .._text import counted, spoken, table
+from .._text import aligned_table, species_phrase, with_count
 from ..models import signed_mask
 from ..stability import Habitat, empty_habitat, seasonal_period
-from ..thresholds import Persistence, of_habitat, persistence
+from ..thresholds import Persistence, habitat_bifurcations, persistence
 from ._analysis import Analysis
 from ._members import finite
 from ._thresholds import Thresholds
@@ -39,7 +39,7 @@ class HabitatAnalysis(Analysis):
         if cycles:
             raise InputError("--cycles is for a model without space.")
         scan = persistence(family, low, high)
-        return _Persisting(key, family, of_habitat(scan, low, high), scan=scan)
+        return _Persisting(key, family, habitat_bifurcations(scan, low, high), scan=scan)
 
     @property
     def ok(self) -> bool:
@@ -73,7 +73,7 @@ class HabitatAnalysis(Analysis):
         others = "with only what flows in" if (cases[1] & ~cases[0]).any() else "empty"
         words = [
             f"This field has no uniform state. In its habitat, {others}, a rare species grows at:",
-            *table(["species", "invasion rate", ""], rows),
+            *aligned_table(["species", "invasion rate", ""], rows),
         ]
         if self.periodic:
             words.append(f"Each rate is that over whole periods of {self._period:.6g}.")
@@ -109,12 +109,12 @@ class _Persisting(Thresholds):
         found = self.found
         span = f"{self.key} goes from {found.low:g} to {found.high:g}"
         if len(found):
-            yield f"As {span}, it passes {counted(len(found), 'threshold')} of persistence:"
+            yield f"As {span}, it passes {with_count(len(found), 'threshold')} of persistence:"
         else:
             yield f"There is no threshold of persistence as {span}."
         for value, who, above in zip(found.value, found.invader, found.invades_above, strict=True):
             sides = ("above", "below") if above else ("below", "above")
-            event = f"{spoken(who)} can invade {sides[0]} this value, but not {sides[1]} it"
+            event = f"{species_phrase(who)} can invade {sides[0]} this value, but not {sides[1]} it"
             yield f"  at {value:.6g}: {event}"
 
     def draw(self, ax: "Axes") -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from .._errors import InputError, unknown
+from .._errors import InputError, unknown_name_error
 from .._keys import Key, format_key
 from ..ensembles import Cases, Slab
 from ..solving import Job
@@ -88,7 +88,7 @@ class Kind(abc.ABC):
 
     def with_part(self, whole: Any, key: Key, value: Any) -> Any:
         """An argument of `verb` with a part of it replaced, as by `immigration.rate`."""
-        raise unknown("key to sweep", format_key(key), [key[0]])
+        raise unknown_name_error("key to sweep", format_key(key), [key[0]])
 
     def describe(
         self, model: Any, initial: Any, options: Mapping[str, Any], over: Mapping[Key, Any]
@@ -177,5 +177,5 @@ def replaced(whole: Any, name: str, key: Key, value: Any) -> Any:
     """The module `whole`, built again with the part that `key` names."""
     known = [f"{name}.{part}" for part in vars(whole)]
     if format_key(key) not in known:
-        raise unknown("key to sweep", format_key(key), [*known, key[0]])
+        raise unknown_name_error("key to sweep", format_key(key), [*known, key[0]])
     return type(whole)(**(vars(whole) | {key[1]: value}))

@@ -10,7 +10,7 @@ import numpy as np
 from .. import measures
 from .._errors import InputError
 from .._keys import Key
-from .._text import table
+from .._text import aligned_table
 from ..assembly import Arrivals, Assembly, AssemblyJob, Founders, Immigration, Residents, assemble
 from ..ensembles import Cases, Slab
 from ..models import Niche
@@ -204,7 +204,9 @@ class NicheAssembly(Kind):
                 spread = f"{counts.std(ddof=1):.2f}" if len(counts) > 1 else "-"
                 extremes = f"{counts.min()} to {counts.max()}"
                 rows.append([*at, f"{counts.mean():.2f}", spread, extremes, mode])
-            yield from table([*cases, "mean richness", "s.d.", "range", "peak of the mean S"], rows)
+            yield from aligned_table(
+                [*cases, "mean richness", "s.d.", "range", "peak of the mean S"], rows
+            )
         if not cases or ok.size == 1:
             first = result[np.unravel_index(np.argmax(ok), ok.shape)]
             yield f"In run {np.argmax(ok)}, {first.richness} species survive:"
@@ -212,7 +214,7 @@ class NicheAssembly(Kind):
                 ", ".join(f"{x:.4f}" for x in np.ravel(p)) for p in first.position[first.alive]
             ]
             rows = list(zip(first.identity, places, first.abundance, strict=False))
-            yield from table(["species", "position", "abundance"], rows, 40) if rows else ()
+            yield from aligned_table(["species", "position", "abundance"], rows, 40) if rows else ()
 
     def draw(self, figure: "Figure", result: Assembly, shown: Cases, model: Niche) -> None:
         from matplotlib.ticker import MaxNLocator

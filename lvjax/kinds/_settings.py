@@ -11,8 +11,8 @@ import equinox as eqx
 import numpy as np
 import tomli_w
 
-from .._checks import numbers, per_pair, per_species, require, scalar
-from .._errors import InputError, brief, unknown
+from .._checks import as_floats, as_scalar, check_bounds, per_pair, per_species
+from .._errors import InputError, short_repr, unknown_name_error
 from .._keys import Key, format_key
 
 SCENARIO_VERSION = 1
@@ -92,7 +92,7 @@ def choose(what: str, name: Any, choices: Mapping[str, Any]) -> Any:
     for known, choice in choices.items():
         if isinstance(name, str) and name.lower() == known.lower():
             return choice
-    raise unknown(what, name, choices)
+    raise unknown_name_error(what, name, choices)
 
 
 def short_key(key: Key) -> str:
@@ -128,7 +128,7 @@ def resolve(schema: Schema, settings: Settings, whole: Key) -> np.ndarray:
     entries = [key for key in settings if key != whole and split(key)[0] == whole]
     if value is None and not entries:
         raise InputError(f"{name} is missing from the scenario.")
-    array = np.asarray(np.nan) if value is None else require(numbers(value, name), name)
+    array = np.asarray(np.nan) if value is None else check_bounds(as_floats(value, name), name)
     if not setting.axes:
         return array
     unit_diagonal = name == "alpha" and not array.ndim
@@ -137,7 +137,7 @@ def resolve(schema: Schema, settings: Settings, whole: Key) -> np.ndarray:
         np.fill_diagonal(array, 1)
     for key in entries:
         index = tuple(map(species.index, split(key)[1]))
-        array[index] = require(scalar(settings[key], short_key(key)), short_key(key))
+        array[index] = check_bounds(as_scalar(settings[key], short_key(key)), short_key(key))
     if np.isnan(array).any():
         gap = [species[i] for i in np.argwhere(np.isnan(array))[0]]
         raise InputError(f"{short_key((*whole, *gap))} is missing from the scenario.")
@@ -150,10 +150,10 @@ def from_table(build: type, table: Any, name: str) -> Any:
     needed = [field for field, about in fields.items() if about.default is about.empty]
     for field in table if isinstance(table, dict) else ():
         if field not in fields:
-            raise unknown(f"key in {name}:", field, fields)
+            raise unknown_name_error(f"key in {name}:", field, fields)
     if not isinstance(table, dict) or not set(needed) <= set(table):
         form = ", ".join(f"{field} = [...]" for field in needed)
-        raise InputError(f"{name} must be {{ {form} }}, but is {brief(table)}.")
+        raise InputError(f"{name} must be {{ {form} }}, but is {short_repr(table)}.")
     try:
         return build(**table)
     except InputError as error:

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
-from ..stability import states_of, viewpoint
-from ..thresholds import Bifurcations, on_thresholds
+from ..stability import coordinates_for, equilibria_of_model
+from ..thresholds import Bifurcations, describe_thresholds
 from ._findings import bifurcations_json
 
 if TYPE_CHECKING:
@@ -29,10 +29,10 @@ class Thresholds:
 
     def lines(self) -> Iterable[str]:
         def states(value: Any) -> Any:
-            view = viewpoint(model := self.family(value), None, self.totals_of)
-            return states_of(model, ring=self.ring, view=view)
+            view = coordinates_for(model := self.family(value), None, self.totals_of)
+            return equilibria_of_model(model, ring=self.ring, view=view)
 
-        return on_thresholds(self.found, self.key, states, cycles=self.cycles)
+        return describe_thresholds(self.found, self.key, states, cycles=self.cycles)
 
     def draw(self, ax: "Axes") -> None:
         from .. import plots

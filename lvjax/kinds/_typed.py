@@ -1,6 +1,6 @@
 """A model of typed equations: from a scenario's settings, and back."""
 
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from .._keys import Key
 from ..models import Equations, names_in
 from ._settings import Schema, Setting, Settings, plain, section
@@ -18,7 +18,7 @@ def typed_schema(schema: Schema, settings: Settings, overridden: set[Key]) -> Sc
     given = settings.get(("species",), list(formulas))
     if not isinstance(given, list) or sorted(map(str, given)) != sorted(formulas):
         raise InputError(
-            f"species must list those under [equations], {listing(formulas)}; or leave it out."
+            f"species must list those under [equations], {comma_list(formulas)}; or leave it out."
         )
     definitions = section(settings, "definitions")
     every = {**definitions, **formulas}

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from .._keys import Key
-from .._text import table
+from .._text import aligned_table
 from ..ensembles import Cases, Slab
 from ..models import Model, Random
 from ..solving import Job
@@ -99,13 +99,17 @@ class WellMixed(Kind):
         return result.time
 
     def columns(self, result: Trajectory, at: Moments) -> dict[str, np.ndarray]:
-        dust = result._dust_in(-1)
-        dust = None if dust is None else at.of(result._dust_in(slice(-1)), dust)
+        linear_part = result._linear_part_in(-1)
+        linear_part = (
+            None if linear_part is None else at.of(result._linear_part_in(slice(-1)), linear_part)
+        )
         return {
             "run": at.run[:, None],
             "time": at.time[:, None],
             "species": np.array([result.species], object),
-            "abundance": result._from_logs(at.of(result.log_abundance, result.log_final), dust),
+            "abundance": result._from_logs(
+                at.of(result.log_abundance, result.log_final), linear_part
+            ),
         }
 
     def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Trajectory) -> None:
@@ -114,11 +118,11 @@ class WellMixed(Kind):
         data["extinction_time"] = (*members, "species"), result.extinction_time
 
     def snapshots(self, result: Trajectory, slab: Slab) -> Variables:
-        logs, dust = result.log_abundance[slab], result._dust_in(slice(-1))
+        logs, linear_part = result.log_abundance[slab], result._linear_part_in(slice(-1))
         return {
             "abundance": (
                 ("species",),
-                result._from_logs(logs, None if dust is None else dust[slab]),
+                result._from_logs(logs, None if linear_part is None else linear_part[slab]),
             ),
             "log_abundance": (("species",), np.where(np.isfinite(logs), logs, np.nan)),
         }
@@ -136,7 +140,7 @@ class WellMixed(Kind):
             )
             fates = np.where(lost, "lost", np.where(low, "low", "")).ravel()
             rows = list(zip(species, final.ravel().tolist(), fates, strict=True))
-            yield from table(
+            yield from aligned_table(
                 ["species", "abundance", ""], sorted(rows, key=lambda r: r[2] == "lost"), 60
             )
         elif len(species) > _MANY:
@@ -145,18 +149,18 @@ class WellMixed(Kind):
                 (at, remains[runs][:, living].mean(axis=1)) for at, runs in combinations(cases, ok)
             ]
             rows = [[*at, each.mean(), each.std(), len(each)] for at, each in shares]
-            yield from table([*cases, "mean", "s.d.", "runs"], rows, MOST_ROWS)
+            yield from aligned_table([*cases, "mean", "s.d.", "runs"], rows, MOST_ROWS)
         else:
             outcomes = Counter(map(bytes, remains[ok])).most_common()
             rows = [
-                (runs, listing(np.array(species)[np.frombuffer(who, bool)]) or "none")
+                (runs, comma_list(np.array(species)[np.frombuffer(who, bool)]) or "none")
                 for who, runs in outcomes
             ]
-            yield from table(["runs", "who remains"], rows, 8)
+            yield from aligned_table(["runs", "who remains"], rows, 8)
             if ok[..., 0].size <= MOST_ROWS and len(species) <= 12:
                 yield "Mean final abundance:" if ok.shape[-1] > 1 else "Final abundance:"
                 means = [[*at, *final[runs].mean(axis=0)] for at, runs in combinations(cases, ok)]
-                yield from table([*cases, *species], means)
+                yield from aligned_table([*cases, *species], means)
         yield from LOST * bool((lost & (result.log_final > -np.inf))[ok].any())
         yield from LOW * bool(low[ok].any())
 

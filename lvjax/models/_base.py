@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._built import as_built
-from .._checks import Numbers, numbers, shape_of, whole
+from .._built import rechecked
+from .._checks import as_floats, as_integer, describe_shape
 from .._errors import InputError
 from .._species import species_names
+from .._types import Numbers
 from ..programs import Recording
 from ._kinetics import Form, Kinetics, gives_dndt, owner, read_form
 
@@ -95,7 +96,7 @@ def rate_in_space(
     return model.f_in_space(t, x, local, averaged)
 
 
-def wrong_kind(model: Any, wanted: Any, need: str) -> InputError:
+def wrong_model_error(model: Any, wanted: Any, need: str) -> InputError:
     """A verb's refusal of a model that is not of the class `wanted`. `need` says so in words.
 
     Each kind of model says itself what can be done with it, as its `_instead`.
@@ -110,7 +111,7 @@ def wrong_kind(model: Any, wanted: Any, need: str) -> InputError:
 def check_model(model: Any) -> Model:
     """Return `model`, if it is one."""
     if not isinstance(model, Model):
-        raise wrong_kind(model, Model, "The model must be a subclass of lvjax.Model")
+        raise wrong_model_error(model, Model, "The model must be a subclass of lvjax.Model")
     return model
 
 
@@ -122,7 +123,7 @@ def infer_species(species: Sequence[str] | int | None, **parameters: Numbers) ->
         if array.ndim:
             if not len(array):
                 raise InputError(f"{name} is empty, but a model needs at least one species.")
-            _limits.at_most(len(array), _limits.SPECIES, "species")
+            _limits.check_limit(len(array), _limits.SPECIES, "species")
             return species_names(None, len(array))
     raise InputError(
         "Every parameter is one number, so the number of species is unknown. "
@@ -142,8 +143,8 @@ def chosen_species(model: Any, species: Any) -> tuple[str, ...] | None:
     if species is None:
         return declared
     if np.ndim(species) == 0 and not isinstance(species, str):
-        count = whole(species, "species", 1)
-        _limits.at_most(count, _limits.SPECIES, "species")
+        count = as_integer(species, "species", 1)
+        _limits.check_limit(count, _limits.SPECIES, "species")
         return species_names(declared, count)
     return species_names(species, len(declared) if declared else None)
 
@@ -153,7 +154,7 @@ def with_array_leaves(model: Any) -> Any:
 
     Fields annotated `int` or `bool` are left alone, since they may set sizes.
     """
-    model = as_built(model)
+    model = rechecked(model)
     for field in () if isinstance(model, Recording) else dataclasses.fields(model):
         value = getattr(model, field.name)
         if field.metadata.get("static") or field.type in (int, bool, "int", "bool"):
@@ -161,7 +162,7 @@ def with_array_leaves(model: Any) -> Any:
         if isinstance(value, eqx.Module):
             converted = with_array_leaves(value)
         elif _is_plain_numbers(value):
-            converted = numbers(value, field.name)
+            converted = as_floats(value, field.name)
         else:
             continue
         if converted is not value:
@@ -202,7 +203,7 @@ def checked_rate(model: Model, t: Any, n: Array) -> Array:
     rate = jnp.asarray(getattr(model, name)(t, n))
     if rate.shape != n.shape:
         raise InputError(
-            f"{type(model).__name__}.{name} returns {shape_of(rate)}, but there are {len(n)} "
+            f"{type(model).__name__}.{name} returns {describe_shape(rate)}, but there are {len(n)} "
             "species. It must return one rate for each."
         )
     return rate

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import InputError, brief
+from .._errors import InputError, short_repr
 from ..programs import Trace, trace
 from ._equations import Equations
 from ._formulas import COMPARISONS, NAME, Node, parse
@@ -50,11 +50,13 @@ class Condition(eqx.Module):
         signs = _signs(tree).union(*(_signs(each) for _, each in defined))
         if _signs(tree) & {"==", "!="}:
             raise InputError(
-                f"A run never stands exactly at a level, so {brief(when)} could not act. "
+                f"A run never stands exactly at a level, so {short_repr(when)} could not act. "
                 "Write >= or <=; or for a moment, give the disturbance a time."
             )
         if not signs & {*COMPARISONS}:
-            raise InputError(f'when must be a comparison, such as "N > 100", but is {brief(when)}.')
+            raise InputError(
+                f'when must be a comparison, such as "N > 100", but is {short_repr(when)}.'
+            )
         return Condition(None, tree, tuple(names.items()), defined)
 
     def holds(self, model: Any, t: Array, n: Array) -> Array:
@@ -66,7 +68,7 @@ class Condition(eqx.Module):
         return jnp.asarray(values_of([self.tree], self.defined, values)[0]) != 0
 
 
-class Checklist(eqx.Module):
+class Conditions(eqx.Module):
     """Some conditions, with the model whose parameters they may read."""
 
     each: tuple[Condition, ...]

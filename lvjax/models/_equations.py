@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._built import Built
-from .._checks import Numbers, require, scalar
-from .._errors import InputError, brief, listing, warn
+from .._built import CheckedModule
+from .._checks import as_scalar, check_bounds
+from .._errors import InputError, comma_list, short_repr, warn
 from .._species import species_names
+from .._types import Numbers
 from ..programs import trace
 from ._base import Model
 from ._formulas import NAME, Node, parse, texts_of
@@ -23,7 +24,7 @@ from ._signed import checked_signed
 from ._trees import Defined, in_order, needed_by, per_head, used_by, values_of
 
 
-class Equations(Model, Built):
+class Equations(Model, CheckedModule):
     """dn/dt for each species, as formulas. They are parsed, and never run as Python.
 
         lv.Equations(
@@ -76,7 +77,7 @@ class Equations(Model, Built):
         self._texts, self._definitions = texts[: len(equations)], texts[len(equations) :]
         self.species = species_names(list(equations))
         self.signed = checked_signed(signed, self.species)
-        self.period = None if period is None else scalar(period, "period")
+        self.period = None if period is None else as_scalar(period, "period")
         known = [*self.species, *parameters, *definitions, "t", "pi", *"xy"]
         known += ["period"] * (period is not None)
         names = dict.fromkeys(known)
@@ -85,8 +86,8 @@ class Equations(Model, Built):
         self._typed = in_order(parsed)
         used = used_by([*trees, *parsed.values()], ())
         if spare := [name for name in parameters if name not in used]:
-            warn(f"No formula uses the parameter{'s' * (len(spare) > 1)} {listing(spare)}.")
-        self.parameters = OrderedDict((n, scalar(value, n)) for n, value in parameters.items())
+            warn(f"No formula uses the parameter{'s' * (len(spare) > 1)} {comma_list(spare)}.")
+        self.parameters = OrderedDict((n, as_scalar(value, n)) for n, value in parameters.items())
         factors = per_head(trees, self.species, self._typed)
         self._factored = factors is not None
         self._trees, self._defined = factors or (trees, needed_by(trees, self._typed))
@@ -97,9 +98,9 @@ class Equations(Model, Built):
 
     def __check_init__(self) -> None:
         for name, value in self.parameters.items():
-            require(value, name)
+            check_bounds(value, name)
         if self.period is not None:
-            require(self.period, "period", above=0)
+            check_bounds(self.period, "period", above=0)
 
     @property
     def definitions(self) -> dict[str, str]:
@@ -168,15 +169,17 @@ def _checked(
     if not isinstance(equations, Mapping) or not equations:
         raise InputError(
             'equations must give each species its formula, such as {"N": "r * N * (1 - N)"}, '
-            f"but is {brief(equations)}."
+            f"but is {short_repr(equations)}."
         )
     if not isinstance(parameters, Mapping):
-        raise InputError(f'parameters must be a dict, such as {{"r": 1}}, not {brief(parameters)}.')
+        raise InputError(
+            f'parameters must be a dict, such as {{"r": 1}}, not {short_repr(parameters)}.'
+        )
     if not isinstance(definitions, Mapping):
         raise InputError(
-            f'definitions must be a dict, such as {{"total": "S + I"}}, not {brief(definitions)}.'
+            f'definitions must be a dict, such as {{"total": "S + I"}}, not {short_repr(definitions)}.'
         )
-    _limits.at_most(len(definitions), _limits.DEFINITIONS, "definitions")
+    _limits.check_limit(len(definitions), _limits.DEFINITIONS, "definitions")
     kinds: dict[str, str] = {}
     for what, names in (
         ("species", equations),
@@ -186,7 +189,7 @@ def _checked(
         for name in names:
             if not (isinstance(name, str) and re.fullmatch(NAME, name)):
                 raise InputError(
-                    f"A formula cannot name the {what} {brief(name)}. Use letters, digits and _, "
+                    f"A formula cannot name the {what} {short_repr(name)}. Use letters, digits and _, "
                     "and begin with a letter."
                 )
             if name in ("t", "pi") or (name == "period" and period is not None):
@@ -196,5 +199,5 @@ def _checked(
     formulas = {**equations, **definitions}
     for name, text in formulas.items():
         if not (isinstance(text, str) or type(text) in (int, float)):
-            raise InputError(f"The formula for {name} must be text, but is {brief(text)}.")
+            raise InputError(f"The formula for {name} must be text, but is {short_repr(text)}.")
     return tuple(zip(formulas, texts_of(formulas.values()), strict=True))

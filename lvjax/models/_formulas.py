@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple, NoReturn
 
 from .. import _limits
-from .._errors import InputError, printable, unknown
+from .._errors import InputError, printable, unknown_name_error
 
 # Functions of one argument.
 SAME_IN_JAX = (
@@ -86,7 +86,9 @@ class _Token(NamedTuple):
 def texts_of(formulas: Iterable[object]) -> list[str]:
     """Each as text, unless they are too long together."""
     texts = [str(each) for each in formulas]
-    _limits.at_most(sum(map(len, texts)), _limits.EQUATIONS_LENGTH, "characters in all formulas")
+    _limits.check_limit(
+        sum(map(len, texts)), _limits.EQUATIONS_LENGTH, "characters in all formulas"
+    )
     return texts
 
 
@@ -99,7 +101,7 @@ def names_in(formulas: Iterable[object]) -> list[str]:
 def parse(text: str, title: str, species: Collection[str], known: Collection[str]) -> Node:
     """The tree of one formula, which may use the `known` names. Errors call it by its `title`."""
     what = f"characters in the formula for {title}"
-    _limits.at_most(len(text), _limits.FORMULA_LENGTH, what)
+    _limits.check_limit(len(text), _limits.FORMULA_LENGTH, what)
     return _Parser(text, title, species, known).formula()
 
 
@@ -180,7 +182,7 @@ class _Parser:
         if token.text not in self._known:
             if token.text in FUNCTIONS:
                 self._fail(token, f"{token.text} is a function: write {token.text}(...).")
-            error = unknown("name", token.text, self._known)
+            error = unknown_name_error("name", token.text, self._known)
             self._fail(token, f"{error} If it is a parameter, give its value.")
         return Node("name", token.text)
 
@@ -202,7 +204,7 @@ class _Parser:
         if other in _OTHER_SPELLINGS:
             self._fail(name, _OTHER_SPELLINGS[other])
         if name.text not in FUNCTIONS:
-            self._fail(name, str(unknown("function", name.text, FUNCTIONS)))
+            self._fail(name, str(unknown_name_error("function", name.text, FUNCTIONS)))
         opening, arguments = self._ahead.pop(), [self._comparison()]
         while self._take(","):
             arguments.append(self._comparison())

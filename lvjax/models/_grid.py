@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import numbers, require, scalar, shape_of, traced, whole
-from .._errors import InputError, brief, unknown
+from .._checks import as_floats, as_integer, as_scalar, check_bounds, describe_shape, is_traced
+from .._errors import InputError, short_repr, unknown_name_error
 
 LENGTH, NICHE_CELLS = 1000.0, 512
 _LEAST_CELLS = 8
@@ -116,34 +116,34 @@ def check_boundary(boundary: Any, choices: Collection[str]) -> str:
     if isinstance(boundary, str) and boundary.lower() in choices:
         return boundary.lower()
     if isinstance(boundary, str) and boundary.lower() not in _BEYOND:
-        raise unknown("boundary", boundary, choices)
+        raise unknown_name_error("boundary", boundary, choices)
     *first, last = map(repr, choices)
-    raise InputError(f"Here boundary is {', '.join(first)} or {last}, not {brief(boundary)}.")
+    raise InputError(f"Here boundary is {', '.join(first)} or {last}, not {short_repr(boundary)}.")
 
 
 def niche_grid(cells: Any = NICHE_CELLS, boundary: Any = "periodic") -> Grid:
     """That of a `NicheField`."""
-    cells = whole(cells, "cells", _LEAST_CELLS)
-    _limits.at_most(cells, _limits.GRID_CELLS, "cells")
+    cells = as_integer(cells, "cells", _LEAST_CELLS)
+    _limits.check_limit(cells, _limits.GRID_CELLS, "cells")
     return Grid((1.0,), (cells,), check_boundary(boundary, NICHE_BOUNDARIES), False)
 
 
 def centred_grid(length: Any = LENGTH, spacing: Any = 1.0, boundary: Any = "periodic") -> Grid:
     """That of a `Spatial`."""
-    if traced((length, spacing)):
+    if is_traced((length, spacing)):
         raise InputError("length and spacing set an array's size, so they cannot be traced.")
-    sides = require(numbers(length, "length"), "length", above=0)
+    sides = check_bounds(as_floats(length, "length"), "length", above=0)
     if sides.shape not in ((), (1,), (2,)):
         raise InputError(
-            f"length is {shape_of(sides)}. Give one number for a line, or two for a plane."
+            f"length is {describe_shape(sides)}. Give one number for a line, or two for a plane."
         )
     lengths = tuple(sides.reshape(-1).tolist())
-    spacing = float(require(scalar(spacing, "spacing"), "spacing", above=0))
+    spacing = float(check_bounds(as_scalar(spacing, "spacing"), "spacing", above=0))
     counts = [side / spacing * (1 - 1e-12) for side in lengths]
     advice = "Give a wider spacing or a shorter length."
-    _limits.at_most(max(counts), _limits.GRID_CELLS, "cells", advice)
+    _limits.check_limit(max(counts), _limits.GRID_CELLS, "cells", advice)
     shape = tuple(map(math.ceil, counts))
-    _limits.at_most(math.prod(shape), _limits.FIELD_NUMBERS, "cells", advice)
+    _limits.check_limit(math.prod(shape), _limits.FIELD_NUMBERS, "cells", advice)
     if min(shape) < _LEAST_CELLS:
         raise InputError(
             f"A spacing of {spacing:g} leaves fewer than {_LEAST_CELLS} cells in a length of "

@@ -13,10 +13,10 @@ from .._errors import warn
 from .._precision import is_double
 from ..programs import (
     Trace,
-    near_zero,
+    behaviour_near_zero,
+    not_a_switch,
     tests_an_instant,
     trace,
-    unwatched,
     without_cancellation,
 )
 
@@ -43,7 +43,7 @@ class Depths(NamedTuple):
     """What stands in for 0, where a formula is undefined there."""
 
 
-def depths() -> Depths:
+def rarity_levels() -> Depths:
     """Those for the floats in use."""
     return (
         Depths(1e-50, 1e-70, 1e-125, 1e-140) if is_double() else Depths(1e-17, 1e-20, 1e-25, 1e-33)
@@ -80,7 +80,7 @@ def rate_method(model: Any, *, whole: bool) -> Callable[[Any, Array], Array]:
 def read_form(model: Any, count: int, *, whole: bool) -> Form:
     """A rate per head can hide an inflow only by dividing."""
     method = rate_method(model, whole=whole)
-    found = near_zero(lambda n: method(jnp.zeros(()), n), count)
+    found = behaviour_near_zero(lambda n: method(jnp.zeros(()), n), count)
     opened = whole or found.divides
     return Form(whole, opened, found.singular, opened and found.cancels)
 
@@ -102,12 +102,14 @@ def warn_of_jumps(where: str, *, derivative: bool = True) -> None:
     warn(f"{where} a jump that an abundance sets off is not located. {risk}")
 
 
-def beside_zero(function: Callable[[Array], Array], n: Array) -> tuple[Array, Array, Array]:
+def value_and_probe_at_zero(
+    function: Callable[[Array], Array], n: Array
+) -> tuple[Array, Array, Array]:
     """The value; that with a trace of each absent species; and 0 with the derivative of that.
 
     The slope of n ** 0.5 at 0 is infinite, and would turn the other slopes into NaN.
     """
-    near = function(jnp.where(n == 0, n + depths().absent, n))
+    near = function(jnp.where(n == 0, n + rarity_levels().absent, n))
     slope = jnp.where(jnp.isfinite(near), near - jax.lax.stop_gradient(near), 0)
     return *jax.lax.stop_gradient((function(n), near)), slope
 
@@ -144,12 +146,14 @@ class Kinetics(eqx.Module):
         if not self.form.whole:
             # The slope of n × s / n at 0 is all rounding.
             rate = self.given(t, n)
-            endless = (n == 0) & unwatched(lambda: jnp.isinf(rate))
+            endless = (n == 0) & not_a_switch(lambda: jnp.isinf(rate))
             n = jnp.where(endless, jax.lax.stop_gradient(n), n)
-        exact, near, slope = beside_zero(plain, n)
+        exact, near, slope = value_and_probe_at_zero(plain, n)
         # What is in proportion to the trace itself is no inflow.
-        least = jnp.where(endless, depths().bottom, (depths().rare * depths().bottom) ** 0.5)
-        limit = jnp.where((n == 0) & unwatched(lambda: jnp.abs(near) < least), 0, near)
+        least = jnp.where(
+            endless, rarity_levels().bottom, (rarity_levels().rare * rarity_levels().bottom) ** 0.5
+        )
+        limit = jnp.where((n == 0) & not_a_switch(lambda: jnp.abs(near) < least), 0, near)
         return jnp.where(jnp.isnan(exact), limit, exact) + slope
 
     def per_head(self, t: Any, n: Array) -> Array:
@@ -158,7 +162,7 @@ class Kinetics(eqx.Module):
             return self.given(t, n)
         rate, flow = self.parts(t, n)
         assert flow is not None
-        endless = jnp.where(flow == 0, 0, unwatched(lambda: jnp.sign(flow)) * jnp.inf)
+        endless = jnp.where(flow == 0, 0, not_a_switch(lambda: jnp.sign(flow)) * jnp.inf)
         quotient = self.change(t, n) / jnp.where(n == 0, 1, n)
         return jnp.where(n == 0, rate + endless, quotient)
 
@@ -180,9 +184,9 @@ class Kinetics(eqx.Module):
         def is_faint() -> Array:
             noise = jnp.finfo(n.dtype).eps ** 0.5 * jnp.abs(inflow)
             lost = (jnp.abs(gain) < noise) & (jnp.abs(n * slope) < noise)
-            return (jnp.abs(n) < depths().absent) | lost
+            return (jnp.abs(n) < rarity_levels().absent) | lost
 
-        faint = unwatched(is_faint)
+        faint = not_a_switch(is_faint)
         return jnp.where(faint, slope, gain / jnp.where(faint, 1, n)), inflow
 
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, require, scalar, shape_of, traced
+from .._checks import as_scalar, check_bounds, describe_shape, is_traced
 from .._errors import InputError
+from .._types import Numbers
 from ._formulas import Node, parse
 from ._trees import value_of
 
@@ -44,7 +45,7 @@ def as_growth(growth: Any, dimensions: int) -> Growth:
     if isinstance(growth, str | Landscape):
         growth = Landscape(growth if isinstance(growth, str) else growth.text, dimensions)
     if not callable(growth):
-        return require(scalar(growth, "growth"), "growth")
+        return check_bounds(as_scalar(growth, "growth"), "growth")
     points = samples(dimensions)
     try:
         with jax.ensure_compile_time_eval():
@@ -56,9 +57,9 @@ def as_growth(growth: Any, dimensions: int) -> Growth:
         ) from error
     if rates.ndim > 1:
         raise InputError(
-            f"growth must give one number for one position, but gives {shape_of(rates[0])}."
+            f"growth must give one number for one position, but gives {describe_shape(rates[0])}."
         )
-    if not traced(rates) and not (finite := np.isfinite(rates)).all():
+    if not is_traced(rates) and not (finite := np.isfinite(rates)).all():
         where = ", ".join(f"{x:.4g}" for x in points[np.argmin(finite)])
         raise InputError(
             f"growth must be finite from 0 to 1, but is {rates[np.argmin(finite)]} at {where}."

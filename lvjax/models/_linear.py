@@ -10,13 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._built import Built, taken_as_built
-from .._checks import Numbers, numbers, per_pair, per_species, require, scalar, shape_of, traced
+from .._built import CheckedModule, mark_checked
+from .._checks import (
+    as_floats,
+    as_scalar,
+    check_bounds,
+    describe_shape,
+    is_traced,
+    per_pair,
+    per_species,
+)
 from .._errors import InputError, warn
+from .._types import Numbers
 from ._base import Model, infer_species, with_field
 
 
-class _Supplied(Model, Built):
+class _Supplied(Model, CheckedModule):
     """A rate per head that is linear, and any constant inflow."""
 
     supply: eqx.AbstractVar[Numbers | None]
@@ -42,7 +51,7 @@ class _Supplied(Model, Built):
 
     def __check_init__(self) -> None:
         if self.supply is not None:
-            require(self.supply, "supply", least=0)
+            check_bounds(self.supply, "supply", least=0)
 
 
 def _species_and_supply(
@@ -51,7 +60,7 @@ def _species_and_supply(
     """The names of the species, and the supply of each, if there is any."""
     if supply is None:
         return infer_species(species, **parameters), None
-    names = infer_species(species, **parameters, supply=numbers(supply, "supply"))
+    names = infer_species(species, **parameters, supply=as_floats(supply, "supply"))
     return names, per_species(supply, "supply", len(names))
 
 
@@ -89,8 +98,8 @@ class Community(_Supplied):
         supply: Any = None,
         species: Sequence[str] | int | None = None,
     ) -> None:
-        growth, interactions = numbers(growth, "growth"), numbers(interactions, "interactions")
-        susceptibility = numbers(susceptibility, "susceptibility")
+        growth, interactions = as_floats(growth, "growth"), as_floats(interactions, "interactions")
+        susceptibility = as_floats(susceptibility, "susceptibility")
         self.species, self.supply = _species_and_supply(
             species, supply, growth=growth, interactions=interactions, susceptibility=susceptibility
         )
@@ -101,11 +110,11 @@ class Community(_Supplied):
             self.susceptibility, self.dose = susceptibility, _doses(dose, susceptibility.shape[1])
         else:
             self.susceptibility = per_species(susceptibility, "susceptibility", count)
-            self.dose = scalar(dose, "dose")
+            self.dose = as_scalar(dose, "dose")
 
     def __check_init__(self) -> None:
         for name in ("growth", "interactions", "susceptibility", "dose"):
-            require(getattr(self, name), name)
+            check_bounds(getattr(self, name), name)
 
     def _linear(self, n: Array) -> Array:
         effect = self.susceptibility * self.dose
@@ -114,10 +123,10 @@ class Community(_Supplied):
 
 
 def _doses(dose: Any, count: int) -> Numbers:
-    dose = numbers(dose, "dose")
+    dose = as_floats(dose, "dose")
     if dose.shape not in ((), (count,)):
         raise InputError(
-            f"dose is {shape_of(dose)}, but susceptibility has {count} columns, one for each dose."
+            f"dose is {describe_shape(dose)}, but susceptibility has {count} columns, one for each dose."
         )
     return dose * np.ones(count)
 
@@ -156,8 +165,8 @@ class Competition(_Supplied):
         supply: Any = None,
         species: Sequence[str] | int | None = None,
     ) -> None:
-        growth, capacity = numbers(growth, "growth"), numbers(capacity, "capacity")
-        alpha, harvest = numbers(alpha, "alpha"), numbers(harvest, "harvest")
+        growth, capacity = as_floats(growth, "growth"), as_floats(capacity, "capacity")
+        alpha, harvest = as_floats(alpha, "alpha"), as_floats(harvest, "harvest")
         self.species, self.supply = _species_and_supply(
             species, supply, growth=growth, capacity=capacity, alpha=alpha, harvest=harvest
         )
@@ -166,15 +175,15 @@ class Competition(_Supplied):
         self.capacity = per_species(capacity, "capacity", count)
         self.harvest = per_species(harvest, "harvest", count)
         if alpha.ndim == 0:
-            alpha = require(alpha, "alpha") * (1 - np.eye(count)) + np.eye(count)
+            alpha = check_bounds(alpha, "alpha") * (1 - np.eye(count)) + np.eye(count)
         self.alpha = per_pair(alpha, "alpha", count)
 
     def __check_init__(self) -> None:
-        require(self.growth, "growth")
-        require(self.capacity, "capacity", above=0)
-        require(self.alpha, "alpha")
-        require(self.harvest, "harvest", least=0)
-        if not traced(self.alpha):
+        check_bounds(self.growth, "growth")
+        check_bounds(self.capacity, "capacity", above=0)
+        check_bounds(self.alpha, "alpha")
+        check_bounds(self.harvest, "harvest", least=0)
+        if not is_traced(self.alpha):
             for name, own in zip(self.species, np.diag(self.alpha), strict=True):
                 if abs(own - 1) > 1e-6:
                     raise InputError(
@@ -184,11 +193,14 @@ class Competition(_Supplied):
 
     def _built_again(self) -> "Competition":
         """An optimiser moves the diagonal and the harvest too, and the equation still holds."""
-        alpha, harvest = numbers(self.alpha, "alpha"), numbers(self.harvest, "harvest")
+        alpha, harvest = as_floats(self.alpha, "alpha"), as_floats(self.harvest, "harvest")
         count = len(self.species)
-        if traced((alpha, harvest)) or (alpha.shape, harvest.shape) != ((count, count), (count,)):
+        if is_traced((alpha, harvest)) or (alpha.shape, harvest.shape) != (
+            (count, count),
+            (count,),
+        ):
             return super()._built_again()
-        own, harvest = np.diag(require(alpha, "alpha")), require(harvest, "harvest")
+        own, harvest = np.diag(check_bounds(alpha, "alpha")), check_bounds(harvest, "harvest")
         if (abs(own - 1) <= 1e-6).all() and (harvest >= 0).all():
             return super()._built_again()
         warn(
@@ -196,8 +208,8 @@ class Competition(_Supplied):
             "negative. Its equation is taken as it stands."
         )
         usual = with_field(with_field(self, ("alpha",), 0), ("harvest",), 0)
-        built = with_field(Built._built_again(usual), ("alpha",), alpha)
-        return taken_as_built(with_field(built, ("harvest",), harvest))
+        built = with_field(CheckedModule._built_again(usual), ("alpha",), alpha)
+        return mark_checked(with_field(built, ("harvest",), harvest))
 
     def _linear(self, n: Array) -> Array:
         return self.growth * (1 - _felt(self.alpha, n) / self.capacity) - self.harvest

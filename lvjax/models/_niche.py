@@ -7,16 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from .. import _limits
-from .._built import Built, as_built
-from .._checks import Numbers, numbers, per_species, require, scalar, shape_of, whole
+from .._built import CheckedModule, rechecked
+from .._checks import as_floats, as_integer, as_scalar, check_bounds, describe_shape, per_species
 from .._errors import InputError
+from .._types import Numbers
 from ..kernels import Kernel, Stretched, check_kernel
 from ._grid import NICHE_BOUNDARIES, check_boundary
 from ._landscape import Growth, as_growth, growth_at
 from ._linear import Community
 
 
-class Niche(Built):
+class Niche(CheckedModule):
     """Competition by similarity: dn_i/dt = n_i (r(x_i) − a_i Σ_j g(|x_i − x_j|) n_j).
 
     Positions x lie on a ring of length 1, or a torus in more `dimensions`, and distance is the
@@ -54,18 +55,18 @@ class Niche(Built):
         boundary: str = "periodic",
     ) -> None:
         self.kernel = Stretched() if kernel is None else check_kernel(kernel)
-        self.strength = scalar(strength, "strength")
-        self.spread = scalar(spread, "spread")
-        self.extinction_threshold = scalar(extinction_threshold, "extinction_threshold")
-        self.dimensions = whole(dimensions, "dimensions", 1)
-        _limits.at_most(self.dimensions, _limits.DIMENSIONS, "dimensions")
+        self.strength = as_scalar(strength, "strength")
+        self.spread = as_scalar(spread, "spread")
+        self.extinction_threshold = as_scalar(extinction_threshold, "extinction_threshold")
+        self.dimensions = as_integer(dimensions, "dimensions", 1)
+        _limits.check_limit(self.dimensions, _limits.DIMENSIONS, "dimensions")
         self.growth = as_growth(growth, self.dimensions)
         self.boundary = check_boundary(boundary, NICHE_BOUNDARIES)
 
     def __check_init__(self) -> None:
-        require(self.strength, "strength", above=0)
-        require(self.spread, "spread", least=0, below=1)
-        require(self.extinction_threshold, "extinction_threshold", least=0)
+        check_bounds(self.strength, "strength", above=0)
+        check_bounds(self.spread, "spread", least=0, below=1)
+        check_bounds(self.extinction_threshold, "extinction_threshold", least=0)
 
     @property
     def _closed(self) -> bool:
@@ -73,8 +74,10 @@ class Niche(Built):
 
     def community(self, position: Any, strength: Any = None) -> Community:
         """The species at `position` as an ordinary model, for any verb that takes one."""
-        niche = as_built(self)
-        points = as_points(require(numbers(position, "position"), "position"), niche.dimensions)
+        niche = rechecked(self)
+        points = as_points(
+            check_bounds(as_floats(position, "position"), "position"), niche.dimensions
+        )
         own = per_species(niche.strength if strength is None else strength, "strength", len(points))
         felt = kernel_between(niche.kernel, points[:, None], points, niche._closed)
         felt += niche.kernel.self_limitation * jnp.eye(len(points))
@@ -86,7 +89,7 @@ def as_points(position: Numbers, dimensions: int, name: str = "position") -> Num
     points = position[:, None] if position.ndim == 1 else position
     if points.ndim != 2 or points.shape[1] != dimensions:
         raise InputError(
-            f"{name} is {shape_of(position)}, but the niche has dimensions = {dimensions}. "
+            f"{name} is {describe_shape(position)}, but the niche has dimensions = {dimensions}. "
             "Give a row for each species and a column for each dimension."
         )
     return points

@@ -11,16 +11,17 @@ import jax
 import jax.errors
 import numpy as np
 
-from .._built import Built
-from .._checks import Numbers, is_key, namespace, numbers, require, shape_of, traced
-from .._errors import InputError, listing, unknown
+from .._built import CheckedModule
+from .._checks import array_namespace, as_floats, check_bounds, describe_shape, is_key, is_traced
+from .._errors import InputError, comma_list, unknown_name_error
 from .._keys import Key, format_key
 from .._species import species_index, species_names
+from .._types import Numbers
 from ._base import declared_species, part_of, with_field
 
 
 @dataclasses.dataclass(frozen=True)
-class Entry:
+class ParameterEntry:
     """The numbers that a KEY names: the fields that lead to them, and an index if only one."""
 
     key: Key
@@ -50,15 +51,15 @@ class Entry:
             chosen[self.index] = True
         elif self.unit_diagonal and np.ndim(value) == 0:
             np.fill_diagonal(chosen, False)
-        return with_field(model, self.path, namespace(old, value).where(chosen, value, old))
+        return with_field(model, self.path, array_namespace(old, value).where(chosen, value, old))
 
     def checked(self, model: Any, value: Any) -> Any:
         """A copy of `model` with this entry set, if the model accepts the value."""
-        array = require(numbers(value, str(self)), str(self))
+        array = check_bounds(as_floats(value, str(self)), str(self))
         whole = self.array(model)
         if array.ndim and (self.index or array.shape != whole.shape):
-            wanted = "one number" if self.index else shape_of(whole)
-            raise InputError(f"{self} must be {wanted}, but is {shape_of(array)}.")
+            wanted = "one number" if self.index else describe_shape(whole)
+            raise InputError(f"{self} must be {wanted}, but is {describe_shape(array)}.")
         changed = self.assign(model, array)
         for depth in range(len(self.path)):
             recheck(reduce(part_of, self.path[:depth], changed))
@@ -66,9 +67,9 @@ class Entry:
 
     def check_each(self, model: Any, values: Numbers) -> None:
         """Refuse `values` if the model would refuse any one of them."""
-        if traced(values):
+        if is_traced(values):
             return
-        require(values, str(self))
+        check_bounds(values, str(self))
         # A parameter's valid numbers form an interval, so the extremes speak for the rest.
         for value in (values.min(), values.max()) if values.ndim == 1 else values:
             self.checked(model, value)
@@ -77,20 +78,20 @@ class Entry:
 def recheck(module: Any) -> None:
     """Run a module's own checks again. One that needs the value of a traced number passes."""
     for cls in type(module).__mro__:
-        if "__check_init__" in vars(cls) and cls is not Built:
+        if "__check_init__" in vars(cls) and cls is not CheckedModule:
             with contextlib.suppress(jax.errors.JAXTypeError):
                 vars(cls)["__check_init__"](module)
 
 
-def parameters(model: Any) -> dict[str, Entry]:
+def parameters(model: Any) -> dict[str, ParameterEntry]:
     """Every numerical parameter of a model and of the modules inside it, by name."""
-    found: dict[str, Entry] = {}
+    found: dict[str, ParameterEntry] = {}
     for entry in sorted(_walk(model, ()), key=lambda entry: len(entry.path)):
         found.setdefault(".".join(entry.key), entry)
     return found
 
 
-def _walk(module: Any, path: tuple[str, ...], table: Key = ()) -> Iterator[Entry]:
+def _walk(module: Any, path: tuple[str, ...], table: Key = ()) -> Iterator[ParameterEntry]:
     for field in dataclasses.fields(module):
         # A private field may stand behind a property, which is then the parameter.
         name = field.metadata.get("behind", field.name)
@@ -100,27 +101,27 @@ def _walk(module: Any, path: tuple[str, ...], table: Key = ()) -> Iterator[Entry
         if isinstance(value, eqx.Module):
             yield from _walk(value, here, own)
         elif "named" in field.metadata:
-            yield from (Entry((*own, each), (*here, each)) for each in value)
+            yield from (ParameterEntry((*own, each), (*here, each)) for each in value)
         elif eqx.is_array(value) and not is_key(value):
             axis = field.metadata.get("by_dose")
             axis = axis if value.ndim - 1 == axis else None
-            yield Entry((*own, name), here, (), "unit_diagonal" in field.metadata, axis)
+            yield ParameterEntry((*own, name), here, (), "unit_diagonal" in field.metadata, axis)
 
 
-def locate(model: Any, key: Key) -> Entry:
+def find_parameter(model: Any, key: Key) -> ParameterEntry:
     """The entry of `model` that `key` names."""
     known = parameters(model)
     length = 1 + (key[:1] == getattr(model, "_table", ()))
     if (name := ".".join(key[:length])) not in known:
-        raise unknown("parameter", name, known)
+        raise unknown_name_error("parameter", name, known)
     entry = known[name]
     shape = entry.array(model).shape
     species = declared_species(model) or species_names(None, max(shape, default=0))
-    return picked(entry, shape, key[length - 1 :], species)
+    return select_by_names(entry, shape, key[length - 1 :], species)
 
 
 def axis_names(
-    entry: Entry, shape: tuple[int, ...], species: Sequence[str], doses: Sequence[str] = ()
+    entry: ParameterEntry, shape: tuple[int, ...], species: Sequence[str], doses: Sequence[str] = ()
 ) -> list[Sequence[str]]:
     """What a KEY calls the places along each axis. Doses with no names are numbered."""
     return [
@@ -129,13 +130,13 @@ def axis_names(
     ]
 
 
-def picked(
-    entry: Entry,
+def select_by_names(
+    entry: ParameterEntry,
     shape: tuple[int, ...],
     key: Key,
     species: Sequence[str],
     doses: Sequence[str] = (),
-) -> Entry:
+) -> ParameterEntry:
     """The whole of `entry`, or the one number that the names after the first part of `key` pick."""
     names = axis_names(entry, shape, species, doses)
     if entry.dose_axis is None or not key[1:]:
@@ -143,7 +144,7 @@ def picked(
     elif key[-1] not in names[-1] or (len(key) > 2) != (len(shape) > 1):
         raise InputError(
             f"{format_key(key)} names no entry. {key[0]} takes "
-            f"{'a species and ' * (len(shape) > 1)}one of the doses {listing(names[-1])}."
+            f"{'a species and ' * (len(shape) > 1)}one of the doses {comma_list(names[-1])}."
         )
     else:
         index = (*species_index(key[:-1], species, len(shape) - 1), names[-1].index(key[-1]))

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._built import Built
-from .._checks import Numbers, require, scalar
+from .._built import CheckedModule
+from .._checks import as_scalar, check_bounds
 from .._species import species_names
-from ..programs import unwatched
+from .._types import Numbers
+from ..programs import not_a_switch
 from ._base import Model
 
 
-class PredatorPrey(Model, Built):
+class PredatorPrey(Model, CheckedModule):
     """The classical model of Lotka and Volterra: dp/dt = p (α − β q), dq/dt = q (δ p − γ).
 
     `prey_growth` is α, `predation` β, `mortality` γ and `conversion` δ. The prey p comes first.
@@ -37,16 +38,16 @@ class PredatorPrey(Model, Built):
         *,
         species: Sequence[str] = ("prey", "predator"),
     ) -> None:
-        self.prey_growth = scalar(prey_growth, "prey_growth")
-        self.predation = scalar(predation, "predation")
-        self.mortality = scalar(mortality, "mortality")
-        self.conversion = scalar(conversion, "conversion")
+        self.prey_growth = as_scalar(prey_growth, "prey_growth")
+        self.predation = as_scalar(predation, "predation")
+        self.mortality = as_scalar(mortality, "mortality")
+        self.conversion = as_scalar(conversion, "conversion")
         self.species = species_names(species, 2)
 
     def __check_init__(self) -> None:
-        require(self.prey_growth, "prey_growth")
+        check_bounds(self.prey_growth, "prey_growth")
         for name in ("predation", "mortality", "conversion"):
-            require(getattr(self, name), name, least=0)
+            check_bounds(getattr(self, name), name, least=0)
 
     def f(self, t: Any, n: Array) -> Array:
         prey, predator = n
@@ -55,7 +56,7 @@ class PredatorPrey(Model, Built):
         )
 
 
-class HollingTanner(Model, Built):
+class HollingTanner(Model, CheckedModule):
     """Saturating predation: dp/dt = p (1 − p − a q / (p + b)), dq/dt = c q (1 − q / p).
 
     `predation` is a, `saturation` b and `predator_growth` c. The prey p comes first, and sets the
@@ -76,15 +77,15 @@ class HollingTanner(Model, Built):
         *,
         species: Sequence[str] = ("prey", "predator"),
     ) -> None:
-        self.predation = scalar(predation, "predation")
-        self.saturation = scalar(saturation, "saturation")
-        self.predator_growth = scalar(predator_growth, "predator_growth")
+        self.predation = as_scalar(predation, "predation")
+        self.saturation = as_scalar(saturation, "saturation")
+        self.predator_growth = as_scalar(predator_growth, "predator_growth")
         self.species = species_names(species, 2)
 
     def __check_init__(self) -> None:
-        require(self.predation, "predation", least=0)
-        require(self.saturation, "saturation", above=0)
-        require(self.predator_growth, "predator_growth", above=0)
+        check_bounds(self.predation, "predation", least=0)
+        check_bounds(self.saturation, "saturation", above=0)
+        check_bounds(self.predator_growth, "predator_growth", above=0)
 
     def f(self, t: Any, n: Array) -> Array:
         prey, predator = n
@@ -98,6 +99,6 @@ class HollingTanner(Model, Built):
         return jnp.stack(
             [
                 1 - prey - self.predation * predator / (prey + self.saturation),
-                unwatched(limitation),
+                not_a_switch(limitation),
             ]
         )

@@ -10,8 +10,8 @@ from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
 
-from .._built import as_built
-from .._checks import namespace
+from .._built import rechecked
+from .._checks import array_namespace
 from ..kernels import Kernel
 from ..programs import Recording, is_library, record
 from ._base import (
@@ -26,17 +26,19 @@ from ._base import (
 from ._equations import Equations
 from ._kinetics import gives_dndt, warn_of_instants
 from ._local import feels_space, growth_in_space
-from ._parameters import Entry
+from ._parameters import ParameterEntry
 from ._recorded import RecordedFunction, RecordedKernel, RecordedModel
 from ._schedule import Scheduled, unscheduled
 from ._signed import checked_signed, declared_signed
 from ._spatial import FieldModel, Spatial, check_field_model
-from ._time import breaks_of, period_of, repeated_breaks
+from ._time import breakpoints_of, period_of, periodic_breakpoints
 
 AnyModel = TypeVar("AnyModel")
 
 
-def prepare(model: AnyModel, species: Any = None, varied: Iterable[Entry] = ()) -> AnyModel:
+def prepare(
+    model: AnyModel, species: Any = None, varied: Iterable[ParameterEntry] = ()
+) -> AnyModel:
     """`model`, with a `Recording` in place of each model, kernel and function of the user's own.
 
     Args:
@@ -48,7 +50,7 @@ def prepare(model: AnyModel, species: Any = None, varied: Iterable[Entry] = ()) 
     if isinstance(model, FieldModel):
         model = cast(Any, check_field_model(model))
     elif not isinstance(model, Model):
-        model = as_built(model)
+        model = rechecked(model)
     else:
         count = len(chosen_species(model, species) or names_of(model, None))
         model = with_array_leaves(model)
@@ -82,11 +84,11 @@ def _prepared(part: Any, count: int, axes: int) -> Any:
     return part
 
 
-def _with_floats(model: Any, entries: Iterable[Entry]) -> Any:
+def _with_floats(model: Any, entries: Iterable[ParameterEntry]) -> Any:
     """A trace is for one type of array, and an array of whole numbers may be given fractions."""
     for entry in entries:
         if (array := entry.array(model)).dtype not in (float, jnp.result_type(float)):
-            model = with_field(model, entry.path, namespace(array).asarray(array, float))
+            model = with_field(model, entry.path, array_namespace(array).asarray(array, float))
     return model
 
 
@@ -97,7 +99,9 @@ def _model(model: Model, count: int, axes: int) -> RecordedModel:
     else:
         methods = {"dndt" if gives_dndt(model) else "f": (checked_rate, (), each)}
     if hasattr(model, "breaks") or hasattr(model, "period"):
-        methods["timetable"] = (lambda own: (breaks_of(own), period_of(own), repeated_breaks(own)),)
+        methods["timetable"] = (
+            lambda own: (breakpoints_of(own), period_of(own), periodic_breakpoints(own)),
+        )
     fields, traces = record(model, methods)
     name, (_, *arguments) = next(iter(methods.items()))
     warn_of_instants(traces[name], -len(arguments))

@@ -13,13 +13,14 @@ import jax.scipy.special
 import numpy as np
 from jax import Array
 
-from .._built import Built, as_built
-from .._checks import Numbers, check_key, numbers, require, scalar, traced
-from .._errors import InputError, brief, unknown, warn
+from .._built import CheckedModule, rechecked
+from .._checks import as_floats, as_scalar, check_bounds, check_key, is_traced
+from .._errors import InputError, short_repr, unknown_name_error, warn
 from .._keys import Key, parse_key
-from .._precision import precision
+from .._precision import float_info
+from .._types import Numbers
 from ._base import Model, check_model, declared_species, with_array_leaves
-from ._parameters import Entry, locate, recheck, with_optional
+from ._parameters import ParameterEntry, find_parameter, recheck, with_optional
 from ._spatial import FieldModel, scheduled_entries
 from ._wrapping import Wrapper
 
@@ -34,12 +35,12 @@ _BOUNDS: dict[str, dict[str, float]] = {
 MOMENTS = tuple(_DEFAULTS)
 
 
-class Laws(eqx.Module):
+class ParameterDistributions(eqx.Module):
     """How some parameters of a model are drawn."""
 
     moments: Mapping[str, Numbers]
     """By KEY, such as `alpha.mean`."""
-    entries: tuple[Entry, ...] = eqx.field(static=True)
+    entries: tuple[ParameterEntry, ...] = eqx.field(static=True)
     positive: tuple[bool, ...] = eqx.field(static=True)
     """For each entry, whether the model refuses a negative value."""
     matrix: tuple[bool, ...] = eqx.field(static=True)
@@ -58,17 +59,17 @@ class Laws(eqx.Module):
             model = entry.assign(model, new)
         return model
 
-    def locate(self, model: Any, key: Key, values: Any) -> Entry | None:
+    def locate(self, model: Any, key: Key, values: Any) -> ParameterEntry | None:
         """Where the swept values of a KEY go among the moments; None if it is the model's own."""
         for entry, positive in zip(self.entries, self.positive, strict=True):
             name = f"{entry}.{key[-1]}"
             if key[:-1] == entry.key and name in self.moments:
-                if (values := numbers(values, name)).ndim > 1:
+                if (values := as_floats(values, name)).ndim > 1:
                     raise InputError(f"Each case of {name} must be one number.")
                 _check(model, entry, key[-1], values)
                 if positive:
                     _check_cut(model, entry, {**self.moments, name: values})
-                return Entry(key, ("moments", name))
+                return ParameterEntry(key, ("moments", name))
             if key[: len(entry.key)] == entry.key and not np.isnan(self.moments[f"{entry}.mean"]):
                 raise InputError(f"{entry} is drawn at random. Vary {entry}.mean instead.")
         return None
@@ -78,7 +79,7 @@ class Laws(eqx.Module):
         laws = {}
         for entry, matrix in zip(self.entries, self.matrix, strict=True):
             law = {name: self.moments[f"{entry}.{name}"] for name in MOMENTS[: 4 if matrix else 2]}
-            if not traced(law["mean"]) and np.isnan(law["mean"]):
+            if not is_traced(law["mean"]) and np.isnan(law["mean"]):
                 del law["mean"]
             laws[str(entry)] = law
         return laws
@@ -90,7 +91,7 @@ def _normals(key: Array, mean: Array, deviation: Array, positive: bool) -> Array
     above = jax.scipy.special.ndtr(
         jnp.where(deviation > 0, mean / (deviation + (deviation == 0)), 9)
     )
-    uniform = jax.random.uniform(key, mean.shape, minval=precision().eps)
+    uniform = jax.random.uniform(key, mean.shape, minval=float_info().eps)
     return -jax.scipy.special.ndtri(above * uniform)
 
 
@@ -105,12 +106,12 @@ def _matrix(key: Array, mean: Array, deviation: Any, correlation: Any, connectan
         chances = jnp.triu(jax.random.uniform(second, mean.shape, jnp.float32), 1)
         return jnp.where(chances + chances.T < connectance, values, 0)
 
-    if traced(connectance):
+    if is_traced(connectance):
         return jax.lax.cond(connectance < 1, linked, lambda: values)
     return linked() if connectance < 1 else values
 
 
-class Random(Built, metaclass=Wrapper):
+class Random(CheckedModule, metaclass=Wrapper):
     """A model with some parameters drawn from normal distributions, afresh for each run.
 
         lv.Random(lv.Competition(alpha=0, species=200), alpha={"mean": 0.02, "deviation": 0.07})
@@ -128,7 +129,7 @@ class Random(Built, metaclass=Wrapper):
     """
 
     model: Any
-    _laws: Laws
+    _laws: ParameterDistributions
     _rank: ClassVar[int] = 2
     _instead: ClassVar[str] = "It is random: take one model from it, with draw(jax.random.key(0))."
 
@@ -143,7 +144,7 @@ class Random(Built, metaclass=Wrapper):
         moments, entries, positive = {}, [], []
         for name, law in laws.items():
             model = with_optional(model, parse_key(name))
-            entries.append(entry := locate(model, parse_key(name)))
+            entries.append(entry := find_parameter(model, parse_key(name)))
             if entry.index:
                 whole = ".".join(entry.key[: -len(entry.index)])
                 raise InputError(f"A law is for a whole parameter, such as {whole}, not {name}.")
@@ -152,20 +153,22 @@ class Random(Built, metaclass=Wrapper):
             if not isinstance(law, Mapping):
                 raise InputError(
                     f'The law of {name} must be a dict such as {{"mean": 1, "deviation": 0.1}}, '
-                    f"but is {brief(law)}."
+                    f"but is {short_repr(law)}."
                 )
             moments |= {f"{entry}.{moment}": np.asarray(x) for moment, x in _DEFAULTS.items()}
             for moment, value in law.items():
                 if moment not in MOMENTS:
-                    raise unknown(f"key in the law of {name}:", moment, MOMENTS)
-                moments[f"{entry}.{moment}"] = value = scalar(value, f"{name}.{moment}")
+                    raise unknown_name_error(f"key in the law of {name}:", moment, MOMENTS)
+                moments[f"{entry}.{moment}"] = value = as_scalar(value, f"{name}.{moment}")
                 _check(model, entry, moment, value)
             positive.append(_refuses_negatives(model, entry))
             if positive[-1]:
                 _check_cut(model, entry, moments)
         matrix = tuple(entry.array(model).ndim == 2 for entry in entries)
         self.model = model
-        self._laws = Laws(OrderedDict(moments), tuple(entries), tuple(positive), matrix)
+        self._laws = ParameterDistributions(
+            OrderedDict(moments), tuple(entries), tuple(positive), matrix
+        )
 
     def _built_again(self) -> "Random":
         return self._around(self.model)
@@ -187,39 +190,39 @@ class Random(Built, metaclass=Wrapper):
     def draw(self, key: Array) -> Any:
         """One model or field. It is the one that `simulate` or `spread` runs with this key; and for
         run k of an ensemble the key is `jax.random.fold_in(jax.random.key(seed), k)`."""
-        key, random = check_key(key), as_built(self)
+        key, random = check_key(key), rechecked(self)
         # With a plain key, the normal numbers are constants of a family, and are drawn only once.
         with jax.ensure_compile_time_eval():
             model = random._laws.drawn(random.model, key)
         return jax.tree.map(
-            lambda x: x if traced(x) or not eqx.is_array(x) else np.asarray(x), model
+            lambda x: x if is_traced(x) or not eqx.is_array(x) else np.asarray(x), model
         )
 
-    def _with(self, entry: Entry, value: Any) -> "Random":
+    def _with(self, entry: ParameterEntry, value: Any) -> "Random":
         """With one of the moments set, unchecked."""
         return dataclasses.replace(entry, path=("_laws", *entry.path)).assign(self, value)
 
 
-def split_laws(model: Any) -> tuple[Any, Laws | None]:
+def split_random(model: Any) -> tuple[Any, ParameterDistributions | None]:
     """The model inside a `Random`, and its laws; or any other model, and None."""
-    model = as_built(model)
+    model = rechecked(model)
     return (model.model, model._laws) if isinstance(model, Random) else (model, None)
 
 
-def _check(model: Any, entry: Entry, moment: str, values: Numbers) -> None:
+def _check(model: Any, entry: ParameterEntry, moment: str, values: Numbers) -> None:
     shape = entry.array(model).shape
     if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]):
         raise InputError(f"{entry} cannot be random: it is no number, list or square matrix.")
     if moment in ("correlation", "connectance") and len(shape) < 2:
         raise InputError(f"{entry} is no matrix, so it has no {moment}. Give mean and deviation.")
-    require(values, f"{entry}.{moment}", **_BOUNDS[moment])
+    check_bounds(values, f"{entry}.{moment}", **_BOUNDS[moment])
     if moment == "mean":
         entry.check_each(model, values.reshape(-1))
 
 
-def _refuses_negatives(model: Any, entry: Entry) -> bool:
+def _refuses_negatives(model: Any, entry: ParameterEntry) -> bool:
     """Ones stand in for traced numbers, which would pass any check."""
-    model = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if traced(x) else x, model)
+    model = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, model)
     try:
         recheck(entry.holder(entry.assign(model, -1.0)))
     except ValueError:
@@ -227,9 +230,9 @@ def _refuses_negatives(model: Any, entry: Entry) -> bool:
     return False
 
 
-def _check_cut(model: Any, entry: Entry, moments: Mapping[str, Numbers]) -> None:
+def _check_cut(model: Any, entry: ParameterEntry, moments: Mapping[str, Numbers]) -> None:
     mean, deviation = moments[f"{entry}.mean"], moments[f"{entry}.deviation"]
-    if traced((mean, deviation, own := entry.array(model))):
+    if is_traced((mean, deviation, own := entry.array(model))):
         return
     if np.where(np.isnan(mean), own.min(), mean).min() < 3 * deviation.max():
         warn(

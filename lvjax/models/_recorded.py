@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import Numbers
+from .._types import Numbers
 from ..kernels import Kernel, mirrored
 from ..programs import Recording
 from ._base import Model

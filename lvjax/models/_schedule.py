@@ -9,18 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._built import Built, as_built
-from .._checks import Numbers, namespace, numbers, require, scalar, shape_of, traced, vector
-from .._errors import InputError, brief
+from .._built import CheckedModule, rechecked
+from .._checks import (
+    array_namespace,
+    as_floats,
+    as_scalar,
+    as_vector,
+    check_bounds,
+    describe_shape,
+    is_traced,
+)
+from .._errors import InputError, short_repr
 from .._keys import parse_key
+from .._types import Numbers
 from ._base import Model, declared_species, rate_in_space, with_array_leaves
 from ._kinetics import Form, form_of, gives_dndt
-from ._parameters import Entry, axis_names, locate, parameters, with_optional
-from ._time import breaks_of, period_of, reads_time
+from ._parameters import ParameterEntry, axis_names, find_parameter, parameters, with_optional
+from ._time import breakpoints_of, period_of, reads_time
 from ._wrapping import Wrapper
 
 
-class Schedule(Built):
+class Schedule(CheckedModule):
     """A value that is linear between the given times, and holds its end values outside them.
 
     A repeated time is a jump: `Schedule([1, 1, 2, 2], [0, 5, 5, 0])` is 5 from t = 1 until t = 2.
@@ -30,15 +39,15 @@ class Schedule(Built):
     value: Numbers
 
     def __init__(self, time: Any, value: Any) -> None:
-        self.time = require(vector(time, "A schedule's time"), "A schedule's time")
-        value = require(numbers(value, "A schedule's value"), "A schedule's value")
+        self.time = check_bounds(as_vector(time, "A schedule's time"), "A schedule's time")
+        value = check_bounds(as_floats(value, "A schedule's value"), "A schedule's value")
         self.value = value.reshape(1) if value.ndim == 0 else value
         if len(self.value) != len(self.time) or not len(self.time):
             raise InputError(
-                f"A schedule needs one value for each time, but its time is {shape_of(self.time)} "
-                f"and its value is {shape_of(value)}."
+                f"A schedule needs one value for each time, but its time is {describe_shape(self.time)} "
+                f"and its value is {describe_shape(value)}."
             )
-        if not traced(self.time) and (np.diff(self.time) < 0).any():
+        if not is_traced(self.time) and (np.diff(self.time) < 0).any():
             back = np.argmax(np.diff(self.time) < 0)
             raise InputError(
                 f"A schedule's times must not decrease, but {self.time[back + 1]:g} "
@@ -56,7 +65,7 @@ class Schedule(Built):
         return value[left] + fraction * (value[right] - value[left])
 
 
-class Scheduled(Model, Built, metaclass=Wrapper):
+class Scheduled(Model, CheckedModule, metaclass=Wrapper):
     """Any model, with some parameters following schedules.
 
     `schedules` maps a KEY, such as `"dose"`, `"capacity.hare"` or `"alpha.1.2"`, to a `Schedule`.
@@ -70,7 +79,7 @@ class Scheduled(Model, Built, metaclass=Wrapper):
 
     model: Model
     schedules: tuple[Schedule, ...]
-    _entries: tuple[Entry, ...] = eqx.field(static=True)
+    _entries: tuple[ParameterEntry, ...] = eqx.field(static=True)
     period: Numbers | None = eqx.field(default=None, kw_only=True)
     _inherits: bool = eqx.field(static=True, default=False, kw_only=True)
     """Whether it repeats with the model's own period, so long as the schedules lie within that."""
@@ -87,25 +96,25 @@ class Scheduled(Model, Built, metaclass=Wrapper):
         if not isinstance(schedules, Mapping):
             raise InputError(
                 'schedules must be a dict such as {"growth": lvjax.Schedule([0, 1], [1, 2])}, '
-                f"but is {brief(schedules)}."
+                f"but is {short_repr(schedules)}."
             )
         self.model = with_array_leaves(model)
         pairs = []
         for key, schedule in schedules.items():
             if not isinstance(schedule, Schedule):
-                raise InputError(f"{key} must be a Schedule, but is {brief(schedule)}.")
+                raise InputError(f"{key} must be a Schedule, but is {short_repr(schedule)}.")
             if parse_key(key)[0] == "space" and "space" not in parameters(self.model):
-                raise InputError(constant_in_space(key))
-            schedule = as_built(schedule)
+                raise InputError(cannot_schedule_error(key))
+            schedule = rechecked(schedule)
             self.model = with_optional(self.model, parse_key(key))
-            entry = locate(self.model, parse_key(key))
+            entry = find_parameter(self.model, parse_key(key))
             entry.check_each(self.model, schedule.value)
             pairs.append((entry, schedule))
         # The schedule of one entry goes over that of the whole parameter.
         pairs.sort(key=lambda pair: len(pair[0].index))
         self._entries = tuple(entry for entry, _ in pairs)
         self.schedules = tuple(schedule for _, schedule in pairs)
-        self.period = None if period is None else scalar(period, "period")
+        self.period = None if period is None else as_scalar(period, "period")
         # A period among the parameters of a user's model is that model's own business.
         stated = hasattr(model, "_phase") or "period" not in parameters(self.model)
         self._inherits = stated and period_of(self.model) is not None
@@ -114,7 +123,7 @@ class Scheduled(Model, Built, metaclass=Wrapper):
         schedules = dict(zip(map(str, self._entries), self.schedules, strict=True))
         return Scheduled(self.model, schedules, period=self.period)
 
-    def _respelled(self, entry: Entry) -> Entry:
+    def _respelled(self, entry: ParameterEntry) -> ParameterEntry:
         """An entry, under the names that its species have now."""
         if not entry.index or self.species is None:
             return entry
@@ -124,17 +133,17 @@ class Scheduled(Model, Built, metaclass=Wrapper):
 
     def __check_init__(self) -> None:
         if self.period is not None and (
-            late := self._outlasting(require(self.period, "period", above=0))
+            late := self._outlasting(check_bounds(self.period, "period", above=0))
         ):
             raise InputError(
                 f"The schedule of {late[0]} goes on past the period, {self.period:g}, after which "
                 "time starts again. End it there, or give no period."
             )
 
-    def _outlasting(self, period: Numbers) -> list[Entry]:
+    def _outlasting(self, period: Numbers) -> list[ParameterEntry]:
         pairs = zip(self._entries, self.schedules, strict=True)
         return [
-            e for e, each in pairs if not traced((each.time, period)) and each.time[-1] > period
+            e for e, each in pairs if not is_traced((each.time, period)) and each.time[-1] > period
         ]
 
     @property
@@ -144,7 +153,7 @@ class Scheduled(Model, Built, metaclass=Wrapper):
             return self.period
         if self._outlasting(own):
             return None
-        if not traced((own, ends := [each.time[-1:] for each in self.schedules])):
+        if not is_traced((own, ends := [each.time[-1:] for each in self.schedules])):
             return own
         # Whether traced schedules outlast it is known only when they run.
         return jnp.where((jnp.concatenate([jnp.zeros(1), *ends]) > own).any(), jnp.inf, own)
@@ -172,8 +181,8 @@ class Scheduled(Model, Built, metaclass=Wrapper):
 
     @property
     def breaks(self) -> Numbers:
-        times = [breaks_of(self.model), *(schedule.time for schedule in self.schedules)]
-        return namespace(times).concatenate(times)
+        times = [breakpoints_of(self.model), *(schedule.time for schedule in self.schedules)]
+        return array_namespace(times).concatenate(times)
 
     def at(self, t: Any) -> Model:
         """The model with its parameters fixed at their values of time `t`."""
@@ -192,7 +201,7 @@ class Scheduled(Model, Built, metaclass=Wrapper):
         return rate_in_space(self.at(t), self._phase(t), local, averaged, x, y)
 
 
-def constant_in_space(key: str) -> str:
+def cannot_schedule_error(key: str) -> str:
     """The refusal of a schedule for one of a field's own parameters."""
     advice = (
         "Schedule the model's own supply, or a parameter of its inflow."

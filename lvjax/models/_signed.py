@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, namespace
-from .._errors import InputError, brief, unknown
+from .._checks import array_namespace
+from .._errors import InputError, short_repr, unknown_name_error
 from .._species import species_names
-from .._text import spoken, together
+from .._text import and_list, species_phrase
+from .._types import Numbers
 from ._base import Model, declared_species
 from ._kinetics import Form, Kinetics
 from ._views import View
@@ -45,9 +46,9 @@ class SignedModel(Model):
         return self.signed  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def held_at_zero(names: Iterable[str]) -> str:
+def held_at_zero_note(names: Iterable[str]) -> str:
     """The note on variables that are not signed, and that a rate would have taken below 0."""
-    who = together(map(spoken, names))
+    who = and_list(map(species_phrase, names))
     return f"The rate would have taken {who} below 0, so it was held there. {OR_SIGNED}"
 
 
@@ -64,12 +65,14 @@ def declared_signed(model: Any) -> Any:
 def checked_signed(given: Any, species: Sequence[str]) -> tuple[str, ...]:
     """The names that a list of names or numbers stands for, in the order of the species."""
     if isinstance(given, str | dict) or not np.iterable(given):
-        raise InputError(f'signed must be a list of names, such as ["z"], but is {brief(given)}.')
+        raise InputError(
+            f'signed must be a list of names, such as ["z"], but is {short_repr(given)}.'
+        )
     numbered = dict(enumerate(species, 1))
     names = [numbered.get(x, x) if type(x) is int else x for x in given]
     for name in names:
         if name not in species:
-            raise unknown("variable in signed:", name, species)
+            raise unknown_name_error("variable in signed:", name, species)
     return tuple(name for name in species if name in names)
 
 
@@ -91,7 +94,7 @@ def refuse_signed(model: Any, what: str) -> None:
     """For what is done with abundances alone."""
     if names := declared_signed(model):
         raise InputError(
-            f"{what} is for abundances alone, but {together(spoken(str(x)) for x in names)} may be "
+            f"{what} is for abundances alone, but {and_list(species_phrase(str(x)) for x in names)} may be "
             "negative. For such a model, use simulate, equilibria, invasion_rates or bifurcations."
         )
 
@@ -118,7 +121,7 @@ class Unsigned(View):
 
     def outward(self, n: Numbers) -> Numbers:
         """The model's own variables, with the species last."""
-        xp = namespace(n, self.units)
+        xp = array_namespace(n, self.units)
         stand_in = xp.where(np.array(self.signed), n, 1)
         with np.errstate(divide="ignore"):
             return xp.where(np.array(self.signed), self.units * (stand_in - 1 / stand_in) / 2, n)
@@ -130,7 +133,7 @@ class Unsigned(View):
 
     def inward(self, n: Numbers) -> Numbers:
         """The reverse."""
-        xp = namespace(n, self.units)
+        xp = array_namespace(n, self.units)
         return xp.where(np.array(self.signed), xp.exp(xp.arcsinh(n / self.units)), n)
 
     @property
@@ -141,13 +144,13 @@ class Unsigned(View):
         return Form(whole=True, open=True)
 
 
-def stands_in(model: Any) -> np.ndarray:
+def encodes_signed(model: Any) -> np.ndarray:
     """Which of the variables of a model stand in for signed ones."""
     return np.array(isinstance(model, View) and (model.signed or False))
 
 
-def own_variables(model: Any, n: Numbers) -> Numbers:
+def decode_variables(model: Any, n: Numbers) -> Numbers:
     """The user's variables, from those of a model that may be a `View`."""
     if not isinstance(model, View):
         return n
-    return model.outward(n) if isinstance(model, Unsigned) else own_variables(model.model, n)
+    return model.outward(n) if isinstance(model, Unsigned) else decode_variables(model.model, n)

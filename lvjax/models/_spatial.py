@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._built import Built, as_built, taken_as_built
-from .._checks import Numbers, numbers, per_species, require, scalar, traced
+from .._built import CheckedModule, mark_checked, rechecked
+from .._checks import as_floats, as_scalar, check_bounds, is_traced, per_species
 from .._errors import InputError, warn
+from .._types import Numbers
 from ..kernels import Kernel, Stretched, TopHat, check_kernel
 from ._base import (
     Model,
@@ -20,14 +21,14 @@ from ._base import (
     names_of,
     with_array_leaves,
     with_field,
-    wrong_kind,
+    wrong_model_error,
 )
 from ._equations import Equations
 from ._grid import LENGTH, NICHE_CELLS, Grid, centred_grid, niche_grid
 from ._landscape import Growth, as_growth, growth_at
 from ._linear import Community
 from ._local import growth_in_space
-from ._parameters import Entry
+from ._parameters import ParameterEntry
 from ._schedule import Scheduled, unscheduled
 from ._signed import signed_mask
 from ._time import reads_time
@@ -37,7 +38,7 @@ from ._wrapping import Wrapper
 _UNCHOSEN = (0.0, 0.1, 1.0)
 
 
-class Spatial(Built, metaclass=Wrapper):
+class Spatial(CheckedModule, metaclass=Wrapper):
     """Any model on a line or in a plane: ∂z/∂t = D ∇²z + z f(t, K∗z) + s.
 
     Species z is felt as K∗z, its average under a kernel that is normalised to integrate to 1. The
@@ -97,13 +98,13 @@ class Spatial(Built, metaclass=Wrapper):
         shape, own = (TopHat(1), 0.0) if kernel is None else _shape_and_range(kernel)
         reach = own if range is None else range
         given = {"range": reach, "diffusion": diffusion, "supply": supply}
-        given = {name: numbers(value, name) for name, value in given.items() if value is not None}
+        given = {name: as_floats(value, name) for name, value in given.items() if value is not None}
         if species is None and declared_species(model) is None:
             species = next((len(array) for array in given.values() if array.ndim), None)
         typed = unscheduled(self.model)
         if isinstance(typed, Equations):
             self.species = chosen_species(typed, species) or typed.species
-            if not (typed._uses("felt()") or traced(reach)) and np.any(reach):
+            if not (typed._uses("felt()") or is_traced(reach)) and np.any(reach):
                 warn("No formula uses felt(), so the range has no effect: every density is local.")
         else:
             self.species = names_of(self.model, species)
@@ -113,21 +114,21 @@ class Spatial(Built, metaclass=Wrapper):
         self._has_range = range is not None
         if range is None:
             self._range = None
-            self.kernel = taken_as_built(with_field(shape, ("range",), given["range"]))
+            self.kernel = mark_checked(with_field(shape, ("range",), given["range"]))
         else:
             self._range, self.kernel = given["range"], shape
             _warn_if_overruled(own, given["range"])
         self._grid = length if isinstance(length, Grid) else centred_grid(length, spacing, boundary)
         if not shape._built_in:
             area = shape.integral(dimensions=self._grid.dimensions)
-            require(area, "The kernel's integral, which normalises it,", above=0)
+            check_bounds(area, "The kernel's integral, which normalises it,", above=0)
 
     def __check_init__(self) -> None:
         signed_mask(self, len(self.species))  # which refuses an unknown name
-        _check_range(require(self.range, "range", least=0), self._grid)
-        require(self.diffusion, "diffusion", least=0)
+        _check_range(check_bounds(self.range, "range", least=0), self._grid)
+        check_bounds(self.diffusion, "diffusion", least=0)
         if self.supply is not None:
-            require(self.supply, "supply", least=0)
+            check_bounds(self.supply, "supply", least=0)
 
     def _built_again(self) -> "Spatial":
         return self._around(self.model)
@@ -136,7 +137,7 @@ class Spatial(Built, metaclass=Wrapper):
         """The same space, with another model in it."""
         species = self.species if self._renames or declared_species(model) is None else None
         others: dict[str, Any] = {"supply": self.supply, "length": self._grid, "species": species}
-        reach = numbers(self._range, "range") if self._has_range else None
+        reach = as_floats(self._range, "range") if self._has_range else None
         return Spatial(model, reach, self.diffusion, kernel=self.kernel, **others)
 
     @property
@@ -172,18 +173,18 @@ def _shape_and_range(kernel: Any) -> tuple[Kernel, Numbers]:
             "give a top-hat whose range is half the length."
         )
     own: Any = kernel
-    return check_kernel(with_field(kernel, ("range",), np.ones(()))), numbers(own.range, "range")
+    return check_kernel(with_field(kernel, ("range",), np.ones(()))), as_floats(own.range, "range")
 
 
 def _warn_if_overruled(own: Numbers, given: Numbers) -> None:
-    if not (traced((own, given)) or np.isin(own, _UNCHOSEN).all() or np.isin(given, own).all()):
+    if not (is_traced((own, given)) or np.isin(own, _UNCHOSEN).all() or np.isin(given, own).all()):
         warn(
             f"The kernel's range, {np.max(own):g}, has no effect, since the field has a range of "
             "its own. To use the kernel's, build the Spatial without range."
         )
 
 
-class NicheField(Built):
+class NicheField(CheckedModule):
     """The niche model's continuum: ∂φ/∂t = φ (r − a g∗φ) + s + D ∂²φ/∂x², for x from 0 to 1.
 
     `kernel` is g, which is **not** normalised; its `self_limitation` is the weight of a Dirac term.
@@ -215,16 +216,16 @@ class NicheField(Built):
         boundary: str = "periodic",
     ) -> None:
         self.kernel = Stretched() if kernel is None else check_kernel(kernel)
-        self.strength = scalar(strength, "strength")
-        self.supply = scalar(supply, "supply")
-        self.diffusion = scalar(diffusion, "diffusion")
+        self.strength = as_scalar(strength, "strength")
+        self.supply = as_scalar(supply, "supply")
+        self.diffusion = as_scalar(diffusion, "diffusion")
         self.growth = as_growth(growth, 1)
         self._grid = niche_grid(cells, boundary)
 
     def __check_init__(self) -> None:
-        require(self.strength, "strength", above=0)
-        require(self.supply, "supply", least=0)
-        require(self.diffusion, "diffusion", least=0)
+        check_bounds(self.strength, "strength", above=0)
+        check_bounds(self.supply, "supply", least=0)
+        check_bounds(self.diffusion, "diffusion", least=0)
         _check_range(getattr(self.kernel, "range", 0.0), self._grid)
 
     def _built_again(self) -> "NicheField":
@@ -254,7 +255,7 @@ class _Logistic(Model):
         return growth_at(self.growth, x[None]) - self.crowding * averaged
 
 
-class Mixed(Model):
+class UniformField(Model):
     """A field that is the same everywhere, as an ordinary model."""
 
     space: Spatial
@@ -300,30 +301,30 @@ def reaction(
 def check_field_model(model: Any) -> FieldModel:
     """`model` as its constructor would have it, if it is one in space. Its kernel is a shape."""
     if not isinstance(model, FieldModel):
-        raise wrong_kind(model, FieldModel, "The model must be a Spatial or a NicheField")
-    model = as_built(model)
+        raise wrong_model_error(model, FieldModel, "The model must be a Spatial or a NicheField")
+    model = rechecked(model)
     if isinstance(model, Spatial) and not model._has_range:
-        return taken_as_built(with_field(model, ("range",), model.range))
+        return mark_checked(with_field(model, ("range",), model.range))
     return model
 
 
-def held_at(model: Any, time: Any) -> Any:
+def with_schedules_frozen(model: Any, time: Any) -> Any:
     """The model with its schedules held still."""
     if isinstance(model, Spatial):
-        return with_field(model, ("model",), held_at(model.model, time))
+        return with_field(model, ("model",), with_schedules_frozen(model.model, time))
     return model.at(time) if isinstance(model, Scheduled) else model
 
 
 def with_kernel(model: Any, kernel: Kernel) -> Any:
     """A field, random or not, as if it had been built with another kernel."""
     path = ("kernel",) if isinstance(model, FieldModel) else ("model", "kernel")
-    return as_built(with_field(model, path, kernel))
+    return rechecked(with_field(model, path, kernel))
 
 
 def resized(space: Spatial, length: Any) -> Spatial:
     """The same cells over another length. A plane keeps its shape, and that is its length in x."""
     grid = space._grid
-    length = float(require(scalar(length, "space.length"), "space.length", above=0))
+    length = float(check_bounds(as_scalar(length, "space.length"), "space.length", above=0))
     lengths = tuple(length * (side / grid.lengths[0]) for side in grid.lengths)
     _check_range(space.range, grid := Grid(lengths, grid.shape, grid.boundary, grid.centred))
     return with_field(space, ("_grid",), grid)
@@ -347,15 +348,15 @@ def general_form(model: FieldModel, *, ring: bool) -> Spatial:
         logistic = _Logistic(model.growth, crowding)
     else:
         logistic = Community(model.growth, -crowding, species=model.species)
-    supply = model.supply if traced(model.supply) or model.supply else None
+    supply = model.supply if is_traced(model.supply) or model.supply else None
     shape, reach = _shape_and_range(kernel)
     options: dict[str, Any] = {"kernel": shape, "supply": supply, "species": model.species}
     space = Spatial(logistic, reach, model.diffusion, **options)
-    return taken_as_built(with_field(space, ("_grid",), grid))
+    return mark_checked(with_field(space, ("_grid",), grid))
 
 
 def _check_range(reach: Numbers, grid: Grid) -> None:
-    if not traced(reach) and np.max(reach) > grid.reach:
+    if not is_traced(reach) and np.max(reach) > grid.reach:
         fault = "half the domain: the kernel would wrap round and meet itself"
         raise InputError(
             f"range is {np.max(reach):.7g}, which is over "
@@ -364,7 +365,7 @@ def _check_range(reach: Numbers, grid: Grid) -> None:
         )
 
 
-def scheduled_entries(model: Any) -> tuple[Entry, ...]:
+def scheduled_entries(model: Any) -> tuple[ParameterEntry, ...]:
     """The parameters that follow a schedule."""
     if not isinstance(model, Spatial | Scheduled):
         return ()

@@ -5,10 +5,10 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from .._checks import Numbers
+from .._types import Numbers
 from ._base import Model, declared_species
 from ._kinetics import Form, Kinetics, form_of
-from ._time import breaks_of, period_of, reads_time, repeated_breaks
+from ._time import breakpoints_of, period_of, periodic_breakpoints, reads_time
 
 
 class View(Model):
@@ -55,7 +55,7 @@ class View(Model):
 
     @property
     def breaks(self) -> Numbers:
-        return breaks_of(self.model)
+        return breakpoints_of(self.model)
 
     @property
     def _period(self) -> Numbers | None:
@@ -63,13 +63,13 @@ class View(Model):
 
     @property
     def _repeated_breaks(self) -> list[tuple[Numbers, Numbers]]:
-        return repeated_breaks(self.model)
+        return periodic_breakpoints(self.model)
 
     @property
     def _unscheduled(self) -> Model:
         return getattr(self.model, "_unscheduled", self.model)
 
 
-def unviewed(model: Any) -> Any:
+def underlying_model(model: Any) -> Any:
     """The model for which any views stand in."""
-    return unviewed(model.model) if isinstance(model, View) else model
+    return underlying_model(model.model) if isinstance(model, View) else model

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from .. import measures
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from ..fields import Field
 from ..stability import Dispersion
 from ._planes import colour_scale, draw_planes
@@ -150,7 +150,7 @@ def dispersion(*states: Dispersion, ax: Axes | None = None) -> Axes:
         k, growth, best = state.wavenumber, state.growth, state.fastest
         style = line_style(number) | ({"marker": ".", "linewidth": 0.6} if state.ring else {})
         handles += ax.plot(k, growth, **style)
-        labels.append(f"on the state {listing((f'{n:.4g}' for n in state.abundance), 3)}")
+        labels.append(f"on the state {comma_list((f'{n:.4g}' for n in state.abundance), 3)}")
         if (turning := state.eigenvalues[:, 0].imag != 0).any():
             band = {"color": style["color"], "linewidth": 6, "alpha": 0.25}
             (extra["oscillating"],) = ax.plot(k, np.where(turning, growth, np.nan), **band)

@@ -7,7 +7,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ..fitting import Fit
-from ..stability import regime_words
+from ..stability import regime_labels
 from ._colours import FILLS
 from ._forecasts import forecasts, interactions, matrix_of
 from ._style import MARKERS, add_legend, axes_or_new, legend, line_style, literal, rows_and_columns
@@ -142,6 +142,8 @@ def _regimes(found: Fit, ax: Axes) -> None:
     shown = 4 + bool(shares[4])
     bars = ax.barh(range(shown), shares[:shown], color=FILLS[:shown])
     ax.bar_label(bars, fmt="%.1f", padding=3)
-    ax.set_yticks(range(shown), [literal(word, 28) for word in regime_words(found.species)[:shown]])
+    ax.set_yticks(
+        range(shown), [literal(word, 28) for word in regime_labels(found.species)[:shown]]
+    )
     ax.set(xlim=(0, 115), xticks=range(0, 101, 25), xlabel="% of resamples", title="regime")
     ax.invert_yaxis()

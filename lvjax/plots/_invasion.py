@@ -6,7 +6,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Patch
 
 from .. import _limits
-from .._errors import InputError, brief
+from .._errors import InputError, short_repr
 from ..stability import Permanence
 from ._colours import COLOURS, FILLS
 from ._style import axes_or_new, legend, literal
@@ -27,11 +27,11 @@ def invasion_graph(found: Permanence, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(found, Permanence):
         raise InputError(
-            f"invasion_graph draws the result of lvjax.permanence, not {brief(found)}."
+            f"invasion_graph draws the result of lvjax.permanence, not {short_repr(found)}."
         )
     states = found.communities
     count, present = len(states.species), states._living > 0
-    _limits.at_most(count, _limits.GRAPH_SPECIES, "species in an invasion graph")
+    _limits.check_limit(count, _limits.GRAPH_SPECIES, "species in an invasion graph")
     ax, edges, level = axes_or_new(ax), found.edges, present.sum(axis=1)
     places = np.column_stack([np.zeros(len(level)), level])
     for size in np.unique(level):

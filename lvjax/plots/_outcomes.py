@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from ..compiling import tuned_jit
 from ..fields import Field
 from ..models import FieldModel
-from ..solving import off_grid
+from ..solving import irregular_grid
 from ..stability import equilibria
 from ..thresholds import Boundary
 from ..thresholds import boundaries as find_boundaries
@@ -78,7 +78,7 @@ def _survivors(fields: Field) -> tuple[np.ndarray, dict[int, str]]:
     common = np.eye(2, dtype=bool) if len(species) == 2 else sets[np.argsort(-runs)]
     for colour, who in zip((0, 1, 3), common, strict=False):
         fill[ok & (survives == who).all(axis=-1)] = colour
-        names[colour] = f"only {listing(species[who], 4)}"
+        names[colour] = f"only {comma_list(species[who], 4)}"
     return fill, names
 
 
@@ -102,7 +102,7 @@ def stability_map(
     curves = find_boundaries(family, x_range, y_range, at_time=at_time, **options)
     at_time = 0.0 if at_time is None else at_time
     ax, box = axes_or_new(ax), np.array([x_range, y_range], float)
-    x, y = (low + (high - low) * off_grid(_SHADED) for low, high in box)
+    x, y = (low + (high - low) * irregular_grid(_SHADED) for low, high in box)
 
     def is_stable(point: Any) -> Any:
         return equilibria(family(*point), at_time=at_time, **options).stable.any()

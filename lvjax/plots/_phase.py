@@ -6,24 +6,24 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._checks import numbers, per_species, require, shape_of
+from .._checks import as_floats, check_bounds, describe_shape, per_species
 from .._errors import InputError
 from ..models import Model
 from ..stability import (
+    Coordinates,
     Equilibria,
-    Frozen,
-    Rate,
-    Viewpoint,
-    equilibria_of,
+    GrowthRate,
+    RateAsModel,
+    coarse_types,
+    coordinates_with_free_totals,
+    equilibria_of_rate,
+    extent_including,
     extent_of,
-    families,
-    flow_on,
-    holding,
-    open_viewpoint,
-    rate_at,
-    separatrices_among,
+    flow_on_grid,
+    growth_rate_at,
+    names_of_two_species,
+    separatrices_of_equilibria,
     settling_time,
-    two_species,
 )
 from ..trajectories import Trajectory, simulate
 from ._colours import COLOURS, SEPARATRIX, TRAJECTORY
@@ -58,20 +58,20 @@ def phase_plane(
         at_time: For a model that changes in time, when to hold it still.
         ax: The axes to draw on.
     """
-    view = open_viewpoint(model, two_species(model, "A phase plane"))
-    rate, time = rate_at(view.of(model), view.species, at_time)
-    found = equilibria_of(rate, time)
+    view = coordinates_with_free_totals(model, names_of_two_species(model, "A phase plane"))
+    rate, time = growth_rate_at(view.of(model), view.species, at_time)
+    found = equilibria_of_rate(rate, time)
     states, paths = view.outward(found.abundance), _paths(view, rate, time, found, trajectories)
     if extent is None:
-        high = 1.1 * holding(extent_of(rate, time, found), paths)
+        high = 1.1 * extent_including(extent_of(rate, time, found), paths)
         low, high = _with_room_for_signs(view, high, states, paths)
     else:
-        high = require(per_species(extent, "extent", 2), "extent", above=0)
+        high = check_bounds(per_species(extent, "extent", 2), "extent", above=0)
         low = -high * np.array(view.signed or False)
     ax = axes_or_new(ax)
 
     grid = np.linspace(low + 1e-9 * high, high, _CELLS)
-    (x, y), rates = grid.T, flow_on(rate, time, *view.inward(grid).T)[0]
+    (x, y), rates = grid.T, flow_on_grid(rate, time, *view.inward(grid).T)[0]
     sizes = np.hypot(grid, 0 if view.signs is None else view.signs.units * np.array(view.signed))
     flow = rates * np.stack(np.meshgrid(*sizes.T), axis=-1) / (high - low)
     with np.errstate(all="ignore"):
@@ -86,13 +86,13 @@ def phase_plane(
             ax.contour(x, y, rates[..., i], [0], colors=COLOURS[i], linestyles=dashes, linewidths=2)
             name = rate.species[i]
             key[f"nullcline of {name}"] = Line2D([], [], color=COLOURS[i], linestyle=dashes, lw=2)
-    for curve in map(view.outward, separatrices_among(found, rate, time)):
+    for curve in map(view.outward, separatrices_of_equilibria(found, rate, time)):
         (key["separatrix"],) = ax.plot(*curve.T, color=SEPARATRIX, linestyle="-.", linewidth=1.6)
     for path in paths:
         style = {"marker": ".", "markevery": [0], "linewidth": 1.3, "zorder": 2.5}
         (key["trajectory"],) = ax.plot(*path.T, color=TRAJECTORY, **style)
     for family, marker in _MARKERS.items():
-        points = states[np.array(families(found)) == family]
+        points = states[np.array(coarse_types(found)) == family]
         if len(points := points[((low <= points) & (points <= high)).all(axis=1)]):
             style = {"markersize": 9, "markerfacecoloralt": "white", "clip_on": False, "zorder": 5}
             (key[family],) = ax.plot(*points.T, color="black", linestyle="", **marker, **style)
@@ -103,7 +103,7 @@ def phase_plane(
 
 
 def _with_room_for_signs(
-    view: Viewpoint, high: np.ndarray, states: np.ndarray, paths: np.ndarray
+    view: Coordinates, high: np.ndarray, states: np.ndarray, paths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and the highest value to show of each variable."""
     if view.signs is None:
@@ -117,7 +117,7 @@ def _with_room_for_signs(
 
 
 def _paths(
-    view: Viewpoint, rate: Rate, time: Any, found: Equilibria, trajectories: Any
+    view: Coordinates, rate: GrowthRate, time: Any, found: Equilibria, trajectories: Any
 ) -> np.ndarray:
     """Abundances by run, snapshot and species."""
     if trajectories is None:
@@ -127,11 +127,15 @@ def _paths(
         if paths.shape[-1] != 2:
             raise InputError(f"A phase plane needs runs of two species, not {paths.shape[-1]}.")
         return paths.reshape(-1, *paths.shape[-2:])[:_MOST_RUNS]
-    starts = numbers(trajectories, "trajectories")
+    starts = as_floats(trajectories, "trajectories")
     if starts.shape[-1:] != (2,):
-        raise InputError(f"Each start must be two abundances, but they are {shape_of(starts)}.")
+        raise InputError(
+            f"Each start must be two abundances, but they are {describe_shape(starts)}."
+        )
     end = settling_time(found)
     times = end * np.linspace(0, 1, 3000) ** 2
     starts = starts.reshape(-1, 2)[:_MOST_RUNS]
-    runs = (simulate(Frozen(rate, time), n, time=end, snapshots=times) for n in view.inward(starts))
+    runs = (
+        simulate(RateAsModel(rate, time), n, time=end, snapshots=times) for n in view.inward(starts)
+    )
     return view.outward(np.array([run.abundance for run in runs]))

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from .._errors import InputError, unknown
-from .._text import shortened, spoken
+from .._errors import InputError, unknown_name_error
+from .._text import shortened, species_phrase
 from ._colours import COLOURS, FILLS
 
 MARKERS = "os^Dv"
@@ -41,7 +41,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def axis_label(species: str) -> str:
     """What to call a species on an axis."""
-    return literal(spoken(species))
+    return literal(species_phrase(species))
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
@@ -68,7 +68,7 @@ def rows_and_columns(panels: int) -> tuple[int, int]:
 def species_shown(names: Sequence[str], species: str | None) -> list[int]:
     """The index of the species of that name, or else those of all."""
     if species is not None and species not in names:
-        raise unknown("species", species, names)
+        raise unknown_name_error("species", species, names)
     return [i for i, name in enumerate(names) if species in (None, name)]
 
 

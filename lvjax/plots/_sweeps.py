@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._text import spoken
+from .._text import species_phrase
 from ._style import legend, line_style, literal
 
 _Cases = Mapping[str, Sequence[Any]]
@@ -50,7 +50,7 @@ def draw_maps(
     """A map for each species that has a panel, over the two swept KEYs."""
     for ax, own, name in zip(panels, values, species, strict=False):
         _map(ax, shown, own, label)
-        ax.set_title(literal(spoken(name), 36))
+        ax.set_title(literal(species_phrase(name), 36))
 
 
 def _curve(ax: Axes, shown: _Cases, values: np.ndarray, label: str, number: int = 0) -> Any:

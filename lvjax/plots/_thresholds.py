@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from .._checks import traced, whole
+from .._checks import as_integer, is_traced
 from .._errors import InputError
 from ..models import Model
+from ..stability import regime_labels
 from ..stability import regime_map as find_regimes
-from ..stability import regime_words
 from ..thresholds import Bifurcations, Boundary, boundaries, check_pair
 from ._colours import COLOURS, FILLS
 from ._style import BY_FILL, axes_or_new, axis_label, legend, literal, require_one, species_shown
@@ -54,7 +54,7 @@ def bifurcation_diagram(
     are drawn. A positive range of over two decades has a logarithmic axis.
     """
     require_one(np.ndim(found.count), "bifurcation_diagram")
-    if traced(found) or not (found.branches or found.cycles or found._followed):
+    if is_traced(found) or not (found.branches or found.cycles or found._followed):
         raise InputError("A search under jit or vmap keeps no branches. Run it outside them.")
     shown = species_shown(found.species, species)
     ax = axes_or_new(ax)
@@ -184,7 +184,7 @@ def regime_map(
     A model that changes in time is held still, `at_time`.
     """
     ranges = check_pair(x_range, "x"), check_pair(y_range, "y")
-    count = whole(resolution, "resolution", 2)
+    count = as_integer(resolution, "resolution", 2)
     # Each cell takes the regime just off its centre, which may lie exactly on a border.
     x, y = (
         low + (high - low) * (np.arange(count) + offset) / count
@@ -197,7 +197,7 @@ def regime_map(
     box: Any = tuple(float(end) for pair in ranges for end in pair)
     shape = {"extent": box, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
     ax.imshow(regimes._case.T, **shape, **BY_FILL)
-    names = regime_words(regimes.species)
+    names = regime_labels(regimes.species)
     key: dict[str, Any] = {names[i]: Patch(color=FILLS[i]) for i in np.unique(regimes._case)}
     key |= draw_boundaries(ax, curves)
     ax.set(xlim=box[:2], ylim=box[2:], xlabel=literal(labels[0]), ylabel=literal(labels[1]))

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._precision import precision
+from .._precision import float_info
 from ._degrees import LINEAR
-from ._interpreter import Operation, interpret, is_float, unwatched
+from ._interpreter import Operation, interpret, is_float, not_a_switch
 
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
 # From the base of the argument, its rest, the base of the result and the result: the result's rest.
@@ -67,7 +67,7 @@ class _Split:
         return (zero, self.value) if self.varies else (self.value, zero)
 
 
-def near_zero(function: Callable[[Array], Any], count: int) -> NearZero:
+def behaviour_near_zero(function: Callable[[Array], Any], count: int) -> NearZero:
     """Of a function of `count` abundances."""
     reader = _Reader()
     jax.eval_shape(lambda: reader.run(function, jnp.ones(count)))
@@ -80,7 +80,7 @@ def without_cancellation(function: Callable[[Array], Any], n: Array) -> Array:
 
 
 def _is_within(value: Any, bound: Any) -> Array:
-    return unwatched(lambda: jnp.abs(value) < bound)
+    return not_a_switch(lambda: jnp.abs(value) < bound)
 
 
 def _constant(value: Any) -> _Split:
@@ -136,8 +136,8 @@ class _Reader:
     def _unless_cancelled(self, result: _Split, first: _Split, second: _Split) -> _Split:
         self.found = self.found._replace(cancels=True)
         (base, rest), (a, da), (b, db) = result.parts, first.parts, second.parts
-        size = unwatched(lambda: jnp.maximum(jnp.abs(a), jnp.abs(b)))
-        cancelled = _is_within(base, 2 * precision().eps * size) & unwatched(
+        size = not_a_switch(lambda: jnp.maximum(jnp.abs(a), jnp.abs(b)))
+        cancelled = _is_within(base, 2 * float_info().eps * size) & not_a_switch(
             lambda: jnp.abs(da) + jnp.abs(db) < size / 4
         )
         # The bases may cancel by coincidence, and then their derivatives do not.

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._checks import is_key
-from .._precision import precision
+from .._precision import float_info
 from ..hints import compiler_options
 from ._interpreter import Operation, interpret, is_float
 
@@ -52,7 +52,7 @@ def degree_in(program: Any, argument: int) -> int:
         return _OTHER * bool((values != values[0]).any())
     powers = np.vander(_PLACES, read + 1)
     missed = values - powers @ np.linalg.lstsq(powers, values)[0]
-    agrees = np.abs(missed) <= precision().eps ** 0.5 * np.abs(values).max(axis=0)
+    agrees = np.abs(missed) <= float_info().eps ** 0.5 * np.abs(values).max(axis=0)
     return read if agrees.all() else _OTHER
 
 

@@ -24,7 +24,7 @@ def pruned(jaxpr: Any, wanted: Flags | None = None) -> Any:
     return jaxpr.replace(eqns=kept[::-1], outvars=results, debug_info=names)
 
 
-class Wiring:
+class Dependence:
     """A function of a list of arrays, traced once. Flags are by input, or by result."""
 
     def __init__(self, function: Callable[[list[Any]], Sequence[Any]], inputs: list[Any]) -> None:

@@ -21,8 +21,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 
 from .._errors import InputError, warn
-from .._precision import precision
-from ..hints import as_kernel_if_small, full_products
+from .._precision import float_info
+from ..hints import as_kernel_if_small, full_matmul_precision
 
 Rule = Callable[[Any, Any], Any] | str
 
@@ -75,7 +75,9 @@ def with_derivatives(
     return call(*leaves)
 
 
-def placed(leaves: Iterable[Any], flags: Iterable[Any], values: Iterable[Any]) -> list[Any]:
+def replace_flagged(
+    leaves: Iterable[Any], flags: Iterable[Any], values: Iterable[Any]
+) -> list[Any]:
     """`leaves`, with `values` in turn where there is a flag."""
     new = iter(values)
     return [next(new) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
@@ -125,8 +127,10 @@ class _Linearised:
             raise InputError(rule)
 
         def call(*chosen: Any) -> list[Any]:
-            with full_products():
-                inputs = self.whole(placed(leaves[: len(self.varied)], self.varied, chosen))
+            with full_matmul_precision():
+                inputs = self.whole(
+                    replace_flagged(leaves[: len(self.varied)], self.varied, chosen)
+                )
                 results = jax.tree.leaves(rule(inputs, self.flags))
                 return [each for each in results if eqx.is_inexact_array(each)]
 
@@ -167,7 +171,9 @@ def _second_order(operands: Sequence[Any], changes: Sequence[Any], *, linear: _L
     if any(moves[:count]):
 
         def push(*moving: Any) -> list[Any]:
-            return linear.differentiable(_push, placed(operands, moves, moving), fuse=False)
+            return linear.differentiable(
+                _push, replace_flagged(operands, moves, moving), fuse=False
+            )
 
         primals, tangents = (tuple(itertools.compress(x, moves)) for x in (operands, changes))
         return jax.jvp(push, primals, tangents)
@@ -182,7 +188,7 @@ _LINEAR = eqxi.create_vprim(
 )
 
 
-def lacks_derivative(condition: Array, value: Array, source: Array) -> Array:
+def nan_derivative_if(condition: Array, value: Array, source: Array) -> Array:
     """`value`, whose derivative is NaN where the condition holds, if `source` has one at all.
 
     Unlike a product with NaN, it spoils no gradient that does not use those entries.
@@ -208,7 +214,7 @@ def _lacking_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
 
 def nan_if(condition: Array, warning: str) -> Array:
     """0; or NaN, with a warning on a CPU. Added times a varied value, it spoils a derivative."""
-    dtype = precision().dtype
+    dtype = float_info().dtype
 
     def told(condition: np.ndarray) -> np.ndarray:
         if condition.any():

@@ -37,7 +37,7 @@ class Operation(NamedTuple):
 
     @property
     def is_watched(self) -> bool:
-        """Whether it may be a switch: see `unwatched`."""
+        """Whether it may be a switch: see `not_a_switch`."""
         return _UNWATCHED not in str(self.equation.source_info.name_stack)
 
     @property
@@ -93,7 +93,7 @@ def interpret(
     return read(jaxpr.outvars)
 
 
-def unwatched(guard: Callable[[], Value]) -> Value:
+def not_a_switch(guard: Callable[[], Value]) -> Value:
     """`guard()`, whose comparisons only protect the arithmetic, and are no switches of a model."""
     with jax.named_scope(_UNWATCHED):
         return guard()

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from .._checks import is_key, traced
+from .._checks import is_key, is_traced
 from .._errors import InputError
 from ._authorship import has_library_rule, has_rule, is_library
 from ._interpreter import Operation
@@ -94,7 +94,7 @@ class Listing:
             self._depth -= 1
 
     def _constant(self, value: Any) -> Any:
-        if traced(value):
+        if is_traced(value):
             raise InputError(
                 "A custom_jvp or custom_vjp in the model closes over a traced value. "
                 "Pass that value to it as an argument."

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
 
-from .._checks import Numbers
+from .._types import Numbers
 from ._authorship import may_be_stale
 from ._degrees import degree_in, evaluated
 from ._interpreter import is_float
@@ -145,7 +145,7 @@ def _hashable(thing: Any) -> Any:
     return thing
 
 
-def ignores(function: Callable[[Array], Any]) -> bool:
+def ignores_argument(function: Callable[[Array], Any]) -> bool:
     """Whether the result of a function of one number provably does not depend on it."""
     return not trace(function, ()).program.degree(0)
 

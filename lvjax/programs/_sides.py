@@ -23,7 +23,7 @@ _LONGEST_LOOP = 64
 Kept = Callable[[slice, Array], Array]
 
 
-class Layout(NamedTuple):
+class SwitchLayout(NamedTuple):
     """What is known of a function's switches without running it. Flags are by switch."""
 
     jumps: tuple[bool, ...]
@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     restricted: bool
 
 
-class Sided(NamedTuple):
+class SidedResult(NamedTuple):
     """The results; and each switch's mode, its margin, and the mode past its nearest edge."""
 
     results: list[Any]
@@ -54,15 +54,15 @@ class _Switch(NamedTuple):
     jumps: bool = True
 
 
-def layout_of(function: Callable[[Array, Array], Any], count: int) -> Layout:
+def switch_layout(function: Callable[[Array, Array], Any], count: int) -> SwitchLayout:
     """That of a function of the time and `count` abundances."""
     reader = _Reader(None, None)
     jax.eval_shape(lambda: reader.run(function, jnp.zeros(()), jnp.ones(count)))
-    return Layout(tuple(reader.jumps), tuple(reader.nested), reader.restricted)
+    return SwitchLayout(tuple(reader.jumps), tuple(reader.nested), reader.restricted)
 
 
 @functools.lru_cache(maxsize=256)
-def layout_in(program: Program) -> Layout:
+def switch_layout_of_program(program: Program) -> SwitchLayout:
     """That of a program whose last argument is the abundances."""
     constants, (*others, n) = program.kinds
 
@@ -70,16 +70,16 @@ def layout_in(program: Program) -> Layout:
         blank = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), (constants, others))
         return program(blank[0], *blank[1], n)
 
-    return layout_of(with_zeros, *n.shape)
+    return switch_layout(with_zeros, *n.shape)
 
 
-def on_sides(
+def evaluate_on_sides(
     function: Callable[[Array, Array], Any],
     t: Array,
     n: Array,
     modes: Array | None,
     kept: Kept | None = None,
-) -> Sided:
+) -> SidedResult:
     """With no `modes`, the true ones are taken. `kept` is given the place of some switches in the
     list, and their margins, and says which keep their modes. By default all do."""
     return _Reader(modes, kept).run(function, t, n)
@@ -90,13 +90,13 @@ class _Reader:
         self.modes, self.kept, self.restricted = modes, kept, False
         self.jumps, self.nested, self.rows = [], [], [(jnp.zeros(0),) * 3]
 
-    def run(self, function: Callable[[Array, Array], Any], t: Array, n: Array) -> Sided:
+    def run(self, function: Callable[[Array, Array], Any], t: Array, n: Array) -> SidedResult:
         t = jnp.asarray(t, n.dtype)
         program = jax.make_jaxpr(lambda t, n: function(t, n))(t, n)
         results = interpret(program, [Marked(t, TIME), Marked(n, ABUNDANCE)], Marked, self._rule)
         modes, margins, beyond = map(jnp.concatenate, zip(*self.rows, strict=True))
         margins = jnp.where(jnp.isfinite(margins), margins, jnp.inf)
-        return Sided([each.value for each in results], modes, margins, beyond)
+        return SidedResult([each.value for each in results], modes, margins, beyond)
 
     def _rule(self, operation: Operation, inputs: list[Marked]) -> list[Marked]:
         arrays, reads = [each.value for each in inputs], read_by(inputs)

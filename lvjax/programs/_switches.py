@@ -28,7 +28,7 @@ _LANDMARKS: dict[str, Callable[..., Array]] = {
 }
 
 
-class Switches(eqx.Module):
+class TimeSwitches(eqx.Module):
     """The modes and gaps at one time and abundance. Upstream switches come before those that they
     cause, and jumps before landmarks."""
 
@@ -40,7 +40,7 @@ class Switches(eqx.Module):
         return modes, gaps
 
 
-def switches(function: Callable[[Array, Array], Any], count: int) -> Switches | None:
+def time_switches(function: Callable[[Array, Array], Any], count: int) -> TimeSwitches | None:
     """Those that do not depend on the `count` abundances, with the landmarks; if there are any."""
     arguments = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((), (count,))]
     program = jax.make_jaxpr(function)(*arguments)
@@ -69,7 +69,11 @@ def switches(function: Callable[[Array, Array], Any], count: int) -> Switches | 
 
     closed = jax.make_jaxpr(table)(*arguments)
     # The rest of the model is left out, since it may have no derivative.
-    return Switches(list(closed.consts), pruned(closed.jaxpr)) if closed.out_avals[0].size else None
+    return (
+        TimeSwitches(list(closed.consts), pruned(closed.jaxpr))
+        if closed.out_avals[0].size
+        else None
+    )
 
 
 def _inside(operation: Operation, inputs: list[Marked], rule: Any) -> list[Marked] | None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, printable
-from .._files import check_writable, read_bytes, replacing
+from .._files import atomic_write, check_writable, read_bytes
 from ..fitting import Fit
 from ..kinds import SCENARIO_VERSION, Settings, dump, finite
 from ..models import Community, reads_time
@@ -93,7 +93,7 @@ def _digest(text: str) -> str:
 def write_fit(path: Path, model: str, fit: Fit, given: Settings) -> None:
     """Write the format that the path's suffix names. `given` is the model's scenario, if any."""
     text = _table(fit) if path.suffix.lower() == ".csv" else _scenario(model, fit, given)
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_bytes(text.encode())
 
 

@@ -21,9 +21,9 @@ import filelock
 import numpy as np
 
 from .._errors import InputError, warn
-from .._files import attempt
+from .._files import explaining_os_errors
 from .._jax_settings import jax_settings
-from .._precision import precision
+from .._precision import float_info
 from ..compiling import code_version
 from ..ensembles import Piece
 
@@ -45,7 +45,7 @@ class Journal:
         self._out, self._overwrite, self._flag = out, overwrite, flag
         self._owner = {
             "another scenario": fingerprint,
-            "another precision": precision().bits,
+            "another precision": float_info().bits,
             "other settings of JAX": jax_settings(),
             "another version of lvjax or JAX": code_version(),
         }
@@ -53,7 +53,7 @@ class Journal:
         self._synced = time.monotonic()
 
     def __enter__(self) -> "Journal":
-        with attempt("write", self.folder), contextlib.ExitStack() as undo:
+        with explaining_os_errors("write", self.folder), contextlib.ExitStack() as undo:
             self.folder.mkdir(exist_ok=True)
             try:
                 if _has_locks(self.folder):
@@ -127,7 +127,7 @@ class Journal:
 
     def discard(self) -> None:
         """Start again with no chunks."""
-        with attempt("write", self.folder):
+        with explaining_os_errors("write", self.folder):
             self.saved = self._file.truncate(self._file.seek(0))
             self._file.write(_MAGIC)
             self._append(self._owner, [])
@@ -155,7 +155,7 @@ class Journal:
                 yield Piece(arrays[0], arrays[1:])
 
     def add(self, piece: Piece) -> None:
-        with attempt("write", self.folder):
+        with explaining_os_errors("write", self.folder):
             self._append({}, [piece.members, *piece.leaves])
             self.saved += len(piece.members)
             if time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS:

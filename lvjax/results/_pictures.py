@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
-from .._files import check_writable, replacing
+from .._files import atomic_write, check_writable
 from ..ensembles import Cases
 from ..kinds import Kind
 
@@ -34,7 +34,7 @@ def check_picture(path: Path, *, moves: bool = False) -> None:
 
 def write_picture(path: Path, picture: "Figure | Animation") -> None:
     """Write the format that the path's suffix names."""
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         from matplotlib.animation import Animation
 
         if isinstance(picture, Animation):

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, brief
-from .._files import attempt, check_writable, replacing
+from .._errors import InputError, short_repr
+from .._files import atomic_write, check_writable, explaining_os_errors
 from ._csv import write_csv
 from ._finished import keep_beside
 from ._journal import Journal
@@ -45,13 +45,13 @@ def saving(
 
 def scenario_in(path: Path) -> str:
     """The text of the scenario whose result a netCDF file holds."""
-    with attempt("read", path):
+    with explaining_os_errors("read", path):
         about = attributes(path)
     if not isinstance(text := about.get("scenario"), str):
         raise InputError(f"{path} is not a result of lvjax.")
     if (version := about.get("format_version")) != RESULT_VERSION:
         raise InputError(
-            f"{path} has format_version {brief(version)}, but this lvjax reads only "
+            f"{path} has format_version {short_repr(version)}, but this lvjax reads only "
             f"{RESULT_VERSION}."
         )
     if text.startswith("#"):
@@ -62,7 +62,7 @@ def scenario_in(path: Path) -> str:
 def _fingerprint(path: Path) -> str | None:
     """That of the scenario whose result a file holds. One that cannot be read may hold any."""
     try:
-        with attempt("read", path):
+        with explaining_os_errors("read", path):
             if path.suffix.lower() != ".csv":
                 found = attributes(path).get("fingerprint")
                 return found if isinstance(found, str) else None
@@ -76,7 +76,7 @@ def _fingerprint(path: Path) -> str | None:
 def write_result(path: Path, origin: Origin, result: Any, journal: Journal) -> None:
     """Write the format that the path's suffix names."""
     # A draft that a killed process leaves among the chunks is cleared by the next.
-    with replacing(path, journal.folder) as draft:
+    with atomic_write(path, journal.folder) as draft:
         if path.suffix.lower() == ".csv":
             write_csv(draft, origin, result)
             keep_beside(draft, result, origin)

@@ -3,7 +3,7 @@
 from importlib import resources
 from pathlib import Path
 
-from .._errors import unknown
+from .._errors import unknown_name_error
 
 _FOLDER = resources.files("lvjax.scenarios") / "examples"
 EXAMPLE_COUNTS = "synthetic-counts"
@@ -23,5 +23,5 @@ def example_names() -> list[str]:
 def example_text(name: str) -> str:
     """One scenario's TOML."""
     if name not in example_names():
-        raise unknown("built-in scenario", name, example_names())
+        raise unknown_name_error("built-in scenario", name, example_names())
     return _FOLDER.joinpath(f"{name}.toml").read_text("utf-8")

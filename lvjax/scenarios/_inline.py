@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _limits
-from .._errors import InputError, listing, printable, quoted_number, warn
+from .._errors import InputError, comma_list, hint_if_number_is_text, printable, warn
 from .._keys import Key
 from .._species import species_index, species_names
 from ..kinds import Schema, Settings, is_moment, short_key, split
@@ -61,9 +61,9 @@ def inline_tables(
 
 def _read(path: Path, options: dict[str, Any], key: Key, schema: Schema, settings: Settings) -> Any:
     # These load pandas, which a scenario without tables should not wait for.
-    from ..tables import Source, read_matrix, read_vector
+    from ..tables import TableSource, read_matrix, read_vector
 
-    source, setting = Source(path, options), schema.setting(key)
+    source, setting = TableSource(path, options), schema.setting(key)
     if setting.read is not None:
         return setting.read(source, settings)
     return (read_matrix if setting.axes == 2 else read_vector)(source, key[-1])
@@ -76,7 +76,9 @@ def _warn_of_spare_columns(tables: list[Labelled]) -> None:
         used = dict.fromkeys(heading for table in alike for heading in table.used)
         spare = dict.fromkeys(h for table in alike for h in table.spare if h not in used)
         if spare:
-            warn(f"Columns used from {source}: {listing(used, 6)}. Left out: {listing(spare, 6)}.")
+            warn(
+                f"Columns used from {source}: {comma_list(used, 6)}. Left out: {comma_list(spare, 6)}."
+            )
 
 
 def spelled(schema: Schema, key: Key, species: Sequence[str]) -> Key:
@@ -98,7 +100,7 @@ def _find(text: str, key: Key, folder: Path, typed: bool) -> Path:
         existing = [path for path in found if path.exists()]
     except (OSError, RuntimeError, ValueError):
         found, existing = [folder / text], []
-    if not existing and (cause := quoted_number(text)):
+    if not existing and (cause := hint_if_number_is_text(text)):
         raise InputError(f"{short_key(key)} must be numbers or the path of a table.{cause}")
     if not existing:
         escaped = " In double quotes, TOML takes a backslash for an escape. Write / for each."
@@ -143,7 +145,7 @@ def _species(schema: Schema, settings: Settings, sized: list[tuple[Key, Any]]) -
             count = len(value.values if isinstance(value, Labelled) else value)
             if not count:
                 raise InputError(f"{short_key(key)} is empty, but a model needs a species.")
-            _limits.at_most(count, _limits.SPECIES, "species")
+            _limits.check_limit(count, _limits.SPECIES, "species")
             return species_names(None, count)
     raise InputError(
         "No setting is a list, so the number of species is unknown. "

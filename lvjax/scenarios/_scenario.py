@@ -11,11 +11,11 @@ import jax
 import numpy as np
 
 from .. import _limits
-from .._checks import require, scalar, whole
-from .._errors import InputError, brief, listing, unknown, warn
+from .._checks import as_integer, as_scalar, check_bounds
+from .._errors import InputError, comma_list, short_repr, unknown_name_error, warn
 from .._files import decode, read_bytes
 from .._keys import Key, parse_key
-from .._text import together
+from .._text import and_list
 from ..ensembles import SEED, Axis, Sweep
 from ..kinds import SCENARIO_VERSION, choose, dump, is_moment, short_key
 from ..models import Random
@@ -41,7 +41,7 @@ class Scenario:
         self.model, self.kind, self._schema = check_keys(settings, typed)
         settings["model",] = self.model
         self.settings = inline_tables(self._schema, settings, folder, typed)
-        self.seed = whole(settings.get(("run", "seed"), 0), "run.seed")
+        self.seed = as_integer(settings.get(("run", "seed"), 0), "run.seed")
         self.species: list[str] = self.settings.get(("species",), [])
         self.settings["format_version",] = SCENARIO_VERSION
         self.cases: dict[str, list[Any]] = {
@@ -136,7 +136,7 @@ class Scenario:
             "noise": ("run", "noise") in self.settings,
         }
         if ignored := [name for name, given in extras.items() if given]:
-            warn(f"The analysis leaves out the scenario's {together(ignored)}.")
+            warn(f"The analysis leaves out the scenario's {and_list(ignored)}.")
 
     def _cases_of(self, key: Key) -> list[Any]:
         """The values that a key takes: swept, set, or none."""
@@ -158,7 +158,7 @@ def _read(source: str) -> tuple[str, Path]:
     if source in names and not os.path.isfile(source):
         return example_text(source), Path()
     if not os.path.exists(source) and not path.suffix and len(path.parts) <= 1:
-        raise unknown("file or built-in scenario", source, names)
+        raise unknown_name_error("file or built-in scenario", source, names)
     if path.suffix.lower() == ".nc":
         return scenario_in(path), path.parent
     return decode(read_bytes(path), path), path.parent
@@ -173,22 +173,23 @@ def _cases(key: Key, value: Any) -> list[Any]:
     if not isinstance(value, dict):
         raise InputError(
             f"{name} must be a list of one or more values, or {{ from, to, count }}, "
-            f"but is {brief(value)}."
+            f"but is {short_repr(value)}."
         )
     for field in value:
         if field not in fields:
-            raise unknown(f"key in {name}:", field, fields)
+            raise unknown_name_error(f"key in {name}:", field, fields)
     if missing := [field for field in fields[:3] if field not in value]:
-        raise InputError(f"{name} lacks {listing(missing)}.")
+        raise InputError(f"{name} lacks {comma_list(missing)}.")
     space = choose(
         "scale", value.get("scale", "linear"), {"linear": np.linspace, "log": np.geomspace}
     )
     least = 0 if space is np.geomspace else -np.inf
     ends = [
-        require(scalar(value[f], f"{name}.{f}"), f"{name}.{f}", above=least) for f in fields[:2]
+        check_bounds(as_scalar(value[f], f"{name}.{f}"), f"{name}.{f}", above=least)
+        for f in fields[:2]
     ]
-    count = whole(value["count"], f"{name}.count", 1)
-    _limits.at_most(count, _limits.MEMBERS, f"members in {name}")
+    count = as_integer(value["count"], f"{name}.count", 1)
+    _limits.check_limit(count, _limits.MEMBERS, f"members in {name}")
     # So that 0.15 is not 0.15000000000000002.
     return [float(f"{number:.15g}") for number in space(ends[0], ends[1], count)]
 

@@ -1,6 +1,6 @@
 """Which kind of run a scenario is, and whether that kind knows all its keys."""
 
-from .._errors import InputError, brief, listing, unknown
+from .._errors import InputError, comma_list, short_repr, unknown_name_error
 from .._keys import Key
 from ..kinds import (
     KINDS,
@@ -14,7 +14,7 @@ from ..kinds import (
     short_key,
     split,
 )
-from ..models import constant_in_space
+from ..models import cannot_schedule_error
 from ._toml import TOP_LEVEL, table_names
 
 
@@ -23,7 +23,7 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
     version = settings.get(("format_version",), SCENARIO_VERSION)
     if version != SCENARIO_VERSION:
         raise InputError(
-            f"format_version is {brief(version)}, but this lvjax reads only {SCENARIO_VERSION}."
+            f"format_version is {short_repr(version)}, but this lvjax reads only {SCENARIO_VERSION}."
         )
     tables = table_names()
     for key in settings:
@@ -32,10 +32,10 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
                 raise InputError(
                     f"{key[0]} must stand under a table, such as [parameters] or [run]."
                 )
-            raise unknown("key", key[0], TOP_LEVEL + tables)
+            raise unknown_name_error("key", key[0], TOP_LEVEL + tables)
     names = {name: name for kind in KINDS for name in kind.schemas}
     if ("model",) not in settings:
-        raise InputError(f"The scenario's first line must name a model: {listing(names)}.")
+        raise InputError(f"The scenario's first line must name a model: {comma_list(names)}.")
     model = choose("model", settings["model",], names)
     used = {key[key[0] == "sweep" and len(key) > 1] for key in settings}
     kinds = [kind for kind in KINDS if model in kind.schemas]
@@ -45,13 +45,13 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
         schema = schema.completed(schema, settings, overridden)
     for key in settings:
         if key[0] in tables and len(key) == 1:
-            raise InputError(f"{key[0]} must be a table, but is {brief(settings[key])}.")
+            raise InputError(f"{key[0]} must be a table, but is {short_repr(settings[key])}.")
         if key[0] in ("species", "schedule", "period") and not schema.named:
             raise InputError(kind.refusal(schema, key) or f"The {model} model takes no {key[0]}.")
         if key[0] == "signed" and model != "equations":
             raise InputError(f'The {model} model takes no signed: that is for model = "equations".')
         if key[:2] == ("schedule", "space"):
-            raise InputError(constant_in_space(short_key(key[1:])))
+            raise InputError(cannot_schedule_error(short_key(key[1:])))
         if key[0] == "schedule" and key[1] != "parameters":
             raise InputError(f"Only parameters can follow a schedule, not {short_key(key[1:])}.")
         if key == ("sweep", "period") and schema.named:
@@ -85,4 +85,4 @@ def _check_key(model: str, kind: Kind, schema: Schema, key: Key) -> None:
                 f"{short_key(whole)} is for {other.noun}. Add a [{other.marker}] table."
             )
     where = f" in {kind.marker}" if kind.marker in schema.tables else ""
-    raise unknown(f"key for the {model} model{where}:", short_key(key), known)
+    raise unknown_name_error(f"key for the {model} model{where}:", short_key(key), known)

@@ -14,7 +14,7 @@ _LEVELS = "levels of keys and lists in {}"
 def refuse_oversized(text: str, source: str) -> None:
     """A key with too many parts, or a matrix with too many species."""
     if deep := _DEEP_KEY.search("\n" + text):
-        _limits.at_most(
+        _limits.check_limit(
             len(re.findall(_PART, deep[1])) + 1, _limits.KEY_DEPTH, _LEVELS.format(source)
         )
     tables = (table for schema in schemas() for table in schema.tables.values())
@@ -26,7 +26,7 @@ def refuse_oversized(text: str, source: str) -> None:
             before = text[text.rfind("\n", 0, found.start()) + 1 : found.start()]
             if "#" not in before and not re.search(r"[\w-]$", before):
                 row = re.sub(r"#.*", "", found[1]).rstrip(", \t\n")
-                _limits.at_most(row.count(",") + 1, _limits.SPECIES, f"species in {name}")
+                _limits.check_limit(row.count(",") + 1, _limits.SPECIES, f"species in {name}")
 
 
 def refuse_deep(document: Any, source: str) -> None:
@@ -36,4 +36,4 @@ def refuse_deep(document: Any, source: str) -> None:
         contents = (each.values() if isinstance(each, dict) else each for each in level)
         level = [item for each in contents for item in each if type(item) in (dict, list)]
         depth += 1
-    _limits.at_most(depth, _limits.KEY_DEPTH, _LEVELS.format(source))
+    _limits.check_limit(depth, _limits.KEY_DEPTH, _LEVELS.format(source))

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .._errors import InputError, brief
+from .._errors import InputError, short_repr
 from .._keys import Key, format_key, parse_key
 from ..kinds import KINDS, Setting, Settings, schemas, short_key
 from ._sizes import refuse_deep, refuse_oversized
@@ -154,7 +154,7 @@ def parse_assignment(
     )
     name, value = text[:place].strip(), text[place + 1 :].strip()
     if not name or not value:
-        raise InputError(f"{flag} takes KEY=VALUE, such as {example}, but got {brief(text)}.")
+        raise InputError(f"{flag} takes KEY=VALUE, such as {example}, but got {short_repr(text)}.")
     refuse_oversized(f"{name} = {value}", flag)
     key = full_key(parse_key(name))
     try:
@@ -169,7 +169,7 @@ def parse_assignment(
     except ValueError:
         if value[0] in "[{":
             raise InputError(
-                f"The value of {name} is not valid TOML: {brief(value)}."
+                f"The value of {name} is not valid TOML: {short_repr(value)}."
                 + (cause or " Close each bracket, write 0.5 for .5, and put text in quotes.")
             ) from None
         return key, value

@@ -4,20 +4,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from .._errors import InputError, brief
+from .._errors import InputError, short_repr
 from .._keys import Key, parse_key
 from ..kinds import KINDS, Analysis, short_key
 from ..models import (
-    Entry,
+    ParameterEntry,
     Random,
     Spatial,
-    locate,
+    find_parameter,
     parameters,
     resized,
     scheduled_entries,
     with_optional,
 )
-from ..stability import changes_in_time, held_still, is_uniform
+from ..stability import changes_in_time, frozen_in_time, is_uniform
 from ..thresholds import check_range
 from ._toml import full_key, is_setting
 
@@ -38,14 +38,16 @@ def variation_of(
         low, high = map(float, ends)
     except ValueError:
         shown = " ".join((key, *ends))
-        raise InputError(f"--vary takes a KEY and two numbers, but got {brief(shown)}.") from None
+        raise InputError(
+            f"--vary takes a KEY and two numbers, but got {short_repr(shown)}."
+        ) from None
     check_range(low, high, "The range of --vary")
     if key == "time" and key not in parameters(fixed):
         if not changes_in_time(model := settle(model)):
             raise InputError(
                 "--vary time follows a [schedule] or a formula in t, but this scenario has none."
             )
-        return Variation(key, partial(held_still, model), low, high)
+        return Variation(key, partial(frozen_in_time, model), low, high)
     if key == "space.length" and isinstance(fixed, Spatial) and not is_uniform(fixed):
         return Variation(key, partial(resized, fixed), low, high)
     path = _in_the_model(fixed, key)
@@ -53,7 +55,7 @@ def variation_of(
         if path[-1] in ("connectance", "diagonal"):
             raise InputError(f"{key} cannot be varied, but it can be swept with lvjax run.")
         if moment := model._laws.locate(model.model, path, [low, high]):
-            hold = partial(held_still, at_time=analysis.at_time)
+            hold = partial(frozen_in_time, at_time=analysis.at_time)
             return Variation(key, lambda x: hold(settle(model._with(moment, x))), low, high)
     fixed = with_optional(fixed, path)
     entry = entry_of(fixed, key)
@@ -62,9 +64,9 @@ def variation_of(
     return Variation(str(entry), lambda value: entry.checked(fixed, value), low, high)
 
 
-def entry_of(model: Any, name: str) -> Entry:
+def entry_of(model: Any, name: str) -> ParameterEntry:
     """The parameter that a KEY names."""
-    return locate(model, _in_the_model(model, name))
+    return find_parameter(model, _in_the_model(model, name))
 
 
 def _in_the_model(model: Any, name: str) -> Key:

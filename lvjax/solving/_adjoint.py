@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..hints import anywhere
-from ..programs import Wiring, placed
-from ._algebra import select
-from ._tape import rewound
+from ..hints import any_in_batch
+from ..programs import Dependence, replace_flagged
+from ._algebra import tree_where
+from ._tape import run_and_reverse
 
 Flags = Iterable[Any]
 # A tape holds about this many numbers for each run, and at most so many steps.
 _TAPE, _LONGEST_TAPE = 2**16, 128
 
 
-class Walk(eqx.Module):
+class StepLoop(eqx.Module):
     """A loop of steps, some of which are rejected, and readings that it passes in turn."""
 
     @abc.abstractmethod
@@ -42,7 +42,7 @@ class Walk(eqx.Module):
         """A reading, from the carry after the step that reached it."""
 
 
-def for_gradient(walk: Walk, start: Any, count: int) -> tuple[Any, Any]:
+def adjoint_gradients(walk: StepLoop, start: Any, count: int) -> tuple[Any, Any]:
     """Zeros, with the gradients of `count` readings and of the last carry.
 
     A reading that `start` has passed has none. One that is never reached spoils the gradient
@@ -52,7 +52,7 @@ def for_gradient(walk: Walk, start: Any, count: int) -> tuple[Any, Any]:
     return _zeros((walk, jax.tree.map(jnp.asarray, start)), count)
 
 
-def _blank(inputs: tuple[Walk, Any], count: int) -> tuple[Any, Any]:
+def _blank(inputs: tuple[StepLoop, Any], count: int) -> tuple[Any, Any]:
     walk, start = inputs
     row = eqx.filter_eval_shape(walk.read, start, jnp.int32(0))
     rows = jax.tree.map(lambda like: jnp.zeros((count, *like.shape), like.dtype), row)
@@ -63,12 +63,12 @@ _zeros = eqx.filter_custom_vjp(_blank)
 
 
 @_zeros.def_fwd
-def _zeros_forward(varied: Any, inputs: tuple[Walk, Any], count: int) -> tuple[Any, None]:
+def _zeros_forward(varied: Any, inputs: tuple[StepLoop, Any], count: int) -> tuple[Any, None]:
     return _blank(inputs, count), None
 
 
 @_zeros.def_bwd
-def _gradient(_: None, weights: Any, varied: Any, inputs: tuple[Walk, Any], count: int) -> Any:
+def _gradient(_: None, weights: Any, varied: Any, inputs: tuple[StepLoop, Any], count: int) -> Any:
     (walk, start), (by_rows, by_end) = inputs, weights
     sweep = _Sweep(walk, start, varied)
     pairs = zip(sweep.structure.flatten_up_to(by_end), sweep.start, strict=True)
@@ -81,13 +81,13 @@ def _gradient(_: None, weights: Any, varied: Any, inputs: tuple[Walk, Any], coun
     size = sum(leaf.size for leaf in compress(sweep.start, sweep.recorded))
     block = int(np.clip(_TAPE // size, 8, _LONGEST_TAPE))
     first = _among(sweep.start, sweep.stepped)
-    end, total = rewound(sweep.going, sweep.step, undo, first, (*total, count), block=block)
+    end, total = run_and_reverse(sweep.going, sweep.step, undo, first, (*total, count), block=block)
     missed = ~jax.vmap(walk.has_passed, (None, 0))(sweep.whole(end), jnp.arange(count))
     wanted = [(weight.T != 0) & missed for weight in jax.tree.leaves(by_rows)]
     spoiled = sum(jnp.where(each.any(), jnp.nan, 0) for each in wanted)
     by_walk, by_start = jax.tree.map(lambda slope: slope + spoiled, total[:2])
-    slopes = placed([None] * len(sweep.moving), sweep.moving, by_walk)
-    slopes += placed(map(jnp.zeros_like, sweep.start), sweep.carried, by_start)
+    slopes = replace_flagged([None] * len(sweep.moving), sweep.moving, by_walk)
+    slopes += replace_flagged(map(jnp.zeros_like, sweep.start), sweep.carried, by_start)
     pairs = zip(slopes, jax.tree.leaves(varied), strict=True)
     return jax.tree.structure(inputs).unflatten([x if flag else None for x, flag in pairs])
 
@@ -111,7 +111,7 @@ class _Sweep:
     computes the `redone` again, of which the `active` have a derivative.
     """
 
-    def __init__(self, walk: Walk, start: Any, varied: Any) -> None:
+    def __init__(self, walk: StepLoop, start: Any, varied: Any) -> None:
         self.walk, self.moving = walk, jax.tree.leaves(varied[0])
         self.parameters = _among(jax.tree.leaves(walk), self.moving)
         self.start, self.structure = jax.tree.flatten(start)
@@ -121,11 +121,13 @@ class _Sweep:
             return jax.tree.leaves(self._with(leaves[size:]).step(carry(leaves[:size]), sure=True))
 
         def read_by(method: Callable[..., Any], *arguments: Any) -> np.ndarray:
-            wiring = Wiring(lambda x: jax.tree.leaves(method(carry(x), *arguments)), self.start)
+            wiring = Dependence(lambda x: jax.tree.leaves(method(carry(x), *arguments)), self.start)
             return np.array(wiring.reads([]))
 
-        self.tried = Wiring(lambda leaves: jax.tree.leaves(walk.step(carry(leaves))), self.start)
-        self.sure = Wiring(sure, self.start + self.parameters)
+        self.tried = Dependence(
+            lambda leaves: jax.tree.leaves(walk.step(carry(leaves))), self.start
+        )
+        self.sure = Dependence(sure, self.start + self.parameters)
         always, changes = [True] * len(self.parameters), self.tried.changes()
         active = _closure(jax.tree.leaves(varied[1]), lambda x: self.sure.moves(x + always))
         passing, read = read_by(walk.has_passed, index), read_by(walk.read, index)
@@ -136,41 +138,43 @@ class _Sweep:
         needed = self.recorded | read_by(walk.going)
         self.stepped = _closure(needed, lambda x: self.tried.reads([*x, True])) & changes
 
-    def _with(self, parameters: list[Array]) -> Walk:
+    def _with(self, parameters: list[Array]) -> StepLoop:
         leaves, structure = jax.tree.flatten(self.walk)
-        return structure.unflatten(placed(leaves, self.moving, parameters))
+        return structure.unflatten(replace_flagged(leaves, self.moving, parameters))
 
     def whole(self, stepped: list[Array]) -> Any:
-        return self.structure.unflatten(placed(self.start, self.stepped, stepped))
+        return self.structure.unflatten(replace_flagged(self.start, self.stepped, stepped))
 
     def going(self, stepped: list[Array]) -> Array:
         return self.walk.going(self.whole(stepped))
 
     def step(self, stepped: list[Array]) -> tuple[list[Array], Any]:
-        before, going = placed(self.start, self.stepped, stepped), self.going(stepped)
+        before, going = replace_flagged(self.start, self.stepped, stepped), self.going(stepped)
         *after, accepted = self.tried(before, [*self.stepped, True])
-        return select(going, after, stepped), (_among(before, self.recorded), going & accepted)
+        return tree_where(going, after, stepped), (_among(before, self.recorded), going & accepted)
 
     def undone(self, total: Any, record: Any, by_rows: Any) -> Any:
         """`total` has the gradients by the walk and the carry, and how many readings are left."""
         (by_walk, by_carry, left), (kept, accepted) = total, record
-        before = placed(self.start, self.recorded, kept)
+        before = replace_flagged(self.start, self.recorded, kept)
 
         def again(parameters: list[Array], carried: list[Array]) -> tuple[list[Array], list[Array]]:
-            leaves = placed(before, self.carried, carried) + parameters
-            after = placed(self.start, self.redone, self.sure(leaves, self.redone.tolist()))
+            leaves = replace_flagged(before, self.carried, carried) + parameters
+            after = replace_flagged(
+                self.start, self.redone, self.sure(leaves, self.redone.tolist())
+            )
             return _among(after, self.active), after
 
         carried = _among(before, self.carried)
         active, pull, after = jax.vjp(again, self.parameters, carried, has_aux=True)
-        by_after = placed(map(jnp.zeros_like, active), self.carried[self.active], by_carry)
+        by_after = replace_flagged(map(jnp.zeros_like, active), self.carried[self.active], by_carry)
         if jax.tree.leaves(by_rows):
             sums = by_walk, by_after, left
             by_walk, by_after, left = self._with_readings(sums, before, after, accepted, by_rows)
         # A step that was rejected may have overflowed, so its gradient is dropped, and not scaled.
         more, by_before = pull(by_after)
         by_walk = [a + jnp.where(accepted, b, 0) for a, b in zip(by_walk, more, strict=True)]
-        return by_walk, select(accepted, by_before, by_carry), left
+        return by_walk, tree_where(accepted, by_before, by_carry), left
 
     def _with_readings(
         self, sums: Any, before: list[Array], after: list[Array], accepted: Array, by_rows: Any
@@ -185,7 +189,7 @@ class _Sweep:
             index, takes = jnp.maximum(sums[2] - 1, 0), due(sums[2])
 
             def weighted(parameters: list[Array], active: list[Array]) -> Array:
-                carry = self.structure.unflatten(placed(after, self.active, active))
+                carry = self.structure.unflatten(replace_flagged(after, self.active, active))
                 row, structure = jax.tree.flatten(self._with(parameters).read(carry, index))
                 pairs = zip(row, structure.flatten_up_to(by_rows), strict=True)
                 return sum(((x * w[index]).sum() for x, w in pairs if w is not None), jnp.zeros(()))
@@ -195,4 +199,4 @@ class _Sweep:
             added = jax.tree.map(lambda a, b: a + jnp.where(counts, b, 0), sums[:2], slopes)
             return *added, sums[2] - takes
 
-        return jax.lax.while_loop(lambda sums: anywhere(due(sums[2])), add, sums)
+        return jax.lax.while_loop(lambda sums: any_in_batch(due(sums[2])), add, sums)

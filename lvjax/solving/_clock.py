@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, require, scalar
-from .._precision import precision
-from ..models import reads_time, repeated_breaks
-from ..programs import Switches, ignores, switches
-from ._events import moving_time
+from .._checks import as_scalar, check_bounds
+from .._precision import float_info
+from .._types import Numbers
+from ..models import periodic_breakpoints, reads_time
+from ..programs import TimeSwitches, ignores_argument, time_switches
+from ._events import differentiable_event_time
 
 # A model that reads the time takes at least this many steps, so nothing longer is stepped over.
 _LEAST_STEPS = 2000
 _SECTIONS = 32
 
 
-class Window(NamedTuple):
+class TimeWindow(NamedTuple):
     """The times at which a step may read its model: none beyond a switch or a stop."""
 
     earliest: Array
@@ -41,10 +42,10 @@ class Switch(NamedTuple):
     """Times that are surely on either side, however the model's arithmetic rounds."""
 
 
-class Clock(eqx.Module):
+class TimeDependence(eqx.Module):
     """What a run must know of a model's dependence on time."""
 
-    switches: Switches | None
+    switches: TimeSwitches | None
     longest: Numbers | None
     """The longest step."""
     count: int = eqx.field(static=True)
@@ -57,23 +58,23 @@ class Clock(eqx.Module):
         length: Numbers | None,
         max_step: Numbers | None = None,
         watched: Callable[[Array, Array], Any] | None = None,
-    ) -> "Clock":
+    ) -> "TimeDependence":
         """`rate` is the model's, from the time and `count` abundances. `length` is the run's, or
         None if its steps are fixed. The switches of another function may be `watched` too."""
-        timed, repeats = reads_time(model, count), repeated_breaks(model)
-        timed |= watched is not None and not ignores(lambda t: watched(t, jnp.ones(count)))
+        timed, repeats = reads_time(model, count), periodic_breakpoints(model)
+        timed |= watched is not None and not ignores_argument(lambda t: watched(t, jnp.ones(count)))
 
         def everything(t: Array, n: Array) -> Any:
             laps = [jnp.floor((t - breaks) / period) for breaks, period in repeats]
             rates = (rate(t, n), watched and watched(t, n)) if timed else None
             return rates, laps, [jnp.floor(t / p) for _, p in repeats]
 
-        found = switches(everything, count) if timed or repeats else None
+        found = time_switches(everything, count) if timed or repeats else None
         if length is None:
-            return Clock(found, max_step, count)
+            return TimeDependence(found, max_step, count)
         if max_step is None and timed:
             max_step = jnp.where(length > 0, length / _LEAST_STEPS, 1)
-        return Clock(found, jax.lax.stop_gradient(max_step), count)
+        return TimeDependence(found, jax.lax.stop_gradient(max_step), count)
 
     def shortened(self, step: Array) -> Array:
         return step if self.longest is None else jnp.minimum(step, self.longest)
@@ -90,7 +91,7 @@ class Clock(eqx.Module):
         speed = jax.jvp(lambda t: fixed(t, n)[1][which], (late,), (jnp.ones_like(late),))[1]
         usable = found & jnp.isfinite(speed) & (speed != 0)
         varied = self.switches
-        time = moving_time(lambda t: varied(t, n)[1][which], late, usable)
+        time = differentiable_event_time(lambda t: varied(t, n)[1][which], late, usable)
         return Switch(found, time, jnp.where(found, before, jnp.inf), after)
 
     def switch_times(self, end: Array, slots: int) -> Array:
@@ -123,7 +124,7 @@ def first_change(
 
     found, early, late = narrowed(start, end, probes)
     found &= end > start
-    finest = precision().eps * jnp.maximum(jnp.abs(late), (end - start) / 1024)
+    finest = float_info().eps * jnp.maximum(jnp.abs(late), (end - start) / 1024)
     early, late = jax.lax.while_loop(
         lambda ends: found & (ends[1] - ends[0] > 2 * finest),
         lambda ends: narrowed(*ends, _SECTIONS)[1:],
@@ -133,7 +134,7 @@ def first_change(
 
 
 def _margin() -> float:
-    return 4 * float(precision().eps)
+    return 4 * float(float_info().eps)
 
 
 def just_before(time: Array) -> Array:
@@ -143,4 +144,4 @@ def just_before(time: Array) -> Array:
 
 def check_step(step: Any, name: str) -> Numbers | None:
     """A positive length of time, or None."""
-    return None if step is None else require(scalar(step, name), name, above=0)
+    return None if step is None else check_bounds(as_scalar(step, name), name, above=0)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .._built import Built, as_built
-from .._checks import Numbers, namespace, numbers, per_species, require, vector
-from .._errors import InputError, brief
+from .._built import CheckedModule, rechecked
+from .._checks import array_namespace, as_floats, as_vector, check_bounds, per_species
+from .._errors import InputError, short_repr
+from .._types import Numbers
 from ..models import Condition
 
 
-class Disturbance(Built):
+class Disturbance(CheckedModule):
     """At each `time`, or each time that `when` becomes true, n becomes n × `factor` + `addition`.
 
     Each of the two is one number for all species, or one for each. A factor of 0.1 is a cull of
@@ -51,17 +52,17 @@ class Disturbance(Built):
         if not (when is None or isinstance(when, str) or callable(when)):
             raise InputError(
                 f'when must be a formula, such as "N > 100", or a function of t and n, but is '
-                f"{brief(when)}."
+                f"{short_repr(when)}."
             )
-        self.time, self.when = None if time is None else vector(time, "disturbance.time"), when
-        self.factor = numbers(factor, "disturbance.factor")
-        self.addition = numbers(addition, "disturbance.addition")
+        self.time, self.when = None if time is None else as_vector(time, "disturbance.time"), when
+        self.factor = as_floats(factor, "disturbance.factor")
+        self.addition = as_floats(addition, "disturbance.addition")
 
     def __check_init__(self) -> None:
         if self.time is not None:
-            require(self.time, "disturbance.time", least=0)
-        require(self.factor, "disturbance.factor", least=0)
-        require(self.addition, "disturbance.addition")
+            check_bounds(self.time, "disturbance.time", least=0)
+        check_bounds(self.factor, "disturbance.factor", least=0)
+        check_bounds(self.addition, "disturbance.addition")
 
 
 class Stops(NamedTuple):
@@ -87,9 +88,11 @@ def effects_of(disturbances: Disturbance | Sequence[Disturbance], count: int) ->
     """Each, with its factor and addition by species."""
     listed = disturbances if isinstance(disturbances, list | tuple) else [disturbances]
     found = []
-    for each in map(as_built, listed):
+    for each in map(rechecked, listed):
         if not isinstance(each, Disturbance):
-            raise InputError(f"disturbances must be lvjax.Disturbance, but one is {brief(each)}.")
+            raise InputError(
+                f"disturbances must be lvjax.Disturbance, but one is {short_repr(each)}."
+            )
         factor = per_species(each.factor, "disturbance.factor", count)
         found.append((each, factor, per_species(each.addition, "disturbance.addition", count)))
     return found
@@ -101,13 +104,13 @@ def gather_triggers(listed: Effects, model: Any, species: tuple[str, ...]) -> Tr
         return None
     whens, *effects = zip(*rows, strict=True)
     conditions = tuple(Condition.of(when, model, species) for when in whens)
-    return Triggers(conditions, *map(namespace(effects).stack, effects))
+    return Triggers(conditions, *map(array_namespace(effects).stack, effects))
 
 
 def gather_stops(breaks: Numbers, listed: Effects, count: int) -> Stops:
     """A model's breaks, at which nothing happens, merged with the disturbances that have times."""
     timed = [(x.time, *effect) for x, *effect in listed if x.when is None]
-    xp = namespace(require(breaks, "breaks"), timed)
+    xp = array_namespace(check_bounds(breaks, "breaks"), timed)
     rows = [(xp.append(xp.maximum(breaks, 0), np.inf), np.ones(count), np.zeros(count)), *timed]
     time = xp.concatenate([times for times, _, _ in rows])
     order = xp.argsort(time, stable=True)

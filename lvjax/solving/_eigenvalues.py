@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import on_cpu, tuned_for, unbatched
-from ._algebra import digits, inverse, matmul, restricted, scattered
+from ..hints import loop_under_vmap, on_cpu, tuned_for
+from ._algebra import digits, generic_numbers, inverse, matmul, present_block
 
 
 def block_eigenvalues(matrix: Array, present: Array) -> Array:
     """Those of the block of the species present, by falling real part; then filler."""
-    block = restricted(matrix, present, 0.0)
+    block = present_block(matrix, present, 0.0)
     size = jax.lax.stop_gradient(jnp.abs(block).sum())
     # LAPACK sets lone diagonal entries aside before it starts, so the filler costs no digits.
     filler = -jnp.where(size > 0, size, 1) * (2 + jnp.arange(len(matrix)))
     if len(matrix) <= 2:
-        return _in_closed_form(restricted(matrix, present, filler), present)
-    values = _eigenvalues(restricted(matrix, present, filler))
+        return _in_closed_form(present_block(matrix, present, filler), present)
+    values = _eigenvalues(present_block(matrix, present, filler))
     return values[jnp.argsort(-values.real)]
 
 
@@ -99,10 +99,10 @@ def _decompose(matrix: Array, *, vectors: bool) -> tuple[Array, ...]:
         return by_shifted_qr(matrix)[: 1 + vectors]
 
     if tuned_for() == "tpu":
-        return unbatched(without, matrix)
+        return loop_under_vmap(without, matrix)
     if on_cpu():  # tracing the other way too would take half a second
-        return unbatched(with_lapack, matrix)
-    return unbatched(
+        return loop_under_vmap(with_lapack, matrix)
+    return loop_under_vmap(
         lambda matrix: jax.lax.platform_dependent(matrix, tpu=without, default=with_lapack), matrix
     )
 
@@ -120,7 +120,7 @@ def by_shifted_qr(matrix: Array) -> tuple[Array, Array]:
         rest = jnp.where(index < last, jnp.abs(table[last]), 0).max()
         # The nudge breaks the symmetry of a cyclic matrix, on which plain shifts stall.
         shift = roots[jnp.argmin(jnp.abs(roots - d))] + (0.03 + 0.04j) * rest
-        q, r = jnp.linalg.qr(restricted(table - shift * unit, active))
+        q, r = jnp.linalg.qr(present_block(table - shift * unit, active))
         moved = jnp.where(active[:, None] & active, matmul(r, q) + shift * unit, table)
         found = rest <= digits(1) * size
         return jnp.where(found, table, moved), last - found, steps + 1
@@ -137,4 +137,4 @@ def by_shifted_qr(matrix: Array) -> tuple[Array, Array]:
         solver = jnp.linalg.inv(matrix - (value + digits(0.7) * size) * unit) * size
         return (direction := matmul(solver, start)) / jnp.linalg.norm(direction)
 
-    return values, jax.vmap(vector, out_axes=1)(values, jnp.asarray(scattered(count, count)))
+    return values, jax.vmap(vector, out_axes=1)(values, jnp.asarray(generic_numbers(count, count)))

@@ -24,7 +24,7 @@ class Event(NamedTuple):
     """Whether it was falling already, so that the time has a derivative."""
 
 
-def first_fall(heights: Callable[[Array], Array], start: Array, end: Array) -> Event:
+def first_downcrossing(heights: Callable[[Array], Array], start: Array, end: Array) -> Event:
     """None is negative at `start`. One that dips below 0 and returns is found by its slopes."""
 
     def closer(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -54,6 +54,8 @@ def first_fall(heights: Callable[[Array], Array], start: Array, end: Array) -> E
     return Event(falls.any() | (late < end), time, jnp.where(falls.any(), which, -1), steep)
 
 
-def moving_time(height: Callable[[Array], Array], time: Array, usable: Array) -> Array:
+def differentiable_event_time(
+    height: Callable[[Array], Array], time: Array, usable: Array
+) -> Array:
     """`time`, with derivatives of every order that keep `height` as it is, if `usable`."""
     return implicit_root(lambda t: jnp.where(usable, height(t), t), time)

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .._checks import Numbers, concrete, traced
+from .._checks import is_traced, to_numpy
 from .._errors import InputError, warn
-from .._jax_settings import with_these_settings
-from .._precision import precision
-from ..hints import nested
+from .._jax_settings import with_current_settings
+from .._precision import float_info
+from .._types import Numbers
+from ..hints import is_under_transformation
 from ._algebra import digits
-from ._stepping import guarded
+from ._stepping import stop_gradients_unless
 
 
-class Findings(NamedTuple):
+class HostSearch(NamedTuple):
     """What a search found, and how to find the same for slightly different numbers."""
 
     rows: Sequence[Any]
@@ -32,7 +33,7 @@ class Findings(NamedTuple):
     """Anything else, which is kept only outside `jit` and `vmap`."""
 
 
-class Hosted(NamedTuple):
+class HostResult(NamedTuple):
     rows: Any
     """One such tuple, with a first axis. Under `jit` and `vmap` that has spare rows, left blank."""
     count: Numbers
@@ -41,8 +42,8 @@ class Hosted(NamedTuple):
 
 
 def on_host(
-    search: Callable[[Any, Any], Findings], varied: Any, given: Any, blank: Any, slots: int
-) -> Hosted:
+    search: Callable[[Any, Any], HostSearch], varied: Any, given: Any, blank: Any, slots: int
+) -> HostResult:
     """`search(varied, given)`, with derivatives by `varied`.
 
     The `blank` row gives the shape and type of each field. Only finite floats have derivatives.
@@ -51,39 +52,43 @@ def on_host(
     search = _quietly(search)
     leaves, structure = jax.tree.flatten(varied)
     # One number may stand in several places, and must change in all at once.
-    tracers = list({id(leaf): leaf for leaf in leaves if traced(leaf)}.values())
+    tracers = list({id(leaf): leaf for leaf in leaves if is_traced(leaf)}.values())
     places = [next((i for i, t in enumerate(tracers) if t is leaf), None) for leaf in leaves]
-    leaves = [None if traced(leaf) else np.asarray(leaf) for leaf in leaves]
+    leaves = [None if is_traced(leaf) else np.asarray(leaf) for leaf in leaves]
 
     def whole(numbers: Sequence[Any]) -> Any:
         pairs = zip(leaves, places, strict=True)
         return structure.unflatten([x if place is None else numbers[place] for x, place in pairs])
 
     fixed, given = jax.lax.stop_gradient((tracers, given))
-    found = None if nested(fixed, given) else search(whole(concrete(fixed)), concrete(given))
+    found = (
+        None
+        if is_under_transformation(fixed, given)
+        else search(whole(to_numpy(fixed)), to_numpy(given))
+    )
     if found is not None and not tracers:
         rows, count = _columns(_table(found.rows, blank), blank), np.asarray(len(found.rows))
-        return Hosted(rows, count, np.asarray(found.doubt), found.curves)
+        return HostResult(rows, count, np.asarray(found.doubt), found.curves)
     shape = slots if found is None else len(found.rows), sum(map(np.size, blank))
 
     def results(numbers: Sequence[Any], given: Any, wanted: Sequence[int]) -> list[Any]:
         """The table, its length with the doubt, and its slopes by the `wanted` numbers."""
 
         def compute(numbers: Any, given: Any) -> list[np.ndarray]:
-            numbers, given = concrete((numbers, given))
+            numbers, given = to_numpy((numbers, given))
             here = found or search(whole(numbers), given)
             table = _table([*here.rows, *[blank] * shape[0]][: shape[0]], blank)
             slopes = [_quietly(_slopes)(here, blank, whole, numbers, i)[: shape[0]] for i in wanted]
             slopes = [np.pad(s, [(0, shape[0] - len(s))] + [(0, 0)] * (s.ndim - 1)) for s in slopes]
             return [np.asarray(x, dtype) for x in ([len(here.rows), here.doubt], table, *slopes)]
 
-        dtype = precision().dtype
-        if not nested(numbers, given):
+        dtype = float_info().dtype
+        if not is_under_transformation(numbers, given):
             return compute(numbers, given)
         shapes = [(2,), shape, *(shape + numbers[i].shape for i in wanted)]
         kinds = [jax.ShapeDtypeStruct(each, dtype) for each in shapes]
         return jax.pure_callback(
-            with_these_settings(compute), kinds, numbers, given, vmap_method="sequential"
+            with_current_settings(compute), kinds, numbers, given, vmap_method="sequential"
         )
 
     @jax.custom_jvp
@@ -93,7 +98,7 @@ def on_host(
     def derivative(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
         numbers, changes = primals[0], tangents[0]
         wanted = [i for i, each in enumerate(changes) if not isinstance(each, SymbolicZero)]
-        numbers = _no_further(numbers) if traced(numbers) else numbers
+        numbers = _no_further(numbers) if is_traced(numbers) else numbers
         summary, table, *slopes = map(jnp.asarray, results(numbers, primals[1], wanted))
         parts = (
             jnp.tensordot(s, changes[i], s.ndim - 2) for s, i in zip(slopes, wanted, strict=True)
@@ -102,11 +107,11 @@ def on_host(
 
     call.defjvp(derivative, symbolic_zeros=True)
     summary, table = call(tracers, given)
-    count, doubt = concrete(jax.lax.stop_gradient(summary))
+    count, doubt = to_numpy(jax.lax.stop_gradient(summary))
     # A NaN that comes back from an infinite or a blank entry must not reach the others.
-    table = guarded(jnp.isfinite(table), table)
+    table = stop_gradients_unless(jnp.isfinite(table), table)
     curves = found.curves if found else ()
-    return Hosted(_columns(table, blank), count.astype(np.int32), doubt, curves)
+    return HostResult(_columns(table, blank), count.astype(np.int32), doubt, curves)
 
 
 def _table(rows: Sequence[Any], blank: Any) -> np.ndarray:
@@ -124,7 +129,7 @@ def _columns(table: Numbers, blank: Any) -> Any:
     for like in map(np.asarray, blank):
         field = table[:, start : start + like.size].reshape(len(table), *like.shape)
         if like.dtype.kind != "f":
-            field = concrete(jax.lax.stop_gradient(field))
+            field = to_numpy(jax.lax.stop_gradient(field))
             field = field.astype(bool if like.dtype == bool else np.int32)
         fields.append(field)
         start += like.size
@@ -154,7 +159,7 @@ def _refuse(*_: Any) -> Any:
 
 
 def _slopes(
-    found: Findings,
+    found: HostSearch,
     blank: Any,
     whole: Callable[[Sequence[Any]], Any],
     numbers: list[np.ndarray],
@@ -178,7 +183,7 @@ def _slopes(
         return max(gaps, default=0)
 
     for index in np.ndindex(array.shape):
-        step = digits(0.33) * abs(float(array[index])) or float(precision().tiny) ** 0.25
+        step = digits(0.33) * abs(float(array[index])) or float(float_info().tiny) ** 0.25
         # A number that is as good as 0 has no size of its own, so the model's response sets one.
         if (change := felt(index, step)) < digits(0.7):
             while change < digits(0.7) and step < 1e12 * max(abs(array[index]), 1):

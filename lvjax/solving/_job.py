@@ -12,15 +12,16 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, check_key, numbers
+from .._checks import as_floats, check_key
 from .._errors import InputError
 from .._keys import Key
+from .._types import Numbers
 from ..compiling import tuned_jit
 from ..models import (
-    Entry,
-    Laws,
+    ParameterDistributions,
+    ParameterEntry,
     Spatial,
-    locate,
+    find_parameter,
     prepare,
     scheduled_entries,
     warn_unless_periodic,
@@ -104,12 +105,12 @@ class Job(eqx.Module):
         return _limits.MEMBERS
 
     @property
-    def drawn(self) -> tuple[Entry, ...]:
+    def drawn(self) -> tuple[ParameterEntry, ...]:
         """The parameters that each run draws for itself."""
-        laws: Laws | None = getattr(self, "laws", None)
+        laws: ParameterDistributions | None = getattr(self, "laws", None)
         return laws.entries if laws else ()
 
-    def prepared(self, varied: Iterable[Entry] = ()) -> Self:
+    def prepared(self, varied: Iterable[ParameterEntry] = ()) -> Self:
         """The job as it is compiled: see `prepare`. `varied` are entries from `swept`."""
         own = [dataclasses.replace(e, path=e.path[1:]) for e in varied if e.path[0] == "model"]
         species = getattr(self, "species", None)
@@ -118,17 +119,17 @@ class Job(eqx.Module):
             warn_unless_periodic(model.model if isinstance(model, Spatial) else model, len(species))
         return self if model is self.model else with_field(self, ("model",), model)
 
-    def swept(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
+    def swept(self, key: Key, values: Any) -> tuple[ParameterEntry, np.ndarray]:
         """Where in the job the values of a KEY go, and the values as it stores them."""
-        laws: Laws | None = getattr(self, "laws", None)
+        laws: ParameterDistributions | None = getattr(self, "laws", None)
         if laws and (moment := laws.locate(self.model, key, values)):
-            return Entry(key, ("laws", *moment.path)), numbers(values, str(moment))
+            return ParameterEntry(key, ("laws", *moment.path)), as_floats(values, str(moment))
         return self._swept_directly(key, values)
 
-    def _swept_directly(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
+    def _swept_directly(self, key: Key, values: Any) -> tuple[ParameterEntry, np.ndarray]:
         """`swept`, for a KEY that names no moment of a random parameter."""
-        entry = locate(self.model, key)
-        values = numbers(values, str(entry))
+        entry = find_parameter(self.model, key)
+        values = as_floats(values, str(entry))
         entry.check_each(self.model, values)
         for scheduled in scheduled_entries(self.model):
             if scheduled.key == entry.key[: len(scheduled.key)]:
@@ -146,7 +147,7 @@ class Job(eqx.Module):
         return None
 
 
-def in_any_order(solve: Callable[[Any], Any], job: Job) -> Any:
+def run_with_sorted_snapshots(solve: Callable[[Any], Any], job: Job) -> Any:
     """`solve(job)`, for traced snapshots, whose order could not be checked."""
     order = jnp.argsort(job.snapshots)
     result = solve(with_field(job, ("snapshots",), job.snapshots[order]))
@@ -159,6 +160,6 @@ def key_for_run(key: Any, *, random: bool) -> Array:
 
 
 @tuned_jit
-def run(job: Callable[[Array], Any], key: Array) -> Any:
+def run_job(job: Callable[[Array], Any], key: Array) -> Any:
     """A job's result, compiled once for each structure and not for each value."""
     return job(key)

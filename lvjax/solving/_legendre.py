@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._algebra import select
+from ._algebra import tree_where
 
 _MOST_STAGES = 400
 # So much of the stable interval is used.
@@ -147,8 +147,8 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
             stages = jax.lax.fori_loop(
                 0,
                 self.budget,
-                lambda _, so_far: select(so_far.done < count, one_more(so_far), so_far),
-                select(begun.done > 0, begun, stages),
+                lambda _, so_far: tree_where(so_far.done < count, one_more(so_far), so_far),
+                tree_where(begun.done > 0, begun, stages),
                 unroll=True,
             )
             begun = stages._replace(done=jnp.where(stages.done < count, stages.done, 0))

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import traced
-from ._algebra import exact_step, largest, least_squares_step
+from .._checks import is_traced
+from ._algebra import exact_step, least_squares_step, max_abs_or_one
 
 
 class Iterate(NamedTuple):
@@ -32,7 +32,7 @@ class Iterate(NamedTuple):
 
 def _step_and_residual(now: Iterate) -> Array:
     """The larger of the two. A least-squares step may be short where there is no root."""
-    return jnp.abs(jnp.append(now.change, now.value / largest(now.jacobian, 1)[:, 0])).max()
+    return jnp.abs(jnp.append(now.change, now.value / max_abs_or_one(now.jacobian, 1)[:, 0])).max()
 
 
 def newton(
@@ -126,7 +126,7 @@ def newton_in_python(
                 x, size, found = step(root.x, count)
             except np.linalg.LinAlgError:
                 break
-            if traced(size):
+            if is_traced(size):
                 root = Root(x, found, count + 1, False)
                 continue
             if not size < growth * min(last, 1):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from optimistix import max_norm
 
-from .._checks import Numbers
-from .._errors import InputError, brief
-from .._precision import is_double, precision
+from .._errors import InputError, short_repr
+from .._precision import float_info, is_double
+from .._types import Numbers
 from ..models import with_field
 from ._tsit5 import LoopedTsit5, UnrolledTsit5
 
@@ -40,7 +40,7 @@ def check_solver(solver: Any) -> diffrax.AbstractSolver:
     """Return `solver`, if it is one of diffrax's that can integrate a single equation."""
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(
-            f"solver must be a diffrax solver, such as diffrax.Tsit5(), but is {brief(solver)}."
+            f"solver must be a diffrax solver, such as diffrax.Tsit5(), but is {short_repr(solver)}."
         )
     split = (diffrax.SemiImplicitEuler, diffrax.AbstractFosterLangevinSRK)
     if isinstance(solver, split):
@@ -51,19 +51,19 @@ def check_solver(solver: Any) -> diffrax.AbstractSolver:
     return solver
 
 
-def prepared(solver: Any, tolerance: Numbers, *, reverse_mode: bool = False) -> Any:
+def with_solver_defaults(solver: Any, tolerance: Numbers, *, reverse_mode: bool = False) -> Any:
     """`solver`, with its open choices filled in, as `diffeqsolve` would."""
     if isinstance(solver, UnrolledTsit5) and reverse_mode:
         return LoopedTsit5()
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        inner = prepared(solver.solver, tolerance, reverse_mode=reverse_mode)
+        inner = with_solver_defaults(solver.solver, tolerance, reverse_mode=reverse_mode)
         return with_field(solver, ("solver",), inner)
     if isinstance(solver, diffrax.AbstractRungeKutta) and not reverse_mode:
         solver = with_field(solver, ("scan_kind",), solver.scan_kind or "lax")
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         unset = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().atol
         for name, value in (
-            ("rtol", (4e3 if is_double() else 4) * precision().eps),
+            ("rtol", (4e3 if is_double() else 4) * float_info().eps),
             ("atol", tolerance),
             ("norm", _unless_negligible),
         ):

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, traced
+from .._checks import is_traced
 from .._errors import warn
-from .._precision import if_single
+from .._precision import single_precision_note
+from .._types import Numbers
 
 
-class Code(enum.IntEnum):
+class StatusCode(enum.IntEnum):
     OK = 0
     UNBOUNDED = 1
     UNDEFINED = 2
@@ -33,25 +34,25 @@ class Code(enum.IntEnum):
 _STALLED = "stalled: at t = {time:.6g} species {species} changes faster than any step can follow; "
 _RAN_OUT = "max-steps: the steps ran out at t = {time:.6g}; "
 _MESSAGES = {
-    Code.OK: "ok",
-    Code.UNBOUNDED: "unbounded: species {species} grows without bound at t = {time:.6g}",
-    Code.UNDEFINED: "undefined: the growth rate of species {species} is not a finite number "
+    StatusCode.OK: "ok",
+    StatusCode.UNBOUNDED: "unbounded: species {species} grows without bound at t = {time:.6g}",
+    StatusCode.UNDEFINED: "undefined: the growth rate of species {species} is not a finite number "
     "at t = {time:.6g}",
-    Code.STALLED: _STALLED + "try a stiff solver, such as Kvaerno5, or a looser tolerance",
-    Code.STALLED_IMPLICIT: _STALLED + "try a looser tolerance",
-    Code.STALLED_NOISY: _STALLED.removesuffix("; "),
-    Code.LONG_STEP: "stalled: at t = {time:.6g} the fixed step is too long for species {species}; "
+    StatusCode.STALLED: _STALLED + "try a stiff solver, such as Kvaerno5, or a looser tolerance",
+    StatusCode.STALLED_IMPLICIT: _STALLED + "try a looser tolerance",
+    StatusCode.STALLED_NOISY: _STALLED.removesuffix("; "),
+    StatusCode.LONG_STEP: "stalled: at t = {time:.6g} the fixed step is too long for species {species}; "
     "give a shorter step, or none",
-    Code.MAX_STEPS: _RAN_OUT + "raise max_steps, or try a stiff solver, such as Kvaerno5",
-    Code.TOO_FEW_STEPS: _RAN_OUT + "raise max_steps",
-    Code.SLIDING: _RAN_OUT
+    StatusCode.MAX_STEPS: _RAN_OUT + "raise max_steps, or try a stiff solver, such as Kvaerno5",
+    StatusCode.TOO_FEW_STEPS: _RAN_OUT + "raise max_steps",
+    StatusCode.SLIDING: _RAN_OUT
     + "the run is caught where switches meet, and can neither cross them nor "
     "slide along them. Smooth one of them, as with tanh",
-    Code.INFLOW: "undefined: something flows into species {species} while it is absent, which a "
+    StatusCode.INFLOW: "undefined: something flows into species {species} while it is absent, which a "
     "rate per head cannot say; write the model as dndt, in place of f",
-    Code.FULL: "full: no slot is left for species {species} at t = {time:.6g}; raise max_species",
-    Code.MAX_ARRIVALS: "max-arrivals: the arrivals ran out at t = {time:.6g}; raise max_arrivals",
-    Code.INVALID: "invalid: species {species} has a negative start, diffusion, supply or range, "
+    StatusCode.FULL: "full: no slot is left for species {species} at t = {time:.6g}; raise max_species",
+    StatusCode.MAX_ARRIVALS: "max-arrivals: the arrivals ran out at t = {time:.6g}; raise max_arrivals",
+    StatusCode.INVALID: "invalid: species {species} has a negative start, diffusion, supply or range, "
     "or a range over half the domain",
 }
 
@@ -67,20 +68,22 @@ class Status(eqx.Module):
     @property
     def ok(self) -> Numbers:
         """Whether the run reached its end. Works under `jit`."""
-        return self._code == Code.OK.value
+        return self._code == StatusCode.OK.value
 
     @property
     def message(self) -> str | np.ndarray:
         """`"ok"`, or the cause with the species and the time. For a batch, an array of them."""
         codes, species, times = map(np.asarray, (self._code, self._species, self.time))
         messages = np.full(codes.shape, "ok", object)
-        for index in map(tuple, np.argwhere(codes != Code.OK)):
+        for index in map(tuple, np.argwhere(codes != StatusCode.OK)):
             name = self._names[species[index]] if self._names else species[index]
-            messages[index] = _MESSAGES[Code(codes[index])].format(species=name, time=times[index])
+            messages[index] = _MESSAGES[StatusCode(codes[index])].format(
+                species=name, time=times[index]
+            )
         return messages if messages.ndim else str(messages.item())
 
     def __str__(self) -> str:
-        if traced(self):
+        if is_traced(self):
             return "traced"
         messages = self.message
         if isinstance(messages, str):
@@ -92,28 +95,34 @@ class Status(eqx.Module):
         return f"Status({self})"
 
 
-def without_stiff_advice(code: Array, stalled: Code) -> Array:
+def without_stiff_advice(code: Array, stalled: StatusCode) -> Array:
     """The code for a run that a stiff solver cannot help. `stalled` takes the place of STALLED."""
-    code = jnp.where(code == Code.STALLED, stalled.value, code)
-    return jnp.where(code == Code.MAX_STEPS, Code.TOO_FEW_STEPS.value, code)
+    code = jnp.where(code == StatusCode.STALLED, stalled.value, code)
+    return jnp.where(code == StatusCode.MAX_STEPS, StatusCode.TOO_FEW_STEPS.value, code)
 
 
 def is_full(status: Status) -> np.ndarray:
     """Which runs ran out of slots."""
-    return np.asarray(status._code) == Code.FULL
+    return np.asarray(status._code) == StatusCode.FULL
 
 
 def warn_of_failure(status: Status) -> None:
     """Outside JAX's transformations, a failure is not left for the user to discover."""
-    if traced(status) or np.all(status.ok):
+    if is_traced(status) or np.all(status.ok):
         return
     messages = np.ravel(status.message)
     failed = messages[messages != "ok"]
     count = f"{len(failed)} of {len(messages)} runs" if len(messages) > 1 else "The run"
-    numerical = Code.UNBOUNDED, Code.UNDEFINED, Code.STALLED, Code.STALLED_IMPLICIT
-    numerical += (Code.STALLED_NOISY,)
+    numerical = (
+        StatusCode.UNBOUNDED,
+        StatusCode.UNDEFINED,
+        StatusCode.STALLED,
+        StatusCode.STALLED_IMPLICIT,
+    )
+    numerical += (StatusCode.STALLED_NOISY,)
     numerical = np.isin(status._code, numerical).any()
     warn(
         f"{count} failed; abundances after a failure are NaN. The first cause is {failed[0]}."
-        + if_single("abundances end at 1e18, and times have seven digits") * bool(numerical)
+        + single_precision_note("abundances end at 1e18, and times have seven digits")
+        * bool(numerical)
     )

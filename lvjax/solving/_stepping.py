@@ -15,49 +15,54 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, namespace, require, scalar, traced, vector, whole
-from .._errors import InputError, brief, unknown, warn
-from .._precision import if_single, is_double, precision
-from ..hints import greatest
-from ._status import Code
+from .._checks import array_namespace, as_integer, as_scalar, as_vector, check_bounds, is_traced
+from .._errors import InputError, short_repr, unknown_name_error, warn
+from .._precision import float_info, is_double, single_precision_note
+from .._types import Numbers
+from ..hints import max_of_nonnegative
+from ._status import StatusCode
 from ._zeros import bisect
 
 
 def log_ceiling() -> float:
     """The log abundance that counts as unbounded. Products of two such numbers still fit."""
-    return float(np.log(precision().max)) / 2 - 1
+    return float(np.log(float_info().max)) / 2 - 1
 
 
 def safe_log(abundance: Numbers) -> Numbers:
     """The logarithm, which is −inf at 0 with no warning and no NaN in a gradient."""
-    xp = namespace(abundance)
+    xp = array_namespace(abundance)
     return xp.where(abundance == 0, -np.inf, xp.log(xp.where(abundance == 0, 1, abundance)))
 
 
-def held(tree: Any) -> Any:
+def stop_gradients(tree: Any) -> Any:
     """`stop_gradient`, for a pytree whose leaves need not all be arrays."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
-def guarded(differentiable: Array, tree: Any) -> Any:
+def stop_gradients_unless(differentiable: Array, tree: Any) -> Any:
     """`tree`, passing no gradient unless `differentiable`. Not even a NaN gets through."""
 
     def guard(leaf: Any) -> Any:
-        return jnp.where(differentiable, leaf, held(leaf)) if eqx.is_inexact_array(leaf) else leaf
+        return (
+            jnp.where(differentiable, leaf, stop_gradients(leaf))
+            if eqx.is_inexact_array(leaf)
+            else leaf
+        )
 
     return jax.tree.map(guard, tree)
 
 
 def check_tolerance(tolerance: Any) -> Numbers:
     """The tolerance to use: the one asked for, unless the floats cannot meet it."""
-    tolerance = require(scalar(tolerance, "tolerance"), "tolerance", above=0, most=0.1)
-    best = 20 * float(precision().eps)
-    if not traced(tolerance) and tolerance < best:
+    tolerance = check_bounds(as_scalar(tolerance, "tolerance"), "tolerance", above=0, most=0.1)
+    best = 20 * float(float_info().eps)
+    if not is_traced(tolerance) and tolerance < best:
         warn(
-            f"{precision().dtype} cannot meet a tolerance of {tolerance:g}, so {best:.1e} is used."
-            + if_single("seven digits are all there is")
+            f"{float_info().dtype} cannot meet a tolerance of {tolerance:g}, so {best:.1e} is used."
+            + single_precision_note("seven digits are all there is")
         )
-    return namespace(tolerance).maximum(tolerance, best)
+    return array_namespace(tolerance).maximum(tolerance, best)
 
 
 def tolerance_or_default(tolerance: Any) -> Numbers:
@@ -68,31 +73,33 @@ def tolerance_or_default(tolerance: Any) -> Numbers:
 
 def check_max_steps(max_steps: Any) -> int:
     """The limit on steps, cut to what their 32-bit count can reach."""
-    return min(whole(max_steps, "max_steps", 1), 2**31 - 1)
+    return min(as_integer(max_steps, "max_steps", 1), 2**31 - 1)
 
 
 def check_adjoint(adjoint: Any) -> None:
     """Either is accepted, and both modes work with either."""
     if adjoint not in ("reverse", "forward"):
-        raise unknown("adjoint", adjoint, ("reverse", "forward"))
+        raise unknown_name_error("adjoint", adjoint, ("reverse", "forward"))
 
 
 def snapshot_times(snapshots: Any, time: Numbers) -> Numbers:
     """Times from a count, spread evenly from 0 to the end, or from a list."""
     if not isinstance(snapshots, list | tuple | range) and getattr(snapshots, "ndim", 0) == 0:
-        count = whole(snapshots, "snapshots")
-        _limits.at_most(count, _limits.SNAPSHOTS, "snapshots")
+        count = as_integer(snapshots, "snapshots")
+        _limits.check_limit(count, _limits.SNAPSHOTS, "snapshots")
         return time * (np.linspace(0, 1, count) if count != 1 else np.ones(1))
-    times = require(vector(snapshots, "snapshots"), "snapshots", least=0)
-    _limits.at_most(len(times), _limits.SNAPSHOTS, "snapshots")
-    if not traced(times) and (np.diff(times) < 0).any():
-        raise InputError(f"snapshots must be in order of time, but are {brief(times.tolist())}.")
-    if not traced(time):
-        require(times, "The time of a snapshot", most=float(time))
+    times = check_bounds(as_vector(snapshots, "snapshots"), "snapshots", least=0)
+    _limits.check_limit(len(times), _limits.SNAPSHOTS, "snapshots")
+    if not is_traced(times) and (np.diff(times) < 0).any():
+        raise InputError(
+            f"snapshots must be in order of time, but are {short_repr(times.tolist())}."
+        )
+    if not is_traced(time):
+        check_bounds(times, "The time of a snapshot", most=float(time))
     return times
 
 
-class Attempt(NamedTuple):
+class StepAttempt(NamedTuple):
     """One step, which may have been too long."""
 
     end: Array
@@ -120,7 +127,7 @@ class Stepper(eqx.Module):
 
     def attempt(
         self, time: Array, log_abundance: Array, memory: Any, step: Array, stop: Array, args: Any
-    ) -> Attempt:
+    ) -> StepAttempt:
         """Try a step, cut short at `stop`."""
         end = jnp.minimum(time + step, stop)
         reached, error, dense, memory, result = self.solver.step(
@@ -129,15 +136,15 @@ class Stepper(eqx.Module):
         solved = jnp.asarray(result == diffrax.RESULTS.successful)
         if self.tolerance is None:
             accepted = solved & jnp.isfinite(reached).all()
-            return Attempt(end, reached, dense, memory, accepted, jnp.where(accepted, step, 0))
+            return StepAttempt(end, reached, dense, memory, accepted, jnp.where(accepted, step, 0))
 
         # A log abundance of −1e6 has no digits left for a tight tolerance.
         assert error is not None
-        beyond = jnp.abs(error) - 4 * precision().eps * jnp.abs(reached)
+        beyond = jnp.abs(error) - 4 * float_info().eps * jnp.abs(reached)
         order = self.solver.error_order(self.terms)
-        excess = greatest(beyond) / self.tolerance
+        excess = max_of_nonnegative(beyond) / self.tolerance
         accepted, proposed = next_step(excess, solved, order, end - time, step, end == stop)
-        return Attempt(end, reached, dense, memory, accepted, proposed)
+        return StepAttempt(end, reached, dense, memory, accepted, proposed)
 
     def path(self, start: Array, end: Array, dense: Any) -> Callable[[Array], Array]:
         """Log abundances at any time within a step."""
@@ -204,10 +211,10 @@ def diagnose(
     # A blow-up in finite time never reaches the ceiling: it outruns the digits of the time.
     # Its victims may fall faster than it rises.
     growth = jnp.where(alive & unchecked, rate, 0)
-    exploding = growth.max() * time * precision().eps > 1e-5
+    exploding = growth.max() * time * float_info().eps > 1e-5
     causes = [size.max() > log_ceiling(), undefined.any(), exploding, out_of_steps]
-    codes = [Code.UNBOUNDED, Code.UNDEFINED, Code.UNBOUNDED, Code.MAX_STEPS]
-    code = jnp.select(causes, [code.value for code in codes], Code.STALLED.value)
+    codes = [StatusCode.UNBOUNDED, StatusCode.UNDEFINED, StatusCode.UNBOUNDED, StatusCode.MAX_STEPS]
+    code = jnp.select(causes, [code.value for code in codes], StatusCode.STALLED.value)
     leader = jnp.argmax(jnp.where(growth > growth.max() / 10, size, -jnp.inf))
     culprit = jnp.select(causes[:3], [jnp.argmax(size), jnp.argmax(undefined), leader], fastest)
     return code.astype(jnp.int32), culprit.astype(jnp.int32)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..hints import anywhere
-from ._algebra import select
+from ..hints import any_in_batch
+from ._algebra import tree_where
 
 Carry = TypeVar("Carry")
 Record = TypeVar("Record")
@@ -56,7 +56,7 @@ def _is_whole(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
-def rewound(
+def run_and_reverse(
     going: Callable[[Carry], Array],
     step: Callable[[Carry], tuple[Carry, Record]],
     undo: Callable[[Total, Record], Total],
@@ -83,11 +83,11 @@ def rewound(
         """Block `number` starts from a checkpoint. `last` is the next that is to be undone."""
         number, last, saved, numbers, tape, end, total = state
         count, carry, tape = jax.lax.while_loop(
-            lambda state: (state[0] < block) & anywhere(going(state[1])),
+            lambda state: (state[0] < block) & any_in_batch(going(state[1])),
             record,
             (jnp.int32(0), saved.get(_slot(number), start), tape),
         )
-        ended = ~anywhere(going(carry))
+        ended = ~any_in_batch(going(carry))
         due = ended | (number == last)
         total = jax.lax.fori_loop(
             0,
@@ -99,7 +99,7 @@ def rewound(
         saved, numbers = saved.put(slot, carry), jnp.where(slots == slot, number + 1, numbers)
         nearest = jnp.where(numbers < number, numbers, -1).max()
         following = jnp.where(due, nearest, number + 1), jnp.where(due, number - 1, last)
-        return *following, saved, numbers, tape, select(ended, carry, end), total
+        return *following, saved, numbers, tape, tree_where(ended, carry, end), total
 
     slots, zero = np.arange(_CHECKPOINTS), jnp.int32(0)
     saved = _Shelf.of(start, _CHECKPOINTS).put(zero, start)

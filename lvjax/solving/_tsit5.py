@@ -51,7 +51,7 @@ _POWERS = (
 _Step = tuple[Array, Array, dict[str, Any], Array, diffrax.RESULTS]
 
 
-def weighted(weights: Sequence[float] | Any, slopes: Sequence[Array]) -> Array:
+def weighted_sum(weights: Sequence[float] | Any, slopes: Sequence[Array]) -> Array:
     """A sum of slopes, written out."""
     return functools.reduce(
         operator.add, (float(w) * k for w, k in zip(weights, slopes, strict=False))
@@ -97,7 +97,7 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
     ) -> _Step:
         length, slopes, y = terms.contr(t0, t1), [solver_state], y0
         for weights, share in zip(_TABLEAU.a_lower, _TABLEAU.c, strict=True):
-            y = y0 + length * weighted(weights, slopes)
+            y = y0 + length * weighted_sum(weights, slopes)
             slopes.append(terms.vf(t1 if share == 1 else t0 + float(share) * length, y, args))
         return _outcome(y0, y, length, slopes)
 
@@ -129,10 +129,12 @@ class LoopedTsit5(UnrolledTsit5):
 
         rows = np.arange(len(_MATRIX)), np.append(0, _TABLEAU.c), _MATRIX[:, :-1]
         slopes = list(jax.lax.scan(stage, jnp.zeros((len(_MATRIX), *y0.shape), y0.dtype), rows)[0])
-        return _outcome(y0, y0 + length * weighted(_TABLEAU.a_lower[-1], slopes), length, slopes)
+        return _outcome(
+            y0, y0 + length * weighted_sum(_TABLEAU.a_lower[-1], slopes), length, slopes
+        )
 
 
 def _outcome(y0: Array, y1: Array, length: Array, slopes: list[Array]) -> _Step:
-    dense = {"terms": (y0, *(length * weighted(weights, slopes) for weights in _POWERS))}
-    error = length * weighted(_TABLEAU.b_error, slopes)
+    dense = {"terms": (y0, *(length * weighted_sum(weights, slopes) for weights in _POWERS))}
+    error = length * weighted_sum(_TABLEAU.b_error, slopes)
     return y1, error, dense, slopes[-1], diffrax.RESULTS.successful

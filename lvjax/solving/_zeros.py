@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._algebra import select
+from ._algebra import tree_where
 
 # Guesses may creep, so one step in so many halves the bracket anyway.
 _GUESSES = 8
 
 
-class Guess(NamedTuple):
+class ZeroGuess(NamedTuple):
     """Where a probe expects the zero, as a step of Newton's method does."""
 
     place: Array
@@ -27,7 +27,7 @@ class Guess(NamedTuple):
 class Bracket(NamedTuple):
     low: Array
     high: Array
-    guess: Guess | None
+    guess: ZeroGuess | None
 
     @property
     def middle(self) -> Array:
@@ -35,16 +35,20 @@ class Bracket(NamedTuple):
 
 
 def bisect(
-    probe: Callable[[Array], Any], low: Array, high: Array, steps: Any, first: Guess | None = None
+    probe: Callable[[Array], Any],
+    low: Array,
+    high: Array,
+    steps: Any,
+    first: ZeroGuess | None = None,
 ) -> Bracket:
     """Narrow a bracket. `probe` tells whether a place is past the zero.
 
-    Given a `first` guess, `probe` gives a `Guess` too, which is tried next if it lies within the
+    Given a `first` guess, `probe` gives a `ZeroGuess` too, which is tried next if it lies within the
     bracket. Otherwise the bracket is halved exactly `steps` times.
     """
 
     def narrowed(bracket: Bracket, place: Array, past: Array) -> Bracket:
-        return Bracket(*select(past, (bracket.low, place), (place, bracket.high)), guess=None)
+        return Bracket(*tree_where(past, (bracket.low, place), (place, bracket.high)), guess=None)
 
     def halve(_: Array, bracket: Bracket) -> Bracket:
         place = bracket.middle

@@ -10,19 +10,20 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, concrete, numbers, refuse_tracing, require, shape_of
+from .._checks import as_floats, check_bounds, describe_shape, refuse_tracing, to_numpy
 from .._errors import InputError, warn
+from .._types import Numbers
 from ..compiling import tuned_jit
 from ..models import Model
 from ..solving import digits
 from ..trajectories import simulate
 from ._classification import Equilibria
-from ._equilibria import equilibria_of
+from ._equilibria import equilibria_of_rate
 from ._holding import Resting, resting
-from ._rate import Rate, rate_at
-from ._regime import two_species
-from ._settling import Frozen, settle, with_either_solver
-from ._viewpoint import open_viewpoint
+from ._rate import GrowthRate, growth_rate_at
+from ._regime import names_of_two_species
+from ._settling import RateAsModel, settle, with_either_solver
+from ._viewpoint import coordinates_with_free_totals
 
 _CHUNK = 64
 # A separatrix is followed for this many e-folds of abundance, each way from its saddle.
@@ -35,18 +36,18 @@ def basins(model: Model, initial: Any, *, at_time: Any = None) -> np.ndarray:
     `initial` has any number of axes, of which the last is the species.
     """
     refuse_tracing("basins", "Use equilibria with a start.", initial)
-    starts = require(numbers(initial, "initial"), "initial")
+    starts = check_bounds(as_floats(initial, "initial"), "initial")
     if not starts.ndim or not starts.size:
         raise InputError(
-            f"initial must hold a start, with the species last, but is {shape_of(starts)}."
+            f"initial must hold a start, with the species last, but is {describe_shape(starts)}."
         )
     flat = starts.reshape(-1, starts.shape[-1])
-    _limits.at_most(len(flat), _limits.MEMBERS, "starts")
-    view = open_viewpoint(model, flat.shape[1])
-    require(starts * ~np.array(view.signed or False), "initial", least=0)
-    (rate, time), flat = rate_at(view.of(model), view.species, at_time), view.inward(flat)
+    _limits.check_limit(len(flat), _limits.MEMBERS, "starts")
+    view = coordinates_with_free_totals(model, flat.shape[1])
+    check_bounds(starts * ~np.array(view.signed or False), "initial", least=0)
+    (rate, time), flat = growth_rate_at(view.of(model), view.species, at_time), view.inward(flat)
     refuse_tracing("basins", "Use equilibria with a start.", rate, time)
-    known, rate = equilibria_of(rate, time).abundance, resting(rate)
+    known, rate = equilibria_of_rate(rate, time).abundance, resting(rate)
     rows = []
     for first in range(0, len(flat), _CHUNK):
         chunk = np.resize(flat[first : first + _CHUNK], (_CHUNK, flat.shape[1]))
@@ -65,7 +66,9 @@ def basins(model: Model, initial: Any, *, at_time: Any = None) -> np.ndarray:
 
 
 @tuned_jit
-def _settle_all(rate: Rate, time: Array, starts: Array, stiff: bool) -> tuple[Array, Array, Array]:
+def _settle_all(
+    rate: GrowthRate, time: Array, starts: Array, stiff: bool
+) -> tuple[Array, Array, Array]:
     return jax.vmap(lambda start: settle(rate, time, start, stiff))(starts)
 
 
@@ -86,22 +89,26 @@ def separatrices(model: Model, *, at_time: Any = None) -> list[np.ndarray]:
     Each curve is an array of points by species. Under founder control there is one, and it parts
     the basin of one species from that of the other.
     """
-    view = open_viewpoint(model, two_species(model, "A separatrix"))
-    rate, time = rate_at(view.of(model), view.species, at_time)
+    view = coordinates_with_free_totals(model, names_of_two_species(model, "A separatrix"))
+    rate, time = growth_rate_at(view.of(model), view.species, at_time)
     refuse_tracing("separatrices", "Use equilibria for the saddle.", rate, time)
-    return [*map(view.outward, separatrices_among(equilibria_of(rate, time), rate, time))]
+    return [
+        *map(view.outward, separatrices_of_equilibria(equilibria_of_rate(rate, time), rate, time))
+    ]
 
 
-def separatrices_among(
-    found: Equilibria, rate: Rate, time: Numbers, *, explicit: bool = False
+def separatrices_of_equilibria(
+    found: Equilibria, rate: GrowthRate, time: Numbers, *, explicit: bool = False
 ) -> list[np.ndarray]:
     """`separatrices`, from the equilibria. If `explicit`, no stiff solver is ever compiled."""
     saddles = found.abundance[(found.type == "saddle") & (found.abundance > 0).all(axis=1)]
     return [_stable_manifold(rate, time, saddle, explicit) for saddle in saddles]
 
 
-def _stable_manifold(rate: Rate, time: Numbers, saddle: np.ndarray, explicit: bool) -> np.ndarray:
-    jacobian, on_a_switch = concrete(jacobian_at(rate, time, saddle))
+def _stable_manifold(
+    rate: GrowthRate, time: Numbers, saddle: np.ndarray, explicit: bool
+) -> np.ndarray:
+    jacobian, on_a_switch = to_numpy(jacobian_at(rate, time, saddle))
     values, vectors = np.linalg.eig(jacobian * saddle)
     inward, outward = np.argsort(values)
     slowest = np.asarray(np.abs(values if on_a_switch else values[inward]).min() / 100)
@@ -113,14 +120,14 @@ def _stable_manifold(rate: Rate, time: Numbers, saddle: np.ndarray, explicit: bo
     direction = first * vectors[:, inward] * np.sign(vectors[:, inward].sum() or 1)
     arms = []
     for start in (saddle * np.exp(-direction), saddle * np.exp(direction)):
-        points = np.asarray(backwards_from(rate, time, start, slowest, solver))
+        points = np.asarray(stable_manifold_arm(rate, time, start, slowest, solver))
         # An arm ends early where the model stops being defined.
         arms.append(points[np.isfinite(points).all(axis=1)])
     return np.concatenate([arms[0][::-1], saddle[None], arms[1]])
 
 
 @tuned_jit
-def jacobian_at(rate: Rate, time: Array, n: Array) -> tuple[Array, Array]:
+def jacobian_at(rate: GrowthRate, time: Array, n: Array) -> tuple[Array, Array]:
     """That of the growth rates at an equilibrium; and whether it is held on a switch."""
     jacobian = rate.with_jacobian(time, n)[1]
     if not (isinstance(rate := resting(rate), Resting) and rate.holds):
@@ -130,9 +137,11 @@ def jacobian_at(rate: Rate, time: Array, n: Array) -> tuple[Array, Array]:
 
 
 @tuned_jit
-def backwards_from(rate: Rate, time: Array, start: Array, slowest: Array, solver: Any) -> Array:
+def stable_manifold_arm(
+    rate: GrowthRate, time: Array, start: Array, slowest: Array, solver: Any
+) -> Array:
     """One arm of a separatrix: the points that lead to `start`."""
-    model = _Backwards(Frozen(rate, time), slowest)
+    model = _Backwards(RateAsModel(rate, time), slowest)
     times = _LENGTH * np.linspace(0, 1, 1000) ** 2
     options: dict[str, Any] = {"solver": solver, "max_steps": 200_000}
     return simulate(model, start, time=_LENGTH, snapshots=times, **options).abundance

@@ -9,11 +9,11 @@ from ..compiling import quick_jit
 from ..models import Model
 from ..solving import bisect, implicit_root
 from ._holding import resting
-from ._rate import Rate, Species, rate_in_time
+from ._rate import GrowthRate, SpeciesOption, rate_in_time
 from ._scales import abundance_grid
 
 
-def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
+def capacities(rate: GrowthRate, p: Array) -> tuple[Array, Array]:
     """Where each species rests alone, or 0; and whether it comes there from any abundance."""
     count = len(rate.species)
     empty = jnp.zeros(count)
@@ -24,7 +24,7 @@ def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
         return jnp.where(grows & (own < 0), -growth / jnp.where(own < 0, own, -1), 0), limited
 
     def alone(index: Array) -> tuple[Array, Array]:
-        def own(size: Array, rate: Rate = rate.written) -> Array:
+        def own(size: Array, rate: GrowthRate = rate.written) -> Array:
             return rate(p, empty.at[index].set(size))[index]
 
         grid = jnp.asarray(abundance_grid())
@@ -40,12 +40,12 @@ def capacities(rate: Rate, p: Array) -> tuple[Array, Array]:
     return jax.vmap(alone)(jnp.arange(count))
 
 
-def capacities_in_time(model: Model, species: Species, times: np.ndarray) -> np.ndarray:
+def capacities_in_time(model: Model, species: SpeciesOption, times: np.ndarray) -> np.ndarray:
     """Capacities by time and species; NaN for one that cannot live alone, or has no limit."""
     levels = np.asarray(_at_each(rate_in_time(model, species), times))
     return np.where(levels > 0, levels, np.nan)
 
 
 @quick_jit
-def _at_each(rate: Rate, times: Array) -> Array:
+def _at_each(rate: GrowthRate, times: Array) -> Array:
     return jax.lax.map(lambda time: capacities(rate, time)[0], times)

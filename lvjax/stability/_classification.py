@@ -9,27 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, traced
-from .._errors import listing
-from .._text import counted, table, together
-from ..hints import unbatched
+from .._checks import is_traced
+from .._errors import comma_list
+from .._text import aligned_table, and_list, with_count
+from .._types import Numbers
+from ..hints import loop_under_vmap
 from ..models import OR_SIGNED
-from ..programs import lacks_derivative
+from ..programs import nan_derivative_if
 from ..solving import (
     block_eigenvalues,
     digits,
-    guarded,
-    held,
     implicit_root,
-    largest,
-    restricted,
-    with_slopes_of,
-    zero_where,
+    max_abs_or_one,
+    present_block,
+    round_to_zero,
+    stop_gradients,
+    stop_gradients_unless,
+    with_derivatives_of,
 )
 from ._fixed_points import DEGENERACIES, TYPES, Exponents, is_stable, judged
 from ._groups import Invasion, invasion_at, invasion_rounding
 from ._holding import Resting
-from ._rate import Rate
+from ._rate import GrowthRate
 
 _MOST_ROWS = 24
 
@@ -52,7 +53,7 @@ class Point(NamedTuple):
 
 
 def describe(
-    rate: Rate,
+    rate: GrowthRate,
     p: Array,
     n: Array,
     found: Array,
@@ -69,22 +70,26 @@ def describe(
     out, which saves tracing them.
     """
     present, fixed = n > 0, jax.lax.stop_gradient(n)
-    rate = guarded(found & jnp.isfinite(rate(p, n)).all(), rate)
-    among = invasion_at(held(rate), held(p), fixed) if rate.open and varied else None
+    rate = stop_gradients_unless(found & jnp.isfinite(rate(p, n)).all(), rate)
+    among = (
+        invasion_at(stop_gradients(rate), stop_gradients(p), fixed)
+        if rate.open and varied
+        else None
+    )
     n = _moving(rate, p, fixed, singular, among)
     jacobian = rate.with_jacobian(p, n)[1]
     rates, groups, among_absent, smooth = invasion_at(rate, p, n)
     noise = invasion_rounding(rate, p, n)
     invasion = jnp.where(
-        present, 0, zero_where((jnp.abs(rates) <= noise) & (noise < jnp.inf), rates)
+        present, 0, round_to_zero((jnp.abs(rates) <= noise) & (noise < jnp.inf), rates)
     )
 
-    matrix = restricted(jacobian, present, 0.0) * n
+    matrix = present_block(jacobian, present, 0.0) * n
     inner = jnp.arange(len(n)) < present.sum()
-    values = _sharpened(block_eigenvalues(matrix, present), restricted(matrix, present), inner)
+    values = _sharpened(block_eigenvalues(matrix, present), present_block(matrix, present), inner)
     hold = rate.spectrum(p, n, present) if isinstance(rate, Resting) and rate.holds else None
     if hold is not None:
-        real = zero_where(jnp.abs(hold.values.real) <= hold.noise, hold.values.real)
+        real = round_to_zero(jnp.abs(hold.values.real) <= hold.noise, hold.values.real)
         values = jnp.where(hold.applies, jax.lax.complex(real, hold.values.imag), values)
     size = jnp.where(inner, jnp.abs(values), jnp.inf)
     zero = singular & (size <= jnp.maximum(size.min(), digits(0.7) * jnp.abs(matrix).sum()))
@@ -94,26 +99,26 @@ def describe(
     outer = _of_the_absent(
         jnp.where(smooth, invasion, jnp.nan), groups, among_absent, present, grouped=rate.open
     )
-    real = jnp.where(inner, zero_where(zero | neutral, values.real), outer.real)
+    real = jnp.where(inner, round_to_zero(zero | neutral, values.real), outer.real)
     imaginary = jnp.where(inner, jnp.where(turns, values.imag, 0), outer.imag)
     exponents = Exponents(real, imaginary, imaginary != 0, jnp.isfinite(real).all())
     order, kind, degeneracy, settled = judged(exponents, present, invasion, groups, rate.fading)
     values = jax.lax.complex(real, imaginary)[order]
     if among is not None:
-        values = with_slopes_of(values, values + _by_inflows(rate, p, n, groups, values))
+        values = with_derivatives_of(values, values + _by_inflows(rate, p, n, groups, values))
     if hold is not None:
         values += jnp.where(inner, hold.endless, 0)[order]
         if among is not None:
-            values = lacks_derivative(hold.applies, values, jnp.where(present, 0, n).sum())
+            values = nan_derivative_if(hold.applies, values, jnp.where(present, 0, n).sum())
     numbers = (
-        lacks_derivative(found & singular, each, rate.total(p)) for each in (n, values, invasion)
+        nan_derivative_if(found & singular, each, rate.total(p)) for each in (n, values, invasion)
     )
     n, values, invasion = (jnp.where(found, each, jnp.nan) for each in numbers)
     degeneracy = jnp.where(line, DEGENERACIES.index("line-of-equilibria"), degeneracy)
     return Point(n, values, invasion, found * kind, found * degeneracy, found & settled)
 
 
-def _moving(rate: Rate, p: Array, n: Array, singular: Array, among: Invasion | None) -> Array:
+def _moving(rate: GrowthRate, p: Array, n: Array, singular: Array, among: Invasion | None) -> Array:
     """An equilibrium, with its derivatives. An inflow of 0 gives one to an absent species."""
     present = n > 0
     fed = jnp.zeros_like(present)
@@ -129,10 +134,10 @@ def _moving(rate: Rate, p: Array, n: Array, singular: Array, among: Invasion | N
     return jnp.where(present | fed, implicit_root(residual, n), 0)
 
 
-def _by_inflows(rate: Rate, p: Array, n: Array, groups: Array, values: Array) -> Array:
+def _by_inflows(rate: GrowthRate, p: Array, n: Array, groups: Array, values: Array) -> Array:
     """0, with the derivative that each eigenvalue has because an inflow joins the blocks."""
     whole = rate.flow_jacobian(p, n)
-    whole = jnp.where(jnp.isfinite(held(whole)).all(), whole, 0)
+    whole = jnp.where(jnp.isfinite(stop_gradients(whole)).all(), whole, 0)
     parted = jnp.where((n == 0)[:, None] & ~groups, 0, whole)
     both = jax.vmap(block_eigenvalues, (0, None))(
         jnp.stack([whole, parted]), jnp.ones(len(n), bool)
@@ -150,7 +155,7 @@ def _of_the_absent(
     several = groups.sum(axis=1) > 1
     values = block_eigenvalues(jnp.where(groups, jacobian, 0), several)
     noise = digits(0.7) * jnp.abs(jnp.where(several, jnp.diag(jacobian), 0)).sum()
-    real = zero_where(jnp.abs(values.real) <= noise, values.real)
+    real = round_to_zero(jnp.abs(values.real) <= noise, values.real)
     imaginary = jnp.where(jnp.abs(values.imag) > 30 * digits(0.5) * jnp.abs(values), values.imag, 0)
     order = jnp.argsort(2 * ~present - several)
     shared = jnp.roll(jax.lax.complex(real, imaginary), present.sum())
@@ -162,8 +167,8 @@ def _sharpened(values: Array, matrix: Array, inner: Array) -> Array:
     rough, matrix = jax.lax.stop_gradient((jnp.where(inner, values, 1), matrix))
     sizes = jnp.where(inner, jnp.abs(rough), jnp.inf)
     least = jnp.arange(len(values)) == jnp.argmin(sizes)
-    rows = largest(matrix, 1)
-    sign, logarithm = unbatched(jnp.linalg.slogdet, matrix / rows)
+    rows = max_abs_or_one(matrix, 1)
+    sign, logarithm = loop_under_vmap(jnp.linalg.slogdet, matrix / rows)
     others = jnp.log(jnp.where(least, 1, rough)).sum()
     sharp = sign * jnp.exp(logarithm + jnp.log(rows).sum() - others).real
     lost = least & (rough.imag == 0) & (sizes < digits(0.5) * jnp.where(inner, sizes, 0).max())
@@ -223,7 +228,7 @@ class Equilibria(eqx.Module):
     @property
     def _counted(self) -> str:
         nouns = ("periodic state",) if self._periodic else ("equilibrium", "equilibria")
-        return counted(int(self.count), *nouns)
+        return with_count(int(self.count), *nouns)
 
     @property
     def stable(self) -> Numbers:
@@ -250,7 +255,7 @@ class Equilibria(eqx.Module):
         """Sentences on what is degenerate, and on what the list may lack."""
         names, notes = np.array(self.species, object), [MISSED_TOTAL] * bool(np.any(self._missed))
         if self._needs_start:
-            notes.append(start_needed(self._kept))
+            notes.append(initial_needed_text(self._kept))
         elif self._kept:
             notes.append(
                 f"The model is closed: it keeps {self._kept} as at the start. The states and "
@@ -258,12 +263,12 @@ class Equilibria(eqx.Module):
             )
         if np.any(self._parallel):
             notes.append(
-                f"The nullclines of {together(names[np.asarray(self._parallel)])} are parallel, "
+                f"The nullclines of {and_list(names[np.asarray(self._parallel)])} are parallel, "
                 "so those species have no equilibrium together."
             )
         if np.any(self._drained):
             notes.append(
-                f"A fixed outflow can empty {together(names[np.asarray(self._drained)])}. That is "
+                f"A fixed outflow can empty {and_list(names[np.asarray(self._drained)])}. That is "
                 "for good, but no equilibrium, since the outflow does not vanish: it is not "
                 "listed." + f" {OR_SIGNED}" * (not self._in_space)
             )
@@ -306,7 +311,7 @@ class Equilibria(eqx.Module):
         return len(self.abundance)
 
     def __repr__(self) -> str:
-        if traced(self) or np.ndim(self.count):
+        if is_traced(self) or np.ndim(self.count):
             return f"Equilibria({len(self.species)} species, batch of shape {self.count.shape})"
         head = self._counted
         return "\n".join([f"{head}, {self.stable.sum():,} stable:", *rows_of(self), *self.notes])
@@ -318,7 +323,7 @@ MISSED_TOTAL = (
 )
 
 
-def start_needed(kept: str) -> str:
+def initial_needed_text(kept: str) -> str:
     """For a closed system that keeps these totals."""
     return (
         f"The model is closed: it keeps {kept} constant. The answer depends on that, so a start "
@@ -351,7 +356,7 @@ def rows_of(found: Equilibria) -> list[str]:
         if len(species) <= 4:
             rows.append([*n.tolist(), types[i], eigenvalue_text(values)])
         else:
-            living = listing(np.array(species, object)[found._living[i] > 0], 16) or "none"
+            living = comma_list(np.array(species, object)[found._living[i] > 0], 16) or "none"
             rows.append([types[i], _complex(values[0]), living])
     few = [*species, "type", "eigenvalues"]
     header = few if len(species) <= 4 else ["type", "leading eigenvalue", "species present"]
@@ -359,7 +364,7 @@ def rows_of(found: Equilibria) -> list[str]:
         header = [name.replace("eigenvalue", "exponent") for name in header[len(header) - 2 :]]
         header = [*(species if len(species) <= 4 else ["type"]), *header, "period"]
         rows = [[*row, float(found.period[i])] for row, i in zip(rows, order, strict=True)]
-    return table(header, rows, total=count) if rows else []
+    return aligned_table(header, rows, total=count) if rows else []
 
 
 def eigenvalue_text(values: np.ndarray) -> str:

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, concrete, namespace
+from .._checks import array_namespace, to_numpy
+from .._types import Numbers
 from ..compiling import quick_jit
 from ..models import Kinetics, Model, View
-from ..solving import digits, held, inverse, largest, matmul, scattered
+from ..solving import digits, generic_numbers, inverse, matmul, max_abs_or_one, stop_gradients
 
 
 class Closed(View):
@@ -80,7 +81,7 @@ def closed(
     Unless the `weights` are `fixed`, they only say which species count in each total.
     """
     members = tuple(tuple(np.flatnonzero(row).tolist()) for row in weights)
-    found = concrete(_measured(model, weights, levels, start, times, None if fixed else members))
+    found = to_numpy(_measured(model, weights, levels, start, times, None if fixed else members))
     signed = model.signed if isinstance(model, View) else ()
     return Closed(model, len(start), balanced(weights), signed, *found)
 
@@ -92,14 +93,16 @@ def _measured(
     """The weights, the totals, and a rate at which the totals turn over."""
     count, kinetics = len(start), Kinetics.of(model, len(start))
     size = 2 if members is None else 2 * max(map(len, members)) + 4
-    points = typical_start(held(start), weights) * np.exp(2 * scattered(size, count) - 1)
-    when = times[(scattered(size) * len(times)).astype(int)]
+    points = typical_start(stop_gradients(start), weights) * np.exp(
+        2 * generic_numbers(size, count) - 1
+    )
+    when = times[(generic_numbers(size) * len(times)).astype(int)]
     changes = jax.vmap(kinetics.change)(when, points)
     changes = jnp.where(jnp.isfinite(changes).all(axis=1, keepdims=True), changes, 0)
     if members is not None:
         weights = jnp.stack([_balancing(changes, np.array(each)) for each in members])
     gross, stock = (matmul(jnp.abs(x), jnp.abs(weights).T) for x in (changes, points))
-    speed = 0.618 * jnp.sqrt(jnp.mean(held(gross / stock) ** 2))
+    speed = 0.618 * jnp.sqrt(jnp.mean(stop_gradients(gross / stock) ** 2))
     totals = jnp.where(jnp.isnan(levels), matmul(weights, start), levels)
     return weights, totals, jnp.where(speed > 0, speed, 1)
 
@@ -110,7 +113,7 @@ def _balancing(changes: Array, members: np.ndarray) -> Array:
     if len(members) == 1:
         return weights
     first, others = changes[:, members[0]], changes[:, members[1:]]
-    sizes = largest(others, 0)
+    sizes = max_abs_or_one(others, 0)
     others, rest = others / sizes, jnp.zeros(len(members) - 1)
     solver = matmul(inverse(matmul(others.T, others)), others.T)
     for _ in range(2):
@@ -120,14 +123,14 @@ def _balancing(changes: Array, members: np.ndarray) -> Array:
 
 def arrival_sizes(start: Numbers) -> Numbers:
     """An abundance for each species: that of a start, or for one who lacks it, the least there."""
-    xp, start = namespace(start), abs(start)
+    xp, start = array_namespace(start), abs(start)
     least = xp.where(start > 0, start, np.inf).min()
     return xp.where(start > 0, start, xp.where(least < np.inf, least, 1))
 
 
 def typical_start(start: Numbers, weights: Numbers) -> Numbers:
     """`start`, with a fair share of its totals for each species, however rare it is there."""
-    xp, start, weights = namespace(start, weights), abs(start), abs(weights)
+    xp, start, weights = array_namespace(start, weights), abs(start), abs(weights)
     stocks = (weights * start).sum(axis=1, keepdims=True) / xp.where(weights > 0, weights, 1)
     share = xp.where((weights > 0) & (stocks > 0), 0.3 * stocks, np.inf).min(axis=0, initial=np.inf)
     return xp.where(share < np.inf, xp.maximum(start, share), arrival_sizes(start))
@@ -135,7 +138,7 @@ def typical_start(start: Numbers, weights: Numbers) -> Numbers:
 
 def own_modes(values: Numbers, added: Numbers) -> Numbers:
     """The places, along the last axis, of all the values but the nearest to those `added`."""
-    xp, (values, added) = namespace(values, added), held((values, added))
+    xp, (values, added) = array_namespace(values, added), stop_gradients((values, added))
     gaps = xp.nan_to_num(abs(values - added[0]), nan=np.inf)
     return xp.sort(xp.argsort(gaps, axis=-1)[..., len(added) :], axis=-1)
 
@@ -150,7 +153,7 @@ def balanced(weights: np.ndarray) -> np.ndarray:
 
 def spans(needs: Numbers, present: Numbers) -> Numbers:
     """Whether the species present can give each of these sums any value."""
-    xp = namespace(needs, present)
+    xp = array_namespace(needs, present)
     rows, free = needs * present, True
     for number in range(len(needs)):
         size = xp.linalg.norm(rows[number])

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, concrete, namespace, require, scalar, traced
-from .._errors import InputError, listing, warn
-from .._precision import if_single
+from .._checks import array_namespace, as_scalar, check_bounds, is_traced, to_numpy
+from .._errors import InputError, comma_list, warn
+from .._precision import single_precision_note
+from .._types import Numbers
 from ..compiling import quick_jit
-from ..hints import in_stages, nested, unbatched
+from ..hints import compile_in_parallel, is_under_transformation, loop_under_vmap
 from ..models import Kinetics, Model, check_model, prepare
 from ..programs import nan_if, with_derivatives
 from ..solving import (
-    Clock,
     Status,
+    TimeDependence,
     UnrolledTsit5,
     block_eigenvalues,
     digits,
@@ -27,10 +28,10 @@ from ..solving import (
     implicit_root,
     log_ceiling,
     newton,
-    run,
+    run_job,
     value_and_jacobian,
 )
-from ..trajectories import Course, simulate, species_and_start, trajectory_job
+from ..trajectories import Integrator, simulate, species_and_initial, trajectory_job
 from ._closed import own_modes
 from ._floquet import floquet
 from ._flow import Flow
@@ -38,11 +39,11 @@ from ._groups import invasion_along, invasion_at
 from ._guesses import lap_of
 from ._orbits import Solution
 from ._periodic import forced_rate, in_full, measured
-from ._rate import Rate, is_forced, rate_in_time
+from ._rate import GrowthRate, is_forced, rate_in_time
 from ._scales import scales_of
-from ._settling import Frozen
+from ._settling import RateAsModel
 from ._shooting import invasion_in_a_lap, peak, stretch
-from ._viewpoint import viewpoint
+from ._viewpoint import coordinates_for
 
 _POINTS = 1024
 _MOST_STEPS = 200_000
@@ -99,14 +100,16 @@ class Cycle(eqx.Module):
         return np.where(self._status.ok, np.asarray(messages, object), self._status.message)[()]
 
     def __repr__(self) -> str:
-        if traced(self) or np.ndim(self.period):
+        if is_traced(self) or np.ndim(self.period):
             return f"Cycle(batch of shape {self.period.shape})"
         if not self.ok:
             return f"Cycle(none; {self.message})"
         swings = zip(self.species, self.minimum, self.maximum, strict=True)
-        ranges = listing(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in swings)
+        ranges = comma_list(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in swings)
         rates = zip(self.species, self.invasion, strict=True)
-        invaders = listing(f"{name} can invade, at {rate:.6g}" for name, rate in rates if rate > 0)
+        invaders = comma_list(
+            f"{name} can invade, at {rate:.6g}" for name, rate in rates if rate > 0
+        )
         return f"Cycle(period {self.period:.6g}; {'; '.join(filter(None, [ranges, invaders]))})"
 
 
@@ -119,10 +122,10 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
     For a model with a `period` it is the periodic state, from the start of a period. It may take
     up to 16 periods to repeat.
     """
-    species, initial = species_and_start(check_model(model), initial)
+    species, initial = species_and_initial(check_model(model), initial)
     model = prepare(model, species)
-    time = require(scalar(time, "time"), "time", above=0)
-    view = viewpoint(model, species, initial)
+    time = check_bounds(as_scalar(time, "time"), "time", above=0)
+    view = coordinates_for(model, species, initial)
     model, initial = view.of(model), view.inward(initial)
     rate = rate_in_time(model, species)
     if is_forced(model, species):
@@ -133,11 +136,11 @@ def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
             "which it repeats. Give it a period, or use simulate."
         )
     else:
-        result = concrete(cycle_of(rate, np.zeros(()), initial, time))
-    if not traced(result) and not result.ok:
+        result = to_numpy(cycle_of(rate, np.zeros(()), initial, time))
+    if not is_traced(result) and not result.ok:
         warn(
             f"No cycle was found, so its figures are NaN. The cause is {result.message}."
-            + if_single("a small or weakly attracting cycle can be missed")
+            + single_precision_note("a small or weakly attracting cycle can be missed")
         )
     own = {
         name: view.outward(getattr(result, name)) for name in ("minimum", "maximum", "abundance")
@@ -178,20 +181,22 @@ def _forced_cycle(model: Model, species: tuple[str, ...], initial: Numbers, time
     blank = _Lap(0.0, zero, zero, np.zeros((_POINTS + 1, len(species))), 0.0, zero, 0)
     found = measured(rate, initial, time, _lap, blank, 1)
     *figures, code = (field.sum(axis=0) for field in found.rows)
-    code = namespace(code, found.count).where(found.count > 0, code, 3).astype(np.int32)
+    code = array_namespace(code, found.count).where(found.count > 0, code, 3).astype(np.int32)
     status = Status(time, np.int32(0), np.int32(0), species)
-    if not traced((rate, code)) and code == 3:
-        status = concrete(run(trajectory_job(model, initial, time=time), jax.random.key(0)).status)
-    figures = [namespace(each).where(code == 0, each, np.nan)[()] for each in figures]
+    if not is_traced((rate, code)) and code == 3:
+        status = to_numpy(
+            run_job(trajectory_job(model, initial, time=time), jax.random.key(0)).status
+        )
+    figures = [array_namespace(each).where(code == 0, each, np.nan)[()] for each in figures]
     fields: list[Any] = [*figures, code, status, species]
     return Cycle(*fields)
 
 
-def cycle_of(rate: Rate, p: Numbers, initial: Numbers, time: Numbers) -> Cycle:
+def cycle_of(rate: GrowthRate, p: Numbers, initial: Numbers, time: Numbers) -> Cycle:
     """`limit_cycle`, for a rate at one value of `p`."""
-    if nested(rate, p, initial, time):
+    if is_under_transformation(rate, p, initial, time):
         return _differentiable(rate, p, initial, time)
-    return in_stages(_approached, _closed, rate, p, initial, time)
+    return compile_in_parallel(_approached, _closed, rate, p, initial, time)
 
 
 @quick_jit
@@ -213,21 +218,21 @@ class _Approach(NamedTuple):
 
 
 @quick_jit
-def _approached(rate: Rate, p: Array, initial: Array, time: Array) -> _Approach:
+def _approached(rate: GrowthRate, p: Array, initial: Array, time: Array) -> _Approach:
     late = time * np.linspace(0.75, 1, 256)
-    early = simulate(Frozen(rate, p), initial, time=time, snapshots=late)
+    early = simulate(RateAsModel(rate, p), initial, time=time, snapshots=late)
     # Those that have stayed far below the abundance at which they are felt have died out.
     present = early.log_abundance.max(axis=0) > jnp.log(digits(0.5) * scales_of(rate, p)[0])
     start = jnp.where(present, early.log_final, 0)
     heading = jnp.where(present, rate(p, jnp.where(present, jnp.exp(start), 0)), 0)
     heading /= jnp.linalg.norm(heading)
-    back = _first_return(Frozen(rate, p), present, start, heading, time)
+    back = _first_return(RateAsModel(rate, p), present, start, heading, time)
     return _Approach(early.log_final, early.status, present, heading, back)
 
 
 @quick_jit
 def _closed(
-    rate: Rate, p: Array, initial: Array, time: Array, early: _Approach, varied: bool = False
+    rate: GrowthRate, p: Array, initial: Array, time: Array, early: _Approach, varied: bool = False
 ) -> Cycle:
     fixed, count, (*_, present, heading, back) = jax.lax.stop_gradient(rate), len(initial), early
     start = jnp.where(present, early.log_final, 0)
@@ -235,10 +240,10 @@ def _closed(
     def abundance(y: Array) -> Array:
         return jnp.where(present, jnp.exp(y), 0)
 
-    def orbit(rate: Rate, y: Array, period: Array, points: int) -> Array:
+    def orbit(rate: GrowthRate, y: Array, period: Array, points: int) -> Array:
         return stretch(rate, p, jnp.where(present, y, -jnp.inf), period, points + 1)
 
-    def gap(x: Array, rate: Rate) -> Array:
+    def gap(x: Array, rate: GrowthRate) -> Array:
         """How far the loop from x[:-1], for exp(x[-1]) guessed periods, is from closing."""
         end = orbit(rate, x[:-1], back.time * jnp.exp(x[-1]), 1)[-1]
         return jnp.append(jnp.where(present, end - x[:-1], x[:-1]), heading @ (x[:-1] - start))
@@ -250,7 +255,9 @@ def _closed(
         tolerance=digits(0.58),
         steps=12 * (back.found & moving),
         # Around a centre every loop closes. The least step keeps the one that the run is on.
-        solve=lambda matrix, target: unbatched(jnp.linalg.lstsq, matrix, target, digits(0.4))[0],
+        solve=lambda matrix, target: loop_under_vmap(jnp.linalg.lstsq, matrix, target, digits(0.4))[
+            0
+        ],
         error=lambda now: jnp.abs(now.value).max() / back.size,
     )
     x, matrix = loop.x, loop.jacobian
@@ -314,8 +321,8 @@ def _first_return(
 ) -> _Return:
     """When the run next passes close by `start`, going the same way."""
     kinetics, tolerance = Kinetics.of(model, len(start)), jnp.asarray(digits(0.55))
-    clock = Clock(None, None, len(start))
-    course = Course(kinetics, clock, UnrolledTsit5(), tolerance, interrupted=False)
+    clock = TimeDependence(None, None, len(start))
+    course = Integrator(kinetics, clock, UnrolledTsit5(), tolerance, interrupted=False)
 
     def away(point: Any) -> Array:
         return jnp.where(present, point.logs - start, 0)

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, concrete, namespace, per_species, require, traced, vector
-from .._errors import InputError, listing
+from .._checks import array_namespace, as_vector, check_bounds, is_traced, per_species, to_numpy
+from .._errors import InputError, comma_list
+from .._types import Numbers
 from ..compiling import quick_jit
-from ..models import FieldModel, Mixed, Spatial, check_field_model, prepare
-from ._equilibria import states_of
-from ._rate import Rate, rate_at
-from ._viewpoint import open_viewpoint, viewpoint
+from ..models import FieldModel, Spatial, UniformField, check_field_model, prepare
+from ._equilibria import equilibria_of_model
+from ._rate import GrowthRate, growth_rate_at
+from ._viewpoint import coordinates_for, coordinates_with_free_totals
 from ._waves import Waves, uniform_form
 
 ONSETS = ("none", "uniform", "steady", "oscillatory")
@@ -70,9 +71,9 @@ class Dispersion(eqx.Module):
         return np.array(ONSETS, object)[np.asarray(self._onset)]
 
     def __repr__(self) -> str:
-        if traced(self) or np.ndim(self._onset):
+        if is_traced(self) or np.ndim(self._onset):
             return f"Dispersion({len(self.species)} species, batch of shape {self._onset.shape})"
-        state = listing(f"{n:.6g}" for n in self.abundance)
+        state = comma_list(f"{n:.6g}" for n in self.abundance)
         return f"Dispersion(on the uniform state {state}, {in_words(self)})"
 
 
@@ -112,40 +113,40 @@ def dispersion(
         at_time: For a model that changes in time, when to hold it still.
     """
     space, ring = uniform_form(prepare(check_field_model(model)), ring)
-    view = open_viewpoint(Mixed(space), None)
-    rate, time = rate_at(view.of(Mixed(space)), None, at_time)
+    view = coordinates_with_free_totals(UniformField(space), None)
+    rate, time = growth_rate_at(view.of(UniformField(space)), None, at_time)
     if wavenumber is not None:
-        wavenumber = require(vector(wavenumber, "wavenumber"), "wavenumber")
+        wavenumber = check_bounds(as_vector(wavenumber, "wavenumber"), "wavenumber")
         size = len(wavenumber) * len(space.species) ** 2
-        _limits.at_most(size, _limits.MAP_POINTS, "wavenumbers × species²")
+        _limits.check_limit(size, _limits.MAP_POINTS, "wavenumbers × species²")
     if abundance is None:
         n = _likeliest_state(space, time)
     else:
-        n = require(per_species(abundance, "abundance", len(space.species)), "abundance")
-        require(n * ~space._signed, "abundance", least=0)
+        n = check_bounds(per_species(abundance, "abundance", len(space.species)), "abundance")
+        check_bounds(n * ~space._signed, "abundance", least=0)
         _check_rest(rate, time, view.inward(n))
-    return concrete(_dispersion(space, ring, time, n, wavenumber))
+    return to_numpy(_dispersion(space, ring, time, n, wavenumber))
 
 
 def _likeliest_state(space: Spatial, time: Numbers) -> Numbers:
-    if kept := (view := viewpoint(space, None, None, at_time=time)).kept:
+    if kept := (view := coordinates_for(space, None, None, at_time=time)).kept:
         raise InputError(
             f"The model keeps {kept} constant, so it has a uniform state for each such total. "
             "Give abundance, as from equilibria(model, initial)."
         )
-    found = states_of(Mixed(space), at_time=time, view=view)
-    xp, count = namespace(found), len(space.species)
+    found = equilibria_of_model(UniformField(space), at_time=time, view=view)
+    xp, count = array_namespace(found), len(space.species)
     usable = xp.isfinite(found.eigenvalues).all(axis=1)
-    if not traced(found) and not usable.any():
+    if not is_traced(found) and not usable.any():
         raise InputError("No uniform state with finite growth rates was found. Give abundance.")
     present = ((found.abundance > 0) | space._signed).sum(axis=1)
     merit = present + (count + 1) * (2 * found.stable + ~found.invadable)
     return found.abundance[xp.argmax(xp.where(usable, merit, -1))]
 
 
-def _check_rest(rate: Rate, time: Numbers, n: Numbers) -> None:
+def _check_rest(rate: GrowthRate, time: Numbers, n: Numbers) -> None:
     rates, slopes = rate.with_jacobian(time, n)
-    if traced(rates):
+    if is_traced(rates):
         return
     allowed = 1e-3 * np.abs(np.nan_to_num(np.asarray(slopes) * n)).sum(axis=1) + 1e-12
     if (moving := ~np.isfinite(rates) | ((n > 0) & (np.abs(rates) > allowed))).any():
@@ -183,7 +184,7 @@ def _dispersion(space: Spatial, ring: bool, time: Array, n: Array, listed: Any) 
 
 
 def _turing(space: Spatial, time: Array, n: Array) -> Turing:
-    (a, b), (c, d) = jax.jacfwd(lambda n: Mixed(space).dndt(time, n))(n)
+    (a, b), (c, d) = jax.jacfwd(lambda n: UniformField(space).dndt(time, n))(n)
     determinant, activator = a * d - b * c, jnp.stack([a, d]) > 0
     stable = (a + d < 0) & (determinant > 0)
     possible = stable & activator.any()

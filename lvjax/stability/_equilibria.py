@@ -10,26 +10,35 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, concrete, namespace, traced
+from .._checks import array_namespace, is_traced, to_numpy
 from .._errors import InputError, warn
-from .._precision import precision, warn_if_single
+from .._precision import float_info, warn_if_single
+from .._types import Numbers
 from ..compiling import quick_jit, tuned_jit
-from ..hints import meanwhile, nested, parallel_map
-from ..models import FieldModel, Mixed, Model, Spatial, depths, prepare, unviewed
-from ..solving import held
-from ..trajectories import species_and_start
+from ..hints import is_under_transformation, parallel_map, run_while_compiling
+from ..models import (
+    FieldModel,
+    Model,
+    Spatial,
+    UniformField,
+    prepare,
+    rarity_levels,
+    underlying_model,
+)
+from ..solving import stop_gradients
+from ..trajectories import species_and_initial
 from ._classification import Equilibria, Point, Scope, describe
 from ._fixed_points import TYPES
 from ._groups import subsets
 from ._holding import resting
 from ._normal_forms import CRITICALITIES, hopf_form
 from ._periodic import periodic_states
-from ._rate import Rate, Species, is_forced, rate_at, rate_in_time, well_mixed
+from ._rate import GrowthRate, SpeciesOption, growth_rate_at, is_forced, rate_in_time, well_mixed
 from ._roots import Roots, is_singular, roots
 from ._scales import scales_of
 from ._settling import settle, with_either_solver
 from ._totals import no_totals
-from ._viewpoint import Viewpoint, start_for_totals, viewpoint
+from ._viewpoint import Coordinates, coordinates_for, initial_for_totals
 from ._waves import Waves, uniform_form
 
 # Rows that a traced search keeps, beyond one for each subset.
@@ -42,7 +51,7 @@ def equilibria(
     *,
     totals_of: Any = None,
     at_time: Any = None,
-    species: Species = None,
+    species: SpeciesOption = None,
     ring: bool = False,
 ) -> Equilibria:
     """The non-negative equilibria on every subset of species, with their eigenvalues and types.
@@ -68,20 +77,22 @@ def equilibria(
         species: Their number or names, if the model leaves that open.
         ring: For a field, whether to count only the waves that fit its domain.
     """
-    view = viewpoint(model, species, start_for_totals(initial, totals_of), at_time=at_time)
+    view = coordinates_for(model, species, initial_for_totals(initial, totals_of), at_time=at_time)
     view.lacks_start()
-    found = states_of(model, initial, at_time, view.species, ring, view=view, every_row=True)
+    found = equilibria_of_model(
+        model, initial, at_time, view.species, ring, view=view, every_row=True
+    )
     return dataclasses.replace(found, _missed=view.misses_total())
 
 
-def states_of(
+def equilibria_of_model(
     model: Model | FieldModel,
     initial: Any = None,
     at_time: Any = None,
-    species: Species = None,
+    species: SpeciesOption = None,
     ring: bool = False,
     *,
-    view: Viewpoint | None = None,
+    view: Coordinates | None = None,
     every_row: bool = False,
 ) -> Equilibria:
     """`equilibria`, of a model as it is unless a `view` is given.
@@ -89,22 +100,22 @@ def states_of(
     Unless `every_row` will be used, one with no derivative gets no warning.
     """
     field = uniform_form(prepare(model), ring) if isinstance(model, FieldModel) else None
-    model = well_mixed(model, ring) if field is None else Mixed(field[0])
+    model = well_mixed(model, ring) if field is None else UniformField(field[0])
     if initial is not None:
-        species, initial = species_and_start(model, initial, species)
-    view = view or Viewpoint((), no_totals(0))
+        species, initial = species_and_initial(model, initial, species)
+    view = view or Coordinates((), no_totals(0))
     model, initial = view.of(model), view.inward(initial)
     if field is None and at_time is None and is_forced(model, species):
         result = view.as_given(periodic_states(model, species, initial))
-        return _sure_of_centres(result, rate_in_time(unviewed(model), species), None)
-    rate, time = rate_at(model, species, at_time)
+        return _sure_of_centres(result, rate_in_time(underlying_model(model), species), None)
+    rate, time = growth_rate_at(model, species, at_time)
     # On a switch, a uniform state has no Jacobian by which to judge its waves.
     rate, found = resting(rate) if field is None else rate, None
     if initial is not None:
         fixed = jax.lax.stop_gradient((rate, time, initial))
         (found,) = with_either_solver(lambda stiff: _reached(*fixed, stiff), *fixed)
     found = _searched(rate, time) if found is None else found
-    if traced((rate, time)) and not traced(found) and (found.found & found.singular).any():
+    if is_traced((rate, time)) and not is_traced(found) and (found.found & found.singular).any():
         cause = "it is one of a whole line of them, or is about to vanish"
         if initial is not None:
             raise InputError(
@@ -114,7 +125,7 @@ def states_of(
         if every_row:
             warn(f"An equilibrium has no derivative, so that of its row alone is NaN: {cause}.")
     result = view.as_given(_listed(rate, time, found, reached=initial is not None))
-    if not traced(result) and any(result.degeneracy) and "centre" not in result.type:
+    if not is_traced(result) and any(result.degeneracy) and "centre" not in result.type:
         warn_if_single("an eigenvalue under about 1e-5 of the rest counts as 0, as one does here")
     if field is None:
         return result
@@ -122,30 +133,32 @@ def states_of(
     return dataclasses.replace(result, forms_pattern=waves, _in_space=True)
 
 
-def equilibria_of(rate: Rate, time: Numbers) -> Equilibria:
+def equilibria_of_rate(rate: GrowthRate, time: Numbers) -> Equilibria:
     """Those of a rate without space."""
     return _listed(rate := resting(rate), time, _searched(rate, time))
 
 
-def described(rate: Rate, time: Numbers, states: np.ndarray) -> Equilibria:
+def described(rate: GrowthRate, time: Numbers, states: np.ndarray) -> Equilibria:
     """Regular equilibria that are known, with their derivatives."""
     yes, no = np.ones(len(states), bool), np.zeros(len(states), bool)
     nobody = np.zeros(len(rate.species), bool)
     return _listed(resting(rate), time, Roots._make((states, yes, no, no, nobody, np.False_)))
 
 
-def _searched(rate: Rate, time: Numbers) -> Roots:
+def _searched(rate: GrowthRate, time: Numbers) -> Roots:
     _check_subsets(rate)
-    blank = [np.zeros((0, len(rate.species)), precision().dtype), *[np.zeros(0, bool)] * 3]
-    with meanwhile(*[lambda _: _in_chunks(rate, time, blank)] * (not nested(rate, time))):
+    blank = [np.zeros((0, len(rate.species)), float_info().dtype), *[np.zeros(0, bool)] * 3]
+    with run_while_compiling(
+        *[lambda _: _in_chunks(rate, time, blank)] * (not is_under_transformation(rate, time))
+    ):
         return _on_all_subsets(*jax.lax.stop_gradient((rate, time)))
 
 
-def _listed(rate: Rate, time: Numbers, found: Roots, *, reached: bool = False) -> Equilibria:
+def _listed(rate: GrowthRate, time: Numbers, found: Roots, *, reached: bool = False) -> Equilibria:
     """The zeros of a rate that were `found`, with all that is known of them."""
     scope = Scope.REACHED if reached else Scope.SOLVED if rate.linear else Scope.SEARCHED
     *columns, parallel, whole = found
-    if traced(found):
+    if is_traced(found):
         order = jnp.argsort(~found.found)[: 2 ** min(len(rate.species), 16) + _SPARE_ROWS]
         points = _describe_all(rate, time, True, *(column[order] for column in columns))
         count = found.found.sum()
@@ -154,7 +167,7 @@ def _listed(rate: Rate, time: Numbers, found: Roots, *, reached: bool = False) -
         points, count = _in_chunks(rate, time, [np.asarray(c)[keep] for c in columns]), keep.sum()
     waves = np.zeros(len(points.type), bool)
     drained = (
-        concrete(_drained(*held((rate.written, time))))
+        to_numpy(_drained(*stop_gradients((rate.written, time))))
         if rate.open
         else np.zeros(len(parallel), bool)
     )
@@ -163,35 +176,35 @@ def _listed(rate: Rate, time: Numbers, found: Roots, *, reached: bool = False) -
     return _sure_of_centres(Equilibria(*fields), rate, time)
 
 
-def _sure_of_centres(found: Equilibria, rate: Rate, time: Numbers | None) -> Equilibria:
+def _sure_of_centres(found: Equilibria, rate: GrowthRate, time: Numbers | None) -> Equilibria:
     """At a Hopf point the eigenvalues are those of a centre, but oscillations slowly grow or fade.
 
     So a nonlinear model has a centre only where its first Lyapunov coefficient is known to be 0.
     """
     if rate.linear:
         return found
-    types, points, rate, time = concrete(held((found._type, found.abundance, rate, time)))
+    types, points, rate, time = to_numpy(stop_gradients((found._type, found.abundance, rate, time)))
     doubted = types == TYPES.index("centre")
-    if time is not None and not nested(types, points, rate):
+    if time is not None and not is_under_transformation(types, points, rate):
         for row in np.flatnonzero(doubted):
             doubted[row] = CRITICALITIES[hopf_form(rate, time, points[row])[0]] != "degenerate"
-    types = namespace(types).where(doubted, TYPES.index("non-hyperbolic"), types)
+    types = array_namespace(types).where(doubted, TYPES.index("non-hyperbolic"), types)
     return dataclasses.replace(found, _type=types)
 
 
 @quick_jit
-def _drained(rate: Rate, time: Array) -> Array:
+def _drained(rate: GrowthRate, time: Array) -> Array:
     """The species that are still taken from when there are none, or that a switch keeps at none."""
     empty = jnp.zeros(len(rate.species))
     flow = rate.change(time, empty)
     if not rate.jumps:
         return flow < 0
-    return (flow < 0) | ((flow > 0) & (rate.change(time, empty + depths().rare) < 0))
+    return (flow < 0) | ((flow > 0) & (rate.change(time, empty + rarity_levels().rare) < 0))
 
 
 def _waves_grow(space: Spatial, ring: bool, time: Array, states: Any, asked: Any) -> Any:
-    if traced((space, time, states)):
-        space, time, states = held((space, time, states))
+    if is_traced((space, time, states)):
+        space, time, states = stop_gradients((space, time, states))
         return asked & jax.lax.map(lambda n: _wave_grows(space, ring, time, n), states)
     pairs = zip(asked, states, strict=True)
     return np.array([ask and _wave_grows(space, ring, time, n) for ask, n in pairs], bool)
@@ -204,7 +217,7 @@ def _wave_grows(space: Spatial, ring: bool, time: Array, n: Array) -> Array:
     return present.any() & (wave.growth > wave.noise)
 
 
-def most_listed(model: Model, species: Species) -> int:
+def max_species_listed(model: Model, species: SpeciesOption) -> int:
     """The most species for which all states of such a model are listed."""
     if is_forced(model, species):
         return _limits.CYCLE_SUBSET_SPECIES
@@ -212,12 +225,12 @@ def most_listed(model: Model, species: Species) -> int:
     return _limits.LINEAR_SUBSET_SPECIES if linear else _limits.NONLINEAR_SUBSET_SPECIES
 
 
-def _check_subsets(rate: Rate) -> None:
+def _check_subsets(rate: GrowthRate) -> None:
     """Refuse a model with too many subsets of species."""
     limit = _limits.LINEAR_SUBSET_SPECIES if rate.linear else _limits.NONLINEAR_SUBSET_SPECIES
     what = f"species, for all subsets of a {'' if rate.linear else 'non'}linear model,"
     advice = "Give initial, to get the state that is reached from there."
-    _limits.at_most(len(rate.species), limit, what, advice)
+    _limits.check_limit(len(rate.species), limit, what, advice)
 
 
 def _by_size(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -227,7 +240,7 @@ def _by_size(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @_by_size
-def _on_all_subsets(rate: Rate, time: Array) -> Roots:
+def _on_all_subsets(rate: GrowthRate, time: Array) -> Roots:
     count, scales = len(rate.species), scales_of(rate, time)
     masks = jnp.asarray(subsets(count))
     starts = int(np.clip(2 ** (14 - count), 8, 256))
@@ -237,7 +250,7 @@ def _on_all_subsets(rate: Rate, time: Array) -> Roots:
 
 
 @tuned_jit
-def _reached(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Roots, Array]:
+def _reached(rate: GrowthRate, time: Array, initial: Array, stiff: bool) -> tuple[Roots, Array]:
     n, found, exhausted = settle(rate, time, initial, stiff)
     singular, no = is_singular(rate, time, n), jnp.bool_(False)
     slot = (each[None] for each in (n, found, singular, singular & rate.linear))
@@ -245,22 +258,22 @@ def _reached(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Root
 
 
 @_by_size
-def _describe_all(rate: Rate, time: Array, varied: bool, *columns: Array) -> Point:
+def _describe_all(rate: GrowthRate, time: Array, varied: bool, *columns: Array) -> Point:
     return jax.vmap(lambda *row: describe(rate, time, *row, varied=varied))(*columns)
 
 
-def _in_chunks(rate: Rate, time: Array, columns: list[np.ndarray]) -> Point:
+def _in_chunks(rate: GrowthRate, time: Array, columns: list[np.ndarray]) -> Point:
     """Chunks of one size, so that the number of equilibria causes no compilation."""
     count, species = columns[0].shape
     width = 1 if species > 16 else min(2**species, 256)
     rows = np.arange(-(-max(count, 1) // width) * width).reshape(-1, width)
     padded = [np.pad(c, [(0, rows.size - count)] + [(0, 0)] * (c.ndim - 1)) for c in columns]
-    xp = jnp if traced((rate, time)) else np
+    xp = jnp if is_traced((rate, time)) else np
 
     def chunk(row: np.ndarray) -> Point:
         points = _describe_all(rate, time, xp is jnp, *(column[row] for column in padded))
         return jax.tree.map(xp.asarray, points)
 
     # The first compiles the program for the rest.
-    chunks = [chunk(rows[0]), *(map if traced((rate, time)) else parallel_map)(chunk, rows[1:])]
+    chunks = [chunk(rows[0]), *(map if is_traced((rate, time)) else parallel_map)(chunk, rows[1:])]
     return jax.tree.map(lambda *parts: xp.concatenate(parts)[:count], *chunks)

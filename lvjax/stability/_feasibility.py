@@ -12,7 +12,7 @@ from ..hints import one_blas_thread
 from ..models import Model, check_model, names_of, prepare
 from ..solving import digits, newton_in_python
 from ._permanence import linear_terms
-from ._rate import Species, rate_at
+from ._rate import SpeciesOption, growth_rate_at
 
 _BATCHES, _NUMBERS = 32, 2**16
 
@@ -32,7 +32,7 @@ class Feasibility(NamedTuple):
         return f"{self.share:.3g} ± {self.error:.1g}" if self.error else f"{self.share:.6g}"
 
 
-def feasibility(model: Model, *, at_time: Any = None, species: Species = None) -> Feasibility:
+def feasibility(model: Model, *, at_time: Any = None, species: SpeciesOption = None) -> Feasibility:
     """The share of all directions of r for which r + A n = 0 has n > 0, in a linear model.
 
     That is the solid angle of the cone of the columns of −A. Past three species it is sampled, by
@@ -41,8 +41,8 @@ def feasibility(model: Model, *, at_time: Any = None, species: Species = None) -
     model = prepare(check_model(model), species)
     refuse_tracing("feasibility", "Compare its values.", model, at_time)
     names = names_of(model, species)
-    _limits.at_most(len(names), _limits.FOLLOWED_SPECIES, "species, for feasibility,")
-    if (terms := linear_terms(model, names, rate_at(model, names, at_time)[1])) is None:
+    _limits.check_limit(len(names), _limits.FOLLOWED_SPECIES, "species, for feasibility,")
+    if (terms := linear_terms(model, names, growth_rate_at(model, names, at_time)[1])) is None:
         raise InputError(
             "Feasibility needs rates per head of the form r + A n, with no inflow, but this "
             "model's are not. Use equilibria, or bifurcations."

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Numbers, namespace
+from .._checks import array_namespace
+from .._types import Numbers
 from ._closed import own_modes
 
 TYPES = (
@@ -48,7 +49,7 @@ def judged(
 ) -> Verdict:
     """`groups` says which pairs of species invade together. For a `Closed` model, `fading` holds
     the rates that it has added, which do not count; for any other it is None."""
-    xp, (real, imaginary, turns, defined) = namespace(exponents, present), exponents
+    xp, (real, imaginary, turns, defined) = array_namespace(exponents, present), exponents
     attracts = is_stable(xp.where(np.arange(len(real)) < present.sum(), real, -1))
     settled = ~present & attracts & is_stable(xp.where(present | groups, -1, invasion))
     order = xp.lexsort((-imaginary, xp.where(xp.isnan(real), np.inf, -real)))

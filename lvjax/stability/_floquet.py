@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Numbers
+from .._types import Numbers
 from ..solving import digits
 from ._collocation import Orbit, integrals, log_eigenvalues, propagators
 from ._flow import Flow, longest_step

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from ..compiling import bound
-from ..models import depths
+from ..compiling import jit_partial
+from ..models import rarity_levels
 from ..solving import digits, log_ceiling, value_and_jacobian
 from ._collocation import (
     POINTS,
@@ -20,7 +20,7 @@ from ._collocation import (
 )
 from ._groups import invasion_at
 from ._holding import resting
-from ._rate import Rate
+from ._rate import GrowthRate
 from ._shooting import shots, trace_level
 
 Line = Callable[[float], tuple[np.ndarray, np.ndarray]]
@@ -51,14 +51,16 @@ class Terms(NamedTuple):
 
 
 def _sample(
-    rate: Rate, p: Array, change: Array, times: Array, logs: Array, present: Array
+    rate: GrowthRate, p: Array, change: Array, times: Array, logs: Array, present: Array
 ) -> Array:
     """For each time: the rates, their derivatives by logs, time and place, and `Terms.absent`."""
     count = len(present)
 
     def at(t: Array, y: Array) -> Array:
         def arguments(x: Array) -> tuple[Array, Array]:
-            y = jnp.clip(x[:count], np.log(depths().bottom) if rate.open else None, log_ceiling())
+            y = jnp.clip(
+                x[:count], np.log(rarity_levels().bottom) if rate.open else None, log_ceiling()
+            )
             moved = p + x[-1] * change
             moved = moved if rate.forcing is None else jnp.append(moved, x[count])
             return moved, jnp.where(present, jnp.exp(y), 0)
@@ -70,7 +72,7 @@ def _sample(
     return jax.vmap(at)(times, logs)
 
 
-def _timetable(rate: Rate, p: Array, change: Array) -> tuple[Array, Array]:
+def _timetable(rate: GrowthRate, p: Array, change: Array) -> tuple[Array, Array]:
     return jax.jvp(rate.timetable, (p,), (change,))
 
 
@@ -82,15 +84,15 @@ def no_parameter(place: float) -> tuple[np.ndarray, np.ndarray]:
 class Flow:
     """A rate along a line of parameters, as collocation needs it."""
 
-    def __init__(self, rate: Rate, line: Line = no_parameter) -> None:
+    def __init__(self, rate: GrowthRate, line: Line = no_parameter) -> None:
         self.rate, self.line, self.forced = rate, line, rate.forcing is not None
         self.count, self._timed = len(rate.species), {}
         self.unsolved = np.nan
         """A place at which a run stalled, or repeated on an orbit that could not be solved for."""
         self.shoots = rate.jumps and not rate.holds
         """Whether each interval is crossed by a run, since the rate jumps at some abundance."""
-        self._sample, self._timetable = bound(_sample, rate), bound(_timetable, rate)
-        self._shots = bound(shots, rate)
+        self._sample, self._timetable = jit_partial(_sample, rate), jit_partial(_timetable, rate)
+        self._shots = jit_partial(shots, rate)
 
     @functools.cached_property
     def at_rest(self) -> "Flow":
@@ -130,7 +132,7 @@ class Flow:
             found = np.array(self._timetable(*self.line(place)), float)
             advice = "Give the model fewer, or simulate it."
             switches = np.isfinite(found[0, 1:]).sum()
-            _limits.at_most(switches, _limits.SWITCHES, "switches in one period", advice)
+            _limits.check_limit(switches, _limits.SWITCHES, "switches in one period", advice)
             self._timed = {place: found[:, : switches + 1]}
         (period, *times), (stretch, *moves) = self._timed[place]
         knots = np.array(times) / period

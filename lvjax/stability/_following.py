@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import concrete
+from .._checks import to_numpy
 from ..compiling import tuned_jit
-from ..solving import digits, first_zero, newton_in_python, scattered
+from ..solving import digits, first_zero, generic_numbers, newton_in_python
 from ._groups import invasion_at
 from ._holding import Resting, resting
-from ._rate import Rate
+from ._rate import GrowthRate
 from ._settling import is_stiff, settle
 
 # After a jump, a run finds the next state this far on, where it need not wait for ever.
@@ -64,7 +64,7 @@ class Rest(NamedTuple):
 
     def pushed(self) -> np.ndarray:
         """The abundances, a little off: above all in the way in which a push fades least."""
-        push = scattered(len(self.present)) / 50 - 0.01
+        push = generic_numbers(len(self.present)) / 50 - 0.01
         if self.present.any() and np.isfinite(self.block).all():
             values, vectors = np.linalg.eig(self.block)
             way = np.real(vectors[:, np.argmax(np.real(values))] * (1 + 0.3j))
@@ -92,7 +92,7 @@ class History(NamedTuple):
 
 
 @tuned_jit
-def _terms(rate: Rate, p: Array, n: Array) -> tuple[Array, Array]:
+def _terms(rate: GrowthRate, p: Array, n: Array) -> tuple[Array, Array]:
     rates, jacobian = rate.with_jacobian(p, n)
     return jnp.where(n == 0, invasion_at(rate, p, n).rates, rates), jacobian
 
@@ -106,19 +106,19 @@ def _switches(rate: Resting, p: Array, n: Array) -> tuple[Array, Array]:
 _settle = tuned_jit(settle)
 
 
-def system_of(rate: Rate, line: Callable[[float], np.ndarray]) -> System:
+def system_of(rate: GrowthRate, line: Callable[[float], np.ndarray]) -> System:
     """`line` gives the `p` of each place."""
     rate = resting(rate)
 
     def terms(place: float, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return concrete(_terms(rate, line(place), n))
+        return to_numpy(_terms(rate, line(place), n))
 
     def run(place: float, n: np.ndarray) -> np.ndarray | None:
-        n, found, _ = concrete(_settle(rate, line(place), n, is_stiff(rate, line(place), n)))
+        n, found, _ = to_numpy(_settle(rate, line(place), n, is_stiff(rate, line(place), n)))
         return n.astype(float) if found else None
 
     def switches(place: float, n: np.ndarray) -> tuple[np.ndarray, float]:
-        return concrete(_switches(rate, line(place), n))
+        return to_numpy(_switches(rate, line(place), n))
 
     barred = np.zeros(len(rate.species), bool)
     return System(terms, run, rate.linear, barred, switches if isinstance(rate, Resting) else None)

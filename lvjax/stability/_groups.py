@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..models import depths
-from ..solving import leading_by_block, matmul, scattered, with_slopes_of
-from ._rate import Rate
+from ..models import rarity_levels
+from ..solving import generic_numbers, leading_by_block, matmul, with_derivatives_of
+from ._rate import GrowthRate
 
 
 class Invasion(NamedTuple):
@@ -25,7 +25,7 @@ class Invasion(NamedTuple):
     """Whether each species' row of that Jacobian exists."""
 
 
-def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
+def invasion_at(rate: GrowthRate, p: Array, n: Array) -> Invasion:
     """How the absent grow when rare. One that flows in or out anyway has a rate of ±∞."""
     own = np.eye(len(n), dtype=bool)
     if not rate.open:
@@ -40,10 +40,10 @@ def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
         return jax.jvp(lambda n: rate.change(p, n), (n + traces[0] * one,), (one,))[1]
 
     # Powers of two round alike, so a rate that is all rounding is the same at both.
-    traces = 2 ** np.round(np.log2([depths().rare, depths().top]))
+    traces = 2 ** np.round(np.log2([rarity_levels().rare, rarity_levels().top]))
     rare, commoner = jax.vmap(columns)(jnp.asarray(traces))
     # A difference would take the derivative of an inflow for that of a rate, over the trace.
-    rare = with_slopes_of(rare, jax.vmap(slope, 0, 1)(1.0 * (own & absent)))
+    rare = with_derivatives_of(rare, jax.vmap(slope, 0, 1)(1.0 * (own & absent)))
     # What is not in proportion to the trace has a limit of 0, or none.
     ratio = jax.lax.stop_gradient(jnp.abs(rare) / jnp.abs(commoner))
     rare -= jax.lax.stop_gradient(jnp.where(ratio < 0.5, rare, 0))
@@ -57,13 +57,13 @@ def invasion_at(rate: Rate, p: Array, n: Array) -> Invasion:
     several = (together.sum(axis=1) > 1) & jnp.isfinite(alone)
     rates = jnp.where(several, leading_by_block(finite, together), alone)
     # Under ratio dependence, what two do together is not the sum of what each does.
-    mixture = absent * (1 + scattered(len(n)))
-    joint = rate.change(p, n + depths().rare * mixture) / depths().rare
+    mixture = absent * (1 + generic_numbers(len(n)))
+    joint = rate.change(p, n + rarity_levels().rare * mixture) / rarity_levels().rare
     gap, size = joint - matmul(finite, mixture), matmul(jnp.abs(finite), mixture)
     return Invasion(rates, together, finite, ~(absent & (size > 0) & (jnp.abs(gap) > 1e-3 * size)))
 
 
-def invasion_along(rate: Rate, p: Array, path: Array, period: Array) -> Array:
+def invasion_along(rate: GrowthRate, p: Array, path: Array, period: Array) -> Array:
     """The mean of those rates round a cycle, which is given at 2^k + 1 even times.
 
     That of a group is its Floquet exponent, since its members' proportions lag behind the cycle.
@@ -107,9 +107,9 @@ def reachable(feeds: Array) -> Array:
     return reach
 
 
-def invasion_rounding(rate: Rate, p: Array, n: Array) -> Array:
+def invasion_rounding(rate: GrowthRate, p: Array, n: Array) -> Array:
     """How near to 0 the invasion rate of each absent species counts as 0."""
     if not rate.open:
         return rate.rounding(p, n)
-    traces = n + depths().rare * (np.eye(len(n), dtype=bool) & (n == 0))
+    traces = n + rarity_levels().rare * (np.eye(len(n), dtype=bool) & (n == 0))
     return jnp.diag(jax.vmap(rate.rounding, (None, 0))(p, traces))

@@ -8,34 +8,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, concrete, namespace
+from .._checks import array_namespace, to_numpy
+from .._types import Numbers
 from ..compiling import quick_jit
 from ..models import with_field
 from ..programs import trace
-from ..solving import Code, beside_chord, digits, newton_in_python, off_grid, run, scattered
+from ..solving import (
+    StatusCode,
+    digits,
+    generic_numbers,
+    irregular_grid,
+    newton_in_python,
+    project_on_chord,
+    run_job,
+)
 from ..trajectories import trajectory_job
 from ._collocation import Orbit, even_mesh, phases_of
 from ._floquet import floquet
 from ._flow import Flow
 from ._orbits import Solution, resolved
-from ._rate import Rate
+from ._rate import GrowthRate
 from ._roots import kept_positive
 from ._scales import scales_of
-from ._settling import Frozen
+from ._settling import RateAsModel
 
 LogScales = tuple[np.ndarray, np.ndarray]
 _STARTS, _SAMPLES, _PARTS, _MOST_LAPS, _MOST_STEPS = 16, 2048, 8, 16, 200_000
 
 
-def mean_rate(rate: Rate, parameters: Numbers) -> Rate:
+def mean_rate(rate: GrowthRate, parameters: Numbers) -> GrowthRate:
     """A forced rate as a rough mean over its seasons, however short: enough to show its scales."""
     if rate.forcing is None:
         return rate
-    table = concrete(_timetable(rate, parameters))
-    xp, period = namespace(table), table[0]
+    table = to_numpy(_timetable(rate, parameters))
+    xp, period = array_namespace(table), table[0]
     knots = xp.append(0, xp.minimum(table[1:], period))
-    seasons = off_grid(8) * xp.isfinite(table).sum()
-    times = xp.append(period * off_grid(8), xp.interp(seasons, np.arange(len(knots)), knots))
+    seasons = irregular_grid(8) * xp.isfinite(table).sum()
+    times = xp.append(period * irregular_grid(8), xp.interp(seasons, np.arange(len(knots)), knots))
 
     def mean(p: Array, n: Array) -> Array:
         each = jax.vmap(lambda t: rate.given(jnp.append(p, t), n))(times)
@@ -45,13 +54,13 @@ def mean_rate(rate: Rate, parameters: Numbers) -> Rate:
     return dataclasses.replace(rate, constants=constants, program=program, forcing=None)
 
 
-_timetable, _scales = quick_jit(Rate.timetable), quick_jit(scales_of)
+_timetable, _scales = quick_jit(GrowthRate.timetable), quick_jit(scales_of)
 
 
 def log_scales(flow: Flow, place: float) -> LogScales:
     """The logarithms of the least and the greatest abundances that mean something there."""
     p = flow.line(place)[0]
-    return tuple(np.log(concrete(_scales(mean_rate(flow.rate, p), p))))
+    return tuple(np.log(to_numpy(_scales(mean_rate(flow.rate, p), p))))
 
 
 def steady(flow: Flow, place: float, present: np.ndarray, logs: np.ndarray, laps: int = 1) -> Orbit:
@@ -68,8 +77,8 @@ def rests(flow: Flow, place: float, present: np.ndarray, scales: LogScales) -> l
         mesh = even_mesh(np.array([0.0, 1.0]), np.array([12]), table[1:])
         times, weights = np.exp(table[0]) * (mesh[1:] + mesh[:-1]) / 2, np.diff(mesh)
     low, high = scales[0][present] - 3, scales[1][present] + 2
-    spread = scattered(_STARTS, size)
-    spread[::2] = 0.85 * off_grid(_STARTS // 2)[:, None] + 0.15 * spread[::2]
+    spread = generic_numbers(_STARTS, size)
+    spread[::2] = 0.85 * irregular_grid(_STARTS // 2)[:, None] + 0.15 * spread[::2]
     starts = (low + (high - low) * spread)[: 1 if flow.rate.linear else None]
     found: list[np.ndarray] = []
     tolerance = digits(0.4)
@@ -100,13 +109,15 @@ def rests(flow: Flow, place: float, present: np.ndarray, scales: LogScales) -> l
 
 
 @quick_jit
-def _run(rate: Rate, p: Array, logs: Array, times: Array, longest: Array, error: Array) -> Array:
+def _run(
+    rate: GrowthRate, p: Array, logs: Array, times: Array, longest: Array, error: Array
+) -> Array:
     controls = {"tolerance": error, "max_step": longest, "max_steps": _MOST_STEPS}
     job = trajectory_job(
-        Frozen(rate, p), np.ones(len(logs)), time=times[-1], snapshots=times, **controls
+        RateAsModel(rate, p), np.ones(len(logs)), time=times[-1], snapshots=times, **controls
     )
-    end = run(with_field(job, ("log_initial",), logs).solve, jax.random.key(0))
-    return jnp.where(end.status._code == Code.UNBOUNDED, jnp.inf, end.log_abundance)
+    end = run_job(with_field(job, ("log_initial",), logs).solve, jax.random.key(0))
+    return jnp.where(end.status._code == StatusCode.UNBOUNDED, jnp.inf, end.log_abundance)
 
 
 def _path(
@@ -196,7 +207,7 @@ def _survivors(yearly: np.ndarray, scales: LogScales) -> Iterator[np.ndarray]:
 
 def shortest(flow: Flow, found: Solution, slack: float = 1e-5) -> Solution | None:
     """The orbit once round, if it goes over the same ground several times."""
-    orbit, phases = found.orbit, off_grid(32)
+    orbit, phases = found.orbit, irregular_grid(32)
     for parts in range(orbit.laps if flow.forced else 4, 1, -1):
         gap = np.abs(orbit.at(phases + 1 / parts) - orbit.at(phases)).max(initial=0)
         if gap <= slack * max(orbit.swing.max(initial=0), flow.forced) and (
@@ -246,7 +257,7 @@ def free_attractor(
 def _return(path: np.ndarray, slack: float) -> float | None:
     """After how many samples a path has left its start, and passes it again."""
     path = (path - path[0]) / np.maximum(np.ptp(path, axis=0), 1e-3 * np.ptp(path, axis=0).max())
-    share, miss, _ = beside_chord(path[:-1], path[1:], path[0])
+    share, miss, _ = project_on_chord(path[:-1], path[1:], path[0])
     left = np.maximum.accumulate(miss) > 0.2
     nearest = (miss <= np.roll(miss, 1)) & (miss <= np.roll(miss, -1))
     passes = np.flatnonzero(left & nearest & (miss < slack))
@@ -266,7 +277,7 @@ def forced_states(
     ]
     before = flow.unsolved
     lone = flow.rate.linear and present.sum() == 1 and all(found)
-    for logs in [] if lone else [middle, *(y + scattered(len(y)) / 3 for y in starts[:3])]:
+    for logs in [] if lone else [middle, *(y + generic_numbers(len(y)) / 3 for y in starts[:3])]:
         start = np.full(flow.count, -np.inf)
         start[present] = logs
         found.append(forced_attractor(flow, place, start, scales, (32, 256)))

@@ -13,7 +13,7 @@ import numpy as np
 from .. import _limits
 from .._checks import refuse_tracing
 from .._errors import InputError, warn
-from .._text import spoken, together
+from .._text import and_list, species_phrase
 from ..hints import one_blas_thread
 from ..models import Community, FieldModel, Grid, Spatial, as_spatial, prepare, with_field
 from ._monodromy import Exponent, principal_exponent
@@ -21,7 +21,7 @@ from ._principal import Operator, principal_eigenvalue
 from ._rate import warn_of_holding
 from ._seasons import first_grid, in_the_limit, mesh_of, seasonal_period, with_cells
 from ._slopes import Residents, Slopes, averager, settled, slopes_of
-from ._still import changes_in_time, held_still
+from ._still import changes_in_time, frozen_in_time
 
 # The least and the most cells of the grid that is solved on, by dimension. Where a
 # species spreads by its kernel each cell costs far more.
@@ -44,12 +44,12 @@ def empty_habitat(model: FieldModel, *, checked: bool = True) -> Habitat:
     space = as_spatial(prepare(model), ring=True)
     refuse_tracing("The invasion rate of a habitat", "Use finite differences.", space)
     count = len(space.species)
-    _limits.at_most(count, _limits.HABITAT_SPECIES, "species, for the analysis of a habitat,")
+    _limits.check_limit(count, _limits.HABITAT_SPECIES, "species, for the analysis of a habitat,")
     residents, period = Residents.none(space), seasonal_period(space)
     if period is None:
         if checked and changes_in_time(space):
             warn_of_holding()
-        space, grid, mesh = held_still(space, 0.0), _refined(space._grid, count), None
+        space, grid, mesh = frozen_in_time(space, 0.0), _refined(space._grid, count), None
     else:
         grid, mesh = first_grid(space._grid), mesh_of(space, period, residents)
     slopes = slopes_of(space, grid, residents, mesh)
@@ -81,7 +81,7 @@ def empty_habitat(model: FieldModel, *, checked: bool = True) -> Habitat:
         if checked and not found.doubt <= 0.01 * max(abs(found.rate), found.pace):
             long = " Or its seasons are too long for its rates: use spread." * (mesh is not None)
             warn(
-                f"The invasion rate of {spoken(space.species[group[0]])} is uncertain by about "
+                f"The invasion rate of {species_phrase(space.species[group[0]])} is uncertain by about "
                 f"{found.doubt:.2g}: the habitat has features that are too fine for its "
                 f"size. Give a shorter length, or in a plane a finer spacing.{long}"
             )
@@ -92,7 +92,7 @@ def _check_signed(space: Spatial, slopes: Slopes) -> None:
     """Each has settled from 0. Unless it is drawn to where it is, another start would matter."""
     pulls = np.diagonal(slopes.local + slopes.averaged, 0, 1, 2).mean(axis=(0, 1))
     if (loose := space._signed & ~(pulls < 0)).any():
-        who = together(map(spoken, np.array(space.species)[loose]))
+        who = and_list(map(species_phrase, np.array(space.species)[loose]))
         raise InputError(
             f"In the empty habitat, nothing draws {who} to one value, so what an invader meets "
             "depends on the start. Use spread."
@@ -168,7 +168,7 @@ def _groups(local: np.ndarray, averaged: np.ndarray, viable: np.ndarray) -> list
 def _among(space: Spatial, group: np.ndarray, slopes: Slopes) -> tuple[np.ndarray, np.ndarray]:
     """The local and the averaged slopes within a group, if it has a principal eigenvalue."""
     local, averaged = (each[:, group[:, None], group] for each in slopes[1:])
-    who = together(spoken(space.species[i]) for i in group)
+    who = and_list(species_phrase(space.species[i]) for i in group)
     if not (np.isfinite(local) & np.isfinite(averaged)).all():
         raise InputError(f"The growth rate of {who}, when rare, is not a finite number everywhere.")
     if (local[:, ~np.eye(len(group), dtype=bool)] < 0).any() or (averaged < 0).any():

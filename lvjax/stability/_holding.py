@@ -17,20 +17,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers
-from ..models import depths
-from ..programs import Sided, layout_in, on_sides
+from .._types import Numbers
+from ..models import rarity_levels
+from ..programs import SidedResult, evaluate_on_sides, switch_layout_of_program
 from ..solving import (
     block_eigenvalues,
     digits,
-    held,
+    generic_numbers,
     inverse,
     matmul,
-    restricted,
-    scattered,
-    select,
+    present_block,
+    stop_gradients,
+    tree_where,
 )
-from ._rate import Rate
+from ._rate import GrowthRate
 
 # A state can be held on no more switches than this at once.
 _MOST_SURFACES = 16
@@ -71,23 +71,23 @@ class Held(NamedTuple):
     """The Jacobian by log abundances on a steep ramp, whose eigenvectors are near their limits."""
 
 
-def resting(rate: Rate) -> Rate:
+def resting(rate: GrowthRate) -> GrowthRate:
     """The rate in which to look for equilibria: the same, unless an abundance sets off a switch."""
-    if rate.linear or rate.waves or not layout_in(rate.program).jumps:
+    if rate.linear or rate.waves or not switch_layout_of_program(rate.program).jumps:
         return rate
     return Resting(**_fields(rate))
 
 
-def _fields(rate: Rate) -> dict[str, Any]:
+def _fields(rate: GrowthRate) -> dict[str, Any]:
     return {field.name: getattr(rate, field.name) for field in dataclasses.fields(rate)}
 
 
-class Resting(Rate):
+class Resting(GrowthRate):
     """Its zeros are the equilibria, and there it gives the invasion rates. It gives no paths."""
 
     @property
-    def written(self) -> Rate:
-        return Rate(**_fields(self))
+    def written(self) -> GrowthRate:
+        return GrowthRate(**_fields(self))
 
     @property
     def holds(self) -> bool:
@@ -111,12 +111,12 @@ class Resting(Rate):
         if not self.holds:
             return values, noise
         hold = self.spectrum(p, n, present)
-        return select(hold.applies, (hold.values, hold.noise), (values, noise))
+        return tree_where(hold.applies, (hold.values, hold.noise), (values, noise))
 
     @jax.jit
     def spectrum(self, p: Array, n: Array, present: Array) -> Held:
         """Among the species present."""
-        n = n if self.open else jnp.where(n == 0, depths().absent, n)
+        n = n if self.open else jnp.where(n == 0, rarity_levels().absent, n)
 
         def parts(y: Array) -> tuple[tuple[Array, Array], _Near]:
             near = _near(self, p, moved := n * (1 + y))
@@ -129,32 +129,36 @@ class Resting(Rate):
             jnp.where(near.holding[:, None] & present, each, 0)
             for each in (_per_head(self, near.changes, n), normals)
         )
-        matrix = jnp.where(near.holding.any(), restricted(matrix, present, 0.0), 0)
+        matrix = jnp.where(near.holding.any(), present_block(matrix, present, 0.0), 0)
         return Held(near.holding.any(), *_steep_limit(matrix, changes, normals, present))
 
 
-def _per_head(rate: Rate, given: Array, n: Array) -> Array:
+def _per_head(rate: GrowthRate, given: Array, n: Array) -> Array:
     """0 for the absent, and for the traces that stand in for invaders: they need not rest."""
-    present = jnp.abs(n) > 2 * depths().top
+    present = jnp.abs(n) > 2 * rarity_levels().top
     return jnp.where(present, given / jnp.where(present, n, 1) if rate.open else given, 0)
 
 
 @jax.jit
 def _near(rate: Resting, p: Array, n: Array) -> _Near:
-    layout, zero = layout_in(rate.program), jnp.zeros((), n.dtype)
+    layout, zero = switch_layout_of_program(rate.program), jnp.zeros((), n.dtype)
     jumps, nested = np.array(layout.jumps), np.array(layout.nested)
 
-    def read(inputs: tuple[Resting, Array], n: Array, modes: Any = None, kept: Any = None) -> Sided:
+    def read(
+        inputs: tuple[Resting, Array], n: Array, modes: Any = None, kept: Any = None
+    ) -> SidedResult:
         test = None if kept is None else lambda place, _: kept[place]
-        return on_sides(lambda _, n: inputs[0].written.given(inputs[1], n), zero, n, modes, test)
+        return evaluate_on_sides(
+            lambda _, n: inputs[0].written.given(inputs[1], n), zero, n, modes, test
+        )
 
     def measures(y: Array) -> tuple[Array, Array]:
         found = read(fixed, moved := still * (1 + y), first.modes)
         return _per_head(rate, found.results[0], moved), found.margins
 
     # Exactly on a switch, N < 60 and N > 60 are both false. A hair beside it they agree.
-    fixed, still = held(((rate, p), n))
-    first = read(fixed, still * (1 + digits(0.65) * (0.5 + scattered(len(n)))))
+    fixed, still = stop_gradients(((rate, p), n))
+    first = read(fixed, still * (1 + digits(0.65) * (0.5 + generic_numbers(len(n)))))
     jacobian, normals = jax.tree.map(_finite, jax.jacfwd(measures)(jnp.zeros_like(n)))
     lengths = jnp.linalg.norm(normals, axis=1)
     placed = (lengths > 0) & (first.margins < jnp.inf)
@@ -164,7 +168,7 @@ def _near(rate: Resting, p: Array, n: Array) -> _Near:
     if not count:
         none = jnp.zeros(0)
         return _Near(here.results[0], jnp.zeros((0, len(n))), none, none, _least(distances))
-    surfaces, leaders = _nearest(held(distances), normals, placed & jumps, count)
+    surfaces, leaders = _nearest(stop_gradients(distances), normals, placed & jumps, count)
     gaps = jnp.where(surfaces.any(axis=1), distances[leaders], 0)
 
     def change(inputs: Any, n: Array, surface: Array, rate: Array | None = None) -> Array:
@@ -177,8 +181,8 @@ def _near(rate: Resting, p: Array, n: Array) -> _Near:
 
     changes = jax.vmap(lambda surface: change((rate, p), n, surface, here.results[0]))(surfaces)
     pushes = _per_head(rate, changes, n)
-    sizes = jnp.linalg.norm(held(pushes), axis=1)
-    ways = held(pushes) / jnp.where(sizes > 0, sizes, 1)[:, None]
+    sizes = jnp.linalg.norm(stop_gradients(pushes), axis=1)
+    ways = stop_gradients(pushes) / jnp.where(sizes > 0, sizes, 1)[:, None]
     # With this gain the band stays clear of an equilibrium that lies beside a small jump, and of
     # a kink that is written as a comparison.
     widenings = _finite(_per_head(rate, jax.vmap(widening)(surfaces, normals[leaders]), still))
@@ -187,7 +191,7 @@ def _near(rate: Resting, p: Array, n: Array) -> _Near:
     )
     frame, usable = _independent(jnp.where((sizes > digits(0.6) * slopes)[:, None], ways, 0))
     gains = 1 + slopes / jnp.where(usable, sizes, 1)
-    balance = inverse(restricted(matmul(frame, pushes.T), usable))
+    balance = inverse(present_block(matmul(frame, pushes.T), usable))
     shares = -matmul(balance, matmul(frame, _finite(_per_head(rate, here.results[0], n))))
     shares = jnp.where(usable, shares - gains * gaps, -1)
     borders = jnp.where(usable, (shares - (shares > 0.5)) / gains, jnp.inf)
@@ -237,8 +241,8 @@ def _steep_limit(
     They are read from the inverse, which stays finite. One runs off for each switch that acts on
     its own level. For one that acts through another species, two do, as ever faster oscillations.
     """
-    count, lengths = len(matrix), jnp.linalg.norm(held(changes), axis=1, keepdims=True)
-    size = jnp.abs(held(matrix)).max()
+    count, lengths = len(matrix), jnp.linalg.norm(stop_gradients(changes), axis=1, keepdims=True)
+    size = jnp.abs(stop_gradients(matrix)).max()
     size = jnp.where(size > 0, size, lengths.max() + ~lengths.any())
     shift, matrix = 1.618 + count, matrix / size
     blocks = [matrix - shift * jnp.eye(count), (changes / jnp.where(lengths > 0, lengths, 1)).T]
@@ -247,7 +251,7 @@ def _steep_limit(
     inner = jnp.arange(count) < present.sum()
     runs = inner & (jnp.abs(small) < digits(0.2))
     finite = jnp.where(inner & ~runs, shift + 1 / jnp.where(runs, 1, small), 0)
-    far = held(shift + 1 / small)
+    far = stop_gradients(shift + 1 / small)
     real, imaginary = (
         jnp.where(runs & (jnp.abs(part) > 0.03 * jnp.abs(far)), jnp.sign(part), 0)
         for part in (far.real, far.imag)
@@ -255,7 +259,7 @@ def _steep_limit(
     # The real part of a lone pair has more digits as what is left of the trace.
     lone = (runs.sum() == 2) & ~real.any()
     damping = jnp.where(lone, (jnp.trace(matrix) - finite.real.sum()) / 2, far.real)
-    large = 2 * (shift + jnp.abs(held(finite)).max())
+    large = 2 * (shift + jnp.abs(stop_gradients(finite)).max())
     values = jax.lax.complex(jnp.where(real == 0, damping, large * real), large * imaginary)
     values = jnp.where(runs, values, jnp.where(inner, finite, -2 * large))
     endless = jax.lax.complex(*(jnp.where(x == 0, 0, x * jnp.inf) for x in (real, imaginary)))

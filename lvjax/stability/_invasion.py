@@ -8,36 +8,37 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, concrete, namespace, refuse_tracing, scalar, traced
+from .._checks import array_namespace, as_scalar, is_traced, refuse_tracing, to_numpy
 from .._errors import InputError, warn
 from .._precision import is_double
-from .._text import together
+from .._text import and_list
+from .._types import Numbers
 from ..compiling import quick_jit, tuned_jit
-from ..hints import nested, one_blas_thread
+from ..hints import is_under_transformation, one_blas_thread
 from ..models import (
     FieldModel,
     Model,
     Spatial,
     check_model,
-    depths,
+    encodes_signed,
     period_of,
     prepare,
-    stands_in,
+    rarity_levels,
     with_field,
 )
-from ..programs import lacks_derivative
-from ..solving import Status, held, off_grid, safe_log
-from ..trajectories import TrajectoryJob, species_and_start, trajectory_job
+from ..programs import nan_derivative_if
+from ..solving import Status, irregular_grid, safe_log, stop_gradients
+from ..trajectories import TrajectoryJob, species_and_initial, trajectory_job
 from ._classification import Equilibria
 from ._closed import Closed, arrival_sizes, spans, typical_start
-from ._equilibria import described, states_of
+from ._equilibria import described, equilibria_of_model
 from ._following import MOST_INVASIONS, reached, rest_at, system_of, without
 from ._groups import reachable
 from ._habitat import empty_habitat
-from ._rate import Rate, Species, is_forced, rate_at, rate_in_time, well_mixed
+from ._rate import GrowthRate, SpeciesOption, growth_rate_at, is_forced, rate_in_time, well_mixed
 from ._scales import scales_of
-from ._still import MixedSeasons, held_still
-from ._viewpoint import FOR_TOTALS, start_for_totals, viewpoint
+from ._still import MixedSeasons, frozen_in_time
+from ._viewpoint import FOR_TOTALS, coordinates_for, initial_for_totals
 from ._waves import is_uniform
 
 _BLOCKS = 20
@@ -53,7 +54,7 @@ def invasion_rates(
     time: Any = None,
     error: bool = False,
     at_time: Any = None,
-    species: Species = None,
+    species: SpeciesOption = None,
 ) -> Numbers:
     """The growth rate of each species when rare, once the others have settled without it.
 
@@ -96,19 +97,19 @@ def invasion_rates(
     if (time is not None or error) and (initial is None or time is None):
         raise InputError("To average invasion rates over a run, give both initial and time.")
     if initial is not None:
-        species, initial = species_and_start(check_model(model), initial, species)
+        species, initial = species_and_initial(check_model(model), initial, species)
     elif not isinstance(model, FieldModel):
         check_model(model)
-    model = cast(Model, prepare(held_still(model, at_time, species), species))
+    model = cast(Model, prepare(frozen_in_time(model, at_time, species), species))
     in_space = isinstance(model, FieldModel)
     if isinstance(model, FieldModel) and not is_uniform(model):
         return empty_habitat(model).rate
     if isinstance(model, Spatial) and is_forced(mixed := MixedSeasons(model)):
         model = mixed
-    if time is not None and not traced(time) and not np.all(np.asarray(time) > 0):
+    if time is not None and not is_traced(time) and not np.all(np.asarray(time) > 0):
         raise InputError(f"time must be positive, but is {time}.")
-    until = None if time is None else scalar(time, "time")
-    view = viewpoint(model, species, start_for_totals(initial, totals_of), until=until)
+    until = None if time is None else as_scalar(time, "time")
+    view = coordinates_for(model, species, initial_for_totals(initial, totals_of), until=until)
     names, seen = view.species, view.of(well_mixed(model))
     if view.lacks_start("Give totals_of." if in_space else FOR_TOTALS):
         return np.full(len(names), np.nan)
@@ -118,11 +119,13 @@ def invasion_rates(
         found = view.unless_missed(found[0]), found[1]
         return found if error else found[0]
     if initial is not None:
-        rates = rates_from(seen, names, initial)
+        rates = invasion_rates_from_initial(seen, names, initial)
     else:
-        rates = rates_among(states_of(model, species=names, view=view), seen)
-    if not traced(rates) and np.isnan(rates).any():
-        lost = together(np.array(names, object)[np.isnan(rates)])
+        rates = invasion_rates_at_equilibria(
+            equilibria_of_model(model, species=names, view=view), seen
+        )
+    if not is_traced(rates) and np.isnan(rates).any():
+        lost = and_list(np.array(names, object)[np.isnan(rates)])
         cause = "have no stable equilibrium that could be found"
         if initial is not None:
             cause = "come to no rest, or the whole community does not"
@@ -134,9 +137,9 @@ def invasion_rates(
     return view.unless_missed(rates)
 
 
-def rates_among(found: Equilibria, model: Model) -> Numbers:
+def invasion_rates_at_equilibria(found: Equilibria, model: Model) -> Numbers:
     """The invasion rates, from all the equilibria or periodic states of a model."""
-    xp, settled = namespace(found), found._settled
+    xp, settled = array_namespace(found), found._settled
     rates = xp.pad(
         xp.where(settled, found.invasion, np.inf), [(0, 1), (0, 0)], constant_values=np.inf
     )
@@ -150,7 +153,7 @@ def rates_among(found: Equilibria, model: Model) -> Numbers:
     return rates
 
 
-def rates_from(
+def invasion_rates_from_initial(
     model: Model, names: tuple[str, ...], initial: Numbers, end: Numbers = None
 ) -> Numbers:
     """The same from the state that a run reaches, from which each species is withdrawn in turn.
@@ -158,19 +161,19 @@ def rates_from(
     `end` is where that run comes to rest, if that is known.
     """
     advice, varied = "Give time too, for the mean over a run.", model
-    model, initial = concrete(held((model, initial)))
-    if nested(model, initial):
+    model, initial = to_numpy(stop_gradients((model, initial)))
+    if is_under_transformation(model, initial):
         raise InputError(
             f"With initial alone, invasion_rates does not go under jit or vmap. {advice} Or for a "
             "closed system, give totals_of in place of initial."
         )
-    _limits.at_most(
+    _limits.check_limit(
         len(names), _limits.FOLLOWED_SPECIES, "species, for one state's invasion,", advice
     )
     rate, count = rate_in_time(model, names), len(names)
     flow, groups = np.zeros(count), np.eye(count, dtype=bool)
     if rate.open or rate.needs is not None:
-        flow, groups = concrete(_flows_at_zero(rate, _times(model)))
+        flow, groups = to_numpy(_flows_at_zero(rate, _times(model)))
     rates = np.where(flow == 0, np.nan, np.where(flow > 0, np.inf, -np.inf))
     if is_forced(model, names):
         refuse_tracing("With a period and initial alone, invasion_rates", advice, varied)
@@ -183,7 +186,7 @@ def rates_from(
                     left = _periodic_state(model, names, n * ~groups[i], sizes, groups[i])
                 rates[i] = np.nan if left is None else left.invasion[0, i]
         return rates
-    time = rate_at(model, names, None)[1]
+    time = growth_rate_at(model, names, None)[1]
     system, sizes = system_of(rate, lambda _: time), arrival_sizes(initial)
     if rate.linear:
         growth, effects = system.terms(0.0, 0 * initial)
@@ -199,7 +202,7 @@ def rates_from(
                     rates[i], states[i] = system.terms(0.0, n)[0][i], n
                 elif (restless := restless + 1) == _MOST_RESTLESS:
                     system = system._replace(run=lambda *_: None)
-    if not (traced(varied) and states):
+    if not (is_traced(varied) and states):
         return rates
     who = np.array([*states])
     found = described(rate_in_time(varied, names), time, np.array([*states.values()]))
@@ -211,7 +214,7 @@ def _periodic_state(
 ) -> Equilibria | None:
     """That which a run comes to, if any who can invade and are not `barred` come in."""
     for _ in range(MOST_INVASIONS):
-        if not (found := states_of(model, n, species=names)).count:
+        if not (found := equilibria_of_model(model, n, species=names)).count:
             break
         if not (invaders := (found.invasion[0] > 0) & ~barred & (n == 0)).any():
             return found
@@ -222,11 +225,11 @@ def _periodic_state(
 def _times(model: Model) -> Numbers:
     """Some that stand for all."""
     period = period_of(model)
-    return np.zeros(1) if period is None else period * np.append(0, off_grid(64))
+    return np.zeros(1) if period is None else period * np.append(0, irregular_grid(64))
 
 
 @quick_jit
-def _flows_at_zero(rate: Rate, times: Array) -> tuple[Array, Array]:
+def _flows_at_zero(rate: GrowthRate, times: Array) -> tuple[Array, Array]:
     """Into each species, while its group is absent, at any of the times; and those groups."""
     n = scales_of(rate, times[0])[0]
     groups = _groups(rate, times, n) if rate.open else jnp.eye(len(n), dtype=bool)
@@ -239,7 +242,7 @@ def _flows_at_zero(rate: Rate, times: Array) -> tuple[Array, Array]:
     return jnp.where(jax.vmap(rate.allows)(~groups), flows, 1), groups
 
 
-def _groups(rate: Rate, times: Array, n: Array) -> Array:
+def _groups(rate: GrowthRate, times: Array, n: Array) -> Array:
     """For each species, the fewest that must be absent with it for it to stay so, of those that it
     feeds in turn; or itself alone, if there are none."""
     own = jnp.eye(len(n), dtype=bool)
@@ -278,7 +281,7 @@ def _averaged(
     model: Model, initial: Numbers, time: Numbers, names: tuple[str, ...]
 ) -> tuple[Numbers, Numbers]:
     period = period_of(model)
-    window, xp = time / 2, namespace(time, period)
+    window, xp = time / 2, array_namespace(time, period)
     before = window * np.linspace(1, 0, _BLOCKS + 1)
     if period is not None:
         # Whole periods leave no part of a season in a mean.
@@ -288,7 +291,7 @@ def _averaged(
     job = trajectory_job(model, initial, time=time, snapshots=time - before)
     rate = rate_in_time(model.model if isinstance(model, Closed) else model, names)
     rates, errors, status = _rates_when_rare(job, rate, initial)
-    if traced(rates):
+    if is_traced(rates):
         return rates, errors
     if not status.ok.all():
         first = int(np.argmin(status.ok))
@@ -302,14 +305,16 @@ def _averaged(
 
 
 @tuned_jit
-def _rates_when_rare(job: TrajectoryJob, rate: Rate, initial: Array) -> tuple[Array, Array, Status]:
+def _rates_when_rare(
+    job: TrajectoryJob, rate: GrowthRate, initial: Array
+) -> tuple[Array, Array, Status]:
     """Each group starts so deep that it stays unfelt, and its logarithm sums its rate."""
     count, (fixed, time) = len(initial), jax.lax.stop_gradient((rate, job.time))
     given = jax.lax.stop_gradient(
         jnp.where(initial > 0, initial, initial.max() + (initial.max() == 0))
     )
     typical = scales_of(fixed, 0 * time)[0] if rate.open else given
-    times = time * off_grid(int(np.clip(2**22 // count**3, 8, 2048)))
+    times = time * irregular_grid(int(np.clip(2**22 // count**3, 8, 2048)))
     groups = _groups(fixed, times, typical) if rate.open else jnp.eye(count, dtype=bool)
     speeds = jax.vmap(lambda t: jnp.stack([fixed(t, size * typical) for size in (0, 1, 3)]))(times)
     speed = jnp.nan_to_num(jnp.abs(speeds), posinf=0).max()
@@ -317,22 +322,22 @@ def _rates_when_rare(job: TrajectoryJob, rate: Rate, initial: Array) -> tuple[Ar
 
     def of(group: Array) -> tuple[Array, Array, Status]:
         # What is signed cannot be rare, nor can those who hold a total alone. They count as common.
-        leaves, others = group & ~stands_in(job.model), initial
+        leaves, others = group & ~encodes_signed(job.model), initial
         if isinstance(job.model, Closed):
             leaves &= spans(job.model.needs, ~group)
             spare = 1e-3 * typical_start(initial, job.model.weights)
-            others = job.model.filled(initial * ~leaves, held(spare) * ~leaves)
+            others = job.model.filled(initial * ~leaves, stop_gradients(spare) * ~leaves)
         start = jnp.where(leaves, jnp.log(typical) - depth, safe_log(others))
         run = with_field(job, ("log_initial",), start)(jax.random.key(0))
         logs = jax.nn.logsumexp(run.log_abundance - jnp.log(typical), axis=1, where=group)
         before, after = logs[0], logs[-1]
         mean = (after - before) / (job.time - job.snapshots[0])
-        common = jnp.maximum(before, after) > np.log(depths().rare)
+        common = jnp.maximum(before, after) > np.log(rarity_levels().rare)
         mean = jnp.where(after == -jnp.inf, after, jnp.where(common, jnp.inf, mean))
         error = _error_of_slope(*jax.lax.stop_gradient((job.snapshots, logs)))
         # The solver has an error too, which counts where the others are at rest.
         error = jnp.hypot(error, jax.lax.stop_gradient(job.tolerance) * speed)
-        error = lacks_derivative(jnp.bool_(True), jnp.where(jnp.isinf(mean), 0, error), mean)
+        error = nan_derivative_if(jnp.bool_(True), jnp.where(jnp.isinf(mean), 0, error), mean)
         return mean, error, run.status
 
     return jax.lax.map(of, groups)

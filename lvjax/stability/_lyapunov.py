@@ -10,34 +10,35 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, concrete, namespace, require, scalar, traced
-from .._errors import listing
+from .._checks import array_namespace, as_scalar, check_bounds, is_traced, to_numpy
+from .._errors import comma_list
+from .._types import Numbers
 from ..compiling import tuned_jit
-from ..hints import unbatched
-from ..models import Kinetics, Model, breaks_of, check_model, prepare
+from ..hints import loop_under_vmap
+from ..models import Kinetics, Model, breakpoints_of, check_model, prepare
 from ..programs import with_derivatives
 from ..solving import (
-    Clock,
-    Code,
     Status,
+    StatusCode,
     Stepper,
+    TimeDependence,
+    TimeWindow,
     UnrolledTsit5,
-    Window,
     check_max_steps,
     check_step,
+    generic_numbers,
     just_before,
     log_ceiling,
     matmul,
     safe_log,
-    scattered,
-    select,
     tolerance_or_default,
+    tree_where,
     warn_of_failure,
 )
-from ..trajectories import Course, State, cause_of_failure, species_and_start
-from ._rate import Rate, rate_in_time
+from ..trajectories import Integrator, IntegratorState, cause_of_failure, species_and_initial
+from ._rate import GrowthRate, rate_in_time
 from ._scales import scales_of
-from ._viewpoint import open_viewpoint
+from ._viewpoint import coordinates_with_free_totals
 
 _BLOCKS = 20
 
@@ -56,7 +57,7 @@ class Lyapunov(eqx.Module):
 
         An exponent within twice its error of 0 counts as 0.
         """
-        xp = namespace(self.exponents)
+        xp = array_namespace(self.exponents)
         exponents = xp.where(xp.abs(self.exponents) <= 2 * self.error, 0, self.exponents)
         exponents = xp.maximum(exponents, -1e30)
         before = xp.cumsum(xp.roll(exponents, 1, -1) * (np.arange(exponents.shape[-1]) > 0), -1)
@@ -65,10 +66,10 @@ class Lyapunov(eqx.Module):
         return xp.where(self.status.ok, share.sum(axis=-1), np.nan)[()]
 
     def __repr__(self) -> str:
-        if traced(self) or np.ndim(self.exponents) > 1:
+        if is_traced(self) or np.ndim(self.exponents) > 1:
             return f"Lyapunov(exponents of shape {self.exponents.shape}; status: {self.status})"
         pairs = zip(self.exponents, self.error, strict=True)
-        shown = listing(f"{value:.4g} ± {error:.1g}" for value, error in pairs)
+        shown = comma_list(f"{value:.4g} ± {error:.1g}" for value, error in pairs)
         return f"Lyapunov({shown}; dimension {self.dimension:.4g}; status: {self.status})"
 
 
@@ -96,23 +97,23 @@ def lyapunov(
         max_step: The longest step, as in `simulate`.
         max_steps: The run fails after this many steps.
     """
-    species, initial = species_and_start(check_model(model), initial)
-    _limits.at_most(len(species), _limits.LYAPUNOV_SPECIES, "species, for Lyapunov exponents,")
-    time = require(scalar(time, "time"), "time", above=0)
-    transient = time / 10 if transient is None else scalar(transient, "transient")
-    ends = require(transient, "transient", least=0) + time * np.linspace(0, 1, _BLOCKS + 1)
+    species, initial = species_and_initial(check_model(model), initial)
+    _limits.check_limit(len(species), _limits.LYAPUNOV_SPECIES, "species, for Lyapunov exponents,")
+    time = check_bounds(as_scalar(time, "time"), "time", above=0)
+    transient = time / 10 if transient is None else as_scalar(transient, "transient")
+    ends = check_bounds(transient, "transient", least=0) + time * np.linspace(0, 1, _BLOCKS + 1)
     tolerance = tolerance_or_default(tolerance)
     model = prepare(model, species)
-    view = open_viewpoint(model, species)
+    view = coordinates_with_free_totals(model, species)
     model, initial = view.of(model), view.inward(initial)
     inputs = model, rate_in_time(model, species), initial, ends, tolerance
     result = _exponents(*inputs, check_step(max_step, "max_step"), check_max_steps(max_steps))
     warn_of_failure(result.status)
-    return concrete(result)
+    return to_numpy(result)
 
 
 class _Run(NamedTuple):
-    state: State
+    state: IntegratorState
     frame: Array
     """Orthonormal displacements, in units of each species' scale."""
     stretch: Array
@@ -131,7 +132,7 @@ def _exponents(*inputs: Any) -> Lyapunov:
 
 def _benettin(
     model: Model,
-    rate: Rate,
+    rate: GrowthRate,
     initial: Array,
     ends: Array,
     tolerance: Array,
@@ -139,9 +140,9 @@ def _benettin(
     max_steps: int,
 ) -> Lyapunov:
     count, least = len(initial), scales_of(rate, ends[0])[0]
-    kinetics, breaks = Kinetics.of(model, count), breaks_of(model)
-    clock = Clock.of(model, kinetics.given, count, ends[-1], max_step)
-    course = Course(kinetics, clock, UnrolledTsit5(), tolerance, interrupted=len(breaks) > 0)
+    kinetics, breaks = Kinetics.of(model, count), breakpoints_of(model)
+    clock = TimeDependence.of(model, kinetics.given, count, ends[-1], max_step)
+    course = Integrator(kinetics, clock, UnrolledTsit5(), tolerance, interrupted=len(breaks) > 0)
 
     def variation(t: Any, frame: Array, along: tuple[Any, ...]) -> Array:
         span, window, scale, sides = along
@@ -160,7 +161,7 @@ def _benettin(
         old = run.state
         due = jnp.where(breaks > old.time, breaks, jnp.inf).min(initial=jnp.inf)
         new, arrived, moves = course.advance(old, jnp.minimum(due, end), just_before(due))
-        along = new.span, Window(old.since, just_before(new.time)), run.scale, old.sides
+        along = new.span, TimeWindow(old.since, just_before(new.time)), run.scale, old.sides
         memory = stepper.remember(old.time, run.frame, old.step, along)
         tried = stepper.attempt(old.time, run.frame, memory, old.step, new.time, along)
         scale = jnp.maximum(run.scale, jnp.exp(new.point.log_abundance))
@@ -168,14 +169,14 @@ def _benettin(
         if course.switching and new.sides is not None:
             jump = course.switching.on(old.sides).saltation(new.sides, *course.seen(new))
             frame, flat = matmul(jump, frame), new.sides.sliding.sum()
-        frame, triangle = unbatched(jnp.linalg.qr, frame / scale[:, None])
+        frame, triangle = loop_under_vmap(jnp.linalg.qr, frame / scale[:, None])
         if len(breaks):
-            new = select(arrived, course.resume(new, new.point), new)
+            new = tree_where(arrived, course.resume(new, new.point), new)
         # A surface that the run slides along swallows any push across it.
         growth = jnp.log(jnp.abs(jnp.diag(triangle)))
         stretch = run.stretch + jnp.where(np.arange(count) < count - flat, growth, -jnp.inf)
-        run = select(moves & tried.accepted, _Run(new, frame, stretch, scale), run)
-        state = select(moves, run.state, new)
+        run = tree_where(moves & tried.accepted, _Run(new, frame, stretch, scale), run)
+        state = tree_where(moves, run.state, new)
         step = jnp.where(moves, jnp.minimum(new.step, tried.next_step), new.step)
         return run._replace(state=state._replace(step=step, steps=new.steps))
 
@@ -187,7 +188,7 @@ def _benettin(
         )
         return run, run.stretch
 
-    frame = jnp.asarray(np.linalg.qr(scattered(count, count) - 0.5)[0])
+    frame = jnp.asarray(np.linalg.qr(generic_numbers(count, count) - 0.5)[0])
     start = course.start(0 * ends[0], safe_log(initial), ends[-1])
     (last, *_), stretches = jax.lax.scan(
         block, _Run(start, frame, jnp.zeros(count), jnp.maximum(initial, least)), ends
@@ -195,12 +196,12 @@ def _benettin(
 
     time, code, culprit = cause_of_failure(course, last, max_steps)
     slopes = rate.flow_jacobian(last.time, jnp.exp(last.point.log_abundance))
-    undefined = ~jnp.isfinite(slopes).all(axis=1) & (code != Code.UNBOUNDED)
-    code, culprit = select(
-        undefined.any(), (Code.UNDEFINED.value, undefined.argmax()), (code, culprit)
+    undefined = ~jnp.isfinite(slopes).all(axis=1) & (code != StatusCode.UNBOUNDED)
+    code, culprit = tree_where(
+        undefined.any(), (StatusCode.UNDEFINED.value, undefined.argmax()), (code, culprit)
     )
     finished = last.time >= ends[-1]
-    status = Status(time, jnp.where(finished, Code.OK.value, code), culprit, rate.species)
+    status = Status(time, jnp.where(finished, StatusCode.OK.value, code), culprit, rate.species)
     blocks = jnp.where(finished, stretches[1:] / (ends[1] - ends[0]), jnp.nan)
     order = jnp.argsort(-blocks.mean(axis=0))
     error = blocks.std(axis=0, ddof=1) / np.sqrt(_BLOCKS)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from .._errors import InputError
-from .._precision import precision
+from .._precision import float_info
 from ..models import Grid
 from ._principal import (
     Operator,
@@ -59,7 +59,7 @@ def principal_exponent(
     # A season that adds the same to every rate, everywhere, counts by its mean alone.
     swing = local - mean
     swing = np.abs(swing - own * swing[:, :1, :1, :1]).max() + np.abs(averaged - felt).max()
-    if swing <= 100 * precision().eps * np.abs(both).max():
+    if swing <= 100 * float_info().eps * np.abs(both).max():
         return Exponent(*principal_eigenvalue(grid, diffusion, mean, felt, average), 0, pace)
     leak = sum((np.pi / side) ** 2 for side in grid.lengths) * (grid.boundary == "absorbing")
     reaction = (local - own * (leak * diffusion)[:, None, None]) * steps[:, None, None, None]
@@ -76,7 +76,7 @@ def principal_exponent(
         level = principal_eigenvalue(grid, diffusion, mean + felt, 0 * felt, None)[0]
         shift = level + period * swing**2 + 1e-5 * max(pace, abs(level))
         smooth = with_diffusion(grid, diffusion * period, (mean + felt) * period)(shift * period)
-    floor = 1e-7 if average is None else max(1e-7, precision().eps ** 0.7)
+    floor = 1e-7 if average is None else max(1e-7, float_info().eps ** 0.7)
     growth, shape, doubt = _leading(year, floor * pace * period, smooth)
     if np.ptp(year.logs, axis=-1).sum() > 100:
         # What falls below the least float in one season may be what grows in the next.

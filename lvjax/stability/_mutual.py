@@ -5,15 +5,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._checks import Numbers, namespace
-from ..solving import zero_where
+from .._checks import array_namespace
+from .._types import Numbers
+from ..solving import round_to_zero
 from ._floquet import floquet
 from ._flow import Flow
 from ._groups import subsets
 from ._guesses import mean_abundance, steady
 from ._orbits import Solution
 from ._periodic import measured
-from ._rate import Rate
+from ._rate import GrowthRate
 
 _SLOTS = 12
 
@@ -44,12 +45,16 @@ class _State(NamedTuple):
     """Which of those rates of invasion are no larger than their error."""
 
 
-def in_seasons(rate: Rate) -> Invasions:
+def in_seasons(rate: GrowthRate) -> Invasions:
     """Means over a period, for the forced rate of two species."""
     blank = _State(-1, False, False, False, np.zeros(2), np.zeros(2), np.zeros(2, bool))
     found = measured(rate, None, None, _describe, blank, _SLOTS, _worth_searching)
     subset, attracts, apart, mutual, means, rates, zero = found.rows
-    xp, of, rates = namespace(rates), subset[:, None] == np.arange(4), zero_where(zero, rates)
+    xp, of, rates = (
+        array_namespace(rates),
+        subset[:, None] == np.arange(4),
+        round_to_zero(zero, rates),
+    )
 
     def chosen(rows: Numbers, values: Numbers, otherwise: Numbers) -> Numbers:
         """By species, its value in the one row that is marked for it."""

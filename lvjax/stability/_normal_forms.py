@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..compiling import quick_jit
-from ..solving import block_eigenvalues, digits, inverse, matmul, restricted, scattered
+from ..solving import block_eigenvalues, digits, generic_numbers, inverse, matmul, present_block
 from ._holding import Resting
-from ._rate import Rate
+from ._rate import GrowthRate
 
 CRITICALITIES = (None, "supercritical", "subcritical", "degenerate")
 
 
 @quick_jit
-def hopf_form(rate: Rate, p: Array, n: Array) -> tuple[Array, Array]:
+def hopf_form(rate: GrowthRate, p: Array, n: Array) -> tuple[Array, Array]:
     """Its index in `CRITICALITIES`, and the period of the cycles that are born there.
 
     That is the sign of the first Lyapunov coefficient, worked out in log abundance. On a switch
@@ -31,10 +31,10 @@ def hopf_form(rate: Rate, p: Array, n: Array) -> tuple[Array, Array]:
     damping = jnp.abs(values.real) / jnp.abs(values).clip(digits(2))
     speed = values[jnp.argmin(jnp.where(values.imag > 0, damping, jnp.inf))].imag
     lone = (jnp.abs(values.real) < digits(0.4) * speed).sum() <= 2
-    matrix = restricted(matrix / speed, present)
+    matrix = present_block(matrix / speed, present)
     # Inverse iteration, next to the eigenvalue i.
     solver = inverse(matrix - (1j + digits(0.6)) * unit)
-    right = left = (present * (0.5 + scattered(len(n)))).astype(solver.dtype)
+    right = left = (present * (0.5 + generic_numbers(len(n)))).astype(solver.dtype)
     for _ in range(2):
         right, left = (x / jnp.abs(x).max() for x in (matmul(solver, right), matmul(left, solver)))
     left /= (left * right).sum()

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _limits
-from .._checks import Numbers
 from .._errors import warn
+from .._types import Numbers
 from ..models import Model
-from ..solving import Findings, Hosted, on_host, safe_log, zero_where
+from ..solving import HostResult, HostSearch, on_host, round_to_zero, safe_log
 from ._classification import Equilibria, Scope
 from ._collocation import Orbit
 from ._fixed_points import Exponents, judged
@@ -18,21 +18,21 @@ from ._flow import Flow
 from ._groups import subsets
 from ._guesses import forced_attractor, forced_states, log_scales
 from ._orbits import Solution, corrected
-from ._rate import Rate, Species, rate_of_family, with_fading
+from ._rate import GrowthRate, SpeciesOption, growth_rate_of_family, with_fading
 
 # Rows that a traced search keeps, beyond one for each subset.
 _SPARE_ROWS = 8
 
 
-def forced_rate(model: Model, species: Species, *, reached: bool) -> Rate:
+def forced_rate(model: Model, species: SpeciesOption, *, reached: bool) -> GrowthRate:
     """That of one model, if it is within the limits."""
-    rate = rate_of_family(lambda: model, (), species, forced=True)
+    rate = growth_rate_of_family(lambda: model, (), species, forced=True)
     limit = _limits.CYCLE_SPECIES if reached else _limits.CYCLE_SUBSET_SPECIES
     what = "a periodic state" if reached else "all periodic states"
     many = len(rate.species) > _limits.CYCLE_SPECIES
     advice = "Simulate it" if many else "Give initial, for the one that is reached from there"
     advice += "; or give at_time, to hold the model still."
-    _limits.at_most(len(rate.species), limit, f"species, for {what},", advice)
+    _limits.check_limit(len(rate.species), limit, f"species, for {what},", advice)
     return with_fading(rate, model)
 
 
@@ -52,20 +52,20 @@ def responses(flow: Flow, orbits: Sequence[Orbit]) -> list[np.ndarray]:
 
 
 def measured(
-    rate: Rate,
+    rate: GrowthRate,
     initial: Any,
     time: Any,
     measure: Callable[[Flow, Solution], Any],
     blank: Any,
     slots: int,
     among: Callable[[Flow], np.ndarray] = lambda flow: subsets(flow.count),
-) -> Hosted:
+) -> HostResult:
     """A row for each periodic state of the subsets `among`; or the one reached, by any `time`.
 
     `blank` and `slots` are as for `on_host`.
     """
 
-    def search(rate: Rate, given: Any) -> Findings:
+    def search(rate: GrowthRate, given: Any) -> HostSearch:
         flow, (logs, time) = Flow(rate), given
         scales = log_scales(flow, 0.0)
         if logs is None:
@@ -82,7 +82,7 @@ def measured(
         sharp = [corrected(flow, orbit, sharp=True) for orbit in orbits]
         orbits = [each.orbit for each in sharp if each]
 
-        def again(rate: Rate) -> list[Any]:
+        def again(rate: GrowthRate) -> list[Any]:
             moved = Flow(rate)
             states = (corrected(moved, orbit, sharp=True) for orbit in orbits)
             return [each and measure(moved, each) for each in states]
@@ -93,7 +93,7 @@ def measured(
                 "for. Simulate the model to see."
             )
         found = [measure(flow, each) for each in sharp if each]
-        return Findings(found, again, lambda rate: responses(Flow(rate), orbits))
+        return HostSearch(found, again, lambda rate: responses(Flow(rate), orbits))
 
     given = None if initial is None else safe_log(initial), time
     return on_host(search, rate, given, blank, slots)
@@ -144,7 +144,7 @@ def _describe(flow: Flow, found: Solution) -> _State:
     return _State(period, start, real[order], zero[order], imaginary[order], invasion, *labels)
 
 
-def periodic_states(model: Model, species: Species, initial: Numbers | None) -> Equilibria:
+def periodic_states(model: Model, species: SpeciesOption, initial: Numbers | None) -> Equilibria:
     """`equilibria`, for a model that `is_forced`."""
     rate = forced_rate(model, species, reached=initial is not None)
     count = len(rate.species)
@@ -156,7 +156,7 @@ def periodic_states(model: Model, species: Species, initial: Numbers | None) -> 
     rows: _State = found.rows
     return Equilibria(
         abundance=rows.abundance,
-        eigenvalues=zero_where(rows.zero, rows.real) + 1j * rows.imaginary,
+        eigenvalues=round_to_zero(rows.zero, rows.real) + 1j * rows.imaginary,
         invasion=rows.invasion,
         _type=rows.type,
         _degeneracy=rows.degeneracy,

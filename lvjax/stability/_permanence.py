@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from .. import _limits
-from .._checks import concrete, refuse_tracing
-from .._text import together
+from .._checks import refuse_tracing, to_numpy
+from .._text import and_list
 from ..compiling import quick_jit
 from ..models import Model, check_model, prepare
 from ..solving import digits
-from ..trajectories import species_and_start
+from ..trajectories import species_and_initial
 from ._classification import Equilibria, Scope
 from ._equilibria import equilibria
-from ._rate import Rate, Species, rate_at, rate_in_time
-from ._words import named
+from ._rate import GrowthRate, SpeciesOption, growth_rate_at, rate_in_time
+from ._words import species_list
 
 # The invasion graph is built for no more communities than this.
 _MOST_NODES = 4096
@@ -36,7 +36,7 @@ class Permanence:
         """Pairs of rows of `communities`. One leads to another if all who are gained can invade
         the first, and none who are lost can invade the second."""
         advice = "Leave out some species."
-        _limits.at_most(len(self.communities), _MOST_NODES, "communities in a graph", advice)
+        _limits.check_limit(len(self.communities), _MOST_NODES, "communities in a graph", advice)
         return np.argwhere(_leads(self.communities._living != 0, self.communities.invasion))
 
     def __repr__(self) -> str:
@@ -50,7 +50,7 @@ def permanence(
     *,
     totals_of: Any = None,
     at_time: Any = None,
-    species: Species = None,
+    species: SpeciesOption = None,
 ) -> Permanence:
     """Whether, from every positive start, all abundances end between fixed positive bounds.
 
@@ -59,7 +59,7 @@ def permanence(
     some sub-community resists all who are absent. The arguments are those of `equilibria`.
     """
     if initial is not None:
-        species, initial = species_and_start(model, initial, species)
+        species, initial = species_and_initial(model, initial, species)
     model = prepare(check_model(model), species)
     refuse_tracing("permanence", "Use invasion_rates.", model, initial, totals_of, at_time)
     found = equilibria(model, initial, totals_of=totals_of, at_time=at_time, species=species)
@@ -71,14 +71,14 @@ def permanence(
     return permanence_of(found, terms, model if at_time is None else None)
 
 
-_with_jacobian = quick_jit(Rate.with_jacobian)
+_with_jacobian = quick_jit(GrowthRate.with_jacobian)
 
 
-def linear_terms(model: Model, species: Species, time: Any) -> tuple[np.ndarray, ...] | None:
+def linear_terms(model: Model, species: SpeciesOption, time: Any) -> tuple[np.ndarray, ...] | None:
     """r and A, if the rates per head are r + A n."""
-    rate, time = rate_at(model, species, time)
+    rate, time = growth_rate_at(model, species, time)
     return (
-        concrete(_with_jacobian(rate, time, np.zeros(len(rate.species)))) if rate.linear else None
+        to_numpy(_with_jacobian(rate, time, np.zeros(len(rate.species)))) if rate.linear else None
     )
 
 
@@ -102,13 +102,16 @@ def _verdict(found: Equilibria, terms: tuple[np.ndarray, ...] | None) -> tuple[b
     present, rates = found._living != 0, found.invasion
     inner = present.all(axis=1)
     if found._drained.any():
-        return False, f"a fixed outflow can empty {together(named(found.species, found._drained))}"
+        return (
+            False,
+            f"a fixed outflow can empty {and_list(species_list(found.species, found._drained))}",
+        )
     closed = ~inner & (present | (rates < 0)).all(axis=1) & (found.type != "singular")
     if closed.any():
         row = np.argmax(closed * (1 + found.stable))
-        who = named(found.species, found._living[row] > 0)
+        who = species_list(found.species, found._living[row] > 0)
         hosts = "an empty habitat" if not who else f"a community of {len(who)}"
-        return False, f"no absent species can invade {together(who) if 0 < len(who) < 5 else hosts}"
+        return False, f"no absent species can invade {and_list(who) if 0 < len(who) < 5 else hosts}"
     if terms is None:
         return None, (
             "nothing that was found rules it out, but lvjax can prove it only for a linear model "
@@ -157,7 +160,7 @@ def _by_the_boundary(
         within &= present.any(axis=1) | (rates[:, chosen] <= 0).any(axis=1)
         if (rates[within][:, ~chosen] < 0).all() and _has_weights(-rates[within][:, chosen]):
             return False, (
-                f"sub-communities of {together(named(species, chosen))} replace one another in a "
+                f"sub-communities of {and_list(species_list(species, chosen))} replace one another in a "
                 "heteroclinic cycle that attracts, so each species in turn becomes ever rarer"
             )
     return None, (

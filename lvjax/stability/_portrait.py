@@ -5,32 +5,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers
+from .._types import Numbers
 from ..compiling import quick_jit, tuned_jit
 from ..solving import digits, leading_eigenvalue
 from ._classification import Equilibria
 from ._equilibria import subsets
 from ._groups import invasion_at
 from ._holding import resting
-from ._rate import Rate
+from ._rate import GrowthRate
 from ._roots import roots
 from ._scales import Scales, scales_of
 
 
-def flow_on(rate: Rate, p: Numbers, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def flow_on_grid(
+    rate: GrowthRate, p: Numbers, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """By y, x and species: the growth rates, and the flow's direction as a unit step in the box."""
     return jax.tree.map(np.asarray, _flow(rate, p, x, y))
 
 
 @tuned_jit
-def _flow(rate: Rate, p: Array, x: Array, y: Array) -> tuple[Array, Array]:
+def _flow(rate: GrowthRate, p: Array, x: Array, y: Array) -> tuple[Array, Array]:
     grid = jnp.stack(jnp.meshgrid(x, y), axis=-1)
     rates = jax.vmap(jax.vmap(lambda n: rate(p, n)))(grid)
     flow = rates * grid / grid[-1, -1]
     return rates, flow / jnp.hypot(flow[..., :1], flow[..., 1:])
 
 
-def families(found: Equilibria) -> list[str]:
+def coarse_types(found: Equilibria) -> list[str]:
     """The types, without telling nodes from spirals."""
     return [name.removesuffix("-node").removesuffix("-spiral") for name in found.type]
 
@@ -42,7 +44,7 @@ def settling_time(found: Equilibria) -> float:
     return float(min(25 / slow, 1e4 / fast))
 
 
-def extent_of(rate: Rate, p: Numbers, found: Equilibria) -> np.ndarray:
+def extent_of(rate: GrowthRate, p: Numbers, found: Equilibria) -> np.ndarray:
     """Room for the equilibria, and for where a straight nullcline meets an axis, if nearby."""
     scale, growth, effects = map(np.asarray, _at_the_origin(rate, p))
     extent = found.abundance.max(axis=0, initial=0)
@@ -56,18 +58,18 @@ def extent_of(rate: Rate, p: Numbers, found: Equilibria) -> np.ndarray:
 
 
 @quick_jit
-def _at_the_origin(rate: Rate, p: Array) -> tuple[Array, Array, Array]:
+def _at_the_origin(rate: GrowthRate, p: Array) -> tuple[Array, Array, Array]:
     return scales_of(rate, p)[0], *rate.with_jacobian(p, jnp.zeros(2))
 
 
-def holding(extent: np.ndarray, paths: np.ndarray) -> np.ndarray:
+def extent_including(extent: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """`extent`, widened for runs by snapshot and species. One that grows without bound leaves."""
     bounded = (paths < 100 * np.maximum(extent, paths[:, :1])).all(axis=(1, 2))
     return np.maximum(extent, paths[bounded].max(axis=(0, 1), initial=0))
 
 
 @tuned_jit
-def stable_subsets(rate: Rate, points: Array) -> Array:
+def stable_subsets(rate: GrowthRate, points: Array) -> Array:
     """For each p in a grid: whether nobody, the first, the second or both have a stable rest.
 
     It tries fewer starts than `equilibria` does, which is enough for a small map.

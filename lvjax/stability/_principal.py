@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._precision import precision
+from .._precision import float_info
 from ..models import Grid
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -34,7 +34,7 @@ def principal_eigenvalue(
     bound = float(np.linalg.eigvals(highest).real.max())
     scale = max(np.abs(np.diag(highest)).max(), abs(bound), leak.max()) or 1
     # The floats of an average limit how well the tails of the function are known.
-    floor = 1e-9 if average is None else float(precision().eps) ** 0.4
+    floor = 1e-9 if average is None else float(float_info().eps) ** 0.4
     shape = np.ones((count, grid.cells))
     for _ in range(_FACTORINGS):
         shift = bound + 1e3 * floor * scale
@@ -107,5 +107,5 @@ def _felt(
         return z - solve(np.einsum("ijc,jc->ic", averaged, felt).ravel())
 
     options: dict[str, Any] = {"matvec": apply, "dtype": float}
-    operator, wanted = LinearOperator((right.size,) * 2, **options), precision().eps ** 0.55
+    operator, wanted = LinearOperator((right.size,) * 2, **options), float_info().eps ** 0.55
     return gmres(operator, solve(right.ravel()), rtol=wanted, restart=60, maxiter=5)[0]

@@ -13,46 +13,47 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, require, scalar
-from .._errors import InputError, brief, warn
+from .._checks import as_scalar, check_bounds
+from .._errors import InputError, short_repr, warn
+from .._types import Numbers
 from ..models import (
     FieldModel,
     Kinetics,
-    Mixed,
     Model,
+    UniformField,
     View,
-    beside_zero,
     check_model,
     chosen_species,
+    decode_variables,
     form_of,
+    has_stated_period,
     names_of,
-    own_variables,
     period_of,
     prepare,
     refuse_signed,
-    repeats,
-    unviewed,
+    underlying_model,
+    value_and_probe_at_zero,
     with_array_leaves,
 )
-from ..programs import Program, Trace, has_own_factor, layout_in, trace, unwatched
+from ..programs import Program, Trace, has_own_factor, not_a_switch, switch_layout_of_program, trace
 from ..solving import (
-    Clock,
+    TimeDependence,
     block_eigenvalues,
     digits,
-    held,
+    generic_numbers,
     matmul,
-    restricted,
-    scattered,
+    present_block,
+    stop_gradients,
     value_and_jacobian,
 )
 from ._closed import Closed, spans
 from ._waves import Fastest, Waves, uniform_form
 
-Species = int | Sequence[str] | None
+SpeciesOption = int | Sequence[str] | None
 _PROBES = 4
 
 
-class Rate(eqx.Module):
+class GrowthRate(eqx.Module):
     """The growth rates at abundances `n`, as a function of `p`: the time, or the parameters.
 
     The methods that a search calls from many places are under `jit`, so as to be traced once.
@@ -79,14 +80,14 @@ class Rate(eqx.Module):
     """That of one `Closed` model. A family has none."""
 
     @property
-    def written(self) -> "Rate":
+    def written(self) -> "GrowthRate":
         """The model's own rate, which a `Resting` one is not."""
         return self
 
     @property
     def jumps(self) -> bool:
         """Whether the model's own rate jumps at some abundance."""
-        return not self.linear and any(layout_in(self.program).jumps)
+        return not self.linear and any(switch_layout_of_program(self.program).jumps)
 
     @property
     def holds(self) -> bool:
@@ -102,11 +103,11 @@ class Rate(eqx.Module):
         """If `open`, an absent species has 0 or, if it flows in or out, ±∞: see `invasion_at`."""
         rate = self.given(p, n)
         if self.open:
-            endless = jnp.where(rate == 0, 0, unwatched(lambda: jnp.sign(rate)) * jnp.inf)
+            endless = jnp.where(rate == 0, 0, not_a_switch(lambda: jnp.sign(rate)) * jnp.inf)
             return jnp.where(n == 0, endless, rate / jnp.where(n == 0, 1, n))
         if self.linear:
             return rate
-        rate, _, slope = beside_zero(lambda n: self.given(p, n), n)
+        rate, _, slope = value_and_probe_at_zero(lambda n: self.given(p, n), n)
         return rate + slope
 
     def change(self, p: Array, n: Array) -> Array:
@@ -128,7 +129,7 @@ class Rate(eqx.Module):
 
     def eigenvalues(self, p: Array, n: Array, present: Array) -> tuple[Array, Array]:
         """Those of an equilibrium among the species present, and then filler; and their error."""
-        matrix = restricted(self.with_jacobian(p, n)[1], present, 0.0) * n
+        matrix = present_block(self.with_jacobian(p, n)[1], present, 0.0) * n
         # This bounds the eigenvalues, and like them it has no unit of abundance.
         size = jnp.sqrt(jnp.abs(jnp.diag(matmul(jnp.abs(matrix), jnp.abs(matrix))).sum()))
         # Near 0, a group's slow eigenvalue is no better than the proportions of its members.
@@ -152,7 +153,8 @@ class Rate(eqx.Module):
         """A sum of the constants and of these. It has a derivative by whatever any of them has."""
         arrays = filter(eqx.is_inexact_array, (*self.constants, *more))
         return sum(
-            (jnp.sum(x * (1 + scattered(x.size).reshape(x.shape))) for x in arrays), jnp.zeros(())
+            (jnp.sum(x * (1 + generic_numbers(x.size).reshape(x.shape))) for x in arrays),
+            jnp.zeros(()),
         )
 
     def allows(self, present: Numbers) -> Numbers:
@@ -196,24 +198,24 @@ class Rate(eqx.Module):
 def well_mixed(model: Any, ring: bool = False) -> Model:
     """A model itself, or that of a field's uniform states."""
     if isinstance(model, FieldModel):
-        return Mixed(uniform_form(model, ring)[0])
+        return UniformField(uniform_form(model, ring)[0])
     if ring:
         raise InputError("ring is for fields, but this model is not in space.")
     return with_array_leaves(check_model(model))
 
 
-def rate_in_time(model: Model, species: Species) -> Rate:
+def rate_in_time(model: Model, species: SpeciesOption) -> GrowthRate:
     """A model's rate, with p the time."""
     names = chosen_species(check_model(model), species) or names_of(model, None)
     model = prepare(model, names)
     return with_fading(_traced(lambda t: (model, t), (), names), model)
 
 
-def with_fading(rate: Rate, model: Model) -> Rate:
+def with_fading(rate: GrowthRate, model: Model) -> GrowthRate:
     """The rate of one model, with the modes that it has gained if it is `Closed`."""
     if not isinstance(model, Closed):
         return rate
-    return dataclasses.replace(rate, fading=held(model.fading))
+    return dataclasses.replace(rate, fading=stop_gradients(model.fading))
 
 
 def warn_of_holding(advice: str = "") -> None:
@@ -222,21 +224,21 @@ def warn_of_holding(advice: str = "") -> None:
     warn(f"{text} {advice}".strip())
 
 
-def rate_at(model: Model, species: Species, time: Any) -> tuple[Rate, Numbers]:
+def growth_rate_at(model: Model, species: SpeciesOption, time: Any) -> tuple[GrowthRate, Numbers]:
     """A model's rate, and the time at which to hold it still."""
     refuse_signed(model, "This analysis")
     rate = rate_in_time(model, species)
     if time is None and rate.program.degree(0):
         warn_of_holding()
-    return rate, require(scalar(0.0 if time is None else time, "at_time"), "at_time")
+    return rate, check_bounds(as_scalar(0.0 if time is None else time, "at_time"), "at_time")
 
 
-def is_forced(model: Any, species: Species = None) -> bool:
+def is_forced(model: Any, species: SpeciesOption = None) -> bool:
     """Whether a model without space changes in time, and repeats after its period."""
     if not isinstance(model, Model) or period_of(model) is None:
         return False
     rate = rate_in_time(model := prepare(model, species), species)
-    return rate.program.degree(0) > 0 and repeats(model, len(rate.species))
+    return rate.program.degree(0) > 0 and has_stated_period(model, len(rate.species))
 
 
 def check_family(family: Any) -> Callable[..., Any]:
@@ -244,21 +246,21 @@ def check_family(family: Any) -> Callable[..., Any]:
     if isinstance(family, Model | FieldModel) or not callable(family):
         raise InputError(
             "Give a function from numbers to a model, such as "
-            f"lambda k: lv.Competition(capacity=[k, 80], alpha=0.5), not {brief(family)}."
+            f"lambda k: lv.Competition(capacity=[k, 80], alpha=0.5), not {short_repr(family)}."
         )
     return family
 
 
-def rate_of_family(
+def growth_rate_of_family(
     family: Callable[..., Any],
     example: Sequence[Any],
-    species: Species,
+    species: SpeciesOption,
     ring: bool = False,
     *,
     forced: bool = False,
     advice: str = "",
     seen: Callable[[Model], Model] = lambda model: model,
-) -> Rate:
+) -> GrowthRate:
     """A family's rate, with p the list of its arguments. It must accept those of `example`.
 
     One with a period is held still, unless it may be `forced`. The warning adds `advice`. Each
@@ -272,7 +274,7 @@ def rate_of_family(
         warn_of_holding(advice)
 
     def fastest(p: Array, n: Array, present: Array) -> Array:
-        n = own_variables(mixed(*p), n) if rate.signed else n
+        n = decode_variables(mixed(*p), n) if rate.signed else n
         waves = Waves(*uniform_form(family(*p), ring), jnp.zeros(()), n, present > 0)
         return jnp.stack(waves.fastest())
 
@@ -295,14 +297,16 @@ def rate_of_family(
         ) from error
 
 
-def _forced(family: Callable[..., Any], arguments: int, species: tuple[str, ...]) -> Rate:
+def _forced(family: Callable[..., Any], arguments: int, species: tuple[str, ...]) -> GrowthRate:
     def timetable(p: Array) -> Array:
         # As traced values, its numbers are not written into the loop that finds the switches.
         model = jax.tree.map(
-            lambda x: jnp.add(x, 0) if eqx.is_inexact_array(x) else x, unviewed(family(*p))
+            lambda x: jnp.add(x, 0) if eqx.is_inexact_array(x) else x, underlying_model(family(*p))
         )
         period = jnp.asarray(period_of(model), float)
-        clock = Clock.of(model, Kinetics.of(model, len(species)).given, len(species), period)
+        clock = TimeDependence.of(
+            model, Kinetics.of(model, len(species)).given, len(species), period
+        )
         return jnp.append(period, clock.switch_times(period, _limits.SWITCHES + 1))
 
     rate = _traced(lambda p: (family(*p[:-1]), p[-1]), (arguments + 1,), species)
@@ -311,7 +315,7 @@ def _forced(family: Callable[..., Any], arguments: int, species: tuple[str, ...]
 
 def _traced(
     member: Callable[[Array], tuple[Model, Array]], shape: tuple[int, ...], species: tuple[str, ...]
-) -> Rate:
+) -> GrowthRate:
     """`member` gives the model and the time for a `p`."""
     forms = []
 
@@ -319,7 +323,7 @@ def _traced(
         model, time = member(p)
         kinetics = Kinetics.of(model, len(species))
         view = (model.needs, model.signed) if isinstance(model, View) else (None, ())
-        cancels = isinstance(model, View) and form_of(unviewed(model), len(species)).cancels
+        cancels = isinstance(model, View) and form_of(underlying_model(model), len(species)).cancels
         forms.append((kinetics.form._replace(cancels=kinetics.form.cancels or cancels), *view))
         return kinetics.change(time, n) if kinetics.form.open else kinetics.given(time, n)
 
@@ -333,7 +337,7 @@ def _traced(
     if needs is not None:
         is_true = trace(lambda p, n: cast(View, member(p)[0]).holds(n), shape, (count,))
     linear = not is_open and program.degree(1) <= 1
-    return Rate(
+    return GrowthRate(
         constants,
         program,
         species,

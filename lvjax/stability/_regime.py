@@ -12,24 +12,25 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, concrete, namespace, require, traced, vector
+from .._checks import array_namespace, as_vector, check_bounds, is_traced, to_numpy
 from .._errors import InputError, printable
 from .._precision import warn_if_single
-from .._text import sentence, spoken
+from .._text import capitalised, species_phrase
+from .._types import Numbers
 from ..compiling import tuned_jit
 from ..models import Community, Competition, Model, names_of
-from ..solving import digits, zero_where
+from ..solving import digits, round_to_zero
 from ._capacity import capacities
 from ._groups import invasion_at, invasion_rounding
 from ._holding import resting
 from ._mutual import Invasions, in_seasons
 from ._periodic import forced_rate
-from ._rate import Rate, is_forced, rate_at, rate_of_family
-from ._still import held_family
-from ._viewpoint import viewpoint
+from ._rate import GrowthRate, growth_rate_at, growth_rate_of_family, is_forced
+from ._still import family_frozen_in_time
+from ._viewpoint import coordinates_for
 
 
-class Case(enum.IntEnum):
+class RegimeCode(enum.IntEnum):
     FIRST = 0
     SECOND = 1
     COEXISTENCE = 2
@@ -39,7 +40,7 @@ class Case(enum.IntEnum):
     UNLIMITED = 6
 
 
-NAMES = ("1-wins", "2-wins", "coexistence", "founder-control", *["degenerate"] * 3)
+REGIME_NAMES = ("1-wins", "2-wins", "coexistence", "founder-control", *["degenerate"] * 3)
 FOR_SEASONS = (
     "To follow the seasons of a model without space, use bifurcations along one parameter, "
     "or regime for each pair of values."
@@ -80,12 +81,12 @@ class Regime(eqx.Module):
     @property
     def code(self) -> Numbers:
         """0 to 4, for `1-wins`, `2-wins`, `coexistence`, `founder-control` and `degenerate`."""
-        return namespace(self._case).minimum(self._case, Case.BOUNDARY.value)
+        return array_namespace(self._case).minimum(self._case, RegimeCode.BOUNDARY.value)
 
     @property
     def name(self) -> Any:
         """One of the names under `code`. For a batch, an array of them."""
-        return np.array(NAMES, object)[np.asarray(self._case)]
+        return np.array(REGIME_NAMES, object)[np.asarray(self._case)]
 
     @property
     def winner(self) -> Any:
@@ -108,20 +109,20 @@ class Regime(eqx.Module):
 
     def _sensitivities(self) -> tuple[Numbers, Numbers]:
         """The share of its growth that each loses to the other: α₁₂ K₂ / K₁, and its mirror."""
-        xp, living = namespace(self), (self.capacity > 0).all(axis=-1, keepdims=True)
+        xp, living = array_namespace(self), (self.capacity > 0).all(axis=-1, keepdims=True)
         share = 1 - self.invasion / xp.where(living, self.growth, 1)
         share = xp.where(living & (share >= 0), share, np.nan)
         return share[..., 0], share[..., 1]
 
     def __repr__(self) -> str:
-        if traced(self) or np.ndim(self._case):
+        if is_traced(self) or np.ndim(self._case):
             return f"Regime(batch of shape {self._case.shape})"
-        return "\n".join(map(printable, explanation(self)))
+        return "\n".join(map(printable, explain_regime(self)))
 
 
-def regime_words(species: Sequence[str]) -> list[str]:
-    """Each `Case` as a label."""
-    wins = [f"{spoken(name)} wins" for name in species]
+def regime_labels(species: Sequence[str]) -> list[str]:
+    """Each `RegimeCode` as a label."""
+    wins = [f"{species_phrase(name)} wins" for name in species]
     return [
         *wins,
         "coexistence",
@@ -132,14 +133,14 @@ def regime_words(species: Sequence[str]) -> list[str]:
     ]
 
 
-def explanation(regime: Regime) -> list[str]:
+def explain_regime(regime: Regime) -> list[str]:
     """The verdict, and the inequalities that decide it."""
-    names = [spoken(name) for name in regime.species]
+    names = [species_phrase(name) for name in regime.species]
     verdict = _VERDICTS[int(regime._case)].format(*names)
     if not regime._linear:
         verdict = verdict.replace(" from any start", "")
-    lines = [sentence(verdict)]
-    if regime._case == Case.UNLIMITED:
+    lines = [capitalised(verdict)]
+    if regime._case == RegimeCode.UNLIMITED:
         return lines
     if regime._seasonal:
         lines.append("  each rate is a mean over the seasons, on the resident's periodic state")
@@ -187,16 +188,16 @@ def regime(model: Model, *, at_time: Any = None) -> Regime:
         >>> lv.regime(lv.Competition(alpha=[[1, 0.5], [1.5, 1]])).name
         '1-wins'
     """
-    names = two_species(model, "A regime")
-    viewpoint(model, names, None, at_time=at_time).lacks_start(
+    names = names_of_two_species(model, "A regime")
+    coordinates_for(model, names, None, at_time=at_time).lacks_start(
         "regime takes none, and is for open systems: use invasion_rates with initial."
     )
     if at_time is None and is_forced(model, names):
         invasions = in_seasons(forced_rate(model, names, reached=False))
-        found = concrete(Regime(_case_of(invasions), *invasions[:3], names, False, True))
+        found = to_numpy(Regime(_case_of(invasions), *invasions[:3], names, False, True))
     else:
-        found = concrete(decide(*rate_at(model, names, at_time)))
-    if not traced(found) and found._case == Case.BOUNDARY:
+        found = to_numpy(regime_at(*growth_rate_at(model, names, at_time)))
+    if not is_traced(found) and found._case == RegimeCode.BOUNDARY:
         warn_if_single("a growth rate under about 1e-5 of its terms counts as 0, as one does here")
     return found
 
@@ -222,15 +223,17 @@ def regime_map(
         >>> lv.regime_map(family, [0.5, 2], [0.5, 2]).code.tolist()
         [[2, 0], [1, 3]]
     """
-    x, y = require(vector(x, "x"), "x"), require(vector(y, "y"), "y")
+    x, y = check_bounds(as_vector(x, "x"), "x"), check_bounds(as_vector(y, "y"), "y")
     if not len(x) * len(y):
         raise InputError("A regime map needs at least one x and one y.")
-    _limits.at_most(len(x) * len(y), _limits.MAP_POINTS, "points in a map")
-    names = two_species(family(x.max(), y.max()), "A regime")
-    family = held_family(family, at_time, names)
-    rate = rate_of_family(family, (x.min(), y.min()), names, advice=FOR_SEASONS)
-    points = namespace(x, y).stack(namespace(x, y).meshgrid(x, y, indexing="ij"), axis=-1)
-    return concrete(decide_all(rate, points))
+    _limits.check_limit(len(x) * len(y), _limits.MAP_POINTS, "points in a map")
+    names = names_of_two_species(family(x.max(), y.max()), "A regime")
+    family = family_frozen_in_time(family, at_time, names)
+    rate = growth_rate_of_family(family, (x.min(), y.min()), names, advice=FOR_SEASONS)
+    points = array_namespace(x, y).stack(
+        array_namespace(x, y).meshgrid(x, y, indexing="ij"), axis=-1
+    )
+    return to_numpy(regimes_on_grid(rate, points))
 
 
 def are_two_competitors(model: Any) -> TypeGuard[Model]:
@@ -243,7 +246,7 @@ def are_two_competitors(model: Any) -> TypeGuard[Model]:
     return isinstance(model, Competition) and len(model.species) == 2
 
 
-def two_species(model: Model, what: str) -> tuple[str, ...]:
+def names_of_two_species(model: Model, what: str) -> tuple[str, ...]:
     """The names of a model's species, if it has two or can have."""
     names = names_of(model, None, prefer=2)
     if len(names) != 2:
@@ -252,13 +255,13 @@ def two_species(model: Model, what: str) -> tuple[str, ...]:
 
 
 @tuned_jit
-def decide_all(rate: Rate, points: Array) -> Regime:
+def regimes_on_grid(rate: GrowthRate, points: Array) -> Regime:
     """The regime at each `p` in a grid."""
-    return jax.lax.map(jax.vmap(lambda p: decide(rate, p)), points)
+    return jax.lax.map(jax.vmap(lambda p: regime_at(rate, p)), points)
 
 
 @tuned_jit
-def decide(rate: Rate, p: Array) -> Regime:
+def regime_at(rate: GrowthRate, p: Array) -> Regime:
     """The regime at one value of `p`."""
     units, empty, rate = np.eye(2), jnp.zeros(2), resting(rate)
 
@@ -266,13 +269,13 @@ def decide(rate: Rate, p: Array) -> Regime:
         return invasion_at(rate, p, n).rates
 
     growth = when_rare(p, empty)
-    growth = zero_where(jnp.abs(growth) <= invasion_rounding(rate, p, empty), growth)
+    growth = round_to_zero(jnp.abs(growth) <= invasion_rounding(rate, p, empty), growth)
     capacity, limited = capacities(rate, p)
     rates, noise = (
         jnp.stack([of(p, capacity * units[1 - i])[i] for i in (0, 1)])
         for of in (when_rare, partial(invasion_rounding, rate))
     )
-    invasion = zero_where(jnp.abs(rates) <= noise, rates)
+    invasion = round_to_zero(jnp.abs(rates) <= noise, rates)
     limited = limited.all() & ~jnp.isnan(invasion).any()
     for state in (empty, *(capacity * units)):
         limited &= rate.admits(p, state)
@@ -286,19 +289,19 @@ def decide(rate: Rate, p: Array) -> Regime:
 
 
 def _case_of(found: Invasions) -> Numbers:
-    xp, (_, capacity, invasion, limited) = namespace(found), found
+    xp, (_, capacity, invasion, limited) = array_namespace(found), found
     lives, invades, repelled = capacity > 0, invasion > 0, invasion < 0
     # One that cannot live alone does not resist, whatever the other's rate.
     holds = lives & (repelled | ((invasion == 0) & ~lives))[::-1]
     cases = {
-        Case.UNLIMITED: ~limited,
-        Case.NEITHER: ~lives.any(),
-        Case.FOUNDER_CONTROL: holds.all(),
-        Case.FIRST: holds[0] & invades[0],
-        Case.SECOND: holds[1] & invades[1],
-        Case.COEXISTENCE: invades.all(),
+        RegimeCode.UNLIMITED: ~limited,
+        RegimeCode.NEITHER: ~lives.any(),
+        RegimeCode.FOUNDER_CONTROL: holds.all(),
+        RegimeCode.FIRST: holds[0] & invades[0],
+        RegimeCode.SECOND: holds[1] & invades[1],
+        RegimeCode.COEXISTENCE: invades.all(),
     }
-    case = xp.int8(Case.BOUNDARY.value)
+    case = xp.int8(RegimeCode.BOUNDARY.value)
     for code, condition in reversed(cases.items()):
         case = xp.where(condition, xp.int8(code.value), case)
     return case

@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, namespace
+from .._checks import array_namespace
+from .._types import Numbers
 from ..solving import (
     Iterate,
     digits,
+    generic_numbers,
     inverse,
-    largest,
     least_squares_step,
     matmul,
+    max_abs_or_one,
     newton,
-    restricted,
-    scattered,
+    present_block,
 )
-from ._rate import Rate
+from ._rate import GrowthRate
 from ._scales import Scales
 
 
@@ -39,19 +40,19 @@ class Roots(NamedTuple):
     """For the whole subset: there is provably no other equilibrium."""
 
 
-def roots(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -> Roots:
+def roots(rate: GrowthRate, p: Array, present: Array, scales: Scales, starts: int) -> Roots:
     """One slot for a linear model. For another, `starts` slots, filled by twice as many tries."""
     if rate.linear:
         return _linear_root(rate, p, present, scales)
     return _search(rate, p, present, scales, starts)
 
 
-def solve_linear(rate: Rate, p: Array, present: Array) -> tuple[Array, Array, Array]:
+def solve_linear(rate: GrowthRate, p: Array, present: Array) -> tuple[Array, Array, Array]:
     """A linear model's solution, whether it is positive beyond rounding, and whether singular."""
     empty = jnp.zeros(len(present))
     growth, effects = rate.with_jacobian(p, empty)
-    matrix = restricted(effects, present)
-    rows = largest(matrix, 1)
+    matrix = present_block(effects, present)
+    rows = max_abs_or_one(matrix, 1)
     matrix, growth = matrix / rows, jnp.where(present, growth, 0) / rows[:, 0]
     solver = inverse(matrix)
     # How much a relative change of the entries can change the determinant, whatever their units.
@@ -62,13 +63,13 @@ def solve_linear(rate: Rate, p: Array, present: Array) -> tuple[Array, Array, Ar
     return jnp.where(present, n, 0), ((n > error) | ~present).all() & ~singular, singular
 
 
-def _linearised(rate: Rate, p: Array, present: Array, n: Array) -> tuple[Array, Array]:
+def _linearised(rate: GrowthRate, p: Array, present: Array, n: Array) -> tuple[Array, Array]:
     """The rates of the species present, and their Jacobian by relative changes."""
     rates, jacobian = rate.with_jacobian(p, n)
-    return jnp.where(present, rates, 0), restricted(jacobian * n, present)
+    return jnp.where(present, rates, 0), present_block(jacobian * n, present)
 
 
-def _linear_root(rate: Rate, p: Array, present: Array, scales: Scales) -> Roots:
+def _linear_root(rate: GrowthRate, p: Array, present: Array, scales: Scales) -> Roots:
     n, positive, singular = solve_linear(rate, p, present)
 
     # On a line of solutions, head for the nearest in relative terms, stopping short of any axis.
@@ -100,7 +101,7 @@ def _linear_root(rate: Rate, p: Array, present: Array, scales: Scales) -> Roots:
 
 def kept_positive(change: Numbers, count: Any) -> Numbers:
     """The factor by which a step of Newton's method, after `count` others, changes abundances."""
-    xp = namespace(change)
+    xp = array_namespace(change)
     # Long strides first. Short ones later, which end any leaping to and fro.
     most = xp.where(count < 10, 10, 2)
     return xp.clip(1 + change, 1 / most, most)
@@ -108,13 +109,13 @@ def kept_positive(change: Numbers, count: Any) -> Numbers:
 
 def _balanced_step(matrix: Array, target: Array) -> Array:
     """`least_squares_step`, for a species that is hardly felt too."""
-    rows = largest(matrix, 1)
-    columns = largest(matrix / rows, 0)
+    rows = max_abs_or_one(matrix, 1)
+    columns = max_abs_or_one(matrix / rows, 0)
     return least_squares_step(matrix / rows / columns, target / rows[:, 0]) / columns[0]
 
 
 def equilibrium_near(
-    rate: Rate, p: Array, present: Array, n: Array, steps: Any
+    rate: GrowthRate, p: Array, present: Array, n: Array, steps: Any
 ) -> tuple[Array, Array]:
     """Where Newton's method leads from `n`, and whether that is an equilibrium."""
     n = newton(
@@ -132,22 +133,24 @@ def equilibrium_near(
     return n, (~present | ((jnp.abs(rates) <= noise) & (noise > 0))).all()
 
 
-def is_singular(rate: Rate, p: Array, n: Array) -> Array:
+def is_singular(rate: GrowthRate, p: Array, n: Array) -> Array:
     """Whether an equilibrium's Jacobian is singular, or becomes so within its own error."""
     present = n > 0
     # One that just touches a switch is smooth on one side only.
-    moves = np.outer([0, 1, -1][: 2 + rate.holds], 30 * digits(0.5) * (0.5 + scattered(len(n))))
+    moves = np.outer(
+        [0, 1, -1][: 2 + rate.holds], 30 * digits(0.5) * (0.5 + generic_numbers(len(n)))
+    )
     matrices = jax.vmap(
-        lambda move: restricted(rate.with_jacobian(p, n * (1 + move))[1] * n, present)
+        lambda move: present_block(rate.with_jacobian(p, n * (1 + move))[1] * n, present)
     )(moves)
     here, beside = matrices[0], matrices[1:]
-    rows = largest(here, 1)
+    rows = max_abs_or_one(here, 1)
     weights = inverse(here / rows).T / rows
     steady = (jnp.abs(((beside - here) * weights).sum(axis=(1, 2))) < 0.1).any()
     return ~(steady & (jnp.abs(here * weights).sum() < 1 / digits(0.7)))
 
 
-def _search(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -> Roots:
+def _search(rate: GrowthRate, p: Array, present: Array, scales: Scales, starts: int) -> Roots:
     count = len(present)
 
     def attempt(start: Array) -> tuple[Array, Array]:
@@ -174,8 +177,8 @@ def _search(rate: Rate, p: Array, present: Array, scales: Scales, starts: int) -
         low, high = (jnp.where(jnp.isnan(a), b, a) for a, b in zip(ends, scales, strict=True))
         return (low, high), (n, found)
 
-    strata = np.argsort(scattered(2, starts, count + 1), axis=1)
-    spreads = (strata + scattered(2, starts, 1)) / starts
+    strata = np.argsort(generic_numbers(2, starts, count + 1), axis=1)
+    spreads = (strata + generic_numbers(2, starts, 1)) / starts
     wide = scales[0] / 100, scales[1] * 1000
     n, found = jax.lax.scan(round_of_tries, wide, jnp.asarray(spreads))[1]
     n, found = n.reshape(-1, count), found.ravel()

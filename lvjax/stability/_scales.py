@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from .._precision import is_double
-from ..models import depths
-from ..solving import held, scattered
-from ._rate import Rate
+from ..models import rarity_levels
+from ..solving import generic_numbers, stop_gradients
+from ._rate import GrowthRate
 
 Scales = tuple[Array, Array]
 # On `abundance_grid`, 1 + n and 1 − n bend this much within a factor of about 5 from n = 1.
@@ -18,10 +18,10 @@ _BEND, _BREADTH = 0.05, 4.0
 def abundance_grid() -> np.ndarray:
     """Abundances over all the sizes that a model might use, four to a decade."""
     decades = 30 if is_double() else 15
-    return 10 ** (np.linspace(-decades, decades, 8 * decades + 1) + scattered(1) / 8)
+    return 10 ** (np.linspace(-decades, decades, 8 * decades + 1) + generic_numbers(1) / 8)
 
 
-def bends(rate: Rate, grid: Array, p: Array, n: Array) -> Scales:
+def bends(rate: GrowthRate, grid: Array, p: Array, n: Array) -> Scales:
     """The first and last place on a geometric `grid` where some rate stops being a power of it.
 
     `p` and `n` have a row for each place. Both results are NaN if there is no such place.
@@ -39,9 +39,9 @@ def bends(rate: Rate, grid: Array, p: Array, n: Array) -> Scales:
     return first * inward, last / inward
 
 
-def scales_of(rate: Rate, p: Array) -> Scales:
+def scales_of(rate: GrowthRate, p: Array) -> Scales:
     """For each species, the least and the greatest abundance that means something to the model."""
-    rate, p = held((rate.written, p))
+    rate, p = stop_gradients((rate.written, p))
     count, grid = len(rate.species), jnp.asarray(abundance_grid())
     if rate.linear:
         growth, effects = rate.with_jacobian(p, jnp.zeros(count))
@@ -54,7 +54,7 @@ def scales_of(rate: Rate, p: Array) -> Scales:
 
     def one_round(known: Scales, unknown: Array) -> tuple[Scales, None]:
         """Each species in turn, among the others at the sizes found so far."""
-        middle = jnp.sqrt(known[0]) * jnp.sqrt(known[1]) * (0.3 + 0.2 * scattered(count))
+        middle = jnp.sqrt(known[0]) * jnp.sqrt(known[1]) * (0.3 + 0.2 * generic_numbers(count))
         others, same = (
             jnp.where(jnp.isnan(middle), jnp.where(signed, 1.01, unknown), middle),
             jnp.tile(p, (len(grid), *[1] * p.ndim)),
@@ -68,6 +68,6 @@ def scales_of(rate: Rate, p: Array) -> Scales:
         low, high = (jnp.where(wanted, each, jnp.nan) for each in (low, high))
         return (jnp.fmin(low, known[0]), jnp.fmax(high, known[1])), None
 
-    nothing, few = jnp.full(count, jnp.nan), depths().rare * rate.open
+    nothing, few = jnp.full(count, jnp.nan), rarity_levels().rare * rate.open
     low, high = jax.lax.scan(one_round, (nothing, nothing), jnp.array([few, few, 1.0]))[0]
     return jnp.nan_to_num(low, nan=1.0), jnp.nan_to_num(high, nan=1.0)

@@ -20,7 +20,7 @@ from ..models import (
     period_of,
     prepare,
 )
-from ..solving import Clock, digits, off_grid
+from ..solving import TimeDependence, digits, irregular_grid
 from ._collocation import even_mesh, subdivided
 from ._monodromy import Exponent
 from ._slopes import Residents, slopes_of
@@ -56,7 +56,7 @@ def seasonal_period(space: FieldModel) -> float | None:
         return float(period)
     # A model of one's own may have a `period` that means something else. Any densities will show.
     some = Residents.none(space)
-    some, mesh = some._replace(density=some.density + 0.618), period * off_grid(65)
+    some, mesh = some._replace(density=some.density + 0.618), period * irregular_grid(65)
     first, second = (
         np.nan_to_num(np.concatenate([x.reshape(64, -1) for x in slopes], 1), posinf=0, neginf=0)
         for slopes in (slopes_of(space, _probed(space), some, mesh + lap) for lap in (0, period))
@@ -75,7 +75,7 @@ def _switch_times(model: Any, count: int, dimensions: int, period: Array) -> Arr
         # With an abundance for the place, a switch that moves with the place is left out.
         return growth_in_space(model, t, jnp.full(dimensions, n[0]), n, n)
 
-    return Clock.of(model, rate, count, period).switch_times(period, _limits.SWITCHES + 1)
+    return TimeDependence.of(model, rate, count, period).switch_times(period, _limits.SWITCHES + 1)
 
 
 def mesh_of(space: Spatial, period: float, residents: Residents) -> np.ndarray:
@@ -83,7 +83,7 @@ def mesh_of(space: Spatial, period: float, residents: Residents) -> np.ndarray:
     times = _switch_times(space.model, len(space.species), space._grid.dimensions, np.array(period))
     knots = np.asarray(times, float)[np.isfinite(times)] / period
     advice = "Give the model fewer, or use spread."
-    _limits.at_most(len(knots), _limits.SWITCHES, "switches in one period", advice)
+    _limits.check_limit(len(knots), _limits.SWITCHES, "switches in one period", advice)
     knots = knots[(np.diff(knots, prepend=0) > digits(0.7)) & (knots < 1 - digits(0.7))]
     mesh = even_mesh(np.array([0.0, 1.0]), np.array([_FEWEST_STEPS]), np.array([0, *knots, 1]))
     parts, grid = 2 ** int(np.ceil(np.log2(_PROBES / len(mesh)))), _probed(space)

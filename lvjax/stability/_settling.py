@@ -9,23 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import traced
+from .._checks import is_traced
 from ..compiling import quick_jit
 from ..models import Model, with_field
-from ..solving import Code, digits, restricted, run, safe_log
+from ..solving import StatusCode, digits, present_block, run_job, safe_log
 from ..trajectories import trajectory_job
 from ._groups import invasion_at
-from ._rate import Rate
+from ._rate import GrowthRate
 from ._roots import equilibrium_near
 
 _MOST_STEPS = 200_000
 _MOST_IF_STIFF = 256
 
 
-class Frozen(Model):
+class RateAsModel(Model):
     """A model held as it is at one time; or a family, at one value. Any forcing goes on."""
 
-    rate: Rate
+    rate: GrowthRate
     time: Array
 
     def f(self, t: Any, n: Array) -> Array:
@@ -46,16 +46,16 @@ class Frozen(Model):
         return self.rate.open
 
 
-def is_stiff(rate: Rate, time: Any, initial: Any) -> bool:
+def is_stiff(rate: GrowthRate, time: Any, initial: Any) -> bool:
     """Whether some species live far faster than others, as far as can be told before tracing."""
-    if traced((rate, time, initial)) or len(rate.species) > _MOST_IF_STIFF:
+    if is_traced((rate, time, initial)) or len(rate.species) > _MOST_IF_STIFF:
         return False
     speeds = np.asarray(_speeds(rate.written, time, initial))
     return bool(speeds.max() > 300 * speeds[speeds > 0].min(initial=np.inf))
 
 
 @quick_jit
-def _speeds(rate: Rate, time: Array, n: Array) -> Array:
+def _speeds(rate: GrowthRate, time: Array, n: Array) -> Array:
     if rate.open:
         # The rate per head of a species that is filling from nothing is no measure.
         jacobian = jnp.nan_to_num(jnp.abs(rate.flow_jacobian(time, n)), posinf=0)
@@ -65,13 +65,15 @@ def _speeds(rate: Rate, time: Array, n: Array) -> Array:
     return jnp.where(n > 0, sizes.sum(axis=1), 0)
 
 
-def with_either_solver(attempt: Callable[[bool], Any], rate: Rate, time: Any, initial: Any) -> Any:
+def with_either_solver(
+    attempt: Callable[[bool], Any], rate: GrowthRate, time: Any, initial: Any
+) -> Any:
     """`attempt(stiff)`, whose last result says if the steps ran out. It is left off.
 
     A model may turn stiff only on its way, so then the other solver has its turn.
     """
     *results, exhausted = attempt(stiff := is_stiff(rate, time, initial))
-    if traced(exhausted) or stiff or not exhausted.any() or len(rate.species) > _MOST_IF_STIFF:
+    if is_traced(exhausted) or stiff or not exhausted.any() or len(rate.species) > _MOST_IF_STIFF:
         return results
     pairs = zip(attempt(True), results, strict=False)
     return [
@@ -79,13 +81,15 @@ def with_either_solver(attempt: Callable[[bool], Any], rate: Rate, time: Any, in
     ]
 
 
-def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array, Array, Array]:
+def settle(
+    rate: GrowthRate, time: Array, initial: Array, stiff: bool
+) -> tuple[Array, Array, Array]:
     """The equilibrium reached from `initial`, whether there is one, and whether the steps ran out.
 
     Each leg is four times as long as the last, until Newton's method confirms the end, the run
     fails, or a leg takes too many steps.
     """
-    model, key = Frozen(rate.written, time), jax.random.key(0)
+    model, key = RateAsModel(rate.written, time), jax.random.key(0)
     solver, steps = (diffrax.Kvaerno5(), _MOST_STEPS // 20) if stiff else (None, _MOST_STEPS)
 
     def leg(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -93,7 +97,7 @@ def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array,
         job = trajectory_job(
             model, initial, time=length, snapshots=0, solver=solver, max_steps=steps
         )
-        end = run(with_field(job, ("log_initial",), log_n), key)
+        end = run_job(with_field(job, ("log_initial",), log_n), key)
         n, alive = end.final, end.log_final > -jnp.inf
         rates, jacobian = rate.with_jacobian(time, n)
         # A species is on its way out if it falls far faster than its own numbers could explain.
@@ -103,7 +107,7 @@ def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array,
         at_root, jacobian = invasion_at(rate, time, root).rates, rate.with_jacobian(time, root)[1]
         close = jnp.where(present, jnp.abs(root - n) <= 1e-3 * n, ~alive | (at_root < 0)).all()
         # A run that is passing a saddle is near it too, but it has not stopped.
-        size = jnp.abs(restricted(jacobian * root, present)).sum(axis=1)
+        size = jnp.abs(present_block(jacobian * root, present)).sum(axis=1)
         still = (~present | (jnp.abs(rates) <= digits(0.35) * size)).all()
         stays = jnp.where(present, jnp.abs(end.log_final - log_n) <= 1e-3, True).all()
         done = end.status.ok & converged & rate.admits(time, root) & close & still & stays
@@ -113,6 +117,6 @@ def settle(rate: Rate, time: Array, initial: Array, stiff: bool) -> tuple[Array,
     length = 10 / jnp.where(fastest > 0, fastest, 1)
     start = safe_log(initial), length, initial, jnp.bool_(False), jnp.int32(0), jnp.int32(0)
     end = jax.lax.while_loop(
-        lambda state: ~state[3] & (state[4] == Code.OK) & (state[5] < 24), leg, start
+        lambda state: ~state[3] & (state[4] == StatusCode.OK) & (state[5] < 24), leg, start
     )
-    return jnp.where(end[3], end[2], 0), end[3], end[4] == Code.MAX_STEPS
+    return jnp.where(end[3], end[2], 0), end[3], end[4] == StatusCode.MAX_STEPS

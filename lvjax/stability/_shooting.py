@@ -11,14 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, namespace
-from ..models import Model, depths, with_field
-from ..solving import Window, digits, held, leading_by_block, log_ceiling, run, value_and_jacobian
+from .._checks import array_namespace
+from .._types import Numbers
+from ..models import Model, rarity_levels, with_field
+from ..solving import (
+    TimeWindow,
+    digits,
+    leading_by_block,
+    log_ceiling,
+    run_job,
+    stop_gradients,
+    value_and_jacobian,
+)
 from ..trajectories import trajectory_job
 from ._collocation import POINTS
 from ._groups import reachable
-from ._rate import Rate
-from ._settling import Frozen
+from ._rate import GrowthRate
+from ._settling import RateAsModel
 
 _MOST_STEPS, _MOST_IN_AN_INTERVAL = 200_000, 1000
 
@@ -27,7 +36,7 @@ class _Paced(Model):
     """A stretch of time as one unit, so that its start and length are parameters like any other.
     It must hold no switch on the time."""
 
-    model: Frozen
+    model: RateAsModel
     start: Array
     length: Array
     deep: bool = eqx.field(static=True)
@@ -41,7 +50,7 @@ class _Paced(Model):
 
     def _time(self, t: Any) -> Array:
         hair = digits(0.75) * (end := self.start + self.length)
-        return Window(self.start + hair, end - hair).held(self.start + self.length * t)
+        return TimeWindow(self.start + hair, end - hair).held(self.start + self.length * t)
 
     @property
     def _whole(self) -> bool:
@@ -49,7 +58,7 @@ class _Paced(Model):
 
 
 def stretch(
-    rate: Rate,
+    rate: GrowthRate,
     p: Array,
     logs: Array,
     length: Array,
@@ -61,14 +70,20 @@ def stretch(
 ) -> Array:
     """Log abundances at some `shares` of a stretch of time; 0 for those who start absent."""
     controls = {"tolerance": digits(0.72), "max_steps": _MOST_STEPS} | controls
-    paced = _Paced(Frozen(rate, p), jnp.asarray(start), length, deep)
+    paced = _Paced(RateAsModel(rate, p), jnp.asarray(start), length, deep)
     job = trajectory_job(paced, np.ones(len(logs)), time=1, snapshots=shares, **controls)
-    end = run(with_field(job, ("log_initial",), logs).solve, jax.random.key(0))
+    end = run_job(with_field(job, ("log_initial",), logs).solve, jax.random.key(0))
     return jnp.where(logs > -jnp.inf, end.log_abundance, 0)
 
 
 def shots(
-    rate: Rate, p: Array, change: Array, starts: Array, lengths: Array, logs: Array, longest: Array
+    rate: GrowthRate,
+    p: Array,
+    change: Array,
+    starts: Array,
+    lengths: Array,
+    logs: Array,
+    longest: Array,
 ) -> Array:
     """By interval, at its Gauss points and its end: each log abundance, and then its derivatives.
 
@@ -90,16 +105,20 @@ def shots(
 
 def trace_level() -> float:
     """The log abundance at which an invader starts a run."""
-    return float(np.log(depths().rare))
+    return float(np.log(rarity_levels().rare))
 
 
-def invasion_in_a_lap(rate: Rate, p: Array, logs: Array, period: Array, rough: Array) -> Array:
+def invasion_in_a_lap(
+    rate: GrowthRate, p: Array, logs: Array, period: Array, rough: Array
+) -> Array:
     """The mean growth rate of each absent species, or of its group, round a free cycle.
 
     The `rough` rates say how deep an invader must start, to stay unfelt.
     """
     absent = (logs == -jnp.inf) & jnp.isfinite(rough)
-    depth = held(log_ceiling() + 10 * jnp.nan_to_num(rough * period, posinf=0).max(initial=0))
+    depth = stop_gradients(
+        log_ceiling() + 10 * jnp.nan_to_num(rough * period, posinf=0).max(initial=0)
+    )
     start = jnp.where(absent, trace_level() - depth, logs)
 
     def gained(y: Array) -> Array:
@@ -118,7 +137,7 @@ def invasion_in_a_lap(rate: Rate, p: Array, logs: Array, period: Array, rough: A
 
 def peak(path: Numbers) -> Numbers:
     """The top of each column of a closed path at even times: of a parabola, or of a corner."""
-    xp, path = namespace(path), path[:-1]
+    xp, path = array_namespace(path), path[:-1]
     index = (xp.argmax(path, axis=0) + np.arange(-3, 4)[:, None]) % len(path)
     near = xp.take_along_axis(path, index, axis=0)
     bends = -xp.diff(near, 2, axis=0)

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from .._errors import InputError
-from .._precision import precision
-from .._text import spoken, together
-from ..compiling import bound, quick_jit, tuned_jit
+from .._precision import float_info
+from .._text import and_list, species_phrase
+from ..compiling import jit_partial, quick_jit, tuned_jit
 from ..fields import averaging, spread
-from ..models import Grid, Spatial, depths, growth_in_space
+from ..models import Grid, Spatial, growth_in_space, rarity_levels
 from ._principal import Operator
 from ._waves import varies_in_space
 
@@ -33,8 +33,8 @@ def _averaged(average: Any, density: Array) -> Array:
 
 def averager(space: Spatial) -> Operator:
     """K∗, of densities by species and cell."""
-    average = bound(_averaged, _averaging(space))
-    return lambda density: np.asarray(average(density.astype(precision().dtype)), float)
+    average = jit_partial(_averaged, _averaging(space))
+    return lambda density: np.asarray(average(density.astype(float_info().dtype)), float)
 
 
 class Slopes(NamedTuple):
@@ -113,10 +113,10 @@ def _mean_slopes(model: Any, times: Array, places: Array, offsets: Array, reside
             return rate, jnp.zeros_like(rate) if inflow is None else inflow
 
         # Each species is there in a trace, by itself: a rate may be 0/0 with none at all.
-        trace = jnp.where(z == 0, depths().absent, 0)
+        trace = jnp.where(z == 0, rarity_levels().absent, 0)
         alone = jax.vmap(lambda one: parts(z + one * trace)[0])(jnp.eye(z.shape[1]))
         feeds = jax.jacfwd(lambda z: parts(z)[1])(z + trace)
-        feeds = jnp.where(jnp.abs(feeds) < depths().absent ** 0.5, 0, feeds)
+        feeds = jnp.where(jnp.abs(feeds) < rarity_levels().absent ** 0.5, 0, feeds)
         return parts(z)[1], feeds[:, 0] + jnp.diag(jnp.diag(alone)), feeds[:, 1]
 
     def add(total: Any, offset: Array) -> tuple[Any, None]:
@@ -162,7 +162,7 @@ def settled(
         if done:
             path, average = path.reshape(*path.shape[:2], -1), averager(space)
             return Residents(times, np.array([[z, average(z)] for z in path]))
-    who = together(map(spoken, np.array(space.species)[supplied]))
+    who = and_list(map(species_phrase, np.array(space.species)[supplied]))
     if mesh is None:
         raise InputError(
             f"What flows in, {who}, does not come to rest by itself, so the habitat has no steady "

@@ -5,21 +5,22 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import Numbers, require, scalar
+from .._checks import as_scalar, check_bounds
+from .._types import Numbers
 from ..models import (
     FieldModel,
-    Mixed,
     Model,
     Scheduled,
     Spatial,
-    breaks_of,
+    UniformField,
+    breakpoints_of,
     chosen_species,
     names_of,
     period_of,
     reads_time,
     with_field,
 )
-from ._rate import Species
+from ._rate import SpeciesOption
 
 
 class _Still(Scheduled):
@@ -47,26 +48,26 @@ class _Still(Scheduled):
         return np.zeros(0)
 
 
-def held_still(model: Any, at_time: Any, species: Species = None) -> Any:
+def frozen_in_time(model: Any, at_time: Any, species: SpeciesOption = None) -> Any:
     """A model or a field that stays as it is `at_time`; with no time, the model itself."""
     if at_time is None:
         return model
-    time = require(scalar(at_time, "at_time"), "at_time")
+    time = check_bounds(as_scalar(at_time, "at_time"), "at_time")
     if isinstance(model, Spatial):
-        return with_field(model, ("model",), held_still(model.model, time, model.species))
+        return with_field(model, ("model",), frozen_in_time(model.model, time, model.species))
     while isinstance(model, Scheduled):
         model, time = model.at(time), model._phase(time)
     return _Still(model, time) if changes_in_time(model, species) else model
 
 
-def held_family(family: Any, at_time: Any, species: Species = None) -> Any:
-    """Each member `held_still`. What is no family is left for the search to refuse."""
+def family_frozen_in_time(family: Any, at_time: Any, species: SpeciesOption = None) -> Any:
+    """Each member `frozen_in_time`. What is no family is left for the search to refuse."""
     if at_time is None or isinstance(family, Model | FieldModel) or not callable(family):
         return family
-    return lambda *values: held_still(family(*values), at_time, species)
+    return lambda *values: frozen_in_time(family(*values), at_time, species)
 
 
-def changes_in_time(model: Any, species: Species = None) -> bool:
+def changes_in_time(model: Any, species: SpeciesOption = None) -> bool:
     """Whether the rates of a model or a field may, by a schedule or otherwise."""
     if isinstance(model, Spatial):
         return changes_in_time(model.model, model.species)
@@ -77,7 +78,7 @@ def changes_in_time(model: Any, species: Species = None) -> bool:
     return reads_time(model, len(chosen_species(model, species) or names_of(model, None)))
 
 
-class MixedSeasons(Mixed):
+class MixedSeasons(UniformField):
     """A field that is the same everywhere, as an ordinary model that has the field's period."""
 
     @property
@@ -90,4 +91,4 @@ class MixedSeasons(Mixed):
 
     @property
     def breaks(self) -> Numbers:
-        return breaks_of(self.space.model)
+        return breakpoints_of(self.space.model)

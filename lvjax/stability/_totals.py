@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, is_key, traced
-from .._precision import is_double, precision
-from .._text import spoken
-from ..solving import digits, scattered
+from .._checks import is_key, is_traced
+from .._precision import float_info, is_double
+from .._text import species_phrase
+from .._types import Numbers
+from ..solving import digits, generic_numbers
 from ._closed import arrival_sizes
-from ._rate import Rate
+from ._rate import GrowthRate
 
 # Of more species than these, only runs of neighbours are tried as frequencies; then only all.
 _EVERY_SUBSET, _EVERY_RUN = 5, 16
@@ -37,7 +38,7 @@ class Totals(NamedTuple):
 
         def term(weight: float, name: str) -> str:
             size = f"{abs(weight):.6g} "
-            return f"{'+−'[int(weight < 0)]} {size * (size != '1 ')}{spoken(name)}"
+            return f"{'+−'[int(weight < 0)]} {size * (size != '1 ')}{species_phrase(name)}"
 
         rows = (
             [term(*pair) for pair in zip(row, species, strict=True) if pair[0]]
@@ -54,10 +55,12 @@ def no_totals(count: int) -> Totals:
 class _Probe:
     """A rate, worked out even inside a transformation. Any number stands in for a traced one."""
 
-    def __init__(self, rate: Rate, times: np.ndarray, signed: tuple[bool, ...], seed: int) -> None:
+    def __init__(
+        self, rate: GrowthRate, times: np.ndarray, signed: tuple[bool, ...], seed: int
+    ) -> None:
         self.signed = np.array(signed or False)
         self.rate, self.times, self.rng = rate, times, np.random.default_rng(seed)
-        stand_ins = {id(x): self._stand_in(x) for x in rate.constants if traced(x)}
+        stand_ins = {id(x): self._stand_in(x) for x in rate.constants if is_traced(x)}
         self.constants = [stand_ins.get(id(x), x) for x in rate.constants]
 
     def _stand_in(self, value: Any) -> Any:
@@ -90,7 +93,7 @@ class _Probe:
             sizes += np.abs(self.changes(shaken(points), constants) - changes) / digits(0.62)
         usable = np.isfinite(sizes).all(axis=1, keepdims=True)
         # What has nearly underflowed has lost its digits.
-        sizes = np.where(sizes > 0, np.maximum(sizes, precision().tiny / precision().eps), 0)
+        sizes = np.where(sizes > 0, np.maximum(sizes, float_info().tiny / float_info().eps), 0)
         return np.where(usable, changes, 0), np.where(usable, sizes, 0)
 
     def around(self, middle: np.ndarray, count: int) -> np.ndarray:
@@ -99,7 +102,11 @@ class _Probe:
 
 
 def totals_in(
-    rate: Rate, times: np.ndarray, start: Numbers | None, signed: tuple[bool, ...], seed: int = 0
+    rate: GrowthRate,
+    times: np.ndarray,
+    start: Numbers | None,
+    signed: tuple[bool, ...],
+    seed: int = 0,
 ) -> Totals:
     """Those that are kept at all of these times. `start` gives the scales, and is not traced."""
     count, probe = len(rate.species), _Probe(rate, times, signed, seed)
@@ -122,20 +129,24 @@ def totals_in(
     return Totals(weights, np.array(levels)) if len(weights) < count else no_totals(count)
 
 
-def count_of_totals(rate: Rate, times: Array, start: Array, signed: tuple[bool, ...]) -> Array:
+def count_of_totals(
+    rate: GrowthRate, times: Array, start: Array, signed: tuple[bool, ...]
+) -> Array:
     """How many sums of several species are kept, for a rate whose numbers are not known yet.
 
     That is how many of the species' changes, at scattered points, are sums of the others.
     """
     count = len(rate.species)
     near, size = count + 2, max(count + 26, len(times))
-    points = arrival_sizes(start) * np.exp(4 * scattered(size, count) - 2)
+    points = arrival_sizes(start) * np.exp(4 * generic_numbers(size, count) - 2)
     # A leak may hide behind larger terms, or beyond a switch. So all sizes and faces are tried.
     decades = np.append(np.zeros(near), np.linspace(-1, 1, size - near)) * (
         12 if is_double() else 5
     )
-    signs = np.where(np.array(signed or False) & (scattered(size, 1, count)[:, 0] < 0.5), -1, 1)
-    present = (scattered(size, count, 1)[..., 0] < 0.5) | (decades[:, None] == 0)
+    signs = np.where(
+        np.array(signed or False) & (generic_numbers(size, 1, count)[:, 0] < 0.5), -1, 1
+    )
+    present = (generic_numbers(size, count, 1)[..., 0] < 0.5) | (decades[:, None] == 0)
     present[::2] = True
     points = points * present * signs * 10 ** decades[:, None]
     changes = jax.vmap(rate.change)(jnp.resize(times, (size,)), points)

@@ -10,31 +10,32 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, concrete, namespace, traced
+from .._checks import array_namespace, is_traced, to_numpy
 from .._errors import InputError, warn
-from .._text import together
+from .._text import and_list
+from .._types import Numbers
 from ..compiling import quick_jit
 from ..models import (
     Community,
     Competition,
     HollingTanner,
     Kinetics,
-    Mixed,
     Model,
     PredatorPrey,
+    UniformField,
     Unsigned,
-    breaks_of,
+    breakpoints_of,
     names_of,
     period_of,
     prepare,
     signed_in,
     unscheduled,
 )
-from ..solving import Clock, digits, held, off_grid, zero_where
-from ..trajectories import species_and_start
-from ._classification import Equilibria, start_needed
+from ..solving import TimeDependence, digits, irregular_grid, round_to_zero, stop_gradients
+from ..trajectories import species_and_initial
+from ._classification import Equilibria, initial_needed_text
 from ._closed import closed
-from ._rate import Rate, Species, check_family, rate_in_time, well_mixed
+from ._rate import GrowthRate, SpeciesOption, check_family, rate_in_time, well_mixed
 from ._scales import scales_of
 from ._totals import Totals, count_of_totals, no_totals, totals_in
 
@@ -42,7 +43,7 @@ _TIMES = 32
 FOR_TOTALS = "Give initial; or totals_of, for all the states that have the totals of a start."
 
 
-class Viewpoint(NamedTuple):
+class Coordinates(NamedTuple):
     species: tuple[str, ...]
     totals: Totals
     start: Numbers = None
@@ -68,7 +69,7 @@ class Viewpoint(NamedTuple):
         if self.signs is None:
             return n
         zero = np.array(self.signed) & (abs(n - 1) < digits(0.8))
-        return zero_where(zero, self.signs.outward(n))
+        return round_to_zero(zero, self.signs.outward(n))
 
     @property
     def is_closed(self) -> bool:
@@ -81,8 +82,8 @@ class Viewpoint(NamedTuple):
         formulas = self.totals.formulas(self.species)
         if formulas and not self.fixed:
             who = np.array(self.species, object)[self.totals.weights.any(axis=0)]
-            return f"{'a total' if len(formulas) == 1 else 'totals'} of {together(who)}"
-        return together(formulas) if formulas else ""
+            return f"{'a total' if len(formulas) == 1 else 'totals'} of {and_list(who)}"
+        return and_list(formulas) if formulas else ""
 
     def of(self, model: Model) -> Model:
         """The model to analyse in place of this one, which has no space."""
@@ -112,20 +113,20 @@ class Viewpoint(NamedTuple):
     def lacks_start(self, advice: str = FOR_TOTALS) -> bool:
         """Whether it is a closed system with no start. If so, it warns."""
         if lacks := bool(self.kept) and not self.is_closed:
-            warn(f"{start_needed(self.kept)} {advice}")
+            warn(f"{initial_needed_text(self.kept)} {advice}")
         return lacks
 
 
-def start_for_totals(initial: Any, totals_of: Any) -> Any:
+def initial_for_totals(initial: Any, totals_of: Any) -> Any:
     """The start that sets the totals, of a verb that takes either."""
     if initial is not None and totals_of is not None:
         raise InputError("initial sets the totals itself, so leave out totals_of.")
     return totals_of if initial is None else initial
 
 
-def viewpoint(
-    model: Any, species: Species, start: Any, *, at_time: Any = None, until: Any = None
-) -> Viewpoint:
+def coordinates_for(
+    model: Any, species: SpeciesOption, start: Any, *, at_time: Any = None, until: Any = None
+) -> Coordinates:
     """Of a model, or of a field's uniform states: `at_time`, or from 0 `until` then.
 
     By default it is over a period if the model has one, and else at 0.
@@ -133,32 +134,36 @@ def viewpoint(
     return _viewpoint([lambda: model], species, start, at_time, until)
 
 
-def open_viewpoint(model: Model, species: Species) -> Viewpoint:
+def coordinates_with_free_totals(model: Model, species: SpeciesOption) -> Coordinates:
     """One that leaves any totals free, for a verb that looks at many starts at once."""
     names, signs = names_of(model, species), None
     if signed := signed_in(model, names):
-        units = concrete(_units(*held((rate_in_time(model, names), np.float64(0.382)))))
+        units = to_numpy(_units(*stop_gradients((rate_in_time(model, names), np.float64(0.382)))))
         signs = Unsigned.of(model, signed, units)
-    return Viewpoint(names, no_totals(len(names)), signs=signs)
+    return Coordinates(names, no_totals(len(names)), signs=signs)
 
 
-def viewpoint_of_family(
-    family: Any, low: Numbers, high: Numbers, species: Species, start: Any
-) -> Viewpoint:
+def coordinates_for_family(
+    family: Any, low: Numbers, high: Numbers, species: SpeciesOption, start: Any
+) -> Coordinates:
     """The same for all the members within a box of parameters."""
-    places = off_grid(3)[:, None] ** (1 + np.arange(len(low)) / 3)
+    places = irregular_grid(3)[:, None] ** (1 + np.arange(len(low)) / 3)
     members = [partial(check_family(family), *(low + x * (high - low))) for x in places]
     return _viewpoint(members, species, start, None, None)
 
 
 def _viewpoint(
-    members: Sequence[Callable[[], Any]], species: Species, start: Any, at_time: Any, until: Any
-) -> Viewpoint:
+    members: Sequence[Callable[[], Any]],
+    species: SpeciesOption,
+    start: Any,
+    at_time: Any,
+    until: Any,
+) -> Coordinates:
     model = well_mixed(members[0]())
     if start is not None:
-        species, start = species_and_start(model, start, species)
+        species, start = species_and_initial(model, start, species)
     names = names_of(model, species)
-    view = open_viewpoint(model, names)._replace(start=start)
+    view = coordinates_with_free_totals(model, names)._replace(start=start)
     signed = view.signed
     if _is_plainly_open(model) or len(names) > _limits.FOLLOWED_SPECIES:
         return view
@@ -170,12 +175,13 @@ def _viewpoint(
     totals = totals_in(rate, probed, scales, signed)
     view = view._replace(misses_total=partial(_misses_total, rate, times, start, signed, totals))
     if not len(totals.weights):
-        if start is not None and traced(rate) and not traced(plain := held(rate)):
+        if start is not None and is_traced(rate) and not is_traced(plain := stop_gradients(rate)):
             _refuse_if_closed(totals_in(plain, probed, scales, signed), names)
         return view
     others = [rate_in_time(well_mixed(each()), names) for each in members[1:]]
     others = [
-        totals_in(each, probed, scales, signed, seed=1) for each in others or [rate] * traced(rate)
+        totals_in(each, probed, scales, signed, seed=1)
+        for each in others or [rate] * is_traced(rate)
     ]
     if any(each.weights.shape != totals.weights.shape for each in others):
         totals, others = min([totals, *others], key=lambda each: len(each.weights)), []
@@ -185,27 +191,27 @@ def _viewpoint(
     shared = (totals.weights * np.array(signed or False)).any(axis=1)
     if formulas := totals.only(shared & ((totals.weights != 0).sum(axis=1) > 1)).formulas(names):
         raise InputError(
-            f"The model keeps {together(formulas)} constant, and a total of signed variables "
+            f"The model keeps {and_list(formulas)} constant, and a total of signed variables "
             "cannot be analysed. Write one of them as that total less the others."
         )
     return view._replace(totals=totals, times=times, fixed=fixed)
 
 
 def _misses_total(
-    rate: Rate, times: Numbers, start: Numbers, signed: tuple[bool, ...], totals: Totals
+    rate: GrowthRate, times: Numbers, start: Numbers, signed: tuple[bool, ...], totals: Totals
 ) -> Array | None:
-    if not traced(rate) or not traced(rate := held(rate)):
+    if not is_traced(rate) or not is_traced(rate := stop_gradients(rate)):
         return None
     found = (np.isnan(totals.levels) & ((totals.weights != 0).sum(axis=1) > 1)).sum()
     start = np.ones(len(rate.species)) if start is None else start
-    return _count_of_totals(rate, *held((times, start)), signed) > found
+    return _count_of_totals(rate, *stop_gradients((times, start)), signed) > found
 
 
 _count_of_totals = quick_jit(count_of_totals)
 
 
 @quick_jit
-def _units(rate: Rate, time: Array) -> Array:
+def _units(rate: GrowthRate, time: Array) -> Array:
     """The size at which each variable begins to matter."""
     low, high = scales_of(rate, time)
     return jnp.sqrt(low) * jnp.sqrt(high)
@@ -213,17 +219,17 @@ def _units(rate: Rate, time: Array) -> Array:
 
 def _known(numbers: Numbers | None) -> np.ndarray | None:
     """Under `grad` alone a traced value is known."""
-    numbers = held(numbers) if traced(numbers) else numbers
-    return None if numbers is None or traced(numbers) else np.asarray(numbers, float)
+    numbers = stop_gradients(numbers) if is_traced(numbers) else numbers
+    return None if numbers is None or is_traced(numbers) else np.asarray(numbers, float)
 
 
 def _is_plainly_open(model: Model) -> bool:
     """A built-in model conserves nothing, unless it has no births and deaths of its own."""
-    model = unscheduled(model.space.model if isinstance(model, Mixed) else model)
+    model = unscheduled(model.space.model if isinstance(model, UniformField) else model)
     if type(model) is Community:
-        return not traced(model.growth) and (model.growth == 0).sum() < 2
+        return not is_traced(model.growth) and (model.growth == 0).sum() < 2
     if type(model) is PredatorPrey:
-        return traced(rates := (model.prey_growth, model.mortality)) or any(rates)
+        return is_traced(rates := (model.prey_growth, model.mortality)) or any(rates)
     return type(model) in (Competition, HollingTanner) or not isinstance(model, Model)
 
 
@@ -232,24 +238,26 @@ def _seasons(model: Model, count: int, until: Any) -> Numbers:
     length = period_of(model) if until is None else until
     if length is None:
         return np.zeros(1)
-    times = length * np.append(off_grid(_TIMES), 0)
-    if traced(knots := concrete(_knots(*held((model, count, np.float64(1) * length))))):
+    times = length * np.append(irregular_grid(_TIMES), 0)
+    if is_traced(
+        knots := to_numpy(_knots(*stop_gradients((model, count, np.float64(1) * length))))
+    ):
         return times
     knots = np.unique(knots[knots <= _known(length)])
-    return namespace(times).append(times, (knots[1:] + knots[:-1]) / 2)
+    return array_namespace(times).append(times, (knots[1:] + knots[:-1]) / 2)
 
 
 @quick_jit
 def _knots(model: Model, count: int, length: Array) -> Array:
-    clock = Clock.of(model, Kinetics.of(model, count).given, count, length)
+    clock = TimeDependence.of(model, Kinetics.of(model, count).given, count, length)
     switches = clock.switch_times(length, _limits.SWITCHES)
-    return jnp.concatenate([jnp.array([0, length]), switches, breaks_of(model).clip(0)])
+    return jnp.concatenate([jnp.array([0, length]), switches, breakpoints_of(model).clip(0)])
 
 
 def _refuse_if_closed(totals: Totals, species: tuple[str, ...]) -> None:
     if formulas := totals.only(np.isnan(totals.levels)).formulas(species):
         raise InputError(
-            f"The model keeps {together(formulas)} constant, but would not if the numbers that are "
+            f"The model keeps {and_list(formulas)} constant, but would not if the numbers that are "
             "differentiated changed one by one. So there is no derivative. If they change "
             "together, give the model the number that they come from, and use that in its rate."
         )

@@ -10,7 +10,7 @@ from jax import Array
 
 from .. import _limits
 from .._errors import InputError
-from .._precision import precision
+from .._precision import float_info
 from ..kernels import TopHat
 from ..models import (
     FieldModel,
@@ -21,15 +21,15 @@ from ..models import (
     reaction,
     with_field,
 )
-from ..programs import ignores
+from ..programs import ignores_argument
 from ..solving import (
     block_eigenvalues,
     digits,
-    held,
     leading_eigenvalue,
     matmul,
-    restricted,
-    with_slopes_of,
+    present_block,
+    stop_gradients,
+    with_derivatives_of,
 )
 
 # By dimension, how often a rough transform samples a kernel in one range, and over how many ranges.
@@ -55,7 +55,9 @@ def is_uniform(model: FieldModel) -> bool:
 def varies_in_space(space: Spatial) -> bool:
     """Whether any rate reads x or y."""
     n, axes = jnp.ones(len(space.species)), space._grid.dimensions
-    return not ignores(lambda x: jax.tree.leaves(reaction(space, n[0], jnp.full(axes, x), n, n)))
+    return not ignores_argument(
+        lambda x: jax.tree.leaves(reaction(space, n[0], jnp.full(axes, x), n, n))
+    )
 
 
 def uniform_form(model: FieldModel, ring: bool) -> tuple[Spatial, bool]:
@@ -71,7 +73,7 @@ def uniform_form(model: FieldModel, ring: bool) -> tuple[Spatial, bool]:
             "no uniform state to analyse. Use invasion_rates, bifurcations or spread."
         )
     what = "species, for the linear theory of a field,"
-    _limits.at_most(len(space.species), _limits.WAVE_SPECIES, what)
+    _limits.check_limit(len(space.species), _limits.WAVE_SPECIES, what)
     return space, ring
 
 
@@ -89,16 +91,16 @@ class Waves:
         self._dimensions = space._grid.dimensions
         signed = space._signed
         absent, counted = (n == 0) & ~signed, counted | signed
-        beside = jnp.where(absent, precision().tiny ** 0.4, n)
+        beside = jnp.where(absent, float_info().tiny ** 0.4, n)
         slopes, inflows = jax.jacfwd(rate, (0, 1))(beside, beside)
         # The absent have no size to be scaled by, and nor has a signed variable.
         unit, own = jnp.where(absent | signed, 1, n), jnp.where(signed, n, 1)[:, None]
-        matrices = [own * restricted(each, counted & ~absent, 0.0) * unit for each in slopes]
+        matrices = [own * present_block(each, counted & ~absent, 0.0) * unit for each in slopes]
         if inflows is not None:
             alike = absent == absent[:, None]  # the absent feed only one another
             flows = (jnp.where(alike, each * unit / unit[:, None], 0) for each in inflows)
             matrices = [
-                a + restricted(b, counted, 0.0) for a, b in zip(matrices, flows, strict=True)
+                a + present_block(b, counted, 0.0) for a, b in zip(matrices, flows, strict=True)
             ]
         self._local = matrices[0] + jnp.diag(jnp.where(counted, rate(n, n)[0], 0))
         self._averaged = matrices[1]
@@ -106,7 +108,7 @@ class Waves:
         self._shape: Any = with_field(space.kernel, ("self_limitation",), np.zeros(()))
         self._range = jnp.where(space.range > 0, space.range, 1)
         bound = jax.lax.stop_gradient(jnp.abs(self._local) + jnp.abs(self._averaged))
-        self._size = jnp.sqrt(jnp.trace(matmul(bound, bound))) + precision().tiny ** 0.4
+        self._size = jnp.sqrt(jnp.trace(matmul(bound, bound))) + float_info().tiny ** 0.4
 
     def eigenvalues(self, wavenumbers: Array) -> Array:
         """By wavenumber, and then by falling real part."""
@@ -129,7 +131,7 @@ class Waves:
 
     def span(self) -> tuple[Array, Array]:
         """Wavenumbers between which the fastest wave lies, unless it is endlessly long or short."""
-        space, counted = held(self._space), self._counted
+        space, counted = stop_gradients(self._space), self._counted
         lengths = jnp.stack([space.range, jnp.sqrt(space.diffusion / self._size)])
         usable = counted & (lengths > 0)
         shortest = jnp.where(usable, lengths, jnp.inf).min(axis=1)
@@ -150,8 +152,8 @@ class Waves:
         growth, uniform = values[1].real, values[3].real
         best, frequency = best * jnp.exp(width * _vertex(*values[:3].real)[0]), values[1].imag
         if not self._ring:
-            moving = self._moving_top(held(best))
-            best, growth, frequency = map(with_slopes_of, (best, growth, frequency), moving)
+            moving = self._moving_top(stop_gradients(best))
+            best, growth, frequency = map(with_derivatives_of, (best, growth, frequency), moving)
         noise = digits(0.7) * self._size
         return Fastest(growth, best, jnp.abs(frequency), noise, growth - uniform)
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from .._text import together
+from .._text import and_list
 from ._classification import Equilibria, rows_of
 from ._dispersion import Dispersion, in_words
 
 _MOST_STATES = 4
 
 
-def named(species: Sequence[str], chosen: np.ndarray) -> list[str]:
+def species_list(species: Sequence[str], chosen: np.ndarray) -> list[str]:
     """The chosen species, as a sentence lists them."""
     names = [name for name, wanted in zip(species, chosen, strict=True) if wanted]
     if names and all(name.isdecimal() for name in names):
@@ -19,9 +19,9 @@ def named(species: Sequence[str], chosen: np.ndarray) -> list[str]:
     return names
 
 
-def who_lives(species: Sequence[str], abundance: np.ndarray) -> str:
+def describe_state(species: Sequence[str], abundance: np.ndarray) -> str:
     """A state, as a clause."""
-    living, lost = named(species, abundance > 0), named(species, abundance == 0)
+    living, lost = species_list(species, abundance > 0), species_list(species, abundance == 0)
     if not (living or lost):
         return "the variables settle"
     if len(living) <= 1:
@@ -29,15 +29,15 @@ def who_lives(species: Sequence[str], abundance: np.ndarray) -> str:
     if min(len(living), len(lost)) > 12:
         return f"{len(living)} of {len(living) + len(lost)} species coexist"
     if len(living) > 3 and len(lost) < len(living):
-        return f"all but {together(lost)} coexist" if lost else f"all {len(living)} coexist"
-    return f"{together(living)} coexist"
+        return f"all but {and_list(lost)} coexist" if lost else f"all {len(living)} coexist"
+    return f"{and_list(living)} coexist"
 
 
 def _state(found: Equilibria, abundance: np.ndarray) -> str:
-    return who_lives(found.species, abundance)
+    return describe_state(found.species, abundance)
 
 
-def outcome(found: Equilibria, cycles: Sequence[str] | None = None) -> str:
+def describe_outcome(found: Equilibria, cycles: Sequence[str] | None = None) -> str:
     """Where the abundances end. `cycles` are the stable ones, if they were looked for."""
     if found._needs_start:
         return f"it depends on {found._kept}, which the start sets"
@@ -51,7 +51,7 @@ def outcome(found: Equilibria, cycles: Sequence[str] | None = None) -> str:
     patterned = found._living[found.forms_pattern][: _MOST_STATES + 1]
     states += [f"a pattern grows on the state in which {_state(found, n)}" for n in patterned]
     if found._drained.any():
-        stock = together(named(found.species, found._drained))
+        stock = and_list(species_list(found.species, found._drained))
         if not states:
             return (
                 f"no equilibrium is stable: {stock} runs out, unless the abundances cycle or grow"
@@ -81,15 +81,15 @@ def outcome(found: Equilibria, cycles: Sequence[str] | None = None) -> str:
     return "no equilibrium is stable, so the abundances cycle, wander or grow without bound"
 
 
-def on_equilibria(found: Equilibria, *, reached: bool) -> Iterator[str]:
+def describe_equilibria(found: Equilibria, *, reached: bool) -> Iterator[str]:
     """The outcome, the table, and how to read it."""
     if reached and found.count:
         yield f"From the scenario's start, {_state(found, found._living[0])}."
-        invaders = named(found.species, found.invasion[0] > 0)
+        invaders = species_list(found.species, found.invasion[0] > 0)
         if invaders or (found._living[0] == 0).any():
-            yield f"That state can be invaded by {together(invaders or ['no absent species'])}."
+            yield f"That state can be invaded by {and_list(invaders or ['no absent species'])}."
     elif not reached:
-        yield f"Outcome: {outcome(found)}."
+        yield f"Outcome: {describe_outcome(found)}."
         yield ""
         yield f"{found._counted}, {'as at t = 0' if found._periodic else 'where nothing changes'}:"
     yield from rows_of(found)
@@ -101,14 +101,14 @@ def on_equilibria(found: Equilibria, *, reached: bool) -> Iterator[str]:
     yield from found.notes
 
 
-def on_waves(found: Equilibria, waves: Mapping[int, Dispersion]) -> Iterator[str]:
+def describe_waves(found: Equilibria, waves: Mapping[int, Dispersion]) -> Iterator[str]:
     """What grows on some of a field's uniform states, by their rows."""
     yield "These are the uniform states. Their eigenvalues and types are for uniform pushes."
     for row, each in list(waves.items())[:_MOST_STATES]:
         yield f"Where {_state(found, found._living[row])}, {in_words(each)}."
         if each.turing is not None and np.isfinite(each.turing.critical_ratio):
             (slow,), (fast,) = (
-                named(found.species, each.turing.activator == side) for side in (1, 0)
+                species_list(found.species, each.turing.activator == side) for side in (1, 0)
             )
             yield (
                 f"With no ranges, Turing patterns need {fast} to diffuse over "

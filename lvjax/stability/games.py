@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .._checks import Numbers, concrete, namespace, numbers, require, shape_of
+from .._checks import array_namespace, as_floats, check_bounds, describe_shape, to_numpy
 from .._errors import InputError
+from .._types import Numbers
 from ..models import Community, Competition, Model
-from ._rate import rate_at
+from ._rate import growth_rate_at
 
 __all__ = ["Game", "competition", "from_replicator", "payoff", "replicator"]
 
@@ -26,21 +27,21 @@ class Game(NamedTuple):
 
 def payoff(model: Model, *, at_time: Any = None) -> Game:
     """The game of any model whose growth rate is linear in the abundances."""
-    rate, time = rate_at(model, None, at_time)
+    rate, time = growth_rate_at(model, None, at_time)
     if not rate.linear:
         raise InputError(
             f"{type(model).__name__} is not linear per head, so it has no payoff matrix. "
             "Use equilibria, or invasion_rates."
         )
-    return concrete(Game(*rate.with_jacobian(jnp.asarray(time), jnp.zeros(len(rate.species)))))
+    return to_numpy(Game(*rate.with_jacobian(jnp.asarray(time), jnp.zeros(len(rate.species)))))
 
 
 def competition(baseline: Any, matrix: Any, *, species: Sequence[str] | None = None) -> Competition:
     """The competition model of a game. Baselines must be positive, and own payoffs negative."""
     game = Community(baseline, matrix, species=species)
-    own = namespace(game).diag(game.interactions)
-    require(game.growth, "baseline", above=0)
-    require(own, "The payoff of meeting one's own kind", below=0)
+    own = array_namespace(game).diag(game.interactions)
+    check_bounds(game.growth, "baseline", above=0)
+    check_bounds(own, "The payoff of meeting one's own kind", below=0)
     alpha = game.interactions / own[:, None]
     return Competition(game.growth, -game.growth / own, alpha=alpha, species=game.species)
 
@@ -51,14 +52,16 @@ def replicator(model: Model, *, at_time: Any = None) -> Numbers:
     That strategy is the last, and earns nothing. The shares are (n, 1) / (1 + Σ n).
     """
     baseline, matrix = payoff(model, at_time=at_time)
-    xp = namespace(baseline, matrix)
+    xp = array_namespace(baseline, matrix)
     return xp.pad(xp.column_stack([matrix, baseline]), [(0, 1), (0, 0)])
 
 
 def from_replicator(matrix: Any, *, species: Sequence[str] | None = None) -> Community:
     """The community with the orbits of any replicator game. n_i is share i over the last share."""
-    matrix = require(numbers(matrix, "matrix"), "matrix")
+    matrix = check_bounds(as_floats(matrix, "matrix"), "matrix")
     if matrix.ndim != 2 or not 2 <= len(matrix) == matrix.shape[1]:
-        raise InputError(f"matrix must be square, and 2 × 2 or more, but is {shape_of(matrix)}.")
+        raise InputError(
+            f"matrix must be square, and 2 × 2 or more, but is {describe_shape(matrix)}."
+        )
     gain = matrix[:-1] - matrix[-1]
     return Community(gain[:, -1], gain[:, :-1], species=species)

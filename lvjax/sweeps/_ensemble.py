@@ -4,9 +4,9 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from .._built import as_built
+from .._built import rechecked
 from .._checks import refuse_tracing
-from .._errors import InputError, brief, unknown
+from .._errors import InputError, short_repr, unknown_name_error
 from .._keys import Key, parse_key
 from ..ensembles import Axis, Sweep, executor_for, run_sweep
 from ..kinds import kind_of
@@ -57,16 +57,18 @@ def members_of(
 ) -> Sweep:
     """Check the arguments of `ensemble`."""
     if not isinstance(over, Mapping | None) or not all(isinstance(k, str) for k in over or ()):
-        raise InputError(f'over must be a dict such as {{"alpha": [0, 1]}}, but is {brief(over)}.')
+        raise InputError(
+            f'over must be a dict such as {{"alpha": [0, 1]}}, but is {short_repr(over)}.'
+        )
     advice = "Use jax.vmap over simulate, assemble or spread."
     refuse_tracing("A sweep", advice, model, initial, [*(over or {}).values()], options)
-    kind = kind_of(model := as_built(model))
+    kind = kind_of(model := rechecked(model))
     known = set(inspect.signature(kind.verb).parameters)
     starts = "initial" in known
     known -= {"model", "initial", "key", "adjoint"}
     for name in options:
         if name not in known:
-            raise unknown("option", name, sorted({*known, "over", "runs", "seed"}))
+            raise unknown_name_error("option", name, sorted({*known, "over", "runs", "seed"}))
     if not starts and initial is not None:
         raise InputError(kind.no_initial)
 

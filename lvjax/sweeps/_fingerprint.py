@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..compiling import outline_of
+from ..compiling import structure_digest
 from ..ensembles import Sweep
 from ..programs import as_numpy, describe
 
@@ -28,4 +28,4 @@ def fingerprint_of(sweep: Sweep) -> str:
 
 def is_covered(sweep: Sweep) -> bool:
     """Whether any edit would change the fingerprint. One in a callback or a solver would not."""
-    return all(outline_of(batch.prepared) for batch in sweep.batches)
+    return all(structure_digest(batch.prepared) for batch in sweep.batches)

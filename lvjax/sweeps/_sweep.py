@@ -10,8 +10,8 @@ from typing import Any
 import equinox as eqx
 import xarray as xr
 
-from .._built import as_built
-from .._errors import InputError, brief, warn
+from .._built import rechecked
+from .._errors import InputError, short_repr, warn
 from ..ensembles import Sweep, executor_for, run_sweep
 from ..kinds import NotBuiltIn, dump, kind_of
 from ..models import FieldModel, Model, Niche, Random
@@ -51,8 +51,8 @@ def sweep(
         overwrite: Whether to compute afresh, and replace the result or the chunks of any sweep.
     """
     if not isinstance(out, str | os.PathLike | None):
-        raise InputError(f"out must be a path, but is {brief(out)}.")
-    model = as_built(model)
+        raise InputError(f"out must be a path, but is {short_repr(out)}.")
+    model = rechecked(model)
     members = members_of(model, initial, over, runs, seed, options)
     cases = {
         text: _labels(axis.values) for text, axis in zip(over or {}, members.axes, strict=True)
@@ -119,4 +119,4 @@ def _short(value: Any) -> str:
     label = _label(value)
     if isinstance(label, str):
         return label
-    return f"{label:.15g}" if isinstance(label, float) else brief(label)
+    return f"{label:.15g}" if isinstance(label, float) else short_repr(label)

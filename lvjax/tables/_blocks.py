@@ -6,12 +6,12 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from .._errors import InputError, brief, listing, warn
+from .._errors import InputError, comma_list, short_repr, warn
 from ._cells import Row, cell, is_value, trimmed
 from ._dates import is_date
 from ._headings import is_about_the_sample, is_clock
 from ._numerals import is_missing, is_number
-from ._reading import Reading, column_letters
+from ._reading import ReadOptions, column_letters
 
 _SAMPLE = 200
 
@@ -169,7 +169,7 @@ def without_strays(rows: list[Row], source: str) -> list[Row]:
             sum(any(map(is_value, row.cells[:reach])) for row in rows[:_SAMPLE]) if apart else 0
         )
         if len(numbers) == count < valued:
-            warn(f"In {source}, numbers that stand apart are left out: {listing(numbers)}.")
+            warn(f"In {source}, numbers that stand apart are left out: {comma_list(numbers)}.")
             cut = (
                 trimmed(row.line, row.cells[:reach]) if row.line in strays else row for row in rows
             )
@@ -177,7 +177,7 @@ def without_strays(rows: list[Row], source: str) -> list[Row]:
     return rows
 
 
-def one_block(rows: list[Row], source: str, reading: Reading) -> list[Row]:
+def one_block(rows: list[Row], source: str, reading: ReadOptions) -> list[Row]:
     """The rows without an instrument's settings around them, if they are one table."""
     blocks = _stacked(rows)
     parts = [(block, span) for block in blocks for span in _spans(block)]
@@ -200,7 +200,7 @@ def one_block(rows: list[Row], source: str, reading: Reading) -> list[Row]:
     ]
 
 
-def _several(parts: list[tuple[_Block, range]], source: str, reading: Reading) -> InputError:
+def _several(parts: list[tuple[_Block, range]], source: str, reading: ReadOptions) -> InputError:
     ranges, names = [], []
     for block, span in parts:
         rows = [row for row in block.rows if any(row.cells[span.start : span.stop])]
@@ -209,11 +209,13 @@ def _several(parts: list[tuple[_Block, range]], source: str, reading: Reading) -
         titles = [row.cells[: span.stop] for row in block.above if row.line < rows[0].line]
         titles = [each[span.start :] for each in titles] if span.start else titles
         words = [*filter(any, titles)][-1:] or [rows[0].cells[span.start : span.stop][:3]]
-        names.append(f"{ranges[-1]} ({brief(' '.join(filter(None, words[0]))[:30])})")
+        names.append(f"{ranges[-1]} ({short_repr(' '.join(filter(None, words[0]))[:30])})")
     turn = parts[0][0].lies_across and not reading.transpose and reading.caller != "scenario"
     advice = (
         f"Choose one, as in {reading.options(('cells', ranges[0]), *[('transpose', True)] * turn)}"
     )
     if reading.secondary:
         advice = "Save the one to read as a file of its own"
-    return InputError(f"{source} holds {len(parts)} blocks of cells: {listing(names)}. {advice}.")
+    return InputError(
+        f"{source} holds {len(parts)} blocks of cells: {comma_list(names)}. {advice}."
+    )

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, brief, warn
+from .._errors import InputError, short_repr, warn
 from ._dates import MONTHS, Spelling, is_winter, packed, serial, spelling
-from ._reading import Reading
+from ._reading import ReadOptions
 
 _DAY, _NEVER = np.timedelta64(1, "D"), np.datetime64("NaT", "us")
 
@@ -45,7 +45,7 @@ class _Dates(NamedTuple):
         february = bool(seen) and min(seen) < "02-29" < max(seen) and "02-29" not in seen
         return "New Year" if self.passes_new_year else "a February of 28 days" * february
 
-    def shown(self, at: int, reading: Reading) -> str:
+    def shown(self, at: int, reading: ReadOptions) -> str:
         day = self.times[at].item()
         parts = {"d": day.day, "m": MONTHS[day.month - 1].title(), "y": day.year}
         words = " ".join(str(parts[part]) for part in "dmy" if part in self.order)
@@ -53,7 +53,7 @@ class _Dates(NamedTuple):
 
 
 def dates_in(
-    texts: Sequence[str], reading: Reading, place: Callable[[int], str], *, headed: bool
+    texts: Sequence[str], reading: ReadOptions, place: Callable[[int], str], *, headed: bool
 ) -> tuple[np.ndarray, str] | None:
     """NumPy's dates, or years for winters; None for plain numbers. Also what a NaT must be.
 
@@ -106,7 +106,7 @@ def dates_in(
         at = int(np.argmax(best.times != whole[-1].times))
         plain = [f"a plain number with {reading.option('dates', 'none')}"] * unsure
         both = " or ".join([*(each.shown(at, reading) for each in whole), *plain])
-        question = f"{place(at)} is {brief(texts[at])}, which could be {both}."
+        question = f"{place(at)} is {short_repr(texts[at])}, which could be {both}."
         if unsure or not (as_numbers or _hardly_matters(whole) or _is_usual_day(best, first)):
             raise InputError(f"{question} Choose one.")
         warn(f"{question} The first is taken.")

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._errors import InputError, listing, warn
+from .._errors import InputError, comma_list, warn
 from ._header import columns_of
 from ._headings import bare, is_time
-from ._sources import Source
+from ._sources import TableSource
 from ._times import times_in
 
 
-def read_colonists(source: Source, topic: str, needed: str) -> dict[str, list]:
+def read_colonists(source: TableSource, topic: str, needed: str) -> dict[str, list]:
     """The columns `position`, `needed` and, if there is one, `strength`.
 
     In several dimensions the positions are headed position_1, position_2, ….
@@ -20,7 +20,7 @@ def read_colonists(source: Source, topic: str, needed: str) -> dict[str, list]:
     if needed == "time" and needed not in headings:
         headings = ["time" if is_time(text) else bare(text) for text in table.headings]
     if needed not in headings or not {"position", "position1"} & set(headings):
-        found = listing(rows.rows[0].cells) if rows.rows else "nothing"
+        found = comma_list(rows.rows[0].cells) if rows.rows else "nothing"
         raise InputError(
             f"{table.source} needs columns headed position and {needed}, but begins with: {found}."
         )
@@ -33,7 +33,7 @@ def read_colonists(source: Source, topic: str, needed: str) -> dict[str, list]:
             raise InputError(f"{table.source} has two columns headed {name}.")
     pairs = zip(table.headings, headings, strict=True)
     spare = [text for text, name in pairs if name and name not in used]
-    notes = [*table.notes, *[f"These columns were not used: {listing(spare)}."] * bool(spare)]
+    notes = [*table.notes, *[f"These columns were not used: {comma_list(spare)}."] * bool(spare)]
 
     places, values = {name: headings.index(name) for name in used}, {}
     if needed == "time" and table.holds(places["time"]) == "dates":

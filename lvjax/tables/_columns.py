@@ -10,14 +10,14 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, brief, listing, unknown, warn
+from .._errors import InputError, comma_list, short_repr, unknown_name_error, warn
 from . import _dates
 from ._calendar import dates_in
 from ._faults import LISTED, Fault, Place, bad_cells, may_mean_missing
-from ._headings import bare, folded, is_date_heading
+from ._headings import bare, is_date_heading, normalised_name
 from ._marks import Spelled, settled, spelled
 from ._numerals import Formula, as_cell, is_number, to_number
-from ._reading import Reading
+from ._reading import ReadOptions
 
 _T = TypeVar("_T")
 HOURS = "Time is in hours."
@@ -58,7 +58,7 @@ class Columns:
     """Trimmed text; or, from a DataFrame, numbers, dates or durations."""
     lines: np.ndarray
     """What a message calls each row."""
-    reading: Reading = dataclasses.field(default_factory=Reading)
+    reading: ReadOptions = dataclasses.field(default_factory=ReadOptions)
     unit: str = "row"
     positions: Sequence[int] = ()
     """Where in a file each column is."""
@@ -82,7 +82,7 @@ class Columns:
         """Where a cell is, for a message."""
         if column in self.joined:
             return self.joined[column][0].place(row, self.joined[column][1])
-        heading, line = brief(self.title(column)), self.lines[row]
+        heading, line = short_repr(self.title(column)), self.lines[row]
         if not self.positions:
             full = f"In {self.source}, {self.unit} {line}, the cell under {heading}"
             return Place(self.source, heading, f"{self.unit} {line}", full)
@@ -96,13 +96,13 @@ class Columns:
     def find(self, heading: Any) -> int:
         """The column of that heading. Case, punctuation and a unit matter only where they must."""
         titles, wanted = [self.title(i) for i in range(len(self.headings))], str(heading).strip()
-        for spell in (str, str.casefold, folded, bare):
+        for spell in (str, str.casefold, normalised_name, bare):
             found = [i for i, title in enumerate(titles) if spell(title) == spell(wanted) != ""]
             if len(found) > 1:
                 raise InputError(f"{self.source} has two columns headed {wanted!r}.")
             if found:
                 return found[0]
-        raise unknown(f"column in {self.source}:", wanted, titles)
+        raise unknown_name_error(f"column in {self.source}:", wanted, titles)
 
     def rows(self, chosen: np.ndarray) -> "Columns":
         cells = [column[chosen] for column in self.cells]
@@ -162,7 +162,7 @@ class Columns:
     def where(self, wanted: Any) -> "Columns":
         """The rows that have, in each of these columns, the value or one of the values given."""
         if not isinstance(wanted, Mapping):
-            raise InputError(f"where must map headings to values, but is {brief(wanted)}.")
+            raise InputError(f"where must map headings to values, but is {short_repr(wanted)}.")
         table = self
         for heading, values in wanted.items():
             column = self.find(heading)
@@ -174,7 +174,7 @@ class Columns:
                     raise InputError(
                         f"The selection is empty: no {'other ' * (table is not self)}row of "
                         f"{self.source} has {self.title(column)} = {value}. "
-                        f"There is: {listing(sorted(names))}."
+                        f"There is: {comma_list(sorted(names))}."
                     )
                 chosen += matches
             table = table.rows(np.isin(codes, chosen))

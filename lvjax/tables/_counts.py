@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing, unknown, warn
+from .._errors import InputError, comma_list, unknown_name_error, warn
 from .._species import species_names
 from ._columns import Columns, Labels
-from ._headings import folded, tidy
+from ._headings import normalised_name, tidy
 from ._labels import JOINT, joined, labels_in, natural_order, places_of, reordered
-from ._roles import Roles, listed
+from ._roles import ColumnRoles, listed
 
 _ALONE = {"monoculture", "monocultures", "mono", "alone"}
 _REPLICATE = re.compile(
@@ -43,7 +43,7 @@ def counts_in(
     series: Labels,
     time: np.ndarray,
     values: np.ndarray,
-    roles: Roles,
+    roles: ColumnRoles,
     *,
     guessed: bool,
 ) -> Counts:
@@ -67,7 +67,7 @@ def counts_in(
 
 
 def _replicates(
-    table: Columns, headings: list[str], roles: Roles, guessed: bool
+    table: Columns, headings: list[str], roles: ColumnRoles, guessed: bool
 ) -> tuple[Labels, Labels]:
     """Each column's species, and its replicate if the user says that the headings number them."""
     split = [_REPLICATE.search(heading) or _NUMBERED.search(heading) for heading in headings]
@@ -78,7 +78,7 @@ def _replicates(
     stems, numbers = (pd.factorize(np.array(each, object)) for each in zip(*parts, strict=True))
     if roles.replicates:
         if not all(split):
-            lacking = listing(h for h, found in zip(headings, split, strict=True) if not found)
+            lacking = comma_list(h for h, found in zip(headings, split, strict=True) if not found)
             raise InputError(f"In {table.source}, no replicate is numbered in: {lacking}.")
         return Labels(stems[0], stems[1].tolist()), Labels(numbers[0], numbers[1].tolist())
     worded = sum(bool(found and found.re is _REPLICATE) for found in split) > 1
@@ -87,8 +87,8 @@ def _replicates(
     if (worded or crossed) and len(stems[1]) < len(parts) and guessed:
         option = table.reading.option
         warn(
-            f"In {table.source}, each of {listing(headings, 4)} is taken for a species of its own. "
-            f"If they are replicates of {listing(stems[1], 4)}, give {option('replicates', True)}."
+            f"In {table.source}, each of {comma_list(headings, 4)} is taken for a species of its own. "
+            f"If they are replicates of {comma_list(stems[1], 4)}, give {option('replicates', True)}."
         )
     return Labels(np.arange(len(headings)), headings), Labels(np.zeros(len(headings), int), [""])
 
@@ -110,7 +110,7 @@ def _of_strains(
     twice = np.array([len(set(each)) < len(each) for each in members])
     labels = [" + ".join(each) for each in members]
     if twice.any():
-        alike = listing(np.array(labels)[twice])
+        alike = comma_list(np.array(labels)[twice])
         warn(f"In {table.source}, a strain that is paired with itself is left out: {alike}.")
     series = joined(Labels(which.ravel(), labels), series)
     row, across = np.nonzero(~nobody & ~twice[which.ravel(), None])
@@ -153,7 +153,7 @@ def tidied(counts: Counts) -> Counts:
 def chosen(
     counts: Counts,
     table: Columns,
-    roles: Roles,
+    roles: ColumnRoles,
     used: dict[str, list[int]],
     expected: Sequence[str] | None,
     notes: list[str],
@@ -165,18 +165,20 @@ def chosen(
         for name in map(str, listed(roles.species)):
             found = [names.index(name)] if name in names else places_of([name], names)
             if found is None:
-                raise unknown(f"species in {table.source}:", name, names)
+                raise unknown_name_error(f"species in {table.source}:", name, names)
             order += found
         species_names([names[i] for i in order])
     elif used["name"]:
-        order = [i for i in natural_order(names) if folded(names[i]) not in ("total", "sum")]
+        order = [
+            i for i in natural_order(names) if normalised_name(names[i]) not in ("total", "sum")
+        ]
     by_name = places_of(expected, [names[i] for i in order])
     if by_name is not None and (roles.species is None or len(by_name) == len(order)):
         order = [order[i] for i in by_name]
     if len(order) < len(names):
         kept = set(order)
         notes.append(
-            f"Species left out: {listing(n for i, n in enumerate(names) if i not in kept)}."
+            f"Species left out: {comma_list(n for i, n in enumerate(names) if i not in kept)}."
         )
     counts = counts._replace(species=reordered(counts.species, order))
     meant = by_name is not None or roles.species is not None
@@ -187,30 +189,30 @@ def chosen(
     return only(counts, kept), meant
 
 
-def solitary_labels(names: Sequence[str], roles: Roles) -> np.ndarray:
+def solitary_labels(names: Sequence[str], roles: ColumnRoles) -> np.ndarray:
     """Which labels say that each species grew by itself."""
-    wanted = {*_ALONE, *(folded(str(label)) for label in listed(roles.alone))}
+    wanted = {*_ALONE, *(normalised_name(str(label)) for label in listed(roles.alone))}
     return np.array([bool(each & wanted) for each in _label_parts(names, roles)], bool)
 
 
-def _label_parts(names: Sequence[str], roles: Roles) -> list[set[str]]:
-    return [{*map(folded, [name, *name.split(JOINT), *_common(roles)])} for name in names]
+def _label_parts(names: Sequence[str], roles: ColumnRoles) -> list[set[str]]:
+    return [{*map(normalised_name, [name, *name.split(JOINT), *_common(roles)])} for name in names]
 
 
-def _common(roles: Roles) -> list[str]:
+def _common(roles: ColumnRoles) -> list[str]:
     """A single selected value, or a single column of counts, describes every series."""
     choices = [listed(each) for each in (*(roles.where or {}).values(), roles.value)]
     return [str(each[0]) for each in choices if len(each) == 1]
 
 
-def check_alone(names: Sequence[str], roles: Roles) -> None:
+def check_alone(names: Sequence[str], roles: ColumnRoles) -> None:
     """Refuse a label of monocultures that no series has."""
     for label in map(str, listed(roles.alone)):
-        if not any(folded(label) in each for each in _label_parts(names, roles)):
-            raise unknown("series", label, [*filter(None, names), *_common(roles)])
+        if not any(normalised_name(label) in each for each in _label_parts(names, roles)):
+            raise unknown_name_error("series", label, [*filter(None, names), *_common(roles)])
 
 
-def apart(counts: Counts, roles: Roles, notes: list[str]) -> tuple[Counts, set[str]]:
+def apart(counts: Counts, roles: ColumnRoles, notes: list[str]) -> tuple[Counts, set[str]]:
     """A series in which each species grew by itself becomes one for each. Also their labels."""
     (codes, names), species = counts.series, counts.species
     solitary = solitary_labels(names, roles)
@@ -218,7 +220,7 @@ def apart(counts: Counts, roles: Roles, notes: list[str]) -> tuple[Counts, set[s
     solitary &= np.bincount(living // len(species.names), minlength=len(names)) > 1
     if not solitary.any():
         return counts, set()
-    where = listing(name for name, alone in zip(names, solitary, strict=True) if alone)
+    where = comma_list(name for name, alone in zip(names, solitary, strict=True) if alone)
     notes.append(f"Each species is taken to grow by itself{f' in {where}' if where else ''}.")
     who = Labels(np.where(solitary[codes], species.codes + 1, 0), ["", *species.names])
     series = joined(counts.series, who)

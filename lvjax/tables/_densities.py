@@ -5,15 +5,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._errors import InputError, listing, warn
+from .._errors import InputError, comma_list, warn
 from ._cells import Row, cell, is_numeric
 from ._header import columns_of, header_in_a_comment
-from ._headings import COUNT, NAME, bare, folded
+from ._headings import COUNT, NAME, bare, normalised_name
 from ._labelled import Densities, is_count, species_in
 from ._matrices import header_and_body
 from ._numerals import is_number
 from ._rows import Table
-from ._sources import Source
+from ._sources import TableSource
 
 _POSITION = ("x", "position")
 
@@ -31,7 +31,9 @@ class _Cells(Protocol):
     def walled(self) -> bool: ...
 
 
-def read_densities(source: Source, topic: str, grid: _Cells, *, signed: bool = False) -> Densities:
+def read_densities(
+    source: TableSource, topic: str, grid: _Cells, *, signed: bool = False
+) -> Densities:
     """A column headed x or position may place the rows. A row for each species is read too.
 
     A plane needs columns x and y: a bare matrix would not say which way round it lies. If some
@@ -95,16 +97,18 @@ def _on_a_line(table: Table, topic: str, grid: _Cells, signed: bool) -> Densitie
         return _by_rows(table, body, grid)
     first = body[0].cells
     numbered = len(body) == grid.cells + 1 and is_count(sorted(first), width)
-    placed = any(folded(text) in _POSITION for text in first)
+    placed = any(normalised_name(text) in _POSITION for text in first)
     if header is None and (numbered or placed or not is_number(first[0])) and len(body) > 1:
         header, body = first, body[1:]  # numbers as names
-    remark = header_in_a_comment(table, width, lambda row: folded(row.cells[0]) in _POSITION)
+    remark = header_in_a_comment(
+        table, width, lambda row: normalised_name(row.cells[0]) in _POSITION
+    )
     header = header or (remark.cells if remark else [])
     names = [""] * (width - len(header)) + header
     columns = [i for i in range(len(names)) if any(is_numeric(cell(row, i)) for row in body)]
     if spare := [name for i, name in enumerate(names) if name and i not in columns]:
         warn(
-            f"These columns of {table.source} hold no numbers, and were not used: {listing(spare)}."
+            f"These columns of {table.source} hold no numbers, and were not used: {comma_list(spare)}."
         )
     if len(columns) > 1 and not names[0] and is_count([row.cells[0] for row in body], len(body)):
         columns = columns[1:]
@@ -132,7 +136,9 @@ def _by_rows(table: Table, body: list[Row], grid: _Cells) -> Densities:
             f"{grid.cells:,} cells.{_ends(grid)}"
         )
     values = table.numbers(body, range(start, start + grid.cells))
-    if len(body) > 1 and (folded(labels[0]) in _POSITION or _cells(values[0], grid) is not None):
+    if len(body) > 1 and (
+        normalised_name(labels[0]) in _POSITION or _cells(values[0], grid) is not None
+    ):
         values = values[1:, _order(values[0], grid, table.source)]
         labels = labels[1:]
     names = species_in(labels, table.source) if start and len(labels) > 1 else None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from ._columns import Columns
 from ._headings import NAME, bare, is_clock, tidy_name
 from ._labels import JOINT
@@ -23,7 +23,7 @@ _HEADINGS = {
 _COMMENTS = {"note", "comment", "remark", "event", "description", ""}
 
 
-class Event(NamedTuple):
+class CultureEvent(NamedTuple):
     """One row. An empty `species` or `series` stands for all."""
 
     place: str
@@ -38,7 +38,7 @@ class Event(NamedTuple):
     level: float
 
 
-def events_in(table: Columns, unit: str, series: list[str]) -> list[Event]:
+def events_in(table: Columns, unit: str, series: list[str]) -> list[CultureEvent]:
     """`unit` is that of the data's times, and `series` the headings of their series."""
     columns = _columns(table, series)
 
@@ -70,7 +70,7 @@ def events_in(table: Columns, unit: str, series: list[str]) -> list[Event]:
     end, level = np.nan_to_num(end, nan=np.inf, posinf=np.inf), numbers("level", 1, signed=True)
     table.refuse(dosed & (end <= time), columns.get("end", [0])[0], "after the dose's start")
     return [
-        Event(f"{table.source}, {table.unit} {line}", *fields)
+        CultureEvent(f"{table.source}, {table.unit} {line}", *fields)
         for line, *fields in zip(
             table.lines.tolist(),
             time.tolist(),
@@ -104,7 +104,7 @@ def _columns(table: Columns, series: list[str]) -> dict[str, list[int]]:
         if role is None or (role in found and role != "series"):
             raise InputError(
                 f"In {table.source}, the column {table.title(column)!r} has no role. Events have a "
-                f"time, and some of: {listing(_HEADINGS)}. A dilution to a twentieth is the factor "
+                f"time, and some of: {comma_list(_HEADINGS)}. A dilution to a twentieth is the factor "
                 "0.05."
             )
         found.setdefault(role, []).append(column)

@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from .._errors import InputError, brief
+from .._errors import InputError, short_repr
 from ._numerals import Formula
-from ._reading import Reading
+from ._reading import ReadOptions
 
 LISTED = 12
 _MOST_WORDS = 6
@@ -47,7 +47,7 @@ def may_mean_missing(text: str) -> bool:
 def bad_cells(
     faults: Sequence[Fault],
     count: int,
-    reading: Reading,
+    reading: ReadOptions,
     words: Sequence[str] = (),
     advice: Sequence[str] = (),
 ) -> BadCells:
@@ -70,7 +70,7 @@ def bad_cells(
 
 
 def _shown(text: str, width: int) -> str:
-    return brief(text[:width] + "…" * (len(text) > width)) if text else "empty"
+    return short_repr(text[:width] + "…" * (len(text) > width)) if text else "empty"
 
 
 def _listed(faults: Sequence[Fault], count: int) -> list[str]:
@@ -89,7 +89,7 @@ def _listed(faults: Sequence[Fault], count: int) -> list[str]:
     ]
 
 
-def gathered(reading: Reading, *steps: Callable[[], Any]) -> list[Any]:
+def gathered(reading: ReadOptions, *steps: Callable[[], Any]) -> list[Any]:
     """The result of each step. Bad cells in any of them are raised together."""
     results, errors = [], []
     for step in steps:

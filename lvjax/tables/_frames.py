@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 
 from ._columns import Columns, text_of
-from ._reading import Reading
+from ._reading import ReadOptions
 
 
 def from_frame(frame: pd.DataFrame, source: str = "the table") -> Columns:
     """An index of dates or of text, or one with a name, counts as a column.
 
-    `read_table` leaves in `attrs` what it knew of the file: fields of its `Reading`, and the
+    `read_table` leaves in `attrs` what it knew of the file: fields of its `ReadOptions`, and the
     headings of the `clocks`, whose times became hours.
     """
     known = dict(frame.attrs.get("lvjax", {}))
-    clocks, reading = known.pop("clocks", ()), Reading(**known, caller="frame")
+    clocks, reading = known.pop("clocks", ()), ReadOptions(**known, caller="frame")
     unit, lines = "row", np.arange(len(frame))
     if frame.index.name in ("line", "column"):
         unit, lines = str(frame.index.name), frame.index.to_numpy()

@@ -6,12 +6,12 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from ._cells import Row, cell, is_value
 from ._columns import Columns
 from ._headings import ERRORS, bare, is_clock, is_label_heading, is_time
 from ._numerals import is_number
-from ._reading import Reading
+from ._reading import ReadOptions
 from ._rows import Table
 
 _TOP, _WIDE = 50, 1000
@@ -51,7 +51,7 @@ def columns_of(table: Table, wanted: Collection[str] = ()) -> Columns:
     skipped, body = [*body[:first], *body[last:]], body[first:last]
     skipped += [row for row in table.comments if body and body[0].line < row.line < body[-1].line]
     unit = "Columns" if table.reading.transpose else "Lines"
-    lines = listing(sorted(row.line for row in skipped))
+    lines = comma_list(sorted(row.line for row in skipped))
     notes = [f"{unit} left out, as not data: {lines}."] * bool(skipped)
 
     found = table.columns(body, headings := _aligned(table, header, body))
@@ -61,7 +61,7 @@ def columns_of(table: Table, wanted: Collection[str] = ()) -> Columns:
     return found.only([i for i, text in enumerate(headings) if text or found.cells[i].any()])
 
 
-def _holds_units(row: Row, later: Sequence[Row], reading: Reading) -> bool:
+def _holds_units(row: Row, later: Sequence[Row], reading: ReadOptions) -> bool:
     """Whether a row has no number, and no label that the data have too."""
     texts = [text for text in row.cells if not reading.is_missing(text)]
     if not texts:

@@ -48,14 +48,14 @@ _VESSELS = _words(
 _BESIDE = _NUMBER | _words("c f k x y deg degc celsius factor mean avg count idx")
 
 
-def folded(name: str) -> str:
+def normalised_name(name: str) -> str:
     """A name without the case, spacing and punctuation that programs change."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def folded_like_r(name: str) -> str:
     """Also without the X that R puts before a digit, where 1-A becomes X1.A."""
-    return re.sub(r"^x(?=\d)", "", folded(name))
+    return re.sub(r"^x(?=\d)", "", normalised_name(name))
 
 
 def tidy(label: str) -> str:
@@ -70,7 +70,7 @@ def tidy_name(name: str) -> str:
 
 def bare(heading: str) -> str:
     """A folded heading, without a unit in brackets."""
-    return folded(re.sub(r"[(\[].*[)\]]", "", heading))
+    return normalised_name(re.sub(r"[(\[].*[)\]]", "", heading))
 
 
 def words_of(heading: str) -> list[str]:
@@ -94,7 +94,7 @@ def parts_of(heading: str) -> list[str]:
 
 def bracketed(heading: str) -> str:
     """The unit in a heading's brackets, folded."""
-    return folded("".join(re.findall(r"[(\[].*[)\]]", heading)))
+    return normalised_name("".join(re.findall(r"[(\[].*[)\]]", heading)))
 
 
 def is_clock(heading: str) -> bool:

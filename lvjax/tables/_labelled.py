@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _limits
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from ._headings import folded_like_r
 
 
@@ -52,8 +52,8 @@ def match_names(wanted: Sequence[str], names: Sequence[str], source: str, what: 
             return [places[spell(name)] for name in wanted]
         missing = [name for name in wanted if spell(name) not in places]
         strangers = [name for name in names if spell(name) not in spelled]
-    faults = [f"it lacks {listing(missing)}"] * bool(missing)
-    faults += [f"it also has {listing(strangers)}"] * bool(strangers)
+    faults = [f"it lacks {comma_list(missing)}"] * bool(missing)
+    faults += [f"it also has {comma_list(strangers)}"] * bool(strangers)
     fault = ", and ".join(faults) or "two names are nearly the same"
     raise InputError(f"{source} does not match {what}: {fault}.")
 
@@ -62,7 +62,7 @@ def species_in(labels: Sequence[str], source: str) -> tuple[str, ...] | None:
     """The labels as names, unless they only count the rows, as R and pandas do."""
     if is_count([re.sub(r"^[VX]", "", label) for label in labels], len(labels)):
         return None
-    _limits.at_most(len(labels), _limits.SPECIES, f"species in {source}")
+    _limits.check_limit(len(labels), _limits.SPECIES, f"species in {source}")
     if "" in labels:
         raise InputError(f"{source} has no name for species number {labels.index('') + 1}.")
     if len(set(labels)) < len(labels):

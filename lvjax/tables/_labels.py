@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._columns import Columns, Labels
-from ._headings import folded, words_of
+from ._headings import normalised_name, words_of
 from ._numerals import Formula
 
 # Between the parts of a label that comes from several columns.
@@ -57,7 +57,10 @@ def places_of(expected: Sequence[str] | None, names: Sequence[str]) -> list[int]
     """Where each expected species is among these names, if all are. A word of a name will do."""
     if not expected or all(name.isdecimal() for name in expected):
         return None
-    for matches in (lambda a, b: folded(a) == folded(b), lambda a, b: folded(a) in words_of(b)):
+    for matches in (
+        lambda a, b: normalised_name(a) == normalised_name(b),
+        lambda a, b: normalised_name(a) in words_of(b),
+    ):
         found = [[i for i, name in enumerate(names) if matches(each, name)] for each in expected]
         if all(len(each) == 1 for each in found) and len({e[0] for e in found}) == len(found):
             return [each[0] for each in found]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from ._columns import Columns
 from ._headings import COUNT, MEASURE, NAME, bare, is_about_the_sample, parts_of, words_of
 from ._species_columns import count_columns, plain_columns
@@ -30,7 +30,7 @@ def value_column(table: Columns, spare: list[int], series: np.ndarray, name: int
     if len(found) > 1:
         found = [i for i in found if COUNT & set(words_of(table.headings[i]))] or found
     if len(found) != 1:
-        option, titles = table.reading.option, listing(map(table.title, found))
+        option, titles = table.reading.option, comma_list(map(table.title, found))
         choice = f"could be any of {titles}" if found else "were not found"
         raise InputError(
             f"In {table.source}, {table.title(name)} names the species, but their counts {choice}. "
@@ -79,12 +79,12 @@ def named_in_columns(table: Columns, spare: list[int], values: list[int]) -> dic
             [table.title(i) for i in each[: len(headed)]] for each in (headed, counts)
         )
         raise InputError(
-            f"In {table.source}, {listing(names)} name the species of each row, but it is not "
+            f"In {table.source}, {comma_list(names)} name the species of each row, but it is not "
             "clear which column counts which. Give them in one order, as in "
             f"{table.reading.options(('name', *names), ('value', *example))}."
         )
     if len(headed) > max(len(counts), 1) and pairs and not values:
-        lacking = listing(table.title(i) for i in headed if i not in pairs)
+        lacking = comma_list(table.title(i) for i in headed if i not in pairs)
         raise InputError(f"In {table.source}, no column counts the species that {lacking} names.")
     return {}
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, brief, warn
+from .._errors import InputError, short_repr, warn
 from ._faults import Place
 from ._numerals import Typed, is_missing, to_number
-from ._reading import Reading
+from ._reading import ReadOptions
 
 _OTHER = {".": ",", ",": "."}
 _NAMES = {".": "point", ",": "comma"}
@@ -73,7 +73,7 @@ class Spelled(NamedTuple):
         return None if decimals == thousands else decimals > thousands
 
 
-def spelled(cells: np.ndarray, reading: Reading) -> Spelled:
+def spelled(cells: np.ndarray, reading: ReadOptions) -> Spelled:
     """Each different text is parsed once. What the user calls missing is no number."""
     typed = np.zeros(len(cells), bool)
     if Typed in set(map(type, cells)):
@@ -105,7 +105,7 @@ def settled(
     columns: Sequence[Spelled],
     witnesses: Callable[[], Sequence[Spelled]],
     place: Callable[[int, int], Place],
-    reading: Reading,
+    reading: ReadOptions,
 ) -> list[np.ndarray]:
     """Each column's numbers. `witnesses` gives the table's other columns, if they are needed."""
     values = [np.where(np.isnan(each.point), each.comma, each.point) for each in columns]
@@ -114,7 +114,7 @@ def settled(
     def named(masks: Sequence[np.ndarray], verb: str, *marks: str) -> tuple[str, str]:
         cells = [(int(row), i) for i, mask in enumerate(masks) for row in np.flatnonzero(mask)[:4]]
         parts = [
-            f"{brief(columns[i].cells[row])} in {place(row, i).row} {verb} "
+            f"{short_repr(columns[i].cells[row])} in {place(row, i).row} {verb} "
             + " or ".join(f"{columns[i].under(mark)[row]:.12g}" for mark in marks)
             for row, i in cells[:4]
         ]
@@ -165,7 +165,7 @@ def _count(masks: Sequence[np.ndarray]) -> int:
     return sum(int(mask.sum()) for mask in masks)
 
 
-def _is_decimal(sign: str, columns: Sequence[Spelled], reading: Reading) -> bool | None:
+def _is_decimal(sign: str, columns: Sequence[Spelled], reading: ReadOptions) -> bool | None:
     """Whether `sign` marks decimals in the doubtful cells; None if the evidence is split."""
     other = _OTHER[sign]
     doubtful = _count([each.doubtful(sign) for each in columns])

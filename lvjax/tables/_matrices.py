@@ -7,15 +7,15 @@ import re
 import numpy as np
 
 from .. import _limits
-from .._errors import InputError, listing, unknown, warn
+from .._errors import InputError, comma_list, unknown_name_error, warn
 from ._cells import Row, cell, is_numeric
 from ._header import above_footer, columns_of
-from ._headings import bare, folded, is_unit
+from ._headings import bare, is_unit, normalised_name
 from ._labelled import Labelled, is_count, match_names, species_in
 from ._numerals import is_missing, is_number
 from ._pairs import pair_columns, read_pairs, rows_act
 from ._rows import Table
-from ._sources import Source
+from ._sources import TableSource
 
 _LABEL_HEADINGS = ("", "species", "name", "taxon", "sp", "id", "otuid")
 # Headings that may stand beside a matrix without being species.
@@ -31,7 +31,11 @@ def _has_number(row: Row) -> bool:
 
 def _names(heading: str, topic: str) -> bool:
     """Whether a heading is the topic, in the singular or the plural."""
-    return bare(heading) in (folded(topic), f"{folded(topic)}s", f"{folded(topic)[:-1]}ies")
+    return bare(heading) in (
+        normalised_name(topic),
+        f"{normalised_name(topic)}s",
+        f"{normalised_name(topic)[:-1]}ies",
+    )
 
 
 def header_and_body(table: Table, topic: str) -> tuple[list[str] | None, list[Row], int]:
@@ -65,13 +69,19 @@ def _without_units(rows: list[Row]) -> list[Row]:
     if first < 2 or len(rows[first - 2].cells) < len(rows[first].cells) - 1:
         return rows
     header, row = rows[first - 2].cells, rows[first - 1].cells
-    names = {folded(text) for each in rows[first:] for text in (each.cells[0], each.cells[-1])}
+    names = {
+        normalised_name(text) for each in rows[first:] for text in (each.cells[0], each.cells[-1])
+    }
     texts = [text for text in row if not is_missing(text)]
-    if len(header) == 1 < len(rows[first].cells) or (texts and set(map(folded, texts)) <= names):
+    if len(header) == 1 < len(rows[first].cells) or (
+        texts and set(map(normalised_name, texts)) <= names
+    ):
         return rows
     if texts:
         alike = len(texts) > 1 == len(set(texts))
-        over_names = set(map(folded, header[1:-1] or header[1:])) <= names and len(header) > 1
+        over_names = (
+            set(map(normalised_name, header[1:-1] or header[1:])) <= names and len(header) > 1
+        )
         units = alike or 2 * sum(map(is_unit, texts)) >= len(texts) or (over_names and not row[0])
     else:
         # Dashes, for pure numbers. In a single column, one is a number that is missing.
@@ -79,14 +89,14 @@ def _without_units(rows: list[Row]) -> list[Row]:
     return rows[: first - 1] + rows[first:] if units else rows
 
 
-def read_vector(source: Source, topic: str) -> Labelled:
+def read_vector(source: TableSource, topic: str) -> Labelled:
     """A column or a row of numbers. Of several columns, the one headed `topic` is read."""
     table, wanted = source.read(topic, one_column=True), source.value or topic
     header, body, width = header_and_body(table, wanted)
-    _limits.at_most(width - 1, 2 * _limits.SPECIES, f"columns in {table.source}")
+    _limits.check_limit(width - 1, 2 * _limits.SPECIES, f"columns in {table.source}")
     if header is not None:
         header = [""] * (width - len(header)) + header
-    headings = [folded(text) for text in header or ()]
+    headings = [normalised_name(text) for text in header or ()]
     numeric = [i for i in range(width) if any(is_numeric(cell(row, i)) for row in body)]
     labels = [i for i in range(width) if i not in numeric and any(cell(row, i) for row in body)]
     labels = [i for i in range(len(headings)) if headings[i] in _LABEL_HEADINGS[1:]] or labels
@@ -96,7 +106,7 @@ def read_vector(source: Source, topic: str) -> Labelled:
     columns = [i for i, text in enumerate(header or ()) if _names(text, wanted)]
     across = [row for row in body if labels and _names(cell(row, labels[0]), wanted)]
     if source.value and not columns and not across:
-        raise unknown(f"column in {table.source}:", wanted, header or ())
+        raise unknown_name_error(f"column in {table.source}:", wanted, header or ())
     columns = columns or numeric
 
     if len(columns) == 1:
@@ -120,7 +130,7 @@ def _usage(header: list[str] | None, read: list[int]) -> tuple[list[str], list[s
     return used, [text for text in header or () if text and text not in used]
 
 
-def read_matrix(source: Source, topic: str) -> Labelled:
+def read_matrix(source: TableSource, topic: str) -> Labelled:
     """A square of numbers, or a list of pairs."""
     table = source.read(topic, square=True)
     try:
@@ -137,12 +147,12 @@ def read_matrix(source: Source, topic: str) -> Labelled:
 
 def _beside(header: list[str], body: list[Row]) -> list[int]:
     """Columns to the right of the names that are plainly not part of the matrix."""
-    species = {folded(row.cells[0]) for row in body}
+    species = {normalised_name(row.cells[0]) for row in body}
     return [
         i
         for i, heading in enumerate(header)
-        if i and heading and folded(heading) not in species
-        if _BESIDE.match(folded(heading)) or _is_text([cell(row, i) for row in body])
+        if i and heading and normalised_name(heading) not in species
+        if _BESIDE.match(normalised_name(heading)) or _is_text([cell(row, i) for row in body])
     ]
 
 
@@ -185,11 +195,13 @@ def _as_square(table: Table, topic: str) -> Labelled:
     elif header is None and len(body) == width + 1 and is_count(body[0].cells, width):
         body = body[1:]
     # Row names may be numbers too, but then the corner over them shows it.
-    cornered = header is not None and (len(header) < width or folded(header[0]) in _LABEL_HEADINGS)
+    cornered = header is not None and (
+        len(header) < width or normalised_name(header[0]) in _LABEL_HEADINGS
+    )
     wordy = sum(not is_numeric(row.cells[0]) for row in body) > len(body) / 2
     start = int(wordy or cornered or (header is not None and width == len(body) + 1))
     start = max(start, not any(row.cells[0] for row in body))
-    _limits.at_most(width - start, _limits.SPECIES, f"species in {table.source}")
+    _limits.check_limit(width - start, _limits.SPECIES, f"species in {table.source}")
     values = table.numbers(body, range(start, width))
     if len(body) != width - start:
         raise InputError(
@@ -197,7 +209,7 @@ def _as_square(table: Table, topic: str) -> Labelled:
             "square. Row i holds the effects on species i."
         )
     if header is not None and len(header) > width:
-        raise InputError(f"{table.source} has no numbers under {listing(header[width:])}.")
+        raise InputError(f"{table.source} has no numbers under {comma_list(header[width:])}.")
     labels = [row.cells[0] for row in body]
     down = species_in(labels, table.source) if start and any(labels) else None
     across = None

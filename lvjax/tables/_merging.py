@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from ._columns import Columns, Labels
 from ._counts import Counts, check_alone
-from ._headings import clock_parts, folded
+from ._headings import clock_parts, normalised_name
 from ._metadata import with_metadata
-from ._roles import Roles, listed
+from ._roles import ColumnRoles, listed
 from ._time_series import TimeSeries, Usage, time_series_in
 from ._times import first_date
 
 _UNITS = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "sec": "second", "wk": "week"}
 
 
-def experiment_in(
+def read_experiment(
     tables: Mapping[str, Columns],
-    roles: Roles,
+    roles: ColumnRoles,
     expected: Sequence[str] | None,
     events: Columns | None,
 ) -> TimeSeries:
@@ -46,7 +46,7 @@ def _has(table: Columns, heading: Any) -> bool:
     return False
 
 
-def _own_roles(tables: list[Columns], roles: Roles) -> list[Roles]:
+def _own_roles(tables: list[Columns], roles: ColumnRoles) -> list[ColumnRoles]:
     """An option that names a column holds for the tables that have it. Some table must."""
 
     def holds(table: Columns, role: str, name: Any) -> bool:
@@ -63,7 +63,7 @@ def _own_roles(tables: list[Columns], roles: Roles) -> list[Roles]:
             tables[0].find(name)
         for i, each in enumerate(kept if names else ()):
             if role == "species" and not each:
-                raise InputError(f"{tables[i].source} has none of the species {listing(names)}.")
+                raise InputError(f"{tables[i].source} has none of the species {comma_list(names)}.")
             value = {name: given[name] for name in each} if role == "where" else each
             found[i] = found[i]._replace(**{role: value or None})
     return found
@@ -76,7 +76,7 @@ def _merged(parts: dict[str, TimeSeries], order: list[str]) -> TimeSeries:
     names: dict[str, str] = {}
     for part in every:
         own = part.counts.species.names
-        distinct = len(set(map(folded, own))) == len(own)
+        distinct = len(set(map(normalised_name, own))) == len(own)
         for name in own:
             names.setdefault(name, next((n for n in names if distinct and _same(n, name)), name))
     species = sorted(
@@ -115,7 +115,9 @@ def _merged(parts: dict[str, TimeSeries], order: list[str]) -> TimeSeries:
 
 def _same(first: str, second: str) -> bool:
     """Signs count, since lac+ is not lac-."""
-    return folded(first) == folded(second) and first.count("+") == second.count("+")
+    return normalised_name(first) == normalised_name(second) and first.count("+") == second.count(
+        "+"
+    )
 
 
 def _check_alike(parts: dict[str, TimeSeries]) -> None:
@@ -127,7 +129,9 @@ def _check_alike(parts: dict[str, TimeSeries]) -> None:
     }
     if len(dated) > 1 or len(units - {frozenset()}) > 1:
         each = (f"{name} in {part.usage.time_name}" for name, part in parts.items())
-        raise InputError(f"The tables keep time in different ways: {listing(each)}. Convert one.")
+        raise InputError(
+            f"The tables keep time in different ways: {comma_list(each)}. Convert one."
+        )
     kinds = {
         name: "parts of measured totals"
         if part.total is not None
@@ -139,7 +143,7 @@ def _check_alike(parts: dict[str, TimeSeries]) -> None:
     if len(set(kinds.values())) > 1:
         each = (f"{name} has {kind}" for name, kind in kinds.items())
         raise InputError(
-            f"The tables measure different things: {listing(each)}. Give the shares their totals, "
+            f"The tables measure different things: {comma_list(each)}. Give the shares their totals, "
             "and multiply them out; or fit the tables apart."
         )
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, listing, warn
+from .._errors import InputError, comma_list, warn
 from ._columns import Columns, Labels
 from ._header import FOOTER, columns_of
 from ._headings import bare, folded_like_r, is_about_the_sample, is_label_heading, is_time
-from ._reading import Reading
+from ._reading import ReadOptions
 from ._rows import read_rows
 from ._totals import total_columns
 
@@ -28,7 +28,7 @@ class _Match(NamedTuple):
     """For each name in `column`, its row in the metadata, or −1."""
 
 
-def read_metadata(path: Path, reading: Reading, topic: str = "metadata") -> Columns:
+def read_metadata(path: Path, reading: ReadOptions, topic: str = "metadata") -> Columns:
     """The options that say where the counts lie in their file do not hold for this one."""
     own = dataclasses.replace(
         reading, sheet=None, cells=None, transpose=False, separator=None, secondary=True
@@ -112,14 +112,14 @@ def _best_match(table: Columns, metadata: Columns) -> _Match:
                 matches.append(_Match((found, same, -key), column, key, rows))
     if not matches:
         ours = samples.get(_HEADINGS, [])
-        ours = f"the headings {listing(ours, 3)}, and " * bool(ours)
+        ours = f"the headings {comma_list(ours, 3)}, and " * bool(ours)
         first, theirs = (
             each.labels(0).names if each.headings else [] for each in (table, metadata)
         )
         raise InputError(
             f"No column of {metadata.source} names the samples of {table.source}, which has {ours}"
-            f"rows that begin {listing(first, 3)}. The rows of the metadata begin "
-            f"{listing(theirs, 3)}. Give both the same names, in a column headed sample."
+            f"rows that begin {comma_list(first, 3)}. The rows of the metadata begin "
+            f"{comma_list(theirs, 3)}. Give both the same names, in a column headed sample."
         )
     return max(matches, key=lambda match: match.rank)
 
@@ -154,7 +154,7 @@ def _joined(table: Columns, metadata: Columns, match: _Match) -> Columns:
     if strangers := [name for name, row in zip(names, match.rows, strict=True) if row < 0]:
         warn(
             f"Samples of {table.source} that are not in {metadata.source} are left out: "
-            f"{listing(strangers)}."
+            f"{comma_list(strangers)}."
         )
     rows = match.rows[codes]
     table, metadata = table.rows(rows >= 0), metadata.rows(rows[rows >= 0])

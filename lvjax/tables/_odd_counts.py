@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._errors import InputError, listing, unknown, warn
+from .._errors import InputError, comma_list, unknown_name_error, warn
 from ._columns import Columns
 from ._counts import Counts, only, solitary_labels
 from ._faults import BadCells, bad_cells
-from ._headings import folded
-from ._roles import Roles
+from ._headings import normalised_name
+from ._roles import ColumnRoles
 
 UNCOUNTED = ("present", "absent")
 # Under the default error, a reading may be below 0 by this many typical bends of its column.
@@ -23,11 +23,11 @@ _LOGARITHM = re.compile(
 _CODES = (-99, -999, -9999, -99999)
 
 
-def readings(table: Columns, columns: list[int], advice: str, roles: Roles) -> np.ndarray:
+def readings(table: Columns, columns: list[int], advice: str, roles: ColumnRoles) -> np.ndarray:
     """By row and column. Normal error takes negative readings, if they can be noise about 0."""
     if roles.logarithm is not None:
         if (base := _BASES.get(str(roles.logarithm).removesuffix(".0"))) is None:
-            raise unknown("base of logarithms", roles.logarithm, _BASES)
+            raise unknown_name_error("base of logarithms", roles.logarithm, _BASES)
         values = table.numbers(columns, advice, optional=True)
         for column, each in zip(columns, values.T, strict=True):
             table.refuse(each * np.log10(base) > 100, column, "a logarithm")
@@ -40,7 +40,7 @@ def readings(table: Columns, columns: list[int], advice: str, roles: Roles) -> n
         option = table.reading.option("logarithm", found["base"] or ("e" if found["ln"] else "10"))
         warn(
             f"In {table.source}, these are read as abundances, though they are headed like "
-            f"logarithms: {listing(map(table.title, logs), 4)}. If they are, give {option}."
+            f"logarithms: {comma_list(map(table.title, logs), 4)}. If they are, give {option}."
         )
     error = roles.error
     try:
@@ -70,11 +70,11 @@ def readings(table: Columns, columns: list[int], advice: str, roles: Roles) -> n
         raise bad_cells(bad.faults, bad.count, table.reading, bad.words, remarks) from None
 
 
-def signed_among(names: Sequence[str], roles: Roles) -> np.ndarray:
+def signed_among(names: Sequence[str], roles: ColumnRoles) -> np.ndarray:
     """Which of the data's species are the model's signed variables: by name, or else in order."""
     if not roles.signed:
         return np.zeros(len(names), bool)
-    for spell in (str, folded):
+    for spell in (str, normalised_name):
         by_name = {spell(name): signed for name, signed in roles.signed.items()}
         if by_name.keys() >= set(map(spell, names)):
             return np.array([by_name[spell(name)] for name in names])
@@ -83,7 +83,7 @@ def signed_among(names: Sequence[str], roles: Roles) -> np.ndarray:
     return np.array(in_order if len(in_order) == len(names) else [True] * len(names))
 
 
-def check_signs(counts: Counts, signed: np.ndarray, table: Columns, roles: Roles) -> None:
+def check_signs(counts: Counts, signed: np.ndarray, table: Columns, roles: ColumnRoles) -> None:
     """For a model with signed variables, whose table was read with any sign."""
     for number, name in enumerate(counts.species.names):
         own = only(counts, (counts.species.codes == number) & ~np.isnan(counts.value))
@@ -111,10 +111,10 @@ def _is_noise(column: np.ndarray) -> bool:
     return bool(-column.min() <= _BENDS * np.median(np.abs(np.diff(column, 2))))
 
 
-def without_the_absent(counts: Counts, table: Columns, roles: Roles) -> Counts:
+def without_the_absent(counts: Counts, table: Columns, roles: ColumnRoles) -> Counts:
     """A species whose every cell in a series is missing was there, unless something says not."""
     if roles.uncounted not in (None, *UNCOUNTED):
-        raise unknown("meaning of uncounted", roles.uncounted, UNCOUNTED)
+        raise unknown_name_error("meaning of uncounted", roles.uncounted, UNCOUNTED)
     species, series = counts.species.names, counts.series.names
     pair = counts.pairs
     listed, counted, living = (
@@ -136,7 +136,7 @@ def without_the_absent(counts: Counts, table: Columns, roles: Roles) -> Counts:
         if habit and (blank & ~absent).any():
             warn(
                 f"In {table.source}, many series have no count of some species: "
-                f"{listing(np.array(species)[blank.any(axis=0)], 4)}. They are taken as absent. If "
+                f"{comma_list(np.array(species)[blank.any(axis=0)], 4)}. They are taken as absent. If "
                 f"they were there, give {table.reading.option('uncounted', 'present')}."
             )
             absent = blank
@@ -145,6 +145,6 @@ def without_the_absent(counts: Counts, table: Columns, roles: Roles) -> Counts:
 
 def _names_all(label: str, species: list[str], living: np.ndarray) -> np.ndarray:
     """Whom a label leaves out, if it lists those who were counted, as A+B or mono_A do."""
-    words = {folded(word) for word in re.split(r"[\W_]+|(?i:monocultures?)", label)}
-    named = np.array([not name.isdecimal() and folded(name) in words for name in species])
+    words = {normalised_name(word) for word in re.split(r"[\W_]+|(?i:monocultures?)", label)}
+    named = np.array([not name.isdecimal() and normalised_name(name) in words for name in species])
     return ~named & named[living].all()

@@ -5,15 +5,15 @@ import numpy as np
 from .. import _limits
 from .._errors import InputError, warn
 from ._columns import Columns
-from ._headings import bare, folded, is_about_the_sample, is_time, tidy_name, words_of
-from ._reading import Reading
+from ._headings import bare, is_about_the_sample, is_time, normalised_name, tidy_name, words_of
+from ._reading import ReadOptions
 
 _ON = {"on", "focal", "target", "affected", "recipient", "receiver", "to", "row", "i"}
 _OF = {"of", "neighbour", "neighbor", "source", "competitor", "actor", "donor", "from", "by"}
 _OF |= {"column", "col", "j"}
 
 
-def rows_act(corner: str, source: str, reading: Reading) -> bool:
+def rows_act(corner: str, source: str, reading: ReadOptions) -> bool:
     """Whether a matrix's corner, such as from\\to, says that each row acts on the columns."""
     sides = [word in _OF for word in words_of(corner) if word in _ON | _OF]
     if reading.transpose or sides[:1] != [True]:
@@ -41,7 +41,7 @@ def pair_columns(table: Columns) -> tuple[int, int] | None:
         if repeats or table.holds(on[0]) == table.holds(of[0]) == "text":
             return on[0], of[0]
     texts = [i for i in range(count) if table.holds(i) == "text"]
-    names = {i: set(map(folded, table.labels(i).names)) for i in texts}
+    names = {i: set(map(normalised_name, table.labels(i).names)) for i in texts}
     pairs = [(i, j) for i in texts for j in texts if i < j and names[i] & names[j]]
     if len(pairs) != 1:
         return None
@@ -68,7 +68,7 @@ def read_pairs(
         table.refuse_gaps(table.cells[side] == "", side)
         for name in table.labels(side).names:
             spellings.setdefault(tidy_name(name), name)
-    _limits.at_most(len(spellings), _limits.SPECIES, f"species in {table.source}")
+    _limits.check_limit(len(spellings), _limits.SPECIES, f"species in {table.source}")
     places = {name: i for i, name in enumerate(spellings)}
     rows, columns = (
         np.array([places[tidy_name(name)] for name in names])[codes]
@@ -107,7 +107,7 @@ def _value_column(table: Columns, names: tuple[int, int], topic: str) -> int:
     about = [
         i for i in rest if is_about_the_sample(table.headings[i]) or is_time(table.headings[i])
     ]
-    found = [i for i in rest if bare(table.headings[i]) == folded(topic)]
+    found = [i for i in rest if bare(table.headings[i]) == normalised_name(topic)]
     found = found or [i for i in rest if i not in about]
     if len(found) != 1:
         example = table.title(found[0]) if found else "…"

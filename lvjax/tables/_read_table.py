@@ -14,7 +14,7 @@ from ._faults import BadCells
 from ._header import columns_of
 from ._headings import is_time
 from ._numerals import Formula, Typed
-from ._reading import Reading
+from ._reading import ReadOptions
 from ._rows import read_rows
 
 
@@ -47,7 +47,9 @@ def read_table(
             open; or `"none"`, for numbers that only look like dates.
         missing: Further ways to write a missing value, such as -999.
     """
-    reading = Reading(sheet, transpose, encoding, separator, decimal, dates, missing, cells=cells)
+    reading = ReadOptions(
+        sheet, transpose, encoding, separator, decimal, dates, missing, cells=cells
+    )
     table = columns_of(read_rows(Path(path), "", reading))
     for note in table.notes:
         warn(f"In {table.source}: {note}")

@@ -8,7 +8,7 @@ import re
 import shlex
 from typing import Any, Literal
 
-from .._errors import InputError, brief, unknown
+from .._errors import InputError, short_repr, unknown_name_error
 from ._dates import ORDERS
 from ._numerals import is_missing
 
@@ -37,7 +37,7 @@ def quoted(text: str) -> str:
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     sheet: str | None = None
     transpose: bool = False
     encoding: str | None = None
@@ -59,13 +59,15 @@ class Reading:
     def __post_init__(self) -> None:
         for name in ("sheet", "cells", "encoding", "separator", "decimal", "dates"):
             if not isinstance(value := getattr(self, name), str | None):
-                raise InputError(f"{self.option(name)} must be text, but is {brief(value)}.")
+                raise InputError(f"{self.option(name)} must be text, but is {short_repr(value)}.")
         if not isinstance(self.transpose, bool):
-            raise InputError(f"transpose must be true or false, but is {brief(self.transpose)}.")
+            raise InputError(
+                f"transpose must be true or false, but is {short_repr(self.transpose)}."
+            )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"{self.option('decimal')} takes . or , but not {self.decimal!r}.")
         if self.dates not in (None, *ORDERS, "none"):
-            raise unknown("order of dates", self.dates, (*ORDERS, "none"))
+            raise unknown_name_error("order of dates", self.dates, (*ORDERS, "none"))
         words = {"tab": "\t", "\\t": "\t", "space": " "}
         separator = words.get(self.separator or "", self.separator)
         if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
@@ -93,7 +95,7 @@ class Reading:
                 return lines, columns
         raise InputError(
             f"{self.option('cells')} takes a range from top left to bottom right, such as "
-            f"A20:M40, but got {brief(self.cells)}."
+            f"A20:M40, but got {short_repr(self.cells)}."
         )
 
     def option(self, name: str, *values: Any) -> str:

@@ -8,7 +8,7 @@ from ._columns import Columns, Labels
 from ._counts import Counts, cells_of, only
 from ._headings import is_about_the_sample, is_vessel
 from ._labels import joined
-from ._roles import Roles
+from ._roles import ColumnRoles
 
 
 def separated(
@@ -16,7 +16,7 @@ def separated(
     counts: Counts,
     candidates: list[int],
     used: dict[str, list[int]],
-    roles: Roles,
+    roles: ColumnRoles,
     events: np.ndarray,
 ) -> Counts:
     """Counts that share a cell are repeats, unless a column or the rows' order shows otherwise.
@@ -130,7 +130,7 @@ def _is_label(table: Columns, column: int) -> bool:
     return is_about_the_sample(table.headings[column]) or sizes.min() >= 3
 
 
-def warn_of_vessels(table: Columns, counts: Counts, spare: list[int], roles: Roles) -> None:
+def warn_of_vessels(table: Columns, counts: Counts, spare: list[int], roles: ColumnRoles) -> None:
     """Vessels that were sampled at different times share no cell, and so would pass for one."""
     if roles.pool or roles.series is not None or len(counts.series.names) > 1:
         return

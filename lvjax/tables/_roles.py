@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _limits
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from ._columns import Columns
 from ._faults import BadCells
 from ._headings import bare
@@ -21,7 +21,7 @@ _ROLES = ("time", "species", "name", "value", "series", "dose", "where", "total"
 _SUBJECTS = ("subject", "subjectid", "hostsubjectid", "mouse", "mouseid", "patient", "patientid")
 
 
-class Roles(NamedTuple):
+class ColumnRoles(NamedTuple):
     """As the arguments of `fit`."""
 
     time: Any
@@ -55,7 +55,7 @@ class Assignment(NamedTuple):
     """For each column of counts, that of its times, if they do not all share one."""
 
 
-def assign(table: Columns, roles: Roles, expected: Sequence[str] | None) -> Assignment:
+def assign(table: Columns, roles: ColumnRoles, expected: Sequence[str] | None) -> Assignment:
     given = roles._asdict() | {"species": None, "where": list(roles.where or ())}
     used = {role: [table.find(each) for each in listed(given[role])] for role in _ROLES}
 
@@ -142,7 +142,7 @@ def _check_roles(table: Columns, used: dict[str, list[int]], spare: list[int]) -
             f"No column of counts was found in {table.source}. Name them with "
             f"{table.reading.option('species')}. There is: {_titles(table, spare) or 'no other'}."
         )
-    _limits.at_most(len(used["species"]), _limits.FIT_SPECIES, "species in a fit")
+    _limits.check_limit(len(used["species"]), _limits.FIT_SPECIES, "species in a fit")
     taken = [
         i for role in ("time", "species", "value", "dose", "name", "total") for i in used[role]
     ]
@@ -153,4 +153,4 @@ def _check_roles(table: Columns, used: dict[str, list[int]], spare: list[int]) -
 
 
 def _titles(table: Columns, columns: Sequence[int]) -> str:
-    return listing(table.title(i) for i in columns)
+    return comma_list(table.title(i) for i in columns)

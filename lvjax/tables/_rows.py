@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import _limits
-from .._errors import InputError, listing, warn
+from .._errors import InputError, comma_list, warn
 from .._files import decode, read_bytes
 from .._keys import plain_spaces
 from ._blocks import one_block, without_strays
@@ -21,7 +21,7 @@ from ._columns import Columns
 from ._faults import UNSTORED
 from ._headings import is_clock, is_label_heading, is_unit
 from ._numerals import Formula, is_missing, is_number
-from ._reading import Reading, column_letters
+from ._reading import ReadOptions, column_letters
 
 _INVISIBLE = " \t\n\xa0\u200b\ufeff"
 _SAMPLE = 200
@@ -38,7 +38,7 @@ class Table:
     comments: list[Row]
     separator: str
     """Empty for a workbook."""
-    reading: Reading
+    reading: ReadOptions
     positions: Sequence[int]
     """Where in the file each column is."""
     fill: float | None = None
@@ -51,7 +51,7 @@ class Table:
 
     def columns(self, rows: Sequence[Row], headings: Sequence[str]) -> Columns:
         """These rows, under a heading for each column."""
-        _limits.at_most(len(headings) * len(rows), _limits.CELLS, f"cells in {self.source}")
+        _limits.check_limit(len(headings) * len(rows), _limits.CELLS, f"cells in {self.source}")
         cells = np.full((len(rows), len(headings)), "", object)
         for padded, row in zip(cells, rows, strict=True):
             padded[: len(row.cells)] = row.cells
@@ -71,7 +71,7 @@ class Table:
 
 
 def read_rows(
-    path: Path, topic: str, reading: Reading, *, square: bool = False, one_column: bool = False
+    path: Path, topic: str, reading: ReadOptions, *, square: bool = False, one_column: bool = False
 ) -> Table:
     """Read a file. Of several sheets, that named `topic` is read, unless `reading` names one.
 
@@ -94,8 +94,8 @@ def read_rows(
             separator = reading.separator or _separator(_within(text, lines), one_column)
         # Separators are counted first, since one line could hold them all.
         count = text.count(separator) if separator != " " else 0
-        _limits.at_most(count, _limits.CELLS, f"cells or more in {path}")
-        _limits.at_most(text.count("\n"), _limits.LINES, f"lines in {path}")
+        _limits.check_limit(count, _limits.CELLS, f"cells or more in {path}")
+        _limits.check_limit(text.count("\n"), _limits.LINES, f"lines in {path}")
         if square and reading.cells is None:
             _refuse_large_square(text, separator, path)
         records = _records(text, separator, path)
@@ -105,7 +105,7 @@ def read_rows(
     guarded = any(guard.encode() in content for guard in _GUARDS)
     for line, cells in records:
         if (count := count + len(cells)) > _limits.CELLS:
-            _limits.at_most(count, _limits.CELLS, f"cells or more in {path}")
+            _limits.check_limit(count, _limits.CELLS, f"cells or more in {path}")
         if line not in lines:
             continue
         cells = cells[columns.start : columns.stop]
@@ -149,7 +149,7 @@ def _refuse_large_square(text: str, separator: str, path: Path) -> None:
     lines = text.split("\n") if len(text) > _limits.SPECIES**2 else []
     long = [line for line in lines if line.count(separator) >= _limits.SPECIES]
     headed = bool(long) and not all(map(is_number, long[0].split(separator, 2)[:2]))
-    _limits.at_most(len(long) - headed, _limits.SPECIES, f"species in {path}")
+    _limits.check_limit(len(long) - headed, _limits.SPECIES, f"species in {path}")
 
 
 def _warn_of_formulas(rows: Sequence[Row], margin: int, path: Path) -> None:
@@ -160,7 +160,7 @@ def _warn_of_formulas(rows: Sequence[Row], margin: int, path: Path) -> None:
         if isinstance(text, Formula)
     ]
     if places:
-        warn(f"{path} has formulas with no stored value, in {listing(places)}. {UNSTORED}")
+        warn(f"{path} has formulas with no stored value, in {comma_list(places)}. {UNSTORED}")
 
 
 def _marked_header(rows: list[Row], comments: list[Row], separator: str, text: str) -> Row | None:
@@ -202,7 +202,7 @@ def _transposed(table: Table) -> Table:
     above = [r for r in table.comments if len(r.cells) == width > 2 and r.line < rows[0].line]
     above = above * (table.header is None)
     rows = [Row(row.line, [row.cells[0].lstrip("# "), *row.cells[1:]]) for row in above[-1:]] + rows
-    _limits.at_most(width * len(rows), _limits.CELLS, f"cells in {table.source}")
+    _limits.check_limit(width * len(rows), _limits.CELLS, f"cells in {table.source}")
     turned = enumerate(itertools.zip_longest(*(row.cells for row in rows), fillvalue=""))
     turned = [trimmed(table.position(i), list(cells)) for i, cells in turned if any(cells)]
     positions = [row.line for row in rows]

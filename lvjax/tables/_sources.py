@@ -5,26 +5,26 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, brief, unknown
+from .._errors import InputError, short_repr, unknown_name_error
 from ._header import selected
 from ._reading import OPTIONS as _READING
-from ._reading import Reading
+from ._reading import ReadOptions
 from ._rows import Table, read_rows
 
 OPTIONS = ("file", *_READING, "where", "value", "fill")
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
+class TableSource:
     path: Path
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in self.options:
             if name not in OPTIONS:
-                raise unknown(f"option for {self.path}:", name, OPTIONS)
+                raise unknown_name_error(f"option for {self.path}:", name, OPTIONS)
         if not isinstance(self.value, str | None):
-            raise InputError(f"value must be a column's heading, but is {brief(self.value)}.")
+            raise InputError(f"value must be a column's heading, but is {short_repr(self.value)}.")
 
     @property
     def value(self) -> str | None:
@@ -34,13 +34,13 @@ class Source:
     def read(self, topic: str, **shape: bool) -> Table:
         """`shape` is as for `read_rows`."""
         given = {name: self.options[name] for name in _READING if name in self.options}
-        reading = Reading(**given, caller="scenario")
+        reading = ReadOptions(**given, caller="scenario")
         table = read_rows(self.path, topic, reading, **shape)
         if "where" in self.options:
             table = selected(table, self.options["where"])
         if "fill" in self.options:
             fill = self.options["fill"]
             if type(fill) not in (int, float) or not abs(fill) <= sys.float_info.max:
-                raise InputError(f"fill must be a finite number, but is {brief(fill)}.")
+                raise InputError(f"fill must be a finite number, but is {short_repr(fill)}.")
             table = dataclasses.replace(table, fill=float(fill))
         return table

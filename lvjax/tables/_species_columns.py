@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import _limits
-from .._errors import InputError, listing, warn
+from .._errors import InputError, comma_list, warn
 from ._columns import Columns
 from ._headings import COUNT, ERRORS, MEASURE, bare, is_about_the_sample, is_clock, words_of
 from ._labels import places_of
@@ -65,7 +65,7 @@ def refuse_too_wide(table: Columns) -> None:
     counts = (i for i in columns if plain_columns(table, [i]) and _varies(table, i, one))
     if len([*itertools.islice(counts, most)]) == most:
         advice = f"Choose the species with {table.reading.option('species')}."
-        _limits.at_most(len(columns), _limits.FIT_SPECIES, "columns, and so species,", advice)
+        _limits.check_limit(len(columns), _limits.FIT_SPECIES, "columns, and so species,", advice)
 
 
 def species_columns(
@@ -91,7 +91,7 @@ def species_columns(
     def tell(columns: list[int], what: str) -> None:
         if columns:
             warn(
-                f"In {table.source}, {what}: {listing(map(table.title, columns))}. To choose "
+                f"In {table.source}, {what}: {comma_list(map(table.title, columns))}. To choose "
                 f"otherwise, name each species with {table.reading.option('species')}."
             )
 

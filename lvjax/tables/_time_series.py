@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, listing, warn
+from .._errors import InputError, comma_list, warn
 from ._columns import HOURS, Columns, Labels
 from ._counts import Counts, apart, chosen, counts_in, only, tidied
-from ._events import Event, events_in
+from ._events import CultureEvent, events_in
 from ._faults import gathered
 from ._headings import words_of
 from ._labels import joined, places_of, series_of
 from ._metadata import with_metadata
 from ._odd_counts import check_signs, readings, signed_among, without_the_absent
-from ._reading import Reading
+from ._reading import ReadOptions
 from ._repeats import separated, warn_of_vessels
-from ._roles import Assignment, Roles, assign
+from ._roles import Assignment, ColumnRoles, assign
 from ._species_columns import count_columns
 from ._times import check_midnight, shared_time, times_in
 from ._totals import common_sum, others_in, totals_in
@@ -35,7 +35,7 @@ class Usage:
     """Zeros of species that are never above 0 in their series."""
     ordered: bool
     """Whether the user or the names set the species' order."""
-    reading: Reading
+    reading: ReadOptions
     """For naming options as the caller would write them."""
     time_name: str
     time_unit: str
@@ -53,13 +53,13 @@ class TimeSeries(NamedTuple):
     """What every sample sums to, if they are shares."""
     solitary: set[str]
     """The labels of the series in which one species grew by itself."""
-    events: list[Event]
+    events: list[CultureEvent]
     usage: Usage
 
 
 def time_series_in(
     table: Columns,
-    roles: Roles,
+    roles: ColumnRoles,
     expected: Sequence[str] | None,
     events: Columns | None = None,
     label: str = "",
@@ -79,7 +79,7 @@ def time_series_in(
     notes = list(table.notes)
     if own:
         pairs = (f"{table.title(i)} at {table.title(clock)}" for i, clock in own.items())
-        notes.append(f"Each species has its own times: {listing(pairs)}.")
+        notes.append(f"Each species has its own times: {comma_list(pairs)}.")
     series = series_of(table, used["series"])
     if unit == HOURS and not own:
         check_midnight(table, used["time"][0], time[:, 0], series.codes)
@@ -155,7 +155,7 @@ def _parts_of_whole(
 def _totals(
     table: Columns,
     used: dict[str, list[int]],
-    roles: Roles,
+    roles: ColumnRoles,
     counts: Counts,
     share: np.ndarray,
     whole: float | None,
@@ -173,7 +173,7 @@ def _totals(
 
 
 def _read(
-    table: Columns, columns: Assignment, guessed: bool, roles: Roles
+    table: Columns, columns: Assignment, guessed: bool, roles: ColumnRoles
 ) -> tuple[np.ndarray, str, np.ndarray, np.ndarray]:
     """Each count's time, their unit, the counts, and each row's doses; or all the bad cells."""
     used, _, own = columns
@@ -220,9 +220,9 @@ def _doses(table: Columns, column: int, counts: Counts, dose: np.ndarray) -> np.
 def _described(columns: dict[str, list[str]]) -> list[str]:
     roles = {"name": "species", "value": "counts", "where": "selection"}
     parts = [
-        f"{listing(each)} as {roles.get(role, role)}"
+        f"{comma_list(each)} as {roles.get(role, role)}"
         for role, each in columns.items()
         if each and role != "unused"
     ]
-    unused = [f"Columns left out: {listing(columns['unused'])}."] * bool(columns["unused"])
+    unused = [f"Columns left out: {comma_list(columns['unused'])}."] * bool(columns["unused"])
     return [f"Columns used: {'; '.join(parts)}.", *unused]

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listing
+from .._errors import InputError, comma_list
 from ._columns import HOURS, Columns
 from ._dates import is_date
 from ._faults import BadCells, gathered
@@ -32,7 +32,7 @@ def times_in(table: Columns, columns: Sequence[int]) -> tuple[np.ndarray, str]:
     """By row and column, on one scale; NaN where missing. Also a sentence that gives its unit."""
     read = gathered(table.reading, *(partial(table.times, column) for column in columns))
     if len({(each.dtype.kind, unit) for each, unit in read}) > 1:
-        titles = listing(map(table.title, columns))
+        titles = comma_list(map(table.title, columns))
         raise InputError(f"In {table.source}, {titles} must all be dates, clock times or numbers.")
     return _from_start(np.column_stack([each for each, _ in read]), read[0][1])
 
@@ -162,7 +162,7 @@ def _no_time(table: Columns) -> InputError:
                 f"Give {reading.options(turn)}."
             )
         if names and all(names) and (is_label_heading(corner) or not corner):
-            advice = f"If its samples are the columns, {listing(names, 3)}, then {metadata}."
+            advice = f"If its samples are the columns, {comma_list(names, 3)}, then {metadata}."
             if all(map(is_number, names)) and not naming and "id" not in words_of(corner):
                 time = "time", corner or f"line {table.header_line}"
                 advice += f" If those numbers are times, give {reading.options(turn, time)}."
@@ -171,7 +171,7 @@ def _no_time(table: Columns) -> InputError:
     shown = sorted(range(len(titles)), key=lambda i: i not in table.joined)
     return InputError(
         f"The times are missing: no column of {source}{' or its metadata' * bool(table.joined)} "
-        f"is headed like a time, or holds dates. There is: {listing(titles[i] for i in shown)}. "
+        f"is headed like a time, or holds dates. There is: {comma_list(titles[i] for i in shown)}. "
         f"If one of these is the time, name it with {reading.option('time')}."
         + f" If the times are elsewhere, {metadata}."
         * (not table.joined)
@@ -208,7 +208,7 @@ def own_clocks(table: Columns, clocks: Sequence[int], counts: Sequence[int]) -> 
             if len({unit - {"time", "t"} for _, unit in parts.values()} - {frozenset()}) > 1:
                 raise InputError(
                     f"In {table.source}, the species have times in different units: "
-                    f"{listing(map(table.title, clocks))}. Convert them to one."
+                    f"{comma_list(map(table.title, clocks))}. Convert them to one."
                 )
             return {i: clock for i, clock in found.items() if clock is not None}
     return {}
@@ -233,7 +233,7 @@ def one_time(table: Columns, clocks: list[int], *, given: bool) -> list[int]:
     titles = [table.title(i) for i in clocks]
     best = max(clocks, key=lambda i: len(table.labels(i).names))
     raise InputError(
-        f"Several columns of {table.source} could be the time: {listing(titles)}. "
+        f"Several columns of {table.source} could be the time: {comma_list(titles)}. "
         f"Choose one, as in {table.reading.option('time', table.title(best))}."
     )
 

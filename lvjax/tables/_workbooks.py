@@ -22,11 +22,11 @@ from openpyxl.utils.datetime import from_excel
 from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 
 from .. import _limits
-from .._errors import InputError, listing, unknown
+from .._errors import InputError, comma_list, unknown_name_error
 from ._dates import SERIALS
-from ._headings import folded
+from ._headings import normalised_name
 from ._numerals import Formula, as_cell
-from ._reading import Reading
+from ._reading import ReadOptions
 
 Rows = dict[int, list[str]]
 # Strict OOXML has the same parts under other namespaces, such as ooxml/spreadsheetml/main.
@@ -45,8 +45,8 @@ class _Parser(WorkSheetParser):
 
 
 def read_sheet(
-    content: bytes, path: Path, topic: str, reading: Reading
-) -> tuple[list[tuple[int, list[str]]], Reading]:
+    content: bytes, path: Path, topic: str, reading: ReadOptions
+) -> tuple[list[tuple[int, list[str]]], ReadOptions]:
     """Each row with its number, and `reading` with the workbook's calendar.
 
     Of several sheets, that in `reading` is read, or else the visible one named `topic`.
@@ -62,7 +62,7 @@ def read_sheet(
             with book.archive.open(part) as xml:
                 blocks = iter(functools.partial(xml.read, 2**22), b"")
                 count = sum(block.count(b"</c>") + block.count(b"</x:c>") for block in blocks)
-            _limits.at_most(count, _limits.CELLS, f"cells in {path}")
+            _limits.check_limit(count, _limits.CELLS, f"cells in {path}")
             book.read_strings()
             apply_stylesheet(book.archive, book.wb)
             rows = _rows(
@@ -79,7 +79,7 @@ def _transitional(content: bytes, path: Path) -> io.BytesIO:
     """The workbook in the usual dialect, which is the one that openpyxl knows."""
     archive, usual = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
     size = sum(part.file_size for part in archive.infolist())
-    _limits.at_most(size, 5 * _limits.FILE_BYTES, f"bytes in {path}, once unpacked,")
+    _limits.check_limit(size, 5 * _limits.FILE_BYTES, f"bytes in {path}, once unpacked,")
     if "_rels/.rels" not in archive.namelist() or not _STRICT.search(archive.read("_rels/.rels")):
         return io.BytesIO(content)
     with zipfile.ZipFile(usual, "w") as copy:
@@ -89,7 +89,7 @@ def _transitional(content: bytes, path: Path) -> io.BytesIO:
     return usual
 
 
-def _chosen(book: Any, path: Path, topic: str, reading: Reading) -> str | None:
+def _chosen(book: Any, path: Path, topic: str, reading: ReadOptions) -> str | None:
     """The part of the archive that holds the sheet."""
     sheets = [(s, link.target) for s, link in book.parser.find_sheets() if "chart" not in link.Type]
     parts, wanted = {sheet.name: part for sheet, part in sheets}, reading.sheet or topic
@@ -103,15 +103,15 @@ def _chosen(book: Any, path: Path, topic: str, reading: Reading) -> str | None:
     open_ones = [s.name for s, _ in sheets if reading.sheet or s.state in ("visible", None)]
     filled = [*filter(numbers_at_top, open_ones)]
     chosen = [name for name in open_ones if name == wanted]
-    chosen = chosen or [name for name in filled if folded(name) == folded(wanted)]
+    chosen = chosen or [name for name in filled if normalised_name(name) == normalised_name(wanted)]
     if not chosen and reading.sheet is not None:
-        raise unknown(f"sheet in {path}:", wanted, parts)
+        raise unknown_name_error(f"sheet in {path}:", wanted, parts)
     names = chosen or filled or [*filter(numbers_at_top, parts)]
     if len(names) > 1 or (names and names[0] not in open_ones):
         likely = max(names, key=lambda name: sum(numbers_at_top(name)))
         advice = f"Choose one, as in {reading.option('sheet', likely)}."
         raise InputError(
-            f"{path} has {'several' if filled else 'only hidden'} sheets: {listing(names)}. "
+            f"{path} has {'several' if filled else 'only hidden'} sheets: {comma_list(names)}. "
             + (f"Give the one to read the name {topic}." if reading.secondary else advice)
         )
     return parts[names[0]] if names else None
@@ -137,8 +137,8 @@ def _rows(book: Any, parser: _Parser) -> Rows:
     for cell in _cells(parser):
         value, row, column = cell["value"], rows.setdefault(cell["row"], []), cell["column"] - 1
         if (wider := column + 1 - len(row)) > 0:
-            _limits.at_most(count := count + wider, _limits.CELLS, "cells or more")
-            _limits.at_most(cell["row"], _limits.LINES, "lines or more")
+            _limits.check_limit(count := count + wider, _limits.CELLS, "cells or more")
+            _limits.check_limit(cell["row"], _limits.LINES, "lines or more")
             row += [""] * wider
         if "formula" in cell and value in (0, "0", None):
             formulas.append((row, column, cell))
@@ -185,7 +185,7 @@ def _fill(rows: Rows, merges: Any, count: int) -> None:
             continue
         right = min(merge.max_col, width) if sum(map(bool, top)) > 1 else left + 1
         lines = range(merge.min_row, min(merge.max_row, last) + 1)
-        _limits.at_most(count := count + len(lines) * right, _limits.CELLS, "cells or more")
+        _limits.check_limit(count := count + len(lines) * right, _limits.CELLS, "cells or more")
         for row in (rows[line] for line in lines if line in rows):
             row += [""] * (right - len(row))
             row[left:right] = [top[left]] * (right - left)

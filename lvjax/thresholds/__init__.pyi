@@ -1,10 +1,10 @@
 from ._bifurcations import Bifurcations as Bifurcations
 from ._bifurcations import bifurcations as bifurcations
-from ._bifurcations import of_habitat as of_habitat
+from ._bifurcations import habitat_bifurcations as habitat_bifurcations
 from ._boundaries import Boundary as Boundary
 from ._boundaries import boundaries as boundaries
 from ._boundaries import check_pair as check_pair
 from ._persistence import Persistence as Persistence
 from ._persistence import persistence as persistence
 from ._ranges import check_range as check_range
-from ._words import on_thresholds as on_thresholds
+from ._words import describe_thresholds as describe_thresholds

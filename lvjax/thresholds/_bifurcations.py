@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _limits
-from .._checks import Numbers, namespace, traced, whole
-from .._errors import InputError, listing, unknown, warn
-from .._text import counted, table, together
+from .._checks import array_namespace, as_integer, is_traced
+from .._errors import InputError, comma_list, unknown_name_error, warn
+from .._text import aligned_table, and_list, with_count
+from .._types import Numbers
 from ..models import FieldModel, Model
 from ..stability import (
     CRITICALITIES,
     MISSED_TOTAL,
-    Species,
-    held_family,
+    SpeciesOption,
+    coordinates_for_family,
+    family_frozen_in_time,
+    growth_rate_of_family,
+    initial_for_totals,
+    initial_needed_text,
     mean_rate,
-    rate_of_family,
-    start_for_totals,
-    start_needed,
-    viewpoint_of_family,
 )
 from ._cycle_search import MORE_PLACES, RUN_PLACES, CycleBranch
 from ._following import along_one_state
@@ -106,11 +107,11 @@ class Bifurcations(eqx.Module):
         """What was looked at, within the range."""
         notes = [MISSED_TOTAL] * bool(np.any(self._missed))
         if self._needs_start:
-            notes.append(start_needed(self._kept))
+            notes.append(initial_needed_text(self._kept))
         elif self._kept:
             notes.append(f"The model is closed: it keeps {self._kept} as at the start.")
         if self._tried is not None:
-            places = together(f"{value:.3g}" for value in np.sort(self._tried))
+            places = and_list(f"{value:.3g}" for value in np.sort(self._tried))
             more = f" If that gave none, {MORE_PLACES} more values were tried, evenly spaced."
             more *= not self._forced
             notes.append(
@@ -143,7 +144,7 @@ class Bifurcations(eqx.Module):
 
     @property
     def _whole(self) -> Numbers:
-        return namespace(self).isnan(self._unresolved) & (self.count <= self.value.shape[-1])
+        return array_namespace(self).isnan(self._unresolved) & (self.count <= self.value.shape[-1])
 
     def first(self, kind: str | None = None, invader: str | None = None) -> Numbers:
         """The lowest value at which the outcome changes, of that kind and invader if given.
@@ -156,7 +157,7 @@ class Bifurcations(eqx.Module):
             ("species", invader, self.species, self._invader),
         ):
             if name is not None and name not in known:
-                raise unknown(what, name, known)
+                raise unknown_name_error(what, name, known)
             match = match if name is None else match & (codes == known.index(name))
         if isinstance(self.value, np.ndarray) and not match.any():
             raise InputError(
@@ -172,7 +173,7 @@ class Bifurcations(eqx.Module):
         return len(self.value)
 
     def __repr__(self) -> str:
-        if traced(self) or np.ndim(self.count):
+        if is_traced(self) or np.ndim(self.count):
             return f"Bifurcations(batch of shape {self.count.shape})"
         span = f"from {self.low:g} to {self.high:g}"
         doubt = (
@@ -190,11 +191,13 @@ class Bifurcations(eqx.Module):
             who = f"wavenumber {self.wavenumber[i]:.6g}" if self.kind[i] == "pattern" else who
             period = "" if np.isnan(self.period[i]) else f"period {self.period[i]:.6g}"
             who = ", ".join(filter(None, [who, self.criticality[i], period]))
-            place = listing((f"{n:.6g}" for n in self.abundance[i]), 6)
+            place = comma_list((f"{n:.6g}" for n in self.abundance[i]), 6)
             changes = "changes" if self.changes_outcome[i] else "stays"
             rows.append([f"{self.value[i]:.9g}", self.kind[i], changes, place, who])
-        lines = table(["value", "kind", "outcome", "abundance", ""], rows, total=int(self.count))
-        return "\n".join([f"{counted(int(self.count), 'bifurcation')} {span}:", *lines, *doubt])
+        lines = aligned_table(
+            ["value", "kind", "outcome", "abundance", ""], rows, total=int(self.count)
+        )
+        return "\n".join([f"{with_count(int(self.count), 'bifurcation')} {span}:", *lines, *doubt])
 
 
 def bifurcations(
@@ -206,7 +209,7 @@ def bifurcations(
     initial: Any = None,
     totals_of: Any = None,
     at_time: Any = None,
-    species: Species = None,
+    species: SpeciesOption = None,
     ring: bool = False,
     steps: int = 500,
     max_count: int = 16,
@@ -242,20 +245,20 @@ def bifurcations(
         max_count: The number of rows under `jit` or `vmap`. Otherwise it grows as needed.
         progress: Whether a search of many species shows its progress. By default, in a terminal.
     """
-    (low, high), family = check_range(low, high), held_family(family, at_time, species)
+    (low, high), family = check_range(low, high), family_frozen_in_time(family, at_time, species)
     if is_of_habitats(family, low, high):
         if cycles or initial is not None:
             raise InputError("cycles and initial are for a model without space.")
-        return of_habitat(persistence(family, low, high), low, high)
+        return habitat_bifurcations(persistence(family, low, high), low, high)
     example = just_inside(low, high)[:1]
-    start = start_for_totals(initial, totals_of)
-    view = viewpoint_of_family(family, low[None], high[None], species, start)
-    rate = rate_of_family(family, example, view.species, ring, forced=True, seen=view.of)
+    start = initial_for_totals(initial, totals_of)
+    view = coordinates_for_family(family, low[None], high[None], species, start)
+    rate = growth_rate_of_family(family, example, view.species, ring, forced=True, seen=view.of)
     whole_search = view.is_closed and (cycles or rate.forcing or rate.waves)
     initial = None if initial is None or whole_search else view.inward(view.start)
     steps = check_search(rate, steps, cycles=cycles, followed=initial is not None)
-    slots = whole(max_count, "max_count", 1)
-    _limits.at_most(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
+    slots = as_integer(max_count, "max_count", 1)
+    _limits.check_limit(slots, _limits.BIFURCATION_ROWS, "rows for bifurcations")
     fixed = mean_rate(jax.lax.stop_gradient(rate), (low + 0.43 * (high - low))[None])
     ranges = ranges_of(fixed if initial is None else None, family, low[None], high[None])
     if initial is not None:
@@ -266,9 +269,9 @@ def bifurcations(
         parts.append(of_cycles(rate, ranges, parts, steps, slots))
     found = merged(parts, slots)
     rows = with_hopf_forms(rate, ranges, found.rows)
-    xp, used = namespace(rows), rows.kind > 0
+    xp, used = array_namespace(rows), rows.kind > 0
     value = ranges.at(rows.place[:, None])[:, 0]
-    value = value if traced(value) else _snapped(value, low, high, ranges.finest)
+    value = value if is_traced(value) else _snapped(value, low, high, ranges.finest)
     outward = view.outward
     result = Bifurcations(
         xp.where(used, value, np.nan),
@@ -281,7 +284,7 @@ def bifurcations(
         rows.invader,
         rows.criticality,
         found.count,
-        ranges.at(found.doubt[None] if traced(found) else np.reshape(found.doubt, 1))[0],
+        ranges.at(found.doubt[None] if is_traced(found) else np.reshape(found.doubt, 1))[0],
         low,
         high,
         tuple(each._replace(abundance=outward(each.abundance)) for each in found.branches),
@@ -298,12 +301,12 @@ def bifurcations(
         view.misses_total(),
         rate.forcing is not None,
     )
-    if not traced(result) and not result._whole:
+    if not is_traced(result) and not result._whole:
         warn(result._trouble)
     return result
 
 
-def of_habitat(found: Persistence, low: Numbers, high: Numbers) -> Bifurcations:
+def habitat_bifurcations(found: Persistence, low: Numbers, high: Numbers) -> Bifurcations:
     """Thresholds of persistence are transcritical points of the empty state."""
     return Bifurcations(
         value=found.value,

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import shape_of, traced, vector
+from .._checks import as_vector, describe_shape, is_traced
 from .._errors import InputError, warn
 from ..compiling import quick_jit
 from ..models import FieldModel, Model
-from ..solving import off_grid
+from ..solving import irregular_grid
 from ..stability import (
     FOR_SEASONS,
-    Species,
-    Viewpoint,
-    held_family,
-    rate_of_family,
-    viewpoint_of_family,
+    Coordinates,
+    SpeciesOption,
+    coordinates_for_family,
+    family_frozen_in_time,
+    growth_rate_of_family,
 )
 from ._continuation import Path, Signs, pseudo_arclength
 from ._ranges import check_range, just_inside, ranges_of
@@ -75,7 +75,7 @@ def boundaries(
     *,
     totals_of: Any = None,
     at_time: Any = None,
-    species: Species = None,
+    species: SpeciesOption = None,
     ring: bool = False,
     steps: int = 200,
 ) -> list[Boundary]:
@@ -97,13 +97,15 @@ def boundaries(
     """
     low, high = np.array([check_pair(x_range, "x"), check_pair(y_range, "y")], float).T
     corners = list(itertools.product(*np.transpose(just_inside(low, high))))
-    family = held_family(family, at_time, species)
-    view = viewpoint_of_family(family, low, high, species, totals_of)
+    family = family_frozen_in_time(family, at_time, species)
+    view = coordinates_for_family(family, low, high, species, totals_of)
     view.lacks_start("Give totals_of.")
-    rate = rate_of_family(family, corners[0], species, ring, advice=FOR_SEASONS, seen=view.of)
+    rate = growth_rate_of_family(
+        family, corners[0], species, ring, advice=FOR_SEASONS, seen=view.of
+    )
     for corner in corners[1:]:
         family(*corner)
-    if traced(rate):
+    if is_traced(rate):
         raise InputError("boundaries returns curves of any length, so it cannot be traced.")
     steps = check_search(rate, steps)
     plane = jax.tree.map(np.asarray, scaled_family(rate, ranges_of(rate, family, low, high)))
@@ -119,7 +121,7 @@ def boundaries(
     return [_outward(each, view) for each in _once_each(found)]
 
 
-def _outward(curve: Boundary, view: Viewpoint) -> Boundary:
+def _outward(curve: Boundary, view: Coordinates) -> Boundary:
     own = Boundary(*curve._replace(abundance=view.outward(curve.abundance)))
     own.points = tuple(x._replace(abundance=view.outward(x.abundance)) for x in curve.points)
     return own
@@ -139,9 +141,9 @@ def _once_each(pieces: list[tuple[np.ndarray, Boundary]]) -> list[Boundary]:
 
 def check_pair(ends: Any, name: str) -> tuple[Any, Any]:
     """The two ends of the range of x or y."""
-    ends = vector(ends, f"{name}_range")
-    if len(ends) != 2 or traced(ends):
-        raise InputError(f"{name}_range must be two plain numbers, but is {shape_of(ends)}.")
+    ends = as_vector(ends, f"{name}_range")
+    if len(ends) != 2 or is_traced(ends):
+        raise InputError(f"{name}_range must be two plain numbers, but is {describe_shape(ends)}.")
     return check_range(ends[0], ends[1], f"The {name} range")
 
 
@@ -151,7 +153,7 @@ def _crossings(
     """Bifurcations on lines across the box: the point, a way off the line, the subset, the test."""
     # A field is often uniform only in a small corner, where its ranges are short.
     rim = [0.0021, 0.9979] if plane.rate.waves else []
-    for free, place in itertools.product((0, 1), [*off_grid(_LINES), *rim]):
+    for free, place in itertools.product((0, 1), [*irregular_grid(_LINES), *rim]):
         line = dataclasses.replace(
             plane, origin=place * plane.axes[1 - free], axes=plane.axes[:, [free]]
         )

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers
-from ..solving import digits, select
+from .._types import Numbers
+from ..solving import digits, tree_where
 from ..stability import Scales, is_stable, roots, solve_linear
 from ._continuation import Path, corner_near, locate_zero, pseudo_arclength
 from ._test_functions import (
@@ -176,7 +176,7 @@ def _with_events(result: Survey, scaled: ScaledFamily, present: Array, path: Pat
                 lambda u: scaled.residual(u, present), lambda u: scaled.border(u, present), u
             )
             turns &= ~zero | (test >= scaled.growth(path.tests).shape[1])
-            u, test, zero = select(turns, (corner, jnp.int32(BORDER), turns), (u, test, zero))
+            u, test, zero = tree_where(turns, (corner, jnp.int32(BORDER), turns), (u, test, zero))
         value = scaled.spectrum(u, present)[test]
         cases = [~zero, turns, test < scaled.count, scaled.is_wave(test), value.imag != 0]
         cases += [jnp.abs(tangent[-1]) < digits(0.3), True]

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import unbatched
+from ..hints import loop_under_vmap
 from ..solving import (
-    Guess,
+    ZeroGuess,
     bisect,
     digits,
     inverse,
-    largest,
+    max_abs_or_one,
     newton,
-    select,
+    tree_where,
     value_and_jacobian,
 )
 from ._watching import LastSigns, passes, steps_to_zero
@@ -133,7 +133,7 @@ def pseudo_arclength(
         )
         stride = jnp.where(first | hop, 1, jnp.minimum(2 * walk.stride, 1))
         taken = _Walk(u, tangent, watched, signs, stride, reach, ~(outside | closed))
-        walk = select(accepted, taken, walk._replace(stride=size / 3, going=~(first | hop)))
+        walk = tree_where(accepted, taken, walk._replace(stride=size / 3, going=~(first | hop)))
         # A model may be undefined past a margin, so a walk that ends beside one is whole.
         short = ~walk.going & ~path.closed & (walk.watched[len(tests) :].min() > 100 * fine)
         full = walk.going & (path.length == slots)
@@ -156,10 +156,10 @@ def _turned(residual: Residual, walk: _Walk, reach: float) -> Array:
 
     def bordered(u: Array) -> Array:
         jacobian = jax.jacfwd(residual)(u)
-        return jnp.vstack([jacobian / largest(jacobian, 1), walk.tangent])
+        return jnp.vstack([jacobian / max_abs_or_one(jacobian, 1), walk.tangent])
 
     both = jax.vmap(bordered)(walk.u + reach * jnp.outer(jnp.array([-1, 1]), walk.tangent))
-    signs = jax.lax.map(lambda matrix: unbatched(jnp.linalg.slogdet, matrix)[0], both)
+    signs = jax.lax.map(lambda matrix: loop_under_vmap(jnp.linalg.slogdet, matrix)[0], both)
     tangent = inverse(both[1])[:, -1]
     return signs.prod() * tangent / jnp.linalg.norm(tangent)
 
@@ -175,7 +175,7 @@ def locate_zero(
     since = path.since[index, column]
     before, after = path.tests[since, column], path.tests[index, column]
 
-    def probe(place: Array) -> tuple[Array, Guess]:
+    def probe(place: Array) -> tuple[Array, ZeroGuess]:
         """`place` counts points from the last that had the other sign."""
         whole = jnp.clip(jnp.floor(place).astype(jnp.int32), 0, index - since - 1)
         left = path.points[since + whole]
@@ -184,10 +184,10 @@ def locate_zero(
         u, tangent, _ = corrected(residual, left + (place - whole) * chord, chord / length)
         value, slope = jax.jvp(test, (u,), (tangent,))
         zero = place - value / slope * (tangent @ chord) / length**2
-        return ~(value * before > 0), Guess(zero, digits(0.85) / length, (u, tangent, value))
+        return ~(value * before > 0), ZeroGuess(zero, digits(0.85) / length, (u, tangent, value))
 
     width, u = (index - since) + 0 * before, path.points[index]
-    last = bisect(probe, 0 * width, width, 80, Guess(width / 2, width, (u, u, before))).guess
+    last = bisect(probe, 0 * width, width, 80, ZeroGuess(width / 2, width, (u, u, before))).guess
     assert last is not None
     u, tangent, value = last.found
     return u, tangent, jnp.abs(value) <= digits(0.15) * jnp.maximum(jnp.abs(before), jnp.abs(after))

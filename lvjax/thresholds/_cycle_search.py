@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Numbers
-from ..solving import Findings, beside_chord, digits, off_grid
+from .._types import Numbers
+from ..solving import HostSearch, digits, irregular_grid, project_on_chord
 from ..stability import (
     Flow,
+    GrowthRate,
     Metric,
     Orbit,
-    Rate,
     Solution,
     doubled,
     flip,
@@ -36,7 +36,7 @@ from ._ranges import Ranges
 from ._test_functions import HOMOCLINIC, JUMP, PERIOD_DOUBLING, TRANSCRITICAL
 
 # Orbits are also looked for at these places in a range.
-RUN_PLACES = np.array([*off_grid(3), 0.013, 0.989])
+RUN_PLACES = np.array([*irregular_grid(3), 0.013, 0.989])
 # If those and the Hopf points give no cycle at all, so many more places are tried.
 MORE_PLACES = 16
 _MOST_LAPS, _MOST_BRANCHES, _BESIDE = 4, 400, 0.017
@@ -80,7 +80,7 @@ class CycleRow(NamedTuple):
         return CycleRow(event.kind, place, abundance, invader, *flags, period)
 
 
-def flow_of(rate: Rate, ranges: Ranges) -> Flow:
+def flow_of(rate: GrowthRate, ranges: Ranges) -> Flow:
     """A family of one parameter, for collocation."""
 
     @functools.lru_cache(maxsize=4)
@@ -92,7 +92,7 @@ def flow_of(rate: Rate, ranges: Ranges) -> Flow:
     return Flow(rate, line)
 
 
-def search_cycles(rate: Rate, given: tuple[Ranges, HopfPoints], steps: int) -> Findings:
+def search_cycles(rate: GrowthRate, given: tuple[Ranges, HopfPoints], steps: int) -> HostSearch:
     """The bifurcations of cycles in order; or of a forced family, those of its periodic states."""
     ranges, hopf = given
     search = _Search(flow_of(rate, ranges), ranges, steps)
@@ -101,7 +101,7 @@ def search_cycles(rate: Rate, given: tuple[Ranges, HopfPoints], steps: int) -> F
             search.from_hopf(float(place), abundance)
     for place in RUN_PLACES:
         search.from_runs(place)
-    for place in () if search.walks or search.flow.forced else off_grid(MORE_PLACES):
+    for place in () if search.walks or search.flow.forced else irregular_grid(MORE_PLACES):
         search.from_runs(place)
     flow, events = search.flow, sorted(search.events, key=lambda event: event.place)
     rows = [CycleRow.of(event, event.figures(flow, event.found)[1:]) for event in events]
@@ -112,7 +112,7 @@ def search_cycles(rate: Rate, given: tuple[Ranges, HopfPoints], steps: int) -> F
         slopes = [event.near(flow, step) - event.near(flow, -step) for event in events]
         return [each[1:] / each[0] for each in slopes]
 
-    def again(rate: Rate) -> list[CycleRow]:
+    def again(rate: GrowthRate) -> list[CycleRow]:
         """Each orbit is solved for anew, and moved along its branch until its test is 0."""
         moved, changed = [], flow_of(rate, ranges)
         for event, slopes in zip(events, along(), strict=True):
@@ -120,11 +120,11 @@ def search_cycles(rate: Rate, given: tuple[Ranges, HopfPoints], steps: int) -> F
             moved.append(CycleRow.of(event, figures[1:] - figures[0] * slopes))
         return moved
 
-    def probe(rate: Rate) -> list[np.ndarray]:
+    def probe(rate: GrowthRate) -> list[np.ndarray]:
         return responses(flow_of(rate, ranges), [event.found.orbit for event in events])
 
     curves = tuple(_curve(*each, ranges) for each in search.drawn if len(each[0].stages) > 1)
-    return Findings(rows, again, probe, np.fmin(search.doubt, flow.unsolved), curves)
+    return HostSearch(rows, again, probe, np.fmin(search.doubt, flow.unsolved), curves)
 
 
 class _Search:
@@ -237,7 +237,7 @@ class _Search:
     def _is_known(self, orbit: Orbit) -> bool:
         point = outline(orbit)
         for curve in self._outlines[orbit.present.tobytes()]:
-            share, miss, length = beside_chord(curve[:-1], curve[1:], point)
+            share, miss, length = project_on_chord(curve[:-1], curve[1:], point)
             # A curve can stray from its chord only away from the ends.
             if (miss < 0.4 * length * share * (1 - share) + 2e-3).any():
                 return True

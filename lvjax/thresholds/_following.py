@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, concrete, traced
+from .._checks import is_traced, to_numpy
 from .._errors import InputError
+from .._types import Numbers
 from ..compiling import quick_jit
-from ..hints import nested, one_blas_thread
+from ..hints import is_under_transformation, one_blas_thread
 from ..solving import implicit_root
 from ..stability import (
-    Rate,
+    GrowthRate,
     Resting,
     arrival_sizes,
     follow,
@@ -26,16 +27,16 @@ from ._search import Branch
 from ._test_functions import BIFURCATION_KINDS, BORDER_COLLISION, TRANSCRITICAL
 
 
-def along_one_state(rate: Rate, ranges: Ranges, initial: Numbers, steps: int) -> Found:
+def along_one_state(rate: GrowthRate, ranges: Ranges, initial: Numbers, steps: int) -> Found:
     """From the low end of the range to the high, through each loss and invasion."""
     fixed, initial = jax.lax.stop_gradient((rate, initial))
-    if nested(fixed, ranges, initial):
+    if is_under_transformation(fixed, ranges, initial):
         raise InputError(
             "With initial, bifurcations finds any number of rows, so it does not go under jit or "
             "vmap. Use a plain loop. It works under grad. For a closed system, give totals_of "
             "in its place."
         )
-    fixed, initial = concrete((fixed, initial))
+    fixed, initial = to_numpy((fixed, initial))
     system, sizes = system_of(fixed, lambda x: ranges.at(np.array([x]))), arrival_sizes(initial)
     changes, stretches, doubt = [], [], 0.0
 
@@ -55,7 +56,7 @@ def along_one_state(rate: Rate, ranges: Ranges, initial: Numbers, steps: int) ->
     )
     for point, change in zip(points, changes, strict=True):
         point[[c.species for c in changes if c.before is change.before and c.species >= 0]] = 0
-    if traced(rate) and changes:
+    if is_traced(rate) and changes:
         each = zip(points, map(np.asarray, invader), kinds, strict=True)
         points = jnp.stack([_varied(resting(rate), ranges, *row) for row in each])
     rising = np.array([change.kind == "invasion" for change in changes], bool)
@@ -73,7 +74,7 @@ def along_one_state(rate: Rate, ranges: Ranges, initial: Numbers, steps: int) ->
 
 
 @quick_jit
-def _varied(rate: Rate, ranges: Ranges, point: Array, invader: Array, kind: int) -> Array:
+def _varied(rate: GrowthRate, ranges: Ranges, point: Array, invader: Array, kind: int) -> Array:
     """The abundances and the place, with the derivatives that keep them a bifurcation."""
     present = point[:-1] > 0
 

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Numbers, refuse_tracing
+from .._checks import refuse_tracing
+from .._types import Numbers
 from ..models import FieldModel, Model
 from ..solving import Probe, first_zero
 from ..stability import (
     changes_in_time,
     empty_habitat,
-    held_family,
+    family_frozen_in_time,
     is_uniform,
     seasonal_period,
     warn_of_holding,
@@ -55,7 +56,7 @@ def persistence(family: Callable[[Any], Any], low: Numbers, high: Numbers) -> Pe
     first, tried = family(start), {}
     if changes_in_time(first) and seasonal_period(first) is None:
         warn_of_holding()
-        return persistence(held_family(family, 0.0), low, high)
+        return persistence(family_frozen_in_time(family, 0.0), low, high)
 
     def rate(who: int, value: float) -> float:
         if value not in tried:

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, concrete, namespace, require, scalar, traced
+from .._checks import array_namespace, as_scalar, check_bounds, is_traced, to_numpy
 from .._errors import InputError
+from .._types import Numbers
 from ..compiling import quick_jit
-from ..models import depths
-from ..solving import digits, off_grid, scattered
-from ..stability import Rate, Scales, abundance_grid, bends, scales_of
+from ..models import rarity_levels
+from ..solving import digits, generic_numbers, irregular_grid
+from ..stability import GrowthRate, Scales, abundance_grid, bends, scales_of
 
 # Branches are looked for at these places in a range.
-PLACES = np.array([1.3e-4, *off_grid(32), 1 - 1.7e-4])
+PLACES = np.array([1.3e-4, *irregular_grid(32), 1 - 1.7e-4])
 # A range that is this many times wider than the least value that matters is searched by decades.
 _WIDE = 100
 
@@ -34,9 +35,9 @@ class Ranges(NamedTuple):
 
     @staticmethod
     def of(low: Numbers, high: Numbers, knee: Numbers) -> "Ranges":
-        if not traced(knee) and not knee.any():
+        if not is_traced(knee) and not knee.any():
             return Ranges(low, high)
-        xp = namespace(low, high, knee)
+        xp = array_namespace(low, high, knee)
         first, last = (
             xp.arcsinh(end / xp.where(knee > 0, knee, high - low)) for end in (low, high)
         )
@@ -46,20 +47,20 @@ class Ranges(NamedTuple):
         straight = self.low + place * (self.high - self.low)
         if self.knee is None:
             return straight
-        xp = np if isinstance(straight, np.ndarray) and not traced(self) else jnp
+        xp = np if isinstance(straight, np.ndarray) and not is_traced(self) else jnp
         return xp.where(
             self.knee > 0, self.knee * xp.sinh(self.first + place * self.width), straight
         )
 
     def place_of(self, share: Any) -> Any:
         """That of the value which lies this share of the way from low to high."""
-        xp, value = namespace(self), self.low + share * (self.high - self.low)
+        xp, value = array_namespace(self), self.low + share * (self.high - self.low)
         bent = (xp.arcsinh(value / self.finest) - self.first) / self.width
         return xp.where(self.knee > 0, bent, share)
 
     def stride(self, place: Numbers) -> Numbers:
         """The most that the place may change, for each share of the range that the value may."""
-        xp = namespace(self, place)
+        xp = array_namespace(self, place)
         if self.knee is None:
             return xp.ones_like(place)
         slope = self.knee * self.width * xp.cosh(self.first + place * self.width)
@@ -70,19 +71,23 @@ class Ranges(NamedTuple):
         """The width over which, near 0, a place is in proportion to the value."""
         whole = self.high - self.low
         return (
-            whole if self.knee is None else namespace(self).where(self.knee > 0, self.knee, whole)
+            whole
+            if self.knee is None
+            else array_namespace(self).where(self.knee > 0, self.knee, whole)
         )
 
 
-def ranges_of(rate: Rate | None, family: Callable[..., Any], low: Numbers, high: Numbers) -> Ranges:
+def ranges_of(
+    rate: GrowthRate | None, family: Callable[..., Any], low: Numbers, high: Numbers
+) -> Ranges:
     """With their knees, and without an end that the family refuses alone, as a capacity of 0.
 
     With no `rate` to probe, only a range that stays clear of 0 has a knee.
     """
-    xp, knee = namespace(rate, low, high), np.zeros(len(low))
-    near = abs(namespace(low, high).clip(0, low, high))
+    xp, knee = array_namespace(rate, low, high), np.zeros(len(low))
+    near = abs(array_namespace(low, high).clip(0, low, high))
     for axis in range(len(low)):
-        if traced((low, high)) or (high - low)[axis] > _WIDE * near[axis]:
+        if is_traced((low, high)) or (high - low)[axis] > _WIDE * near[axis]:
             felt = _least_felt(rate, low, high, axis, near[axis]) if rate else 0
             least = xp.maximum(near[axis], felt)
             least = xp.where(least > 0, least, np.inf)
@@ -102,23 +107,23 @@ def ranges_of(rate: Rate | None, family: Callable[..., Any], low: Numbers, high:
     return Ranges.of(ends[0], ends[1], knee)
 
 
-def _least_felt(rate: Rate, low: Numbers, high: Numbers, axis: int, near: Numbers) -> Numbers:
+def _least_felt(rate: GrowthRate, low: Numbers, high: Numbers, axis: int, near: Numbers) -> Numbers:
     """The least size of one parameter at which it changes the character of a rate; or 0.
 
     Its range comes that `near` to 0.
     """
-    xp = namespace(rate, low, high)
+    xp = array_namespace(rate, low, high)
     grid = abundance_grid()[abundance_grid() < 1]
     sign = xp.where(high[axis] >= -low[axis], 1, -1)
     sizes = xp.maximum(high[axis], -low[axis]) * grid
     values = sign * xp.maximum(sizes, near)
     points = xp.where(np.arange(len(low)) == axis, values[:, None], low + 0.43 * (high - low))
     some = np.linspace(0, len(grid) - 1, len(PLACES)).astype(int)
-    return concrete(_first_bend(rate, sizes, points, scales_at(rate, points[some])))
+    return to_numpy(_first_bend(rate, sizes, points, scales_at(rate, points[some])))
 
 
 @quick_jit
-def _first_bend(rate: Rate, sizes: Array, points: Array, scales: Scales) -> Array:
+def _first_bend(rate: GrowthRate, sizes: Array, points: Array, scales: Scales) -> Array:
     """At abundances that mean something whatever the parameter is. Those that merely follow it, as
     they follow a capacity, would find it felt at every size."""
     found = jnp.stack(scales)
@@ -126,9 +131,9 @@ def _first_bend(rate: Rate, sizes: Array, points: Array, scales: Scales) -> Arra
     found = jnp.where(steady, found[:, 2:], jnp.nan).reshape(-1, len(rate.species))
     probes = jnp.stack([jnp.nanmin(found, axis=0), jnp.nanmax(found, axis=0)])
     # And with all rare, in the proportions that they have at either end of the range.
-    few = depths().top * scales[1][jnp.array([0, -1])]
+    few = rarity_levels().top * scales[1][jnp.array([0, -1])]
     probes = jnp.concatenate([jnp.where(jnp.isnan(probes), few[-1], probes), few])
-    probes *= 0.5 + scattered(*probes.shape)
+    probes *= 0.5 + generic_numbers(*probes.shape)
     firsts = jax.lax.map(
         lambda n: bends(rate, sizes, points, jnp.tile(n, (len(sizes), 1)))[0], probes
     )
@@ -136,15 +141,17 @@ def _first_bend(rate: Rate, sizes: Array, points: Array, scales: Scales) -> Arra
 
 
 @quick_jit
-def scales_at(rate: Rate, points: Array) -> Scales:
+def scales_at(rate: GrowthRate, points: Array) -> Scales:
     """Those of the abundances, at each of as many `p` as there are `PLACES`."""
     return jax.lax.map(lambda p: scales_of(rate, p), points)
 
 
 def check_range(low: Any, high: Any, name: str = "The range") -> tuple[Numbers, Numbers]:
     """The ends of a range that is neither empty nor reversed."""
-    low, high = (require(scalar(end, f"{name}'s end"), f"{name}'s end") for end in (low, high))
-    if not traced((low, high)):
+    low, high = (
+        check_bounds(as_scalar(end, f"{name}'s end"), f"{name}'s end") for end in (low, high)
+    )
+    if not is_traced((low, high)):
         if low >= high:
             fault = "empty" if low == high else "reversed"
             raise InputError(
@@ -155,8 +162,8 @@ def check_range(low: Any, high: Any, name: str = "The range") -> tuple[Numbers, 
                 f"{name} from {float(low)} to {float(high)} is too narrow for the digits of its "
                 "ends. Widen it."
             )
-        require(high - low, f"{name}'s width")
-    return jax.lax.stop_gradient((low, high)) if traced((low, high)) else (low, high)
+        check_bounds(high - low, f"{name}'s width")
+    return jax.lax.stop_gradient((low, high)) if is_traced((low, high)) else (low, high)
 
 
 def just_inside(low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:

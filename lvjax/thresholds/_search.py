@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import concrete, whole
-from .._errors import InputError, brief, warn
+from .._checks import as_integer, to_numpy
+from .._errors import InputError, short_repr, warn
 from .._precision import warn_if_single
-from .._progress import reporting
+from .._progress import progress_bar
 from ..compiling import quick_jit, tuned_jit
-from ..hints import in_turn, meanwhile, parallel_map
-from ..solving import guarded, implicit_root
-from ..stability import Rate, hopf_form, subsets
+from ..hints import loop_under_vmap_for_speed, parallel_map, run_while_compiling
+from ..solving import implicit_root, stop_gradients_unless
+from ..stability import GrowthRate, hopf_form, subsets
 from ._branches import Events, no_events, no_points, points_at, survey
 from ._test_functions import JUMP, TRANSCRITICAL, ScaledFamily, Seeds, seeds_of
 
@@ -30,10 +30,12 @@ class Branch(NamedTuple):
     stable: np.ndarray
 
 
-def check_search(rate: Rate, steps: Any, *, cycles: bool = False, followed: bool = False) -> int:
+def check_search(
+    rate: GrowthRate, steps: Any, *, cycles: bool = False, followed: bool = False
+) -> int:
     """The number of steps, if a search of this family is within the limits."""
     if not isinstance(cycles, bool | np.bool_):
-        raise InputError(f"cycles must be True or False, but is {brief(cycles)}.")
+        raise InputError(f"cycles must be True or False, but is {short_repr(cycles)}.")
     if rate.waves and (cycles or followed):
         raise InputError(
             "In a field, neither cycles nor the state reached from a start can be followed. "
@@ -62,9 +64,9 @@ def check_search(rate: Rate, steps: Any, *, cycles: bool = False, followed: bool
         limit = _limits.LINEAR_SUBSET_SPECIES if rate.linear else _limits.NONLINEAR_BRANCH_SPECIES
         if len(rate.species) <= _limits.FOLLOWED_SPECIES:
             advice = "Give initial, to follow the state that is reached from there."
-    _limits.at_most(len(rate.species), limit, f"species, for the thresholds of {kind},", advice)
-    steps = whole(steps, "steps", 10)
-    _limits.at_most(steps, _limits.BRANCH_STEPS, "steps")
+    _limits.check_limit(len(rate.species), limit, f"species, for the thresholds of {kind},", advice)
+    steps = as_integer(steps, "steps", 10)
+    _limits.check_limit(steps, _limits.BRANCH_STEPS, "steps")
     warn_if_single("a threshold is good to about 1e-5 of the range, not 1e-8")
     return steps
 
@@ -88,7 +90,7 @@ def search(
     others: list[Callable[[Any], Any]] = [lambda _: seed(scaled, seeds, masks[0])]
     if scaled.count > 1 and not scaled.rate.linear:  # a Hopf point is likely
         others.append(lambda _: hopf_form(scaled.rate, scaled.ranges.low, scaled.scale))
-    with meanwhile(*others):
+    with run_while_compiling(*others):
         follow(scaled, no_points(scaled, seeds), masks[0], no_events(slots, scaled), steps, draw)
 
     def visit(present: np.ndarray) -> tuple[np.ndarray, Events, int, Any, list[Branch]]:
@@ -97,14 +99,14 @@ def search(
         for slot, event in enumerate(entering[:slots]):
             for column, value in zip(given, event, strict=True):
                 column[slot] = value
-        result = concrete(follow(scaled, seed(scaled, seeds, present), present, given, steps, draw))
+        result = to_numpy(follow(scaled, seed(scaled, seeds, present), present, given, steps, draw))
         curves = _branches(scaled, present, result.points[: result.drawn], result.stable)
         return present, result.events, max(result.total, len(entering)), result.broken_at, curves
 
     # Subsets of one size depend only on those that are smaller.
     levels = (masks[masks.sum(axis=1) == size] for size in range(scaled.count + 1))
     visits = (each for level in levels for each in parallel_map(visit, level))
-    with reporting(len(masks), long and progress, "subsets") as advance:
+    with progress_bar(len(masks), long and progress, "subsets") as advance:
         for present, events, needed, broken_at, curves in visits:
             unresolved, most = np.fmin(unresolved, broken_at), max(most, needed)
             branches += curves
@@ -182,7 +184,7 @@ def search_traced(
         events, order = _first(table, slots)
         return events, (order // slots)[:, None] & bits > 0, counts.sum(), jnp.nanmin(trouble)
 
-    return in_turn(search, scaled)
+    return loop_under_vmap_for_speed(search, scaled)
 
 
 def _first(table: Events, slots: int) -> tuple[Events, Array]:
@@ -198,7 +200,7 @@ def differentiable(scaled: ScaledFamily, events: Events, present: Array) -> Even
 
     def point(event: Events, present: Array) -> Events:
         used = event.kind > 0
-        own = dataclasses.replace(scaled, rate=guarded(used, scaled.rate))
+        own = dataclasses.replace(scaled, rate=stop_gradients_unless(used, scaled.rate))
 
         def conditions(u: Array) -> Array:
             zero = own.test(u, present, event.test)

@@ -14,11 +14,11 @@ from ..solving import (
     Iterate,
     digits,
     exact_step,
+    generic_numbers,
     inverse,
-    largest,
     matmul,
+    max_abs_or_one,
     newton,
-    scattered,
     value_and_jacobian,
 )
 from ._test_functions import ScaledFamily
@@ -69,7 +69,7 @@ def _solve(plane: ScaledFamily, present: Array, starts: Array, cusp: Array) -> t
         speed = jnp.maximum(speed, jnp.abs(jnp.where(present, flow(zero + 0.5, start), 0)).max())
         matrix = jax.jacfwd(flow)(zero, start)
         square = matmul(matrix.T, matrix) + digits(0.7) * jnp.eye(count)
-        null = matmul(inverse(square), present * (0.5 + scattered(count)))
+        null = matmul(inverse(square), present * (0.5 + generic_numbers(count)))
         null /= jnp.linalg.norm(null)
 
         def conditions(x: Array) -> Array:
@@ -97,7 +97,10 @@ def _solve(plane: ScaledFamily, present: Array, starts: Array, cusp: Array) -> t
             move=lambda now: now.x + now.change * jnp.minimum(1, 0.05 / size(now)),
             error=size,
         )
-        u, solver = found.x[: count + 2], inverse(found.jacobian / largest(found.jacobian, 1))
+        u, solver = (
+            found.x[: count + 2],
+            inverse(found.jacobian / max_abs_or_one(found.jacobian, 1)),
+        )
         inside = (jnp.abs(u[count:] - 0.5) <= 0.5).all() & (~present | (u[:count] > 1e-6)).all()
         # On a switch the rate has the right zeros, and so the right cusps, but other dynamics.
         inside &= cusp | (

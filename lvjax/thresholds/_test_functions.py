@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers, concrete, namespace, traced
-from ..solving import digits, least_squares_step, restricted, scattered
+from .._checks import array_namespace, is_traced, to_numpy
+from .._types import Numbers
+from ..solving import digits, generic_numbers, least_squares_step, present_block
 from ..stability import (
-    Rate,
+    GrowthRate,
     Resting,
     Scales,
     invasion_at,
@@ -43,7 +44,7 @@ class ScaledFamily(eqx.Module):
     span decades. A parameter's runs from 0 to 1.
     """
 
-    rate: Rate
+    rate: GrowthRate
     ranges: Ranges
     origin: Numbers
     axes: Numbers
@@ -63,7 +64,7 @@ class ScaledFamily(eqx.Module):
         return self.ranges.at(self._places(u))
 
     def abundance(self, u: Any, present: Any) -> Any:
-        xp = np if isinstance(u, np.ndarray) and not traced(self) else jnp
+        xp = np if isinstance(u, np.ndarray) and not is_traced(self) else jnp
         return xp.where(present, self.scale * xp.sinh(_E_FOLDS * u[..., : self.count]), 0)
 
     def point(self, abundance: Array, place: Array) -> Array:
@@ -83,7 +84,7 @@ class ScaledFamily(eqx.Module):
         jacobian, own = jacobian * self.scale / self.scale[:, None], own[: self.count]
         others = (reachable(jacobian > 0) & own).any(axis=1) & ~own
         inflow = jnp.where(others, (jacobian * own).sum(axis=1), 0)
-        way = own - least_squares_step(restricted(jacobian, others), inflow) * others
+        way = own - least_squares_step(present_block(jacobian, others), inflow) * others
         return jnp.zeros_like(u).at[: self.count].set(way / jnp.maximum(jnp.linalg.norm(way), 1))
 
     def residual(self, u: Array, present: Array) -> Array:
@@ -192,11 +193,11 @@ def path_slots(steps: int) -> int:
     return 8 * steps + 1000
 
 
-def scaled_family(rate: Rate, ranges: Ranges) -> ScaledFamily:
+def scaled_family(rate: GrowthRate, ranges: Ranges) -> ScaledFamily:
     """The family, in scales that suit the whole box of parameters."""
-    count, xp = len(ranges.low), namespace(rate, ranges)
-    places = np.column_stack([PLACES, scattered(len(PLACES), count - 1)])
-    low, high = concrete(scales_at(rate, ranges.at(places)))
+    count, xp = len(ranges.low), array_namespace(rate, ranges)
+    places = np.column_stack([PLACES, generic_numbers(len(PLACES), count - 1)])
+    low, high = to_numpy(scales_at(rate, ranges.at(places)))
     # A species that flows in may rest at the least of its scales, and is never 0 there.
     scale = (
         xp.where(
@@ -219,13 +220,13 @@ class Seeds(NamedTuple):
 
 def seeds_of(line: ScaledFamily) -> Seeds:
     """They are even in the parameter's place; and if that has a knee, in its value as well."""
-    xp, sets = namespace(line), [PLACES]
+    xp, sets = array_namespace(line), [PLACES]
     if line.ranges.knee is not None:
         sets.append(
             (line.ranges.place_of(0.997 * PLACES[:, None] + 0.002) * line.axes[:, 0]).sum(axis=1)
         )
     points = (xp.pad(each[:, None], [(0, 0), (line.count, 0)]) for each in sets)
     low, high = zip(
-        *(concrete(scales_at(line.rate, line.parameters(u))) for u in points), strict=True
+        *(to_numpy(scales_at(line.rate, line.parameters(u))) for u in points), strict=True
     )
     return Seeds(xp.concatenate(sets), (xp.concatenate(low), xp.concatenate(high)))

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Numbers, namespace
-from ..solving import beside_chord, digits
+from .._checks import array_namespace
+from .._types import Numbers
+from ..solving import digits, project_on_chord
 
 
 class LastSigns(NamedTuple):
@@ -24,7 +25,7 @@ class LastSigns(NamedTuple):
     def after(self, point: Numbers, tests: Numbers, noise: Numbers) -> tuple["LastSigns", Numbers]:
         """With one more point. Also, for each test that has changed sign there, the last point at
         which it had the other; and for the rest, −1."""
-        xp = namespace(self, tests)
+        xp = array_namespace(self, tests)
         sign = xp.where(abs(tests) > noise, xp.sign(tests), 0)
         latest = xp.where(sign != 0, sign, self.sign), xp.where(sign != 0, point, self.point)
         return LastSigns(*latest), xp.where(sign * self.sign < 0, self.point, -1)
@@ -35,7 +36,7 @@ def steps_to_zero(before: Numbers, now: Numbers, noise: Numbers) -> Numbers:
 
     A branch takes no step much longer, so that a narrow dip across 0 is seen.
     """
-    xp = namespace(before, now)
+    xp = array_namespace(before, now)
     closing = (abs(now) > noise) & (xp.sign(now) * (before - now) > 0)
     return xp.where(closing, now / xp.where(closing, before - now, 1), np.inf)
 
@@ -50,5 +51,5 @@ def is_alone(growth: Numbers, noise: Numbers, own: Numbers) -> Numbers:
 
 def passes(start: Numbers, end: Numbers, point: Numbers) -> Numbers:
     """Whether the stretch of a curve from `start` to `end` passes through `point`."""
-    _, miss, length = beside_chord(start, end, point)
+    _, miss, length = project_on_chord(start, end, point)
     return miss < length / 25 + digits(0.5)

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._text import counted, together
-from ..stability import Equilibria, named, outcome, who_lives
+from .._text import and_list, with_count
+from ..stability import Equilibria, describe_outcome, describe_state, species_list
 from ._bifurcations import Bifurcations
 
 _MOST_THRESHOLDS = 20
@@ -24,7 +24,7 @@ _EVENTS = {
 }
 
 
-def on_thresholds(
+def describe_thresholds(
     found: Bifurcations, key: str, at: Callable[[float], Equilibria], *, cycles: bool = False
 ) -> Iterator[str]:
     """The outcome on each stretch of the range, and what happens between two stretches.
@@ -52,7 +52,7 @@ def on_thresholds(
             f"{low:g}, through each loss and invasion. There may be others."
         )
     if groups:
-        passed = counted(len(groups), "threshold")
+        passed = with_count(len(groups), "threshold")
         yield f"As {key} goes from {low:g} to {high:g}, it passes {passed}:"
     elif not found.ok or found._tried is not None:
         yield f"No threshold was found as {key} goes from {low:g} to {high:g}:"
@@ -64,7 +64,7 @@ def on_thresholds(
         if found._followed:
             words = _followed_at(found, value)
         else:
-            words = outcome(at(value), _cycles_at(found, value) if cycles else None)
+            words = describe_outcome(at(value), _cycles_at(found, value) if cycles else None)
         return f"  from {start:.6g} to {end:.6g}: {words}"
 
     for number in range(min(len(groups), _MOST_THRESHOLDS) + 1):
@@ -87,10 +87,10 @@ def on_thresholds(
         )
     borders = (found.kind == "border-collision") & ~found.changes_outcome
     if borders.any():
-        places = together([f"{value:.9g}" for value in found.value[borders][:_MOST_THRESHOLDS]])
+        places = and_list([f"{value:.9g}" for value in found.value[borders][:_MOST_THRESHOLDS]])
         yield f"At {places}, an equilibrium meets a switch, with no effect on the outcome."
     if others := len(found) - len(rows) - borders.sum():
-        more = counted(others, "bifurcation")
+        more = with_count(others, "bifurcation")
         states = "states" if found.cycles else "equilibria"
         yield f"Among unstable {states} only, with no effect on the outcome: {more}. See --json."
 
@@ -116,7 +116,7 @@ def _cycles_at(found: Bifurcations, value: float) -> list[str]:
             share = (value - ends[0]) / (ends[1] - ends[0])
             if branch.stable[i] and branch.stable[i + 1]:
                 period = branch.period[i] ** (1 - share) * branch.period[i + 1] ** share
-                who = who_lives(found.species, _living(found, branch.maximum[i]))
+                who = describe_state(found.species, _living(found, branch.maximum[i]))
                 who = who.replace("settle", "are")
                 words.append(f"{who} on a cycle, with a period of about {period:.3g}")
     return list(dict.fromkeys(words))
@@ -128,13 +128,13 @@ def _event(found: Bifurcations, row: int) -> str:
         return f"waves of length {2 * np.pi / k:.6g} (wavenumber {k:.6g}) start or stop growing"
     if found.invader[row] is None:
         return _EVENTS[found.criticality[row] or found.kind[row]]
-    (invader,) = named(found.species, np.array(found.species, object) == found.invader[row])
+    (invader,) = species_list(found.species, np.array(found.species, object) == found.invader[row])
     if found._followed:
         return f"{invader} {'invades' if found.invades_above[row] else 'is lost'}"
-    residents = named(found.species, _living(found, found.abundance[row]) > 0)
+    residents = species_list(found.species, _living(found, found.abundance[row]) > 0)
     many = f"the {len(residents)} residents"
     host = (
-        "an empty habitat" if not residents else together(residents) if len(residents) < 4 else many
+        "an empty habitat" if not residents else and_list(residents) if len(residents) < 4 else many
     )
     host = f"the cycle of {host}" if found.kind[row] == "cycle-transcritical" else host
     sides = ("above", "below") if found.invades_above[row] else ("below", "above")

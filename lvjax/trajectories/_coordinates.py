@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import Numbers
-from .._precision import precision
-from ..models import Kinetics, beside_zero, depths
+from .._precision import float_info
+from .._types import Numbers
+from ..models import Kinetics, rarity_levels, value_and_probe_at_zero
 from ..solving import log_ceiling
 
 
-class Point(NamedTuple):
+class Abundances(NamedTuple):
     """The abundances at one time."""
 
     logs: Array
@@ -26,14 +26,14 @@ class Point(NamedTuple):
     alive: Array
     remainder: Numbers = None
     """What rounding has left out of `logs`, as in Kahan's summation."""
-    dust: Numbers = None
+    linear_part: Numbers = None
     """The abundance of the absent: 0, but with its derivative."""
 
     @property
     def log_abundance(self) -> Array:
         return jnp.where(self.alive, self.logs, -jnp.inf)
 
-    def without(self, gone: Array) -> "Point":
+    def without(self, gone: Array) -> "Abundances":
         return self._replace(logs=jnp.where(gone, 0, self.logs), alive=self.alive & ~gone)
 
 
@@ -49,27 +49,29 @@ class Coordinates(NamedTuple):
     start: Numbers = None
     """The log abundances that the model sees at the start of the step."""
 
-    def of(self, point: Point) -> Array:
+    def of(self, point: Abundances) -> Array:
         if self.origin is None:
             return point.logs
         z = point.logs - self.origin + (0 if point.remainder is None else point.remainder)
         if self.linear is None:
             return z
-        dust = 0 if point.dust is None else point.dust * jnp.exp(-self._seen)
-        return jnp.where(self.linear, jnp.where(self.alive, jnp.exp(jnp.minimum(z, 1)), dust), z)
+        linear_part = 0 if point.linear_part is None else point.linear_part * jnp.exp(-self._seen)
+        return jnp.where(
+            self.linear, jnp.where(self.alive, jnp.exp(jnp.minimum(z, 1)), linear_part), z
+        )
 
-    def point(self, z: Array) -> Point:
+    def point(self, z: Array) -> Abundances:
         if self.origin is None:
-            return Point(z, self.alive)
-        alive, dust, origin = self.alive, None, self.origin
+            return Abundances(z, self.alive)
+        alive, linear_part, origin = self.alive, None, self.origin
         if self.linear is not None:
             alive = jnp.where(self.linear, z > 0, alive)
-            dust = jnp.where(self.linear & (z == 0), z, 0) * jnp.exp(self._seen)
+            linear_part = jnp.where(self.linear & (z == 0), z, 0) * jnp.exp(self._seen)
             z = jnp.where(self.linear, jnp.log(jnp.where(self.linear & alive, z, 1)), z)
             origin = self._fed_from(jax.lax.stop_gradient(z))
         logs = jnp.where(alive, origin + z, 0)
         remainder = jax.lax.stop_gradient(jnp.where(alive, z - (logs - origin), 0))
-        return Point(logs, alive, remainder, dust)
+        return Abundances(logs, alive, remainder, linear_part)
 
     @property
     def _seen(self) -> Any:
@@ -89,8 +91,8 @@ class Coordinates(NamedTuple):
         """As the model sees it. The cap keeps a step that overshoots free of infinities."""
         logs = z if self.origin is None else self._seen + z
         if self.lift is not None:
-            highest = jnp.maximum(cast(Array, self.origin) + z, np.log(depths().top))
-            logs = jnp.clip(logs, np.log(depths().bottom), None)
+            highest = jnp.maximum(cast(Array, self.origin) + z, np.log(rarity_levels().top))
+            logs = jnp.clip(logs, np.log(rarity_levels().bottom), None)
             logs = jnp.where((self.lift > 0) & (logs > highest), highest, logs)
         logs = jnp.where(logs > log_ceiling() + 1, log_ceiling() + 1, logs)
         n = jnp.where(self.alive, jnp.exp(logs), 0)
@@ -112,7 +114,7 @@ class Coordinates(NamedTuple):
             change = jnp.where(~self.alive & (z <= 0) & (change < 0), 0, change)
             return change / jnp.where(self.linear, jnp.exp(self._seen), n)
         if kinetics.form.singular:
-            exact, near, slope = beside_zero(lambda n: kinetics.given(t, n), n)
+            exact, near, slope = value_and_probe_at_zero(lambda n: kinetics.given(t, n), n)
             rate = jnp.where(jnp.isnan(exact) & ~self.alive, near, exact) + slope
         else:
             rate = kinetics.given(t, n)
@@ -123,7 +125,7 @@ class Coordinates(NamedTuple):
         """Dividing an error by this makes it relative to the abundance."""
         if self.linear is None:
             return 1.0
-        least = depths().bottom * jnp.exp(-self._seen) + precision().tiny
+        least = rarity_levels().bottom * jnp.exp(-self._seen) + float_info().tiny
         return jnp.where(self.linear, jnp.maximum(jnp.maximum(before, jnp.abs(after)), least), 1)
 
     def straighter_if_linear(self, *path: Array) -> Array:
@@ -134,7 +136,7 @@ class Coordinates(NamedTuple):
         return ~(jnp.abs(jnp.expm1(first - middle) + jnp.expm1(last - middle)) >= bend)
 
 
-def lifted(point: Point) -> Array:
+def lifted(point: Abundances) -> Array:
     """Log abundances as a model with inflows sees them; −∞ for the absent.
 
     Its formula is evaluated on abundances, which underflow where logarithms do not. But far down
@@ -142,7 +144,7 @@ def lifted(point: Point) -> Array:
     patches that are rare together keep their proportions at any depth.
     """
     logs = jax.lax.stop_gradient(point.log_abundance)
-    top, _, bottom, _ = np.log(depths())
+    top, _, bottom, _ = np.log(rarity_levels())
     deep, order = point.alive & (logs < top), np.arange(len(logs))
 
     def narrowed() -> Array:
@@ -158,7 +160,7 @@ def lifted(point: Point) -> Array:
 
 
 def with_inflows(
-    point: Point, seen: Array, change: Array, linear: Array, step: Array
+    point: Abundances, seen: Array, change: Array, linear: Array, step: Array
 ) -> Coordinates:
     """A linear species' unit is what it has, or what the step will bring, if that is more."""
     linear |= ~point.alive
@@ -166,7 +168,7 @@ def with_inflows(
     unit = jnp.maximum(seen, jnp.log(jnp.where(linear & jnp.isfinite(brought), brought, 0)))
     least = jnp.where(point.alive, seen, jnp.inf).min()
     unit = jnp.where(unit > -jnp.inf, unit, jnp.where(least < jnp.inf, least, 0))
-    unit = jnp.maximum(unit, np.log(depths().absent))
+    unit = jnp.maximum(unit, np.log(rarity_levels().absent))
     lift = jnp.where(point.alive, seen - logs, 0)
     origin = jnp.where(point.alive, logs + (unit - seen), unit)
     return Coordinates(point.alive, origin, linear, lift, seen)

@@ -9,32 +9,32 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import Numbers
-from .._precision import is_double, precision
-from ..models import Kinetics, stands_in, with_field
+from .._precision import float_info, is_double
+from .._types import Numbers
+from ..models import Kinetics, encodes_signed, with_field
 from ..solving import (
-    Clock,
+    TimeDependence,
+    TimeWindow,
     UnrolledTsit5,
-    Window,
-    held,
     is_implicit,
     log_ceiling,
     next_step,
-    prepared,
-    select,
+    stop_gradients,
+    tree_where,
+    with_solver_defaults,
 )
-from ._coordinates import Coordinates, Point, lifted, with_inflows
+from ._coordinates import Abundances, Coordinates, lifted, with_inflows
 from ._endings import settled, sustained, with_events, with_losses
 from ._extinction import vanishing
 from ._noise import Noise
 from ._sensitivity import Sensitivity
 from ._spans import Conditions, Span, shortest_step
-from ._state import State
+from ._state import IntegratorState
 from ._switching import Sides, Switched, switched
 
 
 class Advance(NamedTuple):
-    state: State
+    state: IntegratorState
     arrived: Array
     """Whether the step ended at its stop, and not before it."""
     accepted: Array
@@ -48,11 +48,11 @@ class _Tried(NamedTuple):
     solved: Array
 
 
-class Course(eqx.Module):
+class Integrator(eqx.Module):
     """A model, with the controls of its integration. With no tolerance, no step is rejected."""
 
     kinetics: Kinetics
-    clock: Clock
+    clock: TimeDependence
     solver: Any
     tolerance: Numbers | None
     step: Numbers | None = None
@@ -67,7 +67,7 @@ class Course(eqx.Module):
         if not isinstance(self.kinetics, Switched) and self.noise is None:
             self.kinetics = switched(self.kinetics, self.clock.count)
 
-    def on(self, sides: Sides | None) -> "Course":
+    def on(self, sides: Sides | None) -> "Integrator":
         """With the model held on these sides of its switches."""
         return self if sides is None else with_field(self, ("kinetics", "sides"), sides)
 
@@ -82,12 +82,14 @@ class Course(eqx.Module):
             return self.kinetics
         return None
 
-    def seen(self, state: State) -> tuple[Array, Array]:
+    def seen(self, state: IntegratorState) -> tuple[Array, Array]:
         """The time and the abundances, as the model sees them."""
         logs = lifted(state.point) if self.is_open else state.point.log_abundance
-        logs = jnp.where(state.point.alive, state.point.logs + held(logs - state.point.logs), 0)
+        logs = jnp.where(
+            state.point.alive, state.point.logs + stop_gradients(logs - state.point.logs), 0
+        )
         n = jnp.where(state.point.alive, jnp.exp(jnp.minimum(logs, log_ceiling() + 1)), 0)
-        return Window(state.since, jnp.full((), jnp.inf)).held(state.time), n
+        return TimeWindow(state.since, jnp.full((), jnp.inf)).held(state.time), n
 
     @property
     def is_open(self) -> bool:
@@ -125,19 +127,25 @@ class Course(eqx.Module):
         log_abundance: Array,
         length: Array,
         *,
-        dust: Any = None,
+        linear_part: Any = None,
         step: Any = None,
-    ) -> State:
+    ) -> IntegratorState:
         """`length` is that of the run. `step` is the first to try."""
         alive, zero = log_abundance != -jnp.inf, jnp.zeros_like(log_abundance)
-        dust = None if not (self.is_open or self._dusty) else zero if dust is None else dust
-        point = Point(jnp.where(alive, log_abundance, 0), alive, None, dust)
+        linear_part = (
+            None
+            if not (self.is_open or self._dusty)
+            else zero
+            if linear_part is None
+            else linear_part
+        )
+        point = Abundances(jnp.where(alive, log_abundance, 0), alive, None, linear_part)
         point = point._replace(remainder=zero if self._compensated else None)
         linear = jnp.full(len(alive), self.tolerance is None) if self.is_open else None
         probe = None if self.sensitivity is None else jnp.zeros_like(point.logs)
         since, span = jax.lax.stop_gradient(time), Span(time, time + 1, None, Coordinates(alive))
         no, steps = jnp.bool_(False), jnp.int32(0)
-        state = State(
+        state = IntegratorState(
             time, point, None, length, steps, since, no, linear, probe, zero + jnp.nan, span
         )
         state = self.resume(state, point)._replace(jumped=no)
@@ -151,7 +159,7 @@ class Course(eqx.Module):
         state = state._replace(step=jax.lax.stop_gradient(step + 0 * since))
         state, coordinates = self._coordinates(state)
         conditions = self._conditions(
-            state, coordinates, Window(since, since + jnp.inf), time + step
+            state, coordinates, TimeWindow(since, since + jnp.inf), time + step
         )
         z = coordinates.of(state.point)
         memory = self._memory(conditions, z)
@@ -160,7 +168,7 @@ class Course(eqx.Module):
         span = Span(time, time + 1, dense, coordinates)
         return state._replace(memory=memory if self._remembers else None, span=span)
 
-    def resume(self, state: State, point: Point) -> State:
+    def resume(self, state: IntegratorState, point: Abundances) -> IntegratorState:
         """The state after a stop, at which the abundances may have been changed to `point`."""
         if self.log_threshold is not None:
             # One that an inflow is raising may be below the threshold, unless it was put there.
@@ -173,23 +181,25 @@ class Course(eqx.Module):
         moved = with_losses(state, sustained(self, moved))
         return settled(self, state, moved, jnp.int32(-1))
 
-    def log_rate(self, time: Array, point: Point) -> Array:
+    def log_rate(self, time: Array, point: Abundances) -> Array:
         """The growth rate per head of those alive; 0 for the rest."""
         if not self.is_open:
             return Coordinates(point.alive).rate(self.kinetics, time, point.logs)
         n = jnp.exp(jnp.minimum(lifted(point), log_ceiling() + 1))
         return jnp.where(point.alive, self.kinetics.change(time, n), 0) / jnp.where(n > 0, n, 1)
 
-    def healthy(self, state: State, max_steps: Any) -> Array:
+    def healthy(self, state: IntegratorState, max_steps: Any) -> Array:
         """Whether it can go on."""
         moves = (state.time + state.step > state.time) & (state.steps < max_steps)
         return moves & (state.point.logs.max() <= log_ceiling())
 
-    def within(self, span: Span, time: Array) -> Point:
+    def within(self, span: Span, time: Array) -> Abundances:
         """The abundances at any time within a step."""
         return span.coordinates.point(span.path(self.solver)(time))
 
-    def advance(self, state: State, stop: Array, latest: Array, *, sure: bool = False) -> Advance:
+    def advance(
+        self, state: IntegratorState, stop: Array, latest: Array, *, sure: bool = False
+    ) -> Advance:
         """Try a step, cut short at `stop`, that reads the model no later than `latest`.
 
         A `sure` step is one that is known to be accepted, and is taken again for its gradient.
@@ -204,7 +214,7 @@ class Course(eqx.Module):
             found = switch.found & ((switch.after < stop) | (latest < stop) | ~arrives)
             end, latest = jnp.where(found, switch.time, end), jnp.minimum(latest, switch.before)
             since, arrives = jnp.where(found, switch.after, since), arrives & ~found
-        conditions = self._conditions(state, coordinates, Window(state.since, latest), end)
+        conditions = self._conditions(state, coordinates, TimeWindow(state.since, latest), end)
 
         if sure:
             tried = self._tried(state, conditions, sure=True)
@@ -226,25 +236,25 @@ class Course(eqx.Module):
         )
         moved = with_events(self, state, moved, conditions, accepted)
         moved = moved if state.span else moved._replace(span=None)
-        moved = moved if sure else select(accepted, moved, state)
+        moved = moved if sure else tree_where(accepted, moved, state)
         moved = moved._replace(step=following, steps=state.steps + 1, linear=judged.linear)
         return Advance(moved, accepted & arrives & (moved.time >= stop), accepted)
 
     def _judged(
         self,
-        state: State,
+        state: IntegratorState,
         conditions: Conditions,
         tried: _Tried,
         step: Array,
         arrives: Array,
         missed: Array | float,
-    ) -> tuple[Array, Array, State]:
+    ) -> tuple[Array, Array, IntegratorState]:
         """Whether a step stands, how long the next is, and the state with its next coordinates.
 
         `missed` is the relative error of the probe.
         """
-        conditions, tried = held((conditions, tried))
-        start = conditions.coordinates.of(held(state.point))
+        conditions, tried = stop_gradients((conditions, tried))
+        start = conditions.coordinates.of(stop_gradients(state.point))
         coordinates, length = conditions.coordinates, conditions.end - conditions.start
         if self.tolerance is None:
             accepted = tried.solved & jnp.isfinite(tried.reached).all()
@@ -264,30 +274,38 @@ class Course(eqx.Module):
             state = state._replace(linear=jnp.where(accepted, straighter, other))
         return accepted, following, state
 
-    def _coordinates(self, state: State) -> tuple[State, Coordinates]:
+    def _coordinates(self, state: IntegratorState) -> tuple[IntegratorState, Coordinates]:
         """Those for the next step; and the state, without any stock that is just running out."""
         point = state.point
         if not self.is_open:
             origin = jax.lax.stop_gradient(point.logs) if self._compensated else None
             return state, Coordinates(point.alive, origin, ~point.alive if self._dusty else None)
-        kinetics, time = held((self.kinetics, jnp.maximum(state.time, state.since)))
+        kinetics, time = stop_gradients((self.kinetics, jnp.maximum(state.time, state.since)))
         seen = jnp.minimum(lifted(point), log_ceiling() + 1)
         change = kinetics.change(time, jnp.exp(seen))
-        gone = vanishing(kinetics, time, jnp.exp(seen), change) & ~stands_in(kinetics.model)
+        gone = vanishing(kinetics, time, jnp.exp(seen), change) & ~encodes_signed(kinetics.model)
         # A trace of a stock that is being drawn on is gone at once.
         emptied = state.emptied | (~point.alive & (change < 0))  # pyright: ignore[reportOptionalOperand]
-        point = point.without(gone)._replace(dust=jnp.where(change < 0, 0, point.dust))
+        point = point.without(gone)._replace(
+            linear_part=jnp.where(change < 0, 0, point.linear_part)
+        )
         state = with_losses(state, state._replace(point=point, emptied=emptied))
         seen, step = jnp.where(gone, -jnp.inf, seen), self.clock.shortened(state.step)
         assert state.linear is not None
         linear = state.linear | (step <= 30 * shortest_step(time))
-        linear &= ~stands_in(self.kinetics.model)
+        linear &= ~encodes_signed(self.kinetics.model)
         return state, with_inflows(state.point, seen, change, linear, step)
 
-    def _step(self, state: State, coordinates: Coordinates, latest: Array) -> Array:
+    def _step(self, state: IntegratorState, coordinates: Coordinates, latest: Array) -> Array:
         if self.noise is None or self.step is not None:
             return state.step
-        inputs = self.kinetics, coordinates, state.point, Window(state.since, latest), state.time
+        inputs = (
+            self.kinetics,
+            coordinates,
+            state.point,
+            TimeWindow(state.since, latest),
+            state.time,
+        )
         step = self.noise.step(*inputs, state.step)
         if isinstance(self.kinetics, Switched) and self.kinetics.conditions is not None:
             given = self.kinetics, self.kinetics.conditions, *self.seen(state)
@@ -295,7 +313,7 @@ class Course(eqx.Module):
         return jnp.minimum(step, 2 * state.step)
 
     def _conditions(
-        self, state: State, coordinates: Coordinates, window: Window, end: Array
+        self, state: IntegratorState, coordinates: Coordinates, window: TimeWindow, end: Array
     ) -> Conditions:
         noise = self.noise and self.noise.during(state.time, end, state.steps)
         stretched = is_implicit(self.solver)
@@ -306,7 +324,9 @@ class Course(eqx.Module):
         tolerance = self.newton_tolerance if self.tolerance is None else self.tolerance
         # A rate with switches is long, and the loop compiles it once for all the stages.
         looped = self.switching and isinstance(self.solver, UnrolledTsit5)
-        return prepared(self.solver, tolerance, reverse_mode=reverse_mode or bool(looped))
+        return with_solver_defaults(
+            self.solver, tolerance, reverse_mode=reverse_mode or bool(looped)
+        )
 
     def _memory(self, conditions: Conditions, z: Array) -> Any:
         solver = self._prepared(False)
@@ -323,30 +343,30 @@ class Course(eqx.Module):
         z = jnp.where(conditions.excused(start) & (z < start), start, z) if self.is_open else z
         return _Tried(conditions.kicked(z), error, dense, memory, solved)
 
-    def _tried(self, state: State, conditions: Conditions, sure: bool = False) -> _Tried:
+    def _tried(self, state: IntegratorState, conditions: Conditions, sure: bool = False) -> _Tried:
         start, memory = conditions.coordinates.of(state.point), state.memory
         if not self._remembers:
             memory = self._memory(conditions, start)
         elif self.is_eventful:
-            memory = select(state.jumped, self._memory(conditions, start), memory)
+            memory = tree_where(state.jumped, self._memory(conditions, start), memory)
         return self._solve(conditions, start, memory, sure)
 
-    def point_at(self, coordinates: Coordinates, z: Array, before: Point) -> Point:
+    def point_at(self, coordinates: Coordinates, z: Array, before: Abundances) -> Abundances:
         point = coordinates.point(z)
-        return point if before.dust is not None else point._replace(dust=None)
+        return point if before.linear_part is not None else point._replace(linear_part=None)
 
     def _excess(self, conditions: Conditions, start: Array, end: Array, error: Array) -> Array:
         """Each species' relative error, over the tolerance."""
         coordinates = conditions.coordinates
         # A log abundance of −1e6 has no digits left for a tight tolerance.
-        beyond = jnp.abs(error) - 4 * precision().eps * jnp.abs(end)
+        beyond = jnp.abs(error) - 4 * float_info().eps * jnp.abs(end)
         excess = beyond / coordinates.sizes(start, end) / self.tolerance
         return jnp.where(conditions.excused(start) & jnp.isfinite(end), 0, excess)
 
-    def _overshoots(self, state: State, reached: Array) -> Array:
+    def _overshoots(self, state: IntegratorState, reached: Array) -> Array:
         """Whether a step of a set length took a species below 0 that nothing draws from there."""
         if not self.is_open:
             return jnp.bool_(False)
-        lost = state.point.alive & (reached <= 0) & ~stands_in(self.kinetics.model)
+        lost = state.point.alive & (reached <= 0) & ~encodes_signed(self.kinetics.model)
         n = jnp.where(lost, 0, jnp.exp(lifted(state.point)))
         return (lost & (self.kinetics.change(state.time, n) >= 0)).any()

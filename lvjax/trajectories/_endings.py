@@ -7,12 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import anywhere
-from ..solving import Window, first_fall, held, just_before, moving_time, select
+from ..hints import any_in_batch
+from ..solving import (
+    TimeWindow,
+    differentiable_event_time,
+    first_downcrossing,
+    just_before,
+    stop_gradients,
+    tree_where,
+)
 from ._extinction import first_loss
 from ._sensitivity import bounded
 from ._spans import Conditions, Span
-from ._state import State
+from ._state import IntegratorState
 from ._switching import Switched
 
 # `Course` calls these functions, so they cannot import it.
@@ -20,8 +27,12 @@ Course = Any
 
 
 def with_events(
-    course: Course, state: State, moved: State, conditions: Conditions, accepted: Array
-) -> State:
+    course: Course,
+    state: IntegratorState,
+    moved: IntegratorState,
+    conditions: Conditions,
+    accepted: Array,
+) -> IntegratorState:
     """End the step at the first switch, or where a species is lost."""
     crossed = jnp.int32(-1)
     if course.switching:
@@ -43,8 +54,12 @@ def with_events(
 
 
 def _until_a_switch(
-    course: Course, state: State, moved: State, conditions: Conditions, accepted: Array
-) -> tuple[State, Array]:
+    course: Course,
+    state: IntegratorState,
+    moved: IntegratorState,
+    conditions: Conditions,
+    accepted: Array,
+) -> tuple[IntegratorState, Array]:
     """The step as far as its sides hold, and the switch that it then reaches, or −1."""
     span, kinetics = moved.span, cast(Switched, conditions.kinetics)
 
@@ -56,38 +71,42 @@ def _until_a_switch(
         since_the_start = kinetics.heights(*at(span.start))
         return lambda t: jnp.where(accepted, since_the_start(*at(t)), 1)
 
-    event = first_fall(heights(*held((kinetics, span))), *held((span.start, span.end)))
+    event = first_downcrossing(
+        heights(*stop_gradients((kinetics, span))), *stop_gradients((span.start, span.end))
+    )
 
     def cut() -> tuple[Array, Array]:
         varied = heights(kinetics, span)
-        time = moving_time(lambda t: varied(t)[event.which], event.time, event.steep)
+        time = differentiable_event_time(lambda t: varied(t)[event.which], event.time, event.steep)
         return time, span.path(course.solver)(time)
 
     rest = span.end, jnp.zeros_like(state.point.logs)
-    time, z = jax.lax.cond(anywhere(event.found), cut, lambda: rest)
+    time, z = jax.lax.cond(any_in_batch(event.found), cut, lambda: rest)
     point = course.point_at(span.coordinates, z, state.point)
     short = moved._replace(time=time, point=point, since=state.since, jumped=jnp.bool_(True))
     crossed = jnp.where(event.which < len(kinetics.layout.jumps), event.which, -1)
-    return select(event.found, short, moved), crossed
+    return tree_where(event.found, short, moved), crossed
 
 
 def _until_a_loss(
-    course: Course, state: State, moved: State, accepted: Array
-) -> tuple[State, State]:
+    course: Course, state: IntegratorState, moved: IntegratorState, accepted: Array
+) -> tuple[IntegratorState, IntegratorState]:
     """The step as far as its first loss: after that, and just before it."""
     floor = -jnp.inf if course.log_threshold is None else course.log_threshold
     watched = state.point.alive & (state.point.logs >= floor)
     given = moved.span, course.solver, moved.time, watched & accepted, floor
     time, z, gone = first_loss(*given, exact=course.sensitivity is not None)
     point = course.point_at(moved.span.coordinates, z, state.point)
-    before = select(gone.any(), moved._replace(time=time, point=point), moved)
-    if (dust := point.dust) is not None:
-        point = point._replace(dust=jnp.where(gone, 0, dust))
+    before = tree_where(gone.any(), moved._replace(time=time, point=point), moved)
+    if (linear_part := point.linear_part) is not None:
+        point = point._replace(linear_part=jnp.where(gone, 0, linear_part))
     cut = moved._replace(time=time, point=point.without(gone), since=state.since)
-    return select(gone.any(), cut, moved), before._replace(since=state.since)
+    return tree_where(gone.any(), cut, moved), before._replace(since=state.since)
 
 
-def _by_chance(course: Course, state: State, moved: State) -> tuple[State, State]:
+def _by_chance(
+    course: Course, state: IntegratorState, moved: IntegratorState
+) -> tuple[IntegratorState, IntegratorState]:
     """A noisy step's start and end, each without those who touched their threshold within it."""
     heights = [each.point.log_abundance - course.log_threshold for each in (state, moved)]
     times = course.noise.first_passage(state.time, moved.time, state.steps, *heights)
@@ -98,8 +117,12 @@ def _by_chance(course: Course, state: State, moved: State) -> tuple[State, State
 
 
 def settled(
-    course: Course, before: State, after: State, crossed: Array, window: Window | None = None
-) -> State:
+    course: Course,
+    before: IntegratorState,
+    after: IntegratorState,
+    crossed: Array,
+    window: TimeWindow | None = None,
+) -> IntegratorState:
     """`after`, on the sides that hold from now on. The last step had that `window`."""
     if not course.switching or after.sides is None:
         return after
@@ -113,7 +136,7 @@ def settled(
     return after._replace(sides=sides, point=after.point._replace(logs=logs))
 
 
-def sustained(course: Course, state: State) -> State:
+def sustained(course: Course, state: IntegratorState) -> IntegratorState:
     """Without those whose rate is −∞, such as a predator with no prey."""
     if course.is_open:
         return state
@@ -121,7 +144,7 @@ def sustained(course: Course, state: State) -> State:
     return state._replace(point=state.point.without(rate == -jnp.inf))
 
 
-def with_losses(before: State, after: State) -> State:
+def with_losses(before: IntegratorState, after: IntegratorState) -> IntegratorState:
     lost = before.point.alive & ~after.point.alive
     times = jnp.where(lost, after.time, after.extinction_time)
     return after._replace(extinction_time=times, jumped=after.jumped | lost.any())

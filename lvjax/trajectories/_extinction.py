@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._precision import is_double, precision
+from .._precision import float_info, is_double
 from ..models import Kinetics
-from ..solving import first_crossing, held, moving_time
+from ..solving import differentiable_event_time, first_crossing, stop_gradients
 from ._spans import Span
 
 # Where in a step to look for a species that dips below the threshold and comes back.
@@ -39,9 +39,9 @@ def first_loss(
         halvings = (20 if is_double() else 6) if exact else jnp.where(below.any(), 12, 0)
         time, gone = first_crossing(height, span.start, probes[jnp.argmax(below)], halvings)
         if exact:
-            which, time = jnp.argmax(gone & watched), held(time)
-            speed = held(jax.jvp(height, (time,), (jnp.ones_like(time),))[1][which])
-            time = moving_time(lambda t: height(t)[which], time, speed < 0)
+            which, time = jnp.argmax(gone & watched), stop_gradients(time)
+            speed = stop_gradients(jax.jvp(height, (time,), (jnp.ones_like(time),))[1][which])
+            time = differentiable_event_time(lambda t: height(t)[which], time, speed < 0)
         return time, path(time), gone & watched
 
     nobody = end, jnp.zeros(len(watched)), jnp.zeros_like(watched)
@@ -50,7 +50,7 @@ def first_loss(
 
 def vanishing(kinetics: Kinetics, time: Array, n: Array, change: Array) -> Array:
     """Who will be gone within the rounding of the time, and falls ever faster on the way."""
-    soon = (n > 0) & (change * 1000 * precision().eps * jnp.abs(time) < -n)
+    soon = (n > 0) & (change * 1000 * float_info().eps * jnp.abs(time) < -n)
 
     def accelerating() -> Array:
         later = kinetics.change(time, jnp.where(soon, 1e-6 * n, n))

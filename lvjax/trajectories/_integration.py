@@ -11,21 +11,22 @@ import numpy as np
 from jax import Array
 
 from .. import _limits
-from .._checks import Numbers, namespace, numbers, require
+from .._checks import array_namespace, as_floats, check_bounds
 from .._errors import InputError
 from .._keys import Key
 from .._precision import is_double
 from .._species import species_index
+from .._types import Numbers
 from ..hints import LAPACK_BATCH_WORK, tuned_for_cpu
 from ..models import (
-    Checklist,
     Community,
     Competition,
-    Entry,
+    Conditions,
     HollingTanner,
     Kinetics,
-    Laws,
     Model,
+    ParameterDistributions,
+    ParameterEntry,
     PredatorPrey,
     Unsigned,
     gives_dndt,
@@ -34,26 +35,26 @@ from ..models import (
 )
 from ..programs import in_lanes, with_derivatives
 from ..solving import (
-    Clock,
-    Code,
     Job,
     LoopedTsit5,
     Status,
+    StatusCode,
     Stops,
+    TimeDependence,
     Triggers,
     UnrolledTsit5,
-    for_gradient,
-    held,
+    adjoint_gradients,
     is_implicit,
     safe_log,
-    select,
+    stop_gradients,
+    tree_where,
 )
-from ._course import Course
+from ._course import Integrator
 from ._diagnosis import cause_of_failure, hidden_inflow, rounding_error
 from ._noise import Noise
 from ._readings import Readings, Run
 from ._sensitivity import Sensitivity
-from ._state import State
+from ._state import IntegratorState
 from ._switching import Switched, switched
 from ._trajectory import Trajectory
 from ._units import units_for
@@ -76,11 +77,11 @@ class TrajectoryJob(Job):
     tolerance: Numbers
     step: Numbers | None
     max_step: Numbers | None
-    dust: Numbers | None
+    linear_part: Numbers | None
     """Under a transformation, the start of the absent: 0, but with its derivative."""
     max_steps: int = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
-    laws: Laws | None = None
+    laws: ParameterDistributions | None = None
     """Those by which each run draws its own model."""
     triggers: Triggers | None = None
     lanes: int = eqx.field(static=True, default=0)
@@ -146,17 +147,19 @@ class TrajectoryJob(Job):
             return dataclasses.replace(self, lanes=_LANES)
         return dataclasses.replace(self, lanes=int(self._is_large_and_plain and width == 1))
 
-    def _swept_directly(self, key: Key, values: Any) -> tuple[Entry, np.ndarray]:
+    def _swept_directly(self, key: Key, values: Any) -> tuple[ParameterEntry, np.ndarray]:
         if key[0] != "initial":
             return super()._swept_directly(key, values)
         index = species_index(key, self.species, 1)
-        entry = Entry(("initial", *(self.species[i] for i in index)), ("log_initial",), index)
-        values = require(numbers(values, str(entry)), str(entry))
+        entry = ParameterEntry(
+            ("initial", *(self.species[i] for i in index)), ("log_initial",), index
+        )
+        values = check_bounds(as_floats(values, str(entry)), str(entry))
         entry.check_each(self, values)
         signed = self.signed[index[0] : index[0] + 1] if index else self.signed
         if signed and not index:
             values = np.broadcast_to(values.reshape(len(values), -1), (len(values), len(signed)))
-        require(values * ~np.array(signed or False), str(entry), least=0)
+        check_bounds(values * ~np.array(signed or False), str(entry), least=0)
         return entry, as_stored(values, signed)
 
     def __call__(self, key: Array) -> Trajectory:
@@ -178,10 +181,10 @@ class TrajectoryJob(Job):
         start = jnp.where(signed, self.log_initial, jnp.exp(jnp.where(signed, 0, self.log_initial)))
         added = jnp.vstack([each.addition for each in (self.stops, self.triggers) if each])
         noise = jnp.zeros(count) if self.noise is None else self.noise
-        given = held(
+        given = stop_gradients(
             (start, jnp.minimum(self.stops.time, self.time), jnp.abs(added).max(axis=0), noise)
         )
-        units = units_for(Kinetics.of(held(self.model), count), signed, *given)
+        units = units_for(Kinetics.of(stop_gradients(self.model), count), signed, *given)
         logs = jnp.where(signed, jnp.arcsinh(start / units), self.log_initial)
         model = Unsigned.of(self.model, self.signed, units)
         job = dataclasses.replace(self, model=model, log_initial=logs, signed=())
@@ -190,29 +193,31 @@ class TrajectoryJob(Job):
     def solve(self, key: Array, varied: Any = None) -> Trajectory:
         """The run. For a derivative, `varied` is a job whose arrays are replaced by flags."""
         walk, first = self._walk(key, varied)
-        (end, *_), (logs, dust) = walk.through(first)
+        (end, *_), (logs, linear_part) = walk.through(first)
         if varied is not None:  # what is missing has no derivative either
             logs = jnp.where(jnp.isnan(logs), jnp.nan * end.point.logs, logs)
-        course, first, last = held((walk.course, first.state, end))
-        return self._result(course, first, last, logs, dust, end.extinction_time)
+        course, first, last = stop_gradients((walk.course, first.state, end))
+        return self._result(course, first, last, logs, linear_part, end.extinction_time)
 
     def _walk(self, key: Array, varied: Any) -> tuple[Readings, Run]:
         course, times = self._course(key, varied), jnp.append(self.snapshots, self.time)
-        first = course.start(jnp.zeros(()), self.log_initial, self.time, dust=self.dust)
-        dusty = self.dust is not None
+        first = course.start(
+            jnp.zeros(()), self.log_initial, self.time, linear_part=self.linear_part
+        )
+        dusty = self.linear_part is not None
         walk = Readings(course, self.stops, self.triggers, times, self.max_steps, dusty)
         return walk, walk.first(first)
 
-    def _course(self, key: Array, varied: Any) -> Course:
+    def _course(self, key: Array, varied: Any) -> Integrator:
         count = len(self.species)
-        conditions = self.triggers and Checklist(self.triggers.conditions, self.model)
+        conditions = self.triggers and Conditions(self.triggers.conditions, self.model)
         kinetics, sensitivity = Kinetics.of(self.model, count), None
         # In any other case the course finds the switches itself.
         if conditions is not None or self.noise is not None:
             kinetics = switched(kinetics, count, conditions)
         if varied is not None:
             effects = varied.stops[1:], varied.triggers and varied.triggers[1:]
-            at_zero = any(jax.tree.leaves((varied.dust, effects)))
+            at_zero = any(jax.tree.leaves((varied.linear_part, effects)))
             sensitivity = Sensitivity.of(kinetics, jax.tree.leaves(varied.model), at_zero)
             if self.noise is not None and (varied.time or varied.snapshots):
                 raise InputError("A noisy path has no derivative by the time at which it is read.")
@@ -220,12 +225,14 @@ class TrajectoryJob(Job):
             if self.noise is not None and jumps:
                 warn_of_jumps("Under noise")
         length = self.time if self.step is None else None
-        clock = Clock.of(self.model, kinetics.given, count, length, self.max_step, conditions)
+        clock = TimeDependence.of(
+            self.model, kinetics.given, count, length, self.max_step, conditions
+        )
         adaptive = self.step is None and self.noise is None
         looped = (
             varied is not None and isinstance(self.solver, UnrolledTsit5) and not self._is_small
         )
-        return Course(
+        return Integrator(
             kinetics,
             clock,
             LoopedTsit5() if looped else self.solver,
@@ -239,31 +246,39 @@ class TrajectoryJob(Job):
         )
 
     def _result(
-        self, course: Course, first: State, end: State, logs: Array, dust: Any, lost: Array
+        self,
+        course: Integrator,
+        first: IntegratorState,
+        end: IntegratorState,
+        logs: Array,
+        linear_part: Any,
+        lost: Array,
     ) -> Trajectory:
         time, code, culprit = cause_of_failure(course, end, self.max_steps)
-        code = jnp.where(jnp.isnan(logs[-1, 0]), code, Code.OK.value)
+        code = jnp.where(jnp.isnan(logs[-1, 0]), code, StatusCode.OK.value)
         if course.kinetics.form.singular:
             fed = hidden_inflow(course, first.time, first.point)
             fed |= hidden_inflow(course, end.time, end.point)
-            code, culprit = select(fed.any(), (Code.INFLOW.value, fed.argmax()), (code, culprit))
+            code, culprit = tree_where(
+                fed.any(), (StatusCode.INFLOW.value, fed.argmax()), (code, culprit)
+            )
             logs = jnp.where(fed.any(), jnp.nan, logs)
         # A run that succeeds names the first species that it held at 0, or −1.
         emptied = (
             -1 if end.emptied is None else jnp.where(end.emptied.any(), end.emptied.argmax(), -1)
         )
-        culprit = jnp.where(code == Code.OK, emptied, culprit)
+        culprit = jnp.where(code == StatusCode.OK, emptied, culprit)
         status = Status(time, code.astype(jnp.int32), culprit.astype(jnp.int32), self.species)
         error = None if is_double() else rounding_error(course, end)
         fields = self.snapshots, logs[:-1], logs[-1], lost, status, self.species
-        return Trajectory(*fields, dust, error)
+        return Trajectory(*fields, linear_part, error)
 
 
 def as_stored(initial: Numbers, signed: tuple[bool, ...]) -> Numbers:
     """A job's `log_initial`."""
     if not signed:
         return safe_log(initial)
-    xp, mask = namespace(initial), np.array(signed)
+    xp, mask = array_namespace(initial), np.array(signed)
     return xp.where(mask, initial, safe_log(xp.where(mask, 1, initial)))
 
 
@@ -278,10 +293,10 @@ def _for_derivatives(inputs: tuple[TrajectoryJob, Array], varied: Any) -> Trajec
 def _for_gradient(inputs: tuple[TrajectoryJob, Array], varied: Any) -> Trajectory:
     job, key = inputs
     walk, first = job._walk(key, varied[0])
-    rows, end = for_gradient(walk, first, len(walk.times))
+    rows, end = adjoint_gradients(walk, first, len(walk.times))
     at_once = jax.vmap(walk.now, (None, 0))(first, walk.times)
-    logs, dust = select(walk.short_of(first, walk.times)[:, None], rows, at_once)
+    logs, linear_part = tree_where(walk.short_of(first, walk.times)[:, None], rows, at_once)
     zero = jnp.zeros(())
     fields = job.snapshots, logs[:-1], logs[-1], end.state.extinction_time
     status = Status(zero, 0, 0, job.species)
-    return Trajectory(*fields, status, job.species, dust, None if is_double() else zero)
+    return Trajectory(*fields, status, job.species, linear_part, None if is_double() else zero)

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..models import Kinetics, Unsigned, stands_in
-from ..programs import on_sides
-from ..solving import Window, held, matmul, value_and_jacobian
-from ._coordinates import Coordinates, Point
+from ..models import Kinetics, Unsigned, encodes_signed
+from ..programs import evaluate_on_sides
+from ..solving import TimeWindow, matmul, stop_gradients, value_and_jacobian
+from ._coordinates import Abundances, Coordinates
 
 # A step is this share of the fastest time scale.
 _SHARE = 0.05
@@ -30,7 +30,7 @@ class _Increments(diffrax.UnsafeBrownianPath):
     """A step whose ends move with a parameter keeps its noise."""
 
     def evaluate(self, t0: Any, t1: Any = None, *more: Any, **options: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return super().evaluate(*held((t0, t1)), *more, **options)
+        return super().evaluate(*stop_gradients((t0, t1)), *more, **options)
 
 
 class Noise(eqx.Module):
@@ -69,7 +69,9 @@ class Noise(eqx.Module):
         touches with the chance exp(−2 before after / variance), at a time whose odds, as a share
         of the step, have an inverse Gaussian law.
         """
-        start, end, before, after, strength = held((start, end, before, after, self.strength))
+        start, end, before, after, strength = stop_gradients(
+            (start, end, before, after, self.strength)
+        )
         variance = strength**2 * (end - start)
         keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(self.key, _BRIDGE), number))
         touch, side = jax.random.uniform(keys[0], (2, *before.shape))
@@ -85,13 +87,13 @@ class Noise(eqx.Module):
         self, step: Array, kinetics: Kinetics, conditions: Any, time: Array, n: Array
     ) -> Array:
         """`step`; or a shorter one, so that no level of the `conditions` is passed unseen."""
-        kinetics, conditions, time, n, strength = held(
+        kinetics, conditions, time, n, strength = stop_gradients(
             (kinetics, conditions, time, n, self.strength)
         )
         if isinstance(model := kinetics.model, Unsigned):
-            strength = strength / jnp.where(stands_in(model), model.units * (n + 1 / n) / 2, 1)
+            strength = strength / jnp.where(encodes_signed(model), model.units * (n + 1 / n) / 2, 1)
         margins, slopes = value_and_jacobian(
-            lambda n: on_sides(conditions, time, n, None).margins, n
+            lambda n: evaluate_on_sides(conditions, time, n, None).margins, n
         )
         # A level far above is nearer in logarithms than its margin says.
         sizes = jnp.abs(slopes * n).sum(axis=1)
@@ -105,13 +107,13 @@ class Noise(eqx.Module):
         self,
         kinetics: Kinetics,
         coordinates: Coordinates,
-        point: Point,
-        window: Window,
+        point: Abundances,
+        window: TimeWindow,
         time: Array,
         last: Array,
     ) -> Array:
         """A step chosen before its noise is drawn, which keeps the statistics unbiased."""
-        kinetics, coordinates, point, time, strength = held(
+        kinetics, coordinates, point, time, strength = stop_gradients(
             (kinetics, coordinates, point, time, self.strength)
         )
         opened = kinetics.form.open
@@ -125,7 +127,7 @@ class Noise(eqx.Module):
         zero, size = jnp.zeros_like(time), jnp.abs(rate / unit).max()
         speeds = [
             size,
-            jnp.where(stands_in(kinetics.model), 0, strength**2).max(),
+            jnp.where(encodes_signed(kinetics.model), 0, strength**2).max(),
             jnp.abs(response(zero, unit) / unit).max(),
             # A stiff mode that is stirred dominates the rate, and so shows here.
             jnp.abs(response(zero, rate / jnp.where(size > 0, size, 1)) / unit).max(),

@@ -7,22 +7,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import anywhere, highest
-from ..solving import Stops, Triggers, Walk, held, just_before, log_ceiling, select
-from ._coordinates import Point
-from ._course import Course
-from ._disturbance import disturbed
-from ._state import State
+from ..hints import any_in_batch, max_in_batch
+from ..solving import (
+    StepLoop,
+    Stops,
+    Triggers,
+    just_before,
+    log_ceiling,
+    stop_gradients,
+    tree_where,
+)
+from ._coordinates import Abundances
+from ._course import Integrator
+from ._disturbance import apply_disturbance
+from ._state import IntegratorState
 from ._switching import Switched
 
 Row = tuple[Array, Array | None]
-"""Log abundances; and if it is wanted, the dust of the absent."""
+"""Log abundances; and if it is wanted, the linear_part of the absent."""
 # So many snapshots are read at once. Under vmap, no run gets farther ahead of the slowest.
 _GROUP = 8
 
 
 class Run(NamedTuple):
-    state: State
+    state: IntegratorState
     next_stop: Array
     due: Array | None = None
     """For each trigger, whether it is to act before the run goes on."""
@@ -36,17 +44,17 @@ class _Progress(NamedTuple):
     """How many of them are filled, or never will be."""
 
 
-class Readings(Walk):
+class Readings(StepLoop):
     """The last of its `times` is the end."""
 
-    course: Course
+    course: Integrator
     stops: Stops
     triggers: Triggers | None
     times: Array
     max_steps: int = eqx.field(static=True)
-    with_dust: bool = eqx.field(static=True)
+    with_linear_part: bool = eqx.field(static=True)
 
-    def first(self, state: State) -> Run:
+    def first(self, state: IntegratorState) -> Run:
         holds = None if self.triggers is None else self._holds(state)
         return Run(state, jnp.int32(0), holds, holds)
 
@@ -72,9 +80,11 @@ class Readings(Walk):
         Under `vmap` the runs share these loops. They read the snapshots that the slowest is at.
         """
         nothing = jnp.full((len(self.times), len(first.state.point.logs)), jnp.nan)
-        start = _Progress(first, (nothing, nothing if self.with_dust else None), jnp.int32(0))
+        start = _Progress(
+            first, (nothing, nothing if self.with_linear_part else None), jnp.int32(0)
+        )
         end = jax.lax.while_loop(
-            lambda progress: anywhere(progress.filled < len(self.times)),
+            lambda progress: any_in_batch(progress.filled < len(self.times)),
             lambda progress: self._read_more(progress),
             start,
         )
@@ -84,7 +94,7 @@ class Readings(Walk):
         """Step until some run passes a time in the next group. Then read that group."""
         (run, rows, filled), total = progress, len(self.times)
         size, due = min(total, _GROUP), self.times[jnp.minimum(filled, total - 1)]
-        start = jnp.minimum(-highest(-filled), total - size)
+        start = jnp.minimum(-max_in_batch(-filled), total - size)
         group = start + jnp.arange(size, dtype=jnp.int32)
 
         def can_step(run: Run) -> Array:
@@ -92,10 +102,10 @@ class Readings(Walk):
 
         def nothing_to_read(run: Run) -> Array:
             readable = ~self.short_of(run, due) & (filled <= group[-1])
-            return anywhere(can_step(run)) & ~anywhere(readable)
+            return any_in_batch(can_step(run)) & ~any_in_batch(readable)
 
         run = jax.lax.while_loop(
-            nothing_to_read, lambda run: select(can_step(run), self.step(run)[0], run), run
+            nothing_to_read, lambda run: tree_where(can_step(run), self.step(run)[0], run), run
         )
         times = jax.lax.dynamic_slice_in_dim(self.times, start, size)
         passed = ~self.short_of(run, times) & (group >= filled)
@@ -120,7 +130,7 @@ class Readings(Walk):
         state, arrived, accepted = course.advance(state, until, just_before(due), sure=sure)
         run = carry._replace(state=state)
         if course.interrupted:
-            run = select(arrived & (due <= stop), self._struck(run), run)
+            run = tree_where(arrived & (due <= stop), self._struck(run), run)
         if run.due is None or run.holds is None:
             return run, accepted
         holds = self._holds(run.state)
@@ -138,11 +148,11 @@ class Readings(Walk):
             first = jnp.argmax(run.due)
             own = [jnp.asarray(each)[first] for each in self.triggers[1:]]
             rest = run._replace(due=run.due & (jnp.arange(len(run.due)) != first))
-            effect, after = select(run.due.any(), (own, rest), (effect, after))
-        point = disturbed(run.state.point, self.course.kinetics.model, *effect)
+            effect, after = tree_where(run.due.any(), (own, rest), (effect, after))
+        point = apply_disturbance(run.state.point, self.course.kinetics.model, *effect)
         return after._replace(state=self.course.resume(run.state, point))
 
-    def _holds(self, state: State) -> Array:
+    def _holds(self, state: IntegratorState) -> Array:
         kinetics = cast(Switched, self.course.kinetics).on(state.sides)
         return kinetics.read(*self.course.seen(state)).results[1]
 
@@ -150,7 +160,7 @@ class Readings(Walk):
         """At a time within the last step, or at its end."""
         state, span = run.state, run.state.span
         within = self.course.within(span, jnp.where(time < span.end, time, span.end))
-        return select(time < state.time, self._row(within), self.now(run, time))
+        return tree_where(time < state.time, self._row(within), self.now(run, time))
 
     def now(self, run: Run, time: Array) -> Row:
         """At the run's own time. The two times are equal, but their derivatives need not be."""
@@ -158,10 +168,10 @@ class Readings(Walk):
         if self.course.sensitivity is not None:
             late = jnp.where(time == state.time, time - state.time, 0)
             rate = self.course.on(state.sides).log_rate(state.time, point)
-            rate = held(jnp.nan_to_num(rate, neginf=0, posinf=0))
+            rate = stop_gradients(jnp.nan_to_num(rate, neginf=0, posinf=0))
             point = point._replace(logs=point.logs + rate * late)
         return self._row(point)
 
-    def _row(self, point: Point) -> Row:
-        dust = jnp.zeros_like(point.logs) if point.dust is None else point.dust
-        return point.log_abundance, dust if self.with_dust else None
+    def _row(self, point: Abundances) -> Row:
+        linear_part = jnp.zeros_like(point.logs) if point.linear_part is None else point.linear_part
+        return point.log_abundance, linear_part if self.with_linear_part else None

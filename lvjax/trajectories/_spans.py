@@ -10,9 +10,9 @@ import lineax
 import numpy as np
 from jax import Array
 
-from .._precision import precision
-from ..models import Kinetics, Unsigned, stands_in
-from ..solving import Window, is_implicit
+from .._precision import float_info
+from ..models import Kinetics, Unsigned, encodes_signed
+from ..solving import TimeWindow, is_implicit
 from ._coordinates import Coordinates
 from ._noise import Noise
 
@@ -22,7 +22,7 @@ class Conditions(eqx.Module):
 
     kinetics: Kinetics
     coordinates: Coordinates
-    window: Window
+    window: TimeWindow
     start: Array
     end: Array
     noise: Noise | None
@@ -72,7 +72,7 @@ class Conditions(eqx.Module):
         assert self.noise is not None
         linear = self.coordinates.linear
         logarithmic = self.coordinates.alive if linear is None else ~linear
-        return jnp.where(logarithmic & ~stands_in(self.kinetics.model), self.noise.strength, 0)
+        return jnp.where(logarithmic & ~encodes_signed(self.kinetics.model), self.noise.strength, 0)
 
 
 # Under jit, so that all stages share one trace, and one derivative.
@@ -108,4 +108,4 @@ class Span(NamedTuple):
 
 def shortest_step(time: Array) -> Array:
     """That which the digits of the time still resolve."""
-    return 32 * precision().eps * jnp.abs(time)
+    return 32 * float_info().eps * jnp.abs(time)

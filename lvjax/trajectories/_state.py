@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from .._checks import Numbers
-from ._coordinates import Point
+from .._types import Numbers
+from ._coordinates import Abundances
 from ._switching import Sides
 
 
-class State(NamedTuple):
+class IntegratorState(NamedTuple):
     time: Array
-    point: Point
+    point: Abundances
     memory: Any
     step: Array
     steps: Array

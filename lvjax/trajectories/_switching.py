@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._precision import precision
-from ..hints import anywhere
+from .._precision import float_info
+from ..hints import any_in_batch
 from ..models import Kinetics, rate_method, with_field
-from ..programs import Layout, Sided, layout_of, on_sides
-from ..solving import digits, exact_step, held, matmul, restricted, scattered
+from ..programs import SidedResult, SwitchLayout, evaluate_on_sides, switch_layout
+from ..solving import digits, exact_step, generic_numbers, matmul, present_block, stop_gradients
 
 
 class Sides(NamedTuple):
@@ -57,8 +57,8 @@ def _slack() -> float:
 
 def switched(kinetics: Kinetics, count: int, conditions: Any = None) -> Kinetics:
     """A `Switched`, if the model or some further function of time and abundances has a switch."""
-    found = Switched(kinetics.model, kinetics.form, conditions, Layout((), (), False), None)
-    layout = layout_of(found.both, count)
+    found = Switched(kinetics.model, kinetics.form, conditions, SwitchLayout((), (), False), None)
+    layout = switch_layout(found.both, count)
     if not layout.jumps and conditions is None:
         return kinetics
     return Switched(kinetics.model, kinetics.form, conditions, layout, None)
@@ -68,7 +68,7 @@ class Switched(Kinetics):
     """With no `sides`, it is the model as it was written."""
 
     conditions: Any
-    layout: Layout = eqx.field(static=True)
+    layout: SwitchLayout = eqx.field(static=True)
     sides: Sides | None
 
     def on(self, sides: Sides | None) -> Self:
@@ -79,21 +79,21 @@ class Switched(Kinetics):
         rate = jnp.asarray(rate_method(self.model, whole=self.form.whole)(t, n), n.dtype)
         return rate, jnp.zeros(0, bool) if self.conditions is None else self.conditions(t, n)
 
-    def read(self, t: Array, n: Array) -> Sided:
-        return on_sides(self.both, t, n, None if self.sides is None else self.sides.modes)
+    def read(self, t: Array, n: Array) -> SidedResult:
+        return evaluate_on_sides(self.both, t, n, None if self.sides is None else self.sides.modes)
 
     def untied(self, t: Array, n: Array) -> Array:
         """`n`; or a point a hair away, if its modes are those of neither side of a switch.
 
         That is so where N < 60 and N > 60 are both false.
         """
-        self, t, n = held((self.on(None), t, n))
+        self, t, n = stop_gradients((self.on(None), t, n))
         points = n * (1 + digits(0.8) * np.outer([0, 1, -1], _ways(len(n))[0, :-1]))
         modes = jax.vmap(lambda n: self.read(t, n).modes)(points)
         return jnp.where((modes[1:] == modes[0]).all(axis=1).any(), n, points[1])
 
     def first_sides(self, t: Array, n: Array) -> Sides:
-        modes = held(self.on(None).read(t, self.untied(t, n)).modes)
+        modes = stop_gradients(self.on(None).read(t, self.untied(t, n)).modes)
         surfaces = jnp.zeros((min(sum(self.layout.jumps), len(n)), len(modes)), bool)
         return Sides(modes, modes, surfaces, jnp.int32(-1))
 
@@ -107,8 +107,8 @@ class Switched(Kinetics):
             pushes = self._shares(balance, self._sides.sliding)[:, None] * balance.changes
             rate = balance.rate + pushes.sum(axis=0)
             # A species that is held at one level must not drift by rounding.
-            noise = 8 * precision().eps * jnp.abs(pushes).sum(axis=0)
-            return rate - held(jnp.where(jnp.abs(rate) < noise, rate, 0))
+            noise = 8 * float_info().eps * jnp.abs(pushes).sum(axis=0)
+            return rate - stop_gradients(jnp.where(jnp.abs(rate) < noise, rate, 0))
 
         return self._if_sliding(sliding, lambda: self._rate(t, n, self._sides.modes, True))
 
@@ -125,7 +125,7 @@ class Switched(Kinetics):
 
         The first entries are by switch. A run that starts a hair past an edge may go no further.
         """
-        margins, slopes = held(self._measured(t, n))
+        margins, slopes = stop_gradients(self._measured(t, n))
         lift = _slack() * jnp.abs(slopes).sum(axis=0) - jnp.minimum(margins, 0)
         free = ~self._sides.surfaces.any(axis=0) & jnp.isfinite(lift)
 
@@ -143,20 +143,20 @@ class Switched(Kinetics):
 
         Each pair is a time and abundances. A switch whose margin did not jump keeps its mode.
         """
-        self, before, after = held((self, before, after))
+        self, before, after = stop_gradients((self, before, after))
         margins, slopes = self._measured(*before)
         reached = _on_one_surface(margins, slopes, crossed) & (crossed >= 0)
         beyond = self.read(*before).beyond
         sides = self._entered(reached, beyond)._replace(crossed=crossed.astype(jnp.int32))
         slack = _slack() * jnp.nan_to_num(jnp.abs(slopes), posinf=0).sum(axis=0)
         on_edge = reached | sides.surfaces.any(axis=0)
-        slack += jnp.where(on_edge, 2 * jnp.abs(margins) + precision().tiny, 0)
+        slack += jnp.where(on_edge, 2 * jnp.abs(margins) + float_info().tiny, 0)
 
         def kept(place: slice, now: Array) -> Array:
             return jnp.abs(now - margins[place]) < slack[place]
 
         def read_again(sides: Sides) -> Sides:
-            found = on_sides(self.both, *after, sides.modes, kept)
+            found = evaluate_on_sides(self.both, *after, sides.modes, kept)
             same = (found.modes == sides.modes) & kept(slice(None), found.margins)
             return sides._replace(modes=found.modes, surfaces=sides.surfaces & same)
 
@@ -208,7 +208,7 @@ class Switched(Kinetics):
     def _if_sliding(self, sliding: Callable[[], Array], otherwise: Callable[[], Array]) -> Array:
         if not len(self._sides.surfaces):
             return otherwise()
-        return jax.lax.cond(anywhere(self._sides.surfaces.any()), sliding, otherwise)
+        return jax.lax.cond(any_in_batch(self._sides.surfaces.any()), sliding, otherwise)
 
     def _rate(self, t: Array, n: Array, modes: Array, kept: Any) -> Array:
         """With those switches held that are `kept`.
@@ -220,12 +220,14 @@ class Switched(Kinetics):
         def rate(kept: Any, t: Array, n: Array) -> Array:
             flags = jnp.broadcast_to(kept, modes.shape)
             test = None if kept is True else lambda place, _: flags[place]
-            return on_sides(self.both, t, n, modes, test).results[0]
+            return evaluate_on_sides(self.both, t, n, modes, test).results[0]
 
         if self.layout.restricted:
-            margins, slopes = held(self._measured(t, n))
+            margins, slopes = stop_gradients(self._measured(t, n))
             close = (margins >= -digits(0.33) * jnp.abs(slopes).sum(axis=0)) | (margins == jnp.inf)
-            kept = kept & ~(close.all() & (jnp.isnan(held(rate(kept, t, n))) & (n > 0)).any())
+            kept = kept & ~(
+                close.all() & (jnp.isnan(stop_gradients(rate(kept, t, n))) & (n > 0)).any()
+            )
         return self._evaluated(lambda t, n: rate(kept, t, n), t, n)
 
     def _flow(self, rate: Array, n: Array) -> Array:
@@ -249,7 +251,7 @@ class Switched(Kinetics):
 
     def _shares(self, balance: _Balance, sliding: Array) -> Array:
         """Those that bring the speeds to 0."""
-        matrix = restricted(balance.response, sliding)
+        matrix = present_block(balance.response, sliding)
         return -exact_step(matrix, jnp.where(sliding, balance.speeds, 0))
 
     def _measured(self, t: Array, n: Array) -> tuple[Array, Array]:
@@ -298,7 +300,7 @@ class Switched(Kinetics):
 
 def _ways(count: int) -> np.ndarray:
     """Two irregular directions, in the log abundances and then the time."""
-    return (0.5 + scattered(2, count + 1)) * (-1) ** np.outer([0, 1], np.arange(count + 1))
+    return (0.5 + generic_numbers(2, count + 1)) * (-1) ** np.outer([0, 1], np.arange(count + 1))
 
 
 def _on_one_surface(margins: Array, slopes: Array, which: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from .._precision import is_double
 from ..models import Kinetics
-from ..solving import matmul, off_grid, scattered
+from ..solving import generic_numbers, irregular_grid, matmul
 
 
 def units_for(
@@ -17,7 +17,9 @@ def units_for(
     one makes each passage through 0 slow. `times` are those at which the model or the run changes,
     with the end last, and `pushes` are what disturbances add."""
     time, knots = times[-1], jnp.append(0, times)
-    times = jnp.append(time * np.append(0, off_grid(15)), knots[:-1] + 0.382 * jnp.diff(knots))
+    times = jnp.append(
+        time * np.append(0, irregular_grid(15)), knots[:-1] + 0.382 * jnp.diff(knots)
+    )
     changes = _finite(jax.vmap(kinetics.change, (0, None))(times, start)).max(axis=0)
     slopes = _finite(jax.jacfwd(kinetics.change, 1)(times[7], start))
     soon = jnp.minimum(time, 1 / (jnp.sqrt(slopes) * jnp.sqrt(slopes.T)).sum(axis=1).max())
@@ -31,7 +33,7 @@ def units_for(
 
     # The first multiple of that at which some rate stops being a power of the signed variables.
     factors = 10.0 ** np.arange(-8, 25 if is_double() else 9)
-    points = jnp.where(signed, factors[:, None] * reach * (1 + scattered(len(start))), start)
+    points = jnp.where(signed, factors[:, None] * reach * (1 + generic_numbers(len(start))), start)
     logs = jnp.log(jnp.abs(jax.vmap(kinetics.change, (None, 0))(times[7], points)))
     bent = _finite(jnp.diff(logs, 2, axis=0)).max(axis=1) > 0.3
     bend = jnp.where(bent.any(), jnp.asarray(factors)[1 + jnp.argmax(bent)], 1)

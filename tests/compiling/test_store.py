@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import lvjax as lv
-from lvjax.compiling import _cache, _store, outline_of, quick_jit
-from lvjax.hints import in_stages
+from lvjax.compiling import _cache, _store, quick_jit, structure_digest
+from lvjax.hints import compile_in_parallel
 
 EXPECTING = _store._jax_is_as_expected.__wrapped__
 SCRIPT = """
@@ -115,7 +115,7 @@ def test_all_that_a_job_reads_is_in_its_outline():
         yield from (trajectory_job(model(rate=rate), 1, time=5) for rate in times)
         yield from (niche("1 - x"), niche("1 - x**2"))
 
-    first, second = ([outline_of(job.prepared()).digest for job in jobs()] for _ in range(2))
+    first, second = ([structure_digest(job.prepared()).digest for job in jobs()] for _ in range(2))
     assert first == second
     assert len(set(first)) == len(first)
 
@@ -128,8 +128,8 @@ def test_code_that_cannot_be_seen_through_is_not_stored(folder):
     assert final(crowding=hosted, HOST=lambda n: n) == pytest.approx(2)
     assert final(crowding=hosted, HOST=lambda n: 2 * n) == pytest.approx(1)
     assert not folder.exists()
-    assert outline_of(Own()) is None
-    assert outline_of(diffrax.Tsit5()) is not None
+    assert structure_digest(Own()) is None
+    assert structure_digest(diffrax.Tsit5()) is not None
 
 
 def test_a_field_of_ones_own_is_found_again_without_tracing(folder, compilations):
@@ -200,5 +200,5 @@ def test_a_program_that_is_compiled_meanwhile_is_not_compiled_again(unstored):
 
     first, second = quick_jit(lambda x: jnp.arange(3) * x), quick_jit(doubled)
     for x in (2.0, 3.0):
-        assert in_stages(first, second, np.asarray(x)).tolist() == [x, 3 * x, 5 * x]
+        assert compile_in_parallel(first, second, np.asarray(x)).tolist() == [x, 3 * x, 5 * x]
     assert traces == [(3,)]

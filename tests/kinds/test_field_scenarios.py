@@ -12,7 +12,7 @@ import lvjax as lv
 from lvjax.models._spatial import centred_grid
 from lvjax.scenarios._scenario import Scenario
 from lvjax.tables._densities import read_densities
-from lvjax.tables._sources import Source
+from lvjax.tables._sources import TableSource
 
 
 def test_a_sweep_as_json_netcdf_and_csv(lvjax):
@@ -100,7 +100,7 @@ FRAME = pd.DataFrame({"x": X, "hare": HARE, "lynx": LYNX})
 
 def read(tmp_path, text):
     (tmp_path / "t.csv").write_text(text)
-    return read_densities(Source(tmp_path / "t.csv"), "density", centred_grid(8)).ordered(
+    return read_densities(TableSource(tmp_path / "t.csv"), "density", centred_grid(8)).ordered(
         ["hare", "lynx"]
     )
 
@@ -136,7 +136,7 @@ def test_species_named_by_numbers_are_matched(tmp_path):
     for header in (["2", "x", "1"], ["x", "2", "1"], ["2", "1"]):
         frame = FRAME.set_axis(["x", "1", "2"], axis=1)[header]
         frame.to_csv(tmp_path / "t.csv", index=False)
-        found = read_densities(Source(tmp_path / "t.csv"), "density", centred_grid(8))
+        found = read_densities(TableSource(tmp_path / "t.csv"), "density", centred_grid(8))
         np.testing.assert_array_equal(found.ordered(["1", "2"]), [HARE, LYNX])
 
 

@@ -17,7 +17,7 @@ from user_models import Allee, pair
 import lvjax as lv
 from lvjax import kernels
 from lvjax._keys import parse_key
-from lvjax.models import locate, parameters, with_optional
+from lvjax.models import find_parameter, parameters, with_optional
 from lvjax.sweeps._ensemble import members_of
 
 
@@ -167,7 +167,7 @@ def test_each_field_can_be_changed_in_each_way(recipe):
         elif key in parameters(ready := with_optional(base, parse_key(key))):
             assert_same(member(base, {key: [value]}), wanted, what)
             holder = ready.model if isinstance(base, lv.Random) else ready
-            changed = locate(holder, parse_key(key)).checked(holder, value)
+            changed = find_parameter(holder, parse_key(key)).checked(holder, value)
             assert_same(member(changed)[0], wanted[0], what)
         else:
             assert path[-1] in ("model", "function", "period"), what

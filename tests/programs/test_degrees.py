@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lvjax.programs import _degrees, has_own_factor, ignores, trace
+from lvjax.programs import _degrees, has_own_factor, ignores_argument, trace
 
 A = np.array([[1.0, 0.5], [0.2, 1.0]])
 DEGREES = {
@@ -33,7 +33,7 @@ def test_a_misreading_is_caught_by_the_numbers(misread, monkeypatch):
     _degrees.degree_in.cache_clear()
     assert trace(lambda n: (n - 0.2) * (1.0 - n / 1e9), (2,))[0].degree(0) == 3
     assert trace(lambda n: 1.0 - n, (2,))[0].degree(0) == (1 if misread else 3)
-    assert not ignores(lambda t: jnp.where(t < 500.0, 1.0, 2.0))
+    assert not ignores_argument(lambda t: jnp.where(t < 500.0, 1.0, 2.0))
     _degrees.degree_in.cache_clear()
 
 

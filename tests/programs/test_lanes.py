@@ -6,7 +6,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lvjax.compiling import tuned_jit
-from lvjax.hints import anywhere, highest
+from lvjax.hints import any_in_batch, max_in_batch
 from lvjax.programs import in_lanes
 
 
@@ -15,12 +15,12 @@ def halvings(n, table):
 
     def record(state):
         count, n, rows = state
-        at = highest(count)
+        at = max_in_batch(count)
         row = jnp.where(n.max() > 1, jnp.exp(-n) * table[at], 0)
         return count + 1, n / 2, jax.lax.dynamic_update_slice(rows, row[None], (at, 0 * at))
 
     start = jnp.int32(0), n, jnp.zeros((8, 3))
-    rows = jax.lax.while_loop(lambda state: anywhere(state[1].max() > 1), record, start)[2]
+    rows = jax.lax.while_loop(lambda state: any_in_batch(state[1].max() > 1), record, start)[2]
     count, left = jax.lax.while_loop(
         lambda state: state[1].max() > 1, lambda state: (state[0] + 1, state[1] / 2), (0, n)
     )

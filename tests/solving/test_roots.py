@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 from scipy.special import lambertw
 
 from lvjax.solving import (
-    Guess,
     Probe,
+    ZeroGuess,
     bisect,
     first_zero,
     implicit_root,
@@ -79,10 +79,10 @@ def test_a_guess_outside_the_bracket_is_not_followed():
 
     def probe(x):
         value = jnp.arctan(x - 2)
-        return value > 0, Guess(x - value * (1 + (x - 2) ** 2), jnp.array(1e-13), None)
+        return value > 0, ZeroGuess(x - value * (1 + (x - 2) ** 2), jnp.array(1e-13), None)
 
     low, high = jnp.array([-5.0, 60])
-    found = bisect(probe, low, high, 12, Guess(high - 1, high, None))
+    found = bisect(probe, low, high, 12, ZeroGuess(high - 1, high, None))
     assert found.guess.place == pytest.approx(2, abs=1e-12)
     assert bisect(lambda x: probe(x)[0], low, high, 20).middle == pytest.approx(2, abs=65 / 2**21)
 

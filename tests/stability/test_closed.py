@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import lvjax as lv
-from lvjax.stability import viewpoint
+from lvjax.stability import coordinates_for
 
 slow = pytest.mark.slow
 
@@ -53,7 +53,7 @@ def test_the_others_share_what_an_invader_had():
 def test_frequencies_keep_their_sum():
     assert_allclose(lv.invasion_rates(game(), [0.3, 0.7], time=100), 1)
     with pytest.warns(RuntimeWarning, match="only where it is 1.*At the start it is 0.99,"):
-        assert not viewpoint(game(), None, [0.33, 0.66]).is_closed
+        assert not coordinates_for(game(), None, [0.33, 0.66]).is_closed
 
 
 @slow
@@ -95,7 +95,7 @@ TWO_GAMES = {
     ],
 )
 def test_totals_are_found(formulas, kept):
-    assert viewpoint(lv.Equations(formulas, period=1), None, None).kept == kept
+    assert coordinates_for(lv.Equations(formulas, period=1), None, None).kept == kept
 
 
 def test_a_total_that_holds_by_coincidence_has_no_derivative():
@@ -162,7 +162,7 @@ def test_under_vmap_a_total_that_rests_on_the_numbers_is_never_taken_for_open():
 
     def missed(leak, unit):
         matrix = jnp.array([[0, -3], [3, 0]]) / unit
-        view = viewpoint(lv.Community(-leak * jnp.ones(2), matrix), None, unit * jnp.ones(2))
+        view = coordinates_for(lv.Community(-leak * jnp.ones(2), matrix), None, unit * jnp.ones(2))
         return view.misses_total()
 
     leaks, units = np.array([0, 0, 0, 1e-9, 1, -1]), np.array([1e-9, 1, 1e9, 1, 1e9, 1e-9])

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 import lvjax as lv
 from lvjax.stability._shooting import peak
-from lvjax.thresholds import on_thresholds
+from lvjax.thresholds import describe_thresholds
 
 slow = pytest.mark.slow
 
@@ -137,7 +137,7 @@ def test_a_branch_turns_a_corner_at_a_switch():
     assert found.ok and list(found.kind) == ["border-collision", "fold"]
     assert found.changes_outcome.all()
     assert_allclose([*found.value, *found.abundance[:, 0]], [21, 25, 30, 50], rtol=1e-8)
-    said = " ".join(on_thresholds(found, "h", lambda catch: lv.equilibria(quota(catch))))
+    said = " ".join(describe_thresholds(found, "h", lambda catch: lv.equilibria(quota(catch))))
     assert "at 21 (border-collision), an equilibrium meets a switch" in said
     slope = jax.grad(lambda level: lv.bifurcations(lambda h: quota(h, level), 1, 40).value[0])
     assert slope(30.0) == pytest.approx(1 - 60 / 100)

@@ -10,8 +10,8 @@ import lvjax as lv
 from lvjax import _limits
 from lvjax.fitting._study.frames import arrange
 from lvjax.tables._header import columns_of
-from lvjax.tables._reading import Reading
-from lvjax.tables._roles import Roles
+from lvjax.tables._reading import ReadOptions
+from lvjax.tables._roles import ColumnRoles
 from lvjax.tables._rows import read_rows
 
 CLEAN = "day,hare,vole\n0,1.5,2\n1,3.25,NA\n3,1200.5,0\n"
@@ -20,7 +20,7 @@ LONG = "Species,Day,Count\n" + "".join(f"{s},{t},{n}\n" for t, s, n in sorted(TR
 
 
 def arranged(table, **roles):
-    return arrange(table, Roles(**dict.fromkeys(Roles._fields) | roles), None)
+    return arrange(table, ColumnRoles(**dict.fromkeys(ColumnRoles._fields) | roles), None)
 
 
 def triples(table, **roles):
@@ -40,7 +40,7 @@ def saved(tmp_path):
     def save(content, **options):
         path = tmp_path / "t.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return columns_of(read_rows(path, "", Reading(**options, caller="shell")))
+        return columns_of(read_rows(path, "", ReadOptions(**options, caller="shell")))
 
     return save
 

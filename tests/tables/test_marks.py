@@ -5,7 +5,7 @@ import pytest
 
 import lvjax as lv
 from lvjax.fitting._study.frames import arrange
-from lvjax.tables import Roles, Source, read_matrix
+from lvjax.tables import ColumnRoles, TableSource, read_matrix
 
 HARE = [3, 6.125, 12.75, 24.5, 41.25, 55.875, 62.5, 66.125]
 VOLE = [7.5, 14.25, 22.125, 30.5, 35.75, 33.125, 31.5, 30.25]
@@ -75,12 +75,12 @@ def test_an_exponent_rules_out_thousands(read):
 def test_a_matrix_with_both_marks(tmp_path):
     (tmp_path / "a.csv").write_text("1;0,5\n0.25;1\n")
     with pytest.warns(RuntimeWarning, match="marks .* are mixed"):
-        found = read_matrix(Source(tmp_path / "a.csv"), "alpha")
+        found = read_matrix(TableSource(tmp_path / "a.csv"), "alpha")
     assert found.values.tolist() == [[1, 0.5], [0.25, 1]]
 
 
 def test_a_frame_keeps_its_numbers_and_its_files_mark(tmp_path):
-    roles = Roles(**dict.fromkeys(Roles._fields))
+    roles = ColumnRoles(**dict.fromkeys(ColumnRoles._fields))
     frame = pd.DataFrame({"day": [0, 1, 2], "n": [1.125, "2,5", 4.375]})
     with pytest.warns(RuntimeWarning, match="'2,5'"):
         assert arrange(frame, roles, None)[0].count.tolist() == [1.125, 2.5, 4.375]

@@ -5,7 +5,7 @@ import pytest
 import lvjax as lv
 from lvjax.tables._colonists import read_colonists
 from lvjax.tables._matrices import read_matrix, read_vector
-from lvjax.tables._sources import Source
+from lvjax.tables._sources import TableSource
 
 CLEAN = ",hare,lynx\nhare,1,-0.5\nlynx,1250.25,1\n"
 MATRIX = [[1, -0.5], [1250.25, 1]]
@@ -16,7 +16,7 @@ def saved(tmp_path):
     def save(content, **options):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return Source(path, options)
+        return TableSource(path, options)
 
     return save
 
@@ -91,9 +91,9 @@ def test_a_workbook(tmp_path):
     ):
         sheet.append(row)
     book.save(tmp_path / "t.xlsx")
-    assert read_matrix(Source(tmp_path / "t.xlsx"), "alpha").values.tolist() == MATRIX
+    assert read_matrix(TableSource(tmp_path / "t.xlsx"), "alpha").values.tolist() == MATRIX
     with pytest.raises(lv.InputError, match="several sheets: Sheet, Alpha"):
-        read_matrix(Source(tmp_path / "t.xlsx"), "interactions")
+        read_matrix(TableSource(tmp_path / "t.xlsx"), "interactions")
 
 
 def test_a_legacy_code_page_is_read_with_a_warning(saved):
@@ -166,12 +166,12 @@ def test_every_saved_form_of_steins_coefficients_agrees(data):
     folder = data / "stein2013"
     clean = pd.read_csv(folder / "interactions.csv", index_col=0)
     rates = pd.read_csv(folder / "growth_susceptibility.csv", index_col=0)
-    sheet = Source(folder / "Dataset_S1.xlsx", {"sheet": "MmuE"})
-    for source in (sheet, Source(data / "as_saved" / "ecomod-ints.csv")):
+    sheet = TableSource(folder / "Dataset_S1.xlsx", {"sheet": "MmuE"})
+    for source in (sheet, TableSource(data / "as_saved" / "ecomod-ints.csv")):
         assert read_matrix(source, "interactions").values == pytest.approx(clean.to_numpy())
     for name in ("growth", "susceptibility"):
         assert read_vector(sheet, name).values == pytest.approx(rates[name].to_numpy())
-    growth = read_vector(Source(data / "as_saved" / "ecomod-Growth.csv"), "growth")
+    growth = read_vector(TableSource(data / "as_saved" / "ecomod-Growth.csv"), "growth")
     assert growth.values == pytest.approx(rates["growth"].to_numpy())
 
 
@@ -180,7 +180,7 @@ def test_a_published_list_of_pairs_is_selected_and_filled(data, lvjax, tmp_path)
     rates = data / "as_saved" / "lambda_heterogeneous_time.csv"
     frame = pd.read_csv(pairs, sep=";", decimal=",").query("year == 2017")
     expected = frame.pivot(index="focal", columns="neighbour", values="magnitude").fillna(0)
-    found = read_matrix(Source(pairs, {"where": {"year": 2017}, "fill": 0}), "interactions")
+    found = read_matrix(TableSource(pairs, {"where": {"year": 2017}, "fill": 0}), "interactions")
     assert found.ordered(list(expected.index)) == pytest.approx(expected.to_numpy())
     (tmp_path / "s.toml").write_bytes(
         f"""model = "community"
@@ -200,7 +200,7 @@ def test_a_published_list_of_pairs_is_selected_and_filled(data, lvjax, tmp_path)
     assert change == pytest.approx(slope[document["species"]].tolist(), rel=1e-3, abs=1e-4)
 
 
-@pytest.mark.parametrize("corner", ["from\\to", "Source / target", "from → to"])
+@pytest.mark.parametrize("corner", ["from\\to", "TableSource / target", "from → to"])
 def test_a_corner_that_says_from_to_agrees_with_pairs(saved, corner):
     pairs = "from,to,x\na,a,-1\na,b,-0.2\nb,a,-0.5\nb,b,-2\n"
     expected = read_matrix(saved(pairs), "interactions").values.tolist()

@@ -10,7 +10,7 @@ import pytest
 
 import lvjax as lv
 from lvjax import _limits
-from lvjax.tables import Source, read_matrix
+from lvjax.tables import TableSource, read_matrix
 
 
 def rewrite(path, pattern, replacement):
@@ -77,7 +77,7 @@ def test_merged_ranges_are_filled_but_a_title_is_not(book, read):
     assert found.found.series == ("east", "west")
     assert found.counts == {"hare": ([0, 1] * 2, [1, 3, 5, 7]), "vole": ([0, 1] * 2, [2, 4, 6, 9])}
     matrix = book([["Effects"], [1, 0.5], [0.25, 1]], ["A1:B1"])
-    assert read_matrix(Source(matrix), "alpha").values.tolist() == [[1, 0.5], [0.25, 1]]
+    assert read_matrix(TableSource(matrix), "alpha").values.tolist() == [[1, 0.5], [0.25, 1]]
 
 
 @pytest.mark.parametrize("shown", ["h:mm", "[h]:mm:ss", "hh:mm:ss", "d hh:mm", "mm:ss"])
@@ -110,13 +110,16 @@ def test_a_formula_stored_as_text_with_no_value_is_not_empty(book, value, pendin
     path = rewrite(book([[1, "=3/2"], [0.6, 1]]), rb'(?<=fullCalcOnLoad=")1', pending)
     rewrite(path, rb'(r="B1")>(<f>.*?</f>)(<v ?/>|<v></v>)', rb'\1 t="str">\2' + value)
     with pytest.warns(RuntimeWarning, match="B1"), pytest.raises(lv.InputError, match="=3/2"):
-        read_matrix(Source(path, {"fill": 0}), "alpha")
+        read_matrix(TableSource(path, {"fill": 0}), "alpha")
 
 
 def test_a_formula_that_gave_the_empty_text_is_empty(book):
     path = rewrite(book([[1, '=IF(A1,"",2)'], [0.6, 1]]), rb'(?<=fullCalcOnLoad=")1', b"0")
     rewrite(path, rb'r="B1"', b'r="B1" t="str"')
-    assert read_matrix(Source(path, {"fill": 0}), "alpha").values.tolist() == [[1, 0], [0.6, 1]]
+    assert read_matrix(TableSource(path, {"fill": 0}), "alpha").values.tolist() == [
+        [1, 0],
+        [0.6, 1],
+    ]
 
 
 @pytest.mark.parametrize("state", ["hidden", "veryHidden"])
@@ -126,8 +129,8 @@ def test_a_hidden_sheet_is_read_only_by_name(tmp_path, state):
     (old := workbook.create_sheet("alpha")).append([9])
     old.sheet_state = state
     workbook.save(path := tmp_path / "t.xlsx")
-    assert read_matrix(Source(path), "alpha").values == 0.5
-    assert read_matrix(Source(path, {"sheet": "alpha"}), "alpha").values == 9
+    assert read_matrix(TableSource(path), "alpha").values == 0.5
+    assert read_matrix(TableSource(path, {"sheet": "alpha"}), "alpha").values == 9
 
 
 @pytest.mark.parametrize("shown", [None, "yyyy-mm-dd"])

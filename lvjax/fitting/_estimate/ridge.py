@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import _limits
-from ..._checks import numbers, refuse_tracing, require, shape_of, vector
+from ..._checks import as_floats, as_vector, check_bounds, describe_shape, refuse_tracing
 from ..._errors import InputError
 from ..._species import species_names
 from ...models import Community
@@ -149,21 +149,21 @@ def ridge(
             if set(rates.columns) != set(abundance.columns):
                 raise InputError("abundance and rates must have the same columns.")
             rates = rates[abundance.columns]
-    abundance = require(numbers(abundance, "abundance"), "abundance", least=0)
-    rates = numbers(rates, "rates")
+    abundance = check_bounds(as_floats(abundance, "abundance"), "abundance", least=0)
+    rates = as_floats(rates, "rates")
     if abundance.ndim != 2 or rates.shape != abundance.shape or len(rates) < 2:
         raise InputError(
-            f"abundance is {shape_of(abundance)} and rates is {shape_of(rates)}, but both need a "
+            f"abundance is {describe_shape(abundance)} and rates is {describe_shape(rates)}, but both need a "
             "row for each of two or more samples, and a column for each species."
         )
-    require(np.where(np.isnan(rates), 0, rates), "rates")
+    check_bounds(np.where(np.isnan(rates), 0, rates), "rates")
     samples, count = rates.shape
-    _limits.at_most(count, _limits.FIT_SPECIES, "species in a fit")
-    dose = np.zeros(samples) if dose is None else require(vector(dose, "dose"), "dose")
+    _limits.check_limit(count, _limits.FIT_SPECIES, "species in a fit")
+    dose = np.zeros(samples) if dose is None else check_bounds(as_vector(dose, "dose"), "dose")
     series = np.zeros(samples) if series is None else np.asarray(series, str)
     for name, given in (("dose", dose), ("series", series)):
         if given.shape != (samples,):
-            raise InputError(f"{name} is {shape_of(given)}, but there are {samples} samples.")
+            raise InputError(f"{name} is {describe_shape(given)}, but there are {samples} samples.")
     names = species_names(species, count)
     rows = rows_of(abundance, rates, dose[:, None], folds_of(series, count))
     limits = Limits(*(np.full((count, count + 2), end) for end in (-np.inf, np.inf)))

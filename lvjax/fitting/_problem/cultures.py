@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...compiling import bound
+from ...compiling import jit_partial
 from ...models import Competition
 from .linear_paths import Block, paths, paths_and_slopes
 from .parametrisation import Parametrisation
@@ -50,7 +50,7 @@ class Cultures:
     @functools.cached_property
     def _programs(self) -> tuple[Callable[[Block], Any], ...]:
         """Without derivatives, and with them."""
-        return bound(paths), bound(paths_and_slopes)
+        return jit_partial(paths), jit_partial(paths_and_slopes)
 
     def _table(self, x: np.ndarray) -> np.ndarray:
         return _coefficients(self.form.split(self.form.values(x)))

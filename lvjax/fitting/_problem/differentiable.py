@@ -10,10 +10,10 @@ from ..._precision import is_double
 from ...compiling import tuned_jit
 from ...hints import as_kernel_if_small
 from ...programs import with_derivatives
-from ...solving import for_gradient
+from ...solving import adjoint_gradients
 from .._study.observations import Observations
 from .parametrisation import Parametrisation
-from .paths import Integrator, Series, Timeline, timeline_of
+from .paths import Series, SolverSettings, Timeline, timeline_of
 
 
 def _for_values(series: Series) -> Array:
@@ -26,12 +26,16 @@ def _for_derivatives(series: Series, varied: Series) -> Array:
 
 def _for_gradient(series: Series, varied: Series) -> Array:
     series = dataclasses.replace(series, varied=tuple(jax.tree.leaves(varied.model)))
-    return for_gradient(series, series.first(), len(series.timeline.time))[0]
+    return adjoint_gradients(series, series.first(), len(series.timeline.time))[0]
 
 
 @tuned_jit
 def _solved(
-    integrator: Integrator, form: Parametrisation, timeline: Timeline, values: Array, starts: Array
+    integrator: SolverSettings,
+    form: Parametrisation,
+    timeline: Timeline,
+    values: Array,
+    starts: Array,
 ) -> Array:
     def one(start: Array, rows: Timeline) -> Array:
         series = Series(integrator, form, form.model_with(values), start, rows, 0.0)
@@ -50,5 +54,5 @@ def paths_at(
     starts: Array,
 ) -> Array:
     """Log abundances by cell, with derivatives in either mode."""
-    integrator = Integrator.of(solver, 1e-8 if is_double() else 1e-5, data.shape[1], 100)
+    integrator = SolverSettings.of(solver, 1e-8 if is_double() else 1e-5, data.shape[1], 100)
     return _solved(integrator, form, timeline_of(data), values, starts)

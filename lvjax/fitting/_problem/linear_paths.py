@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...solving import log_ceiling, next_step, rewound, weighted
-from ...trajectories import Point
+from ...solving import log_ceiling, next_step, run_and_reverse, weighted_sum
+from ...trajectories import Abundances
 from .paths import ABSENT, Timeline, leaving
 
 _TABLEAU = diffrax.Tsit5.tableau
@@ -73,10 +73,10 @@ def _stretch(
         length = jnp.minimum(step, state.left)
         levels, slopes, y = [n], [slope], state.logs
         for weights in _TABLEAU.a_lower:
-            y = state.logs + length[:, None] * weighted(weights, slopes)
+            y = state.logs + length[:, None] * weighted_sum(weights, slopes)
             for each, value in zip((levels, slopes), rate(y), strict=True):
                 each.append(value)
-        error = jnp.abs(length[:, None] * weighted(_TABLEAU.b_error, slopes)).max(axis=1)
+        error = jnp.abs(length[:, None] * weighted_sum(_TABLEAU.b_error, slopes)).max(axis=1)
         verdict = error / block.tolerance, jnp.isfinite(y.sum(axis=1))
         stands, following = next_step(*verdict, 5, length, step, length < step)
         taken, moved = jnp.where(stands, length, 0), stands[:, None]
@@ -101,7 +101,7 @@ def _stretch(
     identity = jnp.broadcast_to(jnp.eye(width), interactions.shape)
     blank = identity, jnp.zeros((count, width * width, width + 1))
     undo = functools.partial(_undone, interactions)
-    end, found = rewound(going, attempt, undo, first, blank, block=_STEPS)
+    end, found = run_and_reverse(going, attempt, undo, first, blank, block=_STEPS)
     return end.state, found
 
 
@@ -114,7 +114,7 @@ def _undone(interactions: Array, later: tuple[Array, Array], step: Stages) -> tu
     by_slopes, by_stages = [], [by_logs]
     for stage in reversed(range(_STAGES)):
         weights = [row[stage] for row in _TABLEAU.a_lower[stage:][::-1]]
-        by_slopes.insert(0, length * weighted(weights, by_stages))
+        by_slopes.insert(0, length * weighted_sum(weights, by_stages))
         by_stages.append((_product(by_slopes[0], interactions)) * n[:, stage, None])
     inputs = jnp.concatenate([n, jnp.ones((count, _STAGES, 1))], axis=2)
     by_rates = jnp.stack(by_slopes, axis=-1).reshape(count, width * width, _STAGES)
@@ -171,7 +171,7 @@ def _follow(block: Block, *, slopes: bool) -> tuple[Array, Array | None]:
         found = jax.tree.map(lambda whole, part: whole.at[:, number].set(part), found, (y, slope))
 
         def left_at(y: Array) -> tuple[Array, Array]:
-            return leaving(Point(y, alive | enters), row, block.gain)[:2]
+            return leaving(Abundances(y, alive | enters), row, block.gain)[:2]
 
         # Each species is pulled and disturbed by itself, so one tangent gives all derivatives.
         y, kept, after = jax.jvp(left_at, (y,), (jnp.ones_like(y),), has_aux=True)

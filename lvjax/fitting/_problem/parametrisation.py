@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import equinox as eqx
 import numpy as np
 
-from ..._checks import Numbers, namespace
-from ...models import Entry, Model, Unsigned, prepare, with_field
+from ..._checks import array_namespace
+from ..._types import Numbers
+from ...models import Model, ParameterEntry, Unsigned, prepare, with_field
 
 
 class Parametrisation(eqx.Module):
@@ -23,8 +24,8 @@ class Parametrisation(eqx.Module):
     """The coordinate that stands for each entry, or −1."""
     linearised: Numbers | None
     """For competitors, which entries have the linear coordinates."""
-    entries: tuple[Entry, ...] = eqx.field(static=True)
-    driven: tuple[Entry, ...] = eqx.field(static=True, default=())
+    entries: tuple[ParameterEntry, ...] = eqx.field(static=True)
+    driven: tuple[ParameterEntry, ...] = eqx.field(static=True, default=())
     """The parameters that the doses set: one for each, or one list for all."""
     signed: tuple[bool, ...] = eqx.field(static=True, default=())
     units: Numbers | None = None
@@ -47,14 +48,14 @@ class Parametrisation(eqx.Module):
         return parts
 
     def join(self, parts: Mapping[str, Numbers], batch: tuple[int, ...] = ()) -> Numbers:
-        xp = namespace(parts)
+        xp = array_namespace(parts)
         flat = [xp.reshape(parts[str(e)], (*batch, e.array(self.model).size)) for e in self.entries]
         return xp.concatenate([np.zeros((*batch, 0)), *flat], axis=-1)
 
     def values(self, x: Numbers) -> Numbers:
         """The entries at these coordinates. Any past the shared ones are ignored."""
         x = x if x.shape[-1] else np.zeros((*x.shape[:-1], 1))
-        flat = namespace(x, self).where(self.slot >= 0, x[..., self.slot], self.held)
+        flat = array_namespace(x, self).where(self.slot >= 0, x[..., self.slot], self.held)
         return self._converted(flat, to_values=True)
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
@@ -63,7 +64,7 @@ class Parametrisation(eqx.Module):
     def _converted(self, flat: Numbers, *, to_values: bool) -> Numbers:
         if self.linearised is None:
             return flat
-        xp, parts, chosen = namespace(flat), self.split(flat), self.split(self.linearised)
+        xp, parts, chosen = array_namespace(flat), self.split(flat), self.split(self.linearised)
         growth, given = parts["growth"], parts["capacity"]
         parts["capacity"] = xp.where(chosen["capacity"], growth / given, given)
         ratio = growth / (parts["capacity"] if to_values else given)

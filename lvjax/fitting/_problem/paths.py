@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._checks import Numbers
+from ..._types import Numbers
 from ...compiling import tuned_jit
 from ...hints import tuned_for_cpu
-from ...models import Kinetics, Model, breaks_of, depths
-from ...solving import Clock, Walk, just_before, select
-from ...trajectories import Course, Point, Sensitivity, State, disturbed
+from ...models import Kinetics, Model, breakpoints_of, rarity_levels
+from ...solving import StepLoop, TimeDependence, just_before, tree_where
+from ...trajectories import Abundances, Integrator, IntegratorState, Sensitivity, apply_disturbance
 from .._study.observations import Observations
 from .parametrisation import Parametrisation
 
@@ -55,22 +55,22 @@ def timeline_of(data: Observations) -> Timeline:
 
 def with_breaks(data: Observations, model: Model) -> Observations:
     """`data`, with a row wherever the model's rate jumps or bends, so that no step crosses it."""
-    if not len(breaks := np.asarray(breaks_of(model))):
+    if not len(breaks := np.asarray(breakpoints_of(model))):
         return data
     return data.with_rows([breaks[(breaks > t[0]) & (breaks < t[-1])] for t in data.time])
 
 
-def leaving(point: Point, row: Timeline, gain: Any, model: Model | None = None) -> Point:
+def leaving(point: Abundances, row: Timeline, gain: Any, model: Model | None = None) -> Abundances:
     """After a row. The path moves the share `gain` of the way to its counts; then come events."""
     point = point._replace(logs=point.logs + gain * row.pull * (row.guide - point.logs))
     if row.factor is None or row.addition is None:
         return point
-    after, lost = disturbed(point, model, row.factor, row.addition), jnp.isnan(point.logs)
+    after, lost = apply_disturbance(point, model, row.factor, row.addition), jnp.isnan(point.logs)
     # No event brings back a path on which the solver gave up.
-    return Point(jnp.where(lost, point.logs, after.logs), after.alive | lost)
+    return Abundances(jnp.where(lost, point.logs, after.logs), after.alive | lost)
 
 
-class Integrator(eqx.Module):
+class SolverSettings(eqx.Module):
     """A diffrax solver that stops at every row."""
 
     solver: diffrax.AbstractSolver
@@ -78,9 +78,11 @@ class Integrator(eqx.Module):
     max_steps: Numbers
 
     @staticmethod
-    def of(solver: diffrax.AbstractSolver, tolerance: float, rows: int, steps: int) -> "Integrator":
+    def of(
+        solver: diffrax.AbstractSolver, tolerance: float, rows: int, steps: int
+    ) -> "SolverSettings":
         """It allows `steps` for each row, and for a short series a few more."""
-        return Integrator(solver, np.float64(tolerance), np.int64(steps * (rows + 30)))
+        return SolverSettings(solver, np.float64(tolerance), np.int64(steps * (rows + 30)))
 
     def __call__(
         self, form: Parametrisation, values: Array, start: Array, timeline: Timeline, gain: Numbers
@@ -92,16 +94,16 @@ class Integrator(eqx.Module):
 class _Place(NamedTuple):
     """On the way to the row with this number. `logs` are those at the row before."""
 
-    state: State
+    state: IntegratorState
     alive: Array
     number: Array
     logs: Array
 
 
-class Series(Walk):
+class Series(StepLoop):
     """One series, from row to row. Its readings are the log abundances at the rows."""
 
-    integrator: Integrator
+    integrator: SolverSettings
     form: Parametrisation
     model: Model
     start: Array
@@ -141,7 +143,7 @@ class Series(Walk):
             carry.state, row.time, just_before(row.time), sure=sure
         )
         place = carry._replace(state=state)
-        return select(arrived, self._past_row(place, course, row), place), accepted
+        return tree_where(arrived, self._past_row(place, course, row), place), accepted
 
     def has_passed(self, carry: _Place, index: Array) -> Array:
         return carry.number > index
@@ -152,33 +154,35 @@ class Series(Walk):
     def _row(self, number: Array) -> Timeline:
         return jax.tree.map(lambda field: jnp.asarray(field)[number], self.timeline)
 
-    def _course(self, row: Timeline) -> Course:
+    def _course(self, row: Timeline) -> Integrator:
         count, length = len(self.start), self.timeline.time[-1] - self.timeline.time[0]
         kinetics = Kinetics.of(self.form.solved(self.model, row.dose), count)
-        clock, sensitivity = Clock.of(self.model, kinetics.given, count, length), None
+        clock, sensitivity = TimeDependence.of(self.model, kinetics.given, count, length), None
         if self.varied is not None:
             varied = (*self.varied, *[False] * bool(self.form.signed))  # the last for the units
             sensitivity = Sensitivity.of(kinetics, varied, at_zero=False)
         solver, tolerance = self.integrator.solver, self.integrator.tolerance
-        return Course(
+        return Integrator(
             kinetics, clock, solver, tolerance, sensitivity=sensitivity, interrupted=False
         )
 
-    def _healthy(self, course: Course, state: State) -> Array:
+    def _healthy(self, course: Integrator, state: IntegratorState) -> Array:
         timed = course.clock.switches is not None or course.clock.longest is not None
         most = (
             self.integrator.max_steps * (1 if self.varied is None else 4) + _STEPS_IN_TIME * timed
         )
         return course.healthy(state, most)
 
-    def _past_row(self, place: _Place, course: Course, row: Timeline) -> _Place:
+    def _past_row(self, place: _Place, course: Integrator, row: Timeline) -> _Place:
         """With what is seen at the row, and after its events. The next row's dose then holds."""
         state, end = place.state, place.state.point
         enters = row.enters & (self.start > -jnp.inf)
-        y = jnp.where(enters, self.start, jnp.where(end.alive, end.logs, np.log(depths().bottom)))
+        y = jnp.where(
+            enters, self.start, jnp.where(end.alive, end.logs, np.log(rarity_levels().bottom))
+        )
         alive = place.alive | end.alive | enters
         y = jnp.where(state.time < row.time, jnp.nan, jnp.where(alive, y, ABSENT))
-        after = leaving(Point(y, alive), row, self.gain, course.kinetics.model)
+        after = leaving(Abundances(y, alive), row, self.gain, course.kinetics.model)
         course = self._course(self._row(place.number + 1)) if self.form.driven else course
         new = course.start(state.time, after.log_abundance, state.step, step=state.step)
         return _Place(new._replace(steps=state.steps, span=None), after.alive, place.number + 1, y)
@@ -186,7 +190,7 @@ class Series(Walk):
 
 @tuned_jit
 def log_paths(
-    integrator: Integrator,
+    integrator: SolverSettings,
     form: Parametrisation,
     timeline: Timeline,
     values: Array,
@@ -200,7 +204,7 @@ def log_paths(
 
 @tuned_jit
 def slopes_and_paths(
-    integrator: Integrator,
+    integrator: SolverSettings,
     form: Parametrisation,
     timeline: Timeline,
     shared: Array,
@@ -224,7 +228,7 @@ def slopes_and_paths(
 class Request(NamedTuple):
     """What to solve. The arrays but `series` are by lane."""
 
-    integrator: Integrator
+    integrator: SolverSettings
     timeline: Timeline
     shared: np.ndarray
     starts: np.ndarray

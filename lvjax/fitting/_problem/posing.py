@@ -4,7 +4,7 @@ import numpy as np
 
 from ... import _limits
 from ..._errors import InputError
-from ..._text import counted
+from ..._text import with_count
 from .._options import MANY_SPECIES, NEGATIVE_BINOMIAL, is_regressible
 from .._study.design import Study, are_cultures
 from .._study.template import is_linear, renamed
@@ -29,7 +29,7 @@ def posed(study: Study, watch: Watch) -> Problem:
     problem = problem_of(study, watch)
     problem = problem.but(shrinkage=_shrinkage(problem))
     kept = (study.method.resamples or 0) * len(problem.unknowns.low)
-    _limits.at_most(kept, _limits.STORED_NUMBERS // 4, "resamples × unknowns", "Ask for fewer.")
+    _limits.check_limit(kept, _limits.STORED_NUMBERS // 4, "resamples × unknowns", "Ask for fewer.")
     try:
         _check_size(problem)
     except InputError as error:
@@ -100,15 +100,17 @@ def _check_size(problem: Problem) -> None:
     species, by_cultures = len(data.species), isinstance(problem.engine, Cultures)
     advice = "Choose fewer, or fit a community by regression."
     if by_cultures:
-        _limits.at_most(species, _limits.FIT_LINEAR_SPECIES, "species in a trajectory fit", advice)
+        _limits.check_limit(
+            species, _limits.FIT_LINEAR_SPECIES, "species in a trajectory fit", advice
+        )
         size = (data.lengths * data.present.sum(axis=1) ** 3).max()
-        _limits.at_most(size, _limits.FIT_DERIVATIVES, "times × species³ in one series", advice)
+        _limits.check_limit(size, _limits.FIT_DERIVATIVES, "times × species³ in one series", advice)
     else:
         advice = "Fix some, or fit a community by regression."
-        _limits.at_most(
+        _limits.check_limit(
             free.shared, _limits.FIT_PARAMETERS, "parameters in a trajectory fit", advice
         )
-    _limits.at_most(
+    _limits.check_limit(
         len(free.own) * species * free.shared,
         _limits.FIT_DERIVATIVES,
         "fitted starts × parameters",
@@ -118,9 +120,9 @@ def _check_size(problem: Problem) -> None:
         raise InputError("Every parameter and initial abundance is fixed: there is nothing to fit.")
     zeros = int(problem.errors.censored(problem.fitted.count).sum())
     if (counts := problem.size - zeros) <= free.count - free.shared * (problem.shrinkage != 0):
-        what = counted(counts, "independent share" if data.relative else "count")
+        what = with_count(counts, "independent share" if data.relative else "count")
         raise InputError(
             f"Too few points: {what}{' above 0' * bool(zeros)} cannot determine "
-            f"{counted(free.shared, 'parameter')} and "
-            f"{counted(free.count - free.shared, 'initial abundance')}. Add data, or fix some."
+            f"{with_count(free.shared, 'parameter')} and "
+            f"{with_count(free.count - free.shared, 'initial abundance')}. Add data, or fix some."
         )

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError, listing
+from ..._errors import InputError, comma_list
 from ...models import (
     Community,
     Competition,
-    Entry,
     HollingTanner,
     Model,
+    ParameterEntry,
     PredatorPrey,
     parameters,
     unscheduled,
@@ -52,7 +52,7 @@ def scales_of(data: Observations) -> Scales:
     return Scales(rate, np.where(most > 0, most, most.max()))
 
 
-def driven_by(model: Model, doses: Sequence[str]) -> tuple[Entry, ...]:
+def driven_by(model: Model, doses: Sequence[str]) -> tuple[ParameterEntry, ...]:
     """The parameters that the doses set: those of their own names, or else that named dose."""
     known = parameters(model)
     sizes = {name: entry.array(model).size for name, entry in known.items()}
@@ -61,10 +61,12 @@ def driven_by(model: Model, doses: Sequence[str]) -> tuple[Entry, ...]:
     if sizes.get("dose") == len(doses):
         return (known["dose"],)
     if "dose" in known and np.ndim(known["dose"].array(model)):
-        raise InputError(f"The model takes {sizes['dose']} doses, but there is {listing(doses)}.")
+        raise InputError(
+            f"The model takes {sizes['dose']} doses, but there is {comma_list(doses)}."
+        )
     missing = [name for name in doses if sizes.get(name) != 1]
     raise InputError(
-        f"{type(model).__name__} has no parameter named {listing(missing)}"
+        f"{type(model).__name__} has no parameter named {comma_list(missing)}"
         f"{', nor one named dose' * (len(doses) == 1 and missing != ['dose'])}. A dose sets the "
         "parameter of its name. The community model takes any doses."
     )

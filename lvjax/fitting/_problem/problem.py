@@ -7,13 +7,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...hints import parallel_map, workers
+from ...hints import parallel_map, thread_count
 from .._study.design import Study
 from .._study.errors import Errors, Target
 from .._study.observations import Observations
 from .._watch import Watch
 from .misfit import GaussNewton, Piece, add, compared
-from .paths import ABSENT, Engine, Integrator, Request, Solved, Timeline, timeline_of
+from .paths import ABSENT, Engine, Request, Solved, SolverSettings, Timeline, timeline_of
 from .penalty import Penalty
 from .unknowns import Unknowns
 
@@ -113,7 +113,9 @@ class Problem:
         return self.but(errors=self.errors.tuned(self.fitted, path, parameters))
 
     def request(self, x: np.ndarray, tolerance: float, steps: int, **changes: Any) -> Request:
-        integrator = Integrator.of(self.study.method.solver, tolerance, self.data.shape[1], steps)
+        integrator = SolverSettings.of(
+            self.study.method.solver, tolerance, self.data.shape[1], steps
+        )
         lanes = x[:, : self.unknowns.shared], self.unknowns.starts(x), np.zeros(len(x))
         return Request(integrator, self.timeline, *lanes, self.series, True)._replace(**changes)
 
@@ -147,7 +149,7 @@ class Problem:
             return total
 
         held = len(request.shared) * blocks[0] * (blocks[0] + blocks[1] * self.data.shape[2])
-        count = int(min(workers() if self.threads else 1, len(jobs), 1 + 3e7 // (held + 1)))
+        count = int(min(thread_count() if self.threads else 1, len(jobs), 1 + 3e7 // (held + 1)))
         shares = [jobs[i::count] for i in range(count)]
         total, *others = parallel_map(share, shares) if count > 1 else [share(jobs)]
         for other in others:

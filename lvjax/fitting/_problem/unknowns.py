@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, brief, unknown
+from ..._errors import InputError, short_repr, unknown_name_error
 from ..._keys import Key, format_key
 from ..._species import species_names
 from ...models import (
     Competition,
-    Entry,
     Model,
+    ParameterEntry,
     Scheduled,
     axis_names,
-    locate,
+    find_parameter,
     parameters,
-    picked,
+    select_by_names,
     unscheduled,
 )
 from .._study.keys import INITIAL, by_key, fixed_starts, index_of
@@ -180,7 +180,7 @@ def unknowns(
     )
 
 
-def _open_prior(entry: Entry, model: Model) -> Prior:
+def _open_prior(entry: ParameterEntry, model: Model) -> Prior:
     value = np.asarray(entry.array(model), float)
     # A period that wraps the time is part of the design. One in a user's own rate can be fitted.
     idle = str(entry) == "breaks" or (
@@ -204,19 +204,19 @@ def _linearised(
     }
 
 
-def _locate(model: Model, key: Key, data: Observations) -> Entry:
+def _locate(model: Model, key: Key, data: Observations) -> ParameterEntry:
     known = parameters(model)
     if key[0] not in known:
-        raise unknown("parameter", key[0], [*known, format_key(INITIAL)])
+        raise unknown_name_error("parameter", key[0], [*known, format_key(INITIAL)])
     shape = known[key[0]].array(model).shape
     if known[key[0]].dose_axis is not None:
-        return picked(known[key[0]], shape, key, data.species, data.doses)
+        return select_by_names(known[key[0]], shape, key, data.species, data.doses)
     if not set(shape) <= {len(data.species)}:
-        return locate(renamed(model, species_names(None, max(shape))), key)
+        return find_parameter(renamed(model, species_names(None, max(shape))), key)
     return dataclasses.replace(known[key[0]], key=key, index=index_of(key, data, len(shape)))
 
 
-def _entry_keys(entry: Entry, model: Model, data: Observations) -> list[Key]:
+def _entry_keys(entry: ParameterEntry, model: Model, data: Observations) -> list[Key]:
     shape = entry.array(model).shape
     ours = set(shape) <= {len(data.species)} or entry.dose_axis is not None
     species = data.species if ours else species_names(None, max(shape))
@@ -237,7 +237,7 @@ def _range(pair: Any, name: str) -> tuple[float, float]:
     except (TypeError, ValueError):
         raise InputError(
             f"The bounds of {name} must be a low and a high number, 'positive' or 'negative', "
-            f"but are {brief(pair)}."
+            f"but are {short_repr(pair)}."
         ) from None
     if not low < high:
         raise InputError(f"The bounds of {name} are {low:g} and {high:g}, but low must be less.")

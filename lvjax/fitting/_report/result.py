@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._checks import refuse_tracing, require, shape_of, vector
-from ..._errors import InputError, printable, unknown
+from ..._checks import as_vector, check_bounds, describe_shape, refuse_tracing
+from ..._errors import InputError, printable, unknown_name_error
 from ..._keys import Key, format_key
 from ...models import Model
 from ...tables import Usage
 from .._estimate.validation import Correlations, Forecasts, HeldOut, Score
 from .._options import LOGNORMAL, NEGATIVE_BINOMIAL
 from .._problem.differentiable import paths_at
-from .._problem.paths import ABSENT, Integrator, log_paths, timeline_of
+from .._problem.paths import ABSENT, SolverSettings, log_paths, timeline_of
 from .._problem.unknowns import Unknowns
 from .._study.errors import Errors
 from .._study.observations import Observations
@@ -122,7 +122,7 @@ class Fit:
         """The fitted abundances, by time and species, of one series: by default the first."""
         refuse_tracing("Fit.predict", "Use simulate, with the fit's model.", time)
         number = self._number_of(series)
-        time = require(vector(time, "time"), "time", least=self.start[number])
+        time = check_bounds(as_vector(time, "time"), "time", least=self.start[number])
         return self._curves([number], [time], 1)[0][0]
 
     def log_likelihood(
@@ -148,7 +148,7 @@ class Fit:
         parts = form.split(self._estimate.values[0])
         for name, value in (parameters or {}).items():
             if name not in parts:
-                raise unknown("parameter", name, self._unknowns.shown)
+                raise unknown_name_error("parameter", name, self._unknowns.shown)
             parts[name] = _shaped(value, parts[name].shape, name)
         starts = jnp.asarray(self._log_starts(slice(None), 1)[0])
         if initial is not None:
@@ -173,13 +173,13 @@ class Fit:
 
     def _number_of(self, series: Any) -> int:
         if series is not None and str(series) not in self.series:
-            raise unknown("series", series, self.series)
+            raise unknown_name_error("series", series, self.series)
         return 0 if series is None else self.series.index(str(series))
 
     def _curves(self, series: list[int], times: list[np.ndarray], lanes: int) -> list[np.ndarray]:
         """For each series, abundances by lane, time and species. The first lane is the best fit."""
         data = self._data.of_series(np.array(series)).with_rows(times)
-        integrator = Integrator.of(self._solver, 1e-8, data.shape[1], 100)
+        integrator = SolverSettings.of(self._solver, 1e-8, data.shape[1], 100)
         form = self._unknowns.parametrisation.prepared(len(self.species))
         values = self._estimate.values[:lanes]
         lanes_of = values, self._log_starts(series, lanes), np.zeros(len(values))
@@ -296,5 +296,7 @@ def reported(found: Uncertainty) -> Fit:
 def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Array:
     value = jnp.asarray(value, float)
     if value.shape != shape[len(shape) - value.ndim :]:
-        raise InputError(f"{name} is {shape_of(value)}, but must be {shape_of(np.zeros(shape))}.")
+        raise InputError(
+            f"{name} is {describe_shape(value)}, but must be {describe_shape(np.zeros(shape))}."
+        )
     return jnp.broadcast_to(value, shape)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import listing
+from ..._errors import comma_list
 from ..._keys import format_key
-from ..._text import counted, table
-from ...stability import regime_words
+from ..._text import aligned_table, with_count
+from ...stability import regime_labels
 from .._estimate.validation import Score
 from .._options import LOGNORMAL
 from .._problem.problem import Problem
@@ -18,7 +18,7 @@ _RIVALS = {"series": "the mean by species and time", "end": "the mean by species
 
 def report(fit: Any, model: str) -> list[str]:
     """A `Fit` in a few lines."""
-    size = f"{counted(fit.counts, 'count')} in {counted(len(fit.series), 'series', 'series')}"
+    size = f"{with_count(fit.counts, 'count')} in {with_count(len(fit.series), 'series', 'series')}"
     how = "by ridge regression" if fit.method == "regression" else f"with {fit.error} error"
     scale = " on the log scale" if fit.error != "normal" else ""
     sse = f"sse {fit.sse:.6g}{scale}" if np.isfinite(fit.sse) else "its curves are unbounded"
@@ -47,10 +47,10 @@ def report(fit: Any, model: str) -> list[str]:
             span = f"{low:.4g} to {high:.4g}" if low < high else ""
             rows.append((f"{fit.species[species]} at time {time:.6g}", f"{value:.4g}", span, ""))
     most = _MOST_LINES if len(rows) <= _MOST_LINES else min(len(fit.species), _MOST_LINES)
-    lines += table(("parameter", "estimate", "95 % interval", ""), rows, most)
+    lines += aligned_table(("parameter", "estimate", "95 % interval", ""), rows, most)
     if fit.regimes is not None:
         shares = sorted(
-            zip(fit.regimes.values(), regime_words(fit.species), strict=False), reverse=True
+            zip(fit.regimes.values(), regime_labels(fit.species), strict=False), reverse=True
         )
         lines.append(f"Regime, over {len(fit._estimate.values) - 1:,} resamples:")
         lines += [f"  {100 * share:5.1f} %  {word}" for share, word in shares if share]
@@ -84,10 +84,10 @@ def _scored(score: Score, by_species: dict[str, float]) -> list[str]:
         for name, each in skills.items()
     ]
     known = sorted((r, name) for name, r in by_species.items() if not np.isnan(r))
-    each = listing((f"{name} {r:.3f}" for r, name in known), 6)
+    each = comma_list((f"{name} {r:.3f}" for r, name in known), 6)
     return [
-        f"Forecasts of {counted(score.counts, 'count')} {what}, as {score.scale}:",
-        *table(("forecast by", "Pearson's r", "rms error"), rows),
+        f"Forecasts of {with_count(score.counts, 'count')} {what}, as {score.scale}:",
+        *aligned_table(("forecast by", "Pearson's r", "rms error"), rows),
         *[f"r is the mean within species. The model's, from the lowest: {each}."]
         * (len(known) > 1),
         *defeats(score),
@@ -98,7 +98,7 @@ def defeats(score: Score) -> list[str]:
     """What is wrong with the forecasts."""
     rivals = {_RIVALS[score.left_out]: score.mean, "no change": score.no_change}
     better = [name for name, each in rivals.items() if each.error < score.model.error]
-    failed = counted(score.failed, "series", "series")
+    failed = with_count(score.failed, "series", "series")
     return [
         *[f"The model forecasts worse than {', and than '.join(better)}."] * bool(better),
         *[f"The forecasts of {failed} left out grew without bound."] * bool(score.failed),
@@ -120,4 +120,4 @@ def counted_out(problem: Problem) -> list[str]:
         (usage.absent_zeros, "zero", " of absent species: left out."),
         (zeros, "other zero" if usage.absent_zeros else "zero", f": {fate}."),
     ]
-    return [counted(count, what) + rest for count, what, rest in lines if count]
+    return [with_count(count, what) + rest for count, what, rest in lines if count]

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError, listing, warn
+from ..._errors import InputError, comma_list, warn
 from ...models import Model, declared_species, form_of, signed_mask
-from ...stability import open_viewpoint
-from ...tables import Usage, folded
+from ...stability import coordinates_with_free_totals
+from ...tables import Usage, normalised_name
 from .._options import (
     LOGNORMAL,
     MANY_SPECIES,
@@ -98,10 +98,10 @@ def are_cultures(data: Observations) -> bool:
 def _with_unseen(data: Observations, model: object) -> Observations:
     """Species that a model names, and that have no column, were there but were not counted."""
     names = declared_species(model) if isinstance(model, Model) else None
-    order = [*map(folded, names or ())]
-    if not names or not {*map(folded, data.species)} < {*order} or names[0].isdecimal():
+    order = [*map(normalised_name, names or ())]
+    if not names or not {*map(normalised_name, data.species)} < {*order} or names[0].isdecimal():
         return data
-    places = np.array([order.index(folded(name)) for name in data.species])
+    places = np.array([order.index(normalised_name(name)) for name in data.species])
     present = np.ones((len(data.series), len(names)), bool)
     present[:, places] = data.present
     units = 1.0 * signed_mask(model, len(names))
@@ -122,7 +122,7 @@ def _with_signs(
     """A signed variable that was never measured takes the unit at which it begins to matter."""
     if (signed_mask(model, len(data.species)) != data.signed).any():
         raise InputError(
-            f"The data have {listing(data.species)}, and it is not clear which of them are the "
+            f"The data have {comma_list(data.species)}, and it is not clear which of them are the "
             "model's signed variables. Give the model the data's names, as species."
         )
     if data.units is None:
@@ -135,13 +135,13 @@ def _with_signs(
         or assumed.detection_limit is not None
     ):
         raise InputError(
-            f"{listing(np.array(data.species)[measured])} may be negative, so it has no share and "
+            f"{comma_list(np.array(data.species)[measured])} may be negative, so it has no share and "
             "no logarithm. Fit it with normal error, and with no totals or detection limit. Or "
             f"leave it out, by naming the others with {usage.reading.option('species')}."
         )
     if (measured == data.signed).all():
         return data
-    signs = open_viewpoint(model, len(data.species)).signs
+    signs = coordinates_with_free_totals(model, len(data.species)).signs
     assert signs is not None
     return dataclasses.replace(
         data, units=np.where(measured, data.units, signs.units * data.signed)
@@ -178,11 +178,11 @@ def _of_the_uncounted(data: Observations, fixed: np.ndarray, usage: Usage) -> It
     if (hidden & ~data.signed).any():
         yield (
             "Never counted in some series, but taken to be there, from a start that is estimated: "
-            f"{listing(np.array(data.species)[hidden & ~data.signed])}. For absent, write 0, or "
+            f"{comma_list(np.array(data.species)[hidden & ~data.signed])}. For absent, write 0, or "
             f"give {usage.reading.option('uncounted', 'absent')}."
         )
     if (hidden & data.signed).any():
-        who = listing(np.array(data.species)[hidden & data.signed])
+        who = comma_list(np.array(data.species)[hidden & data.signed])
         yield f"Never measured in some series, so its start is estimated: {who}."
 
 
@@ -190,7 +190,7 @@ def _diluted(data: Observations, model: Model, fixed: np.ndarray, usage: Usage) 
     """Where nothing else is lost by it, a series starts anew after a dilution."""
     if data.relative or data.units is not None or not (cuts := dilutions(data)):
         return data
-    when = listing(dict.fromkeys(f"{data.time[series, row]:g}" for series, row, _ in cuts), 6)
+    when = comma_list(dict.fromkeys(f"{data.time[series, row]:g}" for series, row, _ in cuts), 6)
     factor = np.median([cut[2] for cut in cuts])
     plain = data.dose is None and not data.jumps and (data.entry == -np.inf).all()
     plain = plain and is_linear(model) and not data.uncounted.any() and np.isnan(fixed).all()

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.special
 from scipy import optimize
 
-from ..._checks import Numbers, namespace, numbers, per_species, require, traced
+from ..._checks import array_namespace, as_floats, check_bounds, is_traced, per_species
 from ..._errors import InputError
+from ..._types import Numbers
 from ...solving import newton_in_python
 from .._options import LOGNORMAL, NEGATIVE_BINOMIAL, NORMAL
 from .errors import LEAST_SPREAD, Errors, Target, log_sum, normal_density
@@ -36,7 +37,9 @@ def errors_of(name: str, data: Observations, detection_limit: Any) -> Errors:
             raise InputError(f"A detection limit is for lognormal error, not {name}.")
         return Normal(*kind, units=data.units) if name == NORMAL else NegativeBinomial(*kind)
     if detection_limit is not None:
-        limit = require(numbers(detection_limit, "detection_limit"), "detection_limit", above=0)
+        limit = check_bounds(
+            as_floats(detection_limit, "detection_limit"), "detection_limit", above=0
+        )
         limit = per_species(limit, "detection_limit", len(data.species))
         return Lognormal(*kind, limit=limit, slip=_SLIP**4)
     limit, positive = np.full(len(data.species), np.inf), data.count > 0
@@ -103,7 +106,7 @@ class Lognormal(Errors):
 
     def _unseen(self, expected: Numbers, limit: np.ndarray) -> Numbers:
         """The log probability of a 0."""
-        xp = namespace(expected, self.variance)
+        xp = array_namespace(expected, self.variance)
         below = _special(expected, self.variance).log_ndtr(
             (limit - expected) / xp.sqrt(self.variance)
         )
@@ -179,7 +182,7 @@ class NegativeBinomial(Errors):
 
     def _kernel(self, count: np.ndarray, expected: Numbers) -> Numbers:
         """The part of the log density that depends on the mean."""
-        xp = namespace(expected, self.variance)
+        xp = array_namespace(expected, self.variance)
         odds = expected + xp.log(self.variance)
         return -count * xp.logaddexp(0, -odds) - xp.logaddexp(0, odds) / self.variance
 
@@ -189,7 +192,7 @@ class NegativeBinomial(Errors):
         return (ways + self._kernel(count, expected)).sum()
 
     def information(self, data: Observations, expected: Numbers) -> Numbers:
-        xp = namespace(expected)
+        xp = array_namespace(expected)
         return 1 / (xp.exp(-xp.maximum(expected, -60)) + self.variance)
 
     def of_cells(self, expected: np.ndarray, target: Target) -> tuple[np.ndarray, np.ndarray]:
@@ -209,7 +212,7 @@ class NegativeBinomial(Errors):
 
     def level(self, path: Numbers, target: Target) -> tuple[Numbers, Numbers]:
         """Each sample's size factor is that of greatest likelihood."""
-        xp, counted = namespace(path, self.variance), target.repeats > 0
+        xp, counted = array_namespace(path, self.variance), target.repeats > 0
         reads = target.mean * counted
 
         def step(level: Numbers, _: int) -> tuple[Numbers, Numbers, Numbers]:
@@ -257,8 +260,8 @@ class NegativeBinomial(Errors):
 
 
 def _special(*values: Any) -> Any:
-    """The special functions that go with `namespace`."""
-    return jax.scipy.special if traced(values) else scipy.special
+    """The special functions that go with `array_namespace`."""
+    return jax.scipy.special if is_traced(values) else scipy.special
 
 
 def _signed_root(

@@ -12,7 +12,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from ..._checks import Numbers, namespace, traced
+from ..._checks import array_namespace, is_traced
+from ..._types import Numbers
 from .observations import Observations
 
 LEAST_SPREAD = 1e-4
@@ -173,11 +174,11 @@ class Errors(abc.ABC):
         if not self.relative:
             return found
         each, sample = self.information(data, expected), data.sample
-        if traced(each):
+        if is_traced(each):
             sums = jax.ops.segment_sum(each, sample, int(sample.max()) + 1)
         else:
             sums = np.bincount(sample, each)
-        return found - namespace(sums).log(sums / (2 * np.pi)).sum() / 2
+        return found - array_namespace(sums).log(sums / (2 * np.pi)).sum() / 2
 
     def log_likelihood(self, data: Observations, path: Numbers) -> Numbers:
         """Of the counts and any totals, from the log abundances."""
@@ -216,12 +217,12 @@ class Errors(abc.ABC):
 
 def normal_density(miss: Numbers, variance: Numbers) -> Numbers:
     """Its logarithm."""
-    return -(miss**2 / variance + namespace(variance).log(2 * np.pi * variance)) / 2
+    return -(miss**2 / variance + array_namespace(variance).log(2 * np.pi * variance)) / 2
 
 
 def log_sum(path: Numbers, chosen: np.ndarray) -> tuple[Numbers, Numbers]:
     """The logarithm of the sum of the chosen abundances, and the share of each."""
-    xp = namespace(path)
+    xp = array_namespace(path)
     logs = xp.where(chosen, path, -1e3)
     top = logs.max(axis=-1, keepdims=True)
     total = xp.exp(logs - top).sum(axis=-1, keepdims=True)

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, listing, unknown
-from ..._text import counted
-from ...tables import JOINT, Event, folded
+from ..._errors import InputError, comma_list, unknown_name_error
+from ..._text import with_count
+from ...tables import JOINT, CultureEvent, normalised_name
 from .observations import Jump, Observations
 from .undeclared import established
 
@@ -22,7 +22,7 @@ def _later(time: float) -> float:
     return float(np.nextafter(time, np.inf)) if time else 1e-100
 
 
-def sides_of_events(counts: Any, events: Sequence[Event]) -> np.ndarray:
+def sides_of_events(counts: Any, events: Sequence[CultureEvent]) -> np.ndarray:
     """The counts' times. Of two at an event that plainly differ by it, one comes after it."""
     time = counts.time.copy()
     for moment, event in {event.time: event for event in events if not event.dose}.items():
@@ -39,12 +39,14 @@ def sides_of_events(counts: Any, events: Sequence[Event]) -> np.ndarray:
     return time
 
 
-def _least_change(event: Event) -> float:
+def _least_change(event: CultureEvent) -> float:
     factor = max(event.factor, 1e-4)
     return max(np.sqrt(max(factor, 1 / factor)), 1.1)
 
 
-def with_events(data: Observations, events: Sequence[Event], notes: list[str]) -> Observations:
+def with_events(
+    data: Observations, events: Sequence[CultureEvent], notes: list[str]
+) -> Observations:
     """`notes` gains what was assumed."""
     if not events:
         return data
@@ -80,11 +82,11 @@ def with_events(data: Observations, events: Sequence[Event], notes: list[str]) -
             rows[s].append(time)
     if idle:
         notes.append(
-            f"{counted(len(idle), 'event')} left out, outside the times of the counts or for a "
-            f"species that is absent: {listing(idle, 3)}."
+            f"{with_count(len(idle), 'event')} left out, outside the times of the counts or for a "
+            f"species that is absent: {comma_list(idle, 3)}."
         )
     if earlier:
-        notes.append(f"The counts at that time show that they were made {listing(earlier, 4)}.")
+        notes.append(f"The counts at that time show that they were made {comma_list(earlier, 4)}.")
     data = data.with_rows([np.array(each) for each in rows])
     # Until a species is introduced, its counts say nothing of the model.
     begins = entry.copy()
@@ -93,7 +95,9 @@ def with_events(data: Observations, events: Sequence[Event], notes: list[str]) -
         begins[jump.series, comes] = _later(jump.time)
     kept = data.time[data.place[:2]] >= begins[data.place[0], data.place[2]]
     if early := int((~kept).sum()):
-        notes.append(f"{counted(early, 'count')} left out, from before a species was introduced.")
+        notes.append(
+            f"{with_count(early, 'count')} left out, from before a species was introduced."
+        )
     return dataclasses.replace(data, jumps=tuple(jumps), entry=entry).only(kept)
 
 
@@ -103,7 +107,7 @@ def _in_doubt(data: Observations, series: int, time: float) -> np.ndarray:
 
 
 def _require_new(
-    event: Event, data: Observations, series: int, own: np.ndarray, new: np.ndarray
+    event: CultureEvent, data: Observations, series: int, own: np.ndarray, new: np.ndarray
 ) -> None:
     if (own & ~new).any():
         where = f" in series {data.series[series]}" * (len(data.series) > 1)
@@ -113,7 +117,9 @@ def _require_new(
         )
 
 
-def _counted_before(data: Observations, event: Event, series: list[int], who: np.ndarray) -> bool:
+def _counted_before(
+    data: Observations, event: CultureEvent, series: list[int], who: np.ndarray
+) -> bool:
     """Whether the counts at an event's time were made before it."""
     into, out, found = [], [], []
     for s in series:
@@ -132,15 +138,15 @@ def _counted_before(data: Observations, event: Event, series: list[int], who: np
     return not (into and half < 0 and np.mean(into) < half and np.mean(out) > 0)
 
 
-def _species(event: Event, data: Observations) -> int:
-    for spell in (str, folded):
+def _species(event: CultureEvent, data: Observations) -> int:
+    for spell in (str, normalised_name):
         found = [i for i, name in enumerate(data.species) if spell(name) == spell(event.species)]
         if len(found) == 1:
             return found[0]
-    raise unknown(f"species in {event.place}:", event.species, data.species)
+    raise unknown_name_error(f"species in {event.place}:", event.species, data.species)
 
 
-def _series(event: Event, data: Observations) -> list[int]:
+def _series(event: CultureEvent, data: Observations) -> list[int]:
     """Those whose label is the event's, or has it among its parts."""
     if not event.series:
         return list(range(len(data.series)))
@@ -153,10 +159,10 @@ def _series(event: Event, data: Observations) -> list[int]:
             return found
     if not any(data.series):
         raise InputError(f"{event.place} is for the series {event.series}, but the data have one.")
-    raise unknown(f"series in {event.place}:", event.series, data.series)
+    raise unknown_name_error(f"series in {event.place}:", event.series, data.series)
 
 
-def _with_doses(data: Observations, windows: Sequence[Event]) -> Observations:
+def _with_doses(data: Observations, windows: Sequence[CultureEvent]) -> Observations:
     if not windows:
         return data
     ends: list[list[float]] = [[] for _ in data.series]

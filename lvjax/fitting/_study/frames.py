@@ -9,10 +9,18 @@ import numpy as np
 import pandas as pd
 
 from ... import _limits
-from ..._checks import numbers, shape_of
-from ..._errors import InputError, brief, listing
+from ..._checks import as_floats, describe_shape
+from ..._errors import InputError, comma_list, short_repr
 from ..._species import species_names
-from ...tables import ARRAY, Columns, Roles, TimeSeries, experiment_in, from_frame, signed_among
+from ...tables import (
+    ARRAY,
+    ColumnRoles,
+    Columns,
+    TimeSeries,
+    from_frame,
+    read_experiment,
+    signed_among,
+)
 from .events import sides_of_events
 from .observations import Observations, observations
 
@@ -26,7 +34,7 @@ class Table(NamedTuple):
 
 def arrange(
     data: Any,
-    roles: Roles,
+    roles: ColumnRoles,
     expected: Sequence[str] | None,
     events: Any = None,
     columns: Sequence[str] = (),
@@ -42,7 +50,7 @@ def arrange(
     if (named := _named_tables(data, roles)) is None:
         table, roles = _as_table(data, roles, columns)
         named = {"": table}
-    read = experiment_in(named, roles, expected, events)
+    read = read_experiment(named, roles, expected, events)
     counts = read.counts
     found = observations(
         counts.species.names,
@@ -63,7 +71,7 @@ def _list(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
 
 
-def _named_tables(data: Any, roles: Roles) -> dict[str, Columns] | None:
+def _named_tables(data: Any, roles: ColumnRoles) -> dict[str, Columns] | None:
     """A list of tables, or a dict of them by name. With an array of times, a list is an array."""
     if isinstance(data, list | tuple) and _is_heading(roles.time):
         data = {str(number): each for number, each in enumerate(data, 1)}
@@ -81,19 +89,19 @@ def _is_heading(given: Any) -> bool:
 def _absences(data: Observations, series: Sequence[str], solitary: set[str]) -> list[str]:
     kept, notes = set(data.series), []
     if empty := [name for name in series if name not in kept]:
-        notes.append(f"Series left out, with no count above 0: {listing(empty)}.")
+        notes.append(f"Series left out, with no count above 0: {comma_list(empty)}.")
     absent = ~data.present & ~np.isin(data.series, list(solitary))[:, None]
     some = np.flatnonzero(absent.any(axis=0))
     for i in some[:3]:
-        where = listing(np.array(data.series)[absent[:, i]], 6)
+        where = comma_list(np.array(data.series)[absent[:, i]], 6)
         place = f"series {where}" if data.present[:, i].any() else "every series"
         notes.append(f"{data.species[i]} is never above 0, and so absent, in {place}.")
-    if others := listing(data.species[i] for i in some[3:]):
+    if others := comma_list(data.species[i] for i in some[3:]):
         notes.append(f"Also absent from some series: {others}.")
     return notes
 
 
-def _as_table(data: Any, roles: Roles, columns: Sequence[str]) -> tuple[Columns, Roles]:
+def _as_table(data: Any, roles: ColumnRoles, columns: Sequence[str]) -> tuple[Columns, ColumnRoles]:
     """Arrays become columns, so that every role is a heading."""
     if isinstance(data, Columns):
         return data, roles
@@ -124,7 +132,7 @@ def _by_column(array: np.ndarray, stem: str) -> dict[str, np.ndarray]:
 def _with_column(data: pd.DataFrame, name: str, given: Any) -> tuple[pd.DataFrame, str]:
     if np.shape(given) != (len(data),):
         raise InputError(
-            f"{name} is {shape_of(np.asarray(given))}, but there are {len(data)} rows."
+            f"{name} is {describe_shape(np.asarray(given))}, but there are {len(data)} rows."
         )
     heading = name if name not in data.columns else f"{name} given"
     return data.assign(**{heading: pd.Series(given).array}), heading
@@ -146,7 +154,7 @@ def _described(given: Any, what: str) -> Columns:
         raise InputError(f"For {what} in a file, pass lvjax.read_table({str(given)!r}).")
     table = _mapping_as_frame(given) if isinstance(given, Mapping) else given
     if not isinstance(table, pd.DataFrame | Columns):
-        raise InputError(f"{what} takes DataFrames or dicts of columns, not {brief(given)}.")
+        raise InputError(f"{what} takes DataFrames or dicts of columns, not {short_repr(given)}.")
     source = what if what.startswith("table") else f"the {what}"
     return table if isinstance(table, Columns) else from_frame(table, source)
 
@@ -156,8 +164,12 @@ def _are_headings(given: Any, frame: pd.DataFrame) -> bool:
     return names and (len(given) != len(frame) or set(given) <= set(frame.columns))
 
 
-def _array_as_frame(data: Any, roles: Roles, columns: Sequence[str]) -> tuple[pd.DataFrame, Roles]:
-    array = numbers(np.ma.filled(data.astype(float), np.nan) if np.ma.isMA(data) else data, "data")
+def _array_as_frame(
+    data: Any, roles: ColumnRoles, columns: Sequence[str]
+) -> tuple[pd.DataFrame, ColumnRoles]:
+    array = as_floats(
+        np.ma.filled(data.astype(float), np.nan) if np.ma.isMA(data) else data, "data"
+    )
     if np.ndim(roles.time) == 0 or not 1 <= array.ndim <= 3:
         raise InputError(
             "Give a DataFrame; or an array with a row for each time and a column for each "
@@ -180,7 +192,7 @@ def _array_as_frame(data: Any, roles: Roles, columns: Sequence[str]) -> tuple[pd
         }
         roles = roles._replace(series=np.repeat(labels, times), **shared)
         array = array.reshape(replicates * times, -1)
-    _limits.at_most(array.shape[1], _limits.FIT_SPECIES, "columns, and so species,")
+    _limits.check_limit(array.shape[1], _limits.FIT_SPECIES, "columns, and so species,")
     unnamed = roles.species is None and len(columns) == array.shape[1]
     names = species_names(columns if unnamed else roles.species, array.shape[1])
     return pd.DataFrame(array, columns=list(names)), roles._replace(species=list(names))

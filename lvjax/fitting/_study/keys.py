@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import numbers, per_species, require
-from ..._errors import InputError, brief
+from ..._checks import as_floats, check_bounds, per_species
+from ..._errors import InputError, short_repr
 from ..._keys import Key, format_key, parse_key
 from ..._species import species_index, species_names
 from .observations import Observations
@@ -21,7 +21,9 @@ def by_key(wishes: Any) -> list[tuple[Key, Any]]:
     if not isinstance(wishes, Mapping):
         wishes = dict.fromkeys(wishes if isinstance(wishes, Iterable) else [wishes] * bool(wishes))
     if not all(isinstance(key, str) for key in wishes):
-        raise InputError(f"fix and bounds take KEYs, such as 'alpha.1.2', not {brief(wishes)}.")
+        raise InputError(
+            f"fix and bounds take KEYs, such as 'alpha.1.2', not {short_repr(wishes)}."
+        )
     pairs = [(parse_key(key), value) for key, value in wishes.items()]
     pairs = [
         (key[1:] if key[0] == "parameters" and key[1:] else key, value) for key, value in pairs
@@ -42,7 +44,7 @@ def fixed_starts(fix: Any, data: Observations) -> np.ndarray:
     for key, value in by_key(fix):
         if key[:2] == INITIAL:
             label, chosen = format_key(key), index_of(key[1:], data, 1)
-            value = require(numbers(value, label), label)
+            value = check_bounds(as_floats(value, label), label)
             found[chosen] = per_species(value, label, len(found))[chosen]
-            require(np.nan_to_num(found)[~data.signed], label, least=0)
+            check_bounds(np.nan_to_num(found)[~data.signed], label, least=0)
     return found

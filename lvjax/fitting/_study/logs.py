@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from ..._checks import Numbers, namespace
+from ..._checks import array_namespace
+from ..._types import Numbers
 
 
 def from_logs(logs: Numbers, units: np.ndarray | None) -> Numbers:
     """`units` are 0 but for signed variables, whose stand-ins are those of `Unsigned`."""
-    xp = namespace(logs)
+    xp = array_namespace(logs)
     if units is None:
         return xp.exp(logs)
     return xp.where(units > 0, units * xp.sinh(xp.where(units > 0, logs, 0)), xp.exp(logs))
@@ -15,7 +16,7 @@ def from_logs(logs: Numbers, units: np.ndarray | None) -> Numbers:
 
 def to_logs(values: Numbers, units: np.ndarray | None) -> Numbers:
     """The reverse."""
-    xp = namespace(values)
+    xp = array_namespace(values)
     if units is None:
         return xp.log(values)
     signed = xp.arcsinh(values / np.where(units > 0, units, 1))

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _limits
-from ..._checks import Numbers
 from ..._errors import InputError
+from ..._types import Numbers
 from .logs import from_logs, to_logs
 
 # Rows are padded to a multiple of this, so that tables of similar length share a program.
@@ -310,8 +310,8 @@ def observations(
 
     A species whose every count in a series is missing is there, but was not counted.
     """
-    _limits.at_most(len(species), _limits.FIT_SPECIES, "species in a fit")
-    _limits.at_most(len(count), _limits.FIT_COUNTS, "counts in a fit", "Select fewer rows.")
+    _limits.check_limit(len(species), _limits.FIT_SPECIES, "species in a fit")
+    _limits.check_limit(len(count), _limits.FIT_COUNTS, "counts in a fit", "Select fewer rows.")
     pair = of_series * len(species) + of_species
     signed = np.zeros(len(species), bool) if signed is None else signed
     used = ~np.isnan(count) & (np.isin(pair, pair[count > 0]) | signed[of_species])
@@ -332,7 +332,7 @@ def observations(
     time, used = time[order], used[order]
     fresh = np.append(True, (np.diff(time) != 0) | (np.diff(number) != 0))
     lengths = np.bincount(number[fresh])
-    _limits.at_most(
+    _limits.check_limit(
         len(labels) * lengths.max() * len(species),
         _limits.FIT_CELLS,
         "series × times × species in a fit",

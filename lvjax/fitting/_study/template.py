@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, brief, listing
+from ..._errors import InputError, comma_list, short_repr
 from ..._species import species_names
 from ...models import (
     Community,
@@ -25,7 +25,7 @@ from ...models import (
     signed_in,
     with_array_leaves,
     with_field,
-    wrong_kind,
+    wrong_model_error,
 )
 from ...tables import Usage
 from .observations import Observations
@@ -37,8 +37,8 @@ def check_kind(model: Any) -> None:
     if not issubclass(kind, Model) or inspect.isabstract(kind) or kind is Model:
         need = "fit takes a model without space, or its class, such as lvjax.Competition"
         if isinstance(model, str | type):
-            raise InputError(f"{need}; not {brief(model) if kind is str else kind.__name__}.")
-        raise wrong_kind(model, Model, need)
+            raise InputError(f"{need}; not {short_repr(model) if kind is str else kind.__name__}.")
+        raise wrong_model_error(model, Model, need)
 
 
 def template(model: Any, count: int, doses: int) -> Model:
@@ -63,7 +63,7 @@ def template(model: Any, count: int, doses: int) -> Model:
         return with_array_leaves(build(**dict.fromkeys(needed, 1.0)))
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"{model.__name__} cannot be built with the number 1 for {listing(needed)}: {error} "
+            f"{model.__name__} cannot be built with the number 1 for {comma_list(needed)}: {error} "
             "Pass an instance, whose values need only have the right shapes."
         ) from error
 
@@ -118,12 +118,12 @@ def matched(model: Model, data: Observations, usage: Usage) -> Model:
             advice = f"Choose them with {option}; or from an array, leave the other columns out."
         raise InputError(
             f"{title} has {len(names)} species, but the data have {count}: "
-            f"{listing(data.species)}. {advice}"
+            f"{comma_list(data.species)}. {advice}"
         )
     try:
         check_rate(model, count)
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
-            f"{title} does not take the data's {count} species, {listing(data.species)}: {error}"
+            f"{title} does not take the data's {count} species, {comma_list(data.species)}: {error}"
         ) from error
     return model

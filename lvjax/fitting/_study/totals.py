@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..._errors import InputError, warn
-from ..._text import counted
+from ..._text import with_count
 from ...tables import TimeSeries
 from .._options import NEGATIVE_BINOMIAL, NORMAL, Assumptions
 from .observations import Observations
@@ -50,7 +50,7 @@ def _with_totals(data: Observations, error: str | None, notes: list[str]) -> Obs
         return data
     notes.append("Each abundance is a share of its sample, times that sample's total.")
     if unknown.any():
-        warn(f"{counted(int(unknown.sum()), 'count')} left out, in samples with no total.")
+        warn(f"{with_count(int(unknown.sum()), 'count')} left out, in samples with no total.")
     found = dataclasses.replace(data, count=data.abundance, relative=False).only(~unknown)
     return dataclasses.replace(found, total=None)
 

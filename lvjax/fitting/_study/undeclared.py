@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy.special import stdtr
 
-from ..._errors import listing
+from ..._errors import comma_list
 from ...tables import JOINT
 from .observations import Observations, observations
 
@@ -166,7 +166,7 @@ def places(data: Observations, time: np.ndarray, chosen: np.ndarray) -> str:
         series = np.flatnonzero(chosen[:, species])
         first, last = time[series, species].min(), time[series, species].max()
         when = f"{first:g}" if first == last else f"{first:g} to {last:g}"
-        where = f" in series {listing((data.series[i] for i in series), 5)}" * (
+        where = f" in series {comma_list((data.series[i] for i in series), 5)}" * (
             len(data.series) > 1
         )
         phrases.append(f"{data.species[species]} at time {when}{where}")

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from ... import _limits
-from ..._errors import listing, warn
+from ..._errors import comma_list, warn
 from ...compiling import quick_jit
-from ...models import Kinetics, depths, form_of, held_at_zero
+from ...models import Kinetics, form_of, held_at_zero_note, rarity_levels
 from .._estimate.descent import Descent
 from .._estimate.methods import Estimate
 from .._estimate.regression import Regression
@@ -113,7 +113,7 @@ def _of_trajectories(estimate: Estimate, minima: Descent) -> Uncertainty:
             "and the intervals are likely too narrow."
         )
     if emptied := _emptied(problem, values[0], path):
-        notes.append(held_at_zero(emptied))
+        notes.append(held_at_zero_note(emptied))
         warn(notes[-1])
     return Uncertainty(
         estimate._replace(problem=problem),
@@ -129,7 +129,7 @@ def _of_trajectories(estimate: Estimate, minima: Descent) -> Uncertainty:
 def _emptied(problem: Problem, values: np.ndarray, path: np.ndarray) -> list[str]:
     """The species that the fitted model holds at 0, at some row, against their own rate."""
     data, form = problem.data, problem.unknowns.parametrisation
-    none = path <= np.log(depths().bottom)
+    none = path <= np.log(rarity_levels().bottom)
     none &= (np.arange(path.shape[1]) < data.lengths[:, None])[..., None]
     if not (none.any() and form_of(form.model, len(data.species)).open):
         return []
@@ -186,7 +186,7 @@ def _of_shares(problem: Problem, blind: np.ndarray) -> str:
     names = dict.fromkeys(problem.unknowns.keys[i][0] for i in np.flatnonzero(blind))
     return (
         "Shares cannot tell how much there is, nor a rise or fall that all species have in common."
-        + f" So the values of {listing(names)} are one choice of many that give these shares."
+        + f" So the values of {comma_list(names)} are one choice of many that give these shares."
         * bool(names)
         + " A total for each sample would settle that."
     )

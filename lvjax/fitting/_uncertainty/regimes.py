@@ -6,7 +6,7 @@ from jax import Array
 
 from ...compiling import quick_jit
 from ...models import Competition, HollingTanner, PredatorPrey, Scheduled, reads_time
-from ...stability import NAMES, Case, regime
+from ...stability import REGIME_NAMES, RegimeCode, regime
 from .._problem.parametrisation import Parametrisation
 from .._problem.unknowns import Unknowns
 
@@ -30,9 +30,9 @@ def regime_shares(
         notes.append("No regime is given, since the data say nothing of some parameters.")
         return None
     codes = np.asarray(_codes(unknowns.parametrisation.prepared(2), values))
-    if codes[0] == Case.BOUNDARY and (
+    if codes[0] == RegimeCode.BOUNDARY and (
         not isinstance(model, Competition) or model.supply is not None
     ):
         return None
-    shares = np.bincount(codes[1:], minlength=Case.BOUNDARY + 1) / len(codes[1:])
-    return dict(zip(NAMES, shares.tolist(), strict=False))
+    shares = np.bincount(codes[1:], minlength=RegimeCode.BOUNDARY + 1) / len(codes[1:])
+    return dict(zip(REGIME_NAMES, shares.tolist(), strict=False))
