@@ -27,19 +27,26 @@ from ..models import (
 )
 from ..solving import stop_gradients
 from ..trajectories import species_and_initial
-from ._classification import Equilibria, Point, Scope, describe
-from ._fixed_points import TYPES
-from ._groups import subsets
-from ._holding import resting
-from ._normal_forms import CRITICALITIES, hopf_form
-from ._periodic import periodic_states
-from ._rate import GrowthRate, SpeciesOption, growth_rate_at, is_forced, rate_in_time, well_mixed
-from ._roots import Roots, is_singular, roots
-from ._scales import scales_of
-from ._settling import settle, with_either_solver
-from ._totals import no_totals
-from ._viewpoint import Coordinates, coordinates_for, initial_for_totals
-from ._waves import Waves, uniform_form
+from ._orbits.periodic import periodic_states
+from ._rates.filippov import resting
+from ._rates.groups import subsets
+from ._rates.growth_rate import (
+    GrowthRate,
+    SpeciesOption,
+    growth_rate_at,
+    is_forced,
+    rate_in_time,
+    well_mixed,
+)
+from ._rates.scales import scales_of
+from ._rates.totals import no_totals
+from ._rates.waves import Waves, uniform_form
+from ._states.classification import Equilibria, Point, Scope, describe
+from ._states.coordinates import Coordinates, coordinates_for, initial_for_totals
+from ._states.fixed_points import TYPES
+from ._states.normal_forms import CRITICALITIES, hopf_form
+from ._states.roots import Roots, is_singular, roots
+from ._states.settling import settle, with_either_solver
 
 # Rows that a traced search keeps, beyond one for each subset.
 _SPARE_ROWS = 28

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from .._text import and_list
-from ._classification import Equilibria, rows_of
-from ._dispersion import Dispersion, in_words
+from ._space.dispersion import Dispersion, in_words
+from ._states.classification import Equilibria, rows_of
 
 _MOST_STATES = 4
 

@@ -13,7 +13,7 @@ from .._checks import array_namespace, as_floats, check_bounds, describe_shape, 
 from .._errors import InputError
 from .._types import Numbers
 from ..models import Community, Competition, Model
-from ._rate import growth_rate_at
+from ._rates.growth_rate import growth_rate_at
 
 __all__ = ["Game", "competition", "from_replicator", "payoff", "replicator"]
 

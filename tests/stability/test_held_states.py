@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import lvjax as lv
-from lvjax.stability._shooting import peak
+from lvjax.stability._orbits.shooting import peak
 from lvjax.thresholds import describe_thresholds
 
 slow = pytest.mark.slow

@@ -1,0 +1,1 @@
+"""Who coexists: invasion, regimes, permanence, feasibility and basins. See `invasion`."""

@@ -1,0 +1,1 @@
+"""Periodic orbits, Floquet multipliers and Lyapunov exponents. See `correction` and `cycles`."""
