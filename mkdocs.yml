@@ -4,7 +4,7 @@ use_directory_urls: false
 exclude_docs: "*.py*"
 hooks: [docs/hooks.py]
 extra_css: [site.css]
-watch: [README.md, lvjax]
+watch: [README.md, CONTRIBUTING.md, lvjax]
 
 validation:
   omitted_files: warn
@@ -49,7 +49,7 @@ plugins:
             show_source: false
             docstring_section_style: list
 
-# docs/hooks.py makes index.md from the README, and the pages under api/ from api.md.
+# docs/hooks.py makes index.md and contributing.md from the root, and api/ from api.md.
 nav:
   - Home: index.md
   - Guides:
@@ -104,4 +104,5 @@ nav:
       - nonlocal-study.md
   - The project:
       - architecture.md
+      - contributing.md
       - credits.md

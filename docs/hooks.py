@@ -12,7 +12,8 @@ from mkdocs.structure.pages import Page
 
 DOCS = Path(__file__).parent
 _NAME = re.compile(r"^\| `([\w.]+)(\(.*?\))?` \|", re.M)
-_EVERY_FIELD = "    options: { show_if_no_docstring: true, separate_signature: false }\n"
+# A result's constructor is not public, so its signature is left out.
+_NO_CONSTRUCTOR = "    options: { merge_init_into_class: false, separate_signature: false }\n"
 _KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 
@@ -27,6 +28,8 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     path = Path(page.file.src_uri)
     if path == Path("api.md"):
         return _NAME.sub(r"| [`\1\2`][lvjax.\1] |", markdown)
+    if path == Path("architecture.md"):
+        return markdown.replace("](../CONTRIBUTING.md", "](contributing.md")
     if path.parent == Path("guides"):
         title, _, rest = markdown.partition("\n")
         return f"{title}\n\n[Download this guide as a notebook]({path.stem}.ipynb)\n{rest}"
@@ -38,14 +41,16 @@ def _from_the_root() -> Iterator[tuple[str, str]]:
     for name in ("LICENSE", "CITATION.cff"):
         yield f"{name}.txt", (DOCS.parent / name).read_text("utf-8")
         readme = readme.replace(f"]({name})", f"]({name}.txt)")
-    yield "index.md", readme
+    yield "index.md", readme.replace("](CONTRIBUTING.md", "](contributing.md")
+    contributing = (DOCS.parent / "CONTRIBUTING.md").read_text("utf-8")
+    yield "contributing.md", contributing.replace("](docs/", "](")
 
 
 def _docstring_pages() -> Iterator[tuple[str, str]]:
     """One for each section of the list of public names."""
     for section in (DOCS / "api.md").read_text("utf-8").split("\n## ")[1:]:
         title = section.partition("\n")[0]
-        options = _EVERY_FIELD * (title == "Results")
+        options = _NO_CONSTRUCTOR if title == "Results" else ""
         entries = "".join(f"\n::: lvjax.{name}\n{options}" for name, _ in _NAME.findall(section))
         yield f"api/{slugify(title, '-')}.md", f"# {title}\n{entries}"
 

@@ -13,6 +13,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from ._errors import InputError, hint_if_number_is_text, short_repr
 from ._types import Numbers
@@ -20,23 +21,23 @@ from ._types import Numbers
 THREEFRY = "threefry2x32"
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any part of `tree` is being traced by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def array_namespace(*values: Any) -> Any:
-    """NumPy for work on concrete values, `jax.numpy` for traced ones."""
+def array_namespace(*values: PyTree) -> Any:
+    """Return the module to compute with: `jax.numpy` if any value is traced, and else NumPy."""
     return jnp if is_traced(values) else np
 
 
-def to_numpy(tree: Any) -> Any:
-    """`tree` with NumPy arrays, unless it is being traced."""
+def to_numpy(tree: PyTree) -> PyTree:
+    """Convert every leaf of `tree` to a NumPy array, unless some leaf is being traced."""
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
-def as_floats(value: Any, name: str) -> Numbers:
-    """`value` as an array of floats."""
+def as_floats(value: object, name: str) -> Float[Numbers, "..."]:
+    """Convert a user's argument to an array of floats, or refuse it by its `name`."""
     if not isinstance(value, np.ndarray | dict) and is_traced(value):
         return jnp.asarray(value, float)
     try:
@@ -46,17 +47,18 @@ def as_floats(value: Any, name: str) -> Numbers:
     if array.dtype == object and all(type(item) in (int, float) for item in array.flat):
         # Whole numbers past 64 bits. By way of text, those past any float become inf.
         array = array.astype(str).astype(float)
-    if array.dtype.kind not in "iuf" or _holds_truth(value):
-        timed = type(value).__name__ == "Schedule"
-        advice = " To change it in time, wrap the model in lvjax.Scheduled." if timed else ""
+    if array.dtype.kind not in "iuf" or _contains_bool(value):
+        advice = ""
+        if type(value).__name__ == "Schedule":  # by name, since `models` imports this module
+            advice = " To change it in time, wrap the model in lvjax.Scheduled."
         advice += hint_if_number_is_text(value)
         raise InputError(f"{name} must be numeric, but is {short_repr(value)}.{advice}")
     return array.astype(float)
 
 
-def _holds_truth(value: Any) -> bool:
-    """NumPy would read the True in [True, 2] as 1."""
-    return isinstance(value, bool) or (isinstance(value, list) and any(map(_holds_truth, value)))
+def _contains_bool(value: object) -> bool:
+    """Whether a nested list holds a Boolean. NumPy would read the True in [True, 2] as 1."""
+    return isinstance(value, bool) or (isinstance(value, list) and any(map(_contains_bool, value)))
 
 
 def describe_shape(array: Numbers) -> str:
@@ -68,24 +70,24 @@ def describe_shape(array: Numbers) -> str:
     return " × ".join(map(str, array.shape))
 
 
-def as_scalar(value: Any, name: str) -> Numbers:
-    """`value` as one float."""
+def as_scalar(value: object, name: str) -> Float[Numbers, ""]:
+    """Convert an argument that must be a single number."""
     array = as_floats(value, name)
     if array.ndim:
         raise InputError(f"{name} must be one number, but is {describe_shape(array)}.")
     return array
 
 
-def as_vector(value: Any, name: str) -> Numbers:
-    """`value` as a list of floats, of any length."""
+def as_vector(value: object, name: str) -> Float[Numbers, " _"]:
+    """Convert an argument that must be a list of numbers. One number is a list of one."""
     array = as_floats(value, name)
     if array.ndim > 1:
         raise InputError(f"{name} must be a list of numbers, but is {describe_shape(array)}.")
     return array.reshape(-1)
 
 
-def per_species(value: Any, name: str, count: int) -> Numbers:
-    """`value` as one float for each species. One number stands for all."""
+def per_species(value: object, name: str, count: int) -> Float[Numbers, " species"]:
+    """Convert an argument to a float for each of `count` species. One number stands for all."""
     array = as_floats(value, name)
     if array.shape not in ((), (count,)):
         raise InputError(
@@ -95,8 +97,8 @@ def per_species(value: Any, name: str, count: int) -> Numbers:
     return array * np.ones(count)
 
 
-def per_pair(array: Numbers, name: str, count: int) -> Numbers:
-    """`array` as one float for each pair of species. One number stands for all."""
+def per_pair(array: Numbers, name: str, count: int) -> Float[Numbers, "species species"]:
+    """Check that `array` has an entry for each pair of species. One number stands for all."""
     if array.shape not in ((), (count, count)):
         raise InputError(
             f"{name} is {describe_shape(array)}, but there are {count} species, so it must be "
@@ -106,7 +108,7 @@ def per_pair(array: Numbers, name: str, count: int) -> Numbers:
 
 
 def as_integer(value: Any, name: str, least: int = 0) -> int:
-    """`value` as a Python integer. 1e3 counts as one."""
+    """Convert an argument to a Python integer of at least `least`. A float such as 1e3 will do."""
     if is_traced(value):
         raise InputError(f"{name} sets an array's size, so it cannot be traced. Pass a plain int.")
     item = value.item() if getattr(value, "ndim", None) == 0 else value
@@ -126,7 +128,10 @@ def check_bounds(
     below: float = np.inf,
     most: float = np.inf,
 ) -> Numbers:
-    """Return `array`, if it is finite and within the bounds."""
+    """Return `array`, or raise `InputError` at its first entry that is not finite or in bounds.
+
+    The bounds `above` and `below` are strict; `least` and `most` are not.
+    """
     if is_traced(array):
         return array
     values = np.asarray(array)
@@ -139,8 +144,8 @@ def check_bounds(
     ):
         if not holds.all():
             index = tuple(np.argwhere(~holds)[0])
-            place = ["it", "entry {}", "row {}, column {}", "an entry"][min(len(index), 3)]
-            where = place.format(*(i + 1 for i in index))
+            templates = {0: "it", 1: "entry {}", 2: "row {}, column {}"}
+            where = templates.get(len(index), "an entry").format(*(i + 1 for i in index))
             raise InputError(f"{name} must be {wanted}, but {where} is {values[index]:g}.")
     return array
 
@@ -150,10 +155,11 @@ def is_key(value: Any) -> bool:
     return jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def check_key(key: Any) -> jax.Array:
-    """Return `key`, if it is one JAX random key. One of another generator seeds one of Threefry.
+def check_key(key: Any) -> PRNGKeyArray:
+    """Check that `key` is a single JAX random key, and return it as a typed Threefry key.
 
-    Under `vmap`, the others draw for all lanes from the key of the first.
+    A key of another generator, such as RBG, is used to seed a Threefry key. Under `vmap` those
+    generators draw for the whole batch from its first key, so a run would depend on its batch.
     """
     if eqx.is_array(key) and key.shape in ((2,), (4,)) and key.dtype == np.uint32:
         key = jax.random.wrap_key_data(key, impl=THREEFRY if len(key) == 2 else "rbg")
@@ -169,7 +175,7 @@ def check_key(key: Any) -> jax.Array:
     )
 
 
-def refuse_tracing(verb: str, instead: str, *arguments: Any) -> None:
-    """For a verb that runs loops of its own in Python."""
+def refuse_tracing(verb: str, instead: str, *arguments: PyTree) -> None:
+    """Refuse traced arguments to a verb that loops in Python. `instead` tells what to do."""
     if is_traced(arguments):
         raise InputError(f"{verb} has no derivative, and does not go under jit or vmap. {instead}")

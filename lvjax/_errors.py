@@ -6,9 +6,24 @@ import re
 import warnings
 from collections.abc import Iterable
 
+# A number with either decimal mark, such as "-1,5e3".
+_NUMERAL = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
+
 
 class InputError(ValueError):
-    """Input that lvjax cannot use. The message names the cause."""
+    """Raised for input that lvjax cannot use. The message names the cause, and often the fix.
+
+    It is a `ValueError`. It is raised before anything is computed wherever that is possible. A run
+    that fails on its way does not raise: its `status` says what happened.
+
+    Examples:
+        >>> import lvjax as lv
+        >>> try:
+        ...     lv.simulate(lv.Competition(alpha=0.5, species=2), [1, 2, 3], time=10)
+        ... except lv.InputError as error:
+        ...     print(error)
+        The initial abundance is a list of 3, but there are 2 species. Give one number for each, ...
+    """
 
 
 def comma_list(names: Iterable[object], most: int = 12) -> str:
@@ -19,7 +34,7 @@ def comma_list(names: Iterable[object], most: int = 12) -> str:
 
 
 def short_repr(value: object) -> str:
-    """A value as a message quotes it."""
+    """The `repr` of a value on one line, cut to 60 characters, for use in a message."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
@@ -28,17 +43,15 @@ def hint_if_number_is_text(value: object) -> str:
     """A sentence to end a message with, if `value` is a number written as text, or holds one."""
     if isinstance(value, list | tuple):
         return next(filter(None, map(hint_if_number_is_text, value)), "")
-    if not isinstance(value, str) or not re.fullmatch(
-        r"\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*", value
-    ):
+    if not isinstance(value, str) or not _NUMERAL.fullmatch(value):
         return ""
-    point = ", and with a decimal point" * ("," in value)
+    point = ", and with a decimal point" if "," in value else ""
     return f" {short_repr(value)} is text. Write a number without quotes{point}."
 
 
 def printable(text: str) -> str:
     """A user's text, with control characters spelled out so that no terminal obeys them."""
-    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def unknown_name_error(what: str, name: object, known: Iterable[str]) -> InputError:
@@ -54,7 +67,7 @@ def unknown_name_error(what: str, name: object, known: Iterable[str]) -> InputEr
 
 
 def warn(message: str) -> None:
-    """Warn of a result that the user might otherwise take at face value, at their own line."""
+    """Issue a `RuntimeWarning` that points to the user's own line, however deep the call is."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("lvjax.", "equinox.")):
         frame, level = frame.f_back, level + 1

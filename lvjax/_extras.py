@@ -9,7 +9,7 @@ from ._errors import InputError
 
 @contextlib.contextmanager
 def requires_extra(extra: str, what: str) -> Iterator[None]:
-    """Around an import: if it fails, say which extra to install."""
+    """Wrap the import of an optional library. If it is missing, say which extra to install."""
     try:
         yield
     except ModuleNotFoundError as error:

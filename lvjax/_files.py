@@ -1,4 +1,4 @@
-"""Reading a user's file whatever its encoding, and replacing one only by a complete successor."""
+"""Reading a user's file whatever its encoding, and writing a file whole or not at all."""
 
 import codecs
 import contextlib
@@ -13,18 +13,20 @@ from . import _limits
 from ._errors import InputError, warn
 
 # UTF-32's marks begin like those of UTF-16, so they come first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The legacy encodings of Windows: central European, Cyrillic, western, Greek and east Asian.
 _CODE_PAGES = ("cp1250", "cp1251", "cp1252", "cp1253", "cp932", "cp949", "gb18030", "big5")
-_STRAY = re.compile("[\udc80-\udcff]")
+# What the error handler "surrogateescape" makes of a byte that is not valid UTF-8.
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file of no more than the stated size."""
+    """Read a whole file, unless it is past the limit on size."""
     try:
         _limits.check_limit(path.stat().st_size, _limits.FILE_BYTES, f"bytes in {path}")
         with path.open("rb") as file:
@@ -38,22 +40,27 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(content: bytes, path: Path, encoding: str | None = None, option: str = "") -> str:
-    """Text with plain line ends and no byte-order mark. `option` is that which sets `encoding`."""
+    """Decode a file's content to text with "\\n" line ends and no byte-order mark.
+
+    With no `encoding`, it is guessed. `option` is the name by which the user could set it.
+    """
     if encoding is None:
-        text = _detected(content, path, option)
+        text = _decode_by_guessing(content, path, option)
     else:
         try:
             text = content.decode(encoding)
         except (LookupError, ValueError) as error:
             raise InputError(f"Cannot read {path} as {encoding}: {error}.") from None
-    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")  # padding, and the end-of-file mark of DOS
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as plain text, CSV or xlsx.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _detected(content: bytes, path: Path, option: str) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+def _decode_by_guessing(content: bytes, path: Path, option: str) -> str:
+    """Try Unicode; then, with a warning, the legacy encoding that fits best."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8")
+    # Without a mark, UTF-16 shows by the zero in every other byte of Latin text.
     even, odd = content[:400:2].count(0), content[1:400:2].count(0)
     if encoding == "utf-8" and max(even, odd) > len(content[:400]) / 4:
         encoding = "utf-16-le" if odd > even else "utf-16-be"
@@ -62,12 +69,13 @@ def _detected(content: bytes, path: Path, option: str) -> str:
     content = content.removeprefix(codecs.BOM_UTF8)
     name, text = "Windows-1252", content.decode("cp1252", "replace")
     if "\0" in text:
-        return text
-    mostly = content.decode("utf-8", "surrogateescape")
-    strays = len(_STRAY.findall(mostly))
-    if len(re.findall(r"[^\0-\x7f]", mostly)) >= 2 * strays:
+        return text  # not text at all, which the caller refuses
+    as_utf8 = content.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY_BYTE.findall(as_utf8))
+    non_ascii = len(re.findall(r"[^\0-\x7f]", as_utf8))
+    if non_ascii >= 2 * strays:
         name = "UTF-8, with stray bytes as Windows-1252"
-        text = _STRAY.sub(lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), mostly)
+        text = _STRAY_BYTE.sub(_as_windows_1252, as_utf8)
     elif re.search(rb"[\x80-\xff]{3}", content):
         # Western languages have no such runs of accents, so this is another script.
         import charset_normalizer
@@ -83,8 +91,13 @@ def _detected(content: bytes, path: Path, option: str) -> str:
     return text
 
 
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    """The character for a byte that "surrogateescape" has kept in the low bits of a surrogate."""
+    return bytes([ord(stray[0]) & 255]).decode("cp1252", "replace")
+
+
 def os_error_text(error: Exception) -> str:
-    """The system's words for a fault."""
+    """The operating system's description of an error, in lower case."""
     return (getattr(error, "strerror", None) or str(error)).lower()
 
 
@@ -99,7 +112,10 @@ def explaining_os_errors(verb: str, path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _draft(path: Path, folder: Path | None = None) -> Iterator[tuple[Path, Path]]:
-    """An empty file, in `folder` or beside the target, and that: `path`, or what it links to."""
+    """Yield an empty temporary file and the target, which is `path` with its links resolved.
+
+    The temporary file is in `folder`, or else beside the target. It is deleted afterwards.
+    """
     target = Path(os.path.realpath(path))
     draft = (folder or target.parent) / f".lvjax-{secrets.token_hex(6)}{path.suffix}"
     try:

@@ -2,12 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
+T = TypeVar("T")
+
 # A `with` block sets each of these for its own thread only.
-_OF_A_THREAD = (
+_THREAD_LOCAL = (
     "enable_x64",
     "default_prng_impl",
     "threefry_partitionable",
@@ -15,36 +17,40 @@ _OF_A_THREAD = (
     "numpy_rank_promotion",
     "numpy_dtype_promotion",
 )
-_OF_A_PROCESS = ("random_seed_offset", "high_dynamic_range_gumbel")
+_PROCESS_WIDE = ("random_seed_offset", "high_dynamic_range_gumbel")
 
 
 def jax_settings() -> dict[str, Any]:
-    """As this thread has them, as plain values."""
-    names = (name for name in _OF_A_THREAD + _OF_A_PROCESS if hasattr(jax.config, f"jax_{name}"))
+    """The settings that affect a run's numbers, as this thread has them, as plain values."""
+    names = (name for name in _THREAD_LOCAL + _PROCESS_WIDE if hasattr(jax.config, f"jax_{name}"))
     values = {name: getattr(jax.config, f"jax_{name}") for name in names}
+    # Some are enums, whose `value` can be sent to another process.
     return {name: getattr(value, "value", value) for name, value in values.items()}
 
 
 @contextlib.contextmanager
 def use_settings_in_thread(settings: dict[str, Any]) -> Iterator[None]:
-    """Use the `jax_settings` of another thread."""
+    """Within the block, this thread uses the `jax_settings` of another."""
     with contextlib.ExitStack() as opened:
-        for name in filter(settings.__contains__, _OF_A_THREAD):
+        for name in filter(settings.__contains__, _THREAD_LOCAL):
             opened.enter_context(getattr(jax, name)(settings[name]))
         yield
 
 
 def use_settings_in_process(settings: dict[str, Any]) -> None:
-    """Take those of another process. XLA's own threads, which run callbacks, follow only these."""
+    """Adopt the `jax_settings` of another process, for the whole of this one.
+
+    XLA's own threads, which run callbacks, see only settings that are made in this way.
+    """
     for name, value in settings.items():
         jax.config.update(f"jax_{name}", value)
 
 
-def with_current_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, for another thread."""
+def with_current_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """Wrap `function` so that it runs with this thread's settings, whichever thread calls it."""
     settings = jax_settings()
 
-    def call(*args: Any) -> Any:
+    def call(*args: object) -> T:
         with use_settings_in_thread(settings):
             return function(*args)
 

@@ -1,4 +1,8 @@
-"""KEYs: dotted names, such as `alpha.1.2`, written as TOML writes them."""
+"""Parsing and printing a KEY: the dotted name of a parameter or a setting, such as `alpha.1.2`.
+
+A KEY is written as TOML writes one, with quotes round a part that holds spaces or dots. It has
+nothing to do with JAX's random keys.
+"""
 
 import json
 import re
@@ -8,9 +12,10 @@ Key = tuple[str, ...]
 
 
 def parse_key(text: str) -> Key:
-    """The parts of a KEY. Quoting the whole KEY changes nothing."""
+    """Split a KEY into its parts. Quotes round the whole KEY change nothing."""
+    has_quotes = '"' in text or "'" in text
     try:
-        table = tomllib.loads(f"{text} = 0") if {'"', "'"} & set(text) else None
+        table = tomllib.loads(f"{text} = 0") if has_quotes else None
     except tomllib.TOMLDecodeError:
         table = None
     if table is None:
@@ -27,7 +32,7 @@ def parse_key(text: str) -> Key:
 
 
 def format_key(key: Key) -> str:
-    """A KEY as TOML writes it."""
+    """Join the parts of a KEY with dots, quoting those that TOML would."""
     return ".".join(
         part if re.fullmatch(r"[A-Za-z0-9_-]+", part) else json.dumps(part, ensure_ascii=False)
         for part in key
@@ -35,5 +40,5 @@ def format_key(key: Key) -> str:
 
 
 def plain_spaces(text: str) -> str:
-    """With a plain space for each no-break one, which looks the same and is hard to type."""
+    """Replace no-break and thin spaces, which look like plain ones and are hard to type."""
     return text if text.isascii() else re.sub("[\xa0\u2007\u2009\u202f]", " ", text)

@@ -1,7 +1,6 @@
 """The floats that JAX is set to use, and what to say where they are not enough."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,8 +11,8 @@ _REMEDY = 'For 64 bits, call lvjax.setup() or jax.config.update("jax_enable_x64"
 _ON_A_TPU = "A TPU has no 64-bit floats of its own. For those, use a CPU or a GPU."
 
 
-def float_info() -> Any:
-    """The limits of those floats."""
+def float_info() -> np.finfo:
+    """The `numpy.finfo` of the floats that JAX is set to use."""
     return np.finfo(jax.dtypes.canonicalize_dtype(float))
 
 
@@ -33,12 +32,12 @@ class Tolerance:
 
 
 def is_double() -> bool:
-    """Whether they have 64 bits."""
+    """Whether JAX is set to use 64-bit floats."""
     return float_info().bits == 64
 
 
 def single_precision_note(shortfall: str) -> str:
-    """With 32-bit floats, a sentence to add to a warning, and its remedy; else nothing."""
+    """A sentence for a warning: what falls short with 32 bits, and the remedy. Empty with 64."""
     if is_double():
         return ""
     remedy = _ON_A_TPU if jax.default_backend() == "tpu" else _REMEDY
@@ -46,6 +45,6 @@ def single_precision_note(shortfall: str) -> str:
 
 
 def warn_if_single(shortfall: str) -> None:
-    """The same as a warning of its own."""
+    """With 32-bit floats, warn of what falls short."""
     if not is_double():
         warn(single_precision_note(shortfall).strip())

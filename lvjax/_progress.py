@@ -21,8 +21,11 @@ from rich.progress import (
 _SECONDS_BETWEEN_LINES = 10
 
 
-def _audience(wanted: bool | None) -> tuple[Console, bool, bool]:
-    """The console, whether it can redraw, and whether to report: by default, if it is watched."""
+def _display(wanted: bool | None) -> tuple[Console, bool, bool]:
+    """Return the console, whether it can redraw a line, and whether to show progress.
+
+    If `wanted` is None, progress is shown only in a terminal or a notebook.
+    """
     console = Console(stderr=True)
     watched = console.is_terminal or console.is_jupyter
     # In a notebook, rich draws in a widget, and without that package it only warns.
@@ -34,12 +37,15 @@ def _audience(wanted: bool | None) -> tuple[Console, bool, bool]:
 def progress_bar(
     total: int, wanted: bool | None, unit: str = "runs", done: int = 0
 ) -> Iterator[Callable[[int], None]]:
-    """Yield a function that counts finished members. A terminal gets a bar, and a log lines."""
-    console, redraws, shown = _audience(wanted)
+    """Yield a function to call with each number of finished runs.
+
+    A terminal shows a bar. A log file gets a line now and then.
+    """
+    console, redraws, shown = _display(wanted)
     if not shown:
         yield lambda count: None
     elif not redraws:
-        yield _Lines(total, unit, done)
+        yield _ProgressLog(total, unit, done)
     else:
         columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
         left = TimeRemainingColumn(), TextColumn("left")
@@ -53,7 +59,7 @@ def progress_bar(
 @contextlib.contextmanager
 def status_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
     """Yield a function that says what work of unknown length is doing. Short work says nothing."""
-    console, redraws, shown = _audience(wanted)
+    console, redraws, shown = _display(wanted)
     if not shown:
         yield lambda text: None
     elif redraws:
@@ -67,14 +73,18 @@ def status_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
 
         def say(text: str) -> None:
             nonlocal due
-            if (now := time.monotonic()) >= due:
+            now = time.monotonic()
+            if now >= due:
+                # The lines come less often as the work goes on, but at least once a minute.
                 due = now + _SECONDS_BETWEEN_LINES / 2 + min((now - began) / 10, 55)
                 print(f"{now - began:.0f} s: {text}", file=sys.stderr, flush=True)
 
         yield say
 
 
-class _Lines:
+class _ProgressLog:
+    """Prints the count and the time left, for output that cannot be redrawn."""
+
     def __init__(self, total: int, unit: str, done: int) -> None:
         self._total, self._done, self._unit = total, done, unit
         self._first: tuple[float, int] | None = None

@@ -15,7 +15,7 @@ _UNDECODED = re.compile("[\ud800-\udfff]")
 
 
 def species_names(species: Any, count: int | None = None) -> tuple[str, ...]:
-    """Checked names for `count` species. Unnamed species are "1", "2", …."""
+    """Check a user's list of names for `count` species. With None, they are "1", "2", …."""
     if species is None:
         return tuple(str(i + 1) for i in range(count or 0))
     listed = not isinstance(species, str | dict) and np.iterable(species)
@@ -26,10 +26,11 @@ def species_names(species: Any, count: int | None = None) -> tuple[str, ...]:
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"species names {twice!r} twice.")
-    if name := next(filter(_UNDECODED.search, names), None):
+    garbled = next(filter(_UNDECODED.search, names), None)
+    if garbled:
         raise InputError(
-            f"The species name {short_repr(name)} holds bytes that are not UTF-8, so no result could be "
-            "saved with it. Type it again, or read it with its own encoding."
+            f"The species name {short_repr(garbled)} holds bytes that are not UTF-8, so no result "
+            "could be saved with it. Type it again, or read it with its own encoding."
         )
     if count is not None and len(names) != count:
         raise InputError(f"There are {count} species, but {len(names)} names: {comma_list(names)}.")
@@ -37,23 +38,28 @@ def species_names(species: Any, count: int | None = None) -> tuple[str, ...]:
 
 
 def in_order_of(species: Sequence[str], initial: Mapping[str, Any]) -> list[Any]:
-    """A start that was given by species name, as a list."""
+    """List initial abundances that were given by name, in the order of `species`."""
     for name in initial:
         if name not in species:
             raise unknown_name_error("species", name, species)
-    if missing := [name for name in species if name not in initial]:
+    missing = [name for name in species if name not in initial]
+    if missing:
         raise InputError(f"The initial abundance lacks {comma_list(missing)}. Give 0 if absent.")
     return [initial[name] for name in species]
 
 
 def species_index(key: Key, species: Sequence[str], axes: int) -> tuple[int, ...]:
-    """The index picked by the species named after the first part of `key`; () if there are none."""
+    """The index into a parameter with so many `axes` that a KEY picks by species' names.
+
+    `alpha.hare.lynx` gives (0, 1) for the species ("hare", "lynx"), and `alpha` alone gives ().
+    """
     names = key[1:]
     if not names:
         return ()
     # Names that hold dots arrive in pieces if they were not quoted.
     readings = [(".".join(names),)]
     readings += [(".".join(names[:i]), ".".join(names[i:])) for i in range(1, len(names))]
+    # First with the names as they are, and then whatever their kinds of space.
     for spell in (str, plain_spaces):
         known = [*map(spell, species)] if spell is plain_spaces else species
         for reading in (names, *readings):

@@ -1,6 +1,7 @@
 """The manual's examples, and the quick mode of every experiment."""
 
 import doctest
+import inspect
 import json
 import re
 import runpy
@@ -14,11 +15,12 @@ import matplotlib.pyplot as plt
 import pytest
 from expected import CHECKS
 from guides import GUIDES, difference, steps
+from test_api import public
 
 from lvjax.scenarios._scenario import Scenario
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 BAYES = ROOT / "docs" / "bayes.md"
 SCRIPTS = sorted((ROOT / "experiments").glob("*/[a-z]*.py"))
 EXPERIMENTS = [script for script in SCRIPTS if script.parent.name != "benchmarks"]
@@ -82,6 +84,36 @@ def test_json_examples(lvjax):
     for line, shown in examples:
         printed = json.loads(lvjax(line).out, parse_float=lambda text: round(float(text), 4))
         assert printed == json.loads(shown)
+
+
+def test_a_signature_in_the_manual_is_the_real_one():
+    """Each argument that is shown exists, and one that must be named is not shown without."""
+    things = {}
+    for name, thing in public():
+        things.setdefault(name.rpartition(".")[2], []).append(thing)
+    text = "".join(page.read_text() for page in PAGES)
+    calls = re.findall(r"`(?:\w+\.)*(\w+)\(([^`]*)\)`", text)
+    calls = [(name, shown) for name, shown in calls if name in things]
+    assert len(calls) > 150
+    wrong = [call for call in calls if not any(fits(each, call[1]) for each in things[call[0]])]
+    assert wrong == []
+
+
+def fits(thing, shown):
+    while re.search(nested := r"\([^()]*\)|\[[^][]*\]|\{[^{}]*\}", shown):
+        shown = re.sub(nested, "", shown)
+    items = [item.strip() for item in shown.split(",") if item.strip() not in ("", "...", "/")]
+    if "*" in items:
+        placed = items[: items.index("*")]
+    else:
+        placed = [item for item in items if "=" not in item and not item.startswith("*")]
+    items = [item for item in items if not item.startswith("*")]
+    named = {item.partition("=")[0]: None for item in items if item not in placed}
+    try:
+        inspect.signature(thing).bind_partial(*placed, **named)
+    except TypeError:
+        return False
+    return True
 
 
 def test_links_lead_somewhere():

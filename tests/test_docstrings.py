@@ -28,8 +28,11 @@ DOCUMENTED = dict(with_methods())
 
 
 def sections(thing):
-    parsed = griffe.Docstring(inspect.getdoc(thing)).parse("google", warnings=False)
-    return {section.kind.value: section.value for section in parsed}
+    """The entries under each heading. `fit` has several lists of arguments."""
+    found = {}
+    for section in griffe.Docstring(inspect.getdoc(thing)).parse("google", warnings=False):
+        found.setdefault(section.kind.value, []).extend(section.value)
+    return found
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)
@@ -40,10 +43,8 @@ def test_a_docstring_gives_arguments_result_and_example(name):
         assert "examples" in parts
     if inspect.isfunction(thing) or name in CALLED:
         arguments = set(inspect.signature(thing).parameters) - {"self"}
-        text = inspect.getdoc(thing)
-        parsed = griffe.Docstring(text).parse("google", warnings=False)
-        listed = [each for part in parsed if part.kind == "parameters" for each in part.value]
-        assert sorted(each.name.lstrip("*") for each in listed) == sorted(arguments)
+        listed = [each.name.lstrip("*") for each in parts.get("parameters", ())]
+        assert sorted(listed) == sorted(arguments)
     if inspect.isfunction(thing):
         assert ("returns" in parts) == (thing.__annotations__["return"] is not None)
     elif name not in CALLED:

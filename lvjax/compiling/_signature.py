@@ -35,7 +35,7 @@ def code_version() -> str:
     return " ".join([code, jax.__version__, diffrax.__version__, eqx.__version__])
 
 
-def settings() -> tuple[Any, ...]:
+def jax_options() -> tuple[Any, ...]:
     """JAX's options as this thread has them, but for those that change no program."""
     values = jax.config.values
     return tuple(values[name] for name in _option_names())
@@ -43,19 +43,21 @@ def settings() -> tuple[Any, ...]:
 
 @functools.cache
 def _option_names() -> list[str]:
-    idle = ("cache", "_log", "explain", "pallas", "mosaic", "jax2tf")
-    return sorted(name for name in jax.config.values if not any(word in name for word in idle))
+    irrelevant = ("cache", "_log", "explain", "pallas", "mosaic", "jax2tf")
+    return sorted(
+        name for name in jax.config.values if not any(word in name for word in irrelevant)
+    )
 
 
-def circumstances() -> tuple[Any, ...]:
+def compile_environment() -> tuple[Any, ...]:
     """All that a program depends on, besides lvjax and the call."""
     variables = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "EQX_")))
-    return _machine(), tuned_for(), settings(), variables
+    return _machine_description(), tuned_for(), jax_options(), variables
 
 
 @functools.cache
-def _machine() -> Any:
-    """Machine code suits one kind of processor, and a home folder may be shared by several."""
+def _machine_description() -> Any:
+    """The libraries and the processor, since several kinds of machine may share a home folder."""
     from jax.extend.backend import backend_xla_version
 
     versions = [getattr(__import__(name), "__version__", None) for name in _LIBRARIES]
@@ -69,30 +71,31 @@ def _machine() -> Any:
     return versions, backend_xla_version(), sys.version, sys.platform, processor
 
 
-class Outline(NamedTuple):
-    """All of a pytree but the numbers in its arrays."""
+class StructureDigest(NamedTuple):
+    """A digest of all of a pytree but the numbers in its arrays."""
 
     digest: str
     programs: dict[str, Program]
-    """Those in it, by their digests."""
+    """The traced programs in the pytree, by their digests."""
 
 
-def structure_digest(tree: Any) -> Outline | None:
-    """None if it holds something that might change without changing the digest."""
-    writer = _Writer(buffer := io.BytesIO())
+def structure_digest(tree: Any) -> StructureDigest | None:
+    """Digest a pytree; or return None, if it holds something that might change unnoticed."""
+    buffer = io.BytesIO()
+    writer = _DigestPickler(buffer)
     try:
-        writer.dump(jax.tree.flatten(jax.tree.map(_kind, tree)))
+        writer.dump(jax.tree.flatten(jax.tree.map(_abstract_leaf, tree)))
     except Exception:  # besides `_Opaque`, there are many ways in which a thing has no pickle
         return None
-    return Outline(hashlib.sha256(buffer.getvalue()).hexdigest(), writer.programs)
+    return StructureDigest(hashlib.sha256(buffer.getvalue()).hexdigest(), writer.programs)
 
 
 class _Opaque(Exception):
-    pass
+    """Raised at an object, such as a user's function, whose pickle would not show a change."""
 
 
-class _Writer(pickle.Pickler):
-    """What it writes is never read back."""
+class _DigestPickler(pickle.Pickler):
+    """Turns a structure into bytes to be hashed. What it writes is never read back."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -112,8 +115,8 @@ class _Writer(pickle.Pickler):
                 raise _Opaque
             if not isinstance(obj, types.FunctionType):
                 return None
-            held = [cell.cell_contents for cell in obj.__closure__ or ()], obj.__defaults__
-            return obj.__module__, obj.__code__.co_qualname, obj.__code__.co_firstlineno, held
+            captured = [cell.cell_contents for cell in obj.__closure__ or ()], obj.__defaults__
+            return obj.__module__, obj.__code__.co_qualname, obj.__code__.co_firstlineno, captured
         # A wrapper round a function may be written by its name alone.
         wraps = callable(obj) and not isinstance(obj, eqx.Module | functools.partial | tuple)
         if wraps or not is_library(type(obj)):
@@ -121,5 +124,5 @@ class _Writer(pickle.Pickler):
         return None
 
 
-def _kind(leaf: Any) -> Any:
+def _abstract_leaf(leaf: Any) -> Any:
     return f"array {jax.typeof(leaf)!r}" if eqx.is_array(leaf) else leaf

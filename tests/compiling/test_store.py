@@ -25,7 +25,7 @@ class Logistic(lv.Model):
     capacity: float
     def f(self, t, n):
         return 1 - n / self.capacity
-print(lv.simulate(Logistic(float(sys.argv[1])), 1, time=50).final[0], "jit(run)" in compiled)
+print(lv.simulate(Logistic(float(sys.argv[1])), 1, time=50).final[0], "jit(run_job)" in compiled)
 """
 
 
@@ -156,7 +156,7 @@ def test_a_damaged_entry_or_one_of_another_version_is_not_used(folder, monkeypat
     def is_traced():
         compilations.clear()
         assert final() == pytest.approx(2)
-        return "jit(run)" in compilations
+        return "jit(run_job)" in compilations
 
     assert [is_traced(), is_traced()] == [True, False]
     for entry in [*folder.iterdir()]:
