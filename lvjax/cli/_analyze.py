@@ -59,7 +59,7 @@ def _picture(scenario: Scenario, analysis: Analysis, thresholds: Thresholds | No
     from .. import plots
 
     figure = Figure(dpi=130, layout="constrained")
-    (ax,), ranges = plots.panels(figure, 1), scenario.parameter_ranges()
+    (ax,), ranges = plots.add_panels(figure, 1), scenario.parameter_ranges()
     if thresholds is not None:
         thresholds.draw(ax)
     elif len(ranges) == len(scenario.cases) == 2 and analysis.has_map:

@@ -265,16 +265,16 @@ class SpatialField(Kind):
         means = mean_over_runs(np.moveaxis(result.mean, -1, 0), ok)
         if len(shown) == 1:
             peaks = mean_over_runs(np.moveaxis(result.peaks, -1, 0) + 0.0, ok)
-            panels = plots.panels(figure, 3)
+            panels = plots.add_panels(figure, 3)
             plots.draw_curves(panels[0], shown, means, "mean density", species)
             plots.draw_curves(panels[1], shown, peaks, "peaks", species)
-            places = plots.places_along(panels[2], "x", *next(iter(shown.items())))
+            places = plots.set_swept_axis(panels[2], "x", *next(iter(shown.items())))
             panels[2].plot(
                 places, np.where(ok, result._pattern, np.nan), "o", color=plots.COLOURS[0], ms=4
             )
             panels[2].set(yticks=range(len(PATTERNS)), yticklabels=PATTERNS, ylim=(-0.4, 4.4))
             return None
-        outcomes, *panels = plots.panels(figure, 1 + min(len(species), plots.MOST_MAPS - 1))
+        outcomes, *panels = plots.add_panels(figure, 1 + min(len(species), plots.MOST_MAPS - 1))
         figure.set_figwidth(1.15 * figure.get_figwidth())
         (first, x), (second, y) = shown.items()
         plots.outcome_map(result, x, y, labels=(first, second), ax=outcomes)

@@ -32,11 +32,11 @@ def one_plane(figure: "Figure", field: Field) -> str:
     from .. import plots
 
     shown, shapes = field.species[: plots.MOST_MAPS - 1], measures.morphology(field)
-    panels = plots.panels(figure, len(shown) + (len(field.time) > 1))
+    panels = plots.add_panels(figure, len(shown) + (len(field.time) > 1))
     for ax, species, shape, lives in zip(panels, shown, shapes, field.survives, strict=False):
         plots.profiles(field, species=species, ax=ax)
         outcome = f": {shape if lives else 'lost'}" if field.status.ok else ""
-        ax.set_title(plots.literal(species_phrase(species), 24) + outcome, fontsize="medium")
+        ax.set_title(plots.plain_label(species_phrase(species), 24) + outcome, fontsize="medium")
     if len(field.time) > 1:
         plots.convergence(field, ax=panels[-1])
     return _ending(field)

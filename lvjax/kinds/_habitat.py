@@ -89,7 +89,7 @@ class HabitatAnalysis(Analysis):
         if not (shown := np.flatnonzero(np.isfinite(rate)).tolist()):
             raise InputError("No species has a finite invasion rate, so there is nothing to draw.")
         if grid.dimensions == 2:
-            plots.draw_planes(ax, grid, self.species, shown, shape[None], what="relative density")
+            plots.draw_planes(ax, grid, self.species, shown, shape[None], quantity="relative density")
         else:
             lines = [ax.plot(grid.position, shape[i], **plots.line_style(i))[0] for i in shown]
             ax.set(xlabel="position", ylabel="relative density", ylim=(0, 1.05))
@@ -127,7 +127,7 @@ class _Persisting(Thresholds):
         ax.axhline(0, color="0.6", linewidth=0.8)
         lines = [ax.plot(scan.empty.value, rates[:, i], **plots.line_style(i))[0] for i in shown]
         ax.plot(scan.value, 0 * scan.value, "o", color="black", mfc="white")
-        ax.set(xlabel=plots.literal(self.key), ylabel="invasion rate of the empty habitat")
+        ax.set(xlabel=plots.plain_label(self.key), ylabel="invasion rate of the empty habitat")
         ax.margins(x=0)
         # In a small habitat the rate falls without end, which would flatten the rest.
         if (top := np.nanmax(rates, initial=0)) > 0 and np.nanmin(rates) < -3 * top:

@@ -227,7 +227,7 @@ class NicheAssembly(Kind):
             # Other members of the sweep have more dimensions.
             first = eqx.tree_at(lambda run: run.position, first, first.position[:, 0])
         in_time = first.snapshots is not None or first.lineage is not None
-        panels = plots.panels(figure, 2 + (ok.size > 1) + in_time)
+        panels = plots.add_panels(figure, 2 + (ok.size > 1) + in_time)
         plots.community(first, model if first.position.ndim == 1 else None, ax=panels[0])
         where = "".join(f", {plots.case_title(key, values[0])}" for key, values in shown.items())
         outcome = f"{first.richness} species" if first.status.ok else "failed"

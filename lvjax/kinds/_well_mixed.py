@@ -169,23 +169,23 @@ class WellMixed(Kind):
 
         if not shown:
             plots.time_series(
-                result, model if len(result.species) <= 4 else None, ax=plots.panels(figure, 1)[0]
+                result, model if len(result.species) <= 4 else None, ax=plots.add_panels(figure, 1)[0]
             )
             return
         if len(result.species) > _MANY:
             share = mean_over_runs(1 - fates_of(result).lost.mean(axis=-1), result.status.ok)
             plots.draw_swept(
-                plots.panels(figure, 1)[0], shown, share, "share of the species that remain"
+                plots.add_panels(figure, 1)[0], shown, share, "share of the species that remain"
             )
             return
         final = mean_over_runs(np.moveaxis(result.final, -1, 0), result.status.ok)
         label = "mean final abundance" if result.status.ok.shape[-1] > 1 else "final abundance"
         if len(shown) == 1:
-            plots.draw_curves(plots.panels(figure, 1)[0], shown, final, label, result.species)
+            plots.draw_curves(plots.add_panels(figure, 1)[0], shown, final, label, result.species)
             return
         if len(final) > plots.MOST_MAPS:
             label += f" (first {plots.MOST_MAPS} species)"
-        panels = plots.panels(figure, min(len(final), plots.MOST_MAPS))
+        panels = plots.add_panels(figure, min(len(final), plots.MOST_MAPS))
         plots.draw_maps(panels, shown, final, label, result.species)
 
     def analysis(self, model: Any, start: Any, *, ring: bool, at_time: Any) -> Analysis:

@@ -1,6 +1,8 @@
-"""Matplotlib pictures. Each is drawn on the caller's axes, or on new ones, and returns them.
+"""Figures of lvjax's results, in Matplotlib.
 
-`animation` returns the animation instead.
+Each function draws on the axes that it is given as `ax`, or on those of a new pyplot figure, and
+returns the axes. `animation` returns the animation instead. Nothing is shown or saved: call
+`matplotlib.pyplot.show()` or `ax.figure.savefig(...)`.
 """
 
 import lazy_loader

@@ -1,5 +1,6 @@
-"""What all pictures share."""
+"""What all figures share: axes, line styles, legends, and the escaping of a user's text."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,23 +15,27 @@ from ._colours import COLOURS, FILLS
 MARKERS = "os^Dv"
 _DASHES = ("-", "--", ":", "-.")
 _MOST_IN_LEGEND = 21
-# For a map whose cells hold indices in `FILLS`.
-BY_FILL: dict[str, Any] = {"cmap": ListedColormap(FILLS), "vmin": -0.5, "vmax": len(FILLS) - 0.5}
+# Options of `imshow` and `pcolormesh`, for a map whose cells hold indices in `FILLS`.
+FILL_COLOURMAP: dict[str, Any] = {
+    "cmap": ListedColormap(FILLS),
+    "vmin": -0.5,
+    "vmax": len(FILLS) - 0.5,
+}
 
 
-def line_style(number: int) -> dict[str, Any]:
-    """The colour and dashes of a species."""
-    turn, colour = divmod(number, len(COLOURS))
-    return {"color": COLOURS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
+def line_style(index: int) -> dict[str, Any]:
+    """Return the colour and dashes of a species. The dashes change when the colours run out."""
+    cycle, colour = divmod(index, len(COLOURS))
+    return {"color": COLOURS[colour], "linestyle": _DASHES[cycle % len(_DASHES)]}
 
 
-def literal(text: str, most: int = 48) -> str:
-    """A user's text, kept from being read as mathematics, and cut to a length that fits."""
+def plain_label(text: str, most: int = 48) -> str:
+    """Cut a user's text to `most` characters, and keep Matplotlib from reading it as TeX."""
     return shortened(text, most).replace("$", r"\$")
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
-    """The caller's axes, or those of a new pyplot figure."""
+    """Return `ax`, or the axes of a new pyplot figure, without the top and right spines."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -40,39 +45,40 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def axis_label(species: str) -> str:
-    """What to call a species on an axis."""
-    return literal(species_phrase(species))
+    """Return what to call a species in the label of an axis."""
+    return plain_label(species_phrase(species))
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """A legend beside the axes, if it would fit."""
+    """Put a legend to the right of the axes, unless it has too many entries to fit."""
     if len(handles) <= _MOST_IN_LEGEND:
         add_legend(ax, handles, labels, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def add_legend(
-    parent: Axes | Figure, handles: Sequence[Any], labels: Sequence[str], **place: Any
+    parent: Axes | Figure, handles: Sequence[Any], labels: Sequence[str], **options: Any
 ) -> None:
-    """A legend with no frame. Even a name that begins with _ is shown."""
-    box = parent.legend(handles, ["x"] * len(handles), frameon=False, **place)
+    """Add a legend without a frame. `options` go to Matplotlib, and say where it stands."""
+    # Matplotlib would drop a label that begins with _, so the labels are set afterwards.
+    box = parent.legend(handles, ["x"] * len(handles), frameon=False, **options)
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set_text(literal(label))
+        text.set_text(plain_label(label))
 
 
 def rows_and_columns(panels: int) -> tuple[int, int]:
-    """Panels stand three to a row, but four make a square."""
+    """Return the shape of a grid of panels: three to a row, but four make a square."""
     columns = 2 if panels == 4 else min(panels, 3)
-    return -(-panels // columns), columns
+    return math.ceil(panels / columns), columns
 
 
 def species_shown(names: Sequence[str], species: str | None) -> list[int]:
-    """The index of the species of that name, or else those of all."""
+    """Return a list of the index of the named species, or of all indices if none is named."""
     if species is not None and species not in names:
         raise unknown_name_error("species", species, names)
     return [i for i, name in enumerate(names) if species in (None, name)]
 
 
-def require_one(axes: int, what: str) -> None:
-    """Refuse a batch where a picture shows one run."""
-    if axes:
-        raise InputError(f"{what} draws one run, but this is a batch. Pick one by its index.")
+def refuse_batch(batch_axes: int, plot_name: str) -> None:
+    """Raise `InputError` if a result has batch axes, since the plot of that name shows one run."""
+    if batch_axes:
+        raise InputError(f"{plot_name} draws one run, but this is a batch. Pick one by its index.")

@@ -1,23 +1,34 @@
-"""Where the outcome changes: along one parameter, and over two."""
+"""Bifurcation diagrams along one parameter, and maps of regimes over two."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._checks import as_integer, is_traced
 from .._errors import InputError
+from .._types import Numbers, Scalar, Vector
 from ..models import Model
 from ..stability import regime_labels
 from ..stability import regime_map as find_regimes
 from ..thresholds import Bifurcations, Boundary, boundaries, check_pair
 from ._colours import COLOURS, FILLS
-from ._style import BY_FILL, axes_or_new, axis_label, legend, literal, require_one, species_shown
+from ._style import (
+    FILL_COLOURMAP,
+    axes_or_new,
+    axis_label,
+    legend,
+    plain_label,
+    refuse_batch,
+    species_shown,
+)
 
-_MARKERS = {
+_BIFURCATION_MARKERS = {
     "transcritical": "o",
     "fold": "s",
     "hopf": "^",
@@ -30,14 +41,24 @@ _MARKERS = {
     "torus": "P",
     "homoclinic": "*",
 }
-_POINTS = {"cusp": ("cusp", "*"), "bogdanov-takens": ("Bogdanov–Takens", "o")}
-_DASHES = {
+# The label and the marker of each special point on a boundary.
+_CODIMENSION_TWO = {"cusp": ("cusp", "*"), "bogdanov-takens": ("Bogdanov–Takens", "o")}
+_BOUNDARY_DASHES = {
     "transcritical": "-",
     "fold": "--",
     "hopf": ":",
     "pattern": "-.",
     "border-collision": (0, (6, 2, 1, 2, 1, 2)),
 }
+# Dashes mean instability in a bifurcation diagram, so many species need many colours.
+_MORE_COLOURS = ("#8C564B", "#7F7F7F", "#BCBD22", "#9467BD", "#17BECF", "#FF9896", "#393B79")
+_SPECIES_COLOURS = COLOURS + _MORE_COLOURS
+# Of more species than this, a diagram leaves out the unstable states.
+_FEW_SPECIES = 3
+# Each change of the outcome has a vertical line, unless there are more than this.
+_MOST_VERTICAL_LINES = 30
+# A bifurcation is at a point of a branch of cycles if their parameters differ by this, relatively.
+_SAME_PARAMETER = 1e-9
 
 
 def bifurcation_diagram(
@@ -47,107 +68,153 @@ def bifurcation_diagram(
     label: str = "parameter",
     ax: Axes | None = None,
 ) -> Axes:
-    """Abundances along the parameter: solid where stable, and dashed where not.
+    """Draw the abundances at equilibrium against a parameter: solid if stable, and dashed if not.
 
-    A cycle is drawn as its least and greatest abundance, with the band between them shaded where
-    it is stable. It shows every species, or the one named. Of more than three, only stable states
-    are drawn. A positive range of over two decades has a logarithmic axis.
+    Each bifurcation is marked by its kind. A cycle is drawn as its least and greatest abundance,
+    with the band between them shaded where it is stable. For more than three species, only the
+    stable states are drawn, if there are any. A positive range of over two decades has a
+    logarithmic axis.
+
+    Args:
+        found: One result of `bifurcations`. It must be computed outside `jit` and `vmap`, under
+            which no branches are kept.
+        species: The name of the only species to draw. By default all are drawn.
+        label: The name of the parameter, for the horizontal axis. By default "parameter".
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        The first competitor is excluded once α₁₂ passes K₁ / K₂ = 1.25.
+
+        >>> import lvjax as lv
+        >>> lv.setup()
+        >>> def family(a):
+        ...     return lv.Competition([1, 0.8], [100, 80], alpha=[[1, a], [0.6, 1]])
+        >>> found = lv.bifurcations(family, 0, 1.5)
+        >>> ax = lv.plots.bifurcation_diagram(found, label="α₁₂")
+        >>> print(found.value.round(2), ax.get_legend().get_texts()[-1].get_text())
+        [1.25] transcritical
     """
-    require_one(np.ndim(found.count), "bifurcation_diagram")
+    refuse_batch(np.ndim(found.count), "bifurcation_diagram")
     if is_traced(found) or not (found.branches or found.cycles or found._followed):
         raise InputError("A search under jit or vmap keeps no branches. Run it outside them.")
     shown = species_shown(found.species, species)
     ax = axes_or_new(ax)
     any_stable = any(branch.stable.any() for branch in (*found.branches, *found.cycles))
-    unstable_too = len(found.species) <= 3 or not any_stable
-    curves = [(each.value, each.stable, [each.abundance]) for each in found.branches]
-    curves += [(each.value, each.stable, [each.minimum, each.maximum]) for each in found.cycles]
-    spans = [
-        _draw_branch(ax, value, states == stable, edges, shown, stable=stable)
-        for value, states, edges in curves
-        for stable in ((False, True) if unstable_too else (True,))
-        if (states == stable).any()
-    ]
+    unstable_too = len(found.species) <= _FEW_SPECIES or not any_stable
 
-    listed = shown if len(shown) <= 14 else []
-    handles: list[Any] = [Line2D([], [], color=_colour(i), linewidth=2.2) for i in listed]
-    key: dict[str, Any] = (
-        {"stable": Line2D([], [], color="0.3", linewidth=2.2)} if any_stable else {}
-    )
+    # A branch of equilibria is one curve for each species, and a branch of cycles is two.
+    branches = [(each.value, each.stable, [each.abundance]) for each in found.branches]
+    branches += [(each.value, each.stable, [each.minimum, each.maximum]) for each in found.cycles]
+    spans = []
+    for parameter, is_stable, curves in branches:
+        for stable in (False, True) if unstable_too else (True,):
+            part = is_stable == stable
+            if part.any():
+                spans.append(_draw_branch(ax, parameter, part, curves, shown, stable=stable))
+
+    entries: dict[str, Artist] = {}
+    if any_stable:
+        entries["stable"] = Line2D([], [], color="0.3", linewidth=2.2)
     if unstable_too:
-        key["unstable"] = Line2D([], [], color="0.3", linewidth=1, linestyle="--")
+        entries["unstable"] = Line2D([], [], color="0.3", linewidth=1, linestyle="--")
     if any(each.stable.any() for each in found.cycles):
-        key["range of a stable cycle"] = Patch(facecolor="0.88", edgecolor="0.3")
-    marked = found.changes_outcome | unstable_too
-    for value in found.value[found.changes_outcome] if found.changes_outcome.sum() <= 30 else ():
-        ax.axvline(value, color="0.85", linewidth=0.8, zorder=0)
-    places = _marked_abundances(found)
-    for kind, marker in _MARKERS.items():
-        rows = marked & (found.kind == kind)
-        points = places[rows][:, shown]
-        if len(shown) > 3 and "transcritical" in kind:
+        entries["range of a stable cycle"] = Patch(facecolor="0.88", edgecolor="0.3")
+
+    if found.changes_outcome.sum() <= _MOST_VERTICAL_LINES:
+        for value in found.value[found.changes_outcome]:
+            ax.axvline(value, color="0.85", linewidth=0.8, zorder=0)
+    is_marked = found.changes_outcome | unstable_too
+    heights = _marker_heights(found)
+    for kind, marker in _BIFURCATION_MARKERS.items():
+        rows = is_marked & (found.kind == kind)
+        points = heights[rows][:, shown]
+        if len(shown) > _FEW_SPECIES and "transcritical" in kind:
+            # One marker at 0, where a species enters or leaves, stands for all.
             points = 0 * points[:, :1]
         if rows.any():
             style = {"marker": marker, "markerfacecolor": "white", "linestyle": "", "zorder": 4}
-            key[kind] = ax.plot(found.value[rows], points, color="black", **style)[0]
-    ends = np.append(spans, 1.1 * places[marked][:, shown])
-    bottom, top = ends.min(initial=0), ends.max(initial=0)
-    top += top == bottom
-    _scale_to(ax, float(found.low), float(found.high), found.value)
+            entries[kind] = ax.plot(found.value[rows], points, color="black", **style)[0]
+
+    levels = np.append(spans, 1.1 * heights[is_marked][:, shown])
+    bottom, top = levels.min(initial=0), levels.max(initial=0)
+    if top == bottom:
+        top += 1
+    _scale_parameter_axis(ax, float(found.low), float(found.high), found.value)
     ax.set(
         xlim=(found.low, found.high),
         ylim=(bottom - 0.03 * (top - bottom), top - 0.03 * bottom),
-        xlabel=literal(label),
+        xlabel=plain_label(label),
     )
-    every = ("value" if found._signed else "abundance") + " at equilibrium" * (not found.cycles)
-    ax.set_ylabel(every if species is None else axis_label(species))
-    legend(ax, handles + list(key.values()), [found.species[i] for i in listed] + list(key))
+    quantity = "value" if found._signed else "abundance"
+    if not found.cycles:
+        quantity += " at equilibrium"
+    ax.set_ylabel(quantity if species is None else axis_label(species))
+
+    listed = shown if len(shown) <= len(_SPECIES_COLOURS) else []
+    handles = [Line2D([], [], color=_colour(i), linewidth=2.2) for i in listed]
+    names = [found.species[i] for i in listed]
+    legend(ax, [*handles, *entries.values()], [*names, *entries])
     return ax
 
 
 def _draw_branch(
     ax: Axes,
-    value: np.ndarray,
-    on: np.ndarray,
-    edges: list[np.ndarray],
+    parameter: Float[np.ndarray, " points"],
+    part: Bool[np.ndarray, " points"],
+    curves: list[Float[np.ndarray, "points species"]],
     shown: list[int],
     *,
     stable: bool,
 ) -> tuple[float, float]:
-    """The part of a curve, or of an envelope, that is `on`. Returns the heights that it needs."""
-    thin = len(edges) > 1 or len(shown) > 14
+    """Draw the stable or the unstable `part` of a branch, and return the heights that it spans.
+
+    `curves` holds the abundances of equilibria, or the minima and the maxima of cycles.
+    """
+    is_cycle = len(curves) > 1
+    thin = is_cycle or len(shown) > len(_SPECIES_COLOURS)
     style: dict[str, Any] = {"linewidth": 1.2 if thin else 2.2, "zorder": 3}
     if not stable:
         style = {"linewidth": 0.7 if thin else 1, "linestyle": "--", "alpha": 0.75}
-        on = on | np.append(on[1:], False) | np.append(False, on[:-1])
+        # One more point at each end joins it to the stable part.
+        part = part | np.append(part[1:], False) | np.append(False, part[:-1])
     for i in shown:
-        heights = [np.where(on, edge[:, i], np.nan) for edge in edges]
-        ax.plot(value, np.transpose(heights), color=_colour(i), **style)
-        if stable and len(edges) > 1:
+        heights = [np.where(part, curve[:, i], np.nan) for curve in curves]
+        ax.plot(parameter, np.transpose(heights), color=_colour(i), **style)
+        if stable and is_cycle:
             ax.fill_between(
-                value, heights[0], heights[1], color=_colour(i), alpha=0.14, linewidth=0
+                parameter, heights[0], heights[1], color=_colour(i), alpha=0.14, linewidth=0
             )
-    even = np.interp(np.linspace(0, 1, 50), *_by_distance(value, on))
-    lower, upper = (edges[i][even.round().astype(int)][:, shown] for i in (0, -1))
-    sizes = (side.max(axis=1, initial=0) for side in (-lower, upper))
-    # A branch may run off to infinity, so most of each sets the height, and not all.
-    below, above = (min(1.1 * each.max(), 2 * np.quantile(each, 0.8)) for each in sizes)
+    sample = _evenly_spaced_indices(parameter, part)
+    depths = (-curves[0][sample][:, shown]).max(axis=1, initial=0)
+    tops = curves[-1][sample][:, shown].max(axis=1, initial=0)
+    # A branch may run off to infinity, so most of it sets the height, and not all.
+    below, above = (min(1.1 * sizes.max(), 2 * np.quantile(sizes, 0.8)) for sizes in (depths, tops))
     return -below, above
 
 
-def _marked_abundances(found: Bifurcations) -> np.ndarray:
-    """An event on a cycle is marked on the top of its envelope."""
-    places = found.abundance.copy()
+def _marker_heights(found: Bifurcations) -> Float[np.ndarray, "_ species"]:
+    """Return the abundances at which to mark each bifurcation. On a cycle, they are its maxima."""
+    heights = found.abundance.copy()
     for branch in found.cycles:
-        at = (found.period[:, None] == branch.period) & (found.kind != "hopf")[:, None]
-        at &= np.abs(found.value[:, None] - branch.value) <= 1e-9 * np.abs(branch.value)
-        at &= ((found.abundance != 0)[:, None] == (branch.maximum != 0)).all(axis=2)
-        places[at.any(axis=1)] = branch.maximum[at.argmax(axis=1)[at.any(axis=1)]]
-    return places
+        # By bifurcation and point of the branch: the same period, parameter and species present.
+        matches = (found.period[:, None] == branch.period) & (found.kind != "hopf")[:, None]
+        distance = np.abs(found.value[:, None] - branch.value)
+        matches &= distance <= _SAME_PARAMETER * np.abs(branch.value)
+        matches &= ((found.abundance != 0)[:, None] == (branch.maximum != 0)).all(axis=2)
+        on_branch = matches.any(axis=1)
+        heights[on_branch] = branch.maximum[matches.argmax(axis=1)[on_branch]]
+    return heights
 
 
-def _scale_to(ax: Axes, low: float, high: float, values: np.ndarray) -> None:
-    """Over decades the axis is logarithmic; from 0, if a threshold would be lost beside it."""
+def _scale_parameter_axis(ax: Axes, low: float, high: float, values: np.ndarray) -> None:
+    """Choose the scale of the horizontal axis, given the `values` of the bifurcations.
+
+    A positive range of over two decades is logarithmic. One that includes 0 is symmetric
+    logarithmic if a bifurcation would be too near 0 to see.
+    """
     least = np.abs(values[values != 0]).min(initial=np.inf)
     if low > 0 and high > 100 * low:
         ax.set_xscale("log")
@@ -157,31 +224,58 @@ def _scale_to(ax: Axes, low: float, high: float, values: np.ndarray) -> None:
         ax.locator_params(axis="x", nbins=6)
 
 
-def _by_distance(value: np.ndarray, on: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The share of the way along the parameter at each point that is `on`, and their indices."""
-    travelled = np.cumsum(np.abs(np.diff(value[on], prepend=value[on][0])))
-    return travelled / (travelled[-1] or 1), np.flatnonzero(on)
+def _evenly_spaced_indices(
+    parameter: Float[np.ndarray, " points"], part: Bool[np.ndarray, " points"]
+) -> Int[np.ndarray, " _"]:
+    """Return the indices of 50 points of `part`, at equal distances along the parameter."""
+    distance = np.cumsum(np.abs(np.diff(parameter[part], prepend=parameter[part][0])))
+    fraction = distance / (distance[-1] or 1)
+    return np.interp(np.linspace(0, 1, 50), fraction, np.flatnonzero(part)).round().astype(int)
 
 
-def _colour(number: int) -> Any:
-    """Dashes mean instability here, so many species need many colours."""
-    more = ("#8C564B", "#7F7F7F", "#BCBD22", "#9467BD", "#17BECF", "#FF9896", "#393B79")
-    return (COLOURS + more)[number % 14]
+def _colour(index: int) -> str:
+    """Return the colour of a species in a bifurcation diagram."""
+    return _SPECIES_COLOURS[index % len(_SPECIES_COLOURS)]
 
 
 def regime_map(
-    family: Callable[[Any, Any], Model],
-    x_range: Any,
-    y_range: Any,
+    family: Callable[[Numbers, Numbers], Model],
+    x_range: Vector,
+    y_range: Vector,
     *,
     labels: tuple[str, str] = ("x", "y"),
     resolution: int = 400,
-    at_time: Any = None,
+    at_time: Scalar | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The regime of two competitors `family(x, y)`, with the boundaries that the search finds.
+    """Draw the regime of two competitors in colour, over two parameters.
 
-    A model that changes in time is held still, `at_time`.
+    The regimes are those of `lvjax.regime`: one species wins, they coexist, or the start decides.
+    The curves of `lvjax.boundaries` on which the outcome changes are drawn over them.
+
+    Args:
+        family: A function from two numbers, x and y, to a model of two competitors. It is traced,
+            so it must be written with `jax.numpy`.
+        x_range: The lowest and the highest x.
+        y_range: The lowest and the highest y.
+        labels: The names of the two parameters, for the axes. By default "x" and "y".
+        resolution: The number of cells along each axis. By default 400.
+        at_time: For a model that changes in time, the time at which to hold it still. By default 0.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        The four regimes meet at α₁₂ = K₁ / K₂ = 1.25 and α₂₁ = K₂ / K₁ = 0.8.
+
+        >>> import lvjax as lv
+        >>> lv.setup()
+        >>> def family(x, y):
+        ...     return lv.Competition([1, 0.8], [100, 80], alpha=[[1, x], [y, 1]])
+        >>> ax = lv.plots.regime_map(family, (0, 2), (0, 2), labels=("α₁₂", "α₂₁"))
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['species 1 wins', 'species 2 wins', 'coexistence', 'founder control', 'transcritical']
     """
     ranges = check_pair(x_range, "x"), check_pair(y_range, "y")
     count = as_integer(resolution, "resolution", 2)
@@ -191,30 +285,30 @@ def regime_map(
         for (low, high), offset in zip(ranges, (0.501, 0.497), strict=True)
     )
     regimes = find_regimes(family, x, y, at_time=at_time)
-    held = {"at_time": 0.0 if at_time is None else at_time, "species": regimes.species}
-    curves = boundaries(family, x_range, y_range, **held)
+    options = {"at_time": 0.0 if at_time is None else at_time, "species": regimes.species}
+    curves = boundaries(family, x_range, y_range, **options)
     ax = axes_or_new(ax)
     box: Any = tuple(float(end) for pair in ranges for end in pair)
-    shape = {"extent": box, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
-    ax.imshow(regimes._case.T, **shape, **BY_FILL)
+    layout = {"extent": box, "origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+    ax.imshow(regimes._case.T, **layout, **FILL_COLOURMAP)
     names = regime_labels(regimes.species)
-    key: dict[str, Any] = {names[i]: Patch(color=FILLS[i]) for i in np.unique(regimes._case)}
-    key |= draw_boundaries(ax, curves)
-    ax.set(xlim=box[:2], ylim=box[2:], xlabel=literal(labels[0]), ylabel=literal(labels[1]))
-    legend(ax, list(key.values()), list(key))
+    entries: dict[str, Artist] = {names[i]: Patch(color=FILLS[i]) for i in np.unique(regimes._case)}
+    entries |= draw_boundaries(ax, curves)
+    ax.set(xlim=box[:2], ylim=box[2:], xlabel=plain_label(labels[0]), ylabel=plain_label(labels[1]))
+    legend(ax, list(entries.values()), list(entries))
     return ax
 
 
-def draw_boundaries(ax: Axes, curves: Sequence[Boundary]) -> dict[str, Any]:
-    """Those that change the outcome. Returns a line of each kind, for a legend."""
-    key = {}
+def draw_boundaries(ax: Axes, curves: Sequence[Boundary]) -> dict[str, Line2D]:
+    """Draw the boundaries on which the outcome changes, and return the legend's entries."""
+    entries = {}
     for curve in curves:
         if curve.changes_outcome:
-            style = {"color": "black", "linewidth": 1.4, "linestyle": _DASHES[curve.kind]}
+            style = {"color": "black", "linewidth": 1.4, "linestyle": _BOUNDARY_DASHES[curve.kind]}
             name = "onset of patterns" if curve.kind == "pattern" else curve.kind
-            (key[name],) = ax.plot(curve.x, curve.y, zorder=4, **style)
+            (entries[name],) = ax.plot(curve.x, curve.y, zorder=4, **style)
             for point in curve.points:
-                name, marker = _POINTS[point.kind]
+                name, marker = _CODIMENSION_TWO[point.kind]
                 style = {"color": "black", "markerfacecolor": "white", "markersize": 9, "zorder": 5}
-                (key[name],) = ax.plot(point.x, point.y, marker, **style)
-    return key
+                (entries[name],) = ax.plot(point.x, point.y, marker, **style)
+    return entries
