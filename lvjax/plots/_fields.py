@@ -194,8 +194,10 @@ def animation(field: Field, *, species: str | None = None, ax: Axes | None = Non
         >>> lv.setup()
         >>> model = lv.Spatial(lv.Competition(alpha=0, species=["shrub"]), range=20, length=120)
         >>> field = lv.spread(model, lv.Profile(1, 0.1, period=30), time=100, snapshots=51)
-        >>> movie = lv.plots.animation(field)
-        >>> len(list(movie.new_frame_seq()))
+        >>> lv.plots.animation(field).save("field.gif", writer="pillow")
+        >>> from PIL import Image
+        >>> with Image.open("field.gif") as movie:
+        ...     print(movie.n_frames)
         51
     """
     _check_field(field, "animation", snapshots=2)
