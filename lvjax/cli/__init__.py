@@ -1,4 +1,8 @@
-"""The command line. It loads JAX only once there is something to compute."""
+"""The command `lvjax`: its subcommands and flags, declared for Typer.
+
+The docstring of each subcommand here is its `--help`. The work is done in the module of the same
+name, which is imported only when it is needed, so that help and `lvjax examples` load no JAX.
+"""
 
 import gc
 import io
@@ -26,7 +30,8 @@ _app = typer.Typer(
 )
 
 
-def _text(metavar: str, help: str, *flags: str) -> Any:
+def _option(metavar: str, help: str, *flags: str) -> Any:
+    """Declare an option that takes a value. Without `flags`, Typer names it after its argument."""
     return typer.Option(*flags, metavar=metavar, help=help)
 
 
@@ -37,11 +42,11 @@ _Scenario = Annotated[
     ),
 ]
 _Overrides = Annotated[
-    list[str] | None, _text("KEY=VALUE", "Change a setting, as in run.time=50.", "--set")
+    list[str] | None, _option("KEY=VALUE", "Change a setting, as in run.time=50.", "--set")
 ]
 _PICTURE = "Save a picture: .png, .pdf or .svg."
-_Plot = Annotated[Path | None, _text("FILE", _PICTURE)]
-_AtTime = Annotated[float | None, _text("T", "Hold a changing model still, as at this time.")]
+_Plot = Annotated[Path | None, _option("FILE", _PICTURE)]
+_AtTime = Annotated[float | None, _option("T", "Hold a changing model still, as at this time.")]
 _Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
 
@@ -70,16 +75,16 @@ def _root(
 def _run(
     scenario: _Scenario,
     overrides: _Overrides = None,
-    out: Annotated[Path | None, _text("FILE", "Save to .nc or .csv; resume if cut off.")] = None,
+    out: Annotated[Path | None, _option("FILE", "Save to .nc or .csv; resume if cut off.")] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Compute afresh, and replace whatever --out holds.")
     ] = False,
-    plot: Annotated[Path | None, _text("FILE", f"{_PICTURE} For one field, also .gif.")] = None,
+    plot: Annotated[Path | None, _option("FILE", f"{_PICTURE} For one field, also .gif.")] = None,
     as_json: _Json = False,
     scheduler: Annotated[
-        str | None, _text("ADDRESS", "Compute on this Dask scheduler's workers.")
+        str | None, _option("ADDRESS", "Compute on this Dask scheduler's workers.")
     ] = None,
-    chunk: Annotated[int | None, _text("N", "How many runs a device takes at once.")] = None,
+    chunk: Annotated[int | None, _option("N", "How many runs a device takes at once.")] = None,
 ) -> None:
     """Simulate a scenario or a sweep, and say who survives.
 
@@ -102,7 +107,10 @@ def _run(
             chunk=chunk,
         )
     except KeyboardInterrupt as stop:
-        _tell("interrupted", _with_notes(stop) or "Nothing is saved. With --out, runs are kept.")
+        _print_diagnostic(
+            "interrupted",
+            _message_with_notes(stop) or "Nothing is saved. With --out, runs are kept.",
+        )
         os._exit(130)  # a compiled loop cannot be stopped, and Python would wait for it
     raise typer.Exit(0 if ok else 1)
 
@@ -113,7 +121,7 @@ def _analyze(
     overrides: _Overrides = None,
     vary: Annotated[
         tuple[str, str, str] | None,
-        _text("KEY LOW HIGH", "Find the bifurcations along this parameter."),
+        _option("KEY LOW HIGH", "Find the bifurcations along this parameter."),
     ] = None,
     cycles: Annotated[
         bool, typer.Option("--cycles", help="With --vary, follow cycles too, stable or not.")
@@ -147,70 +155,82 @@ def _fit(
     ],
     model: Annotated[
         str,
-        _text("NAME", "competition, community (gLV), predator-prey, holling-tanner or FILE.toml."),
+        _option(
+            "NAME", "competition, community (gLV), predator-prey, holling-tanner or FILE.toml."
+        ),
     ],
-    time: Annotated[list[str] | None, _text("COL", "The column of times or dates.")] = None,
-    species: Annotated[list[str] | None, _text("COL", "A species' column. Repeat it.")] = None,
-    name: Annotated[list[str] | None, _text("COL", "In a long table, the species' names.")] = None,
-    value: Annotated[list[str] | None, _text("COL", "In a long table, their counts.")] = None,
-    series: Annotated[list[str] | None, _text("COL", "A column that tells series apart.")] = None,
-    where: Annotated[list[str] | None, _text("COL=VALUE", "Use only these rows.")] = None,
-    dose: Annotated[list[str] | None, _text("COL", "Doses, each held until the next time.")] = None,
-    alone: Annotated[list[str] | None, _text("LABEL", "A series of monocultures.")] = None,
+    time: Annotated[list[str] | None, _option("COL", "The column of times or dates.")] = None,
+    species: Annotated[list[str] | None, _option("COL", "A species' column. Repeat it.")] = None,
+    name: Annotated[
+        list[str] | None, _option("COL", "In a long table, the species' names.")
+    ] = None,
+    value: Annotated[list[str] | None, _option("COL", "In a long table, their counts.")] = None,
+    series: Annotated[list[str] | None, _option("COL", "A column that tells series apart.")] = None,
+    where: Annotated[list[str] | None, _option("COL=VALUE", "Use only these rows.")] = None,
+    dose: Annotated[
+        list[str] | None, _option("COL", "Doses, each held until the next time.")
+    ] = None,
+    alone: Annotated[list[str] | None, _option("LABEL", "A series of monocultures.")] = None,
     pool: Annotated[bool, typer.Option("--pool", help="Counts at one time are repeats.")] = False,
     replicates: Annotated[
         bool, typer.Option("--replicates", help="Headings number replicates, as in hare rep1.")
     ] = False,
     logarithm: Annotated[
-        str | None, _text("BASE", "10, 2 or e: the counts are logarithms.")
+        str | None, _option("BASE", "10, 2 or e: the counts are logarithms.")
     ] = None,
     metadata: Annotated[
-        list[Path] | None, _text("FILE", "The samples' times, series, doses or totals.")
+        list[Path] | None, _option("FILE", "The samples' times, series, doses or totals.")
     ] = None,
-    total: Annotated[list[str] | None, _text("COL", "Each sample's total abundance.")] = None,
+    total: Annotated[list[str] | None, _option("COL", "Each sample's total abundance.")] = None,
     relative: Annotated[
         bool | None,
         typer.Option("--relative/--no-relative", help="Only relative abundances are known."),
     ] = None,
     events: Annotated[
-        Path | None, _text("FILE", "A table of dilutions, introductions and doses.")
+        Path | None, _option("FILE", "A table of dilutions, introductions and doses.")
     ] = None,
     uncounted: Annotated[
-        str | None, _text("WORD", "present or absent: a species with no count in a series.")
+        str | None, _option("WORD", "present or absent: a species with no count in a series.")
     ] = None,
-    initial: Annotated[str | None, _text("WORD", "observed or fitted: each series' start.")] = None,
-    sheet: Annotated[str | None, _text("NAME", "The sheet of a workbook.")] = None,
-    cells: Annotated[str | None, _text("RANGE", "One block of the table, as in A20:M40.")] = None,
+    initial: Annotated[
+        str | None, _option("WORD", "observed or fitted: each series' start.")
+    ] = None,
+    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
+    cells: Annotated[str | None, _option("RANGE", "One block of the table, as in A20:M40.")] = None,
     transpose: Annotated[bool, typer.Option("--transpose", help="Samples are columns.")] = False,
-    encoding: Annotated[str | None, _text("NAME", "Such as cp1251.")] = None,
-    separator: Annotated[str | None, _text("SIGN", "One character, tab or space.")] = None,
-    decimal: Annotated[str | None, _text("SIGN", "The decimal mark: . or ,")] = None,
-    dates: Annotated[str | None, _text("ORDER", "dmy, mdy, ymd, my, ym, dm, md or none.")] = None,
-    missing: Annotated[list[str] | None, _text("TEXT", "Another way to write missing.")] = None,
-    fix: Annotated[list[str] | None, _text("KEY=VALUE", "Hold a parameter.")] = None,
+    encoding: Annotated[str | None, _option("NAME", "Such as cp1251.")] = None,
+    separator: Annotated[str | None, _option("SIGN", "One character, tab or space.")] = None,
+    decimal: Annotated[str | None, _option("SIGN", "The decimal mark: . or ,")] = None,
+    dates: Annotated[str | None, _option("ORDER", "dmy, mdy, ymd, my, ym, dm, md or none.")] = None,
+    missing: Annotated[list[str] | None, _option("TEXT", "Another way to write missing.")] = None,
+    fix: Annotated[list[str] | None, _option("KEY=VALUE", "Hold a parameter.")] = None,
     bounds: Annotated[
         list[str] | None,
-        _text(
+        _option(
             "KEY=RANGE", "LOW:HIGH, either optional; positive or negative.", "--bounds", "--bound"
         ),
     ] = None,
-    error: Annotated[str | None, _text("NAME", "normal, lognormal or negative-binomial.")] = None,
+    error: Annotated[str | None, _option("NAME", "normal, lognormal or negative-binomial.")] = None,
     detection_limit: Annotated[
-        float | None, _text("X", "Under lognormal error, a 0 is some amount below this.")
+        float | None, _option("X", "Under lognormal error, a 0 is some amount below this.")
     ] = None,
-    method: Annotated[str | None, _text("NAME", "trajectory or regression.")] = None,
+    method: Annotated[str | None, _option("NAME", "trajectory or regression.")] = None,
     penalties: Annotated[
         tuple[float, float, float] | None,
-        _text("A R E", "A regression's ridge penalties: on interactions, growth, susceptibility."),
+        _option(
+            "A R E", "A regression's ridge penalties: on interactions, growth, susceptibility."
+        ),
     ] = None,
     shrinkage: Annotated[
-        str | None, _text("X", "The penalty on a fit of trajectories: a number, or auto.")
+        str | None, _option("X", "The penalty on a fit of trajectories: a number, or auto.")
     ] = None,
-    starts: Annotated[int | None, _text("N", "How many initial guesses to try.")] = None,
-    resamples: Annotated[int | None, _text("N", "Of the bootstrap; 0 skips the intervals.")] = None,
-    seed: Annotated[int, _text("N", "For the starts and the resamples.")] = 0,
+    starts: Annotated[int | None, _option("N", "How many initial guesses to try.")] = None,
+    resamples: Annotated[
+        int | None, _option("N", "Of the bootstrap; 0 skips the intervals.")
+    ] = None,
+    seed: Annotated[int, _option("N", "For the starts and the resamples.")] = 0,
     out: Annotated[
-        Path | None, _text("FILE", "Save the fitted scenario, .toml; or the estimates, .csv.")
+        Path | None, _option("FILE", "Save the fitted scenario, .toml; or the estimates, .csv.")
     ] = None,
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Let --out replace a file that no fit wrote.")
@@ -238,7 +258,7 @@ def _explore(
     ] = None,
     overrides: _Overrides = None,
     at_time: _AtTime = None,
-    port: Annotated[int, _text("N", "On 127.0.0.1; 0 takes any that is free.")] = 0,
+    port: Annotated[int, _option("N", "On 127.0.0.1; 0 takes any that is free.")] = 0,
     no_browser: Annotated[
         bool, typer.Option("--no-browser", help="Print the address only.")
     ] = False,
@@ -247,8 +267,10 @@ def _explore(
     _start_jax()
     from ._explore import explore_scenario
 
-    # Two competitors show their course sooner than they settle to the last digit.
-    settings = ["run.time=40"] * (scenario is None) + (overrides or [])
+    settings = overrides or []
+    if scenario is None:
+        # The example runs until it has settled to the last digit. A shorter run shows more.
+        settings = ["run.time=40", *settings]
     explore_scenario(
         scenario or "coexistence", settings, port, browser=not no_browser, at_time=at_time
     )
@@ -256,9 +278,9 @@ def _explore(
 
 @_app.command("benchmark")
 def _benchmark(
-    scale: Annotated[float, _text("X", "Multiplies the number of runs of each job.")] = 1.0,
+    scale: Annotated[float, _option("X", "Multiplies the number of runs of each job.")] = 1.0,
     tuned_for: Annotated[
-        str | None, _text("DEVICE", "cpu, gpu or tpu: run the programs that are written for it.")
+        str | None, _option("DEVICE", "cpu, gpu or tpu: run the programs that are written for it.")
     ] = None,
     as_json: _Json = False,
 ) -> None:
@@ -277,16 +299,19 @@ def _examples(
 ) -> None:
     """List the built-in scenarios, or print one to edit."""
     if name is not None:
-        counts = name == EXAMPLE_COUNTS
-        print(example_counts().read_text("utf-8") if counts else example_text(name), end="")
+        is_table = name == EXAMPLE_COUNTS
+        print(example_counts().read_text("utf-8") if is_table else example_text(name), end="")
         return
+    # The first line of each scenario is a comment, "# title".
     titles = {each: example_text(each).splitlines()[0][2:] for each in example_names()}
     titles[EXAMPLE_COUNTS] = "A table of synthetic counts, for `lvjax fit`."
+    width = max(map(len, titles))
     for each, title in titles.items():
-        print(f"{each:{max(map(len, titles))}}  {title}")
+        print(f"{each:{width}}  {title}")
 
 
 def _start_jax(tuned_for: str | None = None) -> None:
+    """Load JAX and call `setup`, as every subcommand that computes does first."""
     # Importing and tracing make many objects and little garbage. Collecting costs a second.
     gc.set_threshold(500_000)
     from .._setup import setup
@@ -294,41 +319,57 @@ def _start_jax(tuned_for: str | None = None) -> None:
     setup(tuned_for=tuned_for)
 
 
-def _with_notes(error: BaseException) -> str:
+def _message_with_notes(error: BaseException) -> str:
+    """Return an exception's message, followed by what `add_note` has added to it."""
     return " ".join([str(error), *getattr(error, "__notes__", ())]).strip()
 
 
-def _tell(kind: str, message: Any) -> None:
-    """On one line, but for a formula that is quoted with a caret under its mistake."""
+def _print_diagnostic(kind: str, message: object) -> None:
+    """Print "kind: message" to stderr, with its control characters made harmless.
+
+    It takes one line, unless it quotes a formula with a caret under the mistake.
+    """
     lines = re.split(r"\n(?=  .*\n +\^| +\^)", str(message))
     print(f"{kind}:", "\n".join(map(printable, lines)), file=sys.stderr)
 
 
-def _spelled_out(arguments: list[str]) -> list[str]:
-    """`--metadata a b`, after the data, is `--metadata a --metadata b`."""
-    found: list[str] = []
+def _expand_metadata(arguments: list[str]) -> list[str]:
+    """Rewrite `--metadata a b` as `--metadata a --metadata b`, which is what Typer can parse.
+
+    That is done only if the data come straight after the subcommand. Otherwise `b` may be the data.
+    """
+    expanded: list[str] = []
     for word in arguments:
-        listing = found[-2:-1] == ["--metadata"] and not arguments[1].startswith("-")
-        found += ["--metadata", word] if listing and not word.startswith("-") else [word]
-    return found
+        follows_metadata = expanded[-2:-1] == ["--metadata"] and not arguments[1].startswith("-")
+        if follows_metadata and not word.startswith("-"):
+            expanded.append("--metadata")
+        expanded.append(word)
+    return expanded
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit with 0 when done, 1 if some member failed, and 2 on bad input."""
+    """Run the command, with these arguments or else those of the process.
+
+    It exits with 0 when done, 1 if a run, search or fit failed, and 2 on bad input. An interrupted
+    run or fit exits with 130. Each distinct warning is printed once.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    told: set[str] = set()
+    printed: set[str] = set()
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in told:
-            told.add(str(message))
-            _tell("warning", message)
+    def show_warning(message: object, *_: object, **__: object) -> None:
+        if str(message) not in printed:
+            printed.add(str(message))
+            _print_diagnostic("warning", message)
 
     with warnings.catch_warnings():
-        warnings.showwarning = show
+        warnings.showwarning = show_warning
         warnings.simplefilter("always", RuntimeWarning)
         try:
-            _app(_spelled_out(sys.argv[1:] if arguments is None else arguments), prog_name="lvjax")
+            _app(
+                _expand_metadata(sys.argv[1:] if arguments is None else arguments),
+                prog_name="lvjax",
+            )
         except InputError as error:
-            _tell("error", _with_notes(error))
+            _print_diagnostic("error", _message_with_notes(error))
             sys.exit(2)

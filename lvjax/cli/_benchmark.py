@@ -12,13 +12,13 @@ from .._precision import float_info
 from .._text import aligned_table, with_count
 from ..hints import core_count, tuned_for
 from ..results import json_text
-from ._benchmark_jobs import JOBS, Job
+from ._benchmark_jobs import JOBS, BenchmarkJob
 
 _HEADER = ("job", "runs", "first, s", "again, s", "runs a second", "error", "allowed", "")
 
 
 def benchmark(scale: float, *, as_json: bool) -> bool:
-    """Whether every answer was right."""
+    """Run every job, at `scale` times its size; print a report; return whether all were right."""
     machine = {
         "lvjax": __version__,
         "jax": jax.__version__,
@@ -28,49 +28,55 @@ def benchmark(scale: float, *, as_json: bool) -> bool:
         "tuned_for": tuned_for(),
         "bits": float_info().bits,
     }
-    rows = [_measured(job, math.ceil(scale * job.runs)) for job in JOBS]
+    rows = [_measure(job, math.ceil(scale * job.runs)) for job in JOBS]
     ok = all(row["ok"] for row in rows)
-    print(json_text(machine | {"jobs": rows, "ok": ok}) if as_json else _in_words(machine, rows))
+    print(json_text(machine | {"jobs": rows, "ok": ok}) if as_json else _report(machine, rows))
     return ok
 
 
-def _measured(job: Job, runs: int) -> dict[str, Any]:
-    """A job that the device cannot run is reported, and stops no other."""
+def _measure(job: BenchmarkJob, runs: int) -> dict[str, Any]:
+    """Return a job's row of the report. It runs twice, and only the first call compiles.
+
+    A job that the device cannot run is reported as failed, and stops no other.
+    """
     if sys.stderr.isatty():
         print(f"Running {job.name}.", file=sys.stderr)
-    allowed = job.allowed[float_info().bits]
+    allowed = job.allowed_error[float_info().bits]
     row = {"job": job.name, "runs": runs, "first_seconds": None, "seconds": None, "error": None}
     row |= {"allowed": allowed, "ok": False, "message": None}
     try:
-        row["first_seconds"], _ = _timed(job, runs)
-        row["seconds"], result = _timed(job, runs)
-    except (jax.errors.JaxRuntimeError, NotImplementedError) as refusal:
-        return row | {"message": str(refusal).strip().partition("\n")[0]}
+        row["first_seconds"], _ = _time_once(job, runs)
+        row["seconds"], result = _time_once(job, runs)
+    except (jax.errors.JaxRuntimeError, NotImplementedError) as failure:
+        return row | {"message": str(failure).strip().partition("\n")[0]}
     error = float(job.error(result, runs))
     if not math.isfinite(error):
         return row | {"message": "some run failed, or found other species"}
     return row | {"error": error, "ok": error <= allowed}
 
 
-def _timed(job: Job, runs: int) -> tuple[float, Any]:
+def _time_once(job: BenchmarkJob, runs: int) -> tuple[float, Any]:
+    """Return the seconds that a job takes, and its result."""
     start = time.perf_counter()
     result = jax.block_until_ready(job.run(runs))
     return time.perf_counter() - start, result
 
 
-def _in_words(machine: dict[str, Any], rows: list[dict[str, Any]]) -> str:
-    def shown(value: float | None, form: str) -> str:
+def _report(machine: dict[str, Any], rows: list[dict[str, Any]]) -> str:
+    """Return the report as text: a line on the machine, and a table of the jobs."""
+
+    def cell(value: float | None, form: str) -> str:
         return "" if value is None else format(value, form)
 
     cells = [
         [
             row["job"],
             f"{row['runs']:,}",
-            shown(row["first_seconds"], ".2f"),
-            shown(row["seconds"], ".3f"),
-            shown(row["seconds"] and row["runs"] / row["seconds"], ",.1f"),
-            shown(row["error"], ".0e"),
-            shown(row["allowed"], ".0e"),
+            cell(row["first_seconds"], ".2f"),
+            cell(row["seconds"], ".3f"),
+            cell(row["seconds"] and row["runs"] / row["seconds"], ",.1f"),
+            cell(row["error"], ".0e"),
+            cell(row["allowed"], ".0e"),
             "ok" if row["ok"] else f"FAILED: {row['message'] or 'the error is too large'}",
         ]
         for row in rows

@@ -13,6 +13,7 @@ from ..stability import changes_in_time, names_of_two_species
 def explore_scenario(
     source: str, overrides: Sequence[str], port: int, *, browser: bool, at_time: float | None
 ) -> None:
+    """Serve the explorer for a scenario until Ctrl-C. `overrides` are the values of `--set`."""
     scenario = Scenario(source, overrides)
     model, start = scenario.one_model()
     if not isinstance(model, Model):

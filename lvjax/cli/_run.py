@@ -31,17 +31,26 @@ def run(
     scheduler: str | None,
     chunk: int | None,
 ) -> bool:
-    """Whether every member finished."""
+    """Run a scenario, save and print its result, and return whether every member finished.
+
+    `source` names the scenario, and `overrides` are the values of `--set`. The other arguments are
+    the flags of the same names. With `out`, a journal keeps the finished runs, so that a sweep that
+    was cut off resumes.
+    """
     scenario = Scenario(source, overrides)
-    drawn_in_time = plot is not None and all(len(each) == 1 for each in scenario.cases.values())
-    sweep = scenario.sweep(history=out is not None or drawn_in_time)
+    plots_one_case = plot is not None and all(len(each) == 1 for each in scenario.cases.values())
+    # Only a file, or the figure of a single case, shows the runs through time.
+    sweep = scenario.sweep(history=out is not None or plots_one_case)
     if plot is not None:
-        check_picture(plot, moves=sweep.size == 1 and scenario.kind.moves(sweep.batches[0].job))
+        check_picture(
+            plot, moves=sweep.size == 1 and scenario.kind.can_animate(sweep.batches[0].job)
+        )
         # Matplotlib takes a second to load, which passes while XLA works.
         threading.Thread(target=getattr, args=[plots, "overview"]).start()
 
-    with contextlib.ExitStack() as opened:
-        journal, origin = None, out and scenario.origin
+    with contextlib.ExitStack() as resources:
+        journal = None
+        origin = scenario.origin if out else None
         result = finished_result(out, origin, sweep) if out and origin and not overwrite else None
         if result is not None:
             print(
@@ -50,22 +59,23 @@ def run(
             result._warn()
         else:
             if out and origin:
-                keeping = saving(out, origin, sweep.size, overwrite=overwrite, flag="--overwrite")
-                journal = opened.enter_context(keeping)
+                journal = resources.enter_context(
+                    saving(out, origin, sweep.size, overwrite=overwrite, flag="--overwrite")
+                )
             if journal and journal.saved:
-                kept = min(journal.saved, sweep.size)
-                print(f"Resuming: {kept:,} of {sweep.size:,} runs are done.", file=sys.stderr)
+                done = min(journal.saved, sweep.size)
+                print(f"Resuming: {done:,} of {sweep.size:,} runs are done.", file=sys.stderr)
             if scheduler is None:
                 executor = ensembles.Threads()
             else:
-                executor = opened.enter_context(ensembles.connected(scheduler))
+                executor = resources.enter_context(ensembles.connected(scheduler))
             result = ensembles.run_sweep(
                 sweep, executor, chunk=chunk, progress=True, record=journal
             )
         try:
             if out and origin and journal:
                 write_result(out, origin, result, journal)
-            opened.close()
+            resources.close()
             if plot is not None:
                 job = sweep.batches[0].job
                 # The capacities of a random model are not those of any one run.
@@ -74,11 +84,12 @@ def run(
         finally:
             # The files come first, in case the pipe closes; but a full disk costs no answer.
             if as_json:
-                head = {"model": scenario.model, "seed": scenario.seed}
-                document = head | to_json(scenario.kind, result, scenario.cases)
+                header = {"model": scenario.model, "seed": scenario.seed}
+                document = header | to_json(scenario.kind, result, scenario.cases)
                 print(json.dumps(document, allow_nan=False))
             else:
                 print("\n".join(summary(scenario.model, scenario.kind, result, scenario.cases)))
-    for path in filter(None, (journal and out, plot)):
+    written = out if journal else None
+    for path in filter(None, (written, plot)):
         print(f"Saved {path}", file=sys.stderr if as_json else sys.stdout)
     return bool(result.status.ok.all())

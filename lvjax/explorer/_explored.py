@@ -201,7 +201,7 @@ class ExploredModel:
         eigenvalue = equilibria.eigenvalues[repels][0, 0]
         time = 8 * settling_time(equilibria)
         if np.isfinite(eigenvalue):
-            # Time for a deviation to grow by e³⁰, but for 200 to 10⁴ radians of its rotation.
+            # Time for a deviation to grow by e³⁰, kept between 200 and 10⁴ over |eigenvalue|.
             time = max(min(30 / eigenvalue.real, 1e4 / abs(eigenvalue)), 200 / abs(eigenvalue))
         cycle = jax.tree.map(np.asarray, cycle_of(self.rate, values, 1.2 * n, np.asarray(time)))
         return cycle if cycle.ok else None

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from bokeh import models
 from bokeh.plotting import figure
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._text import shortened, species_phrase
+from .._types import Numbers
 from ..plots import COLOURS, FILLS, SEPARATRIX, TRAJECTORY
 from ..stability import Equilibria, coarse_types, eigenvalue_text
 from ._shapes import Curve, Extent
@@ -252,7 +253,7 @@ def _rectangles(codes: Int[np.ndarray, "y x"]) -> Int[np.ndarray, "5 _"]:
     Returns five rows: the rectangles' left, right, bottom and top edges, in cells; and their codes.
     """
 
-    def constant_spans(changes: np.ndarray) -> Iterable[tuple[int, int]]:
+    def constant_spans(changes: Bool[Numbers, " _"]) -> Iterable[tuple[int, int]]:
         return itertools.pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(codes)])
 
     return np.transpose(

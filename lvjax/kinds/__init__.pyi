@@ -1,11 +1,11 @@
 from ._analysis import Analysis as Analysis
 from ._built_in import MODELS as MODELS
 from ._built_in import model_settings as model_settings
-from ._drawn import is_moment as is_moment
 from ._kind import Kind as Kind
 from ._members import Moments as Moments
 from ._members import case_text as case_text
 from ._members import finite as finite
+from ._random import is_moment as is_moment
 from ._registry import KINDS as KINDS
 from ._registry import kind_of as kind_of
 from ._registry import schemas as schemas

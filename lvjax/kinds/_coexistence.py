@@ -4,65 +4,81 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._errors import comma_list
 from .._text import species_phrase
+from .._types import Numbers
 from ..stability import Feasibility, Permanence
 from ._members import finite
 
-WITHDRAWN = (
+# Of more species than this, the text counts those that can invade, and lists no rates.
+_MOST_LISTED = 12
+WITHDRAWAL_NOTE = (
     "For its invasion rate, each species was withdrawn from the state that is reached from the "
     "start, and the rest were followed through each loss and invasion."
 )
 
 
 class Coexistence(NamedTuple):
-    rates: np.ndarray
+    """Three tests of whether all species of a well-mixed model can coexist."""
+
+    invasion_rates: Float[Numbers, " species"]
+    """Each species' growth rate when rare among the others; NaN where that is not known."""
     permanence: Permanence
     feasibility: Feasibility | None
-    lacking: str
-    """Why there are no rates, if there are none."""
+    why_no_rates: str
+    """The reason to give if all the invasion rates are NaN."""
 
     @property
-    def without_rates(self) -> str:
-        """A sentence on that, or else nothing."""
-        none = bool(np.isnan(self.rates).all())
-        return f"There are no invasion rates, since {self.lacking}." * none
+    def missing_rates_note(self) -> str:
+        """A sentence on why there are no invasion rates; or "" if there are some."""
+        if np.isnan(self.invasion_rates).all():
+            return f"There are no invasion rates, since {self.why_no_rates}."
+        return ""
 
 
-def coexistence_json(found: Coexistence | None) -> dict[str, Any]:
-    """Nothing for a field."""
-    if found is None:
+def coexistence_json(coexistence: Coexistence | None) -> dict[str, Any]:
+    """Return the JSON fields on coexistence. There are none for a field, which passes None."""
+    if coexistence is None:
         return {}
-    share = found.feasibility
+    feasibility = coexistence.feasibility
     return {
-        "invasion_rates": finite(found.rates),
-        "permanent": found.permanence.permanent,
-        "permanent_reason": found.permanence.reason,
-        "feasibility": share and share.share,
-        "feasibility_error": share and share.error,
+        "invasion_rates": finite(coexistence.invasion_rates),
+        "permanent": coexistence.permanence.permanent,
+        "permanent_reason": coexistence.permanence.reason,
+        "feasibility": feasibility and feasibility.share,
+        "feasibility_error": feasibility and feasibility.error,
     }
 
 
-def on_coexistence(found: Coexistence, species: Sequence[str], *, reached: bool) -> Iterator[str]:
-    """The first line is on the invasion rates."""
-    rates, unknown = found.rates, np.isnan(found.rates)
+def describe_coexistence(
+    coexistence: Coexistence, species: Sequence[str], *, from_start: bool
+) -> Iterator[str]:
+    """Yield lines on the invasion rates, permanence and feasibility. The first gives the rates.
+
+    `from_start` says that only the state that is reached from the start was analysed.
+    """
+    rates = coexistence.invasion_rates
+    unknown = np.isnan(rates)
     if unknown.all():
-        yield found.without_rates
-    elif len(species) > 12:
-        rest = f" For {unknown.sum()}, the others come to no rest." * bool(unknown.any())
-        yield f"{(rates > 0).sum()} of {len(species)} species grow when rare among the rest.{rest}"
+        yield coexistence.missing_rates_note
+    elif len(species) > _MOST_LISTED:
+        line = f"{(rates > 0).sum()} of {len(species)} species grow when rare among the rest."
+        if unknown.any():
+            line += f" For {unknown.sum()}, the others come to no rest."
+        yield line
     else:
-        shown = (
-            f"{species_phrase(name)} {'not known' if np.isnan(rate) else f'{rate:.6g}'}"
-            for name, rate in zip(species, rates, strict=True)
+        texts = ("not known" if np.isnan(rate) else f"{rate:.6g}" for rate in rates)
+        listed = (
+            f"{species_phrase(name)} {text}" for name, text in zip(species, texts, strict=True)
         )
-        yield f"Growth when rare, among the rest: {comma_list(shown, 12)}."
-    if reached and not unknown.all():
-        yield WITHDRAWN
-    yield repr(found.permanence)
-    if found.feasibility is not None:
+        yield f"Growth when rare, among the rest: {comma_list(listed, _MOST_LISTED)}."
+    if from_start and not unknown.all():
+        yield WITHDRAWAL_NOTE
+    yield repr(coexistence.permanence)
+    if coexistence.feasibility is not None:
         yield (
-            f"Feasibility is {found.feasibility!r}: that share of all directions of the growth "
-            "rates gives an equilibrium of all species."
+            f"Feasibility is {coexistence.feasibility!r}: that share of all directions of the "
+            "growth rates gives an equilibrium of all species."
         )

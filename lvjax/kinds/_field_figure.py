@@ -1,4 +1,4 @@
-"""The overview of one field."""
+"""The overview figure of one field, on a line or in a plane."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -10,37 +10,38 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def one_field(figure: "Figure", field: Field) -> None:
-    """The profiles, over a space–time plot for each of the first species, and δ_r."""
+def draw_line_overview(figure: "Figure", field: Field) -> None:
+    """Draw the final profiles. Given snapshots, add space–time plots of three species, and δ_r."""
     from .. import plots
 
     shown = field.species[:3] if len(field.time) > 1 else ()
     figure.set_size_inches((3 + 3.4 * len(shown) + 2, 7) if shown else (8, 4))
-    parts: Any = figure.subfigures(2) if shown else [figure]
-    top, *below = parts
-    ax = plots.profiles(field, ax=top.add_subplot())
-    ax.set_title(_ending(field), fontsize="medium")
+    rows: Any = figure.subfigures(2) if shown else [figure]
+    ax = plots.profiles(field, ax=rows[0].add_subplot())
+    ax.set_title(_outcome_text(field), fontsize="medium")
     if shown:
-        *maps, last = below[0].subplots(1, len(shown) + 1)
+        *maps, last = rows[1].subplots(1, len(shown) + 1)
         for ax, species in zip(maps, shown, strict=True):
             plots.space_time(field, species=species, ax=ax)
         plots.convergence(field, ax=last)
 
 
-def one_plane(figure: "Figure", field: Field) -> str:
-    """An image of each of the first species, and δ_r. Returns how the run ended."""
+def draw_plane_overview(figure: "Figure", field: Field) -> str:
+    """Draw an image of each of the first species, and δ_r. Return how the run ended, in words."""
     from .. import plots
 
-    shown, shapes = field.species[: plots.MOST_MAPS - 1], measures.morphology(field)
-    panels = plots.add_panels(figure, len(shown) + (len(field.time) > 1))
-    for ax, species, shape, lives in zip(panels, shown, shapes, field.survives, strict=False):
+    shown = field.species[: plots.MOST_MAPS - 1]
+    shapes = measures.morphology(field)
+    has_snapshots = len(field.time) > 1
+    panels = plots.add_panels(figure, len(shown) + 1 if has_snapshots else len(shown))
+    for ax, species, shape, survives in zip(panels, shown, shapes, field.survives, strict=False):
         plots.profiles(field, species=species, ax=ax)
-        outcome = f": {shape if lives else 'lost'}" if field.status.ok else ""
+        outcome = f": {shape if survives else 'lost'}" if field.status.ok else ""
         ax.set_title(plots.plain_label(species_phrase(species), 24) + outcome, fontsize="medium")
-    if len(field.time) > 1:
+    if has_snapshots:
         plots.convergence(field, ax=panels[-1])
-    return _ending(field)
+    return _outcome_text(field)
 
 
-def _ending(field: Field) -> str:
+def _outcome_text(field: Field) -> str:
     return f"{field.pattern} at t = {field.status.time:g}" if field.status.ok else "failed"

@@ -5,57 +5,64 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from .._types import Values
 from ..fields import InitialField, Profile
 from ..models import FieldModel, Spatial, centred_grid, niche_grid
-from ._settings import Schema, Settings, fields_of, resolve, section
+from ._settings import Schema, Settings, fields_as_settings, resolve_numbers, table_values
 
 
-def densities_in(source: Any, settings: Settings) -> Any:
-    """Those in a table, on the scenario's grid."""
+def read_density_table(source: Any, settings: Settings) -> Any:
+    """Read initial densities from a user's table, onto the scenario's grid."""
     from ..tables import read_densities
 
-    niche = settings["model",] == "niche-field"
-    given = section(settings, "parameters" if niche else "space")
-    given = {n: given[n] for n in ("cells", "length", "spacing", "boundary") if n in given}
-    if niche:
-        return read_densities(source, "density", niche_grid(**given)).ordered(["1"]).tolist()
-    grid = centred_grid(**given)
+    on_niche_axis = settings["model",] == "niche-field"
+    table = table_values(settings, "parameters" if on_niche_axis else "space")
+    names = "cells", "length", "spacing", "boundary"
+    geometry = {name: table[name] for name in names if name in table}
+    if on_niche_axis:
+        return read_densities(source, "density", niche_grid(**geometry)).ordered(["1"]).tolist()
+    grid = centred_grid(**geometry)
     return read_densities(source, "density", grid, signed=bool(settings.get(("signed",))))
 
 
-def profile_in(schema: Schema, settings: Settings) -> Profile:
-    """The start of a scenario."""
+def read_profile(schema: Schema, settings: Settings) -> Profile:
+    """Build the start of a field from the table [initial].
+
+    Its level is given by one of `mean`, `abundance` and `density`. The continuum of a niche needs
+    none: it starts at 1, and has 1 % of noise unless it has a `density` or an `amplitude`.
+    """
     names = dict.fromkeys(key[1] for key in settings if key[0] == "initial")
     levels = [name for name in names if name in ("mean", "abundance", "density")]
     if len(levels) > 1:
         raise InputError(f"Give initial.{levels[0]} or initial.{levels[1]}, but not both.")
     if not schema.named:
-        given = {} if {"density", "amplitude"} & set(names) else {"noise": 0.01}
-        given |= section(settings, "initial")
-        return Profile(given.pop(levels[0]) if levels else 1.0, **given)
+        arguments = {} if {"density", "amplitude"} & set(names) else {"noise": 0.01}
+        arguments |= table_values(settings, "initial")
+        return Profile(arguments.pop(levels[0]) if levels else 1.0, **arguments)
     if not levels:
         raise InputError("initial.mean is missing from the scenario. Or give initial.density.")
-    given = {
-        name: settings["initial", name]
-        if name == "density"
-        else resolve(schema, settings, ("initial", name))
-        for name in names
-    }
-    return Profile(given.pop(levels[0]), **given)
+    arguments: dict[str, Any] = {}
+    for name in names:
+        key = ("initial", name)
+        arguments[name] = (
+            settings[key] if name == "density" else resolve_numbers(schema, settings, key)
+        )
+    return Profile(arguments.pop(levels[0]), **arguments)
 
 
-def profile_settings(model: FieldModel, initial: Any) -> Settings:
-    """The reverse."""
+def profile_settings(model: FieldModel, initial: Profile | Values | None) -> Settings:
+    """Return the settings from which `read_profile` builds this start."""
     if initial is None:
         return {} if isinstance(model, Spatial) else {("initial", "noise"): 0}
-    start = InitialField(model, initial)
-    settings = fields_of(initial, "initial") if isinstance(initial, Profile) else {}
-    level = np.shape(initial.mean) if isinstance(initial, Profile) else None
-    if level in ((), (len(model.species),)):
-        return settings
-    settings = {("initial", "noise"): settings.get(("initial", "noise"), 0)}
-    if start.density.min(axis=1).tolist() == start.density.max(axis=1).tolist():
-        return settings | {("initial", "mean"): start.density[:, 0].tolist()}
-    return settings | {
-        ("initial", "density"): start.density.reshape(-1, *model._grid.shape).tolist()
-    }
+    density = InitialField(model, initial).density
+    noise = 0
+    if isinstance(initial, Profile):
+        settings = fields_as_settings(initial, "initial")
+        if np.shape(initial.mean) in ((), (len(model.species),)):
+            return settings
+        noise = settings.get(("initial", "noise"), 0)
+    # Any other start is written out: by species if it is flat, or else cell by cell.
+    settings = {("initial", "noise"): noise}
+    if density.min(axis=1).tolist() == density.max(axis=1).tolist():
+        return settings | {("initial", "mean"): density[:, 0].tolist()}
+    return settings | {("initial", "density"): density.reshape(-1, *model._grid.shape).tolist()}

@@ -1,10 +1,11 @@
-"""What a kind of run must say of itself, so that all the rest can serve it."""
+"""`Kind`: what a kind of run must provide, so that scenarios, sweeps and files can serve it."""
 
 import abc
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from .._errors import InputError, unknown_name_error
 from .._keys import Key, format_key
@@ -14,110 +15,125 @@ from ._analysis import Analysis
 from ._built_in import abundance_list
 from ._disturbances import disturbance_settings
 from ._members import Moments
-from ._settings import NotBuiltIn, Schema, Settings, plain, solver_name
+from ._settings import CasesOf, NotBuiltIn, Schema, Settings, solver_name, toml_value
 
 if TYPE_CHECKING:
+    from matplotlib.animation import Animation
     from matplotlib.figure import Figure
     from xarray import Dataset
 
+_Module = TypeVar("_Module")
+
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
-"""By name: the dimensions after those of the members and the time, and the values."""
+"""Variables of a dataset, by name. Each is a pair: the names of its dimensions after those of the
+members and the time, and its values."""
 
 
 class Kind(abc.ABC):
-    """One kind of run. An instance in `KINDS` is all that it takes to add one.
+    """One kind of run. To add one, subclass this and put an instance in `KINDS`.
 
-    A `result` here is that of a whole sweep: an axis for each swept KEY, and one for the runs.
+    A *member* is one run of a sweep. A `result` here is that of a whole sweep: it has an axis for
+    each swept KEY, and then one for the runs. `cases` holds the values of each swept KEY. The
+    classes of a model, a job and a result differ between kinds, and so are `Any` here.
     """
 
-    # Scenarios.
+    # Reading a scenario.
 
     schemas: ClassVar[Mapping[str, Schema]]
-    """Its scenarios' keys, by the name of the model."""
+    """The keys that its scenarios may have, by the name of the model."""
     marker: ClassVar[str | None] = None
-    """The table that picks this kind, where another takes the same model."""
+    """The table whose presence picks this kind, where another kind takes the same model."""
     noun: ClassVar[str] = "other runs"
-    """What a message then calls its runs."""
+    """What a message calls this kind's runs, when a scenario lacks that table."""
 
     @abc.abstractmethod
     def job_in(self, schema: Schema, settings: Settings, *, history: bool, alone: bool) -> Job:
-        """The job of one member. With no need of its `history`, it may record less."""
+        """Build the job of one member from a scenario's settings.
+
+        Without `history`, no file or figure will show its snapshots, so it may record fewer.
+        `alone` says that it is the only member.
+        """
 
     def model_in(self, schema: Schema, settings: Settings) -> Any:
-        """The model alone."""
+        """Build only the model from a scenario's settings."""
         return self.job_in(schema, settings, history=False, alone=True).model
 
-    def start_in(self, schema: Schema, settings: Settings) -> Any:
-        """One abundance for each species, if the scenario gives that."""
+    def start_in(self, schema: Schema, settings: Settings) -> Float[np.ndarray, " species"] | None:
+        """Return a scenario's initial abundance of each species, or None if it gives none."""
         return None
 
     def refusal(self, schema: Schema, key: Key) -> str | None:
-        """Why this kind lacks a key that a user might expect, if there is more to say."""
+        """Return why this kind lacks a key that a user might expect; or None, for a plain error."""
         return None
 
-    def target(self, key: Key, cases: Callable[[Key], list[Any]]) -> Key | None:
-        """The KEY in the job that takes swept numbers inside one compiled run, if there is one.
+    def target(self, key: Key, cases_of: CasesOf) -> Key | None:
+        """Return the KEY in the job that a scenario's swept key sets.
 
-        `cases` gives the values that any other key takes.
+        All its values then share one compiled program. None means that the job must be built anew
+        for each value.
         """
-        # The diagonal of a random matrix is part of the model, and no moment of its law.
+        # The diagonal of a random matrix is part of the model, and no moment of its distribution.
         if key[0] != "parameters" or key[1:] == ("interactions", "diagonal"):
             return None
         return key[1:]
 
-    def remarks(
-        self, keys: Sequence[Key], cases: Callable[[Key], list[Any]], jobs: Sequence[Any]
-    ) -> Iterator[str]:
-        """Warnings about a scenario that can run, but may not do what was meant."""
+    def remarks(self, keys: Sequence[Key], cases_of: CasesOf, jobs: Sequence[Any]) -> Iterator[str]:
+        """Yield warnings about a scenario that can run, but may not do what was meant.
+
+        `keys` are all that it sets or sweeps, and `jobs` has one for each batch of its members.
+        """
         return iter(())
 
-    # Python.
+    # Calls from Python, by `ensemble` and `sweep`.
 
-    takes: ClassVar[Any]
-    """The class of its models."""
+    model_class: ClassVar[Any]
+    """The class of its models, or a union of classes."""
     verb: ClassVar[Any]
-    """The function for one run, whose options an ensemble takes too."""
+    """The function for one run, such as `simulate`. An ensemble takes its options too."""
     rebuilt: ClassVar[tuple[str, ...]] = ()
-    """Beside those options, the KEYs for each value of which a sweep builds the job anew."""
+    """The KEYs, beside those options, for each value of which a sweep builds the job anew."""
     no_initial: ClassVar[str] = "This model takes no initial abundances."
-    """The error for a start that `verb` has no argument for."""
+    """The error for a user who gives a start, if `verb` takes none."""
 
     @abc.abstractmethod
     def job(self, model: Any, **arguments: Any) -> Job:
-        """The job of one member, from the arguments of `verb` and any that are `rebuilt`."""
+        """Build the job of one member, from the arguments of `verb` and any that are `rebuilt`."""
 
-    def with_part(self, whole: Any, key: Key, value: Any) -> Any:
-        """An argument of `verb` with a part of it replaced, as by `immigration.rate`."""
+    def with_part(self, whole: object, key: Key, value: object) -> object:
+        """Return an argument of `verb` with one part replaced, as by the KEY `immigration.rate`."""
         raise unknown_name_error("key to sweep", format_key(key), [key[0]])
 
     def describe(
         self, model: Any, initial: Any, options: Mapping[str, Any], over: Mapping[Key, Any]
     ) -> Settings:
-        """The scenario of checked arguments. `options` may include `runs` and `seed`."""
+        """Return the settings of a scenario that repeats a call, or raise `NotBuiltIn`.
+
+        The arguments are those of `sweep`, already checked. `options` may hold `runs` and `seed`.
+        """
         raise NotBuiltIn(f"the model {type(model).__name__}")
 
-    # Results.
+    # Writing a result.
 
     def head(self, result: Any) -> dict[str, Any]:
-        """What JSON says once for all members."""
+        """Return the fields that JSON has once for all members, such as the species' names."""
         return {}
 
     @abc.abstractmethod
     def states(self, result: Any, cases: Cases) -> Iterator[dict[str, Any]]:
-        """For JSON, the final state of each member, in order."""
+        """Yield the final state of each member, in order, as fields for JSON."""
 
     rows_past_a_failure: ClassVar[bool] = True
-    """Whether a table lists the snapshots that a member never reached."""
+    """Whether a CSV table lists the snapshots that a failed member never reached."""
     optional: ClassVar[tuple[str, ...]] = ()
-    """Variables of floats that `add_variables` leaves out where no member has a value."""
+    """The variables of floats that `add_variables` leaves out where no member has a value."""
 
-    def times(self, result: Any) -> np.ndarray | None:
-        """Those of each member's snapshots, if a result file is to have a dimension for them."""
+    def times(self, result: Any) -> Float[np.ndarray, "*batch snapshots"] | None:
+        """Return the times of each member's snapshots; or None, for a file without any."""
         return None
 
     @abc.abstractmethod
     def columns(self, result: Any, at: Moments) -> dict[str, np.ndarray]:
-        """The rows of a tidy table for some moments, as arrays that broadcast together.
+        """Return the columns of a tidy table of some states, as arrays that broadcast together.
 
         The first is `"run"`, which takes its values from `at.run`. A cell that is NaN, None or
         masked is empty.
@@ -128,54 +144,68 @@ class Kind(abc.ABC):
         """Fill a dataset with all but the snapshots. `members` names the result's leading axes."""
 
     def snapshots(self, result: Any, slab: Slab) -> Variables:
-        """The rest of the dataset, for a slab of the members and their `times`."""
+        """Return the variables that change in time, for one slab of the members and `times`."""
         return {}
 
     @abc.abstractmethod
     def summary(self, result: Any, cases: Cases) -> Iterator[str]:
-        """Who survives in the members that finished, in a few lines."""
+        """Yield a few lines of text on who survives in the members that finished."""
 
     @abc.abstractmethod
     def draw(self, figure: "Figure", result: Any, shown: Cases, model: Any) -> str | None:
-        """The overview of a result over at most two KEYs; and any note for its title."""
+        """Draw the overview of a result, and return any note for the figure's title.
 
-    def moves(self, job: Any) -> bool:
+        The result has an axis for each KEY in `shown`, which are at most two, and one for the runs.
+        `model` is that of the sweep's first member, or None if it is random.
+        """
+
+    def can_animate(self, job: Any) -> bool:
         """Whether `film` can animate the result of this job."""
         return False
 
-    def film(self, result: Any) -> Any:
-        """The animation of a sweep's only member."""
+    def film(self, result: Any) -> "Animation":
+        """Return the animation of a sweep's only member."""
         raise NotImplementedError
 
     # Analysis.
 
-    def analysis(self, model: Any, start: Any, *, ring: bool, at_time: Any) -> Analysis:
-        """What `lvjax analyze` finds."""
+    def analysis(
+        self, model: Any, start: np.ndarray | None, *, ring: bool, at_time: float | None
+    ) -> Analysis:
+        """Return the `Analysis` that `lvjax analyze` prints, or raise if this kind has none."""
         raise InputError("analyze needs a fixed set of species. For this model, use lvjax run.")
 
 
-def described(
-    model: Any, options: Mapping[str, Any], over: Mapping[Key, Any], home: Callable[[Key], Key]
+def option_settings(
+    model: object,
+    options: Mapping[str, Any],
+    over: Mapping[Key, Any],
+    scenario_key: Callable[[Key], Key],
 ) -> Settings:
-    """A model's options and sweeps as settings. `home` gives the scenario's key for each."""
+    """Return the options and the swept values of a call, as a scenario's settings.
 
-    def written(key: Key, value: Any) -> Any:
-        return solver_name(value) if key == ("solver",) else plain(value, key)
+    `scenario_key` turns the name of an option, or a swept KEY, into its key in a scenario.
+    """
+
+    def as_toml(key: Key, value: object) -> Any:
+        return solver_name(value) if key == ("solver",) else toml_value(value, key)
 
     options, over = dict(options), dict(over)
     if ("initial",) in over:
         over["initial",] = [abundance_list(model, each) for each in over["initial",]]
-    given = disturbance_settings(options.pop("disturbances", ()))
-    given |= {home((n,)): written((n,), value) for n, value in options.items() if value is not None}
+    settings = disturbance_settings(options.pop("disturbances", ()))
+    for name, value in options.items():
+        if value is not None:
+            settings[scenario_key((name,))] = as_toml((name,), value)
     for key, values in over.items():
         # The order of the sweeps is that of the result's axes.
-        given["sweep", *home(key)] = [written(key, value) for value in values]
-    return given
+        settings["sweep", *scenario_key(key)] = [as_toml(key, value) for value in values]
+    return settings
 
 
-def replaced(whole: Any, name: str, key: Key, value: Any) -> Any:
-    """The module `whole`, built again with the part that `key` names."""
-    known = [f"{name}.{part}" for part in vars(whole)]
+def with_replaced_part(module: _Module, name: str, key: Key, value: object) -> _Module:
+    """Build a module again, with `value` for the field that `key` names as `name.field`."""
+    known = [f"{name}.{part}" for part in vars(module)]
     if format_key(key) not in known:
         raise unknown_name_error("key to sweep", format_key(key), [*known, key[0]])
-    return type(whole)(**(vars(whole) | {key[1]: value}))
+    return type(module)(**(vars(module) | {key[1]: value}))

@@ -1,6 +1,6 @@
 """Communities assembled along a niche axis: the runs of `assemble`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
@@ -17,27 +17,28 @@ from ..models import Niche
 from ..solving import Job
 from ._analysis import Analysis
 from ._built_in import (
-    NICHE_KERNEL,
-    axis_settings,
-    idle_in_kernels,
-    kernel_in,
+    NICHE_KERNEL_KEYS,
+    affects_kernels,
     kernel_settings,
-    kernel_uses,
+    niche_axis_settings,
     niche_refusal,
+    pop_kernel,
+    unused_kernel_key_warnings,
 )
-from ._kind import Kind, Variables, described, replaced
-from ._members import MOST_ROWS, Moments, combinations, mean_over_runs
+from ._kind import Kind, Variables, option_settings, with_replaced_part
+from ._members import MOST_ROWS, Moments, finished_cases, mean_over_runs
 from ._settings import (
-    RUN,
+    RUN_KEYS,
+    CasesOf,
     NotBuiltIn,
     Schema,
     Setting,
     Settings,
-    fields_of,
-    from_table,
-    keys,
+    build_from_table,
+    declare,
+    fields_as_settings,
     run_options,
-    section,
+    table_values,
 )
 
 if TYPE_CHECKING:
@@ -45,8 +46,8 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 
-def _colonists(topic: str, needed: str, **options: Any) -> Setting:
-    """A table of founders or of arrivals."""
+def _colonist_table(topic: str, needed: str, **options: Any) -> Setting:
+    """Declare a table of founders or arrivals, which must have the column `needed` if a file."""
 
     def read(source: Any, settings: Settings) -> Any:
         from ..tables import read_colonists
@@ -57,166 +58,184 @@ def _colonists(topic: str, needed: str, **options: Any) -> Setting:
 
 
 _TABLES = {
-    "parameters": NICHE_KERNEL
-    | keys("strength spread extinction_threshold dimensions growth boundary"),
-    "initial": {"founders": _colonists("founders", "abundance")} | keys("founder_abundance"),
-    "immigration": keys("rate", replaces=("arrivals",))
-    | keys("size until mutation")
-    | {"arrivals": _colonists("arrivals", "time", replaces=("rate",))},
-    "run": RUN | keys("max_species"),
+    "parameters": NICHE_KERNEL_KEYS
+    | declare("strength spread extinction_threshold dimensions growth boundary"),
+    "initial": {"founders": _colonist_table("founders", "abundance")}
+    | declare("founder_abundance"),
+    "immigration": declare("rate", replaces=("arrivals",))
+    | declare("size until mutation")
+    | {"arrivals": _colonist_table("arrivals", "time", replaces=("rate",))},
+    "run": RUN_KEYS | declare("max_species"),
 }
 
 
 class NicheAssembly(Kind):
+    """The kind of run of `assemble`, whose result is an `Assembly`."""
+
     schemas: ClassVar = {"niche": Schema(_TABLES)}
-    takes, verb, rebuilt = (
-        Niche,
-        staticmethod(assemble),
-        ("kernel", "dimensions", "growth", "boundary"),
-    )
+    model_class = Niche
+    verb = staticmethod(assemble)
+    rebuilt = ("kernel", "dimensions", "growth", "boundary")
     no_initial = "A niche model starts from founders, not from initial abundances."
     rows_past_a_failure = False
 
     def job_in(self, schema: Schema, settings: Settings, *, history: bool, alone: bool) -> Job:
-        options, model = run_options(settings, 1e5), self.model_in(schema, settings)
-        initial, immigration = section(settings, "initial"), section(settings, "immigration")
-        for name, key, given, record in (
-            ("initial", "founders", initial, Founders),
-            ("immigration", "arrivals", immigration, Arrivals),
-        ):
-            if isinstance(given.get(key), dict):
-                given[key] = from_table(record, given[key], f"{name}.{key}")
+        options = run_options(settings, time=1e5)
+        model = self.model_in(schema, settings)
+        initial = table_values(settings, "initial")
+        if isinstance(initial.get("founders"), dict):
+            initial["founders"] = build_from_table(
+                Founders, initial["founders"], "initial.founders"
+            )
+        immigration = table_values(settings, "immigration")
+        if isinstance(immigration.get("arrivals"), dict):
+            table = immigration["arrivals"]
+            immigration["arrivals"] = build_from_table(Arrivals, table, "immigration.arrivals")
         return AssemblyJob(model, immigration=Immigration(**immigration), **initial, **options)
 
     def model_in(self, schema: Schema, settings: Settings) -> Niche:
-        parameters = section(settings, "parameters")
-        return Niche(kernel_in(parameters, "stretched"), **parameters)
+        parameters = table_values(settings, "parameters")
+        return Niche(pop_kernel(parameters, "stretched"), **parameters)
 
     def refusal(self, schema: Schema, key: Key) -> str | None:
         return niche_refusal(key)
 
-    def target(self, key: Key, cases: Callable[[Key], list[Any]]) -> Key | None:
-        sizes = key in (("parameters", "dimensions"), ("parameters", "boundary"))
-        rebuilt = sizes or not all(kernel_uses(key, cases))
-        return None if rebuilt else super().target(key, cases)
+    def target(self, key: Key, cases_of: CasesOf) -> Key | None:
+        sets_structure = key in (("parameters", "dimensions"), ("parameters", "boundary"))
+        if sets_structure or not all(affects_kernels(key, cases_of)):
+            return None
+        return super().target(key, cases_of)
 
-    def remarks(
-        self, keys: Sequence[Key], cases: Callable[[Key], list[Any]], jobs: Sequence[Any]
-    ) -> Iterator[str]:
-        return idle_in_kernels(keys, cases)
+    def remarks(self, keys: Sequence[Key], cases_of: CasesOf, jobs: Sequence[Job]) -> Iterator[str]:
+        return unused_kernel_key_warnings(keys, cases_of)
 
-    def job(self, model: Any, **arguments: Any) -> Job:
+    def job(self, model: Niche, **arguments: Any) -> Job:
         parts = {name: arguments.pop(name) for name in self.rebuilt if name in arguments}
         return AssemblyJob(Niche(**(vars(model) | parts)), **arguments)
 
-    def with_part(self, whole: Any, key: Key, value: Any) -> Immigration:
+    def with_part(self, whole: object, key: Key, value: object) -> Immigration:
         whole = whole if isinstance(whole, Immigration) else Immigration()
-        return replaced(whole, "immigration", key, value)
+        return with_replaced_part(whole, "immigration", key, value)
 
     def describe(
         self, model: Any, initial: Any, options: Mapping[str, Any], over: Mapping[Key, Any]
     ) -> Settings:
-        def home(key: Key) -> Key:
+        def scenario_key(key: Key) -> Key:
+            if key[0] == "immigration":
+                return key
             tables = (name for name in ("run", "initial") if key[0] in _TABLES[name])
-            return key if key[0] == "immigration" else (next(tables, "parameters"), *key)
+            return (next(tables, "parameters"), *key)
 
         if type(model) is not Niche:
             raise NotBuiltIn(f"the model {type(model).__name__}")
         if options.get("max_arrivals") is not None or ("max_arrivals",) in over:
             raise NotBuiltIn("max_arrivals")
         kernel, over = kernel_settings(model.kernel, "parameters", over)
-        axis, over = axis_settings(model.growth, model.boundary, over)
-        rest = fields_of(model, "parameters", but=("kernel", "growth", "boundary"))
-        settings = {("model",): "niche"} | kernel | rest | axis
+        axis, over = niche_axis_settings(model.growth, model.boundary, over)
+        others = fields_as_settings(model, "parameters", but=("kernel", "growth", "boundary"))
+        settings = {("model",): "niche"} | kernel | others | axis
         options = dict(options)
-        if (immigration := options.pop("immigration", None)) is not None:
-            settings |= fields_of(immigration, "immigration")
-        return settings | described(model, options, over, home)
+        immigration = options.pop("immigration", None)
+        if immigration is not None:
+            settings |= fields_as_settings(immigration, "immigration")
+        return settings | option_settings(model, options, over, scenario_key)
 
     def states(self, result: Assembly, cases: Cases) -> Iterator[dict[str, Any]]:
-        alive, descent = result.alive, () if result.lineage is None else ("identity", "parent")
-        for place in np.ndindex(alive.shape[:-1]):
-            position = result.position[place][alive[place]]
+        alive = result.alive
+        for member in np.ndindex(alive.shape[:-1]):
+            living = alive[member]
+            position = result.position[member][living]
             if "dimensions" in cases and position.ndim > 1:
-                # Without the coordinates that only other members of the sweep have.
-                count = int(cases["dimensions"][place[list(cases).index("dimensions")]])
-                position = position[:, 0] if count == 1 else position[:, :count]
-            abundance = result.abundance[place][alive[place]].tolist()
-            yield {
+                # Drop the coordinates that only other members of the sweep have.
+                sweep_axis = list(cases).index("dimensions")
+                dimensions = int(cases["dimensions"][member[sweep_axis]])
+                position = position[:, 0] if dimensions == 1 else position[:, :dimensions]
+            abundance = result.abundance[member][living].tolist()
+            state = {
                 "richness": len(abundance),
                 "position": position.tolist(),
                 "abundance": abundance,
-            } | {name: getattr(result, name)[place][alive[place]].tolist() for name in descent}
+            }
+            if result.lineage is not None:
+                for name in ("identity", "parent"):
+                    state[name] = getattr(result, name)[member][living].tolist()
+            yield state
 
     def times(self, result: Assembly) -> np.ndarray | None:
         return None if result.snapshots is None else result.snapshots.time
 
     def columns(self, result: Assembly, at: Moments) -> dict[str, np.ndarray]:
-        """A community with no species keeps a row, so that no mean leaves it out."""
+        """Return a row for each living species of each state.
 
-        def slots(name: str) -> np.ndarray:
-            return at.of(getattr(result.snapshots, name, None), getattr(result, name))
+        A state with no species keeps one row, of empty cells, so that no mean leaves it out.
+        """
+
+        def by_slot(name: str) -> np.ndarray:
+            return at.gather(getattr(result.snapshots, name, None), getattr(result, name))
 
         failed = (at.snapshot < 0) & ~result.status.ok[at.member]
-        identity = slots("identity")
+        identity = by_slot("identity")
         alive = (identity > 0) & ~failed[:, None]
-        moment, slot = np.nonzero(np.column_stack([alive, ~alive.any(axis=1)]))
-        living = slot < alive.shape[1]
+        # One more slot, past the last, stands for the empty row.
+        state, slot = np.nonzero(np.column_stack([alive, ~alive.any(axis=1)]))
+        has_species = slot < alive.shape[1]
 
-        def cells(values: np.ndarray) -> np.ndarray:
-            found = np.ma.masked_array(np.zeros(len(living), values.dtype), mask=True)
-            found[living] = values[alive]
-            return found
+        def as_column(values: np.ndarray) -> np.ndarray:
+            column = np.ma.masked_array(np.zeros(len(has_species), values.dtype), mask=True)
+            column[has_species] = values[alive]
+            return column
 
-        places = {"position": slots("position")}
-        if places["position"].ndim > 2:
-            axes = enumerate(np.moveaxis(places["position"], -1, 0), 1)
-            places = {f"position_{number}": axis for number, axis in axes}
-        found = {"species": identity, "abundance": slots("abundance")}
-        found |= {"own_strength": slots("strength"), **places}
-        found |= {} if result.lineage is None else {"parent": slots("parent")}
-        when = {"run": at.run[moment], "time": at.time[moment]}
-        return when | {name: cells(values) for name, values in found.items()}
+        quantities = {
+            "species": identity,
+            "abundance": by_slot("abundance"),
+            "own_strength": by_slot("strength"),
+        }
+        position = by_slot("position")
+        if position.ndim > 2:
+            for number, coordinate in enumerate(np.moveaxis(position, -1, 0), 1):
+                quantities[f"position_{number}"] = coordinate
+        else:
+            quantities["position"] = position
+        if result.lineage is not None:
+            quantities["parent"] = by_slot("parent")
+        columns = {"run": at.run[state], "time": at.time[state]}
+        return columns | {name: as_column(values) for name, values in quantities.items()}
 
     def add_variables(self, data: "Dataset", members: tuple[str, ...], result: Assembly) -> None:
-        born = result.lineage is not None
-        for name, (further, values) in _residents("", result, result.status.ok, born).items():
-            data[name] = (*members, *further), values
-        if born:
+        has_lineage = result.lineage is not None
+        variables = _resident_variables("", result, result.status.ok, has_lineage)
+        for name, (dimensions, values) in variables.items():
+            data[name] = (*members, *dimensions), values
+        if has_lineage:
             _add_lineage(data, members, result.lineage)
 
     def snapshots(self, result: Assembly, slab: Slab) -> Variables:
-        shots = jax.tree.map(lambda leaf: leaf[slab], result.snapshots)
-        ok, end = result.status.ok[slab[:-1]], result.status.time[slab[:-1]]
-        valid = ok[..., None] | (shots.time < end[..., None])
-        return _residents("snapshot_", shots, valid, result.lineage is not None)
+        snapshots = jax.tree.map(lambda leaf: leaf[slab], result.snapshots)
+        # The last slice of the slab is over the snapshots.
+        members = slab[:-1]
+        ok, end = result.status.ok[members], result.status.time[members]
+        valid = ok[..., None] | (snapshots.time < end[..., None])
+        return _resident_variables("snapshot_", snapshots, valid, result.lineage is not None)
 
     def summary(self, result: Assembly, cases: Cases) -> Iterator[str]:
-        ok, richness = result.status.ok, result.richness
+        ok = result.status.ok
         if ok.size > 1:
-            rows = []
-            for at, runs in combinations(cases, ok):
-                counts, mode = richness[runs], "-"
-                if len(rows) < MOST_ROWS and counts.any():
-                    structure = measures.structure_function(result[runs]).mean(axis=0)
-                    peak = measures.structure_peak(structure)
-                    mode = f"{peak.height:.4g} at mode {peak.mode}"
-                spread = f"{counts.std(ddof=1):.2f}" if len(counts) > 1 else "-"
-                extremes = f"{counts.min()} to {counts.max()}"
-                rows.append([*at, f"{counts.mean():.2f}", spread, extremes, mode])
-            yield from aligned_table(
-                [*cases, "mean richness", "s.d.", "range", "peak of the mean S"], rows
-            )
+            yield from _richness_table(result, cases)
         if not cases or ok.size == 1:
-            first = result[np.unravel_index(np.argmax(ok), ok.shape)]
-            yield f"In run {np.argmax(ok)}, {first.richness} species survive:"
-            places = [
-                ", ".join(f"{x:.4f}" for x in np.ravel(p)) for p in first.position[first.alive]
+            number = np.argmax(ok)  # of the first run that finished
+            run = result[np.unravel_index(number, ok.shape)]
+            yield f"In run {number}, {run.richness} species survive:"
+            positions = [
+                ", ".join(f"{x:.4f}" for x in np.ravel(position))
+                for position in run.position[run.alive]
             ]
-            rows = list(zip(first.identity, places, first.abundance, strict=False))
-            yield from aligned_table(["species", "position", "abundance"], rows, 40) if rows else ()
+            # The living fill the first slots.
+            rows = list(zip(run.identity, positions, run.abundance, strict=False))
+            if rows:
+                yield from aligned_table(["species", "position", "abundance"], rows, 40)
 
     def draw(self, figure: "Figure", result: Assembly, shown: Cases, model: Niche) -> None:
+        """Draw the first run; and the structure function and the richness over all runs."""
         from matplotlib.ticker import MaxNLocator
 
         from .. import plots
@@ -226,20 +245,20 @@ class NicheAssembly(Kind):
         if model.dimensions == 1 and first.position.ndim > 1:
             # Other members of the sweep have more dimensions.
             first = eqx.tree_at(lambda run: run.position, first, first.position[:, 0])
-        in_time = first.snapshots is not None or first.lineage is not None
-        panels = plots.add_panels(figure, 2 + (ok.size > 1) + in_time)
+        has_history = first.snapshots is not None or first.lineage is not None
+        count = 3 if ok.size > 1 else 2
+        panels = plots.add_panels(figure, count + 1 if has_history else count)
         plots.community(first, model if first.position.ndim == 1 else None, ax=panels[0])
         where = "".join(f", {plots.case_title(key, values[0])}" for key, values in shown.items())
         outcome = f"{first.richness} species" if first.status.ok else "failed"
         panels[0].set_title(f"run 0{where}: {outcome}", fontsize="medium")
-        if in_time:
+        if has_history:
             plots.history(first, ax=panels[-1]).set_title("run 0 through time", fontsize="medium")
         if not shown:
             plots.structure(result, ax=panels[1]).set_title("structure function", fontsize="medium")
             if ok.size > 1:
-                panels[2].bar(
-                    *np.unique(result.richness[ok], return_counts=True), color=plots.COLOURS[0]
-                )
+                richness, runs = np.unique(result.richness[ok], return_counts=True)
+                panels[2].bar(richness, runs, color=plots.COLOURS[0])
                 panels[2].set(xlabel="richness", ylabel="runs")
                 panels[2].set_title(f"{ok.sum()} runs", fontsize="medium")
                 for axis in (panels[2].xaxis, panels[2].yaxis):
@@ -249,32 +268,69 @@ class NicheAssembly(Kind):
         by_mode = mean_over_runs(np.moveaxis(measures.structure_function(result), -1, 0), ok)
         plots.draw_swept(panels[2], shown, by_mode.max(axis=0), "peak of the mean S")
 
-    def analysis(self, model: Any, start: Any, *, ring: bool, at_time: Any) -> Analysis:
+    def analysis(
+        self, model: Niche, start: np.ndarray | None, *, ring: bool, at_time: float | None
+    ) -> Analysis:
         raise InputError(
             "analyze needs a fixed set of species. For a niche model, use lvjax run, "
             "or analyze its continuum: niche-field."
         )
 
 
-def _residents(prefix: str, residents: Residents, valid: np.ndarray, born: bool) -> Variables:
-    slot, alive = (f"{prefix}slot",), residents.alive
-    axis = ("axis",) * (residents.position.ndim > alive.ndim)
-    placed = alive[..., None] if axis else alive
-    found = {
+def _richness_table(result: Assembly, cases: Cases) -> Iterator[str]:
+    """Yield a table of the richness in each case, with the peak of the mean structure function."""
+    richness = result.richness
+    rows = []
+    for values, runs in finished_cases(cases, result.status.ok):
+        counts = richness[runs]
+        peak_text = "-"
+        # Later rows are not printed, so their peaks are not computed.
+        if len(rows) < MOST_ROWS and counts.any():
+            structure = measures.structure_function(result[runs]).mean(axis=0)
+            peak = measures.structure_peak(structure)
+            peak_text = f"{peak.height:.4g} at mode {peak.mode}"
+        deviation = f"{counts.std(ddof=1):.2f}" if len(counts) > 1 else "-"
+        extremes = f"{counts.min()} to {counts.max()}"
+        rows.append([*values, f"{counts.mean():.2f}", deviation, extremes, peak_text])
+    yield from aligned_table([*cases, "mean richness", "s.d.", "range", "peak of the mean S"], rows)
+
+
+def _resident_variables(
+    prefix: str, residents: Residents, valid: np.ndarray, has_lineage: bool
+) -> Variables:
+    """Return a dataset's variables for some communities, with `prefix` before each name.
+
+    The richness is NaN where a community is not `valid`, because its run had failed.
+    """
+    slot = (f"{prefix}slot",)
+    axis, position = _masked_position(residents.position, residents.alive)
+    variables = {
         "richness": ((), np.where(valid, residents.richness, np.nan)),
-        "position": (slot + axis, np.where(placed, residents.position, np.nan)),
+        "position": (slot + axis, position),
         "abundance": (slot, residents.abundance),
-        "own_strength": (slot, np.where(alive, residents.strength, np.nan)),
+        "own_strength": (slot, np.where(residents.alive, residents.strength, np.nan)),
         "identity": (slot, residents.identity),
-    } | ({"parent": (slot, residents.parent)} if born else {})
-    return {prefix + name: variable for name, variable in found.items()}
+    }
+    if has_lineage:
+        variables["parent"] = slot, residents.parent
+    return {prefix + name: variable for name, variable in variables.items()}
 
 
 def _add_lineage(data: "Dataset", members: tuple[str, ...], lineage: Any) -> None:
-    along, born = (*members, "lineage"), lineage.identity > 0
-    data.coords["lineage"] = np.arange(1, born.shape[-1] + 1)
-    axis = ("axis",) * (lineage.position.ndim > born.ndim)
-    placed = born[..., None] if axis else born
-    data["lineage_time"] = along, np.where(born, lineage.time, np.nan)
-    data["lineage_position"] = (*along, *axis), np.where(placed, lineage.position, np.nan)
-    data["lineage_parent"] = along, lineage.parent
+    """Add to a dataset the birth, position and parent of every species that each run ever had."""
+    dimensions = (*members, "lineage")
+    in_use = lineage.identity > 0
+    data.coords["lineage"] = np.arange(1, in_use.shape[-1] + 1)
+    axis, position = _masked_position(lineage.position, in_use)
+    data["lineage_time"] = dimensions, np.where(in_use, lineage.time, np.nan)
+    data["lineage_position"] = (*dimensions, *axis), position
+    data["lineage_parent"] = dimensions, lineage.parent
+
+
+def _masked_position(
+    position: np.ndarray, in_use: np.ndarray
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """Return the extra dimension of a niche with several axes; and positions, NaN if not in use."""
+    if position.ndim > in_use.ndim:
+        return ("axis",), np.where(in_use[..., None], position, np.nan)
+    return (), np.where(in_use, position, np.nan)

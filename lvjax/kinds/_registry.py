@@ -1,7 +1,6 @@
-"""The kinds of run that there are, and finding the one for a model or a scenario."""
+"""The list of all kinds of run, and finding the one for a model."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from ..models import Random
 from ._field import SpatialField
@@ -13,12 +12,15 @@ from ._well_mixed import WellMixed
 KINDS: list[Kind] = [WellMixed(), NicheAssembly(), SpatialField()]
 
 
-def kind_of(model: Any) -> Kind:
-    """The kind that takes a model. If none does, the first says what is wrong with it."""
+def kind_of(model: object) -> Kind:
+    """Return the kind that takes a model.
+
+    If none does, it is the first, whose checks then tell the user what is wrong with the model.
+    """
     model = model.model if isinstance(model, Random) else model
-    return next((kind for kind in reversed(KINDS) if isinstance(model, kind.takes)), KINDS[0])
+    return next((kind for kind in reversed(KINDS) if isinstance(model, kind.model_class)), KINDS[0])
 
 
 def schemas() -> Iterator[Schema]:
-    """Those of every kind."""
+    """Yield the schema of every model of every kind."""
     return (schema for kind in KINDS for schema in kind.schemas.values())

@@ -4,37 +4,53 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
-from ..stability import coordinates_for, equilibria_of_model
+import numpy as np
+
+from .._types import Numbers
+from ..stability import Equilibria, coordinates_for, equilibria_of_model
 from ..thresholds import Bifurcations, describe_thresholds
-from ._findings import bifurcations_json
+from ._analysis_json import bifurcations_json
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Family = Callable[[Numbers], Any]
+"""A function from the value of a parameter to a model, which may be a field."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Thresholds:
+    """The bifurcations along one parameter, with what is needed to describe them."""
+
     key: str
-    family: Callable[[Any], Any]
-    found: Bifurcations
+    """The KEY of the parameter."""
+    family: Family
+    bifurcations: Bifurcations
     ring: bool = False
     cycles: bool = False
     """Whether cycles were looked for beside the equilibria."""
-    totals_of: Any = None
+    totals_of: np.ndarray | None = None
+    """For a closed system, the start that sets its totals."""
 
     def added_to(self, document: dict[str, Any]) -> dict[str, Any]:
-        """The JSON of an analysis, with these."""
-        notes = {"notes": [*document["notes"], *self.found._notes]} if self.found._notes else {}
-        return document | bifurcations_json(self.found) | notes
+        """Return the JSON of an analysis, with the bifurcations and their notes added."""
+        document = document | bifurcations_json(self.bifurcations)
+        if self.bifurcations._notes:
+            document["notes"] = [*document["notes"], *self.bifurcations._notes]
+        return document
 
     def lines(self) -> Iterable[str]:
-        def states(value: Any) -> Any:
-            view = coordinates_for(model := self.family(value), None, self.totals_of)
+        """Describe the bifurcations in words."""
+
+        def equilibria_at(value: Numbers) -> Equilibria:
+            model = self.family(value)
+            view = coordinates_for(model, None, self.totals_of)
             return equilibria_of_model(model, ring=self.ring, view=view)
 
-        return describe_thresholds(self.found, self.key, states, cycles=self.cycles)
+        return describe_thresholds(self.bifurcations, self.key, equilibria_at, cycles=self.cycles)
 
     def draw(self, ax: "Axes") -> None:
+        """Draw the bifurcation diagram."""
         from .. import plots
 
-        plots.bifurcation_diagram(self.found, label=self.key, ax=ax)
+        plots.bifurcation_diagram(self.bifurcations, label=self.key, ax=ax)

@@ -76,9 +76,8 @@ def interactions(found: Fit, *, ax: Axes | None = None) -> Axes:
     """Draw the fitted matrix of interactions in colour, with a dot where an entry's sign is sure.
 
     Row i holds the effects on species i, and red is harm. A black dot means that 97.5 % of the
-    resamples agree on the sign, and a white one that 90 % do. An entry that is fixed or
-    undetermined has no dot, since a penalty may have set its sign. One of which the data say
-    nothing is grey.
+    resamples agree on the sign, and a white one that 90 % do. An undetermined entry has no dot,
+    since a penalty may have set its sign. One of which the data say nothing is grey.
 
     Args:
         found: A result of `lvjax.fit`, for a model that has such a matrix.

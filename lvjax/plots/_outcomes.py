@@ -64,16 +64,17 @@ def outcome_map(
         The axes.
 
     Examples:
-        Clumps form where the range of competition is over 9.18 √D, for a diffusion coefficient D.
+        Over so short a range, two competitors form no pattern, and end as they do when well mixed.
 
         >>> import lvjax as lv
         >>> lv.setup()
-        >>> model = lv.Spatial(lv.Competition(alpha=0, species=["shrub"]), range=20, length=120)
-        >>> over = {"space.range": [5, 20], "space.diffusion": [0.5, 1, 8]}
-        >>> fields = lv.ensemble(model, lv.Profile(1, 0.1, period=30), over=over, time=1000)
-        >>> ax = lv.plots.outcome_map(fields, *over.values(), labels=("range", "diffusion"))
-        >>> fields.pattern[..., 0].tolist()
-        [['uniform', 'uniform', 'uniform'], ['steady', 'steady', 'uniform']]
+        >>> pair = lv.Competition([1, 0.8], [100, 80], alpha=[[1, 0.5], [0.6, 1]])
+        >>> model, start = lv.Spatial(pair, range=2, length=30), lv.Profile(10, 1, period=30)
+        >>> over = {"alpha.1.2": [0.5, 1, 1.5, 2], "alpha.2.1": [0.2, 0.6, 1, 1.4]}
+        >>> fields = lv.ensemble(model, start, over=over, time=1000)
+        >>> ax = lv.plots.outcome_map(fields, *over.values(), labels=("α₁₂", "α₂₁"))
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['only 1', 'only 2', 'both survive', 'uniform']
     """
     shape = fields.status.time.shape if isinstance(fields, Field) else ()
     if shape[:2] != (len(x), len(y)) or len(shape) > 3:

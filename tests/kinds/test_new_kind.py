@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import lvjax as lv
 from lvjax import kinds
-from lvjax.kinds._settings import Schema, keys, section
+from lvjax.kinds._settings import Schema, declare, table_values
 from lvjax.solving import Job, Result, Status
 
 
@@ -49,11 +49,15 @@ def iterate(model, *, time):
 
 
 class Discrete(kinds.Kind):
-    schemas: ClassVar = {"ricker": Schema({"parameters": keys("growth"), "run": keys("time")})}
-    takes, verb = Ricker, staticmethod(iterate)
+    schemas: ClassVar = {
+        "ricker": Schema({"parameters": declare("growth"), "run": declare("time")})
+    }
+    model_class, verb = Ricker, staticmethod(iterate)
 
     def job_in(self, schema, settings, *, history, alone):
-        return self.job(Ricker(**section(settings, "parameters")), **section(settings, "run"))
+        return self.job(
+            Ricker(**table_values(settings, "parameters")), **table_values(settings, "run")
+        )
 
     def job(self, model, **arguments):
         return Generations(model, **arguments)
