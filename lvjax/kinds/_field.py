@@ -238,7 +238,9 @@ class SpatialField(Kind):
         else:
             yield from _describe_sweep(result, cases)
         if (result.pattern[ok] == "unsettled").any():
-            yield "An unsettled field was still changing at the end. A longer run.time may settle it."
+            yield (
+                "An unsettled field was still changing at the end. A longer run.time may settle it."
+            )
 
     def draw(self, figure: "Figure", result: Field, shown: Cases, model: object) -> str | None:
         """Draw the first run if nothing is swept, and otherwise the outcome against the KEYs."""
