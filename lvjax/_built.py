@@ -16,31 +16,36 @@ import jax
 from .programs import Recording
 
 T = TypeVar("T")
-# By identity, since a pytree keeps nothing but its fields, and a copy must not inherit this.
-_unchanged: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+# The modules that are as their constructors left them, by `id`. The mark cannot be a field, since
+# a changed copy would inherit it.
+_checked_modules: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 class CheckedModule(eqx.Module):
-    """A module of lvjax's that can be built again from its own fields."""
+    """The base class of lvjax's modules that can be built again from their own fields."""
 
     def __check_init__(self) -> None:
         mark_checked(self)
 
     def _built_again(self) -> Any:
-        """By default, each argument of the constructor is the attribute of that name."""
-        ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lvjax."))
-        return ours(**{name: getattr(self, name) for name in inspect.signature(ours).parameters})
+        """Return a new module from the constructor, given the attribute named as each argument."""
+        # A user's subclass may have another constructor, so the nearest of lvjax's is used.
+        base = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("lvjax."))
+        return base(**{name: getattr(self, name) for name in inspect.signature(base).parameters})
 
 
 def mark_checked(module: T) -> T:
-    """`module`, which `rechecked` will now leave as it is."""
-    _unchanged[id(module)] = module
+    """Mark `module` so that `rechecked` leaves it as it is, and return it."""
+    _checked_modules[id(module)] = module
     return module
 
 
 def rechecked(module: T) -> T:
-    """What the constructor makes of a module's fields, or its refusal. Anything else is kept."""
-    if not isinstance(module, CheckedModule) or _unchanged.get(id(module)) is module:
+    """Pass a changed `CheckedModule` through its constructor again, which may refuse it.
+
+    One that has not been changed is returned as it is, and so is any other object.
+    """
+    if not isinstance(module, CheckedModule) or _checked_modules.get(id(module)) is module:
         return module
     if _is_prepared(module):
         return cast(T, module)
@@ -54,10 +59,10 @@ def rechecked(module: T) -> T:
     return cast(T, mark_checked(own))
 
 
-def _is_prepared(module: Any) -> bool:
-    """One that holds traces of a user's code was built before those took the code's place."""
+def _is_prepared(module: object) -> bool:
+    """Return whether a module holds traces of a user's code, and so was checked already."""
 
-    def is_recording(node: Any) -> bool:
+    def is_recording(node: object) -> bool:
         return isinstance(node, Recording)
 
     return any(map(is_recording, jax.tree.leaves(module, is_leaf=is_recording)))

@@ -1,31 +1,47 @@
-"""Formulas as users type them: parsed by recursive descent, and never run as Python."""
+"""The parser of formulas as users type them. A formula is never run as Python.
+
+It is a recursive-descent parser, with a method for each rule of this grammar:
+
+    comparison = sum, {("<" | "<=" | ">" | ">=" | "==" | "!="), sum}
+    sum        = product, {("+" | "-"), product}
+    product    = factor, {("*" | "/" | "%"), factor}
+    factor     = ("+" | "-"), factor | atom, [("^" | "**"), factor]
+    atom       = number | name | name, "(", comparison, {",", comparison}, ")"
+               | "(", comparison, ")"
+
+The result is a tree of `Node`s, which `_trees` evaluates.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Iterator
-from typing import NamedTuple, NoReturn
+from typing import Literal, NamedTuple, NoReturn
 
 from .. import _limits
 from .._errors import InputError, printable, unknown_name_error
 
-# Functions of one argument.
+# Functions of one argument that have the same name in jax.numpy.
 SAME_IN_JAX = (
     *("exp", "log", "log10", "log2", "sqrt", "abs", "sign", "floor", "ceil", "round"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
 )
-# The least and the most arguments of each.
+# Every function, with the least and the most arguments that it takes.
 FUNCTIONS = {
     **dict.fromkeys((*SAME_IN_JAX, "erf", "felt"), (1, 1)),
     **dict.fromkeys(("min", "max"), (2, _limits.FORMULA_LENGTH)),
     "where": (3, 3),
 }
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+# The binary operators, from the loosest to the tightest.
+_PRECEDENCE = (COMPARISONS, ("+", "-"), ("*", "/", "%"))
+# An identifier. Superscript digits are left out, so that N² gets a hint and is not a new name.
 NAME = r"[^\W\d⁰¹²³⁴-⁹][^\W⁰¹²³⁴-⁹]*"
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
     r"|(?P<sign>\*\*|[<>=!]=|[-+*/%^<>(),])|(?P<stray>\S)"
 )
-# As a formula pasted from a paper has them. Each is one character, so places stay true.
+# Signs in a formula pasted from a paper. Each becomes one character, so offsets stay true.
 _LOOKALIKES = str.maketrans("−–×·⋅∗÷", "--****/")
+# Advice on a character that has no meaning in a formula.
 _HINTS = {
     **dict.fromkeys("⁰¹²³⁴⁵⁶⁷⁸⁹", "Write a power as N^2."),
     **dict.fromkeys("[]{}", "Use round brackets only."),
@@ -34,6 +50,7 @@ _HINTS = {
     "≤": "Write <=.",
     "≥": "Write >=.",
 }
+# What other languages call our functions.
 _OTHER_NAMES = {
     "ln": "log",
     "ifelse": "where",
@@ -53,6 +70,7 @@ _NO_DELAYS = (
     "There are no delays: a formula reads the present alone. For a lag, add a stage that follows "
     'N, such as M = "(N - M) / lag", or a chain of them.'
 )
+# Advice on functions that are written in another way here, or not at all.
 _OTHER_SPELLINGS = {
     **dict.fromkeys(("pow", "power"), "Write a power as a^b."),
     **dict.fromkeys(("mod", "fmod"), "Write a remainder as a % b."),
@@ -62,29 +80,32 @@ _OTHER_SPELLINGS = {
 
 
 class Node(NamedTuple):
-    """A `number`, a `name`, a `call`, a `power`, a `minus`; or a `chain` of operands and signs."""
+    """A node in the syntax tree of a formula."""
 
-    kind: str
+    kind: Literal["number", "name", "call", "power", "minus", "chain"]
+    """A chain is operands between signs of one precedence, such as `a - b + c`."""
     label: float | str | tuple[str, ...] | None = None
-    """The number, the name, the function, or the signs between the operands."""
+    """The number, the name, the function's name, or the signs of a chain."""
     operands: tuple["Node", ...] = ()
 
     def names(self) -> Iterator[str]:
-        """Those of all that it uses, functions too."""
+        """Yield every name in the tree. That of a function ends in brackets, as in `exp()`."""
         if isinstance(self.label, str):
-            yield self.label + "()" * (self.kind == "call")
+            yield f"{self.label}()" if self.kind == "call" else self.label
         for operand in self.operands:
             yield from operand.names()
 
 
 class _Token(NamedTuple):
     kind: str
+    """The name of a group in `_TOKEN`, or "end"."""
     text: str
-    place: int
+    offset: int
+    """The index of its first character in the formula."""
 
 
-def texts_of(formulas: Iterable[object]) -> list[str]:
-    """Each as text, unless they are too long together."""
+def checked_texts(formulas: Iterable[object]) -> list[str]:
+    """Return each formula as text, unless they are too long together."""
     texts = [str(each) for each in formulas]
     _limits.check_limit(
         sum(map(len, texts)), _limits.EQUATIONS_LENGTH, "characters in all formulas"
@@ -93,26 +114,35 @@ def texts_of(formulas: Iterable[object]) -> list[str]:
 
 
 def names_in(formulas: Iterable[object]) -> list[str]:
-    """What they might use as values, even if they have mistakes."""
-    tokens = (found for text in texts_of(formulas) for found in _TOKEN.finditer(text))
-    return [found["name"] for found in tokens if found["name"]]
+    """Return every name in some formulas. They are not parsed, so they may have mistakes."""
+    matches = (match for text in checked_texts(formulas) for match in _TOKEN.finditer(text))
+    return [match["name"] for match in matches if match["name"]]
 
 
 def parse(text: str, title: str, species: Collection[str], known: Collection[str]) -> Node:
-    """The tree of one formula, which may use the `known` names. Errors call it by its `title`."""
+    """Return the tree of one formula, which may use the `known` names.
+
+    Only the `species` may be given to `felt`. An error calls the formula by its `title`.
+    """
     what = f"characters in the formula for {title}"
     _limits.check_limit(len(text), _limits.FORMULA_LENGTH, what)
     return _Parser(text, title, species, known).formula()
 
 
 class _Parser:
+    """The state of the parsing of one formula."""
+
     def __init__(
         self, text: str, title: str, species: Collection[str], known: Collection[str]
     ) -> None:
-        self._text, self._title, self._species, self._known = text, title, species, known
+        self._text = text
+        self._title = title
+        self._species = species
+        self._known = known
         matches = _TOKEN.finditer(text.translate(_LOOKALIKES))
         tokens = [_Token(str(each.lastgroup), each[0], each.start()) for each in matches]
-        self._ahead = [_Token("end", "", len(text.rstrip())), *tokens[::-1]]
+        # A stack, with the next token last.
+        self._remaining = [_Token("end", "", len(text.rstrip())), *tokens[::-1]]
         self._depth = 0
 
     def formula(self) -> Node:
@@ -120,26 +150,27 @@ class _Parser:
         if self._next.text == ")":
             self._fail(self._next, "This bracket closes none.")
         if self._next.kind != "end":
-            self._unexpected()
+            self._fail_unexpected()
         return tree
 
     @property
     def _next(self) -> _Token:
-        return self._ahead[-1]
+        return self._remaining[-1]
 
-    def _take(self, *signs: str) -> _Token | None:
-        return self._ahead.pop() if self._next.text in signs else None
+    def _accept(self, *signs: str) -> _Token | None:
+        """Consume and return the next token, if it is one of these signs."""
+        return self._remaining.pop() if self._next.text in signs else None
 
     def _comparison(self) -> Node:
         return self._chain(0)
 
     def _chain(self, level: int) -> Node:
-        """Operands between signs of one precedence. A long sum is flat, so it has no depth."""
-        levels = (COMPARISONS, ("+", "-"), ("*", "/", "%"))
-        if level == len(levels):
+        """Parse operands between signs of one precedence. A long sum adds no depth."""
+        if level == len(_PRECEDENCE):
             return self._factor()
-        operands, signs = [self._chain(level + 1)], []
-        while token := self._take(*levels[level]):
+        operands = [self._chain(level + 1)]
+        signs = []
+        while token := self._accept(*_PRECEDENCE[level]):
             signs.append(token.text)
             operands.append(self._chain(level + 1))
         return Node("chain", tuple(signs), tuple(operands)) if signs else operands[0]
@@ -150,27 +181,29 @@ class _Parser:
             self._fail(
                 self._next, f"It is nested past the limit of {_limits.FORMULA_DEPTH} levels."
             )
-        if sign := self._take("-", "+"):
-            tree = Node("minus", None, (self._factor(),)) if sign.text == "-" else self._factor()
+        if self._accept("-"):
+            tree = Node("minus", None, (self._factor(),))
+        elif self._accept("+"):
+            tree = self._factor()
         else:
             tree = self._atom()
-            if self._take("^", "**"):
+            if self._accept("^", "**"):
                 tree = Node("power", None, (tree, self._factor()))
         self._depth -= 1
         return tree
 
     def _atom(self) -> Node:
         token = self._next
-        if self._take("("):
+        if self._accept("("):
             tree = self._comparison()
-            self._close(token)
+            self._expect_closing(token)
             return tree
         if token.kind == "stray":
-            self._unexpected()
+            self._fail_unexpected()
         if token.kind not in ("number", "name"):
             where = "at the end" if token.kind == "end" else f"before {token.text}"
             self._fail(token, f"A number, a name or a bracket is missing {where}.")
-        self._ahead.pop()
+        self._remaining.pop()
         if token.kind == "number":
             if float(token.text) == float("inf"):
                 self._fail(token, "This number is too large for a float.")
@@ -178,7 +211,7 @@ class _Parser:
         if self._next.text == "(" and (token.text in FUNCTIONS or token.text not in self._known):
             return self._call(token)
         if token.text in self._known and self._next.text in ("(", "["):
-            self._refuse_a_time(token)
+            self._refuse_time_argument(token)
         if token.text not in self._known:
             if token.text in FUNCTIONS:
                 self._fail(token, f"{token.text} is a function: write {token.text}(...).")
@@ -186,12 +219,13 @@ class _Parser:
             self._fail(token, f"{error} If it is a parameter, give its value.")
         return Node("name", token.text)
 
-    def _refuse_a_time(self, name: _Token) -> None:
-        """As in N(t) or N(t - 1). Any other bracket after a name lacks its sign."""
-        third, second = ["", *(token.text for token in self._ahead[-3:])][-3:-1]
-        if second != "t" or third not in (")", "]", "-", "+") or name.text in ("t", "pi"):
+    def _refuse_time_argument(self, name: _Token) -> None:
+        """Fail with advice if a name is followed by a time in brackets, as in N(t) or N(t - 1)."""
+        # The next token is the opening bracket. These are the two after it, or "" past the end.
+        after_t, argument = ["", *(token.text for token in self._remaining[-3:])][-3:-1]
+        if argument != "t" or after_t not in (")", "]", "-", "+") or name.text in ("t", "pi"):
             return
-        if third in "+-":
+        if after_t in "+-":
             self._fail(name, f"{_NO_DELAYS} To multiply, write *.")
         varies = (
             "" if name.text in self._species else " To make it vary, define it as a formula in t."
@@ -199,19 +233,24 @@ class _Parser:
         self._fail(name, f"Write {name.text} alone, without (t).{varies}")
 
     def _call(self, name: _Token) -> Node:
-        if (other := name.text.lower()) in _OTHER_NAMES:
+        """Parse the arguments of a function, whose `name` has been consumed."""
+        other = name.text.lower()
+        if other in _OTHER_NAMES:
             self._fail(name, f"Unknown function. Did you mean {_OTHER_NAMES[other]!r}?")
         if other in _OTHER_SPELLINGS:
             self._fail(name, _OTHER_SPELLINGS[other])
         if name.text not in FUNCTIONS:
             self._fail(name, str(unknown_name_error("function", name.text, FUNCTIONS)))
-        opening, arguments = self._ahead.pop(), [self._comparison()]
-        while self._take(","):
+        opening = self._remaining.pop()
+        arguments = [self._comparison()]
+        while self._accept(","):
             arguments.append(self._comparison())
-        self._close(opening)
+        self._expect_closing(opening)
         least, most = FUNCTIONS[name.text]
         if not least <= len(arguments) <= most:
-            wanted = f"{least}{' or more' * (most > least)} argument{'s' * (least > 1)}"
+            or_more = " or more" if most > least else ""
+            plural = "s" if least > 1 else ""
+            wanted = f"{least}{or_more} argument{plural}"
             self._fail(name, f"{name.text} takes {wanted}, but has {len(arguments)}.")
         if name.text == "felt" and not (
             arguments[0].kind == "name" and arguments[0].label in self._species
@@ -219,14 +258,14 @@ class _Parser:
             self._fail(name, "felt takes the name of one species.")
         return Node("call", name.text, tuple(arguments))
 
-    def _close(self, opening: _Token) -> None:
+    def _expect_closing(self, opening: _Token) -> None:
         if self._next.kind == "end":
             self._fail(opening, "This bracket is never closed.")
-        if not self._take(")"):
-            self._unexpected()
+        if not self._accept(")"):
+            self._fail_unexpected()
 
-    def _unexpected(self) -> NoReturn:
-        """What stands where a sign should."""
+    def _fail_unexpected(self) -> NoReturn:
+        """Fail at the next token, which stands where a sign should."""
         token = self._next
         if token.kind == "stray":
             hint = _HINTS.get(token.text, "")
@@ -236,10 +275,13 @@ class _Parser:
         self._fail(token, "A sign is missing here. To multiply, write *.")
 
     def _fail(self, token: _Token, cause: str) -> NoReturn:
-        line, start = re.sub(r"\s", " ", self._text), max(token.place - 40, 0)
-        before = "..." * bool(start) + printable(line[start : token.place])
-        after = printable(line[token.place :][:30]) + "..." * (len(line) > token.place + 30)
+        """Raise an `InputError` that shows the formula around `token`, with a caret under it."""
+        line = re.sub(r"\s", " ", self._text)
+        start = max(token.offset - 40, 0)
+        end = token.offset + 30
+        before = ("..." if start else "") + printable(line[start : token.offset])
+        after = printable(line[token.offset : end]) + ("..." if len(line) > end else "")
         raise InputError(
-            f"In the formula for {self._title}, at character {token.place + 1}: {cause}\n"
+            f"In the formula for {self._title}, at character {token.offset + 1}: {cause}\n"
             f"  {before}{after}\n  {' ' * len(before)}^"
         )

@@ -9,39 +9,47 @@ import jax.errors
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Real
 
 from .._checks import as_scalar, check_bounds, describe_shape, is_traced
 from .._errors import InputError
 from .._types import Numbers
 from ._formulas import Node, parse
-from ._trees import value_of
+from ._trees import evaluate
 
 Growth = Numbers | Callable[[Array], Any]
+"""A growth rate along a niche axis: one number, or a function of the position."""
+# A prime, so that each coordinate of the lattice in `samples` takes that many values.
 _SAMPLES = 257
 
 
 class Landscape(eqx.Module):
-    """A formula in the position: `x`, `y` and `z`, or `x1`, `x2` and so on."""
+    """A growth rate typed as a formula in the position: `x`, `y` and `z`, or `x1`, `x2`, …."""
 
     text: str = eqx.field(static=True)
     _tree: Node = eqx.field(static=True, repr=False)
 
     def __init__(self, text: str, dimensions: int) -> None:
-        self.text, self._tree = text, parse(text, "growth", (), ["pi", *_axes(dimensions)])
+        self.text = text
+        self._tree = parse(text, "growth", (), ["pi", *_axis_of_name(dimensions)])
 
     def __call__(self, position: Array) -> Array:
         point = jnp.atleast_1d(position)
-        values = {name: point[axis] for name, axis in _axes(len(point)).items()}
-        return value_of(self._tree, values | {"pi": np.pi})
+        values = {name: point[axis] for name, axis in _axis_of_name(len(point)).items()}
+        return evaluate(self._tree, values | {"pi": np.pi})
 
 
-def _axes(dimensions: int) -> dict[str, int]:
+def _axis_of_name(dimensions: int) -> dict[str, int]:
+    """Return the axis that each name of a coordinate stands for."""
     numbered = {f"x{axis + 1}": axis for axis in range(dimensions)}
     return dict(zip("xyz", range(dimensions), strict=False)) | numbered
 
 
 def as_growth(growth: Any, dimensions: int) -> Growth:
-    """A number, or a function of the position that gives one finite number all over the axis."""
+    """Check a user's `growth`, and return it as a number or as a function of the position.
+
+    A formula or a function must give one finite number at each of the `samples`.
+    """
     if isinstance(growth, str | Landscape):
         growth = Landscape(growth if isinstance(growth, str) else growth.text, dimensions)
     if not callable(growth):
@@ -59,22 +67,23 @@ def as_growth(growth: Any, dimensions: int) -> Growth:
         raise InputError(
             f"growth must give one number for one position, but gives {describe_shape(rates[0])}."
         )
-    if not is_traced(rates) and not (finite := np.isfinite(rates)).all():
-        where = ", ".join(f"{x:.4g}" for x in points[np.argmin(finite)])
+    if not is_traced(rates) and not np.isfinite(rates).all():
+        first_bad = np.argmin(np.isfinite(rates))
+        where = ", ".join(f"{x:.4g}" for x in points[first_bad])
         raise InputError(
-            f"growth must be finite from 0 to 1, but is {rates[np.argmin(finite)]} at {where}."
+            f"growth must be finite from 0 to 1, but is {rates[first_bad]} at {where}."
         )
     return growth
 
 
-def samples(dimensions: int) -> np.ndarray:
-    """Points spread over the inside of the axis, or of the cube, with its middle among them."""
+def samples(dimensions: int) -> Float[np.ndarray, "points dimensions"]:
+    """Return a rank-1 lattice of points inside the unit cube, with its middle among them."""
     strides = np.arange(dimensions) * 74 + 1
     return (np.outer(np.arange(_SAMPLES) - _SAMPLES // 2, strides) / _SAMPLES + 0.5) % 1
 
 
-def growth_at(growth: Growth, points: Numbers) -> Array:
-    """At points whose last axis holds the coordinates. In one dimension a function gets x alone."""
+def growth_at(growth: Growth, points: Real[Numbers, "*batch dimensions"]) -> Real[Array, "..."]:
+    """Return the growth rate at each point. In one dimension a function gets x as one number."""
     points = jnp.asarray(points)
     if not callable(growth):
         return jnp.broadcast_to(growth, points.shape[:-1])

@@ -5,10 +5,12 @@ call, whatever that closes over, and caches know it by its operations alone.
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
 
 from .._built import rechecked
 from .._checks import array_namespace
@@ -25,7 +27,7 @@ from ._base import (
 )
 from ._equations import Equations
 from ._kinetics import gives_dndt, warn_of_instants
-from ._local import feels_space, growth_in_space
+from ._local import defines_rate_in_space, growth_in_space
 from ._parameters import ParameterEntry
 from ._recorded import RecordedFunction, RecordedKernel, RecordedModel
 from ._schedule import Scheduled, unscheduled
@@ -37,9 +39,9 @@ AnyModel = TypeVar("AnyModel")
 
 
 def prepare(
-    model: AnyModel, species: Any = None, varied: Iterable[ParameterEntry] = ()
+    model: AnyModel, species: object = None, varied: Iterable[ParameterEntry] = ()
 ) -> AnyModel:
-    """`model`, with a `Recording` in place of each model, kernel and function of the user's own.
+    """Return `model` with a `Recording` in place of each user-written model, kernel and function.
 
     Args:
         model: Of any kind. One that has been prepared stays as it is.
@@ -54,29 +56,38 @@ def prepare(
     else:
         count = len(chosen_species(model, species) or names_of(model, None))
         model = with_array_leaves(model)
-        typed = unscheduled(cast(Model, model))
-        if type(typed) is Equations and any(map(typed._uses, "xy")):
-            check_rate(typed, count)  # which says that there is no position without space
-    return _prepared(_with_floats(model, varied), count, 0)
+        inner = unscheduled(cast(Model, model))
+        if type(inner) is Equations and any(map(inner._uses, "xy")):
+            check_rate(inner, count)  # which says that there is no position without space
+    return _with_recordings(_with_floats(model, varied), count, dimensions=0)
 
 
-def _prepared(part: Any, count: int, axes: int) -> Any:
-    """`count` is the number of species, and `axes` that of the space around this part, or 0."""
+def _with_recordings(part: PyTree, count: int, dimensions: int) -> PyTree:
+    """Replace the user's code in one part of a model of `count` species, recursively.
+
+    `dimensions` is that of the space around this part, or 0 if it is well mixed.
+    """
     if isinstance(part, Recording):
         return part
     if isinstance(part, Scheduled):
         part = with_field(part, ("model",), _with_floats(part.model, part._entries))
     if isinstance(part, Spatial):
-        count, axes = len(part.species), part._grid.dimensions
-    classes = [type(part), *map(type, part.schedules if isinstance(part, Scheduled) else ())]
+        count, dimensions = len(part.species), part._grid.dimensions
+    # A user's subclass of `Schedule` is recorded with the whole model that holds it.
+    schedules = part.schedules if isinstance(part, Scheduled) else ()
+    classes = [type(part), *map(type, schedules)]
     if isinstance(part, Model | Kernel) and not all(map(is_library, classes)):
-        return _model(part, count, axes) if isinstance(part, Model) else _kernel(part)
+        return (
+            _record_model(part, count, dimensions)
+            if isinstance(part, Model)
+            else _record_kernel(part)
+        )
     for field in dataclasses.fields(part):
         value = getattr(part, field.name)
         if isinstance(value, Model | Kernel | Spatial):
-            new = _prepared(value, count, axes)
+            new = _with_recordings(value, count, dimensions)
         elif callable(value) and not type(value).__module__.startswith("lvjax."):
-            new = _function(value, getattr(part, "dimensions", 1))
+            new = _record_function(value, getattr(part, "dimensions", 1))
         else:
             continue
         if new is not value:
@@ -84,34 +95,39 @@ def _prepared(part: Any, count: int, axes: int) -> Any:
     return part
 
 
-def _with_floats(model: Any, entries: Iterable[ParameterEntry]) -> Any:
-    """A trace is for one type of array, and an array of whole numbers may be given fractions."""
+def _with_floats(model: PyTree, entries: Iterable[ParameterEntry]) -> PyTree:
+    """Convert these parameters to floats, since a trace of whole numbers takes no fractions."""
     for entry in entries:
-        if (array := entry.array(model)).dtype not in (float, jnp.result_type(float)):
+        array = entry.array(model)
+        if array.dtype not in (float, jnp.result_type(float)):
             model = with_field(model, entry.path, array_namespace(array).asarray(array, float))
     return model
 
 
-def _model(model: Model, count: int, axes: int) -> RecordedModel:
-    each = (count,)
-    if axes and feels_space(model):
-        methods: dict[str, Any] = {"in_space": (growth_in_space, (), (axes,), each, each)}
+def _record_model(model: Model, count: int, dimensions: int) -> RecordedModel:
+    """Trace a user's rate, and its breaks and period if it has any."""
+    # The shapes of the rate's arguments. The time comes first.
+    if dimensions and defines_rate_in_space(model):
+        name, rate = "in_space", growth_in_space
+        shapes = (), (dimensions,), (count,), (count,)
     else:
-        methods = {"dndt" if gives_dndt(model) else "f": (checked_rate, (), each)}
+        name, rate = "dndt" if gives_dndt(model) else "f", checked_rate
+        shapes = (), (count,)
+    methods: dict[str, Any] = {name: (rate, *shapes)}
     if hasattr(model, "breaks") or hasattr(model, "period"):
         methods["timetable"] = (
             lambda own: (breakpoints_of(own), period_of(own), periodic_breakpoints(own)),
         )
     fields, traces = record(model, methods)
-    name, (_, *arguments) = next(iter(methods.items()))
-    warn_of_instants(traces[name], -len(arguments))
+    warn_of_instants(traces[name], -len(shapes))
     names = chosen_species(model, count) or ()
     return RecordedModel(fields, traces, names, checked_signed(declared_signed(model), names))
 
 
-def _kernel(kernel: Kernel) -> RecordedKernel:
+def _record_kernel(kernel: Kernel) -> RecordedKernel:
+    """Trace a user's kernel at one distance, with its extent, self-limitation and range."""
     methods: dict[str, Any] = {
-        "value": (_value, ()),
+        "value": (_float_value, ()),
         "extent": (lambda own: own._extent(),),
         "self_limitation": (lambda own: jnp.asarray(own.self_limitation, float),),
     }
@@ -121,10 +137,11 @@ def _kernel(kernel: Kernel) -> RecordedKernel:
     return cast(Any, RecordedKernel)(fields, traces)
 
 
-def _function(function: Any, dimensions: int) -> RecordedFunction:
+def _record_function(function: Callable[[Array], Any], dimensions: int) -> RecordedFunction:
+    """Trace a user's function of one point, which in one dimension is one number."""
     point = () if dimensions == 1 else (dimensions,)
-    return RecordedFunction(*record(function, {"value": (_value, point)}))
+    return RecordedFunction(*record(function, {"value": (_float_value, point)}))
 
 
-def _value(function: Any, point: Any) -> Any:
+def _float_value(function: Callable[[Array], Any], point: Array) -> Array:
     return jnp.asarray(function(point), float)

@@ -1,17 +1,21 @@
-"""Any model in space, and the continuum of the niche model as one case of that."""
+"""Fields: `Spatial` puts any model in space, and `NicheField` is the niche model's continuum.
 
-from collections.abc import Sequence
+A `NicheField` is one case of a `Spatial`, and `general_form` converts it.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from .._built import CheckedModule, mark_checked, rechecked
 from .._checks import as_floats, as_scalar, check_bounds, is_traced, per_species
 from .._errors import InputError, warn
-from .._types import Numbers
+from .._types import Numbers, PerSpecies, Scalar
 from ..kernels import Kernel, Stretched, TopHat, check_kernel
 from ._base import (
     Model,
@@ -34,40 +38,57 @@ from ._signed import signed_mask
 from ._time import reads_time
 from ._wrapping import Wrapper
 
-# Ranges that nobody chose: that of no kernel, the kernels' defaults, and that of a shape alone.
-_UNCHOSEN = (0.0, 0.1, 1.0)
+# Ranges that a user need not have chosen: that of no kernel, the kernels' default, and that of a
+# shape alone. To overrule one of these deserves no warning.
+_DEFAULT_RANGES = (0.0, 0.1, 1.0)
 
 
 class Spatial(CheckedModule, metaclass=Wrapper):
-    """Any model on a line or in a plane: ∂z/∂t = D ∇²z + z f(t, K∗z) + s.
+    """Any model on a line or in a plane, with diffusion and nonlocal interactions, for `spread`.
 
-    Species z is felt as K∗z, its average under a kernel that is normalised to integrate to 1. The
-    range belongs to the species that is **felt**. A model can choose what it feels by overriding
+        ∂z/∂t = D ∇²z + z f(t, K∗z) + s
+
+    The growth rate f is the model's. It depends on K∗z, the average of each species' density under
+    a kernel that is normalised to integrate to 1. So a range belongs to the species that **acts**,
+    and not to the one that is acted on. A model can use local densities too, by overriding
     `Model.f_in_space`. For two species under a top-hat, see Simoy and Kuperman (2022),
     arXiv:2209.09761.
 
     Args:
         model: Any `Model`. Of a `Random` one, the result is a `Random` field.
-        range: For each species, or one for all. 0 is local. If it is given, `kernel` is a shape
-            alone. If not, the range is the kernel's, and changes with it; or 0 if there is none.
-        diffusion: D, for each species or one for all.
+        range: That of the kernel, of shape (species,), or one number for all. 0 is local. If it is
+            given, `kernel` is a shape alone. By default it is the kernel's own, and changes with
+            it; or 0 if there is no kernel.
+        diffusion: D, of shape (species,), or one number for all. By default 1.
         kernel: The shape of K. By default a top-hat, which weighs all within the range alike.
             In a plane it is a function of the distance, so a top-hat is a disc.
-        supply: s, a steady inflow for each unit of length, or of area, and of time.
-        length: The domain runs from −length / 2 to length / 2. Two lengths make a plane.
-        spacing: The width of a cell; a little less, if that does not divide the length.
-        boundary: `"periodic"`; `"reflecting"` walls, which nothing crosses and beyond which a
-            kernel feels the mirror image; or `"absorbing"` walls, at which the density is 0 and
-            beyond which it feels nothing.
+        supply: s, a steady inflow for each unit of length, or of area, and of time. It has shape
+            (species,), or is one number for all. By default there is none.
+        length: The domain runs from −length / 2 to length / 2. Two lengths make a plane. By
+            default 1000.
+        spacing: The width of a cell; a little less, if that does not divide the length. By default
+            1.
+        boundary: `"periodic"`, the default; `"reflecting"` walls, which nothing crosses and beyond
+            which a kernel meets the mirror image; or `"absorbing"` walls, at which the density is 0
+            and beyond which it meets nothing.
         species: Their number or names, if the model and the lists here leave that open.
+
+    Examples:
+        Fisher's equation, between walls that lie half a cell beyond the end cells' centres:
+
+        >>> import lvjax as lv
+        >>> logistic = lv.Competition(alpha=0, species=["u"])
+        >>> habitat = lv.Spatial(logistic, diffusion=1, length=8, boundary="absorbing")
+        >>> print(habitat.position)
+        [-3.5 -2.5 -1.5 -0.5  0.5  1.5  2.5  3.5]
     """
 
     model: Model
-    _range: Numbers | None = eqx.field(metadata={"behind": "range"})
-    diffusion: Numbers
+    _range: Float[Numbers, " species"] | None = eqx.field(metadata={"behind": "range"})
+    diffusion: Float[Numbers, " species"]
     kernel: Kernel
     """It holds each species' range; or if `range` was given it is a shape, whose range is 1."""
-    supply: Numbers | None = eqx.field(metadata={"optional": True})
+    supply: Float[Numbers, " species"] | None = eqx.field(metadata={"optional": True})
     _grid: Grid
     species: tuple[str, ...] = eqx.field(static=True)
     _has_range: bool = eqx.field(static=True, repr=False)
@@ -84,40 +105,47 @@ class Spatial(CheckedModule, metaclass=Wrapper):
     def __init__(
         self,
         model: Model,
-        range: Any = None,
-        diffusion: Any = 1.0,
+        range: PerSpecies | None = None,
+        diffusion: PerSpecies = 1.0,
         *,
         kernel: Kernel | None = None,
-        supply: Any = None,
+        supply: PerSpecies | None = None,
         length: float | Sequence[float] = LENGTH,
         spacing: float = 1.0,
         boundary: str = "periodic",
         species: int | Sequence[str] | None = None,
     ) -> None:
         self.model = with_array_leaves(check_model(model))
-        shape, own = (TopHat(1), 0.0) if kernel is None else _shape_and_range(kernel)
-        reach = own if range is None else range
-        given = {"range": reach, "diffusion": diffusion, "supply": supply}
+        shape, kernel_range = (TopHat(1), 0.0) if kernel is None else _shape_and_range(kernel)
+        ranges: Numbers = kernel_range if range is None else range
+        given = {"range": ranges, "diffusion": diffusion, "supply": supply}
         given = {name: as_floats(value, name) for name, value in given.items() if value is not None}
+
         if species is None and declared_species(model) is None:
             species = next((len(array) for array in given.values() if array.ndim), None)
-        typed = unscheduled(self.model)
-        if isinstance(typed, Equations):
-            self.species = chosen_species(typed, species) or typed.species
-            if not (typed._uses("felt()") or is_traced(reach)) and np.any(reach):
+        inner = unscheduled(self.model)
+        if isinstance(inner, Equations):
+            # `names_of` would evaluate the formulas without the position that they may use.
+            self.species = chosen_species(inner, species) or inner.species
+            if not (inner._uses("felt()") or is_traced(ranges)) and np.any(ranges):
                 warn("No formula uses felt(), so the range has no effect: every density is local.")
         else:
             self.species = names_of(self.model, species)
         given = {name: per_species(array, name, len(self.species)) for name, array in given.items()}
         self._renames = declared_species(model) not in (None, self.species)
-        self.diffusion, self.supply = given["diffusion"], given.get("supply")
+
+        self.diffusion = given["diffusion"]
+        self.supply = given.get("supply")
         self._has_range = range is not None
         if range is None:
             self._range = None
             self.kernel = mark_checked(with_field(shape, ("range",), given["range"]))
         else:
-            self._range, self.kernel = given["range"], shape
-            _warn_if_overruled(own, given["range"])
+            self._range = given["range"]
+            self.kernel = shape
+            _warn_if_overruled(kernel_range, given["range"])
+
+        # `_around` passes a whole grid as the length.
         self._grid = length if isinstance(length, Grid) else centred_grid(length, spacing, boundary)
         if not shape._built_in:
             area = shape.integral(dimensions=self._grid.dimensions)
@@ -134,19 +162,20 @@ class Spatial(CheckedModule, metaclass=Wrapper):
         return self._around(self.model)
 
     def _around(self, model: Model) -> "Spatial":
-        """The same space, with another model in it."""
+        """Return another model in the same space."""
         species = self.species if self._renames or declared_species(model) is None else None
         others: dict[str, Any] = {"supply": self.supply, "length": self._grid, "species": species}
-        reach = as_floats(self._range, "range") if self._has_range else None
-        return Spatial(model, reach, self.diffusion, kernel=self.kernel, **others)
+        ranges = as_floats(self._range, "range") if self._has_range else None
+        return Spatial(model, ranges, self.diffusion, kernel=self.kernel, **others)
 
     @property
-    def _signed(self) -> np.ndarray:
+    def _signed(self) -> Bool[np.ndarray, " species"]:
+        """For each variable, whether it may be negative."""
         return signed_mask(self, len(self.species))
 
     @property
     def range(self) -> Numbers:
-        """For each species. It is held once: here if it was given, or else by the kernel."""
+        """The range of each species, of shape (species,): the one given, or else the kernel's."""
         kernel: Any = self.kernel
         return self._range if self._has_range else kernel.range
 
@@ -159,13 +188,16 @@ class Spatial(CheckedModule, metaclass=Wrapper):
         object.__setattr__(self, "_range", value)
 
     @property
-    def position(self) -> np.ndarray:
-        """The centre of each cell. In a plane, `x, y = position` are each an array by x and y."""
+    def position(self) -> Float[np.ndarray, "..."]:
+        """The centre of each cell, of shape (cells,).
+
+        In a plane its shape is (2, x, y), so `x, y = position` gives an array for each coordinate.
+        """
         return self._grid.position
 
 
-def _shape_and_range(kernel: Any) -> tuple[Kernel, Numbers]:
-    """The kernel with a range of 1; and the range that it had, for all species or for each."""
+def _shape_and_range(kernel: Kernel) -> tuple[Kernel, Numbers]:
+    """Return the kernel with a range of 1; and the range that it had, for all species or each."""
     if not hasattr(kernel, "range") or not isinstance(kernel, Kernel):
         check_kernel(kernel)
         raise InputError(
@@ -176,29 +208,51 @@ def _shape_and_range(kernel: Any) -> tuple[Kernel, Numbers]:
     return check_kernel(with_field(kernel, ("range",), np.ones(()))), as_floats(own.range, "range")
 
 
-def _warn_if_overruled(own: Numbers, given: Numbers) -> None:
-    if not (is_traced((own, given)) or np.isin(own, _UNCHOSEN).all() or np.isin(given, own).all()):
+def _warn_if_overruled(kernel_range: Numbers, given: Numbers) -> None:
+    """Warn if the range `given` to a field hides another that the user chose for its kernel."""
+    if is_traced((kernel_range, given)) or np.isin(kernel_range, _DEFAULT_RANGES).all():
+        return
+    if not np.isin(given, kernel_range).all():
         warn(
-            f"The kernel's range, {np.max(own):g}, has no effect, since the field has a range of "
-            "its own. To use the kernel's, build the Spatial without range."
+            f"The kernel's range, {np.max(kernel_range):g}, has no effect, since the field has a "
+            "range of its own. To use the kernel's, build the Spatial without range."
         )
 
 
 class NicheField(CheckedModule):
-    """The niche model's continuum: ∂φ/∂t = φ (r − a g∗φ) + s + D ∂²φ/∂x², for x from 0 to 1.
+    """The continuum of the niche model: a density φ along a niche axis from 0 to 1, for `spread`.
 
-    `kernel` is g, which is **not** normalised; its `self_limitation` is the weight of a Dirac term.
-    `strength` is a, `supply` s and `diffusion` D. The axis is cut into `cells`.
-    `growth` is r: a number, a formula in `x`, or a function of x. The `boundary` is `"periodic"`,
-    or `"closed"`: then nothing diffuses past the ends, and no competitor is felt beyond them.
+        ∂φ/∂t = φ (r(x) − a g∗φ) + s + D ∂²φ/∂x²
 
-    The model is that of Pigolotti, López and Hernández-García (2007), Phys. Rev. Lett. 98, 258101.
+    Here g∗φ is a convolution. The model is that of Pigolotti, López and Hernández-García (2007),
+    Phys. Rev. Lett. 98, 258101.
+
+    Args:
+        kernel: g, which is **not** normalised. Its `self_limitation` is the weight of a Dirac term.
+            By default `Stretched()`, of exponent 4 and range 0.1.
+        strength: a, one number. By default 0.1.
+        supply: s, a steady inflow, one number. By default 0.
+        diffusion: D, one number. By default 0.
+        cells: The number of cells along the axis. By default 512.
+        growth: r: a number, a formula in `x`, or a function of x written with `jax.numpy`. By
+            default 1.
+        boundary: `"periodic"`, the default; or `"closed"`: then nothing diffuses past the ends, and
+            there are no competitors beyond them.
+
+    Examples:
+        The uniform state is φ = r / (a ∫g), which here is 1 / (0.1 × 0.2).
+
+        >>> import lvjax as lv
+        >>> lv.setup()
+        >>> field = lv.NicheField(lv.kernels.TopHat(0.1), strength=0.1)
+        >>> print(f"{lv.estimates.uniform_density(field):.1f}")
+        50.0
     """
 
     kernel: Kernel
-    strength: Numbers
-    supply: Numbers
-    diffusion: Numbers
+    strength: Float[Numbers, ""]
+    supply: Float[Numbers, ""]
+    diffusion: Float[Numbers, ""]
     growth: Growth
     _grid: Grid
     species: ClassVar[tuple[str, ...]] = ("1",)
@@ -207,12 +261,12 @@ class NicheField(CheckedModule):
     def __init__(
         self,
         kernel: Kernel | None = None,
-        strength: Any = 0.1,
+        strength: Scalar = 0.1,
         *,
-        supply: Any = 0.0,
-        diffusion: Any = 0.0,
+        supply: Scalar = 0.0,
+        diffusion: Scalar = 0.0,
         cells: int = NICHE_CELLS,
-        growth: Any = 1.0,
+        growth: Scalar | str | Callable[[Array], Any] = 1.0,
         boundary: str = "periodic",
     ) -> None:
         self.kernel = Stretched() if kernel is None else check_kernel(kernel)
@@ -234,8 +288,8 @@ class NicheField(CheckedModule):
         return NicheField(self.kernel, self.strength, **rates, **axis)
 
     @property
-    def position(self) -> np.ndarray:
-        """The centre of each cell."""
+    def position(self) -> Float[np.ndarray, " cells"]:
+        """The centre of each cell, of shape (cells,)."""
         return self._grid.position
 
 
@@ -243,20 +297,20 @@ FieldModel = Spatial | NicheField
 
 
 class _Logistic(Model):
-    """One species, whose growth rate depends on where it is."""
+    """Logistic growth of one species at a rate that depends on the position, for a `NicheField`."""
 
     growth: Growth
     crowding: Numbers
 
-    def f(self, t: Any, n: Array) -> Array:
+    def f(self, t: Scalar, n: Array) -> Array:
         return self.f_in_space(t, jnp.full((), 0.5), n, n)
 
-    def f_in_space(self, t: Any, x: Array, local: Array, averaged: Array) -> Array:
+    def f_in_space(self, t: Scalar, x: Numbers, local: Array, averaged: Array) -> Array:
         return growth_at(self.growth, x[None]) - self.crowding * averaged
 
 
 class UniformField(Model):
-    """A field that is the same everywhere, as an ordinary model."""
+    """A field that is the same everywhere, as a well-mixed model. It is evaluated at the origin."""
 
     space: Spatial
 
@@ -264,13 +318,14 @@ class UniformField(Model):
     def species(self) -> tuple[str, ...]:
         return self.space.species
 
-    def _parts(self, t: Any, n: Array) -> tuple[Array, Array | None]:
+    def _parts(self, t: Scalar, n: Array) -> tuple[Array, Array | None]:
+        """Return the rate and the inflow, as `Kinetics.parts` does."""
         return reaction(self.space, t, jnp.zeros(self.space._grid.dimensions), n, n)
 
-    def f(self, t: Any, n: Array) -> Array:
+    def f(self, t: Scalar, n: Array) -> Array:
         return super().f(t, n) if self._whole else self._parts(t, n)[0]
 
-    def dndt(self, t: Any, n: Array) -> Array:
+    def dndt(self, t: Scalar, n: Array) -> Array:
         rate, inflow = self._parts(t, n)
         # A predator with no prey has a rate of −∞, even if it is absent too.
         change = n * jnp.where((n == 0) & ~jnp.isfinite(rate), 0, rate)
@@ -289,17 +344,24 @@ class UniformField(Model):
 
 
 def reaction(
-    space: Spatial, t: Any, place: Array, local: Array, averaged: Array
-) -> tuple[Array, Array | None]:
-    """At one place: the rate per head, and any inflow, with the field's own supply."""
-    rate, inflow = growth_in_space(space.model, t, place, local, averaged)
+    space: Spatial,
+    t: Scalar,
+    position: Float[Numbers, " dimensions"],
+    local: Float[Numbers, " species"],
+    averaged: Float[Numbers, " species"],
+) -> tuple[Float[Numbers, " species"], Float[Numbers, " species"] | None]:
+    """Return the per-capita rate at one position, and the inflow with the field's own supply."""
+    rate, inflow = growth_in_space(space.model, t, position, local, averaged)
     if space.supply is None:
         return rate, inflow
     return rate, jnp.asarray(space.supply if inflow is None else inflow + space.supply)
 
 
-def check_field_model(model: Any) -> FieldModel:
-    """`model` as its constructor would have it, if it is one in space. Its kernel is a shape."""
+def check_field_model(model: object) -> FieldModel:
+    """Check that `model` is a field, and return it as its constructor would have it.
+
+    In a `Spatial` that is returned, the kernel is a shape alone, and the field holds the ranges.
+    """
     if not isinstance(model, FieldModel):
         raise wrong_model_error(model, FieldModel, "The model must be a Spatial or a NicheField")
     model = rechecked(model)
@@ -308,65 +370,75 @@ def check_field_model(model: Any) -> FieldModel:
     return model
 
 
-def with_schedules_frozen(model: Any, time: Any) -> Any:
-    """The model with its schedules held still."""
+def with_schedules_frozen(model: Any, time: Scalar) -> Any:
+    """Return a model or a field with its scheduled parameters fixed at their values of `time`."""
     if isinstance(model, Spatial):
         return with_field(model, ("model",), with_schedules_frozen(model.model, time))
     return model.at(time) if isinstance(model, Scheduled) else model
 
 
 def with_kernel(model: Any, kernel: Kernel) -> Any:
-    """A field, random or not, as if it had been built with another kernel."""
+    """Return a field, random or not, as if it had been built with another kernel."""
     path = ("kernel",) if isinstance(model, FieldModel) else ("model", "kernel")
     return rechecked(with_field(model, path, kernel))
 
 
-def resized(space: Spatial, length: Any) -> Spatial:
-    """The same cells over another length. A plane keeps its shape, and that is its length in x."""
-    grid = space._grid
+def resized(space: Spatial, length: Scalar) -> Spatial:
+    """Stretch a field's cells to another length in x. A plane keeps its proportions."""
+    old = space._grid
     length = float(check_bounds(as_scalar(length, "space.length"), "space.length", above=0))
-    lengths = tuple(length * (side / grid.lengths[0]) for side in grid.lengths)
-    _check_range(space.range, grid := Grid(lengths, grid.shape, grid.boundary, grid.centred))
+    lengths = tuple(length * (side / old.lengths[0]) for side in old.lengths)
+    grid = Grid(lengths, old.shape, old.boundary, old.centred)
+    _check_range(space.range, grid)
     return with_field(space, ("_grid",), grid)
 
 
 def as_spatial(model: FieldModel, *, ring: bool) -> Spatial:
-    """The general form. Off the `ring`, a niche's kernel reaches along an endless line."""
+    """Check a field, and return it as a `Spatial`: see `general_form`."""
     return general_form(check_field_model(model), ring=ring)
 
 
 def general_form(model: FieldModel, *, ring: bool) -> Spatial:
-    """The same, of what `check_field_model` has returned."""
+    """Return a field from `check_field_model` as a `Spatial`.
+
+    A `NicheField` becomes logistic growth. Its kernel is normalised there, so the kernel's integral
+    moves into the strength of competition. With `ring` that integral is over the periodic axis, and
+    without it over an endless line.
+    """
     if isinstance(model, Spatial):
         return model
     kernel, grid = model.kernel, model._grid
     if not hasattr(kernel, "range"):
+        # A constant kernel is a top-hat that covers the whole axis.
         kernel = TopHat(grid.periods[0] / 2, self_limitation=kernel.self_limitation)
-    cut = grid.periods[0] if ring and not grid.walled else None
-    crowding = model.strength * kernel.integral(length=cut)
+    ring_length = grid.periods[0] if ring and not grid.walled else None
+    crowding = model.strength * kernel.integral(length=ring_length)
     if callable(model.growth):
         logistic = _Logistic(model.growth, crowding)
     else:
         logistic = Community(model.growth, -crowding, species=model.species)
     supply = model.supply if is_traced(model.supply) or model.supply else None
-    shape, reach = _shape_and_range(kernel)
+    shape, kernel_range = _shape_and_range(kernel)
     options: dict[str, Any] = {"kernel": shape, "supply": supply, "species": model.species}
-    space = Spatial(logistic, reach, model.diffusion, **options)
+    space = Spatial(logistic, kernel_range, model.diffusion, **options)
     return mark_checked(with_field(space, ("_grid",), grid))
 
 
-def _check_range(reach: Numbers, grid: Grid) -> None:
-    if not is_traced(reach) and np.max(reach) > grid.reach:
-        fault = "half the domain: the kernel would wrap round and meet itself"
+def _check_range(ranges: Numbers, grid: Grid) -> None:
+    """Refuse a range so long that the kernel would overlap itself on this grid."""
+    if not is_traced(ranges) and np.max(ranges) > grid.reach:
+        if grid.walled:
+            limit = "the distance from wall to wall"
+        else:
+            limit = "half the domain: the kernel would wrap round and meet itself"
         raise InputError(
-            f"range is {np.max(reach):.7g}, which is over "
-            f"{'the distance from wall to wall' if grid.walled else fault}. "
+            f"range is {np.max(ranges):.7g}, which is over {limit}. "
             f"In a length of {min(grid.lengths):g} it can be at most {grid.reach:g}."
         )
 
 
-def scheduled_entries(model: Any) -> tuple[ParameterEntry, ...]:
-    """The parameters that follow a schedule."""
+def scheduled_entries(model: object) -> tuple[ParameterEntry, ...]:
+    """Return the parameters of a model or a field that follow a schedule."""
     if not isinstance(model, Spatial | Scheduled):
         return ()
     return (*getattr(model, "_entries", ()), *scheduled_entries(model.model))

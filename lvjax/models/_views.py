@@ -4,37 +4,43 @@ from typing import Any
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Bool, Float
 
-from .._types import Numbers
+from .._types import Numbers, Scalar
 from ._base import Model, declared_species
 from ._kinetics import Form, Kinetics, form_of
 from ._time import breakpoints_of, period_of, periodic_breakpoints, reads_time
 
 
 class View(Model):
-    """It has the species and the seasons of its model, and a rate of its own."""
+    """The base class of a model that stands in for another.
+
+    It has the species, the breaks and the period of that model, and a rate of its own.
+    """
 
     model: Model
     count: int = eqx.field(static=True)
+    """The number of species."""
     needs: Numbers
-    """Rows of weights. A state is possible only if its species can set each such sum freely."""
+    """Weights of sums of abundances, of shape (rows, species); or None. A state is possible only if
+    the species present in it can set each such sum freely."""
     signed: tuple[bool, ...] = eqx.field(static=True)
-    """Which variables stand in for signed ones; or nothing."""
+    """Which variables stand in for signed ones; or (), if none does."""
 
-    def _rate(self, kinetics: Kinetics, t: Any, n: Array) -> Array:
-        """dn/dt if it is `_whole`, or else f."""
+    def _rate(self, kinetics: Kinetics, t: Scalar, n: Array) -> Array:
+        """Return the view's dn/dt if it is `_whole`, or else its f, from the model's `kinetics`."""
         raise NotImplementedError
 
-    def holds(self, n: Array) -> Array:
-        """Whether a rest at these abundances would be one of the model's."""
+    def holds(self, n: Float[Array, " species"]) -> Bool[Array, ""]:
+        """Return whether an equilibrium of the view at `n` would be one of the model too."""
         raise NotImplementedError
 
-    def f(self, t: Any, n: Array) -> Array:
+    def f(self, t: Scalar, n: Array) -> Array:
         if self._whole:
             return super().f(t, n)
         return self._rate(Kinetics.of(self.model, self.count), t, n)
 
-    def dndt(self, t: Any, n: Array) -> Array:
+    def dndt(self, t: Scalar, n: Array) -> Array:
         kinetics = Kinetics.of(self.model, self.count)
         return self._rate(kinetics, t, n) * (1 if self._whole else n)
 
@@ -44,7 +50,7 @@ class View(Model):
 
     def _form(self, count: int) -> Form:
         form = form_of(self.model, count)
-        return Form(form.open, form.open, form.singular and not form.open)
+        return Form(whole=form.open, open=form.open, singular=form.singular and not form.open)
 
     def _reads_time(self, count: int) -> bool:
         return reads_time(self.model, count)
@@ -71,5 +77,5 @@ class View(Model):
 
 
 def underlying_model(model: Any) -> Any:
-    """The model for which any views stand in."""
+    """Return the model inside any number of views."""
     return underlying_model(model.model) if isinstance(model, View) else model

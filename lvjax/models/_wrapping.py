@@ -1,4 +1,4 @@
-"""Wrappers go round one another in any order, and come out as Random(Spatial(Scheduled(model)))."""
+"""Wrappers may be written in any order, and always come out as `Random(Spatial(Scheduled(m)))`."""
 
 from typing import Any
 
@@ -6,15 +6,17 @@ import equinox as eqx
 
 
 class Wrapper(type(eqx.Module)):
-    """The type of a class that wraps a model. Given a wrapper of higher `_rank`, it goes inside.
+    """The metaclass of `Scheduled`, `Spatial` and `Random`, whose `_rank` is 0, 1 and 2.
 
-    So the verbs meet one nesting alone.
+    A wrapper that is given one of higher rank goes inside it: `Scheduled(Spatial(m), ...)` returns
+    `Spatial(Scheduled(m, ...))`. So the verbs meet only one nesting.
     """
 
     def __call__(cls, *args: Any, **options: Any) -> Any:
-        model, rank = args[0] if args else options.get("model"), getattr(cls, "_rank", 0)
+        model = args[0] if args else options.get("model")
+        rank = getattr(cls, "_rank", 0)
         if not isinstance(type(model), Wrapper) or getattr(model, "_rank", 0) <= rank:
             return super().__call__(*args, **options)
         outer: Any = model
-        others = {name: value for name, value in options.items() if name != "model"}
-        return outer._around(cls(outer.model, *args[1:], **others))
+        other_options = {name: value for name, value in options.items() if name != "model"}
+        return outer._around(cls(outer.model, *args[1:], **other_options))

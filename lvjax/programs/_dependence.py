@@ -1,61 +1,71 @@
-"""Which of a program's inputs it reads, and which of its results have a derivative by them."""
+"""Data-flow analysis: which inputs a program reads, and which results have a derivative by them."""
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.core
+from jax.extend.core import Jaxpr
 
-from ._interpreter import Operation, interpret, is_float
+from .._types import Numbers
+from ._interpreter import AnyJaxpr, Operation, interpret, is_float
 
 Flags = Sequence[bool]
 
 
-def pruned(jaxpr: Any, wanted: Flags | None = None) -> Any:
-    """With only the results that are `wanted`, and the operations that those need."""
+def pruned(jaxpr: Jaxpr, wanted: Flags | None = None) -> Jaxpr:
+    """Eliminate dead code: keep only the `wanted` results, and the operations that those need.
+
+    If `wanted` is None or empty, all of the results are kept.
+    """
     results = [*itertools.compress(jaxpr.outvars, wanted or itertools.repeat(True))]
-    needed, kept = {*map(id, results)}, []
+    needed = {*map(id, results)}
+    kept = []
     for equation in reversed(jaxpr.eqns):
         if needed & {*map(id, equation.outvars)}:
             needed |= {*map(id, equation.invars)}
             kept.append(equation)
-    names = jaxpr.debug_info.with_unknown_names()
-    return jaxpr.replace(eqns=kept[::-1], outvars=results, debug_info=names)
+    debug_info = jaxpr.debug_info.with_unknown_names()
+    return jaxpr.replace(eqns=kept[::-1], outvars=results, debug_info=debug_info)
 
 
 class Dependence:
-    """A function of a list of arrays, traced once. Flags are by input, or by result."""
+    """A function from a list of arrays to another, traced once so that its data flow can be read.
 
-    def __init__(self, function: Callable[[list[Any]], Sequence[Any]], inputs: list[Any]) -> None:
+    Its methods take and return flags: one for each input, or one for each result.
+    """
+
+    def __init__(
+        self, function: Callable[[list[Numbers]], Sequence[Numbers]], inputs: list[Numbers]
+    ) -> None:
         closed = jax.make_jaxpr(lambda inputs: list(function(inputs)))(inputs)
         self._jaxpr, self._constants = closed.jaxpr, closed.consts
         self._inputs = self._jaxpr.invars[len(self._jaxpr.invars) - len(inputs) :]
 
-    def __call__(self, inputs: Sequence[Any], wanted: Flags) -> list[Any]:
-        """The results that are wanted, and no work for the rest."""
+    def __call__(self, inputs: Sequence[Numbers], wanted: Flags) -> list[Numbers]:
+        """Compute the `wanted` results, and do no work for the others."""
         return jax.core.eval_jaxpr(pruned(self._jaxpr, wanted), self._constants, *inputs)
 
     def reads(self, wanted: Flags) -> list[bool]:
-        """The inputs that those results may need."""
+        """Return for each input whether the `wanted` results may need it. No flags mean all."""
         jaxpr = pruned(self._jaxpr, wanted)
         atoms = {*map(id, itertools.chain(jaxpr.outvars, *(step.invars for step in jaxpr.eqns)))}
         return [id(each) in atoms for each in self._inputs]
 
     def changes(self) -> list[bool]:
-        """The inputs that are not simply handed on, as the result in the same place."""
+        """Return for each input whether the result of the same index is anything but that input."""
         return [a is not b for a, b in zip(self._inputs, self._jaxpr.outvars, strict=False)]
 
     def moves(self, varied: Flags) -> list[bool]:
-        """The results that may have a derivative by those inputs."""
+        """Return for each result whether it may have a derivative by the `varied` inputs."""
         constants = [False] * (len(self._jaxpr.invars) - len(varied))
-        return _moving(self._jaxpr, [*constants, *varied])
+        return _results_with_derivative(self._jaxpr, [*constants, *varied])
 
 
-def _moving(program: Any, varied: Flags) -> list[bool]:
+def _results_with_derivative(program: AnyJaxpr, varied: Flags) -> list[bool]:
     def rule(operation: Operation, flags: list[bool]) -> list[bool]:
         if any(flags) and operation.body is not None:
-            return _moving(operation.body, flags)
+            return _results_with_derivative(operation.body, flags)
         moves = any(flags) and operation.name != "stop_gradient"
         return [moves and is_float(each.dtype) for each in operation.results]
 

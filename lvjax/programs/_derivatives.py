@@ -1,14 +1,20 @@
 """A function whose value, forward derivative and reverse derivative come from different code.
 
-JAX's own `custom_jvp` and `custom_vjp` each give one mode of a loop of unknown length. Here the
-derivative is a linear primitive, which becomes one or the other only once the mode is known.
+JAX's own `custom_jvp` and `custom_vjp` each give one mode of a loop of unknown length. Here a
+`custom_jvp` gives its tangents by a primitive of our own, which is linear in the input tangents.
+Evaluating that primitive is forward mode, and transposing it is reverse mode. So the code for a
+derivative is chosen only once the mode is known.
+
+The primitive's operands are all the array leaves of the inputs, followed by the tangents of those
+that are varied.
+
+`nan_derivative_if` and `nan_if` mark a derivative that does not exist.
 """
 
 import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -19,213 +25,261 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
+from jaxtyping import Bool, Float, Inexact, PyTree
 
 from .._errors import InputError, warn
 from .._precision import float_info
+from .._types import Numbers
 from ..hints import as_kernel_if_small, full_matmul_precision
 
-Rule = Callable[[Any, Any], Any] | str
+Rule = Callable[[PyTree, PyTree], PyTree] | str
+"""A function of the inputs and of which are varied, to be differentiated; or an error message."""
 
 
 def with_derivatives(
-    function: Callable[[Any], Any],
-    inputs: Any,
+    function: Callable[[PyTree], PyTree],
+    inputs: PyTree,
     *,
     forward: Rule,
     reverse: Rule | None = None,
     same_run: bool = False,
-) -> Any:
-    """`function(inputs)`, whose derivatives are those of `forward` or `reverse`.
+) -> PyTree:
+    """Return `function(inputs)`, with the derivatives of `forward` or of `reverse`.
 
-    Each takes the inputs, and a pytree like them that is true where they are varied. None may
-    close over a traced value. Text in place of a rule is the error for asking. Only the gradient
-    of `reverse` is used, never its values. With no `reverse`, a gradient is made from the forward
-    Jacobian. With `same_run`, the values that come with a derivative are those of `forward`.
+    A rule computes the same results as `function`, in a way that JAX can differentiate. It takes
+    the inputs, and a pytree like them that is true where they are varied. Text in place of a rule
+    is the message of the error for asking. None of the three may close over a traced value.
+
+    Args:
+        function: It gives the values, and is never differentiated.
+        inputs: A pytree, whose arrays may be traced.
+        forward: The rule for forward mode.
+        reverse: The rule for reverse mode. Only its gradient is used, never its values. By default
+            a gradient is made from the Jacobian of `forward`.
+        same_run: Whether the values that come with a derivative are those of `forward`.
     """
-    arrays, rest = eqx.partition(inputs, eqx.is_array)
+    arrays, static = eqx.partition(inputs, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
 
-    def whole(leaves: Sequence[Any]) -> Any:
-        return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+    def rebuild(leaves: Sequence[Numbers]) -> PyTree:
+        return eqx.combine(jax.tree.unflatten(structure, leaves), static)
 
     @jax.custom_jvp
-    def call(*leaves: Any) -> Any:
-        return function(whole(leaves))
+    def call(*leaves: Numbers) -> PyTree:
+        return function(rebuild(leaves))
 
-    def derivative(leaves: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
-        varied = [_is_float(each) and not isinstance(each, SymbolicZero) for each in tangents]
+    def derivative(leaves: Sequence[Numbers], tangents: Sequence[Numbers]) -> tuple[PyTree, PyTree]:
+        varied = [_is_inexact(each) and not isinstance(each, SymbolicZero) for each in tangents]
         flags = jax.tree.unflatten(structure, varied)
         if same_run and callable(forward):
             rule = forward
-            run = functools.partial(as_kernel_if_small, lambda all: rule(all, flags))
-            values = with_derivatives(run, whole(leaves), forward=forward, reverse=reverse)
+            run = functools.partial(as_kernel_if_small, lambda inputs: rule(inputs, flags))
+            values = with_derivatives(run, rebuild(leaves), forward=forward, reverse=reverse)
         else:
             values = call(*leaves)
-        outputs, form = jax.tree.flatten(values)
-        shapes = [jax.core.ShapedArray(jnp.shape(x), x.dtype) for x in outputs if _is_float(x)]
-        linear = _Linearised(whole, varied, flags, shapes, forward, reverse)
-        # Under vmap each member needs a tangent of its own, even of an input that all share.
+        outputs, output_structure = jax.tree.flatten(values)
+        shapes = [jax.core.ShapedArray(jnp.shape(x), x.dtype) for x in outputs if _is_inexact(x)]
+        linear = _Linearisation(rebuild, varied, flags, shapes, forward, reverse)
+        # Under vmap each member needs a tangent of its own, even of an input that all share. This
+        # False depends on every input, so it is batched if any of them is.
         never = jnp.stack([jnp.any(leaf == leaf) for leaf in leaves]).any() & False
-        own = [jnp.where(never, 0, each) for each in linear.among(tangents)]
-        changes = iter(_LINEAR.bind(*leaves, *own, linear=linear))
-        changes = [next(changes) if _is_float(each) else _zero(each) for each in outputs]
-        return jax.tree.unflatten(form, outputs), jax.tree.unflatten(form, changes)
+        batched = [jnp.where(never, 0, each) for each in linear.varied_of(tangents)]
+        float_tangents = iter(_LINEAR.bind(*leaves, *batched, linear=linear))
+        output_tangents = [
+            next(float_tangents) if _is_inexact(each) else _zero_tangent(each) for each in outputs
+        ]
+        return (
+            jax.tree.unflatten(output_structure, outputs),
+            jax.tree.unflatten(output_structure, output_tangents),
+        )
 
     call.defjvp(derivative, symbolic_zeros=True)
     return call(*leaves)
 
 
 def replace_flagged(
-    leaves: Iterable[Any], flags: Iterable[Any], values: Iterable[Any]
-) -> list[Any]:
-    """`leaves`, with `values` in turn where there is a flag."""
+    leaves: Iterable[Numbers], flags: Iterable[object], values: Iterable[Numbers]
+) -> list[Numbers]:
+    """Return `leaves`, with each one whose flag is true replaced by the next of `values`."""
     new = iter(values)
     return [next(new) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
 
 
-def _is_float(array: Any) -> bool:
+def _is_inexact(array: Numbers) -> bool:
     return jnp.issubdtype(array.dtype, jnp.inexact)
 
 
-def _zero(array: Any) -> Any:
+def _zero_tangent(array: Numbers) -> Numbers:
+    """Return a tangent of 0 for an array. For integers and Booleans JAX wants the dtype float0."""
     shape = jnp.shape(array)
-    return jnp.zeros_like(array) if _is_float(array) else np.zeros(shape, jax.dtypes.float0)
+    return jnp.zeros_like(array) if _is_inexact(array) else np.zeros(shape, jax.dtypes.float0)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class _Linearised:
-    whole: Callable[[Sequence[Any]], Any]
+class _Linearisation:
+    """The static parameter of the primitive: the rules, and their inputs and results."""
+
+    rebuild: Callable[[Sequence[Numbers]], PyTree]
+    """It makes the inputs from their array leaves."""
     varied: list[bool]
-    flags: Any
-    shapes: list[Any]
+    """For each array leaf, whether it has a tangent."""
+    flags: PyTree
+    """What a rule is told is varied. For a second derivative, it includes what that varies."""
+    shapes: list[jax.core.ShapedArray]
+    """Those of the results that are floats."""
     forward: Rule
     reverse: Rule | None
 
-    def among(self, leaves: Sequence[Any]) -> list[Any]:
+    def varied_of(self, leaves: Sequence[Numbers]) -> list[Numbers]:
+        """Return the varied ones among the leaves with which a list begins."""
         return [leaf for leaf, varied in zip(leaves, self.varied, strict=False) if varied]
 
     def differentiable(
-        self, function: Callable[..., Any], operands: Sequence[Any], *, fuse: bool
-    ) -> Any:
-        """`function(*operands, linear=self)`, with second derivatives in both modes.
+        self, function: Callable[..., PyTree], operands: Sequence[Numbers], *, fuse: bool
+    ) -> PyTree:
+        """Return `function(*operands, linear=self)`, with second derivatives in both modes.
 
-        To `fuse` it is to make one kernel of it, where no such derivative is taken.
+        With `fuse` it is compiled as one kernel, where no such derivative is taken.
         """
 
-        def forward(operands: list[Any], varied: list[bool]) -> Any:
+        def forward(operands: list[Numbers], varied: list[bool]) -> PyTree:
             either = [a or b for a, b in zip(jax.tree.leaves(self.flags), varied, strict=False)]
             flags = jax.tree.unflatten(jax.tree.structure(self.flags), either)
             return function(*operands, linear=dataclasses.replace(self, flags=flags))
 
         plain = functools.partial(function, linear=self)
         plain = functools.partial(as_kernel_if_small, plain) if fuse else plain
-        return with_derivatives(lambda all: plain(*all), list(operands), forward=forward)
+        return with_derivatives(lambda given: plain(*given), list(operands), forward=forward)
 
-    def bound(self, rule: Rule, leaves: Sequence[Any]) -> Callable[..., list[Any]]:
-        """From the varied leaves to the results that are floats."""
+    def flat_rule(self, rule: Rule, leaves: Sequence[Numbers]) -> Callable[..., list[Array]]:
+        """Return a rule as a function from the varied leaves to the results that are floats."""
         if isinstance(rule, str):
             raise InputError(rule)
 
-        def call(*chosen: Any) -> list[Any]:
+        def call(*varied_leaves: Array) -> list[Array]:
             with full_matmul_precision():
-                inputs = self.whole(
-                    replace_flagged(leaves[: len(self.varied)], self.varied, chosen)
-                )
-                results = jax.tree.leaves(rule(inputs, self.flags))
+                all_leaves = replace_flagged(leaves[: len(self.varied)], self.varied, varied_leaves)
+                results = jax.tree.leaves(rule(self.rebuild(all_leaves), self.flags))
                 return [each for each in results if eqx.is_inexact_array(each)]
 
         return call
 
 
-def _push(*operands: Any, linear: _Linearised) -> list[Any]:
-    function, tangents = linear.bound(linear.forward, operands), operands[len(linear.varied) :]
-    return jax.jvp(function, tuple(linear.among(operands)), tangents)[1]
+def _jvp(*operands: Numbers, linear: _Linearisation) -> list[Array]:
+    """Evaluate the primitive: the Jacobian–vector product of the forward rule."""
+    function = linear.flat_rule(linear.forward, operands)
+    tangents = operands[len(linear.varied) :]
+    return jax.jvp(function, tuple(linear.varied_of(operands)), tangents)[1]
 
 
-def _pull(weights: Sequence[Any], *operands: Any, linear: _Linearised) -> list[Any]:
-    used = [i for i, each in enumerate(weights) if each is not None and type(each) is not ad.Zero]
+def _transpose(
+    cotangents: Sequence[Numbers], *operands: Numbers, linear: _Linearisation
+) -> list[Array | None]:
+    """Transpose the primitive: the vector–Jacobian product, as the gradient of a weighted sum."""
+    count = len(linear.varied)
+    used = [i for i, x in enumerate(cotangents) if x is not None and type(x) is not ad.Zero]
     if not used:
         return [None] * len(operands)
 
-    def gradient(*operands: Any, linear: _Linearised) -> list[Any]:
-        function = linear.bound(linear.reverse or linear.forward, operands)
+    def gradient(*operands: Numbers, linear: _Linearisation) -> list[Array]:
+        """Here the input leaves are followed by the cotangents that are used."""
+        function = linear.flat_rule(linear.reverse or linear.forward, operands)
 
-        def weighted(chosen: list[Any]) -> Any:
-            results, pairs = function(*chosen), zip(used, operands[count:], strict=True)
-            return sum((results[i] * weight).sum() for i, weight in pairs)
+        def weighted_sum(varied_leaves: list[Array]) -> Numbers:
+            results = function(*varied_leaves)
+            weights = zip(used, operands[count:], strict=True)
+            return sum((results[i] * weight).sum() for i, weight in weights)
 
-        return (jax.grad if linear.reverse else jax.jacfwd)(weighted)(linear.among(operands))
+        differentiate = jax.grad if linear.reverse else jax.jacfwd
+        return differentiate(weighted_sum)(linear.varied_of(operands))
 
-    count = len(linear.varied)
-    slopes = linear.differentiable(
-        gradient, [*operands[:count], *(weights[i] for i in used)], fuse=True
+    gradients = linear.differentiable(
+        gradient, [*operands[:count], *(cotangents[i] for i in used)], fuse=True
     )
-    pairs = zip(operands[len(linear.varied) :], slopes, strict=True)
-    slopes = [slope if ad.is_undefined_primal(each) else None for each, slope in pairs]
-    return [None] * len(linear.varied) + slopes
+    # JAX wants a cotangent for each operand that it transposes, and None for the others.
+    pairs = zip(operands[count:], gradients, strict=True)
+    by_tangent = [each if ad.is_undefined_primal(tangent) else None for tangent, each in pairs]
+    return [*[None] * count, *by_tangent]
 
 
-def _second_order(operands: Sequence[Any], changes: Sequence[Any], *, linear: _Linearised) -> Any:
+def _jvp_of_jvp(
+    operands: Sequence[Numbers], tangents: Sequence[Numbers], *, linear: _Linearisation
+) -> tuple[list[Array], list[Array]]:
+    """Differentiate the primitive itself, for a second derivative."""
     count = len(linear.varied)
-    moves = [type(each) is not ad.Zero for each in changes]
-    if any(moves[:count]):
+    has_tangent = [type(each) is not ad.Zero for each in tangents]
+    if any(has_tangent[:count]):
 
-        def push(*moving: Any) -> list[Any]:
-            return linear.differentiable(
-                _push, replace_flagged(operands, moves, moving), fuse=False
-            )
+        def first_derivative(*varied: Array) -> list[Array]:
+            all_operands = replace_flagged(operands, has_tangent, varied)
+            return linear.differentiable(_jvp, all_operands, fuse=False)
 
-        primals, tangents = (tuple(itertools.compress(x, moves)) for x in (operands, changes))
-        return jax.jvp(push, primals, tangents)
-    pairs = zip(operands, changes, strict=True)
-    changes = [_zero(each) if type(change) is ad.Zero else change for each, change in pairs]
-    change = _LINEAR.bind(*operands[:count], *changes[count:], linear=linear)
-    return _LINEAR.bind(*operands, linear=linear), change
+        point = tuple(itertools.compress(operands, has_tangent))
+        direction = tuple(itertools.compress(tangents, has_tangent))
+        return jax.jvp(first_derivative, point, direction)
+    # Only the first derivative's tangents vary, and the primitive is linear in those.
+    pairs = zip(operands, tangents, strict=True)
+    filled = [_zero_tangent(x) if type(tangent) is ad.Zero else tangent for x, tangent in pairs]
+    output_tangents = _LINEAR.bind(*operands[:count], *filled[count:], linear=linear)
+    return _LINEAR.bind(*operands, linear=linear), output_tangents
 
 
+# Its rules are for evaluation, shapes, differentiation and transposition. equinox adds batching.
 _LINEAR = eqxi.create_vprim(
-    "lvjax_derivative", _push, lambda *_, linear: linear.shapes, _second_order, _pull
+    "lvjax_derivative", _jvp, lambda *_, linear: linear.shapes, _jvp_of_jvp, _transpose
 )
 
 
-def nan_derivative_if(condition: Array, value: Array, source: Array) -> Array:
-    """`value`, whose derivative is NaN where the condition holds, if `source` has one at all.
+def nan_derivative_if(
+    condition: Bool[Numbers, "..."], value: Inexact[Array, "..."], source: Float[Array, "..."]
+) -> Inexact[Array, "..."]:
+    """Return `value`, with a derivative of NaN where `condition` holds and `source` is varied.
 
     Unlike a product with NaN, it spoils no gradient that does not use those entries.
     """
-    return _lacking(jnp.broadcast_to(condition, value.shape), value, source)
+    return _with_nan_derivative(jnp.broadcast_to(condition, value.shape), value, source)
 
 
 @jax.custom_jvp
-def _lacking(condition: Array, value: Array, source: Array) -> Array:
+def _with_nan_derivative(condition: Array, value: Array, source: Array) -> Array:
     return value
 
 
-@_lacking.defjvp
-def _lacking_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    def spoiled(matvec: Any, change: Array) -> Array:
-        return jnp.where(primals[0] & (change != 0), jnp.nan, 0).astype(change.dtype)
+@_with_nan_derivative.defjvp
+def _with_nan_derivative_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    condition, value, _ = primals
+    _, value_tangent, source_tangent = tangents
 
+    def nan_unless_zero(matvec: object, tangent: Array) -> Array:
+        return jnp.where(condition & (tangent != 0), jnp.nan, 0).astype(tangent.dtype)
+
+    tangent = jnp.broadcast_to(source_tangent, value.shape).astype(value.dtype)
     # This is JAX's way to say that a function is linear, and is its own transpose.
-    change = jnp.broadcast_to(tangents[2], primals[1].shape).astype(primals[1].dtype)
-    nothing = jax.lax.custom_linear_solve(lambda x: x, change, spoiled, spoiled)
-    return _lacking(*primals), tangents[1] + nothing
+    spoiler = jax.lax.custom_linear_solve(lambda x: x, tangent, nan_unless_zero, nan_unless_zero)
+    return _with_nan_derivative(*primals), value_tangent + spoiler
 
 
-def nan_if(condition: Array, warning: str) -> Array:
-    """0; or NaN, with a warning on a CPU. Added times a varied value, it spoils a derivative."""
+def nan_if(condition: Bool[Array, ""], warning: str) -> Float[Array, ""]:
+    """Return NaN if `condition` holds, with the `warning` on a CPU; and else 0.
+
+    Multiplied by a varied value and added to a result, it spoils that result's derivative.
+    """
     dtype = float_info().dtype
 
-    def told(condition: np.ndarray) -> np.ndarray:
+    def warn_on_host(condition: np.ndarray) -> np.ndarray:
         if condition.any():
             warn(warning)
         return np.where(condition, np.nan, 0).astype(dtype)
 
-    def on_the_host() -> Array:
+    def nan_with_warning() -> Array:
         shape = jax.ShapeDtypeStruct((), dtype)
-        return jax.pure_callback(told, shape, condition, vmap_method="expand_dims")
+        return jax.pure_callback(warn_on_host, shape, condition, vmap_method="expand_dims")
 
-    def spoiled() -> Array:
-        return jax.lax.platform_dependent(cpu=on_the_host, default=lambda: jnp.full((), jnp.nan))
+    def if_true() -> Array:
+        return jax.lax.platform_dependent(
+            cpu=nan_with_warning, default=lambda: jnp.full((), jnp.nan)
+        )
 
-    return jax.lax.cond(condition, spoiled, lambda: jnp.zeros(()))
+    return jax.lax.cond(condition, if_true, lambda: jnp.zeros(()))

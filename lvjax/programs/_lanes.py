@@ -1,7 +1,8 @@
 """A `vmap` for a CPU, which keeps the members of its batch on the last axis of every array.
 
 JAX puts them on the first. With two or three species on the last, the processor then spends more on
-shuffling its vectors than on arithmetic.
+shuffling its vectors than on arithmetic. Here each member takes one **lane** of those SIMD vectors.
+The function is traced for one member, and its operations are then batched one by one.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,9 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jaxtyping import PyTree
 
+from .._types import Numbers
 from ..hints import as_one_kernel, unfused
-from ._interpreter import Operation, interpret
+from ._interpreter import AnyJaxpr, Operation, interpret
 
 _ELEMENTWISE = {
     *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "log", "is_finite"),
@@ -23,119 +26,144 @@ _ELEMENTWISE = {
     *("convert_element_type", "stop_gradient"),
 }
 # The result of a call with more operations is stored. XLA would compute it again for each use.
-_LONG = 10
+_LONGEST_INLINED_CALL = 10
 
 
-class _Value(NamedTuple):
-    array: Any
-    varies: bool = False
-    """Whether it has a last axis for the lanes."""
+class _LaneValue(NamedTuple):
+    array: Numbers
+    batched: bool = False
+    """Whether it has a last axis for the lanes. If not, all lanes share it."""
 
 
-def in_lanes(function: Callable[..., Any], lanes: int, *args: Any) -> Any:
-    """`as_one_kernel`, where a `vmap` takes so many members at a time, and the groups in turn.
+def in_lanes(function: Callable[..., PyTree], lanes: int, *args: PyTree) -> PyTree:
+    """Return `function(*args)`, compiled as one kernel. Under `vmap` it takes `lanes` at a time.
 
-    A few lanes fill the processor's vectors, stay in its nearest cache, and wait little for their
-    slowest. The size of the batch must be a multiple of `lanes`.
+    The groups of members run in turn. A few lanes fill the processor's vectors, stay in its nearest
+    cache, and wait little for their slowest. The size of the batch must be a multiple of `lanes`.
     """
-    arrays, rest = eqx.partition(args, eqx.is_array)
+    arrays, static = eqx.partition(args, eqx.is_array)
 
-    def one(arrays: Any) -> Any:
-        return function(*eqx.combine(arrays, rest))
+    def one_member(arrays: PyTree) -> PyTree:
+        return function(*eqx.combine(arrays, static))
 
-    call = custom_vmap(lambda arrays: as_one_kernel(one, arrays))
+    call = custom_vmap(lambda arrays: as_one_kernel(one_member, arrays))
 
     @call.def_vmap
-    def batched(size: int, varied: Any, arrays: Any) -> tuple[Any, Any]:
-        own, shared = eqx.partition(arrays, varied[0])
-        member = eqx.combine(jax.tree.map(lambda x: x[0], own), shared)
-        program, shapes = jax.make_jaxpr(one, return_shape=True)(member)
+    def vmap_rule(size: int, is_batched: PyTree, arrays: PyTree) -> tuple[PyTree, PyTree]:
+        batched, shared = eqx.partition(arrays, is_batched[0])
+        first_member = eqx.combine(jax.tree.map(lambda x: x[0], batched), shared)
+        program, shapes = jax.make_jaxpr(one_member, return_shape=True)(first_member)
 
-        def group(shared: Any, own: Any) -> list[Array]:
-            leaves = jax.tree.leaves(eqx.combine(own, shared))
-            values = list(map(_Value, leaves, jax.tree.leaves(varied)))
-            return [_widened(lanes, value) for value in _run(lanes, program, values)]
+        def one_group(shared: PyTree, batched: PyTree) -> list[Array]:
+            leaves = jax.tree.leaves(eqx.combine(batched, shared))
+            values = list(map(_LaneValue, leaves, jax.tree.leaves(is_batched)))
+            return [_broadcast_to_lanes(lanes, x) for x in _batch_program(lanes, program, values)]
 
-        def groups(shared: Any, own: Any) -> list[Array]:
-            return jax.lax.map(partial(group, shared), own)
+        def all_groups(shared: PyTree, batched: PyTree) -> list[Array]:
+            return jax.lax.map(partial(one_group, shared), batched)
 
-        own = jax.tree.map(lambda x: jnp.moveaxis(x.reshape(-1, lanes, *x.shape[1:]), 1, -1), own)
-        results = [
-            jnp.moveaxis(x, -1, 1).reshape(size, *x.shape[1:-1])
-            for x in as_one_kernel(groups, shared, own)
-        ]
+        def to_groups(x: Array) -> Array:
+            """From the axes (members, ...) to (groups, ..., lanes)."""
+            return jnp.moveaxis(x.reshape(-1, lanes, *x.shape[1:]), 1, -1)
+
+        def to_members(x: Array) -> Array:
+            return jnp.moveaxis(x, -1, 1).reshape(size, *x.shape[1:-1])
+
+        grouped = jax.tree.map(to_groups, batched)
+        results = [to_members(x) for x in as_one_kernel(all_groups, shared, grouped)]
         structure = jax.tree.structure(shapes)
         return structure.unflatten(results), structure.unflatten([True] * len(results))
 
     return call(arrays)
 
 
-def _run(lanes: int, program: Any, values: Sequence[_Value]) -> list[_Value]:
-    return interpret(program, values, _Value, partial(_apply, lanes))
+def _batch_program(lanes: int, program: AnyJaxpr, values: Sequence[_LaneValue]) -> list[_LaneValue]:
+    return interpret(program, values, _LaneValue, partial(_batch_operation, lanes))
 
 
-def _widened(lanes: int, value: _Value, shape: tuple[int, ...] | None = None) -> Array:
-    """Its array with an axis for the lanes, after its own axes or those of `shape`."""
-    array = value.array if value.varies else jnp.asarray(value.array)[..., None]
+def _broadcast_to_lanes(
+    lanes: int, value: _LaneValue, shape: tuple[int, ...] | None = None
+) -> Array:
+    """Return a value's array with a last axis for the lanes, after its own axes or `shape`."""
+    array = value.array if value.batched else jnp.asarray(value.array)[..., None]
     return jnp.broadcast_to(array, (*(array.shape[:-1] if shape is None else shape), lanes))
 
 
-def _varying(*arrays: Array) -> list[_Value]:
-    return [_Value(array, True) for array in arrays]
+def _as_batched(*arrays: Array) -> list[_LaneValue]:
+    return [_LaneValue(array, True) for array in arrays]
 
 
-def _apply(lanes: int, operation: Operation, values: list[_Value]) -> list[_Value]:
-    """One operation. Those that are not named here are left to `jax.vmap`."""
+def _batch_operation(
+    lanes: int, operation: Operation, values: list[_LaneValue]
+) -> list[_LaneValue]:
+    """Apply one operation to all lanes. Those that are not named here are left to `jax.vmap`."""
     name, params = operation.name, operation.params
-    arrays, varies = [value.array for value in values], [value.varies for value in values]
-    if not any(varies):
-        return list(map(_Value, operation(*arrays)))
+    arrays = [value.array for value in values]
+    batched = [value.batched for value in values]
+    if not any(batched):
+        return list(map(_LaneValue, operation(*arrays)))
     if operation.body is not None:
-        return _call(lanes, operation.body, values)
-    if name == "while" and (results := _shared_loop(lanes, params, values)):
-        return results
+        return _batch_call(lanes, operation.body, values)
+    if name == "while":
+        results = _batch_while(lanes, params, values)
+        if results:
+            return results
     if name in ("unvmap_any", "unvmap_max"):
-        return list(map(_Value, operation(arrays[0].max(axis=-1))))
+        # These give one answer for the whole batch, which here is the group.
+        return list(map(_LaneValue, operation(arrays[0].max(axis=-1))))
     if name in _ELEMENTWISE:
         shape = operation.results[0].shape
-        return _varying(*operation(*(_widened(lanes, value, shape) for value in values)))
+        return _as_batched(
+            *operation(*(_broadcast_to_lanes(lanes, value, shape) for value in values))
+        )
     if name == "exp":
-        return _varying(unfused(jnp.exp, arrays[0]))
+        return _as_batched(unfused(jnp.exp, arrays[0]))
     if name == "broadcast_in_dim":
-        shape, axes = params["shape"], (*params["broadcast_dimensions"], len(params["shape"]))
-        return _varying(jax.lax.broadcast_in_dim(arrays[0], (*shape, lanes), axes))
-    if name == "dynamic_slice" and not any(varies[1:]):
-        starts, sizes = [*arrays[1:], 0 * arrays[-1]], (*params["slice_sizes"], lanes)
-        return _varying(jax.lax.dynamic_slice(arrays[0], starts, sizes))
-    if name == "dynamic_update_slice" and not any(varies[2:]):
-        old, new = (_widened(lanes, value) for value in values[:2])
-        return _varying(jax.lax.dynamic_update_slice(old, new, [*arrays[2:], 0 * arrays[-1]]))
-    axes = tuple(-1 if each else None for each in varies)
-    return _varying(*jax.vmap(operation, axes, -1)(*arrays))
+        shape = params["shape"]
+        axes = (*params["broadcast_dimensions"], len(shape))
+        return _as_batched(jax.lax.broadcast_in_dim(arrays[0], (*shape, lanes), axes))
+    if name == "dynamic_slice" and not any(batched[1:]):
+        # The start along the lanes is a 0 of the same dtype as the other starts.
+        starts = [*arrays[1:], 0 * arrays[-1]]
+        sizes = (*params["slice_sizes"], lanes)
+        return _as_batched(jax.lax.dynamic_slice(arrays[0], starts, sizes))
+    if name == "dynamic_update_slice" and not any(batched[2:]):
+        old, new = (_broadcast_to_lanes(lanes, value) for value in values[:2])
+        return _as_batched(jax.lax.dynamic_update_slice(old, new, [*arrays[2:], 0 * arrays[-1]]))
+    axes = tuple(-1 if each else None for each in batched)
+    return _as_batched(*jax.vmap(operation, axes, -1)(*arrays))
 
 
-def _call(lanes: int, body: Any, values: list[_Value]) -> list[_Value]:
+def _batch_call(lanes: int, body: AnyJaxpr, values: list[_LaneValue]) -> list[_LaneValue]:
+    """Apply a `jit` call to all lanes: inline if it is short, and else with its results stored."""
+
     def results(*arrays: Array) -> list[Array]:
         given = [value._replace(array=array) for value, array in zip(values, arrays, strict=True)]
-        return [_widened(lanes, value) for value in _run(lanes, body, given)]
+        return [_broadcast_to_lanes(lanes, value) for value in _batch_program(lanes, body, given)]
 
-    if len(body.eqns) <= _LONG:
-        return _run(lanes, body, values)
-    return _varying(*unfused(results, *(jnp.asarray(value.array) for value in values)))
+    if len(body.eqns) <= _LONGEST_INLINED_CALL:
+        return _batch_program(lanes, body, values)
+    return _as_batched(*unfused(results, *(jnp.asarray(value.array) for value in values)))
 
 
-def _shared_loop(lanes: int, params: dict[str, Any], values: list[_Value]) -> list[_Value] | None:
-    """A `while_loop`, if all lanes leave it together."""
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+def _batch_while(
+    lanes: int, params: dict[str, Any], values: list[_LaneValue]
+) -> list[_LaneValue] | None:
+    """Apply a `while_loop` to all lanes, if they all leave it together; or else return None."""
+    # The operands are the constants of the condition, those of the body, and the first carry.
+    body_start = params["cond_nconsts"]
+    carry_start = body_start + params["body_nconsts"]
+    condition_constants, body_constants = values[:body_start], values[body_start:carry_start]
 
-    def going(carry: list[Array]) -> _Value:
-        return _run(lanes, params["cond_jaxpr"], values[:first] + _varying(*carry))[0]
+    def condition(carry: list[Array]) -> _LaneValue:
+        inputs = condition_constants + _as_batched(*carry)
+        return _batch_program(lanes, params["cond_jaxpr"], inputs)[0]
 
-    def advance(carry: list[Array]) -> list[Array]:
-        after = _run(lanes, params["body_jaxpr"], values[first:second] + _varying(*carry))
-        return [_widened(lanes, value) for value in after]
+    def body(carry: list[Array]) -> list[Array]:
+        after = _batch_program(lanes, params["body_jaxpr"], body_constants + _as_batched(*carry))
+        return [_broadcast_to_lanes(lanes, value) for value in after]
 
-    start = [_widened(lanes, value) for value in values[second:]]
-    if going(start).varies:
+    start = [_broadcast_to_lanes(lanes, value) for value in values[carry_start:]]
+    if condition(start).batched:
         return None
-    return _varying(*jax.lax.while_loop(lambda carry: going(carry).array, advance, start))
+    return _as_batched(*jax.lax.while_loop(lambda carry: condition(carry).array, body, start))

@@ -1,8 +1,10 @@
-"""A traced function, parted from its numbers.
+"""Tracing a function into a `Program` and its constants.
 
 A function may read closures and globals, and `jit` knows it only by its identity. Traced first, it
 becomes a program and a list of constants. Only the program is compiled, and it is known by its
 operations. So an edit cannot go unnoticed, and a new number needs no new compilation.
+
+The **kind** of an array is its shape and dtype, as a `jax.ShapeDtypeStruct`.
 """
 
 import dataclasses
@@ -16,13 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
+from jaxtyping import Float, PyTree
 
 from .._types import Numbers
 from ._authorship import may_be_stale
-from ._degrees import degree_in, evaluated
-from ._interpreter import is_float
+from ._degrees import degree_in, evaluate_at
+from ._interpreter import AnyJaxpr, is_float
 from ._listing import Listing
 
+Kinds = list[jax.ShapeDtypeStruct]
+# The primitives that XLA compiles inline, with no call to a library.
 _ARITHMETIC = {
     *("add", "sub", "neg", "mul", "div", "pow", "integer_pow", "square", "sqrt", "abs", "sign"),
     *("exp", "log", "sin", "cos", "tanh", "max", "min", "select_n", "lt", "le", "gt", "ge", "eq"),
@@ -34,51 +39,61 @@ _ARITHMETIC = {
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Two programs are equal if they compute the same from the same constants and arguments."""
+    """The operations of a traced function, which take its constants as inputs.
+
+    Two programs are equal if they compute the same from the same constants and arguments. A program
+    is static to JAX, so `jit` compiles once for all that are equal.
+    """
 
     digest: str
+    """It identifies the operations, the kinds of the inputs, and the structure of the results."""
     unseen: tuple[Any, ...]
     """What the digest does not cover, such as a call back to Python. It is compared by identity."""
     results: Any = dataclasses.field(compare=False, repr=False)
-    """The structure of what it returns."""
+    """The pytree structure of what it returns."""
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
-    kinds: tuple[list[Any], list[Any]] = dataclasses.field(compare=False, repr=False)
+    kinds: tuple[Kinds, Kinds] = dataclasses.field(compare=False, repr=False)
     """The shapes and types of the constants, and of the arguments."""
     listing: Listing = dataclasses.field(compare=False, repr=False)
 
-    def __call__(self, constants: Sequence[Numbers], *arguments: Any) -> Any:
+    def __call__(self, constants: Sequence[Numbers], *arguments: PyTree) -> PyTree:
         given = map(_as_kind, jax.tree.leaves(arguments), self.kinds[1])
         return self.results.unflatten(jax.core.eval_jaxpr(self.jaxpr, constants, *given))
 
     def degree(self, argument: int) -> int:
-        """As a polynomial in one argument: 0 if it is ignored, 1 if affine, 2 if quadratic, else 3.
+        """Return the degree in one argument: 0 if ignored, 1 if affine, 2 if quadratic, else 3.
 
-        It is read from the operations, and then confirmed at a few points.
+        It is read from the operations, and then confirmed at a few points. `argument` is an index
+        among the leaves of the arguments, and may be negative.
         """
         return degree_in(self, argument % len(self.kinds[1]))
 
-    def evaluated(self, constants: Sequence[Numbers], points: Iterable[Any]) -> np.ndarray:
-        """A row of results for each list of arguments, even inside a transformation.
+    def evaluated(
+        self, constants: Sequence[Numbers], points: Iterable[Any]
+    ) -> Float[np.ndarray, "points _"]:
+        """Return a row of results for each list of arguments, even inside a transformation.
 
         Nothing that it is given may be traced.
         """
-        return evaluated(self, constants, points)
+        return evaluate_at(self, constants, points)
 
 
 class Trace(NamedTuple):
-    """A function as it was at one moment. As a pytree, its leaves are its constants."""
+    """A function as it was when it was traced. As a pytree, its leaves are its constants."""
 
     program: Program
     constants: list[Numbers]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.program(self.constants, *arguments)
 
 
-def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
-    """What a function computes now. Each argument is the shape of floats, or a dict of arrays.
+def trace(function: Callable[..., PyTree], *arguments: tuple[int, ...] | dict[str, Any]) -> Trace:
+    """Trace a function as it is at this call.
 
-    The constants are all that it closes over, traced values included, and the floats in its text.
+    Each of `arguments` is the shape of an array of floats, or a dict of example arrays. The
+    constants are all that the function closes over, traced values included, and the floats in its
+    text.
     """
     kinds = [
         jax.ShapeDtypeStruct(each, jnp.result_type(float))
@@ -87,32 +102,43 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
         for each in arguments
     ]
 
-    def traced(axes: Sequence[Any]) -> Any:
+    def make_jaxpr(axis_env: Sequence[tuple[object, int]]) -> tuple[AnyJaxpr, PyTree]:
         anew = functools.partial(function)  # JAX would otherwise know the function itself
-        return jax.make_jaxpr(anew, axis_env=axes, return_shape=True)(*kinds)
+        return jax.make_jaxpr(anew, axis_env=axis_env, return_shape=True)(*kinds)
 
     with jax.default_matmul_precision("highest"):
-        closed, results = traced(axes := [])
+        axis_env = []
+        closed, results = make_jaxpr(axis_env)
         if may_be_stale(closed.jaxpr):
             # The named axes are part of the key of JAX's caches, so a new one goes past them all.
-            closed, results = traced(axes := [(object(), 1)])
+            axis_env = [(object(), 1)]
+            closed, results = make_jaxpr(axis_env)
         jaxpr, constants = _with_floats_lifted(closed)
-        listing = Listing(jaxpr, axes)
-    held = [_kind(variable.aval) for variable in jaxpr.constvars or jaxpr.invars[: len(constants)]]
+        listing = Listing(jaxpr, axis_env)
+    # In some versions of JAX the constants are the first inputs.
+    constant_variables = jaxpr.constvars or jaxpr.invars[: len(constants)]
+    constant_kinds = [_kind(variable.aval) for variable in constant_variables]
     constants = [
         value if isinstance(value, Array) else np.asarray(value, kind.dtype)
-        for value, kind in zip(constants, held, strict=True)
+        for value, kind in zip(constants, constant_kinds, strict=True)
     ]
     structure = jax.tree.structure(results)
-    digest = f"{listing.digest} {len(constants)} {structure}"
-    about = digest, tuple(map(_hashable, listing.unseen)), structure
-    return Trace(Program(*about, jaxpr, (held, jax.tree.leaves(kinds)), listing), constants)
+    program = Program(
+        digest=f"{listing.digest} {len(constants)} {structure}",
+        unseen=tuple(map(_hashable, listing.unseen)),
+        results=structure,
+        jaxpr=jaxpr,
+        kinds=(constant_kinds, jax.tree.leaves(kinds)),
+        listing=listing,
+    )
+    return Trace(program, constants)
 
 
-def _with_floats_lifted(closed: Any) -> tuple[Jaxpr, list[Any]]:
+def _with_floats_lifted(closed: AnyJaxpr) -> tuple[Jaxpr, list[Numbers]]:
+    """Turn the float literals of a program into constants. Return it, and all of its constants."""
     variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
 
-    def lifted(atom: Any) -> Any:
+    def lift(atom: Any) -> Any:
         aval = atom.aval
         if not (isinstance(atom, Literal) and is_float(aval.dtype)):
             return atom
@@ -120,24 +146,30 @@ def _with_floats_lifted(closed: Any) -> tuple[Jaxpr, list[Any]]:
         constants.append(atom.val)
         return variables[-1]
 
-    steps = [step.replace(invars=list(map(lifted, step.invars))) for step in closed.jaxpr.eqns]
-    outputs = list(map(lifted, closed.jaxpr.outvars))
-    return closed.jaxpr.replace(constvars=variables, eqns=steps, outvars=outputs), constants
+    equations = [
+        equation.replace(invars=list(map(lift, equation.invars))) for equation in closed.jaxpr.eqns
+    ]
+    outputs = list(map(lift, closed.jaxpr.outvars))
+    return closed.jaxpr.replace(constvars=variables, eqns=equations, outvars=outputs), constants
 
 
 def _kind(aval: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
 
 
-def _as_kind(value: Any, kind: jax.ShapeDtypeStruct) -> Any:
-    """An operation would take another shape or type without complaint, and may then be wrong."""
-    found = jax.typeof(value)
-    if found.shape != kind.shape or (is_float(found.dtype) and not is_float(kind.dtype)):
-        raise TypeError(f"A program that was traced for {kind} was given {found}.")
-    return value if found.dtype == kind.dtype else jnp.asarray(value, kind.dtype)
+def _as_kind(value: Numbers, kind: jax.ShapeDtypeStruct) -> Numbers:
+    """Convert an argument to the traced dtype. Refuse another shape, or floats for integers.
+
+    An operation would take those without complaint, and may then be wrong.
+    """
+    actual = jax.typeof(value)
+    if actual.shape != kind.shape or (is_float(actual.dtype) and not is_float(kind.dtype)):
+        raise TypeError(f"A program that was traced for {kind} was given {actual}.")
+    return value if actual.dtype == kind.dtype else jnp.asarray(value, kind.dtype)
 
 
-def _hashable(thing: Any) -> Any:
+def _hashable(thing: object) -> object:
+    """Return `thing` if it can be hashed, and else a new object, which equals nothing else."""
     try:
         hash(thing)
     except TypeError:
@@ -146,19 +178,19 @@ def _hashable(thing: Any) -> Any:
 
 
 def ignores_argument(function: Callable[[Array], Any]) -> bool:
-    """Whether the result of a function of one number provably does not depend on it."""
+    """Return whether the result of a function of one number provably does not depend on it."""
     return not trace(function, ()).program.degree(0)
 
 
 def is_arithmetic(function: Callable[[Array], Any]) -> bool:
-    """Whether a function of one number calls no library routine, as a matrix product would."""
+    """Return whether a function of one number needs no library call, as a matrix product does."""
 
-    def plain(jaxpr: Jaxpr) -> bool:
+    def only_arithmetic(jaxpr: Jaxpr) -> bool:
         return all(
-            plain(step.params["jaxpr"].jaxpr)
-            if step.primitive.name == "jit"
-            else step.primitive.name in _ARITHMETIC
-            for step in jaxpr.eqns
+            only_arithmetic(equation.params["jaxpr"].jaxpr)
+            if equation.primitive.name == "jit"
+            else equation.primitive.name in _ARITHMETIC
+            for equation in jaxpr.eqns
         )
 
-    return plain(jax.make_jaxpr(function)(jnp.zeros(())).jaxpr)
+    return only_arithmetic(jax.make_jaxpr(function)(jnp.zeros(())).jaxpr)
