@@ -396,9 +396,7 @@ class Custom(Kernel, CheckedModule):
         return self.range, self.range * self.cutoff
 
 
-def mirrored(
-    shape: Callable[[Array], Array], x: Float[Array, "*points"]
-) -> Float[Array, "*points"]:
+def mirrored(shape: Callable[[Array], Array], x: Float[Array, "..."]) -> Float[Array, "..."]:
     """Return `shape(|x|)`, with the right derivatives at 0, for a shape whose scale is 1.
 
     If the result has a cusp at 0, it is given no slope there, and an infinite curvature.

@@ -255,7 +255,7 @@ def child_of(parent: Any, name: str) -> Any:
     return parent[name] if isinstance(parent, Mapping) else getattr(parent, name)
 
 
-def with_field(module: PyTree, path: Sequence[str], value: object) -> PyTree:
+def with_field(module: PyTree, path: Sequence[str], value: object) -> Any:
     """Return a copy of `module` with the field at the end of `path` replaced, unchecked.
 
     Unlike `eqx.tree_at`, it can set a static field, or a property that has a setter.

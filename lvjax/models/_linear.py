@@ -100,8 +100,10 @@ class Community(_LinearModel):
 
     growth: Float[Numbers, " species"]
     interactions: Float[Numbers, "species species"]
-    susceptibility: Float[Numbers, "species *doses"] = eqx.field(metadata={"by_dose": 1})
-    dose: Float[Numbers, " *doses"] = eqx.field(metadata={"by_dose": 0})
+    susceptibility: Float[Numbers, " species"] | Float[Numbers, "species doses"] = eqx.field(
+        metadata={"by_dose": 1}
+    )
+    dose: Float[Numbers, ""] | Float[Numbers, " doses"] = eqx.field(metadata={"by_dose": 0})
     species: tuple[str, ...] = eqx.field(static=True)
     supply: Float[Numbers, " species"] | None = eqx.field(
         default=None, kw_only=True, metadata={"optional": True}

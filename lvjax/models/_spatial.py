@@ -245,7 +245,7 @@ class NicheField(CheckedModule):
         >>> import lvjax as lv
         >>> lv.setup()
         >>> field = lv.NicheField(lv.kernels.TopHat(0.1), strength=0.1)
-        >>> print(f"{lv.estimates.uniform_density(field):.1f}")
+        >>> print(f"{field.growth / (field.strength * field.kernel.integral()):.1f}")
         50.0
     """
 

@@ -92,7 +92,7 @@ def interpret(
     """Run a program with each operation done by `rule`, and return its results.
 
     `constant` turns each constant and literal into a value. For a bare jaxpr, whose constants are
-    not environment, it is given None.
+    not known, it is given None.
     """
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = getattr(closed, "consts", None) or [None] * len(jaxpr.constvars)

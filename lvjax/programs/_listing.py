@@ -46,7 +46,7 @@ class Listing:
         self.unseen: list[Any] = []
         """What has no description, such as a call back to Python."""
         self._precisions: list[Any] = []
-        """The dtypes and the tangents of precision, which only `digest` covers."""
+        """The dtypes and the changes of precision, which only `digest` covers."""
         self._axis_env = axis_env
         self._depth = 0
         self.operations = _digest(repr(self._list_program(jaxpr)).encode())
