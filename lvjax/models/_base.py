@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PyTree, Shaped
+from jaxtyping import Float, PyTree, Real, Shaped
 
 from .. import _limits
 from .._built import rechecked
@@ -72,7 +72,7 @@ class Model(eqx.Module):
         if defining_class(self, "f", "dndt") is Model:
             raise TypeError(f"{type(self).__name__} must define f(self, t, n) or dndt(self, t, n).")
 
-    def f(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
+    def f(self, t: Scalar, n: Real[Numbers, " species"]) -> Float[Array, " species"]:
         """Return the per-capita growth rate of each species: f in dn_i/dt = n_i f_i(t, n).
 
         Override this or `dndt`. By default it is `dndt` / n, with its limit where n is 0.
@@ -87,7 +87,7 @@ class Model(eqx.Module):
         n = jnp.asarray(n, float)
         return Kinetics(self, read_form(self, len(n), whole=True)).per_head(t, n)
 
-    def dndt(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
+    def dndt(self, t: Scalar, n: Real[Numbers, " species"]) -> Float[Array, " species"]:
         """Return the whole rate of change of each species, dn/dt.
 
         Override this in place of `f` if something flows in. By default it is n times `f`.

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from .. import _limits
 from .._built import CheckedModule
@@ -148,11 +148,11 @@ class Equations(Model, CheckedModule):
         """The formulas, as they were typed."""
         return dict(self._texts)
 
-    def f(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
+    def f(self, t: Scalar, n: Real[Numbers, " species"]) -> Float[Array, " species"]:
         n = jnp.asarray(n, float)
         return super().f(t, n) if self._whole else self._evaluate(t, None, n, n)
 
-    def dndt(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
+    def dndt(self, t: Scalar, n: Real[Numbers, " species"]) -> Float[Array, " species"]:
         n = jnp.asarray(n, float)
         return self._evaluate(t, None, n, n) * (1 if self._whole else n)
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from .._built import CheckedModule, mark_checked
 from .._checks import (
@@ -37,14 +37,14 @@ class _LinearModel(Model, CheckedModule):
     def _linear(self, n: Array) -> Array:
         """Return the per-capita rate without the supply."""
 
-    def f(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Numbers, " species"]:
+    def f(self, t: Scalar, n: Real[Numbers, " species"]) -> Float[Numbers, " species"]:
         if self.supply is None:
             return self._linear(n)
         n = jnp.asarray(n)
         at_zero = jnp.where(self.supply > 0, jnp.inf, 0)
         return self._linear(n) + jnp.where(n != 0, self.supply / jnp.where(n != 0, n, 1), at_zero)
 
-    def dndt(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Numbers, " species"]:
+    def dndt(self, t: Scalar, n: Real[Numbers, " species"]) -> Float[Numbers, " species"]:
         return super().dndt(t, n) if self.supply is None else n * self._linear(n) + self.supply
 
     @property

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from .._built import CheckedModule
 from .._checks import as_scalar, check_bounds
@@ -72,7 +72,7 @@ class PredatorPrey(Model, CheckedModule):
         for name in ("predation", "mortality", "conversion"):
             check_bounds(getattr(self, name), name, least=0)
 
-    def f(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
+    def f(self, t: Scalar, n: Real[Numbers, " species"]) -> Float[Array, " species"]:
         prey, predator = n
         return jnp.stack(
             [self.prey_growth - self.predation * predator, self.conversion * prey - self.mortality]
@@ -129,7 +129,7 @@ class HollingTanner(Model, CheckedModule):
         check_bounds(self.saturation, "saturation", above=0)
         check_bounds(self.predator_growth, "predator_growth", above=0)
 
-    def f(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
+    def f(self, t: Scalar, n: Real[Numbers, " species"]) -> Float[Array, " species"]:
         prey, predator = n
 
         def predator_rate() -> Array:

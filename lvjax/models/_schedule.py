@@ -241,10 +241,10 @@ class Scheduled(Model, CheckedModule, metaclass=Wrapper):
             model = entry.assign(model, schedule(phase))
         return model
 
-    def f(self, t: Scalar, n: Float[Numbers, " species"]) -> Array:
+    def f(self, t: Scalar, n: Real[Numbers, " species"]) -> Array:
         return self.at(t).f(self._phase(t), n)
 
-    def dndt(self, t: Scalar, n: Float[Numbers, " species"]) -> Array:
+    def dndt(self, t: Scalar, n: Real[Numbers, " species"]) -> Array:
         return self.at(t).dndt(self._phase(t), n)
 
     def f_in_space(
