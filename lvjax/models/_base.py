@@ -85,7 +85,7 @@ class Model(eqx.Module):
             The rates, of shape (species,). That of an absent species is ±∞ if it flows in or out.
         """
         n = jnp.asarray(n, float)
-        return Kinetics(self, read_form(self, len(n), whole=True)).per_head(t, n)
+        return Kinetics(self, read_form(self, len(n), whole=True)).per_capita(t, n)
 
     def dndt(self, t: Scalar, n: Real[Numbers, " species"]) -> Float[Array, " species"]:
         """Return the whole rate of change of each species, dn/dt.

@@ -183,7 +183,7 @@ class Kinetics(eqx.Module):
         limit = jnp.where(stays_absent, 0, at_probe)
         return jnp.where(jnp.isnan(exact), limit, exact) + slope
 
-    def per_head(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
+    def per_capita(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
         """Return the per-capita rate f. For an absent species that flows in or out it is ±∞."""
         if not self.form.open:
             return self.given(t, n)

@@ -50,7 +50,7 @@ def sort_definitions(definitions: Mapping[str, Node]) -> Definitions:
         return tuple((x, definitions[x]) for x in graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
         first, *rest = error.args[1][::-1]
-        if len(rest) >= 9:
+        if len(rest) >= 9:  # a long cycle is shortened
             rest = [*rest[:6], "others", rest[-1]]
         raise InputError(
             f"The definitions go round in a circle: {first} uses {', which uses '.join(rest)}."

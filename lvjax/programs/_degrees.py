@@ -6,7 +6,7 @@ in place of numbers.
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 import jax.core
@@ -21,8 +21,8 @@ from .._types import Numbers
 from ..hints import compiler_options
 from ._interpreter import AnyJaxpr, Operation, interpret, is_float
 
-if TYPE_CHECKING:
-    from ._program import Program
+_Program = Any
+"""A `Program`. Its module imports this one, so the class cannot be named here."""
 
 # These are linear in all their floating-point arguments together.
 LINEAR = {
@@ -41,7 +41,7 @@ _POLYNOMIAL_TOLERANCE = Tolerance(0.5)
 
 
 @functools.lru_cache(maxsize=1024)
-def degree_in(program: "Program", argument: int) -> int:
+def degree_in(program: _Program, argument: int) -> int:
     """Return a program's degree in one argument: see `Program.degree`."""
     _, arguments = program.kinds
     # Whether the constants come before the arguments, among the inputs, depends on JAX's version.
@@ -53,7 +53,7 @@ def degree_in(program: "Program", argument: int) -> int:
     return _NOT_QUADRATIC
 
 
-def _has_degree(program: "Program", argument: int, degree: int) -> bool:
+def _has_degree(program: _Program, argument: int, degree: int) -> bool:
     """Confirm a degree numerically, by fitting a polynomial along a ray in that argument."""
     constant_kinds, argument_kinds = program.kinds
     # The degree holds for any constants, so it is tried with some near 1, where every term shows.
@@ -77,7 +77,7 @@ def _has_degree(program: "Program", argument: int, degree: int) -> bool:
 
 
 def evaluate_at(
-    program: "Program", constants: Sequence[Numbers], points: Iterable[Sequence[Numbers]]
+    program: _Program, constants: Sequence[Numbers], points: Iterable[Sequence[Numbers]]
 ) -> Float[np.ndarray, "points _"]:
     """Return a program's results at each point, flattened into a row: see `Program.evaluated`."""
 
@@ -96,7 +96,7 @@ def evaluate_at(
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(program: "Program") -> jax.stages.Compiled:
+def _compiled(program: _Program) -> jax.stages.Compiled:
     """Compile a program with the least optimisation, since it is run only a few times."""
     kinds, arguments = program.kinds
     lowered = jax.jit(lambda *given: program(*given), keep_unused=True).lower(kinds, *arguments)
