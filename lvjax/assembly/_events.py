@@ -1,32 +1,43 @@
-"""One run of assembly: a fixed-capacity masked array, scanned over its events."""
+"""One run of assembly: a loop over its events, which are arrivals, snapshots and the end.
+
+JAX needs arrays of a fixed size, so the species live in `slots`, of which most are empty. A species
+keeps its slot for life, with its traits and its row of the matrix of overlaps. `Living` lists the
+slots in use. Between events, a `NicheIntegrator` steps the abundances.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from .._types import Numbers
 from ..hints import any_in_batch, as_one_kernel, max_in_batch, tuned_for_cpu
 from ..models import Niche, distance, growth_at, overlaps
 from ..solving import Legendre, Status, StatusCode, diagnose, tree_where
-from ._colonists import Colonisation
-from ._mutation import on_the_axis, parent_among
+from ._between_events import Living, NicheIntegrator, living_first, set_row
+from ._colonists import Colonisation, DrawnFounders
+from ._mutation import choose_parent, fold_onto_axis
 from ._residents import Assembly, Lineage, Residents
-from ._thinning import Living, Thinning, living_first, put
 
-_STEPS_BETWEEN_EVENTS = 10_000_000
+_MOST_STEPS_BETWEEN_EVENTS = 10_000_000
 # Stands for any failure to advance, until its cause is looked into after the last event.
 _STUCK = np.int32(StatusCode.STALLED)
+# The first step of a run, and the first after an arrival, against the usual one after an event.
+_FIRST_STEP_DIVISOR, _STEP_AFTER_ARRIVAL = 40, 0.7
+# Outside a kernel, a newcomer's overlaps are computed with so many residents at a time.
+_OVERLAPS_AT_ONCE = 16
 
 
 class _Traits(NamedTuple):
-    """What each slot's species is."""
+    """What does not change in a species' life: for one species, or with a row for each."""
 
     points: Array
+    """Its position, with a last axis of coordinates."""
     strength: Array
     identity: Array
     growth: Array | None
@@ -34,6 +45,8 @@ class _Traits(NamedTuple):
 
 
 class _Event(NamedTuple):
+    """One event, or with a row for each, all of them in order."""
+
     stop: Array
     """The time that steps aim for."""
     pause: Array
@@ -41,55 +54,64 @@ class _Event(NamedTuple):
     newcomer: _Traits
     """Its identity is 0 if nobody arrives."""
     snapshot: Array
-    """The snapshot to record, or else their number."""
-    share: Array | None
-    """With mutation, what picks the newcomer's parent."""
+    """The index of the snapshot to record. If there is none, it is one past the last."""
+    parent_quantile: Array | None
+    """With mutation, the uniform number that picks the newcomer's parent."""
 
 
-class _Carry(NamedTuple):
+class _AssemblyState(NamedTuple):
+    """What the loop carries from one event to the next."""
+
     living: Living
     traits: _Traits
-    overlap: Array
+    """By slot."""
+    overlap: Float[Array, "slots slots"]
     last_arrival: Array
+    """The time from which `living.elapsed` counts."""
     status: Status
-    met: Array
-    """How many events are past."""
-    snapshots: Any
-    paused: Living | None
-    """With snapshots: the living just after the last event."""
+    events_done: Array
+    snapshots: tuple[Array, _Traits] | None
+    """By snapshot, the log abundances and the traits of the living."""
+    checkpoint: Living | None
+    """With snapshots: the living just after the last event, to go back to after a snapshot."""
     births: Lineage | None
     """With mutation: who was born at each event."""
 
 
 class EventScan(eqx.Module):
-    """A run in `slots` slots, whose result keeps `max_species` of them."""
+    """One run of assembly in `slots` slots. Called with a key, it returns the `Assembly`."""
 
     model: Niche
     time: Numbers
     colonisation: Colonisation
     snapshots: Numbers
-    thinning: Thinning
+    integrator: NicheIntegrator
     slots: int = eqx.field(static=True)
     max_species: int = eqx.field(static=True)
-    fuse: bool = eqx.field(static=True)
-    """Whether the whole scan is to be one kernel."""
+    """How many of the slots the result keeps."""
+    fuse_scan: bool = eqx.field(static=True)
+    """Whether the whole loop over the events is to be one kernel."""
 
     def __call__(self, key: Array) -> Assembly:
-        founders, (times, points, strength) = self.colonisation.draw(self.model, key)
-        first = self.colonisation.founder_count + 1
-        identity = jnp.where(times < jnp.inf, first + jnp.arange(len(times), dtype=jnp.int32), 0)
+        founders, arrivals = self.colonisation.draw(self.model, key)
+        first_identity = self.colonisation.founder_count + 1
+        comes = arrivals.time < jnp.inf
+        identity = jnp.where(comes, first_identity + jnp.arange(len(comes), dtype=jnp.int32), 0)
         mutates = self.colonisation.immigration.mutation is not None
-        shares = self.colonisation.parent_shares(key) if mutates else None
-        newcomers = self._traits(points, strength, identity)
-        events = self._events(jnp.minimum(times, self.time), newcomers, shares)
+        quantiles = self.colonisation.parent_quantiles(key) if mutates else None
+        newcomers = self._traits(arrivals.points, arrivals.strength, identity)
+        events = self._schedule(jnp.minimum(arrivals.time, self.time), newcomers, quantiles)
 
-        scan = partial(as_one_kernel, EventScan._scan) if self.fuse else EventScan._scan
-        end = scan(self, self._found(events, *founders), events)
-        lineage = self._lineage(founders[0], end.births)
+        scan = partial(as_one_kernel, EventScan._scan) if self.fuse_scan else EventScan._scan
+        end = scan(self, self._initial_state(events, founders), events)
+
+        lineage = self._lineage(founders.points, end.births)
         residents = partial(self._residents, lineage.parent)
-        status = self._final_status(end, times)
-        logs, traits = end.living.log_abundance, self._packed(end.living, end.traits)
-        final = residents(status.time, logs, traits, status.ok, self.max_species)
+        status = self._final_status(end, arrivals.time)
+        traits = self._traits_of_living(end.living, end.traits)
+        final = residents(
+            status.time, end.living.log_abundance, traits, status.ok, self.max_species
+        )
         snapshots = None
         if len(self.snapshots):
             logs, traits = jax.tree.map(lambda rows: rows[:-1], end.snapshots)
@@ -98,6 +120,7 @@ class EventScan(eqx.Module):
         return Assembly(**vars(final), status=status, snapshots=snapshots, _lineage=lineage)
 
     def _traits(self, points: Array, strength: Array, identity: Array) -> _Traits:
+        """Complete some species' traits with their growth rates, if those vary along the axis."""
         growth = self.model.growth
         return _Traits(
             points, strength, identity, growth_at(growth, points) if callable(growth) else None
@@ -106,210 +129,259 @@ class EventScan(eqx.Module):
     def _growth(self, traits: _Traits) -> Array:
         return jnp.asarray(self.model.growth) if traits.growth is None else traits.growth
 
-    def _lineage(self, founders: Array, births: Lineage | None) -> Lineage:
-        """From the founders' points, and each event's birth. Without mutation it is empty."""
-        count = 0 if births is None else len(founders) + self.colonisation.max_arrivals
-        rows = jnp.arange(1, count + 1, dtype=jnp.int32)
-        points = jnp.zeros((count, self.model.dimensions)).at[: len(founders)].set(founders[:count])
-        whole = Lineage(rows * (rows <= len(founders)), jnp.zeros(count), points, 0 * rows)
+    def _lineage(self, founder_points: Array, births: Lineage | None) -> Lineage:
+        """List the founders and each event's birth by identity. Without mutation it is empty."""
+        founders = len(founder_points)
+        count = 0 if births is None else founders + self.colonisation.max_arrivals
+        identity = jnp.arange(1, count + 1, dtype=jnp.int32)
+        points = jnp.zeros((count, self.model.dimensions)).at[:founders].set(founder_points[:count])
+        lineage = Lineage(identity * (identity <= founders), jnp.zeros(count), points, 0 * identity)
         if births is not None and count:
+            # An event with no birth is written past the end, and so dropped.
             row = jnp.where(births.identity > 0, births.identity - 1, count)
-            whole = jax.tree.map(lambda old, new: old.at[row].set(new, mode="drop"), whole, births)
-        return whole._replace(position=self._position(whole.position))
+            lineage = jax.tree.map(
+                lambda old, new: old.at[row].set(new, mode="drop"), lineage, births
+            )
+        return lineage._replace(position=self._as_positions(lineage.position))
 
-    def _position(self, points: Array) -> Array:
+    def _as_positions(self, points: Array) -> Array:
+        """Drop the axis of coordinates if there is only one, as a user expects."""
         return points[:, 0] if self.model.dimensions == 1 else points
 
-    def _found(self, events: _Event, points: Array, sizes: Array, strength: Array) -> _Carry:
-        """The community at t = 0."""
+    def _initial_state(self, events: _Event, founders: DrawnFounders) -> _AssemblyState:
+        """Return the community at t = 0, and empty records of its snapshots and births."""
 
-        def padded(array: Array) -> Array:
+        def fill_slots(array: Array) -> Array:
             return jnp.pad(array, [(0, self.slots - len(array))] + [(0, 0)] * (array.ndim - 1))
 
-        identity = jnp.arange(1, len(sizes) + 1, dtype=jnp.int32)
-        traits = jax.tree.map(padded, self._traits(points, strength, identity))
-        sizes = padded(sizes)
-        alive = (sizes > 0) & (sizes >= self.model.extinction_threshold)
+        identity = jnp.arange(1, len(founders.abundance) + 1, dtype=jnp.int32)
+        traits = jax.tree.map(
+            fill_slots, self._traits(founders.points, founders.strength, identity)
+        )
+        abundance = fill_slots(founders.abundance)
+        alive = (abundance > 0) & (abundance >= self.model.extinction_threshold)
         order = living_first(alive)
-        zero, solver = jnp.zeros((), sizes.dtype), self.thinning.solver
+        zero = jnp.zeros((), abundance.dtype)
+        solver = self.integrator.solver
         living = Living(
             richness=alive.sum(dtype=jnp.int32),
             slot=order,
-            log_abundance=jnp.log(jnp.where(alive, sizes, 1))[order],
-            clock=zero,
-            step=self.thinning.step_after_event / 40,
-            steps_left=jnp.int32(_STEPS_BETWEEN_EVENTS),
-            stages=solver.no_stages(sizes) if isinstance(solver, Legendre) else None,
+            log_abundance=jnp.log(jnp.where(alive, abundance, 1))[order],
+            elapsed=zero,
+            step=self.integrator.step_after_event / _FIRST_STEP_DIVISOR,
+            steps_left=jnp.int32(_MOST_STEPS_BETWEEN_EVENTS),
+            stages=solver.no_stages(abundance) if isinstance(solver, Legendre) else None,
         )
         snapshots = None
-        if rows := len(self.snapshots):
+        if len(self.snapshots):
             # The last row takes what is written at other events, which is cheaper than a branch.
+            rows = len(self.snapshots) + 1
             snapshots = jax.tree.map(
-                lambda array: jnp.zeros((rows + 1, *array.shape), array.dtype), (sizes, traits)
+                lambda array: jnp.zeros((rows, *array.shape), array.dtype), (abundance, traits)
             )
         status = Status(self.time + zero, jnp.int32(StatusCode.OK), jnp.int32(0))
         overlap = overlaps(self.model, traits.points)
-        births, nobody = None, 0 * events.newcomer.identity
-        if events.share is not None:
+        nobody = 0 * events.newcomer.identity
+        births = None
+        if events.parent_quantile is not None:
             births = Lineage(nobody, events.stop, events.newcomer.points, nobody)
-        paused = living if rows else None
-        return _Carry(
-            living, traits, overlap, zero, status, jnp.int32(0), snapshots, paused, births
+        return _AssemblyState(
+            living=living,
+            traits=traits,
+            overlap=overlap,
+            last_arrival=zero,
+            status=status,
+            events_done=jnp.int32(0),
+            snapshots=snapshots,
+            checkpoint=None if snapshots is None else living,
+            births=births,
         )
 
-    def _events(self, times: Array, newcomers: _Traits, shares: Array | None) -> _Event:
-        """The arrivals, the end and the snapshots, in order.
+    def _schedule(
+        self, arrival_times: Array, newcomers: _Traits, quantiles: Array | None
+    ) -> _Event:
+        """Return the events in order: the arrivals, the end and the snapshots.
 
         A snapshot must not change the run. So the run pauses before the step that would pass it,
         and a copy goes on to the snapshot's time. That makes two events of each.
         """
-        shots, count = jnp.asarray(self.snapshots), len(self.snapshots)
-        times = jnp.append(times, self.time)
+        snapshot_times, count = jnp.asarray(self.snapshots), len(self.snapshots)
+        stops = jnp.append(arrival_times, self.time)
+        other_events = 1 + 2 * count
         nobody = jax.tree.map(
-            lambda array: jnp.zeros((1 + 2 * count, *array.shape[1:]), array.dtype), newcomers
+            lambda array: jnp.zeros((other_events, *array.shape[1:]), array.dtype), newcomers
         )
-        aims = times[jnp.minimum(jnp.searchsorted(times, shots, side="right"), len(times) - 1)]
+        # Until it pauses for a snapshot, the run aims for the stop that follows it.
+        following = jnp.searchsorted(stops, snapshot_times, side="right")
+        following_stops = stops[jnp.minimum(following, len(stops) - 1)]
         events = _Event(
-            stop=jnp.concatenate([times, aims, shots]),
-            pause=jnp.concatenate([times, shots, shots]),
+            stop=jnp.concatenate([stops, following_stops, snapshot_times]),
+            pause=jnp.concatenate([stops, snapshot_times, snapshot_times]),
             newcomer=jax.tree.map(lambda *parts: jnp.concatenate(parts), newcomers, nobody),
-            snapshot=jnp.concatenate([jnp.full(len(times) + count, count), jnp.arange(count)]),
-            share=None if shares is None else jnp.pad(shares, (0, 1 + 2 * count)),
+            snapshot=jnp.concatenate([jnp.full(len(stops) + count, count), jnp.arange(count)]),
+            parent_quantile=None if quantiles is None else jnp.pad(quantiles, (0, other_events)),
         )
         if not count:
             return events
         order = jnp.argsort(events.pause, stable=True)
         return jax.tree.map(lambda column: column[order], events)
 
-    def _scan(self, start: _Carry, events: _Event) -> _Carry:
-        """In a batch, a run that is ahead of the scan goes on to its own later events."""
+    def _scan(self, start: _AssemblyState, events: _Event) -> _AssemblyState:
+        """Go through all the events. In a batch, a run that is ahead goes on to its later ones."""
 
-        def past(carry: _Carry, number: Array) -> tuple[_Carry, None]:
-            def behind(carry: _Carry) -> Array:
-                return any_in_batch(carry.met <= number)
+        def pass_event(state: _AssemblyState, index: Array) -> tuple[_AssemblyState, None]:
+            def is_behind(state: _AssemblyState) -> Array:
+                return any_in_batch(state.events_done <= index)
 
-            return jax.lax.while_loop(behind, lambda each: self._meet(each, events), carry), None
+            return jax.lax.while_loop(is_behind, partial(self._approach_event, events), state), None
 
-        return jax.lax.scan(past, start, jnp.arange(len(events.stop), dtype=jnp.int32))[0]
+        return jax.lax.scan(pass_event, start, jnp.arange(len(events.stop), dtype=jnp.int32))[0]
 
-    def _meet(self, carry: _Carry, events: _Event) -> _Carry:
+    def _approach_event(self, events: _Event, state: _AssemblyState) -> _AssemblyState:
         """Advance toward the next event, and carry it out if it is reached."""
-        living, traits, overlap, last_arrival, status, met, snapshots, before, births = carry
-        unfinished, number = met < len(events.stop), jnp.minimum(met, len(events.stop) - 1)
-        event = jax.tree.map(lambda column: column[number], events)
-        stop = jnp.where(status.ok & unfinished, event.stop - last_arrival, living.clock)
+        count = len(events.stop)
+        unfinished = state.events_done < count
+        index = jnp.minimum(state.events_done, count - 1)
+        event = jax.tree.map(lambda column: column[index], events)
+        state, due = self._step_toward(event, state, unfinished)
+        if state.snapshots is not None:
+            state = self._record_snapshot(event, state, due)
+        state = self._admit_newcomer(event, index, state, due)
+        events_done = state.events_done + due
+        checkpoint = state.checkpoint
+        if checkpoint is None:
+            # With no snapshots, what follows the last arrival is the end, and unused room.
+            events_done = jnp.where(due & (event.newcomer.identity == 0), count, events_done)
+        else:
+            checkpoint = tree_where(due, state.living, checkpoint)
+        return state._replace(events_done=events_done, checkpoint=checkpoint)
+
+    def _step_toward(
+        self, event: _Event, state: _AssemblyState, unfinished: Array
+    ) -> tuple[_AssemblyState, Array]:
+        """Step the living. Return the state, and whether the event is due: no step is left to take."""
+        living, status, last_arrival = state.living, state.status, state.last_arrival
+        # A run that has failed or finished stays where it is.
+        stop = jnp.where(status.ok & unfinished, event.stop - last_arrival, living.elapsed)
         pause = event.pause - last_arrival
-        rates = traits.strength, self._growth(traits)
-        living = self.thinning.advance(living, overlap, *rates, stop, pause)
-        due = unfinished & ~self.thinning.can_step(living, stop, pause)
+        strength, growth = state.traits.strength, self._growth(state.traits)
+        living = self.integrator.advance(living, state.overlap, strength, growth, stop, pause)
+        due = unfinished & ~self.integrator.can_step(living, stop, pause)
         # Short of its stop, a run has either paused or can make no headway.
-        paused = (living.clock + living.step > pause) & (stop > pause)
-        stuck = due & (living.clock < stop) & ~paused
-        status = tree_where(
-            stuck, Status(last_arrival + living.clock, _STUCK, status._species), status
-        )
+        paused = (living.elapsed + living.step > pause) & (stop > pause)
+        stuck = due & (living.elapsed < stop) & ~paused
+        if_stuck = Status(last_arrival + living.elapsed, _STUCK, status._species)
+        return state._replace(living=living, status=tree_where(stuck, if_stuck, status)), due
 
-        if snapshots is not None:
-            row = jnp.where(due, event.snapshot, len(self.snapshots))
-            seen = living.log_abundance, self._packed(living, traits)
-            snapshots = jax.tree.map(lambda rows, new: put(rows, row, new), snapshots, seen)
-            living = tree_where(status.ok & (row < len(self.snapshots)), before, living)
+    def _record_snapshot(self, event: _Event, state: _AssemblyState, due: Array) -> _AssemblyState:
+        """If a snapshot is due, record it, and go back to where the run paused for it."""
+        living, spare_row = state.living, len(self.snapshots)
+        row = jnp.where(due, event.snapshot, spare_row)
+        record = living.log_abundance, self._traits_of_living(living, state.traits)
+        snapshots = jax.tree.map(lambda rows, new: set_row(rows, row, new), state.snapshots, record)
+        living = tree_where(state.status.ok & (row < spare_row), state.checkpoint, living)
+        return state._replace(living=living, snapshots=snapshots)
 
+    def _admit_newcomer(
+        self, event: _Event, event_index: Array, state: _AssemblyState, due: Array
+    ) -> _AssemblyState:
+        """If an arrival is due, put it in the first free slot. With none free, the run fails."""
+        living, newcomer, births = state.living, event.newcomer, state.births
         size = self.colonisation.immigration.size
-        comes = due & status.ok & (event.newcomer.identity > 0)
+        comes = due & state.status.ok & (newcomer.identity > 0)
         comes &= size >= self.model.extinction_threshold
         full = comes & (living.richness == self.slots)
-        status = tree_where(
-            full, Status(event.stop, jnp.int32(StatusCode.FULL), event.newcomer.identity), status
-        )
+        if_full = Status(event.stop, jnp.int32(StatusCode.FULL), newcomer.identity)
+        status = tree_where(full, if_full, state.status)
         comes &= ~full
 
-        newcomer = event.newcomer
-        if event.share is not None:
+        if event.parent_quantile is not None:  # a mutant, whose drawn point is a displacement
             comes &= living.richness > 0
-            parent = parent_among(living, event.share)
-            point = on_the_axis(self.model, traits.points[parent] + newcomer.points)
+            parent = choose_parent(living, event.parent_quantile)
+            point = fold_onto_axis(self.model, state.traits.points[parent] + newcomer.points)
             newcomer = self._traits(point, newcomer.strength, newcomer.identity)
-            birth = Lineage(comes * newcomer.identity, event.stop, point, traits.identity[parent])
-            births = jax.tree.map(
-                lambda rows, new: put(rows, number, jnp.where(due, new, rows[number])),
-                births,
-                birth,
+            birth = Lineage(
+                comes * newcomer.identity, event.stop, point, state.traits.identity[parent]
             )
+            births = _set_rows_if(due, births, event_index, birth)
 
-        place = jnp.minimum(living.richness, self.slots - 1)
-        slot = living.slot[place]
-        traits = jax.tree.map(
-            lambda column, new: put(column, slot, jnp.where(comes, new, column[slot])),
-            traits,
-            newcomer,
-        )
-        overlap = self._with_newcomer(overlap, traits.points, living, slot, comes)
+        rank = jnp.minimum(living.richness, self.slots - 1)
+        slot = living.slot[rank]
+        traits = _set_rows_if(comes, state.traits, slot, newcomer)
+        overlap = self._update_overlap(state.overlap, traits.points, living, slot, comes)
         joined = living._replace(
             richness=living.richness + 1,
-            log_abundance=put(living.log_abundance, place, jnp.log(size)),
-            clock=jnp.zeros_like(living.clock),
-            step=jnp.minimum(living.step, 0.7 * self.thinning.step_after_event),
-            steps_left=jnp.int32(_STEPS_BETWEEN_EVENTS),
+            log_abundance=set_row(living.log_abundance, rank, jnp.log(size)),
+            elapsed=jnp.zeros_like(living.elapsed),
+            step=jnp.minimum(living.step, _STEP_AFTER_ARRIVAL * self.integrator.step_after_event),
+            steps_left=jnp.int32(_MOST_STEPS_BETWEEN_EVENTS),
         )
-        living, last_arrival = tree_where(comes, (joined, event.stop), (living, last_arrival))
-        met += due
-        if snapshots is None:  # what follows the last arrival is the end, and unused room
-            met = jnp.where(due & (event.newcomer.identity == 0), len(events.stop), met)
-        before = before and tree_where(due, living, before)
-        return _Carry(living, traits, overlap, last_arrival, status, met, snapshots, before, births)
+        living, last_arrival = tree_where(comes, (joined, event.stop), (living, state.last_arrival))
+        return state._replace(
+            living=living,
+            traits=traits,
+            overlap=overlap,
+            last_arrival=last_arrival,
+            status=status,
+            births=births,
+        )
 
-    def _with_newcomer(
+    def _update_overlap(
         self, overlap: Array, points: Array, living: Living, slot: Array, comes: Array
     ) -> Array:
-        """The matrix with the row and column of `slot` brought up to date."""
+        """Return the matrix of overlaps, with the row and column of a newcomer's `slot` filled."""
+        # Most slots are empty, so only the living are visited. Within one kernel a loop is free,
+        # and there can be no scatter.
+        size = 1 if self.fuse_scan and tuned_for_cpu() else min(_OVERLAPS_AT_ONCE, self.slots)
 
-        def between(other: Array) -> Array:
+        def overlap_with(others: Array) -> Array:
             kernel = self.model.kernel
-            own = kernel.self_limitation * (other == slot)
-            return kernel._values(distance(points[other], points[slot], self.model._closed)) + own
+            dirac = kernel.self_limitation * (others == slot)
+            return (
+                kernel._values(distance(points[others], points[slot], self.model._closed)) + dirac
+            )
 
-        def enter(block: Array, overlap: Array) -> Array:
+        def fill_block(block: Array, overlap: Array) -> Array:
             others = jax.lax.dynamic_slice_in_dim(living.slot, block * size, size)
-            row = between(others)
+            row = overlap_with(others)
             if size > 1:
                 return overlap.at[slot, others].set(row).at[others, slot].set(row)
             overlap = jax.lax.dynamic_update_slice(overlap, row[None], (slot, others[0]))
             return jax.lax.dynamic_update_slice(overlap, row[None], (others[0], slot))
 
-        # Most slots are empty. Within one kernel a loop is free, and there can be no scatter.
-        size = 1 if self.fuse and tuned_for_cpu() else min(16, self.slots)
         blocks = max_in_batch(jnp.where(comes, living.richness // size + 1, 0))
-        return jax.lax.fori_loop(0, blocks, enter, overlap)
+        return jax.lax.fori_loop(0, blocks, fill_block, overlap)
 
-    def _packed(self, living: Living, traits: _Traits) -> _Traits:
-        """The traits in the order of the living, with identity 0 after them."""
+    def _traits_of_living(self, living: Living, traits: _Traits) -> _Traits:
+        """Return the traits in the order of the living, with identity 0 after them."""
         packed = jax.tree.map(lambda column: column[living.slot], traits)
         alive = jnp.arange(self.slots) < living.richness
         return packed._replace(identity=jnp.where(alive, packed.identity, 0))
 
-    def _final_status(self, end: _Carry, times: Array) -> Status:
+    def _final_status(self, end: _AssemblyState, arrival_times: Array) -> Status:
+        """Say why a run was stuck; or fail one that has run out of room for species or arrivals."""
         living, status = end.living, end.status
-        traits = self._packed(living, end.traits)
+        traits = self._traits_of_living(living, end.traits)
         alive = traits.identity > 0
         abundance = jnp.where(alive, jnp.exp(living.log_abundance), 0)
-        felt = jnp.zeros_like(abundance).at[living.slot].set(abundance) @ end.overlap
-        rate = self._growth(traits) - traits.strength * felt[living.slot]
+        crowding = jnp.zeros_like(abundance).at[living.slot].set(abundance) @ end.overlap
+        rate = self._growth(traits) - traits.strength * crowding[living.slot]
         out_of_steps = living.steps_left == 0
-        code, culprit = diagnose(living.log_abundance, rate, alive, living.clock, out_of_steps)
+        code, culprit = diagnose(living.log_abundance, rate, alive, living.elapsed, out_of_steps)
         diagnosis = Status(status.time, code, traits.identity[culprit])
         status = tree_where(status._code == _STUCK, diagnosis, status)
 
-        beyond = traits.identity[min(self.max_species, self.slots - 1)]
-        crowded = status.ok & (living.richness > self.max_species)
-        status = tree_where(
-            crowded, Status(status.time, jnp.int32(StatusCode.FULL), beyond), status
-        )
+        first_left_out = traits.identity[min(self.max_species, self.slots - 1)]
+        too_many = status.ok & (living.richness > self.max_species)
+        if_too_many = Status(status.time, jnp.int32(StatusCode.FULL), first_left_out)
+        status = tree_where(too_many, if_too_many, status)
+
         if self.colonisation.immigration.arrivals is None:
-            latest = times[-1] if len(times) else jnp.zeros_like(status.time)
+            # If even the last arrival that was drawn came in time, there might have been more.
+            latest = arrival_times[-1] if len(arrival_times) else jnp.zeros_like(status.time)
             cut_off = (latest < self.colonisation.until) & (self.colonisation.immigration.rate > 0)
-            exhausted = Status(latest, jnp.int32(StatusCode.MAX_ARRIVALS), jnp.int32(0))
-            status = tree_where(status.ok & cut_off, exhausted, status)
+            if_cut_off = Status(latest, jnp.int32(StatusCode.MAX_ARRIVALS), jnp.int32(0))
+            status = tree_where(status.ok & cut_off, if_cut_off, status)
         return status
 
     def _residents(
@@ -319,19 +391,29 @@ class EventScan(eqx.Module):
         log_abundance: Array,
         traits: _Traits,
         valid: Array,
-        slots: Any = None,
+        slots: int | None = None,
     ) -> Residents:
-        """The living in order of position, in the first `slots` slots."""
+        """Return the living in order of position, in the first `slots` slots, or in all."""
         alive = traits.identity > 0
+        # Positions are at most 1, so this sorts the empty slots last.
         order = jnp.argsort(jnp.where(alive, traits.points[:, 0], 2))[:slots]
         abundance = jnp.where(valid, jnp.exp(log_abundance), jnp.nan)
-        position = jnp.where(alive[:, None], traits.points, 0)[order]
+        points = jnp.where(alive[:, None], traits.points, 0)[order]
         return Residents(
             time=time,
-            position=self._position(position),
+            position=self._as_positions(points),
             abundance=jnp.where(alive, abundance, 0)[order],
             strength=jnp.where(alive, traits.strength, 0)[order],
             identity=traits.identity[order],
             parent=jnp.append(jnp.int32(0), parents).at[traits.identity[order]].get(mode="clip"),
             closed=jnp.bool_(self.model._closed),
         )
+
+
+def _set_rows_if(condition: Array, columns: PyTree, index: Array, new: PyTree) -> PyTree:
+    """Write each leaf of `new` into that row of its column, if the condition holds."""
+    return jax.tree.map(
+        lambda column, value: set_row(column, index, jnp.where(condition, value, column[index])),
+        columns,
+        new,
+    )

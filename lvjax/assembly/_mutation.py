@@ -1,34 +1,40 @@
-"""Arrivals that are born of residents."""
+"""Arrivals that are born of residents: who the parent is, and where the mutant lands."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..models import Niche
-from ._thinning import Living
+from ._between_events import Living
 
 
-def parent_among(living: Living, share: Array) -> Array:
-    """The slot of the species that holds the individual at this `share` of them all.
+def choose_parent(living: Living, quantile: Array) -> Array:
+    """Return the slot of a species chosen in proportion to abundance, by a uniform `quantile`.
 
-    Within one kernel a loop is free, and most slots are empty.
+    This is inverse transform sampling. It is written as loops over the living, since within one
+    kernel a loop is free, and most slots are empty.
     """
 
-    def add(place: Array, total: Array) -> Array:
-        return total + jnp.exp(living.log_abundance[place])
+    def add_species(index: Array, total: Array) -> Array:
+        return total + jnp.exp(living.log_abundance[index])
 
-    zero = jnp.zeros_like(share)
-    wanted = share * jax.lax.fori_loop(0, living.richness, add, zero)
-    count, _ = jax.lax.while_loop(
-        lambda state: (state[1] <= wanted) & (state[0] < living.richness),
-        lambda state: (state[0] + 1, add(*state)),
-        (jnp.int32(0), zero),
-    )
+    zero = jnp.zeros_like(quantile)
+    target = quantile * jax.lax.fori_loop(0, living.richness, add_species, zero)
+
+    def is_short_of_target(state: tuple[Array, Array]) -> Array:
+        count, total = state
+        return (total <= target) & (count < living.richness)
+
+    def count_one_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, total = state
+        return count + 1, add_species(count, total)
+
+    count, _ = jax.lax.while_loop(is_short_of_target, count_one_more, (jnp.int32(0), zero))
     return living.slot[jnp.maximum(count - 1, 0)]
 
 
-def on_the_axis(model: Niche, point: Array) -> Array:
-    """A point that may have left the axis: wrapped round, or reflected at the ends."""
+def fold_onto_axis(model: Niche, point: Array) -> Array:
+    """Bring a point back into [0, 1]: by wrapping it round, or by reflecting it at closed ends."""
     if model._closed:
         return jnp.abs(point - 2 * jnp.round(point / 2))
     return point - jnp.floor(point)

@@ -1,10 +1,10 @@
-"""What `spread` returns."""
+"""`Field`, the result of `spread`."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
 
 from .._checks import is_traced
 from .._errors import InputError, comma_list, warn
@@ -17,48 +17,81 @@ from ._resolution import Resolution, warn_of_resolution
 
 
 class Field(Result):
-    """Densities in space. After a failure they are NaN, and `status` says why."""
+    """Densities in space, as `spread` returns them, with the pattern that they end in.
 
-    time: Numbers
-    """The time of each snapshot."""
-    density: Numbers
-    """By snapshot, species and cell. In a plane, the last axes of all densities are x and y."""
-    final: Numbers
-    """By species and cell, at the end of the run."""
-    peaks: Numbers
-    """For each species, its local maxima that reach a tenth of the way from lowest to highest."""
-    survives: Numbers
-    """Whether each species' mean is above a millionth of the highest that it has been. A signed
-    variable always survives."""
-    period: Numbers
-    """The time of one cycle; NaN unless the field oscillates."""
-    stop_time: Numbers
-    """When the steps ended: before the end of the run, if the field had come to rest."""
+    Read `final` for the end of the run, and `density` for the snapshots. In a plane, the axis of
+    cells is replaced by two: x and y. After a failure the densities are NaN, and `status` says why.
+    Under `vmap` or in an `ensemble`, every array but `position` gains the batch's axes in front.
+
+    Attributes:
+        time: The time of each snapshot, of shape (snapshots,).
+        density: The densities at those times, of shape (snapshots, species, cells).
+        final: The densities at the end of the run, of shape (species, cells).
+        peaks: How many local maxima each species has at the end, of shape (species,). One counts if
+            it is at least a tenth of the way from that species' lowest density to its highest.
+        survives: Whether each species' mean is above a millionth of the highest that it has been,
+            of shape (species,). A signed variable always survives.
+        period: The time of one cycle; NaN unless the field oscillates.
+        stop_time: When the steps ended. That is before the end of the run if the field had reached
+            a steady state.
+        status: Whether the run reached its end, and if not, when and why it failed.
+        species: The names of the species.
+
+    Examples:
+        >>> import lvjax as lv
+        >>> lv.setup()
+        >>> pair = lv.Competition([1, 0.8], [100, 80], alpha=[[1, 0.5], [0.6, 1]])
+        >>> model = lv.Spatial(pair, length=200)
+        >>> field = lv.spread(model, [10, 10], time=200, snapshots=21)
+        >>> field.density.shape
+        (21, 2, 200)
+        >>> print(field.pattern, field.survives, field.peaks)
+        uniform [ True  True] [0 0]
+    """
+
+    time: Float[Numbers, "*batch snapshots"]
+    density: (
+        Float[Numbers, "*batch snapshots species space"]
+        | Float[Numbers, "*batch snapshots species x y"]
+    )
+    final: Float[Numbers, "*batch species space"] | Float[Numbers, "*batch species x y"]
+    peaks: Int[Numbers, "*batch species"]
+    survives: Bool[Numbers, "*batch species"]
+    period: Float[Numbers, "*batch"]
+    stop_time: Float[Numbers, "*batch"]
     status: Status
-    _pattern: Numbers
+    _pattern: Int[Numbers, "*batch"]
+    """The index in `PATTERNS`."""
     _resolution: Resolution
     _grid: Grid = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
     _signed: tuple[bool, ...] = eqx.field(static=True, default=())
-    """Which are signed variables; or nothing."""
+    """Which variables are signed. It is empty if none is."""
     _emptied: Numbers = False
-    """The species that were held at 0 somewhere."""
+    """By species, whether it was held at 0 somewhere."""
 
     @property
-    def position(self) -> np.ndarray:
-        """The centre of each cell. In a plane, `x, y = position` are each an array by x and y."""
+    def position(self) -> Float[np.ndarray, " space"] | Float[np.ndarray, "2 x y"]:
+        """The centre of each cell, of shape (cells,).
+
+        In a plane it has shape (2, x, y), so that `x, y = field.position` are as from `meshgrid`.
+        """
         return self._grid.position
 
     @property
-    def mean(self) -> Numbers:
-        """Each species' final density, averaged over space."""
+    def mean(self) -> Float[Numbers, "*batch species"]:
+        """Each species' final density, averaged over space, of shape (species,)."""
         return self.final.mean(axis=tuple(range(-self._grid.dimensions, 0)))
 
     @property
-    def pattern(self) -> Any:
-        """`"uniform"`, `"steady"`, `"uniform-oscillating"`, `"oscillating"` or `"unsettled"`.
+    def pattern(self) -> str | Shaped[np.ndarray, "*batch"]:
+        """What the field ends as; for a batch, an array of these names.
 
-        For a batch, an array of them.
+        - `"steady"`: a pattern in space that has stopped changing.
+        - `"uniform"`: the same, with every species flat.
+        - `"oscillating"`: sustained cycles, as at any one place in a travelling wave.
+        - `"uniform-oscillating"`: the same, with every species flat.
+        - `"unsettled"`: anything else. A longer run may settle.
         """
         return np.array(PATTERNS, object)[np.asarray(self._pattern)]
 
@@ -70,7 +103,7 @@ class Field(Result):
             warn(held_at_zero_note(np.array(self.species, object)[emptied]))
 
     @property
-    def _is_signed(self) -> np.ndarray:
+    def _is_signed(self) -> Bool[np.ndarray, " species"]:
         return np.array(self._signed or [False] * len(self.species))
 
     def _reordered(self, rows: Numbers) -> "Field":
@@ -80,13 +113,13 @@ class Field(Result):
         return self.survives.shape[:-1]
 
     def __repr__(self) -> str:
-        shots = with_count(self.time.shape[-1], "snapshot")
-        head = f"{len(self.species)} species, {self._grid.size_in_words} cells, {shots}"
+        snapshots = with_count(self.time.shape[-1], "snapshot")
+        head = f"{len(self.species)} species, {self._grid.size_in_words} cells, {snapshots}"
         if is_traced(self):
             return f"Field({head}; traced)"
         if self._batch():
-            kinds = zip(*np.unique(self.pattern, return_counts=True), strict=True)
-            patterns = comma_list(f"{count} {name}" for name, count in kinds)
+            counts = zip(*np.unique(self.pattern, return_counts=True), strict=True)
+            patterns = comma_list(f"{count} {name}" for name, count in counts)
             return f"Field({self._count()} runs, {head}; status: {self.status})\n  {patterns}"
         fates = np.where(np.logical_or(self.survives, not self.status.ok), "", "lost")
         rows = zip(self.species, self.mean.tolist(), self.peaks.tolist(), fates, strict=True)
@@ -98,8 +131,8 @@ class Field(Result):
         return "\n".join(lines + aligned_table(["species", "mean", "peaks", ""], list(rows)))
 
 
-def check_field(field: Any) -> Field:
-    """Return `field`, if it is one."""
+def check_field(field: object) -> Field:
+    """Return the argument of a measure, or refuse it if it is not a `Field`."""
     if not isinstance(field, Field):
         raise InputError(f"This measure takes the result of spread, not {type(field).__name__}.")
     return field

@@ -1,11 +1,15 @@
-"""The speed of a front, from a field's snapshots."""
+"""The speed of a front, from a field's snapshots.
 
-from typing import Any
+A front is a level set of the density. Its progress is measured by the distance transform of the
+region that the species first occupied, and its speed by least squares.
+"""
 
 import numpy as np
+from jaxtyping import Float
 
 from .._checks import as_vector, check_bounds, per_species, refuse_tracing
 from .._errors import InputError, short_repr
+from .._types import PerSpecies, Vector
 from ..models import Grid
 from ._field import Field, check_field
 
@@ -13,106 +17,151 @@ from ._field import Field, check_field
 _FREE_RUN = 0.85
 
 
-def front_speed(field: Field, *, level: Any = None, between: Any = None) -> np.ndarray:
-    """For each species, how fast its front advances; negative if it retreats, NaN if it has none.
+def front_speed(
+    field: Field, *, level: PerSpecies | None = None, between: Vector | None = None
+) -> Float[np.ndarray, "*batch species"]:
+    """Measure how fast each species' front advances into empty ground.
 
-    The front is where the density passes `level`. Its farthest point from the ground that was held
-    at first is followed, so a pattern behind it does not matter, and in a plane it may be straight
-    or round. The speed is the slope of a straight line through that distance. Not under `jit`.
+    The front is where the density passes `level`. Its farthest point from the ground that was
+    occupied at first is followed, so a pattern behind it does not matter, and in a plane it may be
+    straight or round. The speed is the slope of a least-squares line through that distance against
+    time. It does not work under `jit`.
 
     Args:
-        field: With snapshots.
-        level: For each species, or one for all. By default a tenth of its usual highest density.
+        field: The result of `spread` with three snapshots or more, or a batch of them.
+        level: The density that marks the front: of shape (species,), or one number for all.
+            By default a tenth of the species' highest density, as a median over the snapshots.
             For a signed variable it is halfway from its usual lowest value to its highest.
-        between: Two times. By default, the second half of the time for which the front runs
-            freely, before it nears a wall or meets another front.
+        between: The first and the last time to use. By default, the second half of the time for
+            which the front runs freely, before it nears a wall or meets another front.
+
+    Returns:
+        The speeds, of shape (species,) after any batch axes. One is negative if the front retreats,
+        and NaN if the species has no front.
+
+    Examples:
+        Alone, species 1 makes a Fisher–KPP front, whose speed tends to 2√(rD) = 2.
+
+        >>> import lvjax as lv
+        >>> lv.setup()
+        >>> pair = lv.Competition([1, 0.8], [100, 80], alpha=[[1, 0.5], [0.6, 1]])
+        >>> model = lv.Spatial(pair, length=200)
+        >>> field = lv.spread(model, lv.Profile([100, 0], radius=5), time=40, snapshots=21)
+        >>> print(lv.measures.front_speed(field).round(1))
+        [ 2. nan]
     """
     refuse_tracing("front_speed", "Follow the total density instead.", check_field(field))
     if field.time.shape[-1] < 3:
         raise InputError("A front's speed needs snapshots. Ask spread for some, with snapshots=51.")
-    count = len(field.species)
+    levels = interval = None
     if level is not None:
-        level = check_bounds(per_species(level, "level", count), "level")
-        check_bounds(np.where(field._is_signed, 1, level), "level", above=0)
+        levels = check_bounds(per_species(level, "level", len(field.species)), "level")
+        check_bounds(np.where(field._is_signed, 1, levels), "level", above=0)
     if between is not None:
-        between = check_bounds(as_vector(between, "between"), "between")
-        if len(between) != 2 or between[0] >= between[1]:
+        interval = check_bounds(as_vector(between, "between"), "between")
+        if len(interval) != 2 or interval[0] >= interval[1]:
             raise InputError(
-                f"between must be [start, end], but is {short_repr(between.tolist())}."
+                f"between must be [start, end], but is {short_repr(interval.tolist())}."
             )
-    speeds, times = np.full(field.survives.shape, np.nan), np.asarray(field.time)
-    density = np.asarray(field.density)
-    for *run, who in np.ndindex(speeds.shape):
-        time, frames = times[*run], density[*run, :, who]
-        shots = [i for i in np.argsort(time) if np.isfinite(frames[i].max())]
-        if between is not None and ((between[0] <= time) & (time <= between[1])).sum() < 2:
+    speeds = np.full(field.survives.shape, np.nan)
+    times, density = np.asarray(field.time), np.asarray(field.density)
+    for *run, species in np.ndindex(speeds.shape):
+        time = times[*run]
+        if interval is not None and ((interval[0] <= time) & (time <= interval[1])).sum() < 2:
             raise InputError("Fewer than two snapshots lie between those times. Ask for more.")
-        if not shots:
-            continue
-        low, high = np.median([(frames[i].min(), frames[i].max()) for i in shots], axis=0)
-        signed, first = field._is_signed[who], frames[shots[0]]
-        height = ((low + high) / 2 if signed else high / 10) if level is None else level[who]
-        # A signed variable spreads over ground at whatever level it started from.
-        ground = np.median(first[first < height]) if signed and first.min() < height else 0
-        above = [frames[i] - ground if signed else frames[i] for i in shots]
-        track = _track(field._grid, time[shots], above, height - ground)
-        speeds[*run, who] = _slope(*track, between)
+        track = _track_of_species(
+            field._grid,
+            time,
+            density[*run, :, species],
+            None if levels is None else levels[species],
+            signed=field._is_signed[species],
+        )
+        speeds[*run, species] = _fitted_speed(*track, interval)
     return speeds
+
+
+def _track_of_species(
+    grid: Grid, time: np.ndarray, density: np.ndarray, level: float | None, *, signed: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `_track` of one species in one run, at the given level or the default one."""
+    valid = [i for i in np.argsort(time) if np.isfinite(density[i].max())]
+    if not valid:
+        return np.zeros(0), np.zeros(0)
+    frames = [density[i] for i in valid]
+    low, high = np.median([(frame.min(), frame.max()) for frame in frames], axis=0)
+    default = (low + high) / 2 if signed else high / 10
+    height = default if level is None else level
+    ground = 0
+    if signed:  # it spreads over ground at whatever level it started from
+        first = frames[0]
+        if first.min() < height:
+            ground = np.median(first[first < height])
+        frames = [frame - ground for frame in frames]
+    return _track(grid, time[valid], frames, height - ground)
 
 
 def _track(
     grid: Grid, time: np.ndarray, frames: list[np.ndarray], level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The times at which a front runs freely, and how far it has come."""
-    held = np.array([np.mean(frame > level) for frame in frames])
-    parted = np.flatnonzero((held > 0) & (held < 1))
-    if not len(parted) or not _has_empty_ground(next(f for f in frames if f.any()), level):
+    """Return the times at which a front runs freely, and how far it has come at each."""
+    occupied = np.array([np.mean(frame > level) for frame in frames])
+    with_front = np.flatnonzero((occupied > 0) & (occupied < 1))
+    if not len(with_front) or not _has_empty_ground(next(f for f in frames if f.any()), level):
         return np.zeros(0), np.zeros(0)
-    sign = 1 if held[-1] >= held[parted[0]] else -1
-    away = sign * _signed_distance(grid, frames[parted[0]] > level)
-    come = np.array([_farthest(grid, frames[i] - level, away) for i in parted])
-    free = np.logical_and.accumulate(come < _FREE_RUN * away.max())
-    return time[parted][free], sign * come[free]
+    first = with_front[0]
+    direction = 1 if occupied[-1] >= occupied[first] else -1  # advance, or retreat
+    distance = direction * _signed_distance(grid, frames[first] > level)
+    travelled = np.array(
+        [_farthest_crossing(grid, frames[i] - level, distance) for i in with_front]
+    )
+    free = np.logical_and.accumulate(travelled < _FREE_RUN * distance.max())
+    return time[with_front][free], direction * travelled[free]
 
 
 def _has_empty_ground(start: np.ndarray, level: float) -> bool:
-    """Without it, a crossing of the level is only the side of a peak.
+    """Whether most of the ground below the level is empty, so that a crossing of it is a front.
 
-    Most of what is not held must be empty. The trough of a wave is not, though it may touch 0.
+    Otherwise it is only the side of a peak. The trough of a wave is not empty, though it may touch 0.
     """
     level = min(level, start.max())
     return bool((np.abs(start) < level / 100).sum() > (start < level).sum() / 2)
 
 
 def _signed_distance(grid: Grid, inside: np.ndarray) -> np.ndarray:
-    """From the edge of a region: positive outside it."""
+    """Return each cell's distance from the edge of a region: positive outside it."""
     from scipy.ndimage import distance_transform_edt
 
     margins = [0 if grid.walled else cells // 2 for cells in grid.shape]
-    wider = np.pad(inside, [(m, m) for m in margins], mode="wrap")
-    own = tuple(slice(m, m + cells) for m, cells in zip(margins, grid.shape, strict=True))
-    out, into = (np.asarray(distance_transform_edt(a, grid.spacings))[own] for a in (~wider, wider))
-    return out - into + np.where(inside, 0.5, -0.5) * min(grid.spacings)
+    padded = np.pad(inside, [(m, m) for m in margins], mode="wrap")
+    unpadded = tuple(slice(m, m + cells) for m, cells in zip(margins, grid.shape, strict=True))
+    to_inside = np.asarray(distance_transform_edt(~padded, grid.spacings))[unpadded]
+    to_outside = np.asarray(distance_transform_edt(padded, grid.spacings))[unpadded]
+    # Those are between the centres of cells, and the edge is half a cell nearer.
+    return to_inside - to_outside + np.where(inside, 0.5, -0.5) * min(grid.spacings)
 
 
-def _farthest(grid: Grid, height: np.ndarray, away: np.ndarray) -> float:
-    """The most of `away` at any place between two cells where the height passes 0."""
-    most = -np.inf
+def _farthest_crossing(grid: Grid, height: np.ndarray, distance: np.ndarray) -> float:
+    """Return the greatest `distance`, interpolated between cells, at which the height passes 0."""
+    farthest = -np.inf
     for axis in range(height.ndim):
-        beyond = np.roll(height, -1, axis)
-        crossed = (height > 0) != (beyond > 0)
+        next_height, next_distance = np.roll(height, -1, axis), np.roll(distance, -1, axis)
+        crossed = (height > 0) != (next_height > 0)
         if grid.walled:
             np.moveaxis(crossed, axis, 0)[-1] = False
-        share = height[crossed] / (height[crossed] - beyond[crossed])
-        places = (1 - share) * away[crossed] + share * np.roll(away, -1, axis)[crossed]
-        most = places.max(initial=most)
-    return most
+        fraction = height[crossed] / (height[crossed] - next_height[crossed])
+        crossings = (1 - fraction) * distance[crossed] + fraction * next_distance[crossed]
+        farthest = crossings.max(initial=farthest)
+    return farthest
 
 
-def _slope(time: np.ndarray, distance: np.ndarray, between: np.ndarray | None) -> float:
+def _fitted_speed(time: np.ndarray, distance: np.ndarray, between: np.ndarray | None) -> float:
+    """Return the least-squares slope between two times, by default over the track's second half."""
     if len(time) < 3:
         return np.nan
-    start, end = (min((time[0] + time[-1]) / 2, time[-2]), time[-1]) if between is None else between
+    if between is None:
+        start, end = min((time[0] + time[-1]) / 2, time[-2]), time[-1]
+    else:
+        start, end = between
     used = (start <= time) & (time <= end)
     time, distance = time[used], distance[used]
     if len(np.unique(time)) < 2:

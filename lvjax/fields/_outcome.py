@@ -1,10 +1,11 @@
-"""From the last state of a run to its `Field`."""
+"""From the last state of a run to its `Field`: who survives, the pattern, and the status."""
 
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from ..hints import any_in_batch
 from ..programs import nan_derivative_if
@@ -16,36 +17,81 @@ from ..solving import (
     with_derivatives_of,
     without_stiff_advice,
 )
-from ._blocks import FieldState, field_failure
+from ._arrays import ByCell
+from ._blocks import FieldState, diagnose_field
 from ._field import Field
-from ._patterns import negligible
+from ._patterns import UNSETTLED, negligible_share
 from ._peaks import count_peaks
 from ._resolution import resolution_of
-from ._splitting import Equation, Splitting
+from ._splitting import FieldEquation, Splitting
+
+if TYPE_CHECKING:
+    from ._integration import FieldJob
 
 
-def field_of(
-    job: Any, equation: Equation, end: FieldState, start: Array, frames: Array, invalid: Array
-) -> Field:
-    """`frames` holds the snapshots, and then the end. `invalid` marks species with bad numbers."""
-    density, unit = end.block.density, end.monitor.unit
-    finished, time = ~jnp.isnan(frames[-1, 0, 0]), jax.lax.stop_gradient(job.time)
+class FinishedMarch(NamedTuple):
+    """What the loop over time leaves behind."""
+
+    equation: FieldEquation
+    end: FieldState
+    start: ByCell
+    """The densities at t = 0."""
+    frames: Float[Array, "times species cells"]
+    """The densities at each snapshot, and then at the end. They are NaN after a failure."""
+    invalid: Bool[Array, " species"]
+    """The species whose parameters or start are out of bounds."""
+
+
+def field_of(job: "FieldJob", marched: FinishedMarch) -> Field:
+    """Measure the end of a run, and return the result of `spread`."""
+    equation, end, start, frames, invalid = marched
+    density, scale = end.block.density, end.monitor.scale
+    finished = ~jnp.isnan(frames[-1, 0, 0])
+    end_time = jax.lax.stop_gradient(job.time)
     signed = equation.space._signed
-    survives = finished & ((density.mean(axis=1) > negligible() * unit) | signed)
-    pattern, period = end.monitor.verdict(density, time, end.at_rest, signed)
-    # Peaks are counted among positive numbers.
-    top = jnp.abs(density).max(axis=1)
-    peaks = count_peaks(density + 2 * (signed * top)[:, None], unit, equation.grid)
-    step = job.step if isinstance(job.solver, Splitting) else None
-    shots = stop_gradients((jnp.asarray(job.snapshots), frames))
+    survives = finished & ((density.mean(axis=1) > negligible_share() * scale) | signed)
+    pattern, period = end.monitor.classify(density, end_time, end.is_steady, signed)
+    # Peaks are counted among positive numbers, so a signed variable is shifted up.
+    highest = jnp.abs(density).max(axis=1)
+    peaks = count_peaks(density + 2 * (signed * highest)[:, None], scale, equation.grid)
+
+    fixed_step = job.step if isinstance(job.solver, Splitting) else None
+    snapshots = stop_gradients((jnp.asarray(job.snapshots), frames))
     # What is left of a signed variable that has settled at 0 is rounding.
-    shown = survives & (top > negligible() * unit)
+    visible = survives & (highest > negligible_share() * scale)
     resolution = resolution_of(
-        equation, start, shots, (end.time, density), shown, stop_gradients(step)
+        equation, start, snapshots, (end.time, density), visible, stop_gradients(fixed_step)
     )
+    code, culprit = _status_code(equation, end, finished, invalid, job.max_steps)
+    shaped = frames.reshape(*frames.shape[:2], *equation.grid.shape)
+    return Field(
+        time=job.snapshots,
+        density=shaped[:-1],
+        final=shaped[-1],
+        peaks=jnp.where(finished, peaks, 0),
+        survives=survives,
+        # The monitor has no derivative. That of a period is NaN, so as not to pass for 0.
+        period=nan_derivative_if(
+            jnp.isfinite(period), jnp.where(finished, period, jnp.nan), frames[-1].sum()
+        ),
+        stop_time=with_derivatives_of(end.time, finished * job.time),
+        status=Status(jnp.where(finished, job.time, end.time), code, culprit, job.species),
+        _pattern=jnp.where(finished, pattern, UNSETTLED),
+        _resolution=resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),
+        _grid=job.model._grid,
+        species=job.species,
+        _signed=job.start.signed,
+        _emptied=finished & end.block.emptied,
+    )
+
+
+def _status_code(
+    equation: FieldEquation, end: FieldState, finished: Array, invalid: Array, max_steps: int
+) -> tuple[Array, Array]:
+    """Return the run's `StatusCode`, and the index of the species to blame for a failure."""
     code, culprit = jax.lax.cond(
         any_in_batch(~finished),
-        lambda: field_failure(equation, end, end.steps >= job.max_steps),
+        lambda: diagnose_field(equation, end, end.steps_taken >= max_steps),
         lambda: (jnp.int32(0), jnp.int32(0)),
     )
     code = without_stiff_advice(code, StatusCode.STALLED_IMPLICIT)
@@ -54,23 +100,4 @@ def field_of(
         (StatusCode.INVALID.value, jnp.argmax(invalid).astype(jnp.int32)),
         (code, culprit),
     )
-    code, culprit = jnp.where(finished, StatusCode.OK.value, code), jnp.where(finished, 0, culprit)
-    shaped = frames.reshape(*frames.shape[:2], *equation.grid.shape)
-    return Field(
-        job.snapshots,
-        shaped[:-1],
-        shaped[-1],
-        jnp.where(finished, peaks, 0),
-        survives,
-        nan_derivative_if(
-            jnp.isfinite(period), jnp.where(finished, period, jnp.nan), frames[-1].sum()
-        ),
-        with_derivatives_of(end.time, finished * job.time),
-        Status(jnp.where(finished, job.time, end.time), code, culprit, job.species),
-        jnp.where(finished, pattern, 0),
-        resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),
-        job.model._grid,
-        job.species,
-        job.start.signed,
-        finished & end.block.emptied,
-    )
+    return jnp.where(finished, StatusCode.OK.value, code), jnp.where(finished, 0, culprit)
