@@ -7,43 +7,52 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from .._jax_settings import with_current_settings
 from ..hints import thread_count
 from ._chunks import Chunk, Hardware
-from ._compute import Piece, compute
+from ._compute import Piece, compute_chunk
 
-_SECONDS_BETWEEN_LOOKS = 0.5
+# If no task ends for so long, the executor is asked again how many should be in flight.
+_SECONDS_BETWEEN_POLLS = 0.5
 
 
 class Executor(abc.ABC):
-    @abc.abstractmethod
-    def hardware(self, foreseen: Iterable[Chunk] = ()) -> Hardware:
-        """That of one of its processes. `foreseen` is the work, as this process would cut it."""
+    """Something that computes chunks in the background, as tasks. `run_chunks` drives it."""
 
     @abc.abstractmethod
-    def window(self) -> int:
-        """How many tasks should be out at this moment, whether running or waiting."""
+    def hardware(self, foreseen: Iterable[Chunk] = ()) -> Hardware:
+        """Return the hardware of one of its processes, for which the chunks will be cut.
+
+        `foreseen` is the work, as this process would cut it.
+        """
+
+    @abc.abstractmethod
+    def most_in_flight(self) -> int:
+        """Return how many tasks should be running or waiting at this moment."""
 
     @abc.abstractmethod
     def start(self, chunks: Iterator[Chunk]) -> Future | None:
-        """Begin a task of one or more of the chunks, if any are left."""
+        """Begin a task of one or more of the chunks. Return None if none is left."""
 
     @abc.abstractmethod
     def collect(self, task: Future) -> list[Piece]:
-        """The results of a task that has ended. What it left undone, `start` begins again."""
+        """Return the results of a task that has ended. What it left undone, `start` begins again."""
 
     @abc.abstractmethod
     def stop(self) -> None:
         """Drop the tasks that are left, without waiting for them."""
 
 
-def finished(executor: Executor, chunks: Iterator[Chunk]) -> Generator[Piece]:
-    """Pieces as they come. The tasks that are out at once are bounded, and so is memory."""
-    out: set[Future] = set()
+def run_chunks(executor: Executor, chunks: Iterator[Chunk]) -> Generator[Piece]:
+    """Yield the chunks' results as they come. The tasks in flight are bounded, and so is memory."""
+    in_flight: set[Future] = set()
     try:
         while True:
-            while len(out) < executor.window() and (task := executor.start(chunks)):
-                out.add(task)
-            if not out:
+            while len(in_flight) < executor.most_in_flight():
+                task = executor.start(chunks)
+                if task is None:
+                    break
+                in_flight.add(task)
+            if not in_flight:
                 return
-            ended, out = wait(out, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
+            ended, in_flight = wait(in_flight, _SECONDS_BETWEEN_POLLS, FIRST_COMPLETED)
             for task in ended:
                 yield from executor.collect(task)
     finally:
@@ -51,22 +60,22 @@ def finished(executor: Executor, chunks: Iterator[Chunk]) -> Generator[Piece]:
 
 
 class Threads(Executor):
-    """One for each core, or for each set of devices."""
+    """The executor on this process: a thread for each core, or for each set of devices."""
 
     def __init__(self) -> None:
-        self._compute = with_current_settings(compute)
-        self._slots = max(thread_count() // self.hardware().devices, 1)
-        self._pool = ThreadPoolExecutor(self._slots)
+        self._compute = with_current_settings(compute_chunk)
+        self._threads = max(thread_count() // self.hardware().devices, 1)
+        self._pool = ThreadPoolExecutor(self._threads)
 
     def hardware(self, foreseen: Iterable[Chunk] = ()) -> Hardware:
         return Hardware.here()
 
-    def window(self) -> int:
-        return 2 * self._slots + 1
+    def most_in_flight(self) -> int:
+        return 2 * self._threads + 1
 
     def start(self, chunks: Iterator[Chunk]) -> Future | None:
         chunk = next(chunks, None)
-        return chunk and self._pool.submit(self._compute, chunk)
+        return None if chunk is None else self._pool.submit(self._compute, chunk)
 
     def collect(self, task: Future) -> list[Piece]:
         return task.result()

@@ -1,4 +1,6 @@
-"""A job's form: all of it but its numbers, as the caller sends it and as a worker keeps it.
+"""Sending a job to a Dask worker, in two parts: its numbers, and its *form*, which is all the rest.
+
+Many jobs of a sweep share one form, so it is pickled once, and a worker loads it once.
 
 A model that can be imported travels by its name alone, and a worker may know other code by that
 name. So the form holds what the caller's code computes, and the worker checks its own against that.
@@ -8,10 +10,13 @@ import dataclasses
 import functools
 import pickle
 import threading
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
 from .._errors import InputError
 from .._precision import is_double
@@ -19,55 +24,76 @@ from ..models import ParameterEntry
 from ..programs import describe
 from ..solving import Job
 from ._chunks import Chunk
-from ._imports import forget_own_modules, imported
-from ._pickling import packed
+from ._imports import forget_own_modules, unpickle_job
+from ._pickling import pickle_for_worker
 
-_importing = threading.Lock()
+_import_lock = threading.Lock()
+
+
+class ReceivedJob(NamedTuple):
+    """The fields of a `Chunk` that a worker makes from a form and its numbers."""
+
+    job: Job
+    prepared: Job
+    entries: tuple[ParameterEntry, ...]
 
 
 @dataclasses.dataclass(frozen=True)
-class _Blank:
-    """The place of an array in a job."""
+class _ArrayPlaceholder:
+    """What stands for an array in a job's outline."""
 
     shape: tuple[int, ...]
     dtype: Any
 
 
-def taken_apart(job: Job) -> tuple[Any, list[Any]]:
-    """The job's outline, in which only the shape of each array is left; and those arrays."""
+def split_job(job: Job) -> tuple[PyTree, list[np.ndarray]]:
+    """Return the job's outline, in which only the shape of each array is left; and those arrays."""
     numbers = [leaf for leaf in jax.tree.leaves(job) if eqx.is_array(leaf)]
-    outline = jax.tree.map(lambda x: _Blank(x.shape, x.dtype) if eqx.is_array(x) else x, job)
+    outline = jax.tree.map(
+        lambda x: _ArrayPlaceholder(x.shape, x.dtype) if eqx.is_array(x) else x, job
+    )
     return outline, jax.device_get(numbers)
 
 
-def identity(tree: Any) -> tuple[Any, ...]:
-    """A key that is equal for equal outlines."""
-    return jax.tree.structure(tree), *jax.tree.leaves(tree)
+def _join_job(outline: PyTree, numbers: list[np.ndarray]) -> Job:
+    """Undo `split_job`."""
+    arrays = iter(numbers)
+    return jax.tree.map(lambda x: next(arrays) if isinstance(x, _ArrayPlaceholder) else x, outline)
 
 
-def form_of(outline: Any, chunk: Chunk) -> bytes:
-    """It differs whenever the user's code computes something else."""
+def outline_key(outline: PyTree) -> Hashable:
+    """Return a key for a dict, which is equal for equal outlines."""
+    return jax.tree.structure(outline), *jax.tree.leaves(outline)
+
+
+def form_of(outline: PyTree, chunk: Chunk) -> bytes:
+    """Pickle a job's outline and swept entries, with a description of what its code computes."""
     name = type(outline.model).__name__
-    return pickle.dumps((describe(chunk.prepared), name, packed((outline, chunk.entries))))
+    return pickle.dumps(
+        (describe(chunk.prepared), name, pickle_for_worker((outline, chunk.entries)))
+    )
 
 
-def unpacked(
-    form: bytes, numbers: list[Any], sweep: str, worker: str, *, elsewhere: bool
-) -> tuple[Job, Job, tuple[ParameterEntry, ...]]:
-    """The first fields of a `Chunk`, if the code here computes what the caller's does.
+def receive_job(
+    form: bytes, numbers: list[np.ndarray], sweep: str, worker: str, *, other_process: bool
+) -> ReceivedJob:
+    """Rebuild the caller's job on a worker, or refuse it if the code here computes something else.
 
-    If it does not, a worker that is `elsewhere` than in the caller's process imports the user's
-    modules anew, in each precision in turn: the caller too may have imported them in 32 bits.
+    Before it refuses, a worker in an `other_process` than the caller's imports the user's modules
+    anew, in each precision in turn: the caller too may have imported them in 32 bits.
     """
-    double, name = is_double(), ""
-    for wide in (None, double, not double) if elsewhere else (None,):
-        with _importing:
-            wanted, name, outline, entries = _loaded(form, sweep, worker, wide)
-        job = _filled(outline, numbers)
-        if describe(prepared := job.prepared(entries)).agrees_with(wanted):
-            return job, prepared, entries
-    if elsewhere:
-        with _importing:
+    double = is_double()
+    attempts = (None, double, not double) if other_process else (None,)
+    name = ""
+    for reimport_with_x64 in attempts:
+        with _import_lock:
+            expected, name, outline, entries = _load_form(form, sweep, worker, reimport_with_x64)
+        job = _join_job(outline, numbers)
+        prepared = job.prepared(entries)
+        if describe(prepared).agrees_with(expected):
+            return ReceivedJob(job, prepared, entries)
+    if other_process:
+        with _import_lock:
             forget_own_modules()
     raise InputError(
         f"{worker} has other code or constants for this {name} model than the caller has. "
@@ -76,24 +102,22 @@ def unpacked(
     )
 
 
-def _filled(outline: Any, numbers: list[Any]) -> Job:
-    arrays = iter(numbers)
-    return jax.tree.map(lambda x: next(arrays) if isinstance(x, _Blank) else x, outline)
-
-
 @functools.lru_cache(maxsize=32)
-def _loaded(form: bytes, sweep: str, worker: str, wide: bool | None) -> tuple[Any, ...]:
-    """Once in each `sweep`, since a module may have been imported anew meanwhile.
+def _load_form(
+    form: bytes, sweep: str, worker: str, reimport_with_x64: bool | None
+) -> tuple[Any, ...]:
+    """Unpickle a form: the description of its code, its model's name, its outline and its entries.
 
-    `wide` says whether to do that here with 64 bits, or with 32, or not at all.
+    `sweep` serves only as a key of the cache, since a module may be imported anew between sweeps.
+    Unless `reimport_with_x64` is None, the user's modules are first imported anew, in 64 bits or 32.
     """
-    wanted, name, content = pickle.loads(form)
+    description, name, content = pickle.loads(form)
     try:
-        if wide is not None:
+        if reimport_with_x64 is not None:
             forget_own_modules()
-            with jax.enable_x64(wide):
-                imported(content)
-        return wanted, name, *imported(content)
+            with jax.enable_x64(reimport_with_x64):
+                unpickle_job(content)
+        return description, name, *unpickle_job(content)
     except (ImportError, AttributeError) as error:
         raise InputError(
             f"{worker} lacks something that the model needs: {error}. Install it there, "

@@ -3,10 +3,11 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from .. import _limits
 from .._checks import as_integer, refuse_tracing
@@ -16,25 +17,27 @@ from ..models import ParameterEntry
 from ..solving import Job
 
 SEED = ("seed",)
+"""The KEY that sweeps the random seed."""
 Cases = Mapping[str, Sequence[Any]]
 """The values of each swept KEY."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """One swept KEY.
-
-    `target` is the model's parameter, or `initial` or `SEED`, that takes each value inside the
-    compiled run. With no target, the job is built anew for each value.
-    """
+    """One swept KEY, and its values."""
 
     key: Key
     values: Any
+    """A list, a range or an array, of whatever the KEY takes."""
     target: Key | None
+    """The model's parameter, or `initial` or `SEED`, that takes each value inside the compiled run.
+
+    If it is None, the job is built anew for each value.
+    """
 
     def __post_init__(self) -> None:
-        listed = isinstance(self.values, list | tuple | range) or np.ndim(self.values) > 0
-        if not listed or not len(self.values):
+        is_list = isinstance(self.values, list | tuple | range) or np.ndim(self.values) > 0
+        if not is_list or not len(self.values):
             raise InputError(
                 f"The sweep of {format_key(self.key)} must be a list of one or more values, "
                 f"but is {short_repr(self.values)}."
@@ -43,32 +46,49 @@ class Axis:
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """The members that share a job, and differ only in their key and in some entries of it."""
+    """The members that share a job, and differ only in their random key and in some parameters."""
 
     job: Job
     prepared: Job
     """The job as it is compiled. Its code is read once, so all members run the same."""
-    members: np.ndarray
+    members: Int[np.ndarray, " _"]
+    """Their flat indices in the sweep."""
     entries: tuple[ParameterEntry, ...]
+    """The parameters in which they differ."""
     columns: tuple[tuple[int, np.ndarray], ...]
     """For each entry, its axis in the sweep and its values."""
 
 
 class Sweep:
-    """Checked members. Their order is that of an array of the given `shape`."""
+    """The checked members of an ensemble, grouped into batches.
+
+    `build` makes the job for one combination of values, by KEY, of the axes that have no target.
+
+    Attributes:
+        axes: The swept KEYs.
+        shape: The number of values on each axis, and then the number of runs. A member is known by
+            its flat index in an array of this shape.
+        size: The number of members.
+        seeds: Each member's seed, in an array that broadcasts to `shape`.
+        batches: One `Batch` for each job that was built.
+    """
 
     def __init__(
-        self, build: Callable[[Mapping[Key, Any]], Job], axes: Sequence[Axis], runs: Any, seed: Any
+        self,
+        build: Callable[[Mapping[Key, Any]], Job],
+        axes: Sequence[Axis],
+        runs: object,
+        seed: object,
     ) -> None:
         self.axes = tuple(axes)
         self.shape = (*(len(axis.values) for axis in axes), as_integer(runs, "runs", 1))
         self.size = math.prod(self.shape)
         _limits.check_limit(self.size, _limits.MEMBERS, "members", "Split the sweep or the runs.")
-        self.seeds = _seeds([seed])
-        """Broadcasts to `shape`."""
-        for number, axis in enumerate(axes):
+        self.seeds = _checked_seeds([seed])
+        for index, axis in enumerate(axes):
             if axis.target == SEED:
-                self.seeds = _seeds(axis.values).reshape(-1, *[1] * (len(axes) - number))
+                self.seeds = _checked_seeds(axis.values).reshape(-1, *[1] * (len(axes) - index))
+        # A batch takes one value from each axis with no target, and all those of the others.
         choices = [
             range(len(axis.values)) if axis.target is None else [slice(None)] for axis in axes
         ]
@@ -77,27 +97,30 @@ class Sweep:
 
         members = np.arange(self.size).reshape(self.shape)
         self.batches: list[Batch] = []
-        for place in itertools.product(*choices):
-            pairs = zip(axes, place, strict=True)
+        for choice in itertools.product(*choices):
+            pairs = zip(axes, choice, strict=True)
             job = build({axis.key: axis.values[i] for axis, i in pairs if axis.target is None})
             self._check_fits(job)
-            self.batches.append(self._batch(job, members[place].ravel()))
+            self.batches.append(self._batch_of(job, members[choice].ravel()))
 
     def _check_fits(self, job: Job) -> None:
-        stored, advice = self.size * job.stored_numbers, "Ask for fewer snapshots or members."
+        """Refuse a job whose results would be too large, or would not stack with the others'."""
+        stored = self.size * job.stored_numbers
+        advice = "Ask for fewer snapshots or members."
         _limits.check_limit(stored, _limits.STORED_NUMBERS, "numbers to store", advice)
         if self.batches and job.layout != self.batches[0].job.layout:
             raise InputError(
                 "All members of a sweep must have the same species, grid and number of snapshots."
             )
 
-    def _batch(self, job: Job, members: np.ndarray) -> Batch:
+    def _batch_of(self, job: Job, members: np.ndarray) -> Batch:
+        """Find where each swept parameter goes in a job, and prepare the job for compiling."""
         varied = [
-            (*job.swept(axis.target, axis.values), number)
-            for number, axis in enumerate(self.axes)
+            (*job.swept(axis.target, axis.values), index)
+            for index, axis in enumerate(self.axes)
             if axis.target is not None and axis.target != SEED
         ]
-        # The sweep of one entry goes over that of the whole parameter.
+        # The sweep of one entry is assigned later than that of the whole parameter, and so wins.
         varied.sort(key=lambda item: len(item[0].index))
         entries = tuple(entry for entry, _, _ in varied)
         for entry in entries:
@@ -105,11 +128,11 @@ class Sweep:
                 raise InputError(f"{entry} is swept twice.")
         prepared = job.prepared(entries)
         refuse_tracing("A sweep", "Use jax.vmap over simulate, assemble or spread.", prepared)
-        columns = tuple((axis, values) for _, values, axis in varied)
+        columns = tuple((index, values) for _, values, index in varied)
         return Batch(job, prepared, members, entries, columns)
 
 
-def _seeds(values: Any) -> np.ndarray:
+def _checked_seeds(values: Iterable[object]) -> np.ndarray:
     seeds = [as_integer(value, "seed") for value in values]
     if max(seeds) >= 2**32:
         raise InputError(f"seed must be below 2^32, but is {max(seeds)}.")

@@ -15,6 +15,7 @@ import equinox as eqx
 
 from .._errors import InputError
 
+# The prefixes of attributes that a class gets when it is made, and which must not be copied.
 _MADE_WITH_THE_CLASS = (
     "__abstract",
     "__dataclass_",
@@ -25,8 +26,8 @@ _MADE_WITH_THE_CLASS = (
 )
 
 
-def packed(value: Any) -> bytes:
-    """What `pickle.loads` turns back into `value`."""
+def pickle_for_worker(value: object) -> bytes:
+    """Return bytes that `pickle.loads` turns back into `value`, or say why there can be none."""
     file = io.BytesIO()
     try:
         _Pickler(file).dump(value)
@@ -36,33 +37,46 @@ def packed(value: Any) -> bytes:
 
 
 class _Pickler(cloudpickle.Pickler):
+    """cloudpickle, but an equinox module's class that cannot be imported is rebuilt with its fields."""
+
     def reducer_override(self, obj: Any) -> Any:
-        if not (isinstance(obj, type) and issubclass(obj, eqx.Module)) or _importable(obj):
+        is_module_class = isinstance(obj, type) and issubclass(obj, eqx.Module)
+        if not is_module_class or _is_importable(obj):
             return super().reducer_override(obj)
         fields = {field.name: dict(field.metadata) for field in dataclasses.fields(obj)}
-        content = {n: v for n, v in vars(obj).items() if not n.startswith(_MADE_WITH_THE_CLASS)}
-        # Methods may refer to the class, so they follow once it exists.
-        return _declared, (obj.__name__, obj.__bases__, fields), content, None, None, _fill
+        attributes = {
+            name: value
+            for name, value in vars(obj).items()
+            if not name.startswith(_MADE_WITH_THE_CLASS)
+        }
+        # Methods may refer to the class, so they follow once it exists. In pickle's protocol these
+        # are the constructor, its arguments, the state, two unused iterators, and the state's setter.
+        arguments = obj.__name__, obj.__bases__, fields
+        return _declare_class, arguments, attributes, None, None, _fill_class
 
 
-def _importable(cls: type) -> bool:
-    found: Any = sys.modules.get(cls.__module__)
+def _is_importable(cls: type) -> bool:
+    """Whether a worker can find the class by its name, and cloudpickle is to send only that."""
+    by_name: object = sys.modules.get(cls.__module__)
     for name in cls.__qualname__.split("."):
-        found = getattr(found, name, None)
+        by_name = getattr(by_name, name, None)
     by_value = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
-    return found is cls and by_value.isdisjoint([cls.__module__, cls.__module__.split(".")[0]])
+    return by_name is cls and by_value.isdisjoint([cls.__module__, cls.__module__.split(".")[0]])
 
 
-def _declared(name: str, bases: tuple[type, ...], fields: dict[str, dict[str, Any]]) -> type:
+def _declare_class(name: str, bases: tuple[type, ...], fields: dict[str, dict[str, Any]]) -> type:
+    """Make an equinox module's class with these fields, each with its metadata, and no methods."""
     body: dict[str, Any] = {
-        field: dataclasses.field(metadata=about, kw_only=True) for field, about in fields.items()
+        field: dataclasses.field(metadata=metadata, kw_only=True)
+        for field, metadata in fields.items()
     }
     metaclass: Any = type(eqx.Module)
     return metaclass(name, bases, body | {"__annotations__": dict.fromkeys(fields, Any)})
 
 
-def _fill(cls: Any, content: dict[str, Any]) -> None:
-    for name, value in content.items():
+def _fill_class(cls: Any, attributes: dict[str, Any]) -> None:
+    """Give a declared class its methods and other attributes, which are then no longer abstract."""
+    for name, value in attributes.items():
         setattr(cls, name, value)
     abc.update_abstractmethods(cls)
-    cls.__abstractvars__ = cls.__abstractvars__ - set(content)
+    cls.__abstractvars__ = cls.__abstractvars__ - set(attributes)

@@ -1,8 +1,8 @@
-"""The one runner: it hands chunks to an executor, and gathers what comes back."""
+"""The runner of every sweep: it hands chunks to an executor, and gathers what comes back."""
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
 import numpy as np
@@ -11,16 +11,23 @@ from .._checks import as_integer
 from .._progress import progress_bar
 from ._chunks import Hardware, chunks_of
 from ._compute import Piece
-from ._executor import Executor, Threads, finished
+from ._executor import Executor, Threads, run_chunks
 from ._members import Sweep
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-class Record(Protocol):
-    """Somewhere that pieces outlast the process."""
 
-    def earlier(self) -> Iterator[Piece]: ...
+class PieceStore(Protocol):
+    """Somewhere that finished members outlast the process, such as the journal of a sweep."""
 
-    def add(self, piece: Piece) -> None: ...
+    def earlier(self) -> Iterator[Piece]:
+        """Yield what an interrupted run of the same sweep has saved."""
+        ...
+
+    def add(self, piece: Piece) -> None:
+        """Save some members that have just finished."""
+        ...
 
 
 def run_sweep(
@@ -29,63 +36,78 @@ def run_sweep(
     *,
     chunk: int | None = None,
     progress: bool | None = None,
-    record: Record | None = None,
+    record: PieceStore | None = None,
 ) -> Any:
-    """The result of every member, with the sweep's shape as its leading axes."""
+    """Run every member, and return the job's kind of result, with the sweep's shape in front.
+
+    `chunk` is how many members share a `vmap`. Those that `record` already holds are not run again,
+    and the others are added to it as they finish.
+    """
     width = None if chunk is None else as_integer(chunk, "chunk", 1)
-    results = _Results(sweep.size)
-    for piece in record.earlier() if record else ():
-        results.put(piece)
+    results = _GatheredResults(sweep.size)
+    if record:
+        for piece in record.earlier():
+            results.add(piece)
     if not results.done.all():
         done = results.done.copy()
-        hardware = executor.hardware(chunks_of(sweep, Hardware.here(), width, done))
+        hardware = executor.hardware(foreseen=chunks_of(sweep, Hardware.here(), width, done))
         chunks = chunks_of(sweep, hardware, width, done)
         with (
             progress_bar(sweep.size, progress, done=int(results.done.sum())) as advance,
-            contextlib.closing(finished(executor, chunks)) as pieces,
+            contextlib.closing(run_chunks(executor, chunks)) as pieces,
         ):
             for piece in pieces:
                 if record:
                     record.add(piece)
-                advance(results.put(piece))
+                advance(results.add(piece))
     leaves = [leaf.reshape(*sweep.shape, *leaf.shape[1:]) for leaf in results.leaves]
     result = jax.tree.unflatten(sweep.batches[0].job.result_structure, leaves)
     result._warn()
     return result
 
 
-class _Results:
-    """One array for each leaf, as wide as the widest member so far. Empty slots hold 0."""
+class _GatheredResults:
+    """One array for each leaf of the result, with a row for each member.
+
+    Members may differ in size, as assemblies do. An array is as wide as the widest member so far,
+    and holds 0 in the slots that a member does not fill.
+    """
 
     def __init__(self, size: int) -> None:
         self.done = np.zeros(size, bool)
         self.leaves: list[np.ndarray] = []
 
-    def put(self, piece: Piece) -> int:
-        """Return how many of the members are new. The others keep their first result."""
+    def add(self, piece: Piece) -> int:
+        """Store some members, and return how many are new. The others keep their first result."""
         members, leaves = piece
-        if (old := self.done[members]).any():
-            members, leaves = members[~old], [leaf[~old] for leaf in leaves]
+        is_new = ~self.done[members]
+        if not is_new.all():
+            members = members[is_new]
+            leaves = [leaf[is_new] for leaf in leaves]
         if not self.leaves:
             self.leaves = [np.zeros((len(self.done), *new.shape[1:]), new.dtype) for new in leaves]
-        for number, new in enumerate(leaves):
-            # A member with fewer axes fills the first place along the others.
-            axes = max(new.ndim, self.leaves[number].ndim)
-            held, new = (
-                array.reshape(array.shape + (1,) * (axes - array.ndim))
-                for array in (self.leaves[number], new)
-            )
-            lacking = [max(b - a, 0) for a, b in zip(held.shape[1:], new.shape[1:], strict=True)]
-            if any(lacking):
-                held = np.pad(held, [(0, 0), *((0, extra) for extra in lacking)])
-            held[(members, *map(slice, new.shape[1:]))] = new
-            self.leaves[number] = held
+        for index, rows in enumerate(leaves):
+            self.leaves[index] = _with_rows(self.leaves[index], members, rows)
         self.done[members] = True
         return len(members)
 
 
-def executor_for(client: Any) -> Executor:
-    """The workers of a Dask client, or with none this process."""
+def _with_rows(stored: np.ndarray, members: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Write the members' rows into `stored`, or into a wider copy if they do not fit. Return it."""
+    # A member with fewer axes fills index 0 along the others.
+    axes = max(rows.ndim, stored.ndim)
+    stored = stored.reshape(stored.shape + (1,) * (axes - stored.ndim))
+    rows = rows.reshape(rows.shape + (1,) * (axes - rows.ndim))
+    sizes = zip(stored.shape[1:], rows.shape[1:], strict=True)
+    lacking = [max(needed - present, 0) for present, needed in sizes]
+    if any(lacking):
+        stored = np.pad(stored, [(0, 0), *((0, extra) for extra in lacking)])
+    stored[(members, *map(slice, rows.shape[1:]))] = rows
+    return stored
+
+
+def executor_for(client: "Client | None") -> Executor:
+    """Return an executor on the workers of a Dask client; or with none, on this process."""
     if client is None:
         return Threads()
     from ._cluster import Cluster

@@ -21,13 +21,14 @@ import toolz
 from .._errors import InputError, short_repr, warn
 
 _SECONDS_TO_CONNECT = 3
+_SECONDS_BETWEEN_THREAD_COUNTS = 1
 # A worker that cannot unpickle a task shuts down. Unpickling inside the task makes that an error.
 _UNPACK_AND_CALL = toolz.compose(operator.methodcaller("__call__"), pickle.loads)
 
 
 @contextlib.contextmanager
-def client_at(address: str) -> Iterator[Any]:
-    """A client of the scheduler at `address`."""
+def client_at(address: str) -> Iterator[distributed.Client]:
+    """Connect to the scheduler at `address`, and yield a client, which is closed afterwards."""
     # Whatever goes wrong is told once, by an error.
     for name in ("distributed", "distributed.client", "tornado", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -53,8 +54,9 @@ class Shared:
     own. The scheduler can repeat that one, so no worker is indispensable.
     """
 
-    def __init__(self, task: Any) -> None:
-        self.task, self.marker = task, pickle.PickleBuffer(b"")
+    def __init__(self, task: distributed.Future) -> None:
+        self.task = task
+        self.marker = pickle.PickleBuffer(b"")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pickle.loads, (self.marker,)
@@ -63,7 +65,7 @@ class Shared:
 class Scheduler:
     """The scheduler of a client, as one sweep uses it. Its tasks bear the sweep's `name`."""
 
-    def __init__(self, client: Any, name: str) -> None:
+    def __init__(self, client: object, name: str) -> None:
         if not isinstance(client, distributed.Client):
             raise InputError(
                 f"client must be a dask.distributed.Client, but is {short_repr(client)}."
@@ -74,53 +76,71 @@ class Scheduler:
                 "another with Client(ADDRESS), and call the sweep through asyncio.to_thread."
             )
         self._shared: weakref.WeakValueDictionary[str, Shared] = weakref.WeakValueDictionary()
-        self._client, self._name, self._numbers = client, name, itertools.count()
-        self._threads, self._looked = -1, -float("inf")
+        self._client = client
+        self._name = name
+        self._task_numbers = itertools.count()
+        self._threads = -1  # not yet counted
+        self._counted_at = -float("inf")
         self.threads()
 
     def threads(self) -> int:
-        """Those of all its workers."""
-        if time.monotonic() - self._looked > 1:
-            with self._connection():
-                each: Any = self._client.nthreads()
-            threads = sum(each.values())
+        """Return how many threads the workers have in all. Warn when that has fallen to none."""
+        if time.monotonic() - self._counted_at > _SECONDS_BETWEEN_THREAD_COUNTS:
+            with self._translating_errors():
+                by_worker: Any = self._client.nthreads()
+            threads = sum(by_worker.values())
             if self._threads and not threads:
                 warn("The scheduler has no workers. The sweep waits until some join.")
-            self._threads, self._looked = threads, time.monotonic()
+            self._threads = threads
+            self._counted_at = time.monotonic()
         return self._threads
 
-    def share(self, value: Any) -> Shared:
-        """Equal values are one. The workers keep it for as long as the result is kept here."""
+    def share(self, value: object) -> Shared:
+        """Send a value to the scheduler once, and return what stands for it in a task's arguments.
+
+        Equal values get the same `Shared`. The workers keep one for as long as it is kept here.
+        """
         content = pickle.dumps(value, protocol=5)
         key = f"lvjax_shared_{self._name}-{hashlib.sha256(content).hexdigest()[:24]}"
-        if (found := self._shared.get(key)) is None:
+        shared = self._shared.get(key)
+        if shared is None:
             quiet = {"distributed.admin.large-graph-warning-threshold": 2 * len(content) + 2**24}
-            with self._connection(), dask.config.set(quiet):
-                found = self._shared[key] = Shared(self._client.submit(bytes, content, key=key))
-        return found
+            with self._translating_errors(), dask.config.set(quiet):
+                shared = self._shared[key] = Shared(self._client.submit(bytes, content, key=key))
+        return shared
 
-    def submit(self, function: Callable[..., Any], *args: Any) -> Future:
-        """Begin a task. Cancelling the future drops it."""
+    def submit(self, function: Callable[..., Any], *args: object) -> Future:
+        """Begin `function(*args)` as a task. Cancelling the future drops it."""
         # Dask expects a task to last as long as others whose keys begin alike.
-        key = f"lvjax_{function.__name__}_{self._name}-{next(self._numbers)}"
-        known, needed = {id(each.marker): each.task for each in self._shared.values()}, []
+        key = f"lvjax_{function.__name__}_{self._name}-{next(self._task_numbers)}"
+        tasks_by_marker = {id(shared.marker): shared.task for shared in self._shared.values()}
+        dependencies = []
 
         def is_in_band(buffer: pickle.PickleBuffer) -> bool:
-            needed.extend([known[id(buffer)]] if id(buffer) in known else [])
-            return id(buffer) not in known
+            """Leave the marker of a `Shared` out of the pickle, and note that its task is needed."""
+            if id(buffer) not in tasks_by_marker:
+                return True
+            dependencies.append(tasks_by_marker[id(buffer)])
+            return False
 
-        call = pickle.dumps(functools.partial(function, *args), 5, buffer_callback=is_in_band)
-        with self._connection():
-            for lost in (each for each in needed if each.status == "error"):
-                lost.retry()  # its workers were ended
-            task = self._client.submit(_UNPACK_AND_CALL, call, buffers=needed, key=key)
+        call = pickle.dumps(
+            functools.partial(function, *args), protocol=5, buffer_callback=is_in_band
+        )
+        with self._translating_errors():
+            for dependency in dependencies:
+                if dependency.status == "error":  # its workers were ended
+                    dependency.retry()
+            task = self._client.submit(_UNPACK_AND_CALL, call, buffers=dependencies, key=key)
             loop: Any = self._client.loop
             return asyncio.run_coroutine_threadsafe(self._outcome(task), loop.asyncio_loop)
 
-    async def _outcome(self, task: Any) -> Any:
-        """Dask's own executor would wait for ever for a result that is lost on its way here."""
+    async def _outcome(self, task: distributed.Future) -> Any:
+        """Wait for a task, and return its result or raise its error.
 
-        async def fetched() -> tuple[Any, Exception | None]:
+        Dask's own executor would wait for ever for a result that is lost on its way here.
+        """
+
+        async def fetch() -> tuple[Any, Exception | None]:
             try:
                 return await task, None
             except Exception as error:
@@ -128,13 +148,13 @@ class Scheduler:
 
         try:
             # Dask fetches several results in one request. To cancel that would lose the others.
-            result, fault = await asyncio.shield(fetched())
+            result, fault = await asyncio.shield(fetch())
             if fault is not None:
                 raise fault
             return result
         except Exception as error:
             if task.status != "error":
-                with self._connection():
+                with self._translating_errors():
                     raise
             if _lacks_lvjax(error):
                 raise InputError(
@@ -146,7 +166,8 @@ class Scheduler:
             task.release()
 
     @contextlib.contextmanager
-    def _connection(self) -> Iterator[None]:
+    def _translating_errors(self) -> Iterator[None]:
+        """Turn a lost connection, or a cancellation by Dask, into an `InputError` that says so."""
         try:
             yield
         except Exception as error:

@@ -9,17 +9,19 @@ import threading
 import time
 from collections.abc import Iterator
 from importlib import metadata
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 from .. import __version__
 from .._errors import InputError
 
 # Long enough to dwarf the scheduler's costs; short enough that a lost task hardly matters.
 _SECONDS_IN_A_TASK = 1.0
+# The most results that one task sends back, and the most chunks that it takes.
 _BYTES_IN_A_TASK = 2**26
 _CHUNKS_IN_A_TASK = 1024
 THIS_PROCESS = secrets.token_hex(8)
-_adopting = threading.Lock()
+"""A name by which a worker can tell whether it is a thread of the caller."""
+_settings_lock = threading.Lock()
 
 
 class Caller(NamedTuple):
@@ -27,7 +29,7 @@ class Caller(NamedTuple):
 
     versions: dict[str, str]
     settings: dict[str, Any]
-    """Those of JAX."""
+    """JAX's settings, such as its precision."""
     process: str
     """Its `THIS_PROCESS`. A worker may be a thread of the caller."""
     sweep: str
@@ -35,35 +37,43 @@ class Caller(NamedTuple):
 
 
 class Payload(NamedTuple):
-    """A chunk: the form of its job, the job's numbers, and its other fields.
+    """A chunk as it travels to a worker: see `_forms.py`.
 
-    At the caller, a large one of the first two is a `Shared`.
+    At the caller, a large form or array is a `Shared`, which arrives as the value itself.
     """
 
     form: Any
+    """The job without its numbers, as bytes."""
     numbers: list[Any]
+    """The job's arrays."""
     fields: dict[str, Any]
+    """The other fields of the `Chunk`, by name."""
 
 
-class Report(NamedTuple):
-    """What came of a task."""
+class TaskReport(NamedTuple):
+    """What a worker sends back for one task."""
 
-    pieces: list[Any]
-    done: int
+    pieces: list[tuple[Any, ...]]
+    """The fields of each `Piece`."""
+    chunks_done: int
     """How many of its chunks were computed. A task that proves too large hands the rest back."""
-    stride: int
+    chunks_in_a_task: int
     """How many such chunks would make a good task."""
 
 
 @functools.cache
 def versions() -> dict[str, str]:
-    """Those that the numbers depend on. One Python cannot run the pickled functions of another."""
+    """Return the versions that a worker must share with the caller.
+
+    The libraries' decide the numbers. One Python cannot run the pickled functions of another.
+    """
     python = ".".join(platform.python_version_tuple()[:2])
     libraries = {name: metadata.version(name) for name in ("jax", "diffrax", "equinox")}
     return {"Python": python, "lvjax": __version__} | libraries
 
 
 def _this_worker() -> str:
+    """Name this worker, for the start of an error's message."""
     from distributed import get_worker
 
     worker = get_worker()
@@ -72,13 +82,12 @@ def _this_worker() -> str:
 
 
 @contextlib.contextmanager
-def _like(caller: Caller) -> Iterator[None]:
-    """Take on the caller's settings. That comes before anything of the user's is imported."""
-    if differ := [name for name, own in versions().items() if caller.versions.get(name) != own]:
-        here, there = (
-            ", ".join(f"{name} {each.get(name)}" for name in differ)
-            for each in (versions(), caller.versions)
-        )
+def _with_settings_of(caller: Caller) -> Iterator[None]:
+    """Check the versions, and take on the caller's settings before any of the user's code loads."""
+    differing = [name for name, own in versions().items() if caller.versions.get(name) != own]
+    if differing:
+        here = ", ".join(f"{name} {versions().get(name)}" for name in differing)
+        there = ", ".join(f"{name} {caller.versions.get(name)}" for name in differing)
         raise InputError(
             f"{_this_worker()} has {here}, but the caller has {there}. "
             "Start every worker from an environment like the caller's."
@@ -86,7 +95,7 @@ def _like(caller: Caller) -> Iterator[None]:
     from .._jax_settings import jax_settings, use_settings_in_process, use_settings_in_thread
     from ._imports import forget_own_modules
 
-    with _adopting:
+    with _settings_lock:
         if caller.process != THIS_PROCESS and jax_settings() != caller.settings:
             use_settings_in_process(caller.settings)
             forget_own_modules()
@@ -95,39 +104,48 @@ def _like(caller: Caller) -> Iterator[None]:
 
 
 def hardware(caller: Caller) -> tuple[Any, ...]:
-    """The fields of this worker's `Hardware`."""
-    with _like(caller):
+    """Return the fields of this worker's `Hardware`."""
+    with _with_settings_of(caller):
         from ._chunks import Hardware
 
         return tuple(Hardware.here())
 
 
-def work(caller: Caller, payloads: list[Payload]) -> Report:
+def work(caller: Caller, payloads: list[Payload]) -> TaskReport:
     """Compute the first of the chunks, and as many more as suit one task."""
-    pieces, seconds, size = [], [], 0
-    with _like(caller):
+    pieces: list[tuple[Any, ...]] = []
+    seconds: list[float] = []
+    result_bytes = 0
+    with _with_settings_of(caller):
         from ._chunks import Chunk
-        from ._compute import compute
-        from ._forms import unpacked
+        from ._compute import compute_chunk
+        from ._forms import receive_job
 
-        latest, jobs = None, cast("tuple[Any, Any, Any]", ())
+        previous = received = None
         for payload in payloads:
-            # The chunks of one batch arrive with one list of numbers.
-            if not latest or payload.numbers is not latest.numbers or payload.form != latest.form:
-                jobs = unpacked(
-                    *payload[:2],
+            # The chunks of one batch arrive with one list of numbers, and need one job.
+            same_job = (
+                previous is not None
+                and payload.numbers is previous.numbers
+                and payload.form == previous.form
+            )
+            if received is None or not same_job:
+                received = receive_job(
+                    payload.form,
+                    payload.numbers,
                     caller.sweep,
                     _this_worker(),
-                    elsewhere=caller.process != THIS_PROCESS,
+                    other_process=caller.process != THIS_PROCESS,
                 )
-            latest, start = payload, time.perf_counter()
-            new = compute(Chunk(*jobs, **payload.fields))
+            previous = payload
+            start = time.perf_counter()
+            new = compute_chunk(Chunk(*received, **payload.fields))
             seconds.append(max(time.perf_counter() - start, 1e-6))
             pieces += map(tuple, new)
-            size += sum(leaf.nbytes for piece in new for leaf in piece.leaves)
-            if sum(seconds) > 3 * _SECONDS_IN_A_TASK or size > _BYTES_IN_A_TASK:
+            result_bytes += sum(leaf.nbytes for piece in new for leaf in piece.leaves)
+            if sum(seconds) > 3 * _SECONDS_IN_A_TASK or result_bytes > _BYTES_IN_A_TASK:
                 break
     # The median leaves out a chunk that had to be compiled.
     by_time = _SECONDS_IN_A_TASK / statistics.median_low(seconds)
-    stride = min(by_time, _BYTES_IN_A_TASK * len(seconds) / size, _CHUNKS_IN_A_TASK)
-    return Report(pieces, len(seconds), max(int(stride), 1))
+    by_size = _BYTES_IN_A_TASK * len(seconds) / result_bytes
+    return TaskReport(pieces, len(seconds), max(int(min(by_time, by_size, _CHUNKS_IN_A_TASK)), 1))

@@ -67,7 +67,7 @@ class FieldState(NamedTuple):
 
 
 def density_at(state: FieldState, time: Array) -> ByCell:
-    """Interpolate the densities linearly within the last block. Past it, return those at its end."""
+    """Interpolate the densities linearly within the last block. Past it, return its last ones."""
     times, density, path = state.block.time, state.block.density, state.block.path
     if path is None:
         return density

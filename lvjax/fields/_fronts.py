@@ -121,7 +121,7 @@ def _track(
 def _has_empty_ground(start: np.ndarray, level: float) -> bool:
     """Whether most of the ground below the level is empty, so that a crossing of it is a front.
 
-    Otherwise it is only the side of a peak. The trough of a wave is not empty, though it may touch 0.
+    Otherwise it is only the side of a peak. A wave's trough is not empty, though it may touch 0.
     """
     level = min(level, start.max())
     return bool((np.abs(start) < level / 100).sum() > (start < level).sum() / 2)

@@ -187,7 +187,15 @@ class FieldJob(Job):
             end=stop_gradients(marched.end),
             start=stop_gradients(marched.start),
         )
-        return field_of(self, marched)
+        return field_of(
+            marched,
+            model=self.model,
+            initial=self.start,
+            time=self.time,
+            snapshot_times=self.snapshots,
+            splitting_step=self.step if isinstance(self.solver, Splitting) else None,
+            max_steps=self.max_steps,
+        )
 
     def march(self, key: Array, reverse_mode: bool = False) -> FinishedMarch:
         """Step from the start to the end, and record the densities at each snapshot."""
@@ -452,7 +460,7 @@ class FieldJob(Job):
     def _longest_step(
         self, equation: FieldEquation, time: Array, density: ByCell, averaged: ByCell
     ) -> Array:
-        """Return a step that is stable, and short enough for waves too faint to show in the error."""
+        """Return a stable step, short enough for waves that are too faint to show in the error."""
         step_times_rate = jnp.minimum(5 * self.tolerance ** (1 / 3), 0.7)  # stable below 1
         fastest = jnp.maximum(
             equation.feedback_rate(time, density, averaged), equation.wall_loss_rate(density)

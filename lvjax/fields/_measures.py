@@ -22,9 +22,9 @@ _ROUND = 0.5
 _REGULAR = 0.25
 # On a line, a mode with more waves than this many times the peaks is an overtone.
 _OVERTONE = 1.5
-# In a plane, the ring is that of the longest wave with at least this share of the highest amplitude,
-# since narrow peaks have overtones that are nearly as strong. It takes in this share of its
-# frequency on either side.
+# In a plane, the ring is that of the longest wave with at least this share of the highest
+# amplitude, since narrow peaks have overtones that are nearly as strong. It takes in this share of
+# its frequency on either side.
 _STRONG_WAVE, _RING_HALF_WIDTH = 0.8, 0.25
 # Patches are outlined so many standard deviations off the mean, at which those of a chequerboard
 # would touch.
@@ -82,7 +82,7 @@ def wavelength(field: Field) -> Float[Numbers, "*batch species"]:
 
 
 def _strongest_ring(grid: Grid, density: Numbers) -> tuple[Numbers, Numbers]:
-    """Return the wavelength of the strongest ring in a plane's spectrum, and its share of variance."""
+    """Return the wavelength of a plane's strongest ring of waves, and its share of the variance."""
     import jax.scipy.fft
     import scipy.fft
 

@@ -43,7 +43,7 @@ _RECORDED_BLOCKS = 512
 
 
 def negligible_share() -> float:
-    """Return the share of its scale below which a density is nothing: 1e-6, or 1.2e-5 in 32 bits."""
+    """Return the share of its scale at which a density is nothing: 1e-6, or 1.2e-5 in 32 bits."""
     return max(_NEGLIGIBLE, 100 * float(float_info().eps))
 
 

@@ -42,8 +42,8 @@ def _count_in_a_plane(density: Array, tall: Array, grid: Grid) -> Array:
     """Count the `tall` plateaus with no higher neighbour, by connected-component labelling.
 
     Heights are rounded to what counts as flat. Each cell starts with its own index as its label, or
-    with `not_a_peak`, which is greater than any. Neighbours of one height then agree on the greatest
-    label among them. So each peak has exactly one cell that keeps its own index.
+    with `not_a_peak`, which is greater than any. Neighbours of one height then agree on the
+    greatest label among them. So each peak has exactly one cell that keeps its own index.
     """
     highest = density.max()
     not_a_peak = len(density)

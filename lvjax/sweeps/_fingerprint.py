@@ -1,4 +1,7 @@
-"""Telling one sweep from another where no scenario can describe them."""
+"""A digest that tells one sweep from another, where no scenario can describe them.
+
+It is kept with a sweep's file and its journal, so that neither is taken for those of another sweep.
+"""
 
 import hashlib
 import re
@@ -13,12 +16,13 @@ from ..programs import as_numpy, describe
 
 
 def fingerprint_of(sweep: Sweep) -> str:
-    """It changes with the seeds, with any number in the sweep, and with a user's operations."""
+    """Return a digest that changes with the seeds, any number, or a user's traced operations."""
     digest = hashlib.sha256(repr(sweep.shape).encode() + sweep.seeds.tobytes())
     for batch in sweep.batches:
-        arrays, rest = eqx.partition(batch.prepared, eqx.is_array)
+        arrays, static = eqx.partition(batch.prepared, eqx.is_array)
         code = describe(batch.prepared)
-        text = f"{jax.tree.structure(rest)} {jax.tree.leaves(rest)} {batch.entries}"
+        text = f"{jax.tree.structure(static)} {jax.tree.leaves(static)} {batch.entries}"
+        # An address in memory, as in a function's repr, differs from one process to the next.
         digest.update(re.sub(r" at 0x[0-9a-fA-F]+", "", text + code.operations).encode())
         numbers = jax.tree.leaves((arrays, batch.columns, batch.members, code.constants))
         for array in map(as_numpy, numbers):
@@ -26,6 +30,6 @@ def fingerprint_of(sweep: Sweep) -> str:
     return "p" + digest.hexdigest()[:15]
 
 
-def is_covered(sweep: Sweep) -> bool:
+def fingerprint_sees_edits(sweep: Sweep) -> bool:
     """Whether any edit would change the fingerprint. One in a callback or a solver would not."""
     return all(structure_digest(batch.prepared) for batch in sweep.batches)

@@ -191,7 +191,7 @@ def test_an_unreadable_result_is_called_that(lvjax, monkeypatch, name, fault):
 def test_the_size_of_the_slabs_changes_no_file(lvjax, monkeypatch, line):
     for name in ("whole", "cut"):
         assert [lvjax(f"{line} --out {name}.{end}").code for end in ("nc", "csv")] == [0, 0]
-        monkeypatch.setattr(_slabs, "_NUMBERS", 30)
+        monkeypatch.setattr(_slabs, "_NUMBERS_IN_A_SLAB", 30)
     xr.testing.assert_identical(xr.load_dataset("cut.nc"), xr.load_dataset("whole.nc"))
     assert Path("cut.csv").read_bytes() == Path("whole.csv").read_bytes()
     assert "holds this result already" in lvjax(f"{line} --out cut.nc").err
