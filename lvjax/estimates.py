@@ -48,7 +48,7 @@ def _uniform_growth(model: Niche) -> Numbers:
 
 
 def _axis_length(model: Niche, ring: bool) -> float | None:
-    """Return 1 for a ring, or None for an endless line. Refuse a model that has no such estimate."""
+    """Return 1 for a ring, or None for an endless line. Refuse a model with no such estimate."""
     _uniform_growth(model)
     if ring and model._closed:
         raise InputError("This axis is closed, so it has no ring. Leave ring out.")
@@ -230,8 +230,8 @@ def wave_growth(
     """Compute how fast a small wave grows on the uniform state of the niche model's continuum.
 
     This dispersion relation is λ(k) = r − φ₀ a (∫g + g̃(k)) − D k², where φ₀ is the
-    `uniform_density` and g̃ is the kernel's Fourier transform. Species cluster if it is positive for
-    some k. It is the `dispersion` of a `NicheField`.
+    `uniform_density` and g̃ is the kernel's Fourier transform. Species cluster if λ is positive
+    for some k. It is the `dispersion` of a `NicheField`.
 
     Args:
         model: A `Niche` in one dimension, with one growth rate.

@@ -1,9 +1,9 @@
 """Measures of assembled communities, and of fields.
 
-`front_speed`, `morphology`, `overlap`, `relative_change` and `wavelength` take a `Field`, the result
-of `spread`. The others are for `Residents`, such as the result of `assemble` or its snapshots. Each
-allows any batch axes, and works under `jit`, unless it says otherwise. The number of species is not
-here: it is `residents.richness`.
+`front_speed`, `morphology`, `overlap`, `relative_change` and `wavelength` take a `Field`, the
+result of `spread`. The others are for `Residents`, such as the result of `assemble` or its
+snapshots. Each allows any batch axes, and works under `jit`, unless it says otherwise. The number
+of species is not here: it is `residents.richness`.
 """
 
 from .assembly import (

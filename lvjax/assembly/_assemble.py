@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 from jaxtyping import Float, PRNGKeyArray
 
 from .. import _limits
@@ -89,7 +88,8 @@ def assemble(
             them, as `Founders`.
         founder_abundance: Random founders' abundances are uniform on this interval, by default
             (1, 3). One number gives all the same.
-        immigration: Who arrives later. By default `Immigration()`. For nobody, `Immigration(rate=0)`.
+        immigration: Who arrives later. By default `Immigration()`. For nobody, give
+            `Immigration(rate=0)`.
         snapshots: How many evenly spaced times to record, from 0 to `time`; or an increasing list
             of times. By default there are none. They do not change the run.
         solver: Any adaptive diffrax solver, in place of the tuned default.
@@ -211,7 +211,7 @@ class AssemblyJob(Job):
         return (in_snapshots + 32 + in_lineage) * numbers_for_a_species
 
     @property
-    def result_structure(self) -> PyTreeDef:
+    def result_structure(self) -> Any:
         # Only the tree matters, so the leaves are placeholders.
         row = np.zeros(1)
         residents = Residents(0, row, row, row, row, parent=0, closed=0)
@@ -228,7 +228,7 @@ class AssemblyJob(Job):
         return self.stored_numbers + self.slots**2
 
     def width_on_cpu(self, members: int, cores: int) -> int:
-        """The members of a chunk run in turn, so it only saves Python's time. Each core needs a few."""
+        """Members run in turn, so a chunk only saves Python's time. Every core needs a few."""
         if members >= 1024 * cores:
             return _WIDE_CHUNK
         return 8 if members >= 32 * cores else 1

@@ -285,7 +285,7 @@ def _remove_extinct(
     first: Bool[Array, " slots"],
     tried: StepAttempt,
 ) -> tuple[Array, Array, Array]:
-    """Return the time, log abundances and mask just after the `first` species crosses the threshold.
+    """Return the time, log abundances and mask just after the `first` species has died out.
 
     Crowded founders die in quick succession. So all who cross within a short window go at once,
     and the others get back what those took from them by outstaying their time. The error left

@@ -395,7 +395,7 @@ def _uniform(key: Array, count: int, each: int) -> Array:
 def _draw_traits(
     model: Niche, key: Array, count: int, table: Founders | Arrivals | None
 ) -> tuple[Array, Array, Array]:
-    """Draw each species a spare uniform number, and a point and a strength if the table has none."""
+    """Draw for each species a uniform number, and a point and a strength if no table has them."""
     uniform = _uniform(key, count, 2 + model.dimensions)
     points = uniform[:, 2:] if table is None else as_points(table.position, model.dimensions)
     strength = model.strength * (1 + model.spread * (2 * uniform[:, 1] - 1))
@@ -429,7 +429,7 @@ def colonists(
         immigration: Who arrives later. By default `Immigration()`.
 
     Returns:
-        The `Founders` and the `Arrivals`, each with its strengths. The arrivals are in order of time.
+        The `Founders` and the `Arrivals`, each with its strengths. The arrivals are sorted by time.
 
     Examples:
         >>> import lvjax as lv

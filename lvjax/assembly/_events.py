@@ -259,7 +259,7 @@ class EventScan(eqx.Module):
     def _step_toward(
         self, event: _Event, state: _AssemblyState, unfinished: Array
     ) -> tuple[_AssemblyState, Array]:
-        """Step the living. Return the state, and whether the event is due: no step is left to take."""
+        """Step the living. Return the state, and whether no step is left, so the event is due."""
         living, status, last_arrival = state.living, state.status, state.last_arrival
         # A run that has failed or finished stays where it is.
         stop = jnp.where(status.ok & unfinished, event.stop - last_arrival, living.elapsed)

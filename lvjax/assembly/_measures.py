@@ -22,7 +22,7 @@ from .._checks import (
     refuse_tracing,
 )
 from .._errors import InputError
-from .._types import Matrix, Numbers, Scalar, Values, Vector
+from .._types import Numbers, Scalar, Values
 from ..models import Niche, as_points, distance, growth_at, kernel_between, prepare, with_field
 from ._residents import Residents
 
@@ -196,7 +196,7 @@ def _connected_components(linked: Numbers, alive: Numbers, xp: ModuleType) -> Cl
 
 
 def structure_function(
-    residents: Residents, *, modes: int | Vector | Matrix = 60
+    residents: Residents, *, modes: int | Values = 60
 ) -> Float[Numbers, "*batch modes"]:
     """Compute the structure function of a community: the power spectrum of its abundances.
 
@@ -277,8 +277,8 @@ def invasion_fitness(
 ) -> Float[Numbers, "*batch points"] | Float[Numbers, "*batch"]:
     """Compute the growth rate of a rare immigrant at each position on the niche axis.
 
-    It is `r(x) − a Σ_j g(|x − x_j|) n_j`. Being rare, the immigrant feels no self-limitation. It can
-    invade where this is positive.
+    It is `r(x) − a Σ_j g(|x − x_j|) n_j`. Being rare, the immigrant feels no self-limitation.
+    It can invade where this is positive.
 
     Args:
         model: The `Niche`, which gives r and the kernel g.

@@ -34,7 +34,8 @@ class Residents(Result):
     array is 0 in an empty slot. For snapshots or a batch of runs, each gains more axes in front.
 
     To measure a community of your own, build
-    `Residents(time, position, abundance, strength, identity, closed=None)` from arrays in that order.
+    `Residents(time, position, abundance, strength, identity, closed=None)` from arrays that are
+    laid out in that way.
 
     Attributes:
         time: The time at which the community is seen.

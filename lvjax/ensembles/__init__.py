@@ -1,7 +1,7 @@
 """Running many jobs: in chunks, on threads, devices or Dask workers. It knows no kind of run.
 
-Start at `run_sweep`, in `_runner.py`. A *member* is one run of a sweep, and a *chunk* is some members
-that one compiled call computes together.
+Start at `run_sweep`, in `_runner.py`. A *member* is one run of a sweep, and a *chunk* is some
+members that one compiled call computes together.
 
 - `_members.py` lists the members, and groups those that share a job.
 - `_chunks.py` cuts the groups into chunks, and `_compute.py` runs one.

@@ -68,7 +68,7 @@ class _PackedJob(NamedTuple):
 
 
 class Cluster(Executor):
-    """The executor on Dask. The scheduler holds all that a task needs, so workers may come and go."""
+    """The executor on Dask. Its scheduler holds all that tasks need, so workers may come and go."""
 
     def __init__(self, client: Client) -> None:
         self._caller = _worker.Caller(

@@ -74,7 +74,7 @@ def _on_several_devices(
 
 
 def compute_chunk(chunk: Chunk) -> list[Piece]:
-    """Run a chunk, and return its results. Members whose array fills up run again in a larger one."""
+    """Run a chunk, and return its results. Members that fill their slots run again with more."""
     job = chunk.prepared.for_ensembles(chunk.width)
     devices = min(chunk.devices, jax.local_device_count())
     size = chunk.width * devices

@@ -33,7 +33,7 @@ class Executor(abc.ABC):
 
     @abc.abstractmethod
     def collect(self, task: Future) -> list[Piece]:
-        """Return the results of a task that has ended. What it left undone, `start` begins again."""
+        """Return the results of an ended task. What it left undone, `start` begins again."""
 
     @abc.abstractmethod
     def stop(self) -> None:

@@ -109,7 +109,8 @@ def _load_form(
     """Unpickle a form: the description of its code, its model's name, its outline and its entries.
 
     `sweep` serves only as a key of the cache, since a module may be imported anew between sweeps.
-    Unless `reimport_with_x64` is None, the user's modules are first imported anew, in 64 bits or 32.
+    Unless `reimport_with_x64` is None, the user's modules are first imported anew, with that
+    setting for 64-bit floats.
     """
     description, name, content = pickle.loads(form)
     try:

@@ -37,7 +37,7 @@ def pickle_for_worker(value: object) -> bytes:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """cloudpickle, but an equinox module's class that cannot be imported is rebuilt with its fields."""
+    """A cloudpickle that keeps the fields of an equinox module whose class cannot be imported."""
 
     def reducer_override(self, obj: Any) -> Any:
         is_module_class = isinstance(obj, type) and issubclass(obj, eqx.Module)
@@ -49,8 +49,8 @@ class _Pickler(cloudpickle.Pickler):
             for name, value in vars(obj).items()
             if not name.startswith(_MADE_WITH_THE_CLASS)
         }
-        # Methods may refer to the class, so they follow once it exists. In pickle's protocol these
-        # are the constructor, its arguments, the state, two unused iterators, and the state's setter.
+        # Methods may refer to the class, so they follow once it exists. Pickle takes a constructor,
+        # its arguments, a state, two iterators that are unused here, and a setter of that state.
         arguments = obj.__name__, obj.__bases__, fields
         return _declare_class, arguments, attributes, None, None, _fill_class
 

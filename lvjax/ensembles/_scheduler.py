@@ -117,7 +117,7 @@ class Scheduler:
         dependencies = []
 
         def is_in_band(buffer: pickle.PickleBuffer) -> bool:
-            """Leave the marker of a `Shared` out of the pickle, and note that its task is needed."""
+            """Leave the marker of a `Shared` out of the pickle, and depend on its task."""
             if id(buffer) not in tasks_by_marker:
                 return True
             dependencies.append(tasks_by_marker[id(buffer)])

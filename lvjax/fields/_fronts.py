@@ -74,7 +74,7 @@ def front_speed(
             time,
             density[*run, :, species],
             None if levels is None else levels[species],
-            signed=field._is_signed[species],
+            signed=bool(field._is_signed[species]),
         )
         speeds[*run, species] = _fitted_speed(*track, interval)
     return speeds

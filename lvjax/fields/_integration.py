@@ -10,7 +10,7 @@ is done for the whole of `_advance_until` if it can be, and otherwise for the st
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 from jaxtyping import Float, PyTree
 
 from .._errors import InputError
@@ -136,7 +135,7 @@ class FieldJob(Job):
         return (len(self.snapshots) + 1) * self.start.density.size
 
     @property
-    def result_structure(self) -> PyTreeDef:
+    def result_structure(self) -> Any:
         # Only the tree matters, so the leaves are placeholders.
         placeholder = Field(
             time=np.zeros(1),

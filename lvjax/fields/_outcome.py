@@ -1,13 +1,15 @@
 """From the last state of a run to its `Field`: who survives, the pattern, and the status."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from .._types import Numbers
 from ..hints import any_in_batch
+from ..models import FieldModel
 from ..programs import nan_derivative_if
 from ..solving import (
     Status,
@@ -22,11 +24,9 @@ from ._blocks import FieldState, diagnose_field
 from ._field import Field
 from ._patterns import UNSETTLED, negligible_share
 from ._peaks import count_peaks
+from ._profile import InitialField
 from ._resolution import resolution_of
-from ._splitting import FieldEquation, Splitting
-
-if TYPE_CHECKING:
-    from ._integration import FieldJob
+from ._splitting import FieldEquation
 
 
 class FinishedMarch(NamedTuple):
@@ -42,12 +42,24 @@ class FinishedMarch(NamedTuple):
     """The species whose parameters or start are out of bounds."""
 
 
-def field_of(job: "FieldJob", marched: FinishedMarch) -> Field:
-    """Measure the end of a run, and return the result of `spread`."""
+def field_of(
+    marched: FinishedMarch,
+    *,
+    model: FieldModel,
+    initial: InitialField,
+    time: Numbers,
+    snapshot_times: Numbers,
+    splitting_step: Numbers | None,
+    max_steps: int,
+) -> Field:
+    """Measure the end of a run of this `time`, and return the result of `spread`.
+
+    `splitting_step` is the user's fixed step for `Splitting`, if any, whose stability is checked.
+    """
     equation, end, start, frames, invalid = marched
     density, scale = end.block.density, end.monitor.scale
     finished = ~jnp.isnan(frames[-1, 0, 0])
-    end_time = jax.lax.stop_gradient(job.time)
+    end_time = jax.lax.stop_gradient(time)
     signed = equation.space._signed
     survives = finished & ((density.mean(axis=1) > negligible_share() * scale) | signed)
     pattern, period = end.monitor.classify(density, end_time, end.is_steady, signed)
@@ -55,17 +67,16 @@ def field_of(job: "FieldJob", marched: FinishedMarch) -> Field:
     highest = jnp.abs(density).max(axis=1)
     peaks = count_peaks(density + 2 * (signed * highest)[:, None], scale, equation.grid)
 
-    fixed_step = job.step if isinstance(job.solver, Splitting) else None
-    snapshots = stop_gradients((jnp.asarray(job.snapshots), frames))
+    snapshots = stop_gradients((jnp.asarray(snapshot_times), frames))
     # What is left of a signed variable that has settled at 0 is rounding.
     visible = survives & (highest > negligible_share() * scale)
     resolution = resolution_of(
-        equation, start, snapshots, (end.time, density), visible, stop_gradients(fixed_step)
+        equation, start, snapshots, (end.time, density), visible, stop_gradients(splitting_step)
     )
-    code, culprit = _status_code(equation, end, finished, invalid, job.max_steps)
+    code, culprit = _status_code(equation, end, finished, invalid, max_steps)
     shaped = frames.reshape(*frames.shape[:2], *equation.grid.shape)
     return Field(
-        time=job.snapshots,
+        time=snapshot_times,
         density=shaped[:-1],
         final=shaped[-1],
         peaks=jnp.where(finished, peaks, 0),
@@ -74,13 +85,13 @@ def field_of(job: "FieldJob", marched: FinishedMarch) -> Field:
         period=nan_derivative_if(
             jnp.isfinite(period), jnp.where(finished, period, jnp.nan), frames[-1].sum()
         ),
-        stop_time=with_derivatives_of(end.time, finished * job.time),
-        status=Status(jnp.where(finished, job.time, end.time), code, culprit, job.species),
+        stop_time=with_derivatives_of(end.time, finished * time),
+        status=Status(jnp.where(finished, time, end.time), code, culprit, model.species),
         _pattern=jnp.where(finished, pattern, UNSETTLED),
         _resolution=resolution._replace(step=jnp.where(finished, resolution.step, jnp.inf)),
-        _grid=job.model._grid,
-        species=job.species,
-        _signed=job.start.signed,
+        _grid=model._grid,
+        species=model.species,
+        _signed=initial.signed,
         _emptied=finished & end.block.emptied,
     )
 

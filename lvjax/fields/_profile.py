@@ -103,8 +103,9 @@ class InitialField(eqx.Module):
         if isinstance(initial, Mapping):
             rows = [as_floats(row, "The initial density") for row in in_order_of(species, initial)]
             rows = [_by_species_and_cell(row, 1, grid) + 0 * x for row in rows]  # each a full row
-            initial = array_namespace(rows).concatenate(rows).reshape(-1, *grid.shape)
-        profile = initial if isinstance(initial, Profile) else Profile(initial)
+            profile = Profile(array_namespace(rows).concatenate(rows).reshape(-1, *grid.shape))
+        else:
+            profile = initial if isinstance(initial, Profile) else Profile(initial)
 
         def as_column(value: Numbers, name: str) -> Numbers:
             return per_species(value, f"initial.{name}", len(species))[:, None]
