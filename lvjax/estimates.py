@@ -61,7 +61,7 @@ def _axis_length(model: Niche, ring: bool) -> float | None:
     return 1.0 if ring else None
 
 
-def richness_bound(model: Niche, *, ring: bool = False) -> Float[Array, ""]:
+def richness_bound(model: Niche, *, ring: bool = False) -> Float[Numbers, ""]:
     """Estimate how many species fit on the niche axis if each is at the extinction threshold.
 
     It is r / (a n_T ∫g), without the kernel's self-limitation. For the exponential kernel on a line
@@ -226,7 +226,7 @@ def wave_growth(
     supply: Scalar = 0.0,
     diffusion: Scalar = 0.0,
     ring: bool = False,
-) -> Float[Array, "..."]:
+) -> Float[Numbers, "..."]:
     """Compute how fast a small wave grows on the uniform state of the niche model's continuum.
 
     This dispersion relation is λ(k) = r − φ₀ a (∫g + g̃(k)) − D k², where φ₀ is the

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
 
 from .._precision import float_info
 from .._types import Numbers
@@ -24,11 +23,11 @@ _LEAST_GAIN = 1.15
 class StepBlock(NamedTuple):
     """The record of one block of equal steps."""
 
-    time: Float[Array, " times"]
+    time: Array
     """The start of the block, and the end of each step."""
-    density: ByCell
-    """The densities at the end of the block, after any disturbance there."""
-    path: Float[Array, "_ species cells"] | None
+    density: Array
+    """By species and cell, the densities at the end of the block, after any disturbance there."""
+    path: Array | None
     """For snapshots: the densities at each time; or on a large grid, at the first alone."""
     window: TimeWindow
     """The times that the model was allowed to see."""
@@ -36,8 +35,8 @@ class StepBlock(NamedTuple):
     """The density in the monitor's cell after each step."""
     error: Array
     """The `step_error`; or 0 if the step is fixed."""
-    emptied: Bool[Array, " species"]
-    """The species that have been held at 0 somewhere."""
+    emptied: Array
+    """By species, whether it has been held at 0 somewhere."""
 
 
 class FieldState(NamedTuple):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
 
 from .._types import Numbers
 from ..hints import any_in_batch
@@ -19,7 +18,6 @@ from ..solving import (
     with_derivatives_of,
     without_stiff_advice,
 )
-from ._arrays import ByCell
 from ._blocks import FieldState, diagnose_field
 from ._field import Field
 from ._patterns import UNSETTLED, negligible_share
@@ -34,12 +32,12 @@ class FinishedMarch(NamedTuple):
 
     equation: FieldEquation
     end: FieldState
-    start: ByCell
-    """The densities at t = 0."""
-    frames: Float[Array, "times species cells"]
+    start: Array
+    """By species and cell, the densities at t = 0."""
+    frames: Array
     """The densities at each snapshot, and then at the end. They are NaN after a failure."""
-    invalid: Bool[Array, " species"]
-    """The species whose parameters or start are out of bounds."""
+    invalid: Array
+    """By species, whether its parameters or its start are out of bounds."""
 
 
 def field_of(

@@ -70,19 +70,19 @@ def _which_tenth(progress: Array) -> Array:
 class PatternMonitor(NamedTuple):
     """The running statistics by which a field's pattern is classified."""
 
-    scale: BySpecies
+    scale: Array
     """The highest mean size that each species has reached."""
-    reference: ByCell
-    """The densities as the present tenth of the run began."""
-    tenths: Float[Array, "2 3 species"]
-    """For the last two tenths and each species: the most that it moved from the reference, the
-    greatest contrast between its cells, and its highest mean."""
-    activity: ByCell
-    """How much each cell has changed of late. The probe stays on one of the most active."""
+    reference: Array
+    """By species and cell, the densities as the present tenth of the run began."""
+    tenths: Array
+    """Of shape (2, 3, species). For each of the last two tenths: the most that a species moved from
+    the reference, the greatest contrast between its cells, and its highest mean."""
+    activity: Array
+    """By species and cell, how much it has changed of late. The probe is on an active one."""
     probe: Array
     """The index of the watched density, among all species and cells in one row."""
-    samples: Float[Array, "_ 2 _"]
-    """A ring buffer of blocks. Each has the time of every step, and the probe's value then."""
+    samples: Array
+    """A ring buffer of shape (blocks, 2, steps): the time of each step, and the probe's value."""
     blocks: Array
     """How many blocks the probe has spent on its present cell."""
 

@@ -26,8 +26,8 @@ _PERTURBATION = Tolerance(0.4)
 class Stillness(NamedTuple):
     """For how long the field has stayed at `anchor`, to within a hundred times its rounding."""
 
-    anchor: ByCell
-    """The densities when the field last moved."""
+    anchor: Array
+    """By species and cell, the densities when the field last moved."""
     since: Array
     """The time at which it last moved."""
     blocks: Array
