@@ -14,7 +14,15 @@ from lvjax.solving import Status
 def drawn(space, frames, times=()):
     """A result that holds these frames of one species."""
     frames, ok = np.asarray(frames, float)[:, None], Status(np.ones(()), np.int32(0), np.int32(0))
-    outcome = np.ones(1, int), np.ones(1, bool), np.nan, 1.0, ok, 2, None
+    outcome = (
+        np.ones(1, int),
+        np.ones(1, bool),
+        np.array(np.nan),
+        np.ones(()),
+        ok,
+        np.array(2),
+        None,
+    )
     return lv.Field(
         np.array(times, float), frames[: len(times)], frames[-1], *outcome, space._grid, ("u",)
     )
