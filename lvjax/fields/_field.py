@@ -1,10 +1,11 @@
 """`Field`, the result of `spread`."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
 from .._checks import is_traced
 from .._errors import InputError, comma_list, warn
@@ -84,8 +85,8 @@ class Field(Result):
         return self.final.mean(axis=tuple(range(-self._grid.dimensions, 0)))
 
     @property
-    def pattern(self) -> str | Shaped[np.ndarray, "*batch"]:
-        """What the field ends as; for a batch, an array of these names.
+    def pattern(self) -> Any:
+        """What the field ends as: one of these strings, or for a batch an array of them.
 
         - `"steady"`: a pattern in space that has stopped changing.
         - `"uniform"`: the same, with every species flat.
