@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..._checks import array_namespace
 from ..._types import Numbers
@@ -16,82 +17,95 @@ from .._orbits.periodic import measured
 from .._rates.groups import subsets
 from .._rates.growth_rate import GrowthRate
 
+# How many periodic states there is room for, under `jit` or `vmap`.
 _SLOTS = 12
+# The codes of the subsets of two species: each species that is present sets its own bit.
+_NOBODY, _FIRST, _SECOND, _BOTH = range(4)
 
 
-class Invasions(NamedTuple):
-    """What `regime` judges by. The first three are as in a `Regime`."""
+class MutualInvasion(NamedTuple):
+    """What `regime` judges by. The first three fields are as in a `Regime`."""
 
-    growth: Numbers
-    capacity: Numbers
-    invasion: Numbers
-    limited: Numbers
+    growth: Float[Numbers, " species"]
+    capacity: Float[Numbers, " species"]
+    invasion: Float[Numbers, " species"]
+    limited: Bool[Numbers, ""]
     """Whether they are two self-limited species, between which invasion decides."""
 
 
-class _State(NamedTuple):
-    """A periodic state. The last three fields are by species."""
+class _PeriodicState(NamedTuple):
+    """What matters here of one periodic state, or of a row of them."""
 
     subset: Numbers
-    """0 to 3, for nobody, the first, the second and both. A spare row has −1."""
+    """Who is present: one of the codes from `_NOBODY` to `_BOTH`. A spare row has −1."""
     attracts: Numbers
+    """Whether it is stable among the species present."""
     apart: Numbers
-    """Whether the two invade each by itself."""
-    mutual: Numbers
+    """Whether the two invade each by itself, and not as a group."""
+    mutualists: Numbers
     """For the empty state: whether they ever help each other."""
     means: Numbers
+    """The mean abundance of each species."""
     rates: Numbers
+    """The mean invasion rate of each species."""
     zero: Numbers
-    """Which of those rates of invasion are no larger than their error."""
+    """Which of those rates are no larger than their error."""
 
 
-def in_seasons(rate: GrowthRate) -> Invasions:
-    """Means over a period, for the forced rate of two species."""
-    blank = _State(-1, False, False, False, np.zeros(2), np.zeros(2), np.zeros(2, bool))
-    found = measured(rate, None, None, _describe, blank, _SLOTS, _worth_searching)
-    subset, attracts, apart, mutual, means, rates, zero = found.rows
-    xp, of, rates = (
-        array_namespace(rates),
-        subset[:, None] == np.arange(4),
-        round_to_zero(zero, rates),
-    )
+def seasonal_invasion(rate: GrowthRate) -> MutualInvasion:
+    """Return the means over a period that decide the regime, for a forced rate of two species."""
+    spare = _PeriodicState(-1, False, False, False, np.zeros(2), np.zeros(2), np.zeros(2, bool))
+    found = measured(rate, None, None, _summarise_state, spare, _SLOTS, _subsets_to_search)
+    subset, attracts, apart, mutualists, means, rates, zero = found.rows
+    xp = array_namespace(rates)
+    # By state and code of a subset.
+    has_subset = subset[:, None] == np.arange(4)
+    each_alone = slice(_FIRST, _SECOND + 1)
+    rates = round_to_zero(zero, rates)
 
-    def chosen(rows: Numbers, values: Numbers, otherwise: Numbers) -> Numbers:
-        """By species, its value in the one row that is marked for it."""
+    def pick(rows: Numbers, values: Numbers, otherwise: Numbers) -> Numbers:
+        """Return, for each species, its value in the one row that is marked for it."""
         return xp.where(rows.any(axis=0), xp.where(rows, values, 0).sum(axis=0), otherwise)
 
-    # Of several states alone, the highest counts.
-    alone = of[:, 1:3] & attracts[:, None]
-    heights = xp.where(alone, jax.lax.stop_gradient(means), 0)
-    alone = alone & (heights == heights.max(axis=0, initial=0))
-    growth = chosen(of[:, [0, 0]], rates, np.nan)
-    capacity, invasion = chosen(alone, means, 0), chosen(alone[:, ::-1], rates, growth)
+    # If a species has several stable states alone, the highest counts.
+    resident = has_subset[:, each_alone] & attracts[:, None]
+    heights = xp.where(resident, jax.lax.stop_gradient(means), 0)
+    resident = resident & (heights == heights.max(axis=0, initial=0))
+    growth = pick(has_subset[:, [_NOBODY, _NOBODY]], rates, np.nan)
+    capacity = pick(resident, means, 0)
+    invasion = pick(resident[:, ::-1], rates, growth)
+
     # A species that is self-limited has one state alone if it can grow, and otherwise none.
-    limited = (of[:, 1:3].sum(axis=0) == (growth > 0)) & (alone.any(axis=0) == (growth > 0))
-    limited = limited.all() & (of[:, 0] & apart).any() & ~xp.isnan(invasion).any()
-    bounded = ~(of[:, 3] & ~attracts).any() & (of[:, 3].any() | ~(invasion > 0).all())
-    return Invasions(growth, capacity, invasion, limited & (bounded | ~mutual.any()))
+    limited = has_subset[:, each_alone].sum(axis=0) == (growth > 0)
+    limited = limited & (resident.any(axis=0) == (growth > 0))
+    limited = limited.all() & (has_subset[:, _NOBODY] & apart).any() & ~xp.isnan(invasion).any()
+    # Mutualists that can each invade need a stable state together, or they grow without bound.
+    all_attract = ~(has_subset[:, _BOTH] & ~attracts).any()
+    bounded = all_attract & (has_subset[:, _BOTH].any() | ~(invasion > 0).all())
+    return MutualInvasion(growth, capacity, invasion, limited & (bounded | ~mutualists.any()))
 
 
 def _help_each_other(flow: Flow) -> bool:
-    """Whether those of a linear model ever do. Together they may then grow without bound."""
+    """Whether the model is linear, and at some time each species helps the other."""
     both = np.ones(2, bool)
     orbit = steady(flow, 0.0, both, np.zeros(2))
     effects = flow.terms(orbit.refined()).jacobian
     return flow.rate.linear and bool(((effects[..., 0, 1] > 0) & (effects[..., 1, 0] > 0)).any())
 
 
-def _worth_searching(flow: Flow) -> np.ndarray:
-    return subsets(2)[: 3 + _help_each_other(flow)]
+def _subsets_to_search(flow: Flow) -> Bool[np.ndarray, "_ species"]:
+    """Return the empty subset and each species alone; and both together only for mutualists."""
+    return subsets(2) if _help_each_other(flow) else subsets(2)[:_BOTH]
 
 
-def _describe(flow: Flow, found: Solution) -> _State:
-    orbit, multipliers = found.orbit, floquet(flow, found)
-    return _State(
-        subset=orbit.present @ [1, 2],
+def _summarise_state(flow: Flow, found: Solution) -> _PeriodicState:
+    orbit = found.orbit
+    multipliers = floquet(flow, found)
+    return _PeriodicState(
+        subset=orbit.present @ [_FIRST, _SECOND],
         attracts=multipliers.attracts,
         apart=not multipliers.groups[0, 1],
-        mutual=not orbit.present.any() and _help_each_other(flow),
+        mutualists=not orbit.present.any() and _help_each_other(flow),
         means=mean_abundance(flow, orbit),
         rates=multipliers.invasion / np.exp(orbit.log_period),
         zero=np.abs(multipliers.invasion) <= multipliers.outer_noise / 1000,

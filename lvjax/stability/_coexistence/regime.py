@@ -1,4 +1,4 @@
-"""Which of two competitors wins, from what each can do alone and when rare."""
+"""Which of two competitors wins, by the invasion criterion: both stay if each grows when rare."""
 
 import enum
 from collections.abc import Callable, Sequence
@@ -10,34 +10,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from ... import _limits
 from ..._checks import array_namespace, as_vector, check_bounds, is_traced, to_numpy
 from ..._errors import InputError, printable
 from ..._precision import warn_if_single
 from ..._text import capitalised, species_phrase
-from ..._types import Numbers
+from ..._types import Numbers, Scalar, Vector
 from ...compiling import tuned_jit
 from ...models import Community, Competition, Model, names_of
-from ...solving import digits, round_to_zero
+from ...solving import round_to_zero
 from .._orbits.periodic import forced_rate
 from .._rates.filippov import resting
 from .._rates.freezing import family_frozen_in_time
 from .._rates.groups import invasion_at, invasion_rounding
-from .._rates.growth_rate import GrowthRate, growth_rate_at, growth_rate_of_family, is_forced
+from .._rates.growth_rate import (
+    GrowthRate,
+    Parameters,
+    growth_rate_at,
+    growth_rate_of_family,
+    is_forced,
+)
+from .._rates.tolerances import ROUNDING
 from .._states.coordinates import coordinates_for
 from .capacity import capacities
-from .mutual import Invasions, in_seasons
+from .mutual import MutualInvasion, seasonal_invasion
 
 
 class RegimeCode(enum.IntEnum):
+    """The outcomes for two species. `Regime.code` gives the last three as one: degenerate."""
+
     FIRST = 0
+    """The first species wins."""
     SECOND = 1
     COEXISTENCE = 2
     FOUNDER_CONTROL = 3
     BOUNDARY = 4
+    """A growth rate is exactly 0, so the model lies between two regimes."""
     NEITHER = 5
+    """Neither species can live alone."""
     UNLIMITED = 6
+    """They are not two self-limited competitors, so invasion does not decide."""
 
 
 REGIME_NAMES = ("1-wins", "2-wins", "coexistence", "founder-control", *["degenerate"] * 3)
@@ -64,52 +78,85 @@ _BY_SENSITIVITY = (
 
 
 class Regime(eqx.Module):
-    """The outcome for two competitors. In a batch, each field has the batch's axes first."""
+    """The outcome of competition between two species: the result of `regime` and `regime_map`.
 
-    _case: Numbers
-    growth: Numbers
-    """The growth rate of each when rare and alone. With seasons, each rate is a mean over them."""
-    capacity: Numbers
-    """The abundance of each at rest alone, or its mean over the seasons; 0 if it cannot live."""
-    invasion: Numbers
-    """The growth rate of each when rare, with the other at rest, or in its periodic state."""
+    It prints the verdict, and the inequalities that decide it. In a batch or a map, each array has
+    the batch's axes first. With seasons, each rate and capacity is a mean over the period.
+
+    Attributes:
+        growth: The growth rate of each species when rare and alone, of shape (2,).
+        capacity: The equilibrium of each alone, of shape (2,); 0 if it cannot live alone.
+        invasion: The growth rate of each when rare, with the other at its equilibrium or in its
+            periodic state. Its shape is (2,).
+        species: The two names.
+
+    Examples:
+        >>> import lvjax as lv
+        >>> lv.setup()
+        >>> outcome = lv.regime(lv.Competition([1, 0.8], [100, 80], alpha=[[1, 0.5], [0.6, 1]]))
+        >>> print(outcome.name, outcome.invasion.round(2))
+        coexistence [0.6 0.2]
+        >>> print(outcome.overlap.round(4))  # √(0.5 × 0.6)
+        0.5477
+    """
+
+    _case: Int[Numbers, "*batch"]
+    """A `RegimeCode`."""
+    growth: Float[Numbers, "*batch species"]
+    capacity: Float[Numbers, "*batch species"]
+    invasion: Float[Numbers, "*batch species"]
     species: tuple[str, ...] = eqx.field(static=True)
     _linear: bool = eqx.field(static=True)
     """Whether the model is linear, and constant in time. Invasion is then the whole truth."""
     _seasonal: bool = eqx.field(static=True, default=False)
 
     @property
-    def code(self) -> Numbers:
-        """0 to 4, for `1-wins`, `2-wins`, `coexistence`, `founder-control` and `degenerate`."""
+    def code(self) -> Int[Numbers, "*batch"]:
+        """The regime as a number, which unlike `name` works under `jit`.
+
+        It is 0 to 4, for `1-wins`, `2-wins`, `coexistence`, `founder-control` and `degenerate`.
+        """
         return array_namespace(self._case).minimum(self._case, RegimeCode.BOUNDARY.value)
 
     @property
-    def name(self) -> Any:
-        """One of the names under `code`. For a batch, an array of them."""
+    def name(self) -> str | np.ndarray:
+        """The regime as a string, or for a batch an array of them.
+
+        It is `1-wins`, `2-wins`, `coexistence` or `founder-control`. Or it is `degenerate`: if a
+        growth rate is exactly 0, if neither can live, or if they are not self-limited competitors.
+        """
         return np.array(REGIME_NAMES, object)[np.asarray(self._case)]
 
     @property
-    def winner(self) -> Any:
+    def winner(self) -> str | np.ndarray | None:
         """The name of the species that can invade the other and cannot be invaded, or None."""
         return np.array([*self.species, *[None] * 5], object)[np.asarray(self._case)]
 
     @property
-    def overlap(self) -> Numbers:
-        """Niche overlap: √(S₁ S₂), where S = 1 − `invasion` / `growth`. For Lotka–Volterra
-        competition that is √(α₁₂ α₂₁). NaN if either cannot live alone, or helps the other."""
+    def overlap(self) -> Float[Numbers, "*batch"]:
+        """The niche overlap √(S₁ S₂), where S = 1 − `invasion` / `growth`.
+
+        For Lotka–Volterra competition that is √(α₁₂ α₂₁). It is NaN if either species cannot live
+        alone, or helps the other.
+        """
         first, second = self._sensitivities()
         return (first * second) ** 0.5
 
     @property
-    def fitness_ratio(self) -> Numbers:
-        """Of 2 to 1: (K₂ / K₁) √(α₁₂ / α₂₁). They coexist between the overlap and its inverse."""
+    def fitness_ratio(self) -> Float[Numbers, "*batch"]:
+        """The fitness of species 2 over that of 1: √(S₁ / S₂), where S = 1 − `invasion` / `growth`.
+
+        For Lotka–Volterra competition that is (K₂ / K₁) √(α₁₂ / α₂₁). The two coexist if it lies
+        between the `overlap` and its inverse.
+        """
         first, second = self._sensitivities()
         with np.errstate(divide="ignore", invalid="ignore"):
             return (first / second) ** 0.5
 
     def _sensitivities(self) -> tuple[Numbers, Numbers]:
-        """The share of its growth that each loses to the other: α₁₂ K₂ / K₁, and its mirror."""
-        xp, living = array_namespace(self), (self.capacity > 0).all(axis=-1, keepdims=True)
+        """Return the share of its growth that each loses to the other: α₁₂ K₂ / K₁, and so on."""
+        xp = array_namespace(self)
+        living = (self.capacity > 0).all(axis=-1, keepdims=True)
         share = 1 - self.invasion / xp.where(living, self.growth, 1)
         share = xp.where(living & (share >= 0), share, np.nan)
         return share[..., 0], share[..., 1]
@@ -121,7 +168,7 @@ class Regime(eqx.Module):
 
 
 def regime_labels(species: Sequence[str]) -> list[str]:
-    """Each `RegimeCode` as a label."""
+    """Return a label for each `RegimeCode`, for the legend of a map."""
     wins = [f"{species_phrase(name)} wins" for name in species]
     return [
         *wins,
@@ -134,7 +181,7 @@ def regime_labels(species: Sequence[str]) -> list[str]:
 
 
 def explain_regime(regime: Regime) -> list[str]:
-    """The verdict, and the inequalities that decide it."""
+    """Return lines of text: the verdict, and the inequalities that decide it."""
     names = [species_phrase(name) for name in regime.species]
     verdict = _VERDICTS[int(regime._case)].format(*names)
     if not regime._linear:
@@ -152,10 +199,16 @@ def explain_regime(regime: Regime) -> list[str]:
             lines.append(f"  {names[i]} cannot live alone: when rare it grows at {growth:.6g}")
         if not regime.capacity[j] or not (capacity or rate > 0):
             continue
-        can = "can" if rate > 0 else "cannot" if rate < 0 else "is on the edge, and may or may not"
+        if rate > 0:
+            can = "can"
+        elif rate < 0:
+            can = "cannot"
+        else:
+            can = "is on the edge, and may or may not"
         why = ""
         if regime._linear and capacity:
-            sign, (own, other) = "<=>"[int(np.sign(rate)) + 1], ("₁₂"[i], "₁₂"[j])
+            sign = {-1: "<", 0: "=", 1: ">"}[int(np.sign(rate))]
+            own, other = "₁₂"[i], "₁₂"[j]
             pressure = capacity * (1 - rate / growth)
             why = f"K{own} = {capacity:.6g} {sign} α{own}{other} K{other} = {pressure:.6g}, so "
         lines.append(f"  {names[i]} {can} invade {names[j]}: {why}when rare it grows at {rate:.6g}")
@@ -164,27 +217,36 @@ def explain_regime(regime: Regime) -> list[str]:
             f"  niche overlap is {regime.overlap:.6g}, and the fitness ratio of {names[1]} to "
             f"{names[0]} is {regime.fitness_ratio:.6g}"
         )
-        lines += [_BY_SENSITIVITY] * (not regime._linear)
+        if not regime._linear:
+            lines.append(_BY_SENSITIVITY)
     return lines
 
 
-def regime(model: Model, *, at_time: Any = None) -> Regime:
-    """Who wins between two competitors, and why. Works under `jit`, `vmap` and `grad`.
+def regime(model: Model, *, at_time: Scalar | None = None) -> Regime:
+    """Tell who wins between two competitors, and why.
 
-    The verdict is that of mutual invasion. For a linear model that is the whole truth. Another
-    may have further stable states with both species, which `equilibria` finds. So may one with a
-    `period`: there each species invades the other's periodic state, and the rates and capacities
-    are means over the period.
+    The verdict is that of mutual invasion: the two coexist if each can grow when rare, with the
+    other at its equilibrium. In Lotka–Volterra competition, species 1 can if K₁ > α₁₂ K₂. If only
+    one can, it wins. If neither can, the start decides, which is founder control.
+
+    For a linear model that is the whole truth. Another may have further stable states with both
+    species, which `equilibria` finds. So may one with a `period`: there each species invades the
+    other's periodic state, and the rates and capacities are means over the period.
+
+    It works under `jit`, `vmap` and `grad`.
 
     Args:
         model: Any `Model` of two species.
-        at_time: For a model that changes in time, when to hold it still.
+        at_time: For a model that changes in time, when to hold it still. By default one with a
+            `period` keeps its seasons, and any other is held at 0, with a warning.
 
     Returns:
-        A `Regime`, which prints its reasons.
+        A `Regime`, which prints its reasons. Its `name` is `1-wins`, `2-wins`, `coexistence`,
+        `founder-control` or `degenerate`.
 
     Examples:
         >>> import lvjax as lv
+        >>> lv.setup()
         >>> lv.regime(lv.Competition(alpha=[[1, 0.5], [1.5, 1]])).name
         '1-wins'
     """
@@ -193,8 +255,12 @@ def regime(model: Model, *, at_time: Any = None) -> Regime:
         "regime takes none, and is for open systems: use invasion_rates with initial."
     )
     if at_time is None and is_forced(model, names):
-        invasions = in_seasons(forced_rate(model, names, reached=False))
-        found = to_numpy(Regime(_case_of(invasions), *invasions[:3], names, False, True))
+        invasions = seasonal_invasion(forced_rate(model, names, reached=False))
+        growth, capacity, invasion, _ = invasions
+        case = _case_of(invasions)
+        found = to_numpy(
+            Regime(case, growth, capacity, invasion, names, _linear=False, _seasonal=True)
+        )
     else:
         found = to_numpy(regime_at(*growth_rate_at(model, names, at_time)))
     if not is_traced(found) and found._case == RegimeCode.BOUNDARY:
@@ -203,41 +269,47 @@ def regime(model: Model, *, at_time: Any = None) -> Regime:
 
 
 def regime_map(
-    family: Callable[[Any, Any], Model], x: Any, y: Any, *, at_time: Any = None
+    family: Callable[[Any, Any], Model], x: Vector, y: Vector, *, at_time: Scalar | None = None
 ) -> Regime:
-    """The regime of two competitors for every pair of values.
+    """Find the regime of two competitors at every point of a grid of two parameters.
+
+    Each point is judged as by `regime`, by mutual invasion, and all in one compiled program.
 
     Args:
-        family: A function from two numbers, x and y, to a model, written with `jax.numpy`.
-        x: The values of the first.
-        y: Those of the second.
-        at_time: When to hold still a model that changes in time, even one with a `period`.
+        family: A function from two numbers, x and y, to a model of two species. It is traced, so
+            write it with `jax.numpy`.
+        x: The values of its first argument, of shape (x,).
+        y: The values of its second, of shape (y,).
+        at_time: When to hold still a model that changes in time, even one with a `period`. By
+            default that is 0, with a warning.
 
     Returns:
-        A `Regime` with an axis for x and one for y.
+        A `Regime` whose `code` and `name` have shape (x, y), and whose `growth`, `capacity` and
+        `invasion` have shape (x, y, 2).
 
     Examples:
         >>> import lvjax as lv
+        >>> lv.setup()
         >>> def family(a, b):
         ...     return lv.Competition(alpha=[[1, a], [b, 1]])
-        >>> lv.regime_map(family, [0.5, 2], [0.5, 2]).code.tolist()
-        [[2, 0], [1, 3]]
+        >>> lv.regime_map(family, [0.5, 2], [0.5, 2]).name.tolist()
+        [['coexistence', '1-wins'], ['2-wins', 'founder-control']]
     """
-    x, y = check_bounds(as_vector(x, "x"), "x"), check_bounds(as_vector(y, "y"), "y")
-    if not len(x) * len(y):
+    xs = check_bounds(as_vector(x, "x"), "x")
+    ys = check_bounds(as_vector(y, "y"), "y")
+    if not len(xs) * len(ys):
         raise InputError("A regime map needs at least one x and one y.")
-    _limits.check_limit(len(x) * len(y), _limits.MAP_POINTS, "points in a map")
-    names = names_of_two_species(family(x.max(), y.max()), "A regime")
+    _limits.check_limit(len(xs) * len(ys), _limits.MAP_POINTS, "points in a map")
+    names = names_of_two_species(family(xs.max(), ys.max()), "A regime")
     family = family_frozen_in_time(family, at_time, names)
-    rate = growth_rate_of_family(family, (x.min(), y.min()), names, advice=FOR_SEASONS)
-    points = array_namespace(x, y).stack(
-        array_namespace(x, y).meshgrid(x, y, indexing="ij"), axis=-1
-    )
+    rate = growth_rate_of_family(family, (xs.min(), ys.min()), names, advice=FOR_SEASONS)
+    xp = array_namespace(xs, ys)
+    points = xp.stack(xp.meshgrid(xs, ys, indexing="ij"), axis=-1)
     return to_numpy(regimes_on_grid(rate, points))
 
 
-def are_two_competitors(model: Any) -> TypeGuard[Model]:
-    """Whether a built-in model is one whose `regime` says all."""
+def are_two_competitors(model: object) -> TypeGuard[Model]:
+    """Whether this is a built-in model of two linear competitors, whose `regime` says all."""
     if isinstance(model, Community | Competition) and model.supply is not None:
         return False
     if isinstance(model, Community):
@@ -247,7 +319,7 @@ def are_two_competitors(model: Any) -> TypeGuard[Model]:
 
 
 def names_of_two_species(model: Model, what: str) -> tuple[str, ...]:
-    """The names of a model's species, if it has two or can have."""
+    """Return the names of a model's two species, or raise an error that says `what` needs two."""
     names = names_of(model, None, prefer=2)
     if len(names) != 2:
         raise InputError(f"{what} needs two species, but this model has {len(names)}.")
@@ -255,50 +327,59 @@ def names_of_two_species(model: Model, what: str) -> tuple[str, ...]:
 
 
 @tuned_jit
-def regimes_on_grid(rate: GrowthRate, points: Array) -> Regime:
-    """The regime at each `p` in a grid."""
+def regimes_on_grid(rate: GrowthRate, points: Float[Numbers, "rows columns parameters"]) -> Regime:
+    """Return the regime at each `p` of a grid, one row at a time."""
     return jax.lax.map(jax.vmap(lambda p: regime_at(rate, p)), points)
 
 
 @tuned_jit
-def regime_at(rate: GrowthRate, p: Array) -> Regime:
-    """The regime at one value of `p`."""
-    units, empty, rate = np.eye(2), jnp.zeros(2), resting(rate)
+def regime_at(rate: GrowthRate, p: Parameters) -> Regime:
+    """Return the regime of a rate of two species, at one value of `p`."""
+    units = np.eye(2)
+    empty = jnp.zeros(2)
+    rate = resting(rate)
 
     def when_rare(p: Array, n: Array) -> Array:
         return invasion_at(rate, p, n).rates
 
+    def on_the_other(function: Callable[[Array, Array], Array]) -> Array:
+        """Evaluate a function for each species, with the other alone at its capacity."""
+        return jnp.stack([function(p, capacity * units[1 - i])[i] for i in (0, 1)])
+
     growth = when_rare(p, empty)
     growth = round_to_zero(jnp.abs(growth) <= invasion_rounding(rate, p, empty), growth)
     capacity, limited = capacities(rate, p)
-    rates, noise = (
-        jnp.stack([of(p, capacity * units[1 - i])[i] for i in (0, 1)])
-        for of in (when_rare, partial(invasion_rounding, rate))
-    )
+    rates = on_the_other(when_rare)
+    noise = on_the_other(partial(invasion_rounding, rate))
     invasion = round_to_zero(jnp.abs(rates) <= noise, rates)
+
     limited = limited.all() & ~jnp.isnan(invasion).any()
     for state in (empty, *(capacity * units)):
         limited &= rate.admits(p, state)
     if rate.open:
         limited &= ~invasion_at(rate, p, empty).together[0, 1]
     if rate.linear:
+        # Mutualists whose help outweighs their self-limitation grow without bound.
         (a, b), (c, d) = rate.with_jacobian(p, empty)[1]
-        limited &= ~((b > 0) & (c > 0) & (b * c >= (1 - digits(0.8)) * a * d))
-    case = _case_of(Invasions(growth, capacity, invasion, limited))
+        limited &= ~((b > 0) & (c > 0) & (b * c >= (1 - ROUNDING()) * a * d))
+    case = _case_of(MutualInvasion(growth, capacity, invasion, limited))
     return Regime(case, growth, capacity, invasion, rate.species, rate.linear)
 
 
-def _case_of(found: Invasions) -> Numbers:
-    xp, (_, capacity, invasion, limited) = array_namespace(found), found
-    lives, invades, repelled = capacity > 0, invasion > 0, invasion < 0
+def _case_of(found: MutualInvasion) -> Int[Numbers, ""]:
+    """Return the first `RegimeCode` whose condition holds, or else that of a boundary."""
+    xp = array_namespace(found)
+    _, capacity, invasion, limited = found
+    lives = capacity > 0
+    invades, repelled = invasion > 0, invasion < 0
     # One that cannot live alone does not resist, whatever the other's rate.
-    holds = lives & (repelled | ((invasion == 0) & ~lives))[::-1]
+    resists = lives & (repelled | ((invasion == 0) & ~lives))[::-1]
     cases = {
         RegimeCode.UNLIMITED: ~limited,
         RegimeCode.NEITHER: ~lives.any(),
-        RegimeCode.FOUNDER_CONTROL: holds.all(),
-        RegimeCode.FIRST: holds[0] & invades[0],
-        RegimeCode.SECOND: holds[1] & invades[1],
+        RegimeCode.FOUNDER_CONTROL: resists.all(),
+        RegimeCode.FIRST: resists[0] & invades[0],
+        RegimeCode.SECOND: resists[1] & invades[1],
         RegimeCode.COEXISTENCE: invades.all(),
     }
     case = xp.int8(RegimeCode.BOUNDARY.value)

@@ -1,4 +1,4 @@
-"""A model that changes in time: held still at one time, or with its seasons as a field has them."""
+"""Models that change in time: freezing one at a moment, and keeping the seasons of a field."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._checks import as_scalar, check_bounds
-from ..._types import Numbers
+from ..._types import Numbers, Scalar
 from ...models import (
     FieldModel,
     Model,
@@ -23,17 +23,17 @@ from ...models import (
 from .growth_rate import SpeciesOption
 
 
-class _Still(Scheduled):
-    """It has no schedules, and gives its model the same time at all times."""
+class _FrozenModel(Scheduled):
+    """A model frozen in time. It has no schedules, and always gives its model the same time."""
 
     _time: tuple[Numbers]
-    """In a tuple, since it is no parameter."""
+    """It is in a tuple so that it is not taken for a parameter."""
 
     def __init__(self, model: Model, time: Numbers) -> None:
         super().__init__(model, {})
         self._time = (time,)
 
-    def _phase(self, t: Any) -> Any:
+    def _phase(self, t: Numbers) -> Numbers:
         return jnp.asarray(self._time[0])
 
     def _reads_time(self, count: int) -> bool:
@@ -48,8 +48,8 @@ class _Still(Scheduled):
         return np.zeros(0)
 
 
-def frozen_in_time(model: Any, at_time: Any, species: SpeciesOption = None) -> Any:
-    """A model or a field that stays as it is `at_time`; with no time, the model itself."""
+def frozen_in_time(model: Any, at_time: Scalar | None, species: SpeciesOption = None) -> Any:
+    """Return a model or a field that stays as it is `at_time`; with no time, the model itself."""
     if at_time is None:
         return model
     time = check_bounds(as_scalar(at_time, "at_time"), "at_time")
@@ -57,21 +57,26 @@ def frozen_in_time(model: Any, at_time: Any, species: SpeciesOption = None) -> A
         return with_field(model, ("model",), frozen_in_time(model.model, time, model.species))
     while isinstance(model, Scheduled):
         model, time = model.at(time), model._phase(time)
-    return _Still(model, time) if changes_in_time(model, species) else model
+    return _FrozenModel(model, time) if changes_in_time(model, species) else model
 
 
-def family_frozen_in_time(family: Any, at_time: Any, species: SpeciesOption = None) -> Any:
-    """Each member `frozen_in_time`. What is no family is left for the search to refuse."""
+def family_frozen_in_time(
+    family: Any, at_time: Scalar | None, species: SpeciesOption = None
+) -> Any:
+    """Return the family with each member `frozen_in_time`.
+
+    Something that is no family is returned as it is, for the search to refuse.
+    """
     if at_time is None or isinstance(family, Model | FieldModel) or not callable(family):
         return family
     return lambda *values: frozen_in_time(family(*values), at_time, species)
 
 
-def changes_in_time(model: Any, species: SpeciesOption = None) -> bool:
-    """Whether the rates of a model or a field may, by a schedule or otherwise."""
+def changes_in_time(model: object, species: SpeciesOption = None) -> bool:
+    """Whether the rates of a model or a field may depend on time, by a schedule or otherwise."""
     if isinstance(model, Spatial):
         return changes_in_time(model.model, model.species)
-    if isinstance(model, Scheduled) and not isinstance(model, _Still):
+    if isinstance(model, Scheduled) and not isinstance(model, _FrozenModel):
         return bool(model.schedules) or changes_in_time(model.model, species)
     if not isinstance(model, Model):
         return False

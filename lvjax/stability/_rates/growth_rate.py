@@ -1,4 +1,8 @@
-"""What analysis asks of a model, or of a family of them: its growth rate, and nothing else."""
+"""The growth rates of a model, or of a family of models, in the one form that analysis uses.
+
+A `GrowthRate` holds the traced program of f(p, n), where dn_i/dt = n_i f_i. For one model `p` is
+the time, and for a family it is the vector of parameters. So the same searches serve both.
+"""
 
 import dataclasses
 import functools
@@ -11,11 +15,12 @@ import jax.errors
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Complex, Float, Int
 
 from ... import _limits
 from ..._checks import as_scalar, check_bounds
 from ..._errors import InputError, short_repr, warn
-from ..._types import Numbers
+from ..._types import Numbers, Scalar
 from ...models import (
     FieldModel,
     Kinetics,
@@ -46,49 +51,58 @@ from ...programs import (
 from ...solving import (
     TimeDependence,
     block_eigenvalues,
-    digits,
     generic_numbers,
     matmul,
     present_block,
     stop_gradients,
     value_and_jacobian,
 )
-from .closed import Closed, spans
-from .waves import Fastest, Waves, uniform_form
+from .closed import Closed, can_set_totals
+from .tolerances import COMPOUND_ROUNDING, DOUBLE_ROOT_ERROR, ROUNDING
+from .waves import FastestWave, Waves, uniform_form
 
 SpeciesOption = int | Sequence[str] | None
+"""The number or the names of the species, for a model that leaves them open."""
+
+Parameters = Float[Numbers, "..."]
+"""The `p` of a `GrowthRate`: a time, of shape (), or a family's values, of shape (parameters,)."""
+
+# How many random perturbations estimate the rounding error of a rate.
 _PROBES = 4
 
 
 class GrowthRate(eqx.Module):
-    """The growth rates at abundances `n`, as a function of `p`: the time, or the parameters.
+    """The per-capita growth rates f(p, n), where `p` is the time or a family's parameters.
 
     The methods that a search calls from many places are under `jit`, so as to be traced once.
     """
 
     constants: list[Numbers]
+    """The numbers that `program` closes over."""
     program: Program = eqx.field(static=True)
     species: tuple[str, ...] = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
+    """Whether f = r + A n, as in a Lotka–Volterra model."""
     open: bool = eqx.field(static=True, default=False)
     """Whether an absent species may not stay so. The program then gives dn/dt, and not f."""
     waves: Trace | None = None
-    """For a family of fields."""
+    """For a family of fields, the program behind `fastest_wave`."""
     forcing: Trace | None = None
-    """For a model with a period. The last entry of `p` is then the time."""
+    """For a model with a period, the program behind `timetable`. `p` then ends with the time."""
     cancels: bool = eqx.field(static=True, default=False)
     """Whether terms may cancel exactly as an abundance vanishes, as those of 1 − exp(−n) do."""
     needs: Numbers | None = None
-    is_true: Trace | None = None
-    """The `needs` of a `View`, and its `holds` by `p` and `n`."""
+    """For a `View`, its `needs`: the weighted sums that the species present must be able to set."""
+    satisfies_view: Trace | None = None
+    """For a `View`, its `holds` as a function of `p` and `n`: whether a zero is a true one."""
     signed: tuple[bool, ...] = eqx.field(static=True, default=())
-    """Which variables stand in for signed ones; or nothing."""
+    """Which variables stand in for signed ones. It is empty if none does."""
     fading: Numbers | None = None
-    """That of one `Closed` model. A family has none."""
+    """For one `Closed` model, the decay rates that it has added. A family has none."""
 
     @property
     def written(self) -> "GrowthRate":
-        """The model's own rate, which a `Resting` one is not."""
+        """The rate as the model writes it: this one, unless it is a `Resting` rate."""
         return self
 
     @property
@@ -98,112 +112,133 @@ class GrowthRate(eqx.Module):
 
     @property
     def holds(self) -> bool:
-        """Whether its zeros include the states that are held on such a jump."""
+        """Whether the zeros of this rate include the states that are held on a jump."""
         return False
 
-    def given(self, p: Numbers, n: Array) -> Array:
-        """dn/dt if `open`, or else f."""
+    def given(self, p: Parameters, n: Float[Numbers, " species"]) -> Float[Numbers, " species"]:
+        """Return what the program computes: dn/dt if the model is `open`, and otherwise f."""
         return self.program(self.constants, p, n)
 
     @jax.jit
-    def __call__(self, p: Array, n: Array) -> Array:
-        """If `open`, an absent species has 0 or, if it flows in or out, ±∞: see `invasion_at`."""
+    def __call__(self, p: Parameters, n: Float[Array, " species"]) -> Float[Array, " species"]:
+        """Return the per-capita growth rates.
+
+        In an `open` model an absent species gets 0, or ±∞ if it flows in or out. For its rate of
+        invasion, use `invasion_at`.
+        """
         rate = self.given(p, n)
         if self.open:
-            endless = jnp.where(rate == 0, 0, not_a_switch(lambda: jnp.sign(rate)) * jnp.inf)
-            return jnp.where(n == 0, endless, rate / jnp.where(n == 0, 1, n))
+            if_absent = jnp.where(rate == 0, 0, not_a_switch(lambda: jnp.sign(rate)) * jnp.inf)
+            return jnp.where(n == 0, if_absent, rate / jnp.where(n == 0, 1, n))
         if self.linear:
             return rate
         rate, _, slope = value_and_probe_at_zero(lambda n: self.given(p, n), n)
         return rate + slope
 
-    def change(self, p: Array, n: Array) -> Array:
-        """dn/dt."""
+    def change(self, p: Parameters, n: Float[Numbers, " species"]) -> Float[Numbers, " species"]:
+        """Return dn/dt."""
         rate = self.given(p, n)
         return rate if self.open else n * rate
 
-    def flow_jacobian(self, p: Array, n: Array) -> Array:
-        """That of dn/dt."""
+    def flow_jacobian(
+        self, p: Parameters, n: Float[Numbers, " species"]
+    ) -> Float[Array, "species species"]:
+        """Return the Jacobian of dn/dt by the abundances: the community matrix."""
         if self.open:
             return jax.jacfwd(lambda n: self.change(p, n))(n)
         rates, jacobian = self.with_jacobian(p, n)
         return jnp.diag(rates) + jnp.where(n[:, None] > 0, n[:, None] * jacobian, 0)
 
     @jax.jit
-    def with_jacobian(self, p: Numbers, n: Numbers) -> tuple[Array, Array]:
-        """The rates, and their derivatives by the abundances."""
+    def with_jacobian(
+        self, p: Parameters, n: Float[Numbers, " species"]
+    ) -> tuple[Float[Array, " species"], Float[Array, "species species"]]:
+        """Return the per-capita rates f_i, and their Jacobian ∂f_i/∂n_j."""
         return value_and_jacobian(lambda n: self(p, n), n)
 
-    def eigenvalues(self, p: Array, n: Array, present: Array) -> tuple[Array, Array]:
-        """Those of an equilibrium among the species present, and then filler; and their error."""
+    def eigenvalues(
+        self, p: Parameters, n: Float[Numbers, " species"], present: Bool[Numbers, " species"]
+    ) -> tuple[Complex[Array, " species"], Float[Array, ""]]:
+        """Return an equilibrium's eigenvalues among the species present, and their rounding error.
+
+        They come by falling real part, and filler takes up the rest of the array.
+        """
         matrix = present_block(self.with_jacobian(p, n)[1], present, 0.0) * n
         # This bounds the eigenvalues, and like them it has no unit of abundance.
         size = jnp.sqrt(jnp.abs(jnp.diag(matmul(jnp.abs(matrix), jnp.abs(matrix))).sum()))
         # Near 0, a group's slow eigenvalue is no better than the proportions of its members.
-        return block_eigenvalues(matrix, present), digits(0.5 if self.open else 0.7) * size
+        tolerance = DOUBLE_ROOT_ERROR if self.open else COMPOUND_ROUNDING
+        return block_eigenvalues(matrix, present), tolerance() * size
 
-    def surfaces(self, p: Array, n: Array) -> Array:
-        """The number of switches that hold an equilibrium."""
+    def surfaces(self, p: Parameters, n: Float[Numbers, " species"]) -> Int[Array, ""]:
+        """Return the number of switches that hold an equilibrium."""
         return jnp.zeros((), int)
 
-    def fastest_wave(self, p: Array, n: Array, present: Array) -> Fastest:
-        """Among the species present, in a family of fields."""
+    def fastest_wave(
+        self, p: Parameters, n: Float[Numbers, " species"], present: Bool[Numbers, " species"]
+    ) -> FastestWave:
+        """For a family of fields, return the wave that grows fastest among the species present."""
         assert self.waves is not None
-        return Fastest(*self.waves(p, n, present.astype(n.dtype)))
+        return FastestWave(*self.waves(p, n, present.astype(n.dtype)))
 
-    def timetable(self, parameters: Array) -> Array:
-        """The period of the forcing, and then the times within it of its switches; or ∞."""
+    def timetable(self, parameters: Float[Numbers, " parameters"]) -> Float[Numbers, " slots"]:
+        """Return the period of the forcing, and then the times of its switches, padded with ∞."""
         assert self.forcing is not None
         return self.forcing(parameters)
 
-    def total(self, *more: Array) -> Array:
-        """A sum of the constants and of these. It has a derivative by whatever any of them has."""
+    def total(self, *more: Numbers) -> Float[Array, ""]:
+        """Return a generic weighted sum of the constants and of `more`.
+
+        Its value means nothing. It serves as one number that depends on whatever is differentiated.
+        """
         arrays = filter(eqx.is_inexact_array, (*self.constants, *more))
         return sum(
             (jnp.sum(x * (1 + generic_numbers(x.size).reshape(x.shape))) for x in arrays),
             jnp.zeros(()),
         )
 
-    def allows(self, present: Numbers) -> Numbers:
+    def allows(self, present: Bool[Numbers, " species"]) -> bool | Bool[Numbers, ""]:
         """Whether a state of just these species is possible, as it is in any open system."""
-        return True if self.needs is None else spans(self.needs, present)
+        return True if self.needs is None else can_set_totals(self.needs, present)
 
-    def admits(self, p: Array, n: Array) -> Array:
+    def admits(self, p: Parameters, n: Float[Numbers, " species"]) -> Bool[Numbers, ""]:
         """Whether nothing flows in or out of the species that are absent."""
         return ((n != 0) | (self.change(p, n) == 0)).all() if self.open else jnp.bool_(True)
 
     @jax.jit
-    def rounding(self, p: Array, n: Array) -> Array:
-        """How near to 0 each rate counts as 0, in its own units.
+    def rounding(self, p: Parameters, n: Float[Array, " species"]) -> Float[Array, " species"]:
+        """Return how near to 0 each per-capita rate counts as 0, in its own units.
 
         That is how far it moves when every number that goes into it changes in its last digits.
         """
         constants, *arguments = jax.lax.stop_gradient((self.constants, p, n))
         rng = np.random.default_rng(0)
 
-        def shaken(value: Array, probe: Array, *, alike: bool = False) -> Array:
+        def perturb(value: Array, probe: Array, *, alike: bool = False) -> Array:
+            """Change the last digits in a way that differs by `probe`. Probe 0 changes nothing."""
             if not jnp.issubdtype(value.dtype, jnp.floating):
                 return value
+            # Steps of the golden angle give the entries phases that are far apart.
             phase = 1e3 * rng.random() + 2.399 * jnp.arange(value.size).reshape(value.shape)
             if alike:
                 # What cancels must still do so: equal numbers move alike, and 1 or 0.5 stay.
                 phase = 1e3 * (256 * jnp.frexp(jnp.abs(jnp.nan_to_num(value)))[0] % 1)
-            return value * (1 + digits(0.8) * jnp.sin(phase * probe)).astype(value.dtype)
+            return value * (1 + ROUNDING() * jnp.sin(phase * probe)).astype(value.dtype)
 
-        def rates(probe: Array) -> Array:
-            numbers = [shaken(each, probe, alike=self.cancels) for each in constants]
+        def perturbed_rates(probe: Array) -> Array:
+            numbers = [perturb(each, probe, alike=self.cancels) for each in constants]
             rate = dataclasses.replace(self, constants=numbers)
-            return rate.given(*(shaken(each, probe) for each in arguments))
+            return rate.given(*(perturb(each, probe) for each in arguments))
 
-        moved = jax.vmap(rates)(jnp.arange(_PROBES + 1.0))
-        noise = jnp.nan_to_num(jnp.abs(moved[1:] - moved[0]), posinf=0).max(axis=0)
-        return (
-            noise / jax.lax.stop_gradient(jnp.where(n == 0, 1, jnp.abs(n))) if self.open else noise
-        )
+        rates = jax.vmap(perturbed_rates)(jnp.arange(_PROBES + 1.0))
+        noise = jnp.nan_to_num(jnp.abs(rates[1:] - rates[0]), posinf=0).max(axis=0)
+        if self.open:
+            return noise / jax.lax.stop_gradient(jnp.where(n == 0, 1, jnp.abs(n)))
+        return noise
 
 
-def well_mixed(model: Any, ring: bool = False) -> Model:
-    """A model itself, or that of a field's uniform states."""
+def well_mixed(model: object, ring: bool = False) -> Model:
+    """Return a model without space: the model itself, or that of a field's uniform states."""
     if isinstance(model, FieldModel):
         return UniformField(uniform_form(model, ring)[0])
     if ring:
@@ -212,27 +247,32 @@ def well_mixed(model: Any, ring: bool = False) -> Model:
 
 
 def rate_in_time(model: Model, species: SpeciesOption) -> GrowthRate:
-    """A model's rate, with p the time."""
+    """Return the `GrowthRate` of one model, whose `p` is the time."""
     names = chosen_species(check_model(model), species) or names_of(model, None)
     model = prepare(model, names)
-    return with_fading(_traced(lambda t: (model, t), (), names), model)
+    return with_fading(_trace_rate(lambda t: (model, t), (), names), model)
 
 
 def with_fading(rate: GrowthRate, model: Model) -> GrowthRate:
-    """The rate of one model, with the modes that it has gained if it is `Closed`."""
+    """Return the rate of `model`, with its `fading` filled in if the model is `Closed`."""
     if not isinstance(model, Closed):
         return rate
     return dataclasses.replace(rate, fading=stop_gradients(model.fading))
 
 
 def warn_of_holding(advice: str = "") -> None:
-    """For a model that changes in time, where no time was given. `advice` is another way out."""
+    """Warn that a model that changes in time is taken at t = 0. `advice` is another way out."""
     text = "The model changes in time, and is taken as it is at t = 0. Give at_time to choose."
     warn(f"{text} {advice}".strip())
 
 
-def growth_rate_at(model: Model, species: SpeciesOption, time: Any) -> tuple[GrowthRate, Numbers]:
-    """A model's rate, and the time at which to hold it still."""
+def growth_rate_at(
+    model: Model, species: SpeciesOption, time: Scalar | None
+) -> tuple[GrowthRate, Float[Numbers, ""]]:
+    """Return a model's rate, and the checked time at which to hold it still.
+
+    With no `time` that is 0, with a warning if the rate depends on the time.
+    """
     refuse_signed(model, "This analysis")
     rate = rate_in_time(model, species)
     if time is None and rate.program.degree(0):
@@ -240,16 +280,17 @@ def growth_rate_at(model: Model, species: SpeciesOption, time: Any) -> tuple[Gro
     return rate, check_bounds(as_scalar(0.0 if time is None else time, "at_time"), "at_time")
 
 
-def is_forced(model: Any, species: SpeciesOption = None) -> bool:
+def is_forced(model: object, species: SpeciesOption = None) -> bool:
     """Whether a model without space changes in time, and repeats after its period."""
     if not isinstance(model, Model) or period_of(model) is None:
         return False
-    rate = rate_in_time(model := prepare(model, species), species)
+    model = prepare(model, species)
+    rate = rate_in_time(model, species)
     return rate.program.degree(0) > 0 and has_stated_period(model, len(rate.species))
 
 
-def check_family(family: Any) -> Callable[..., Any]:
-    """Return `family`, if it may be one."""
+def check_family(family: object) -> Callable[..., Any]:
+    """Return `family`, or raise if it cannot be a function from numbers to a model."""
     if isinstance(family, Model | FieldModel) or not callable(family):
         raise InputError(
             "Give a function from numbers to a model, such as "
@@ -260,7 +301,7 @@ def check_family(family: Any) -> Callable[..., Any]:
 
 def growth_rate_of_family(
     family: Callable[..., Any],
-    example: Sequence[Any],
+    example: Sequence[Scalar] | Float[Numbers, " parameters"],
     species: SpeciesOption,
     ring: bool = False,
     *,
@@ -268,34 +309,42 @@ def growth_rate_of_family(
     advice: str = "",
     seen: Callable[[Model], Model] = lambda model: model,
 ) -> GrowthRate:
-    """A family's rate, with p the list of its arguments. It must accept those of `example`.
+    """Return the `GrowthRate` of a family of models, whose `p` is the vector of its arguments.
 
-    One with a period is held still, unless it may be `forced`. The warning adds `advice`. Each
-    member, without its space, is `seen` as a `Viewpoint` has it.
+    Args:
+        family: A function from numbers to a model or a field.
+        example: Arguments that `family` accepts.
+        species: Their number or names, if the models leave that open.
+        ring: For fields, whether to count only the waves that fit the domain.
+        forced: Whether a model with a period keeps its seasons. Otherwise it is held at t = 0.
+        advice: What to add to the warning that a model is held so.
+        seen: Turns each member, without its space, into the model to analyse: `Coordinates.of`.
     """
     member = check_family(family)(*example)
     sample = rate_in_time(well_mixed(member, ring), species)
-    names, shape = sample.species, (len(example),)
+    names = sample.species
+    shape = (len(example),)
     forced = forced and is_forced(member, names)
     if sample.program.degree(0) and not forced:
         warn_of_holding(advice)
 
-    def fastest(p: Array, n: Array, present: Array) -> Array:
-        n = decode_variables(mixed(*p), n) if rate.signed else n
+    def fastest_wave(p: Array, n: Array, present: Array) -> Array:
+        n = decode_variables(mixed_member(*p), n) if rate.signed else n
         waves = Waves(*uniform_form(family(*p), ring), jnp.zeros(()), n, present > 0)
         return jnp.stack(waves.fastest())
 
-    def mixed(*p: Array) -> Model:
-        refuse_signed(model := seen(well_mixed(family(*p), ring)), "This analysis")
+    def mixed_member(*p: Array) -> Model:
+        model = seen(well_mixed(family(*p), ring))
+        refuse_signed(model, "This analysis")
         return model
 
     try:
         if forced:
-            return _forced(mixed, len(example), names)
-        rate = _traced(lambda p: (mixed(*p), jnp.zeros(())), shape, names)
+            return _forced_rate(mixed_member, len(example), names)
+        rate = _trace_rate(lambda p: (mixed_member(*p), jnp.zeros(())), shape, names)
         if not isinstance(member, FieldModel):
             return rate
-        waves = trace(fastest, shape, (len(names),), (len(names),))
+        waves = trace(fastest_wave, shape, (len(names),), (len(names),))
         return dataclasses.replace(rate, waves=waves)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(
@@ -304,7 +353,11 @@ def growth_rate_of_family(
         ) from error
 
 
-def _forced(family: Callable[..., Any], arguments: int, species: tuple[str, ...]) -> GrowthRate:
+def _forced_rate(
+    family: Callable[..., Model], arguments: int, species: tuple[str, ...]
+) -> GrowthRate:
+    """Return the rate of a family with a period. Its `p` is the arguments, and then the time."""
+
     def timetable(p: Array) -> Array:
         # As traced values, its numbers are not written into the loop that finds the switches.
         model = jax.tree.map(
@@ -316,33 +369,40 @@ def _forced(family: Callable[..., Any], arguments: int, species: tuple[str, ...]
         )
         return jnp.append(period, clock.switch_times(period, _limits.SWITCHES + 1))
 
-    rate = _traced(lambda p: (family(*p[:-1]), p[-1]), (arguments + 1,), species)
+    rate = _trace_rate(lambda p: (family(*p[:-1]), p[-1]), (arguments + 1,), species)
     return dataclasses.replace(rate, forcing=trace(timetable, (arguments,)))
 
 
-def _traced(
+def _trace_rate(
     member: Callable[[Array], tuple[Model, Array]], shape: tuple[int, ...], species: tuple[str, ...]
 ) -> GrowthRate:
-    """`member` gives the model and the time for a `p`."""
-    forms = []
+    """Trace a rate whose `p` has this `shape`. `member` gives the model and the time for a `p`."""
+    count = len(species)
+    # The model exists only inside the trace, so what is static about it is noted on the way.
+    noted = []
 
     def rate(p: Array, n: Array) -> Array:
         model, time = member(p)
-        kinetics = Kinetics.of(model, len(species))
-        view = (model.needs, model.signed) if isinstance(model, View) else (None, ())
-        cancels = isinstance(model, View) and form_of(underlying_model(model), len(species)).cancels
-        forms.append((kinetics.form._replace(cancels=kinetics.form.cancels or cancels), *view))
+        kinetics = Kinetics.of(model, count)
+        needs, signed, cancels = None, (), False
+        if isinstance(model, View):
+            needs, signed = model.needs, model.signed
+            cancels = form_of(underlying_model(model), count).cancels
+        form = kinetics.form._replace(cancels=kinetics.form.cancels or cancels)
+        noted.append((form, needs, signed))
         return kinetics.change(time, n) if kinetics.form.open else kinetics.given(time, n)
 
-    count = len(species)
-    traced, (form, needs, signed) = trace(rate, shape, (count,)), forms[0]
+    traced = trace(rate, shape, (count,))
+    form, needs, signed = noted[0]
     is_open = form.open
     if is_open and traced.program.degree(1) <= 2 and has_own_factor(traced, shape, count):
-        traced, is_open = trace(functools.partial(_per_head, traced), shape, (count,)), False
+        # It is a Lotka–Volterra model that is written as dn/dt, so it can be solved as one.
+        traced = trace(functools.partial(_per_capita_of_quadratic, traced), shape, (count,))
+        is_open = False
     program, constants = traced
-    is_true = None
+    satisfies_view = None
     if needs is not None:
-        is_true = trace(lambda p, n: cast(View, member(p)[0]).holds(n), shape, (count,))
+        satisfies_view = trace(lambda p, n: cast(View, member(p)[0]).holds(n), shape, (count,))
     linear = not is_open and program.degree(1) <= 1
     return GrowthRate(
         constants,
@@ -352,15 +412,20 @@ def _traced(
         is_open,
         cancels=is_open and form.cancels,
         needs=needs,
-        is_true=is_true,
+        satisfies_view=satisfies_view,
         signed=signed,
     )
 
 
-def _per_head(change: Trace, p: Array, n: Array) -> Array:
-    """If dn_i/dt = n_i f_i with a linear f, then f_i is the slope of that by n_i, halfway to 0."""
+def _per_capita_of_quadratic(
+    change: Trace, p: Parameters, n: Float[Array, " species"]
+) -> Float[Array, " species"]:
+    """Recover a linear f from dn_i/dt = n_i f_i, without dividing by an abundance that may be 0.
 
-    def slope(own: Array) -> Array:
-        return own @ jax.jvp(functools.partial(change, p), (n - own * n / 2,), (own,))[1]
+    The slope of dn_i/dt by n_i, taken where n_i is halved, is exactly f_i.
+    """
+
+    def slope(unit: Array) -> Array:
+        return unit @ jax.jvp(functools.partial(change, p), (n - unit * n / 2,), (unit,))[1]
 
     return jax.vmap(slope)(jnp.eye(len(n)))

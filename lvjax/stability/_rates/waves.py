@@ -1,4 +1,8 @@
-"""Small waves on a uniform field: their matrix, and the search for the one that grows fastest."""
+"""Linear stability of a uniform field: the matrix of each wave, and the one that grows fastest.
+
+On an endless line or plane, the fastest wave is found on a geometric grid of wavenumbers, with
+rough transforms of the kernels. Successive parabolic interpolation refines it, with exact ones.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Complex, Float
 
 from ... import _limits
 from ..._errors import InputError
-from ..._precision import float_info
+from ..._precision import Tolerance, float_info
+from ..._types import Numbers
 from ...kernels import TopHat
 from ...models import (
     FieldModel,
@@ -24,52 +30,67 @@ from ...models import (
 from ...programs import ignores_argument
 from ...solving import (
     block_eigenvalues,
-    digits,
     leading_eigenvalue,
     matmul,
     present_block,
     stop_gradients,
     with_derivatives_of,
 )
+from .tolerances import COMPOUND_ROUNDING
 
 # By dimension, how often a rough transform samples a kernel in one range, and over how many ranges.
 _TABLES = {1: (128, 64), 2: (32, 32)}
+# On a ring, the most waves along one axis that are compared.
 _MOST_MODES = 2048
+# The half-width in log k of the last parabola, which locates the fastest wave: 1e-4.
+_PARABOLA_WIDTH = Tolerance(0.25)
+# The spacing in log k of the polynomial that gives that wave its derivatives: 4e-3.
+_POLYNOMIAL_SPACING = Tolerance(0.15)
 
 
-class Fastest(NamedTuple):
-    growth: Array
-    wavenumber: Array
-    frequency: Array
-    noise: Array
+class FastestWave(NamedTuple):
+    """The wave that grows fastest on a uniform state."""
+
+    growth: Float[Numbers, ""]
+    wavenumber: Float[Numbers, ""]
+    frequency: Float[Numbers, ""]
+    noise: Float[Numbers, ""]
     """A growth rate that is no larger than this has no sign."""
-    lead: Array
-    """How much faster it grows than a push that is the same everywhere."""
+    lead: Float[Numbers, ""]
+    """How much faster the wave grows than a uniform perturbation."""
 
 
 def is_uniform(model: FieldModel) -> bool:
-    """Whether a field can be the same everywhere: no edge is felt, and no rate reads x or y."""
+    """Whether a field has uniform states: no kernel meets an edge, and no rate reads x or y."""
     return model._grid.for_kernels != "zero" and not varies_in_space(as_spatial(model, ring=True))
 
 
 def varies_in_space(space: Spatial) -> bool:
     """Whether any rate reads x or y."""
-    n, axes = jnp.ones(len(space.species)), space._grid.dimensions
+    n = jnp.ones(len(space.species))
+    axes = space._grid.dimensions
     return not ignores_argument(
         lambda x: jax.tree.leaves(reaction(space, n[0], jnp.full(axes, x), n, n))
     )
 
 
 def uniform_form(model: FieldModel, ring: bool) -> tuple[Spatial, bool]:
-    """The general form of a field that has uniform states, and whether it is taken on its ring."""
+    """Return a field as a `Spatial`, and whether only the waves that fit its domain count.
+
+    That is so if `ring` asks for it, or the kernel has no range. A field that has no uniform states
+    is refused.
+    """
     if not isinstance(ring, bool):
         raise InputError(f"ring must be true or false, but is {ring!r}.")
     ring = ring or not hasattr(check_field_model(model).kernel, "range")
     space = as_spatial(model, ring=ring)
-    if (edged := space._grid.for_kernels == "zero") or varies_in_space(space):
+    has_edges = space._grid.for_kernels == "zero"
+    if has_edges or varies_in_space(space):
         cause = "The rate depends on the position"
+        if has_edges:
+            cause = f"The boundary is {space._grid.boundary}"
         raise InputError(
-            f"{f'The boundary is {space._grid.boundary}' if edged else cause}, so the field has "
+            f"{cause}, so the field has "
             "no uniform state to analyse. Use invasion_rates, bifurcations or spread."
         )
     what = "species, for the linear theory of a field,"
@@ -78,24 +99,37 @@ def uniform_form(model: FieldModel, ring: bool) -> tuple[Spatial, bool]:
 
 
 class Waves:
-    """A wave of wavenumber k obeys dε/dt = (A + B K̃(k) − D k²) ε, among the species `counted`.
+    """Small waves on the uniform state `n`, among the species that are `counted`.
 
-    A holds the slopes by the local densities, B those by the averaged ones, and K̃ the kernels'
-    transforms: in a plane, the radial ones. Each is scaled so that it has no unit of abundance.
+    A wave of wavenumber k obeys dε/dt = (A + B K̃(k) − D k²) ε. A holds the slopes by the local
+    densities, B those by the averaged ones, and K̃ the kernels' transforms: in a plane, the radial
+    ones. Each is scaled so that it has no unit of abundance.
     """
 
-    def __init__(self, space: Spatial, ring: bool, time: Any, n: Array, counted: Array) -> None:
+    def __init__(
+        self,
+        space: Spatial,
+        ring: bool,
+        time: Float[Numbers, ""],
+        n: Float[Numbers, " species"],
+        counted: Bool[Numbers, " species"],
+    ) -> None:
         def rate(local: Array, averaged: Array) -> tuple[Array, Array | None]:
             return growth_in_space(space.model, time, jnp.zeros(self._dimensions), local, averaged)
 
         self._dimensions = space._grid.dimensions
         signed = space._signed
-        absent, counted = (n == 0) & ~signed, counted | signed
-        beside = jnp.where(absent, float_info().tiny ** 0.4, n)
-        slopes, inflows = jax.jacfwd(rate, (0, 1))(beside, beside)
+        absent = (n == 0) & ~signed
+        counted = counted | signed
+        # A rate may be 0/0 with none at all, so the slopes are taken with a trace of the absent.
+        with_traces = jnp.where(absent, float_info().tiny ** 0.4, n)
+        slopes, inflows = jax.jacfwd(rate, (0, 1))(with_traces, with_traces)
         # The absent have no size to be scaled by, and nor has a signed variable.
-        unit, own = jnp.where(absent | signed, 1, n), jnp.where(signed, n, 1)[:, None]
-        matrices = [own * present_block(each, counted & ~absent, 0.0) * unit for each in slopes]
+        unit = jnp.where(absent | signed, 1, n)
+        row_factor = jnp.where(signed, n, 1)[:, None]
+        matrices = [
+            row_factor * present_block(each, counted & ~absent, 0.0) * unit for each in slopes
+        ]
         if inflows is not None:
             alike = absent == absent[:, None]  # the absent feed only one another
             flows = (jnp.where(alike, each * unit / unit[:, None], 0) for each in inflows)
@@ -105,18 +139,21 @@ class Waves:
         self._local = matrices[0] + jnp.diag(jnp.where(counted, rate(n, n)[0], 0))
         self._averaged = matrices[1]
         self._space, self._ring, self._counted = space, ring, counted
-        self._shape: Any = with_field(space.kernel, ("self_limitation",), np.zeros(()))
+        self._kernel: Any = with_field(space.kernel, ("self_limitation",), np.zeros(()))
         self._range = jnp.where(space.range > 0, space.range, 1)
         bound = jax.lax.stop_gradient(jnp.abs(self._local) + jnp.abs(self._averaged))
+        # A bound on the eigenvalues without diffusion, which is never 0.
         self._size = jnp.sqrt(jnp.trace(matmul(bound, bound))) + float_info().tiny ** 0.4
 
-    def eigenvalues(self, wavenumbers: Array) -> Array:
-        """By wavenumber, and then by falling real part."""
-        matrices = self._matrices(wavenumbers, self._transforms)
+    def eigenvalues(
+        self, wavenumbers: Float[Array, " wavenumbers"]
+    ) -> Complex[Array, "wavenumbers species"]:
+        """Return the eigenvalues of each wave, by falling real part."""
+        matrices = self._matrices(wavenumbers, self._exact_transforms)
         return jax.vmap(block_eigenvalues, (0, None))(matrices, self._counted)
 
-    def modes(self, most: int) -> np.ndarray:
-        """The wavenumbers that fit the domain and its grid, from 0."""
+    def modes(self, most: int) -> Float[np.ndarray, " wavenumbers"]:
+        """Return the wavenumbers that fit the domain and its grid: 0, and up to `most` an axis."""
         grid = self._space._grid
         along = [
             2 * np.pi / period * np.arange(min(cells // 2, most) + 1)
@@ -129,9 +166,11 @@ class Waves:
         bins = np.round(np.log(sizes / sizes[0]) / np.log(sizes[-1] / sizes[0]) * 4 * most)
         return np.append(0, sizes[np.unique(bins, return_index=True)[1]])
 
-    def span(self) -> tuple[Array, Array]:
-        """Wavenumbers between which the fastest wave lies, unless it is endlessly long or short."""
-        space, counted = stop_gradients(self._space), self._counted
+    def span(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Return bounds on the fastest wavenumber, unless that wave is endlessly long or short."""
+        space = stop_gradients(self._space)
+        counted = self._counted
+        # Each species has two lengths: its kernel's range, and how far it diffuses as it grows.
         lengths = jnp.stack([space.range, jnp.sqrt(space.diffusion / self._size)])
         usable = counted & (lengths > 0)
         shortest = jnp.where(usable, lengths, jnp.inf).min(axis=1)
@@ -140,101 +179,123 @@ class Waves:
         high = jnp.where(usable.any(), high, 1)
         return jnp.minimum(0.05 / jnp.where(usable, lengths, 0).max(), high / 100), high
 
-    def fastest(self) -> Fastest:
-        """The wave that grows fastest, of those that are not endlessly long."""
+    def fastest(self) -> FastestWave:
+        """Return the wave that grows fastest, of those that are not endlessly long."""
         if self._ring:
             modes = jnp.asarray(self.modes(_MOST_MODES)[1:])
-            best, width = modes[jnp.argmax(self._leading(modes, self._tabulated).real)], 0.0
+            best = modes[jnp.argmax(self._leading_eigenvalues(modes, self._rough_transforms).real)]
+            width = 0.0
         else:
-            best, width = jax.lax.stop_gradient(self._near_the_top())
+            best, width = jax.lax.stop_gradient(self._approximate_peak())
+        # Three wavenumbers for a last parabola, and then 0.
         points = jnp.append(best * jnp.exp(width * np.array([-1, 0, 1])), 0)
-        values = self._leading(points, self._transforms)
+        values = self._leading_eigenvalues(points, self._exact_transforms)
         growth, uniform = values[1].real, values[3].real
-        best, frequency = best * jnp.exp(width * _vertex(*values[:3].real)[0]), values[1].imag
+        best = best * jnp.exp(width * _parabola_peak(*values[:3].real)[0])
+        frequency = values[1].imag
         if not self._ring:
-            moving = self._moving_top(stop_gradients(best))
-            best, growth, frequency = map(with_derivatives_of, (best, growth, frequency), moving)
-        noise = digits(0.7) * self._size
-        return Fastest(growth, best, jnp.abs(frequency), noise, growth - uniform)
+            smooth = self._differentiable_peak(stop_gradients(best))
+            best, growth, frequency = map(with_derivatives_of, (best, growth, frequency), smooth)
+        noise = COMPOUND_ROUNDING() * self._size
+        return FastestWave(growth, best, jnp.abs(frequency), noise, growth - uniform)
 
-    def _moving_top(self, best: Array) -> tuple[Array, Array, Array]:
-        """Wavenumber, growth and frequency at the top of a polynomial, for their derivatives."""
-        places, width = np.arange(-3.0, 4), digits(0.15)
-        values = self._leading(best * jnp.exp(width * places), self._transforms)
-        curve = matmul(jnp.asarray(np.linalg.inv(np.vander(places)) + 0j), values - values[3])
-        slope, place = jnp.polyder(curve.real), jnp.zeros(())
-        inside = jnp.abs(slope[-1]) < -slope[-2]
+    def _differentiable_peak(self, best: Array) -> tuple[Array, Array, Array]:
+        """Return the wavenumber, growth and frequency of the peak, for their derivatives alone.
+
+        A polynomial in log k goes through seven points round `best`. Newton's method finds its top.
+        """
+        nodes = np.arange(-3.0, 4)
+        width = _POLYNOMIAL_SPACING()
+        values = self._leading_eigenvalues(best * jnp.exp(width * nodes), self._exact_transforms)
+        curve = matmul(jnp.asarray(np.linalg.inv(np.vander(nodes)) + 0j), values - values[3])
+        slope = jnp.polyder(curve.real)
+        offset = jnp.zeros(())
+        has_peak = jnp.abs(slope[-1]) < -slope[-2]
         for _ in range(3):
-            bend = jnp.where(inside, jnp.polyval(jnp.polyder(slope), place), -1)
-            place -= jnp.where(inside, jnp.polyval(slope, place), 0) / bend
-        top = values[3] + jnp.polyval(curve, place)
-        return best * jnp.exp(width * place), top.real, top.imag
+            curvature = jnp.where(has_peak, jnp.polyval(jnp.polyder(slope), offset), -1)
+            offset -= jnp.where(has_peak, jnp.polyval(slope, offset), 0) / curvature
+        top = values[3] + jnp.polyval(curve, offset)
+        return best * jnp.exp(width * offset), top.real, top.imag
 
-    def _near_the_top(self) -> tuple[Array, Array]:
-        """A grid picks the hill, and parabolas climb it. Returns k, and a last width in log k."""
+    def _approximate_peak(self) -> tuple[Array, Array]:
+        """Return a wavenumber near the fastest, and the width in log k for a last parabola.
+
+        A grid picks the highest hill, and three ever narrower parabolas climb it.
+        """
         low, high = jnp.log(jnp.stack(self.span()))
         grid, step = jnp.linspace(low, high, 1024 if len(self._local) <= 2 else 256, retstep=True)
-        growth = jax.lax.stop_gradient(self._leading(jnp.exp(grid), self._tabulated).real)
-        heights = _vertex(growth[:-2], growth[1:-1], growth[2:])[1]
+        growth = jax.lax.stop_gradient(
+            self._leading_eigenvalues(jnp.exp(grid), self._rough_transforms).real
+        )
+        heights = _parabola_peak(growth[:-2], growth[1:-1], growth[2:])[1]
 
-        def climb(place: Array, width: Array) -> tuple[Array, None]:
-            points = jnp.exp(place + width * np.array([-1, 0, 1]))
-            values = jax.lax.stop_gradient(self._leading(points, self._transforms).real)
-            return place + width * _vertex(*values)[0], None
+        def climb(log_k: Array, width: Array) -> tuple[Array, None]:
+            points = jnp.exp(log_k + width * np.array([-1, 0, 1]))
+            values = jax.lax.stop_gradient(
+                self._leading_eigenvalues(points, self._exact_transforms).real
+            )
+            return log_k + width * _parabola_peak(*values)[0], None
 
         start = grid[1 + jnp.argmax(heights)]
-        place = jax.lax.scan(climb, start, step * np.array([1, 1 / 3, 1 / 30]))[0]
-        return jnp.exp(place), jnp.asarray(digits(0.25))
+        log_k = jax.lax.scan(climb, start, step * np.array([1, 1 / 3, 1 / 30]))[0]
+        return jnp.exp(log_k), jnp.asarray(_PARABOLA_WIDTH())
 
-    def _leading(self, wavenumbers: Array, transforms: Callable[..., Array]) -> Array:
+    def _leading_eigenvalues(self, wavenumbers: Array, transforms: Callable[..., Array]) -> Array:
         matrices = self._matrices(wavenumbers, transforms)
         return jax.vmap(leading_eigenvalue, (0, None))(matrices, self._counted)
 
-    def _matrices(self, wavenumbers: Array, transforms: Callable[..., Array]) -> Array:
-        space, own = self._space, self._space.kernel.self_limitation
+    def _matrices(
+        self, wavenumbers: Float[Array, " wavenumbers"], transforms: Callable[..., Array]
+    ) -> Float[Array, "wavenumbers species species"]:
+        """Return A + B K̃(k) − D k² for each wavenumber."""
+        space = self._space
         length = min(space._grid.periods) / self._range if self._ring else None
+        # The transform at k = 0 comes first, to normalise the others.
         scaled = jnp.append(0, wavenumbers) * self._range[:, None]
-        felt = self._range[:, None] ** self._dimensions * jax.vmap(transforms)(scaled, length) + own
-        felt = jnp.where(space.range > 0, felt[:, 1:].T / felt[:, 0], 1)
+        kernels = self._range[:, None] ** self._dimensions * jax.vmap(transforms)(scaled, length)
+        kernels = kernels + space.kernel.self_limitation
+        kernels = jnp.where(space.range > 0, kernels[:, 1:].T / kernels[:, 0], 1)
         damping = wavenumbers[:, None, None] ** 2 * jnp.diag(jnp.asarray(space.diffusion))
-        return self._local + self._averaged * felt[:, None] - damping
+        return self._local + self._averaged * kernels[:, None] - damping
 
-    def _transforms(self, scaled: Array, length: Array | None) -> Array:
-        return self._shape.transform(scaled, length=length, dimensions=self._dimensions)
+    def _exact_transforms(self, scaled: Array, length: Array | None) -> Array:
+        """Return the kernel's transform. Wavenumbers and the ring's `length` are by its range."""
+        return self._kernel.transform(scaled, length=length, dimensions=self._dimensions)
 
-    def _tabulated(self, scaled: Array, length: Array | None) -> Array:
-        """Rough transforms from one FFT, a thousand of which cost as much as one that is exact."""
-        if type(self._shape) is TopHat:
-            return self._transforms(scaled, length)
-        each, ranges = _TABLES[self._dimensions]
-        x = np.arange(each * ranges + 1) / each
+    def _rough_transforms(self, scaled: Array, length: Array | None) -> Array:
+        """Interpolate the transform in one FFT. A thousand cost as much as one that is exact."""
+        if type(self._kernel) is TopHat:
+            return self._exact_transforms(scaled, length)
+        per_range, ranges = _TABLES[self._dimensions]
+        x = np.arange(per_range * ranges + 1) / per_range
         if self._dimensions == 1:
-            inside = 1 if length is None else jnp.clip((length / 2 - x) * each + 0.5, 0, 1)
-            samples = self._shape(x) * inside
+            inside = 1 if length is None else jnp.clip((length / 2 - x) * per_range + 0.5, 0, 1)
+            samples = self._kernel(x) * inside
         else:
-            samples = self._projected(x, ranges if length is None else length / 2)
+            samples = self._projected_kernel(x, ranges if length is None else length / 2)
         samples = jax.lax.stop_gradient(samples)
-        table = jnp.fft.rfft(jnp.append(samples, samples[-2:0:-1])).real / each
-        place = jnp.minimum(scaled * ranges / np.pi, len(table) - 2)
-        nearest = jnp.round(place).astype(jnp.int32)
+        table = jnp.fft.rfft(jnp.append(samples, samples[-2:0:-1])).real / per_range
+        position = jnp.minimum(scaled * ranges / np.pi, len(table) - 2)
+        nearest = jnp.round(position).astype(jnp.int32)
         left, middle, right = (table[jnp.abs(nearest + i)] for i in (-1, 0, 1))
-        off = place - nearest
-        return middle + off / 2 * (right - left + off * (left + right - 2 * middle))
+        offset = position - nearest
+        return middle + offset / 2 * (right - left + offset * (left + right - 2 * middle))
 
-    def _projected(self, x: np.ndarray, cut: Any) -> Array:
-        """The kernel's integral over y at each x, whose plain transform is the radial one."""
-        end = jnp.minimum(jnp.minimum(self._shape._extent()[1], cut), x[-1])
+    def _projected_kernel(self, x: np.ndarray, cut: Numbers) -> Array:
+        """Return the kernel's integral over y at each x, whose transform is the radial one."""
+        end = jnp.minimum(jnp.minimum(self._kernel._extent()[1], cut), x[-1])
         half = jnp.sqrt(jnp.maximum(end**2 - x**2, 0))
         # The nodes crowd toward the middle of the chord.
         nodes, weights = np.polynomial.legendre.leggauss(32)
         share = (nodes + 1) / 2
-        values = self._shape(jnp.hypot(x[:, None], half[:, None] * share**2))
+        values = self._kernel(jnp.hypot(x[:, None], half[:, None] * share**2))
         return 2 * half * (values * weights * share).sum(axis=1)
 
 
-def _vertex(left: Array, middle: Array, right: Array) -> tuple[Array, Array]:
-    """Where from −1 to 1 the parabola through three values is highest, and how high."""
-    slope, bend = (right - left) / 2, left + right - 2 * middle
-    inside = jnp.abs(slope) < -bend
-    place = jnp.where(inside, -slope / jnp.where(inside, bend, -1), jnp.sign(slope))
-    return place, middle + place * (slope + place * bend / 2)
+def _parabola_peak(left: Array, middle: Array, right: Array) -> tuple[Array, Array]:
+    """Return where in [−1, 1] the parabola through three values is highest, and how high."""
+    slope = (right - left) / 2
+    curvature = left + right - 2 * middle
+    inside = jnp.abs(slope) < -curvature
+    position = jnp.where(inside, -slope / jnp.where(inside, curvature, -1), jnp.sign(slope))
+    return position, middle + position * (slope + position * curvature / 2)

@@ -9,115 +9,170 @@ import math
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._errors import InputError
 from ..._precision import float_info
 from ...models import Grid
+from .._rates.tolerances import COMPOUND_ROUNDING
 from .principal import (
     Operator,
     laplacian_along,
     longest_wave,
     principal_eigenvalue,
-    with_diffusion,
+    shifted_inverse,
 )
 
-_BASIS, _KEPT, _MOST_PERIODS, _FIRST_PERIODS = 32, 8, 600, 3
-# Of the two-stage implicit method that is of second order, and damps the shortest waves fully.
+# Davidson's method restarts once its basis has `_BASIS` vectors, and keeps the best `_KEPT`.
+_BASIS, _KEPT = 32, 8
+# The periods of plain power iteration that come first, and the most periods after those.
+_FIRST_PERIODS, _MOST_PERIODS = 3, 600
+# The diagonal of the two-stage SDIRK method that is of second order and L-stable, so that it damps
+# the shortest waves fully.
 _GAMMA = 1 - 0.5**0.5
-_DEEPEST = 1e-280
+# A density that is near the least that a float can hold, beside a greatest of 1.
+_SMALLEST_DENSITY = 1e-280
 
 
-class Exponent(NamedTuple):
+class PrincipalMode(NamedTuple):
+    """A principal eigenvalue or Floquet exponent, with its eigenfunction."""
+
     rate: float
-    shape: np.ndarray
-    """At the start of a period, by species and cell."""
-    doubt: float
-    """How far the rate may be from that of this grid and mesh."""
-    pace: float
-    """The size of the rates that count, in any units of density."""
+    shape: Float[np.ndarray, "species cells"]
+    """The eigenfunction, at the start of a period."""
+    error: float
+    """How far the rate may be from the exact one."""
+    rate_scale: float
+    """The size of the rates that count, in any units of density. Errors are judged against it."""
 
 
 def principal_exponent(
     grid: Grid,
-    diffusion: np.ndarray,
-    steps: np.ndarray,
-    local: np.ndarray,
-    averaged: np.ndarray,
+    diffusion: Float[np.ndarray, " species"],
+    steps: Float[np.ndarray, " times"],
+    local: Float[np.ndarray, "times species species cells"],
+    averaged: Float[np.ndarray, "times species species cells"],
     average: Operator | None,
-) -> Exponent:
-    """`steps` are lengths of time. A and B are by step, two species and cell."""
+) -> PrincipalMode:
+    """Return the principal Floquet exponent on this grid and these steps.
+
+    Its error is that of the iteration alone, and not of the grid or the steps.
+
+    Args:
+        grid: The cells.
+        diffusion: D.
+        steps: The length of each step of time. They add up to the period.
+        local: A, as its mean over each step.
+        averaged: B, likewise.
+        average: Applies K∗. It is None if B is 0.
+    """
     from scipy.linalg import matrix_balance
 
-    period, own = steps.sum(), np.eye(len(diffusion))[..., None]
-    feeding = (local + averaged).max(axis=(0, 3)) * (1 - own[..., 0])
+    period = steps.sum()
+    identity = np.eye(len(diffusion))[..., None]
+    # The species get units in which they feed one another at like rates.
+    feeding = (local + averaged).max(axis=(0, 3)) * (1 - identity[..., 0])
     units = np.diag(matrix_balance(feeding, permute=False)[1])
     local, averaged = (each * (units / units[:, None])[..., None] for each in (local, averaged))
     both = local + averaged
     best = np.real(np.linalg.eigvals(both.max(axis=-1))).max(axis=-1) * steps / period
-    pace = max(abs(best.sum()), np.abs(best).sum() / 10)
-    mean, felt = (np.tensordot(steps / period, each, 1) for each in (local, averaged))
+    scale = max(abs(best.sum()), np.abs(best).sum() / 10)
+    mean_local, mean_averaged = (
+        np.tensordot(steps / period, each, 1) for each in (local, averaged)
+    )
+
     # A season that adds the same to every rate, everywhere, counts by its mean alone.
-    swing = local - mean
-    swing = np.abs(swing - own * swing[:, :1, :1, :1]).max() + np.abs(averaged - felt).max()
+    swing = local - mean_local
+    swing = (
+        np.abs(swing - identity * swing[:, :1, :1, :1]).max()
+        + np.abs(averaged - mean_averaged).max()
+    )
     if swing <= 100 * float_info().eps * np.abs(both).max():
-        return Exponent(*principal_eigenvalue(grid, diffusion, mean, felt, average), 0, pace)
+        rate, shape = principal_eigenvalue(grid, diffusion, mean_local, mean_averaged, average)
+        return PrincipalMode(rate, shape, 0, scale)
+
+    # What the longest wave loses through absorbing walls is counted with the reaction, exactly.
     leak = sum((np.pi / side) ** 2 for side in grid.lengths) * (grid.boundary == "absorbing")
-    reaction = (local - own * (leak * diffusion)[:, None, None]) * steps[:, None, None, None]
+    reaction = (local - identity * (leak * diffusion)[:, None, None]) * steps[:, None, None, None]
     if average is None and not np.ptp(local, axis=-1).any():
-        rate = _of_each_cell(reaction[..., :1])[0] / period
-        return Exponent(rate, np.tile(longest_wave(grid), (len(diffusion), 1)), 0, pace)
+        # The habitat is the same everywhere, so one cell stands for all.
+        rate = _log_multipliers_by_cell(reaction[..., :1])[0] / period
+        return PrincipalMode(rate, np.tile(longest_wave(grid), (len(diffusion), 1)), 0, scale)
     if average is None and not diffusion.any():
-        logs = _of_each_cell(reaction)
-        return Exponent(logs.max() / period, own[0] * 0 + (logs == logs.max()), 0, pace)
-    year = _Year(grid, diffusion, steps, reaction, averaged, average)
-    smooth = None
+        # Nothing moves, so the best cell wins.
+        logs = _log_multipliers_by_cell(reaction)
+        shape = np.zeros_like(identity[0]) + (logs == logs.max())
+        return PrincipalMode(logs.max() / period, shape, 0, scale)
+
+    period_map = _PeriodMap(grid, diffusion, steps, reaction, averaged, average)
+    preconditioner = None
     if swing * period < 1:
         # Short seasons differ little from their mean, whose inverse then shortens the search.
-        level = principal_eigenvalue(grid, diffusion, mean + felt, 0 * felt, None)[0]
-        shift = level + period * swing**2 + 1e-5 * max(pace, abs(level))
-        smooth = with_diffusion(grid, diffusion * period, (mean + felt) * period)(shift * period)
-    floor = 1e-7 if average is None else max(1e-7, float_info().eps ** 0.7)
-    growth, shape, doubt = _leading(year, floor * pace * period, smooth)
-    if np.ptp(year.logs, axis=-1).sum() > 100:
+        mean = mean_local + mean_averaged
+        level = principal_eigenvalue(grid, diffusion, mean, 0 * mean_averaged, None)[0]
+        shift = level + period * swing**2 + 1e-5 * max(scale, abs(level))
+        preconditioner = shifted_inverse(grid, diffusion * period, mean * period)(shift * period)
+    floor = 1e-7 if average is None else max(1e-7, float_info().eps ** COMPOUND_ROUNDING.exponent)
+    growth, shape, error = _leading_multiplier(period_map, floor * scale * period, preconditioner)
+    if np.ptp(period_map.logs, axis=-1).sum() > 100:
         # What falls below the least float in one season may be what grows in the next.
-        doubt += abs(year(shape, floor=_DEEPEST)[1] - year(shape)[1])
+        error += abs(period_map(shape, floor=_SMALLEST_DENSITY)[1] - period_map(shape)[1])
     shape /= shape.max(axis=1, keepdims=True)
-    return Exponent(growth / period, shape, doubt / period, pace)
+    return PrincipalMode(growth / period, shape, error / period, scale)
 
 
-def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _product_by_cell(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("...ijc,...jkc->...ikc", first, second)
 
 
-def _exponential(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each cell's matrix, over its greatest entry; and the log of that. No sum cancels."""
-    unit, logs = np.eye(matrices.shape[1])[..., None], np.diagonal(matrices, 0, 1, 2).min(axis=-1)
-    if len(unit) == 1:
+def _exponential_by_cell(
+    matrices: Float[np.ndarray, "times species species cells"],
+) -> tuple[Float[np.ndarray, "times species species cells"], Float[np.ndarray, "times cells"]]:
+    """Return the exponential of each matrix, as a matrix of moderate size and the log of a factor.
+
+    It scales and squares a Taylor series. The least diagonal entry is taken out first, so that no
+    term is negative and no sum cancels.
+    """
+    identity = np.eye(matrices.shape[1])[..., None]
+    logs = np.diagonal(matrices, 0, 1, 2).min(axis=-1)
+    if len(identity) == 1:
         return np.ones_like(matrices), logs
-    positive = matrices - unit * logs[:, None, None]
+    positive = matrices - identity * logs[:, None, None]
     squarings = math.ceil(math.log2(max(8 * positive.sum(axis=2).max(), 1)))
-    positive, gained = positive / 2.0**squarings, np.zeros_like(logs)
-    total = unit + positive / 8
+    positive = positive / 2.0**squarings
+    total = identity + positive / 8
     for order in range(7, 0, -1):
-        total = unit + _product(positive, total) / order
+        total = identity + _product_by_cell(positive, total) / order
+    gained = np.zeros_like(logs)
     for _ in range(squarings):
-        size = (total := _product(total, total)).max(axis=(1, 2))
-        total, gained = total / size[:, None, None], 2 * gained + np.log(size)
+        total = _product_by_cell(total, total)
+        size = total.max(axis=(1, 2))
+        total = total / size[:, None, None]
+        gained = 2 * gained + np.log(size)
     return total, logs + gained
 
 
-def _of_each_cell(reaction: np.ndarray) -> np.ndarray:
-    """The log of what a period makes of each cell, if none feels another."""
-    factors, logs = _exponential(reaction)
-    total, logs = factors[0], logs.sum(axis=0)
+def _log_multipliers_by_cell(
+    reaction: Float[np.ndarray, "times species species cells"],
+) -> Float[np.ndarray, " cells"]:
+    """Return the log of each cell's leading Floquet multiplier, if the cells are not coupled."""
+    factors, logs = _exponential_by_cell(reaction)
+    total = factors[0]
+    logs = logs.sum(axis=0)
     for factor in factors[1:]:
-        size = (total := _product(factor, total)).max(axis=(0, 1))
-        total, logs = total / size, logs + np.log(size)
+        total = _product_by_cell(factor, total)
+        size = total.max(axis=(0, 1))
+        total = total / size
+        logs = logs + np.log(size)
     return logs + np.log(np.abs(np.linalg.eigvals(np.moveaxis(total, -1, 0))).max(axis=1))
 
 
 def _diffusion_along(grid: Grid, axis: int, amount: float) -> Operator:
-    """For D Δt, on the first axis of an array, less what the longest wave loses."""
+    """Return one implicit step of diffusion along an axis, by the `amount` D Δt.
+
+    It acts on the first axis of an array. What the longest wave loses is left out, since the
+    reaction has it.
+    """
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
@@ -132,11 +187,15 @@ def _diffusion_along(grid: Grid, axis: int, amount: float) -> Operator:
         first = solve(density)
         return solve((1 + 2**0.5) * first - 2**0.5 * density)
 
+    # A plane has many short rows, for which one dense matrix serves.
     return diffused if grid.dimensions == 1 else diffused(np.eye(cells)).__matmul__
 
 
-class _Year:
-    """What one period makes of densities by species and cell. `reaction` is A Δt, with the leak."""
+class _PeriodMap:
+    """The monodromy operator: what one period makes of densities of shape (species, cells).
+
+    `reaction` is A Δt for each step, less what the longest wave loses through absorbing walls.
+    """
 
     def __init__(
         self,
@@ -147,10 +206,15 @@ class _Year:
         averaged: np.ndarray,
         average: Operator | None,
     ) -> None:
-        factors, self.logs = _exponential(reaction / 2)
+        factors, self.logs = _exponential_by_cell(reaction / 2)
         tops = self.logs.max(axis=-1, keepdims=True)
-        self._halves, self._growth = factors * np.exp(self.logs - tops)[:, None, None], tops.sum()
-        self._grid, self._steps, self._averaged, self._average = grid, steps, averaged, average
+        # Half a step of reaction, scaled so that nothing overflows; and the log of those scales.
+        self._halves = factors * np.exp(self.logs - tops)[:, None, None]
+        self._growth = tops.sum()
+        self._grid = grid
+        self._steps = steps
+        self._averaged = averaged
+        self._average = average
         # Steps that are equal but for rounding share a factorisation.
         lengths = np.round(steps / steps.max(), 12) * steps.max() / (1 if average is None else 2)
         self._amounts = np.outer(lengths, diffusion).tolist()
@@ -160,21 +224,29 @@ class _Year:
     def __call__(
         self, density: np.ndarray, *, backward: bool = False, floor: float = 0.0
     ) -> tuple[np.ndarray, float]:
-        """The densities over their greatest, and the log of that. `backward` is the adjoint."""
-        acts, growth = "jic,jc->ic" if backward else "ijc,jc->ic", 2 * self._growth
-        for step in range(len(self._steps))[:: -1 if backward else 1]:
-            density = self._diffused(step, np.einsum(acts, self._halves[step], density))
+        """Return the densities a period later, scaled to a greatest of 1, and the log of the scale.
+
+        `backward` applies the adjoint. `floor` is added to every density after each step.
+        """
+        subscripts = "jic,jc->ic" if backward else "ijc,jc->ic"
+        growth = 2 * self._growth
+        steps = range(len(self._steps))
+        for step in reversed(steps) if backward else steps:
+            density = self._diffused(step, np.einsum(subscripts, self._halves[step], density))
             if self._average is not None:
+                # The kernel's part, to second order, lies between two half steps of diffusion.
                 births = self._steps[step] * self._averaged[step]
-                first = np.einsum(acts, births, self._average(density))
-                second = np.einsum(acts, births, self._average(first))
+                first = np.einsum(subscripts, births, self._average(density))
+                second = np.einsum(subscripts, births, self._average(first))
                 density = self._diffused(step, density + first + second / 2)
-            density = np.einsum(acts, self._halves[step], density)
-            size = max(np.abs(density).max(), _DEEPEST)
-            density, growth = density / size + floor, growth + math.log(size)
+            density = np.einsum(subscripts, self._halves[step], density)
+            size = max(np.abs(density).max(), _SMALLEST_DENSITY)
+            density = density / size + floor
+            growth = growth + math.log(size)
         return density, growth
 
     def _diffused(self, step: int, density: np.ndarray) -> np.ndarray:
+        """Diffuse each species along each axis in turn. `density` is overwritten, and returned."""
         for row, amount in zip(density, self._amounts[step], strict=True):
             if amount:
                 shaped = row.reshape(self._grid.shape)
@@ -184,21 +256,26 @@ class _Year:
         return density
 
 
-def _leading(
-    year: _Year, tolerance: float, smooth: Operator | None
-) -> tuple[float, np.ndarray, float]:
-    """The log of the principal multiplier, its function, and the residual: by Davidson's method.
+def _leading_multiplier(
+    period_map: _PeriodMap, tolerance: float, preconditioner: Operator | None
+) -> tuple[float, Float[np.ndarray, "species cells"], float]:
+    """Return the log of the principal multiplier, its eigenfunction, and the relative residual.
 
-    Without `smooth` that is Arnoldi's. Each cell is weighed so that the left and the right
-    eigenvectors are alike: else, in a habitat that moves, a small residual would prove nothing.
+    This is Davidson's method, which without a preconditioner is Arnoldi's. Each cell is weighed so
+    that the left and the right eigenvectors are alike: otherwise, in a habitat that moves, a small
+    residual would prove nothing.
     """
-    right = left = np.ones(year.shape)
+    right = left = np.ones(period_map.shape)
     growth = 0.0
     for _ in range(_FIRST_PERIODS):
-        (right, growth), left = year(np.abs(right)), year(np.abs(left), backward=True)[0]
-    weight = np.sqrt((np.abs(right) + _DEEPEST) / (np.abs(left) + _DEEPEST)).ravel()
+        right, growth = period_map(np.abs(right))
+        left, _ = period_map(np.abs(left), backward=True)
+    weight = np.sqrt(
+        (np.abs(right) + _SMALLEST_DENSITY) / (np.abs(left) + _SMALLEST_DENSITY)
+    ).ravel()
     basis, images = np.zeros((2, _BASIS, right.size))
-    new, used = np.abs(right).ravel() / weight, 0
+    new = np.abs(right).ravel() / weight
+    used = 0
     if not 0 < new.max() < np.inf:
         raise InputError(
             "The seasons are too long for the habitat's rates: within one, densities span more "
@@ -207,23 +284,33 @@ def _leading(
     new /= new.max()
     value, best, residual = 1.0, new, np.inf
     for _ in range(_MOST_PERIODS):
+        # Gram–Schmidt, twice over, keeps the basis orthogonal despite rounding.
         for _ in range(2):
             new = new - basis[:used] @ new @ basis[:used]
         basis[used] = new / np.linalg.norm(new)
-        image, gained = year((weight * basis[used]).reshape(year.shape))
-        images[used], used = image.ravel() / weight * np.exp(min(gained - growth, 300)), used + 1
+        image, gained = period_map((weight * basis[used]).reshape(period_map.shape))
+        images[used] = image.ravel() / weight * np.exp(min(gained - growth, 300))
+        used += 1
+        # The leading Ritz pair, and its residual, which is the next direction.
         values, vectors = cast(Any, np.linalg.eig(basis[:used] @ images[:used].T))
         order = np.argsort(-values.real)
         value, vector = values[order[0]].real, vectors[:, order[0]].real
         vector = vector / np.linalg.norm(vector)
         best = vector @ basis[:used]
         new = vector @ images[:used] - value * best
-        if (residual := np.linalg.norm(new) / abs(value)) < max(tolerance, 1e-13):
+        residual = np.linalg.norm(new) / abs(value)
+        if residual < max(tolerance, 1e-13):
             break
-        if smooth is not None:
-            new += smooth(new * weight) / weight
+        if preconditioner is not None:
+            new += preconditioner(new * weight) / weight
         if used == _BASIS:
             kept = vectors[:, order[:_KEPT]]
             kept = np.linalg.qr(np.where(values[order[:_KEPT]].imag < 0, kept.imag, kept.real))[0]
-            basis[:_KEPT], images[:_KEPT], used = kept.T @ basis, kept.T @ images, _KEPT
-    return growth + math.log(abs(value)), np.abs(best * weight).reshape(year.shape), float(residual)
+            basis[:_KEPT] = kept.T @ basis
+            images[:_KEPT] = kept.T @ images
+            used = _KEPT
+    return (
+        growth + math.log(abs(value)),
+        np.abs(best * weight).reshape(period_map.shape),
+        float(residual),
+    )

@@ -1,63 +1,86 @@
-"""The principal eigenvalue of D∇² + A(x) + B(x) K∗, for species that only feed one another."""
+"""The principal eigenvalue of D∇² + A(x) + B(x) K∗, for species that only feed one another.
+
+D is diffusion, A holds the slopes of dn/dt by the local densities, and B those by the densities
+that the kernel K has averaged. No entry off the diagonal is negative, so by the Perron–Frobenius
+theorem the leading eigenvalue is real, and has a positive eigenfunction.
+"""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._errors import InputError
-from ..._precision import float_info
+from ..._precision import Tolerance, float_info
 from ...models import Grid
 
 Operator = Callable[[np.ndarray], np.ndarray]
+"""A linear map of densities."""
+
+# The most shifts that are factorised, and the steps of inverse iteration that each one serves.
 _FACTORINGS, _SOLVES = 60, 6
+# With a kernel, the floats of its average limit the eigenvalue and the function's tails: 5e-7.
+_ERROR_WITH_KERNEL = Tolerance(0.4)
+# The relative residual that GMRES must reach: 2e-9.
+_GMRES_TOLERANCE = Tolerance(0.55)
 
 
 def principal_eigenvalue(
     grid: Grid,
-    diffusion: np.ndarray,
-    local: np.ndarray,
-    averaged: np.ndarray,
+    diffusion: Float[np.ndarray, " species"],
+    local: Float[np.ndarray, "species species cells"],
+    averaged: Float[np.ndarray, "species species cells"],
     average: Operator | None,
-) -> tuple[float, np.ndarray]:
-    """With its eigenfunction, by species and cell. A and B are by two species and cell.
+) -> tuple[float, Float[np.ndarray, "species cells"]]:
+    """Return the principal eigenvalue, and its eigenfunction with each species' peak scaled to 1.
+
+    `local` is A, `averaged` is B, and `average` applies K∗, or is None if B is 0.
 
     This is Noda's iteration: inverse iteration, shifted to just above the bound that any positive
     function gives. So it cannot stray to another eigenvalue, however near that is.
     """
+    # What the longest wave loses through absorbing walls.
     leak = sum((np.pi / side) ** 2 for side in grid.lengths) * diffusion
     if average is None and not np.ptp(local, axis=-1).any():
-        return _of_even_ground(grid, local[..., 0] - np.diag(leak) * (grid.boundary == "absorbing"))
-    count, shifted = len(local), with_diffusion(grid, diffusion, local)
+        return _uniform_eigenpair(
+            grid, local[..., 0] - np.diag(leak) * (grid.boundary == "absorbing")
+        )
+    factorise = shifted_inverse(grid, diffusion, local)
     highest = (local + averaged).max(axis=-1)
     bound = float(np.linalg.eigvals(highest).real.max())
     scale = max(np.abs(np.diag(highest)).max(), abs(bound), leak.max()) or 1
-    # The floats of an average limit how well the tails of the function are known.
-    floor = 1e-9 if average is None else float(float_info().eps) ** 0.4
-    shape = np.ones((count, grid.cells))
+    floor = 1e-9 if average is None else _ERROR_WITH_KERNEL()
+    shape = np.ones((len(local), grid.cells))
     for _ in range(_FACTORINGS):
         shift = bound + 1e3 * floor * scale
-        solve = shifted(shift)
+        solve = factorise(shift)
         for _ in range(_SOLVES):
             old = np.maximum(shape, floor * shape.max(axis=1, keepdims=True))
-            new = solve(old.ravel()) if average is None else _felt(solve, averaged, average, old)
+            new = (
+                solve(old.ravel())
+                if average is None
+                else _solve_with_kernel(solve, averaged, average, old)
+            )
             new = new.reshape(old.shape)
-            bound, mean = shift - 1 / (new / old).max(), shift - old.sum() / new.sum()
+            # The Collatz–Wielandt bound from above, and an estimate from the totals.
+            bound = shift - 1 / (new / old).max()
+            estimate = shift - old.sum() / new.sum()
             shape = new / new.max()
-            if bound - mean <= floor * scale:
-                return mean, shape / shape.max(axis=1, keepdims=True)
+            if bound - estimate <= floor * scale:
+                return estimate, shape / shape.max(axis=1, keepdims=True)
     raise InputError("The invasion rate of this habitat could not be found. Use spread.")
 
 
-def _of_even_ground(grid: Grid, matrix: np.ndarray) -> tuple[float, np.ndarray]:
-    """In closed form: all species have the shape of the longest wave."""
+def _uniform_eigenpair(grid: Grid, matrix: np.ndarray) -> tuple[float, np.ndarray]:
+    """Solve a habitat that is the same everywhere: each species has the longest wave's shape."""
     rate = float(np.linalg.eigvals(matrix).real.max())
     return rate, np.tile(longest_wave(grid), (len(matrix), 1))
 
 
-def longest_wave(grid: Grid) -> np.ndarray:
-    """By cell."""
+def longest_wave(grid: Grid) -> Float[np.ndarray, " cells"]:
+    """Return the slowest mode of diffusion: half a cosine between absorbing walls, or else 1."""
     waves = [
         np.cos(np.pi * axis / side * (grid.boundary == "absorbing"))
         for axis, side in zip(grid.axes, grid.lengths, strict=True)
@@ -65,10 +88,15 @@ def longest_wave(grid: Grid) -> np.ndarray:
     return functools.reduce(np.multiply.outer, waves).ravel()
 
 
-def with_diffusion(
-    grid: Grid, diffusion: np.ndarray, local: np.ndarray
+def shifted_inverse(
+    grid: Grid,
+    diffusion: Float[np.ndarray, " species"],
+    local: Float[np.ndarray, "species species cells"],
 ) -> Callable[[float], Operator]:
-    """From a shift above the principal eigenvalue to the inverse of that shift − D∇² − A."""
+    """Return a function from a shift s to the solver of (s − D∇² − A) u = b, by sparse LU.
+
+    The shift must lie above the principal eigenvalue, since the factorisation does not pivot.
+    """
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
@@ -85,10 +113,11 @@ def with_diffusion(
 
 
 def laplacian_along(grid: Grid, axis: int) -> Any:
-    """The second difference along one axis, as a sparse matrix."""
+    """Return the second difference along one axis, with its boundary, as a SciPy sparse matrix."""
     from scipy import sparse
 
-    cells, corner = grid.shape[axis], [float(not grid.walled)]
+    cells = grid.shape[axis]
+    corner = [0.0 if grid.walled else 1.0]
     middle, ones = np.full(cells, -2.0), np.ones(cells - 1)
     middle[[0, -1]] += {"wrap": 0, "even": 1, "odd": -1}[grid.for_diffusion]
     offsets: Any = (1 - cells, -1, 0, 1, cells - 1)
@@ -96,16 +125,20 @@ def laplacian_along(grid: Grid, axis: int) -> Any:
     return matrix / grid.spacings[axis] ** 2
 
 
-def _felt(
+def _solve_with_kernel(
     solve: Operator, averaged: np.ndarray, average: Operator, right: np.ndarray
 ) -> np.ndarray:
-    """The kernel's part is dense, so it is iterated on."""
+    """Solve (s − D∇² − A − B K∗) u = `right`. K∗ is dense, so GMRES iterates on it.
+
+    `solve` inverts the rest of the operator, and serves as the preconditioner.
+    """
     from scipy.sparse.linalg import LinearOperator, gmres
 
     def apply(z: np.ndarray) -> np.ndarray:
-        felt = average(z.reshape(right.shape))
-        return z - solve(np.einsum("ijc,jc->ic", averaged, felt).ravel())
+        smoothed = average(z.reshape(right.shape))
+        return z - solve(np.einsum("ijc,jc->ic", averaged, smoothed).ravel())
 
     options: dict[str, Any] = {"matvec": apply, "dtype": float}
-    operator, wanted = LinearOperator((right.size,) * 2, **options), float_info().eps ** 0.55
+    operator = LinearOperator((right.size,) * 2, **options)
+    wanted = float_info().eps ** _GMRES_TOLERANCE.exponent  # in the floats of the average
     return gmres(operator, solve(right.ravel()), rtol=wanted, restart=60, maxiter=5)[0]

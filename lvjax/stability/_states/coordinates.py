@@ -1,23 +1,30 @@
-"""How analysis looks at a model: within its totals, and with stand-ins for signed variables."""
+"""The variables in which a model is analysed: within its totals, and with no signed ones.
+
+The searches assume an open system of positive abundances. A verb asks `coordinates_for` what the
+model needs, analyses the `View` that `Coordinates.of` gives, and converts the result back.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from ... import _limits
 from ..._checks import array_namespace, is_traced, to_numpy
 from ..._errors import InputError, warn
+from ..._precision import Tolerance
 from ..._text import and_list
-from ..._types import Numbers
+from ..._types import Initial, Numbers, Scalar
 from ...compiling import quick_jit
 from ...models import (
     Community,
     Competition,
+    FieldModel,
     HollingTanner,
     Kinetics,
     Model,
@@ -31,44 +38,63 @@ from ...models import (
     signed_in,
     unscheduled,
 )
-from ...solving import TimeDependence, digits, irregular_grid, round_to_zero, stop_gradients
+from ...solving import TimeDependence, irregular_grid, round_to_zero, stop_gradients
 from ...trajectories import species_and_initial
-from .._rates.closed import closed
-from .._rates.growth_rate import GrowthRate, SpeciesOption, check_family, rate_in_time, well_mixed
+from .._rates.closed import with_totals_held
+from .._rates.growth_rate import (
+    GrowthRate,
+    Parameters,
+    SpeciesOption,
+    check_family,
+    rate_in_time,
+    well_mixed,
+)
 from .._rates.scales import scales_of
-from .._rates.totals import Totals, count_of_totals, no_totals, totals_in
+from .._rates.tolerances import ROUNDING
+from .._rates.totals import Totals, count_of_totals, find_totals, no_totals
 from .classification import Equilibria, initial_needed_text
 
+# At how many scattered times a model that changes in time is sampled for its totals.
 _TIMES = 32
+# A time at which nothing special is likely to happen.
+_GENERIC_TIME = 0.382
+# The weights of two models' totals are the same if they agree to this: 1.5e-8.
+_SAME_WEIGHTS = Tolerance(0.5)
+# Frequencies at the start must add up to their level to within this share: 5e-7.
+_ON_LEVEL = Tolerance(0.4)
 FOR_TOTALS = "Give initial; or totals_of, for all the states that have the totals of a start."
 
 
 class Coordinates(NamedTuple):
+    """How to turn a user's model into the one that is analysed, and the results back."""
+
     species: tuple[str, ...]
     totals: Totals
-    start: Numbers = None
-    """That which sets the totals."""
-    times: Numbers = None
+    start: Float[Numbers, " species"] | None = None
+    """The abundances that set the totals, in the user's variables."""
+    times: Float[Numbers, " times"] | None = None
+    """The times at which the totals were looked for."""
     fixed: bool = True
     """Whether the weights are the same whatever is varied."""
     signs: Unsigned | None = None
-    """It converts signed variables."""
+    """The view that converts signed variables, if there are any."""
     misses_total: Callable[[], Array | None] = lambda: None
     """Under `jit` or `vmap`: whether the actual numbers keep a total that `totals` lacks."""
 
     @property
     def signed(self) -> tuple[bool, ...]:
+        """Which variables are signed. It is empty if none is."""
         return self.signs.signed if self.signs else ()
 
     def inward(self, n: Numbers) -> Numbers:
-        """The variables that are analysed, from the user's own."""
+        """Convert the user's variables, along the last axis, to those analysed. None stays None."""
         return n if self.signs is None or n is None else self.signs.inward(n)
 
-    def outward(self, n: Numbers) -> Numbers:
-        """The reverse. A signed variable that is 0 within rounding is exactly 0."""
+    def outward(self, n: Float[Numbers, "*batch species"]) -> Float[Numbers, "*batch species"]:
+        """Convert analysed variables to the user's. A signed one within rounding of 0 becomes 0."""
         if self.signs is None:
             return n
-        zero = np.array(self.signed) & (abs(n - 1) < digits(0.8))
+        zero = np.array(self.signed) & (abs(n - 1) < ROUNDING())
         return round_to_zero(zero, self.signs.outward(n))
 
     @property
@@ -78,7 +104,7 @@ class Coordinates(NamedTuple):
 
     @property
     def kept(self) -> str:
-        """The totals in words, if there are any."""
+        """The conserved totals in words, such as "S + I". It is empty for an open system."""
         formulas = self.totals.formulas(self.species)
         if formulas and not self.fixed:
             who = np.array(self.species, object)[self.totals.weights.any(axis=0)]
@@ -86,17 +112,20 @@ class Coordinates(NamedTuple):
         return and_list(formulas) if formulas else ""
 
     def of(self, model: Model) -> Model:
-        """The model to analyse in place of this one, which has no space."""
+        """Return the model to analyse in place of this one, which must have no space."""
         if self.signs or self.is_closed:
             model = prepare(model, self.species)
         if self.signs:
             model = Unsigned.of(model, self.signed, self.signs.units)
         if not self.is_closed:
             return model
-        return closed(model, *self.totals, self.inward(self.start), self.times, self.fixed)
+        assert self.times is not None
+        return with_totals_held(
+            model, *self.totals, self.inward(self.start), self.times, self.fixed
+        )
 
-    def as_given(self, found: Equilibria) -> Equilibria:
-        """What was `found` of the model that is analysed, in the user's own terms."""
+    def for_user(self, found: Equilibria) -> Equilibria:
+        """Convert the equilibria of the model that is analysed to those of the user's own."""
         return dataclasses.replace(
             found,
             abundance=self.outward(found.abundance),
@@ -106,101 +135,145 @@ class Coordinates(NamedTuple):
         )
 
     def unless_missed(self, values: Numbers) -> Numbers:
-        """The values, or NaN if a total was missed."""
+        """Return the values, or NaN if the model keeps a total that was not found."""
         missed = self.misses_total()
         return values if missed is None else values + jnp.where(missed, jnp.nan, 0)
 
     def lacks_start(self, advice: str = FOR_TOTALS) -> bool:
         """Whether it is a closed system with no start. If so, it warns."""
-        if lacks := bool(self.kept) and not self.is_closed:
+        lacks = bool(self.kept) and not self.is_closed
+        if lacks:
             warn(f"{initial_needed_text(self.kept)} {advice}")
         return lacks
 
 
-def initial_for_totals(initial: Any, totals_of: Any) -> Any:
-    """The start that sets the totals, of a verb that takes either."""
+def initial_for_totals(initial: Initial | None, totals_of: Initial | None) -> Initial | None:
+    """Return the start that sets the totals, for a verb that takes either of these but not both."""
     if initial is not None and totals_of is not None:
         raise InputError("initial sets the totals itself, so leave out totals_of.")
     return totals_of if initial is None else initial
 
 
 def coordinates_for(
-    model: Any, species: SpeciesOption, start: Any, *, at_time: Any = None, until: Any = None
+    model: Model | FieldModel,
+    species: SpeciesOption,
+    start: Initial | None,
+    *,
+    at_time: Scalar | None = None,
+    until: Scalar | None = None,
 ) -> Coordinates:
-    """Of a model, or of a field's uniform states: `at_time`, or from 0 `until` then.
+    """Return the `Coordinates` of a model, or of a field's uniform states.
 
-    By default it is over a period if the model has one, and else at 0.
+    A total must be kept `at_time`, or from 0 `until` then. By default that is over a period if the
+    model has one, and otherwise at 0. `start` sets the values of the totals.
     """
-    return _viewpoint([lambda: model], species, start, at_time, until)
+    return _find_coordinates([lambda: model], species, start, at_time, until)
 
 
 def coordinates_with_free_totals(model: Model, species: SpeciesOption) -> Coordinates:
-    """One that leaves any totals free, for a verb that looks at many starts at once."""
-    names, signs = names_of(model, species), None
-    if signed := signed_in(model, names):
-        units = to_numpy(_units(*stop_gradients((rate_in_time(model, names), np.float64(0.382)))))
-        signs = Unsigned.of(model, signed, units)
+    """Return `Coordinates` that convert signed variables, but leave any totals free.
+
+    They suit a verb that looks at many starts at once.
+    """
+    names = names_of(model, species)
+    signed = signed_in(model, names)
+    signs = None
+    if signed:
+        rate, time = stop_gradients((rate_in_time(model, names), np.float64(_GENERIC_TIME)))
+        signs = Unsigned.of(model, signed, to_numpy(_typical_sizes(rate, time)))
     return Coordinates(names, no_totals(len(names)), signs=signs)
 
 
 def coordinates_for_family(
-    family: Any, low: Numbers, high: Numbers, species: SpeciesOption, start: Any
-) -> Coordinates:
-    """The same for all the members within a box of parameters."""
-    places = irregular_grid(3)[:, None] ** (1 + np.arange(len(low)) / 3)
-    members = [partial(check_family(family), *(low + x * (high - low))) for x in places]
-    return _viewpoint(members, species, start, None, None)
-
-
-def _viewpoint(
-    members: Sequence[Callable[[], Any]],
+    family: Callable[..., Model | FieldModel],
+    low: Float[Numbers, " parameters"],
+    high: Float[Numbers, " parameters"],
     species: SpeciesOption,
-    start: Any,
-    at_time: Any,
-    until: Any,
+    start: Initial | None,
 ) -> Coordinates:
+    """Return `Coordinates` that serve a family's members between the parameters `low` and `high`.
+
+    The totals are those that a few scattered members all keep.
+    """
+    fractions = irregular_grid(3)[:, None] ** (1 + np.arange(len(low)) / 3)
+    members = [partial(check_family(family), *(low + x * (high - low))) for x in fractions]
+    return _find_coordinates(members, species, start, None, None)
+
+
+def _find_coordinates(
+    members: Sequence[Callable[[], Model | FieldModel]],
+    species: SpeciesOption,
+    start: Numbers,
+    at_time: Numbers,
+    until: Numbers,
+) -> Coordinates:
+    """Find the coordinates of the first member. The others are built only if it keeps a total."""
     model = well_mixed(members[0]())
     if start is not None:
         species, start = species_and_initial(model, start, species)
     names = names_of(model, species)
-    view = coordinates_with_free_totals(model, names)._replace(start=start)
-    signed = view.signed
+    coordinates = coordinates_with_free_totals(model, names)._replace(start=start)
+    signed = coordinates.signed
     if _is_plainly_open(model) or len(names) > _limits.FOLLOWED_SPECIES:
-        return view
-    rate, scales = rate_in_time(model, names), _known(start)
+        return coordinates
+
+    rate = rate_in_time(model, names)
+    known_start = _concrete_or_none(start)
     times = np.zeros(1) if at_time is None else np.reshape(at_time, 1)
     if rate.program.degree(0) and at_time is None:
-        times = _seasons(prepare(model, names), len(names), until)
-    probed = np.full(1, 0.382) if (known := _known(times)) is None else known
-    totals = totals_in(rate, probed, scales, signed)
-    view = view._replace(misses_total=partial(_misses_total, rate, times, start, signed, totals))
+        times = _times_in_all_seasons(prepare(model, names), len(names), until)
+    known_times = _concrete_or_none(times)
+    if known_times is None:
+        known_times = np.full(1, _GENERIC_TIME)
+    totals = find_totals(rate, known_times, known_start, signed)
+    coordinates = coordinates._replace(
+        misses_total=partial(_misses_total, rate, times, start, signed, totals)
+    )
     if not len(totals.weights):
-        if start is not None and is_traced(rate) and not is_traced(plain := stop_gradients(rate)):
-            _refuse_if_closed(totals_in(plain, probed, scales, signed), names)
-        return view
-    others = [rate_in_time(well_mixed(each()), names) for each in members[1:]]
-    others = [
-        totals_in(each, probed, scales, signed, seed=1)
-        for each in others or [rate] * is_traced(rate)
-    ]
+        if start is not None and is_traced(rate):
+            # Under `grad` alone the actual numbers are known, and may keep a total after all.
+            actual = stop_gradients(rate)
+            if not is_traced(actual):
+                _refuse_if_closed(find_totals(actual, known_times, known_start, signed), names)
+        return coordinates
+
+    # Other members, or other stand-ins for traced numbers, show whether the weights vary.
+    other_rates = [rate_in_time(well_mixed(member()), names) for member in members[1:]]
+    if not other_rates and is_traced(rate):
+        other_rates = [rate]
+    others = [find_totals(each, known_times, known_start, signed, seed=1) for each in other_rates]
     if any(each.weights.shape != totals.weights.shape for each in others):
-        totals, others = min([totals, *others], key=lambda each: len(each.weights)), []
-    fixed = all(np.allclose(each.weights, totals.weights, digits(0.5), 0) for each in others)
-    if scales is not None:
-        totals = _those_that_bind(totals, scales, names, signed)
-    shared = (totals.weights * np.array(signed or False)).any(axis=1)
-    if formulas := totals.only(shared & ((totals.weights != 0).sum(axis=1) > 1)).formulas(names):
+        totals = min([totals, *others], key=lambda each: len(each.weights))
+        others = []
+    fixed = all(np.allclose(each.weights, totals.weights, _SAME_WEIGHTS(), 0) for each in others)
+    if known_start is not None:
+        totals = _binding_totals(totals, known_start, names, signed)
+    _refuse_signed_totals(totals, names, signed)
+    return coordinates._replace(totals=totals, times=times, fixed=fixed)
+
+
+def _refuse_signed_totals(
+    totals: Totals, species: tuple[str, ...], signed: tuple[bool, ...]
+) -> None:
+    """Raise if a signed variable counts in a total of several."""
+    has_signed = (totals.weights * np.array(signed or False)).any(axis=1)
+    has_several = (totals.weights != 0).sum(axis=1) > 1
+    formulas = totals.only(has_signed & has_several).formulas(species)
+    if formulas:
         raise InputError(
             f"The model keeps {and_list(formulas)} constant, and a total of signed variables "
             "cannot be analysed. Write one of them as that total less the others."
         )
-    return view._replace(totals=totals, times=times, fixed=fixed)
 
 
 def _misses_total(
     rate: GrowthRate, times: Numbers, start: Numbers, signed: tuple[bool, ...], totals: Totals
 ) -> Array | None:
-    if not is_traced(rate) or not is_traced(rate := stop_gradients(rate)):
+    """Whether the actual numbers keep more totals than the stand-ins did; None if not traced."""
+    if not is_traced(rate):
+        return None
+    rate = stop_gradients(rate)
+    if not is_traced(rate):  # under `grad` alone
         return None
     found = (np.isnan(totals.levels) & ((totals.weights != 0).sum(axis=1) > 1)).sum()
     start = np.ones(len(rate.species)) if start is None else start
@@ -211,51 +284,57 @@ _count_of_totals = quick_jit(count_of_totals)
 
 
 @quick_jit
-def _units(rate: GrowthRate, time: Array) -> Array:
-    """The size at which each variable begins to matter."""
+def _typical_sizes(rate: GrowthRate, time: Parameters) -> Float[Array, " species"]:
+    """Return the size at which each variable begins to matter: the middle of its scales."""
     low, high = scales_of(rate, time)
     return jnp.sqrt(low) * jnp.sqrt(high)
 
 
-def _known(numbers: Numbers | None) -> np.ndarray | None:
-    """Under `grad` alone a traced value is known."""
+def _concrete_or_none(numbers: Numbers | None) -> np.ndarray | None:
+    """Return the numbers in NumPy if their values are known, as they are under `grad` alone."""
     numbers = stop_gradients(numbers) if is_traced(numbers) else numbers
     return None if numbers is None or is_traced(numbers) else np.asarray(numbers, float)
 
 
 def _is_plainly_open(model: Model) -> bool:
-    """A built-in model conserves nothing, unless it has no births and deaths of its own."""
+    """Whether the model is known to keep no total, so that none need be looked for.
+
+    A built-in model conserves nothing, unless it has no births and deaths of its own.
+    """
     model = unscheduled(model.space.model if isinstance(model, UniformField) else model)
     if type(model) is Community:
         return not is_traced(model.growth) and (model.growth == 0).sum() < 2
     if type(model) is PredatorPrey:
-        return is_traced(rates := (model.prey_growth, model.mortality)) or any(rates)
+        rates = (model.prey_growth, model.mortality)
+        return is_traced(rates) or any(rates)
     return type(model) in (Competition, HollingTanner) or not isinstance(model, Model)
 
 
-def _seasons(model: Model, count: int, until: Any) -> Numbers:
-    """Times that leave out no season of a period or a run, however short."""
+def _times_in_all_seasons(model: Model, count: int, until: Numbers) -> Float[Numbers, " times"]:
+    """Return times that leave out no season, however short, of a period or a run `until` then."""
     length = period_of(model) if until is None else until
     if length is None:
         return np.zeros(1)
     times = length * np.append(irregular_grid(_TIMES), 0)
-    if is_traced(
-        knots := to_numpy(_knots(*stop_gradients((model, count, np.float64(1) * length))))
-    ):
+    knots = to_numpy(_season_boundaries(*stop_gradients((model, count, np.float64(1) * length))))
+    if is_traced(knots):
         return times
-    knots = np.unique(knots[knots <= _known(length)])
+    knots = np.unique(knots[knots <= _concrete_or_none(length)])
     return array_namespace(times).append(times, (knots[1:] + knots[:-1]) / 2)
 
 
 @quick_jit
-def _knots(model: Model, count: int, length: Array) -> Array:
+def _season_boundaries(model: Model, count: int, length: Array) -> Array:
+    """Return 0, `length`, and the times at which the model switches or bends, in no order."""
     clock = TimeDependence.of(model, Kinetics.of(model, count).given, count, length)
     switches = clock.switch_times(length, _limits.SWITCHES)
     return jnp.concatenate([jnp.array([0, length]), switches, breakpoints_of(model).clip(0)])
 
 
 def _refuse_if_closed(totals: Totals, species: tuple[str, ...]) -> None:
-    if formulas := totals.only(np.isnan(totals.levels)).formulas(species):
+    """Raise if the actual numbers keep a total that the differentiated ones would not."""
+    formulas = totals.only(np.isnan(totals.levels)).formulas(species)
+    if formulas:
         raise InputError(
             f"The model keeps {and_list(formulas)} constant, but would not if the numbers that are "
             "differentiated changed one by one. So there is no derivative. If they change "
@@ -263,15 +342,22 @@ def _refuse_if_closed(totals: Totals, species: tuple[str, ...]) -> None:
         )
 
 
-def _those_that_bind(
+def _binding_totals(
     totals: Totals, start: np.ndarray, species: tuple[str, ...], signed: tuple[bool, ...]
 ) -> Totals:
-    """Without any whose species are all absent, or frequencies that the start does not fit."""
-    sums, signs = totals.weights @ start, (totals.weights * np.array(signed or False)).any(axis=1)
-    strays = np.abs(sums - totals.levels) > digits(0.4) * totals.levels
-    for formula, total in zip(totals.only(strays).formulas(species), sums[strays], strict=True):
+    """Return the totals that bind a run from `start`.
+
+    One whose species are all absent is dropped. So, with a warning, is a sum of frequencies that
+    the start does not fit.
+    """
+    sums = totals.weights @ start
+    has_signed = (totals.weights * np.array(signed or False)).any(axis=1)
+    off_level = np.abs(sums - totals.levels) > _ON_LEVEL() * totals.levels
+    for formula, total in zip(
+        totals.only(off_level).formulas(species), sums[off_level], strict=True
+    ):
         warn(
             f"The model keeps {formula} constant only where it is 1, as frequencies do. At the "
             f"start it is {total:.9g}, so it is left free to change."
         )
-    return totals.only(~strays & ((np.abs(totals.weights) @ np.abs(start) > 0) | signs))
+    return totals.only(~off_level & ((np.abs(totals.weights) @ np.abs(start) > 0) | has_signed))

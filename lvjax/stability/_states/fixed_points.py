@@ -7,6 +7,7 @@ sets to exactly 0 whatever lies within its own error.
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ..._checks import array_namespace
 from ..._types import Numbers
@@ -16,40 +17,59 @@ TYPES = (
     *("none", "singular", "centre", "non-hyperbolic", "stable-spiral", "stable-node"),
     *("unstable-spiral", "unstable-node", "saddle"),
 )
+"""The types of a fixed point. Results hold an index into this, since JAX has no strings."""
+
 DEGENERACIES = ("", "line-of-equilibria", "zero-eigenvalue", "imaginary-eigenvalues")
+"""The ways in which a fixed point may be degenerate, indexed likewise."""
 
 
 class Exponents(NamedTuple):
-    """One for each species: first those among the species present, and then those of the absent."""
+    """The exponents of a fixed point: first those among the species present, then the others."""
 
-    real: Numbers
-    imaginary: Numbers
-    turns: Numbers
+    real: Float[Numbers, " species"]
+    imaginary: Float[Numbers, " species"]
+    turns: Bool[Numbers, " species"]
     """Which are of a conjugate pair. A negative multiplier has an angle too, but is not."""
-    defined: Numbers
+    defined: bool | Bool[Numbers, ""]
     """Whether all exist."""
 
 
 class Verdict(NamedTuple):
-    order: Numbers
-    """The places of the exponents that count, by falling real part."""
-    type: Numbers
-    degeneracy: Numbers
-    settled: Numbers
+    """What the exponents say of a fixed point."""
+
+    order: Int[Numbers, " modes"]
+    """The indices of the exponents that count, by falling real part."""
+    type: Int[Numbers, ""]
+    """An index into `TYPES`."""
+    degeneracy: Int[Numbers, ""]
+    """An index into `DEGENERACIES`."""
+    settled: Bool[Numbers, " species"]
     """For each absent species: whether the state is stable, but for that species' own group."""
 
 
 def is_stable(exponents: Numbers) -> Numbers:
-    """Whether every small push fades. The exponents are along the last axis."""
+    """Whether every exponent along the last axis has a negative real part."""
     return (exponents.real < 0).all(axis=-1)
 
 
 def judged(
-    exponents: Exponents, present: Numbers, invasion: Numbers, groups: Numbers, fading: Numbers
+    exponents: Exponents,
+    present: Bool[Numbers, " species"],
+    invasion: Float[Numbers, " species"],
+    groups: Bool[Numbers, "species species"],
+    fading: Float[Numbers, " totals"] | None,
 ) -> Verdict:
-    """`groups` says which pairs of species invade together. For a `Closed` model, `fading` holds
-    the rates that it has added, which do not count; for any other it is None."""
-    xp, (real, imaginary, turns, defined) = array_namespace(exponents, present), exponents
+    """Classify a fixed point by the signs of its exponents.
+
+    Args:
+        exponents: With whatever is within rounding of 0 set to exactly 0.
+        present: Which species are present.
+        invasion: The invasion rates of the absent.
+        groups: Which pairs of species invade together.
+        fading: For a `Closed` model, the decay rates that it has added, which do not count.
+    """
+    xp = array_namespace(exponents, present)
+    real, imaginary, turns, defined = exponents
     attracts = is_stable(xp.where(np.arange(len(real)) < present.sum(), real, -1))
     settled = ~present & attracts & is_stable(xp.where(present | groups, -1, invasion))
     order = xp.lexsort((-imaginary, xp.where(xp.isnan(real), np.inf, -real)))
@@ -57,9 +77,24 @@ def judged(
         order = order[own_modes((real + 1j * imaginary)[order], -fading)]
     real, turns = real[order], turns[order]
 
-    falls, rises, neutral = is_stable(real), is_stable(-real), turns & (real == 0)
-    # In the order of `TYPES`, and of `DEGENERACIES`.
-    cases = [False, ~defined, neutral.all(), (real == 0).any()]
-    cases += [falls & turns.any(), falls, rises & turns.any(), rises, True]
-    degeneracy = xp.select([((real == 0) & ~turns).any(), neutral.any()], [2, 3])
-    return Verdict(order, xp.argmax(xp.array(cases)), degeneracy, settled)
+    all_decay = is_stable(real)
+    all_grow = is_stable(-real)
+    neutral = turns & (real == 0)
+    # The first that holds is the type.
+    conditions = {
+        "none": False,
+        "singular": ~defined,
+        "centre": neutral.all(),
+        "non-hyperbolic": (real == 0).any(),
+        "stable-spiral": all_decay & turns.any(),
+        "stable-node": all_decay,
+        "unstable-spiral": all_grow & turns.any(),
+        "unstable-node": all_grow,
+        "saddle": True,
+    }
+    degeneracy = xp.select(
+        [((real == 0) & ~turns).any(), neutral.any()],
+        [DEGENERACIES.index("zero-eigenvalue"), DEGENERACIES.index("imaginary-eigenvalues")],
+    )
+    kind = xp.argmax(xp.array([conditions[name] for name in TYPES]))
+    return Verdict(order, kind, degeneracy, settled)
