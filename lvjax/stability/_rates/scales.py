@@ -16,7 +16,7 @@ from ...models import rarity_levels
 from ...solving import generic_numbers, stop_gradients
 from .growth_rate import GrowthRate, Parameters
 
-Scales = tuple[Float[Numbers, " species"], Float[Numbers, " species"]]
+Scales = tuple[Float[Numbers, "... species"], Float[Numbers, "... species"]]
 """For each species, the least and the greatest abundance that means something to the model."""
 
 # The second difference of log |f| that counts as a bend. On `abundance_grid`, 1 + n and 1 − n bend
