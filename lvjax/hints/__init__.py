@@ -1,4 +1,10 @@
-"""Hints to XLA, and the threads that it runs on. None changes what is computed."""
+"""What suits a program to its device: hints to XLA, cheaper arithmetic, and threads.
+
+`_device` says which device a program is written for. `_xla` has the compiler options, the tags
+that make a loop one kernel, and the controls of `vmap`. `_small` decides where such a kernel is
+safe. `_arithmetic` has approximations, each with its accuracy. `_threads` compiles and runs side by
+side.
+"""
 
 import lazy_loader
 

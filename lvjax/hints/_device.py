@@ -15,7 +15,7 @@ def on_cpu() -> bool:
 
 
 def tuned_for() -> str:
-    """The kind of device whose sizes and spellings go into a program."""
+    """Return the kind of device that programs are written for, which decides their sizes."""
     return _chosen or jax.default_backend()
 
 

@@ -58,6 +58,7 @@ from ._stepping import check_adjoint as check_adjoint
 from ._stepping import check_max_steps as check_max_steps
 from ._stepping import check_tolerance as check_tolerance
 from ._stepping import diagnose as diagnose
+from ._stepping import error_above_rounding as error_above_rounding
 from ._stepping import first_crossing as first_crossing
 from ._stepping import log_ceiling as log_ceiling
 from ._stepping import next_step as next_step

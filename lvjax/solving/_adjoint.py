@@ -1,202 +1,293 @@
-"""The gradient of what is read along an adaptive run: the adjoint of the solver's own steps."""
+"""The gradient of what is read along an adaptive run, by the discrete adjoint method.
+
+The run is described as a `StepLoop`. Its steps are recorded on a tape (`_tape.py`), and a cotangent
+is pulled back through each accepted one, from the last to the first. So the gradient is that of the
+solver's own steps: "discretise, then optimise".
+"""
 
 import abc
 from collections.abc import Callable, Iterable
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Int, PyTree
 
+from .._types import Numbers
 from ..hints import any_in_batch
 from ..programs import Dependence, replace_flagged
 from ._algebra import tree_where
 from ._tape import run_and_reverse
 
-Flags = Iterable[Any]
-# A tape holds about this many numbers for each run, and at most so many steps.
-_TAPE, _LONGEST_TAPE = 2**16, 128
+_T = TypeVar("_T")
+# A tape holds about this many numbers for each run. A longer one saves recording steps again.
+_TAPE_NUMBERS = 2**16
+_FEWEST_TAPE_STEPS = 8
+_MOST_TAPE_STEPS = 128
 
 
 class StepLoop(eqx.Module):
-    """A loop of steps, some of which are rejected, and readings that it passes in turn."""
+    """A loop of steps, some of which are rejected, with readings that it passes in turn.
 
-    @abc.abstractmethod
-    def going(self, carry: Any) -> Array:
-        """Whether there is a step to take."""
-
-    @abc.abstractmethod
-    def step(self, carry: Any, *, sure: bool = False) -> tuple[Any, Array]:
-        """The carry after trying a step, and whether that was accepted. One that is rejected
-        changes nothing that has a derivative. A `sure` one is known to be accepted."""
-
-    @abc.abstractmethod
-    def has_passed(self, carry: Any, index: Array) -> Array:
-        """Whether a reading has been reached."""
-
-    @abc.abstractmethod
-    def read(self, carry: Any, index: Array) -> Any:
-        """A reading, from the carry after the step that reached it."""
-
-
-def adjoint_gradients(walk: StepLoop, start: Any, count: int) -> tuple[Any, Any]:
-    """Zeros, with the gradients of `count` readings and of the last carry.
-
-    A reading that `start` has passed has none. One that is never reached spoils the gradient
-    with NaN, unless its weight is 0. It is for the `reverse` of `with_derivatives`, which keeps any
-    `vmap` outside the gradient: within it, the members would share one set of zeros.
+    The **carry** is the loop's state, which may be any pytree. A **reading** is an output along the
+    way, such as the abundances at a snapshot. The loop's own arrays are its parameters.
     """
-    return _zeros((walk, jax.tree.map(jnp.asarray, start)), count)
+
+    @abc.abstractmethod
+    def going(self, carry: Any) -> Bool[Array, ""]:
+        """Whether there is a step left to take."""
+
+    @abc.abstractmethod
+    def step(self, carry: Any, *, sure: bool = False) -> tuple[Any, Bool[Array, ""]]:
+        """Try a step. Return the new carry, and whether the step was accepted.
+
+        A rejected step must change nothing that has a derivative. With `sure`, the step is known to
+        be accepted, so its error need not be estimated.
+        """
+
+    @abc.abstractmethod
+    def has_passed(self, carry: Any, index: Int[Numbers, ""]) -> Bool[Array, ""]:
+        """Whether the loop has reached the reading with this index."""
+
+    @abc.abstractmethod
+    def read(self, carry: Any, index: Int[Numbers, ""]) -> PyTree:
+        """Return the reading with this index, given the carry after the step that reached it."""
 
 
-def _blank(inputs: tuple[StepLoop, Any], count: int) -> tuple[Any, Any]:
-    walk, start = inputs
-    row = eqx.filter_eval_shape(walk.read, start, jnp.int32(0))
-    rows = jax.tree.map(lambda like: jnp.zeros((count, *like.shape), like.dtype), row)
-    return rows, jax.tree.map(jnp.zeros_like, start)
+def adjoint_gradients(loop: StepLoop, start: PyTree, count: int) -> tuple[PyTree, PyTree]:
+    """Return stand-ins for `count` readings and for the last carry: zeros, with the true gradients.
+
+    A reading that `start` has passed already gets no gradient. One that is never reached turns the
+    gradient into NaN, unless its cotangent is 0.
+
+    This is for the `reverse` rule of `with_derivatives`, which uses no value, and which keeps any
+    `vmap` outside the gradient. Within it, the members would share one set of zeros.
+    """
+    return _zeros_with_gradient((loop, jax.tree.map(jnp.asarray, start)), count)
 
 
-_zeros = eqx.filter_custom_vjp(_blank)
+def _zero_outputs(inputs: tuple[StepLoop, PyTree], count: int) -> tuple[PyTree, PyTree]:
+    loop, start = inputs
+    reading = eqx.filter_eval_shape(loop.read, start, jnp.int32(0))
+    readings = jax.tree.map(lambda like: jnp.zeros((count, *like.shape), like.dtype), reading)
+    return readings, jax.tree.map(jnp.zeros_like, start)
 
 
-@_zeros.def_fwd
-def _zeros_forward(varied: Any, inputs: tuple[StepLoop, Any], count: int) -> tuple[Any, None]:
-    return _blank(inputs, count), None
+_zeros_with_gradient = eqx.filter_custom_vjp(_zero_outputs)
 
 
-@_zeros.def_bwd
-def _gradient(_: None, weights: Any, varied: Any, inputs: tuple[StepLoop, Any], count: int) -> Any:
-    (walk, start), (by_rows, by_end) = inputs, weights
-    sweep = _Sweep(walk, start, varied)
-    pairs = zip(sweep.structure.flatten_up_to(by_end), sweep.start, strict=True)
-    by_carry = [jnp.zeros_like(leaf) if weight is None else weight for weight, leaf in pairs]
-    total = [*map(jnp.zeros_like, sweep.parameters)], _among(by_carry, sweep.carried)
+@_zeros_with_gradient.def_fwd
+def _forward(varied: PyTree, inputs: tuple[StepLoop, PyTree], count: int) -> tuple[PyTree, None]:
+    return _zero_outputs(inputs, count), None
 
-    def undo(total: Any, record: Any) -> Any:
-        return sweep.undone(total, record, by_rows)
 
-    size = sum(leaf.size for leaf in compress(sweep.start, sweep.recorded))
-    block = int(np.clip(_TAPE // size, 8, _LONGEST_TAPE))
-    first = _among(sweep.start, sweep.stepped)
-    end, total = run_and_reverse(sweep.going, sweep.step, undo, first, (*total, count), block=block)
-    missed = ~jax.vmap(walk.has_passed, (None, 0))(sweep.whole(end), jnp.arange(count))
-    wanted = [(weight.T != 0) & missed for weight in jax.tree.leaves(by_rows)]
-    spoiled = sum(jnp.where(each.any(), jnp.nan, 0) for each in wanted)
-    by_walk, by_start = jax.tree.map(lambda slope: slope + spoiled, total[:2])
-    slopes = replace_flagged([None] * len(sweep.moving), sweep.moving, by_walk)
-    slopes += replace_flagged(map(jnp.zeros_like, sweep.start), sweep.carried, by_start)
-    pairs = zip(slopes, jax.tree.leaves(varied), strict=True)
+class _Cotangents(NamedTuple):
+    """What goes round the backward loop."""
+
+    parameters: list[Array]
+    carry: list[Array]
+    readings_left: Numbers
+    """How many readings the backward loop has yet to pass."""
+
+
+@_zeros_with_gradient.def_bwd
+def _backward(
+    _: None, cotangents: PyTree, varied: PyTree, inputs: tuple[StepLoop, PyTree], count: int
+) -> PyTree:
+    """Run the loop on a tape, and pull the cotangents back to its parameters and its start."""
+    loop, start = inputs
+    by_readings, by_end = cotangents
+    step = _ReversibleStep(loop, start, varied)
+    pairs = zip(step.structure.flatten_up_to(by_end), step.start, strict=True)
+    by_carry = [jnp.zeros_like(leaf) if given is None else given for given, leaf in pairs]
+    by_parameters = [jnp.zeros_like(each) for each in step.parameters]
+    at_end = _Cotangents(by_parameters, _select(by_carry, step.carried), count)
+
+    def undo(after: _Cotangents, record: tuple[list[Array], Array]) -> _Cotangents:
+        return step.backward(after, record, by_readings)
+
+    record_size = sum(leaf.size for leaf in compress(step.start, step.recorded))
+    block = int(np.clip(_TAPE_NUMBERS // record_size, _FEWEST_TAPE_STEPS, _MOST_TAPE_STEPS))
+    first = _select(step.start, step.stepped)
+    end, at_start = run_and_reverse(step.going, step.forward, undo, first, at_end, block=block)
+
+    # If the run failed before a reading that counts, every gradient is NaN.
+    missed = ~jax.vmap(loop.has_passed, (None, 0))(step.full_carry(end), jnp.arange(count))
+    missed_but_needed = [(each.T != 0) & missed for each in jax.tree.leaves(by_readings)]
+    nan_or_zero = sum(jnp.where(each.any(), jnp.nan, 0) for each in missed_but_needed)
+    by_parameters, by_start = jax.tree.map(
+        lambda gradient: gradient + nan_or_zero, (at_start.parameters, at_start.carry)
+    )
+
+    gradients = replace_flagged([None] * len(step.is_parameter), step.is_parameter, by_parameters)
+    gradients += replace_flagged(map(jnp.zeros_like, step.start), step.carried, by_start)
+    pairs = zip(gradients, jax.tree.leaves(varied), strict=True)
     return jax.tree.structure(inputs).unflatten([x if flag else None for x, flag in pairs])
 
 
-def _among(leaves: Iterable[Any], flags: Flags) -> list[Any]:
+def _select(leaves: Iterable[_T], flags: Iterable[object]) -> list[_T]:
     return list(compress(leaves, flags))
 
 
-def _closure(flags: Any, more: Callable[[list[bool]], list[bool]]) -> np.ndarray:
-    """The fewest flags that hold these, and from which no `more` follow."""
+def _transitive_closure(
+    flags: list[bool] | np.ndarray, implied_by: Callable[[list[bool]], list[bool]]
+) -> np.ndarray:
+    """Add to `flags` those that they imply, again and again until no more follow."""
     flags = np.array(flags, bool)
-    grown = flags | more(flags.tolist())[: len(flags)]
-    return flags if (grown == flags).all() else _closure(grown, more)
+    grown = flags | implied_by(flags.tolist())[: len(flags)]
+    return flags if (grown == flags).all() else _transitive_closure(grown, implied_by)
 
 
-class _Sweep:
-    """One step of a walk and its reverse, each with no more of the carry than it needs.
+class _ReversibleStep:
+    """One step of a `StepLoop` and its reverse, each with no more of the carry than it needs.
 
-    Of the carry's arrays, the `stepped` go round the forward loop, the `recorded` go on the tape,
-    and the `carried` have a gradient that goes round the backward loop. The reverse of a step
-    computes the `redone` again, of which the `active` have a derivative.
+    The step is traced, and its data flow tells which leaves of the carry each pass depends on.
+
+    Attributes:
+        start: The leaves of the first carry. Each of the masks below has a flag for each.
+        stepped: The leaves that go round the forward loop.
+        recorded: Those that go on the tape.
+        carried: Those whose cotangent goes round the backward loop.
+        recomputed: Those that the reverse of a step computes again.
+        active: Those of the recomputed that have a derivative.
     """
 
-    def __init__(self, walk: StepLoop, start: Any, varied: Any) -> None:
-        self.walk, self.moving = walk, jax.tree.leaves(varied[0])
-        self.parameters = _among(jax.tree.leaves(walk), self.moving)
+    def __init__(self, loop: StepLoop, start: PyTree, varied: PyTree) -> None:
+        self.loop = loop
+        self.is_parameter = jax.tree.leaves(varied[0])
+        self.parameters = _select(jax.tree.leaves(loop), self.is_parameter)
         self.start, self.structure = jax.tree.flatten(start)
-        size, carry, index = len(self.start), self.structure.unflatten, jnp.int32(0)
+        size = len(self.start)
+        as_carry = self.structure.unflatten
+        index = jnp.int32(0)
 
-        def sure(leaves: list[Array]) -> list[Array]:
-            return jax.tree.leaves(self._with(leaves[size:]).step(carry(leaves[:size]), sure=True))
+        def accepted_step(leaves: list[Array]) -> list[Array]:
+            """The leaves are those of the carry, and then the parameters."""
+            varied_loop = self._loop_with(leaves[size:])
+            return jax.tree.leaves(varied_loop.step(as_carry(leaves[:size]), sure=True))
 
-        def read_by(method: Callable[..., Any], *arguments: Any) -> np.ndarray:
-            wiring = Dependence(lambda x: jax.tree.leaves(method(carry(x), *arguments)), self.start)
-            return np.array(wiring.reads([]))
+        def read_by(method: Callable[..., PyTree], *arguments: Array) -> np.ndarray:
+            """Which leaves of the carry a method of the loop depends on."""
+            flow = Dependence(
+                lambda leaves: jax.tree.leaves(method(as_carry(leaves), *arguments)), self.start
+            )
+            return np.array(flow.reads([]))
 
-        self.tried = Dependence(
-            lambda leaves: jax.tree.leaves(walk.step(carry(leaves))), self.start
+        self.trial_step = Dependence(
+            lambda leaves: jax.tree.leaves(loop.step(as_carry(leaves))), self.start
         )
-        self.sure = Dependence(sure, self.start + self.parameters)
-        always, changes = [True] * len(self.parameters), self.tried.changes()
-        active = _closure(jax.tree.leaves(varied[1]), lambda x: self.sure.moves(x + always))
-        passing, read = read_by(walk.has_passed, index), read_by(walk.read, index)
-        self.carried = active & self.sure.reads(active.tolist())[:size]
-        self.redone = self.carried | passing | read
-        self.active = active & self.redone
-        self.recorded = (passing | self.sure.reads(self.redone.tolist())[:size]) & changes
-        needed = self.recorded | read_by(walk.going)
-        self.stepped = _closure(needed, lambda x: self.tried.reads([*x, True])) & changes
+        self.accepted_step = Dependence(accepted_step, self.start + self.parameters)
+        all_parameters = [True] * len(self.parameters)
+        changing = self.trial_step.changes()
+        active = _transitive_closure(
+            jax.tree.leaves(varied[1]),
+            lambda flags: self.accepted_step.moves(flags + all_parameters),
+        )
+        for_passing = read_by(loop.has_passed, index)
+        for_reading = read_by(loop.read, index)
+        self.carried = active & self.accepted_step.reads(active.tolist())[:size]
+        self.recomputed = self.carried | for_passing | for_reading
+        self.active = active & self.recomputed
+        for_recomputing = self.accepted_step.reads(self.recomputed.tolist())[:size]
+        self.recorded = (for_passing | for_recomputing) & changing
+        # The step's last result, whether it was accepted, is always needed.
+        needed = _transitive_closure(
+            self.recorded | read_by(loop.going),
+            lambda flags: self.trial_step.reads([*flags, True]),
+        )
+        self.stepped = needed & changing
 
-    def _with(self, parameters: list[Array]) -> StepLoop:
-        leaves, structure = jax.tree.flatten(self.walk)
-        return structure.unflatten(replace_flagged(leaves, self.moving, parameters))
+    def _loop_with(self, parameters: list[Array]) -> StepLoop:
+        leaves, structure = jax.tree.flatten(self.loop)
+        return structure.unflatten(replace_flagged(leaves, self.is_parameter, parameters))
 
-    def whole(self, stepped: list[Array]) -> Any:
+    def full_carry(self, stepped: list[Array]) -> PyTree:
+        """Return a carry with these stepped leaves, and the others as they were at the start."""
         return self.structure.unflatten(replace_flagged(self.start, self.stepped, stepped))
 
     def going(self, stepped: list[Array]) -> Array:
-        return self.walk.going(self.whole(stepped))
+        return self.loop.going(self.full_carry(stepped))
 
-    def step(self, stepped: list[Array]) -> tuple[list[Array], Any]:
-        before, going = replace_flagged(self.start, self.stepped, stepped), self.going(stepped)
-        *after, accepted = self.tried(before, [*self.stepped, True])
-        return tree_where(going, after, stepped), (_among(before, self.recorded), going & accepted)
+    def forward(self, stepped: list[Array]) -> tuple[list[Array], tuple[list[Array], Array]]:
+        """Try a step. Its record has the recorded leaves before it, and whether it was accepted."""
+        before = replace_flagged(self.start, self.stepped, stepped)
+        going = self.going(stepped)
+        *after, accepted = self.trial_step(before, [*self.stepped, True])
+        return tree_where(going, after, stepped), (_select(before, self.recorded), going & accepted)
 
-    def undone(self, total: Any, record: Any, by_rows: Any) -> Any:
-        """`total` has the gradients by the walk and the carry, and how many readings are left."""
-        (by_walk, by_carry, left), (kept, accepted) = total, record
-        before = replace_flagged(self.start, self.recorded, kept)
+    def backward(
+        self, cotangents: _Cotangents, record: tuple[list[Array], Array], by_readings: PyTree
+    ) -> _Cotangents:
+        """Pull the cotangents back through one recorded step, and the readings that it passed."""
+        recorded, accepted = record
+        before = replace_flagged(self.start, self.recorded, recorded)
 
-        def again(parameters: list[Array], carried: list[Array]) -> tuple[list[Array], list[Array]]:
+        def recompute(
+            parameters: list[Array], carried: list[Array]
+        ) -> tuple[list[Array], list[Array]]:
             leaves = replace_flagged(before, self.carried, carried) + parameters
-            after = replace_flagged(
-                self.start, self.redone, self.sure(leaves, self.redone.tolist())
-            )
-            return _among(after, self.active), after
+            recomputed = self.accepted_step(leaves, self.recomputed.tolist())
+            after = replace_flagged(self.start, self.recomputed, recomputed)
+            return _select(after, self.active), after
 
-        carried = _among(before, self.carried)
-        active, pull, after = jax.vjp(again, self.parameters, carried, has_aux=True)
-        by_after = replace_flagged(map(jnp.zeros_like, active), self.carried[self.active], by_carry)
-        if jax.tree.leaves(by_rows):
-            sums = by_walk, by_after, left
-            by_walk, by_after, left = self._with_readings(sums, before, after, accepted, by_rows)
+        carried = _select(before, self.carried)
+        active, pull_back, after = jax.vjp(recompute, self.parameters, carried, has_aux=True)
+        # Readings may depend on more leaves than later steps do, so widen to all the active.
+        by_active = replace_flagged(
+            map(jnp.zeros_like, active), self.carried[self.active], cotangents.carry
+        )
+        at_end = cotangents._replace(carry=by_active)
+        if jax.tree.leaves(by_readings):
+            at_end = self._add_readings(at_end, before, after, accepted, by_readings)
+        from_step, by_before = pull_back(at_end.carry)
         # A step that was rejected may have overflowed, so its gradient is dropped, and not scaled.
-        more, by_before = pull(by_after)
-        by_walk = [a + jnp.where(accepted, b, 0) for a, b in zip(by_walk, more, strict=True)]
-        return by_walk, tree_where(accepted, by_before, by_carry), left
+        by_parameters = [
+            total + jnp.where(accepted, more, 0)
+            for total, more in zip(at_end.parameters, from_step, strict=True)
+        ]
+        by_carry = tree_where(accepted, by_before, cotangents.carry)
+        return _Cotangents(by_parameters, by_carry, at_end.readings_left)
 
-    def _with_readings(
-        self, sums: Any, before: list[Array], after: list[Array], accepted: Array, by_rows: Any
-    ) -> Any:
-        """Add the gradients of the readings that one step passed."""
+    def _add_readings(
+        self,
+        cotangents: _Cotangents,
+        before: list[Array],
+        after: list[Array],
+        accepted: Array,
+        by_readings: PyTree,
+    ) -> _Cotangents:
+        """Add the gradients of the readings that one step passed, from the last to the first."""
         old, new = self.structure.unflatten(before), self.structure.unflatten(after)
 
-        def due(left: Array) -> Array:
-            return accepted & (left > 0) & ~self.walk.has_passed(old, jnp.maximum(left - 1, 0))
+        def is_due(left: Array) -> Array:
+            """Whether the last of the readings that are left lies beyond the step's start."""
+            return accepted & (left > 0) & ~self.loop.has_passed(old, jnp.maximum(left - 1, 0))
 
-        def add(sums: Any) -> Any:
-            index, takes = jnp.maximum(sums[2] - 1, 0), due(sums[2])
+        def add_one(sums: _Cotangents) -> _Cotangents:
+            index = jnp.maximum(sums.readings_left - 1, 0)
+            due = is_due(sums.readings_left)
 
-            def weighted(parameters: list[Array], active: list[Array]) -> Array:
+            def weighted_reading(parameters: list[Array], active: list[Array]) -> Array:
                 carry = self.structure.unflatten(replace_flagged(after, self.active, active))
-                row, structure = jax.tree.flatten(self._with(parameters).read(carry, index))
-                pairs = zip(row, structure.flatten_up_to(by_rows), strict=True)
+                leaves, structure = jax.tree.flatten(self._loop_with(parameters).read(carry, index))
+                pairs = zip(leaves, structure.flatten_up_to(by_readings), strict=True)
                 return sum(((x * w[index]).sum() for x, w in pairs if w is not None), jnp.zeros(()))
 
-            slopes = jax.grad(weighted, (0, 1))(self.parameters, _among(after, self.active))
-            counts = takes & self.walk.has_passed(new, index)
-            added = jax.tree.map(lambda a, b: a + jnp.where(counts, b, 0), sums[:2], slopes)
-            return *added, sums[2] - takes
+            gradients = jax.grad(weighted_reading, (0, 1))(
+                self.parameters, _select(after, self.active)
+            )
+            within_step = due & self.loop.has_passed(new, index)
+            parameters, carry = jax.tree.map(
+                lambda total, more: total + jnp.where(within_step, more, 0),
+                (sums.parameters, sums.carry),
+                gradients,
+            )
+            return _Cotangents(parameters, carry, sums.readings_left - due)
 
-        return jax.lax.while_loop(lambda sums: any_in_batch(due(sums[2])), add, sums)
+        return jax.lax.while_loop(
+            lambda sums: any_in_batch(is_due(sums.readings_left)), add_one, cotangents
+        )

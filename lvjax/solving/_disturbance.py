@@ -1,51 +1,60 @@
-"""Sudden changes of abundance at set times or at set levels."""
+"""Sudden changes of abundance at set times or at set levels, and the tables that engines read."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import ArrayLike, Float, PyTree
 
 from .._built import CheckedModule, rechecked
 from .._checks import array_namespace, as_floats, as_vector, check_bounds, per_species
 from .._errors import InputError, short_repr
-from .._types import Numbers
+from .._types import Numbers, PerSpecies, Scalar, Vector
 from ..models import Condition
 
 
 class Disturbance(CheckedModule):
-    """At each `time`, or each time that `when` becomes true, n becomes n × `factor` + `addition`.
+    """A sudden change of abundance, such as a cull, a dilution or a reintroduction.
 
-    Each of the two is one number for all species, or one for each. A factor of 0.1 is a cull of
-    nine in ten. An addition brings back a species that was lost; a negative one removes a fixed
-    number, or all if there are no more. In a field, the same befalls the density in every cell.
+    At each `time`, or each time that `when` becomes true, n becomes n × `factor` + `addition`.
+    A factor of 0.1 is a cull of nine in ten. An addition brings back a species that was lost; a
+    negative one removes a fixed number, or all if there are no more. Pass one or a list of them as
+    `disturbances` to `simulate` or `spread`. In a field it acts on the density in every cell.
 
     Args:
-        time: A time, or a list of them.
-        when: In place of `time`, a formula such as `"N > 100"`, or a function of `t` and `n`. If it
-            holds at the start, it acts then. It must cease to hold before it can act again.
-        factor: What each abundance is multiplied by.
-        addition: What is then added.
+        time: A time, or a list of times, none of them negative. Give either this or `when`.
+        when: A formula such as `"N > 100"`, or a function of `t` and `n` that returns a Boolean.
+            If it holds at the start, it acts then. It must cease to hold before it can act again.
+            A field takes times only.
+        factor: What each abundance is multiplied by: of shape (species,), or one number for all.
+            By default 1.
+        addition: What is then added: of shape (species,), or one number for all. By default 0.
 
     Examples:
+        A culture grows as exp(t), and is diluted eightfold whenever it passes 8. By t = 5 that has
+        happened twice, which leaves e⁵ / 8².
+
         >>> import lvjax as lv
-        >>> culture, diluted = lv.Equations({"N": "N"}), lv.Disturbance(when="N > 8", factor=1 / 8)
-        >>> print(lv.simulate(culture, 1, time=5, disturbances=diluted).final.round(3))
+        >>> lv.setup()
+        >>> culture = lv.Equations({"N": "N"})
+        >>> dilution = lv.Disturbance(when="N > 8", factor=1 / 8)
+        >>> print(lv.simulate(culture, 1, time=5, disturbances=dilution).final.round(3))
         [2.319]
     """
 
-    time: Numbers | None
-    factor: Numbers
-    addition: Numbers
-    when: str | Callable[..., Any] | None = eqx.field(static=True)
+    time: Float[Numbers, " times"] | None
+    factor: Float[Numbers, "..."]
+    addition: Float[Numbers, "..."]
+    when: str | Callable[..., ArrayLike] | None = eqx.field(static=True)
 
     def __init__(
         self,
-        time: Any = None,
+        time: Scalar | Vector | None = None,
         *,
-        when: str | Callable[..., Any] | None = None,
-        factor: Any = 1.0,
-        addition: Any = 0.0,
+        when: str | Callable[..., ArrayLike] | None = None,
+        factor: PerSpecies = 1.0,
+        addition: PerSpecies = 0.0,
     ) -> None:
         if (time is None) == (when is None):
             raise InputError('A disturbance needs either a time, or a when such as "N > 100".')
@@ -54,7 +63,8 @@ class Disturbance(CheckedModule):
                 f'when must be a formula, such as "N > 100", or a function of t and n, but is '
                 f"{short_repr(when)}."
             )
-        self.time, self.when = None if time is None else as_vector(time, "disturbance.time"), when
+        self.time = None if time is None else as_vector(time, "disturbance.time")
+        self.when = when
         self.factor = as_floats(factor, "disturbance.factor")
         self.addition = as_floats(addition, "disturbance.addition")
 
@@ -66,56 +76,78 @@ class Disturbance(CheckedModule):
 
 
 class Stops(NamedTuple):
-    """The times that no step may cross, in order, and what happens at each. The last is ∞."""
+    """The times that no step may cross, in order, and the disturbance at each. The last is ∞."""
 
-    time: Numbers
-    factor: Numbers
-    addition: Numbers
+    time: Float[Numbers, " times"]
+    factor: Float[Numbers, "times species"]
+    addition: Float[Numbers, "times species"]
 
 
 class Triggers(NamedTuple):
-    """The disturbances that a condition sets off."""
+    """The disturbances that a condition sets off, with a row for each condition."""
 
     conditions: tuple[Condition, ...]
-    factor: Numbers
-    addition: Numbers
+    factor: Float[Numbers, "rows species"]
+    addition: Float[Numbers, "rows species"]
 
 
-Effects = list[tuple[Disturbance, Numbers, Numbers]]
+class DisturbanceEffect(NamedTuple):
+    """A disturbance, with its factor and addition spelled out for each species."""
+
+    disturbance: Disturbance
+    factor: Float[Numbers, " species"]
+    addition: Float[Numbers, " species"]
 
 
-def effects_of(disturbances: Disturbance | Sequence[Disturbance], count: int) -> Effects:
-    """Each, with its factor and addition by species."""
+def effects_of(
+    disturbances: Disturbance | Sequence[Disturbance], count: int
+) -> list[DisturbanceEffect]:
+    """Check a user's `disturbances`, and return the effect of each on `count` species."""
     listed = disturbances if isinstance(disturbances, list | tuple) else [disturbances]
-    found = []
+    effects = []
     for each in map(rechecked, listed):
         if not isinstance(each, Disturbance):
             raise InputError(
                 f"disturbances must be lvjax.Disturbance, but one is {short_repr(each)}."
             )
         factor = per_species(each.factor, "disturbance.factor", count)
-        found.append((each, factor, per_species(each.addition, "disturbance.addition", count)))
-    return found
+        addition = per_species(each.addition, "disturbance.addition", count)
+        effects.append(DisturbanceEffect(each, factor, addition))
+    return effects
 
 
-def gather_triggers(listed: Effects, model: Any, species: tuple[str, ...]) -> Triggers | None:
-    """Those with a `when`, if there are any."""
-    if not (rows := [(x.when, *effect) for x, *effect in listed if x.when is not None]):
+def gather_triggers(
+    effects: list[DisturbanceEffect], model: PyTree, species: tuple[str, ...]
+) -> Triggers | None:
+    """Put the disturbances that have a `when` in one table. Return None if there are none."""
+    rows = [
+        (each.when, factor, addition) for each, factor, addition in effects if each.when is not None
+    ]
+    if not rows:
         return None
-    whens, *effects = zip(*rows, strict=True)
+    whens, factors, additions = zip(*rows, strict=True)
     conditions = tuple(Condition.of(when, model, species) for when in whens)
-    return Triggers(conditions, *map(array_namespace(effects).stack, effects))
+    xp = array_namespace([factors, additions])
+    return Triggers(conditions, xp.stack(factors), xp.stack(additions))
 
 
-def gather_stops(breaks: Numbers, listed: Effects, count: int) -> Stops:
-    """A model's breaks, at which nothing happens, merged with the disturbances that have times."""
-    timed = [(x.time, *effect) for x, *effect in listed if x.when is None]
+def gather_stops(
+    breaks: Float[Numbers, " _"], effects: list[DisturbanceEffect], count: int
+) -> Stops:
+    """Merge the disturbances that have times with a model's `breaks`, which change no abundance."""
+    timed = [
+        (each.time, factor, addition) for each, factor, addition in effects if each.when is None
+    ]
     xp = array_namespace(check_bounds(breaks, "breaks"), timed)
-    rows = [(xp.append(xp.maximum(breaks, 0), np.inf), np.ones(count), np.zeros(count)), *timed]
-    time = xp.concatenate([times for times, _, _ in rows])
+    plain_stops = xp.append(xp.maximum(breaks, 0), np.inf), np.ones(count), np.zeros(count)
+    times, factors, additions = zip(plain_stops, *timed, strict=True)
+    time = xp.concatenate(times)
     order = xp.argsort(time, stable=True)
-    factor, addition = (
-        xp.concatenate([xp.tile(row[column], (len(row[0]), 1)) for row in rows])[order]
-        for column in (1, 2)
-    )
+
+    def row_for_each_stop(values: Sequence[Numbers]) -> Numbers:
+        pairs = zip(values, times, strict=True)
+        return xp.concatenate([xp.tile(value, (len(own), 1)) for value, own in pairs])[order]
+
+    factor = row_for_each_stop(factors)
+    addition = row_for_each_stop(additions)
     return Stops(time[order], factor, addition)

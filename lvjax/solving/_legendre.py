@@ -1,47 +1,56 @@
-"""The second-order Runge–Kutta–Legendre method, as a diffrax solver.
+"""The second-order Runge–Kutta–Legendre method (RKL2), as a diffrax solver: that of `assemble`.
 
 With s stages it is stable for steps up to (s² + s − 2) / 2 over the Jacobian's spectral radius, and
 it needs no linear solve. That holds for **real** spectra only, as a symmetric kernel gives. Unlike
 Chebyshev's polynomials, Legendre's damp the fast modes well, and a stage's weights do not depend
-on s. A step that is short enough for the classical method of fourth order is taken by that, so a
-transient needs half as many.
+on s. A step that is short enough for the classical method of fourth order (RK4) is taken by that,
+so a transient needs half as many.
+
+Both methods are written as one recurrence. A stage's **rise** is its y less that at the start of
+the step, and its **excess** is its slope less that at the start, times a unit of time τ:
+
+    next rise = w₀ × last rise + w₁ × the rise before + w₂ × τ × first slope + w₃ × last excess
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
+from .._types import Numbers
 from ._algebra import tree_where
 
 _MOST_STAGES = 400
-# So much of the stable interval is used.
-_SHARE = 0.98
-# The classical method is stable up to 2.78, and still damps at this.
-_CLASSICAL_REACH = 2.5
+# This fraction of the interval of stability is used.
+_SAFETY = 0.98
+# RK4 is stable for a step × spectral radius of up to 2.78, and still damps at this.
+_RK4_LIMIT = 2.5
+_RK4_STAGES = 4
 
 
-def _weights() -> np.ndarray:
-    """For each stage, those of the last two rises, the first slope, and the last one's excess.
+def _stage_weights() -> Float[np.ndarray, "rows 4"]:
+    """Return the weights w₀ to w₃ of the recurrence, with a row for each stage.
 
-    The classical method has the first four rows. Legendre's stage j follows as row 3 + j. Its
-    stability polynomial is 1 − b + b P_j(1 + wz), where b = P_j″(1) / P_j′(1)².
+    RK4 has the first four rows. Legendre's stage j follows as row 3 + j. Its stability polynomial
+    is 1 − b + b P_j(1 + wz), where b = P_j″(1) / P_j′(1)².
     """
-    classical = [[0, 0, 1 / 2, 0], [0, 0, 1 / 2, 1 / 2], [0, 0, 1, 1], [1 / 3, 2 / 3, 1 / 3, 1 / 6]]
+    rk4 = [[0, 0, 1 / 2, 0], [0, 0, 1 / 2, 1 / 2], [0, 0, 1, 1], [1 / 3, 2 / 3, 1 / 3, 1 / 6]]
     j = np.maximum(np.arange(_MOST_STAGES + 1), 2)
     b = (j**2 + j - 2) / (2 * j * (j + 1))
-    last, before = np.roll(b, 1), np.roll(b, 2)
-    first = (2 * j - 1) / j * b / last
-    later = np.stack([first, (1 - j) / j * b / before, first * last, first], axis=1)
-    return np.vstack([classical, [0, 0, 1 / 3, 0], later[2:]])
+    b_last, b_before = np.roll(b, 1), np.roll(b, 2)
+    mu = (2 * j - 1) / j * b / b_last
+    nu = (1 - j) / j * b / b_before
+    later = np.stack([mu, nu, mu * b_last, mu], axis=1)
+    return np.vstack([rk4, [0, 0, 1 / 3, 0], later[2:]])
 
 
 class _Hermite(diffrax.AbstractLocalInterpolation):
-    """The cubic through both ends of a step. Unlike diffrax's own, it fuses into its caller."""
+    """Cubic Hermite interpolation within a step. Unlike diffrax's own, it fuses into its caller."""
 
     t0: Array  # pyright: ignore[reportIncompatibleVariableOverride]
     t1: Array  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -50,47 +59,49 @@ class _Hermite(diffrax.AbstractLocalInterpolation):
     slope0: Array
     slope1: Array
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+    def evaluate(self, t0: Numbers, t1: Numbers = None, left: bool = True) -> Array:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
-        span, rise = self.t1 - self.t0, self.y1 - self.y0
-        u = (t0 - self.t0) / jnp.where(span > 0, span, 1)
-        bend = (1 - 2 * u) * rise + (u - 1) * span * self.slope0 + u * span * self.slope1
+        h = self.t1 - self.t0
+        rise = self.y1 - self.y0
+        u = (t0 - self.t0) / jnp.where(h > 0, h, 1)
+        bend = (1 - 2 * u) * rise + (u - 1) * h * self.slope0 + u * h * self.slope1
         return self.y0 + u * (rise + (u - 1) * bend)
 
 
 class Stages(NamedTuple):
-    """How far a step has come."""
+    """How far the recurrence of one Runge–Kutta–Legendre step has come."""
 
-    done: Array
-    """How many. Between steps it is 0."""
-    last: Array
-    """The rise of y by the last of them."""
-    before: Array
-    excess: Array
-    """What `nearby` gave at `before`."""
+    done: Int[Numbers, ""]
+    """How many stages are done. Between steps it is 0."""
+    last: Float[Array, " slots"]
+    """The rise of y at the last of them."""
+    before: Float[Array, " slots"]
+    """The rise at the stage before that."""
+    excess: Float[Array, " slots"]
+    """What `Legendre.nearby` gave for the rise `before`."""
 
 
-class Memory(NamedTuple):
-    """What `Legendre` knows at the start of a step."""
+class LegendreMemory(NamedTuple):
+    """The solver state of `Legendre`: what it knows at the start of a step."""
 
-    slope: Array
-    anchor: Any
+    slope: Float[Array, " slots"]
+    anchor: PyTree
     stages: Stages | None
-    """With a budget."""
+    """The stages of a step that is under way; or None, for a solver with no budget."""
 
 
 class Legendre(diffrax.AbstractAdaptiveSolver):
-    """For an equation that ignores the time, and whose slope is cheaper near a known point."""
+    """RKL2 for an autonomous equation whose slope is cheaper to evaluate near a known point."""
 
-    spectral_radius: Callable[[Array, Array, Any], Array]
+    spectral_radius: Callable[[Array, Array, PyTree], Array]
     """From y, its slope and the arguments: a bound on the Jacobian's eigenvalues."""
-    anchored: Callable[[Array, Any], tuple[Array, Any]]
-    """From y and the arguments: the slope, and an anchor for `nearby`."""
-    nearby: Callable[[Array, Array, Any, Any], Array]
+    anchored: Callable[[Array, PyTree], tuple[Array, PyTree]]
+    """From y and the arguments: the slope, and an anchor, which is what `nearby` needs of y."""
+    nearby: Callable[[Array, Array, PyTree, PyTree], Array]
     """From a rise beyond that y, a time, the anchor and the arguments: how much the rise adds to
     the slope, times that time. It is in 32 bits, which are quicker and plenty for a difference."""
-    moving: Callable[[Any], Array]
+    moving: Callable[[PyTree], Array]
     """From the arguments: 1 for each entry of y that moves. For the rest `nearby` is ignored."""
     budget: int | None = None
     """The most stages in one call of `step`, so that a batch never waits for its longest step.
@@ -101,75 +112,92 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = _Hermite
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 2
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: diffrax.AbstractTerm) -> int:
         return 3
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> Memory:
-        return Memory(*self.anchored(y0, args), self.no_stages(y0))
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Numbers, t1: Numbers, y0: Array, args: PyTree
+    ) -> LegendreMemory:
+        return LegendreMemory(*self.anchored(y0, args), self.no_stages(y0))
 
-    def no_stages(self, y: Array) -> Stages | None:
-        """Those of a step that has not begun."""
-        return _first(jnp.zeros_like(y))._replace(done=jnp.int32(0)) if self.budget else None
+    def no_stages(self, y: Float[Numbers, " slots"]) -> Stages | None:
+        """Return the stages of a step that has not begun; or None, if there is no budget."""
+        if not self.budget:
+            return None
+        return _first_stage(jnp.zeros_like(y))._replace(done=jnp.int32(0))
 
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+    def func(self, terms: diffrax.AbstractTerm, t0: Numbers, y0: Array, args: PyTree) -> Array:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Array, Array, dict[str, Array], Any, diffrax.RESULTS]:
-        known = solver_state if made_jump is False else self.init(terms, t0, t1, y0, args)
-        slope, anchor, begun = known
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Numbers,
+        t1: Numbers,
+        y0: Array,
+        args: PyTree,
+        solver_state: LegendreMemory,
+        made_jump: object,
+    ) -> tuple[Array, Array, dict[str, Array], LegendreMemory, diffrax.RESULTS]:
+        memory = solver_state if made_jump is False else self.init(terms, t0, t1, y0, args)
+        slope, anchor, unfinished = memory
         h = terms.contr(t0, t1)
-        reach = h * self.spectral_radius(y0, slope, args)
-        classical = reach <= _CLASSICAL_REACH
-        first_row, count, short = jax.lax.cond(
-            classical, lambda h, _: (jnp.int32(0), jnp.int32(4), h), _stabilised, h, reach
-        )
-        table, moving = jnp.asarray(_weights(), y0.dtype), self.moving(args)
+        stiffness = h * self.spectral_radius(y0, slope, args)
+        use_rk4 = stiffness <= _RK4_LIMIT
+        first_row, count, tau = jax.lax.cond(use_rk4, _plan_rk4, _plan_legendre, h, stiffness)
+        table = jnp.asarray(_stage_weights(), y0.dtype)
+        moving = self.moving(args)
 
         def weights(done: Array | int) -> Array:
             return jax.lax.dynamic_index_in_dim(
                 table, first_row + done, keepdims=False, allow_negative_indices=False
             )
 
-        def one_more(so_far: Stages) -> Stages:
-            row, excess = weights(so_far.done), self.nearby(so_far.last, short, anchor, args)
-            rise = row[0] * so_far.last + row[1] * so_far.before + short * row[2] * slope
-            return Stages(so_far.done + 1, rise + row[3] * moving * excess, so_far.last, excess)
+        def next_stage(so_far: Stages) -> Stages:
+            w = weights(so_far.done)
+            excess = self.nearby(so_far.last, tau, anchor, args)
+            rise = w[0] * so_far.last + w[1] * so_far.before + tau * w[2] * slope
+            return Stages(so_far.done + 1, rise + w[3] * moving * excess, so_far.last, excess)
 
-        stages = _first(short * weights(0)[2] * slope)
-        if begun is None:
-            stages = jax.lax.while_loop(lambda so_far: so_far.done < count, one_more, stages)
+        stages = _first_stage(tau * weights(0)[2] * slope)
+        if unfinished is None:
+            stages = jax.lax.while_loop(lambda so_far: so_far.done < count, next_stage, stages)
         else:
             stages = jax.lax.fori_loop(
                 0,
                 self.budget,
-                lambda _, so_far: tree_where(so_far.done < count, one_more(so_far), so_far),
-                tree_where(begun.done > 0, begun, stages),
+                lambda _, so_far: tree_where(so_far.done < count, next_stage(so_far), so_far),
+                tree_where(unfinished.done > 0, unfinished, stages),
                 unroll=True,
             )
-            begun = stages._replace(done=jnp.where(stages.done < count, stages.done, 0))
+            unfinished = stages._replace(done=jnp.where(stages.done < count, stages.done, 0))
 
         y1 = y0 + stages.last
-        at_end = self.anchored(y1, args)
-        dense = {"y0": y0, "y1": y1, "slope0": slope, "slope1": at_end[0]}
-        error = jnp.where(
-            classical,
-            (moving * stages.excess + h * (slope - at_end[0])) / 6,
-            0.4 * h * (slope + at_end[0]) - 0.8 * stages.last,
-        )
-        return y1, error, dense, Memory(*at_end, begun), diffrax.RESULTS.successful
+        end_slope, end_anchor = self.anchored(y1, args)
+        dense = {"y0": y0, "y1": y1, "slope0": slope, "slope1": end_slope}
+        # RK4's last stage is compared with the slope at the end; RKL2 with the trapezoidal rule.
+        rk4_error = (moving * stages.excess + h * (slope - end_slope)) / 6
+        legendre_error = 0.4 * h * (slope + end_slope) - 0.8 * stages.last
+        error = jnp.where(use_rk4, rk4_error, legendre_error)
+        memory = LegendreMemory(end_slope, end_anchor, unfinished)
+        return y1, error, dense, memory, diffrax.RESULTS.successful
 
 
-def _stabilised(h: Array, reach: Array) -> tuple[Array, Array, Array]:
-    """The first row of Legendre's weights, how many stages a step needs, and their unit of time."""
-    needed = jnp.sqrt(2.25 + 2 * reach / _SHARE) - 0.5
+def _plan_rk4(h: Array, stiffness: Array) -> tuple[Array, Array, Array]:
+    """Return RK4's first row of weights, its number of stages, and its unit of time τ."""
+    return jnp.int32(0), jnp.int32(_RK4_STAGES), h
+
+
+def _plan_legendre(h: Array, stiffness: Array) -> tuple[Array, Array, Array]:
+    """Return RKL2's first row of weights, the stages that a stable step needs, and their τ."""
+    # The root s of (s² + s − 2) / 2 = stiffness / safety.
+    needed = jnp.sqrt(2.25 + 2 * stiffness / _SAFETY) - 0.5
     count = jnp.where(needed < _MOST_STAGES - 1, needed, _MOST_STAGES - 1).astype(jnp.int32) + 1
-    return jnp.int32(4), count, 4 * h / (count * (count + 1) - 2)
+    return jnp.int32(_RK4_STAGES), count, 4 * h / (count * (count + 1) - 2)
 
 
-def _first(rise: Array) -> Stages:
+def _first_stage(rise: Array) -> Stages:
     return Stages(jnp.int32(1), rise, jnp.zeros_like(rise), jnp.zeros_like(rise, jnp.float32))

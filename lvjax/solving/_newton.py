@@ -4,59 +4,71 @@ optimistix's has no damping, and takes longer to trace than these searches take 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
 from .._checks import is_traced
+from .._types import Numbers
 from ._algebra import exact_step, least_squares_step, max_abs_or_one
 
 
 class Iterate(NamedTuple):
-    """One step of the compiled method. In its result, `x` is where that step has led."""
+    """One step of `newton`, as its callbacks see it, and as it returns its last."""
 
-    x: Array
-    value: Array
-    jacobian: Array
-    change: Array
-    """The whole step, before any damping."""
-    response: Array | None
-    """The solution of `jacobian` @ response = `push`, if that was asked for."""
-    steps: Array
-    """How many steps came before."""
-    error: Array
+    x: Float[Numbers, " unknowns"]
+    """For a callback, where the step starts. In the result, where it has led."""
+    value: Float[Array, " unknowns"]
+    """The residuals at the start of the step."""
+    jacobian: Float[Array, "unknowns unknowns"]
+    change: Float[Array, " unknowns"]
+    """The full Newton step, before any damping."""
+    response: Float[Numbers, " unknowns"] | None
+    """The solution of `jacobian @ response = push`, if a `push` was given."""
+    steps: Int[Array, ""]
+    """How many steps have been completed."""
+    error: Float[Array, ""]
 
 
 def _step_and_residual(now: Iterate) -> Array:
-    """The larger of the two. A least-squares step may be short where there is no root."""
+    """Return the largest entry of the step or of the scaled residuals.
+
+    The step alone would not do: a least-squares step may be short where there is no root.
+    """
     return jnp.abs(jnp.append(now.change, now.value / max_abs_or_one(now.jacobian, 1)[:, 0])).max()
 
 
 def newton(
     linearised: Callable[[Array], tuple[Array, Array]],
-    start: Array,
+    start: Float[Numbers, " unknowns"],
     *,
     tolerance: float,
-    steps: Any,
+    steps: Int[Numbers, ""] | int,
     solve: Callable[[Array, Array], Array] = least_squares_step,
     move: Callable[[Iterate], Array] = lambda now: now.x + now.change,
     error: Callable[[Iterate], Array] = _step_and_residual,
-    push: Array | None = None,
+    push: Float[Numbers, " unknowns"] | None = None,
 ) -> Iterate:
-    """A root of as many equations as there are unknowns. For its derivatives, see `implicit_root`.
+    """Solve as many equations as there are unknowns by Newton's method, in a compiled loop.
+
+    For the derivatives of the root, pass it to `implicit_root`.
 
     Args:
-        linearised: It gives the residuals at a point, and their Jacobian.
+        linearised: From a point, the residuals there and their Jacobian.
         start: The first guess.
         tolerance: The method ends once the error is no more than this, or is NaN.
-        steps: The most to take. With none, the error is infinite.
-        solve: For the linear system of a step.
-        move: Where a step leads, if it is to be damped.
-        error: How far a step is from being the last.
-        push: A second right-hand side for each linear system.
+        steps: The most steps to take. With 0, the error is infinite.
+        solve: From a matrix and a right-hand side, the solution of a step's linear system.
+        move: From an iterate, the next point. Give this to damp the step.
+        error: From an iterate, the number that is compared with `tolerance`.
+        push: A second right-hand side for each linear system, as continuation needs for a tangent.
+
+    Returns:
+        The last iterate. The method has converged if its `error` is within the tolerance.
     """
 
     def step(last: Iterate) -> Iterate:
@@ -68,15 +80,22 @@ def newton(
         now = Iterate(last.x, value, jacobian, change, response, last.steps, last.error)
         return now._replace(x=move(now), steps=now.steps + 1, error=error(now))
 
-    zero, unit, unknown = jnp.zeros_like(start), jnp.eye(len(start)), jnp.full((), jnp.inf)
-    first = Iterate(start, zero, unit, zero, push, jnp.int32(0), unknown)
+    zero = jnp.zeros_like(start)
+    identity = jnp.eye(len(start))
+    infinite_error = jnp.full((), jnp.inf)
+    first = Iterate(start, zero, identity, zero, push, jnp.int32(0), infinite_error)
     return jax.lax.while_loop(
         lambda last: (last.error > tolerance) & (last.steps < steps), step, first
     )
 
 
-def implicit_root(residual: Callable[[Array], Array], root: Array) -> Array:
-    """`root` itself, with the derivatives that keep `residual` at zero."""
+def implicit_root(
+    residual: Callable[[Array], Array], root: Float[Numbers, "..."]
+) -> Float[Numbers, "..."]:
+    """Return a known root of `residual`, with its derivatives by the implicit function theorem.
+
+    They are by whatever `residual` closes over. The root is one number, or a vector.
+    """
 
     def solve(linear: Callable[[Array], Array], target: Array) -> Array:
         if not target.ndim:
@@ -86,27 +105,28 @@ def implicit_root(residual: Callable[[Array], Array], root: Array) -> Array:
     return jax.lax.custom_root(residual, jax.lax.stop_gradient(root), lambda _, x: x, solve)
 
 
-class Root(NamedTuple):
-    """Where the method in Python has ended."""
+class NewtonResult(NamedTuple):
+    """Where `newton_in_python` has ended."""
 
-    x: Any
-    found: Any
-    """What the last step found on its way."""
+    x: PyTree
+    found: PyTree
+    """The third result of the last step that was kept, or None if none was."""
     steps: int
     converged: bool
 
 
 def newton_in_python(
-    step: Callable[[Any, int], tuple[Any, Any, Any]],
-    start: Any,
+    step: Callable[[PyTree, int], tuple[PyTree, Numbers, PyTree]],
+    start: PyTree,
     *,
     tolerance: float,
     steps: int,
     growth: float = np.inf,
     noise: float = 0.0,
-) -> Root:
-    """For a system whose size changes from call to call, or that has a structure of its own.
+) -> NewtonResult:
+    """Repeat the caller's Newton step until it converges, in a Python loop.
 
+    This is for a system whose size changes from call to call, or that has a structure of its own.
     It fails at a singular matrix, or at a step that is not finite. With traced numbers it cannot
     tell when to end, so it takes every step, and JAX can differentiate them.
 
@@ -115,24 +135,28 @@ def newton_in_python(
             the step, and whatever else is wanted of it.
         start: The first guess.
         tolerance: The method has converged once a step is smaller.
-        steps: The most to take.
-        growth: It is given up once a step is this many times the last, or 1.
-        noise: Below this size, steps that no longer shrink are taken for rounding.
+        steps: The most steps to take.
+        growth: The method gives up at a step that is this many times the last, or this many
+            times 1 if that is less.
+        noise: Below this size, steps that no longer shrink are taken for rounding, and so
+            for convergence.
     """
-    root, last = Root(start, None, 0, False), np.inf
+    result = NewtonResult(start, None, steps=0, converged=False)
+    last_size = np.inf
     with np.errstate(all="ignore"):
         for count in range(steps):
             try:
-                x, size, found = step(root.x, count)
+                x, size, extra = step(result.x, count)
             except np.linalg.LinAlgError:
                 break
             if is_traced(size):
-                root = Root(x, found, count + 1, False)
+                result = NewtonResult(x, extra, count + 1, converged=False)
                 continue
-            if not size < growth * min(last, 1):
+            if not size < growth * min(last_size, 1):
                 break
-            root = Root(x, found, count + 1, bool(size < tolerance or last / 4 < size < noise))
-            if root.converged:
+            stagnates = last_size / 4 < size < noise
+            result = NewtonResult(x, extra, count + 1, bool(size < tolerance or stagnates))
+            if result.converged:
                 break
-            last = size
-    return root
+            last_size = size
+    return result

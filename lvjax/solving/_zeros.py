@@ -1,4 +1,8 @@
-"""The zero of a function of one number, within a bracket: compiled, and in Python."""
+"""The zero of a function of one number, within a bracket.
+
+`bisect` is a compiled loop: plain bisection, or Newton's method safeguarded by it. `first_zero` is
+Dekker's method in Python. In both, a **probe** is one evaluation of the function.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -7,24 +11,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
+from .._types import Numbers
 from ._algebra import tree_where
 
 # Guesses may creep, so one step in so many halves the bracket anyway.
-_GUESSES = 8
+_BISECT_EVERY = 8
+_MOST_PROBES = 200
 
 
 class ZeroGuess(NamedTuple):
     """Where a probe expects the zero, as a step of Newton's method does."""
 
-    place: Array
-    tolerance: Array
-    """The search ends once it moves by no more than this."""
-    found: Any
+    place: Float[Numbers, ""]
+    tolerance: Float[Numbers, ""] | float
+    """The search ends once the guess moves by no more than this."""
+    found: PyTree
     """Whatever else is wanted of the last probe."""
 
 
 class Bracket(NamedTuple):
+    """An interval that holds the zero, with the last guess if the search made any."""
+
     low: Array
     high: Array
     guess: ZeroGuess | None
@@ -36,41 +45,48 @@ class Bracket(NamedTuple):
 
 def bisect(
     probe: Callable[[Array], Any],
-    low: Array,
-    high: Array,
-    steps: Any,
+    low: Float[Numbers, ""] | float,
+    high: Float[Numbers, ""] | float,
+    steps: Int[Numbers, ""] | int,
     first: ZeroGuess | None = None,
 ) -> Bracket:
-    """Narrow a bracket. `probe` tells whether a place is past the zero.
+    """Narrow the bracket from `low` to `high` round a zero, and return it.
 
-    Given a `first` guess, `probe` gives a `ZeroGuess` too, which is tried next if it lies within the
-    bracket. Otherwise the bracket is halved exactly `steps` times.
+    With no `first` guess, `probe(x)` tells whether x is past the zero, and the bracket is halved
+    exactly `steps` times. With one, `probe(x)` returns that and a new `ZeroGuess`, which is tried
+    next if it lies within the bracket. Then `steps` is only a limit.
     """
 
-    def narrowed(bracket: Bracket, place: Array, past: Array) -> Bracket:
-        return Bracket(*tree_where(past, (bracket.low, place), (place, bracket.high)), guess=None)
+    def narrow(bracket: Bracket, x: Array, past: Array) -> Bracket:
+        return Bracket(*tree_where(past, (bracket.low, x), (x, bracket.high)), guess=None)
 
     def halve(_: Array, bracket: Bracket) -> Bracket:
-        place = bracket.middle
-        return narrowed(bracket, place, probe(place))
+        x = bracket.middle
+        return narrow(bracket, x, probe(x))
 
-    def follow(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def unfinished(state: tuple[Bracket, Array, Array]) -> Array:
+        _, count, moving = state
+        return moving & (count < steps)
+
+    def try_guess(state: tuple[Any, ...]) -> tuple[Any, ...]:
         bracket, count, _ = state
-        place = bracket.guess.place
-        past, guess = probe(place)
-        bracket = narrowed(bracket, place, past)
+        x = bracket.guess.place
+        past, guess = probe(x)
+        bracket = narrow(bracket, x, past)
         useful = (guess.place >= bracket.low) & (guess.place <= bracket.high)
-        useful &= count % _GUESSES < _GUESSES - 1
+        useful &= count % _BISECT_EVERY < _BISECT_EVERY - 1
         guess = guess._replace(place=jnp.where(useful, guess.place, bracket.middle))
-        return bracket._replace(guess=guess), count + 1, abs(guess.place - place) > guess.tolerance
+        return bracket._replace(guess=guess), count + 1, abs(guess.place - x) > guess.tolerance
 
     if first is None:
         return jax.lax.fori_loop(0, steps, halve, Bracket(low, high, None))
     start = Bracket(low, high, first), jnp.int32(0), jnp.bool_(True)
-    return jax.lax.while_loop(lambda state: state[2] & (state[1] < steps), follow, start)[0]
+    return jax.lax.while_loop(unfinished, try_guess, start)[0]
 
 
-class _Probed(Protocol):
+class _ProbeLike(Protocol):
+    """What `first_zero` reads of a probe."""
+
     @property
     def place(self) -> float: ...
 
@@ -79,14 +95,14 @@ class _Probed(Protocol):
 
 
 class Probe(NamedTuple):
-    """What there is at one place."""
+    """One evaluation for `first_zero`: its position, the margins there, and anything else."""
 
     place: float
-    margins: np.ndarray
-    found: Any = None
+    margins: Float[Numbers, " _"]
+    found: PyTree = None
 
 
-_P = TypeVar("_P", bound=_Probed)
+_P = TypeVar("_P", bound=_ProbeLike)
 
 
 def first_zero(
@@ -97,32 +113,35 @@ def first_zero(
     tolerance: float,
     enough: float = 0.0,
 ) -> tuple[_P, _P]:
-    """The probes on either side of where one of several margins first turns negative.
+    """Return the probes on either side of where one of several margins first turns negative.
 
     This is Dekker's method, in Python: the secant through the last two probes, or the middle if
     that leaves the bracket. SciPy's take one margin, and no probe that fails.
 
     Args:
-        probe: From a place, and the nearest probe before it. The search ends if it gives None.
-        before: One at which no margin is negative.
-        after: One farther on, at which some are.
+        probe: From a position and the nearest probe before it, the probe there. The search ends
+            if it gives None.
+        before: A probe at which no margin is negative.
+        after: A probe farther on, at which some are.
         tolerance: The search ends once the two are this close.
         enough: It also ends at a probe with a margin that is nearer to 0 than this.
     """
-    old, new, hair = before, after, tolerance / 4
-    for count in range(200):
+    old, new = before, after
+    # A probe keeps this far from both ends, so that the bracket always shrinks.
+    clearance = tolerance / 4
+    for count in range(_MOST_PROBES):
         if after.place - before.place < tolerance:
             break
         earlier, later = (each.margins[after.margins < 0] for each in (old, new))
         with np.errstate(all="ignore"):
             zeros = new.place - later * (new.place - old.place) / (later - earlier)
-        zeros = zeros[(zeros > before.place - hair) & (zeros < after.place + hair)]
-        useful = len(zeros) and count % _GUESSES < _GUESSES - 1
-        place = zeros.min() if useful else (before.place + after.place) / 2
-        found = probe(np.clip(place, before.place + hair, after.place - hair), before)
-        if found is None:
+        zeros = zeros[(zeros > before.place - clearance) & (zeros < after.place + clearance)]
+        useful = len(zeros) and count % _BISECT_EVERY < _BISECT_EVERY - 1
+        x = zeros.min() if useful else (before.place + after.place) / 2
+        latest = probe(np.clip(x, before.place + clearance, after.place - clearance), before)
+        if latest is None:
             break
-        old, new = new, found
+        old, new = new, latest
         before, after = (before, new) if (new.margins < 0).any() else (new, after)
         if np.abs(new.margins).min() < enough:
             break

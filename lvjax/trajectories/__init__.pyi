@@ -1,11 +1,11 @@
 from ._coordinates import Abundances as Abundances
-from ._course import Integrator as Integrator
 from ._diagnosis import cause_of_failure as cause_of_failure
 from ._disturbance import apply_disturbance as apply_disturbance
-from ._integration import TrajectoryJob as TrajectoryJob
+from ._integrator import Integrator as Integrator
 from ._sensitivity import Sensitivity as Sensitivity
 from ._simulate import simulate as simulate
 from ._simulate import species_and_initial as species_and_initial
 from ._simulate import trajectory_job as trajectory_job
 from ._state import IntegratorState as IntegratorState
 from ._trajectory import Trajectory as Trajectory
+from ._trajectory_job import TrajectoryJob as TrajectoryJob

@@ -1,11 +1,16 @@
-"""What may end a step early, and what follows it: a switch on an abundance, or a species' loss."""
+"""The events that may end a step early: a switch that the abundances set off, or an extinction.
+
+The step is taken whole first. An event is then located on the solver's dense output, and the state
+is moved back to it. In each function, `state` is that before the step, and `after` that at its end.
+"""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Int
 
 from ..hints import any_in_batch
 from ..solving import (
@@ -16,135 +21,155 @@ from ..solving import (
     stop_gradients,
     tree_where,
 )
-from ._extinction import first_loss
-from ._sensitivity import bounded
-from ._spans import Conditions, Span
-from ._state import IntegratorState
-from ._switching import Switched
+from ._extinction import first_extinction
+from ._sensitivity import cap_invader_tangents
+from ._spans import Span, StepEquation
+from ._state import IntegratorState, record_losses
+from ._switching import SwitchedKinetics
 
-# `Course` calls these functions, so they cannot import it.
-Course = Any
+if TYPE_CHECKING:  # `Integrator` calls these functions
+    from ._integrator import Integrator
 
 
-def with_events(
-    course: Course,
+def apply_events(
+    integrator: "Integrator",
     state: IntegratorState,
-    moved: IntegratorState,
-    conditions: Conditions,
-    accepted: Array,
+    after: IntegratorState,
+    equation: StepEquation,
+    accepted: Bool[Array, ""],
 ) -> IntegratorState:
-    """End the step at the first switch, or where a species is lost."""
+    """End a step at its first switch or extinction, and return the state just after that event."""
+    has_threshold = integrator.log_threshold is not None
     crossed = jnp.int32(-1)
-    if course.switching:
-        moved, crossed = _until_a_switch(course, state, moved, conditions, accepted)
-    before = moved._replace(since=state.since)
-    if course.noise is not None and course.log_threshold is not None:
-        state, moved = _by_chance(course, state, moved)
-    elif course.noise is None and (course.log_threshold is not None or course.is_open):
-        until, (moved, before) = moved.time, _until_a_loss(course, state, moved, accepted)
-        crossed = jnp.where(moved.time < until, -1, crossed)
-    if course.log_threshold is not None or course.is_open or course.is_eventful:
-        moved = with_losses(state, sustained(course, moved))
-    moved = settled(course, before, moved, crossed, conditions.window)
-    if course.sensitivity is not None and course.tolerance is not None:
-        point = bounded(state.point, moved.point, moved.probe)
-        stirred = course.sensitivity.stirred(moved.probe, state.point, point)
-        moved = moved._replace(point=point, probe=jnp.where(moved.jumped, stirred, moved.probe))
-    return moved
+    if integrator.switching:
+        after, crossed = _cut_at_switch(integrator, state, after, equation, accepted)
+    before_event = after._replace(since=state.since)
+    if integrator.noise is not None and has_threshold:
+        state, after = _draw_extinctions(integrator, state, after)
+    elif integrator.noise is None and (has_threshold or integrator.has_inflows):
+        end = after.time
+        after, before_event = _cut_at_extinction(integrator, state, after, accepted)
+        crossed = jnp.where(after.time < end, -1, crossed)
+    if has_threshold or integrator.has_inflows or integrator.has_discontinuities:
+        after = record_losses(state, remove_starved(integrator, after))
+    after = update_sides(integrator, before_event, after, crossed, equation.window)
+    if integrator.sensitivity is not None and integrator.tolerance is not None:
+        assert after.probe is not None
+        point = cap_invader_tangents(state.point, after.point, after.probe)
+        excited = integrator.sensitivity.excite(after.probe, state.point, point)
+        after = after._replace(point=point, probe=jnp.where(after.jumped, excited, after.probe))
+    return after
 
 
-def _until_a_switch(
-    course: Course,
+def _cut_at_switch(
+    integrator: "Integrator",
     state: IntegratorState,
-    moved: IntegratorState,
-    conditions: Conditions,
+    after: IntegratorState,
+    equation: StepEquation,
     accepted: Array,
 ) -> tuple[IntegratorState, Array]:
-    """The step as far as its sides hold, and the switch that it then reaches, or −1."""
-    span, kinetics = moved.span, cast(Switched, conditions.kinetics)
+    """Return the state where the step's sides cease to hold, and the switch it reaches, or −1."""
+    span, kinetics = after.span, equation.kinetics
+    assert isinstance(kinetics, SwitchedKinetics)
 
-    def heights(kinetics: Switched, span: Span) -> Callable[[Array], Array]:
-        def at(t: Array) -> tuple[Array, Array]:
-            return conditions.window.held(t), span.coordinates.abundance(path(t))
+    def heights_along(kinetics: SwitchedKinetics, span: Span) -> Callable[[Array], Array]:
+        """The event functions as a function of time. A rejected step has no event."""
+        interpolant = span.interpolant(integrator.solver)
 
-        path = span.path(course.solver)
-        since_the_start = kinetics.heights(*at(span.start))
-        return lambda t: jnp.where(accepted, since_the_start(*at(t)), 1)
+        def model_inputs(t: Array) -> tuple[Array, Array]:
+            return equation.window.held(t), span.coordinates.model_abundance(interpolant(t))
+
+        heights = kinetics.event_functions(*model_inputs(span.start))
+        return lambda t: jnp.where(accepted, heights(*model_inputs(t)), 1)
 
     event = first_downcrossing(
-        heights(*stop_gradients((kinetics, span))), *stop_gradients((span.start, span.end))
+        heights_along(*stop_gradients((kinetics, span))), *stop_gradients((span.start, span.end))
     )
 
-    def cut() -> tuple[Array, Array]:
-        varied = heights(kinetics, span)
-        time = differentiable_event_time(lambda t: varied(t)[event.which], event.time, event.steep)
-        return time, span.path(course.solver)(time)
+    def at_event() -> tuple[Array, Array]:
+        heights = heights_along(kinetics, span)
+        time = differentiable_event_time(
+            lambda t: heights(t)[event.which], event.time, event.transversal
+        )
+        return time, span.interpolant(integrator.solver)(time)
 
-    rest = span.end, jnp.zeros_like(state.point.logs)
-    time, z = jax.lax.cond(any_in_batch(event.found), cut, lambda: rest)
-    point = course.point_at(span.coordinates, z, state.point)
-    short = moved._replace(time=time, point=point, since=state.since, jumped=jnp.bool_(True))
+    no_event = span.end, jnp.zeros_like(state.point.logs)
+    time, z = jax.lax.cond(any_in_batch(event.found), at_event, lambda: no_event)
+    point = integrator.decode(span.coordinates, z, state.point)
+    cut = after._replace(time=time, point=point, since=state.since, jumped=jnp.bool_(True))
+    # The event functions after those of the switches end a slide, and cross nothing.
     crossed = jnp.where(event.which < len(kinetics.layout.jumps), event.which, -1)
-    return tree_where(event.found, short, moved), crossed
+    return tree_where(event.found, cut, after), crossed
 
 
-def _until_a_loss(
-    course: Course, state: IntegratorState, moved: IntegratorState, accepted: Array
+def _cut_at_extinction(
+    integrator: "Integrator", state: IntegratorState, after: IntegratorState, accepted: Array
 ) -> tuple[IntegratorState, IntegratorState]:
-    """The step as far as its first loss: after that, and just before it."""
-    floor = -jnp.inf if course.log_threshold is None else course.log_threshold
+    """Return the states just after and just before the step's first extinction, if it has one."""
+    floor = -jnp.inf if integrator.log_threshold is None else integrator.log_threshold
     watched = state.point.alive & (state.point.logs >= floor)
-    given = moved.span, course.solver, moved.time, watched & accepted, floor
-    time, z, gone = first_loss(*given, exact=course.sensitivity is not None)
-    point = course.point_at(moved.span.coordinates, z, state.point)
-    before = tree_where(gone.any(), moved._replace(time=time, point=point), moved)
-    if (linear_part := point.linear_part) is not None:
-        point = point._replace(linear_part=jnp.where(gone, 0, linear_part))
-    cut = moved._replace(time=time, point=point.without(gone), since=state.since)
-    return tree_where(gone.any(), cut, moved), before._replace(since=state.since)
+    time, z, gone = first_extinction(
+        after.span,
+        integrator.solver,
+        after.time,
+        watched & accepted,
+        floor,
+        differentiable=integrator.sensitivity is not None,
+    )
+    point = integrator.decode(after.span.coordinates, z, state.point)
+    before_event = tree_where(gone.any(), after._replace(time=time, point=point), after)
+    if point.linear_part is not None:
+        point = point._replace(linear_part=jnp.where(gone, 0, point.linear_part))
+    cut = after._replace(time=time, point=point.without(gone), since=state.since)
+    return tree_where(gone.any(), cut, after), before_event._replace(since=state.since)
 
 
-def _by_chance(
-    course: Course, state: IntegratorState, moved: IntegratorState
+def _draw_extinctions(
+    integrator: "Integrator", state: IntegratorState, after: IntegratorState
 ) -> tuple[IntegratorState, IntegratorState]:
-    """A noisy step's start and end, each without those who touched their threshold within it."""
-    heights = [each.point.log_abundance - course.log_threshold for each in (state, moved)]
-    times = course.noise.first_passage(state.time, moved.time, state.steps, *heights)
-    gone = state.point.alive & moved.point.alive & (heights[0] >= 0) & (times < jnp.inf)
-    times, jumped = jnp.where(gone, times, moved.extinction_time), moved.jumped | gone.any()
-    moved = moved._replace(point=moved.point.without(gone), extinction_time=times, jumped=jumped)
-    return state._replace(point=state.point.without(gone)), moved
+    """Return a noisy step's two ends, each without the species that touched their threshold.
+
+    Those get their times of extinction here, so they must not count again as lost at the end.
+    """
+    assert integrator.noise is not None and integrator.log_threshold is not None
+    first = state.point.log_abundance - integrator.log_threshold
+    last = after.point.log_abundance - integrator.log_threshold
+    times = integrator.noise.first_passage(state.time, after.time, state.steps, first, last)
+    gone = state.point.alive & after.point.alive & (first >= 0) & (times < jnp.inf)
+    times = jnp.where(gone, times, after.extinction_time)
+    jumped = after.jumped | gone.any()
+    after = after._replace(point=after.point.without(gone), extinction_time=times, jumped=jumped)
+    return state._replace(point=state.point.without(gone)), after
 
 
-def settled(
-    course: Course,
-    before: IntegratorState,
+def update_sides(
+    integrator: "Integrator",
+    before_event: IntegratorState,
     after: IntegratorState,
-    crossed: Array,
+    crossed: Int[Array, ""],
     window: TimeWindow | None = None,
 ) -> IntegratorState:
-    """`after`, on the sides that hold from now on. The last step had that `window`."""
-    if not course.switching or after.sides is None:
+    """Return `after`, on the sides of the model's switches that hold from there on.
+
+    `crossed` is the switch that the step ended on, or −1. `window` is that of the step, or None
+    after a stop. A run that slides is put back on its surfaces.
+    """
+    if not integrator.switching or after.sides is None:
         return after
-    (time, n), kinetics = course.seen(before), course.switching.on(after.sides)
-    time = just_before(time) if window is None else window.held(time)
-    now, there = course.seen(after)
+    old_time, old_n = integrator.seen(before_event)
+    kinetics = integrator.switching.on(after.sides)
+    old_time = just_before(old_time) if window is None else window.held(old_time)
+    time, n = integrator.seen(after)
     if window is None:  # a disturbance may have put it exactly on a level
-        there = kinetics.untied(now, there)
-    sides = kinetics.settled((time, n), (now, there), crossed)
-    logs = after.point.logs + kinetics.on(sides).correction(*course.seen(after))
+        n = kinetics.break_tie(time, n)
+    sides = kinetics.sides_after((old_time, old_n), (time, n), crossed)
+    logs = after.point.logs + kinetics.on(sides).drift_correction(*integrator.seen(after))
     return after._replace(sides=sides, point=after.point._replace(logs=logs))
 
 
-def sustained(course: Course, state: IntegratorState) -> IntegratorState:
-    """Without those whose rate is −∞, such as a predator with no prey."""
-    if course.is_open:
+def remove_starved(integrator: "Integrator", state: IntegratorState) -> IntegratorState:
+    """Return the state without the species whose rate is −∞, such as a predator with no prey."""
+    if integrator.has_inflows:
         return state
-    rate = course.log_rate(jnp.maximum(state.time, state.since), state.point)
+    rate = integrator.log_rate(jnp.maximum(state.time, state.since), state.point)
     return state._replace(point=state.point.without(rate == -jnp.inf))
-
-
-def with_losses(before: IntegratorState, after: IntegratorState) -> IntegratorState:
-    lost = before.point.alive & ~after.point.alive
-    times = jnp.where(lost, after.time, after.extinction_time)
-    return after._replace(extinction_time=times, jumped=after.jumped | lost.any())

@@ -1,105 +1,144 @@
-"""What a run needs besides, for its derivatives to be as accurate as its values.
+"""Error control for the derivatives of a run, so that they are as accurate as its values.
 
-At rest the abundances have no error, so steps grow without bound, and a derivative through them
-blows up. Reverse mode has no tangent whose error could be watched. So in both modes a **probe** is
-carried along: the derivative in one irregular direction, which stirs every mode that matters.
+At an equilibrium the abundances have no error, so steps grow without bound, and a derivative
+through them blows up. Reverse mode has no tangent whose error could be watched. So in both modes a
+**probe** is carried along: the tangent in one irregular direction, which excites every mode that
+matters. Its error limits the step, as that of the abundances does.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .._precision import float_info
+from .._types import Numbers
 from ..models import Kinetics, rarity_levels, with_field
 from ..solving import generic_numbers, stop_gradients
 from ._coordinates import Abundances
-from ._spans import Conditions
+from ._spans import SolverStep, StepEquation
+from ._state import IntegratorState
+
+# Each step adds a dither to the probe, of this many roundings from peak to peak. Its phase moves on
+# by about the golden angle, in turns, so that it falls into no short cycle.
+_DITHER_ROUNDINGS = 128
+_DITHER_PHASE_STEP = 0.3819
 
 
 class Sensitivity(eqx.Module):
-    """A probe is relative to the abundance of a living species, and absolute for an absent one."""
+    """The direction in parameter space along which a run carries its probe.
+
+    The probe is a tangent of log abundance for a living species, and of abundance for the absent.
+    """
 
     direction: list[Array | None]
-    """For each leaf of the model that is varied."""
+    """A tangent for each array of the model that is varied, and None for the others."""
     at_zero: bool = eqx.field(static=True)
     """Whether an abundance that is 0 may be varied."""
 
     @staticmethod
     def of(kinetics: Kinetics, varied: Sequence[bool], at_zero: bool) -> "Sensitivity":
-        """`varied` has an entry for each of the model's arrays."""
+        """Choose an irregular direction. `varied` has a flag for each of the model's arrays."""
         leaves = stop_gradients(jax.tree.leaves(eqx.filter(kinetics.model, eqx.is_array)))
-        direction = [
-            jnp.where(leaf == 0, 1, leaf) * (0.5 + generic_numbers(i + 1, *leaf.shape)[i])
-            if moves
-            else None
-            for i, (leaf, moves) in enumerate(zip(leaves, varied, strict=True))
-        ]
-        return Sensitivity(direction, at_zero)
 
-    def stirred(self, probe: Any, before: Abundances, after: Abundances) -> Array:
-        """After a stop or a switch, where any derivative may begin a new transient."""
-        push = (1 + generic_numbers(len(probe))) / 2 * (-1) ** np.arange(len(probe))
-        probe = jnp.where(before.alive == after.alive, probe, 0)
-        return probe + jnp.where(
-            after.alive, push, self.at_zero * rarity_levels().top * jnp.abs(push)
+        def tangent(i: int, leaf: Array) -> Array:
+            # The shape is the seed, so the first axis gives each leaf numbers of its own.
+            return jnp.where(leaf == 0, 1, leaf) * (0.5 + generic_numbers(i + 1, *leaf.shape)[i])
+
+        pairs = enumerate(zip(leaves, varied, strict=True))
+        return Sensitivity(
+            [tangent(i, leaf) if flag else None for i, (leaf, flag) in pairs], at_zero
         )
 
-    def follow(
-        self, attempt: Callable[[Any, Conditions], Any], state: Any, conditions: Conditions
-    ) -> tuple[Any, Array, Array]:
-        """A step that is tried, the probe after it, and the relative error of that."""
-        before, coordinates, probe = state.point, conditions.coordinates, state.probe
-        varied = [way is not None for way in self.direction]
-        arrays, rest = eqx.partition(conditions.kinetics.model, eqx.is_array)
+    def excite(
+        self, probe: Numbers, before: Abundances, after: Abundances
+    ) -> Float[Array, " species"]:
+        """Perturb the probe after a stop or a switch, where a derivative may begin a transient."""
+        perturbation = (1 + generic_numbers(len(probe))) / 2 * (-1) ** np.arange(len(probe))
+        # The probe of a species that came or went has changed its meaning.
+        probe = jnp.where(before.alive == after.alive, probe, 0)
+        trace = rarity_levels().top if self.at_zero else 0.0
+        return probe + jnp.where(after.alive, perturbation, trace * jnp.abs(perturbation))
+
+    def try_step(
+        self,
+        try_step: Callable[[IntegratorState, StepEquation], SolverStep],
+        state: IntegratorState,
+        equation: StepEquation,
+    ) -> tuple[SolverStep, Float[Array, " species"], Float[Array, ""]]:
+        """Call `try_step` under `jax.jvp`, with the probe for a tangent.
+
+        Returns:
+            The step, the probe at its end, and the relative error of that probe.
+        """
+        before, probe = state.point, state.probe
+        assert probe is not None
+        arrays, static = eqx.partition(equation.kinetics.model, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 
-        def step(moving: list[Any], logs: Array, linear_part: Any) -> tuple[Any, Any]:
-            model = eqx.combine(structure.unflatten(eqx.combine(moving, leaves)), rest)
+        def step(
+            parameters: list[Array | None], logs: Array, linear_part: Array | None
+        ) -> tuple[tuple[Array, Array, Array], SolverStep]:
+            model = eqx.combine(structure.unflatten(eqx.combine(parameters, leaves)), static)
             point = before._replace(logs=logs, linear_part=linear_part)
-            shifted = with_field(conditions, ("kinetics", "model"), model)
-            tried = attempt(state._replace(point=point), shifted)
-            return (coordinates.of(point), tried.reached, tried.error), tried
+            varied_equation = with_field(equation, ("kinetics", "model"), model)
+            trial = try_step(state._replace(point=point), varied_equation)
+            return (equation.coordinates.encode(point), trial.reached, trial.error), trial
 
-        numbers = eqx.filter(leaves, varied), before.logs, before.linear_part
-        linear_part = None if before.linear_part is None else jnp.where(before.alive, 0, probe)
-        ways = self.direction, jnp.where(before.alive, probe, 0), linear_part
-        values, changes, tried = jax.jvp(step, numbers, ways, has_aux=True)
-        (start, end, _), (first, last, error), coordinates = stop_gradients(
-            (values, changes, coordinates)
+        varied = [tangent is not None for tangent in self.direction]
+        primals = eqx.filter(leaves, varied), before.logs, before.linear_part
+        of_absent = None if before.linear_part is None else jnp.where(before.alive, 0, probe)
+        tangents = self.direction, jnp.where(before.alive, probe, 0), of_absent
+        values, changes, trial = jax.jvp(step, primals, tangents, has_aux=True)
+        values, changes, coordinates = stop_gradients((values, changes, equation.coordinates))
+        start, end, _ = values
+        start_tangent, end_tangent, error = changes
+
+        after = coordinates.decode(end)
+        if_alive, if_absent = jax.jvp(
+            lambda z: _logs_and_linear_part(coordinates.decode(z)), (end,), (end_tangent,)
+        )[1]
+        new_probe = jnp.nan_to_num(jnp.where(after.alive, if_alive, if_absent), posinf=0, neginf=0)
+
+        # The living share one scale of error, which is at least 1. Each absent species has its own.
+        shared_scale = jnp.where(before.alive, jnp.abs(probe), 0).max(initial=1)
+        own_scale = jnp.maximum(jnp.abs(start_tangent), jnp.abs(end_tangent))
+        scales = jnp.where(
+            before.alive, shared_scale * coordinates.error_scales(start, end), own_scale
         )
-        after = coordinates.point(end)
-        change = jax.jvp(lambda z: _values(coordinates.point(z)), (end,), (last,))[1]
-        probe = jnp.nan_to_num(jnp.where(after.alive, *change), posinf=0, neginf=0)
-        size = jnp.where(before.alive, jnp.abs(state.probe), 0).max(initial=1)
-        own = jnp.maximum(jnp.abs(first), jnp.abs(last))
-        sizes = jnp.where(before.alive, size * coordinates.sizes(start, end), own)
-        watched = before.alive | ((jnp.abs(state.probe) > rarity_levels().bottom) & (own > 0))
-        missed = jnp.where(watched & jnp.isfinite(error), jnp.abs(error) / sizes, 0).max()
-        # A probe that had faded to nothing would not feel a step that is unstable.
-        phase = 0.3819 * state.steps + generic_numbers(len(probe))
-        hum = 128 * float_info().eps * size * (phase - jnp.round(phase))
-        probe = jnp.clip(probe + jnp.where(after.alive, hum, 0), -_largest(), _largest())
-        return tried, probe, missed
+        watched = before.alive | ((jnp.abs(probe) > rarity_levels().bottom) & (own_scale > 0))
+        worst = jnp.where(watched & jnp.isfinite(error), jnp.abs(error) / scales, 0).max()
+
+        # A probe that had faded to nothing would not show that a step is unstable.
+        phase = _DITHER_PHASE_STEP * state.steps + generic_numbers(len(new_probe))
+        dither = _DITHER_ROUNDINGS * float_info().eps * shared_scale * (phase - jnp.round(phase))
+        new_probe = new_probe + jnp.where(after.alive, dither, 0)
+        return trial, jnp.clip(new_probe, -_largest_probe(), _largest_probe()), worst
 
 
-def _values(point: Abundances) -> tuple[Array, Array]:
-    return point.logs, jnp.zeros_like(
-        point.logs
-    ) if point.linear_part is None else point.linear_part
+def _logs_and_linear_part(point: Abundances) -> tuple[Array, Array]:
+    linear_part = jnp.zeros_like(point.logs) if point.linear_part is None else point.linear_part
+    return point.logs, linear_part
 
 
-def _largest() -> float:
+def _largest_probe() -> float:
+    """The cap on a probe, far enough below overflow that products of three still fit."""
     return float(float_info().max) ** 0.3
 
 
-def bounded(before: Abundances, point: Abundances, probe: Array) -> Abundances:
-    """The derivative by an absent invader has no bound. Infinite, it would spoil the rest."""
-    if point.linear_part is None:
-        return point
-    linear_part = jnp.where(jnp.abs(probe) < _largest(), point.linear_part, before.linear_part)
-    return point._replace(linear_part=jnp.where(point.alive | (probe == 0), 0, linear_part))
+def cap_invader_tangents(
+    before: Abundances, after: Abundances, probe: Float[Array, " species"]
+) -> Abundances:
+    """Return `after`, with an absent species' tangent frozen once its probe has reached the cap.
+
+    The derivative by an absent invader grows without bound. If infinite, it would spoil the rest.
+    """
+    if after.linear_part is None or before.linear_part is None:
+        return after
+    below_cap = jnp.abs(probe) < _largest_probe()
+    linear_part = jnp.where(below_cap, after.linear_part, before.linear_part)
+    return after._replace(linear_part=jnp.where(after.alive | (probe == 0), 0, linear_part))

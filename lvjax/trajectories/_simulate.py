@@ -1,11 +1,11 @@
 """The verb `simulate`: any model, forward in time."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, cast
+from typing import Literal, cast
 
 import diffrax
 import numpy as np
-from jax import Array
+from jaxtyping import Float, PRNGKeyArray
 
 from .. import _limits
 from .._checks import array_namespace, as_floats, as_scalar, check_bounds, is_traced, per_species
@@ -43,8 +43,8 @@ from ..solving import (
     stop_gradients,
     tolerance_or_default,
 )
-from ._integration import TrajectoryJob, as_stored
 from ._trajectory import Trajectory
+from ._trajectory_job import TrajectoryJob, to_log_initial
 
 
 def simulate(
@@ -54,7 +54,7 @@ def simulate(
     time: Scalar,
     snapshots: int | Vector = 201,
     noise: PerSpecies | None = None,
-    key: Array | None = None,
+    key: PRNGKeyArray | None = None,
     disturbances: Disturbance | Sequence[Disturbance] = (),
     extinction_threshold: PerSpecies | None = None,
     solver: diffrax.AbstractSolver | None = None,
@@ -81,7 +81,7 @@ def simulate(
         snapshots: How many evenly spaced times to record, from 0 to `time`; or an increasing list
             of times. By default 201.
         noise: σ of the environmental noise σ_i n_i dW_i, in Itô's sense: of shape (species,), or
-            one number for all. For a signed variable the noise is σ_i dW_i. By default there is none.
+            one number for all. For a signed variable the noise is σ_i dW_i. By default none.
         key: A JAX random key, which `noise` and a `Random` model need.
         disturbances: One `Disturbance`, or a list. By default there are none.
         extinction_threshold: A species is set to 0 at the moment it falls below this: of shape
@@ -126,55 +126,57 @@ def simulate(
     ).prepared()
     check_adjoint(adjoint)
     if is_traced(job):
+        # The logarithm of a start of 0 has lost its tangent, so that is carried beside it.
         start = species_and_initial(job.model, initial)[1]
         absent = (start == 0) & ~np.array(job.signed or False)
         job = with_field(job, ("linear_part",), array_namespace(start).where(absent, start, 0))
     key = key_for_run(key, random=job.noise is not None or job.laws is not None)
-    result = (
-        run_with_sorted_snapshots(lambda job: run_job(job, key), job)
-        if is_traced(snapshots)
-        else run_job(job, key)
-    )
+    if is_traced(snapshots):
+        result = run_with_sorted_snapshots(lambda job: run_job(job, key), job)
+    else:
+        result = run_job(job, key)
     # Under grad alone the values are known, and a failure can be told.
-    (stop_gradients(result) if is_traced(result) else result)._warn()
+    values = stop_gradients(result) if is_traced(result) else result
+    values._warn()
     return result
 
 
 def trajectory_job(
     model: Model | Random,
-    initial: Any,
+    initial: Initial,
     *,
-    time: Any,
-    snapshots: Any = 201,
-    noise: Any = None,
+    time: Scalar,
+    snapshots: int | Vector = 201,
+    noise: PerSpecies | None = None,
     disturbances: Disturbance | Sequence[Disturbance] = (),
-    extinction_threshold: Any = None,
+    extinction_threshold: PerSpecies | None = None,
     solver: diffrax.AbstractSolver | None = None,
-    tolerance: Any = None,
-    step: Any = None,
-    max_step: Any = None,
+    tolerance: Scalar | None = None,
+    step: Scalar | None = None,
+    max_step: Scalar | None = None,
     max_steps: int = 1_000_000,
 ) -> TrajectoryJob:
-    """Check the arguments of `simulate`."""
+    """Check the arguments of `simulate`, and return its job, which is not yet `prepared`."""
     model, laws = split_random(model)
     model = cast(Model, with_array_leaves(check_model(model)))
-    species, initial = species_and_initial(model, initial)
-    time = check_bounds(as_scalar(time, "time"), "time", least=0)
-    noise = _unless_zero(noise, "noise", len(species))
-    threshold = _unless_zero(extinction_threshold, "extinction_threshold", len(species))
-    effects, signed = effects_of(disturbances, len(species)), signed_in(model, species)
+    species, start = species_and_initial(model, initial)
+    length = check_bounds(as_scalar(time, "time"), "time", least=0)
+    strength = _per_species_or_none(noise, "noise", len(species))
+    threshold = _per_species_or_none(extinction_threshold, "extinction_threshold", len(species))
+    effects = effects_of(disturbances, len(species))
+    signed = signed_in(model, species)
     if signed and threshold is not None:
-        threshold = threshold * ~np.array(signed)
-    _warn_unless_held(model)
+        threshold = threshold * ~np.array(signed)  # a signed variable cannot go extinct
+    _warn_if_beyond_32_bits(model)
     job = TrajectoryJob(
         model=model,
-        log_initial=as_stored(initial, signed),
-        time=time,
-        snapshots=snapshot_times(snapshots, time),
+        log_initial=to_log_initial(start, signed),
+        time=length,
+        snapshots=snapshot_times(snapshots, length),
         stops=gather_stops(breakpoints_of(model), effects, len(species)),
-        noise=noise,
+        noise=strength,
         log_threshold=None if threshold is None else safe_log(threshold),
-        solver=choose_solver(solver, noisy=noise is not None, fixed=step is not None),
+        solver=choose_solver(solver, noisy=strength is not None, fixed=step is not None),
         tolerance=tolerance_or_default(tolerance),
         step=check_step(step, "step"),
         max_step=check_step(max_step, "max_step"),
@@ -191,40 +193,49 @@ def trajectory_job(
 
 
 def species_and_initial(
-    model: Model, initial: Any, species: Any = None
-) -> tuple[tuple[str, ...], Numbers]:
-    """The names of the species, and their checked initial abundances."""
-    species = chosen_species(model, species)
+    model: Model, initial: Initial, species: object = None
+) -> tuple[tuple[str, ...], Float[Numbers, " species"]]:
+    """Return the names of the species, and their checked initial abundances.
+
+    If neither `species` nor the model names them, `initial` does, by its keys or its length.
+    """
+    names = chosen_species(model, species)
     if isinstance(initial, Mapping):
-        species = species or species_names(list(initial))
-        initial = in_order_of(species, initial)
+        names = names or species_names(list(initial))
+        initial = in_order_of(names, initial)
     name = "The initial abundance"
-    initial = check_bounds(
+    start = check_bounds(
         as_floats(initial, name), name, least=-np.inf if declared_signed(model) else 0
     )
-    if species is None:
-        if not initial.size:
+    if names is None:
+        if not start.size:
             raise InputError(f"{name} is empty, but a model needs at least one species.")
-        _limits.check_limit(initial.size, _limits.SPECIES, "species")
-        species = species_names(None, initial.shape[-1] if initial.ndim else 1)
-    initial = per_species(initial, name, len(species))
-    if signed := signed_in(model, species):
-        check_bounds(initial * ~np.array(signed), name, least=0)
-    return species, initial
+        _limits.check_limit(start.size, _limits.SPECIES, "species")
+        names = species_names(None, start.shape[-1] if start.ndim else 1)
+    start = per_species(start, name, len(names))
+    signed = signed_in(model, names)
+    if signed:
+        check_bounds(start * ~np.array(signed), name, least=0)
+    return names, start
 
 
-def _unless_zero(value: Any, name: str, count: int) -> Numbers | None:
-    """An option for each species, or None if it is plainly off."""
+def _per_species_or_none(
+    value: PerSpecies | None, name: str, count: int
+) -> Float[Numbers, " species"] | None:
+    """Return an option with a value for each species; or None if it is known to be 0 for all."""
     if value is None:
         return None
     array = per_species(check_bounds(as_floats(value, name), name, least=0), name, count)
     return array if is_traced(array) or np.any(array) else None
 
 
-def _warn_unless_held(model: Model) -> None:
-    """A parameter past the range of 32-bit floats would become 0 or ∞."""
-    for name, entry in () if is_double() or is_traced(model) else parameters(model).items():
+def _warn_if_beyond_32_bits(model: Model) -> None:
+    """With 32-bit floats, warn of each parameter that would become 0 or ∞."""
+    if is_double() or is_traced(model):
+        return
+    for name, entry in parameters(model).items():
         sizes = np.abs(np.asarray(entry.array(model), float))
         beyond = np.isfinite(sizes) & ((sizes > float_info().max) | (sizes < float_info().tiny))
-        if (lost := sizes[beyond & (sizes > 0)]).size:
+        lost = sizes[beyond & (sizes > 0)]
+        if lost.size:
             warn_if_single(f"{name} cannot hold {lost[0]:g}")

@@ -1,12 +1,11 @@
 """What `simulate` returns. In a batch, every field gains the batch's axes."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._checks import array_namespace, is_traced
 from .._errors import comma_list, warn
@@ -15,8 +14,12 @@ from .._types import Numbers
 from ..models import Unsigned, held_at_zero_note, rarity_levels
 from ..solving import Result, Status, StatusCode, tree_where
 
+# A run in 32 bits gets a warning if rounding may have changed an abundance by this fraction.
+_NOTABLE_ROUNDING = 0.01
+
 
 def _exp(logarithm: Numbers) -> Numbers:
+    """Return the exponential, as an array of the same library."""
     return np.exp(logarithm) if isinstance(logarithm, np.ndarray) else jnp.exp(logarithm)
 
 
@@ -53,35 +56,38 @@ class Trajectory(Result):
     status: Status
     species: tuple[str, ...] = eqx.field(static=True)
     _linear_part: Numbers | None = None
-    """By snapshot, with the end last: 0, but with the derivative of an abundance that is 0."""
+    """What is added to exp(log abundance), with a row for each snapshot and one for the end.
+
+    For a species it is 0, but keeps the tangent of an abundance that is 0.
+    """
     _rounding: Numbers | None = None
     """With 32-bit floats, a bound on the relative error that they may have caused."""
     _signed: tuple[bool, ...] = eqx.field(static=True, default=())
-    """For those that are, `_linear_part` holds the value itself."""
+    """Which variables are signed, if any is. For those, `_linear_part` holds the value itself."""
 
-    def _outward(self, model: Unsigned) -> "Trajectory":
-        """The run of a model with signed variables, from that of the one that stands in for it."""
+    def _with_signed_values(self, model: Unsigned) -> "Trajectory":
+        """Convert the run of an `Unsigned` stand-in back to the signed variables of its model."""
         signed = np.array(model.signed)
         logs = jnp.vstack([self.log_abundance, self.log_final])
         # Far below 0 a stand-in is too rare to be followed.
         beyond = signed & (logs < np.log(rarity_levels().top))
-        lost = jnp.cumsum(beyond.any(axis=1))[:, None] > 0
-        when = jnp.append(self.time, self.status.time)[jnp.argmax(lost)]
-        culprit = jnp.argmax(beyond[jnp.argmax(lost)]).astype(jnp.int32)
+        failed = jnp.cumsum(beyond.any(axis=1))[:, None] > 0
+        when = jnp.append(self.time, self.status.time)[jnp.argmax(failed)]
+        culprit = jnp.argmax(beyond[jnp.argmax(failed)]).astype(jnp.int32)
         status = Status(when, jnp.int32(StatusCode.UNBOUNDED), culprit, self.species)
-        values = model.units * jnp.sinh(jnp.where(signed & ~lost, logs, 0))
+        values = model.units * jnp.sinh(jnp.where(signed & ~failed, logs, 0))
         values = jnp.where(signed, values, 0 if self._linear_part is None else self._linear_part)
-        logs = jnp.where(signed | lost, jnp.nan, logs)
+        logs = jnp.where(signed | failed, jnp.nan, logs)
         return dataclasses.replace(
             self,
             log_abundance=logs[:-1],
             log_final=logs[-1],
-            status=tree_where(lost.any(), status, self.status),
-            _linear_part=jnp.where(lost, jnp.nan, values),
+            status=tree_where(failed.any(), status, self.status),
+            _linear_part=jnp.where(failed, jnp.nan, values),
             _signed=model.signed,
         )
 
-    def _linear_part_in(self, rows: Any) -> Numbers | None:
+    def _linear_part_in(self, rows: slice | int) -> Numbers | None:
         return None if self._linear_part is None else self._linear_part[..., rows, :]
 
     def _from_logs(self, logs: Numbers, linear_part: Numbers | None) -> Numbers:
@@ -103,27 +109,31 @@ class Trajectory(Result):
         super()._warn()
         if is_traced(self):
             return
-        emptied = np.asarray(self.status._species)[np.asarray(self.status.ok)]
+        ok = np.asarray(self.status.ok)
+        # The status of a run that succeeded names a species that it held at 0, or −1.
+        emptied = np.asarray(self.status._species)[ok]
         if (emptied >= 0).any():
             warn(held_at_zero_note(self.species[i] for i in np.unique(emptied[emptied >= 0])))
-        if self._rounding is None:
+        if self._rounding is None:  # the floats have 64 bits
             return
-        if np.any((error := np.asarray(self._rounding)[np.asarray(self.status.ok)]) > 0.01):
+        error = np.asarray(self._rounding)[ok]
+        if np.any(error > _NOTABLE_ROUNDING):
             warn_if_single(
                 f"a run this long loses whatever is {float_info().eps:.0e} of its fastest rate, "
                 f"which may change an abundance by {min(error.max(), 1):.0%}"
             )
         logs = np.asarray(self.log_final).reshape(-1, len(self.species))
-        if (lost := (np.isfinite(logs) & (logs < np.log(float_info().tiny))).any(axis=0)).any():
+        underflows = (np.isfinite(logs) & (logs < np.log(float_info().tiny))).any(axis=0)
+        if underflows.any():
             warn_if_single(
                 f"an abundance under {float_info().tiny:.0e} reads as 0, as that of species "
-                f"{self.species[lost.argmax()]} does at the end, though log_final holds it"
+                f"{self.species[underflows.argmax()]} does at the end, though log_final holds it"
             )
 
-    def _reordered(self, rows: Numbers) -> "Trajectory":
-        linear_part = (
-            None if self._linear_part is None else self._linear_part[jnp.append(rows, len(rows))]
-        )
+    def _reordered(self, rows: Int[Numbers, " snapshots"]) -> "Trajectory":
+        linear_part = self._linear_part
+        if linear_part is not None:
+            linear_part = linear_part[jnp.append(rows, len(rows))]  # the end stays last
         logs = self.log_abundance[rows]
         return dataclasses.replace(
             self, time=self.time[rows], log_abundance=logs, _linear_part=linear_part
