@@ -7,6 +7,7 @@ each of its operations is known to be compiled in line.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ import jax.core
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import PyTree
 
 from ._device import tuned_for_cpu
@@ -92,7 +93,7 @@ def _as_kernel(function: Callable[[list[Array]], list[Array]], arrays: list[Arra
     return call(arrays)
 
 
-def _fits_one_kernel(jaxpr: Jaxpr) -> bool:
+def _fits_one_kernel(jaxpr: Any) -> bool:
     """Whether XLA writes code of its own for every operation."""
     for equation in jaxpr.eqns:
         name = equation.primitive.name

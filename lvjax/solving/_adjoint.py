@@ -126,7 +126,8 @@ def _backward(
     gradients = replace_flagged([None] * len(step.is_parameter), step.is_parameter, by_parameters)
     gradients += replace_flagged(map(jnp.zeros_like, step.start), step.carried, by_start)
     pairs = zip(gradients, jax.tree.leaves(varied), strict=True)
-    return jax.tree.structure(inputs).unflatten([x if flag else None for x, flag in pairs])
+    leaves = [gradient if flag else None for gradient, flag in pairs]
+    return jax.tree.unflatten(jax.tree.structure(inputs), leaves)
 
 
 def _select(leaves: Iterable[_T], flags: Iterable[object]) -> list[_T]:

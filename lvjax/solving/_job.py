@@ -148,14 +148,14 @@ class Job(eqx.Module):
     ) -> tuple[ParameterEntry, Float[np.ndarray, "..."]]:
         """Do the work of `swept` for a KEY that names no moment of a random parameter."""
         entry = find_parameter(self.model, key)
-        values = as_floats(values, str(entry))
-        entry.check_each(self.model, values)
+        floats = as_floats(values, str(entry))
+        entry.check_each(self.model, floats)
         for scheduled in scheduled_entries(self.model):
             if scheduled.key == entry.key[: len(scheduled.key)]:
                 raise InputError(
                     f"{entry} follows a schedule, so a sweep of it would change nothing."
                 )
-        return dataclasses.replace(entry, path=("model", *entry.path)), values
+        return dataclasses.replace(entry, path=("model", *entry.path)), floats
 
     def for_ensembles(self, width: int) -> Self:
         """Return the job as an ensemble runs it, with `width` members in a `vmap`."""

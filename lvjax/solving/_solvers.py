@@ -85,8 +85,9 @@ def with_solver_defaults(
             "atol": tolerance,
             "norm": _correction_norm,
         }
+        root_finder = solver.root_finder
         for name, value in defaults.items():
-            if getattr(solver.root_finder, name) is unset:
+            if getattr(root_finder, name) is unset:
                 solver = with_field(solver, ("root_finder", name), value)
     return solver
 

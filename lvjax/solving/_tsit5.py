@@ -60,7 +60,7 @@ _StepResult = tuple[Array, Array, dict[str, Any], Array, diffrax.RESULTS]
 def weighted_sum(
     weights: Sequence[float] | np.ndarray, slopes: Sequence[Array]
 ) -> Float[Array, "..."]:
-    """Return Σ weight × slope, written out so that XLA fuses it. Spare entries are ignored."""
+    """Return Σ weight × slope, written out for XLA to fuse. Spare entries are ignored."""
     return functools.reduce(
         operator.add, (float(w) * k for w, k in zip(weights, slopes, strict=False))
     )
@@ -141,7 +141,7 @@ class LoopedTsit5(UnrolledTsit5):
     ) -> _StepResult:
         length = terms.contr(t0, t1)
 
-        def stage(slopes: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def stage(slopes: Array, row: tuple[Numbers, Numbers, Numbers]) -> tuple[Array, None]:
             number, node, weights = row
             y = y0 + length * functools.reduce(operator.add, map(operator.mul, weights, slopes))
             slope = terms.vf(jnp.where(node == 1, t1, t0 + node * length), y, args)

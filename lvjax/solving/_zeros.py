@@ -34,8 +34,8 @@ class ZeroGuess(NamedTuple):
 class Bracket(NamedTuple):
     """An interval that holds the zero, with the last guess if the search made any."""
 
-    low: Array
-    high: Array
+    low: Numbers
+    high: Numbers
     guess: ZeroGuess | None
 
     @property

@@ -100,6 +100,7 @@ class StepCoordinates(NamedTuple):
         The inflow was computed from its source's lifted abundance. So such a species takes on the
         lift of its likely source: the rarest other species that is not far below its new level.
         """
+        assert self.origin is not None
         if self.lift is None or self.start is None:
             return self.origin
         level = self._lifted_origin + log_growth

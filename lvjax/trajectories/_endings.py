@@ -5,13 +5,15 @@ is moved back to it. In each function, `state` is that before the step, and `aft
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
+import diffrax
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Int
 
+from .._types import Numbers
 from ..hints import any_in_batch
 from ..solving import (
     TimeWindow,
@@ -21,18 +23,41 @@ from ..solving import (
     stop_gradients,
     tree_where,
 )
+from ._coordinates import Abundances, StepCoordinates
 from ._extinction import first_extinction
-from ._sensitivity import cap_invader_tangents
+from ._noise import Noise
+from ._sensitivity import Sensitivity, cap_invader_tangents
 from ._spans import Span, StepEquation
 from ._state import IntegratorState, record_losses
 from ._switching import SwitchedKinetics
 
-if TYPE_CHECKING:  # `Integrator` calls these functions
-    from ._integrator import Integrator
+
+class _Integrator(Protocol):
+    """What this module uses of `Integrator`, which calls it, and so cannot be imported here."""
+
+    @property
+    def solver(self) -> diffrax.AbstractSolver: ...
+    @property
+    def tolerance(self) -> Numbers | None: ...
+    @property
+    def noise(self) -> Noise | None: ...
+    @property
+    def log_threshold(self) -> Numbers | None: ...
+    @property
+    def sensitivity(self) -> Sensitivity | None: ...
+    @property
+    def switching(self) -> SwitchedKinetics | None: ...
+    @property
+    def has_inflows(self) -> bool: ...
+    @property
+    def has_discontinuities(self) -> bool: ...
+    def seen(self, state: IntegratorState) -> tuple[Array, Array]: ...
+    def log_rate(self, time: Array, point: Abundances) -> Array: ...
+    def decode(self, coordinates: StepCoordinates, z: Array, like: Abundances) -> Abundances: ...
 
 
 def apply_events(
-    integrator: "Integrator",
+    integrator: _Integrator,
     state: IntegratorState,
     after: IntegratorState,
     equation: StepEquation,
@@ -62,7 +87,7 @@ def apply_events(
 
 
 def _cut_at_switch(
-    integrator: "Integrator",
+    integrator: _Integrator,
     state: IntegratorState,
     after: IntegratorState,
     equation: StepEquation,
@@ -103,7 +128,7 @@ def _cut_at_switch(
 
 
 def _cut_at_extinction(
-    integrator: "Integrator", state: IntegratorState, after: IntegratorState, accepted: Array
+    integrator: _Integrator, state: IntegratorState, after: IntegratorState, accepted: Array
 ) -> tuple[IntegratorState, IntegratorState]:
     """Return the states just after and just before the step's first extinction, if it has one."""
     floor = -jnp.inf if integrator.log_threshold is None else integrator.log_threshold
@@ -125,7 +150,7 @@ def _cut_at_extinction(
 
 
 def _draw_extinctions(
-    integrator: "Integrator", state: IntegratorState, after: IntegratorState
+    integrator: _Integrator, state: IntegratorState, after: IntegratorState
 ) -> tuple[IntegratorState, IntegratorState]:
     """Return a noisy step's two ends, each without the species that touched their threshold.
 
@@ -143,7 +168,7 @@ def _draw_extinctions(
 
 
 def update_sides(
-    integrator: "Integrator",
+    integrator: _Integrator,
     before_event: IntegratorState,
     after: IntegratorState,
     crossed: Int[Array, ""],
@@ -167,7 +192,7 @@ def update_sides(
     return after._replace(sides=sides, point=after.point._replace(logs=logs))
 
 
-def remove_starved(integrator: "Integrator", state: IntegratorState) -> IntegratorState:
+def remove_starved(integrator: _Integrator, state: IntegratorState) -> IntegratorState:
     """Return the state without the species whose rate is −∞, such as a predator with no prey."""
     if integrator.has_inflows:
         return state

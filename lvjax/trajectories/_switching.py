@@ -173,6 +173,7 @@ class SwitchedKinetics(Kinetics):
         whose margin did not jump between them keeps its mode.
         """
         self, before, after = stop_gradients((self, before, after))
+        time, n = after
         margins, slopes = self._margins_and_slopes(*before)
         reached = _on_same_surface(margins, slopes, crossed) & (crossed >= 0)
         beyond = self.evaluate(*before).beyond
@@ -186,12 +187,12 @@ class SwitchedKinetics(Kinetics):
 
         def reread_modes(sides: Sides) -> Sides:
             """A switch whose margin jumped takes its true mode, and leaves its surface."""
-            new = evaluate_on_sides(self.rate_and_conditions, *after, sides.modes, is_continuous)
+            new = evaluate_on_sides(self.rate_and_conditions, time, n, sides.modes, is_continuous)
             same = (new.modes == sides.modes) & is_continuous(slice(None), new.margins)
             return sides._replace(modes=new.modes, surfaces=sides.surfaces & same)
 
         def release_next(state: tuple[Sides, Array]) -> tuple[Sides, Array]:
-            return self.on(reread_modes(state[0]))._release_one(*after)
+            return self.on(reread_modes(state[0]))._release_one(time, n)
 
         if not len(sides.surfaces):
             return reread_modes(sides)
@@ -254,14 +255,14 @@ class SwitchedKinetics(Kinetics):
             return otherwise()
         return jax.lax.cond(any_in_batch(self._sides.surfaces.any()), sliding, otherwise)
 
-    def _rate(self, t: Array, n: Array, modes: Array, held: Array | bool) -> Array:
+    def _rate(self, t: Array, n: Array, modes: Array, held: Numbers | bool) -> Array:
         """Return the rate with the `held` switches in these modes, and the rest in their true ones.
 
         Past its switch a formula may have no value, as a square root has none. Then the step is
         rejected, until it goes only just past. There the model is taken as it was written.
         """
 
-        def rate(held: Array | bool, t: Array, n: Array) -> Array:
+        def rate(held: Numbers | bool, t: Array, n: Array) -> Array:
             flags = jnp.broadcast_to(held, modes.shape)
             is_held = None if held is True else lambda switches, _: flags[switches]
             return evaluate_on_sides(self.rate_and_conditions, t, n, modes, is_held).results[0]

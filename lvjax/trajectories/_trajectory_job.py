@@ -242,8 +242,10 @@ class TrajectoryJob(Job):
         end = last.state
         if varied is not None:  # what is missing has no derivative either
             logs = jnp.where(jnp.isnan(logs), jnp.nan * end.point.logs, logs)
-        constants = stop_gradients((loop.integrator, first.state, end))
-        return self._build_result(*constants, logs, linear_part, end.extinction_time)
+        extinction_time = end.extinction_time
+        # The status has no derivative.
+        integrator, start, end = stop_gradients((loop.integrator, first.state, end))
+        return self._build_result(integrator, start, end, logs, linear_part, extinction_time)
 
     def _build_loop(self, key: PRNGKeyArray, varied: PyTree) -> tuple[SnapshotLoop, LoopState]:
         """Return the run's loop, and its first carry."""
