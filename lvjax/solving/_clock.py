@@ -33,8 +33,8 @@ _FINEST_DIVISION = 1024
 class TimeWindow(NamedTuple):
     """The times at which a step may evaluate its model: none beyond a switch or a stop."""
 
-    earliest: Float[Numbers, ""] | float
-    latest: Float[Numbers, ""] | float
+    earliest: Numbers
+    latest: Numbers
 
     def held(self, t: Float[Numbers, "..."] | float) -> Float[Array, "..."]:
         """Clip `t` to the window, which it may miss by rounding, but keep its derivative."""

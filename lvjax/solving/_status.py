@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from .._checks import is_traced
 from .._errors import warn
@@ -87,7 +87,7 @@ class Status(eqx.Module):
         True ok 200.0
     """
 
-    time: Float[Numbers, "..."] | float
+    time: Numbers
     _code: Int[Numbers, "..."] | int
     """A `StatusCode`."""
     _species: Int[Numbers, "..."] | int

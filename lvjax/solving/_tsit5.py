@@ -54,7 +54,7 @@ _INTERPOLANT_WEIGHTS = (
     ),
 )
 _StepResult = tuple[Array, Array, dict[str, Any], Array, diffrax.RESULTS]
-"""As for any diffrax solver: y, its error, the dense output, the solver's state, and its success."""
+"""As for any diffrax solver: y, its error, the dense output, the solver's state, and a result."""
 
 
 def weighted_sum(
