@@ -2,7 +2,8 @@
 
 The compiler options, and the tag that makes one kernel, are tried on a tiny program first. One that
 is refused there is left out, which costs only speed. That trial cannot show that XLA will compile
-a real kernel: on one that it cannot, it aborts. So callers of `as_one_kernel` keep to its rules.
+a real kernel. On one that it cannot, it raises or aborts the process, and nothing falls back. So
+callers of `as_one_kernel` must keep to its rules.
 
 The rest is not tried, and not all of it is for speed. `loop_under_vmap` keeps LAPACK from hanging,
 and `full_matmul_precision` keeps an accelerator's digits.
