@@ -1,314 +1,462 @@
-"""Every branch of periodic orbits that can be reached: from Hopf points, from runs, and from
-the orbits on which they are born."""
+"""Every branch of periodic orbits that can be reached along one parameter.
+
+A branch starts at a Hopf point, at an orbit that a run comes to, or where it meets a branch that is
+known: at an invasion, at the loss of a species, or at a period doubling.
+"""
 
 import collections
 import functools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from .._precision import Tolerance
 from .._types import Numbers
-from ..solving import HostSearch, digits, irregular_grid, project_on_chord
+from ..solving import HostSearch, irregular_grid, project_on_chord
 from ..stability import (
+    TINY,
     Flow,
     GrowthRate,
     Metric,
     Orbit,
     Solution,
-    doubled,
-    flip,
+    doubled_orbit,
     forced_states,
     free_attractor,
-    in_full,
+    full_abundance,
     invader_logs,
     log_scales,
-    outline,
-    resolved,
-    responses,
-    rests,
-    shortest,
+    mean_equilibria,
+    orbit_signature,
+    period_doubling_mode,
+    probe_orbits,
+    signature_distance,
+    solve_orbit,
     steady,
     subsets,
+    with_least_period,
 )
-from ._cycle_branches import BIRTH, FAINT, End, Walk, fading, felt, walk
+from ._cycle_branches import (
+    BIRTH_SIZE,
+    FAINT_EFFECT,
+    BranchEnd,
+    OrbitPath,
+    effect_of_group,
+    fading_species,
+    follow_orbits,
+)
 from ._cycle_events import CycleEvent, events_on
 from ._ranges import Ranges
 from ._test_functions import HOMOCLINIC, JUMP, PERIOD_DOUBLING, TRANSCRITICAL
 
-# Orbits are also looked for at these places in a range.
-RUN_PLACES = np.array([*irregular_grid(3), 0.013, 0.989])
-# If those and the Hopf points give no cycle at all, so many more places are tried.
-MORE_PLACES = 16
-_MOST_LAPS, _MOST_BRANCHES, _BESIDE = 4, 400, 0.017
+RUN_POSITIONS = np.array([*irregular_grid(3), 0.013, 0.989])
+"""Where in a range runs look for orbits."""
+EXTRA_RUN_POSITIONS = 16
+"""If those and the Hopf points give no cycle at all, so many more positions are tried."""
+# A cascade of doublings is followed up to orbits of this many periods.
+_MAX_PERIODS = 4
+_MAX_BRANCHES = 400
+# Where an equilibrium meets a switch, runs are tried this far to either side.
+_BESIDE_A_SWITCH = 0.017
+
+# An eigenvalue is on the imaginary axis if its real part is this share of its frequency: 2e-5.
+_HOPF_DAMPING = Tolerance(0.3)
+# A real part has a sign if it is above this share of the size of its eigenvalue: 5.5e-7.
+_CLEAR_DAMPING = Tolerance(0.4)
+# The step of the central differences along a branch: 2e-5.
+_DIFFERENCE_STEP = Tolerance(0.3)
+# Two events on alike orbits are the same if their positions differ by less: 1.1e-6.
+_SAME_POSITION = Tolerance(0.38)
 
 
 class CycleBranch(NamedTuple):
-    """A curve of periodic orbits."""
+    """A curve of periodic orbits along a parameter.
 
-    value: np.ndarray
-    period: np.ndarray
-    minimum: np.ndarray
-    maximum: np.ndarray
-    stable: np.ndarray
+    Attributes:
+        value: The parameter at each point, of shape (points,).
+        period: The period of the orbit there, of shape (points,).
+        minimum: The least abundance of each species on it, of shape (points, species).
+        maximum: The greatest, of shape (points, species).
+        stable: Whether it attracts, and no absent species can invade it, of shape (points,).
+    """
+
+    value: Float[np.ndarray, " points"]
+    period: Float[np.ndarray, " points"]
+    minimum: Float[np.ndarray, "points species"]
+    maximum: Float[np.ndarray, "points species"]
+    stable: Bool[np.ndarray, " points"]
 
 
 class HopfPoints(NamedTuple):
-    """Slots for those, and for border collisions. An empty one has NaN for its place."""
+    """Slots for the equilibria at which cycles may be born: Hopf points and border collisions."""
 
-    place: Numbers
-    abundance: Numbers
+    position: Float[Numbers, " slots"]
+    """NaN in an empty slot."""
+    abundance: Float[Numbers, "slots species"]
 
 
 class CycleRow(NamedTuple):
-    """A bifurcation, with the fields of `Rows` that one of a cycle has."""
+    """A bifurcation of periodic orbits, with those fields of `BifurcationRows` that it has."""
 
     kind: Numbers
-    place: Numbers
-    abundance: Numbers
+    position: Numbers
+    abundance: Float[Numbers, " species"]
     invader: Numbers
     rising: Numbers
     changes_outcome: Numbers
     period: Numbers
 
     @staticmethod
-    def of(event: CycleEvent, figures: np.ndarray) -> "CycleRow":
-        """`figures` are the event's, after its test."""
-        place, period, abundance = figures[0], figures[1], figures[2:]
-        period = {HOMOCLINIC: np.inf, TRANSCRITICAL: np.nan}.get(event.kind, period)
-        invader = -1 if event.group is None else event.test
-        flags = event.rising, event.changes_outcome
-        return CycleRow(event.kind, place, abundance, invader, *flags, period)
+    def of(event: CycleEvent, measures: Float[np.ndarray, " _"]) -> "CycleRow":
+        """Return the row of an event, given the result of its `measure` without the test."""
+        period = measures[1]
+        if event.kind == HOMOCLINIC:
+            period = np.inf
+        elif event.kind == TRANSCRITICAL:  # the empty state has no period
+            period = np.nan
+        return CycleRow(
+            kind=event.kind,
+            position=measures[0],
+            abundance=measures[2:],
+            invader=-1 if event.invaders is None else event.test,
+            rising=event.rising,
+            changes_outcome=event.changes_outcome,
+            period=period,
+        )
 
 
-def flow_of(rate: GrowthRate, ranges: Ranges) -> Flow:
-    """A family of one parameter, for collocation."""
+def _flow_of(rate: GrowthRate, ranges: Ranges) -> Flow:
+    """Return the flow of a family of one parameter."""
 
     @functools.lru_cache(maxsize=4)
-    def line(place: float) -> tuple[np.ndarray, np.ndarray]:
+    def line(position: float) -> tuple[np.ndarray, np.ndarray]:
         # A complex step gives the derivative to all its digits.
-        value = ranges.at(np.array([place + 1e-30j]))
+        value = ranges.at(np.array([position + 1e-30j]))
         return value.real, value.imag * 1e30
 
     return Flow(rate, line)
 
 
 def search_cycles(rate: GrowthRate, given: tuple[Ranges, HopfPoints], steps: int) -> HostSearch:
-    """The bifurcations of cycles in order; or of a forced family, those of its periodic states."""
+    """Find the bifurcations of a family's cycles, or of its periodic states if it is forced.
+
+    This is a search for `on_host`. Its rows are `CycleRow`s in ascending order, and its curves are
+    `CycleBranch`es.
+    """
     ranges, hopf = given
-    search = _Search(flow_of(rate, ranges), ranges, steps)
-    for place, abundance in zip(*hopf, strict=True):
-        if not np.isnan(place):
-            search.from_hopf(float(place), abundance)
-    for place in RUN_PLACES:
-        search.from_runs(place)
-    for place in () if search.walks or search.flow.forced else irregular_grid(MORE_PLACES):
-        search.from_runs(place)
-    flow, events = search.flow, sorted(search.events, key=lambda event: event.place)
-    rows = [CycleRow.of(event, event.figures(flow, event.found)[1:]) for event in events]
+    flow = _flow_of(rate, ranges)
+    search = _CycleSearch(flow, ranges, steps)
+    for position, abundance in zip(*hopf, strict=True):
+        if not np.isnan(position):
+            search.from_hopf(float(position), abundance)
+    for position in RUN_POSITIONS:
+        search.from_runs(position)
+    if not search.branches and not flow.forced:
+        for position in irregular_grid(EXTRA_RUN_POSITIONS):
+            search.from_runs(position)
+    events = sorted(search.events, key=lambda event: event.position)
+    rows = [CycleRow.of(event, event.measure(flow, event.solution)[1:]) for event in events]
 
     @functools.cache
-    def along() -> list[np.ndarray]:
-        step = digits(0.3)
-        slopes = [event.near(flow, step) - event.near(flow, -step) for event in events]
-        return [each[1:] / each[0] for each in slopes]
+    def slopes_by_test() -> list[np.ndarray]:
+        """Return the derivatives of each event's measures by its test, along its branch."""
+        step = _DIFFERENCE_STEP()
+        differences = [
+            event.measure_nearby(flow, step) - event.measure_nearby(flow, -step) for event in events
+        ]
+        return [each[1:] / each[0] for each in differences]
 
-    def again(rate: GrowthRate) -> list[CycleRow]:
-        """Each orbit is solved for anew, and moved along its branch until its test is 0."""
-        moved, changed = [], flow_of(rate, ranges)
-        for event, slopes in zip(events, along(), strict=True):
-            figures = event.near(changed)
-            moved.append(CycleRow.of(event, figures[1:] - figures[0] * slopes))
+    def locate_again(rate: GrowthRate) -> list[CycleRow]:
+        """Solve for each orbit in a slightly different family, and move it until its test is 0."""
+        changed = _flow_of(rate, ranges)
+        moved = []
+        for event, slopes in zip(events, slopes_by_test(), strict=True):
+            measures = event.measure_nearby(changed)
+            moved.append(CycleRow.of(event, measures[1:] - measures[0] * slopes))
         return moved
 
     def probe(rate: GrowthRate) -> list[np.ndarray]:
-        return responses(flow_of(rate, ranges), [event.found.orbit for event in events])
+        return probe_orbits(_flow_of(rate, ranges), [event.solution.orbit for event in events])
 
-    curves = tuple(_curve(*each, ranges) for each in search.drawn if len(each[0].stages) > 1)
-    return HostSearch(rows, again, probe, np.fmin(search.doubt, flow.unsolved), curves)
+    curves = tuple(_as_curve(each, ranges) for each in search.branches if len(each.path.points) > 1)
+    unresolved = np.fmin(search.unresolved, flow.unsolved_at)
+    return HostSearch(rows, locate_again, probe, unresolved, curves)
 
 
-class _Search:
-    """Each branch is followed once, with all that are born on it, before another is looked for."""
+class _FollowedBranch(NamedTuple):
+    """A branch of orbits, with the events on it."""
+
+    path: OrbitPath
+    parent: Orbit | None
+    """The orbit on which it is born, if it started at one."""
+    events: list[CycleEvent]
+
+
+class _CycleSearch:
+    """The state of a search for branches of orbits, which goes depth first.
+
+    Each branch is followed once, with all that meet it, before another is looked for.
+
+    Attributes:
+        branches: All that have been followed.
+        events: Their bifurcations, each once.
+        unresolved: The lowest position at which the search was in trouble, or NaN.
+    """
 
     def __init__(self, flow: Flow, ranges: Ranges, steps: int) -> None:
-        self.flow, self.doubt = flow, np.nan
-        self.walks: list[Walk] = []
-        self.drawn: list[tuple[Walk, Orbit | None, list[CycleEvent]]] = []
-        """Each branch, with the orbit on which it is born and its events."""
+        self.flow = flow
+        self.branches: list[_FollowedBranch] = []
         self.events: list[CycleEvent] = []
-        self._outlines: dict[bytes, list[np.ndarray]] = collections.defaultdict(list)
-        self._longest = lambda place: 20 / steps * float(ranges.stride(np.array([place]))[0])
+        self.unresolved = np.nan
+        self._ranges = ranges
+        self._steps = steps
+        # By subset of species, the signatures of the orbits along each of its branches.
+        self._signatures: dict[bytes, list[np.ndarray]] = collections.defaultdict(list)
 
-    def from_hopf(self, place: float, abundance: np.ndarray) -> None:
+    def from_hopf(self, position: float, abundance: Float[np.ndarray, " species"]) -> None:
+        """Follow the cycles that are born at a Hopf point, or at a border collision."""
         present = abundance > 0
         logs = np.log(abundance[present])
-        values, vectors = self._spectrum(self.flow, place, present, logs)
-        if self.flow.shoots and not (np.abs(values.real) < digits(0.3) * values.imag).any():
+        values, vectors = _eigenmodes(self.flow, position, present, logs)
+        is_hopf = (np.abs(values.real) < _HOPF_DAMPING() * values.imag).any()
+        if self.flow.uses_shooting and not is_hopf:
             # Cycles may be born where an equilibrium meets a switch, and they start with a corner.
-            for beside in np.clip([place - _BESIDE, place + _BESIDE], 0.002, 0.998):
+            either_side = [position - _BESIDE_A_SWITCH, position + _BESIDE_A_SWITCH]
+            for beside in np.clip(either_side, 0.002, 0.998):
                 self.from_runs(beside)
             return
+        # The critical eigenvalue is the nearest in angle to the imaginary axis, and is not 0.
         critical = np.argmax(np.sin(np.angle(values)) * (np.abs(values) > 1e-6 * values.imag.max()))
-        rest = steady(self.flow, place, present, logs)
-        rest = rest._replace(log_period=np.log(2 * np.pi / values[critical].imag))
-        wave = np.exp(2j * np.pi * rest.phases)[..., None] * vectors[:, critical]
-        way = rest._replace(logs=np.real(wave), log_period=0.0, place=0.0)
-        self._follow(self._born(rest, way), rest)
+        equilibrium = steady(self.flow, position, present, logs)
+        equilibrium = equilibrium._replace(log_period=np.log(2 * np.pi / values[critical].imag))
+        mode = np.exp(2j * np.pi * equilibrium.phases)[..., None] * vectors[:, critical]
+        direction = equilibrium.change_of_logs(np.real(mode))
+        self._follow(self._branch_off(equilibrium, direction), equilibrium)
 
-    def from_runs(self, place: float) -> None:
-        """The periodic states there; or the cycles that runs find round equilibria."""
-        flow, scales = self.flow, log_scales(self.flow, place)
+    def from_runs(self, position: float) -> None:
+        """Follow the periodic states at one position, or the cycles that runs find there."""
+        flow = self.flow
+        scales = log_scales(flow, position)
+        # A cycle needs two species; or three in a linear model, which has none in a plane.
+        fewest = 3 if flow.rate.linear else 2
         for present in filter(flow.rate.allows, subsets(flow.count)):
             if flow.forced:
-                for found in forced_states(flow, place, present, scales):
-                    self._follow(self._both_ways(found))
-            # In a plane, a linear model has no limit cycle.
-            elif present.sum() > 1 + flow.rate.linear:
-                for logs in rests(flow, place, present, scales):
-                    self._follow(self._both_ways(self._around(place, present, logs)))
+                for state in forced_states(flow, position, present, scales):
+                    self._follow(self._both_directions(state))
+            elif present.sum() >= fewest:
+                for logs in mean_equilibria(flow, position, present, scales):
+                    cycle = self._cycle_around(position, present, logs)
+                    self._follow(self._both_directions(cycle))
 
-    def _spectrum(
-        self, flow: Flow, place: float, present: np.ndarray, logs: np.ndarray
-    ) -> tuple[Numbers, ...]:
-        table = flow.sample(place, np.zeros(1), logs, present)[0, present]
-        with np.errstate(all="ignore"):
-            return np.linalg.eig(np.nan_to_num(table[:, 1 : self.flow.count + 1][:, present]))
+    def _max_step(self, position: float) -> float:
+        return 20 / self._steps * float(self._ranges.step_factor(np.array([position]))[0])
 
-    def _around(self, place: float, present: np.ndarray, logs: np.ndarray) -> Solution | None:
-        """From beside an equilibrium that repels, or from far off one that a run spirals into."""
-        values, vectors = self._spectrum(self.flow.at_rest, place, present, logs)
+    def _note_trouble(self, position: float) -> None:
+        self.unresolved = np.fmin(self.unresolved, position)
+
+    def _cycle_around(
+        self,
+        position: float,
+        present: Bool[np.ndarray, " species"],
+        logs: Float[np.ndarray, " present"],
+    ) -> Solution | None:
+        """Look for a stable cycle round an equilibrium, by a run.
+
+        The run starts beside an equilibrium that repels, or far from a stable spiral.
+        """
+        values, vectors = _eigenmodes(self.flow.for_equilibria, position, present, logs)
+        noise = _CLEAR_DAMPING() * np.abs(values)
         # Beside a switch, the eigenvalues say little of what a run will do.
-        repels = (values.real > digits(0.4) * np.abs(values)).sum() >= 2 or self.flow.shoots
-        spiral = values.imag.any() and (values.real < -digits(0.4) * np.abs(values)).all()
-        if not (repels or spiral) or self._is_encircled(place, present, logs):
+        repels = (values.real > noise).sum() >= 2 or self.flow.uses_shooting
+        is_stable_spiral = values.imag.any() and (values.real < -noise).all()
+        if not (repels or is_stable_spiral) or self._is_encircled(position, present, logs):
             return None
         leading = np.argmax(np.where(repels | (values.imag != 0), values.real, -np.inf))
-        way, value = (vectors[:, leading] * (1 + 0.3j)).real, values[leading]
+        value = values[leading]
+        # Ten e-folds of that mode, but between 100 and 3000 radians of its turning.
         time = max(min(10 / abs(value.real), 3000 / abs(value)), 100 / abs(value))
-        way *= (0.2 if repels else -3 * np.sign(way.sum())) / np.abs(way).max()
-        return free_attractor(self.flow, place, present, logs + way, time)
+        offset = (vectors[:, leading] * (1 + 0.3j)).real
+        distance = 0.2 if repels else -3 * np.sign(offset.sum())
+        offset *= distance / np.abs(offset).max()
+        return free_attractor(self.flow, position, present, logs + offset, time)
 
-    def _is_encircled(self, place: float, present: np.ndarray, logs: np.ndarray) -> bool:
-        """Whether a cycle that attracts is known there, about this equilibrium."""
-        for stages in (known.stages for known in self.walks):
-            for i in np.flatnonzero(np.diff([stage.found.orbit.place > place for stage in stages])):
-                orbit = stages[i].found.orbit
-                attracts = stages[i].multipliers.attracts or stages[i + 1].multipliers.attracts
-                alike = attracts and (orbit.present == present).all()
-                if alike and (np.abs(logs - orbit.mean(orbit.logs)) < 3 * orbit.swing + 0.3).all():
+    def _is_encircled(
+        self,
+        position: float,
+        present: Bool[np.ndarray, " species"],
+        logs: Float[np.ndarray, " present"],
+    ) -> bool:
+        """Whether an attracting cycle is known round this equilibrium, at this position."""
+        for branch in self.branches:
+            points = branch.path.points
+            for i in np.flatnonzero(np.diff([point.orbit.position > position for point in points])):
+                orbit = points[i].orbit
+                attracts = points[i].multipliers.attracts or points[i + 1].multipliers.attracts
+                if not (attracts and (orbit.present == present).all()):
+                    continue
+                if (np.abs(logs - orbit.mean(orbit.logs)) < 3 * orbit.log_std + 0.3).all():
                     return True
         return False
 
-    def _both_ways(self, found: Solution | None) -> list[Solution]:
-        if found is None or self._is_known(found.orbit):
+    def _both_directions(self, solution: Solution | None) -> list[Solution]:
+        """Return the two starts of the branch through an orbit, or none if that is known."""
+        if solution is None or self._is_known(solution.orbit):
             return []
-        return [found, found._replace(tangent=found.tangent.times(-1))]
+        return [solution, solution._replace(tangent=solution.tangent.times(-1))]
 
-    def _born(self, parent: Orbit, way: Orbit) -> list[Solution]:
-        """The small orbit that branches off this way, if it lies in the range."""
-        way = Metric.at(parent).unit(way)
-        found = None
-        for size in BIRTH * 0.2 ** np.arange(4):
-            found = resolved(self.flow, parent.plus(size, way), way)
-            if (
-                found
-                and 0 <= found.orbit.place <= 1
-                and abs(found.orbit.place - parent.place) < 3e-3
-            ):
-                return [] if self._is_known(found.orbit) else [found]
-        if found is None or 0 <= found.orbit.place <= 1:
-            self.doubt = np.fmin(self.doubt, parent.place)
+    def _branch_off(self, parent: Orbit, direction: Orbit) -> list[Solution]:
+        """Return the start of the branch that leaves `parent` in this direction.
+
+        There is none if the branch is known, lies outside the range, or cannot be found.
+        """
+        direction = Metric.at(parent).unit(direction)
+        start = None
+        for size in BIRTH_SIZE * 0.2 ** np.arange(4):
+            start = solve_orbit(self.flow, parent.plus(size, direction), direction)
+            if start is None:
+                continue
+            position = start.orbit.position
+            if 0 <= position <= 1 and abs(position - parent.position) < 3e-3:
+                return [] if self._is_known(start.orbit) else [start]
+        if start is None or 0 <= start.orbit.position <= 1:
+            self._note_trouble(parent.position)
         return []
 
-    def _invaded(self, event: CycleEvent) -> tuple[list[Solution], Orbit]:
-        """The orbit on which those who can just invade are present, but hardly felt."""
-        assert event.group is not None
-        orbit, present = event.found.orbit, event.found.orbit.present | event.group
-        new, logs = event.group[present], np.zeros((*orbit.logs.shape[:2], present.sum()))
-        least = log_scales(self.flow, event.place)[0][event.group].min()
-        logs[..., ~new], logs[..., new] = orbit.logs, invader_logs(event.found, event.group)
+    def _follow_invasion(self, event: CycleEvent, invaders: Bool[np.ndarray, " species"]) -> None:
+        """Follow the branch on which those who can just invade at an event are present."""
+        orbit = event.solution.orbit
+        present = orbit.present | invaders
+        is_new = invaders[present]
+        logs = np.zeros((*orbit.logs.shape[:2], present.sum()))
+        least_scale = log_scales(self.flow, event.position)[0][invaders].min()
+        logs[..., ~is_new] = orbit.logs
+        logs[..., is_new] = invader_logs(event.solution, invaders)
         guess = orbit._replace(logs=logs, present=present)
-        way = guess._replace(logs=0 * logs + new, log_period=0.0, place=0.0)
-        guess = guess.plus(least - 9, way)
-        strength = felt(event.found._replace(orbit=guess, terms=self.flow.terms(guess)), new)
-        guess = guess.plus(np.clip(np.log(FAINT / (strength + 1e-300)), -30, 6), way)
-        return self._born(guess, way), guess.plus(-30, way)
+        more_invaders = guess.change_of_logs(0 * logs + is_new)
+        # Measure their effect while they are rare, and then scale them so that it is faint.
+        guess = guess.plus(least_scale - 9, more_invaders)
+        trial = event.solution._replace(orbit=guess, terms=self.flow.terms(guess))
+        effect = effect_of_group(trial, is_new)
+        guess = guess.plus(np.clip(np.log(FAINT_EFFECT / (effect + TINY)), -30, 6), more_invaders)
+        self._follow(self._branch_off(guess, more_invaders), guess.plus(-30, more_invaders))
 
     def _is_known(self, orbit: Orbit) -> bool:
-        point = outline(orbit)
-        for curve in self._outlines[orbit.present.tobytes()]:
-            share, miss, length = project_on_chord(curve[:-1], curve[1:], point)
+        """Whether an orbit lies on a branch that has been followed."""
+        signature = orbit_signature(orbit)
+        for curve in self._signatures[orbit.present.tobytes()]:
+            fraction, distance, length = project_on_chord(curve[:-1], curve[1:], signature)
             # A curve can stray from its chord only away from the ends.
-            if (miss < 0.4 * length * share * (1 - share) + 2e-3).any():
+            if (distance < 0.4 * length * fraction * (1 - fraction) + 2e-3).any():
                 return True
         return False
 
     def _follow(self, starts: list[Solution], parent: Orbit | None = None) -> None:
+        """Follow the branch from each start, and then all that meet it."""
         for start in starts:
-            if len(self.walks) >= _MOST_BRANCHES:
-                self.doubt = np.fmin(self.doubt, start.orbit.place)
+            if len(self.branches) >= _MAX_BRANCHES:
+                self._note_trouble(start.orbit.position)
                 return
-            self.walks.append(found := walk(self.flow, start, self._longest))
-            curve = [outline(stage.found.orbit) for stage in found.stages]
-            self._outlines[start.orbit.present.tobytes()].append(np.array(curve))
-            self.drawn.append((found, parent, events := list(events_on(self.flow, found))))
-            self._go_on_from(found, events)
+            path = follow_orbits(self.flow, start, self._max_step)
+            signatures = np.array([orbit_signature(point.orbit) for point in path.points])
+            self._signatures[start.orbit.present.tobytes()].append(signatures)
+            events = list(events_on(self.flow, path))
+            self.branches.append(_FollowedBranch(path, parent, events))
+            for event in self._record(events):
+                self._follow_from_event(event)
+            self._follow_from_end(path)
 
-    def _go_on_from(self, branch: Walk, events: list[CycleEvent]) -> None:
-        """Record the events on a branch, and follow those that meet it."""
+    def _record(self, events: list[CycleEvent]) -> list[CycleEvent]:
+        """Keep the events that are new and lie in the range, and return those."""
         new = []
         for event in events:
             if event.kind == JUMP:
-                self.doubt = np.fmin(self.doubt, event.place)
-            elif 0 <= event.place <= 1 and not any(_same(event, old) for old in self.events):
+                self._note_trouble(event.position)
+            elif 0 <= event.position <= 1 and not any(_is_same(event, old) for old in self.events):
                 self.events.append(event)
                 new.append(event)
-        for event in new:
-            orbit = event.found.orbit
-            if event.group is not None:
-                self._follow(*self._invaded(event))
-            elif (
-                event.kind == PERIOD_DOUBLING and event.changes_outcome and orbit.laps < _MOST_LAPS
-            ):
-                self._follow(self._born(doubled(orbit), flip(event.found)), doubled(orbit))
-        last, orbit = branch.stages[-1].found, branch.stages[-1].found.orbit
-        if branch.end == End.HALVED:
-            parent = shortest(self.flow, last, 0.3)
-        elif branch.end == End.FACE:
+        return new
+
+    def _follow_from_event(self, event: CycleEvent) -> None:
+        """Follow the branch that is born at an invasion, or where a stable orbit doubles."""
+        orbit = event.solution.orbit
+        doubles = event.kind == PERIOD_DOUBLING and event.changes_outcome
+        if event.invaders is not None:
+            self._follow_invasion(event, event.invaders)
+        elif doubles and orbit.n_periods < _MAX_PERIODS:
+            parent = doubled_orbit(orbit)
+            self._follow(self._branch_off(parent, period_doubling_mode(event.solution)), parent)
+
+    def _follow_from_end(self, path: OrbitPath) -> None:
+        """If a branch ends on an orbit of half its period or of fewer species, follow that."""
+        last = path.points[-1].solution
+        orbit = last.orbit
+        if path.end == BranchEnd.HALVED:
+            parent = with_least_period(self.flow, last, 0.3)
+        elif path.end == BranchEnd.SPECIES_LOST:
+            kept = ~fading_species(last)
             present = orbit.present.copy()
-            present[orbit.present] = kept = ~fading(last)
-            parent = resolved(
-                self.flow, orbit._replace(logs=orbit.logs[..., kept], present=present)
-            )
+            present[orbit.present] = kept
+            guess = orbit._replace(logs=orbit.logs[..., kept], present=present)
+            parent = solve_orbit(self.flow, guess)
         else:
             return
         if parent is None:
-            self.doubt = np.fmin(self.doubt, orbit.place)
-        self._follow(self._both_ways(parent))
+            self._note_trouble(orbit.position)
+        self._follow(self._both_directions(parent))
 
 
-def _same(first: CycleEvent, second: CycleEvent) -> bool:
-    orbits = first.found.orbit, second.found.orbit
-    alike = first.kind == second.kind and (orbits[0].present == orbits[1].present).all()
-    if not alike or (first.group is not None and first.test != second.test):
+def _eigenmodes(
+    flow: Flow,
+    position: float,
+    present: Bool[np.ndarray, " species"],
+    logs: Float[np.ndarray, " present"],
+) -> tuple[Numbers, Numbers]:
+    """Return the eigenvalues and eigenvectors of an equilibrium, in log abundance."""
+    table = flow.evaluate(position, np.zeros(1), logs, present)[0, present]
+    with np.errstate(all="ignore"):
+        return np.linalg.eig(np.nan_to_num(table[:, 1 : flow.count + 1][:, present]))
+
+
+def _is_same(first: CycleEvent, second: CycleEvent) -> bool:
+    """Whether two events are one bifurcation, which was met twice."""
+    orbit, other = first.solution.orbit, second.solution.orbit
+    if first.kind != second.kind or (orbit.present != other.present).any():
         return False
-    near = first.kind == HOMOCLINIC or np.abs(outline(orbits[0]) - outline(orbits[1])).max() < 1e-3
-    return near and abs(first.place - second.place) < digits(0.38)
+    if first.invaders is not None and first.test != second.test:
+        return False
+    # A homoclinic event has whichever orbit its branch stopped at.
+    alike = first.kind == HOMOCLINIC or signature_distance(orbit, other) < 1e-3
+    return alike and abs(first.position - second.position) < _SAME_POSITION()
 
 
-def _curve(
-    branch: Walk, parent: Orbit | None, events: list[CycleEvent], ranges: Ranges
-) -> CycleBranch:
-    """With its events as points, so that it is stable exactly as far as it should be."""
-    points = [] if parent is None else [(parent, branch.stages[0].multipliers.stable)]
-    for step, stage in enumerate(branch.stages):
-        points.append((last := stage.found.orbit, stage.multipliers.stable))
-        here = [
-            (event.found.orbit, event.changes_outcome) for event in events if event.step == step
-        ]
-        points += sorted(here, key=lambda x: np.linalg.norm(outline(x[0]) - outline(last)))
-    orbits, stable = zip(*points, strict=True)
-    ends = np.array([in_full(orbit, np.array(orbit.extremes(2))) for orbit in orbits])
-    values = ranges.at(np.array([orbit.place for orbit in orbits]))
+def _as_curve(branch: _FollowedBranch, ranges: Ranges) -> CycleBranch:
+    """Return a branch as the user sees it.
+
+    Its events become points too, so that it is stable exactly as far as it should be.
+    """
+    points = branch.path.points
+    orbits, stable = [], []
+    if branch.parent is not None:
+        orbits.append(branch.parent)
+        stable.append(points[0].multipliers.stable)
+    for index, point in enumerate(points):
+        orbits.append(point.orbit)
+        stable.append(point.multipliers.stable)
+        in_this_step = [event for event in branch.events if event.after_point == index]
+        for event in _by_distance(in_this_step, point.orbit):
+            orbits.append(event.solution.orbit)
+            stable.append(event.changes_outcome)
+    extremes = np.array([full_abundance(orbit, np.array(orbit.extremes(2))) for orbit in orbits])
+    values = ranges.at(np.array([orbit.position for orbit in orbits]))
     periods = np.exp([orbit.log_period for orbit in orbits])
-    return CycleBranch(values, periods, ends[:, 0], ends[:, 1], np.array(stable))
+    return CycleBranch(values, periods, extremes[:, 0], extremes[:, 1], np.array(stable))
+
+
+def _by_distance(events: list[CycleEvent], orbit: Orbit) -> list[CycleEvent]:
+    """Sort events by how far their orbits are from this one."""
+
+    def distance(event: CycleEvent) -> float:
+        return float(np.linalg.norm(orbit_signature(event.solution.orbit) - orbit_signature(orbit)))
+
+    return sorted(events, key=distance)

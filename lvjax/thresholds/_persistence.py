@@ -1,4 +1,8 @@
-"""Where along a parameter a species starts or stops being able to invade an empty habitat."""
+"""Where along a parameter a species starts or stops being able to invade an empty habitat.
+
+A habitat with absorbing walls, or one that varies in space, has no uniform states to follow. So the
+invasion rate of each species is scanned along the range, and each change of sign is solved for.
+"""
 
 import functools
 import itertools
@@ -6,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from .._checks import refuse_tracing
 from .._types import Numbers
@@ -22,25 +27,31 @@ from ..stability import (
 from ._ranges import just_inside
 from ._search import Branch
 
-# By dimension: each value costs an eigenvalue of the whole habitat.
-_SCANNED = {1: 25, 2: 9}
+# How many values are scanned, on a line and in a plane. Each costs an eigenvalue of the habitat.
+_SCAN_POINTS = {1: 25, 2: 9}
+# A zero is located to this share of its bracket. A seasonal rate has fewer digits, and costs more.
+_ZERO_LOCATION, _SEASONAL_ZERO_LOCATION = 1e-10, 1e-7
 
 
 class Persistence(NamedTuple):
-    """The thresholds, as in `Bifurcations`, and the scan that found them."""
+    """The thresholds of a habitat, with the scan that found them.
 
-    value: np.ndarray
-    invader: np.ndarray
-    invades_above: np.ndarray
-    changes_outcome: np.ndarray
+    The first four fields are as in `Bifurcations`, but `invader` holds indices.
+    """
+
+    value: Float[np.ndarray, " rows"]
+    invader: Int[np.ndarray, " rows"]
+    invades_above: Bool[np.ndarray, " rows"]
+    changes_outcome: Bool[np.ndarray, " rows"]
     empty: Branch
-    """Over all the values that were tried. A species that flows in has no one density: NaN."""
-    rate: np.ndarray
-    """By those values and species."""
+    """The empty state at every value that was tried. A species that flows in has no one density,
+    and has NaN."""
+    rate: Float[np.ndarray, "points species"]
+    """The invasion rates at those values; ∞ for a species that flows in."""
     species: tuple[str, ...]
 
 
-def is_of_habitats(family: Any, low: Numbers, high: Numbers) -> bool:
+def is_habitat_family(family: object, low: Numbers, high: Numbers) -> bool:
     """Whether a family's members are fields without a uniform state."""
     if isinstance(family, Model | FieldModel) or not callable(family):
         return False
@@ -48,71 +59,99 @@ def is_of_habitats(family: Any, low: Numbers, high: Numbers) -> bool:
     return isinstance(member, FieldModel) and not is_uniform(member)
 
 
-def persistence(family: Callable[[Any], Any], low: Numbers, high: Numbers) -> Persistence:
-    """A scan brackets each zero of an invasion rate, which is then solved for."""
+def persistence(family: Callable[[float], Any], low: Numbers, high: Numbers) -> Persistence:
+    """Find each value from `low` to `high` at which a rate of invasion into the habitat is 0."""
     refuse_tracing("The threshold of a habitat", "Use finite differences.", low, high)
     # An end may be no valid model, as a length of 0 is not.
     start, end = map(float, just_inside(low, high))
-    first, tried = family(start), {}
+    first = family(start)
     if changes_in_time(first) and seasonal_period(first) is None:
         warn_of_holding()
         return persistence(family_frozen_in_time(family, 0.0), low, high)
 
-    def rate(who: int, value: float) -> float:
+    tried: dict[float, np.ndarray] = {}
+
+    def invasion_rate(species: int, value: float) -> float:
         if value not in tried:
             tried[value] = empty_habitat(family(value), checked=False).rate
-        return float(np.clip(tried[value][who], -1e300, 1e300))
+        return float(np.clip(tried[value][species], -1e300, 1e300))
 
-    # A seasonal rate has fewer digits, and each costs more.
-    sharpness = 1e-7 if changes_in_time(first) else 1e-10
-    count = _SCANNED[first._grid.dimensions]
+    tolerance = _SEASONAL_ZERO_LOCATION if changes_in_time(first) else _ZERO_LOCATION
+    scan = _scan_values(start, end, _SCAN_POINTS[first._grid.dimensions])
+    # Each holds the value, the species, and whether it invades above that value.
+    zeros = []
+    for species in range(len(first.species)):
+        rate = functools.partial(invasion_rate, species)
+        points = np.union1d(scan, list(_turning_points(rate, scan))).tolist()
+        for left, right in itertools.pairwise(points):
+            if (rate(left) > 0) != (rate(right) > 0):
+                value = _zero_between(rate, left, right, tolerance)
+                zeros.append((value, species, rate(right) > 0))
+    zeros.sort()
+
+    # As between uniform states, the outcome changes only if no other species could invade before.
+    changes_outcome = []
+    for value, species, _ in zeros:
+        rates = empty_habitat(family(value)).rate
+        changes_outcome.append(not ((rates > max(rates[species], 0)) & (rates < np.inf)).any())
+
+    table = np.array([tried[value] for value in sorted(tried)])
+    flows_in = table == np.inf
+    empty = Branch(
+        value=np.array(sorted(tried)),
+        abundance=np.where(flows_in, np.nan, 0),
+        stable=((table <= 0) | flows_in).all(axis=1),
+    )
+    values, invaders, invades_above = np.reshape(zeros, (-1, 3)).T
+    return Persistence(
+        value=values,
+        invader=invaders.astype(int),
+        invades_above=invades_above > 0,
+        changes_outcome=np.array(changes_outcome, bool),
+        empty=empty,
+        rate=table,
+        species=first.species,
+    )
+
+
+def _scan_values(start: float, end: float, count: int) -> Float[np.ndarray, " points"]:
+    """Return even values, with more in the first step if that spans a wide ratio."""
     scan = np.linspace(start, end, count)
     if start > 0 and end > 30 * start:
-        scan = np.union1d(scan, np.geomspace(start, scan[1], count // 2)[1:-1])
-    found = []
-    for who in range(len(first.species)):
-        own = functools.partial(rate, who)
-        points = np.union1d(scan, list(_turns(own, scan))).tolist()
-        for left, right in itertools.pairwise(points):
-            if (own(left) > 0) != (own(right) > 0):
-                found.append((_zero(own, left, right, sharpness), who, own(right) > 0))
-    found.sort()
-    rates = [empty_habitat(family(value)).rate for value, _, _ in found]
-    # As between uniform states, the outcome changes only if no other species could invade before.
-    decisive = [
-        not ((each > max(each[who], 0)) & (each < np.inf)).any()
-        for each, (_, who, _) in zip(rates, found, strict=True)
-    ]
-    values, table = np.array(sorted(tried)), np.array([tried[value] for value in sorted(tried)])
-    empty = np.where(table == np.inf, np.nan, 0)
-    value, who, rising = np.reshape(found, (-1, 3)).T
-    branch = Branch(values, empty, ((table <= 0) | (table == np.inf)).all(axis=1))
-    rows = value, who.astype(int), rising > 0, np.array(decisive, bool)
-    return Persistence(*rows, branch, table, first.species)
+        return np.union1d(scan, np.geomspace(start, scan[1], count // 2)[1:-1])
+    return scan
 
 
-def _zero(rate: Callable[[float], float], left: float, right: float, sharpness: float) -> float:
-    """Between two values at which the rate has other signs, to this share of their distance."""
+def _zero_between(
+    rate: Callable[[float], float], left: float, right: float, tolerance: float
+) -> float:
+    """Return the zero of a rate in a bracket, to `tolerance` times the bracket's width."""
     sign = 1 if rate(left) > 0 else -1
 
-    def probe(value: float, _: Any = None) -> Probe:
+    def probe(value: float, _: object = None) -> Probe:
         return Probe(value, np.array([sign * rate(value)]))
 
-    ends = first_zero(probe, probe(left), probe(right), tolerance=sharpness * (right - left))
+    ends = first_zero(probe, probe(left), probe(right), tolerance=tolerance * (right - left))
     return min(ends, key=lambda end: abs(end.margins[0])).place
 
 
-def _turns(rate: Callable[[float], float], scan: np.ndarray) -> Iterator[float]:
-    """Where a rate nears 0 and turns back, since it may cross twice between two values."""
+def _turning_points(
+    rate: Callable[[float], float], scan: Float[np.ndarray, " points"]
+) -> Iterator[float]:
+    """Yield the values at which a rate nears 0 and turns back.
+
+    It may cross 0 twice there, between two values of the scan.
+    """
     from scipy.optimize import minimize_scalar
 
     rates = np.array([rate(value) for value in scan.tolist()])
     for i in range(1, len(scan) - 1):
         sign = np.sign(rates[i])
-        near, sides = sign * rates[i], sign * rates[[i - 1, i + 1]]
-        if near < sides.min() and near < 4 * (sides.max() - near):
-            bounds, options = scan[[i - 1, i + 1]], {"xatol": 1e-3 * (scan[i + 1] - scan[i - 1])}
+        here, neighbours = sign * rates[i], sign * rates[[i - 1, i + 1]]
+        if here < neighbours.min() and here < 4 * (neighbours.max() - here):
             turn: Any = minimize_scalar(
-                lambda x, s=sign: s * rate(x), bounds=bounds, options=options
+                lambda x, sign=sign: sign * rate(x),
+                bounds=scan[[i - 1, i + 1]],
+                options={"xatol": 1e-3 * (scan[i + 1] - scan[i - 1])},
             )
             yield float(turn.x)

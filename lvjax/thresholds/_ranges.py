@@ -1,40 +1,60 @@
-"""A range of a parameter as a place from 0 to 1, which resolves every decade that matters."""
+"""A parameter's range as a position from 0 to 1, which resolves each decade that matters.
+
+The map is linear, unless the range is far wider than the least value that affects the model. Then
+it is a sinh: linear up to a knee near that value, and logarithmic beyond.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact
 
 from .._checks import array_namespace, as_scalar, check_bounds, is_traced, to_numpy
 from .._errors import InputError
-from .._types import Numbers
+from .._precision import Tolerance
+from .._types import Numbers, Scalar
 from ..compiling import quick_jit
 from ..models import rarity_levels
-from ..solving import digits, generic_numbers, irregular_grid
+from ..solving import generic_numbers, irregular_grid
 from ..stability import GrowthRate, Scales, abundance_grid, bends, scales_of
 
-# Branches are looked for at these places in a range.
-PLACES = np.array([1.3e-4, *irregular_grid(32), 1 - 1.7e-4])
+SEED_POSITIONS = np.array([1.3e-4, *irregular_grid(32), 1 - 1.7e-4])
+"""Where in a range branches of equilibria are looked for."""
+TYPICAL_FRACTION = 0.43
+"""How far along a range a typical value is taken. The exact middle is too often a special one."""
 # A range that is this many times wider than the least value that matters is searched by decades.
 _WIDE = 100
 
+# How far inside its range an end is checked, or is moved if the model refuses it: 5.1e-9.
+_END_MARGIN = Tolerance(0.53)
+# A range must be a few times wider than this, relative to its ends: 1.5e-8.
+_NARROWEST = Tolerance(0.5)
+
 
 class Ranges(NamedTuple):
-    """An entry for each parameter. Past its knee, if it has one, a place is logarithmic."""
+    """The map from positions to values, with an entry for each parameter.
 
-    low: Numbers
-    high: Numbers
+    With a knee, value = knee × sinh(offset + position × span). Without one the map is linear.
+    """
+
+    low: Float[Numbers, " parameters"]
+    high: Float[Numbers, " parameters"]
     knee: Numbers = None
-    """0 for a parameter that has none; None if none has."""
-    first: Numbers = None
-    width: Numbers = None
-    """A value is knee × sinh(first + place × width)."""
+    """0 for a parameter that has no knee; None if no parameter has one."""
+    offset: Numbers = None
+    span: Numbers = None
 
     @staticmethod
-    def of(low: Numbers, high: Numbers, knee: Numbers) -> "Ranges":
+    def of(
+        low: Float[Numbers, " parameters"],
+        high: Float[Numbers, " parameters"],
+        knee: Float[Numbers, " parameters"],
+    ) -> "Ranges":
+        """Return the map that takes 0 to `low` and 1 to `high`."""
         if not is_traced(knee) and not knee.any():
             return Ranges(low, high)
         xp = array_namespace(low, high, knee)
@@ -43,129 +63,161 @@ class Ranges(NamedTuple):
         )
         return Ranges(low, high, knee, first, last - first)
 
-    def at(self, place: Any) -> Any:
-        straight = self.low + place * (self.high - self.low)
+    def at(self, position: Inexact[Numbers, "..."]) -> Inexact[Numbers, "..."]:
+        """Return the values at some positions. The last axis broadcasts with the parameters."""
+        linear = self.low + position * (self.high - self.low)
         if self.knee is None:
-            return straight
-        xp = np if isinstance(straight, np.ndarray) and not is_traced(self) else jnp
+            return linear
+        xp = np if isinstance(linear, np.ndarray) and not is_traced(self) else jnp
         return xp.where(
-            self.knee > 0, self.knee * xp.sinh(self.first + place * self.width), straight
+            self.knee > 0, self.knee * xp.sinh(self.offset + position * self.span), linear
         )
 
-    def place_of(self, share: Any) -> Any:
-        """That of the value which lies this share of the way from low to high."""
-        xp, value = array_namespace(self), self.low + share * (self.high - self.low)
-        bent = (xp.arcsinh(value / self.finest) - self.first) / self.width
-        return xp.where(self.knee > 0, bent, share)
+    def position_of(self, fraction: Float[Numbers, "..."]) -> Float[Numbers, "... parameters"]:
+        """Return the position of the value that lies this fraction of the way from low to high."""
+        xp = array_namespace(self)
+        value = self.low + fraction * (self.high - self.low)
+        with_knee = (xp.arcsinh(value / self.linear_width) - self.offset) / self.span
+        return xp.where(self.knee > 0, with_knee, fraction)
 
-    def stride(self, place: Numbers) -> Numbers:
-        """The most that the place may change, for each share of the range that the value may."""
-        xp = array_namespace(self, place)
+    def step_factor(self, position: Float[Numbers, " parameters"]) -> Float[Numbers, " parameters"]:
+        """Return the factor that shortens a step in position where the value changes fast.
+
+        It is at most 1. A step of h times it moves the value by about h of the range, or less.
+        """
+        xp = array_namespace(self, position)
         if self.knee is None:
-            return xp.ones_like(place)
-        slope = self.knee * self.width * xp.cosh(self.first + place * self.width)
+            return xp.ones_like(position)
+        slope = self.knee * self.span * xp.cosh(self.offset + position * self.span)
         return 1 / xp.maximum(slope / (self.high - self.low), 1)
 
     @property
-    def finest(self) -> Numbers:
-        """The width over which, near 0, a place is in proportion to the value."""
+    def linear_width(self) -> Float[Numbers, " parameters"]:
+        """The width of values over which the map is linear: the knee, or else the whole range."""
         whole = self.high - self.low
-        return (
-            whole
-            if self.knee is None
-            else array_namespace(self).where(self.knee > 0, self.knee, whole)
-        )
+        if self.knee is None:
+            return whole
+        return array_namespace(self).where(self.knee > 0, self.knee, whole)
 
 
 def ranges_of(
-    rate: GrowthRate | None, family: Callable[..., Any], low: Numbers, high: Numbers
+    rate: GrowthRate | None,
+    family: Callable[..., object],
+    low: Float[Numbers, " parameters"],
+    high: Float[Numbers, " parameters"],
 ) -> Ranges:
-    """With their knees, and without an end that the family refuses alone, as a capacity of 0.
+    """Choose the knee of each range, and move in any end that the family refuses.
 
-    With no `rate` to probe, only a range that stays clear of 0 has a knee.
+    A range of capacities may start at 0, for instance, though no model accepts that. With no `rate`
+    to probe, only a range that stays clear of 0 can have a knee.
     """
-    xp, knee = array_namespace(rate, low, high), np.zeros(len(low))
-    near = abs(array_namespace(low, high).clip(0, low, high))
+    xp = array_namespace(rate, low, high)
+    knee = np.zeros(len(low))
+    nearest_to_zero = abs(array_namespace(low, high).clip(0, low, high))
     for axis in range(len(low)):
-        if is_traced((low, high)) or (high - low)[axis] > _WIDE * near[axis]:
-            felt = _least_felt(rate, low, high, axis, near[axis]) if rate else 0
-            least = xp.maximum(near[axis], felt)
+        if is_traced((low, high)) or (high - low)[axis] > _WIDE * nearest_to_zero[axis]:
+            effective = 0
+            if rate:
+                effective = _least_effective_size(rate, low, high, axis, nearest_to_zero[axis])
+            least = xp.maximum(nearest_to_zero[axis], effective)
             least = xp.where(least > 0, least, np.inf)
             wide = (high - low)[axis] > _WIDE * least
             knee = xp.where((np.arange(len(low)) == axis) & wide, 3 * least, knee)
-    hair = digits(0.53) * xp.maximum(
-        Ranges.of(low, high, knee).finest, xp.abs(xp.stack([low, high]))
-    )
-    hair = xp.minimum(hair, digits(0.53) * (high - low))
-    inside, ends = just_inside(low, high), [low, high]
-    for side, sign in enumerate((1, -1)):
+
+    linear_width = Ranges.of(low, high, knee).linear_width
+    margin = _END_MARGIN() * xp.maximum(linear_width, xp.abs(xp.stack([low, high])))
+    margin = xp.minimum(margin, _END_MARGIN() * (high - low))
+    inside = just_inside(low, high)
+    ends = [low, high]
+    for side, inward in enumerate((1, -1)):
+        # If the family refuses this too, the user must see the error.
         family(*inside[side])
         try:
             family(*ends[side])
         except (InputError, ZeroDivisionError):
-            ends[side] = ends[side] + sign * hair[side]
+            ends[side] = ends[side] + inward * margin[side]
     return Ranges.of(ends[0], ends[1], knee)
 
 
-def _least_felt(rate: GrowthRate, low: Numbers, high: Numbers, axis: int, near: Numbers) -> Numbers:
-    """The least size of one parameter at which it changes the character of a rate; or 0.
-
-    Its range comes that `near` to 0.
-    """
+def _least_effective_size(
+    rate: GrowthRate,
+    low: Float[Numbers, " parameters"],
+    high: Float[Numbers, " parameters"],
+    axis: int,
+    nearest_to_zero: Float[Numbers, ""],
+) -> Float[Numbers, ""]:
+    """Return the least size of one parameter at which some rate stops being a power of it; or 0."""
     xp = array_namespace(rate, low, high)
     grid = abundance_grid()[abundance_grid() < 1]
+    # Look on the side of 0 on which the range is longer.
     sign = xp.where(high[axis] >= -low[axis], 1, -1)
     sizes = xp.maximum(high[axis], -low[axis]) * grid
-    values = sign * xp.maximum(sizes, near)
-    points = xp.where(np.arange(len(low)) == axis, values[:, None], low + 0.43 * (high - low))
-    some = np.linspace(0, len(grid) - 1, len(PLACES)).astype(int)
+    values = sign * xp.maximum(sizes, nearest_to_zero)
+    is_varied = np.arange(len(low)) == axis
+    points = xp.where(is_varied, values[:, None], low + TYPICAL_FRACTION * (high - low))
+    # With as many points as there are seeds, `scales_at` is compiled only once.
+    some = np.linspace(0, len(grid) - 1, len(SEED_POSITIONS)).astype(int)
     return to_numpy(_first_bend(rate, sizes, points, scales_at(rate, points[some])))
 
 
 @quick_jit
-def _first_bend(rate: GrowthRate, sizes: Array, points: Array, scales: Scales) -> Array:
-    """At abundances that mean something whatever the parameter is. Those that merely follow it, as
-    they follow a capacity, would find it felt at every size."""
-    found = jnp.stack(scales)
-    steady = jnp.abs(jnp.log(found[:, 2:] / found[:, :-2])) < 1e-3
-    found = jnp.where(steady, found[:, 2:], jnp.nan).reshape(-1, len(rate.species))
-    probes = jnp.stack([jnp.nanmin(found, axis=0), jnp.nanmax(found, axis=0)])
-    # And with all rare, in the proportions that they have at either end of the range.
-    few = rarity_levels().top * scales[1][jnp.array([0, -1])]
-    probes = jnp.concatenate([jnp.where(jnp.isnan(probes), few[-1], probes), few])
+def _first_bend(
+    rate: GrowthRate,
+    sizes: Float[Array, " points"],
+    points: Float[Array, "points parameters"],
+    scales: Scales,
+) -> Float[Array, ""]:
+    """Return the first of `sizes` at which a rate bends on a log-log plot; or 0.
+
+    The rates are probed at abundances that matter whatever the parameter is. Scales that merely
+    follow it, as they follow a capacity, would make it seem to matter at every size.
+    """
+    levels = jnp.stack(scales)
+    is_constant = jnp.abs(jnp.log(levels[:, 2:] / levels[:, :-2])) < 1e-3
+    levels = jnp.where(is_constant, levels[:, 2:], jnp.nan).reshape(-1, len(rate.species))
+    probes = jnp.stack([jnp.nanmin(levels, axis=0), jnp.nanmax(levels, axis=0)])
+    # Probe also with all rare, in the proportions that they have at either end of the range.
+    rare = rarity_levels().top * scales[1][jnp.array([0, -1])]
+    probes = jnp.concatenate([jnp.where(jnp.isnan(probes), rare[-1], probes), rare])
     probes *= 0.5 + generic_numbers(*probes.shape)
-    firsts = jax.lax.map(
+    first_bends = jax.lax.map(
         lambda n: bends(rate, sizes, points, jnp.tile(n, (len(sizes), 1)))[0], probes
     )
-    return jnp.nan_to_num(jnp.nanmin(firsts))
+    return jnp.nan_to_num(jnp.nanmin(first_bends))
 
 
 @quick_jit
-def scales_at(rate: GrowthRate, points: Array) -> Scales:
-    """Those of the abundances, at each of as many `p` as there are `PLACES`."""
+def scales_at(
+    rate: GrowthRate, points: Float[Array, "points parameters"]
+) -> tuple[Float[Array, "points species"], Float[Array, "points species"]]:
+    """Return the least and the greatest abundances that matter, at each row of parameters."""
     return jax.lax.map(lambda p: scales_of(rate, p), points)
 
 
-def check_range(low: Any, high: Any, name: str = "The range") -> tuple[Numbers, Numbers]:
-    """The ends of a range that is neither empty nor reversed."""
-    low, high = (
+def check_range(
+    low: Scalar, high: Scalar, name: str = "The range"
+) -> tuple[Float[Numbers, ""], Float[Numbers, ""]]:
+    """Return the ends of a range as arrays, or refuse one that is empty, reversed or too narrow.
+
+    Traced ends lose their derivatives, since a threshold does not depend on where it is looked for.
+    """
+    first, last = (
         check_bounds(as_scalar(end, f"{name}'s end"), f"{name}'s end") for end in (low, high)
     )
-    if not is_traced((low, high)):
-        if low >= high:
-            fault = "empty" if low == high else "reversed"
-            raise InputError(
-                f"{name} from {low:g} to {high:g} is {fault}: give the lower end first."
-            )
-        if high - low < 4 * digits(0.5) * max(abs(low), abs(high)):
-            raise InputError(
-                f"{name} from {float(low)} to {float(high)} is too narrow for the digits of its "
-                "ends. Widen it."
-            )
-        check_bounds(high - low, f"{name}'s width")
-    return jax.lax.stop_gradient((low, high)) if is_traced((low, high)) else (low, high)
+    if is_traced((first, last)):
+        return jax.lax.stop_gradient((first, last))
+    if first >= last:
+        fault = "empty" if first == last else "reversed"
+        raise InputError(f"{name} from {first:g} to {last:g} is {fault}: give the lower end first.")
+    if last - first < 4 * _NARROWEST() * max(abs(first), abs(last)):
+        raise InputError(
+            f"{name} from {float(first)} to {float(last)} is too narrow for the digits of its "
+            "ends. Widen it."
+        )
+    check_bounds(last - first, f"{name}'s width")
+    return first, last
 
 
 def just_inside(low: Numbers, high: Numbers) -> tuple[Numbers, Numbers]:
-    """Where to check a range's ends. A capacity may start at 0, though no model accepts that."""
-    return low + digits(0.53) * (high - low), high - digits(0.53) * (high - low)
+    """Return values just inside the ends of a range, at which a family must give a valid model."""
+    return low + _END_MARGIN() * (high - low), high - _END_MARGIN() * (high - low)

@@ -1,39 +1,84 @@
-"""The branches of every subset of species, from the smallest subset to the largest."""
+"""The branches of equilibria of every subset of species, from the smallest subset to the largest.
+
+The order matters, since a transcritical point of one subset is where a branch of a larger one
+begins. `search_subsets` is a loop in Python, for concrete numbers. `search_subsets_traced` is the
+same search as one compiled loop, for `jit` and `vmap`.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from .. import _limits
 from .._checks import as_integer, to_numpy
 from .._errors import InputError, short_repr, warn
 from .._precision import warn_if_single
 from .._progress import progress_bar
+from .._types import Numbers
 from ..compiling import quick_jit, tuned_jit
 from ..hints import loop_under_vmap_for_speed, parallel_map, run_while_compiling
 from ..solving import implicit_root, stop_gradients_unless
 from ..stability import GrowthRate, hopf_form, subsets
-from ._branches import Events, no_events, no_points, points_at, survey
-from ._test_functions import JUMP, TRANSCRITICAL, ScaledFamily, Seeds, seeds_of
+from ._branches import (
+    BranchEvents,
+    SubsetSurvey,
+    no_events,
+    no_seed_equilibria,
+    seed_equilibria,
+    survey_subset,
+)
+from ._test_functions import JUMP, NO_BIFURCATION, TRANSCRITICAL, ScaledFamily, Seeds, seeds_of
+
+# With this many species the search runs for long enough to be worth optimising, and reporting on.
+_MANY_SPECIES = 7
+_QUICK_PROGRAMS = quick_jit(seed_equilibria), quick_jit(survey_subset)
+_TUNED_PROGRAMS = tuned_jit(seed_equilibria), tuned_jit(survey_subset)
+# Events whose positions agree to this many decimals keep the order in which they were found.
+_SORTED_DECIMALS = 11
+# An entry of u that is no further below 0 than this is drawn, as 0.
+_ROUNDED_ZERO = 1e-12
 
 
 class Branch(NamedTuple):
-    """A curve of equilibria."""
+    """A curve of equilibria along a parameter.
 
-    value: np.ndarray
-    abundance: np.ndarray
-    stable: np.ndarray
+    Attributes:
+        value: The parameter at each point, of shape (points,).
+        abundance: The equilibrium there, of shape (points, species).
+        stable: Whether it is stable, also against every absent species, of shape (points,).
+    """
+
+    value: Float[np.ndarray, " points"]
+    abundance: Float[np.ndarray, "points species"]
+    stable: Bool[np.ndarray, " points"]
+
+
+class EquilibriumSearch(NamedTuple):
+    """The bifurcations of equilibria along one parameter, in ascending order."""
+
+    events: BranchEvents
+    present: Bool[Numbers, "slots species"]
+    """The subset on which each event lies."""
+    event_count: Int[Numbers, ""]
+    """How many there are. In a traced search that may differ from the number of slots."""
+    unresolved: Float[Numbers, ""]
+    """A position near which the search was in trouble, or NaN."""
+    branches: tuple[Branch, ...] = ()
 
 
 def check_search(
-    rate: GrowthRate, steps: Any, *, cycles: bool = False, followed: bool = False
+    rate: GrowthRate, steps: object, *, cycles: bool = False, followed: bool = False
 ) -> int:
-    """The number of steps, if a search of this family is within the limits."""
+    """Refuse a search that cannot be made or is past the limits, and return `steps` as an integer.
+
+    `followed` says that only the state that is reached from a start is to be followed.
+    """
     if not isinstance(cycles, bool | np.bool_):
         raise InputError(f"cycles must be True or False, but is {short_repr(cycles)}.")
     if rate.waves and (cycles or followed):
@@ -71,142 +116,174 @@ def check_search(
     return steps
 
 
-# With many subsets the search runs for long enough to be worth optimising, and reporting on.
-_MANY_SPECIES = 7
-_SHORT, _LONG = ((jit(points_at), jit(survey)) for jit in (quick_jit, tuned_jit))
+class _SubsetVisit(NamedTuple):
+    """What `search_subsets` keeps of the survey of one subset."""
+
+    present: Bool[np.ndarray, " species"]
+    events: BranchEvents
+    slots_needed: int
+    broken_at: Numbers
+    branches: list[Branch]
 
 
-def search(
+def search_subsets(
     scaled: ScaledFamily, steps: int, *, draw: bool, progress: bool | None = None, slots: int = 16
-) -> tuple[Events, np.ndarray, Any, tuple[Branch, ...]]:
-    """The events in order, who is present at each, where there was trouble, and the branches."""
-    entries: dict[bytes, list[Events]] = {}
-    found: list[tuple[Events, np.ndarray]] = []
-    branches, unresolved, most = [], np.asarray(np.nan), 0
+) -> EquilibriumSearch:
+    """Follow the branches of every subset along the one free parameter of a concrete family.
+
+    The branches themselves are kept only with `draw`. If some subset has more events than `slots`,
+    the search starts again with more.
+    """
     seeds = seeds_of(scaled)
-    masks, long = subsets(scaled.count), scaled.count >= _MANY_SPECIES
-    seed, follow = _LONG if long else _SHORT
+    masks = subsets(scaled.count)
+    is_long = scaled.count >= _MANY_SPECIES
+    find_seeds, survey = _TUNED_PROGRAMS if is_long else _QUICK_PROGRAMS
+
     # The largest program is compiled first, and the others meanwhile.
-    others: list[Callable[[Any], Any]] = [lambda _: seed(scaled, seeds, masks[0])]
+    others: list[Callable[[object], object]] = [lambda _: find_seeds(scaled, seeds, masks[0])]
     if scaled.count > 1 and not scaled.rate.linear:  # a Hopf point is likely
         others.append(lambda _: hopf_form(scaled.rate, scaled.ranges.low, scaled.scale))
     with run_while_compiling(*others):
-        follow(scaled, no_points(scaled, seeds), masks[0], no_events(slots, scaled), steps, draw)
+        unseeded = no_seed_equilibria(scaled, seeds)
+        survey(scaled, unseeded, masks[0], no_events(slots, scaled), steps, draw)
 
-    def visit(present: np.ndarray) -> tuple[np.ndarray, Events, int, Any, list[Branch]]:
+    # By subset, the transcritical points at which its branches begin.
+    entries: dict[bytes, list[BranchEvents]] = {}
+
+    def visit(present: np.ndarray) -> _SubsetVisit:
         entering = entries.get(present.tobytes(), [])
-        given = jax.tree.map(np.copy, no_events(slots, scaled))
+        in_slots = jax.tree.map(np.copy, no_events(slots, scaled))
         for slot, event in enumerate(entering[:slots]):
-            for column, value in zip(given, event, strict=True):
+            for column, value in zip(in_slots, event, strict=True):
                 column[slot] = value
-        result = to_numpy(follow(scaled, seed(scaled, seeds, present), present, given, steps, draw))
-        curves = _branches(scaled, present, result.points[: result.drawn], result.stable)
-        return present, result.events, max(result.total, len(entering)), result.broken_at, curves
+        seeded = find_seeds(scaled, seeds, present)
+        result = to_numpy(survey(scaled, seeded, present, in_slots, steps, draw))
+        branches = _split_branches(scaled, present, result)
+        needed = max(result.event_count, len(entering))
+        return _SubsetVisit(present, result.events, needed, result.broken_at, branches)
 
-    # Subsets of one size depend only on those that are smaller.
-    levels = (masks[masks.sum(axis=1) == size] for size in range(scaled.count + 1))
-    visits = (each for level in levels for each in parallel_map(visit, level))
-    with progress_bar(len(masks), long and progress, "subsets") as advance:
-        for present, events, needed, broken_at, curves in visits:
-            unresolved, most = np.fmin(unresolved, broken_at), max(most, needed)
-            branches += curves
-            for slot in np.flatnonzero(events.kind):
-                event = Events(*(column[slot] for column in events))
+    located: list[tuple[BranchEvents, np.ndarray]] = []
+    branches: list[Branch] = []
+    unresolved = np.asarray(np.nan)
+    slots_needed = 0
+    # Subsets of one size depend only on those that are smaller. These generators are lazy, so each
+    # size is visited only after the loop below has recorded the entries from the last.
+    by_size = (masks[masks.sum(axis=1) == size] for size in range(scaled.count + 1))
+    visits = (each for level in by_size for each in parallel_map(visit, level))
+    with progress_bar(len(masks), is_long and progress, "subsets") as advance:
+        for subset in visits:
+            unresolved = np.fmin(unresolved, subset.broken_at)
+            slots_needed = max(slots_needed, subset.slots_needed)
+            branches += subset.branches
+            for slot in np.flatnonzero(subset.events.kind):
+                event = BranchEvents(*(column[slot] for column in subset.events))
                 if event.kind == JUMP:
                     unresolved = np.fmin(unresolved, event.point[-1])
                 else:
-                    found.append((event, present))
+                    located.append((event, subset.present))
                 if event.kind == TRANSCRITICAL:
-                    larger = present | (event.heading[:-1] != 0)
+                    larger = subset.present | (event.direction[:-1] != 0)
                     entries.setdefault(larger.tobytes(), []).append(event)
             advance(1)
-    if most > slots:
-        return search(scaled, steps, draw=draw, progress=progress, slots=8 * slots)
-    found.sort(key=lambda pair: round(float(pair[0].point[-1]), 11))
-    blank = no_events(0, scaled), np.zeros((0, scaled.count), bool)
-    events, present = jax.tree.map(lambda *rows: np.stack(rows), *found) if found else blank
-    return events, present, unresolved, tuple(branches)
+    if slots_needed > slots:
+        return search_subsets(scaled, steps, draw=draw, progress=progress, slots=8 * slots)
+
+    located.sort(key=lambda pair: round(float(pair[0].point[-1]), _SORTED_DECIMALS))
+    if located:
+        events, present = jax.tree.map(lambda *rows: np.stack(rows), *located)
+    else:
+        events, present = no_events(0, scaled), np.zeros((0, scaled.count), bool)
+    return EquilibriumSearch(events, present, np.asarray(len(present)), unresolved, tuple(branches))
 
 
-def _branches(
-    scaled: ScaledFamily, present: np.ndarray, points: np.ndarray, stable: np.ndarray
+def _split_branches(
+    scaled: ScaledFamily, present: Bool[np.ndarray, " species"], survey: SubsetSurvey
 ) -> list[Branch]:
-    pieces = np.split(np.arange(len(points)), np.flatnonzero(np.isnan(points[:, 0])))
-    inside = (np.abs(points[:, -1] - 0.5) <= 0.5) & (~present | (points[:, :-1] > -1e-12)).all(1)
-    return [
-        Branch(
-            scaled.parameters(points[rows])[:, 0],
-            np.maximum(scaled.abundance(points[rows], present), 0),
-            stable[rows],
-        )
-        for piece in pieces
-        if len(rows := piece[inside[piece]]) > 1
-    ]
+    """Cut a survey's points at their rows of NaN, and drop those past the range or below 0."""
+    points, stable = np.asarray(survey.points[: survey.point_count]), np.asarray(survey.stable)
+    in_range = np.abs(points[:, -1] - 0.5) <= 0.5
+    inside = in_range & (~present | (points[:, :-1] > -_ROUNDED_ZERO)).all(1)
+    branches = []
+    for piece in np.split(np.arange(len(points)), np.flatnonzero(np.isnan(points[:, 0]))):
+        rows = piece[inside[piece]]
+        if len(rows) > 1:
+            value = scaled.parameters(points[rows])[:, 0]
+            abundance = np.maximum(scaled.abundance(points[rows], present), 0)
+            branches.append(Branch(value, abundance, stable[rows]))
+    return branches
 
 
 @quick_jit
-def search_traced(
-    scaled: ScaledFamily, steps: int, slots: int
-) -> tuple[Events, Array, Array, Array]:
-    """`search` with a fixed number of slots. A subset's number has a bit for each species."""
+def search_subsets_traced(scaled: ScaledFamily, steps: int, slots: int) -> EquilibriumSearch:
+    """Do the search of `search_subsets` with a fixed number of slots, and keep no branches.
+
+    A subset's index has a bit for each species, so it comes after every subset that it contains.
+    """
     bits = 2 ** np.arange(scaled.count)
-    subsets = 2**scaled.count
+    subset_count = 2**scaled.count
 
     def visit(
-        scaled: ScaledFamily, seeds: Seeds, table: Events, number: Array
-    ) -> tuple[Events, tuple[Array, Array]]:
-        present = number & bits > 0
-        smaller = jax.tree.map(lambda column: column[number ^ bits], table)
+        scaled: ScaledFamily, seeds: Seeds, table: BranchEvents, index: Array
+    ) -> tuple[BranchEvents, tuple[Array, Array]]:
+        """Survey one subset, and write its row of the table of events."""
+        present = index & bits > 0
+        # Row i holds the events of this subset without species i. It enters where just i invades.
+        smaller = jax.tree.map(lambda column: column[index ^ bits], table)
         enters = (smaller.kind == TRANSCRITICAL) & (
             smaller.test == jnp.arange(scaled.count)[:, None]
         )
-        enters &= present[:, None] & ((smaller.heading != 0).sum(axis=-1) == 1)
-        entries = _first(smaller._replace(kind=smaller.kind * enters), slots)[0]
-        result = survey(
-            scaled, points_at(scaled, seeds, present), present, entries, steps, draw=False
-        )
+        enters &= present[:, None] & ((smaller.direction != 0).sum(axis=-1) == 1)
+        entries, _ = _lowest_events(smaller._replace(kind=smaller.kind * enters), slots)
+        seeded = seed_equilibria(scaled, seeds, present)
+        result = survey_subset(scaled, seeded, present, entries, steps, draw=False)
         jumps = result.events.kind == JUMP
-        trouble = jnp.append(
-            jnp.where(jumps, result.events.point[:, -1], jnp.nan), result.broken_at
-        )
+        jump_positions = jnp.where(jumps, result.events.point[:, -1], jnp.nan)
+        unresolved = jnp.append(jump_positions, result.broken_at)
         events = result.events._replace(kind=result.events.kind * ~jumps)
-        table = jax.tree.map(lambda old, new: old.at[number].set(new), table, events)
-        return table, (result.total - jumps.sum(), jnp.nanmin(trouble))
+        table = jax.tree.map(lambda old, new: old.at[index].set(new), table, events)
+        return table, (result.event_count - jumps.sum(), jnp.nanmin(unresolved))
 
-    def search(scaled: ScaledFamily) -> tuple[Events, Array, Array, Array]:
+    def search(scaled: ScaledFamily) -> EquilibriumSearch:
         seeds = seeds_of(scaled)
         table = jax.tree.map(
-            lambda row: jnp.repeat(row[None], subsets, 0), no_events(slots, scaled)
+            lambda row: jnp.repeat(row[None], subset_count, 0), no_events(slots, scaled)
         )
-        table, (counts, trouble) = jax.lax.scan(
-            lambda table, number: visit(scaled, seeds, table, number), table, jnp.arange(subsets)
+        table, (counts, unresolved) = jax.lax.scan(
+            lambda table, index: visit(scaled, seeds, table, index), table, jnp.arange(subset_count)
         )
-        events, order = _first(table, slots)
-        return events, (order // slots)[:, None] & bits > 0, counts.sum(), jnp.nanmin(trouble)
+        events, order = _lowest_events(table, slots)
+        present = (order // slots)[:, None] & bits > 0
+        return EquilibriumSearch(events, present, counts.sum(), jnp.nanmin(unresolved))
 
     return loop_under_vmap_for_speed(search, scaled)
 
 
-def _first(table: Events, slots: int) -> tuple[Events, Array]:
-    """The lowest events in a table of slots, and their flat indices."""
+def _lowest_events(table: BranchEvents, slots: int) -> tuple[BranchEvents, Int[Array, " slots"]]:
+    """Return the events of a table that lie lowest in the range, and their flat indices."""
     flat = jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:]), table)
-    order = jnp.argsort(jnp.where(flat.kind > 0, flat.point[:, -1], jnp.inf))[:slots]
+    order = jnp.argsort(jnp.where(flat.kind > NO_BIFURCATION, flat.point[:, -1], jnp.inf))[:slots]
     return jax.tree.map(lambda column: column[order], flat), order
 
 
 @quick_jit
-def differentiable(scaled: ScaledFamily, events: Events, present: Array) -> Events:
-    """The events, with the derivatives that keep them bifurcations."""
+def with_implicit_derivatives(
+    scaled: ScaledFamily, events: BranchEvents, present: Bool[Array, "slots species"]
+) -> BranchEvents:
+    """Return the events with derivatives, by the implicit function theorem.
 
-    def point(event: Events, present: Array) -> Events:
-        used = event.kind > 0
-        own = dataclasses.replace(scaled, rate=stop_gradients_unless(used, scaled.rate))
+    Each moves so that it stays an equilibrium at which its test is 0.
+    """
+
+    def differentiate(event: BranchEvents, present: Array) -> BranchEvents:
+        used = event.kind > NO_BIFURCATION
+        # An empty slot may have NaN for a derivative, which must not reach the others.
+        family = dataclasses.replace(scaled, rate=stop_gradients_unless(used, scaled.rate))
 
         def conditions(u: Array) -> Array:
-            zero = own.test(u, present, event.test)
-            return jnp.where(used, jnp.append(own.residual(u, present), zero), u - event.point)
+            test = family.test(u, present, event.test)
+            return jnp.where(used, jnp.append(family.residual(u, present), test), u - event.point)
 
         u = implicit_root(conditions, event.point)
-        return event._replace(point=u, wavenumber=own.wavenumber(u, present))
+        return event._replace(point=u, wavenumber=family.wavenumber(u, present))
 
-    return jax.vmap(point)(events, present)
+    return jax.vmap(differentiate)(events, present)

@@ -1,12 +1,20 @@
-"""Periodic orbits of a model, stable or not: Newton's method on a mesh that adapts to them."""
+"""Periodic orbits of a model, stable or not: Newton's method on a mesh that adapts to them.
 
-from typing import Any, NamedTuple
+The unknowns are the log abundances at the nodes, the log of the period, and the position of the
+parameter. The equations are those of collocation, periodicity, a phase condition, and one that
+keeps each step orthogonal to a given direction, as pseudo-arclength continuation needs.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from ...solving import digits, newton_in_python
+from ..._precision import Tolerance
+from ...solving import newton_in_python
 from .collocation import (
     DEGREE,
+    TINY,
     Orbit,
     defects,
     even_mesh,
@@ -14,172 +22,244 @@ from .collocation import (
     propagators,
     solve_cyclic,
 )
-from .flow import Flow, Terms, squared_speeds
+from .flow import Flow, OrbitTerms, squared_speeds
 
-_FEWEST_INTERVALS, _MOST_INTERVALS, _MOST_FOR_STIFFNESS, _SHOT_INTERVALS = 8, 1500, 120, 56
+_MIN_INTERVALS, _MAX_INTERVALS = 8, 1500
+# The most intervals that stiffness alone may ask for.
+_MAX_FOR_STIFFNESS = 120
+# About how many intervals multiple shooting uses.
+_SHOOTING_INTERVALS = 56
+# A mesh is fine enough once no defect is this many times its target.
+_DEFECT_SLACK = 20
+_MAX_REMESHINGS = 12
+
+# The Newton step at which an orbit has converged: 2.7e-7 as a rule, and 2.3e-11 if it is precise.
+_ROUGH_STEP, _PRECISE_STEP = Tolerance(0.42), Tolerance(0.68)
+# At the end of a branch the last digits are lost: steps may stall below this, 6.8e-6.
+_STALLED_STEP = Tolerance(0.33)
+# The defect that a mesh aims at in each interval: 6.8e-6.
+_TARGET_DEFECT = Tolerance(0.33)
+# A rate jumps if it changes by this much more than its slopes explain: 2e-5.
+_JUMP = Tolerance(0.3)
 
 
 class Solution(NamedTuple):
+    """A periodic orbit that Newton's method has found, with the linearisation of its last step."""
+
     orbit: Orbit
     tangent: Orbit
-    """How it changes along its branch."""
-    terms: Terms
-    transfers: np.ndarray
-    """What each interval makes of a small push."""
+    """The unit tangent of the branch on which it lies."""
+    terms: OrbitTerms
+    transfers: Float[np.ndarray, "intervals present present"]
+    """The matrix that carries a perturbation across each interval. They multiply to the monodromy
+    matrix."""
     iterations: int
 
 
 class Metric(NamedTuple):
-    """The weights by which changes of an orbit are measured. Deep troughs count in proportion."""
+    """The inner product by which changes of an orbit are measured.
 
-    scale: np.ndarray
-    logs: np.ndarray
-    place: float = 16.0
+    A log abundance that swings widely counts in units of its swing, so that deep troughs do not
+    outweigh everything else.
+    """
+
+    scale: Float[np.ndarray, " present"]
+    log_weights: Float[np.ndarray, "intervals nodes present"]
+    position_weight: float = 16.0
 
     @staticmethod
     def at(orbit: Orbit) -> "Metric":
-        scale = np.maximum(orbit.swing, 1)
+        """Return the metric for changes of this orbit."""
+        scale = np.maximum(orbit.log_std, 1)
         return Metric(scale, orbit.weights[..., None] / scale**2)
 
     def dot(self, first: Orbit, second: Orbit) -> float:
-        ends = first.log_period * second.log_period + self.place * first.place * second.place
-        return float(np.vdot(self.logs * first.logs, second.logs)) + ends
+        of_period = first.log_period * second.log_period
+        of_scalars = of_period + self.position_weight * first.position * second.position
+        return float(np.vdot(self.log_weights * first.logs, second.logs)) + of_scalars
 
     def unit(self, change: Orbit) -> Orbit:
+        """Return a change, scaled to a length of 1."""
         return change.times(np.float64(self.dot(change, change)) ** -0.5)
 
 
-def along_the_range(orbit: Orbit) -> Orbit:
-    """The change of the place alone."""
-    return orbit._replace(logs=0 * orbit.logs, log_period=0.0, place=1.0)
+def _parameter_direction(orbit: Orbit) -> Orbit:
+    """Return the change of an orbit that moves only the parameter."""
+    return orbit._replace(logs=0 * orbit.logs, log_period=0.0, position=1.0)
 
 
-def _correction(
-    flow: Flow, orbit: Orbit, terms: Terms, way: Orbit
-) -> tuple[Orbit, float, Orbit, np.ndarray]:
-    """The correction that does not move along `way`, and its size; the tangent; the transfers."""
-    size, logs, metric = orbit.logs.shape[-1], orbit.logs, Metric.at(orbit)
-    if (local := terms.shots) is None:
-        pushes = integrals(np.stack([terms.by_period, terms.by_place, terms.rates], axis=-1))
-        pushes[..., 2] += logs[:, :1] - np.concatenate(
-            [logs[:, 1:], np.roll(logs[:, :1], -1, 0)], 1
-        )
-        local = propagators(terms.jacobian, pushes)
-    nodes, closing = solve_cyclic(local[:, -1])
-    # Every point's change, as a matrix on: that of the first, of the period, of the place, and 1.
-    inner = local[:, :-1, :, :size] @ nodes[:, None]
-    inner[..., size:] += local[:, :-1, :, size:]
-    changes = np.concatenate([nodes[:, None], inner], axis=1)
+def _newton_step(
+    flow: Flow, orbit: Orbit, terms: OrbitTerms, direction: Orbit
+) -> tuple[Orbit, float, Orbit, Float[np.ndarray, "intervals present present"]]:
+    """Solve the linearised equations for the step that is orthogonal to `direction`.
 
-    def row(change: Orbit) -> np.ndarray:
-        total = (metric.logs * change.logs).ravel() @ changes.reshape(logs.size, size + 3)
-        total[size : size + 2] += change.log_period, metric.place * change.place
-        return total
+    It returns the step, its largest entry, the tangent of the branch, and the transfer matrices.
+    """
+    logs = orbit.logs
+    size = logs.shape[-1]
+    metric = Metric.at(orbit)
+    local = terms.shooting_propagators
+    if local is None:
+        forcing = integrals(np.stack([terms.by_period, terms.by_position, terms.rates], axis=-1))
+        # This makes the last column the residual of the collocation equations.
+        forcing[..., 2] += logs[:, :1] - orbit.following_logs()
+        local = propagators(terms.jacobian, forcing)
+
+    # Condense the system. Every node's change becomes a matrix that acts on a short vector: the
+    # changes of the first node, of the log period and of the position, and then 1.
+    at_starts, periodicity = solve_cyclic(local[:, -1])
+    at_gauss_points = local[:, :-1, :, :size] @ at_starts[:, None]
+    at_gauss_points[..., size:] += local[:, :-1, :, size:]
+    changes = np.concatenate([at_starts[:, None], at_gauss_points], axis=1)
+
+    def orthogonality(change: Orbit) -> np.ndarray:
+        """Return the row that gives the inner product of the step with `change`."""
+        row = (metric.log_weights * change.logs).ravel() @ changes.reshape(logs.size, size + 3)
+        row[size : size + 2] += change.log_period, metric.position_weight * change.position
+        return row
 
     if flow.forced:
-        phase = np.append(np.zeros(size), [1, -flow.timetable(orbit.place)[1][0], 0])
+        # The forcing fixes the phase, and the period must follow its own.
+        log_period_slope = flow.timetable(orbit.position).log_period_slope
+        phase = np.append(np.zeros(size), [1, -log_period_slope, 0])
     else:
-        speed = terms.rates / np.diff(orbit.mesh)[:, None, None]
-        phase = row(orbit._replace(logs=speed / np.abs(speed).max(), log_period=0.0, place=0.0))
-    system = np.vstack([closing, phase, row(way)])
-    targets = np.column_stack([-system[:, -1], np.arange(size + 2) == size + 1])
-    solved = np.vstack([np.linalg.solve(system[:, :-1], targets), [1, 0]])
-    change, tangent = (
-        orbit._replace(logs=changes @ x, log_period=x[size], place=x[size + 1]) for x in solved.T
+        # The integral phase condition: the step does not slide the orbit along itself.
+        velocity = terms.rates / np.diff(orbit.mesh)[:, None, None]
+        phase = orthogonality(orbit.change_of_logs(velocity / np.abs(velocity).max()))
+    system = np.vstack([periodicity, phase, orthogonality(direction)])
+
+    # One right-hand side gives the step, and the other the tangent.
+    right_sides = np.column_stack([-system[:, -1], np.arange(size + 2) == size + 1])
+    solved = np.vstack([np.linalg.solve(system[:, :-1], right_sides), [1, 0]])
+    step, tangent = (
+        orbit._replace(logs=changes @ x, log_period=x[size], position=x[size + 1]) for x in solved.T
     )
-    moves = np.abs(change.logs) / metric.scale
-    length = np.max([moves.max(initial=0), abs(change.log_period), abs(change.place)])
-    return change, length, metric.unit(tangent), local[:, -1, :, :size]
+    scaled = np.abs(step.logs) / metric.scale
+    largest = np.max([scaled.max(initial=0), abs(step.log_period), abs(step.position)])
+    return step, largest, metric.unit(tangent), local[:, -1, :, :size]
 
 
-def corrected(
-    flow: Flow, guess: Orbit, way: Orbit | None = None, *, patience: int = 8, sharp: bool = False
+def correct_orbit(
+    flow: Flow,
+    guess: Orbit,
+    direction: Orbit | None = None,
+    *,
+    max_iterations: int = 8,
+    precise: bool = False,
 ) -> Solution | None:
-    """The orbit on the mesh of `guess` that differs from it only across `way`, if Newton's method
-    finds it. With no `way`, the place is held. A `sharp` one has all the digits that it can."""
-    across = way or along_the_range(guess)
+    """Solve for a periodic orbit on the mesh of `guess`, or return None if Newton's method fails.
 
-    def step(orbit: Orbit, _: int) -> tuple[Orbit, float, tuple[Any, ...]]:
-        orbit = flow.timed(orbit)
-        if (terms := flow.terms(orbit)).fed:
+    Args:
+        flow: The model.
+        guess: The first iterate.
+        direction: Every step is orthogonal to this. By default the parameter is held fixed.
+        max_iterations: Above 8, steps may also grow on the way, as they do from a poor guess.
+        precise: Whether to go on until the orbit has all the digits that it can.
+    """
+    normal = direction or _parameter_direction(guess)
+
+    def iterate(orbit: Orbit, _: int) -> tuple[Orbit, float, tuple[object, ...]]:
+        orbit = flow.align(orbit)
+        terms = flow.terms(orbit)
+        if terms.feeds_absent:
             return orbit, np.nan, ()
-        way = across if across.logs.shape == orbit.logs.shape else across.on(orbit.mesh)
-        change, size, tangent, transfers = _correction(flow, orbit, terms, way)
-        return orbit.plus(1 / max(size, 1), change), size, (tangent, terms, transfers)
+        on_mesh = normal if normal.logs.shape == orbit.logs.shape else normal.on(orbit.mesh)
+        step, size, tangent, transfers = _newton_step(flow, orbit, terms, on_mesh)
+        # The step is damped, so that no entry is above 1.
+        return orbit.plus(1 / max(size, 1), step), size, (tangent, terms, transfers)
 
     # The multipliers of a small cycle are no better than its shape.
-    rough = digits(0.42) * (1 if flow.forced else min(1, 3 * guess.swing.max()))
+    rough = _ROUGH_STEP() * (1 if flow.forced else min(1, 3 * guess.log_std.max()))
     root = newton_in_python(
-        step,
+        iterate,
         guess,
-        tolerance=max(digits(0.68), rough * (not sharp)),
-        steps=patience,
-        growth=np.inf if patience > 8 else 3,
-        noise=min(digits(0.33), 1e-4),  # at the end of a branch the last digits are lost
+        tolerance=_PRECISE_STEP() if precise else max(_PRECISE_STEP(), rough),
+        steps=max_iterations,
+        growth=np.inf if max_iterations > 8 else 3,
+        noise=min(_STALLED_STEP(), 1e-4),
     )
     if not root.converged:
         return None
     tangent, terms, transfers = root.found
-    return Solution(flow.timed(root.x), tangent, terms, transfers, root.steps)
+    return Solution(flow.align(root.x), tangent, terms, transfers, root.steps)
 
 
-def _pieces(orbit: Orbit, terms: Terms) -> tuple[np.ndarray, float]:
-    """Into how many each interval should be cut, and the worst error over its tolerance."""
-    absent = np.nan_to_num(terms.absent, posinf=0, neginf=0)
+def _mesh_demand(orbit: Orbit, terms: OrbitTerms) -> tuple[Float[np.ndarray, " intervals"], float]:
+    """Return how many pieces each interval should become, and the worst defect over its target."""
+    absent = np.nan_to_num(terms.absent_jacobian, posinf=0, neginf=0)
     slopes = np.concatenate([terms.rates, np.diagonal(absent, 0, -2, -1)], axis=-1)
-    errors = defects(slopes).max(axis=1) / digits(0.33)
+    errors = defects(slopes).max(axis=1) / _TARGET_DEFECT()
+    # A defect goes as the width to the power DEGREE + 1. The factor is a margin of safety.
     pieces = 1.3 * errors ** (1 / (DEGREE + 1))
     widths = np.diff(orbit.mesh)
-    if terms.shots is not None:
+    if terms.shooting_propagators is not None:
         # Runs are as accurate on any mesh. It need only be fine enough to show the orbit's shape.
         shares = 0.7 * widths + 0.3 * (pieces + widths) / (pieces + widths).sum()
-        return _SHOT_INTERVALS * shares, np.inf if len(widths) < _SHOT_INTERVALS / 2 else 0
-    # A push must be resolved too, though it may die far faster than the orbit moves.
-    coupled = [absent * (absent * (1 - np.eye(absent.shape[-1]))).any(), terms.jacobian]
-    speeds = sum(map(squared_speeds, coupled))
-    stiff = np.sqrt(speeds).max(axis=1) / 4
-    stiff *= min(1, _MOST_FOR_STIFFNESS / (stiff.sum() + 1e-300))
-    pieces = np.maximum(pieces, np.maximum(stiff, _FEWEST_INTERVALS * widths))
+        too_coarse = len(widths) < _SHOOTING_INTERVALS / 2
+        return _SHOOTING_INTERVALS * shares, np.inf if too_coarse else 0
+
+    # A perturbation must be resolved too, though it may die far faster than the orbit moves. That
+    # of the absent species counts only if they feed one another.
+    absent_are_coupled = (absent * (1 - np.eye(absent.shape[-1]))).any()
+    speeds = sum(map(squared_speeds, [absent * absent_are_coupled, terms.jacobian]))
+    for_stiffness = np.sqrt(speeds).max(axis=1) / 4
+    for_stiffness *= min(1, _MAX_FOR_STIFFNESS / (for_stiffness.sum() + TINY))
+    pieces = np.maximum(pieces, np.maximum(for_stiffness, _MIN_INTERVALS * widths))
+
     # One error may be small by chance, so no interval is left much coarser than its neighbours.
     density = pieces / widths
-    beside = np.maximum(np.roll(density, 1), np.roll(density, -1)) * widths / 2
-    return np.clip(np.maximum(pieces, np.minimum(beside, 1)), 0.4, 6), errors.max()
+    for_neighbours = np.maximum(np.roll(density, 1), np.roll(density, -1)) * widths / 2
+    return np.clip(np.maximum(pieces, np.minimum(for_neighbours, 1)), 0.4, 6), errors.max()
 
 
-def remeshed(found: Solution) -> tuple[Orbit, Orbit]:
-    """The orbit and its tangent, on a mesh that spreads the error evenly."""
-    orbit = found.orbit
-    mesh = even_mesh(orbit.mesh, _pieces(orbit, found.terms)[0], orbit.knots)
-    return orbit.on(mesh), found.tangent._replace(mesh=orbit.mesh).on(mesh)
+def remesh(solution: Solution) -> tuple[Orbit, Orbit]:
+    """Return the orbit and its tangent, on a mesh that spreads the error evenly."""
+    orbit = solution.orbit
+    pieces, _ = _mesh_demand(orbit, solution.terms)
+    mesh = even_mesh(orbit.mesh, pieces, orbit.knots)
+    return orbit.on(mesh), solution.tangent._replace(mesh=orbit.mesh).on(mesh)
 
 
-def resolved(
-    flow: Flow, guess: Orbit, way: Orbit | None = None, *, patience: int = 8
+def solve_orbit(
+    flow: Flow, guess: Orbit, direction: Orbit | None = None, *, max_iterations: int = 8
 ) -> Solution | None:
-    """`corrected`, on as fine a mesh as the orbit needs."""
+    """Solve for a periodic orbit on as fine a mesh as it needs, or return None.
+
+    It alternates `correct_orbit` and `remesh`. The result counts the iterations on the first mesh,
+    which tell how good the guess was.
+    """
     iterations = 0
-    for _ in range(12):
-        if len(guess.logs) > _MOST_INTERVALS + len(guess.knots):
+    for _ in range(_MAX_REMESHINGS):
+        if len(guess.logs) > _MAX_INTERVALS + len(guess.knots):
             break
-        if (found := corrected(flow, guess, way, patience=patience)) is None:
+        solution = correct_orbit(flow, guess, direction, max_iterations=max_iterations)
+        if solution is None:
             break
-        iterations = iterations or found.iterations
-        if _pieces(found.orbit, found.terms)[1] < 20:
-            return (
-                None if not flow.shoots and _jumps(found) else found._replace(iterations=iterations)
-            )
-        guess = remeshed(found)[0]
-        way = way and way.on(guess.mesh)
+        iterations = iterations or solution.iterations
+        _, worst_defect = _mesh_demand(solution.orbit, solution.terms)
+        if worst_defect < _DEFECT_SLACK:
+            if not flow.uses_shooting and _has_unseen_jump(solution):
+                return None
+            return solution._replace(iterations=iterations)
+        guess, _ = remesh(solution)
+        if direction is not None:
+            direction = direction.on(guess.mesh)
     return None
 
 
-def _jumps(found: Solution) -> bool:
-    """Whether a rate jumps where no switch was seen, as in a loop. Its multipliers are wrong."""
-    orbit, terms = found.orbit, found.terms
-    widths, size = np.diff(orbit.mesh)[:, None, None], orbit.logs.shape[-1]
-    bends = (terms.jacobian @ terms.rates[..., None])[..., 0] + terms.by_time
+def _has_unseen_jump(solution: Solution) -> bool:
+    """Whether a rate jumps along the orbit where no switch was seen, such as one inside a loop.
+
+    The multipliers of such an orbit would be wrong.
+    """
+    orbit, terms = solution.orbit, solution.terms
+    widths = np.diff(orbit.mesh)[:, None, None]
     phases = orbit.phases.ravel()
-    rates, bends = (x.reshape(len(phases), size) for x in (terms.rates / widths, bends / widths**2))
-    smooth = 3 * np.maximum(np.abs(bends[1:]), np.abs(bends[:-1])) * np.diff(phases)[:, None]
+    shape = len(phases), orbit.logs.shape[-1]
+    accelerations = (terms.jacobian @ terms.rates[..., None])[..., 0] + terms.by_time
+    rates = (terms.rates / widths).reshape(shape)
+    accelerations = np.abs((accelerations / widths**2).reshape(shape))
+    # A generous bound on how much a smooth rate changes from one node to the next.
+    smooth = 3 * np.maximum(accelerations[1:], accelerations[:-1]) * np.diff(phases)[:, None]
     excess = np.abs(np.diff(rates, axis=0)) - smooth - 1e-2 * np.abs(rates).max(axis=0)
-    return bool((excess[~np.isin(phases[1:], orbit.knots)] > digits(0.3)).any())
+    return bool((excess[~np.isin(phases[1:], orbit.knots)] > _JUMP()).any())

@@ -1,4 +1,9 @@
-"""The periodic orbit that a run comes to: found by single shooting on a Poincaré section."""
+"""The verb `limit_cycle`: the periodic orbit that a run comes to.
+
+For an autonomous model this is single shooting. A run gives a point near the orbit, and goes on to
+its first return to a Poincaré section through that point. Newton's method then closes that loop.
+All of it is compiled, so it has derivatives of any order. A forced model is left to `periodic`.
+"""
 
 import dataclasses
 from functools import partial
@@ -9,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree, Real
 
 from ..._checks import array_namespace, as_scalar, check_bounds, is_traced, to_numpy
 from ..._errors import InputError, comma_list, warn
-from ..._precision import single_precision_note
-from ..._types import Numbers
+from ..._precision import Tolerance, single_precision_note
+from ..._types import Initial, Numbers, Scalar
 from ...compiling import quick_jit
 from ...hints import compile_in_parallel, is_under_transformation, loop_under_vmap
 from ...models import Kinetics, Model, check_model, prepare
@@ -23,7 +29,6 @@ from ...solving import (
     TimeDependence,
     UnrolledTsit5,
     block_eigenvalues,
-    digits,
     first_crossing,
     implicit_root,
     log_ceiling,
@@ -31,7 +36,13 @@ from ...solving import (
     run_job,
     value_and_jacobian,
 )
-from ...trajectories import Integrator, simulate, species_and_initial, trajectory_job
+from ...trajectories import (
+    Integrator,
+    IntegratorState,
+    simulate,
+    species_and_initial,
+    trajectory_job,
+)
 from .._rates.closed import own_modes
 from .._rates.groups import invasion_along, invasion_at
 from .._rates.growth_rate import GrowthRate, is_forced, rate_in_time
@@ -41,16 +52,35 @@ from .._states.settling import RateAsModel
 from .correction import Solution
 from .floquet import floquet
 from .flow import Flow
-from .guesses import lap_of
-from .periodic import forced_rate, in_full, measured
-from .shooting import invasion_in_a_lap, peak, stretch
+from .guesses import sample_period
+from .periodic import forced_rate, full_abundance, measured
+from .shooting import MAX_STEPS, invasion_over_period, peak, run_span
 
-_POINTS = 1024
-_MOST_STEPS = 200_000
-_NEUTRAL = (
+# A `Cycle` holds the orbit at this many even steps. Its extremes come from 16 times as many.
+_STEPS, _OVERSAMPLING = 1024, 16
+
+# A species has died out if it stays this far below the least abundance that matters: 1.5e-8.
+_EXTINCT = Tolerance(0.5)
+# The error allowed in one step of the run to the first return: 2.5e-9.
+_RETURN_RUN = Tolerance(0.55)
+# A run is at rest if its log abundances move by less than this: 3.3e-6.
+_RUN_AT_REST = Tolerance(0.35)
+# The same for a periodic state, which has been solved for, and so has more digits: 1.5e-8.
+_STATE_AT_REST = Tolerance(0.5)
+# The gap in a loop, relative to its size, that Newton's method aims at, 8.3e-10; and the gap that
+# still counts as closed, 5.5e-7.
+_TARGET_GAP, _ACCEPTED_GAP = Tolerance(0.58), Tolerance(0.4)
+# Relative singular values of the shooting equations below this count as 0: 5.5e-7.
+_RANK_CUTOFF = Tolerance(0.4)
+# A multiplier within this of 1 is that of a centre: 2e-5.
+_NEUTRAL_MULTIPLIER = Tolerance(0.3)
+
+_NO_DERIVATIVE_AT_A_CENTRE = (
     "Around a centre every start has an orbit of its own, and limit_cycle cannot tell which to "
     "follow, so its derivative is NaN. Compare the cycles at two values."
 )
+# The outcomes of a search, as indices into the messages.
+_OK, _FAILED, _AT_REST, _NO_RETURN = range(4)
 _MESSAGES = (
     "ok",
     "failed",
@@ -61,41 +91,68 @@ _MESSAGES = (
 
 
 class Cycle(eqx.Module):
-    """One period of an orbit. If there is none, every number is NaN and `message` says why."""
+    """One period of a periodic orbit, as `limit_cycle` returns it.
 
-    period: Numbers
-    minimum: Numbers
-    maximum: Numbers
-    abundance: Numbers
-    """By species, at 1025 even times from 0 to the period."""
-    multiplier: Numbers
-    """The largest Floquet multiplier: the factor by which a small push grows each period. It is
-    above 1 if an absent species can invade. Around a centre it is 1: every start there has an
-    orbit of its own."""
-    invasion: Numbers
-    """The mean growth rate of each absent species, or of its group, when rare; else 0."""
-    _code: Numbers
+    If no orbit was found, `ok` is false, every number is NaN, and `message` says why. Under `vmap`,
+    every array gains the batch's axes in front.
+
+    Attributes:
+        period: The time after which the orbit repeats.
+        minimum: The least abundance of each species, of shape (species,).
+        maximum: The greatest abundance of each species, of shape (species,).
+        abundance: The orbit at 1025 even times from 0 to `period`, of shape (1025, species).
+        multiplier: The size of the largest Floquet multiplier: the factor by which a small
+            perturbation grows in each period. The trivial 1 of a shift along the orbit is left
+            out. It is above 1 if an absent species can invade. Around a centre it is 1, since
+            every start there has an orbit of its own.
+        invasion: The mean growth rate of each absent species when rare, of shape (species,); 0 for
+            those present. Patches or stages that invade together have their Floquet exponent.
+        species: The names of the species.
+
+    Examples:
+        >>> import lvjax as lv
+        >>> lv.setup()
+        >>> model = lv.HollingTanner(0.8, 0.05, 0.25)
+        >>> cycle = lv.limit_cycle(model, [0.5, 0.5], time=300)
+        >>> print(cycle.message, cycle.multiplier < 1, cycle.abundance.shape)
+        ok True (1025, 2)
+        >>> print(cycle.amplitude.round(2))
+        [0.21 0.12]
+    """
+
+    period: Float[Numbers, "*batch"]
+    minimum: Float[Numbers, "*batch species"]
+    maximum: Float[Numbers, "*batch species"]
+    abundance: Float[Numbers, "*batch times species"]
+    multiplier: Float[Numbers, "*batch"]
+    invasion: Float[Numbers, "*batch species"]
+    _code: Int[Numbers, "*batch"]
+    """An index into `_MESSAGES`."""
     _status: Status
+    """The status of the run that led to the orbit."""
     species: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def amplitude(self) -> Numbers:
-        """Half of each species' swing, from its minimum to its maximum."""
+    def amplitude(self) -> Float[Numbers, "*batch species"]:
+        """Half of each species' swing from its minimum to its maximum, of shape (species,)."""
         return (self.maximum - self.minimum) / 2
 
     @property
-    def invadable(self) -> Numbers:
+    def invadable(self) -> Bool[Numbers, "*batch"]:
         """Whether some absent species grows when rare."""
         return (self.invasion > 0).any(axis=-1)
 
     @property
-    def ok(self) -> Numbers:
-        """Whether an orbit was found. Works under `jit`."""
-        return self._code == 0
+    def ok(self) -> Bool[Numbers, "*batch"]:
+        """Whether an orbit was found. It works under `jit`."""
+        return self._code == _OK
 
     @property
-    def message(self) -> Any:
-        """`"ok"`, or the cause: `at-rest`, `no-return`, or that of a failed run."""
+    def message(self) -> str | np.ndarray:
+        """`"ok"`, or why no orbit was found. A batch has an array of messages.
+
+        The cause begins with `at-rest` or `no-return`, or is the message of a run that failed.
+        """
         messages = np.array(_MESSAGES, object)[np.asarray(self._code)]
         return np.where(self._status.ok, np.asarray(messages, object), self._status.message)[()]
 
@@ -113,242 +170,364 @@ class Cycle(eqx.Module):
         return f"Cycle(period {self.period:.6g}; {'; '.join(filter(None, [ranges, invaders]))})"
 
 
-def limit_cycle(model: Model, initial: Any, *, time: Any) -> Cycle:
-    """The periodic orbit that the run from `initial` has come near by `time`.
+def limit_cycle(model: Model, initial: Initial, *, time: Scalar) -> Cycle:
+    """Find the periodic orbit that a run comes to, with its period, extremes and stability.
 
-    The run goes on until it comes back to where it was. Newton's method then closes that loop, and
-    an orbit that repels is refused. Works under `jit`, `vmap`, `grad` and `jacfwd`.
+    The model runs from `initial` for `time`, and then on until it comes back to where it was.
+    Newton's method closes that loop, which is single shooting on a Poincaré section. An orbit that
+    repels is refused: to follow those too, use `bifurcations` with `cycles=True`.
 
-    For a model with a `period` it is the periodic state, from the start of a period. It may take
-    up to 16 periods to repeat.
+    For a model with a `period`, the result is the periodic state that the run comes to, from the
+    start of a period. It is solved for by Gauss collocation, and may take up to 16 periods to
+    repeat.
+
+    It works under `jit`, `vmap`, `grad` and `jacfwd`. Around a centre the derivative is NaN.
+
+    Args:
+        model: A `Model` that does not change in time, or that has a `period`.
+        initial: The abundances at t = 0, of shape (species,); one number for all; or a dict by
+            species name.
+        time: How long to run first, for the transient to die away. Without a `period`, the run
+            must also come back within this time.
+
+    Returns:
+        A `Cycle`. If the run comes to rest, fails or does not come back, there is a warning: its
+        numbers are then NaN, and its `message` says why.
+
+    Examples:
+        >>> import lvjax as lv
+        >>> lv.setup()
+        >>> model = lv.HollingTanner(0.8, 0.05, 0.25)
+        >>> cycle = lv.limit_cycle(model, [0.5, 0.5], time=300)
+        >>> print(f"{cycle.period:.2f}", cycle.minimum.round(2), cycle.maximum.round(2))
+        20.29 [0.14 0.18] [0.56 0.42]
     """
-    species, initial = species_and_initial(check_model(model), initial)
+    species, start = species_and_initial(check_model(model), initial)
     model = prepare(model, species)
-    time = check_bounds(as_scalar(time, "time"), "time", above=0)
-    view = coordinates_for(model, species, initial)
-    model, initial = view.of(model), view.inward(initial)
+    length = check_bounds(as_scalar(time, "time"), "time", above=0)
+    view = coordinates_for(model, species, start)
+    model, start = view.of(model), view.inward(start)
     rate = rate_in_time(model, species)
     if is_forced(model, species):
-        result = _forced_cycle(model, species, initial, time)
-    elif rate.program.degree(0):
+        result = _forced_cycle(model, species, start, length)
+    elif rate.program.degree(0):  # the rate depends on its first argument, the time
         raise InputError(
             "limit_cycle needs a model that does not change in time, or that has a period after "
             "which it repeats. Give it a period, or use simulate."
         )
     else:
-        result = to_numpy(cycle_of(rate, np.zeros(()), initial, time))
+        result = to_numpy(cycle_of(rate, np.zeros(()), start, length))
     if not is_traced(result) and not result.ok:
         warn(
             f"No cycle was found, so its figures are NaN. The cause is {result.message}."
             + single_precision_note("a small or weakly attracting cycle can be missed")
         )
-    own = {
-        name: view.outward(getattr(result, name)) for name in ("minimum", "maximum", "abundance")
-    }
-    return dataclasses.replace(result, **own)
+    return dataclasses.replace(
+        result,
+        minimum=view.outward(result.minimum),
+        maximum=view.outward(result.maximum),
+        abundance=view.outward(result.abundance),
+    )
 
 
-class _Lap(NamedTuple):
-    """The first fields of a `Cycle`."""
+class _ForcedCycleRow(NamedTuple):
+    """The numbers of a `Cycle`, for one periodic state."""
 
     period: Numbers
-    minimum: Numbers
-    maximum: Numbers
-    abundance: Numbers
+    minimum: Float[np.ndarray, " species"]
+    maximum: Float[np.ndarray, " species"]
+    abundance: Float[np.ndarray, "times species"]
     multiplier: Numbers
-    invasion: Numbers
+    invasion: Float[np.ndarray, " species"]
     code: Numbers
 
 
-def _lap(flow: Flow, found: Solution) -> _Lap:
-    orbit, multipliers = found.orbit, floquet(flow, found, small_too=True)
-    period, ends, logs = np.exp(orbit.log_period), np.array(orbit.extremes()), multipliers.inner
+def _measure_forced_cycle(flow: Flow, solution: Solution) -> _ForcedCycleRow:
+    orbit = solution.orbit
+    multipliers = floquet(flow, solution, resolve_small=True)
+    period = np.exp(orbit.log_period)
+    logs = multipliers.inner
     if flow.rate.fading is not None:
         logs = logs[own_modes(logs, -period * flow.rate.fading)]
     logs = np.append(logs.real, multipliers.invasion[~orbit.present])
-    path = orbit.at(np.linspace(0, 1, _POINTS + 1))
-    if flow.shoots:
-        path = lap_of(flow, orbit)
-        ends, path = np.array([-peak(-path), peak(path)]), path[:: len(path) // _POINTS]
-    rests = np.ptp(ends, axis=0).max(initial=0) < digits(0.5)
-    largest = np.exp(np.minimum(np.nanmax(logs), log_ceiling()))
-    (low, high), path = in_full(orbit, ends), in_full(orbit, path)
-    return _Lap(period, low, high, path, largest, multipliers.invasion / period, 2 * rests)
+    if flow.uses_shooting:
+        path = sample_period(flow, orbit)
+        extremes = np.array([-peak(-path), peak(path)])
+        path = path[:: len(path) // _STEPS]
+    else:
+        path = orbit.at(np.linspace(0, 1, _STEPS + 1))
+        extremes = np.array(orbit.extremes())
+    at_rest = np.ptp(extremes, axis=0).max(initial=0) < _STATE_AT_REST()
+    minimum, maximum = full_abundance(orbit, extremes)
+    return _ForcedCycleRow(
+        period=period,
+        minimum=minimum,
+        maximum=maximum,
+        abundance=full_abundance(orbit, path),
+        multiplier=np.exp(np.minimum(np.nanmax(logs), log_ceiling())),
+        invasion=multipliers.invasion / period,
+        code=_AT_REST if at_rest else _OK,
+    )
 
 
-def _forced_cycle(model: Model, species: tuple[str, ...], initial: Numbers, time: Numbers) -> Cycle:
-    rate, zero = forced_rate(model, species, reached=True), np.zeros(len(species))
-    blank = _Lap(0.0, zero, zero, np.zeros((_POINTS + 1, len(species))), 0.0, zero, 0)
-    found = measured(rate, initial, time, _lap, blank, 1)
-    *figures, code = (field.sum(axis=0) for field in found.rows)
-    code = array_namespace(code, found.count).where(found.count > 0, code, 3).astype(np.int32)
+def _forced_cycle(
+    model: Model, species: tuple[str, ...], initial: Real[Numbers, " species"], time: Numbers
+) -> Cycle:
+    """Do the work of `limit_cycle` for a model with a period."""
+    rate = forced_rate(model, species, reached=True)
+    zero = np.zeros(len(species))
+    blank = _ForcedCycleRow(0.0, zero, zero, np.zeros((_STEPS + 1, len(species))), 0.0, zero, _OK)
+    result = measured(rate, initial, time, _measure_forced_cycle, blank, 1)
+    # There is one row or none, and a sum takes either.
+    *figures, code = (field.sum(axis=0) for field in result.rows)
+    xp = array_namespace(code, result.count)
+    code = xp.where(result.count > 0, code, _NO_RETURN).astype(np.int32)
     status = Status(time, np.int32(0), np.int32(0), species)
-    if not is_traced((rate, code)) and code == 3:
-        status = to_numpy(
-            run_job(trajectory_job(model, initial, time=time), jax.random.key(0)).status
-        )
-    figures = [array_namespace(each).where(code == 0, each, np.nan)[()] for each in figures]
-    fields: list[Any] = [*figures, code, status, species]
-    return Cycle(*fields)
+    if not is_traced((rate, code)) and code == _NO_RETURN:
+        # If the run itself fails, its status is the better explanation.
+        run = run_job(trajectory_job(model, initial, time=time), jax.random.key(0))
+        status = to_numpy(run.status)
+    period, minimum, maximum, abundance, multiplier, invasion = (
+        array_namespace(each).where(code == _OK, each, np.nan)[()] for each in figures
+    )
+    return Cycle(period, minimum, maximum, abundance, multiplier, invasion, code, status, species)
 
 
-def cycle_of(rate: GrowthRate, p: Numbers, initial: Numbers, time: Numbers) -> Cycle:
-    """`limit_cycle`, for a rate at one value of `p`."""
+def cycle_of(
+    rate: GrowthRate,
+    p: Real[Numbers, "..."],
+    initial: Real[Numbers, " species"],
+    time: Real[Numbers, ""],
+) -> Cycle:
+    """Do the work of `limit_cycle` for an autonomous rate, at the parameters `p`."""
     if is_under_transformation(rate, p, initial, time):
-        return _differentiable(rate, p, initial, time)
-    return compile_in_parallel(_approached, _closed, rate, p, initial, time)
+        return _differentiable_cycle(rate, p, initial, time)
+    return compile_in_parallel(_run_to_section, _close_loop, rate, p, initial, time)
 
 
 @quick_jit
-def _differentiable(*inputs: Any) -> Cycle:
-    def cycle(inputs: Any, varied: Any = None) -> Cycle:
-        return _closed(*inputs, _approached(*jax.lax.stop_gradient(inputs)), varied is not None)
+def _differentiable_cycle(*inputs: PyTree) -> Cycle:
+    """Find the cycle. Its derivatives come from the closed loop, and not from the run to it."""
+
+    def cycle(inputs: PyTree, varied: object = None) -> Cycle:
+        approach = _run_to_section(*jax.lax.stop_gradient(inputs))
+        return _close_loop(*inputs, approach, varied is not None)
 
     return with_derivatives(cycle, inputs, forward=cycle)
 
 
+class _FirstReturn(NamedTuple):
+    """A run from a point of a Poincaré section to its next crossing nearby."""
+
+    time: Float[Array, ""]
+    returned: Bool[Array, ""]
+    size: Float[Array, ""]
+    """The farthest that the run has been from its start, in log abundance."""
+    slowed: Bool[Array, ""]
+    """Whether the run seems to be coming to rest."""
+
+
 class _Approach(NamedTuple):
-    """Where a run has come to, and its next return there."""
+    """Where the transient has ended, the Poincaré section there, and the first return to it."""
 
-    log_final: Array
+    log_final: Float[Array, " species"]
     status: Status
-    present: Array
-    heading: Array
-    back: "_Return"
+    present: Bool[Array, " species"]
+    normal: Float[Array, " species"]
+    """The unit normal of the section: the direction of the flow, in log abundance."""
+    first_return: _FirstReturn
 
 
 @quick_jit
-def _approached(rate: GrowthRate, p: Array, initial: Array, time: Array) -> _Approach:
-    late = time * np.linspace(0.75, 1, 256)
-    early = simulate(RateAsModel(rate, p), initial, time=time, snapshots=late)
-    # Those that have stayed far below the abundance at which they are felt have died out.
-    present = early.log_abundance.max(axis=0) > jnp.log(digits(0.5) * scales_of(rate, p)[0])
-    start = jnp.where(present, early.log_final, 0)
-    heading = jnp.where(present, rate(p, jnp.where(present, jnp.exp(start), 0)), 0)
-    heading /= jnp.linalg.norm(heading)
-    back = _first_return(RateAsModel(rate, p), present, start, heading, time)
-    return _Approach(early.log_final, early.status, present, heading, back)
+def _run_to_section(rate: GrowthRate, p: Array, initial: Array, time: Array) -> _Approach:
+    """Run through the transient, and then once round the orbit."""
+    last_quarter = time * np.linspace(0.75, 1, 256)
+    run = simulate(RateAsModel(rate, p), initial, time=time, snapshots=last_quarter)
+    present = run.log_abundance.max(axis=0) > jnp.log(_EXTINCT() * scales_of(rate, p)[0])
+    start = jnp.where(present, run.log_final, 0)
+    normal = jnp.where(present, rate(p, jnp.where(present, jnp.exp(start), 0)), 0)
+    normal /= jnp.linalg.norm(normal)
+    first_return = _first_return(RateAsModel(rate, p), present, start, normal, time)
+    return _Approach(run.log_final, run.status, present, normal, first_return)
 
 
 @quick_jit
-def _closed(
-    rate: GrowthRate, p: Array, initial: Array, time: Array, early: _Approach, varied: bool = False
+def _close_loop(
+    rate: GrowthRate,
+    p: Array,
+    initial: Array,
+    time: Array,
+    approach: _Approach,
+    differentiate: bool = False,
 ) -> Cycle:
-    fixed, count, (*_, present, heading, back) = jax.lax.stop_gradient(rate), len(initial), early
-    start = jnp.where(present, early.log_final, 0)
+    """Close the loop of `approach` by Newton's method, and measure and judge the orbit.
+
+    The unknowns x are the log abundances on the section, and then the log of the period over the
+    time of the first return.
+    """
+    fixed_rate = jax.lax.stop_gradient(rate)
+    present, normal, first = approach.present, approach.normal, approach.first_return
+    start = jnp.where(present, approach.log_final, 0)
 
     def abundance(y: Array) -> Array:
         return jnp.where(present, jnp.exp(y), 0)
 
-    def orbit(rate: GrowthRate, y: Array, period: Array, points: int) -> Array:
-        return stretch(rate, p, jnp.where(present, y, -jnp.inf), period, points + 1)
+    def run_once_round(rate: GrowthRate, y: Array, period: Array, steps: int) -> Array:
+        return run_span(rate, p, jnp.where(present, y, -jnp.inf), period, steps + 1)
 
     def gap(x: Array, rate: GrowthRate) -> Array:
-        """How far the loop from x[:-1], for exp(x[-1]) guessed periods, is from closing."""
-        end = orbit(rate, x[:-1], back.time * jnp.exp(x[-1]), 1)[-1]
-        return jnp.append(jnp.where(present, end - x[:-1], x[:-1]), heading @ (x[:-1] - start))
+        """Return the gap in the loop, and then how far its start is off the section."""
+        end = run_once_round(rate, x[:-1], first.time * jnp.exp(x[-1]), 1)[-1]
+        return jnp.append(jnp.where(present, end - x[:-1], x[:-1]), normal @ (x[:-1] - start))
 
-    moving = back.size > digits(0.35)
-    loop = newton(
-        partial(value_and_jacobian, lambda x: gap(x, fixed)),
-        jnp.append(start, 0),
-        tolerance=digits(0.58),
-        steps=12 * (back.found & moving),
+    def shortest_step(matrix: Array, target: Array) -> Array:
         # Around a centre every loop closes. The least step keeps the one that the run is on.
-        solve=lambda matrix, target: loop_under_vmap(jnp.linalg.lstsq, matrix, target, digits(0.4))[
-            0
-        ],
-        error=lambda now: jnp.abs(now.value).max() / back.size,
+        return loop_under_vmap(jnp.linalg.lstsq, matrix, target, _RANK_CUTOFF())[0]
+
+    moving = first.size > _RUN_AT_REST()
+    root = newton(
+        partial(value_and_jacobian, lambda x: gap(x, fixed_rate)),
+        jnp.append(start, 0),
+        tolerance=_TARGET_GAP(),
+        steps=12 * (first.returned & moving),  # none, if there is no loop to close
+        solve=shortest_step,
+        error=lambda iterate: jnp.abs(iterate.value).max() / first.size,
     )
-    x, matrix = loop.x, loop.jacobian
-    if varied:
+    x, jacobian = root.x, root.jacobian
+    if differentiate:
         x = implicit_root(lambda x: gap(x, rate), x)
-        matrix += (exact := jax.jacfwd(gap)(x, rate)) - jax.lax.stop_gradient(exact)
-    # The return map is the monodromy matrix, less the drift along the orbit.
-    monodromy, drift = matrix[:-1, :-1] + jnp.eye(count), matrix[:-1, -1]
-    monodromy -= jnp.outer(drift, heading @ monodromy) / (heading @ drift)
-    sizes = jnp.abs(block_eigenvalues(monodromy, present))
-    sizes, period = (
-        jnp.where(jnp.arange(count) < present.sum(), sizes, 0),
-        back.time * jnp.exp(x[-1]),
-    )
+        # This adds 0, but with the derivative of the Jacobian.
+        exact = jax.jacfwd(gap)(x, rate)
+        jacobian += exact - jax.lax.stop_gradient(exact)
+    sizes = _return_map_multipliers(jacobian, normal, present)
+    period = first.time * jnp.exp(x[-1])
     if rate.fading is not None:
         sizes = sizes[own_modes(sizes, jnp.exp(-period * rate.fading))]
     multiplier = sizes.max()
 
-    path = orbit(rate, x[:-1], period, 16 * _POINTS)
+    path = run_once_round(rate, x[:-1], period, _OVERSAMPLING * _STEPS)
     size = jnp.linalg.norm(path - path[0], axis=1).max()
     invasion = jnp.where(present, 0, invasion_along(rate, p, abundance(path[::8]), period))
-    if rate.jumps and count > 2:
+    if rate.jumps and len(initial) > 2:
+        # A mean over samples is only rough where the invader's rate jumps.
         logs = jnp.where(present, x[:-1], -jnp.inf)
-        invasion = invasion_in_a_lap(rate, p, logs, period, invasion)
-    invaded = (~present & (early.log_final > -jnp.inf) & (invasion > 0)).any()
-    closes = (loop.error <= digits(0.4)) & (multiplier < 1 + digits(0.3)) & (size < 2 * back.size)
-    invading = (
-        ~present
-        & (early.log_final > -jnp.inf)
-        & (invasion_at(fixed, p, abundance(start)).rates > 0)
+        invasion = invasion_over_period(rate, p, logs, period, invasion)
+
+    def is_rare() -> Array:
+        """Return who is left off the orbit, but is still there in the run, and might come back."""
+        return ~present & (approach.log_final > -jnp.inf)
+
+    invaded = (is_rare() & (invasion > 0)).any()
+    closes = (
+        (root.error <= _ACCEPTED_GAP())
+        & (multiplier < 1 + _NEUTRAL_MULTIPLIER())
+        & (size < 2 * first.size)
     )
-    rests = ~moving | (back.found & (size < back.size / 2)) | (~back.found & back.rests)
-    rests &= ~invading.any()
+    recovering = is_rare() & (invasion_at(fixed_rate, p, abundance(start)).rates > 0)
+    # If the loop shrank as it closed, the run is spiralling into an equilibrium.
+    at_rest = (
+        ~moving | (first.returned & (size < first.size / 2)) | (~first.returned & first.slowed)
+    )
+    at_rest &= ~recovering.any()
     code = jnp.select(
-        [~early.status.ok, rests, back.found & moving & closes & ~invaded], [1, 2, 0], 3
+        [~approach.status.ok, at_rest, first.returned & moving & closes & ~invaded],
+        [_FAILED, _AT_REST, _OK],
+        _NO_RETURN,
     )
-    transverse = jnp.where(present | ~jnp.isfinite(invasion), 0, invasion) * period
-    transverse = jnp.exp(jnp.minimum(transverse, log_ceiling())) * (
-        ~present & (invasion > -jnp.inf)
-    )
-    largest = jnp.maximum(multiplier, transverse.max())
-    figures = period, abundance(-peak(-path)), abundance(peak(path)), abundance(path[::16])
-    figures = [jnp.where(code == 0, each, jnp.nan) for each in (*figures, largest, invasion)]
-    if varied:
-        neutral = nan_if((code == 0) & (jnp.abs(multiplier - 1) < digits(0.3)), _NEUTRAL)
-        figures = [each + neutral * rate.total(initial) for each in figures]
-    fields: list[Any] = [*figures, code, early.status, rate.species]
+
+    largest = jnp.maximum(multiplier, _invader_multipliers(invasion, present, period).max())
+    minimum, maximum = abundance(-peak(-path)), abundance(peak(path))
+    figures = [period, minimum, maximum, abundance(path[::_OVERSAMPLING]), largest, invasion]
+    figures = [jnp.where(code == _OK, each, jnp.nan) for each in figures]
+    if differentiate:
+        is_centre = (code == _OK) & (jnp.abs(multiplier - 1) < _NEUTRAL_MULTIPLIER())
+        refusal = nan_if(is_centre, _NO_DERIVATIVE_AT_A_CENTRE)
+        figures = [each + refusal * rate.total(initial) for each in figures]
+    fields: list[Any] = [*figures, code, approach.status, rate.species]
     return Cycle(*fields)
 
 
-class _Return(NamedTuple):
+def _return_map_multipliers(
+    jacobian: Float[Array, "unknowns unknowns"],
+    normal: Float[Array, " species"],
+    present: Bool[Array, " species"],
+) -> Float[Array, " species"]:
+    """Return the sizes of the multipliers of those present, padded with zeros.
+
+    They come from the Jacobian of the shooting equations. The derivative of the return map is the
+    monodromy matrix, less the drift along the orbit.
+    """
+    count = len(present)
+    monodromy = jacobian[:-1, :-1] + jnp.eye(count)
+    drift = jacobian[:-1, -1]
+    return_map = monodromy - jnp.outer(drift, normal @ monodromy) / (normal @ drift)
+    sizes = jnp.abs(block_eigenvalues(return_map, present))
+    return jnp.where(jnp.arange(count) < present.sum(), sizes, 0)
+
+
+def _invader_multipliers(
+    invasion: Float[Array, " species"], present: Bool[Array, " species"], period: Float[Array, ""]
+) -> Float[Array, " species"]:
+    """Return the factor by which each absent species grows in a period; 0 for those present."""
+    logs = jnp.where(present | ~jnp.isfinite(invasion), 0, invasion) * period
+    return jnp.exp(jnp.minimum(logs, log_ceiling())) * (~present & (invasion > -jnp.inf))
+
+
+class _ReturnSearch(NamedTuple):
+    """The carry of the loop in `_first_return`."""
+
+    state: IntegratorState
     time: Array
-    found: Array
+    """When the last step crossed the section, or else when it ended."""
     size: Array
-    """The farthest that the run has been from its start, in log abundance."""
-    rests: Array
+    returned: Array
 
 
 def _first_return(
-    model: Model, present: Array, start: Array, heading: Array, limit: Array
-) -> _Return:
-    """When the run next passes close by `start`, going the same way."""
-    kinetics, tolerance = Kinetics.of(model, len(start)), jnp.asarray(digits(0.55))
-    clock = TimeDependence(None, None, len(start))
-    course = Integrator(kinetics, clock, UnrolledTsit5(), tolerance, interrupted=False)
+    model: Model,
+    present: Bool[Array, " species"],
+    start: Float[Array, " species"],
+    normal: Float[Array, " species"],
+    max_time: Float[Array, ""],
+) -> _FirstReturn:
+    """Run from `start` until the section is crossed close by, and in the same direction."""
+    kinetics = Kinetics.of(model, len(start))
+    tolerance = jnp.asarray(_RETURN_RUN())
+    autonomous = TimeDependence(None, None, len(start))
+    integrator = Integrator(kinetics, autonomous, UnrolledTsit5(), tolerance, interrupted=False)
 
-    def away(point: Any) -> Array:
+    def offset(point: PyTree) -> Array:
+        """Return the log abundances of a point of the run, less those of the start."""
         return jnp.where(present, point.logs - start, 0)
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        old, _, size, _ = carry
-        new = course.advance(old, limit, jnp.full((), jnp.inf))[0]
-        crosses = (heading @ away(old.point) < 0) & (heading @ away(new.point) >= 0)
+    def advance(search: _ReturnSearch) -> _ReturnSearch:
+        old = search.state
+        new = integrator.advance(old, max_time, jnp.full((), jnp.inf))[0]
+        crosses = (normal @ offset(old.point) < 0) & (normal @ offset(new.point) >= 0)
 
-        def crossing() -> Array:
-            return first_crossing(
-                lambda t: -(heading @ away(course.within(new.span, t)))[None], old.time, new.time, 8
-            )[0]
+        def distance_to_section(t: Array) -> Array:
+            return -(normal @ offset(integrator.within(new.span, t)))[None]
 
-        when = jax.lax.cond(crosses, crossing, lambda: new.time)
-        size = jnp.maximum(size, jnp.linalg.norm(away(new.point)))
-        near = crosses & (jnp.linalg.norm(away(course.within(new.span, when))) < size / 100)
-        return new, when, size, near
+        def crossing_time() -> Array:
+            return first_crossing(distance_to_section, old.time, new.time, 8)[0]
+
+        time = jax.lax.cond(crosses, crossing_time, lambda: new.time)
+        size = jnp.maximum(search.size, jnp.linalg.norm(offset(new.point)))
+        miss = jnp.linalg.norm(offset(integrator.within(new.span, time)))
+        return _ReturnSearch(new, time, size, crosses & (miss < size / 100))
+
+    def goes_on(search: _ReturnSearch) -> Array:
+        state = search.state
+        return (state.time < max_time) & ~search.returned & integrator.healthy(state, MAX_STEPS)
 
     zero = jnp.zeros(())
-    first = course.start(zero, jnp.where(present, start, -jnp.inf), limit, step=1e-6 * limit)
-    last, time, size, found = jax.lax.while_loop(
-        lambda carry: (carry[0].time < limit) & ~carry[3] & course.healthy(carry[0], _MOST_STEPS),
-        advance,
-        (first, zero, zero, jnp.bool_(False)),
+    logs = jnp.where(present, start, -jnp.inf)
+    first = integrator.start(zero, logs, max_time, step=1e-6 * max_time)
+    last, time, size, returned = jax.lax.while_loop(
+        goes_on, advance, _ReturnSearch(first, zero, zero, jnp.bool_(False))
     )
-    early, late = (jnp.linalg.norm(course.log_rate(time, each.point)) for each in (first, last))
-    slowed = (late < early / 50) | (late * limit < jnp.maximum(size, digits(0.35)))
-    return _Return(time, found, size, slowed)
+    first_speed = jnp.linalg.norm(integrator.log_rate(time, first.point))
+    last_speed = jnp.linalg.norm(integrator.log_rate(time, last.point))
+    much_slower = last_speed < first_speed / 50
+    too_slow_to_return = last_speed * max_time < jnp.maximum(size, _RUN_AT_REST())
+    return _FirstReturn(time, returned, size, much_slower | too_slow_to_return)
