@@ -71,14 +71,14 @@ class SubsetSurvey(NamedTuple):
     """What has been found on one subset of the species."""
 
     events: BranchEvents
-    event_count: Int[Array, ""]
+    event_count: Int[Numbers, ""]
     """How many events there are, which may be more than their slots."""
-    broken_at: Float[Array, ""]
+    broken_at: Float[Numbers, ""]
     """The position at which a branch could not be followed; NaN if all could."""
-    points: Float[Array, "slots unknowns"]
+    points: Float[Numbers, "slots unknowns"]
     """The branches, for a picture: one after another, with a row of NaN after each."""
-    stable: Bool[Array, " slots"]
-    point_count: Int[Array, ""]
+    stable: Bool[Numbers, " slots"]
+    point_count: Int[Numbers, ""]
     """How many rows of `points` and `stable` are used."""
 
 

@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from .._precision import Tolerance
+from .._types import Numbers
 from ..hints import loop_under_vmap
 from ..solving import (
     ZeroGuess,
@@ -63,14 +64,14 @@ class Monitors(NamedTuple):
 class Path(NamedTuple):
     """Slots for the points of a curve, of which the first `length` are used."""
 
-    points: Float[Array, "slots unknowns"]
-    tests: Float[Array, "slots tests"]
-    bracket_start: Int[Array, "slots tests"]
+    points: Float[Numbers, "slots unknowns"]
+    tests: Float[Numbers, "slots tests"]
+    bracket_start: Int[Numbers, "slots tests"]
     """Where a test has just changed sign, the last point at which it had the other; else −1."""
-    length: Int[Array, ""]
-    closed: Bool[Array, ""]
+    length: Int[Numbers, ""]
+    closed: Bool[Numbers, ""]
     """Whether the curve came back to its start."""
-    broken: Bool[Array, ""]
+    broken: Bool[Numbers, ""]
     """Whether it could be followed neither to a margin nor back to its start."""
 
 

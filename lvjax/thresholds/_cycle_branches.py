@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from .._precision import Tolerance
+from .._types import Numbers
 from ..stability import (
     TINY,
     Floquet,
@@ -74,7 +75,7 @@ class BranchEnd(enum.Enum):
     """It could not be followed any further."""
 
 
-def real_parts(log_multipliers: Complex[np.ndarray, " modes"]) -> Float[np.ndarray, " modes"]:
+def real_parts(log_multipliers: Complex[Numbers, " modes"]) -> Float[np.ndarray, " modes"]:
     """Return the real part of each multiplier from its logarithm, capped against overflow."""
     return np.exp(np.minimum(log_multipliers.real, 200)) * np.cos(log_multipliers.imag)
 

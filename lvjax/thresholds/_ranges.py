@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Num
 
 from .._checks import array_namespace, as_scalar, check_bounds, is_traced, to_numpy
 from .._errors import InputError
@@ -63,7 +63,7 @@ class Ranges(NamedTuple):
         )
         return Ranges(low, high, knee, first, last - first)
 
-    def at(self, position: Inexact[Numbers, "..."]) -> Inexact[Numbers, "..."]:
+    def at(self, position: Num[Numbers, "..."]) -> Num[Numbers, "..."]:
         """Return the values at some positions. The last axis broadcasts with the parameters."""
         linear = self.low + position * (self.high - self.low)
         if self.knee is None:

@@ -200,7 +200,7 @@ def _split_branches(
     scaled: ScaledFamily, present: Bool[np.ndarray, " species"], survey: SubsetSurvey
 ) -> list[Branch]:
     """Cut a survey's points at their rows of NaN, and drop those past the range or below 0."""
-    points, stable = np.asarray(survey.points[: survey.point_count]), np.asarray(survey.stable)
+    points, stable = survey.points[: survey.point_count], survey.stable
     in_range = np.abs(points[:, -1] - 0.5) <= 0.5
     inside = in_range & (~present | (points[:, :-1] > -_ROUNDED_ZERO)).all(1)
     branches = []

@@ -319,21 +319,21 @@ def _differentiable_cycle(*inputs: PyTree) -> Cycle:
 class _FirstReturn(NamedTuple):
     """A run from a point of a Poincaré section to its next crossing nearby."""
 
-    time: Float[Array, ""]
-    returned: Bool[Array, ""]
-    size: Float[Array, ""]
+    time: Array
+    returned: Array
+    size: Array
     """The farthest that the run has been from its start, in log abundance."""
-    slowed: Bool[Array, ""]
+    slowed: Array
     """Whether the run seems to be coming to rest."""
 
 
 class _Approach(NamedTuple):
     """Where the transient has ended, the Poincaré section there, and the first return to it."""
 
-    log_final: Float[Array, " species"]
+    log_final: Array
     status: Status
-    present: Bool[Array, " species"]
-    normal: Float[Array, " species"]
+    present: Array
+    normal: Array
     """The unit normal of the section: the direction of the flow, in log abundance."""
     first_return: _FirstReturn
 
