@@ -2,7 +2,7 @@
 
 For an autonomous model this is single shooting. A run gives a point near the orbit, and goes on to
 its first return to a Poincaré section through that point. Newton's method then closes that loop.
-All of it is compiled, so it has derivatives of any order. A forced model is left to `periodic`.
+All of it is compiled, and has second derivatives too. A forced model is left to `periodic`.
 """
 
 import dataclasses
