@@ -55,11 +55,11 @@ def starts_and_resamples(path: Path) -> tuple[np.ndarray, ...]:
 
         return mock.patch.object(module, name, call)
 
-    with recorded(search, "starting_points"), recorded(bootstrap, "resampled"):
+    with recorded(search, "starting_points"), recorded(bootstrap, "resample_counts"):
         lv.fit(lv.Competition, table)
     counts = table[["Volume_Species1", "Volume_Species2"]].to_numpy()
     starts = seen["starting_points"][0] + np.append(np.zeros(6), np.log(counts[0]))
-    sets = np.concatenate([each[0] for each in seen["resampled"]]).reshape(-1, *counts.shape)
+    sets = np.concatenate([each[0] for each in seen["resample_counts"]]).reshape(-1, *counts.shape)
     return table["Day"].to_numpy(), counts, starts, sets
 
 

@@ -1,4 +1,4 @@
-"""Telling the user how a fit is going, and hearing a Ctrl-C."""
+"""Show the user how a fit is going, and turn a Ctrl-C into a request to stop."""
 
 import contextlib
 import signal
@@ -8,33 +8,43 @@ from collections.abc import Callable, Iterator
 from .._progress import status_line
 
 
-class Watch:
-    """Every loop of a fit asks it whether to go on, so a fit that is stopped keeps its best."""
+class Monitor:
+    """The progress of a fit. Every loop asks it whether to go on, so a stopped fit keeps its best.
 
-    def __init__(self, say: Callable[[str], None]) -> None:
-        self._say, self.stage, self.stopped = say, "fitting", False
+    Attributes:
+        stage: What the fit is doing, in words for the status line.
+        stopped: Whether the user has pressed Ctrl-C.
+    """
 
-    def going(self) -> bool:
-        self._say(self.stage)
+    def __init__(self, show: Callable[[str], None]) -> None:
+        self._show = show
+        self.stage = "fitting"
+        self.stopped = False
+
+    def tick(self) -> bool:
+        """Show the stage, and return whether the fit should go on."""
+        self._show(self.stage)
         return not self.stopped
 
 
 @contextlib.contextmanager
-def watching(progress: bool | None) -> Iterator[Watch]:
-    """The first Ctrl-C stops the search. A second one interrupts as usual."""
-    with status_line(progress) as say:
-        watch, usual = Watch(say), signal.getsignal(signal.SIGINT)
-        main = threading.current_thread() is threading.main_thread()
-        if not main or usual is not signal.default_int_handler:
-            yield watch
+def monitoring(progress: bool | None) -> Iterator[Monitor]:
+    """Yield a `Monitor`. The first Ctrl-C stops the search, and a second interrupts as usual."""
+    with status_line(progress) as show:
+        monitor = Monitor(show)
+        old_handler = signal.getsignal(signal.SIGINT)
+        # Only the main thread can set a handler, and one of the user's own is left alone.
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if not in_main_thread or old_handler is not signal.default_int_handler:
+            yield monitor
             return
 
         def stop(*_: object) -> None:
-            watch.stopped = True
-            signal.signal(signal.SIGINT, usual)
+            monitor.stopped = True
+            signal.signal(signal.SIGINT, old_handler)
 
         signal.signal(signal.SIGINT, stop)
         try:
-            yield watch
+            yield monitor
         finally:
-            signal.signal(signal.SIGINT, usual)
+            signal.signal(signal.SIGINT, old_handler)

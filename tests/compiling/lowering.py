@@ -41,17 +41,22 @@ def chunk(x):
 def misfit_of_a_fit():
     """A fit runs its own loops, around this program."""
     stop = mock.Mock(side_effect=InterruptedError)
-    with mock.patch.object(paths, "slopes_and_paths", stop), contextlib.suppress(InterruptedError):
+    with (
+        mock.patch.object(paths, "jacobians_and_paths", stop),
+        contextlib.suppress(InterruptedError),
+    ):
         lv.fit(lv.Competition, np.arange(2.0, 18).reshape(8, 2), time=range(8), starts=2)
     *given, lanes, starts, gains = stop.call_args.args
-    return lambda x: paths.slopes_and_paths(*given, x * lanes, starts, gains)
+    return lambda x: paths.jacobians_and_paths(*given, x * lanes, starts, gains)
 
 
 def cultures(x):
     ones, time = np.ones((2, 3, 4)), np.arange(6.0).reshape(2, 3)
     timeline = paths.Timeline(time, ones[..., :2], ones > 0, ones, ones, ones, ones)
-    block = linear_paths.Block(-x * np.ones((2, 4, 6)), ones[:, 0], timeline, 3, 0.0, 1e-4, 99)
-    return linear_paths.paths_and_slopes(jax.tree.map(jax.numpy.asarray, block))
+    block = linear_paths.CultureBatch(
+        -x * np.ones((2, 4, 6)), ones[:, 0], timeline, 3, 0.0, 1e-4, 99
+    )
+    return linear_paths.paths_and_jacobians(jax.tree.map(jax.numpy.asarray, block))
 
 
 def seasonal(x, supply=None):

@@ -60,9 +60,9 @@ def test_the_adjoint_agrees_with_finite_differences(table, model, options):
     table = table.assign(**{name: rng.random(len(table)) for name in options.get("dose", ())})
     events = {"time": [10, 20], "factor": [0.2, 1], "addition": [0, 0.05], "species": ["", "S2"]}
     stop = mock.Mock(side_effect=InterruptedError)
-    with mock.patch.object(methods, "shrunk", stop), pytest.raises(InterruptedError):
+    with mock.patch.object(methods, "follow_penalty_path", stop), pytest.raises(InterruptedError):
         lv.fit(model, table, series="flask", events=events, **options)
-    problem, x, *_ = shrinking._first(stop.call_args.args[0])
+    problem, x, *_ = shrinking._at_centre(stop.call_args.args[0])
     free = problem.unknowns.low < problem.unknowns.high
     x = x + free * rng.uniform(0, 0.05, x.shape)
     objective = problem.objective(1e-10, steps=100, gains=np.full(1, 0.3))
@@ -142,15 +142,15 @@ def test_unbounded_curves_are_no_success(table, lvjax, tmp_path):
 
 @pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_gives_the_best_so_far(table, found, lvjax, tmp_path, monkeypatch):
-    descended, calls = shrinking._descended, []
+    refit, calls = shrinking._refit, []
 
     def interrupted(*arguments, **options):
         calls.append(arguments[1])
         if len(calls) == 7:
             os.kill(os.getpid(), signal.SIGINT)
-        return descended(*arguments, **options)
+        return refit(*arguments, **options)
 
-    monkeypatch.setattr(shrinking, "_descended", interrupted)
+    monkeypatch.setattr(shrinking, "_refit", interrupted)
     monkeypatch.setattr(shrinking, "parallel_map", map)
     table.to_csv(tmp_path / "t.csv", index=False)
     outcome = lvjax("fit t.csv --model community --series flask --json --out s.toml")

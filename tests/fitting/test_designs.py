@@ -9,7 +9,7 @@ from synthetic import TRUTH, flat, rivals, solved
 
 import lvjax as lv
 from lvjax.fitting._study.frames import arrange
-from lvjax.fitting._study.undeclared import dilutions
+from lvjax.fitting._study.undeclared import find_dilutions
 from lvjax.tables import ColumnRoles
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -235,7 +235,7 @@ def test_chance_falls_in_a_monoculture_are_no_dilutions():
         draws = np.random.default_rng(0).lognormal(0, noise, (100, len(DAYS)))
         roles = ColumnRoles(**dict.fromkeys(ColumnRoles._fields))
         tables = ({"day": DAYS, "n": exact * each} for each in draws)
-        return np.mean([bool(dilutions(arrange(table, roles, None)[0])) for table in tables])
+        return np.mean([bool(find_dilutions(arrange(table, roles, None)[0])) for table in tables])
 
     assert share_diluted(0.5) <= 0.02
     assert share_diluted(0.1, diluted([6])) >= 0.95

@@ -1,70 +1,100 @@
-"""Adam and Levenberg–Marquardt, from many starts at once and within bounds.
+"""Adam and Levenberg–Marquardt, for many candidates at once and within bounds.
 
-The loops run in Python around one compiled misfit. So a lane that has finished costs nothing more,
-and every stage of a fit shares a single compilation.
+The loops run in Python around one compiled misfit. So a candidate that has finished costs nothing
+more, and every stage of a fit shares a single compilation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
+from jaxtyping import Bool, Float
 
+from ..._types import Numbers
 from .._problem.misfit import GaussNewton
 from .._problem.problem import Objective, Problem
 from .._problem.unknowns import Unknowns
 
 _ADAM = optax.adam(0.1)
-_LEAST_DAMPING, _SLIGHT_DAMPING = 1e-12, 1e-4
+# The damping stays above the first, hardly shortens a step below the second, and a candidate is
+# given up at the third.
+_LEAST_DAMPING = 1e-12
+_SLIGHT_DAMPING = 1e-4
+_MOST_DAMPING = 1e12
 # At a minimum, no one coordinate can remove more than this share of the sum of squares.
-_LEVEL = 1e-4
+_STATIONARY = 1e-4
 
 
 class Descent(NamedTuple):
-    x: np.ndarray
-    local: GaussNewton
-    converged: np.ndarray
+    """Where each candidate ended, its misfit there, and whether that is a minimum."""
+
+    x: Float[np.ndarray, "batch unknowns"]
+    misfit: GaussNewton
+    converged: Bool[np.ndarray, " batch"]
 
 
-def _stiffness(local: GaussNewton, size: np.ndarray) -> np.ndarray:
-    """The cost of a step in each coordinate. One that hardly matters must not run away."""
-    return local.diagonal + (local.sse[:, None] + 1e-100) / size**2
+class ReducedSystem(NamedTuple):
+    """The damped Gauss–Newton matrix, with the starts eliminated."""
+
+    schur: Float[np.ndarray, "batch parameters parameters"]
+    """The Schur complement: H for the shared coordinates, once the starts have followed them."""
+    coupling: Float[np.ndarray, "batch series species parameters"]
+    """A step s in the shared coordinates moves the best starts by −`coupling` s."""
+    start_block: Float[np.ndarray, "batch series species species"]
+
+
+def _marquardt_scaling(misfit: GaussNewton, size: np.ndarray) -> np.ndarray:
+    """Return Marquardt's scaling: the diagonal of H, with a floor.
+
+    The floor keeps a coordinate that hardly matters from running away.
+    """
+    return misfit.diagonal + (misfit.sse[:, None] + 1e-100) / size**2
 
 
 def _sizes(x: np.ndarray, unknowns: Unknowns) -> np.ndarray:
+    """Return a typical size for each coordinate, which is never 0."""
     size = np.maximum(unknowns.size, np.abs(x))
     return np.where(size > 1e-100, size, 1)
 
 
 @jax.jit
-def _adam_step(gradient: Any, state: Any) -> Any:
+def _adam_step(gradient: optax.Updates, state: optax.OptState) -> tuple[Numbers, optax.OptState]:
     return _ADAM.update(gradient, state)
 
 
-def adam(objective: Objective, x: np.ndarray, problem: Problem, steps: int) -> np.ndarray:
-    """The best point that each lane visits."""
-    lanes, unknowns = np.arange(len(x)), problem.unknowns
-    local = objective(x, lanes)
-    best, least = x, local.sse
+def adam(
+    objective: Objective, x: Float[np.ndarray, "batch unknowns"], problem: Problem, steps: int
+) -> Float[np.ndarray, "batch unknowns"]:
+    """Take steps of Adam on log `sse`, and return the best point that each candidate visits."""
+    unknowns = problem.unknowns
+    candidates = np.arange(len(x))
+    misfit = objective(x, candidates)
+    best, best_sse = x, misfit.sse
     # In these units, a step of 1 changes the residuals by about their own size.
-    unit = np.nan_to_num(np.sqrt(local.sse[:, None] / _stiffness(local, _sizes(x, unknowns))))
+    unit = np.nan_to_num(
+        np.sqrt(misfit.sse[:, None] / _marquardt_scaling(misfit, _sizes(x, unknowns)))
+    )
     state = _ADAM.init(x)
     for _ in range(steps):
-        if problem.watch.stopped:
+        if problem.monitor.stopped:
             break
-        sound = np.isfinite(local.sse)[:, None]
-        slope = np.nan_to_num(np.where(sound, local.gradient * unit / local.sse[:, None], 0))
-        update, state = _adam_step(slope, state)
+        solvable = np.isfinite(misfit.sse)[:, None]
+        gradient = np.nan_to_num(
+            np.where(solvable, misfit.gradient * unit / misfit.sse[:, None], 0)
+        )
+        update, state = _adam_step(gradient, state)
         moved = np.clip(x + unit * np.asarray(update), unknowns.low, unknowns.high)
-        x = np.where(sound, moved, best)
-        local = objective(x, lanes)
-        best, least = np.where((local.sse < least)[:, None], x, best), np.fmin(local.sse, least)
+        x = np.where(solvable, moved, best)  # one that could not be solved goes back to its best
+        misfit = objective(x, candidates)
+        best = np.where((misfit.sse < best_sse)[:, None], x, best)
+        best_sse = np.fmin(misfit.sse, best_sse)
     return best
 
 
 def levenberg_marquardt(
     objective: Objective,
-    x: np.ndarray,
+    x: Float[np.ndarray, "batch unknowns"],
     problem: Problem,
     *,
     steps: int,
@@ -72,102 +102,130 @@ def levenberg_marquardt(
     noise: float = 0.0,
     damping: float = 1e-3,
     roughly: bool = False,
-    local: GaussNewton | None = None,
+    misfit: GaussNewton | None = None,
 ) -> Descent:
-    """Levenberg–Marquardt, until a step promises less than `precision` of the sum of squares.
+    """Minimise the objective from each row of `x`, by projected Levenberg–Marquardt steps.
 
-    `noise` is a sum of squares that the solver's own error could cause. `local` is the misfit at
-    `x`, if that is known. `roughly`, it also stops at a step that gains less than `precision`.
+    Args:
+        objective: The misfit to minimise.
+        x: The starting points.
+        problem: It gives the bounds, and says when to stop for a Ctrl-C.
+        steps: The most steps to try.
+        precision: Stop once a step is predicted to remove less than this share of `sse`.
+        noise: A sum of squares that the solver's own error could cause.
+        damping: The first damping.
+        roughly: Whether also to stop at a step that in fact removes less than `precision`.
+        misfit: The misfit at `x`, if it is known. It is changed in place.
     """
     unknowns = problem.unknowns
-    x, size = x.copy(), _sizes(x, unknowns)
-    local = objective(x, np.arange(len(x))) if local is None else local
-    dampings, growth = np.full(len(x), damping), np.full(len(x), 2.0)
-    converged, going = np.zeros(len(x), bool), np.flatnonzero(np.isfinite(local.sse))
+    size = _sizes(x, unknowns)
+    x = x.copy()
+    misfit = objective(x, np.arange(len(x))) if misfit is None else misfit
+    dampings = np.full(len(x), damping)
+    backoff = np.full(len(x), 2.0)  # what a rejected step multiplies the damping by
+    converged = np.zeros(len(x), bool)
+    active = np.flatnonzero(np.isfinite(misfit.sse))
     for _ in range(steps):
-        if not len(going) or problem.watch.stopped:
+        if not len(active) or problem.monitor.stopped:
             break
-        here, at = local.of(going if len(going) < len(x) else slice(None)), x[going]
-        stiffness = _stiffness(here, np.maximum(size[going], np.abs(at)))
-        movable = _movable(at, -here.gradient, unknowns)
-        step = _step(here, stiffness, dampings[going], movable)
-        if not (still := movable & _movable(at, step, unknowns))[movable].all():
-            step = _step(here, stiffness, dampings[going], still)
-        tried = np.clip(at + step, unknowns.low, unknowns.high)
-        promise = _promise(here, tried - at)
-        there = objective(tried, going, here.sse)
-        gain = np.nan_to_num((here.sse - there.sse) / np.abs(promise), nan=-1.0)
+        point = x[active]
+        current = misfit.of(active if len(active) < len(x) else slice(None))
+        stiffness = _marquardt_scaling(current, np.maximum(size[active], np.abs(point)))
+        # A coordinate at a bound is frozen if the gradient, or else the step, points outward.
+        movable = _movable(point, -current.gradient, unknowns)
+        step = _step(current, stiffness, dampings[active], movable)
+        still_movable = movable & _movable(point, step, unknowns)
+        if not still_movable[movable].all():
+            step = _step(current, stiffness, dampings[active], still_movable)
+        trial_point = np.clip(point + step, unknowns.low, unknowns.high)
+        predicted = np.abs(_predicted_decrease(current, trial_point - point))
+        trial = objective(trial_point, active, current.sse)
+        gain_ratio = np.nan_to_num((current.sse - trial.sse) / predicted, nan=-1.0)
+        accepted = gain_ratio > 0
 
-        better = gain > 0
-        # A small promise proves little while it is the damping that keeps the step short.
-        unchecked = (dampings[going] <= _LEAST_DAMPING) | (gain < 0.25)
-        spent = unchecked & (np.abs(promise) <= precision * here.sse + noise)
-        steepest = np.where(movable, here.gradient**2 / stiffness, 0).max(axis=1)
-        converged[going] = spent & (steepest <= _LEVEL * here.sse + 100 * noise)
+        negligible = precision * current.sse + noise
+        # A small prediction proves little while it is the damping that keeps the step short.
+        not_held_back = (dampings[active] <= _LEAST_DAMPING) | (gain_ratio < 0.25)
+        steepest = np.where(movable, current.gradient**2 / stiffness, 0).max(axis=1)
+        stationary = steepest <= _STATIONARY * current.sse + 100 * noise
+        converged[active] = not_held_back & (predicted <= negligible) & stationary
         if roughly:
-            slight = np.abs(promise) * np.maximum(gain, 0.3) <= precision * here.sse + noise
-            converged[going] |= slight & ((dampings[going] < _SLIGHT_DAMPING) | ~(gain > 0.75))
-        # Nielsen's rule, but quicker to trust a step that kept its promise.
-        eased = np.maximum(1 - (2 * np.clip(gain, 0, 1) - 1) ** 3, 0.1)
-        eased[np.abs(promise) <= precision * here.sse + noise] = 1e-4
-        factor = np.where(better, eased, growth[going])
-        dampings[going] = np.maximum(dampings[going] * factor, _LEAST_DAMPING)
-        growth[going] = np.where(better, 2, 2 * growth[going])
-        if better.any():
-            x[going[better]] = tried[better]
-            for field, fresh in zip(local, there, strict=True):
-                field[going[better]] = fresh[better]
-        going = going[~converged[going] & (dampings[going] < 1e12)]
-    return Descent(x, local, converged)
+            slight = predicted * np.maximum(gain_ratio, 0.3) <= negligible
+            converged[active] |= slight & (
+                (dampings[active] < _SLIGHT_DAMPING) | ~(gain_ratio > 0.75)
+            )
+
+        # Nielsen's rule, but quicker to trust a step that did as was predicted.
+        easing = np.maximum(1 - (2 * np.clip(gain_ratio, 0, 1) - 1) ** 3, 0.1)
+        easing[predicted <= negligible] = 1e-4
+        factor = np.where(accepted, easing, backoff[active])
+        dampings[active] = np.maximum(dampings[active] * factor, _LEAST_DAMPING)
+        backoff[active] = np.where(accepted, 2, 2 * backoff[active])
+        if accepted.any():
+            x[active[accepted]] = trial_point[accepted]
+            for field, new in zip(misfit, trial, strict=True):
+                field[active[accepted]] = new[accepted]
+        active = active[~converged[active] & (dampings[active] < _MOST_DAMPING)]
+    return Descent(x, misfit, converged)
 
 
 def _movable(x: np.ndarray, direction: np.ndarray, unknowns: Unknowns) -> np.ndarray:
-    low, high = x <= unknowns.low, x >= unknowns.high
-    return ~((low & (direction <= 0)) | (high & (direction >= 0)))
+    """Return which coordinates can move in this direction without leaving their bounds."""
+    at_low, at_high = x <= unknowns.low, x >= unknowns.high
+    return ~((at_low & (direction <= 0)) | (at_high & (direction >= 0)))
 
 
-def reduced(local: GaussNewton, unit: np.ndarray, damping: np.ndarray) -> tuple[np.ndarray, ...]:
-    """H in these units, damped: for the shared parameters once the starts have followed them.
+def eliminate_starts(
+    misfit: GaussNewton,
+    unit: Float[np.ndarray, "batch unknowns"],
+    damping: Float[np.ndarray, " batch"],
+) -> ReducedSystem:
+    """Scale H to these units, damp it, and eliminate the starts block by block.
 
-    Also how the starts follow, and their own block. A coordinate with unit 0 is held.
+    A coordinate whose unit is 0 is frozen.
     """
-    lanes, series, count, species = local.mixed.shape
-    shared_unit, own_unit = unit[:, :count], unit[:, count:].reshape(lanes, series, species)
-    damping = damping[:, None, None]
-    shared = local.shared * shared_unit[:, :, None]
-    shared *= shared_unit[:, None]
-    np.einsum("lpp->lp", shared)[:] += damping[:, 0]
-    mixed = local.mixed * shared_unit[:, None, :, None] * own_unit[:, :, None]
-    own = local.own * own_unit[..., None] * own_unit[:, :, None]
-    own = own + damping[:, None] * np.eye(species)
-    following = np.linalg.solve(own, mixed.swapaxes(2, 3))
-    stacked = (
-        each.reshape(lanes, series * species, count) for each in (mixed.swapaxes(2, 3), following)
-    )
+    candidates, series, count, species = misfit.cross_block.shape
+    shared_unit = unit[:, :count]
+    start_unit = unit[:, count:].reshape(candidates, series, species)
+    schur = misfit.shared_block * shared_unit[:, :, None]
+    schur *= shared_unit[:, None]
+    np.einsum("lpp->lp", schur)[:] += damping[:, None]
+    cross = misfit.cross_block * shared_unit[:, None, :, None] * start_unit[:, :, None]
+    cross = cross.swapaxes(2, 3)
+    start_block = misfit.start_block * start_unit[..., None] * start_unit[:, :, None]
+    start_block = start_block + damping[:, None, None, None] * np.eye(species)
+    coupling = np.linalg.solve(start_block, cross)
     if series:
-        shared -= next(stacked).swapaxes(1, 2) @ next(stacked)
-    return shared, following, own
+        stacked = candidates, series * species, count
+        schur -= cross.reshape(stacked).swapaxes(1, 2) @ coupling.reshape(stacked)
+    return ReducedSystem(schur, coupling, start_block)
 
 
 def _step(
-    local: GaussNewton, stiffness: np.ndarray, damping: np.ndarray, movable: np.ndarray
+    misfit: GaussNewton, stiffness: np.ndarray, damping: np.ndarray, movable: np.ndarray
 ) -> np.ndarray:
+    """Return the damped Gauss–Newton step: for the shared coordinates, and then for the starts."""
     unit = movable / np.sqrt(stiffness)
-    curvature, following, own = reduced(local, unit, damping)
-    lanes, series, species, count = following.shape
-    slope = local.gradient * unit
-    own_slope = slope[:, count:].reshape(lanes, series, species, 1)
-    force = (following * own_slope).sum(axis=(1, 2)) - slope[:, :count]
-    shared = np.linalg.solve(curvature, force[..., None])
-    starts = -np.linalg.solve(own, own_slope) - following @ shared[:, None]
-    return unit * np.concatenate([shared[..., 0], starts.reshape(lanes, series * species)], axis=1)
+    schur, coupling, start_block = eliminate_starts(misfit, unit, damping)
+    candidates, series, species, count = coupling.shape
+    gradient = misfit.gradient * unit
+    start_gradient = gradient[:, count:].reshape(candidates, series, species, 1)
+    right_hand_side = (coupling * start_gradient).sum(axis=(1, 2)) - gradient[:, :count]
+    shared = np.linalg.solve(schur, right_hand_side[..., None])
+    starts = -np.linalg.solve(start_block, start_gradient) - coupling @ shared[:, None]
+    return unit * np.concatenate(
+        [shared[..., 0], starts.reshape(candidates, series * species)], axis=1
+    )
 
 
-def _promise(local: GaussNewton, step: np.ndarray) -> np.ndarray:
-    """How much a step should lower the sum of squares."""
-    lanes, series, count, species = local.mixed.shape
-    shared, own = step[:, :count], step[:, count:].reshape(lanes, series, species)
-    curved = (shared[:, None] @ local.shared @ shared[..., None])[:, 0, 0]
-    curved += 2 * np.einsum("lp,lspi,lsi->l", shared, local.mixed, own)
-    curved += np.einsum("lsi,lsij,lsj->l", own, local.own, own)
-    return -2 * (local.gradient * step).sum(axis=1) - curved
+def _predicted_decrease(
+    misfit: GaussNewton, step: Float[np.ndarray, "batch unknowns"]
+) -> Float[np.ndarray, " batch"]:
+    """Return how much a step should lower the sum of squares, by the Gauss–Newton model."""
+    candidates, series, count, species = misfit.cross_block.shape
+    shared = step[:, :count]
+    starts = step[:, count:].reshape(candidates, series, species)
+    quadratic = (shared[:, None] @ misfit.shared_block @ shared[..., None])[:, 0, 0]
+    quadratic += 2 * np.einsum("lp,lspi,lsi->l", shared, misfit.cross_block, starts)
+    quadratic += np.einsum("lsi,lsij,lsj->l", starts, misfit.start_block, starts)
+    return -2 * (misfit.gradient * step).sum(axis=1) - quadratic

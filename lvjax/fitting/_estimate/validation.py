@@ -1,92 +1,124 @@
-"""Forecasts of what a fit did not see, scored beside two that need no model."""
+"""Cross-validation: forecasts of counts that a fit did not see, beside two that need no model."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from .._problem.paths import Timeline, timeline_of
 from .._problem.problem import Problem
 from .._study.errors import log_sum
 
 # No more folds are run once this many series have been left out.
-_ENOUGH = 125
-# A forecast is unbounded past this multiple of the greatest count, and is scored as the second.
-_UNBOUNDED, _CEILING = 1e6, 10
+_ENOUGH_SERIES = 125
+# A forecast is unbounded past this multiple of the greatest count.
+_UNBOUNDED = 1e6
+# No forecast is scored as more than this multiple of the greatest count.
+_CEILING = 10
 
 
 class Skill(NamedTuple):
+    """How well one way of forecasting does.
+
+    Attributes:
+        r: Pearson's r within each species, averaged over them by their numbers of counts.
+        error: The root mean square error.
+    """
+
     r: float
-    """Pearson's, within each species, and averaged over them by their numbers of counts."""
     error: float
-    """The root mean square."""
 
 
 class Score(NamedTuple):
-    """Of the simulated model, on counts that it was not fitted to."""
+    """How well the simulated model forecasts counts that it was not fitted to.
+
+    Attributes:
+        model: The `Skill` of the model: its `r` and its `error`.
+        mean: That of forecasting the mean of the fitted counts, by species; and by time too, if
+            whole series are left out.
+        no_change: That of repeating the last count that was known.
+        left_out: `"series"`, each forecast from its first counts; or the `"end"` of every series.
+        scale: What is compared: `"abundance"`, `"share"`, `"log abundance"` or `"log share"`.
+        counts: How many counts were forecast.
+        failed: How many series had forecasts that grew without bound.
+    """
 
     model: Skill
     mean: Skill
-    """Of forecasting the mean of the fitted counts, by species and time."""
     no_change: Skill
-    """Of repeating the last count that was known."""
     left_out: str
-    """`"series"`, each forecast from its first counts; or the `"end"` of every series."""
     scale: str
     counts: int
     failed: int
-    """How many series had forecasts that grew without bound."""
 
 
 class HeldOut(NamedTuple):
-    """Root mean square errors in log abundance, on series that the fit did not see."""
+    """Root mean square errors in log abundance, on series that the fit did not see.
+
+    Attributes:
+        error: The error of forecasting each series from its first counts.
+        no_change_error: That of repeating those first counts.
+        step_error: That of forecasting each count from the one before.
+        no_change_step_error: That of repeating the count before.
+        failed: How many series had a forecast that grew without bound. All four leave them out.
+    """
 
     error: float
-    """Forecasting each series from its first counts."""
     no_change_error: float
-    """Repeating those first counts."""
     step_error: float
-    """Forecasting each count from the one before."""
     no_change_step_error: float
     failed: int
-    """Series whose forecast grew without bound. They are left out of all four."""
 
 
 class Forecasts(NamedTuple):
-    """One of each for every count that is scored."""
+    """The species, the observed value and the forecast of every count that is scored."""
 
-    species: np.ndarray
-    observed: np.ndarray
-    forecast: np.ndarray
+    species: Int[np.ndarray, " counts"]
+    observed: Float[np.ndarray, " counts"]
+    forecast: Float[np.ndarray, " counts"]
 
 
 class Correlations(NamedTuple):
-    """Pearson's r between the model's forecasts and the counts that were left out."""
+    """Pearson's r between the model's forecasts and the counts that were left out.
+
+    Attributes:
+        by_species: r by name. It is NaN with fewer than three such counts, or if nothing varies.
+        pooled: r over all species at once. Differences in size alone can make it high.
+    """
 
     by_species: dict[str, float]
-    """NaN for one with fewer than three such counts, or where nothing varies."""
     pooled: float
-    """Over the counts of all species at once. Differences in size alone can make it high."""
 
 
 class Validation:
-    """Folds of whole series; or one, which leaves out the last quarter of every series."""
+    """The folds of a problem, and the scoring of their forecasts.
+
+    Attributes:
+        whole: Whether each fold leaves out whole series. If not, there is one fold, which leaves
+            out the last quarter of every series.
+        kept: For each fold, the rows that it is fitted to, of shape (series, rows).
+    """
 
     def __init__(self, problem: Problem, folds: int, *, whole: bool) -> None:
-        self._problem, self.whole, data = problem, whole, problem.data
-        self._arrived, self._observed = data.arrived(), data.comparable
+        data = problem.data
+        self.whole = whole
+        self._problem = problem
+        self._arrived = data.from_first_counts()
+        self._observed = data.comparable
         sampled = data.repeats.any(axis=2)
         if whole:
             group = np.full(len(data.series), -1)
             group[problem.series] = np.arange(len(problem.series)) % folds
-            run = min(group.max() + 1, -(-_ENOUGH * folds // len(problem.series)))
+            run = min(group.max() + 1, math.ceil(_ENOUGH_SERIES * folds / len(problem.series)))
             self.kept = [(group != fold)[:, None] & problem.rows for fold in range(run)]
         else:
             samples = sampled.sum(axis=1, keepdims=True)
-            self.kept = [
-                np.cumsum(sampled, axis=1) <= samples - np.maximum(samples // 4, samples > 2)
-            ]
+            left_out = np.where(samples > 2, np.maximum(samples // 4, 1), 0)
+            self.kept = [np.cumsum(sampled, axis=1) <= samples - left_out]
+        # A count is tested only once its species has begun: a start itself is no forecast.
         begun = np.logical_or.accumulate(self._arrived.enters, axis=1) & ~self._arrived.enters
         begun |= (data.entry == np.inf)[:, None] & (data.time > data.time[:, :1])[..., None]
         series, row, species = data.place
@@ -98,30 +130,45 @@ class Validation:
 
     @property
     def possible(self) -> bool:
+        """Whether enough counts are left out to give a score."""
         return bool(self._scored.sum() >= 3)
 
     def paths(
-        self, fits: Sequence[np.ndarray], *, from_counts: bool = False, stepwise: bool = False
-    ) -> np.ndarray:
-        """Log abundances by cell, each by the coordinates of the fold that left it out."""
-        problem, found = self._problem, np.full(self._problem.data.shape, np.nan)
+        self,
+        fits: Sequence[Float[np.ndarray, " unknowns"]],
+        *,
+        from_counts: bool = False,
+        stepwise: bool = False,
+    ) -> Float[np.ndarray, "series rows species"]:
+        """Return the log abundances of each series, by the fit of the fold that left it out.
+
+        Whole series start from their first counts, and with `from_counts` any series does. With
+        `stepwise`, each count is forecast from the one before.
+        """
+        problem = self._problem
+        paths = np.full(problem.data.shape, np.nan)
         for x, kept in zip(fits, self.kept, strict=True):
             series = np.flatnonzero(~kept.all(axis=1))
-            gains = np.full(1, 1.0 * stepwise)
+            gains = np.full(1, 1.0 if stepwise else 0.0)
             request = problem.request(x[None], 1e-6, 100, series=series, gains=gains)
             request = request._replace(singly=problem.penalty is not None)
             if self.whole or from_counts:
                 starts = self._starts(request.starts[0], kept.all(axis=1))
                 request = request._replace(timeline=self._timeline, starts=starts[None])
-            found[series] = problem.paths(request)[0, series]
-        return found
+            paths[series] = problem.paths(request)[0, series]
+        return paths
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
         return timeline_of(self._arrived)
 
-    def _starts(self, fitted: np.ndarray, trained: np.ndarray) -> np.ndarray:
-        """The first counts, but for any start that the user fixed."""
+    def _starts(
+        self, fitted: Float[np.ndarray, "series species"], trained: Bool[np.ndarray, " series"]
+    ) -> Float[np.ndarray, "series species"]:
+        """Return log starts for forecasts: the first counts, but for any that the user fixed.
+
+        Shares are scaled to the mean total that was `fitted` in the `trained` series.
+        """
         data, unknowns = self._problem.data, self._problem.unknowns
         starts = self._arrived.log_start
         if data.shares and trained.any():
@@ -130,89 +177,108 @@ class Validation:
         fixed = (unknowns.log_start != data.log_start) & self._arrived.enters[:, 0]
         return np.where(fixed, unknowns.log_start, starts)
 
-    def forecasts(self, paths: np.ndarray) -> Forecasts:
-        """Infinite where the model is unbounded."""
+    def forecasts(self, paths: Float[np.ndarray, "series rows species"]) -> Forecasts:
+        """Return the forecast of each scored count, which is infinite if the model is unbounded."""
         data, scored = self._problem.data, self._scored
         if data.shares:
             paths = paths - log_sum(paths, data.repeats > 0)[0]
-        forecast = data.of_counts(paths[data.place])[scored]
+        forecast = data.counts_from_logs(paths[data.place])[scored]
         forecast[~(np.abs(forecast) < _UNBOUNDED * np.abs(self._observed).max())] = np.inf
-        return Forecasts(data.place[2][scored], self._observed[scored], forecast)
+        return Forecasts(data.species_index[scored], self._observed[scored], forecast)
 
-    def score(self, paths: np.ndarray) -> Score:
-        data, forecast = self._problem.data, self.forecasts(paths).forecast
+    def score(self, paths: Float[np.ndarray, "series rows species"]) -> Score:
+        """Return the score of these forecast log abundances."""
+        data = self._problem.data
+        forecast = self.forecasts(paths).forecast
         scale = "share" if data.shares else "abundance"
         return Score(
-            self._skill(self._scaled(forecast, self._scored)),
+            self._skill(self._on_error_scale(forecast, self._scored)),
             *self._baselines,
             left_out="series" if self.whole else "end",
             scale=f"log {scale}" if self._problem.errors.logarithmic else scale,
             counts=len(forecast),
-            failed=len(np.unique(data.place[0][self._scored][np.isinf(forecast)])),
+            failed=len(np.unique(data.series_index[self._scored][np.isinf(forecast)])),
         )
 
-    def _scaled(self, values: np.ndarray, counts: np.ndarray | slice) -> np.ndarray:
-        """On the scale of the errors. There, nothing is below half a species' least reading."""
+    def _on_error_scale(self, values: np.ndarray, counts: np.ndarray | slice) -> np.ndarray:
+        """Return the `values` of some `counts`, on the scale of the errors.
+
+        On a log scale, nothing is below half of its species' least reading.
+        """
         data, observed = self._problem.data, self._observed
         values = np.minimum(values, _CEILING * np.abs(observed).max())
         if not self._problem.errors.logarithmic:
             return values
         floor = np.full(len(data.species), np.inf)
-        np.minimum.at(floor, data.place[2][observed > 0], observed[observed > 0] / 2)
-        return np.log(np.maximum(values, floor[data.place[2][counts]]))
+        np.minimum.at(floor, data.species_index[observed > 0], observed[observed > 0] / 2)
+        return np.log(np.maximum(values, floor[data.species_index[counts]]))
 
     def _skill(self, forecast: np.ndarray) -> Skill:
-        observed = self._scaled(self._observed[self._scored], self._scored)
-        r, weights = self._within(observed, forecast)
+        observed = self._on_error_scale(self._observed[self._scored], self._scored)
+        r, weights = self._r_by_species(observed, forecast)
         mean = np.nan if np.isnan(r).all() else np.average(np.nan_to_num(r), weights=weights)
         return Skill(float(mean), float(np.sqrt(np.mean((observed - forecast) ** 2))))
 
-    def _within(self, observed: np.ndarray, forecast: np.ndarray) -> tuple[np.ndarray, list[int]]:
-        """By species: r, and how many counts there are, or 0 if no forecast could have an r."""
+    def _r_by_species(
+        self, observed: np.ndarray, forecast: np.ndarray
+    ) -> tuple[np.ndarray, list[int]]:
+        """Return each species' r, and its weight: its number of counts, or 0 if they are level."""
         data = self._problem.data
-        each = [data.place[2][self._scored] == i for i in range(len(data.species))]
-        weights = [int(own.sum()) * _varies(observed[own]) for own in each]
-        return np.array([_pearson(observed[own], forecast[own]) for own in each]), weights
+        masks = [data.species_index[self._scored] == i for i in range(len(data.species))]
+        weights = [int(mask.sum()) if _varies(observed[mask]) else 0 for mask in masks]
+        return np.array([_pearson(observed[mask], forecast[mask]) for mask in masks]), weights
 
     def correlations(self, forecasts: Forecasts) -> Correlations:
         both = [
-            self._scaled(each, self._scored) for each in (forecasts.observed, forecasts.forecast)
+            self._on_error_scale(each, self._scored)
+            for each in (forecasts.observed, forecasts.forecast)
         ]
-        by_species = zip(self._problem.data.species, self._within(*both)[0].tolist(), strict=True)
+        by_species = zip(
+            self._problem.data.species, self._r_by_species(*both)[0].tolist(), strict=True
+        )
         return Correlations(dict(by_species), _pearson(*both))
 
     @functools.cached_property
     def _baselines(self) -> tuple[Skill, Skill]:
-        data, values = self._problem.data, self._scaled(self._observed, slice(None))
+        """The skills of forecasting the mean of the fitted counts, and of forecasting no change."""
+        data = self._problem.data
+        values = self._on_error_scale(self._observed, slice(None))
         series, row, species = data.place
         elapsed = (data.time - data.time[:, :1])[series, row]
         moment = np.unique(elapsed, return_inverse=True)[1]
         # Series that were sampled at times of their own are pooled in stretches.
         moment = moment * min(moment.max() + 1, 2 * data.lengths.max()) // (moment.max() + 1)
-        mean, still, cells = np.zeros(len(values)), np.zeros(len(values)), data.means(values)
+        if not self.whole:
+            moment = np.zeros_like(moment)  # the mean is then by species alone
+        mean = np.zeros(len(values))
+        no_change = np.zeros(len(values))
+        cell_means = data.cell_means(values)
         for kept, tested in zip(self.kept, self._tested, strict=True):
             trained = kept[series, row]
             for each in np.unique(species[tested]):
-                own, wanted = trained & (species == each), tested & (species == each)
-                own = own if own.any() else trained
-                group = moment[own] * self.whole
+                wanted = tested & (species == each)
+                source = trained & (species == each)
+                source = source if source.any() else trained
+                group = moment[source]
                 sizes = np.bincount(group)
                 times, levels = (
-                    np.bincount(group, v[own])[sizes > 0] / sizes[sizes > 0]
-                    for v in (elapsed, values)
+                    np.bincount(group, quantity[source])[sizes > 0] / sizes[sizes > 0]
+                    for quantity in (elapsed, values)
                 )
                 mean[wanted] = np.interp(elapsed[wanted], times, levels)
             known = (data.repeats > 0) & kept[..., None] | self._arrived.enters
             last = data.shape[1] - 1 - np.argmax(known[:, ::-1], axis=1)
             last = np.where(known.any(axis=1), last, 0)
-            still[tested] = cells[series, last[series, species], species][tested]
-        return self._skill(mean[self._scored]), self._skill(still[self._scored])
+            no_change[tested] = cell_means[series, last[series, species], species][tested]
+        return self._skill(mean[self._scored]), self._skill(no_change[self._scored])
 
     def held_out(self, fits: Sequence[np.ndarray]) -> HeldOut | None:
+        """Return the errors in log abundance of these fits, if whole series are left out."""
         if not self.whole:
             return None
-        data, logs = self._problem.data, self._problem.data.log_filled
-        scored = data.seen & (data.totals(self._scored) > 0)
+        data = self._problem.data
+        logs = data.log_filled
+        scored = data.seen & (data.cell_sums(self._scored) > 0)
         latest = np.maximum.accumulate(data.seen * np.arange(data.shape[1])[:, None], axis=1)
         forecasts = (
             self.paths(fits),
@@ -220,15 +286,16 @@ class Validation:
             self.paths(fits, stepwise=True),
             np.take_along_axis(logs, np.roll(latest, 1, axis=1), axis=1),
         )
-        misses = np.array([np.where(scored, each - logs, 0) for each in forecasts])
-        sound = np.isfinite(misses).all(axis=(0, 2, 3))
-        errors = np.sqrt((misses[:, sound] ** 2).sum(axis=(1, 2, 3)) / scored[sound].sum())
+        residuals = np.array([np.where(scored, each - logs, 0) for each in forecasts])
+        bounded = np.isfinite(residuals).all(axis=(0, 2, 3))
+        errors = np.sqrt((residuals[:, bounded] ** 2).sum(axis=(1, 2, 3)) / scored[bounded].sum())
         errors = errors if not data.shares else errors * np.nan
-        return HeldOut(*errors.tolist(), failed=int((~sound).sum()))  # pyright: ignore[reportCallIssue]
+        error, no_change, step, no_change_step = errors.tolist()
+        return HeldOut(error, no_change, step, no_change_step, failed=int((~bounded).sum()))
 
 
 def _varies(values: np.ndarray) -> bool:
-    """By more than rounding, and at enough points for r to be other than ±1."""
+    """Whether values differ by more than rounding, and are enough for r to be other than ±1."""
     return len(values) >= 3 and bool(np.ptp(values) > 1e-12 * np.abs(values).max())
 
 

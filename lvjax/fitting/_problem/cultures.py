@@ -1,25 +1,32 @@
-"""Many cultures of a linear model, each solved for just the species that it holds."""
+"""The engine for many cultures of a linear model, each solved for just the species that it holds.
+
+It sorts cultures into batches of like richness, gathers the coefficients that each needs, and calls
+`linear_paths`.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jax import Array
+from jaxtyping import Bool, Int
 
 from ...compiling import jit_partial
 from ...models import Competition
-from .linear_paths import Block, paths, paths_and_slopes
+from .linear_paths import CultureBatch, paths, paths_and_jacobians
 from .parametrisation import Parametrisation
-from .paths import Request, Solved
+from .paths import SolvedPaths, SolveRequest
 
 # Cultures are padded to one of these numbers of species, each of which costs a compilation.
 _WIDTHS = (4, 8, 12, 16, 20, 32, 40)
+# One call solves at most so many cultures, and returns about so many numbers at most.
 _AT_ONCE = 16
+_NUMBERS_AT_ONCE = 8e6
 
 
-def _coefficients(parts: dict[str, Any]) -> np.ndarray:
-    """For each species: the interactions, its growth rate, and its response to each dose."""
+def _coefficients(parts: dict[str, np.ndarray]) -> np.ndarray:
+    """Return a row for each species: its interactions, growth rate, and response to each dose."""
     if "interactions" in parts:
         return np.column_stack([parts["interactions"], parts["growth"], parts["susceptibility"]])
     interactions = -(parts["growth"] / parts["capacity"])[:, None] * parts["alpha"]
@@ -27,12 +34,13 @@ def _coefficients(parts: dict[str, Any]) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class Cultures:
-    """The cost of a culture depends on its own richness, and not on that of the whole pool."""
+class CultureEngine:
+    """An engine whose cost for a culture depends on its own richness, and not on the pool's."""
 
-    form: Parametrisation
-    present: np.ndarray
-    lengths: np.ndarray
+    parametrisation: Parametrisation
+    present: Bool[np.ndarray, "series species"]
+    lengths: Int[np.ndarray, " series"]
+    """How many rows each series has, without its padding."""
 
     @property
     def cheap_paths(self) -> bool:
@@ -40,75 +48,91 @@ class Cultures:
 
     @functools.cached_property
     def _slots(self) -> np.ndarray:
-        """The coordinate that takes the place of each coefficient, or −1."""
-        parts = self.form.split(self.form.slot)
+        """The shared coordinate that stands for each coefficient, or −1 if it is fixed."""
+        parts = self.parametrisation.split(self.parametrisation.slot)
         if "interactions" in parts:
             return _coefficients(parts)
-        own = np.where(np.eye(len(parts["alpha"])), parts["capacity"], parts["alpha"])
-        return np.column_stack([own, parts["growth"], parts["harvest"]])
+        interactions = np.where(np.eye(len(parts["alpha"])), parts["capacity"], parts["alpha"])
+        return np.column_stack([interactions, parts["growth"], parts["harvest"]])
 
     @functools.cached_property
-    def _programs(self) -> tuple[Callable[[Block], Any], ...]:
-        """Without derivatives, and with them."""
-        return jit_partial(paths), jit_partial(paths_and_slopes)
+    def _programs(self) -> dict[bool, Callable[[CultureBatch], tuple[Array, Array | None]]]:
+        """The compiled solves, by whether they give the Jacobian."""
+        return {False: jit_partial(paths), True: jit_partial(paths_and_jacobians)}
 
     def _table(self, x: np.ndarray) -> np.ndarray:
-        return _coefficients(self.form.split(self.form.values(x)))
+        """Return the coefficients at these shared coordinates."""
+        return _coefficients(self.parametrisation.split(self.parametrisation.values(x)))
 
-    def jobs(self, request: Request) -> list[Callable[[], Solved]]:
-        richness, pool = self.present.sum(axis=1), self.present.shape[1]
-        most = min(pool, -(-richness.max() // 4) * 4)
-        widths = np.array([*(w for w in _WIDTHS if 1.2 * w < most), most])
+    def jobs(self, request: SolveRequest) -> list[Callable[[], SolvedPaths]]:
+        richness = self.present.sum(axis=1)
+        pool = self.present.shape[1]
+        widest = min(pool, -(-richness.max() // 4) * 4)  # rounded up to a multiple of 4
+        # A width close to the greatest would not repay its compilation.
+        widths = np.array([*(w for w in _WIDTHS if 1.2 * w < widest), widest])
         width = widths[np.searchsorted(widths, richness)]
-        size = most**2 * (self.lengths.max() * most if request.slopes else 1)
-        count = int(np.clip(8e6 / size, 1, min(_AT_ONCE, len(richness))))
+        size = widest**2 * (self.lengths.max() * widest if request.with_jacobian else 1)
+        count = int(np.clip(_NUMBERS_AT_ONCE / size, 1, min(_AT_ONCE, len(richness))))
         order = request.series[np.lexsort((self.lengths[request.series], width[request.series]))]
-        blocks = np.split(order, range(count, len(order), count))
+        batches = np.split(order, range(count, len(order), count))
         return [
-            functools.partial(self._solve, request, lane, table, block, count, width[block].max())
-            for lane, table in enumerate(map(self._table, request.shared))
-            for block in blocks
+            functools.partial(
+                self._solve, request, candidate, table, series, count, width[series].max()
+            )
+            for candidate, table in enumerate(map(self._table, request.shared))
+            for series in batches
         ]
 
     def _solve(
         self,
-        request: Request,
-        lane: int,
+        request: SolveRequest,
+        candidate: int,
         table: np.ndarray,
         series: np.ndarray,
         count: int,
         width: int,
-    ) -> Solved:
-        filled = series[np.minimum(np.arange(count), len(series) - 1)]
-        species = np.argsort(~self.present[filled], axis=1, kind="stable")[:, :width]
+    ) -> SolvedPaths:
+        """Solve one candidate in these series, padded to `count` cultures of `width` species."""
+        padded = series[np.minimum(np.arange(count), len(series) - 1)]
+        # Those who are present come first, and absent ones fill the width.
+        species = np.argsort(~self.present[padded], axis=1, kind="stable")[:, :width]
         extra = np.arange(len(table), table.shape[1])
         columns = np.column_stack([species, np.tile(extra, (count, 1))])
         cells = species[..., None], columns[:, None]
-        path, slopes = self._follow(request, lane, table[cells], filled, species)
-        slots, real = None, slice(len(series))
-        if slopes is not None:
-            slopes = slopes[real]
-            if type(self.form.model) is Competition:
-                slopes = self._chained(
-                    request.shared[lane], slopes, (cells[0][real], cells[1][real])
+        path, jacobian = self._run_program(request, candidate, table[cells], padded, species)
+        unpadded = slice(len(series))
+        slots = None
+        if jacobian is not None:
+            jacobian = jacobian[unpadded]
+            if type(self.parametrisation.model) is Competition:
+                jacobian = self._chain_rule(
+                    request.shared[candidate], jacobian, (cells[0][unpadded], cells[1][unpadded])
                 )
-            there = np.take_along_axis(self.present[filled], species, axis=1)
-            felt = np.column_stack([there, np.ones((count, len(extra)), bool)])
-            slots = np.where(there[..., None] & felt[:, None], self._slots[cells], -1)
-            slopes, slots = slopes[None], slots.reshape(count, -1)[real]
-        return Solved(slice(lane, lane + 1), series, species[real], path[None, real], slopes, slots)
+            present = np.take_along_axis(self.present[padded], species, axis=1)
+            acting = np.column_stack([present, np.ones((count, len(extra)), bool)])
+            slots = np.where(present[..., None] & acting[:, None], self._slots[cells], -1)
+            slots = slots.reshape(count, -1)[unpadded]
+            jacobian = jacobian[None]
+        return SolvedPaths(
+            slice(candidate, candidate + 1),
+            series,
+            species[unpadded],
+            path[None, unpadded],
+            jacobian,
+            slots,
+        )
 
-    def _follow(
+    def _run_program(
         self,
-        request: Request,
-        lane: int,
+        request: SolveRequest,
+        candidate: int,
         table: np.ndarray,
         series: np.ndarray,
         species: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The paths; with derivatives by each culture's `table`, and by its start."""
+        """Return the paths; and if asked, their derivatives by each culture's `table` and start."""
         timeline = request.timeline.at((series, slice(self.lengths.max())))
-        own = {
+        by_species = {
             name: np.take_along_axis(field, species[:, None], axis=2)
             for name, field in timeline._asdict().items()
             if field is not None and name not in ("time", "dose")
@@ -116,16 +140,27 @@ class Cultures:
         # A competitor's harvest is its response to a dose of 1.
         inputs = np.ones((*timeline.time.shape, table.shape[2] - species.shape[1]))
         inputs[..., 1:] = (
-            getattr(self.form.model, "dose", 1) if timeline.dose is None else timeline.dose
+            getattr(self.parametrisation.model, "dose", 1)
+            if timeline.dose is None
+            else timeline.dose
         )
-        rows, start = self.lengths[series].max(), request.starts[lane][series[:, None], species]
-        controls = request.gains[lane], request.integrator.tolerance, request.integrator.max_steps
-        block = Block(table, start, timeline._replace(dose=inputs, **own), rows, *controls)
-        path, slopes = self._programs[request.slopes](block)
-        return np.asarray(path)[:, :rows], None if slopes is None else np.asarray(slopes)[:, :rows]
+        rows = self.lengths[series].max()
+        batch = CultureBatch(
+            table=table,
+            start=request.starts[candidate][series[:, None], species],
+            timeline=timeline._replace(dose=inputs, **by_species),
+            rows=rows,
+            gain=request.gains[candidate],
+            tolerance=request.settings.tolerance,
+            max_steps=request.settings.max_steps,
+        )
+        path, jacobian = self._programs[request.with_jacobian](batch)
+        return np.asarray(path)[:, :rows], None if jacobian is None else np.asarray(jacobian)[
+            :, :rows
+        ]
 
-    def _chained(
-        self, x: np.ndarray, slopes: np.ndarray, cells: tuple[np.ndarray, ...]
+    def _chain_rule(
+        self, x: np.ndarray, jacobian: np.ndarray, cells: tuple[np.ndarray, ...]
     ) -> np.ndarray:
         """Turn derivatives by the coefficients into those by a competitor's coordinates.
 
@@ -133,13 +168,18 @@ class Cultures:
         """
 
         def change(*names: str) -> np.ndarray:
-            slots = np.concatenate([self.form.split(self.form.slot)[n].ravel() for n in names])
-            moved = x + 1e-30j * np.isin(np.arange(len(x)), slots)
+            slots = np.concatenate(
+                [self.parametrisation.split(self.parametrisation.slot)[n].ravel() for n in names]
+            )
+            moved = x + 1e-30j * np.isin(np.arange(len(x)), slots)  # the step is exact if tiny
             return (np.imag(self._table(moved)) * 1e30)[cells][:, None, None]
 
-        width = slopes.shape[2]
-        table = slopes[..., :-width].reshape(*slopes.shape[:3], width, -1)
+        width = jacobian.shape[2]
+        table = jacobian[..., :-width].reshape(*jacobian.shape[:3], width, -1)
         by_growth, by_capacity = ((table * change(n)).sum(axis=-1) for n in ("growth", "capacity"))
         table = table * change("alpha", "harvest")
-        table[..., width], table[..., range(width), range(width)] = by_growth, by_capacity
-        return np.concatenate([table.reshape(*slopes.shape[:3], -1), slopes[..., -width:]], axis=-1)
+        table[..., width] = by_growth
+        table[..., range(width), range(width)] = by_capacity
+        return np.concatenate(
+            [table.reshape(*jacobian.shape[:3], -1), jacobian[..., -width:]], axis=-1
+        )

@@ -1,10 +1,14 @@
-"""The paths of all series as a JAX function of a model's parameters, for a likelihood."""
+"""The paths of all series as a JAX function of a model's parameters, for `Fit.log_likelihood`.
+
+Three programs serve it: one for values, one for forward mode, and a discrete adjoint for reverse.
+"""
 
 import dataclasses
 
 import diffrax
 import jax
 from jax import Array
+from jaxtyping import Float
 
 from ..._precision import is_double
 from ...compiling import tuned_jit
@@ -13,46 +17,50 @@ from ...programs import with_derivatives
 from ...solving import adjoint_gradients
 from .._study.observations import Observations
 from .parametrisation import Parametrisation
-from .paths import Series, SolverSettings, Timeline, timeline_of
+from .paths import SeriesLoop, SolverSettings, Timeline, timeline_of
 
 
-def _for_values(series: Series) -> Array:
-    return as_kernel_if_small(Series.path, series)
+def _for_values(series: SeriesLoop) -> Array:
+    return as_kernel_if_small(SeriesLoop.path, series)
 
 
-def _for_derivatives(series: Series, varied: Series) -> Array:
+def _for_derivatives(series: SeriesLoop, varied: SeriesLoop) -> Array:
+    """Return the path, by steps that also control the error of its forward derivatives."""
     return dataclasses.replace(series, varied=tuple(jax.tree.leaves(varied.model))).path()
 
 
-def _for_gradient(series: Series, varied: Series) -> Array:
+def _for_gradient(series: SeriesLoop, varied: SeriesLoop) -> Array:
+    """Return the path, with a reverse derivative by the adjoint of its steps."""
     series = dataclasses.replace(series, varied=tuple(jax.tree.leaves(varied.model)))
     return adjoint_gradients(series, series.first(), len(series.timeline.time))[0]
 
 
 @tuned_jit
-def _solved(
-    integrator: SolverSettings,
-    form: Parametrisation,
+def _solve_all(
+    settings: SolverSettings,
+    parametrisation: Parametrisation,
     timeline: Timeline,
-    values: Array,
-    starts: Array,
-) -> Array:
-    def one(start: Array, rows: Timeline) -> Array:
-        series = Series(integrator, form, form.model_with(values), start, rows, 0.0)
+    values: Float[Array, " entries"],
+    starts: Float[Array, "series species"],
+) -> Float[Array, "series rows species"]:
+    def one_series(start: Array, rows: Timeline) -> Array:
+        series = SeriesLoop(
+            settings, parametrisation, parametrisation.model_with(values), start, rows, 0.0
+        )
         return with_derivatives(
             _for_values, series, forward=_for_derivatives, reverse=_for_gradient
         )
 
-    return jax.vmap(one)(starts, timeline)
+    return jax.vmap(one_series)(starts, timeline)
 
 
 def paths_at(
     solver: diffrax.AbstractSolver,
-    form: Parametrisation,
+    parametrisation: Parametrisation,
     data: Observations,
-    values: Array,
-    starts: Array,
-) -> Array:
-    """Log abundances by cell, with derivatives in either mode."""
-    integrator = SolverSettings.of(solver, 1e-8 if is_double() else 1e-5, data.shape[1], 100)
-    return _solved(integrator, form, timeline_of(data), values, starts)
+    values: Float[Array, " entries"],
+    starts: Float[Array, "series species"],
+) -> Float[Array, "series rows species"]:
+    """Return the log abundances from these log starts, with derivatives in either mode."""
+    settings = SolverSettings.of(solver, 1e-8 if is_double() else 1e-5, data.shape[1], 100)
+    return _solve_all(settings, parametrisation, timeline_of(data), values, starts)

@@ -1,122 +1,179 @@
-"""Sums of squares with their derivatives, put together from solved paths."""
+"""Sum residuals and their Jacobians into the Gauss–Newton model of the sum of squares."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from .._study.errors import Errors, Target
-from .paths import ABSENT, Solved
+from .._study.errors import ErrorModel, Target
+from .paths import ABSENT, SolvedPaths
 
 
 class GaussNewton(NamedTuple):
-    """By lane. Near a point, the sum of squares is sse + 2 gradient · step + step · H step.
+    """The misfit of each candidate: nearby, it is sse + 2 gradient · step + step · H step.
 
-    H is that of Gauss and Newton. One series' start does not touch another's residuals, so H is
-    held in blocks: the shared parameters, each start that is fitted, and what mixes the two.
+    For residuals r with the Jacobian J, `gradient` is Jᵀr and H is JᵀJ. One series' start does not
+    touch another's residuals, so H is a block arrowhead matrix, and only its blocks are stored.
     """
 
-    sse: np.ndarray
-    gradient: np.ndarray
-    shared: np.ndarray
-    mixed: np.ndarray
-    own: np.ndarray
+    sse: Float[np.ndarray, " batch"]
+    """The sum of squares."""
+    gradient: Float[np.ndarray, "batch unknowns"]
+    shared_block: Float[np.ndarray, "batch parameters parameters"]
+    """H between the shared coordinates."""
+    cross_block: Float[np.ndarray, "batch series parameters species"]
+    """H between those and the start of each free series."""
+    start_block: Float[np.ndarray, "batch series species species"]
+    """H within the start of each free series."""
     path: np.ndarray
-    """Log abundances, by series, row and species."""
+    """Log abundances, by candidate, series, row and species."""
 
     @classmethod
-    def zeros(cls, lanes: int, shared: int, own: int, shape: tuple[int, ...]) -> "GaussNewton":
+    def zeros(
+        cls, candidates: int, shared: int, free_series: int, shape: tuple[int, ...]
+    ) -> "GaussNewton":
+        """Return an empty sum. `shape` is that of one candidate's path."""
         species = shape[-1]
-        blocks = (shared, shared), (own, shared, species), (own, species, species)
-        sizes = (), (shared + own * species,), *blocks, shape
-        return cls(*(np.zeros((lanes, *size)) for size in sizes))
+        return cls(
+            sse=np.zeros(candidates),
+            gradient=np.zeros((candidates, shared + free_series * species)),
+            shared_block=np.zeros((candidates, shared, shared)),
+            cross_block=np.zeros((candidates, free_series, shared, species)),
+            start_block=np.zeros((candidates, free_series, species, species)),
+            path=np.zeros((candidates, *shape)),
+        )
 
     @property
-    def diagonal(self) -> np.ndarray:
-        own = np.einsum("lsii->lsi", self.own).reshape(len(self.sse), self.own[:1, :, 0].size)
-        return np.concatenate([np.einsum("lpp->lp", self.shared), own], axis=1)
+    def diagonal(self) -> Float[np.ndarray, "batch unknowns"]:
+        """The diagonal of H."""
+        of_starts = np.einsum("lsii->lsi", self.start_block)
+        of_starts = of_starts.reshape(len(self.sse), self.start_block[:1, :, 0].size)
+        return np.concatenate([np.einsum("lpp->lp", self.shared_block), of_starts], axis=1)
 
-    def of(self, lanes: Any) -> "GaussNewton":
-        return GaussNewton(*(field[lanes] for field in self))
+    def of(self, candidates: slice | np.ndarray) -> "GaussNewton":
+        """Return the misfit of some candidates. A slice gives views, which can be written to."""
+        return GaussNewton(*(field[candidates] for field in self))
 
     def checked(self) -> "GaussNewton":
-        """The misfit is infinite where a solve failed."""
-        sound = np.isfinite(self.sse + self.gradient.sum(axis=1) + self.diagonal.sum(axis=1))
-        return self._replace(sse=np.where(sound, self.sse, np.inf))
+        """Return the misfit with an infinite `sse` wherever a solve failed."""
+        finite = np.isfinite(self.sse + self.gradient.sum(axis=1) + self.diagonal.sum(axis=1))
+        return self._replace(sse=np.where(finite, self.sse, np.inf))
 
 
-class Piece(NamedTuple):
-    """The residuals of what was solved, by lane and series, end to end."""
+class ResidualBlock(NamedTuple):
+    """The residuals of some solved paths."""
 
-    solved: Solved
+    solved: SolvedPaths
     value: np.ndarray
+    """By candidate and series, with the residuals of all rows and species end to end."""
     by_shared: np.ndarray | None = None
+    """Their derivatives by the shared coordinates, along one more axis."""
     by_start: np.ndarray | None = None
+    """Their derivatives by the series' own log starts."""
 
 
-def _cells(solved: Solved) -> tuple[Any, ...]:
+def _cells(solved: SolvedPaths) -> tuple[np.ndarray | slice, ...]:
+    """Return the index of the solved cells, in an array of shape (series, rows, species)."""
     rows = solved.path.shape[2]
     if solved.species is None:
         return solved.series, slice(rows)
     return solved.series[:, None, None], np.arange(rows)[:, None], solved.species[:, None]
 
 
-def compared(solved: Solved, errors: Errors, target: Target, lanes: np.ndarray) -> Piece:
-    """`lanes` says which of the target's data sets each lane of the request aims at."""
-    chosen = lanes[solved.lanes] % len(target.mean)
+def compare_with_target(
+    solved: SolvedPaths, errors: ErrorModel, target: Target, candidates: np.ndarray
+) -> ResidualBlock:
+    """Compare solved paths with the target.
+
+    `candidates` numbers those of the request. Candidate i aims at data set i, modulo their number.
+    """
+    data_sets = candidates[solved.candidates] % len(target.mean)
     cells = slice(None), *_cells(solved)
-    target = Target(*((f[chosen] if len(f) > 1 else f)[cells] for f in target))
-    path, slopes = solved.path, solved.slopes
+    target = Target(*((field[data_sets] if len(field) > 1 else field)[cells] for field in target))
+    path, jacobian = solved.path, solved.jacobian
     if np.isnan(path).any():
         # What goes wrong after the last count does not matter.
-        idle = (target.repeats + target.zeros == 0).all(axis=-1, keepdims=True)
-        path = np.where(idle, ABSENT, path)
-        slopes = None if slopes is None else np.where(idle[..., None], 0, slopes)
-    found = errors.residuals(path, slopes, target)
-    value = found.value.reshape(*path.shape[:2], -1)
-    if found.slopes is None:
-        return Piece(solved, value)
-    slopes, species = found.slopes.reshape(*value.shape, -1), path.shape[-1]
-    return Piece(solved, value, slopes[..., :-species], slopes[..., -species:])
+        uncounted = (target.repeats + target.zeros == 0).all(axis=-1, keepdims=True)
+        path = np.where(uncounted, ABSENT, path)
+        jacobian = None if jacobian is None else np.where(uncounted[..., None], 0, jacobian)
+    residuals = errors.residuals(path, jacobian, target)
+    value = residuals.value.reshape(*path.shape[:2], -1)
+    if residuals.jacobian is None:
+        return ResidualBlock(solved, value)
+    jacobian = residuals.jacobian.reshape(*value.shape, -1)
+    species = path.shape[-1]
+    return ResidualBlock(solved, value, jacobian[..., :-species], jacobian[..., -species:])
 
 
-def add(total: GaussNewton, piece: Piece, own: np.ndarray) -> None:
-    """`own` gives each series' place among those whose start is fitted, or −1."""
-    solved, value, by_shared, by_start = piece
-    total = total.of(solved.lanes)
-    total.sse[:] += (value**2).sum(axis=(1, 2))
+def add_residuals(
+    total: GaussNewton, block: ResidualBlock, start_slot: Int[np.ndarray, " series"]
+) -> None:
+    """Add these residuals to `total`, in place.
+
+    `start_slot` gives each series' index among the free series, or −1 if its start is not fitted.
+    """
+    solved = block.solved
+    total = total.of(solved.candidates)
+    total.sse[:] += (block.value**2).sum(axis=(1, 2))
+    # As offsets from `ABSENT`, the paths of several threads can be summed, and a cell that nobody
+    # solved comes out as absent.
     total.path[:, *_cells(solved)] = solved.path - ABSENT
-    if by_shared is None or by_start is None:
+    if block.by_shared is None or block.by_start is None:
         return
-    lanes, count = total.shared.shape[:2]
-    own, starts = own[solved.series], total.gradient[:, count:].reshape(total.own.shape[:3])
     if solved.columns is None or solved.species is None:
-        rows = by_shared.reshape(lanes, value[0].size, count)
-        total.gradient[:, :count] += (value.reshape(lanes, 1, -1) @ rows)[:, 0]
-        total.shared[:] += rows.swapaxes(1, 2) @ rows
-        if (own >= 0).any():
-            fitted = slice(None) if (own >= 0).all() else own >= 0
-            value, by_shared, by_start = (each[:, fitted] for each in (value, by_shared, by_start))
-            starts[:, own[fitted]] = (value[:, :, None] @ by_start)[:, :, 0]
-            total.mixed[:, own[fitted]] = by_shared.swapaxes(2, 3) @ by_start
-            total.own[:, own[fitted]] = by_start.swapaxes(2, 3) @ by_start
-        return
+        _add_dense(total, block, start_slot[solved.series])
+    else:
+        _add_sparse(total, block, start_slot[solved.series])
 
-    dense = []
+
+def _start_gradient(total: GaussNewton) -> Float[np.ndarray, "batch series species"]:
+    """Return a view of the part of the gradient that belongs to the starts."""
+    return total.gradient[:, total.shared_block.shape[1] :].reshape(total.start_block.shape[:3])
+
+
+def _add_dense(total: GaussNewton, block: ResidualBlock, slots: np.ndarray) -> None:
+    """Add Jᵀr and JᵀJ, where every series has derivatives by every shared coordinate."""
+    _, value, by_shared, by_start = block
+    assert by_shared is not None and by_start is not None
+    candidates, count = total.shared_block.shape[:2]
+    rows = by_shared.reshape(candidates, value[0].size, count)
+    total.gradient[:, :count] += (value.reshape(candidates, 1, -1) @ rows)[:, 0]
+    total.shared_block[:] += rows.swapaxes(1, 2) @ rows
+    if (slots >= 0).any():
+        fitted = slice(None) if (slots >= 0).all() else slots >= 0  # a slice makes no copy
+        value, by_shared, by_start = (each[:, fitted] for each in (value, by_shared, by_start))
+        _start_gradient(total)[:, slots[fitted]] = (value[:, :, None] @ by_start)[:, :, 0]
+        total.cross_block[:, slots[fitted]] = by_shared.swapaxes(2, 3) @ by_start
+        total.start_block[:, slots[fitted]] = by_start.swapaxes(2, 3) @ by_start
+
+
+def _add_sparse(total: GaussNewton, block: ResidualBlock, slots: np.ndarray) -> None:
+    """Add Jᵀr and JᵀJ for one candidate, whose series each have their own species and columns."""
+    solved, value, by_shared, by_start = block
+    assert by_shared is not None and by_start is not None
+    assert solved.columns is not None and solved.species is not None
+    count = total.shared_block.shape[1]
+    start_gradient = _start_gradient(total)
+    deferred = []
     for i, (columns, species) in enumerate(zip(solved.columns, solved.species, strict=True)):
         used = np.flatnonzero((value[0, i] != 0) | by_start[0, i].any(axis=1))
-        rows, columns = by_shared[0, i, used].compress(columns >= 0, axis=1), columns[columns >= 0]
+        rows = by_shared[0, i, used].compress(columns >= 0, axis=1)
+        columns = columns[columns >= 0]
         total.gradient[0, columns] += value[0, i, used] @ rows
-        if own[i] >= 0:
-            starts[0, own[i], species] = value[0, i] @ by_start[0, i]
-            total.mixed[0, own[i]][np.ix_(columns, species)] = rows.T @ by_start[0, i, used]
-            total.own[0, own[i]][np.ix_(species, species)] = by_start[0, i].T @ by_start[0, i]
+        slot = slots[i]
+        if slot >= 0:
+            start_gradient[0, slot, species] = value[0, i] @ by_start[0, i]
+            total.cross_block[0, slot][np.ix_(columns, species)] = rows.T @ by_start[0, i, used]
+            total.start_block[0, slot][np.ix_(species, species)] = by_start[0, i].T @ by_start[0, i]
         # Scattering one number costs as much as a hundred multiplications, even by zeros.
         if (len(rows) + 200) * len(columns) ** 2 < len(rows) * count**2:
-            total.shared[0][np.ix_(columns, columns)] += rows.T @ rows
+            total.shared_block[0][np.ix_(columns, columns)] += rows.T @ rows
         else:
-            dense.append((columns, rows))
-    if dense:
-        whole, first = np.zeros((count, sum(len(rows) for _, rows in dense))), 0
-        for columns, rows in dense:
-            whole[columns, first : (first := first + len(rows))] = rows.T
-        total.shared[0] += whole @ whole.T
+            deferred.append((columns, rows))
+    if deferred:
+        transposed = np.zeros((count, sum(len(rows) for _, rows in deferred)))
+        first = 0
+        for columns, rows in deferred:
+            transposed[columns, first : first + len(rows)] = rows.T
+            first += len(rows)
+        total.shared_block[0] += transposed @ transposed.T

@@ -1,1 +1,1 @@
-"""From an estimate with its uncertainty to a `Fit`, and to words. See `result`."""
+"""Step 5 of a fit: from an `Uncertainty` to a `Fit`, in `result`; and to text, in `words`."""

@@ -1,18 +1,20 @@
-"""What a fit found."""
+"""The result of `fit`."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Real
 
 from ..._checks import as_vector, check_bounds, describe_shape, refuse_tracing
 from ..._errors import InputError, printable, unknown_name_error
 from ..._keys import Key, format_key
+from ..._types import Numbers, Scalar, Values, Vector
 from ...models import Model
 from ...tables import Usage
 from .._estimate.validation import Correlations, Forecasts, HeldOut, Score
@@ -20,52 +22,108 @@ from .._options import LOGNORMAL, NEGATIVE_BINOMIAL
 from .._problem.differentiable import paths_at
 from .._problem.paths import ABSENT, SolverSettings, log_paths, timeline_of
 from .._problem.unknowns import Unknowns
-from .._study.errors import Errors
+from .._study.errors import ErrorModel
 from .._study.observations import Observations
-from .._study.template import renamed
+from .._study.template import with_species_names
 from .._uncertainty.assessment import Samples, Uncertainty, interval_of
-from .words import counted_out, report
+from .words import notes_on_zeros, report
+
+
+class EntryEstimate(NamedTuple):
+    """One entry of a parameter, with its 95 % interval."""
+
+    key: Key
+    value: float
+    low: float
+    high: float
+    state: str
+    """`"fitted"`, `"fixed"` or `"undetermined"`."""
+
+
+class LateStart(NamedTuple):
+    """The abundance with which a species enters a series after its first row, and its interval."""
+
+    series: int
+    species: int
+    time: float
+    abundance: float
+    low: float
+    high: float
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Fit:
-    """The result of `fit`. It prints as a short report."""
+    """The result of `fit`: estimates, their uncertainty, and a score. It prints as a short report.
+
+    The estimates are in `parameters`, `intervals` and `samples`, and those of the initial
+    abundances in `initial` and `initial_intervals`. `predict` gives the fitted curves, and
+    `log_likelihood` serves a Bayesian sampler.
+
+    Attributes:
+        model: The model with the estimates in place, ready for `simulate` or any analysis.
+        method: `"trajectory"` or `"regression"`.
+        error: The error model: `"normal"`, `"lognormal"` or `"negative-binomial"`.
+        sse: The sum of squared residuals: of the counts, or under lognormal error of their
+            logarithms. For reads, it is the deviance times the dispersion.
+        converged: Whether the search ended at a minimum; or a regression's curves are bounded.
+        undetermined: The KEYs of the entries that the data do not determine.
+        regimes: For two competitors, the share of resamples in each regime, by name. Otherwise,
+            or without resamples, None.
+        counts: How many counts were fitted.
+        zeros: How many counts are 0.
+        notes: Sentences on how the table was read, what was assumed, and what to beware of.
+        penalties: The weights on squared interactions, growth rates and susceptibilities: those
+            of a regression, or the mean ones of a penalised fit. Otherwise None.
+        held_out: For a regression or a penalised fit, the errors in log abundance on whole series
+            that were left out: `error`, `no_change_error`, `step_error` and
+            `no_change_step_error`, with the number that `failed`. Otherwise None.
+        score: How well counts that were left out are forecast by the `model`, by their `mean` and
+            by `no_change`. Each has Pearson's `r` and a root mean square `error`. It is None if
+            there were too few counts to spare, or if the search did not converge.
+        correlations: The r of the model's forecasts, `by_species` and `pooled`; or None.
+        shrinkage: The strength of the penalty on a fit of trajectories; 0 for none.
+        initial_source: Whether the initial abundances are `"observed"` or `"fitted"`.
+        relative: Whether only shares were known.
+        deviation: The standard deviation of the errors: of counts, or of their logarithms. It is
+            None under negative-binomial error.
+        dispersion: Under negative-binomial error, φ in the variance μ + φ μ². Otherwise None.
+
+    Examples:
+        These counts follow the logistic curve 100 / (1 + 9 exp(−t)).
+
+        >>> import lvjax as lv
+        >>> lv.setup()
+        >>> counts = {"day": [0, 1, 2, 3, 4, 5], "yeast": [10, 23.2, 45.1, 69.1, 85.8, 94.3]}
+        >>> found = lv.fit(lv.Competition, counts, starts=4, resamples=0)
+        >>> found.species, found.counts, found.converged
+        (('yeast',), 6, True)
+        >>> print(found.initial.round(1), found.model.capacity.round())
+        [[10.]] [100.]
+    """
 
     model: Model
-    """With the estimates in place, ready for any other verb."""
     method: str
     error: str
     sse: float
-    """The sum of squared residuals: of the counts, or under lognormal error of their logarithms."""
     converged: bool
     undetermined: tuple[str, ...]
-    """The KEYs of entries that the data do not determine."""
     regimes: dict[str, float] | None = None
-    """For two competitors, the share of resamples in each regime."""
     counts: int
     zeros: int
-    """How many counts are 0."""
     notes: tuple[str, ...]
     penalties: tuple[float, ...] | None = None
     held_out: HeldOut | None = None
     score: Score | None = None
-    """How well it forecasts counts that were left out."""
     correlations: Correlations | None = None
-    """Those forecasts' r, `by_species` and `pooled`."""
     shrinkage: float
-    """The strength of the penalty on a fit of trajectories; 0 for none."""
     initial_source: str
-    """Whether the starts are `"observed"` or `"fitted"`."""
     relative: bool
-    """Whether only shares were known."""
     deviation: float | None
-    """The standard deviation of the errors: of counts, or of their logarithms."""
     dispersion: float | None
-    """Under negative-binomial error, φ in the variance μ + φ μ²."""
     _forecasts: Forecasts | None = None
     _interrupted: bool
-    _used: np.ndarray
-    _errors: Errors
+    _used: Bool[np.ndarray, " counts"]
+    _errors: ErrorModel
     _estimate: Samples
     _data: Observations
     _unknowns: Unknowns
@@ -74,11 +132,12 @@ class Fit:
 
     @property
     def species(self) -> tuple[str, ...]:
+        """The names of the species, in the order of every axis of species."""
         return self._data.species
 
     @property
     def series(self) -> tuple[str, ...]:
-        """Their labels."""
+        """The labels of the series, in the order of every axis of series."""
         return self._data.series
 
     @property
@@ -87,213 +146,289 @@ class Fit:
         return self._usage.missing
 
     @property
-    def parameters(self) -> dict[str, np.ndarray]:
-        """The estimates, by name."""
+    def parameters(self) -> dict[str, Float[np.ndarray, "..."]]:
+        """The estimates, by name. Each has the shape that it has in the model."""
         return self._by_name(self._estimate.values[0])
 
     @property
-    def samples(self) -> dict[str, np.ndarray]:
-        """The same from each resample, along a first axis."""
+    def samples(self) -> dict[str, Float[np.ndarray, "resamples ..."]]:
+        """The estimates from each resample, by name, with the resamples along a first axis."""
         return self._by_name(self._estimate.values[1:])
 
     @property
-    def intervals(self) -> dict[str, np.ndarray]:
-        """95 % intervals, with low and high along a last axis. NaN if there is none to give."""
+    def intervals(self) -> dict[str, Float[np.ndarray, "..."]]:
+        """The 95 % intervals by name, with low and high along a last axis.
+
+        They are NaN without resamples, or for an entry that has no effect on the fit. A fixed entry
+        has its value at both ends.
+        """
         parts = self._by_name(self._intervals().T)
         return {name: np.moveaxis(part, 0, -1) for name, part in parts.items()}
 
     @property
-    def start(self) -> np.ndarray:
-        """The time of each series' first count."""
+    def start(self) -> Float[np.ndarray, " series"]:
+        """The time of each series' first count, of shape (series,)."""
         return self._data.time[:, 0]
 
     @property
-    def initial(self) -> np.ndarray:
-        """The abundances then, by series and species."""
-        return np.where(self._data.enters[:, 0], self._entering[0], 0)
+    def initial(self) -> Float[np.ndarray, "series species"]:
+        """The abundances at `start`, of shape (series, species). One that comes later has 0."""
+        return np.where(self._data.enters[:, 0], self._starts_and_intervals[0], 0)
 
     @property
-    def initial_intervals(self) -> np.ndarray:
-        """95 % intervals. A regression fits no initial abundances, and gives NaN."""
-        ends = self._entering[1]
+    def initial_intervals(self) -> Float[np.ndarray, "series species 2"]:
+        """The 95 % intervals of `initial`, of shape (series, species, 2).
+
+        They are NaN without resamples, and for a regression, which fits no initial abundances.
+        """
+        ends = self._starts_and_intervals[1]
         return np.where(self._data.enters[:, 0, :, None], ends, 0 * ends)
 
-    def predict(self, time: Any, series: str | None = None) -> np.ndarray:
-        """The fitted abundances, by time and species, of one series: by default the first."""
+    def predict(
+        self, time: Vector | Scalar, series: str | None = None
+    ) -> Float[np.ndarray, "times species"]:
+        """Return the fitted abundances of one series, with its doses and events, at any times.
+
+        Args:
+            time: The times, of shape (times,), on the scale of the data. None may come before the
+                series' `start`.
+            series: The label of the series. By default, the first.
+
+        Returns:
+            The abundances, of shape (times, species).
+
+        Examples:
+            The logistic curve 100 / (1 + 9 exp(−t)) is at 50 when t = log 9 = 2.197.
+
+            >>> import lvjax as lv
+            >>> lv.setup()
+            >>> counts = {"day": [0, 1, 2, 3, 4, 5], "yeast": [10, 23.2, 45.1, 69.1, 85.8, 94.3]}
+            >>> found = lv.fit(lv.Competition, counts, starts=4, resamples=0)
+            >>> print(found.predict([2.197, 20]).round().ravel())
+            [ 50. 100.]
+        """
         refuse_tracing("Fit.predict", "Use simulate, with the fit's model.", time)
         number = self._number_of(series)
-        time = check_bounds(as_vector(time, "time"), "time", least=self.start[number])
-        return self._curves([number], [time], 1)[0][0]
+        times = check_bounds(as_vector(time, "time"), "time", least=self.start[number])
+        return self._curves([number], [times], 1)[0][0]
 
     def log_likelihood(
         self,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Values] | None = None,
         *,
-        initial: Any = None,
-        deviation: Any = None,
-        dispersion: Any = None,
-    ) -> Array:
-        """The log probability of the counts under the fit's error model, with no penalty.
+        initial: Values | None = None,
+        deviation: float | Real[Numbers, ""] | None = None,
+        dispersion: float | Real[Numbers, ""] | None = None,
+    ) -> Float[Array, ""]:
+        """Return the log probability of the counts under the fit's error model, with no penalty.
 
         It is a pure function, for `jit`, `vmap` and `grad`, and so for NumPyro or BlackJAX.
-        Whatever is not given keeps its estimate. It is −∞ where the model cannot be solved.
+        Whatever is not given keeps its estimate. The fit's bounds do not apply.
 
         Args:
-            parameters: By name, each shaped as in `self.parameters`.
-            initial: The abundances at the start, by series and species, or by species.
-            deviation: That of normal or lognormal errors.
-            dispersion: That of negative-binomial errors.
+            parameters: Values by name, each shaped as in `self.parameters`.
+            initial: The initial abundances, of shape (series, species); or (species,), for all.
+            deviation: The standard deviation of normal or lognormal errors.
+            dispersion: The dispersion of negative-binomial errors.
+
+        Returns:
+            One number, which is −∞ where the model cannot be solved.
+
+        Examples:
+            The residuals are tiny, so with σ = 1 each of 6 counts gives −½ log 2π = −0.919.
+
+            >>> import lvjax as lv
+            >>> lv.setup()
+            >>> counts = {"day": [0, 1, 2, 3, 4, 5], "yeast": [10, 23.2, 45.1, 69.1, 85.8, 94.3]}
+            >>> found = lv.fit(lv.Competition, counts, starts=4, resamples=0)
+            >>> print(f"{found.log_likelihood(deviation=1.0):.1f}")
+            -5.5
         """
-        form, data = self._unknowns.parametrisation, self._data
-        parts = form.split(self._estimate.values[0])
+        parametrisation = self._unknowns.parametrisation
+        data = self._data
+        parts = parametrisation.split(self._estimate.values[0])
         for name, value in (parameters or {}).items():
             if name not in parts:
                 raise unknown_name_error("parameter", name, self._unknowns.shown)
-            parts[name] = _shaped(value, parts[name].shape, name)
+            parts[name] = _broadcast_argument(value, parts[name].shape, name)
         starts = jnp.asarray(self._log_starts(slice(None), 1)[0])
         if initial is not None:
-            first = data.enters[:, 0]
-            given = jnp.where(first, _shaped(initial, first.shape, "initial"), 1)
-            starts = jnp.where(first, data.to_logs(given), starts)
-        if (deviation if self.deviation is None else dispersion) is not None:
+            at_start = data.enters[:, 0]
+            given = jnp.where(at_start, _broadcast_argument(initial, at_start.shape, "initial"), 1)
+            starts = jnp.where(at_start, data.to_logs(given), starts)
+        inapplicable = deviation if self.deviation is None else dispersion
+        if inapplicable is not None:
             name = "dispersion" if self.deviation is None else "deviation"
             raise InputError(f"The size of {self.error} error is its {name}.")
         variance = dispersion if deviation is None else jnp.square(deviation)
-        errors = self._errors if variance is None else self._errors.but(variance=variance)
+        errors = self._errors if variance is None else self._errors.replace(variance=variance)
         path = paths_at(
             self._solver,
-            form.prepared(len(self.species)),
+            parametrisation.prepared(len(self.species)),
             data,
-            jnp.asarray(form.join(parts)),
+            jnp.asarray(parametrisation.join(parts)),
             starts,
         )
         with np.errstate(all="ignore"):
-            found = errors.log_likelihood(data.only(self._used), path)
-        return jnp.where(jnp.isnan(found), -jnp.inf, found)
+            result = errors.log_likelihood(data.only(self._used), path)
+        return jnp.where(jnp.isnan(result), -jnp.inf, result)
 
-    def _number_of(self, series: Any) -> int:
+    def _number_of(self, series: object) -> int:
+        """Return the index of the series with this label; for None, 0."""
         if series is not None and str(series) not in self.series:
             raise unknown_name_error("series", series, self.series)
         return 0 if series is None else self.series.index(str(series))
 
-    def _curves(self, series: list[int], times: list[np.ndarray], lanes: int) -> list[np.ndarray]:
-        """For each series, abundances by lane, time and species. The first lane is the best fit."""
+    def _curves(
+        self, series: list[int], times: list[np.ndarray], count: int
+    ) -> list[Float[np.ndarray, "batch _ species"]]:
+        """Return the abundances of each series at its own times, from the first `count` samples.
+
+        The first sample is the best fit, and the others are resamples.
+        """
         data = self._data.of_series(np.array(series)).with_rows(times)
-        integrator = SolverSettings.of(self._solver, 1e-8, data.shape[1], 100)
-        form = self._unknowns.parametrisation.prepared(len(self.species))
-        values = self._estimate.values[:lanes]
-        lanes_of = values, self._log_starts(series, lanes), np.zeros(len(values))
+        settings = SolverSettings.of(self._solver, 1e-8, data.shape[1], 100)
+        parametrisation = self._unknowns.parametrisation.prepared(len(self.species))
+        values = self._estimate.values[:count]
+        starts = self._log_starts(series, count)
+        gains = np.zeros(len(values))
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            paths = np.asarray(log_paths(integrator, form, timeline_of(data), *lanes_of))
+            paths = np.asarray(
+                log_paths(settings, parametrisation, timeline_of(data), values, starts, gains)
+            )
         curves = np.where(paths == ABSENT, 0, data.from_logs(np.minimum(paths, 700)))
         return [curves[:, i, np.searchsorted(data.time[i], t)] for i, t in enumerate(times)]
 
-    def _log_starts(self, series: Any, lanes: int | None) -> np.ndarray:
-        """By lane, series and species."""
-        unknowns, offsets = self._unknowns, self._estimate.offsets[:lanes]
-        offsets = offsets.reshape(len(offsets), len(unknowns.own), len(self.species))
+    def _log_starts(
+        self, series: slice | list[int] | np.ndarray, count: int | None
+    ) -> Float[np.ndarray, "batch series species"]:
+        """Return the log starts of these series, in the first `count` samples; for None, in all."""
+        unknowns = self._unknowns
+        offsets = self._estimate.offsets[:count]
+        offsets = offsets.reshape(len(offsets), len(unknowns.free_series), len(self.species))
         chosen = np.arange(len(self.series))[series]
-        found, own = (
-            np.tile(unknowns.log_start[chosen], (len(offsets), 1, 1)),
-            np.isin(chosen, unknowns.own),
-        )
-        found[:, own] += offsets[:, np.searchsorted(unknowns.own, chosen[own])]
-        return found
+        starts = np.tile(unknowns.log_start[chosen], (len(offsets), 1, 1))
+        fitted = np.isin(chosen, unknowns.free_series)
+        starts[:, fitted] += offsets[:, np.searchsorted(unknowns.free_series, chosen[fitted])]
+        return starts
 
     @property
-    def _entering(self) -> tuple[np.ndarray, np.ndarray]:
-        """By series and species, the abundance with which each begins, and its interval."""
-        best, own = self._data.from_logs(self._log_starts(slice(None), 1)[0]), self._unknowns.own
-        given = self.method != "regression" and len(self._estimate.values) > 1
-        ends = np.stack([best, best], axis=-1) * (1 if given else np.nan)
-        ends[own] = interval_of(self._data.from_logs(self._log_starts(own, None)))
+    def _starts_and_intervals(
+        self,
+    ) -> tuple[Float[np.ndarray, "series species"], Float[np.ndarray, "series species _"]]:
+        """The abundance with which each species enters each series, and its interval."""
+        best = self._data.from_logs(self._log_starts(slice(None), 1)[0])
+        fitted = self._unknowns.free_series
+        has_intervals = self.method != "regression" and len(self._estimate.values) > 1
+        ends = np.stack([best, best], axis=-1) * (1 if has_intervals else np.nan)
+        ends[fitted] = interval_of(self._data.from_logs(self._log_starts(fitted, None)))
         return best, ends
 
-    def _arrivals(self) -> Iterator[tuple[int, int, float, float, float, float]]:
-        """Each late start: the series, the species, the time, the abundance and its interval."""
-        best, ends = self._entering
+    def _arrivals(self) -> Iterator[LateStart]:
+        """Yield the start of each species that enters after the first row of its series."""
+        best, ends = self._starts_and_intervals
         for series, row, species in np.argwhere(self._data.enters).tolist():
             if row:
                 low, high = ends[series, species].tolist()
                 time = float(self._data.time[series, row])
-                yield series, species, time, float(best[series, species]), low, high
+                yield LateStart(series, species, time, float(best[series, species]), low, high)
 
-    def _intervals(self) -> np.ndarray:
-        values, _, blind = self._estimate
-        found = np.where(self._unknowns.free[:, None], interval_of(values), values[0, :, None])
-        return np.where(blind[:, None], np.nan, found)
+    def _intervals(self) -> Float[np.ndarray, "entries _"]:
+        """Return the low and the high end of each entry's interval."""
+        values, _, unidentifiable = self._estimate
+        ends = np.where(self._unknowns.free[:, None], interval_of(values), values[0, :, None])
+        return np.where(unidentifiable[:, None], np.nan, ends)
 
     def _by_name(self, entries: np.ndarray) -> dict[str, np.ndarray]:
+        """Split a last axis of entries into the parameters that are shown."""
         parts = self._unknowns.parametrisation.split(entries)
         return {name: parts[name].copy() for name in self._unknowns.shown}
 
     def _states(self) -> list[str]:
-        """For each entry, whether it is fitted, fixed or undetermined."""
-        loose = set(self.undetermined)
-        return [
-            "undetermined" if format_key(key) in loose else "fitted" if free else "fixed"
-            for key, free in zip(self._unknowns.keys, self._unknowns.free, strict=True)
-        ]
+        """Return, for each entry, whether it is "fitted", "fixed" or "undetermined"."""
+        undetermined = set(self.undetermined)
 
-    def _entries(self) -> Iterator[tuple[Key, float, float, float, str]]:
-        """Each entry's key, estimate, interval and state."""
+        def state(key: Key, free: bool) -> str:
+            if format_key(key) in undetermined:
+                return "undetermined"
+            return "fitted" if free else "fixed"
+
+        return [state(*each) for each in zip(self._unknowns.keys, self._unknowns.free, strict=True)]
+
+    def _entries(self) -> Iterator[EntryEstimate]:
+        """Yield each entry that is shown. A diagonal that is 1 by definition, as α's, is not."""
         unknowns = self._unknowns
-        units = {str(entry) for entry in unknowns.parametrisation.entries if entry.unit_diagonal}
+        unit_diagonal = {
+            str(entry) for entry in unknowns.parametrisation.entries if entry.unit_diagonal
+        }
         for key, value, (low, high), state in zip(
             unknowns.keys, self._estimate.values[0], self._intervals(), self._states(), strict=True
         ):
-            if key[0] in unknowns.shown and not (key[0] in units and key[1] == key[2]):
-                yield key, float(value), float(low), float(high), state
+            if key[0] in unknowns.shown and not (key[0] in unit_diagonal and key[1] == key[2]):
+                yield EntryEstimate(key, float(value), float(low), float(high), state)
 
     def __repr__(self) -> str:
         return "\n".join(map(printable, report(self, type(self.model).__name__)))
 
 
-def reported(found: Uncertainty) -> Fit:
-    """With the score of its forecasts."""
-    problem, _, validation, folds, shrinkage, notes = found.estimate
-    study, data, free, errors = problem.study, problem.data, problem.unknowns, problem.errors
+def build_fit(uncertainty: Uncertainty) -> Fit:
+    """Return the `Fit`, with the score of its forecasts."""
+    problem, _, validation, folds, shrinkage, notes = uncertainty.estimate
+    study, data, errors = problem.study, problem.data, problem.errors
+    unknowns = problem.unknowns
     scores: dict[str, Any] = {}
     if validation is not None and folds is not None:
-        paths = found.estimate.paths()
+        paths = uncertainty.estimate.paths()
         forecasts = validation.forecasts(paths)
         scores = {
             "score": validation.score(paths),
             "correlations": validation.correlations(forecasts),
-            "held_out": validation.held_out(folds) if found.penalties else None,
+            "held_out": validation.held_out(folds) if uncertainty.penalties else None,
             "_forecasts": forecasts,
         }
     reads = errors.name == NEGATIVE_BINOMIAL
+    only_above_zero = problem.regress or errors.name == LOGNORMAL
     return Fit(
-        model=renamed(free.parametrisation.model_with(found.samples.values[0]), data.species),
+        model=with_species_names(
+            unknowns.parametrisation.model_with(uncertainty.samples.values[0]), data.species
+        ),
         method="regression" if problem.regress else "trajectory",
         error=errors.name,
-        sse=found.sse,
-        converged=found.converged,
-        undetermined=tuple(format_key(free.keys[i]) for i in np.flatnonzero(found.undetermined)),
-        regimes=found.regimes,
-        counts=len(data.count) - data.zeros * (problem.regress or errors.name == LOGNORMAL),
+        sse=uncertainty.sse,
+        converged=uncertainty.converged,
+        undetermined=tuple(
+            format_key(unknowns.keys[i]) for i in np.flatnonzero(uncertainty.undetermined)
+        ),
+        regimes=uncertainty.regimes,
+        counts=len(data.count) - (data.zeros if only_above_zero else 0),
         zeros=data.zeros + study.usage.absent_zeros,
-        notes=(*study.usage.notes, *counted_out(problem), *study.notes, *notes, *found.notes),
-        penalties=found.penalties,
+        notes=(
+            *study.usage.notes,
+            *notes_on_zeros(problem),
+            *study.notes,
+            *notes,
+            *uncertainty.notes,
+        ),
+        penalties=uncertainty.penalties,
         shrinkage=shrinkage,
-        initial_source="observed" if free.observed.any() else "fitted",
+        initial_source="observed" if unknowns.observed.any() else "fitted",
         relative=data.shares,
         deviation=None if reads else float(np.sqrt(errors.variance)),
         dispersion=errors.variance if reads else None,
-        _interrupted=problem.watch.stopped,
+        _interrupted=problem.monitor.stopped,
         _used=problem.used,
         _errors=errors,
-        _estimate=found.samples,
+        _estimate=uncertainty.samples,
         _data=data,
-        _unknowns=free,
+        _unknowns=unknowns,
         _solver=study.method.solver,
         _usage=study.usage,
         **scores,
     )
 
 
-def _shaped(value: Any, shape: tuple[int, ...], name: str) -> Array:
+def _broadcast_argument(value: object, shape: tuple[int, ...], name: str) -> Array:
+    """Broadcast a user's value to `shape`, of which it must have the last axes."""
     value = jnp.asarray(value, float)
     if value.shape != shape[len(shape) - value.ndim :]:
         raise InputError(

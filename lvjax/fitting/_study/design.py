@@ -1,10 +1,14 @@
-"""What kind of experiment a table holds: what was measured, how well, and from what start."""
+"""Decide what kind of experiment a table holds: what was measured, how well, from what start.
+
+Whatever the user left open is settled here, by the rules in docs/fitting.md and docs/microbes.md.
+"""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._errors import InputError, comma_list, warn
 from ...models import Model, declared_species, form_of, signed_mask
@@ -16,21 +20,28 @@ from .._options import (
     NEGATIVE_BINOMIAL,
     NORMAL,
     Assumptions,
-    Method,
+    MethodOptions,
     is_regressible,
 )
-from .error_models import errors_of
-from .errors import Errors
+from .error_models import error_model_for
+from .errors import ErrorModel
 from .events import with_events
-from .frames import Table
+from .frames import ParsedTable
 from .keys import fixed_starts
 from .observations import Observations
-from .template import are_hunters, is_linear, matched, template
-from .totals import are_reads, measured
-from .undeclared import dilutions, entering, late_arrivals, parted, places
+from .template import check_against_data, is_linear, is_predator_prey, template
+from .totals import are_reads, with_totals
+from .undeclared import (
+    describe_arrivals,
+    find_dilutions,
+    late_arrivals,
+    split_at_dilutions,
+    with_entries,
+)
 
-# So many series, of so few samples each, are cultures.
-_CULTURES, _SHORT = 5, 5
+# At least so many series, with a median of at most so many samples, are "cultures".
+_FEWEST_CULTURES = 5
+_MOST_SAMPLES = 5
 # Cultures that are known only as shares are taken to start at this share of what they reach.
 _INOCULUM = 0.01
 
@@ -41,75 +52,82 @@ class Study(NamedTuple):
     data: Observations
     model: Model
     hinted: bool
-    """Whether the model came with values."""
-    hunters: bool
-    """Whether it is of a predator and its prey, which may come in either order."""
-    errors: Errors
+    """Whether the model came as an instance, whose values are one more starting point."""
+    predator_prey: bool
+    """Whether the model is of a predator and its prey, which may come in either order."""
+    errors: ErrorModel
     observed: bool
     """Whether starts are held at their counts."""
     fixed: bool
     """Whether the user gave some start."""
     alternative: tuple[Observations, str] | None
-    """Another reading, to take if it fits far better; and what to say then."""
+    """The data with more late arrivals, to take if they fit far better; and the warning then."""
     assumed: Assumptions
-    method: Method
+    method: MethodOptions
     usage: Usage
     notes: tuple[str, ...]
     """What was assumed without being asked for."""
 
 
-def study_of(table: Table, given: Any, assumed: Assumptions, method: Method) -> Study:
-    """`given` is a model, or its class."""
-    usage, notes = table.read.usage, []
-    data = measured(_with_unseen(table.counts, given), table.read, assumed, notes)
+def study_of(
+    table: ParsedTable, given: Model | type[Model], assumed: Assumptions, method: MethodOptions
+) -> Study:
+    """Return the study of a table. `given` is the user's model, or its class."""
+    usage = table.read.usage
+    notes: list[str] = []
+    data = with_totals(_with_uncounted_species(table.counts, given), table.read, assumed, notes)
     data = with_events(data, table.read.events, notes)
-    model = matched(template(given, len(data.species), len(data.doses)), data, usage)
+    model = check_against_data(template(given, len(data.species), len(data.doses)), data, usage)
     data = _with_signs(data, model, assumed, usage)
     fixed = fixed_starts(assumed.fix, data)
-    data = _diluted(data, model, fixed, usage)
+    data = _split_if_diluted(data, model, fixed, usage)
     observed = assumed.initial == "observed" or (
-        assumed.initial is None and _inoculated(data, model, assumed)
+        assumed.initial is None and _is_inoculated(data, model, assumed)
     )
     if data.shares and observed and is_linear(model):
         data = dataclasses.replace(data, level=_INOCULUM)
     data, alternative = _with_arrivals(data, model, fixed, usage, observed=observed)
-    name = assumed.error or _usual_error(data, model, assumed, method, observed=observed)
+    error_name = assumed.error or _default_error(data, model, assumed, method, observed=observed)
     return Study(
         data=data,
         model=model,
         hinted=not isinstance(given, type),
-        hunters=are_hunters(given),
-        errors=errors_of(name, data, assumed.detection_limit),
+        predator_prey=is_predator_prey(given),
+        errors=error_model_for(error_name, data, assumed.detection_limit),
         observed=observed,
         fixed=bool((~np.isnan(fixed)).any()),
         alternative=alternative,
         assumed=assumed,
         method=method,
         usage=usage,
-        notes=(*notes, *_of_the_uncounted(data, fixed, usage)),
+        notes=(*notes, *_notes_on_uncounted(data, fixed, usage)),
     )
 
 
 def are_cultures(data: Observations) -> bool:
+    """Whether there are many series with few samples each, as in a screen of batch cultures."""
     samples = data.repeats.any(axis=2).sum(axis=1)
-    return len(data.series) >= _CULTURES and bool(np.median(samples) <= _SHORT)
+    return len(data.series) >= _FEWEST_CULTURES and bool(np.median(samples) <= _MOST_SAMPLES)
 
 
-def _with_unseen(data: Observations, model: object) -> Observations:
-    """Species that a model names, and that have no column, were there but were not counted."""
+def _with_uncounted_species(data: Observations, model: object) -> Observations:
+    """Add the species that a model names and the table lacks: there, but not counted."""
     names = declared_species(model) if isinstance(model, Model) else None
-    order = [*map(normalised_name, names or ())]
-    if not names or not {*map(normalised_name, data.species)} < {*order} or names[0].isdecimal():
+    if not names:
         return data
-    places = np.array([order.index(normalised_name(name)) for name in data.species])
+    in_model = [normalised_name(name) for name in names]
+    in_data = [normalised_name(name) for name in data.species]
+    if not set(in_data) < set(in_model) or names[0].isdecimal():
+        return data
+    columns = np.array([in_model.index(name) for name in in_data])
     present = np.ones((len(data.series), len(names)), bool)
-    present[:, places] = data.present
+    present[:, columns] = data.present
     units = 1.0 * signed_mask(model, len(names))
-    units[places] = 0 if data.units is None else data.units
+    units[columns] = 0 if data.units is None else data.units
     return dataclasses.replace(
         data,
         species=names,
-        place=(*data.place[:2], places[data.place[2]]),
+        place=(*data.sample_index, columns[data.species_index]),
         present=present,
         entry=np.full(present.shape, -np.inf),
         units=units if units.any() else None,
@@ -119,7 +137,10 @@ def _with_unseen(data: Observations, model: object) -> Observations:
 def _with_signs(
     data: Observations, model: Model, assumed: Assumptions, usage: Usage
 ) -> Observations:
-    """A signed variable that was never measured takes the unit at which it begins to matter."""
+    """Check the signed variables, and give a unit to any that was never measured.
+
+    That unit is the size at which the variable begins to matter to the model.
+    """
     if (signed_mask(model, len(data.species)) != data.signed).any():
         raise InputError(
             f"The data have {comma_list(data.species)}, and it is not clear which of them are the "
@@ -134,8 +155,9 @@ def _with_signs(
         or assumed.error not in (None, NORMAL)
         or assumed.detection_limit is not None
     ):
+        names = comma_list(np.array(data.species)[measured])
         raise InputError(
-            f"{comma_list(np.array(data.species)[measured])} may be negative, so it has no share and "
+            f"{names} may be negative, so it has no share and "
             "no logarithm. Fit it with normal error, and with no totals or detection limit. Or "
             f"leave it out, by naming the others with {usage.reading.option('species')}."
         )
@@ -149,31 +171,39 @@ def _with_signs(
 
 
 def _with_arrivals(
-    data: Observations, model: Model, fixed: np.ndarray, usage: Usage, *, observed: bool
+    data: Observations,
+    model: Model,
+    fixed: Float[np.ndarray, " species"],
+    usage: Usage,
+    *,
+    observed: bool,
 ) -> tuple[Observations, tuple[Observations, str] | None]:
-    """With those who come in late; and the `alternative`, if some may or may not have."""
+    """Return the data with species that arrive late; and `Study.alternative`, if some may have."""
     if form_of(model, len(data.species)).open:
         empty = (data.repeats[:, 0] > 0) & ~data.seen[:, 0] & np.isnan(fixed) & observed
         return dataclasses.replace(data, entry=np.where(empty, np.inf, data.entry)), None
-    time, plain = late_arrivals(data)
+    time, certain = late_arrivals(data)
 
     def warning(chosen: np.ndarray) -> str:
         return (
             "Some species seem to have been added late, and start from their first counts: "
-            f"{places(data, time, chosen)}. Declare introductions with "
+            f"{describe_arrivals(data, time, chosen)}. Declare introductions with "
             f"{usage.reading.option('events')}."
         )
 
     late = (time > -np.inf) & np.isnan(fixed)
-    plain = late & (plain | observed)
-    doubtful = late & ~plain
-    if plain.any():
-        warn(warning(plain))
-        data = entering(data, time, plain)
-    return data, (entering(data, time, doubtful), warning(doubtful)) if doubtful.any() else None
+    certain = late & (certain | observed)
+    ambiguous = late & ~certain
+    if certain.any():
+        warn(warning(certain))
+        data = with_entries(data, time, certain)
+    if not ambiguous.any():
+        return data, None
+    return data, (with_entries(data, time, ambiguous), warning(ambiguous))
 
 
-def _of_the_uncounted(data: Observations, fixed: np.ndarray, usage: Usage) -> Iterator[str]:
+def _notes_on_uncounted(data: Observations, fixed: np.ndarray, usage: Usage) -> Iterator[str]:
+    """Yield notes on the species whose starts are estimated though they were never counted."""
     hidden = (data.uncounted & (data.entry < np.inf) & np.isnan(fixed)).any(axis=0)
     if (hidden & ~data.signed).any():
         yield (
@@ -186,43 +216,55 @@ def _of_the_uncounted(data: Observations, fixed: np.ndarray, usage: Usage) -> It
         yield f"Never measured in some series, so its start is estimated: {who}."
 
 
-def _diluted(data: Observations, model: Model, fixed: np.ndarray, usage: Usage) -> Observations:
-    """Where nothing else is lost by it, a series starts anew after a dilution."""
-    if data.relative or data.units is not None or not (cuts := dilutions(data)):
+def _split_if_diluted(
+    data: Observations, model: Model, fixed: Float[np.ndarray, " species"], usage: Usage
+) -> Observations:
+    """Warn of undeclared dilutions. If nothing is lost by it, start a new series after each."""
+    if data.relative or data.units is not None:
         return data
-    when = comma_list(dict.fromkeys(f"{data.time[series, row]:g}" for series, row, _ in cuts), 6)
-    factor = np.median([cut[2] for cut in cuts])
-    plain = data.dose is None and not data.jumps and (data.entry == -np.inf).all()
-    plain = plain and is_linear(model) and not data.uncounted.any() and np.isnan(fixed).all()
-    remedy = "Each stretch is fitted from a start of its own. " if plain else ""
+    cuts = find_dilutions(data)
+    if not cuts:
+        return data
+    when = comma_list(dict.fromkeys(f"{data.time[cut.series, cut.row]:g}" for cut in cuts), 6)
+    factor = np.median([cut.factor for cut in cuts])
+    no_events = data.dose is None and not data.jumps and (data.entry == -np.inf).all()
+    can_split = (
+        no_events and is_linear(model) and not data.uncounted.any() and np.isnan(fixed).all()
+    )
+    remedy = "Each stretch is fitted from a start of its own. " if can_split else ""
     warn(
         f"All species fall together after time {when}, as if diluted to about {factor:.2g}, but no "
         f"such event is declared. {remedy}Give the times and factors with "
         f"{usage.reading.option('events')}."
     )
-    return parted(data, cuts) if plain else data
+    return split_at_dilutions(data, cuts) if can_split else data
 
 
-def _inoculated(data: Observations, model: Model, assumed: Assumptions) -> bool:
+def _is_inoculated(data: Observations, model: Model, assumed: Assumptions) -> bool:
     """Whether many series start from amounts that were set, or that are too small to fit."""
     if data.shares:
         return are_cultures(data) and is_linear(model) and not assumed.fix
-    if not are_cultures(data) and (len(data.series) < _CULTURES or len(data.species) <= 4):
+    if not are_cultures(data) and (len(data.series) < _FEWEST_CULTURES or len(data.species) <= 4):
         return False
-    sums, first = data.mean_abundance.sum(axis=2), data.mean_abundance[:, 0][data.seen[:, 0]]
-    nominal = 3 * len(np.unique(first)) <= len(first)
-    return nominal or bool(
-        np.median(sums[:, 0] / sums.max(axis=1)) < (0.1 if are_cultures(data) else 0.01)
-    )
+    # First counts that keep repeating were set, and not measured.
+    first = data.mean_abundance[:, 0][data.seen[:, 0]]
+    if 3 * len(np.unique(first)) <= len(first):
+        return True
+    totals = data.mean_abundance.sum(axis=2)
+    initial_share = np.median(totals[:, 0] / totals.max(axis=1))
+    return bool(initial_share < (0.1 if are_cultures(data) else 0.01))
 
 
-def _usual_error(
-    data: Observations, model: Model, assumed: Assumptions, method: Method, *, observed: bool
+def _default_error(
+    data: Observations, model: Model, assumed: Assumptions, method: MethodOptions, *, observed: bool
 ) -> str:
+    """Return the name of the error model to use if the user names none."""
     if data.relative and are_reads(data, None):
         return NEGATIVE_BINOMIAL
-    many = method.name is None and len(data.species) > MANY_SPECIES and is_regressible(model)
-    logarithms = (data.relative or many) and not observed
+    large_community = (
+        method.name is None and len(data.species) > MANY_SPECIES and is_regressible(model)
+    )
+    logarithms = (data.relative or large_community) and not observed
     logarithms |= data.total is not None or assumed.detection_limit is not None
     logarithms |= method.name == "regression"
     return LOGNORMAL if logarithms and (data.count >= 0).all() else NORMAL

@@ -1,4 +1,4 @@
-"""Whatever `fit` is given, as a table, and then as observations."""
+"""Turn whatever `fit` is given into tables, and read those into `Observations`."""
 
 import dataclasses
 import os
@@ -21,88 +21,100 @@ from ...tables import (
     read_experiment,
     signed_among,
 )
-from .events import sides_of_events
+from .events import times_around_events
 from .observations import Observations, observations
 
 
-class Table(NamedTuple):
-    """The counts, and all else that was read with them."""
+class ParsedTable(NamedTuple):
+    """The counts, and all else that was read with them: events, totals, and the columns used."""
 
     counts: Observations
     read: TimeSeries
 
 
 def arrange(
-    data: Any,
+    data: object,
     roles: ColumnRoles,
     expected: Sequence[str] | None,
-    events: Any = None,
+    events: object = None,
     columns: Sequence[str] = (),
-) -> Table:
-    """`expected` names species to look for, in order, if the user names none.
+) -> ParsedTable:
+    """Read the `data` and `events` of `fit`.
 
-    `columns` then names those of an array, if there are as many.
+    If the user names no species, `expected` names those to look for, in order; and `columns` names
+    the columns of an array, if there are as many.
     """
     roles = roles._replace(
-        metadata=[_described(each, "metadata") for each in _list(roles.metadata)]
+        metadata=[_as_columns(each, "metadata") for each in _as_list(roles.metadata)]
     )
-    events = None if events is None else _described(events, "events")
-    if (named := _named_tables(data, roles)) is None:
+    events = None if events is None else _as_columns(events, "events")
+    named = _named_tables(data, roles)
+    if named is None:
         table, roles = _as_table(data, roles, columns)
         named = {"": table}
     read = read_experiment(named, roles, expected, events)
     counts = read.counts
-    found = observations(
+    observed = observations(
         counts.species.names,
         counts.series.names,
         of_species=counts.species.codes,
         of_series=counts.series.codes,
-        time=sides_of_events(counts, read.events),
+        time=times_around_events(read),
         count=counts.value,
         doses=read.doses,
         total=read.total,
         signed=signed_among(counts.species.names, roles),
     )
-    notes = read.usage.notes + _absences(found, counts.series.names, read.solitary)
-    return Table(found, read._replace(usage=dataclasses.replace(read.usage, notes=notes)))
+    notes = read.usage.notes + _notes_on_absences(observed, counts.series.names, read.solitary)
+    return ParsedTable(observed, read._replace(usage=dataclasses.replace(read.usage, notes=notes)))
 
 
-def _list(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+def _as_list(given: object) -> list[object]:
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def _named_tables(data: Any, roles: ColumnRoles) -> dict[str, Columns] | None:
-    """A list of tables, or a dict of them by name. With an array of times, a list is an array."""
+def _named_tables(data: object, roles: ColumnRoles) -> dict[str, Columns] | None:
+    """Return the tables by name, if `data` is a list or a dict of tables; or else None.
+
+    With an array of times, a list is an array of counts.
+    """
     if isinstance(data, list | tuple) and _is_heading(roles.time):
         data = {str(number): each for number, each in enumerate(data, 1)}
     if not isinstance(data, Mapping) or not data:
         return None
     if not all(isinstance(each, pd.DataFrame | Columns | Mapping) for each in data.values()):
         return None
-    return {str(name): _described(each, f"table {name}") for name, each in data.items()}
+    return {str(name): _as_columns(each, f"table {name}") for name, each in data.items()}
 
 
-def _is_heading(given: Any) -> bool:
-    return given is None or all(isinstance(each, str) for each in _list(given))
+def _is_heading(given: object) -> bool:
+    """Whether a role is left open or given by headings, and not by an array of values."""
+    return given is None or all(isinstance(each, str) for each in _as_list(given))
 
 
-def _absences(data: Observations, series: Sequence[str], solitary: set[str]) -> list[str]:
-    kept, notes = set(data.series), []
-    if empty := [name for name in series if name not in kept]:
+def _notes_on_absences(data: Observations, series: Sequence[str], solitary: set[str]) -> list[str]:
+    """Return notes on empty series, and on species that are absent from some."""
+    notes = []
+    kept = set(data.series)
+    empty = [name for name in series if name not in kept]
+    if empty:
         notes.append(f"Series left out, with no count above 0: {comma_list(empty)}.")
     absent = ~data.present & ~np.isin(data.series, list(solitary))[:, None]
     some = np.flatnonzero(absent.any(axis=0))
     for i in some[:3]:
         where = comma_list(np.array(data.series)[absent[:, i]], 6)
-        place = f"series {where}" if data.present[:, i].any() else "every series"
-        notes.append(f"{data.species[i]} is never above 0, and so absent, in {place}.")
-    if others := comma_list(data.species[i] for i in some[3:]):
+        where = f"series {where}" if data.present[:, i].any() else "every series"
+        notes.append(f"{data.species[i]} is never above 0, and so absent, in {where}.")
+    others = comma_list(data.species[i] for i in some[3:])
+    if others:
         notes.append(f"Also absent from some series: {others}.")
     return notes
 
 
 def _as_table(data: Any, roles: ColumnRoles, columns: Sequence[str]) -> tuple[Columns, ColumnRoles]:
-    """Arrays become columns, so that every role is a heading."""
+    """Return one table and its roles. Arrays become columns, so that every role is a heading."""
     if isinstance(data, Columns):
         return data, roles
     if isinstance(data, str | os.PathLike):
@@ -111,8 +123,10 @@ def _as_table(data: Any, roles: ColumnRoles, columns: Sequence[str]) -> tuple[Co
     if isinstance(data, Mapping):
         data = _mapping_as_frame(data)
     elif not isinstance(data, pd.DataFrame):
-        source, (data, roles) = ARRAY, _array_as_frame(data, roles, columns)
-    if isinstance(doses := roles.dose, Mapping) or np.ndim(doses) == 2:
+        source = ARRAY
+        data, roles = _array_as_frame(data, roles, columns)
+    doses = roles.dose
+    if isinstance(doses, Mapping) or np.ndim(doses) == 2:
         doses = doses if isinstance(doses, Mapping) else _by_column(np.asarray(doses), "dose")
         for name, given in doses.items():
             data, _ = _with_column(data, str(name), given)
@@ -130,6 +144,7 @@ def _by_column(array: np.ndarray, stem: str) -> dict[str, np.ndarray]:
 
 
 def _with_column(data: pd.DataFrame, name: str, given: Any) -> tuple[pd.DataFrame, str]:
+    """Return the frame with one more column, and the heading that it got."""
     if np.shape(given) != (len(data),):
         raise InputError(
             f"{name} is {describe_shape(np.asarray(given))}, but there are {len(data)} rows."
@@ -139,17 +154,18 @@ def _with_column(data: pd.DataFrame, name: str, given: Any) -> tuple[pd.DataFram
 
 
 def _mapping_as_frame(columns: Mapping[Any, Any]) -> pd.DataFrame:
+    """Return a dict of columns as a frame. A single value fills its column."""
     try:
         arrays = {name: np.asarray(column) for name, column in columns.items()}
-        single = not any(array.ndim for array in arrays.values())
-        return pd.DataFrame(
-            {n: a.item() if not a.ndim else a for n, a in arrays.items()}, [0] if single else None
-        )
+        one_row = not any(array.ndim for array in arrays.values())
+        values = {name: array if array.ndim else array.item() for name, array in arrays.items()}
+        return pd.DataFrame(values, index=[0] if one_row else None)
     except ValueError as error:
         raise InputError(f"The columns do not make a table: {error}.") from None
 
 
-def _described(given: Any, what: str) -> Columns:
+def _as_columns(given: object, what: str) -> Columns:
+    """Return a DataFrame or a dict as `Columns`. Messages call it `what`."""
     if isinstance(given, str | os.PathLike):
         raise InputError(f"For {what} in a file, pass lvjax.read_table({str(given)!r}).")
     table = _mapping_as_frame(given) if isinstance(given, Mapping) else given
@@ -159,14 +175,17 @@ def _described(given: Any, what: str) -> Columns:
     return table if isinstance(table, Columns) else from_frame(table, source)
 
 
-def _are_headings(given: Any, frame: pd.DataFrame) -> bool:
-    names = isinstance(given, list | tuple) and all(isinstance(each, str) for each in given)
-    return names and (len(given) != len(frame) or set(given) <= set(frame.columns))
+def _are_headings(given: object, frame: pd.DataFrame) -> bool:
+    """Whether a list names columns, and is not a label for each row."""
+    if not (isinstance(given, list | tuple) and all(isinstance(each, str) for each in given)):
+        return False
+    return len(given) != len(frame) or set(given) <= set(frame.columns)
 
 
 def _array_as_frame(
     data: Any, roles: ColumnRoles, columns: Sequence[str]
 ) -> tuple[pd.DataFrame, ColumnRoles]:
+    """Return an array as a wide table. Its axes are (times, species), perhaps after series."""
     array = as_floats(
         np.ma.filled(data.astype(float), np.nan) if np.ma.isMA(data) else data, "data"
     )
@@ -186,9 +205,9 @@ def _array_as_frame(
             return np.tile(given, replicates) if np.shape(given) == (times,) else np.ravel(given)
 
         shared = {
-            role: by_row(given)
+            role: by_row(getattr(roles, role))
             for role in ("time", "dose", "total")
-            if (given := getattr(roles, role)) is not None
+            if getattr(roles, role) is not None
         }
         roles = roles._replace(series=np.repeat(labels, times), **shared)
         array = array.reshape(replicates * times, -1)

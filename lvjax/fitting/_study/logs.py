@@ -1,4 +1,7 @@
-"""Between a model's variables and the logarithms that a fit works with."""
+"""Convert between a model's variables and the logarithms that a fit works with.
+
+A signed variable v has no logarithm, so asinh(v / unit) takes its place, as in `Unsigned`.
+"""
 
 import numpy as np
 
@@ -7,7 +10,10 @@ from ..._types import Numbers
 
 
 def from_logs(logs: Numbers, units: np.ndarray | None) -> Numbers:
-    """`units` are 0 but for signed variables, whose stand-ins are those of `Unsigned`."""
+    """Return the variables from their logarithms.
+
+    `units` is 0 for an abundance and positive for a signed variable; or None if none is signed.
+    """
     xp = array_namespace(logs)
     if units is None:
         return xp.exp(logs)
@@ -15,7 +21,7 @@ def from_logs(logs: Numbers, units: np.ndarray | None) -> Numbers:
 
 
 def to_logs(values: Numbers, units: np.ndarray | None) -> Numbers:
-    """The reverse."""
+    """Return the logarithms of the variables: the inverse of `from_logs`."""
     xp = array_namespace(values)
     if units is None:
         return xp.log(values)

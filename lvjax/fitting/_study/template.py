@@ -1,4 +1,4 @@
-"""The model that is to be fitted, as an instance that suits the data."""
+"""Build the model that is to be fitted, as an instance that suits the data."""
 
 import dataclasses
 import inspect
@@ -31,8 +31,8 @@ from ...tables import Usage
 from .observations import Observations
 
 
-def check_kind(model: Any) -> None:
-    """A model may be given as a class or as an instance."""
+def check_kind(model: object) -> None:
+    """Refuse anything but a model without space, or the class of one."""
     kind = model if isinstance(model, type) else type(model)
     if not issubclass(kind, Model) or inspect.isabstract(kind) or kind is Model:
         need = "fit takes a model without space, or its class, such as lvjax.Competition"
@@ -41,21 +41,25 @@ def check_kind(model: Any) -> None:
         raise wrong_model_error(model, Model, need)
 
 
-def template(model: Any, count: int, doses: int) -> Model:
-    """An instance that gives the parameters' shapes."""
+def template(model: Model | type[Model], species: int, doses: int) -> Model:
+    """Return an instance whose parameters have the shapes for so many species and doses."""
     if model is Community:
-        model = Community(np.ones(count), -np.eye(count))
-    if type(model) is Community and doses > 1 and not np.ndim(model.dose):
+        model = Community(np.ones(species), -np.eye(species))
+    if (
+        isinstance(model, Community)
+        and type(model) is Community
+        and doses > 1
+        and not np.ndim(model.dose)
+    ):
+        susceptibility = np.outer(model.susceptibility, np.ones(doses))
         model = with_field(model, ("dose",), np.zeros(doses))
-        return with_field(
-            model, ("susceptibility",), np.outer(model.susceptibility, np.ones(doses))
-        )
+        return with_field(model, ("susceptibility",), susceptibility)
     if isinstance(model, Model):
         return with_array_leaves(model)
     if model is Equations:
         raise InputError("To fit formulas, give lvjax.Equations(equations, parameters) itself.")
     if model is Competition:
-        return Competition(np.ones(count), alpha=0.0)
+        return Competition(np.ones(species), alpha=0.0)
     fields = list(inspect.signature(model.__init__).parameters.values())[1:]
     needed = [field.name for field in fields if field.default is field.empty]
     build: Any = model
@@ -68,20 +72,20 @@ def template(model: Any, count: int, doses: int) -> Model:
         ) from error
 
 
-def renamed(model: Model, species: Sequence[str]) -> Model:
-    """`model` with these names, if it has a field for names, and lists none of them as signed."""
+def with_species_names(model: Model, species: Sequence[str]) -> Model:
+    """Return `model` with these names, if it has a field for them and lists none as signed."""
     if declared_signed(model):
         return model
     if isinstance(model, Scheduled):
-        named = with_field(model, ("model",), renamed(model.model, species))
+        named = with_field(model, ("model",), with_species_names(model.model, species))
         return with_field(named, ("_entries",), tuple(map(named._respelled, model._entries)))
     if declared_species(model) and "species" in (f.name for f in dataclasses.fields(model)):
         return with_field(model, ("species",), tuple(species))
     return model
 
 
-def signs_of(model: Any) -> dict[str, bool] | None:
-    """If a model or its class has signed variables: by its own names, which they are."""
+def signs_of(model: Model | type[Model]) -> dict[str, bool] | None:
+    """Return whether each variable is signed, by the model's own names; or None if none is."""
     if isinstance(model, type) and issubclass(model, SignedModel):
         model = template(model, 0, 0)
     if not (isinstance(model, Model) and declared_signed(model)):
@@ -91,24 +95,24 @@ def signs_of(model: Any) -> dict[str, bool] | None:
 
 
 def is_linear(model: Any) -> bool:
-    """Whether it is a built-in model whose rates are r + A n."""
+    """Whether `model` is a built-in one whose growth rates are r + A n."""
     return type(model) in (Community, Competition) and model.supply is None
 
 
-def are_hunters(model: Any) -> bool:
-    """Whether it is the class of a predator and its prey, which may come in either order."""
+def is_predator_prey(model: object) -> bool:
+    """Whether `model` is the class of a predator and its prey, which may come in either order."""
     return isinstance(model, type) and issubclass(model, PredatorPrey | HollingTanner)
 
 
-def expected_species(model: Any) -> tuple[str, ...] | None:
-    """The names that the model itself insists on."""
-    if are_hunters(model):
+def expected_species(model: object) -> tuple[str, ...] | None:
+    """Return the names of species that the model itself insists on, if any."""
+    if is_predator_prey(model):
         return ("prey", "predator")
     return declared_species(model) if isinstance(model, Model) else None
 
 
-def matched(model: Model, data: Observations, usage: Usage) -> Model:
-    """Return `model`, if it suits the data."""
+def check_against_data(model: Model, data: Observations, usage: Usage) -> Model:
+    """Return `model` if it suits the data's species, and raise an `InputError` if not."""
     count, title = len(data.species), type(model).__name__
     names = declared_species(model) or species_names(None, count)
     if len(names) != count:

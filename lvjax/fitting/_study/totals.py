@@ -1,4 +1,4 @@
-"""Whether counts are abundances, or shares of their samples, with or without totals."""
+"""Decide whether counts are abundances or shares of their samples, with or without totals."""
 
 import dataclasses
 
@@ -10,15 +10,18 @@ from ...tables import TimeSeries
 from .._options import NEGATIVE_BINOMIAL, NORMAL, Assumptions
 from .observations import Observations
 
+# Whole numbers are reads if samples sum to more than this. Rounded percentages sum to less.
+_LEAST_DEPTH = 110
 
-def measured(
+
+def with_totals(
     data: Observations, read: TimeSeries, assumed: Assumptions, notes: list[str]
 ) -> Observations:
-    """With what is known of the totals. `notes` gains what was assumed."""
+    """Return the data as abundances, shares or reads. `notes` gains what was assumed."""
     if assumed.relative is False:
         return dataclasses.replace(data, total=None)
     if data.total is not None and not assumed.relative:
-        return _with_totals(data, assumed.error, notes)
+        return _with_measured_totals(data, assumed.error, notes)
     if not (assumed.relative or read.whole):
         return data
     if len(data.species) < 2:
@@ -36,10 +39,11 @@ def are_reads(data: Observations, error: str | None) -> bool:
     """Whether samples are to have negative-binomial error: if asked, or by the look of them."""
     if error is not None:
         return error == NEGATIVE_BINOMIAL
-    return not (data.count % 1).any() and bool(np.median(data.depth) > 110)
+    return not (data.count % 1).any() and bool(np.median(data.depth) > _LEAST_DEPTH)
 
 
-def _with_totals(data: Observations, error: str | None, notes: list[str]) -> Observations:
+def _with_measured_totals(data: Observations, error: str | None, notes: list[str]) -> Observations:
+    """Keep measured totals beside the shares, or multiply the two out into abundances."""
     data = _as_samples(data, error)
     assert data.total is not None
     unknown = np.isnan(data.total)
@@ -51,12 +55,16 @@ def _with_totals(data: Observations, error: str | None, notes: list[str]) -> Obs
     notes.append("Each abundance is a share of its sample, times that sample's total.")
     if unknown.any():
         warn(f"{with_count(int(unknown.sum()), 'count')} left out, in samples with no total.")
-    found = dataclasses.replace(data, count=data.abundance, relative=False).only(~unknown)
-    return dataclasses.replace(found, total=None)
+    absolute = dataclasses.replace(data, count=data.abundance, relative=False).only(~unknown)
+    return dataclasses.replace(absolute, total=None)
 
 
 def _as_samples(data: Observations, error: str | None) -> Observations:
-    """One count for each cell, in samples that hold something. Reads keep their numbers."""
+    """Return relative data, with one count for each cell and no empty sample.
+
+    Repeats are summed, and their totals take the geometric mean. Reads keep their numbers, and
+    anything else becomes a share of 1.
+    """
     if (data.count < 0).any():
         raise InputError("Shares and reads cannot be negative. Write 0 for none.")
     cells = np.ravel_multi_index(data.place, data.shape)
@@ -64,9 +72,9 @@ def _as_samples(data: Observations, error: str | None) -> Observations:
     total = data.total
     if total is not None:
         known = ~np.isnan(total)
-        total = np.exp(data.totals(np.where(known, np.log(total), 0)) / data.totals(known))
+        total = np.exp(data.cell_sums(np.where(known, np.log(total), 0)) / data.cell_sums(known))
         total = total[data.place]
-    count = data.totals(data.count)[data.place]
+    count = data.cell_sums(data.count)[data.place]
     data = dataclasses.replace(data, count=count, total=total, relative=True).only(first)
     data = data.only(data.depth > 0)
     if are_reads(data, error):

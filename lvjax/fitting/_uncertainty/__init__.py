@@ -1,1 +1,5 @@
-"""From an estimate to its uncertainty: intervals, and what is undetermined. See `assessment`."""
+"""Step 4 of a fit: from an `Estimate` to its `Uncertainty`: intervals, and what is undetermined.
+
+Start at `assess` in `assessment`. Resamples come from the `bootstrap`, or for a penalised or very
+large fit from the `curvature` at the minimum.
+"""
