@@ -1,4 +1,4 @@
 from ._estimate.ridge import ridge as ridge
 from ._fit import fit as fit
 from ._report.result import Fit as Fit
-from ._report.words import report as report
+from ._report.result import report as report

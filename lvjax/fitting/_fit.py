@@ -121,9 +121,9 @@ def fit(
     **What was done in the experiment.**
 
     Args:
-        dose: Headings, an array with a row for each time, or a dict of arrays. Each dose holds
-            until the next time in its series. It is the dose of a `Community`, and in any other
-            model sets the parameter of its name. By default there is none.
+        dose: Headings, an array with a row for each row of `data`, or a dict of arrays. Each dose
+            holds until the next time in its series. It is the dose of a `Community`, and in any
+            other model sets the parameter of its name. By default there is none.
         events: A table of `time` and `factor` or `addition`, perhaps by `species` and `series`:
             abundances become n × factor + addition. Or a table of windows of a `dose`, from `time`
             to `end`. By default there are none.
@@ -137,8 +137,8 @@ def fit(
     Args:
         error: `"normal"`, `"lognormal"` or `"negative-binomial"`. By default it is normal, with
             these exceptions. It is negative-binomial for sequencing reads. It is lognormal with a
-            `detection_limit` or in a regression; and, where initial abundances are fitted, for
-            shares and for a `Community` of more than 8 species.
+            `detection_limit`, in a regression, or if only some samples have a `total`; and, where
+            initial abundances are fitted, for shares and for a `Community` of more than 8 species.
         detection_limit: Under lognormal error, a 0 is some amount below this: of shape (species,),
             or one number for all. By default, each species' least reading.
         logarithm: 10, 2 or `"e"`, if the table holds logarithms of the counts. By default it holds

@@ -3,7 +3,7 @@
 A value of None leaves that choice to the data.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import numpy as np
@@ -89,7 +89,7 @@ def method_for(
     )
 
 
-def is_regressible(model: Any) -> bool:
+def is_regressible(model: object) -> bool:
     """Whether a model, or its class, can be fitted by regression."""
     return model is Community or (type(model) is Community and model.supply is None)
 
@@ -111,6 +111,7 @@ def _check_choice(given: object, what: str, known: tuple[str, ...]) -> None:
 
 
 def _shrinkage(given: object) -> float | str | None:
+    """Check the `shrinkage` of `fit`: None, "auto", or a number that is not negative."""
     if given is None or (isinstance(given, str) and given == "auto"):
         return given
     return float(check_bounds(as_scalar(given, "shrinkage"), "shrinkage", least=0))

@@ -85,6 +85,7 @@ def _validation(problem: Problem, folds: int, *, few: int) -> Validation | None:
 
 
 def _by_regression(problem: Problem) -> Estimate:
+    """Fit the regression, and again without each fold if all have enough steps."""
     problem.monitor.stage = "regressing"
     method = problem.study.method
     folds = 10 if method.name == "regression" and len(problem.data.species) <= 30 else 5
@@ -96,6 +97,7 @@ def _by_regression(problem: Problem) -> Estimate:
 
 
 def _by_shrinking(problem: Problem) -> Estimate:
+    """Fit trajectories with a penalty, whose strength is given or cross-validated."""
     validation = _validation(problem, 5, few=2)
     if validation is None and problem.shrinkage is None:
         raise InputError("Too few points to choose a penalty by. Give the shrinkage.")

@@ -86,6 +86,7 @@ class Regression:
     def _solve(
         self, table: RegressionTable, weight: np.ndarray, penalties: np.ndarray
     ) -> Float[np.ndarray, " entries"]:
+        """Return the entries that fit a table, with this weight on each row."""
         return self._entries(coefficients(table.sums(1.0 * weight), penalties, self._limits))
 
     def _estimate(

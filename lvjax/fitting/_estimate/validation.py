@@ -214,6 +214,7 @@ class Validation:
         return np.log(np.maximum(values, floor[data.species_index[counts]]))
 
     def _skill(self, forecast: np.ndarray) -> Skill:
+        """Return the skill of a forecast of each scored count, on the scale of the errors."""
         observed = self._on_error_scale(self._observed[self._scored], self._scored)
         r, weights = self._r_by_species(observed, forecast)
         mean = np.nan if np.isnan(r).all() else np.average(np.nan_to_num(r), weights=weights)
@@ -229,6 +230,7 @@ class Validation:
         return np.array([_pearson(observed[mask], forecast[mask]) for mask in masks]), weights
 
     def correlations(self, forecasts: Forecasts) -> Correlations:
+        """Return Pearson's r of these forecasts, by species and pooled."""
         both = [
             self._on_error_scale(each, self._scored)
             for each in (forecasts.observed, forecasts.forecast)
@@ -300,4 +302,5 @@ def _varies(values: np.ndarray) -> bool:
 
 
 def _pearson(first: np.ndarray, second: np.ndarray) -> float:
+    """Return Pearson's r, or NaN if either list is too short or too level for it to mean much."""
     return float(np.corrcoef(first, second)[0, 1]) if _varies(first) and _varies(second) else np.nan

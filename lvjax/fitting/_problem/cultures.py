@@ -44,6 +44,7 @@ class CultureEngine:
 
     @property
     def cheap_paths(self) -> bool:
+        """Whether some culture is so rich that a program for paths alone is worth compiling."""
         return bool(self.present.sum(axis=1).max() > _WIDTHS[1])
 
     @functools.cached_property
@@ -114,12 +115,12 @@ class CultureEngine:
             slots = slots.reshape(count, -1)[unpadded]
             jacobian = jacobian[None]
         return SolvedPaths(
-            slice(candidate, candidate + 1),
-            series,
-            species[unpadded],
-            path[None, unpadded],
-            jacobian,
-            slots,
+            candidates=slice(candidate, candidate + 1),
+            series=series,
+            species=species[unpadded],
+            path=path[None, unpadded],
+            jacobian=jacobian,
+            columns=slots,
         )
 
     def _run_program(
@@ -155,9 +156,8 @@ class CultureEngine:
             max_steps=request.settings.max_steps,
         )
         path, jacobian = self._programs[request.with_jacobian](batch)
-        return np.asarray(path)[:, :rows], None if jacobian is None else np.asarray(jacobian)[
-            :, :rows
-        ]
+        jacobian = None if jacobian is None else np.asarray(jacobian)[:, :rows]
+        return np.asarray(path)[:, :rows], jacobian
 
     def _chain_rule(
         self, x: np.ndarray, jacobian: np.ndarray, cells: tuple[np.ndarray, ...]
@@ -166,12 +166,12 @@ class CultureEngine:
 
         No coordinate touches another species' row, so one complex step serves a whole parameter.
         """
+        slots_of = self.parametrisation.split(self.parametrisation.slot)
 
         def change(*names: str) -> np.ndarray:
-            slots = np.concatenate(
-                [self.parametrisation.split(self.parametrisation.slot)[n].ravel() for n in names]
-            )
-            moved = x + 1e-30j * np.isin(np.arange(len(x)), slots)  # the step is exact if tiny
+            """Return the derivative of each coefficient by its coordinate of these parameters."""
+            slots = np.concatenate([slots_of[name].ravel() for name in names])
+            moved = x + 1e-30j * np.isin(np.arange(len(x)), slots)
             return (np.imag(self._table(moved)) * 1e30)[cells][:, None, None]
 
         width = jacobian.shape[2]

@@ -21,6 +21,7 @@ from .paths import SeriesLoop, SolverSettings, Timeline, timeline_of
 
 
 def _for_values(series: SeriesLoop) -> Array:
+    """Return the path, where no derivative is wanted."""
     return as_kernel_if_small(SeriesLoop.path, series)
 
 

@@ -200,6 +200,7 @@ class _CultureCarry(NamedTuple):
 
 
 def _solve_batch(batch: CultureBatch, *, with_jacobian: bool) -> tuple[Array, Array | None]:
+    """Solve the cultures from row to row, and record their paths and perhaps their Jacobians."""
     count, rows, width = batch.timeline.log_counts.shape
     lengths = jnp.diff(batch.timeline.time, prepend=batch.timeline.time[:, :1])
     size = batch.table[0].size + width

@@ -113,6 +113,7 @@ class _Starts(NamedTuple):
 def _starts(
     data: Observations, fix: object, bounds: list[tuple[Key, object]], *, observed: bool
 ) -> _Starts:
+    """Return the starts that the counts, `fix` and `bounds` give. One that is held has no range."""
     first = data.log_start
     fixed = fixed_starts(fix, data)
     low = np.full(first.shape, _LEAST_OFFSET)

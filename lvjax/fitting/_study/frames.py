@@ -140,6 +140,7 @@ def _as_table(data: Any, roles: ColumnRoles, columns: Sequence[str]) -> tuple[Co
 
 
 def _by_column(array: np.ndarray, stem: str) -> dict[str, np.ndarray]:
+    """Return the columns of an array by numbered headings, such as "dose 1"."""
     return {f"{stem} {number}": column for number, column in enumerate(array.T, 1)}
 
 

@@ -45,6 +45,7 @@ def find_dilutions(data: Observations) -> list[Dilution]:
 
 
 def _dilutions_in(data: Observations, series: int) -> list[Dilution]:
+    """Return the dilutions of one series, from the log changes between its samples."""
     rows = np.flatnonzero(data.seen[series, : data.lengths[series]].any(axis=1))
     at_both_ends = data.seen[series, rows[:-1]] & data.seen[series, rows[1:]]
     if len(rows) < 5 or not at_both_ends.any(axis=1).all():

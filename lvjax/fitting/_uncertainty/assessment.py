@@ -87,6 +87,7 @@ def assess(estimate: Estimate) -> Uncertainty:
 
 
 def _of_trajectories(estimate: Estimate, minima: Descent) -> Uncertainty:
+    """Return the uncertainty of a fit of trajectories, and warn of species that it holds at 0."""
     problem = estimate.problem
     unknowns = problem.unknowns
     penalised = bool(estimate.shrinkage)
@@ -225,6 +226,7 @@ def _hidden_by_shares(
 
 
 def _note_on_shares(problem: Problem, unidentifiable: Bool[np.ndarray, " entries"]) -> str:
+    """Return the note that says what shares alone leave open."""
     names = dict.fromkeys(problem.unknowns.keys[i][0] for i in np.flatnonzero(unidentifiable))
     note = (
         "Shares cannot tell how much there is, nor a rise or fall that all species have in common."
@@ -249,6 +251,7 @@ def _mean_penalties(problem: Problem) -> tuple[float, ...]:
 
 
 def _of_regression(estimate: Estimate, regression: Regression) -> Uncertainty:
+    """Return the uncertainty of a regression: by a case bootstrap, and from its resolution."""
     problem = estimate.problem
     method, data, unknowns = problem.study.method, problem.fitted, problem.unknowns
     path = regression.path
