@@ -12,7 +12,7 @@ from jaxtyping import Real
 from typing_extensions import TypeAliasType
 
 AXES = {
-    "batch": "any axes that `vmap`, an ensemble or a sweep has added in front",
+    "batch": "any axes that `vmap`, a sweep or a fit's candidates have added in front",
     "species": "the variables of a model, in its order",
     "snapshots": "the times at which a run is recorded",
     "times": "any other list of times",
@@ -31,7 +31,17 @@ AXES = {
     "columns": "their columns",
     "doses": "the substances that are added to a culture",
     "resamples": "the refits of a bootstrap",
-    "x": "the first axis of a map over two parameters",
+    "counts": "the observations of a fit, in one list",
+    "entries": "the numbers in all of a model's parameters, end to end",
+    "runs": "the runs of an ensemble",
+    "switches": "the places at which a rate jumps or has a kink",
+    "totals": "the sums that a closed system conserves",
+    "tests": "the test functions whose zeros are bifurcations",
+    "intervals": "those of a periodic orbit's mesh",
+    "nodes": "the collocation points of one such interval",
+    "present": "the species that live on an orbit",
+    "absent": "those that do not",
+    "x": "the first axis of a plane, or of a map over two parameters",
     "y": "its second axis",
 }
 """Every name that an axis may have in an annotation."""

@@ -92,13 +92,13 @@ def checked(thing):
 
 
 def checked_class(cls, hints):
-    """Fields are judged where lvjax builds them. JAX also builds pytrees of placeholders."""
+    """Fields are judged where code names the class. JAX also builds pytrees of placeholders."""
     if issubclass(cls, tuple):
         new = cls.__new__
 
         def build(cls, *args, **kwargs):
             made = new(cls, *args, **kwargs)
-            if sys._getframe(1).f_globals["__name__"].startswith("lvjax"):
+            if cls.__name__ in sys._getframe(1).f_code.co_names:
                 judge(cls, hints, made._asdict())
             return made
 

@@ -21,7 +21,7 @@ from .._checks import as_integer, as_scalar, check_bounds, is_traced
 from .._errors import InputError
 from .._types import Numbers, Scalar, Vector
 from ..hints import is_under_transformation, loop_under_vmap_for_speed
-from ..models import Landscape, Niche, growth_at, samples, with_field
+from ..models import Landscape, Niche, growth_at, niche_sample_points, with_field
 from ..programs import is_arithmetic, with_derivatives
 from ..solving import (
     Job,
@@ -266,7 +266,9 @@ class AssemblyJob(Job):
         all_built_in = has_tuned_solver and self.model.kernel._built_in and self._has_plain_births()
         # One kernel for the whole scan runs fastest, but several compile side by side.
         fuse_scan = all_built_in and self.widths != WIDTHS_FOR_FEW_RUNS
-        highest_growth = growth_at(self.model.growth, samples(self.model.dimensions)).max()
+        highest_growth = growth_at(
+            self.model.growth, niche_sample_points(self.model.dimensions)
+        ).max()
         integrator = NicheIntegrator(
             solver=with_solver_defaults(self.solver, self.tolerance),
             tolerance=self.tolerance,

@@ -21,7 +21,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from .._types import Numbers
 from ..hints import any_in_batch, as_one_kernel, max_in_batch, max_of_nonnegative, tuned_for_cpu
-from ..solving import Legendre, Stages, StepAttempt, Stepper, first_crossing, tree_where
+from ..solving import Legendre, LegendreStages, StepAttempt, Stepper, first_crossing, tree_where
 from ._competition import Competitors, growth_rate
 
 # The widths at which to step. Each is compiled apart, so more of them pay only for more work.
@@ -49,7 +49,7 @@ class Living(NamedTuple):
     step: Float[Array, ""]
     """The size of step to try next."""
     steps_left: Int[Array, ""]
-    stages: Stages | None
+    stages: LegendreStages | None
     """The stages of a step that is under way, if the solver takes only a few in each pass."""
 
 
@@ -157,9 +157,7 @@ def _advance_at_width(
     overlap = _take(overlap, (slot[:, None], slot))
     competitors = Competitors.of(overlap, strength, growth, alive, integrator.typical_strength)
     log_abundance = jnp.where(alive > 0, living.log_abundance[:width], 0)
-    solver_state = integrator.stepper.remember(
-        living.elapsed, log_abundance, living.step, competitors
-    )
+    solver_state = integrator.stepper.init(living.elapsed, log_abundance, living.step, competitors)
     if living.stages is not None:
         stages = jax.tree.map(lambda x: x[:width] if x.ndim else x, living.stages)
         solver_state = solver_state._replace(stages=stages)
@@ -254,9 +252,7 @@ def _one_pass(
             integrator, competitors, path, crossing, first, tried
         )
         step = jnp.minimum(tried.next_step, integrator.step_after_event)
-        solver_state = stepper.remember(
-            elapsed, log_abundance, step, competitors._replace(alive=alive)
-        )
+        solver_state = stepper.init(elapsed, log_abundance, step, competitors._replace(alive=alive))
         cut = _NarrowState(
             elapsed=elapsed,
             log_abundance=log_abundance,

@@ -12,7 +12,7 @@ from .. import plots
 from .._errors import InputError, comma_list, printable, short_repr
 from .._keys import format_key
 from ..fitting import fit, report
-from ..kinds import MODELS, choose, model_settings
+from ..kinds import MODELS, choose_by_name, model_settings
 from ..results import check_fit_destination, check_picture, fit_json, write_fit, write_picture
 from ..scenarios import EXAMPLE_COUNTS, Scenario, example_counts, example_names, parse_assignment
 from ..tables import ReadOptions, columns_of, read_metadata, read_rows
@@ -120,7 +120,7 @@ def _find_model(text: str) -> tuple[str, Any]:
         raise InputError("To fit typed equations, give their scenario: --model FILE.toml.")
     is_scenario = text.lower() not in fittable and (Path(text).suffix or text in example_names())
     if not is_scenario:
-        return text.lower(), choose("model to fit", text, fittable)
+        return text.lower(), choose_by_name("model to fit", text, fittable)
     scenario = Scenario(text)
     return scenario.model, scenario.one_model()[0]
 

@@ -1,5 +1,5 @@
 from ._cluster import connected as connected
-from ._compute import Piece as Piece
+from ._compute import FinishedMembers as FinishedMembers
 from ._executor import Threads as Threads
 from ._members import SEED as SEED
 from ._members import Axis as Axis

@@ -19,7 +19,7 @@ from .._jax_settings import jax_settings
 from ..solving import Job
 from . import _worker
 from ._chunks import Chunk, Hardware
-from ._compute import Piece
+from ._compute import FinishedMembers
 from ._executor import Executor
 
 with requires_extra("cluster", "A sweep on several machines"):
@@ -156,7 +156,7 @@ class Cluster(Executor):
     def _share_if_large(self, part: object) -> Any:
         return self._scheduler.share(part) if _bytes_in(part) > _BYTES_TO_SHARE else part
 
-    def collect(self, task: Future) -> list[Piece]:
+    def collect(self, task: Future) -> list[FinishedMembers]:
         parcels = self._in_flight.pop(task)
         try:
             report: _worker.TaskReport = task.result()
@@ -170,7 +170,7 @@ class Cluster(Executor):
         self._to_resend += parcels[report.chunks_done :]
         self._chunks_in_a_task = report.chunks_in_a_task
         self._tasks_to_show += _MORE_FOR_EACH_DONE
-        return [Piece(*piece) for piece in report.pieces]
+        return [FinishedMembers(*piece) for piece in report.pieces]
 
     def stop(self) -> None:
         _cancel(self._in_flight)

@@ -18,7 +18,7 @@ from ..solving import Job, is_full
 from ._chunks import Chunk
 
 
-class Piece(NamedTuple):
+class FinishedMembers(NamedTuple):
     """Some finished members of a sweep."""
 
     members: np.ndarray
@@ -73,7 +73,7 @@ def _on_several_devices(
     )(arrays, rows)
 
 
-def compute_chunk(chunk: Chunk) -> list[Piece]:
+def compute_chunk(chunk: Chunk) -> list[FinishedMembers]:
     """Run a chunk, and return its results. Members that fill their slots run again with more."""
     job = chunk.prepared.for_ensembles(chunk.width)
     devices = min(chunk.devices, jax.local_device_count())
@@ -100,7 +100,9 @@ def compute_chunk(chunk: Chunk) -> list[Piece]:
             waiting.append((larger, indices[full]))
             indices, result = indices[~full], _take_rows(result, ~full)
         if len(indices):
-            pieces.append(Piece(chunk.members[indices], jax.tree.leaves(result._trimmed())))
+            pieces.append(
+                FinishedMembers(chunk.members[indices], jax.tree.leaves(result._trimmed()))
+            )
     return pieces
 
 

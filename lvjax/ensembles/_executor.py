@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from .._jax_settings import with_current_settings
 from ..hints import thread_count
 from ._chunks import Chunk, Hardware
-from ._compute import Piece, compute_chunk
+from ._compute import FinishedMembers, compute_chunk
 
 # If no task ends for so long, the executor is asked again how many should be in flight.
 _SECONDS_BETWEEN_POLLS = 0.5
@@ -32,7 +32,7 @@ class Executor(abc.ABC):
         """Begin a task of one or more of the chunks. Return None if none is left."""
 
     @abc.abstractmethod
-    def collect(self, task: Future) -> list[Piece]:
+    def collect(self, task: Future) -> list[FinishedMembers]:
         """Return the results of an ended task. What it left undone, `start` begins again."""
 
     @abc.abstractmethod
@@ -40,7 +40,7 @@ class Executor(abc.ABC):
         """Drop the tasks that are left, without waiting for them."""
 
 
-def run_chunks(executor: Executor, chunks: Iterator[Chunk]) -> Generator[Piece]:
+def run_chunks(executor: Executor, chunks: Iterator[Chunk]) -> Generator[FinishedMembers]:
     """Yield the chunks' results as they come. The tasks in flight are bounded, and so is memory."""
     in_flight: set[Future] = set()
     try:
@@ -77,7 +77,7 @@ class Threads(Executor):
         chunk = next(chunks, None)
         return None if chunk is None else self._pool.submit(self._compute, chunk)
 
-    def collect(self, task: Future) -> list[Piece]:
+    def collect(self, task: Future) -> list[FinishedMembers]:
         return task.result()
 
     def stop(self) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import as_integer
 from .._progress import progress_bar
 from ._chunks import Hardware, chunks_of
-from ._compute import Piece
+from ._compute import FinishedMembers
 from ._executor import Executor, Threads, run_chunks
 from ._members import Sweep
 
@@ -18,14 +18,14 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-class PieceStore(Protocol):
+class MemberStore(Protocol):
     """Somewhere that finished members outlast the process, such as the journal of a sweep."""
 
-    def earlier(self) -> Iterator[Piece]:
+    def earlier(self) -> Iterator[FinishedMembers]:
         """Yield what an interrupted run of the same sweep has saved."""
         ...
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: FinishedMembers) -> None:
         """Save some members that have just finished."""
         ...
 
@@ -36,7 +36,7 @@ def run_sweep(
     *,
     chunk: int | None = None,
     progress: bool | None = None,
-    record: PieceStore | None = None,
+    record: MemberStore | None = None,
 ) -> Any:
     """Run every member, and return the job's kind of result, with the sweep's shape in front.
 
@@ -77,7 +77,7 @@ class _GatheredResults:
         self.done = np.zeros(size, bool)
         self.leaves: list[np.ndarray] = []
 
-    def add(self, piece: Piece) -> int:
+    def add(self, piece: FinishedMembers) -> int:
         """Store some members, and return how many are new. The others keep their first result."""
         members, leaves = piece
         is_new = ~self.done[members]

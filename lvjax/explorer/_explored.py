@@ -18,7 +18,7 @@ from .._errors import InputError
 from .._types import Initial, Numbers, PerSpecies, Scalar, Vector
 from ..compiling import tuned_jit
 from ..hints import parallel_map
-from ..kinds import NotBuiltIn, dump, kind_of
+from ..kinds import NotBuiltIn, kind_of, scenario_toml
 from ..models import FieldModel, Model, Niche, with_array_leaves, with_field
 from ..solving import run_job, safe_log
 from ..stability import (
@@ -31,12 +31,12 @@ from ..stability import (
     are_two_competitors,
     changes_in_time,
     coarse_types,
-    cycle_of,
     equilibria_of_rate,
     extent_of,
     frozen_in_time,
     growth_rate_of_family,
     jacobian_at,
+    limit_cycle_of_rate,
     names_of_two_species,
     regime_at,
     regimes_on_grid,
@@ -44,7 +44,7 @@ from ..stability import (
     settling_time,
     stable_manifold_arm,
     stable_subsets,
-    warn_of_holding,
+    warn_of_freezing,
 )
 from ..trajectories import Trajectory, species_and_initial, trajectory_job
 from ._shapes import flow_and_nullclines
@@ -101,7 +101,7 @@ class ExploredModel:
             raise InputError("The explorer shows two species without space or a niche axis.")
         self.species = names_of_two_species(model, "The explorer")
         if at_time is None and changes_in_time(model, self.species):
-            warn_of_holding()
+            warn_of_freezing()
         at_time = 0.0 if at_time is None else at_time
         self.model: Model = frozen_in_time(with_array_leaves(model), at_time, self.species)
         self.sliders = sliders_of(self.model, self.species, ranges)
@@ -146,7 +146,7 @@ class ExploredModel:
         if len(self.sliders) > 1:
             tasks.append(lambda: self.outcome_map(values, (0, 1), np.tile(values[:2, None], 2)))
         if not self.rate.linear:
-            tasks.append(lambda: cycle_of(self.rate, values, ones, np.ones(())))
+            tasks.append(lambda: limit_cycle_of_rate(self.rate, values, ones, np.ones(())))
         list(parallel_map(_call_quietly, tasks[::-1]))
 
     def portrait_and_runs(
@@ -160,7 +160,8 @@ class ExploredModel:
         def run() -> Trajectory | None:
             return self._run(values, starts, time) if starts else None
 
-        portrait, runs = parallel_map(_call_quietly, [lambda: self._portrait(values), run])
+        tasks: list[Callable[[], Any]] = [lambda: self._portrait(values), run]
+        portrait, runs = parallel_map(_call_quietly, tasks)
         return portrait, runs
 
     def _portrait(self, values: Float[np.ndarray, " parameters"]) -> PhasePortrait:
@@ -203,7 +204,9 @@ class ExploredModel:
         if np.isfinite(eigenvalue):
             # Time for a deviation to grow by e³⁰, kept between 200 and 10⁴ over |eigenvalue|.
             time = max(min(30 / eigenvalue.real, 1e4 / abs(eigenvalue)), 200 / abs(eigenvalue))
-        cycle = jax.tree.map(np.asarray, cycle_of(self.rate, values, 1.2 * n, np.asarray(time)))
+        cycle = jax.tree.map(
+            np.asarray, limit_cycle_of_rate(self.rate, values, 1.2 * n, np.asarray(time))
+        )
         return cycle if cycle.ok else None
 
     @property
@@ -249,7 +252,7 @@ class ExploredModel:
         """Return the TOML of a scenario with these settings; or None if no scenario can hold it."""
         try:
             model = with_values(self.model, self.sliders, values)
-            return dump(kind_of(model).describe(model, start, {"time": time}, {}))
+            return scenario_toml(kind_of(model).scenario_settings(model, start, {"time": time}, {}))
         except NotBuiltIn:
             return None
 

@@ -147,7 +147,9 @@ def _spacing_for_turing_waves(
     def rate_of(local: Array) -> Array:
         # A short wave does not show in a nonlocal average.
         averaged = jnp.where(space.range > 0, n, local)
-        return growth_in_space(space.model, time, equation.grid.places[:, 0], local, averaged)[0]
+        return growth_in_space(
+            space.model, time, equation.grid.cell_centres[:, 0], local, averaged
+        )[0]
 
     self_activation = n * jnp.diag(jax.jacfwd(rate_of)(n))
     length = jnp.sqrt(space.diffusion / self_activation)

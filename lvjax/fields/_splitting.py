@@ -114,8 +114,8 @@ class FieldEquation(eqx.Module):
         self, t: Numbers, density: ByCell, averaged: ByCell
     ) -> tuple[ByCell, ByCell | None]:
         """Return the rate per head, and any inflow. An undefined rate is 0 in an empty cell."""
-        in_one_cell = partial(reaction, self.space, self.window.held(t))
-        rate, inflow = jax.vmap(in_one_cell, 1, 1)(self.grid.places, density, averaged)
+        in_one_cell = partial(reaction, self.space, self.window.clip(t))
+        rate, inflow = jax.vmap(in_one_cell, 1, 1)(self.grid.cell_centres, density, averaged)
         return jnp.where((density == 0) & jnp.isnan(rate), 0, rate), inflow
 
     def time_dependence(self, length: Array, max_step: Array | None) -> TimeDependence:
@@ -206,7 +206,7 @@ class FieldEquation(eqx.Module):
         least = jnp.minimum(space.range, space.diffusion)
         if space.supply is not None:
             least = jnp.minimum(least, space.supply)
-        return ~((least >= 0) & (space.range <= self.grid.reach))
+        return ~((least >= 0) & (space.range <= self.grid.longest_range))
 
 
 class FrozenGrowth(NamedTuple):

@@ -61,7 +61,7 @@ def _integrals_in_a_plane(space: Spatial, scale: Array, x_edges: Array, y_edges:
     """Return the area that each cell shares with the kernel's disc, times the kernel's mean."""
     grid, kernel = space._grid, space.kernel
     # Where the kernel would meet itself it is cut, and alike in every direction.
-    widest = sum(grid.lengths) if grid.for_kernels == "zero" else grid.reach
+    widest = sum(grid.lengths) if grid.for_kernels == "zero" else grid.longest_range
     _, radius = kernel._extent()
     radius = jnp.where(radius <= widest / scale, radius, widest / scale)
     (left, right), (low, high) = x_edges[:, :, None], y_edges[:, None, :]

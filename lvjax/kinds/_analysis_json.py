@@ -6,7 +6,7 @@ import numpy as np
 
 from ..stability import Dispersion, Equilibria, Regime
 from ..thresholds import Bifurcations
-from ._members import finite
+from ._members import finite_or_none
 
 
 def equilibria_json(equilibria: Equilibria) -> dict[str, Any]:
@@ -21,7 +21,7 @@ def equilibria_json(equilibria: Equilibria) -> dict[str, Any]:
         "stable": equilibria.stable.tolist(),
         "type": equilibria.type.tolist(),
         "degeneracy": [name or None for name in equilibria.degeneracy],
-        "invasion": finite(equilibria.invasion),
+        "invasion": finite_or_none(equilibria.invasion),
         "invadable": equilibria.invadable.tolist(),
     }
     if equilibria._periodic:
@@ -35,9 +35,9 @@ def regime_json(regime: Regime) -> dict[str, Any]:
     return {
         "regime": regime.name,
         "winner": regime.winner,
-        "invasion_rates": finite(regime.invasion),
-        "overlap": finite(regime.overlap),
-        "fitness_ratio": finite(regime.fitness_ratio),
+        "invasion_rates": finite_or_none(regime.invasion),
+        "overlap": finite_or_none(regime.overlap),
+        "fitness_ratio": finite_or_none(regime.fitness_ratio),
     }
 
 
@@ -53,10 +53,11 @@ def bifurcations_json(bifurcations: Bifurcations) -> dict[str, Any]:
         if kind == "hopf":
             row["criticality"] = bifurcations.criticality[i]
         if not np.isnan(bifurcations.period[i]):
-            row["period"] = finite(bifurcations.period[i])
+            row["period"] = finite_or_none(bifurcations.period[i])
         changes = bool(bifurcations.changes_outcome[i])
         rows.append(
-            row | {"abundance": finite(bifurcations.abundance[i]), "changes_outcome": changes}
+            row
+            | {"abundance": finite_or_none(bifurcations.abundance[i]), "changes_outcome": changes}
         )
     return {"bifurcations": rows}
 
@@ -65,9 +66,9 @@ def waves_json(dispersion: Dispersion | None) -> dict[str, Any]:
     """Return the fields that a uniform state has in space. Without a `dispersion`, all are None."""
     if dispersion is None:
         return dict.fromkeys(("onset", "fastest_wave", "turing"))
-    wave = {name: finite(value) for name, value in dispersion.fastest._asdict().items()}
+    wave = {name: finite_or_none(value) for name, value in dispersion.fastest._asdict().items()}
     turing = None
     if dispersion.turing is not None:
         turing = {name: value.tolist() for name, value in dispersion.turing._asdict().items()}
-        turing["critical_ratio"] = finite(dispersion.turing.critical_ratio)
+        turing["critical_ratio"] = finite_or_none(dispersion.turing.critical_ratio)
     return {"onset": dispersion.onset, "fastest_wave": wave, "turing": turing}

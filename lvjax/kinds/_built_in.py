@@ -38,7 +38,7 @@ from ._settings import (
     TomlString,
     TomlTable,
     build_from_table,
-    choose,
+    choose_by_name,
     declare,
     fields_as_settings,
     resolve_numbers,
@@ -266,7 +266,7 @@ def pop_kernel(table: dict[str, Any], default: str) -> Kernel:
     if isinstance(name, dict):
         inner = {key: value for key, value in name.items() if key != "name"}
         name = name.get("name")
-    build, shape_keys = choose("kernel", name, KERNELS)
+    build, shape_keys = choose_by_name("kernel", name, KERNELS)
     # Only on a niche axis is the default "stretched", and only there is self-limitation allowed.
     allowed = {*shape_keys, "self_limitation"} if default == "stretched" else {*shape_keys}
     for key in inner:
@@ -291,7 +291,7 @@ def affects_kernels(key: Key, cases_of: CasesOf) -> list[bool]:
         return [True]
     names = cases_of((key[0], "kernel")) or ["top-hat" if key[0] == "space" else "stretched"]
     names = [each.get("name") if isinstance(each, dict) else each for each in names]
-    return [key[1] in choose("kernel", name, KERNELS)[1] for name in names]
+    return [key[1] in choose_by_name("kernel", name, KERNELS)[1] for name in names]
 
 
 def kernel_settings(

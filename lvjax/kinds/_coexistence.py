@@ -10,7 +10,7 @@ from .._errors import comma_list
 from .._text import species_phrase
 from .._types import Numbers
 from ..stability import Feasibility, Permanence
-from ._members import finite
+from ._members import finite_or_none
 
 # Of more species than this, the text counts those that can invade, and lists no rates.
 _MOST_LISTED = 12
@@ -44,7 +44,7 @@ def coexistence_json(coexistence: Coexistence | None) -> dict[str, Any]:
         return {}
     feasibility = coexistence.feasibility
     return {
-        "invasion_rates": finite(coexistence.invasion_rates),
+        "invasion_rates": finite_or_none(coexistence.invasion_rates),
         "permanent": coexistence.permanence.permanent,
         "permanent_reason": coexistence.permanence.reason,
         "feasibility": feasibility and feasibility.share,

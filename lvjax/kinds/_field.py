@@ -34,7 +34,14 @@ from ._field_figure import draw_line_overview, draw_plane_overview
 from ._field_start import profile_settings, read_density_table, read_profile
 from ._habitat import HabitatAnalysis
 from ._kind import Kind, Variables, option_settings, with_replaced_part
-from ._members import MOST_COLUMNS, MOST_ROWS, Moments, finished_cases, finite, mean_over_runs
+from ._members import (
+    MOST_COLUMNS,
+    MOST_ROWS,
+    ResultRows,
+    finished_cases,
+    finite_or_none,
+    mean_over_runs,
+)
 from ._random import read_random_model
 from ._settings import (
     STEPPED_RUN_KEYS,
@@ -122,10 +129,10 @@ class SpatialField(Kind):
             return f"A field takes no {short_key(key)}: that is for models without space."
         return None if schema.named else niche_refusal(key)
 
-    def target(self, key: Key, cases_of: CasesOf) -> Key | None:
+    def job_key(self, key: Key, cases_of: CasesOf) -> Key | None:
         if not all(affects_kernels(key, cases_of)):
             return None
-        return key if key[0] == "space" else super().target(key, cases_of)
+        return key if key[0] == "space" else super().job_key(key, cases_of)
 
     def remarks(self, keys: Sequence[Key], cases_of: CasesOf, jobs: Sequence[Any]) -> Iterator[str]:
         yield from unused_kernel_key_warnings(keys, cases_of)
@@ -153,7 +160,7 @@ class SpatialField(Kind):
         profile = whole if isinstance(whole, Profile) else Profile(whole)
         return with_replaced_part(profile, key[0], key, value)
 
-    def describe(
+    def scenario_settings(
         self, model: Any, initial: Any, options: Mapping[str, Any], over: Mapping[Key, Any]
     ) -> Settings:
         def scenario_key(key: Key) -> Key:
@@ -171,7 +178,7 @@ class SpatialField(Kind):
         options = {name: value for name, value in options.items() if type(value) is not Splitting}
         return settings | option_settings(model, options, over, scenario_key)
 
-    def head(self, result: Field) -> dict[str, Any]:
+    def json_header(self, result: Field) -> dict[str, Any]:
         return {"species": list(result.species)}
 
     def states(self, result: Field, cases: Cases) -> Iterator[dict[str, Any]]:
@@ -182,18 +189,18 @@ class SpatialField(Kind):
                 "survives": field.survives.tolist(),
                 "peaks": field.peaks.tolist(),
                 "pattern": field.pattern,
-                "period": finite(field.period),
-                "wavelength": finite(measures.wavelength(field)),
-                "overlap": finite(measures.overlap(field)),
+                "period": finite_or_none(field.period),
+                "wavelength": finite_or_none(measures.wavelength(field)),
+                "overlap": finite_or_none(measures.overlap(field)),
             }
             for name, values in _optional_measures(field).items():
-                state[name] = values.tolist() if values.dtype == object else finite(values)
+                state[name] = values.tolist() if values.dtype == object else finite_or_none(values)
             yield state
 
     def times(self, result: Field) -> np.ndarray | None:
         return result.time if result.time.shape[-1] else None
 
-    def columns(self, result: Field, at: Moments) -> dict[str, np.ndarray]:
+    def columns(self, result: Field, at: ResultRows) -> dict[str, np.ndarray]:
         """Return a row for each state, species and cell: those are the axes of each array."""
         coordinates = result.position.reshape(result._grid.dimensions, 1, 1, -1)
         density = at.gather(result.density, result.final)
@@ -279,7 +286,7 @@ class SpatialField(Kind):
     def can_animate(self, job: Any) -> bool:
         return len(job.snapshots) > 1
 
-    def film(self, result: Field) -> "Animation":
+    def animation(self, result: Field) -> "Animation":
         """Animate the only member, skipping snapshots so as to stay within `_MOST_FRAMES`."""
         from matplotlib.figure import Figure
 

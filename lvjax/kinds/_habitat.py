@@ -13,7 +13,7 @@ from ..models import signed_mask
 from ..stability import Habitat, empty_habitat, seasonal_period
 from ..thresholds import Persistence, habitat_bifurcations, persistence
 from ._analysis import Analysis
-from ._members import finite
+from ._members import finite_or_none
 from ._thresholds import Family, Thresholds
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ class HabitatAnalysis(Analysis):
         rate = self._habitat.rate
         return {
             "species": self.species,
-            "invasion_rates": finite(rate),
+            "invasion_rates": finite_or_none(rate),
             "invasion_errors": self._habitat.error.tolist(),
             "invades": (rate > 0).tolist(),
         } | ({"period": self._period} if self.periodic else {})

@@ -14,7 +14,7 @@ from ..solving import Job
 from ._analysis import Analysis
 from ._built_in import abundance_list
 from ._disturbances import disturbance_settings
-from ._members import Moments
+from ._members import ResultRows
 from ._settings import CasesOf, NotBuiltIn, Schema, Settings, solver_name, toml_value
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class Kind(abc.ABC):
         """Return why this kind lacks a key that a user might expect; or None, for a plain error."""
         return None
 
-    def target(self, key: Key, cases_of: CasesOf) -> Key | None:
+    def job_key(self, key: Key, cases_of: CasesOf) -> Key | None:
         """Return the KEY in the job that a scenario's swept key sets.
 
         All its values then share one compiled program. None means that the job must be built anew
@@ -103,7 +103,7 @@ class Kind(abc.ABC):
         """Return an argument of `verb` with one part replaced, as by the KEY `immigration.rate`."""
         raise unknown_name_error("key to sweep", format_key(key), [key[0]])
 
-    def describe(
+    def scenario_settings(
         self, model: Any, initial: Any, options: Mapping[str, Any], over: Mapping[Key, Any]
     ) -> Settings:
         """Return the settings of a scenario that repeats a call, or raise `NotBuiltIn`.
@@ -114,7 +114,7 @@ class Kind(abc.ABC):
 
     # Writing a result.
 
-    def head(self, result: Any) -> dict[str, Any]:
+    def json_header(self, result: Any) -> dict[str, Any]:
         """Return the fields that JSON has once for all members, such as the species' names."""
         return {}
 
@@ -132,7 +132,7 @@ class Kind(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def columns(self, result: Any, at: Moments) -> dict[str, np.ndarray]:
+    def columns(self, result: Any, at: ResultRows) -> dict[str, np.ndarray]:
         """Return the columns of a tidy table of some states, as arrays that broadcast together.
 
         The first is `"run"`, which takes its values from `at.run`. A cell that is NaN, None or
@@ -160,10 +160,10 @@ class Kind(abc.ABC):
         """
 
     def can_animate(self, job: Any) -> bool:
-        """Whether `film` can animate the result of this job."""
+        """Whether `animation` can animate the result of this job."""
         return False
 
-    def film(self, result: Any) -> "Animation":
+    def animation(self, result: Any) -> "Animation":
         """Return the animation of a sweep's only member."""
         raise NotImplementedError
 

@@ -21,7 +21,7 @@ def case_text(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def finite(numbers: Numbers) -> Any:
+def finite_or_none(numbers: Numbers) -> Any:
     """Return a number or an array as JSON can hold it: floats in lists, and None if not finite."""
     # Adding 0.0 turns integers into floats, and −0.0 into 0.0.
     return np.where(np.isfinite(numbers), numbers + 0.0, np.array(None)).tolist()
@@ -41,7 +41,7 @@ def finished_cases(
             yield cells, (*index, ok[index])
 
 
-class Moments(NamedTuple):
+class ResultRows(NamedTuple):
     """A list of states in a sweep's result. Each is a snapshot of one member, or its end."""
 
     run: Int[np.ndarray, " rows"]

@@ -26,7 +26,7 @@ from ._built_in import (
     unused_kernel_key_warnings,
 )
 from ._kind import Kind, Variables, option_settings, with_replaced_part
-from ._members import MOST_ROWS, Moments, finished_cases, mean_over_runs
+from ._members import MOST_ROWS, ResultRows, finished_cases, mean_over_runs
 from ._settings import (
     RUN_KEYS,
     CasesOf,
@@ -100,11 +100,11 @@ class NicheAssembly(Kind):
     def refusal(self, schema: Schema, key: Key) -> str | None:
         return niche_refusal(key)
 
-    def target(self, key: Key, cases_of: CasesOf) -> Key | None:
+    def job_key(self, key: Key, cases_of: CasesOf) -> Key | None:
         sets_structure = key in (("parameters", "dimensions"), ("parameters", "boundary"))
         if sets_structure or not all(affects_kernels(key, cases_of)):
             return None
-        return super().target(key, cases_of)
+        return super().job_key(key, cases_of)
 
     def remarks(self, keys: Sequence[Key], cases_of: CasesOf, jobs: Sequence[Job]) -> Iterator[str]:
         return unused_kernel_key_warnings(keys, cases_of)
@@ -117,7 +117,7 @@ class NicheAssembly(Kind):
         whole = whole if isinstance(whole, Immigration) else Immigration()
         return with_replaced_part(whole, "immigration", key, value)
 
-    def describe(
+    def scenario_settings(
         self, model: Any, initial: Any, options: Mapping[str, Any], over: Mapping[Key, Any]
     ) -> Settings:
         def scenario_key(key: Key) -> Key:
@@ -164,7 +164,7 @@ class NicheAssembly(Kind):
     def times(self, result: Assembly) -> np.ndarray | None:
         return None if result.snapshots is None else result.snapshots.time
 
-    def columns(self, result: Assembly, at: Moments) -> dict[str, np.ndarray]:
+    def columns(self, result: Assembly, at: ResultRows) -> dict[str, np.ndarray]:
         """Return a row for each living species of each state.
 
         A state with no species keeps one row, of empty cells, so that no mean leaves it out.

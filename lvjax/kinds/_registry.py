@@ -21,6 +21,6 @@ def kind_of(model: object) -> Kind:
     return next((kind for kind in reversed(KINDS) if isinstance(model, kind.model_class)), KINDS[0])
 
 
-def schemas() -> Iterator[Schema]:
+def all_schemas() -> Iterator[Schema]:
     """Yield the schema of every model of every kind."""
     return (schema for kind in KINDS for schema in kind.schemas.values())

@@ -78,7 +78,7 @@ class Schema(NamedTuple):
 
     def setting(self, key: Key) -> Setting:
         """Return the declaration of a key, or of the whole setting of which it is an entry."""
-        whole, _ = split(key)
+        whole, _ = split_key(key)
         return self.tables[key[0]][whole[-1]]
 
 
@@ -100,13 +100,13 @@ SOLVERS = {
 }
 
 
-def split(key: Key) -> tuple[Key, Key]:
+def split_key(key: Key) -> tuple[Key, Key]:
     """Split a key into that of the whole setting, and the species that pick an entry of it."""
     length = 3 if key[0] == "disturbance" else 2
     return key[:length], key[length:]
 
 
-def choose(what: str, name: object, choices: Mapping[str, _T]) -> _T:
+def choose_by_name(what: str, name: object, choices: Mapping[str, _T]) -> _T:
     """Return the choice of that name, in any letter case; or raise an error about `what`."""
     for known, choice in choices.items():
         if isinstance(name, str) and name.lower() == known.lower():
@@ -134,7 +134,7 @@ def run_options(settings: Settings, time: float | None = None) -> dict[str, Any]
     """Return the table [run] as the options of a verb. `time` is the default length, if any."""
     options = {"time": time} | table_values(settings, "run", but=("runs", "seed"))
     if "solver" in options:
-        options["solver"] = choose("solver", options["solver"], SOLVERS)()
+        options["solver"] = choose_by_name("solver", options["solver"], SOLVERS)()
     if options["time"] is None:
         raise InputError("run.time is missing: the length of the run.")
     return options
@@ -151,7 +151,7 @@ def resolve_numbers(schema: Schema, settings: Settings, whole: Key) -> Float[np.
     name = short_key(whole)
     default = 1 if name == "alpha" and len(species) == 1 else setting.default
     value = settings.get(whole, default)
-    entries = [key for key in settings if key != whole and split(key)[0] == whole]
+    entries = [key for key in settings if key != whole and split_key(key)[0] == whole]
     if value is None and not entries:
         raise InputError(f"{name} is missing from the scenario.")
     # NaN marks what is not given yet.
@@ -166,7 +166,7 @@ def resolve_numbers(schema: Schema, settings: Settings, whole: Key) -> Float[np.
     if unit_diagonal:
         np.fill_diagonal(array, 1)
     for key in entries:
-        index = tuple(map(species.index, split(key)[1]))
+        index = tuple(map(species.index, split_key(key)[1]))
         array[index] = check_bounds(as_scalar(settings[key], short_key(key)), short_key(key))
     if np.isnan(array).any():
         missing = [species[i] for i in np.argwhere(np.isnan(array))[0]]
@@ -227,7 +227,7 @@ def solver_name(solver: object) -> str:
     return name
 
 
-def dump(settings: Settings) -> str:
+def scenario_toml(settings: Settings) -> str:
     """Return the text of a TOML scenario that reads back as the same settings."""
     document: dict[str, Any] = {}
     for key, value in settings.items():

@@ -19,7 +19,7 @@ from ._built_in import MODELS, abundance_list, model_settings, read_model
 from ._disturbances import disturbance_keys, read_disturbances
 from ._fates import LOST_NOTE, LOW_NOTE, Fates, fates_of
 from ._kind import Kind, Variables, option_settings
-from ._members import MOST_COLUMNS, MOST_ROWS, Moments, finished_cases, mean_over_runs
+from ._members import MOST_COLUMNS, MOST_ROWS, ResultRows, finished_cases, mean_over_runs
 from ._random import read_random_model
 from ._settings import (
     STEPPED_RUN_KEYS,
@@ -75,15 +75,15 @@ class WellMixed(Kind):
         given = any(key[:2] == ("initial", "abundance") for key in settings)
         return resolve_numbers(schema, settings, ("initial", "abundance")) if given else None
 
-    def target(self, key: Key, cases_of: CasesOf) -> Key | None:
+    def job_key(self, key: Key, cases_of: CasesOf) -> Key | None:
         if key[:2] == ("initial", "abundance"):
             return ("initial", *key[2:])
-        return super().target(key, cases_of)
+        return super().job_key(key, cases_of)
 
     def job(self, model: Model | Random, **arguments: Any) -> Job:
         return trajectory_job(model, **arguments)
 
-    def describe(
+    def scenario_settings(
         self, model: Any, initial: Any, options: Mapping[str, Any], over: Mapping[Key, Any]
     ) -> Settings:
         def scenario_key(key: Key) -> Key:
@@ -97,7 +97,7 @@ class WellMixed(Kind):
             settings["initial", "abundance"] = abundance_list(model, initial)
         return settings | option_settings(model, options, over, scenario_key)
 
-    def head(self, result: Trajectory) -> dict[str, Any]:
+    def json_header(self, result: Trajectory) -> dict[str, Any]:
         return {"species": list(result.species)}
 
     def states(self, result: Trajectory, cases: Cases) -> Iterator[dict[str, Any]]:
@@ -106,7 +106,7 @@ class WellMixed(Kind):
     def times(self, result: Trajectory) -> np.ndarray:
         return result.time
 
-    def columns(self, result: Trajectory, at: Moments) -> dict[str, np.ndarray]:
+    def columns(self, result: Trajectory, at: ResultRows) -> dict[str, np.ndarray]:
         # A signed variable has no logarithm. Its values are in the linear part, with the end last.
         linear_part = None
         final_part = result._linear_part_in(-1)

@@ -8,7 +8,7 @@ from ._base import with_array_leaves as with_array_leaves
 from ._base import with_field as with_field
 from ._base import wrong_model_error as wrong_model_error
 from ._condition import Condition as Condition
-from ._condition import Conditions as Conditions
+from ._condition import TriggerConditions as TriggerConditions
 from ._equations import Equations as Equations
 from ._formulas import names_in as names_in
 from ._grid import Grid as Grid
@@ -23,7 +23,7 @@ from ._kinetics import value_and_probe_at_zero as value_and_probe_at_zero
 from ._kinetics import warn_of_jumps as warn_of_jumps
 from ._landscape import Landscape as Landscape
 from ._landscape import growth_at as growth_at
-from ._landscape import samples as samples
+from ._landscape import niche_sample_points as niche_sample_points
 from ._linear import Community as Community
 from ._linear import Competition as Competition
 from ._local import growth_in_space as growth_in_space
@@ -47,7 +47,7 @@ from ._random import Random as Random
 from ._random import split_random as split_random
 from ._schedule import Schedule as Schedule
 from ._schedule import Scheduled as Scheduled
-from ._schedule import cannot_schedule_error as cannot_schedule_error
+from ._schedule import cannot_schedule_message as cannot_schedule_message
 from ._schedule import unscheduled as unscheduled
 from ._signed import OR_SIGNED as OR_SIGNED
 from ._signed import SignedModel as SignedModel

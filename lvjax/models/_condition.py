@@ -70,7 +70,7 @@ class Condition(eqx.Module):
         return jnp.asarray(evaluate_all([self.tree], self.defined, values)[0]) != 0
 
 
-class Conditions(eqx.Module):
+class TriggerConditions(eqx.Module):
     """Some conditions, with the model whose parameters they may read."""
 
     each: tuple[Condition, ...]

@@ -105,7 +105,7 @@ class Grid(eqx.Module):
         return tuple(length * copies for length in self.lengths)
 
     @property
-    def reach(self) -> float:
+    def longest_range(self) -> float:
         """The longest range that a kernel may have before it meets itself."""
         return math.inf if self.for_kernels == "zero" else min(self.periods) / 2
 
@@ -127,7 +127,7 @@ class Grid(eqx.Module):
         return np.stack(np.meshgrid(*self.axes, indexing="ij"))
 
     @property
-    def places(self) -> Float[Array, "dimensions cells"]:
+    def cell_centres(self) -> Float[Array, "dimensions cells"]:
         """The centres of the cells as the engine holds them, with a plane's cells in one row."""
         return jnp.stack(jnp.meshgrid(*self.axes, indexing="ij")).reshape(self.dimensions, -1)
 

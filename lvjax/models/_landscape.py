@@ -19,7 +19,7 @@ from ._trees import evaluate
 
 Growth = Numbers | Callable[[Array], Any]
 """A growth rate along a niche axis: one number, or a function of the position."""
-# A prime, so that each coordinate of the lattice in `samples` takes that many values.
+# A prime, so that each coordinate of the lattice in `niche_sample_points` takes that many values.
 _SAMPLES = 257
 
 
@@ -48,13 +48,13 @@ def _axis_of_name(dimensions: int) -> dict[str, int]:
 def as_growth(growth: Any, dimensions: int) -> Growth:
     """Check a user's `growth`, and return it as a number or as a function of the position.
 
-    A formula or a function must give one finite number at each of the `samples`.
+    A formula or a function must give one finite number at each of the `niche_sample_points`.
     """
     if isinstance(growth, str | Landscape):
         growth = Landscape(growth if isinstance(growth, str) else growth.text, dimensions)
     if not callable(growth):
         return check_bounds(as_scalar(growth, "growth"), "growth")
-    points = samples(dimensions)
+    points = niche_sample_points(dimensions)
     try:
         with jax.ensure_compile_time_eval():
             rates = growth_at(growth, points)
@@ -76,7 +76,7 @@ def as_growth(growth: Any, dimensions: int) -> Growth:
     return growth
 
 
-def samples(dimensions: int) -> Float[np.ndarray, "points dimensions"]:
+def niche_sample_points(dimensions: int) -> Float[np.ndarray, "points dimensions"]:
     """Return a rank-1 lattice of points inside the unit cube, with its middle among them."""
     strides = np.arange(dimensions) * 74 + 1
     return (np.outer(np.arange(_SAMPLES) - _SAMPLES // 2, strides) / _SAMPLES + 0.5) % 1

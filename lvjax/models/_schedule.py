@@ -138,7 +138,7 @@ class Scheduled(Model, CheckedModule, metaclass=Wrapper):
             if not isinstance(schedule, Schedule):
                 raise InputError(f"{key} must be a Schedule, but is {short_repr(schedule)}.")
             if parse_key(key)[0] == "space" and "space" not in parameters(self.model):
-                raise InputError(cannot_schedule_error(key))
+                raise InputError(cannot_schedule_message(key))
             schedule = rechecked(schedule)
             self.model = with_optional(self.model, parse_key(key))
             entry = find_parameter(self.model, parse_key(key))
@@ -253,7 +253,7 @@ class Scheduled(Model, CheckedModule, metaclass=Wrapper):
         return rate_in_space(self.at(t), self._phase(t), local, averaged, x, y)
 
 
-def cannot_schedule_error(key: str) -> str:
+def cannot_schedule_message(key: str) -> str:
     """Return the message that refuses a schedule for one of a field's own parameters."""
     advice = (
         "Schedule the model's own supply, or a parameter of its inflow."

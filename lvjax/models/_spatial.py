@@ -426,14 +426,14 @@ def general_form(model: FieldModel, *, ring: bool) -> Spatial:
 
 def _check_range(ranges: Numbers, grid: Grid) -> None:
     """Refuse a range so long that the kernel would overlap itself on this grid."""
-    if not is_traced(ranges) and np.max(ranges) > grid.reach:
+    if not is_traced(ranges) and np.max(ranges) > grid.longest_range:
         if grid.walled:
             limit = "the distance from wall to wall"
         else:
             limit = "half the domain: the kernel would wrap round and meet itself"
         raise InputError(
             f"range is {np.max(ranges):.7g}, which is over {limit}. "
-            f"In a length of {min(grid.lengths):g} it can be at most {grid.reach:g}."
+            f"In a length of {min(grid.lengths):g} it can be at most {grid.longest_range:g}."
         )
 
 

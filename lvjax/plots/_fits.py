@@ -188,7 +188,7 @@ def _draw_one_series(
     """Draw the counts, curves and doses of one series. The first of `curves` is the best fit."""
     data = found._data
     observed = data.comparable
-    series_of_count, row_of_count, species_of_count = data.place
+    series_of_count, row_of_count, species_of_count = data.cell_index
     if data.shares:
         curves = curves / curves[..., ~data.uncounted[series]].sum(axis=-1, keepdims=True)
     # A signed variable has no share and no logarithm.

@@ -103,7 +103,7 @@ def interactions(found: Fit, *, ax: Axes | None = None) -> Axes:
     matrix, samples = found.parameters[name], found.samples[name]
     split_by_name = found._unknowns.parametrisation.split
     is_determined = split_by_name(np.array([state == "fitted" for state in found._states()]))[name]
-    is_uninformed = split_by_name(found._estimate.blind)[name]
+    is_uninformed = split_by_name(found._estimate.unidentifiable)[name]
 
     # A few extreme entries must not wash out the colours of the rest.
     limit = np.quantile(np.abs(matrix), 0.98) or 1

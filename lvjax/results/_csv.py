@@ -12,7 +12,7 @@ import numpy as np
 import orjson
 
 from ..ensembles import numbers_in_a_member, slabs
-from ..kinds import Kind, Moments, case_text
+from ..kinds import Kind, ResultRows, case_text
 from ._records import Origin, axis_name
 
 # As text, a row takes about as much memory as this many numbers.
@@ -61,7 +61,7 @@ def _header(origin: Origin, own: list[str]) -> bytes:
     return b",".join(map(_cell, names)) + b"\r\n"
 
 
-def _moments(kind: Kind, result: Any) -> Iterator[Moments]:
+def _moments(kind: Kind, result: Any) -> Iterator[ResultRows]:
     """Each member's snapshots in order of time, with its end among them unless one is then."""
     ends, times = result.status.time.reshape(-1, 1), kind.times(result)
     times = ends[:, :0] if times is None else times.reshape(len(ends), -1)
@@ -78,7 +78,7 @@ def _moments(kind: Kind, result: Any) -> Iterator[Moments]:
         time = time[kept]
         for part in slabs(run.shape, each // listed.shape[1]):
             member = np.unravel_index(run[part], result.status.time.shape)
-            yield Moments(run[part], member, snapshot[part], time[part])
+            yield ResultRows(run[part], member, snapshot[part], time[part])
 
 
 def _joined(columns: list[np.ndarray]) -> Iterator[bytes]:

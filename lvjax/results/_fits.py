@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import InputError, printable
 from .._files import atomic_write, check_writable, read_bytes
 from ..fitting import Fit
-from ..kinds import SCENARIO_VERSION, Settings, dump, finite
+from ..kinds import SCENARIO_VERSION, Settings, finite_or_none, scenario_toml
 from ..models import Community, reads_time
 from ._csv import safe_cell
 
@@ -29,13 +29,18 @@ def fit_json(model: str, fit: Fit) -> dict[str, Any]:
         "method": fit.method,
         "error": fit.error,
         "converged": fit.converged,
-        "sse": finite(fit.sse),
-        "parameters": {name: finite(value) for name, value in fit.parameters.items()},
-        "intervals": {name: finite(value) for name, value in fit.intervals.items()},
+        "sse": finite_or_none(fit.sse),
+        "parameters": {name: finite_or_none(value) for name, value in fit.parameters.items()},
+        "intervals": {name: finite_or_none(value) for name, value in fit.intervals.items()},
         "undetermined": list(fit.undetermined),
         "regimes": fit.regimes,
         "series": [
-            {"label": label, "start": float(time), "initial": finite(n), "intervals": finite(ends)}
+            {
+                "label": label,
+                "start": float(time),
+                "initial": finite_or_none(n),
+                "intervals": finite_or_none(ends),
+            }
             for label, time, n, ends in starts
         ],
         "counts": fit.counts,
@@ -46,7 +51,7 @@ def fit_json(model: str, fit: Fit) -> dict[str, Any]:
         "initial": fit.initial_source,
         "arrivals": [
             {"series": fit.series[s], "species": fit.species[i], "time": time}
-            | {"abundance": finite(n), "interval": finite(np.array(ends))}
+            | {"abundance": finite_or_none(n), "interval": finite_or_none(np.array(ends))}
             for s, i, time, n, *ends in fit._arrivals()
         ],
         "relative": fit.relative,
@@ -66,7 +71,7 @@ def _plain(value: Any) -> Any:
     value = value._asdict() if hasattr(value, "_asdict") else value
     if isinstance(value, dict):
         return {name: _plain(each) for name, each in value.items()}
-    return finite(value) if isinstance(value, float) else value
+    return finite_or_none(value) if isinstance(value, float) else value
 
 
 def check_fit_destination(path: Path, data: Sequence[Path], *, overwrite: bool) -> None:
@@ -121,7 +126,7 @@ def _scenario(model: str, fit: Fit, given: Settings) -> str:
         *["Only shares were fitted, so the total abundance means nothing."] * fit.relative,
         *(f"The data do not determine {key}." for key in fit.undetermined[:20]),
     ]
-    body = "".join(f"# {printable(remark)}\n" for remark in remarks) + dump(settings)
+    body = "".join(f"# {printable(remark)}\n" for remark in remarks) + scenario_toml(settings)
     return f"{_MARK}{_digest(body)}\n{body}"
 
 
@@ -167,7 +172,7 @@ def _rounded(values: np.ndarray) -> Any:
 
 def _table(fit: Fit) -> str:
     rows: list[list[Any]] = [
-        [key[0], *[*key[1:], "", ""][:2], "", *finite(np.array(numbers)), status]
+        [key[0], *[*key[1:], "", ""][:2], "", *finite_or_none(np.array(numbers)), status]
         for key, *numbers, status in fit._entries()
     ]
     starts = fit.series, fit.initial, fit.initial_intervals, fit._unknowns.observed
@@ -176,13 +181,15 @@ def _table(fit: Fit) -> str:
             fit.species, start, ends, held, fit._data.signed, strict=True
         ):
             status = "observed" if seen else "fixed" if low == high else "fitted"
-            numbers = finite(np.array([value, low, high]))
+            numbers = finite_or_none(np.array([value, low, high]))
             status = status if value or signed else "absent"
             rows.append(["initial.abundance", name, "", label, *numbers, status])
     for series, species, time, *numbers in fit._arrivals():
         status = "observed" if fit._unknowns.observed[series, species] else "fitted"
         place = fit.species[species], "", fit.series[series]
-        rows.append([f"arrival at time {time:.10g}", *place, *finite(np.array(numbers)), status])
+        rows.append(
+            [f"arrival at time {time:.10g}", *place, *finite_or_none(np.array(numbers)), status]
+        )
     text = io.StringIO()
     csv.writer(text).writerows([_HEADER, *([*map(safe_cell, row)] for row in rows)])
     return text.getvalue()

@@ -25,7 +25,7 @@ from .._files import explaining_os_errors
 from .._jax_settings import jax_settings
 from .._precision import float_info
 from ..compiling import code_version
-from ..ensembles import Piece
+from ..ensembles import FinishedMembers
 
 _MAGIC = b"lvjax chunks\n"
 _FRAME = struct.Struct("<QI")
@@ -148,13 +148,13 @@ class Journal:
                 place += arrays[-1].nbytes
             yield head, arrays
 
-    def earlier(self) -> Iterator[Piece]:
+    def earlier(self) -> Iterator[FinishedMembers]:
         """The pieces that it held when it was opened."""
         for _, arrays in self._records():
             if arrays:
-                yield Piece(arrays[0], arrays[1:])
+                yield FinishedMembers(arrays[0], arrays[1:])
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: FinishedMembers) -> None:
         with explaining_os_errors("write", self.folder):
             self._append({}, [piece.members, *piece.leaves])
             self.saved += len(piece.members)

@@ -48,4 +48,6 @@ def write_overview(path: Path, kind: Kind, result: Any, cases: Cases, model: Any
     from ..plots import overview
 
     moving = _is_film(path)
-    write_picture(path, kind.film(result) if moving else overview(kind.draw, result, cases, model))
+    write_picture(
+        path, kind.animation(result) if moving else overview(kind.draw, result, cases, model)
+    )

@@ -39,7 +39,7 @@ def to_json(kind: Kind, result: Any, cases: Cases) -> dict[str, Any]:
         at = {key: values[i] for (key, values), i in zip(cases.items(), place, strict=False)}
         member = {"run": len(runs), "replicate": place[-1], "at": at, "status": messages[place]}
         runs.append(member | (state if ok[place] else dict.fromkeys(state)))
-    return kind.head(result) | {"runs": runs}
+    return kind.json_header(result) | {"runs": runs}
 
 
 def json_text(document: dict[str, Any]) -> str:

@@ -8,7 +8,7 @@ from .. import _limits
 from .._errors import InputError, comma_list, hint_if_number_is_text, printable, warn
 from .._keys import Key
 from .._species import species_index, species_names
-from ..kinds import Schema, Settings, is_moment, short_key, split
+from ..kinds import Schema, Settings, is_moment, short_key, split_key
 from ..models import chosen_species
 from ..tables import Densities, Labelled
 from ._toml import file_of
@@ -24,7 +24,7 @@ def inline_tables(
     """
 
     def load(owner: Key, key: Key, value: Any) -> Any:
-        if (file := file_of(value)) is None or split(key)[1]:
+        if (file := file_of(value)) is None or split_key(key)[1]:
             return value
         if not schema.setting(key).axes and schema.setting(key).read is None:
             return value
@@ -47,7 +47,7 @@ def inline_tables(
     _warn_of_spare_columns([value for _, value in examples if isinstance(value, Labelled)])
     sized = [(key, value) for key, value in examples if schema.setting(key).axes]
     sized += [(key, value) for key, value in examples if isinstance(value, Densities)]
-    species = _species(schema, settings, [pair for pair in sized if not split(pair[0])[1]])
+    species = _species(schema, settings, [pair for pair in sized if not split_key(pair[0])[1]])
 
     def plain(value: Any) -> Any:
         return value.ordered(species).tolist() if isinstance(value, Labelled) else value
@@ -85,7 +85,7 @@ def spelled(schema: Schema, key: Key, species: Sequence[str]) -> Key:
     """`key`, with each species that it names as one part."""
     if key[0] in ("sweep", "schedule"):
         return (key[0], *spelled(schema, key[1:], species))
-    whole, entry = split(key)
+    whole, entry = split_key(key)
     if not entry or is_moment(key, species):
         return key
     index = species_index((whole[-1], *entry), species, schema.setting(key).axes)

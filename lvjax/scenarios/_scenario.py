@@ -17,7 +17,7 @@ from .._files import decode, read_bytes
 from .._keys import Key, parse_key
 from .._text import and_list
 from ..ensembles import SEED, Axis, Sweep
-from ..kinds import SCENARIO_VERSION, choose, dump, is_moment, short_key
+from ..kinds import SCENARIO_VERSION, choose_by_name, is_moment, scenario_toml, short_key
 from ..models import Random
 from ..results import Origin, scenario_in
 from ..solving import Job
@@ -62,7 +62,7 @@ class Scenario:
         canonical = json.dumps([pairs, list(self.cases)], sort_keys=True, default=str)
         fingerprint = "s" + hashlib.sha256(canonical.encode()).hexdigest()[:15]
         return Origin(
-            self.kind, self.model, dump(self.settings), fingerprint, self.seed, self.cases
+            self.kind, self.model, scenario_toml(self.settings), fingerprint, self.seed, self.cases
         )
 
     def sweep(self, *, history: bool) -> Sweep:
@@ -149,7 +149,7 @@ class Scenario:
         rebuilt = any(
             k[:2] == key[:2] and not _all_numbers(cases) for k, cases in self._swept.items()
         )
-        return None if rebuilt else self.kind.target(key, self._cases_of)
+        return None if rebuilt else self.kind.job_key(key, self._cases_of)
 
 
 def _read(source: str) -> tuple[str, Path]:
@@ -180,7 +180,7 @@ def _cases(key: Key, value: Any) -> list[Any]:
             raise unknown_name_error(f"key in {name}:", field, fields)
     if missing := [field for field in fields[:3] if field not in value]:
         raise InputError(f"{name} lacks {comma_list(missing)}.")
-    space = choose(
+    space = choose_by_name(
         "scale", value.get("scale", "linear"), {"linear": np.linspace, "log": np.geomspace}
     )
     least = 0 if space is np.geomspace else -np.inf

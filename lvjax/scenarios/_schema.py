@@ -8,13 +8,13 @@ from ..kinds import (
     Kind,
     Schema,
     Settings,
-    choose,
+    all_schemas,
+    choose_by_name,
     is_moment,
-    schemas,
     short_key,
-    split,
+    split_key,
 )
-from ..models import cannot_schedule_error
+from ..models import cannot_schedule_message
 from ._toml import TOP_LEVEL, table_names
 
 
@@ -28,7 +28,7 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
     tables = table_names()
     for key in settings:
         if key[0] not in tables + TOP_LEVEL:
-            if any(key[0] in table for schema in schemas() for table in schema.tables.values()):
+            if any(key[0] in table for schema in all_schemas() for table in schema.tables.values()):
                 raise InputError(
                     f"{key[0]} must stand under a table, such as [parameters] or [run]."
                 )
@@ -36,7 +36,7 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
     names = {name: name for kind in KINDS for name in kind.schemas}
     if ("model",) not in settings:
         raise InputError(f"The scenario's first line must name a model: {comma_list(names)}.")
-    model = choose("model", settings["model",], names)
+    model = choose_by_name("model", settings["model",], names)
     used = {key[key[0] == "sweep" and len(key) > 1] for key in settings}
     kinds = [kind for kind in KINDS if model in kind.schemas]
     kind = max(kinds, key=lambda kind: (kind.marker in used, kind.marker is None))
@@ -51,7 +51,7 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
         if key[0] == "signed" and model != "equations":
             raise InputError(f'The {model} model takes no signed: that is for model = "equations".')
         if key[:2] == ("schedule", "space"):
-            raise InputError(cannot_schedule_error(short_key(key[1:])))
+            raise InputError(cannot_schedule_message(short_key(key[1:])))
         if key[0] == "schedule" and key[1] != "parameters":
             raise InputError(f"Only parameters can follow a schedule, not {short_key(key[1:])}.")
         if key == ("sweep", "period") and schema.named:
@@ -64,7 +64,7 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
 
 
 def _check_key(model: str, kind: Kind, schema: Schema, key: Key) -> None:
-    whole, entry = split(key)
+    whole, entry = split_key(key)
     name = whole[-1]
     if len(whole) > 1 and name in schema.tables.get(key[0], ()):
         if entry and not schema.setting(key).axes and not is_moment(key):

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from .. import _limits
-from ..kinds import schemas
+from ..kinds import all_schemas
 
 _PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(rf"[\n{{][ \t\[]*+((?:{_PART}\.[ \t]*+){{{_limits.KEY_DEPTH},}}+)")
@@ -17,7 +17,7 @@ def refuse_oversized(text: str, source: str) -> None:
         _limits.check_limit(
             len(re.findall(_PART, deep[1])) + 1, _limits.KEY_DEPTH, _LEVELS.format(source)
         )
-    tables = (table for schema in schemas() for table in schema.tables.values())
+    tables = (table for schema in all_schemas() for table in schema.tables.values())
     matrices = {name for table in tables for name, each in table.items() if each.axes == 2}
     for name in matrices:
         for found in re.finditer(

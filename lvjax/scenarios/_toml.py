@@ -8,7 +8,7 @@ from typing import Any
 
 from .._errors import InputError, short_repr
 from .._keys import Key, format_key, parse_key
-from ..kinds import KINDS, Setting, Settings, schemas, short_key
+from ..kinds import KINDS, Setting, Settings, all_schemas, short_key
 from ._sizes import refuse_deep, refuse_oversized
 
 TOP_LEVEL = ("model", "species", "period", "signed", "format_version")
@@ -24,12 +24,12 @@ _LOOKALIKES = {
 
 def table_names() -> tuple[str, ...]:
     """Those that some kind of run has."""
-    return (*dict.fromkeys(name for each in schemas() for name in each.tables), *_VALUE_KEYS)
+    return (*dict.fromkeys(name for each in all_schemas() for name in each.tables), *_VALUE_KEYS)
 
 
 def _declared(key: Key) -> list[Setting]:
     """What each kind of run that has this whole key says of it."""
-    tables = (schema.tables.get(key[0], {}) for schema in schemas() if len(key) == 2)
+    tables = (schema.tables.get(key[0], {}) for schema in all_schemas() if len(key) == 2)
     return [table[key[1]] for table in tables if key[1] in table]
 
 

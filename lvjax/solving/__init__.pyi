@@ -1,6 +1,5 @@
 from ._adjoint import StepLoop as StepLoop
 from ._adjoint import adjoint_gradients as adjoint_gradients
-from ._algebra import digits as digits
 from ._algebra import exact_step as exact_step
 from ._algebra import generic_numbers as generic_numbers
 from ._algebra import inverse as inverse
@@ -38,7 +37,7 @@ from ._job import key_for_run as key_for_run
 from ._job import run_job as run_job
 from ._job import run_with_sorted_snapshots as run_with_sorted_snapshots
 from ._legendre import Legendre as Legendre
-from ._legendre import Stages as Stages
+from ._legendre import LegendreStages as LegendreStages
 from ._newton import Iterate as Iterate
 from ._newton import implicit_root as implicit_root
 from ._newton import newton as newton

@@ -22,11 +22,6 @@ _RIDGE = 16
 _MOST_ROWS_TO_ELIMINATE = 32
 
 
-def digits(share: float) -> float:
-    """The relative error that leaves this share of a float's digits: 0.5 gives 1.5e-8."""
-    return float(float_info().eps) ** share
-
-
 def generic_numbers(*shape: int) -> Float[np.ndarray, "..."]:
     """Return numbers in (0, 1) with no pattern, for test points that must not meet a symmetry.
 

@@ -36,7 +36,7 @@ class TimeWindow(NamedTuple):
     earliest: Numbers
     latest: Numbers
 
-    def held(self, t: Float[Numbers, "..."] | float) -> Float[Array, "..."]:
+    def clip(self, t: Float[Numbers, "..."] | float) -> Float[Array, "..."]:
         """Clip `t` to the window, which it may miss by rounding, but keep its derivative."""
         inside = jnp.maximum(jnp.minimum(t, self.latest), self.earliest)
         return t + jax.lax.stop_gradient(inside - t)

@@ -45,7 +45,7 @@ class HostSearch(NamedTuple):
     """From new numbers, the same findings, or None for any that is lost. First order is enough."""
     probe: Callable[[PyTree], Sequence[np.ndarray]]
     """From new numbers, some cheap results of the model, which show how strongly it responds."""
-    doubt: float = np.nan
+    trouble_at: float = np.nan
     """Where the search was in trouble, or NaN if it was not."""
     curves: PyTree = ()
     """Any further results. They are kept only outside `jit` and `vmap`."""
@@ -58,7 +58,7 @@ class HostResult(NamedTuple):
     """Each field has a first axis over the findings. Under `jit` and `vmap` that has spare rows."""
     count: Int[Numbers, ""]
     """How many findings there were."""
-    doubt: Float[Numbers, ""]
+    trouble_at: Float[Numbers, ""]
     curves: PyTree
 
 
@@ -87,12 +87,14 @@ def on_host(
         known = search(rebuild(to_numpy(constants)), to_numpy(given))
     if known is not None and not tracers:
         rows = _from_table(_to_table(known.rows, blank), blank)
-        return HostResult(rows, np.asarray(len(known.rows)), np.asarray(known.doubt), known.curves)
+        return HostResult(
+            rows, np.asarray(len(known.rows)), np.asarray(known.trouble_at), known.curves
+        )
     height = slots if known is None else len(known.rows)
     shape = height, sum(map(np.size, blank))
 
     def results(numbers: Sequence[Numbers], given: PyTree, wanted: Sequence[int]) -> list[Numbers]:
-        """Return `[count, doubt]`, the table, and its slopes by each of the `wanted` numbers."""
+        """Return `[count, trouble_at]`, the table, and its slopes by each `wanted` number."""
 
         def compute(numbers: Sequence[Numbers], given: PyTree) -> list[np.ndarray]:
             numbers, given = to_numpy((numbers, given))
@@ -103,7 +105,7 @@ def on_host(
                 _with_height(differentiate(outcome, blank, rebuild, numbers, i), height)
                 for i in wanted
             ]
-            summary = [len(outcome.rows), outcome.doubt]
+            summary = [len(outcome.rows), outcome.trouble_at]
             return [np.asarray(each, dtype) for each in (summary, table, *slopes)]
 
         dtype = float_info().dtype
@@ -134,11 +136,11 @@ def on_host(
 
     call.defjvp(call_jvp, symbolic_zeros=True)
     summary, table = call(tracers, given)
-    count, doubt = to_numpy(jax.lax.stop_gradient(summary))
+    count, trouble_at = to_numpy(jax.lax.stop_gradient(summary))
     # A NaN that comes back from an infinite or a blank entry must not reach the others.
     table = stop_gradients_unless(jnp.isfinite(table), table)
     curves = known.curves if known else ()
-    return HostResult(_from_table(table, blank), count.astype(np.int32), doubt, curves)
+    return HostResult(_from_table(table, blank), count.astype(np.int32), trouble_at, curves)
 
 
 def _split_off_tracers(tree: PyTree) -> tuple[list[Array], Callable[[Sequence[Numbers]], PyTree]]:

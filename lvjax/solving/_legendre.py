@@ -69,7 +69,7 @@ class _Hermite(diffrax.AbstractLocalInterpolation):
         return self.y0 + u * (rise + (u - 1) * bend)
 
 
-class Stages(NamedTuple):
+class LegendreStages(NamedTuple):
     """How far the recurrence of one Runge–Kutta–Legendre step has come."""
 
     done: Int[Numbers, ""]
@@ -87,7 +87,7 @@ class LegendreMemory(NamedTuple):
 
     slope: Float[Array, " slots"]
     anchor: PyTree
-    stages: Stages | None
+    stages: LegendreStages | None
     """The stages of a step that is under way; or None, for a solver with no budget."""
 
 
@@ -123,7 +123,7 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
     ) -> LegendreMemory:
         return LegendreMemory(*self.anchored(y0, args), self.no_stages(y0))
 
-    def no_stages(self, y: Float[Numbers, " slots"]) -> Stages | None:
+    def no_stages(self, y: Float[Numbers, " slots"]) -> LegendreStages | None:
         """Return the stages of a step that has not begun; or None, if there is no budget."""
         if not self.budget:
             return None
@@ -156,11 +156,13 @@ class Legendre(diffrax.AbstractAdaptiveSolver):
                 table, first_row + done, keepdims=False, allow_negative_indices=False
             )
 
-        def next_stage(so_far: Stages) -> Stages:
+        def next_stage(so_far: LegendreStages) -> LegendreStages:
             w = weights(so_far.done)
             excess = self.nearby(so_far.last, tau, anchor, args)
             rise = w[0] * so_far.last + w[1] * so_far.before + tau * w[2] * slope
-            return Stages(so_far.done + 1, rise + w[3] * moving * excess, so_far.last, excess)
+            return LegendreStages(
+                so_far.done + 1, rise + w[3] * moving * excess, so_far.last, excess
+            )
 
         stages = _first_stage(tau * weights(0)[2] * slope)
         if unfinished is None:
@@ -199,5 +201,7 @@ def _plan_legendre(h: Array, stiffness: Array) -> tuple[Array, Array, Array]:
     return jnp.int32(_RK4_STAGES), count, 4 * h / (count * (count + 1) - 2)
 
 
-def _first_stage(rise: Array) -> Stages:
-    return Stages(jnp.int32(1), rise, jnp.zeros_like(rise), jnp.zeros_like(rise, jnp.float32))
+def _first_stage(rise: Array) -> LegendreStages:
+    return LegendreStages(
+        jnp.int32(1), rise, jnp.zeros_like(rise), jnp.zeros_like(rise, jnp.float32)
+    )

@@ -28,7 +28,7 @@ class Iterate(NamedTuple):
     change: Float[Array, " unknowns"]
     """The full Newton step, before any damping."""
     response: Float[Numbers, " unknowns"] | None
-    """The solution of `jacobian @ response = push`, if a `push` was given."""
+    """The solution of `jacobian @ response = extra_rhs`, if an `extra_rhs` was given."""
     steps: Int[Array, ""]
     """How many steps have been completed."""
     error: Float[Array, ""]
@@ -51,7 +51,7 @@ def newton(
     solve: Callable[[Array, Array], Array] = least_squares_step,
     move: Callable[[Iterate], Array] = lambda now: now.x + now.change,
     error: Callable[[Iterate], Array] = _step_and_residual,
-    push: Float[Numbers, " unknowns"] | None = None,
+    extra_rhs: Float[Numbers, " unknowns"] | None = None,
 ) -> Iterate:
     """Solve as many equations as there are unknowns by Newton's method, in a compiled loop.
 
@@ -65,7 +65,7 @@ def newton(
         solve: From a matrix and a right-hand side, the solution of a step's linear system.
         move: From an iterate, the next point. Give this to damp the step.
         error: From an iterate, the number that is compared with `tolerance`.
-        push: A second right-hand side for each linear system, as continuation needs for a tangent.
+        extra_rhs: A second right-hand side for each solve. Continuation finds its tangent so.
 
     Returns:
         The last iterate. The method has converged if its `error` is within the tolerance.
@@ -73,17 +73,17 @@ def newton(
 
     def step(last: Iterate) -> Iterate:
         value, jacobian = linearised(last.x)
-        if push is None:
+        if extra_rhs is None:
             change, response = solve(jacobian, -value), None
         else:
-            change, response = solve(jacobian, jnp.stack([-value, push], axis=1)).T
+            change, response = solve(jacobian, jnp.stack([-value, extra_rhs], axis=1)).T
         now = Iterate(last.x, value, jacobian, change, response, last.steps, last.error)
         return now._replace(x=move(now), steps=now.steps + 1, error=error(now))
 
     zero = jnp.zeros_like(start)
     identity = jnp.eye(len(start))
     infinite_error = jnp.full((), jnp.inf)
-    first = Iterate(start, zero, identity, zero, push, jnp.int32(0), infinite_error)
+    first = Iterate(start, zero, identity, zero, extra_rhs, jnp.int32(0), infinite_error)
     return jax.lax.while_loop(
         lambda last: (last.error > tolerance) & (last.steps < steps), step, first
     )
@@ -109,7 +109,7 @@ class NewtonResult(NamedTuple):
     """Where `newton_in_python` has ended."""
 
     x: PyTree
-    found: PyTree
+    aux: PyTree
     """The third result of the last step that was kept, or None if none was."""
     steps: int
     converged: bool

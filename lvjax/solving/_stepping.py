@@ -143,7 +143,7 @@ class Stepper(eqx.Module):
     solver: diffrax.AbstractSolver
     tolerance: Float[Numbers, ""] | None
 
-    def remember(
+    def init(
         self,
         time: Float[Array, ""],
         log_abundance: Float[Array, "..."],

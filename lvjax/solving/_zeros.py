@@ -24,10 +24,10 @@ _MOST_PROBES = 200
 class ZeroGuess(NamedTuple):
     """Where a probe expects the zero, as a step of Newton's method does."""
 
-    place: Float[Numbers, ""]
+    position: Float[Numbers, ""]
     tolerance: Float[Numbers, ""] | float
     """The search ends once the guess moves by no more than this."""
-    found: PyTree
+    aux: PyTree
     """Whatever else is wanted of the last probe."""
 
 
@@ -70,13 +70,13 @@ def bisect(
 
     def try_guess(state: tuple[Any, ...]) -> tuple[Any, ...]:
         bracket, count, _ = state
-        x = bracket.guess.place
+        x = bracket.guess.position
         past, guess = probe(x)
         bracket = narrow(bracket, x, past)
-        useful = (guess.place >= bracket.low) & (guess.place <= bracket.high)
+        useful = (guess.position >= bracket.low) & (guess.position <= bracket.high)
         useful &= count % _BISECT_EVERY < _BISECT_EVERY - 1
-        guess = guess._replace(place=jnp.where(useful, guess.place, bracket.middle))
-        return bracket._replace(guess=guess), count + 1, abs(guess.place - x) > guess.tolerance
+        guess = guess._replace(position=jnp.where(useful, guess.position, bracket.middle))
+        return bracket._replace(guess=guess), count + 1, abs(guess.position - x) > guess.tolerance
 
     if first is None:
         return jax.lax.fori_loop(0, steps, halve, Bracket(low, high, None))
@@ -88,7 +88,7 @@ class _ProbeLike(Protocol):
     """What `first_zero` reads of a probe."""
 
     @property
-    def place(self) -> float: ...
+    def position(self) -> float: ...
 
     @property
     def margins(self) -> np.ndarray: ...
@@ -97,9 +97,9 @@ class _ProbeLike(Protocol):
 class Probe(NamedTuple):
     """One evaluation for `first_zero`: its position, the margins there, and anything else."""
 
-    place: float
+    position: float
     margins: Float[Numbers, " _"]
-    found: PyTree = None
+    aux: PyTree = None
 
 
 _P = TypeVar("_P", bound=_ProbeLike)
@@ -130,15 +130,15 @@ def first_zero(
     # A probe keeps this far from both ends, so that the bracket always shrinks.
     clearance = tolerance / 4
     for count in range(_MOST_PROBES):
-        if after.place - before.place < tolerance:
+        if after.position - before.position < tolerance:
             break
         earlier, later = (each.margins[after.margins < 0] for each in (old, new))
         with np.errstate(all="ignore"):
-            zeros = new.place - later * (new.place - old.place) / (later - earlier)
-        zeros = zeros[(zeros > before.place - clearance) & (zeros < after.place + clearance)]
+            zeros = new.position - later * (new.position - old.position) / (later - earlier)
+        zeros = zeros[(zeros > before.position - clearance) & (zeros < after.position + clearance)]
         useful = len(zeros) and count % _BISECT_EVERY < _BISECT_EVERY - 1
-        x = zeros.min() if useful else (before.place + after.place) / 2
-        latest = probe(np.clip(x, before.place + clearance, after.place - clearance), before)
+        x = zeros.min() if useful else (before.position + after.position) / 2
+        latest = probe(np.clip(x, before.position + clearance, after.position - clearance), before)
         if latest is None:
             break
         old, new = new, latest

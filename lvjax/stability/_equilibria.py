@@ -34,7 +34,7 @@ from ..models import (
 from ..solving import stop_gradients
 from ..trajectories import species_and_initial
 from ._orbits.periodic import periodic_states
-from ._rates.filippov import resting
+from ._rates.filippov import with_sliding_states
 from ._rates.groups import subsets
 from ._rates.growth_rate import (
     GrowthRate,
@@ -52,7 +52,7 @@ from ._states.classification import ClassifiedState, Equilibria, Scope, classify
 from ._states.coordinates import Coordinates, coordinates_for, initial_for_totals
 from ._states.fixed_points import TYPES
 from ._states.normal_forms import CRITICALITIES, hopf_form
-from ._states.roots import Roots, is_singular, roots
+from ._states.roots import Roots, is_singular, roots_on_subset
 from ._states.settling import settle, with_either_solver
 
 # Rows that a traced search keeps, beyond one for each subset.
@@ -151,7 +151,7 @@ def equilibria_of_model(
     rate, time = growth_rate_at(model, species, at_time)
     # On a switch, a uniform state has no Jacobian by which to judge its waves.
     if field is None:
-        rate = resting(rate)
+        rate = with_sliding_states(rate)
     if initial is None:
         zeros = _find_roots(rate, time)
     else:
@@ -179,7 +179,7 @@ def equilibria_of_model(
 
 def equilibria_of_rate(rate: GrowthRate, time: Parameters) -> Equilibria:
     """Return all the equilibria of a rate without space, at one value of its `p`."""
-    rate = resting(rate)
+    rate = with_sliding_states(rate)
     return _tabulate(rate, time, _find_roots(rate, time))
 
 
@@ -196,7 +196,7 @@ def classify_known_states(
         parallel=np.zeros(len(rate.species), bool),
         complete=np.False_,
     )
-    return _tabulate(resting(rate), time, zeros)
+    return _tabulate(with_sliding_states(rate), time, zeros)
 
 
 def _find_roots(rate: GrowthRate, time: Parameters) -> Roots:
@@ -246,7 +246,7 @@ def _tabulate(
         species=rate.species,
         _scope=scope,
         period=np.full(len(states.type), np.nan),
-        _jumps=rate.jumps and not rate.holds,
+        _jumps=rate.jumps and not rate.has_sliding_states,
     )
     return _confirm_centres(table, rate, time)
 
@@ -335,7 +335,9 @@ def _roots_on_all_subsets(rate: GrowthRate, time: Parameters) -> Roots:
     masks = jnp.asarray(subsets(count))
     # The more subsets there are, the fewer starts each gets.
     starts = int(np.clip(2 ** (14 - count), 8, 256))
-    by_subset = jax.lax.map(lambda present: roots(rate, time, present, scales, starts), masks)
+    by_subset = jax.lax.map(
+        lambda present: roots_on_subset(rate, time, present, scales, starts), masks
+    )
     slots = (column.reshape(-1, *column.shape[2:]) for column in by_subset.slots)
     return Roots._make((*slots, masks[jnp.argmax(by_subset.parallel)], by_subset.complete.all()))
 

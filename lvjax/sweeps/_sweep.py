@@ -14,7 +14,7 @@ from .._built import rechecked
 from .._errors import InputError, short_repr, warn
 from .._types import SupportsArray
 from ..ensembles import Sweep, executor_for, run_sweep
-from ..kinds import NotBuiltIn, dump, kind_of
+from ..kinds import NotBuiltIn, kind_of, scenario_toml
 from ..models import FieldModel, Model, Niche, Random
 from ..programs import as_numpy
 from ..results import Origin, finished_result, saving, to_dataset, write_result
@@ -126,8 +126,8 @@ def _origin(
     kind = kind_of(model)
     try:
         swept = {axis.key: axis.values for axis in members.axes}
-        settings = kind.describe(model, initial, options, swept)
-        return Scenario("The sweep", text=dump(settings)).origin._replace(cases=cases)
+        settings = kind.scenario_settings(model, initial, options, swept)
+        return Scenario("The sweep", text=scenario_toml(settings)).origin._replace(cases=cases)
     except NotBuiltIn as error:
         remark = f"# No scenario can describe {error}, so only Python can run this again.\n"
     return Origin(

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from .._precision import Tolerance
 from .._types import Numbers
 from ..solving import tree_where
-from ..stability import Scales, is_stable, roots, solve_linear
+from ..stability import Scales, is_stable, roots_on_subset, solve_linear
 from ._continuation import POINT_ERROR, Path, corner_near, locate_zero, pseudo_arclength
 from ._test_functions import (
     BORDER,
@@ -182,7 +182,7 @@ def seed_equilibria(scaled: ScaledFamily, seeds: Seeds, present: Subset) -> Seed
         if rate.linear:
             n, filled = (each[None] for each in solve_linear(rate, p, present)[:2])
         else:
-            slots = roots(rate, p, present, scales, _ROOT_SLOTS)
+            slots = roots_on_subset(rate, p, present, scales, _ROOT_SLOTS)
             n, filled = slots.abundance, slots.found & ~slots.singular
         points = jax.vmap(scaled.point, (0, None))(jnp.where(filled[:, None], n, 0), position)
         return points, filled

@@ -85,7 +85,7 @@ def _correct(
         return jnp.append(value, 0), jnp.vstack([jacobian, normal])
 
     # The second right-hand side gives the tangent, on the side of the normal.
-    root = newton(on_the_plane, u, tolerance=POINT_ERROR(), steps=8, push=jnp.eye(len(u))[-1])
+    root = newton(on_the_plane, u, tolerance=POINT_ERROR(), steps=8, extra_rhs=jnp.eye(len(u))[-1])
     assert root.response is not None
     tangent = root.response / jnp.linalg.norm(root.response)
     return root.x, tangent, (root.error <= POINT_ERROR()) & jnp.isfinite(tangent).all()
@@ -262,7 +262,7 @@ def locate_zero(
     u = path.points[index]
     last = bisect(probe, 0 * width, width, 80, ZeroGuess(width / 2, width, (u, u, before))).guess
     assert last is not None
-    u, tangent, value = last.found
+    u, tangent, value = last.aux
     return u, tangent, jnp.abs(value) <= _TRUE_ZERO() * jnp.maximum(jnp.abs(before), jnp.abs(after))
 
 

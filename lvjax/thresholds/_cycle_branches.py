@@ -19,7 +19,7 @@ from ..stability import (
     Flow,
     Metric,
     Orbit,
-    Solution,
+    SolvedOrbit,
     floquet,
     orbit_signature,
     remesh,
@@ -83,7 +83,7 @@ def real_parts(log_multipliers: Complex[Numbers, " modes"]) -> Float[np.ndarray,
 class OrbitPoint(NamedTuple):
     """A point of a branch of periodic orbits, with the test functions of its bifurcations."""
 
-    solution: Solution
+    solution: SolvedOrbit
     multipliers: Floquet
     tests: Float[np.ndarray, " tests"]
     """The invasion of each species, and then three blocks with an entry for each inner multiplier:
@@ -91,7 +91,7 @@ class OrbitPoint(NamedTuple):
     noise: Float[np.ndarray, " tests"]
 
     @staticmethod
-    def of(flow: Flow, solution: Solution) -> "OrbitPoint":
+    def of(flow: Flow, solution: SolvedOrbit) -> "OrbitPoint":
         multipliers = floquet(flow, solution)
         inner, groups = multipliers.inner, multipliers.groups
         real = np.sort(real_parts(inner))
@@ -120,7 +120,7 @@ class OrbitPath(NamedTuple):
     """The position at which the period is infinite, if the branch ends so."""
 
 
-def follow_orbits(flow: Flow, start: Solution, max_step: Callable[[float], float]) -> OrbitPath:
+def follow_orbits(flow: Flow, start: SolvedOrbit, max_step: Callable[[float], float]) -> OrbitPath:
     """Follow the branch from `start`, in the direction of its tangent, until it ends.
 
     `max_step` gives the most that one step may change the position, from each position.
@@ -189,8 +189,8 @@ def _step_growth(iterations: int) -> float:
 
 
 def _take_step(
-    flow: Flow, current: Solution, size: float, room: float
-) -> tuple[Solution, float] | None:
+    flow: Flow, current: SolvedOrbit, size: float, room: float
+) -> tuple[SolvedOrbit, float] | None:
     """Return the next orbit and the length of the step to it, which is shortened until it works.
 
     `room` is the distance to the end of the range. A step that would pass that lands on it.
@@ -224,7 +224,7 @@ def _take_step(
 
 
 def _vanishing_parts(
-    flow: Flow, solution: Solution
+    flow: Flow, solution: SolvedOrbit
 ) -> tuple[Float[np.ndarray, "2"], Float[np.ndarray, "2"]]:
     """Return the sizes of an orbit's amplitude and asymmetry, and their slopes along the branch.
 
@@ -250,7 +250,7 @@ def _vanishing_parts(
     return sizes, slopes
 
 
-def effect_of_group(solution: Solution, group: Bool[np.ndarray, " present"]) -> float:
+def effect_of_group(solution: SolvedOrbit, group: Bool[np.ndarray, " present"]) -> float:
     """Return how much a group of those present affects the rates along an orbit.
 
     That is the largest derivative of any rate by the group's log abundance, per period. For a slow
@@ -266,7 +266,7 @@ def effect_of_group(solution: Solution, group: Bool[np.ndarray, " present"]) -> 
     return float((effects / np.minimum(speeds, 1)).max())
 
 
-def fading_species(solution: Solution) -> Bool[np.ndarray, " present"]:
+def fading_species(solution: SolvedOrbit) -> Bool[np.ndarray, " present"]:
     """Return those present that fall together along the branch, and are too rare to matter."""
     tangent = solution.tangent
     slopes = solution.orbit.mean(tangent.logs)
@@ -280,7 +280,7 @@ def fading_species(solution: Solution) -> Bool[np.ndarray, " present"]:
     return falling & bool(negligible)
 
 
-def speeds_along(solution: Solution) -> Float[np.ndarray, "intervals nodes"]:
+def speeds_along(solution: SolvedOrbit) -> Float[np.ndarray, "intervals nodes"]:
     """Return the speed at each node, in widths of the orbit per period."""
     orbit = solution.orbit
     n = np.exp(orbit.logs - orbit.logs.max(axis=(0, 1)))
@@ -289,7 +289,7 @@ def speeds_along(solution: Solution) -> Float[np.ndarray, "intervals nodes"]:
     return change.max(axis=-1) / np.diff(orbit.mesh)[:, None]
 
 
-def nearly_stops(solution: Solution) -> bool:
+def nearly_stops(solution: SolvedOrbit) -> bool:
     """Whether the orbit all but stops, as it does when it passes close to an equilibrium."""
     return bool(speeds_along(solution).min() < 1e-2)
 

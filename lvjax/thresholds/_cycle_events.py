@@ -15,7 +15,7 @@ from ..solving import Probe, first_zero
 from ..stability import (
     Flow,
     Orbit,
-    Solution,
+    SolvedOrbit,
     correct_orbit,
     full_abundance,
     is_real,
@@ -57,7 +57,7 @@ class CycleEvent(NamedTuple):
     """A bifurcation of periodic orbits. A `JUMP` is a change that could not be pinned down."""
 
     kind: int
-    solution: Solution
+    solution: SolvedOrbit
     position: float
     """That of the orbit, unless the event is homoclinic: then it is extrapolated."""
     test: int = -1
@@ -70,7 +70,7 @@ class CycleEvent(NamedTuple):
     after_point: int = -1
     """The index of the point of its branch after which it comes."""
 
-    def measure(self, flow: Flow, solution: Solution) -> Float[np.ndarray, " _"]:
+    def measure(self, flow: Flow, solution: SolvedOrbit) -> Float[np.ndarray, " _"]:
         """Return the test, the position, the period and the abundances of an orbit near this one.
 
         A homoclinic event has no test that is 0, so the change of the period takes its place.
@@ -270,6 +270,6 @@ def _zero_between(
     )
     best = min(before, after, key=lambda end: abs(end.margins[0]))
     # Where two branches cross, the point itself cannot be solved for, so less accuracy must do.
-    if not min(abs(best.margins[0]), after.place - before.place) < POSITION_ERROR():
+    if not min(abs(best.margins[0]), after.position - before.position) < POSITION_ERROR():
         raise _NotLocated
-    return best.found
+    return best.aux

@@ -20,7 +20,8 @@ from ..stability import (
     GrowthRate,
     Metric,
     Orbit,
-    Solution,
+    SolvedOrbit,
+    constant_orbit,
     doubled_orbit,
     forced_states,
     free_attractor,
@@ -33,7 +34,6 @@ from ..stability import (
     probe_orbits,
     signature_distance,
     solve_orbit,
-    steady,
     subsets,
     with_least_period,
 )
@@ -228,7 +228,7 @@ class _CycleSearch:
             return
         # The critical eigenvalue is the nearest in angle to the imaginary axis, and is not 0.
         critical = np.argmax(np.sin(np.angle(values)) * (np.abs(values) > 1e-6 * values.imag.max()))
-        equilibrium = steady(self.flow, position, present, logs)
+        equilibrium = constant_orbit(self.flow, position, present, logs)
         equilibrium = equilibrium._replace(log_period=np.log(2 * np.pi / values[critical].imag))
         mode = np.exp(2j * np.pi * equilibrium.phases)[..., None] * vectors[:, critical]
         direction = equilibrium.change_of_logs(np.real(mode))
@@ -260,7 +260,7 @@ class _CycleSearch:
         position: float,
         present: Bool[np.ndarray, " species"],
         logs: Float[np.ndarray, " present"],
-    ) -> Solution | None:
+    ) -> SolvedOrbit | None:
         """Look for a stable cycle round an equilibrium, by a run.
 
         The run starts beside an equilibrium that repels, or far from a stable spiral.
@@ -299,13 +299,13 @@ class _CycleSearch:
                     return True
         return False
 
-    def _both_directions(self, solution: Solution | None) -> list[Solution]:
+    def _both_directions(self, solution: SolvedOrbit | None) -> list[SolvedOrbit]:
         """Return the two starts of the branch through an orbit, or none if that is known."""
         if solution is None or self._is_known(solution.orbit):
             return []
         return [solution, solution._replace(tangent=solution.tangent.times(-1))]
 
-    def _branch_off(self, parent: Orbit, direction: Orbit) -> list[Solution]:
+    def _branch_off(self, parent: Orbit, direction: Orbit) -> list[SolvedOrbit]:
         """Return the start of the branch that leaves `parent` in this direction.
 
         There is none if the branch is known, lies outside the range, or cannot be found.
@@ -351,7 +351,7 @@ class _CycleSearch:
                 return True
         return False
 
-    def _follow(self, starts: list[Solution], parent: Orbit | None = None) -> None:
+    def _follow(self, starts: list[SolvedOrbit], parent: Orbit | None = None) -> None:
         """Follow the branch from each start, and then all that meet it."""
         for start in starts:
             if len(self.branches) >= _MAX_BRANCHES:

@@ -18,13 +18,13 @@ from ..hints import is_under_transformation, one_blas_thread
 from ..solving import implicit_root
 from ..stability import (
     GrowthRate,
-    Resting,
+    SlidingRate,
     arrival_sizes,
-    follow,
+    follow_state,
     invasion_at,
-    reached,
-    resting,
-    system_of,
+    model_path,
+    stable_state_from,
+    with_sliding_states,
 )
 from ._ranges import Ranges
 from ._rows import BifurcationRows, ThresholdSearch
@@ -44,19 +44,19 @@ def one_state_bifurcations(
             "in its place."
         )
     fixed_rate, initial = to_numpy((fixed_rate, initial))
-    system = system_of(fixed_rate, lambda position: ranges.at(np.array([position])))
+    system = model_path(fixed_rate, lambda position: ranges.at(np.array([position])))
     sizes = arrival_sizes(initial)
 
     def max_step(position: float) -> float:
         return 5 / steps * ranges.step_factor(np.array([position]))[0]
 
     with one_blas_thread():
-        first = reached(system, 0.0, initial, sizes)
+        first = stable_state_from(system, 0.0, initial, sizes)
         if first:
-            stretches, changes, lost_at = follow(system, first, max_step, sizes, watch=True)
+            stretches, changes, lost_at = follow_state(system, first, max_step, sizes, watch=True)
         else:
             stretches, changes, lost_at = [], [], 0.0
-    jumps = [change.before.place for change in changes if change.kind == "jump"]
+    jumps = [change.before.position for change in changes if change.kind == "jump"]
     unresolved = np.nanmin([lost_at, *jumps, np.inf])
     changes = [change for change in changes if change.kind != "jump"]
 
@@ -67,7 +67,7 @@ def one_state_bifurcations(
     ]
     # Each point holds the abundances, and then the position.
     points = np.reshape(
-        [[*change.before.abundance, change.before.place] for change in changes],
+        [[*change.before.abundance, change.before.position] for change in changes],
         (len(changes), len(initial) + 1),
     )
     for point, change in zip(points, changes, strict=True):
@@ -76,7 +76,9 @@ def one_state_bifurcations(
         point[[other.species for other in simultaneous if other.species >= 0]] = 0
     if is_traced(rate) and changes:
         each = zip(points, map(np.asarray, invaders), kinds, strict=True)
-        points = jnp.stack([_with_derivatives(resting(rate), ranges, *row) for row in each])
+        points = jnp.stack(
+            [_with_derivatives(with_sliding_states(rate), ranges, *row) for row in each]
+        )
     rows = BifurcationRows.of(
         kind=np.array(kinds, int),
         position=points[:, -1],
@@ -87,7 +89,7 @@ def one_state_bifurcations(
     )
     branches = tuple(
         Branch(
-            value=ranges.at(np.array([state.place for state in stretch])),
+            value=ranges.at(np.array([state.position for state in stretch])),
             abundance=np.array([state.abundance for state in stretch]),
             stable=np.ones(len(stretch), bool),
         )
@@ -114,7 +116,7 @@ def _with_derivatives(
         n = x[:-1] * point[:-1]
         if kind == TRANSCRITICAL:
             test = invasion_at(rate, p, n).rates[invader]
-        elif kind == BORDER_COLLISION and isinstance(rate, Resting):
+        elif kind == BORDER_COLLISION and isinstance(rate, SlidingRate):
             test = rate.border(p, n)
         else:
             test = rate.eigenvalues(p, n, present)[0][0].real

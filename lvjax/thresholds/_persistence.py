@@ -22,7 +22,7 @@ from ..stability import (
     family_frozen_in_time,
     is_uniform,
     seasonal_period,
-    warn_of_holding,
+    warn_of_freezing,
 )
 from ._ranges import just_inside
 from ._search import Branch
@@ -66,7 +66,7 @@ def persistence(family: Callable[[float], Any], low: Numbers, high: Numbers) -> 
     start, end = map(float, just_inside(low, high))
     first = family(start)
     if changes_in_time(first) and seasonal_period(first) is None:
-        warn_of_holding()
+        warn_of_freezing()
         return persistence(family_frozen_in_time(family, 0.0), low, high)
 
     tried: dict[float, np.ndarray] = {}
@@ -132,7 +132,7 @@ def _zero_between(
         return Probe(value, np.array([sign * rate(value)]))
 
     ends = first_zero(probe, probe(left), probe(right), tolerance=tolerance * (right - left))
-    return min(ends, key=lambda end: abs(end.margins[0])).place
+    return min(ends, key=lambda end: abs(end.margins[0])).position
 
 
 def _turning_points(

@@ -20,7 +20,7 @@ from .._types import Numbers, Scalar
 from ..compiling import quick_jit
 from ..models import rarity_levels
 from ..solving import generic_numbers, irregular_grid
-from ..stability import GrowthRate, Scales, abundance_grid, bends, scales_of
+from ..stability import GrowthRate, Scales, abundance_grid, bending_range, scales_of
 
 SEED_POSITIONS = np.array([1.3e-4, *irregular_grid(32), 1 - 1.7e-4])
 """Where in a range branches of equilibria are looked for."""
@@ -181,7 +181,7 @@ def _first_bend(
     probes = jnp.concatenate([jnp.where(jnp.isnan(probes), rare[-1], probes), rare])
     probes *= 0.5 + generic_numbers(*probes.shape)
     first_bends = jax.lax.map(
-        lambda n: bends(rate, sizes, points, jnp.tile(n, (len(sizes), 1)))[0], probes
+        lambda n: bending_range(rate, sizes, points, jnp.tile(n, (len(sizes), 1)))[0], probes
     )
     return jnp.nan_to_num(jnp.nanmin(first_bends))
 

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from .._checks import array_namespace, is_traced, to_numpy
 from .._types import Numbers
 from ..solving import on_host, stop_gradients_unless
-from ..stability import GrowthRate, hopf_form, resting
+from ..stability import GrowthRate, hopf_form, with_sliding_states
 from ._cycle_search import CycleBranch, CycleRow, HopfPoints, search_cycles
 from ._ranges import Ranges
 from ._search import Branch, search_subsets, search_subsets_traced, with_implicit_derivatives
@@ -86,7 +86,7 @@ def equilibrium_bifurcations(
     events = search.events
     located = events
     if is_traced(rate):
-        scaled = dataclasses.replace(scaled, rate=resting(rate))
+        scaled = dataclasses.replace(scaled, rate=with_sliding_states(rate))
         located = with_implicit_derivatives(scaled, events, search.present)
     kind = events.kind
     invader = array_namespace(kind).where(kind == TRANSCRITICAL, events.test, -1)
@@ -114,7 +114,7 @@ def cycle_bifurcations(
     result = on_host(search, rate, (ranges, hopf), blank, slots)
     *common, period = result.rows
     rows = BifurcationRows.of(*common)._replace(period=period)
-    return ThresholdSearch(rows, result.count, result.doubt, cycles=result.curves)
+    return ThresholdSearch(rows, result.count, result.trouble_at, cycles=result.curves)
 
 
 def merge_searches(
@@ -142,7 +142,7 @@ def with_hopf_forms(rate: GrowthRate, ranges: Ranges, rows: BifurcationRows) -> 
     if rate.forcing is not None or not (is_traced(is_hopf) or is_hopf.any()):
         return rows
     values = ranges.at(rows.position[:, None])
-    rate = resting(rate)
+    rate = with_sliding_states(rate)
     if is_traced(is_hopf):
         # Every row is worked out. The others may have NaN for a derivative, which must not spread.
         codes, periods = jax.lax.map(

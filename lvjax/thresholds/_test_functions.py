@@ -25,13 +25,13 @@ from .._types import Numbers
 from ..solving import generic_numbers, least_squares_step, present_block
 from ..stability import (
     GrowthRate,
-    Resting,
     Scales,
+    SlidingRate,
     invasion_at,
     invasion_rounding,
     is_stable,
     reachable,
-    resting,
+    with_sliding_states,
 )
 from ._continuation import Monitors
 from ._ranges import SEED_POSITIONS, Ranges, scales_at
@@ -150,11 +150,11 @@ class ScaledFamily(eqx.Module):
     @property
     def has_borders(self) -> bool:
         """Whether an equilibrium may meet a switch, at which its branch turns a corner."""
-        return isinstance(self.rate, Resting)
+        return isinstance(self.rate, SlidingRate)
 
     def border(self, u: ScaledPoint, present: Subset) -> Float[Array, ""]:
         """Return a distance that is 0 where an equilibrium meets a switch."""
-        assert isinstance(self.rate, Resting)
+        assert isinstance(self.rate, SlidingRate)
         return self.rate.border(self.parameters(u), self.abundance(u, present))
 
     def test(self, u: ScaledPoint, present: Subset, test: Int[Array, ""]) -> Float[Array, ""]:
@@ -220,13 +220,13 @@ class ScaledFamily(eqx.Module):
     @property
     def _switch_tests(self) -> int:
         """How many tests follow the spectrum."""
-        return 1 if self.rate.holds else 0
+        return 1 if self.rate.has_sliding_states else 0
 
     def tests(
         self, u: ScaledPoint, present: Subset, spectrum: Complex[Array, " modes"]
     ) -> Float[Array, " tests"]:
         """Return all the tests, given the spectrum. The module's docstring lists them."""
-        if not self.rate.holds:
+        if not self.rate.has_sliding_states:
             return spectrum.real
         surfaces = self.rate.surfaces(self.parameters(u), self.abundance(u, present))
         return jnp.append(spectrum.real, 1.0 - 2 * (surfaces % 2))
@@ -273,7 +273,9 @@ def scaled_family(rate: GrowthRate, ranges: Ranges) -> ScaledFamily:
     # A species that flows in may rest at the least of its scales, and is never 0 there.
     scale = xp.where(rate.open | has_knee, low.min(axis=0), xp.median(low, axis=0)) / 10
     ceiling = xp.arcsinh(high.max(axis=0) / scale / _UNBOUNDED()) / _E_FOLDS
-    return ScaledFamily(resting(rate), ranges, np.zeros(count), np.eye(count), scale, ceiling)
+    return ScaledFamily(
+        with_sliding_states(rate), ranges, np.zeros(count), np.eye(count), scale, ceiling
+    )
 
 
 class Seeds(NamedTuple):

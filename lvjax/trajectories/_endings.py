@@ -51,7 +51,7 @@ class _Integrator(Protocol):
     def has_inflows(self) -> bool: ...
     @property
     def has_discontinuities(self) -> bool: ...
-    def seen(self, state: IntegratorState) -> tuple[Array, Array]: ...
+    def model_inputs(self, state: IntegratorState) -> tuple[Array, Array]: ...
     def log_rate(self, time: Array, point: Abundances) -> Array: ...
     def decode(self, coordinates: StepCoordinates, z: Array, like: Abundances) -> Abundances: ...
 
@@ -102,7 +102,7 @@ def _cut_at_switch(
         interpolant = span.interpolant(integrator.solver)
 
         def model_inputs(t: Array) -> tuple[Array, Array]:
-            return equation.window.held(t), span.coordinates.model_abundance(interpolant(t))
+            return equation.window.clip(t), span.coordinates.model_abundance(interpolant(t))
 
         heights = kinetics.event_functions(*model_inputs(span.start))
         return lambda t: jnp.where(accepted, heights(*model_inputs(t)), 1)
@@ -181,14 +181,14 @@ def update_sides(
     """
     if not integrator.switching or after.sides is None:
         return after
-    old_time, old_n = integrator.seen(before_event)
+    old_time, old_n = integrator.model_inputs(before_event)
     kinetics = integrator.switching.on(after.sides)
-    old_time = just_before(old_time) if window is None else window.held(old_time)
-    time, n = integrator.seen(after)
+    old_time = just_before(old_time) if window is None else window.clip(old_time)
+    time, n = integrator.model_inputs(after)
     if window is None:  # a disturbance may have put it exactly on a level
         n = kinetics.break_tie(time, n)
     sides = kinetics.sides_after((old_time, old_n), (time, n), crossed)
-    logs = after.point.logs + kinetics.on(sides).drift_correction(*integrator.seen(after))
+    logs = after.point.logs + kinetics.on(sides).drift_correction(*integrator.model_inputs(after))
     return after._replace(sides=sides, point=after.point._replace(logs=logs))
 
 

@@ -107,13 +107,15 @@ class Integrator(eqx.Module):
             return self.kinetics
         return None
 
-    def seen(self, state: IntegratorState) -> tuple[Float[Array, ""], Float[Array, " species"]]:
+    def model_inputs(
+        self, state: IntegratorState
+    ) -> tuple[Float[Array, ""], Float[Array, " species"]]:
         """Return the time and the abundances that the model is given in this state."""
         point = state.point
         logs = lifted_logs(point) if self.has_inflows else point.log_abundance
         logs = jnp.where(point.alive, point.logs + stop_gradients(logs - point.logs), 0)
         n = jnp.where(point.alive, jnp.exp(jnp.minimum(logs, log_ceiling() + 1)), 0)
-        return TimeWindow(state.since, jnp.full((), jnp.inf)).held(state.time), n
+        return TimeWindow(state.since, jnp.full((), jnp.inf)).clip(state.time), n
 
     @property
     def has_inflows(self) -> bool:
@@ -200,7 +202,7 @@ class Integrator(eqx.Module):
         state = self.resume(state, point)._replace(jumped=false)
         state = state._replace(emptied=jnp.zeros_like(alive) if self.has_inflows else None)
         if self.switching:
-            state = state._replace(sides=self.switching.first_sides(*self.seen(state)))
+            state = state._replace(sides=self.switching.first_sides(*self.model_inputs(state)))
         first_step = self._first_step(state, length) if step is None else step
         state = state._replace(step=jax.lax.stop_gradient(first_step + 0 * since))
 
@@ -248,7 +250,7 @@ class Integrator(eqx.Module):
         moves = (state.time + state.step > state.time) & (state.steps < max_steps)
         return moves & (state.point.logs.max() <= log_ceiling())
 
-    def within(self, span: Span, time: Float[Numbers, ""]) -> Abundances:
+    def interpolate(self, span: Span, time: Float[Numbers, ""]) -> Abundances:
         """Interpolate the abundances at any time within a step."""
         return span.coordinates.decode(span.interpolant(self.solver)(time))
 
@@ -361,7 +363,7 @@ class Integrator(eqx.Module):
             kinetics, coordinates, state.point, window, state.time, state.step
         )
         if isinstance(kinetics, SwitchedKinetics) and kinetics.conditions is not None:
-            time, n = self.seen(state)
+            time, n = self.model_inputs(state)
             step = self.noise.shorten_near_levels(step, kinetics, kinetics.conditions, time, n)
         return jnp.minimum(step, 2 * state.step)
 

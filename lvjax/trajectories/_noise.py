@@ -158,7 +158,7 @@ class Noise(eqx.Module):
         z = coordinates.encode(point)
         ito_term = 0 if has_inflows else jnp.where(point.alive, strength**2 / 2, 0)
         rate, response = jax.linearize(
-            lambda t, z: coordinates.rate(kinetics, window.held(t), z) - ito_term, time, z
+            lambda t, z: coordinates.rate(kinetics, window.clip(t), z) - ito_term, time, z
         )
         if has_inflows:
             # A stock that is filling or emptying is measured by what it gains or loses in a while.

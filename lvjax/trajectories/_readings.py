@@ -176,13 +176,13 @@ class SnapshotLoop(StepLoop):
     def _conditions_hold(self, state: IntegratorState) -> Array:
         kinetics = self.integrator.kinetics
         assert isinstance(kinetics, SwitchedKinetics)
-        _, holds = kinetics.on(state.sides).evaluate(*self.integrator.seen(state)).results
+        _, holds = kinetics.on(state.sides).evaluate(*self.integrator.model_inputs(state)).results
         return holds
 
     def read_at(self, run: LoopState, time: Float[Array, ""]) -> Reading:
         """Read the abundances at a time within the last step, or at its end."""
         state, span = run.state, run.state.span
-        within = self.integrator.within(span, jnp.where(time < span.end, time, span.end))
+        within = self.integrator.interpolate(span, jnp.where(time < span.end, time, span.end))
         return tree_where(time < state.time, self._reading(within), self.read_now(run, time))
 
     def read_now(self, run: LoopState, time: Float[Array, ""]) -> Reading:

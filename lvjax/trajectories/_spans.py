@@ -41,7 +41,7 @@ class StepEquation(eqx.Module):
 
     def rate(self, t: Numbers, z: Float[Array, " species"]) -> Float[Array, " species"]:
         """Return dz/dt, without noise."""
-        return self.coordinates.rate(self.kinetics, self.window.held(t), z)
+        return self.coordinates.rate(self.kinetics, self.window.clip(t), z)
 
     def terms(self) -> diffrax.AbstractTerm:
         """Return the diffrax terms: the drift, and under noise the diffusion too."""
@@ -61,7 +61,7 @@ class StepEquation(eqx.Module):
         length = self.end - self.start
         # The model as it was written will do, and is far shorter than one that may slide.
         plain = Kinetics(self.kinetics.model, self.kinetics.form)
-        gain = length * self.coordinates.rate(plain, self.window.held(self.start), z)
+        gain = length * self.coordinates.rate(plain, self.window.clip(self.start), z)
         filling = gain >= -_NEGLIGIBLE_LOSS * z
         assert self.coordinates.linear is not None
         return filling & self.coordinates.linear & (length <= shortest_step(self.start))

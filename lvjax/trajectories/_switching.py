@@ -22,7 +22,7 @@ from jaxtyping import Bool, Float, Int
 from .._precision import Tolerance, float_info
 from .._types import Numbers
 from ..hints import any_in_batch
-from ..models import Conditions, Kinetics, rate_method, with_field
+from ..models import Kinetics, TriggerConditions, rate_method, with_field
 from ..programs import SidedResult, SwitchLayout, evaluate_on_sides, switch_layout
 from ..solving import exact_step, generic_numbers, matmul, present_block, stop_gradients
 
@@ -75,7 +75,9 @@ class _SlidingSystem(NamedTuple):
         return -exact_step(matrix, jnp.where(sliding, self.speeds, 0))
 
 
-def with_switches(kinetics: Kinetics, count: int, conditions: Conditions | None = None) -> Kinetics:
+def with_switches(
+    kinetics: Kinetics, count: int, conditions: TriggerConditions | None = None
+) -> Kinetics:
     """Return a `SwitchedKinetics` if the model has a switch, or there are triggers' `conditions`.
 
     Otherwise return `kinetics` itself. `count` is the number of species.
@@ -91,7 +93,7 @@ def with_switches(kinetics: Kinetics, count: int, conditions: Conditions | None 
 class SwitchedKinetics(Kinetics):
     """A model that is held on `sides` of its switches. With None, it is the model as written."""
 
-    conditions: Conditions | None
+    conditions: TriggerConditions | None
     """Those of the run's triggers, whose switches are located with the model's own."""
     layout: SwitchLayout = eqx.field(static=True)
     sides: Sides | None

@@ -27,13 +27,13 @@ from ..hints import LAPACK_BATCH_WORK, tuned_for_cpu
 from ..models import (
     Community,
     Competition,
-    Conditions,
     HollingTanner,
     Kinetics,
     Model,
     ParameterDistributions,
     ParameterEntry,
     PredatorPrey,
+    TriggerConditions,
     Unsigned,
     gives_dndt,
     warn_of_jumps,
@@ -264,7 +264,7 @@ class TrajectoryJob(Job):
         count = len(self.species)
         conditions = None
         if self.triggers is not None:
-            conditions = Conditions(self.triggers.conditions, self.model)
+            conditions = TriggerConditions(self.triggers.conditions, self.model)
         kinetics = Kinetics.of(self.model, count)
         # In any other case the integrator finds the switches itself.
         if conditions is not None or self.noise is not None:

@@ -81,10 +81,10 @@ def test_analyze_finds_the_least_square_that_holds_a_species(lvjax):
 def test_a_model_from_python_is_described_by_a_scenario_that_builds_it_again(model):
     import equinox as eqx
 
-    from lvjax.kinds import dump, kind_of
+    from lvjax.kinds import kind_of, scenario_toml
 
     start = None if isinstance(model, lv.Niche) else lv.Profile(1, radius=0.3)
-    text = dump(kind_of(model).describe(model, start, {"time": 1}, {}))
+    text = scenario_toml(kind_of(model).scenario_settings(model, start, {"time": 1}, {}))
     job = Scenario("described", text=text).sweep(history=False).batches[0].job
     assert eqx.tree_equal(job.model, model)
 

@@ -83,7 +83,7 @@ def test_a_guess_outside_the_bracket_is_not_followed():
 
     low, high = jnp.array([-5.0, 60])
     found = bisect(probe, low, high, 12, ZeroGuess(high - 1, high, None))
-    assert found.guess.place == pytest.approx(2, abs=1e-12)
+    assert found.guess.position == pytest.approx(2, abs=1e-12)
     assert bisect(lambda x: probe(x)[0], low, high, 20).middle == pytest.approx(2, abs=65 / 2**21)
 
 
@@ -103,4 +103,4 @@ def test_the_first_zero_of_several_margins(margins):
     exact = brentq(lambda x: probe(x).margins.min(), 0, 2, xtol=1e-14, maxiter=500)
     before, after = first_zero(probe, probe(0.0), probe(2.0), tolerance=1e-11)
     assert before.margins.min() >= 0 > after.margins.min()
-    assert [before.place, after.place] == pytest.approx([exact, exact], abs=1e-11)
+    assert [before.position, after.position] == pytest.approx([exact, exact], abs=1e-11)

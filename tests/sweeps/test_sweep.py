@@ -12,7 +12,7 @@ from user_models import fisher, pair
 import lvjax as lv
 from lvjax import kernels
 from lvjax.ensembles._chunks import Hardware, chunks_of
-from lvjax.kinds import dump, kind_of
+from lvjax.kinds import kind_of, scenario_toml
 from lvjax.scenarios._scenario import Scenario
 from lvjax.sweeps._ensemble import members_of
 from lvjax.sweeps._fingerprint import fingerprint_of
@@ -118,7 +118,9 @@ def test_the_recorded_scenario_gives_each_member_the_same_job(model, initial, ov
     options = options | {"time": 4}
     direct = members_of(model, initial, over, 2, 7, options)
     axes = {axis.key: axis.values for axis in direct.axes}
-    text = dump(kind_of(model).describe(model, initial, options | {"runs": 2, "seed": 7}, axes))
+    text = scenario_toml(
+        kind_of(model).scenario_settings(model, initial, options | {"runs": 2, "seed": 7}, axes)
+    )
     (ours, form), (theirs, other) = jobs(direct), jobs(Scenario("", text=text).sweep(history=True))
     assert form == other
     for first, second in zip(ours, theirs, strict=True):

@@ -22,7 +22,7 @@ class Read:
     def counts(self):
         """By species, its times and counts, in the order of the series."""
         assert self.found, self.err
-        series, row, species = self.found.place
+        series, row, species = self.found.cell_index
         times = self.found.time[series, row]
         return {
             name: (times[species == i].tolist(), self.found.count[species == i].tolist())

@@ -121,8 +121,8 @@ class Validation:
         # A count is tested only once its species has begun: a start itself is no forecast.
         begun = np.logical_or.accumulate(self._arrived.enters, axis=1) & ~self._arrived.enters
         begun |= (data.entry == np.inf)[:, None] & (data.time > data.time[:, :1])[..., None]
-        series, row, species = data.place
-        self._tested = [~kept[series, row] & begun[data.place] for kept in self.kept]
+        series, row, species = data.cell_index
+        self._tested = [~kept[series, row] & begun[data.cell_index] for kept in self.kept]
         if not whole:
             known = (data.seen & self.kept[0][..., None]).any(axis=1)
             self._tested[0] &= known[series, species]
@@ -182,7 +182,7 @@ class Validation:
         data, scored = self._problem.data, self._scored
         if data.shares:
             paths = paths - log_sum(paths, data.repeats > 0)[0]
-        forecast = data.counts_from_logs(paths[data.place])[scored]
+        forecast = data.counts_from_logs(paths[data.cell_index])[scored]
         forecast[~(np.abs(forecast) < _UNBOUNDED * np.abs(self._observed).max())] = np.inf
         return Forecasts(data.species_index[scored], self._observed[scored], forecast)
 
@@ -245,7 +245,7 @@ class Validation:
         """The skills of forecasting the mean of the fitted counts, and of forecasting no change."""
         data = self._problem.data
         values = self._on_error_scale(self._observed, slice(None))
-        series, row, species = data.place
+        series, row, species = data.cell_index
         elapsed = (data.time - data.time[:, :1])[series, row]
         moment = np.unique(elapsed, return_inverse=True)[1]
         # Series that were sampled at times of their own are pooled in stretches.

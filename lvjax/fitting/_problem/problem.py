@@ -73,7 +73,7 @@ class Problem:
         is_start &= self.data.repeats == 1
         if self.data.relative:
             is_start &= (is_start | (self.data.repeats == 0)).all(axis=2, keepdims=True)
-        return self.rows[self.data.sample_index] & ~is_start[self.data.place]
+        return self.rows[self.data.sample_index] & ~is_start[self.data.cell_index]
 
     @functools.cached_property
     def fitted(self) -> Observations:

@@ -127,7 +127,7 @@ def _with_uncounted_species(data: Observations, model: object) -> Observations:
     return dataclasses.replace(
         data,
         species=names,
-        place=(*data.sample_index, columns[data.species_index]),
+        cell_index=(*data.sample_index, columns[data.species_index]),
         present=present,
         entry=np.full(present.shape, -np.inf),
         units=units if units.any() else None,

@@ -257,7 +257,7 @@ class NegativeBinomial(ErrorModel):
 
         depth = np.log(np.maximum(reads.sum(axis=-1, keepdims=True), 1))
         root = newton_in_python(step, log_sum(path, counted)[0] - depth, tolerance=1e-10, steps=8)
-        return root.x, root.found
+        return root.x, root.aux
 
     def level_response(self, share: np.ndarray, slope: np.ndarray) -> np.ndarray:
         return slope**2 / ((slope**2).sum(axis=-1, keepdims=True) + 1e-100)

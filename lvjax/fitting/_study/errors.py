@@ -198,7 +198,7 @@ class ErrorModel(abc.ABC):
         self, data: Observations, path: Float[np.ndarray, "series rows species"]
     ) -> Float[np.ndarray, " counts"]:
         """Return the logarithm of what the model gives for each count."""
-        return self.residuals(path[None], None, self.target(data)).expected[0][data.place]
+        return self.residuals(path[None], None, self.target(data)).expected[0][data.cell_index]
 
     def path_residuals(
         self, data: Observations, path: Float[np.ndarray, "series rows species"]
@@ -230,7 +230,7 @@ class ErrorModel(abc.ABC):
         """Return the log likelihood of the counts and any totals, from the log abundances."""
         target = self.target(data)
         level = self.sample_level(path[None], target)[0][0] if self.relative else 0
-        result = self.marginal_log_density(data, (path - level)[data.place])
+        result = self.marginal_log_density(data, (path - level)[data.cell_index])
         if self.has_totals:
             modelled = log_sum(path, data.repeats > 0)[0][..., 0]
             measured_total = target.total[0, ..., 0]
@@ -256,7 +256,7 @@ class ErrorModel(abc.ABC):
         levels = target.repeats[0].any(axis=2).sum() if self.relative else 0
         counts = (~self.censored(data.count)).sum() - levels
         parameters = min(parameters, 0.9 * counts)
-        expected = fit.expected[0][data.place]
+        expected = fit.expected[0][data.cell_index]
         freedom = max(counts - parameters, 0.1)
         updated = self.replace(
             variance=float(self.best_variance(data, expected, parameters, freedom))

@@ -63,7 +63,7 @@ def with_events(
     jumps = []
     entry = data.entry.copy()
     new_rows = [[] for _ in data.series]
-    unusual_sides = set()
+    unusual_sides = []
     unused = []
     settled = established_cells(data)
     for event in sorted((each for each in events if not each.dose), key=lambda each: each.time):
@@ -77,7 +77,7 @@ def with_events(
         before = _counted_before(data, event, series, who)
         usually_before = event.addition <= 0
         if before != usually_before and any(event.time in data.time[s] for s in series):
-            unusual_sides.add(f"{'before' if before else 'after'} the event at {event.time:g}")
+            unusual_sides.append(f"{'before' if before else 'after'} the event at {event.time:g}")
         unknown_amount = np.isnan(event.addition)
         for s in series:
             counted_then = (
@@ -107,7 +107,7 @@ def with_events(
             f"a species that is absent: {comma_list(unused, 3)}."
         )
     if unusual_sides:
-        sides = comma_list(unusual_sides, 4)
+        sides = comma_list(dict.fromkeys(unusual_sides), 4)
         notes.append(f"The counts at that time show that they were made {sides}.")
     data = data.with_rows([np.array(each) for each in new_rows])
     data = dataclasses.replace(data, jumps=tuple(jumps), entry=entry)

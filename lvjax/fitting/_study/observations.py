@@ -56,8 +56,8 @@ class Observations:
     """The time of each row, ascending. A series is padded with its last time."""
     dose: Float[np.ndarray, "series rows doses"] | None
     """Each dose holds from its row's time until the next."""
-    place: tuple[Int[np.ndarray, " counts"], ...]
-    """The series, row and species of each count. `path[place]` picks each count's cell."""
+    cell_index: tuple[Int[np.ndarray, " counts"], ...]
+    """The series, row and species of each count. `path[cell_index]` picks each count's cell."""
     count: Float[np.ndarray, " counts"]
     present: Bool[np.ndarray, "series species"]
     """Which species are there at some time, whether counted or not."""
@@ -84,17 +84,17 @@ class Observations:
     @property
     def series_index(self) -> Int[np.ndarray, " counts"]:
         """The series of each count."""
-        return self.place[0]
+        return self.cell_index[0]
 
     @property
     def species_index(self) -> Int[np.ndarray, " counts"]:
         """The species of each count."""
-        return self.place[2]
+        return self.cell_index[2]
 
     @property
     def sample_index(self) -> tuple[Int[np.ndarray, " counts"], ...]:
         """The series and row of each count, to index an array of shape (series, rows)."""
-        return self.place[:2]
+        return self.cell_index[:2]
 
     @property
     def shares(self) -> bool:
@@ -149,7 +149,9 @@ class Observations:
     @functools.cached_property
     def sample(self) -> Int[np.ndarray, " counts"]:
         """For each count, the number of its sample, among those that have any."""
-        return np.unique(self.series_index * self.shape[1] + self.place[1], return_inverse=True)[1]
+        return np.unique(
+            self.series_index * self.shape[1] + self.cell_index[1], return_inverse=True
+        )[1]
 
     @functools.cached_property
     def depth(self) -> Float[np.ndarray, " counts"]:
@@ -196,7 +198,7 @@ class Observations:
 
     def cell_sums(self, values: np.ndarray) -> Float[np.ndarray, "series rows species"]:
         """Return the sum in each cell of `values`, which has one value for each count."""
-        cells = np.ravel_multi_index(self.place, self.shape)
+        cells = np.ravel_multi_index(self.cell_index, self.shape)
         return np.bincount(cells, values, int(np.prod(self.shape))).reshape(self.shape)
 
     def cell_means(
@@ -283,9 +285,9 @@ class Observations:
 
     def only(self, kept: Bool[np.ndarray, " counts"]) -> "Observations":
         """Return these observations with only the `kept` counts, and the same rows."""
-        cells = tuple(index[kept] for index in self.place)
+        cells = tuple(index[kept] for index in self.cell_index)
         total = None if self.total is None else self.total[kept]
-        return dataclasses.replace(self, place=cells, count=self.count[kept], total=total)
+        return dataclasses.replace(self, cell_index=cells, count=self.count[kept], total=total)
 
     def of_series(self, chosen: Int[np.ndarray, " _"]) -> "Observations":
         """Return the observations of the chosen series, whose numbers must ascend."""
@@ -296,7 +298,7 @@ class Observations:
             series=tuple(self.series[i] for i in new_number),
             time=self.time[chosen],
             dose=None if self.dose is None else self.dose[chosen],
-            place=(np.searchsorted(chosen, subset.series_index), *subset.place[1:]),
+            cell_index=(np.searchsorted(chosen, subset.series_index), *subset.cell_index[1:]),
             present=self.present[chosen],
             entry=self.entry[chosen],
             jumps=tuple(
@@ -317,7 +319,7 @@ class Observations:
         return dataclasses.replace(
             self,
             species=self.species[::-1],
-            place=(*self.sample_index, len(self.species) - 1 - self.species_index),
+            cell_index=(*self.sample_index, len(self.species) - 1 - self.species_index),
             present=self.present[:, ::-1],
             entry=self.entry[:, ::-1],
             jumps=tuple(
@@ -337,7 +339,7 @@ class Observations:
             latest = np.array([np.searchsorted(old, new, "right") - 1 for old, new in pairs])
             dose = np.take_along_axis(dose, np.maximum(latest, 0)[..., None], axis=1)
         cells = (self.series_index, new_row[self.sample_index], self.species_index)
-        return dataclasses.replace(self, time=time, dose=dose, place=cells)
+        return dataclasses.replace(self, time=time, dose=dose, cell_index=cells)
 
 
 def _pad_rows(rows: Sequence[np.ndarray]) -> np.ndarray:
@@ -409,7 +411,7 @@ def observations(
         series=tuple(series[i] for i in map(int, kept_series)),
         time=_pad_rows(np.split(time[new_row], ends[:-1])),
         dose=None if dose is None else _pad_rows(np.split(dose[order][new_row], ends[:-1])),
-        place=(series_number[used], row[used], of_species[order][used]),
+        cell_index=(series_number[used], row[used], of_species[order][used]),
         count=count[order][used],
         present=present[kept_series] | signed,
         entry=np.full((len(kept_series), len(species)), -np.inf),

@@ -67,14 +67,14 @@ def _as_samples(data: Observations, error: str | None) -> Observations:
     """
     if (data.count < 0).any():
         raise InputError("Shares and reads cannot be negative. Write 0 for none.")
-    cells = np.ravel_multi_index(data.place, data.shape)
+    cells = np.ravel_multi_index(data.cell_index, data.shape)
     first = np.isin(np.arange(len(cells)), np.unique(cells, return_index=True)[1])
     total = data.total
     if total is not None:
         known = ~np.isnan(total)
         total = np.exp(data.cell_sums(np.where(known, np.log(total), 0)) / data.cell_sums(known))
-        total = total[data.place]
-    count = data.cell_sums(data.count)[data.place]
+        total = total[data.cell_index]
+    count = data.cell_sums(data.count)[data.cell_index]
     data = dataclasses.replace(data, count=count, total=total, relative=True).only(first)
     data = data.only(data.depth > 0)
     if are_reads(data, error):

@@ -124,7 +124,7 @@ def split_at_dilutions(data: Observations, cuts: list[Dilution]) -> Observations
     stretch = np.zeros(data.time.shape, int)
     for series, row, _ in cuts:
         stretch[series, row + 1 :] += 1
-    series, row, species = data.place
+    series, row, species = data.cell_index
     _, first, number = np.unique(
         series * data.time.shape[1] + stretch[series, row], return_index=True, return_inverse=True
     )
@@ -206,7 +206,7 @@ def with_entries(
 ) -> Observations:
     """Return the data with the chosen species entering at `time`, less their earlier counts."""
     entry = np.where(chosen, time, data.entry)
-    series, row, species = data.place
+    series, row, species = data.cell_index
     early = chosen[series, species] & (data.time[series, row] < entry[series, species])
     return dataclasses.replace(data, entry=entry).only(~early)
 

@@ -41,7 +41,7 @@ class Samples(NamedTuple):
     values: Float[np.ndarray, "batch entries"]
     offsets: Float[np.ndarray, "batch _"]
     """The coordinates of the starts that are fitted."""
-    blind: Bool[np.ndarray, " entries"]
+    unidentifiable: Bool[np.ndarray, " entries"]
     """Which entries are unidentifiable: they could change with no effect on the fit."""
 
 
@@ -261,7 +261,7 @@ def _of_regression(estimate: Estimate, regression: Regression) -> Uncertainty:
     values = np.vstack([regression.values, regression.refits(count, method.rng)])
     # Before its first count above 0, a species has no forecast.
     begun = np.logical_or.accumulate(data.enters, axis=1) | (data.entry == np.inf)[:, None]
-    data = data.only(begun[data.place])
+    data = data.only(begun[data.cell_index])
     resolution = regression.resolution()
     sse = float((problem.errors.path_residuals(data, path) ** 2).sum())
     bounded = bool(np.isfinite(path).all() and np.isfinite(sse))

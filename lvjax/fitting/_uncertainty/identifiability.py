@@ -37,7 +37,7 @@ def is_loose(
 
 def serial_correlation(problem: Problem, residuals: Float[np.ndarray, " counts"]) -> float | None:
     """Return the residuals' lag-1 autocorrelation, within species and series, if beyond chance."""
-    series, row, species = problem.fitted.place
+    series, row, species = problem.fitted.cell_index
     order = np.lexsort((row, species, series))
     ordered = residuals[order]
     paired = (np.diff(series[order]) == 0) & (np.diff(species[order]) == 0)

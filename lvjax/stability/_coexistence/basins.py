@@ -18,7 +18,7 @@ from ...compiling import tuned_jit
 from ...models import Model
 from ...trajectories import simulate
 from .._equilibria import equilibria_of_rate
-from .._rates.filippov import Resting, resting
+from .._rates.filippov import SlidingRate, with_sliding_states
 from .._rates.growth_rate import GrowthRate, Parameters, growth_rate_at
 from .._states.classification import Equilibria
 from .._states.coordinates import coordinates_with_free_totals
@@ -79,7 +79,7 @@ def basins(
     flat = view.inward(flat)
     refuse_tracing("basins", "Use equilibria with a start.", rate, time)
     known = equilibria_of_rate(rate, time).abundance
-    rate = resting(rate)
+    rate = with_sliding_states(rate)
     rows = []
     for first in range(0, len(flat), _CHUNK):
         chunk = np.resize(flat[first : first + _CHUNK], (_CHUNK, flat.shape[1]))
@@ -191,8 +191,8 @@ def jacobian_at(
     On a switch, the Jacobian is that of a steep ramp in its place.
     """
     jacobian = rate.with_jacobian(time, n)[1]
-    rate = resting(rate)
-    if not (isinstance(rate, Resting) and rate.holds):
+    rate = with_sliding_states(rate)
+    if not (isinstance(rate, SlidingRate) and rate.has_sliding_states):
         return jacobian, jnp.bool_(False)
     sliding = rate.spectrum(time, n, n > 0)
     return jnp.where(sliding.applies, sliding.matrix / n, jacobian), sliding.applies

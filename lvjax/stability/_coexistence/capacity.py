@@ -10,7 +10,7 @@ from ..._types import Numbers
 from ...compiling import quick_jit
 from ...models import Model
 from ...solving import bisect, implicit_root
-from .._rates.filippov import resting
+from .._rates.filippov import with_sliding_states
 from .._rates.growth_rate import GrowthRate, Parameters, SpeciesOption, rate_in_time
 from .._rates.scales import abundance_grid
 
@@ -41,9 +41,11 @@ def capacities(
         turns_negative = grows[:-1] & ~grows[1:]
         last = len(turns_negative) - 1 - jnp.argmax(turns_negative[::-1])
         root = bisect(lambda n: ~(growth_alone(n) > 0), grid[last], grid[last + 1], 54).middle
-        # The root may be held on a switch, so its derivatives come from the `resting` rate.
+        # The root may be held on a switch, so its derivatives come from the sliding rate.
         size = implicit_root(
-            lambda n: jnp.where(turns_negative.any(), growth_alone(n, resting(rate)), n - root),
+            lambda n: jnp.where(
+                turns_negative.any(), growth_alone(n, with_sliding_states(rate)), n - root
+            ),
             root,
         )
         capacity = jnp.where(turns_negative.any(), size, 0)

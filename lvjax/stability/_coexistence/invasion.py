@@ -54,9 +54,9 @@ from .._states.coordinates import FOR_TOTALS, coordinates_for, initial_for_total
 from .._states.following import (
     MOST_INVASIONS,
     is_stable_state,
-    reached,
+    model_path,
     solve_state,
-    system_of,
+    stable_state_from,
     withdraw_group,
 )
 
@@ -230,7 +230,7 @@ def invasion_rates_from_initial(
         return rates
 
     time = growth_rate_at(fixed, names, None)[1]
-    path = system_of(rate, lambda _: time)
+    path = model_path(rate, lambda _: time)
     sizes = arrival_sizes(initial)
     if rate.linear:
         # NumPy can then evaluate the rates, with no call to a compiled program.
@@ -238,7 +238,7 @@ def invasion_rates_from_initial(
         path = path._replace(terms=lambda _, n: (growth + effects @ n, effects))
     whole = None if end is None else solve_state(path, 0.0, end, end > 0)
     if not is_stable_state(whole):
-        whole = reached(path, 0.0, initial, sizes)
+        whole = stable_state_from(path, 0.0, initial, sizes)
     if whole is None:
         return rates
 

@@ -9,11 +9,11 @@ from jaxtyping import Bool, Float
 from ..._checks import array_namespace
 from ..._types import Numbers
 from ...solving import round_to_zero
-from .._orbits.correction import Solution
+from .._orbits.correction import SolvedOrbit
 from .._orbits.floquet import floquet
 from .._orbits.flow import Flow
-from .._orbits.guesses import mean_abundance, steady
-from .._orbits.periodic import measured
+from .._orbits.guesses import constant_orbit, mean_abundance
+from .._orbits.periodic import measure_periodic_states
 from .._rates.groups import subsets
 from .._rates.growth_rate import GrowthRate
 
@@ -55,7 +55,9 @@ class _PeriodicState(NamedTuple):
 def seasonal_invasion(rate: GrowthRate) -> MutualInvasion:
     """Return the means over a period that decide the regime, for a forced rate of two species."""
     spare = _PeriodicState(-1, False, False, False, np.zeros(2), np.zeros(2), np.zeros(2, bool))
-    found = measured(rate, None, None, _summarise_state, spare, _SLOTS, _subsets_to_search)
+    found = measure_periodic_states(
+        rate, None, None, _summarise_state, spare, _SLOTS, _subsets_to_search
+    )
     subset, attracts, apart, mutualists, means, rates, zero = found.rows
     xp = array_namespace(rates)
     # By state and code of a subset.
@@ -88,7 +90,7 @@ def seasonal_invasion(rate: GrowthRate) -> MutualInvasion:
 def _help_each_other(flow: Flow) -> bool:
     """Whether the model is linear, and at some time each species helps the other."""
     both = np.ones(2, bool)
-    orbit = steady(flow, 0.0, both, np.zeros(2))
+    orbit = constant_orbit(flow, 0.0, both, np.zeros(2))
     effects = flow.terms(orbit.refined()).jacobian
     return flow.rate.linear and bool(((effects[..., 0, 1] > 0) & (effects[..., 1, 0] > 0)).any())
 
@@ -98,7 +100,7 @@ def _subsets_to_search(flow: Flow) -> Bool[np.ndarray, "_ species"]:
     return subsets(2) if _help_each_other(flow) else subsets(2)[:_BOTH]
 
 
-def _summarise_state(flow: Flow, found: Solution) -> _PeriodicState:
+def _summarise_state(flow: Flow, found: SolvedOrbit) -> _PeriodicState:
     orbit = found.orbit
     multipliers = floquet(flow, found)
     return _PeriodicState(

@@ -10,12 +10,12 @@ from ..._precision import Tolerance
 from ..._types import Numbers
 from ...compiling import quick_jit, tuned_jit
 from ...solving import leading_eigenvalue
-from .._rates.filippov import resting
+from .._rates.filippov import with_sliding_states
 from .._rates.groups import invasion_at, subsets
 from .._rates.growth_rate import GrowthRate, Parameters
 from .._rates.scales import Scales, scales_of
 from .._states.classification import Equilibria
-from .._states.roots import roots
+from .._states.roots import roots_on_subset
 
 # On a map, a state is stable if its leading eigenvalue's real part is under minus this share of its
 # modulus: 4e-10. So a centre is not.
@@ -93,11 +93,11 @@ def stable_subsets(
 
     It tries fewer starts than `equilibria` does, which is enough for a small map.
     """
-    rate = resting(rate)
+    rate = with_sliding_states(rate)
 
     def is_stable(p: Array, n: Array) -> Array:
         value = leading_eigenvalue(rate.flow_jacobian(p, n), jnp.ones(2, bool))
-        if rate.holds:
+        if rate.has_sliding_states:
             invasion = jnp.where(n > 0, -jnp.inf, invasion_at(rate, p, n).rates).max()
             inner = rate.eigenvalues(p, n, n > 0)[0][0].real
             value = jnp.where(rate.surfaces(p, n) > 0, jnp.maximum(invasion, inner), value)
@@ -105,7 +105,7 @@ def stable_subsets(
 
     def at_point(p: Array, scales: Scales) -> Array:
         def on_subset(present: Array) -> Array:
-            slots = roots(rate, p, present, scales, 6)
+            slots = roots_on_subset(rate, p, present, scales, 6)
             return (slots.found & jax.vmap(is_stable, (None, 0))(p, slots.abundance)).any()
 
         return jax.lax.map(on_subset, jnp.asarray(subsets(2)))

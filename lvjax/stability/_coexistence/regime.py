@@ -22,7 +22,7 @@ from ...compiling import tuned_jit
 from ...models import Community, Competition, Model, names_of
 from ...solving import round_to_zero
 from .._orbits.periodic import forced_rate
-from .._rates.filippov import resting
+from .._rates.filippov import with_sliding_states
 from .._rates.freezing import family_frozen_in_time
 from .._rates.groups import invasion_at, invasion_rounding
 from .._rates.growth_rate import (
@@ -337,7 +337,7 @@ def regime_at(rate: GrowthRate, p: Parameters) -> Regime:
     """Return the regime of a rate of two species, at one value of `p`."""
     units = np.eye(2)
     empty = jnp.zeros(2)
-    rate = resting(rate)
+    rate = with_sliding_states(rate)
 
     def when_rare(p: Array, n: Array) -> Array:
         return invasion_at(rate, p, n).rates

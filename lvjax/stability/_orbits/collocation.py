@@ -97,7 +97,7 @@ class Orbit(NamedTuple):
 
     def refined(self) -> "Orbit":
         """Return the same curve, with each interval cut in two."""
-        return self.on(subdivided(self.mesh, 2))
+        return self.on(subdivide_mesh(self.mesh, 2))
 
     def plus(self, factor: float, change: "Orbit") -> "Orbit":
         """Return this orbit + `factor` × `change`."""
@@ -147,7 +147,7 @@ def phases_of(mesh: Float[np.ndarray, " _"]) -> Float[np.ndarray, "intervals nod
     return mesh[:-1, None] + np.diff(mesh)[:, None] * NODES
 
 
-def subdivided(mesh: Float[np.ndarray, " _"], parts: int) -> Float[np.ndarray, " _"]:
+def subdivide_mesh(mesh: Float[np.ndarray, " _"], parts: int) -> Float[np.ndarray, " _"]:
     """Return the mesh with each interval cut into so many equal parts."""
     return np.interp(np.arange(parts * (len(mesh) - 1) + 1) / parts, range(len(mesh)), mesh)
 
@@ -279,7 +279,7 @@ def log_eigenvalues(
     return log_scale + count * np.log(np.abs(roots) + TINY) + 1j * angles
 
 
-def even_mesh(
+def equidistributed_mesh(
     mesh: Float[np.ndarray, " _"],
     pieces: Real[np.ndarray, " intervals"],
     knots: Real[np.ndarray, " _"],

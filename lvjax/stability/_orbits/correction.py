@@ -17,7 +17,7 @@ from .collocation import (
     TINY,
     Orbit,
     defects,
-    even_mesh,
+    equidistributed_mesh,
     integrals,
     propagators,
     solve_cyclic,
@@ -43,7 +43,7 @@ _TARGET_DEFECT = Tolerance(0.33)
 _JUMP = Tolerance(0.3)
 
 
-class Solution(NamedTuple):
+class SolvedOrbit(NamedTuple):
     """A periodic orbit that Newton's method has found, with the linearisation of its last step."""
 
     orbit: Orbit
@@ -146,7 +146,7 @@ def correct_orbit(
     *,
     max_iterations: int = 8,
     precise: bool = False,
-) -> Solution | None:
+) -> SolvedOrbit | None:
     """Solve for a periodic orbit on the mesh of `guess`, or return None if Newton's method fails.
 
     Args:
@@ -180,8 +180,8 @@ def correct_orbit(
     )
     if not root.converged:
         return None
-    tangent, terms, transfers = root.found
-    return Solution(flow.align(root.x), tangent, terms, transfers, root.steps)
+    tangent, terms, transfers = root.aux
+    return SolvedOrbit(flow.align(root.x), tangent, terms, transfers, root.steps)
 
 
 def _mesh_demand(orbit: Orbit, terms: OrbitTerms) -> tuple[Float[np.ndarray, " intervals"], float]:
@@ -212,17 +212,17 @@ def _mesh_demand(orbit: Orbit, terms: OrbitTerms) -> tuple[Float[np.ndarray, " i
     return np.clip(np.maximum(pieces, np.minimum(for_neighbours, 1)), 0.4, 6), errors.max()
 
 
-def remesh(solution: Solution) -> tuple[Orbit, Orbit]:
+def remesh(solution: SolvedOrbit) -> tuple[Orbit, Orbit]:
     """Return the orbit and its tangent, on a mesh that spreads the error evenly."""
     orbit = solution.orbit
     pieces, _ = _mesh_demand(orbit, solution.terms)
-    mesh = even_mesh(orbit.mesh, pieces, orbit.knots)
+    mesh = equidistributed_mesh(orbit.mesh, pieces, orbit.knots)
     return orbit.on(mesh), solution.tangent._replace(mesh=orbit.mesh).on(mesh)
 
 
 def solve_orbit(
     flow: Flow, guess: Orbit, direction: Orbit | None = None, *, max_iterations: int = 8
-) -> Solution | None:
+) -> SolvedOrbit | None:
     """Solve for a periodic orbit on as fine a mesh as it needs, or return None.
 
     It alternates `correct_orbit` and `remesh`. The result counts the iterations on the first mesh,
@@ -247,7 +247,7 @@ def solve_orbit(
     return None
 
 
-def _has_unseen_jump(solution: Solution) -> bool:
+def _has_unseen_jump(solution: SolvedOrbit) -> bool:
     """Whether a rate jumps along the orbit where no switch was seen, such as one inside a loop.
 
     The multipliers of such an orbit would be wrong.

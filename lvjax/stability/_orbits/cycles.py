@@ -43,17 +43,17 @@ from ...trajectories import (
     species_and_initial,
     trajectory_job,
 )
-from .._rates.closed import own_modes
+from .._rates.closed import own_mode_indices
 from .._rates.groups import invasion_along, invasion_at
 from .._rates.growth_rate import GrowthRate, is_forced, rate_in_time
 from .._rates.scales import scales_of
 from .._states.coordinates import coordinates_for
 from .._states.settling import RateAsModel
-from .correction import Solution
+from .correction import SolvedOrbit
 from .floquet import floquet
 from .flow import Flow
 from .guesses import sample_period
-from .periodic import forced_rate, full_abundance, measured
+from .periodic import forced_rate, full_abundance, measure_periodic_states
 from .shooting import MAX_STEPS, invasion_over_period, peak, run_span
 
 # A `Cycle` holds the orbit at this many even steps. Its extremes come from 16 times as many.
@@ -216,7 +216,7 @@ def limit_cycle(model: Model, initial: Initial, *, time: Scalar) -> Cycle:
             "which it repeats. Give it a period, or use simulate."
         )
     else:
-        result = to_numpy(cycle_of(rate, np.zeros(()), start, length))
+        result = to_numpy(limit_cycle_of_rate(rate, np.zeros(()), start, length))
     if not is_traced(result) and not result.ok:
         warn(
             f"No cycle was found, so its figures are NaN. The cause is {result.message}."
@@ -242,13 +242,13 @@ class _ForcedCycleRow(NamedTuple):
     code: Numbers
 
 
-def _measure_forced_cycle(flow: Flow, solution: Solution) -> _ForcedCycleRow:
+def _measure_forced_cycle(flow: Flow, solution: SolvedOrbit) -> _ForcedCycleRow:
     orbit = solution.orbit
     multipliers = floquet(flow, solution, resolve_small=True)
     period = np.exp(orbit.log_period)
     logs = multipliers.inner
-    if flow.rate.fading is not None:
-        logs = logs[own_modes(logs, -period * flow.rate.fading)]
+    if flow.rate.added_decay is not None:
+        logs = logs[own_mode_indices(logs, -period * flow.rate.added_decay)]
     logs = np.append(logs.real, multipliers.invasion[~orbit.present])
     if flow.uses_shooting:
         path = sample_period(flow, orbit)
@@ -277,7 +277,7 @@ def _forced_cycle(
     rate = forced_rate(model, species, reached=True)
     zero = np.zeros(len(species))
     blank = _ForcedCycleRow(0.0, zero, zero, np.zeros((_STEPS + 1, len(species))), 0.0, zero, _OK)
-    result = measured(rate, initial, time, _measure_forced_cycle, blank, 1)
+    result = measure_periodic_states(rate, initial, time, _measure_forced_cycle, blank, 1)
     # There is one row or none, and a sum takes either.
     *figures, code = (field.sum(axis=0) for field in result.rows)
     xp = array_namespace(code, result.count)
@@ -293,7 +293,7 @@ def _forced_cycle(
     return Cycle(period, minimum, maximum, abundance, multiplier, invasion, code, status, species)
 
 
-def cycle_of(
+def limit_cycle_of_rate(
     rate: GrowthRate,
     p: Real[Numbers, "..."],
     initial: Real[Numbers, " species"],
@@ -401,8 +401,8 @@ def _close_loop(
         jacobian += exact - jax.lax.stop_gradient(exact)
     sizes = _return_map_multipliers(jacobian, normal, present)
     period = first.time * jnp.exp(x[-1])
-    if rate.fading is not None:
-        sizes = sizes[own_modes(sizes, jnp.exp(-period * rate.fading))]
+    if rate.added_decay is not None:
+        sizes = sizes[own_mode_indices(sizes, jnp.exp(-period * rate.added_decay))]
     multiplier = sizes.max()
 
     path = run_once_round(rate, x[:-1], period, _OVERSAMPLING * _STEPS)
@@ -442,7 +442,7 @@ def _close_loop(
     if differentiate:
         is_centre = (code == _OK) & (jnp.abs(multiplier - 1) < _NEUTRAL_MULTIPLIER())
         refusal = nan_if(is_centre, _NO_DERIVATIVE_AT_A_CENTRE)
-        figures = [each + refusal * rate.total(initial) for each in figures]
+        figures = [each + refusal * rate.generic_sum(initial) for each in figures]
     fields: list[Any] = [*figures, code, approach.status, rate.species]
     return Cycle(*fields)
 
@@ -506,14 +506,14 @@ def _first_return(
         crosses = (normal @ offset(old.point) < 0) & (normal @ offset(new.point) >= 0)
 
         def distance_to_section(t: Array) -> Array:
-            return -(normal @ offset(integrator.within(new.span, t)))[None]
+            return -(normal @ offset(integrator.interpolate(new.span, t)))[None]
 
         def crossing_time() -> Array:
             return first_crossing(distance_to_section, old.time, new.time, 8)[0]
 
         time = jax.lax.cond(crosses, crossing_time, lambda: new.time)
         size = jnp.maximum(search.size, jnp.linalg.norm(offset(new.point)))
-        miss = jnp.linalg.norm(offset(integrator.within(new.span, time)))
+        miss = jnp.linalg.norm(offset(integrator.interpolate(new.span, time)))
         return _ReturnSearch(new, time, size, crosses & (miss < size / 100))
 
     def goes_on(search: _ReturnSearch) -> Array:

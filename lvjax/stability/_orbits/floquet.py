@@ -14,7 +14,7 @@ from jaxtyping import Bool, Complex, Float
 from ..._precision import Tolerance
 from ..._types import Numbers
 from .collocation import TINY, Orbit, integrals, log_eigenvalues, propagators
-from .correction import Solution
+from .correction import SolvedOrbit
 from .flow import Flow, max_shooting_step, squared_speeds
 from .shooting import invader_log_abundance
 
@@ -61,7 +61,7 @@ class Floquet(NamedTuple):
         return self.attracts and bool((self.invasion <= self.outer_noise).all())
 
 
-def floquet(flow: Flow, solution: Solution, *, resolve_small: bool = False) -> Floquet:
+def floquet(flow: Flow, solution: SolvedOrbit, *, resolve_small: bool = False) -> Floquet:
     """Return the Floquet multipliers of an orbit.
 
     Those far below the largest have no digits, unless `resolve_small` is set.
@@ -117,7 +117,9 @@ def _log_determinants(
 
 
 def _log_multipliers_by_shooting(
-    solution: Solution, transfers: Float[np.ndarray, "intervals modes modes"], resolve_small: bool
+    solution: SolvedOrbit,
+    transfers: Float[np.ndarray, "intervals modes modes"],
+    resolve_small: bool,
 ) -> Complex[np.ndarray, " modes"]:
     """Return the log multipliers of an orbit with switches. Each that it slides along gives −∞."""
     singular_values = np.linalg.svd(solution.transfers, compute_uv=False)
@@ -132,7 +134,7 @@ def _log_multipliers_by_shooting(
     return logs
 
 
-def _invader_transfers(flow: Flow, solution: Solution) -> Float[np.ndarray, "_ absent absent"]:
+def _invader_transfers(flow: Flow, solution: SolvedOrbit) -> Float[np.ndarray, "_ absent absent"]:
     """Return the matrix that carries traces of the absent species across each interval, by runs."""
     absent = ~solution.orbit.present
     if not absent.any():
@@ -169,7 +171,7 @@ def is_real(logs: Complex[Numbers, " modes"]) -> Bool[np.ndarray, " modes"]:
     return np.abs(np.sin(logs.imag)) < tolerance
 
 
-def period_doubling_mode(solution: Solution) -> Orbit:
+def period_doubling_mode(solution: SolvedOrbit) -> Orbit:
     """Return the Floquet mode of the multiplier −1, over two periods.
 
     At a period doubling, the new branch leaves `doubled_orbit` in this direction.
@@ -189,7 +191,7 @@ def period_doubling_mode(solution: Solution) -> Orbit:
 
 
 def invader_logs(
-    solution: Solution, group: Bool[np.ndarray, " species"]
+    solution: SolvedOrbit, group: Bool[np.ndarray, " species"]
 ) -> Float[np.ndarray, "intervals nodes _"]:
     """Return the log abundances of a rare group whose leading multiplier is 1, with a peak of 0."""
     group = group[~solution.orbit.present]

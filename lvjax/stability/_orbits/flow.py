@@ -18,10 +18,10 @@ from ..._precision import Tolerance
 from ...compiling import jit_partial
 from ...models import rarity_levels
 from ...solving import log_ceiling, value_and_jacobian
-from .._rates.filippov import resting
+from .._rates.filippov import with_sliding_states
 from .._rates.groups import invasion_at
 from .._rates.growth_rate import GrowthRate
-from .collocation import NODES, Orbit, even_mesh
+from .collocation import NODES, Orbit, equidistributed_mesh
 from .shooting import SWITCH_CLEARANCE, invader_log_abundance, shoot_intervals
 
 ParameterLine = Callable[[float], tuple[np.ndarray, np.ndarray]]
@@ -124,7 +124,7 @@ class Flow:
         self.line = line
         self.forced = rate.forcing is not None
         self.count = len(rate.species)
-        self.uses_shooting = rate.jumps and not rate.holds
+        self.uses_shooting = rate.jumps and not rate.has_sliding_states
         self.unsolved_at = np.nan
         self._last_timetable: dict[float, np.ndarray] = {}
         self._evaluate = jit_partial(_evaluate, rate)
@@ -135,7 +135,7 @@ class Flow:
     def for_equilibria(self) -> "Flow":
         """The flow in which to look for equilibria, which may be held on a switch."""
         if self.uses_shooting and not self.forced:
-            return Flow(resting(self.rate), self.line)
+            return Flow(with_sliding_states(self.rate), self.line)
         return self
 
     def shoot(
@@ -215,7 +215,7 @@ class Flow:
         timetable = self.timetable(orbit.position, orbit.n_periods)
         knots = timetable.knots
         if len(knots) != len(orbit.knots):
-            orbit = orbit.on(even_mesh(orbit.mesh, np.ones(len(orbit.logs)), knots))
+            orbit = orbit.on(equidistributed_mesh(orbit.mesh, np.ones(len(orbit.logs)), knots))
         elif (knots != orbit.knots).any():
             orbit = orbit._replace(mesh=np.interp(orbit.mesh, orbit.knots, knots))
         return orbit._replace(log_period=timetable.log_period, knots=knots)

@@ -31,10 +31,10 @@ from ...solving import (
 from ...trajectories import trajectory_job
 from .._rates.growth_rate import GrowthRate
 from .._rates.scales import scales_of
-from .._states.roots import kept_positive
+from .._states.roots import positive_step_factor
 from .._states.settling import RateAsModel
-from .collocation import Orbit, even_mesh, phases_of
-from .correction import Solution, solve_orbit
+from .collocation import Orbit, equidistributed_mesh, phases_of
+from .correction import SolvedOrbit, solve_orbit
 from .floquet import floquet
 from .flow import Flow
 from .shooting import MAX_STEPS, PRECISE_RUN
@@ -96,7 +96,7 @@ def log_scales(flow: Flow, position: float) -> LogScales:
     return tuple(np.log(to_numpy(_scales_of(mean_rate(flow.rate, p), p))))
 
 
-def steady(
+def constant_orbit(
     flow: Flow,
     position: float,
     present: Bool[np.ndarray, " species"],
@@ -120,7 +120,7 @@ def mean_equilibria(
     times, weights = np.zeros(1), np.ones(1)
     if flow.forced:
         timetable = flow.timetable(position)
-        mesh = even_mesh(np.array([0.0, 1.0]), np.array([12]), timetable.knots)
+        mesh = equidistributed_mesh(np.array([0.0, 1.0]), np.array([12]), timetable.knots)
         times = np.exp(timetable.log_period) * (mesh[1:] + mesh[:-1]) / 2
         weights = np.diff(mesh)
     low, high = scales[0][present] - 3, scales[1][present] + 2
@@ -146,7 +146,7 @@ def mean_equilibria(
         jacobian = jacobian[usable] / row_sizes[usable]
         change = -(np.linalg.pinv(jacobian) @ rates)[..., 0]
         # A linear model needs no damping. A root that is not positive has no logarithm.
-        factor = 1 + change if flow.rate.linear else kept_positive(change, count)
+        factor = 1 + change if flow.rate.linear else positive_step_factor(change, count)
         logs = logs[usable] + np.log(factor)
         errors = np.maximum(np.abs(change), np.abs(rates[..., 0])).max(axis=1)
         for root in logs[errors < tolerance]:
@@ -231,7 +231,9 @@ def _orbit_through(path: Float[np.ndarray, "times present"], template: Orbit) ->
     path = path - phases[:, None] * (path[-1] - path[0])
     curvature = np.abs(np.diff(path, 2, axis=0)).max(axis=1, initial=0)
     pieces = 2 * np.sqrt(np.append(curvature, curvature[-1])) + 8 * template.n_periods / len(path)
-    mesh = even_mesh(phases, pieces * min(1, _MAX_GUESS_INTERVALS / pieces.sum()), template.knots)
+    mesh = equidistributed_mesh(
+        phases, pieces * min(1, _MAX_GUESS_INTERVALS / pieces.sum()), template.knots
+    )
     logs = np.zeros((*phases_of(mesh).shape, path.shape[1]))
     for index, column in enumerate(path.T):
         logs[..., index] = np.interp(phases_of(mesh), phases, column)
@@ -244,7 +246,7 @@ def forced_attractor(
     logs: Float[np.ndarray, " species"],
     scales: LogScales,
     transients: tuple[float, ...],
-) -> Solution | None:
+) -> SolvedOrbit | None:
     """Return the periodic state that a run of a forced model comes to from `logs`, or None.
 
     The run goes on in legs, each with a transient of so many periods. After each, its end is tried
@@ -265,7 +267,7 @@ def forced_attractor(
             returns = np.abs(strobed[1:] - strobed[0]).max(axis=1, initial=0) < 0.02
             first_return = int(np.argmax(returns)) + 1
             for n_periods in dict.fromkeys([1, first_return]):
-                template = steady(flow, position, present, strobed[0], n_periods)
+                template = constant_orbit(flow, position, present, strobed[0], n_periods)
                 guess = _orbit_through(path[-n_periods * per_period - 1 :, present], template)
                 solution = solve_orbit(flow, guess, max_iterations=12)
                 if solution is None:
@@ -301,7 +303,7 @@ def _likely_survivors(
         yield present
 
 
-def with_least_period(flow: Flow, solution: Solution, slack: float = 1e-5) -> Solution | None:
+def with_least_period(flow: Flow, solution: SolvedOrbit, slack: float = 1e-5) -> SolvedOrbit | None:
     """If an orbit goes round the same loop several times, solve for it once round.
 
     The loops may differ by `slack`, as a share of the orbit's swing. Any other orbit is returned as
@@ -332,7 +334,7 @@ def free_attractor(
     present: Bool[np.ndarray, " species"],
     logs: Float[np.ndarray, " present"],
     time: float,
-) -> Solution | None:
+) -> SolvedOrbit | None:
     """Return the limit cycle that a run of an autonomous model comes to from `logs`, or None.
 
     The run goes on in up to three legs, with transients of 1, 4 and 16 times `time`.
@@ -384,18 +386,18 @@ def _samples_to_return(path: Float[np.ndarray, "times present"], slack: float) -
 
 def forced_states(
     flow: Flow, position: float, present: Bool[np.ndarray, " species"], scales: LogScales
-) -> list[Solution]:
+) -> list[SolvedOrbit]:
     """Return the periodic states of one subset of the species, as far as they can be found.
 
     Newton's method starts at each equilibrium of the mean model, and at the ends of a few runs.
     """
     if not present.any():
-        empty = solve_orbit(flow, steady(flow, position, present, np.zeros(0)))
+        empty = solve_orbit(flow, constant_orbit(flow, position, present, np.zeros(0)))
         return [] if empty is None else [empty]
     equilibria = mean_equilibria(flow, position, present, scales)
     middle = ((scales[0] + scales[1]) / 2 - np.log(present.sum()))[present]
     candidates = [
-        solve_orbit(flow, steady(flow, position, present, logs), max_iterations=25)
+        solve_orbit(flow, constant_orbit(flow, position, present, logs), max_iterations=25)
         for logs in equilibria or [middle]
     ]
     unsolved_before = flow.unsolved_at
@@ -406,7 +408,7 @@ def forced_states(
             start = np.full(flow.count, -np.inf)
             start[present] = logs
             candidates.append(forced_attractor(flow, position, start, scales, (32, 256)))
-    states: list[Solution] = []
+    states: list[SolvedOrbit] = []
     for each in filter(None, candidates):
         if (each.orbit.present == present).all() and not any(
             signature_distance(each.orbit, other.orbit) < _SAME_ORBIT for other in states

@@ -212,8 +212,8 @@ def _benettin(
     def variational_equation(t: Numbers, frame: Array, step_taken: PyTree) -> Array:
         """Return J v for each v of the frame, within a step that the abundances have taken."""
         span, window, scale, sides = step_taken
-        clamped_time = window.held(t)
-        logs = integrator.within(span, t).log_abundance
+        clamped_time = window.clip(t)
+        logs = integrator.interpolate(span, t).log_abundance
         n = jnp.exp(jnp.minimum(logs, log_ceiling() + 1))
         if integrator.switching:
             jacobian = jax.jacfwd(integrator.switching.on(sides).change, 1)(clamped_time, n)
@@ -231,7 +231,7 @@ def _benettin(
             old, jnp.minimum(next_break, end), just_before(next_break)
         )
         step_taken = new.span, TimeWindow(old.since, just_before(new.time)), run.scale, old.sides
-        memory = stepper.remember(old.time, run.frame, old.step, step_taken)
+        memory = stepper.init(old.time, run.frame, old.step, step_taken)
         attempt = stepper.attempt(old.time, run.frame, memory, old.step, new.time, step_taken)
         scale = jnp.maximum(run.scale, jnp.exp(new.point.log_abundance))
         # A stepper calls what it integrates `log_abundance`. Here that is the frame.
@@ -239,7 +239,7 @@ def _benettin(
         sliding = 0
         if integrator.switching and new.sides is not None:
             saltation = integrator.switching.on(old.sides).saltation(
-                new.sides, *integrator.seen(new)
+                new.sides, *integrator.model_inputs(new)
             )
             frame = matmul(saltation, frame)
             sliding = new.sides.sliding.sum()

@@ -15,11 +15,11 @@ from ..._types import Numbers, Scalar
 from ...models import Model
 from ...solving import HostResult, HostSearch, on_host, round_to_zero, safe_log
 from .._rates.groups import subsets
-from .._rates.growth_rate import GrowthRate, SpeciesOption, growth_rate_of_family, with_fading
+from .._rates.growth_rate import GrowthRate, SpeciesOption, growth_rate_of_family, with_added_decay
 from .._states.classification import Equilibria, Scope
-from .._states.fixed_points import Exponents, judged
+from .._states.fixed_points import Exponents, classify_exponents
 from .collocation import Orbit
-from .correction import Solution, correct_orbit
+from .correction import SolvedOrbit, correct_orbit
 from .floquet import floquet, is_real
 from .flow import Flow
 from .guesses import forced_attractor, forced_states, log_scales
@@ -44,7 +44,7 @@ def forced_rate(model: Model, species: SpeciesOption, *, reached: bool) -> Growt
     advice = "Simulate it" if many else "Give initial, for the one that is reached from there"
     advice += "; or give at_time, to hold the model still."
     _limits.check_limit(len(rate.species), limit, f"species, for {what},", advice)
-    return with_fading(rate, model)
+    return with_added_decay(rate, model)
 
 
 def probe_orbits(flow: Flow, orbits: Sequence[Orbit]) -> list[np.ndarray]:
@@ -67,11 +67,11 @@ def probe_orbits(flow: Flow, orbits: Sequence[Orbit]) -> list[np.ndarray]:
     return arrays
 
 
-def measured(
+def measure_periodic_states(
     rate: GrowthRate,
     initial: Real[Numbers, " species"] | None,
     time: Scalar | None,
-    measure: Callable[[Flow, Solution], _RowT],
+    measure: Callable[[Flow, SolvedOrbit], _RowT],
     blank: _RowT,
     slots: int,
     among: Callable[[Flow], np.ndarray] = lambda flow: subsets(flow.count),
@@ -149,7 +149,7 @@ class _PeriodicStateRow(NamedTuple):
     settled: Bool[Numbers, " species"]
 
 
-def _classify_state(flow: Flow, solution: Solution) -> _PeriodicStateRow:
+def _classify_state(flow: Flow, solution: SolvedOrbit) -> _PeriodicStateRow:
     """Classify a periodic state by its Floquet exponents, as an equilibrium is by eigenvalues."""
     orbit = solution.orbit
     multipliers = floquet(flow, solution, resolve_small=True)
@@ -172,8 +172,8 @@ def _classify_state(flow: Flow, solution: Solution) -> _PeriodicStateRow:
     exponents = Exponents(np.where(is_zero, 0, real), imaginary, is_complex, defined.all())
     invasion = multipliers.invasion / period
     start = full_abundance(orbit, orbit.logs[0, 0])
-    order, *labels = judged(
-        exponents, orbit.present, invasion, multipliers.groups, flow.rate.fading
+    order, *labels = classify_exponents(
+        exponents, orbit.present, invasion, multipliers.groups, flow.rate.added_decay
     )
     return _PeriodicStateRow(
         period, start, real[order], is_zero[order], imaginary[order], invasion, *labels
@@ -191,11 +191,11 @@ def periodic_states(
     count = len(rate.species)
     unknown, nobody = np.full(count, np.nan), np.zeros(count, bool)
     # A closed system has one exponent fewer for each total that it keeps.
-    totals = 0 if rate.fading is None else len(rate.fading)
+    totals = 0 if rate.added_decay is None else len(rate.added_decay)
     modes = unknown[totals:]
     blank = _PeriodicStateRow(np.nan, unknown, modes, modes > 0, modes, unknown, 0, 0, nobody)
     slots = 1 if initial is not None else 2**count + _SPARE_ROWS
-    result = measured(rate, initial, None, _classify_state, blank, slots)
+    result = measure_periodic_states(rate, initial, None, _classify_state, blank, slots)
     rows: _PeriodicStateRow = result.rows
     return Equilibria(
         abundance=rows.abundance,

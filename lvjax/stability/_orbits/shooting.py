@@ -67,7 +67,7 @@ class _UnitTimeModel(Model):
         """Return the model's own time, kept just inside the span, whose ends may be switches."""
         end = self.start + self.length
         margin = SWITCH_CLEARANCE() * end
-        return TimeWindow(self.start + margin, end - margin).held(self.start + self.length * t)
+        return TimeWindow(self.start + margin, end - margin).clip(self.start + self.length * t)
 
     @property
     def _whole(self) -> bool:

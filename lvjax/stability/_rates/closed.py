@@ -40,7 +40,7 @@ class Closed(View):
     """The rate at which an error in a total decays."""
 
     @property
-    def fading(self) -> Float[Numbers, " totals"]:
+    def added_decay(self) -> Float[Numbers, " totals"]:
         """The decay rates that the added term brings: `speed`, once for each total."""
         return self.speed * np.ones(len(self.weights))
 
@@ -172,7 +172,7 @@ def typical_start(
     return xp.where(share < np.inf, xp.maximum(start, share), arrival_sizes(start))
 
 
-def own_modes(values: Numbers, added: Float[Numbers, " totals"]) -> Int[Numbers, "..."]:
+def own_mode_indices(values: Numbers, added: Float[Numbers, " totals"]) -> Int[Numbers, "..."]:
     """Return the indices of the model's own eigenvalues, along the last axis of `values`.
 
     Those are all but the ones nearest to the equal values that a `Closed` model has `added`.

@@ -67,7 +67,7 @@ class _NearbySwitches(NamedTuple):
     shares: Float[Array, " slots"]
     """The share of each surface's other side in the mixture, not yet kept between 0 and 1."""
     border: Float[Array, ""]
-    """The value of `Resting.border`."""
+    """The value of `SlidingRate.border`."""
 
     @property
     def holding(self) -> Bool[Array, " slots"]:
@@ -95,21 +95,21 @@ class SlidingSpectrum(NamedTuple):
     """The Jacobian by log abundances on a steep ramp, whose eigenvectors are near their limits."""
 
 
-def resting(rate: GrowthRate) -> GrowthRate:
+def with_sliding_states(rate: GrowthRate) -> GrowthRate:
     """Return the rate in which to look for equilibria.
 
-    It is `rate` itself, unless an abundance sets off a switch. Then it is a `Resting` one.
+    It is `rate` itself, unless an abundance sets off a switch. Then it is a `SlidingRate` one.
     """
     if rate.linear or rate.waves or not switch_layout_of_program(rate.program).jumps:
         return rate
-    return Resting(**_fields(rate))
+    return SlidingRate(**_fields(rate))
 
 
 def _fields(rate: GrowthRate) -> dict[str, Any]:
     return {field.name: getattr(rate, field.name) for field in dataclasses.fields(rate)}
 
 
-class Resting(GrowthRate):
+class SlidingRate(GrowthRate):
     """A rate whose jumps are spread into bands, so that states held on a switch are zeros too.
 
     At its zeros it also gives the invasion rates. Elsewhere it is not the model's rate, so it must
@@ -121,11 +121,11 @@ class Resting(GrowthRate):
         return GrowthRate(**_fields(self))
 
     @property
-    def holds(self) -> bool:
+    def has_sliding_states(self) -> bool:
         return self.jumps
 
     def given(self, p: Parameters, n: Float[Numbers, " species"]) -> Float[Numbers, " species"]:
-        if not self.holds:
+        if not self.has_sliding_states:
             return super().given(p, n)
         near = _nearby_switches(self, p, n)
         return near.rate + matmul(near.mixture, near.changes)
@@ -144,7 +144,7 @@ class Resting(GrowthRate):
         self, p: Parameters, n: Float[Numbers, " species"], present: Bool[Numbers, " species"]
     ) -> tuple[Complex[Array, " species"], Float[Array, ""]]:
         values, noise = super().eigenvalues(p, n, present)
-        if not self.holds:
+        if not self.has_sliding_states:
             return values, noise
         sliding = self.spectrum(p, n, present)
         return tree_where(sliding.applies, (sliding.values, sliding.noise), (values, noise))
@@ -186,14 +186,19 @@ def _per_capita(
 
 
 @jax.jit
-def _nearby_switches(rate: Resting, p: Parameters, n: Float[Array, " species"]) -> _NearbySwitches:
+def _nearby_switches(
+    rate: SlidingRate, p: Parameters, n: Float[Array, " species"]
+) -> _NearbySwitches:
     """Find the nearest switching surfaces, and the share of each one's other side."""
     layout = switch_layout_of_program(rate.program)
     time = jnp.zeros((), n.dtype)
     jumps, nested = np.array(layout.jumps), np.array(layout.nested)
 
     def evaluate(
-        inputs: tuple[Resting, Array], n: Array, modes: Array | None = None, kept: Numbers = None
+        inputs: tuple[SlidingRate, Array],
+        n: Array,
+        modes: Array | None = None,
+        kept: Numbers = None,
     ) -> SidedResult:
         """Run the model with its switches on the sides `modes`: all, or only those `kept`."""
         is_kept = None if kept is None else lambda index, _: kept[index]
@@ -232,7 +237,7 @@ def _nearby_switches(rate: Resting, p: Parameters, n: Float[Array, " species"]) 
     gaps = jnp.where(surfaces.any(axis=1), distances[leaders], 0)
 
     def jump(
-        inputs: tuple[Resting, Array], n: Array, surface: Array, before: Array | None = None
+        inputs: tuple[SlidingRate, Array], n: Array, surface: Array, before: Array | None = None
     ) -> Array:
         """Return what crossing a surface adds to the rate, which is `before` if that is known."""
         modes = jnp.where(surface, sides.beyond, sides.modes)

@@ -97,7 +97,7 @@ class GrowthRate(eqx.Module):
     """For a `View`, its `holds` as a function of `p` and `n`: whether a zero is a true one."""
     signed: tuple[bool, ...] = eqx.field(static=True, default=())
     """Which variables stand in for signed ones. It is empty if none does."""
-    fading: Numbers | None = None
+    added_decay: Numbers | None = None
     """For one `Closed` model, the decay rates that it has added. A family has none."""
 
     @property
@@ -111,7 +111,7 @@ class GrowthRate(eqx.Module):
         return not self.linear and any(switch_layout_of_program(self.program).jumps)
 
     @property
-    def holds(self) -> bool:
+    def has_sliding_states(self) -> bool:
         """Whether the zeros of this rate include the states that are held on a jump."""
         return False
 
@@ -186,7 +186,7 @@ class GrowthRate(eqx.Module):
         assert self.forcing is not None
         return self.forcing(parameters)
 
-    def total(self, *more: Numbers) -> Float[Array, ""]:
+    def generic_sum(self, *more: Numbers) -> Float[Array, ""]:
         """Return a generic weighted sum of the constants and of `more`.
 
         Its value means nothing. It serves as one number that depends on whatever is differentiated.
@@ -250,17 +250,17 @@ def rate_in_time(model: Model, species: SpeciesOption) -> GrowthRate:
     """Return the `GrowthRate` of one model, whose `p` is the time."""
     names = chosen_species(check_model(model), species) or names_of(model, None)
     model = prepare(model, names)
-    return with_fading(_trace_rate(lambda t: (model, t), (), names), model)
+    return with_added_decay(_trace_rate(lambda t: (model, t), (), names), model)
 
 
-def with_fading(rate: GrowthRate, model: Model) -> GrowthRate:
-    """Return the rate of `model`, with its `fading` filled in if the model is `Closed`."""
+def with_added_decay(rate: GrowthRate, model: Model) -> GrowthRate:
+    """Return the rate of `model`, with its `added_decay` filled in if the model is `Closed`."""
     if not isinstance(model, Closed):
         return rate
-    return dataclasses.replace(rate, fading=stop_gradients(model.fading))
+    return dataclasses.replace(rate, added_decay=stop_gradients(model.added_decay))
 
 
-def warn_of_holding(advice: str = "") -> None:
+def warn_of_freezing(advice: str = "") -> None:
     """Warn that a model that changes in time is taken at t = 0. `advice` is another way out."""
     text = "The model changes in time, and is taken as it is at t = 0. Give at_time to choose."
     warn(f"{text} {advice}".strip())
@@ -276,7 +276,7 @@ def growth_rate_at(
     refuse_signed(model, "This analysis")
     rate = rate_in_time(model, species)
     if time is None and rate.program.degree(0):
-        warn_of_holding()
+        warn_of_freezing()
     return rate, check_bounds(as_scalar(0.0 if time is None else time, "at_time"), "at_time")
 
 
@@ -326,7 +326,7 @@ def growth_rate_of_family(
     shape = (len(example),)
     forced = forced and is_forced(member, names)
     if sample.program.degree(0) and not forced:
-        warn_of_holding(advice)
+        warn_of_freezing(advice)
 
     def fastest_wave(p: Array, n: Array, present: Array) -> Array:
         n = decode_variables(mixed_member(*p), n) if rate.signed else n

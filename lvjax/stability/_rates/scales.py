@@ -32,7 +32,7 @@ def abundance_grid() -> Float[np.ndarray, " points"]:
     return 10 ** (np.linspace(-decades, decades, 8 * decades + 1) + generic_numbers(1) / 8)
 
 
-def bends(
+def bending_range(
     rate: GrowthRate,
     grid: Float[Numbers, " points"],
     p: Float[Numbers, "points ..."],
@@ -81,7 +81,9 @@ def scales_of(rate: GrowthRate, p: Parameters) -> Scales:
         others = jnp.where(jnp.isnan(middle), jnp.where(signed, 1.01, fallback), middle)
         same_p = jnp.tile(p, (len(grid), *[1] * p.ndim))
         low, high = jax.lax.map(
-            lambda varied: bends(rate, grid, same_p, jnp.where(varied, grid[:, None], others)),
+            lambda varied: bending_range(
+                rate, grid, same_p, jnp.where(varied, grid[:, None], others)
+            ),
             jnp.eye(count, dtype=bool),
         )
         # Sizes found among others of an arbitrary size are only a last resort.

@@ -18,7 +18,7 @@ from ..._text import and_list, species_phrase
 from ...hints import one_blas_thread
 from ...models import Community, FieldModel, Grid, Spatial, as_spatial, prepare, with_field
 from .._rates.freezing import changes_in_time, frozen_in_time
-from .._rates.growth_rate import warn_of_holding
+from .._rates.growth_rate import warn_of_freezing
 from .linearisation import Background, Slopes, averager, settle_background, slopes_of
 from .monodromy import PrincipalMode, principal_exponent
 from .principal import Operator, principal_eigenvalue
@@ -55,7 +55,7 @@ def empty_habitat(model: FieldModel, *, checked: bool = True) -> Habitat:
     period = seasonal_period(space)
     if period is None:
         if checked and changes_in_time(space):
-            warn_of_holding()
+            warn_of_freezing()
         grid = _fine_grid(space._grid, count)
         space = frozen_in_time(space, 0.0)
         mesh = None

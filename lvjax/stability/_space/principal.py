@@ -141,4 +141,4 @@ def _solve_with_kernel(
     options: dict[str, Any] = {"matvec": apply, "dtype": float}
     operator = LinearOperator((right.size,) * 2, **options)
     wanted = float_info().eps ** _GMRES_TOLERANCE.exponent  # in the floats of the average
-    return gmres(operator, solve(right.ravel()), rtol=wanted, restart=60, maxiter=5)[0]
+    return gmres(operator, solve(right.ravel()), rtol=float(wanted), restart=60, maxiter=5)[0]

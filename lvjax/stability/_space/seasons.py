@@ -27,7 +27,7 @@ from ...models import (
     prepare,
 )
 from ...solving import TimeDependence, irregular_grid
-from .._orbits.collocation import even_mesh, subdivided
+from .._orbits.collocation import equidistributed_mesh, subdivide_mesh
 from .._rates.freezing import changes_in_time
 from .._rates.tolerances import COMPOUND_ROUNDING
 from .linearisation import Background, slopes_of
@@ -116,10 +116,12 @@ def mesh_of(space: Spatial, period: float, background: Background) -> Float[np.n
     advice = "Give the model fewer, or use spread."
     _limits.check_limit(len(knots), _limits.SWITCHES, "switches in one period", advice)
     knots = knots[(np.diff(knots, prepend=0) > _SAME_TIME()) & (knots < 1 - _SAME_TIME())]
-    mesh = even_mesh(np.array([0.0, 1.0]), np.array([_FEWEST_STEPS]), np.array([0, *knots, 1]))
+    mesh = equidistributed_mesh(
+        np.array([0.0, 1.0]), np.array([_FEWEST_STEPS]), np.array([0, *knots, 1])
+    )
     parts = 2 ** int(np.ceil(np.log2(_PROBES / len(mesh))))
     grid = _probe_grid(space)
-    finest = period * subdivided(mesh, parts)
+    finest = period * subdivide_mesh(mesh, parts)
     nodes = parts * np.arange(len(mesh))  # the mesh so far, as indices into `finest`
     # The weights are uneven, so that what one cell gains is not cancelled by what another loses.
     weights = np.exp(np.cos(2 * np.pi * np.arange(grid.cells) / grid.cells + 1))
@@ -164,7 +166,7 @@ def extrapolate_exponent(
 
     @functools.cache
     def mode_at(level: int, cuts: int) -> PrincipalMode:
-        return exponent(grid_at(level), subdivided(mesh, 2**cuts))
+        return exponent(grid_at(level), subdivide_mesh(mesh, 2**cuts))
 
     def within_limits(level: int, cuts: int) -> bool:
         steps, cells = steps_at(cuts), grid_at(level).cells

@@ -32,11 +32,11 @@ from ...solving import (
     stop_gradients_unless,
     with_derivatives_of,
 )
-from .._rates.filippov import Resting
+from .._rates.filippov import SlidingRate
 from .._rates.groups import Invasion, invasion_at, invasion_rounding
 from .._rates.growth_rate import GrowthRate, Parameters
 from .._rates.tolerances import COMPOUND_ROUNDING, double_root_spread
-from .fixed_points import DEGENERACIES, TYPES, Exponents, is_stable, judged
+from .fixed_points import DEGENERACIES, TYPES, Exponents, classify_exponents, is_stable
 
 # The most rows that a printed table shows.
 _MOST_ROWS = 24
@@ -106,7 +106,7 @@ def classify(
     values = block_eigenvalues(matrix, present)
     values = _refine_smallest_eigenvalue(values, present_block(matrix, present), inner)
     sliding = None
-    if isinstance(rate, Resting) and rate.holds:
+    if isinstance(rate, SlidingRate) and rate.has_sliding_states:
         sliding = rate.spectrum(p, n, present)
         real = round_to_zero(jnp.abs(sliding.values.real) <= sliding.noise, sliding.values.real)
         values = jnp.where(sliding.applies, jax.lax.complex(real, sliding.values.imag), values)
@@ -122,7 +122,9 @@ def classify(
     real = jnp.where(inner, round_to_zero(zero | neutral, values.real), outer.real)
     imaginary = jnp.where(inner, jnp.where(oscillates, values.imag, 0), outer.imag)
     exponents = Exponents(real, imaginary, imaginary != 0, jnp.isfinite(real).all())
-    order, kind, degeneracy, settled = judged(exponents, present, invasion, groups, rate.fading)
+    order, kind, degeneracy, settled = classify_exponents(
+        exponents, present, invasion, groups, rate.added_decay
+    )
     values = jax.lax.complex(real, imaginary)[order]
 
     if invaders is not None:
@@ -133,7 +135,8 @@ def classify(
             values = nan_derivative_if(sliding.applies, values, jnp.where(present, 0, n).sum())
     # The implicit function theorem does not hold where the Jacobian is singular.
     numbers = (
-        nan_derivative_if(found & singular, each, rate.total(p)) for each in (n, values, invasion)
+        nan_derivative_if(found & singular, each, rate.generic_sum(p))
+        for each in (n, values, invasion)
     )
     n, values, invasion = (jnp.where(found, each, jnp.nan) for each in numbers)
     degeneracy = jnp.where(continuum, DEGENERACIES.index("line-of-equilibria"), degeneracy)

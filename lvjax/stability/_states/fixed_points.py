@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._checks import array_namespace
 from ..._types import Numbers
-from .._rates.closed import own_modes
+from .._rates.closed import own_mode_indices
 
 TYPES = (
     *("none", "singular", "centre", "non-hyperbolic", "stable-spiral", "stable-node"),
@@ -52,12 +52,12 @@ def is_stable(exponents: Numbers) -> Numbers:
     return (exponents.real < 0).all(axis=-1)
 
 
-def judged(
+def classify_exponents(
     exponents: Exponents,
     present: Bool[Numbers, " species"],
     invasion: Float[Numbers, " species"],
     groups: Bool[Numbers, "species species"],
-    fading: Float[Numbers, " totals"] | None,
+    added_decay: Float[Numbers, " totals"] | None,
 ) -> Verdict:
     """Classify a fixed point by the signs of its exponents.
 
@@ -66,15 +66,15 @@ def judged(
         present: Which species are present.
         invasion: The invasion rates of the absent.
         groups: Which pairs of species invade together.
-        fading: For a `Closed` model, the decay rates that it has added, which do not count.
+        added_decay: For a `Closed` model, the decay rates that it has added, which do not count.
     """
     xp = array_namespace(exponents, present)
     real, imaginary, turns, defined = exponents
     attracts = is_stable(xp.where(np.arange(len(real)) < present.sum(), real, -1))
     settled = ~present & attracts & is_stable(xp.where(present | groups, -1, invasion))
     order = xp.lexsort((-imaginary, xp.where(xp.isnan(real), np.inf, -real)))
-    if fading is not None:
-        order = order[own_modes((real + 1j * imaginary)[order], -fading)]
+    if added_decay is not None:
+        order = order[own_mode_indices((real + 1j * imaginary)[order], -added_decay)]
     real, turns = real[order], turns[order]
 
     all_decay = is_stable(real)

@@ -1,10 +1,10 @@
 """One equilibrium of many species, followed through each loss and invasion as its model changes.
 
 This is natural-parameter continuation, in NumPy, since the set of species changes on the way. The
-model moves along a path whose parameter, `place`, runs from 0 to 1. Each step is solved by Newton's
-method from the last state. A state has `margins`, which stay positive for as long as it is feasible
-and resists invasion. Where one changes sign, the event is located, and a species leaves or joins.
-After a fold or a loss of stability, a simulation finds the next state.
+model moves along a path whose parameter, `position`, runs from 0 to 1. Each step is solved by
+Newton's method from the last state. A state has `margins`, which stay positive for as long as it is
+feasible and resists invasion. Where one changes sign, the event is located, and a species leaves or
+joins. After a fold or a loss of stability, a simulation finds the next state.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from ..._precision import Tolerance
 from ..._types import Numbers
 from ...compiling import tuned_jit
 from ...solving import first_zero, generic_numbers, newton_in_python
-from .._rates.filippov import Resting, resting
+from .._rates.filippov import SlidingRate, with_sliding_states
 from .._rates.groups import invasion_at
 from .._rates.growth_rate import GrowthRate, Parameters
 from .._rates.tolerances import MULTIPLE_ROOT_ERROR, ROUNDING
@@ -73,7 +73,7 @@ class ModelPath(NamedTuple):
 class PathState(NamedTuple):
     """An equilibrium at one position along a `ModelPath`."""
 
-    place: float
+    position: float
     """The position, from 0 to 1."""
     abundance: Float[np.ndarray, " species"]
     present: Bool[np.ndarray, " species"]
@@ -88,13 +88,13 @@ class PathState(NamedTuple):
     def meets_a_switch(self) -> bool:
         """Whether the state is at a border collision."""
         switches = self.path.switches
-        return bool(switches and abs(switches(self.place, self.abundance)[1]) < _ON_BORDER())
+        return bool(switches and abs(switches(self.position, self.abundance)[1]) < _ON_BORDER())
 
     @property
     def leading_eigenvalue(self) -> complex:
         """The eigenvalue with the greatest real part, among the species present."""
         if self.path.switches and self.present.any():
-            return complex(self.path.switches(self.place, self.abundance * self.present)[0])
+            return complex(self.path.switches(self.position, self.abundance * self.present)[0])
         values = np.linalg.eigvals(self.log_jacobian) if self.present.any() else np.array([-1.0])
         return values[np.argmax(np.real(values))] - _EIGENVALUE_ALLOWANCE() * np.abs(values).max()
 
@@ -129,7 +129,7 @@ class PathEvent(NamedTuple):
 
 
 class PathHistory(NamedTuple):
-    """The result of `follow`."""
+    """The result of `follow_state`."""
 
     stretches: list[list[PathState]]
     """The continuous parts of the branch. The state jumps from each to the next."""
@@ -146,8 +146,8 @@ def _rates_and_jacobian(rate: GrowthRate, p: Array, n: Array) -> tuple[Array, Ar
 
 
 @tuned_jit
-def _leading_and_border(rate: Resting, p: Array, n: Array) -> tuple[Array, Array]:
-    """Return the leading eigenvalue of an equilibrium, and the value of `Resting.border`."""
+def _leading_and_border(rate: SlidingRate, p: Array, n: Array) -> tuple[Array, Array]:
+    """Return the leading eigenvalue of an equilibrium, and the value of `SlidingRate.border`."""
     values, noise = rate.eigenvalues(p, n, n != 0)
     return values[0] - _SHARE_OF_ERROR() * noise, rate.border(p, n)
 
@@ -155,9 +155,9 @@ def _leading_and_border(rate: Resting, p: Array, n: Array) -> tuple[Array, Array
 _settle = tuned_jit(settle)
 
 
-def system_of(rate: GrowthRate, line: Callable[[float], Parameters]) -> ModelPath:
+def model_path(rate: GrowthRate, line: Callable[[float], Parameters]) -> ModelPath:
     """Return the `ModelPath` of a rate. `line` gives its `p` at each position from 0 to 1."""
-    rate = resting(rate)
+    rate = with_sliding_states(rate)
 
     def terms(position: float, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return to_numpy(_rates_and_jacobian(rate, line(position), n))
@@ -171,7 +171,7 @@ def system_of(rate: GrowthRate, line: Callable[[float], Parameters]) -> ModelPat
 
     barred = np.zeros(len(rate.species), bool)
     return ModelPath(
-        terms, run, rate.linear, barred, switches if isinstance(rate, Resting) else None
+        terms, run, rate.linear, barred, switches if isinstance(rate, SlidingRate) else None
     )
 
 
@@ -212,10 +212,10 @@ def solve_state(
         return moved, np.nan_to_num(by_this_step / sizes).max(), None if strayed else state
 
     root = newton_in_python(step, start, tolerance=_NEWTON_TOLERANCE(), steps=12)
-    return root.found if root.converged else None
+    return root.aux if root.converged else None
 
 
-def reached(
+def stable_state_from(
     path: ModelPath,
     position: float,
     n: Float[Numbers, " species"],
@@ -239,7 +239,7 @@ def reached(
     return None
 
 
-def follow(
+def follow_state(
     path: ModelPath,
     state: PathState,
     longest: Callable[[float], float],
@@ -258,12 +258,12 @@ def follow(
     """
     history = PathHistory([[state]], [])
     step = 1.0
-    while state.place < 1 and len(history.events) < _MOST_EVENTS:
+    while state.position < 1 and len(history.events) < _MOST_EVENTS:
         # Newton's method fails exactly on a branch point, which often lies at a round number.
-        step = min(2 * step, 0.9861 * longest(state.place))
+        step = min(2 * step, 0.9861 * longest(state.position))
         before, after = state, None
         while step > _SHORTEST_STEP():
-            after = _continue_to(path, state, min(state.place + step, 1))
+            after = _continue_to(path, state, min(state.position + step, 1))
             if after:
                 break
             step /= np.pi
@@ -287,7 +287,7 @@ def follow(
         if (
             after
             and events[0].kind == "jump"
-            and is_stable_state(_continue_to(path, before, after.place))
+            and is_stable_state(_continue_to(path, before, after.position))
         ):
             # The step had landed on another branch.
             state = before
@@ -298,14 +298,14 @@ def follow(
         step = 1.0
         following = _state_past_events(path, before, events)
         if following is None:
-            position = min(before.place + _STEP_PAST_JUMP, 1)
-            following = reached(path, position, before.perturbed(), sizes)
+            position = min(before.position + _STEP_PAST_JUMP, 1)
+            following = stable_state_from(path, position, before.perturbed(), sizes)
             if following is None:
-                return history._replace(lost_at=before.place)
+                return history._replace(lost_at=before.position)
             history.stretches.append([])
         state = following
         history.stretches[-1].append(state)
-    return history if state.place >= 1 else history._replace(lost_at=state.place)
+    return history if state.position >= 1 else history._replace(lost_at=state.position)
 
 
 def withdraw_group(
@@ -328,12 +328,12 @@ def withdraw_group(
     )
     first = solve_state(withdrawal, 0.0, others, others > 0)
     if first:
-        history = follow(withdrawal, first, lambda _: 1.0, sizes, watch=False)
+        history = follow_state(withdrawal, first, lambda _: 1.0, sizes, watch=False)
         last = history.stretches[-1][-1]
         if np.isnan(history.lost_at) and last.leading_eigenvalue.real < 0:
             return last.abundance
     # If the state jumps on the way, the group goes all at once.
-    last = reached(without_group, 0.0, others, sizes)
+    last = stable_state_from(without_group, 0.0, others, sizes)
     return None if last is None else last.abundance
 
 
@@ -358,7 +358,7 @@ def _bracket_first_event(
     """Return the states on either side of where a margin first turns negative."""
 
     def probe(position: float, last: PathState) -> PathState | None:
-        halfway = (last.place + position) / 2
+        halfway = (last.position + position) / 2
         state = _continue_to(path, last, position) or _continue_to(path, last, halfway)
         return state.with_stability() if state and watch else state
 
@@ -412,5 +412,7 @@ def _state_past_events(
         return None
     present = before.present.copy()
     present[[event.species for event in events]] ^= True
-    state = solve_state(path, min(before.place + _STEP_PAST_EVENT(), 1), before.abundance, present)
+    state = solve_state(
+        path, min(before.position + _STEP_PAST_EVENT(), 1), before.abundance, present
+    )
     return state if state and _is_valid(state) else None

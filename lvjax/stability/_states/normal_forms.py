@@ -18,7 +18,7 @@ from ..._precision import Tolerance
 from ..._types import Numbers
 from ...compiling import quick_jit
 from ...solving import block_eigenvalues, generic_numbers, inverse, matmul, present_block
-from .._rates.filippov import Resting
+from .._rates.filippov import SlidingRate
 from .._rates.growth_rate import GrowthRate, Parameters
 
 CRITICALITIES = (None, "supercritical", "subcritical", "degenerate")
@@ -81,7 +81,7 @@ def hopf_form(
     by_sign = CRITICALITIES.index("supercritical") + (coefficient > 0)
     code = jnp.where(has_sign, by_sign, CRITICALITIES.index("degenerate")).astype(jnp.int32)
     period = 2 * jnp.pi / frequency
-    if not (isinstance(rate, Resting) and rate.holds):
+    if not (isinstance(rate, SlidingRate) and rate.has_sliding_states):
         return code, period
     sliding = rate.spectrum(p, n, present)
     pair = jnp.argmin(jnp.where(sliding.values.imag > 0, jnp.abs(sliding.values.real), jnp.inf))

@@ -55,7 +55,7 @@ class Roots(NamedTuple):
         return self.abundance, self.found, self.singular, self.continuum
 
 
-def roots(
+def roots_on_subset(
     rate: GrowthRate, p: Parameters, present: Bool[Numbers, " species"], scales: Scales, starts: int
 ) -> Roots:
     """Find the equilibria at which just the species `present` are positive.
@@ -129,7 +129,7 @@ def _linear_root(rate: GrowthRate, p: Array, present: Array, scales: Scales) -> 
     return Roots._make((*slot, parallel, ~(singular & consistent)))
 
 
-def kept_positive(change: Numbers, count: int | Int[Numbers, ""]) -> Numbers:
+def positive_step_factor(change: Numbers, count: int | Int[Numbers, ""]) -> Numbers:
     """Return the factor 1 + `change` of a Newton step, clipped so that abundances stay positive.
 
     `count` is the number of steps that came before.
@@ -161,7 +161,7 @@ def equilibrium_near(
         tolerance=_NEWTON_TOLERANCE(),
         steps=steps,
         solve=_balanced_step,
-        move=lambda now: now.x * kept_positive(now.change, now.steps),
+        move=lambda now: now.x * positive_step_factor(now.change, now.steps),
         error=lambda now: jnp.abs(now.change).max(),
     ).x
     rates, matrix = _rates_and_log_jacobian(rate, p, present, n)
@@ -174,7 +174,7 @@ def is_singular(rate: GrowthRate, p: Parameters, n: Float[Numbers, " species"]) 
     """Whether an equilibrium's Jacobian is singular, or becomes so within its own error."""
     present = n > 0
     # One that just touches a switch is smooth on one side only, so both sides are tried.
-    sides = [0, 1, -1] if rate.holds else [0, 1]
+    sides = [0, 1, -1] if rate.has_sliding_states else [0, 1]
     offsets = np.outer(sides, double_root_spread() * (0.5 + generic_numbers(len(n))))
     matrices = jax.vmap(
         lambda offset: present_block(rate.with_jacobian(p, n * (1 + offset))[1] * n, present)
