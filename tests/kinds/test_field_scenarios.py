@@ -11,8 +11,7 @@ from PIL import Image
 import lvjax as lv
 from lvjax.models._spatial import centred_grid
 from lvjax.scenarios._scenario import Scenario
-from lvjax.tables._densities import read_densities
-from lvjax.tables._sources import TableSource
+from lvjax.tables import TableSource, read_densities
 
 
 def test_a_sweep_as_json_netcdf_and_csv(lvjax):

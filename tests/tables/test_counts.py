@@ -9,10 +9,7 @@ import pytest
 import lvjax as lv
 from lvjax import _limits
 from lvjax.fitting._study.frames import arrange
-from lvjax.tables._header import columns_of
-from lvjax.tables._reading import ReadOptions
-from lvjax.tables._roles import ColumnRoles
-from lvjax.tables._rows import read_rows
+from lvjax.tables import ColumnRoles, ReadOptions, columns_of, read_rows
 
 CLEAN = "day,hare,vole\n0,1.5,2\n1,3.25,NA\n3,1200.5,0\n"
 TRIPLES = {(0, "hare", 1.5), (0, "vole", 2), (1, "hare", 3.25), (3, "hare", 1200.5), (3, "vole", 0)}

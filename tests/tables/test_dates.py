@@ -10,7 +10,8 @@ import pytest
 
 import lvjax as lv
 from lvjax.fitting._study.frames import arrange
-from lvjax.tables import ColumnRoles, _calendar, _marks
+from lvjax.tables import ColumnRoles
+from lvjax.tables._cells import date_columns, decimal_marks
 
 
 def column(cells, heading="date"):
@@ -162,8 +163,8 @@ def test_a_long_count_of_days_is_parsed_once_and_not_tried_as_dates(read, monkey
         monkeypatch.setattr(module, name, lambda *given: calls.append(given) or function(*given))
         return calls
 
-    numbers = counting(_marks, "to_number")
-    serials, packed = counting(_calendar, "serial"), counting(_calendar, "packed")
+    numbers = counting(decimal_marks, "to_number")
+    serials, packed = counting(date_columns, "serial"), counting(date_columns, "packed")
     cells = range(first, first + 3000)
     times = read(column(cells, "day")).counts["n"][0]
     assert times == [*cells]

@@ -3,9 +3,7 @@ import pandas as pd
 import pytest
 
 import lvjax as lv
-from lvjax.tables._colonists import read_colonists
-from lvjax.tables._matrices import read_matrix, read_vector
-from lvjax.tables._sources import TableSource
+from lvjax.tables import TableSource, read_colonists, read_matrix, read_vector
 
 CLEAN = ",hare,lynx\nhare,1,-0.5\nlynx,1250.25,1\n"
 MATRIX = [[1, -0.5], [1250.25, 1]]
