@@ -164,7 +164,7 @@ def test_a_long_count_of_days_is_parsed_once_and_not_tried_as_dates(read, monkey
         return calls
 
     numbers = counting(decimal_marks, "to_number")
-    serials, packed = counting(date_columns, "serial"), counting(date_columns, "packed")
+    serials, packed = counting(date_columns, "serial_date"), counting(date_columns, "packed_date")
     cells = range(first, first + 3000)
     times = read(column(cells, "day")).counts["n"][0]
     assert times == [*cells]

@@ -1,4 +1,4 @@
-"""Numbers as people write them in tables."""
+"""Numbers, and missing numbers, as people write them in one cell of a table."""
 
 import datetime
 import math
@@ -7,18 +7,25 @@ from numbers import Real
 from typing import Any
 from unicodedata import normalize
 
-_SPELLINGS = str.maketrans("−–’", "--'")
+# A typeset minus, an en dash and a curly apostrophe, as their ASCII forms.
+_TO_ASCII = str.maketrans("−–’", "--'")
 
 
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    """A number with an exponent has no thousands marks."""
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Return the pattern of a number with these two marks.
+
+    With a decimal point it matches -1.5e3, .5, 1,200.5, 1 200 and 1'200. A number with an exponent
+    has no thousands marks.
+    """
     grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+(?:[{decimal}]\d*)?"
     plain = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
     return re.compile(rf"[+-]?(?:{plain}|{grouped})")
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+# By decimal mark: the pattern of a number, and the translation that lets `float` read it.
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PYTHON = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
+# No value: an empty cell, NA, n.d., "no data", a database's \N, a dash, or an error such as #DIV/0!
 _MISSING = re.compile(
     r"|n[./ ]?[ad]\.?|nan|nat|null|none|nil|missing|no data|not (?:available|counted|measured)"
     r"|<na>|\\n|[-–—−?.*]+|#(?:n/?[av]|[a-z/0]+[!?])",
@@ -26,32 +33,35 @@ _MISSING = re.compile(
 )
 
 
-class Typed(str):
-    """A cell that holds a number, and not a spelling of one. No decimal mark bears on it."""
+class StoredNumber(str):
+    """A cell that a workbook or a DataFrame stored as a number. No decimal mark bears on it."""
 
 
-class Formula(str):
+class UnstoredFormula(str):
     """A workbook's formula that has no stored value."""
 
 
-def as_cell(value: Any) -> str:
-    """A value of a workbook or a DataFrame as a cell, in a form that can be read only one way."""
-    if isinstance(value, Formula):
+def as_cell(value: object) -> str:
+    """Return a value of a workbook or a DataFrame as text that can be read in only one way."""
+    if isinstance(value, UnstoredFormula):
         return value
-    number: Any = value
+    number: Any = value  # type checkers know no arithmetic of `Real`
     if isinstance(value, Real) and not isinstance(value, bool) and abs(number) < 1e308:
-        return Typed(int(number) if number % 1 == 0 and abs(number) < 1e20 else float(number))
+        is_whole = number % 1 == 0 and abs(number) < 1e20
+        return StoredNumber(int(number) if is_whole else float(number))
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value).total_seconds(), 60)
         clock = f"{int(minutes // 60)}:{int(minutes % 60):02}:{seconds:09.6f}"
-        return "-" * (value.days < 0) + clock.removesuffix(".000000")
+        sign = "-" if value.days < 0 else ""
+        return sign + clock.removesuffix(".000000")
     return str(value).strip()
 
 
 def to_number(text: str, decimal: str) -> float | None:
-    """The finite number that `text` spells with this decimal mark, if any."""
-    if isinstance(text, Typed):
+    """Return the finite number that `text` spells with this decimal mark, or else None."""
+    if isinstance(text, StoredNumber):
         return float(text)
+    # Most cells are words or plain digits, and need no pattern. 100 digits cannot overflow.
     if text[:1].isalpha():
         return None
     if len(text) < 100 and text.replace(decimal, "", 1).isdecimal():
@@ -59,10 +69,10 @@ def to_number(text: str, decimal: str) -> float | None:
     if not text.isascii():
         # Other spaces and wide digits become plain ones, but a superscript is not a digit.
         plain = (c if c.isdigit() and not c.isdecimal() else normalize("NFKC", c) for c in text)
-        text = "".join(plain).translate(_SPELLINGS)
-    if not _PATTERNS[decimal].fullmatch(text):
+        text = "".join(plain).translate(_TO_ASCII)
+    if not _NUMBER[decimal].fullmatch(text):
         return None
-    number = float(text.translate(_PLAIN[decimal]))
+    number = float(text.translate(_TO_PYTHON[decimal]))
     return number if math.isfinite(number) else None
 
 
@@ -72,5 +82,5 @@ def is_number(text: str) -> bool:
 
 
 def is_missing(text: str) -> bool:
-    """Whether `text` is a usual way to say that there is no number."""
+    """Whether `text` is a usual way to say that there is no number, such as NA or a dash."""
     return bool(_MISSING.fullmatch(text))

@@ -1,25 +1,32 @@
-"""A table of densities in space: a column for each species and a row for each cell, or long."""
+"""A table of densities in space, matched to the cells of a grid.
 
-from collections.abc import Collection
-from typing import Any, Protocol
+It may be wide, with a column for each species and a row for each cell; the transpose of that; or
+long, with a row for each species and cell.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import Protocol
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..._errors import InputError, comma_list, warn
-from .._cells.headings import COUNT, NAME, bare, normalised_name
+from .._cells.headings import COUNT_WORDS, NAME_WORDS, bare_heading, normalised_name
 from .._cells.numerals import is_number
-from .._cells.row import Row, cell, is_numeric
-from .._reading.files import Table
+from .._cells.row import Row, cell_at, is_numeric
+from .._reading.files import RawTable
 from .._reading.header import columns_of, header_in_a_comment
-from .labelled import Densities, is_count, species_in
+from .labelled import Densities, is_numbering, names_from_labels
 from .matrices import header_and_body
 from .sources import TableSource
 
-_POSITION = ("x", "position")
+_POSITION_HEADINGS = ("x", "position")
+# A position may miss the centre of its cell by less than this share of the spacing.
+_POSITION_SLACK = 0.1
 
 
-class _Cells(Protocol):
-    """Equal cells on a line or in a plane."""
+class _RegularGrid(Protocol):
+    """Equal cells on a line or in a plane. The models' `Grid` is one, but would load JAX."""
 
     @property
     def axes(self) -> tuple[np.ndarray, ...]: ...
@@ -32,161 +39,198 @@ class _Cells(Protocol):
 
 
 def read_densities(
-    source: TableSource, topic: str, grid: _Cells, *, signed: bool = False
+    source: TableSource, topic: str, grid: _RegularGrid, *, signed: bool = False
 ) -> Densities:
-    """A column headed x or position may place the rows. A row for each species is read too.
+    """Read a density for each species and cell of `grid`.
 
-    A plane needs columns x and y: a bare matrix would not say which way round it lies. If some
-    variable is `signed`, the caller checks the signs.
+    On a line, a column headed x or position may place the rows. A plane needs columns x and y: a
+    bare matrix would not say which way round it lies. If some variable is `signed`, the caller
+    checks the signs.
     """
     rows = source.read(topic, one_column=True)
-    axes = [("x",), ("y",)] if len(grid.axes) == 2 else [_POSITION]
+    axis_headings = [("x",), ("y",)] if len(grid.axes) == 2 else [_POSITION_HEADINGS]
+    dimensions = len(axis_headings)
 
-    def is_long(cells: list[str]) -> bool:
-        words = set(map(bare, cells))
-        return bool(words & NAME and words & {*axes[0]} and (words & COUNT or source.value))
+    def is_long_header(cells: list[str]) -> bool:
+        words = set(map(bare_heading, cells))
+        has_counts = words & COUNT_WORDS or source.value
+        return bool(words & NAME_WORDS and words & {*axis_headings[0]} and has_counts)
 
-    if len(axes) == 1 and not any(is_long(row.cells) for row in rows.rows[:50]):
-        return _on_a_line(rows, topic, grid, signed)
-    table = columns_of(rows, [word for axis in axes for word in axis])
-    long = is_long(table.headings)
+    if dimensions == 1 and not any(is_long_header(row.cells) for row in rows.rows[:50]):
+        return _read_line(rows, topic, grid, signed)
+    table = columns_of(rows, [word for axis in axis_headings for word in axis])
+    is_long = is_long_header(table.headings)
 
     def headed(words: Collection[str]) -> list[int]:
-        return [i for i, heading in enumerate(table.headings) if bare(heading) in words]
+        return [i for i, heading in enumerate(table.headings) if bare_heading(heading) in words]
 
-    if len(axes) == 2 and [len(headed(axis)) for axis in axes] != [1, 1]:
+    if dimensions == 2 and [len(headed(axis)) for axis in axis_headings] != [1, 1]:
         raise InputError(
             f"In a plane, {table.source} needs one column headed x, one headed y, and one for each "
             "species; or x, y, species and density."
         )
-    placing = [i for axis in axes for i in headed(axis)[:1]]
-    others = [i for i, text in enumerate(table.headings) if text and i not in placing]
-    own = headed(COUNT)[:1] if long else [i for i in others if table.holds(i) == "numbers"]
-    used = [*placing, *([table.find(source.value)] if source.value else own)]
+    of_positions = [i for axis in axis_headings for i in headed(axis)[:1]]
+    if source.value:
+        of_densities = [table.find(source.value)]
+    elif is_long:
+        of_densities = headed(COUNT_WORDS)[:1]
+    else:
+        others = [i for i, text in enumerate(table.headings) if text and i not in of_positions]
+        of_densities = [i for i in others if table.content(i) == "numbers"]
+    used = [*of_positions, *of_densities]
     numbers = table.numbers(used).T
     for column, each in zip(used, numbers, strict=True):
-        table.refuse_gaps(np.isnan(each), column)
-    places, values = numbers[: len(axes)], numbers[len(axes) :]
+        table.refuse_missing(np.isnan(each), column)
+    positions, values = numbers[:dimensions], numbers[dimensions:]
     _check_signs(values, table.lines, table.source, signed)
-    names = [table.headings[i] for i in used[len(axes) :]]
-    parts = [(each, places) for each in values]
-    if long:
-        used = [*headed(NAME)[:1], *used]
+
+    # For each species: its densities, and their positions.
+    if is_long:
+        used = [*headed(NAME_WORDS)[:1], *used]
         codes, names = table.labels(used[0])
-        parts = [(values[0, codes == i], places[:, codes == i]) for i in range(len(names))]
-    for name, (each, _) in zip(names or [""], parts or [([], None)], strict=True):
-        select = " Select one time, as in { file = …, where = { time = 0 } }."
-        what = f"densities of {name}" if long else "rows of densities"
-        _check_count(
-            len(each), what, grid, table.source, select * (long and not len(each) % grid.cells)
-        )
-    densities = np.array([each[_order(at, grid, table.source)] for each, at in parts])
+        by_species = [(values[0, codes == i], positions[:, codes == i]) for i in range(len(names))]
+    else:
+        names = [table.headings[i] for i in used[dimensions:]]
+        by_species = [(each, positions) for each in values]
+    counts = {name: len(each) for name, (each, _) in zip(names, by_species, strict=True)}
+    for name, count in (counts or {"": 0}).items():  # a table of no species has 0 rows of them
+        what = f"densities of {name}" if is_long else "rows of densities"
+        has_several_times = is_long and count % grid.cells == 0
+        advice = " Select one time, as in { file = …, where = { time = 0 } }."
+        _check_count(count, what, grid, table.source, advice if has_several_times else "")
+    densities = np.array([each[_cell_order(at, grid, table.source)] for each, at in by_species])
+    species = None
+    if len(names) > 1:
+        species = tuple(names) if is_long else names_from_labels(names, table.source)
     return Densities(
         table.source,
         densities.reshape(-1, *map(len, grid.axes)),
-        (tuple(names) if long else species_in(names, table.source)) if len(names) > 1 else None,
-        [table.headings[i] for i in used],
-        [heading for i, heading in enumerate(table.headings) if heading and i not in used],
+        species,
+        used=[table.headings[i] for i in used],
+        spare=[heading for i, heading in enumerate(table.headings) if heading and i not in used],
     )
 
 
-def _on_a_line(table: Table, topic: str, grid: _Cells, signed: bool) -> Densities:
-    """A column or a row for each species. There need be no header, and no positions."""
+def _read_line(table: RawTable, topic: str, grid: _RegularGrid, signed: bool) -> Densities:
+    """Read a column or a row for each species. There need be no header, and no positions."""
     header, body, width = header_and_body(table, topic)
     if len(body) < grid.cells - 1 and width in (grid.cells, grid.cells + 1):
-        return _by_rows(table, body, grid)
+        return _read_species_as_rows(table, body, grid)
     first = body[0].cells
-    numbered = len(body) == grid.cells + 1 and is_count(sorted(first), width)
-    placed = any(normalised_name(text) in _POSITION for text in first)
-    if header is None and (numbered or placed or not is_number(first[0])) and len(body) > 1:
-        header, body = first, body[1:]  # numbers as names
-    remark = header_in_a_comment(
-        table, width, lambda row: normalised_name(row.cells[0]) in _POSITION
+    numbers_the_columns = len(body) == grid.cells + 1 and is_numbering(sorted(first), width)
+    names_a_position = any(normalised_name(text) in _POSITION_HEADINGS for text in first)
+    first_is_header = numbers_the_columns or names_a_position or not is_number(first[0])
+    if header is None and first_is_header and len(body) > 1:
+        header, body = first, body[1:]  # the names are numbers
+    comment = header_in_a_comment(
+        table, width, lambda row: normalised_name(row.cells[0]) in _POSITION_HEADINGS
     )
-    header = header or (remark.cells if remark else [])
-    names = [""] * (width - len(header)) + header
-    columns = [i for i in range(len(names)) if any(is_numeric(cell(row, i)) for row in body)]
-    if spare := [name for i, name in enumerate(names) if name and i not in columns]:
+    header = header or (comment.cells if comment else [])
+    headings = [""] * (width - len(header)) + header
+
+    columns = [i for i in range(len(headings)) if any(is_numeric(cell_at(row, i)) for row in body)]
+    spare = [heading for i, heading in enumerate(headings) if heading and i not in columns]
+    if spare:
         warn(
-            f"These columns of {table.source} hold no numbers, and were not used: {comma_list(spare)}."
+            f"These columns of {table.source} hold no numbers, and were not used: "
+            f"{comma_list(spare)}."
         )
-    if len(columns) > 1 and not names[0] and is_count([row.cells[0] for row in body], len(body)):
-        columns = columns[1:]
+    first_cells = [row.cells[0] for row in body]
+    if len(columns) > 1 and not headings[0] and is_numbering(first_cells, len(body)):
+        columns = columns[1:]  # the row numbers of R or pandas
     values = dict(zip(columns, np.transpose(table.numbers(body, columns)), strict=True))
-    ends = _ends(grid) * (len(body) > grid.cells)
-    _check_count(len(body), "rows of densities", grid, table.source, ends)
-    placing = [i for i in columns if bare(names[i]) in _POSITION]
-    if len(columns) > 1 and not names[columns[0]] and _cells(values[columns[0]], grid) is not None:
-        placing = columns[:1]
+    advice = _advice_on_ends(grid) if len(body) > grid.cells else ""
+    _check_count(len(body), "rows of densities", grid, table.source, advice)
+
     order = np.arange(grid.cells)
-    if placing and len(columns) > 1:
-        order = _order(values.pop(placing[0]), grid, table.source)
-    labels, densities = [names[i] for i in values], np.array([*values.values()])
+    if len(columns) > 1:
+        of_positions = [i for i in columns if bare_heading(headings[i]) in _POSITION_HEADINGS]
+        if not headings[columns[0]] and _cell_indices(values[columns[0]], grid) is not None:
+            of_positions = columns[:1]
+        if of_positions:
+            order = _cell_order(values.pop(of_positions[0]), grid, table.source)
+    labels = [headings[i] for i in values]
+    densities = np.array([*values.values()])
     _check_signs(densities, [row.line for row in body], table.source, signed)
-    named = species_in(labels, table.source) if len(labels) > 1 and any(labels) else None
-    return Densities(table.source, densities[:, order], named)
+    names = names_from_labels(labels, table.source) if len(labels) > 1 and any(labels) else None
+    return Densities(table.source, densities[:, order], names)
 
 
-def _by_rows(table: Table, body: list[Row], grid: _Cells) -> Densities:
-    start = max(len(row.cells) for row in body) - grid.cells
+def _read_species_as_rows(table: RawTable, body: list[Row], grid: _RegularGrid) -> Densities:
+    """Read a row for each species, which may begin with its name. The first may be positions."""
+    start = max(len(row.cells) for row in body) - grid.cells  # 1 if there are names, or else 0
     labels = [row.cells[0] if start else "" for row in body]
-    if start and all(map(is_number, labels)) and not is_count(labels, len(labels)):
+    if start and all(map(is_number, labels)) and not is_numbering(labels, len(labels)):
         raise InputError(
             f"{table.source} has rows of {grid.cells + 1:,} numbers, but the grid has "
-            f"{grid.cells:,} cells.{_ends(grid)}"
+            f"{grid.cells:,} cells.{_advice_on_ends(grid)}"
         )
     values = table.numbers(body, range(start, start + grid.cells))
-    if len(body) > 1 and (
-        normalised_name(labels[0]) in _POSITION or _cells(values[0], grid) is not None
-    ):
-        values = values[1:, _order(values[0], grid, table.source)]
+    headed_as_positions = normalised_name(labels[0]) in _POSITION_HEADINGS
+    if len(body) > 1 and (headed_as_positions or _cell_indices(values[0], grid) is not None):
+        values = values[1:, _cell_order(values[0], grid, table.source)]
         labels = labels[1:]
-    names = species_in(labels, table.source) if start and len(labels) > 1 else None
+    names = names_from_labels(labels, table.source) if start and len(labels) > 1 else None
     return Densities(table.source, values, names)
 
 
-def _placed(grid: _Cells) -> str:
+def _describe_centres(grid: _RegularGrid) -> str:
     axes = zip("xy", grid.axes, grid.spacings, strict=False)
     return " and ".join(f"{h:g} apart from {name} = {axis[0]:g}" for name, axis, h in axes)
 
 
-def _ends(grid: _Cells) -> str:
+def _advice_on_ends(grid: _RegularGrid) -> str:
+    """Return a sentence for a table with too many positions, as if it held both ends."""
     if grid.walled:
         return " The walls are half a cell past the end cells, and have no density of their own."
     return " The domain is periodic, so leave out its right end."
 
 
-def _cells(position: np.ndarray, grid: _Cells) -> np.ndarray | None:
-    """The cell at each position, if there is one position in each. A plane's are by axis."""
-    cells = np.zeros(position.shape[-1])
-    for along, axis, spacing in zip(np.atleast_2d(position), grid.axes, grid.spacings, strict=True):
-        place = (along - axis[0]) / spacing
-        nearest = np.clip(np.round(place), 0, len(axis) - 1) if grid.walled else np.round(place)
-        if not (np.abs(place - nearest) < 0.1).all():
+def _cell_indices(
+    positions: Float[np.ndarray, "... points"], grid: _RegularGrid
+) -> Float[np.ndarray, " points"] | None:
+    """Return the flat index of the cell at each position; or None, unless all cells are met.
+
+    In a plane, `positions` has a row for x and one for y.
+    """
+    cells = np.zeros(positions.shape[-1])
+    for x, axis, spacing in zip(np.atleast_2d(positions), grid.axes, grid.spacings, strict=True):
+        index = (x - axis[0]) / spacing
+        nearest = np.clip(np.round(index), 0, len(axis) - 1) if grid.walled else np.round(index)
+        if not (np.abs(index - nearest) < _POSITION_SLACK).all():
             return None
         cells = cells * len(axis) + nearest % len(axis)
     return cells if len(np.unique(cells)) == grid.cells else None
 
 
-def _order(position: np.ndarray, grid: _Cells, source: str) -> np.ndarray:
-    if (cells := _cells(position, grid)) is None:
-        spans = " and ".join(f"from {x.min():g} to {x.max():g}" for x in np.atleast_2d(position))
+def _cell_order(
+    positions: Float[np.ndarray, "... points"], grid: _RegularGrid, source: str
+) -> Int[np.ndarray, " points"]:
+    """Return the permutation that sorts the positions by cell. Refuse any that are off the grid."""
+    cells = _cell_indices(positions, grid)
+    if cells is None:
+        spans = " and ".join(f"from {x.min():g} to {x.max():g}" for x in np.atleast_2d(positions))
         raise InputError(
             f"The positions in {source} run {spans}, but must be those of the cells, each once: "
-            f"{_placed(grid)}."
+            f"{_describe_centres(grid)}."
         )
     return np.argsort(cells)
 
 
-def _check_count(count: int, what: str, grid: _Cells, source: str, advice: str) -> None:
+def _check_count(count: int, what: str, grid: _RegularGrid, source: str, advice: str) -> None:
     if count != grid.cells:
         raise InputError(
             f"{source} has {count:,} {what}, but the grid has {grid.cells:,} cells, "
-            f"{_placed(grid)}. Give a row for each.{advice}"
+            f"{_describe_centres(grid)}. Give a row for each.{advice}"
         )
 
 
-def _check_signs(densities: np.ndarray, lines: Any, source: str, signed: bool) -> None:
+def _check_signs(
+    densities: Float[np.ndarray, "species rows"],
+    lines: Sequence[int] | np.ndarray,
+    source: str,
+    signed: bool,
+) -> None:
     if not signed and (densities < 0).any():
         row = int(np.argmax((densities < 0).any(axis=0)))
         raise InputError(

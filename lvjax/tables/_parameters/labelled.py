@@ -5,24 +5,28 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ... import _limits
 from ..._errors import InputError, comma_list
-from .._cells.headings import folded_like_r
+from .._cells.headings import normalised_r_name
 
 
 class Labelled(NamedTuple):
     """A number for each species or each pair, with the species' names if the table has them."""
 
     source: str
-    values: np.ndarray
+    """The file's path, for messages."""
+    values: Float[np.ndarray, "species ..."]
+    """A vector or a square matrix, in the table's order."""
     names: tuple[str, ...] | None
     used: Sequence[str] = ()
+    """The headings of the columns that were read."""
     spare: Sequence[str] = ()
-    """The headings of the columns that were read, and of those that were not."""
+    """The headings of the columns that were not."""
 
-    def ordered(self, species: Sequence[str]) -> np.ndarray:
-        """The values in the order of `species`."""
+    def ordered(self, species: Sequence[str]) -> Float[np.ndarray, "species ..."]:
+        """Return the values with every axis in the order of `species`, if they have names."""
         if self.names is None:
             return self.values
         order = match_names(species, self.names, self.source, "the species")
@@ -30,9 +34,10 @@ class Labelled(NamedTuple):
 
 
 class Densities(Labelled):
-    """Values by species and cell."""
+    """Densities in space: `values` has an axis for the species, and then x, or x and y."""
 
-    def ordered(self, species: Sequence[str]) -> np.ndarray:
+    def ordered(self, species: Sequence[str]) -> Float[np.ndarray, "species ..."]:
+        """Return the densities with their first axis in the order of `species`."""
         if self.names is not None:
             return self.values[match_names(species, self.names, self.source, "the species")]
         if len(self.values) != len(species):
@@ -44,23 +49,31 @@ class Densities(Labelled):
 
 
 def match_names(wanted: Sequence[str], names: Sequence[str], source: str, what: str) -> list[int]:
-    """Where each wanted name is among `names`. Spelling matters only if it tells two apart."""
-    strangers = missing = []
-    for spell in (str, folded_like_r):
-        places, spelled = {spell(name): i for i, name in enumerate(names)}, set(map(spell, wanted))
-        if spelled == set(places) and len(places) == len(names) == len(wanted):
-            return [places[spell(name)] for name in wanted]
-        missing = [name for name in wanted if spell(name) not in places]
-        strangers = [name for name in names if spell(name) not in spelled]
-    faults = [f"it lacks {comma_list(missing)}"] * bool(missing)
-    faults += [f"it also has {comma_list(strangers)}"] * bool(strangers)
+    """Return the index of each wanted name among `names`, which must be the same set.
+
+    Spelling matters only if it tells two apart. The error says "`source` does not match `what`".
+    """
+    missing, extra = [], []
+    for simplify in (str, normalised_r_name):
+        indices = {simplify(name): i for i, name in enumerate(names)}
+        keys = set(map(simplify, wanted))
+        if keys == set(indices) and len(indices) == len(names) == len(wanted):
+            return [indices[simplify(name)] for name in wanted]
+        missing = [name for name in wanted if simplify(name) not in indices]
+        extra = [name for name in names if simplify(name) not in keys]
+    faults = []
+    if missing:
+        faults.append(f"it lacks {comma_list(missing)}")
+    if extra:
+        faults.append(f"it also has {comma_list(extra)}")
     fault = ", and ".join(faults) or "two names are nearly the same"
     raise InputError(f"{source} does not match {what}: {fault}.")
 
 
-def species_in(labels: Sequence[str], source: str) -> tuple[str, ...] | None:
-    """The labels as names, unless they only count the rows, as R and pandas do."""
-    if is_count([re.sub(r"^[VX]", "", label) for label in labels], len(labels)):
+def names_from_labels(labels: Sequence[str], source: str) -> tuple[str, ...] | None:
+    """Return the labels as species' names; or None, if they only number the rows or columns."""
+    # R calls unnamed columns V1, V2, … or X1, X2, ….
+    if is_numbering([re.sub(r"^[VX]", "", label) for label in labels], len(labels)):
         return None
     _limits.check_limit(len(labels), _limits.SPECIES, f"species in {source}")
     if "" in labels:
@@ -73,6 +86,6 @@ def species_in(labels: Sequence[str], source: str) -> tuple[str, ...] | None:
     return tuple(labels)
 
 
-def is_count(cells: Sequence[str], count: int) -> bool:
-    """Whether the cells only count, from 0 or from 1."""
+def is_numbering(cells: Sequence[str], count: int) -> bool:
+    """Whether the cells are `count` whole numbers in a row, from 0 or from 1."""
     return any(list(cells) == [str(i + start) for i in range(count)] for start in (0, 1))

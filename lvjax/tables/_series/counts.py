@@ -1,4 +1,4 @@
-"""A table's counts as one list, each with its species and series."""
+"""A table's counts as one list, each with its time, species and series, whatever its layout."""
 
 import re
 from collections.abc import Sequence
@@ -6,222 +6,270 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Int
 
 from ..._errors import InputError, comma_list, unknown_name_error, warn
 from ..._species import species_names
-from .._cells.headings import normalised_name, tidy
+from .._cells.headings import normalised_name, tidy_label
 from .._reading.columns import Columns, Labels
-from .labels import JOINT, joined, labels_in, natural_order, places_of, reordered
-from .roles import ColumnRoles, listed
+from .labels import JOINT, find_species, join_labels, natural_order, reorder_labels, required_labels
+from .roles import ColumnRoles, ColumnsByRole, as_list
 
-_ALONE = {"monoculture", "monocultures", "mono", "alone"}
-_REPLICATE = re.compile(
+_MONOCULTURE_LABELS = {"monoculture", "monocultures", "mono", "alone"}
+# A word for a replicate, and then its number or letter: in "prey rep 2", "preyRep2" or "flask_B".
+_NAMED_REPLICATE = re.compile(
     r"(?i:(?:(?<![a-z])|(?-i:(?=R)))(?:rep(?:l|licate)?|flask|tube|well|vial|run|trial))"
     r"(?:[\W_]*(?=\d)|[\W_]+|(?=[A-Z]))(?P<number>\d+|[A-Za-z](?![A-Za-z]))"
 )
-_NUMBERED = re.compile(r"(?<=[^\W\d_])(?:[\W_]+[rR])?[\W_]*(?P<number>\d+)\)?$")
+# A number that ends a heading, after a letter: in "prey2", "prey_r2" or "prey (2)".
+_TRAILING_NUMBER = re.compile(r"(?<=[^\W\d_])(?:[\W_]+[rR])?[\W_]*(?P<number>\d+)\)?$")
 
 
 class Counts(NamedTuple):
-    """A list of counts, each with its row of the table."""
+    """A list of counts. Each array, and the codes of each `Labels`, has an entry for every one."""
 
-    row: np.ndarray
-    time: np.ndarray
-    value: np.ndarray
+    row: Int[np.ndarray, " counts"]
+    """The row of its table in which each count stands."""
+    time: Float[np.ndarray, " counts"]
+    value: Float[np.ndarray, " counts"]
+    """The abundance, which is NaN if it is missing."""
     species: Labels
     series: Labels
 
     @property
-    def pairs(self) -> np.ndarray:
-        """For each count, a number for its series and species."""
+    def pairs(self) -> Int[np.ndarray, " counts"]:
+        """For each count, a number for its series and species together: for its population."""
         return self.series.codes * len(self.species.names) + self.species.codes
 
+    def select(self, kept: Bool[np.ndarray, " counts"]) -> "Counts":
+        """Return the marked counts. All names stay, even those that no count has any more."""
+        species = Labels(self.species.codes[kept], self.species.names)
+        series = Labels(self.series.codes[kept], self.series.names)
+        return Counts(self.row[kept], self.time[kept], self.value[kept], species, series)
 
-def counts_in(
+
+def list_counts(
     table: Columns,
-    used: dict[str, list[int]],
+    used: ColumnsByRole,
     series: Labels,
-    time: np.ndarray,
-    values: np.ndarray,
+    time: Float[np.ndarray, "rows columns"],
+    values: Float[np.ndarray, "rows columns"],
     roles: ColumnRoles,
     *,
     guessed: bool,
 ) -> Counts:
-    """`series` is by row; `time` and `values` by row and column of counts. Unless those columns
-    were `guessed`, the user or the model has named them."""
-    columns = used["species"] or used["value"]
-    row, across = (index.ravel() for index in np.indices(values.shape))
-    titles = Labels(across, [table.title(i) for i in columns])
+    """Return every cell of the columns of counts, with its time, species and series.
+
+    `series` has a label for each row. `guessed` is whether neither the user nor the model named
+    the columns.
+    """
     if len(used["name"]) > 1:
-        return _of_strains(table, used["name"], series, time, values)
+        return _list_paired_counts(table, used["name"], series, time, values)
+    titles = [table.title(i) for i in used["species"] or used["value"]]
+    row, column = (index.ravel() for index in np.indices(values.shape))
     series = Labels(series.codes[row], series.names)
     if used["species"]:
-        names = titles.names if any(table.headings) else list(species_names(None, len(columns)))
-        species, replicate = _replicates(table, names, roles, guessed)
-        series = joined(series, replicate._replace(codes=replicate.codes[across]))
-        species = species._replace(codes=species.codes[across])
-        return Counts(row, time.ravel(), values.ravel(), species, series)
-    codes, names = labels_in(table, used["name"][0])
-    series = joined(series, titles) if len(columns) > 1 else series
-    return Counts(row, time.ravel(), values.ravel(), Labels(codes[row], names), series)
+        headings = titles if any(table.headings) else list(species_names(None, len(titles)))
+        species, replicate = _species_and_replicates(table, headings, roles, guessed)
+        series = join_labels(series, Labels(replicate.codes[column], replicate.names))
+        species = Labels(species.codes[column], species.names)
+    else:
+        codes, names = required_labels(table, used["name"][0])
+        species = Labels(codes[row], names)
+        if len(titles) > 1:  # in a long table, each column of counts is a series
+            series = join_labels(series, Labels(column, titles))
+    return Counts(row, time.ravel(), values.ravel(), species, series)
 
 
-def _replicates(
+def _species_and_replicates(
     table: Columns, headings: list[str], roles: ColumnRoles, guessed: bool
 ) -> tuple[Labels, Labels]:
-    """Each column's species, and its replicate if the user says that the headings number them."""
-    split = [_REPLICATE.search(heading) or _NUMBERED.search(heading) for heading in headings]
-    parts = [
-        ((h[: m.start()] + h[m.end() :]).strip(" _-.()[]") or "1", m["number"]) if m else (h, "")
-        for h, m in zip(headings, split, strict=True)
-    ]
-    stems, numbers = (pd.factorize(np.array(each, object)) for each in zip(*parts, strict=True))
+    """Return each column's species and replicate.
+
+    Only if the user asks for `replicates` are the headings split. If they merely look numbered,
+    each column is a species, with a warning.
+    """
+    matches = [_NAMED_REPLICATE.search(text) or _TRAILING_NUMBER.search(text) for text in headings]
+    stems, numbers = [], []
+    for heading, match in zip(headings, matches, strict=True):
+        if match:
+            rest = heading[: match.start()] + heading[match.end() :]
+            stems.append(rest.strip(" _-.()[]") or "1")
+            numbers.append(match["number"])
+        else:
+            stems.append(heading)
+            numbers.append("")
+    species, replicates = _encode(stems), _encode(numbers)
     if roles.replicates:
-        if not all(split):
-            lacking = comma_list(h for h, found in zip(headings, split, strict=True) if not found)
+        if not all(matches):
+            lacking = comma_list(h for h, match in zip(headings, matches, strict=True) if not match)
             raise InputError(f"In {table.source}, no replicate is numbered in: {lacking}.")
-        return Labels(stems[0], stems[1].tolist()), Labels(numbers[0], numbers[1].tolist())
-    worded = sum(bool(found and found.re is _REPLICATE) for found in split) > 1
+        return species, replicates
+    say_replicate = sum(bool(match and match.re is _NAMED_REPLICATE) for match in matches) > 1
     # A1, A2, B1 and B2 may be two species; N1 and N2 are two.
-    crossed = len(stems[1]) > 1 and len(stems[1]) * len(numbers[1]) == len(parts) and all(split)
-    if (worded or crossed) and len(stems[1]) < len(parts) and guessed:
-        option = table.reading.option
+    count = len(species.names)
+    fully_crossed = count > 1 and count * len(replicates.names) == len(headings) and all(matches)
+    if (say_replicate or fully_crossed) and count < len(headings) and guessed:
         warn(
-            f"In {table.source}, each of {comma_list(headings, 4)} is taken for a species of its own. "
-            f"If they are replicates of {comma_list(stems[1], 4)}, give {option('replicates', True)}."
+            f"In {table.source}, each of {comma_list(headings, 4)} is taken for a species of its "
+            f"own. If they are replicates of {comma_list(species.names, 4)}, give "
+            f"{table.reading.option('replicates', True)}."
         )
     return Labels(np.arange(len(headings)), headings), Labels(np.zeros(len(headings), int), [""])
 
 
-def _of_strains(
-    table: Columns, naming: list[int], series: Labels, time: np.ndarray, values: np.ndarray
+def _encode(texts: list[str]) -> Labels:
+    codes, names = pd.factorize(np.array(texts, object))
+    return Labels(codes, names.tolist())
+
+
+def _list_paired_counts(
+    table: Columns,
+    name_columns: list[int],
+    series: Labels,
+    time: Float[np.ndarray, "rows columns"],
+    values: Float[np.ndarray, "rows columns"],
 ) -> Counts:
-    """Each row names the strains that it counts, and each set of them is a series."""
-    cells = np.column_stack([table.texts(i) for i in naming])
+    """Return the counts where each row names its own strains. Each set of them is a series."""
+    cells = np.column_stack([table.texts(i) for i in name_columns])
     codes, names = pd.factorize(cells.ravel())
     # A column of numbered strains that has been through floats writes 163 as 163.0.
-    same, names = pd.factorize(np.array([re.sub(r"^(\d+)\.0$", r"\1", n) for n in names], object))
-    codes = same[codes].reshape(cells.shape)
-    nobody = np.array([table.reading.is_missing(name) for name in names])[codes]
-    for column, unnamed, counted in zip(naming, nobody.T, values.T > 0, strict=True):
-        table.refuse(unnamed & counted, column, "the name of what was counted")
-    sets, which = np.unique(np.where(nobody, -1, codes), axis=0, return_inverse=True)
-    members = [[str(names[i]) for i in each if i >= 0] for each in sets]
-    twice = np.array([len(set(each)) < len(each) for each in members])
+    without_zeros = [re.sub(r"^(\d+)\.0$", r"\1", name) for name in names]
+    merged, names = pd.factorize(np.array(without_zeros, object))
+    codes = merged[codes].reshape(cells.shape)
+    unnamed = np.array([table.reading.is_missing(name) for name in names])[codes]
+    for column, no_name, counted in zip(name_columns, unnamed.T, values.T > 0, strict=True):
+        table.refuse(no_name & counted, column, "the name of what was counted")
+    mixtures, mixture = np.unique(np.where(unnamed, -1, codes), axis=0, return_inverse=True)
+    members = [[str(names[i]) for i in each if i >= 0] for each in mixtures]
+    with_itself = np.array([len(set(each)) < len(each) for each in members])
     labels = [" + ".join(each) for each in members]
-    if twice.any():
-        alike = comma_list(np.array(labels)[twice])
+    if with_itself.any():
+        alike = comma_list(np.array(labels)[with_itself])
         warn(f"In {table.source}, a strain that is paired with itself is left out: {alike}.")
-    series = joined(Labels(which.ravel(), labels), series)
-    row, across = np.nonzero(~nobody & ~twice[which.ravel(), None])
-    present, species = np.unique(codes[row, across], return_inverse=True)
-    species, series = (
-        Labels(species, names[present].tolist()),
-        series._replace(codes=series.codes[row]),
-    )
-    return Counts(row, time[row, across], values[row, across], species, series)
+    series = join_labels(Labels(mixture.ravel(), labels), series)
+    row, column = np.nonzero(~unnamed & ~with_itself[mixture.ravel(), None])
+    present, species_codes = np.unique(codes[row, column], return_inverse=True)
+    species = Labels(species_codes, names[present].tolist())
+    series = Labels(series.codes[row], series.names)
+    return Counts(row, time[row, column], values[row, column], species, series)
 
 
-def only(counts: Counts, kept: np.ndarray) -> Counts:
-    row, time, value, *labels = counts
-    return Counts(row[kept], time[kept], value[kept], *(Labels(c[kept], n) for c, n in labels))
+def observation_keys(counts: Counts) -> Int[np.ndarray, " counts"]:
+    """Return a number for each count, which two share if their series, species and time agree."""
+    _, time_index = np.unique(counts.time, return_inverse=True)
+    return counts.pairs * (time_index.max(initial=0) + 1) + time_index
 
 
-def cells_of(counts: Counts) -> np.ndarray:
-    """A number for each series, time and species."""
-    moment = np.unique(counts.time, return_inverse=True)[1]
-    return counts.pairs * (moment.max(initial=0) + 1) + moment
+def merge_spellings(counts: Counts) -> Counts:
+    """Merge labels that differ only in case or spacing, and sort the series by their labels.
 
-
-def tidied(counts: Counts) -> Counts:
-    """Labels that differ only in case or spacing become one, unless they occur side by side."""
+    The commonest spelling is kept. Nothing is merged if two counts would then be repeats.
+    """
     for field in ("species", "series"):
         codes, names = getattr(counts, field)
-        usual = np.argsort(-np.bincount(codes, minlength=len(names)), kind="stable").tolist()
-        first: dict[str, int] = {}
+        commonest_first = np.argsort(-np.bincount(codes, minlength=len(names)), kind="stable")
+        representatives: dict[str, int] = {}
         merged = np.empty(len(names), int)
-        for i in usual:
-            merged[i] = first.setdefault(tidy(names[i]), i)
-        if len(first) < len(names):
-            kept, places = np.unique(merged, return_inverse=True)
-            fewer = counts._replace(**{field: Labels(places[codes], [names[i] for i in kept])})
-            if len(np.unique(cells_of(fewer))) == len(np.unique(cells_of(counts))):
+        for i in commonest_first.tolist():
+            merged[i] = representatives.setdefault(tidy_label(names[i]), i)
+        if len(representatives) < len(names):
+            kept, new_codes = np.unique(merged, return_inverse=True)
+            fewer = counts._replace(**{field: Labels(new_codes[codes], [names[i] for i in kept])})
+            if len(np.unique(observation_keys(fewer))) == len(np.unique(observation_keys(counts))):
                 counts = fewer
-    return counts._replace(series=reordered(counts.series, natural_order(counts.series.names)))
+    return counts._replace(series=reorder_labels(counts.series, natural_order(counts.series.names)))
 
 
-def chosen(
+def choose_species(
     counts: Counts,
     table: Columns,
     roles: ColumnRoles,
-    used: dict[str, list[int]],
+    used: ColumnsByRole,
     expected: Sequence[str] | None,
     notes: list[str],
 ) -> tuple[Counts, bool]:
-    """The species to fit, in order; and whether that order is meant."""
-    names, order = counts.species.names, list(range(len(counts.species.names)))
-    if used["name"] and roles.species is not None:
+    """Return the counts of the species to fit, in order; and whether the user or model set that.
+
+    Species that are left out are named in a sentence that is added to `notes`.
+    """
+    names = counts.species.names
+    if not used["name"]:
+        order = list(range(len(names)))
+    elif roles.species is not None:
         order = []
-        for name in map(str, listed(roles.species)):
-            found = [names.index(name)] if name in names else places_of([name], names)
-            if found is None:
+        for name in map(str, as_list(roles.species)):
+            indices = [names.index(name)] if name in names else find_species([name], names)
+            if indices is None:
                 raise unknown_name_error(f"species in {table.source}:", name, names)
-            order += found
-        species_names([names[i] for i in order])
-    elif used["name"]:
+            order += indices
+        species_names([names[i] for i in order])  # refuses a name that is given twice
+    else:
         order = [
             i for i in natural_order(names) if normalised_name(names[i]) not in ("total", "sum")
         ]
-    by_name = places_of(expected, [names[i] for i in order])
-    if by_name is not None and (roles.species is None or len(by_name) == len(order)):
-        order = [order[i] for i in by_name]
+    as_in_model = find_species(expected, [names[i] for i in order])
+    if as_in_model is not None and (roles.species is None or len(as_in_model) == len(order)):
+        order = [order[i] for i in as_in_model]
     if len(order) < len(names):
-        kept = set(order)
+        chosen = set(order)
         notes.append(
-            f"Species left out: {comma_list(n for i, n in enumerate(names) if i not in kept)}."
+            f"Species left out: {comma_list(n for i, n in enumerate(names) if i not in chosen)}."
         )
-    counts = counts._replace(species=reordered(counts.species, order))
-    meant = by_name is not None or roles.species is not None
+    counts = counts._replace(species=reorder_labels(counts.species, order))
+    order_is_meant = as_in_model is not None or roles.species is not None
     kept = counts.species.codes >= 0
     if len(used["name"]) > 1:
         # A strain that grew beside one that is left out did not grow alone.
         kept &= ~np.isin(counts.series.codes, counts.series.codes[~kept])
-    return only(counts, kept), meant
+    return counts.select(kept), order_is_meant
 
 
-def solitary_labels(names: Sequence[str], roles: ColumnRoles) -> np.ndarray:
-    """Which labels say that each species grew by itself."""
-    wanted = {*_ALONE, *(normalised_name(str(label)) for label in listed(roles.alone))}
+def marks_monocultures(names: Sequence[str], roles: ColumnRoles) -> Bool[np.ndarray, " series"]:
+    """Mark the series whose labels say that each species grew by itself, as "mono" does."""
+    wanted = _MONOCULTURE_LABELS | {normalised_name(str(label)) for label in as_list(roles.alone)}
     return np.array([bool(each & wanted) for each in _label_parts(names, roles)], bool)
 
 
 def _label_parts(names: Sequence[str], roles: ColumnRoles) -> list[set[str]]:
-    return [{*map(normalised_name, [name, *name.split(JOINT), *_common(roles)])} for name in names]
+    """Return what each series may be called by: its label, its parts, and the shared labels."""
+    return [
+        {*map(normalised_name, [name, *name.split(JOINT), *_shared_labels(roles)])}
+        for name in names
+    ]
 
 
-def _common(roles: ColumnRoles) -> list[str]:
-    """A single selected value, or a single column of counts, describes every series."""
-    choices = [listed(each) for each in (*(roles.where or {}).values(), roles.value)]
+def _shared_labels(roles: ColumnRoles) -> list[str]:
+    """Return what describes every series: a single selected value, or a single column of counts."""
+    choices = [as_list(each) for each in (*(roles.where or {}).values(), roles.value)]
     return [str(each[0]) for each in choices if len(each) == 1]
 
 
 def check_alone(names: Sequence[str], roles: ColumnRoles) -> None:
-    """Refuse a label of monocultures that no series has."""
-    for label in map(str, listed(roles.alone)):
+    """Refuse a label in the argument `alone` that none of these series has."""
+    for label in map(str, as_list(roles.alone)):
         if not any(normalised_name(label) in each for each in _label_parts(names, roles)):
-            raise unknown_name_error("series", label, [*filter(None, names), *_common(roles)])
+            known = [*filter(None, names), *_shared_labels(roles)]
+            raise unknown_name_error("series", label, known)
 
 
-def apart(counts: Counts, roles: ColumnRoles, notes: list[str]) -> tuple[Counts, set[str]]:
-    """A series in which each species grew by itself becomes one for each. Also their labels."""
-    (codes, names), species = counts.series, counts.species
-    solitary = solitary_labels(names, roles)
-    living = np.unique(counts.pairs[counts.value > 0])
-    solitary &= np.bincount(living // len(species.names), minlength=len(names)) > 1
-    if not solitary.any():
+def split_monocultures(
+    counts: Counts, roles: ColumnRoles, notes: list[str]
+) -> tuple[Counts, set[str]]:
+    """Make a series for each species of one in which each grew by itself, and add that to `notes`.
+
+    Return the counts, and the labels of the new series.
+    """
+    codes, names = counts.series
+    species = counts.species
+    to_split = marks_monocultures(names, roles)
+    populations = np.unique(counts.pairs[counts.value > 0])
+    richness = np.bincount(populations // len(species.names), minlength=len(names))
+    to_split &= richness > 1
+    if not to_split.any():
         return counts, set()
-    where = comma_list(name for name, alone in zip(names, solitary, strict=True) if alone)
+    where = comma_list(name for name, split in zip(names, to_split, strict=True) if split)
     notes.append(f"Each species is taken to grow by itself{f' in {where}' if where else ''}.")
-    who = Labels(np.where(solitary[codes], species.codes + 1, 0), ["", *species.names])
-    series = joined(counts.series, who)
+    suffixes = Labels(np.where(to_split[codes], species.codes + 1, 0), ["", *species.names])
+    series = join_labels(counts.series, suffixes)
     return counts._replace(series=series), set(series.names) - set(names)

@@ -4,90 +4,113 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Int
 
 from ..._errors import InputError, comma_list
-from .._cells.headings import COUNT, MEASURE, NAME, bare, is_about_the_sample, parts_of, words_of
+from .._cells.headings import (
+    COUNT_WORDS,
+    MEASURE_WORDS,
+    NAME_WORDS,
+    bare_heading,
+    is_about_the_sample,
+    tokens_of,
+    words_of,
+)
 from .._reading.columns import Columns
 from .species_columns import count_columns, plain_columns
 
+# A decimal mark with a digit other than 0 after it, as in 1.5 but not 163.0.
+_FRACTION = re.compile(r"[.,]\d*[1-9]")
+
 
 def name_column(table: Columns, spare: Sequence[int]) -> int | None:
-    """That which names the species in a long table."""
-    found = [i for i in spare if bare(table.headings[i]) in NAME and i not in table.joined]
-    for column in sorted(found, key=lambda i: bare(table.headings[i]) in ("name", "variable")):
-        labels = len(table.labels(column).names)
-        if table.holds(column) == "text":
-            if 1 < labels <= len(table) / 2 or bare(table.headings[column]) != "name":
+    """Return the column that names each row's species, or None if the table is wide."""
+    headings = {i: bare_heading(table.headings[i]) for i in spare if i not in table.from_metadata}
+    candidates = [i for i, heading in headings.items() if heading in NAME_WORDS]
+    # The vaguest headings come last. "Name" may be that of a sample, unless its labels repeat.
+    for column in sorted(candidates, key=lambda i: headings[i] in ("name", "variable")):
+        distinct = len(table.labels(column).names)
+        if table.content(column) == "text":
+            if 1 < distinct <= len(table) / 2 or headings[column] != "name":
                 return column
-        elif bare(table.headings[column]) in ("species", "strain") and labels <= len(table) / 3:
+        elif headings[column] in ("species", "strain") and distinct <= len(table) / 3:
             return column
     return None
 
 
-def value_column(table: Columns, spare: list[int], series: np.ndarray, name: int) -> int:
-    """That of the counts in a long table."""
-    found = count_columns(table, spare, series)
-    if len(found) > 1:
-        found = [i for i in found if COUNT & set(words_of(table.headings[i]))] or found
-    if len(found) != 1:
-        option, titles = table.reading.option, comma_list(map(table.title, found))
-        choice = f"could be any of {titles}" if found else "were not found"
+def value_column(
+    table: Columns, spare: list[int], series: Int[np.ndarray, " rows"], name: int
+) -> int:
+    """Return the column of counts in a long table, whose column `name` names the species."""
+    candidates = count_columns(table, spare, series)
+    if len(candidates) > 1:
+        headed = [i for i in candidates if COUNT_WORDS & set(words_of(table.headings[i]))]
+        candidates = headed or candidates
+    if len(candidates) != 1:
+        option = table.reading.option
+        titles = comma_list(map(table.title, candidates))
+        choice = f"could be any of {titles}" if candidates else "were not found"
         raise InputError(
             f"In {table.source}, {table.title(name)} names the species, but their counts {choice}. "
             f"Choose with {option('value')}; or, if the table is wide, with {option('species')}."
         )
-    return found[0]
+    return candidates[0]
 
 
-def named_in_columns(table: Columns, spare: list[int], values: list[int]) -> dict[int, int]:
-    """Columns such as Strain_1, each with that of its counts, such as CFU_Strain_1.
+def paired_name_columns(table: Columns, spare: list[int], values: list[int]) -> dict[int, int]:
+    """Map each column of names, such as Strain_1, to that of its counts, such as CFU_Strain_1.
 
-    `values` are the columns of counts, if the user has named them. Where every row has the same
-    strains, the table is simply wide, and there are none.
+    The two are paired by a **tag** in both headings, here 1. `values` are the columns of counts, if
+    the user has named them. Where every row has the same strains, the table is simply wide, and the
+    result is empty.
     """
-    parts = {i: set(parts_of(table.headings[i])) for i in (*spare, *values)}
-    tags = {i: parts[i] - NAME - {"id"} for i in spare if i not in table.joined}
+    tokens = {i: set(tokens_of(table.headings[i])) for i in (*spare, *values)}
+    tags = {i: tokens[i] - NAME_WORDS - {"id"} for i in spare if i not in table.from_metadata}
 
-    def is_naming(i: int) -> bool:
-        if len(tags[i]) != 1 or parts[i] & (COUNT | MEASURE):
+    def headed_as_names(i: int) -> bool:
+        return bool(tokens[i] & NAME_WORDS)
+
+    def headed_as_counts(i: int) -> bool:
+        return bool(tokens[i] & (COUNT_WORDS | MEASURE_WORDS))
+
+    def may_hold_names(i: int) -> bool:
+        if len(tags[i]) != 1 or headed_as_counts(i):
             return False
+        if table.content(i) == "text":
+            return headed_as_names(i) or not is_about_the_sample(table.headings[i])
+        # Strains may have whole numbers for names, which then repeat.
         names = table.labels(i).names
-        if table.holds(i) == "text":
-            return bool(parts[i] & NAME) or not is_about_the_sample(table.headings[i])
-        return (
-            bool(parts[i] & NAME)
-            and 2 * len(names) <= len(table)
-            and not any(map(_is_fraction, names))
-        )
+        repeat = 2 * len(names) <= len(table)
+        return headed_as_names(i) and repeat and not any(map(_FRACTION.search, names))
 
-    naming = sorted(filter(is_naming, tags), key=lambda i: sorted(tags[i]))
-    counts = values or plain_columns(table, [i for i in spare if i not in naming])
+    of_names = sorted(filter(may_hold_names, tags), key=lambda i: sorted(tags[i]))
+    of_counts = values or plain_columns(table, [i for i in spare if i not in of_names])
     pairs = {}
-    for i in naming:
-        found = [j for j in counts if tags[i] <= parts[j]]
-        measured = [j for j in found if parts[j] & (COUNT | MEASURE)]
-        found = measured or found * (table.holds(i) == "text")
-        if len(found) == 1:
-            pairs[i] = found[0]
-    headed = [i for i in naming if parts[i] & NAME and (i in pairs or table.holds(i) == "text")]
-    if not any(len(table.labels(i).names) > 1 for i in (*pairs, *headed)):
+    for i in of_names:
+        tagged = [j for j in of_counts if tags[i] <= tokens[j]]
+        partners = [*filter(headed_as_counts, tagged)]
+        if not partners and table.content(i) == "text":
+            partners = tagged
+        if len(partners) == 1:
+            pairs[i] = partners[0]
+    # These plainly name species, so each must have its counts.
+    certain = [
+        i for i in of_names if headed_as_names(i) and (i in pairs or table.content(i) == "text")
+    ]
+    if not any(len(table.labels(i).names) > 1 for i in (*pairs, *certain)):
         return {}
-    if len(set(pairs.values())) == len(pairs) > 1 and set(headed) <= set(pairs):
+    if len(set(pairs.values())) == len(pairs) > 1 and set(certain) <= set(pairs):
         return pairs
-    if 1 < len(headed) <= len(counts) and len({frozenset(parts[i] & NAME) for i in headed}) == 1:
-        names, example = (
-            [table.title(i) for i in each[: len(headed)]] for each in (headed, counts)
-        )
+    headed_alike = len({frozenset(tokens[i] & NAME_WORDS) for i in certain}) == 1
+    if 1 < len(certain) <= len(of_counts) and headed_alike:
+        names = [table.title(i) for i in certain]
+        example = [table.title(i) for i in of_counts[: len(certain)]]
         raise InputError(
             f"In {table.source}, {comma_list(names)} name the species of each row, but it is not "
             "clear which column counts which. Give them in one order, as in "
             f"{table.reading.options(('name', *names), ('value', *example))}."
         )
-    if len(headed) > max(len(counts), 1) and pairs and not values:
-        lacking = comma_list(table.title(i) for i in headed if i not in pairs)
+    if len(certain) > max(len(of_counts), 1) and pairs and not values:
+        lacking = comma_list(table.title(i) for i in certain if i not in pairs)
         raise InputError(f"In {table.source}, no column counts the species that {lacking} names.")
     return {}
-
-
-def _is_fraction(text: str) -> bool:
-    return bool(re.search(r"[.,]\d*[1-9]", text))

@@ -1,4 +1,8 @@
-"""Which column of a table is the time, and which are counts, where the user has not said."""
+"""Which column of a table has which role, where the user has not said.
+
+A wide table has a column for each `species`. A long one has the `name` of a species in one column,
+and its count, the `value`, in another. A column with no role so far is **spare**.
+"""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -9,20 +13,33 @@ import numpy as np
 from ... import _limits
 from ..._errors import InputError, comma_list
 from .._cells.faults import BadCells
-from .._cells.headings import bare
+from .._cells.headings import bare_heading
 from .._reading.columns import Columns
-from .._reading.times import clocks_in, one_time, own_clocks, possible_clocks, shared_time
-from .labels import places_of, series_of
-from .long_format import name_column, named_in_columns, value_column
+from .._reading.times import read_shared_time
+from .labels import find_species, series_labels
+from .long_format import name_column, paired_name_columns, value_column
 from .species_columns import plain_columns, refuse_too_wide, species_columns
+from .time_columns import (
+    best_time_columns,
+    own_time_columns,
+    possible_time_columns,
+    reduce_to_one_time,
+)
 from .totals import total_columns
 
 _ROLES = ("time", "species", "name", "value", "series", "dose", "where", "total")
 _SUBJECTS = ("subject", "subjectid", "hostsubjectid", "mouse", "mouseid", "patient", "patientid")
 
+ColumnsByRole = dict[str, list[int]]
+"""For each of time, species, name, value, series, dose, where and total: its columns, if any."""
+
 
 class ColumnRoles(NamedTuple):
-    """As the arguments of `fit`."""
+    """What the user has said about a table: the arguments of `fit` that have these names.
+
+    Those from `time` to `dose`, and `total`, name columns. They are None where nothing was said,
+    and arrays must have been turned into columns before a table is read with them.
+    """
 
     time: Any
     species: Any
@@ -35,90 +52,113 @@ class ColumnRoles(NamedTuple):
     pool: bool
     metadata: Any = None
     total: Any = None
-    uncounted: Any = None
-    error: Any = None
-    logarithm: Any = None
+    uncounted: str | None = None
+    error: str | None = None
+    logarithm: int | str | None = None
     replicates: bool = False
     signed: Mapping[str, bool] | None = None
-    """If some of the model's variables may be negative: by the model's names, which."""
+    """If some of the model's variables may be negative: for each of its names, whether it may."""
 
 
-def listed(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if np.ndim(given) else [given]
+def as_list(given: Any) -> list[Any]:
+    """Return an argument that may be None, one value or several, as a list."""
+    if given is None:
+        return []
+    return list(given) if np.ndim(given) else [given]
 
 
-class Assignment(NamedTuple):
-    used: dict[str, list[int]]
-    """The columns in each role."""
+class RoleAssignment(NamedTuple):
+    """The role that each column of a table has."""
+
+    used: ColumnsByRole
     spare: list[int]
-    own: dict[int, int]
-    """For each column of counts, that of its times, if they do not all share one."""
+    """The columns that have none."""
+    own_times: dict[int, int]
+    """For each column of counts, that of its times. It is empty if they all share one time."""
 
 
-def assign(table: Columns, roles: ColumnRoles, expected: Sequence[str] | None) -> Assignment:
+def assign_roles(
+    table: Columns, roles: ColumnRoles, expected: Sequence[str] | None
+) -> RoleAssignment:
+    """Give each column its role: as the user says, or else from its heading and its content.
+
+    `expected` are the model's species, which are looked for if the user names none.
+    """
+    # The user's species may be columns, or labels in a column of names. That is settled below.
     given = roles._asdict() | {"species": None, "where": list(roles.where or ())}
-    used = {role: [table.find(each) for each in listed(given[role])] for role in _ROLES}
+    used = {role: [table.find(each) for each in as_list(given[role])] for role in _ROLES}
 
-    if roles.species is None and not used["value"] and not places_of(expected, table.headings):
+    if roles.species is None and not used["value"] and not find_species(expected, table.headings):
         refuse_too_wide(table)
 
     def spare() -> list[int]:
         taken = {i for each in used.values() for i in each}
         return [i for i in range(len(table.headings)) if i not in taken]
 
-    wanted = {str(each) for each in listed(roles.species)}
-    naming, values = used["name"], used["value"]
-    if not naming and not (wanted and wanted <= set(table.headings)):
-        # A column that selects rows may name the species too.
-        pairs = named_in_columns(table, spare() + used["where"], values)
-        naming, values = [*pairs], [*pairs.values()] or values
-    naming = naming or listed(name_column(table, spare() + used["where"]))
-    names = {name for i in naming for name in table.labels(i).names}
-    if used["name"] or used["value"] or (naming and wanted <= names):
-        used["name"], used["value"] = naming, values
+    # Is the table long or wide? A column that selects rows may name the species too.
+    wanted = {str(each) for each in as_list(roles.species)}
+    of_names, of_values = used["name"], used["value"]
+    if not of_names and not (wanted and wanted <= set(table.headings)):
+        pairs = paired_name_columns(table, spare() + used["where"], of_values)
+        of_names = [*pairs]
+        of_values = [*pairs.values()] or of_values
+    of_names = of_names or as_list(name_column(table, spare() + used["where"]))
+    names = {name for i in of_names for name in table.labels(i).names}
+    if used["name"] or used["value"] or (of_names and wanted <= names):
+        used["name"] = of_names
+        used["value"] = of_values
     else:
-        used["species"] = [table.find(each) for each in listed(roles.species)]
+        used["species"] = [table.find(each) for each in as_list(roles.species)]
 
-    clocks = possible_clocks(table, used["time"] + spare())
+    # Has each species its own times, or do all share one?
+    possible_times = possible_time_columns(table, used["time"] + spare())
     counts = used["species"] + used["value"] + plain_columns(table, spare())
-    counts = sorted(set(counts) - set(clocks))
-    own = own_clocks(table, used["time"] if len(used["time"]) > 1 else clocks, counts)
-    own = own if set(used["time"]) <= set(own.values()) else {}
-    used["time"] = sorted(set(own.values())) or used["time"] or clocks_in(table, spare())
+    counts = sorted(set(counts) - set(possible_times))
+    times = used["time"] if len(used["time"]) > 1 else possible_times
+    own_times = own_time_columns(table, times, counts)
+    if not set(used["time"]) <= set(own_times.values()):
+        own_times = {}
+    if own_times:
+        used["time"] = sorted(set(own_times.values()))
+    used["time"] = used["time"] or best_time_columns(table, spare())
     used["total"] = used["total"] or total_columns(table, spare())
     used["series"] = used["series"] or _series_columns(table, spare())
-    if not own and len(used["time"]) > 1:
+    if not own_times and len(used["time"]) > 1:
         try:
-            used["time"] = one_time(table, used["time"], given=roles.time is not None)
+            used["time"] = reduce_to_one_time(table, used["time"], given=roles.time is not None)
         except InputError:
+            # If the user has named as many times as species, they go together in that order.
             counts = used["species"] + used["value"]
             if roles.time is None or roles.species is None or len(used["time"]) != len(counts):
                 raise
-            own = dict(zip(counts, used["time"], strict=True))
+            own_times = dict(zip(counts, used["time"], strict=True))
+
     if not used["species"]:
-        _find_counts(table, used, [i for i in spare() if not own or i in own], expected, own)
+        candidates = [i for i in spare() if not own_times or i in own_times]
+        _assign_counts(table, used, candidates, expected, own_times)
     _check_roles(table, used, spare())
-    counts = used["species"] + used["value"]
-    if own:
-        own = {i: own[i] for i in counts}
-        used["time"] = list(dict.fromkeys(own.values()))
-    return Assignment(used, spare(), own)
+    if own_times:
+        own_times = {i: own_times[i] for i in used["species"] + used["value"]}
+        used["time"] = list(dict.fromkeys(own_times.values()))
+    return RoleAssignment(used, spare(), own_times)
 
 
 def _series_columns(table: Columns, spare: list[int]) -> list[int]:
-    """That headed series; or, in metadata, that of the subjects."""
-    subjects = [i for i in spare if i in table.joined and bare(table.headings[i]) in _SUBJECTS]
-    return [i for i in spare if bare(table.headings[i]) == "series"] or subjects[:1]
+    """Return the columns headed "series"; or else that of the subjects, in the metadata."""
+    headings = {i: bare_heading(table.headings[i]) for i in spare}
+    subjects = [i for i in spare if i in table.from_metadata and headings[i] in _SUBJECTS]
+    return [i for i in spare if headings[i] == "series"] or subjects[:1]
 
 
-def _find_counts(
+def _assign_counts(
     table: Columns,
-    used: dict[str, list[int]],
+    used: ColumnsByRole,
     spare: list[int],
     expected: Sequence[str] | None,
-    own: dict[int, int],
+    own_times: dict[int, int],
 ) -> None:
-    series = series_of(table, used["series"]).codes
+    """Put the columns of counts in `used`: as its value if the table is long, or its species."""
+    series = series_labels(table, used["series"]).codes
     if len(used["name"]) > 1:
         if len(used["value"]) != len(used["name"]):
             raise InputError(
@@ -128,15 +168,18 @@ def _find_counts(
     elif used["name"]:
         used["value"] = used["value"] or [value_column(table, spare, series, used["name"][0])]
     elif used["value"]:
-        used["species"], used["value"] = used["value"], []
+        used["species"] = used["value"]
+        used["value"] = []
     else:
         time = np.zeros(len(table))
-        with contextlib.suppress(BadCells):  # they are reported with those of the counts
-            time = time if own else shared_time(table, used["time"])[0][:, 0]
+        if not own_times:
+            with contextlib.suppress(BadCells):  # they are reported with those of the counts
+                time = read_shared_time(table, used["time"])[0][:, 0]
         used["species"] = species_columns(table, spare, series, time, expected)
 
 
-def _check_roles(table: Columns, used: dict[str, list[int]], spare: list[int]) -> None:
+def _check_roles(table: Columns, used: ColumnsByRole, spare: list[int]) -> None:
+    """Refuse a table with no counts or too many species, and a column with two roles."""
     if not used["species"] + used["value"]:
         raise InputError(
             f"No column of counts was found in {table.source}. Name them with "
@@ -146,7 +189,8 @@ def _check_roles(table: Columns, used: dict[str, list[int]], spare: list[int]) -
     taken = [
         i for role in ("time", "species", "value", "dose", "name", "total") for i in used[role]
     ]
-    if twice := [i for i in taken if taken.count(i) > 1]:
+    twice = [i for i in taken if taken.count(i) > 1]
+    if twice:
         raise InputError(f"The column {table.title(twice[0])!r} is given twice.")
     for column in used["species"]:
         table.find(table.title(column))  # refuses a heading that stands twice

@@ -3,60 +3,68 @@
 import contextlib
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._errors import InputError
-from .._cells.headings import parts_of
+from .._cells.headings import tokens_of
 from .._reading.columns import Columns
 
-_TOTAL = {"total", "biomass", "qpcr", "pcr", "copies", "load", "od", "cfu", "density", "mass"}
-_BESIDE = {"abundance", "cells", "bacterial", "bacteria", "dna", "q", "s", "per", "g", "ml", "rep"}
+# A heading of totals has one of the first words, and none but these and the second.
+_TOTAL_WORDS = {"total", "biomass", "qpcr", "pcr", "copies", "load", "od", "cfu", "density", "mass"}
+_QUALIFIERS = {"abundance", "cells", "bacterial", "bacteria", "dna", "q", "s", "per", "g", "ml"}
+_QUALIFIERS |= {"rep"}
 # Shares that were rounded to a whole per cent still sum to within this of the whole.
-_ROUNDING = 0.021
+_SHARE_ROUNDING = 0.021
+# Whole numbers with a constant sum are taken for rarefied reads only if it is at least this.
+_MIN_READ_DEPTH = 500
 
 
 def total_columns(table: Columns, spare: list[int]) -> list[int]:
-    """Those of the metadata that are headed like a total abundance. Several are replicates."""
-    stems = {
-        i: frozenset(part for part in parts_of(table.headings[i]) if not part.isdecimal())
+    """Return the columns of metadata that are headed like a total. Several are replicates."""
+    words = {
+        i: frozenset(token for token in tokens_of(table.headings[i]) if not token.isdecimal())
         for i in spare
-        if i in table.joined and table.holds(i) == "numbers"
+        if i in table.from_metadata and table.content(i) == "numbers"
     }
-    found = [i for i, stem in stems.items() if stem & _TOTAL and stem <= _TOTAL | _BESIDE]
+    allowed = _TOTAL_WORDS | _QUALIFIERS
+    totals = [i for i, each in words.items() if each & _TOTAL_WORDS and each <= allowed]
     # A lone mass or density among other things may be that of the host.
-    if len(found) == 1 and stems[found[0]] in ({"mass"}, {"density"}):
-        return found * (len(table.joined[found[0]][0].headings) <= 2)
-    if len({stems[i] for i in found}) > 1:
+    if len(totals) == 1 and words[totals[0]] in ({"mass"}, {"density"}):
+        metadata = table.from_metadata[totals[0]].table
+        return totals if len(metadata.headings) <= 2 else []
+    if len({words[i] for i in totals}) > 1:
         raise InputError(
             f"Several columns of the metadata could be the total abundance: "
-            f"{', '.join(map(table.title, found))}. Choose one, as in "
-            f"{table.reading.option('total', table.title(found[0]))}."
+            f"{', '.join(map(table.title, totals))}. Choose one, as in "
+            f"{table.reading.option('total', table.title(totals[0]))}."
         )
-    return found
+    return totals
 
 
-def totals_in(table: Columns, columns: list[int]) -> np.ndarray:
-    """By row, the geometric mean of those above 0; NaN if there is none."""
+def read_totals(table: Columns, columns: list[int]) -> Float[np.ndarray, " rows"]:
+    """Return each row's total: the geometric mean of its replicates above 0, or NaN if none is."""
     values = table.numbers(columns, signed=False, optional=True)
     known = values > 0
     logs = np.log(np.where(known, values, 1)).sum(axis=1)
     return np.where(known.any(axis=1), np.exp(logs / np.maximum(known.sum(axis=1), 1)), np.nan)
 
 
-def others_in(table: Columns, columns: list[int]) -> np.ndarray:
-    """By row, the sum of some columns of counts that are not fitted."""
-    found = np.zeros(len(table))
+def sum_of_columns(table: Columns, columns: list[int]) -> Float[np.ndarray, " rows"]:
+    """Return each row's sum over columns that are not fitted. One with a bad cell is skipped."""
+    sums = np.zeros(len(table))
     for column in columns:
         with contextlib.suppress(InputError):
-            found += np.nan_to_num(table.numbers([column], signed=False)[:, 0])
-    return found
+            sums += np.nan_to_num(table.numbers([column], signed=False)[:, 0])
+    return sums
 
 
 def common_sum(sums: np.ndarray, *, whole_numbers: bool) -> float | None:
-    """1 or 100, if the samples sum to that; or the depth to which all their reads were rarefied."""
+    """Return what three or more samples all sum to: 1, 100, or the depth of rarefied reads."""
     if len(sums) < 3:
         return None
     for whole in (1, 100):
-        miss = np.abs(sums / whole - 1)
-        if miss.max() <= _ROUNDING and np.median(miss) <= _ROUNDING / 2:
+        error = np.abs(sums / whole - 1)
+        if error.max() <= _SHARE_ROUNDING and np.median(error) <= _SHARE_ROUNDING / 2:
             return whole
-    return float(sums[0]) if whole_numbers and sums[0] >= 500 and not np.ptp(sums) else None
+    is_rarefied = whole_numbers and sums[0] >= _MIN_READ_DEPTH and np.ptp(sums) == 0
+    return float(sums[0]) if is_rarefied else None
