@@ -1,4 +1,9 @@
-"""A sweep's results as a tidy CSV file, written some rows at a time."""
+"""A sweep's results as a tidy CSV file, written some rows at a time.
+
+For speed, no row is built by itself. Whole columns are turned into arrays of bytes, broadcast
+against each other, and joined with commas in one call. So that this call makes the line ends too,
+each row's first cell begins with the end of the row before it: the fingerprint and a line break.
+"""
 
 import csv
 import functools
@@ -6,123 +11,138 @@ import io
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import orjson
+from jaxtyping import PyTree
 
-from ..ensembles import numbers_in_a_member, slabs
+from ..ensembles import Slab, numbers_in_a_member, slabs
 from ..kinds import Kind, Moments, case_text
 from ._records import Origin, axis_name
 
 # As text, a row takes about as much memory as this many numbers.
-_ROW = 16
+_NUMBERS_PER_ROW = 16
 
 
-def safe_cell(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula; an apostrophe keeps it text."""
+def spreadsheet_safe(value: object) -> object:
+    """Return a value for a CSV cell. An apostrophe keeps a spreadsheet from running its text."""
     if not isinstance(value, str | list | dict):
         return value
     text = case_text(value)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def write_csv(path: Path, origin: Origin, result: Any) -> None:
-    """A row for each member, time and species."""
+def write_csv(path: Path, origin: Origin, result: PyTree) -> None:
+    """Write a row for each member, time and species. The last column is the fingerprint."""
     messages = np.asarray(result.status.message)
-    cases = [np.array([*map(_cell, values)], object) for values in origin.cases.values()]
-    # Each row begins with the end of that before it, so that one join makes them all.
-    end, begun = origin.fingerprint.encode() + b"\r\n", False
+    cases = [np.array([*map(_encode_cell, values)], object) for values in origin.cases.values()]
+    row_end = origin.fingerprint.encode() + b"\r\n"
+    has_rows = False
     with path.open("wb") as file:
-        for at in _moments(origin.kind, result):
-            columns = origin.kind.columns(result, at)
-            if not begun:
+        for moments in _moments_in_order(origin.kind, result):
+            columns = origin.kind.columns(result, moments)
+            if not has_rows:
                 file.write(_header(origin, [*columns][1:]))
-            runs = np.arange(at.run[0], at.run[-1] + 1)
-            place = np.unravel_index(runs, messages.shape)
-            swept = (each[i] for each, i in zip(cases, place, strict=False))
-            about = [
-                np.array(end, object) + _cells(runs),
-                _cells(place[-1]),
+            # The cells that describe a member are joined once, and begin each of its rows.
+            runs = np.arange(moments.run[0], moments.run[-1] + 1)
+            index = np.unravel_index(runs, messages.shape)
+            swept = (values[i] for values, i in zip(cases, index, strict=False))
+            about_members = [
+                np.array(row_end, object) + _encode_cells(runs),
+                _encode_cells(index[-1]),
                 *swept,
-                _cells(messages[place]),
+                _encode_cells(messages[index]),
             ]
-            starts = functools.reduce(_beside, about)[columns.pop("run") - runs[0]]
-            for text in _joined([starts, *columns.values()]):
-                file.writelines([text if begun else text[len(end) :], b","])
-                begun = True
-        file.write(end)
+            row_starts = functools.reduce(_comma_join, about_members)[columns.pop("run") - runs[0]]
+            for text in _join_rows([row_starts, *columns.values()]):
+                file.writelines([text if has_rows else text[len(row_end) :], b","])
+                has_rows = True
+        file.write(row_end)
 
 
-def _header(origin: Origin, own: list[str]) -> bytes:
-    taken = {"run", "replicate", "status", "scenario", *own}
+def _header(origin: Origin, kind_columns: list[str]) -> bytes:
+    taken = {"run", "replicate", "status", "scenario", *kind_columns}
     swept = [axis_name(key, taken) for key in origin.cases]
-    names = ["run", "replicate", *swept, "status", *own, "scenario"]
-    return b",".join(map(_cell, names)) + b"\r\n"
+    names = ["run", "replicate", *swept, "status", *kind_columns, "scenario"]
+    return b",".join(map(_encode_cell, names)) + b"\r\n"
 
 
-def _moments(kind: Kind, result: Any) -> Iterator[Moments]:
-    """Each member's snapshots in order of time, with its end among them unless one is then."""
-    ends, times = result.status.time.reshape(-1, 1), kind.times(result)
+def _moments_in_order(kind: Kind, result: PyTree) -> Iterator[Moments]:
+    """Yield, in batches, each member's snapshots and its end, in order of time.
+
+    An end that falls on a snapshot gives one moment, and not two.
+    """
+    ends = result.status.time.reshape(-1, 1)
+    times = kind.times(result)
     times = ends[:, :0] if times is None else times.reshape(len(ends), -1)
-    each = _ROW * numbers_in_a_member(result)
-    for (members,) in slabs((len(ends),), each):
-        listed = np.hstack([times[members], ends[members]])
-        order = np.argsort(listed, axis=1, kind="stable")
-        time, last = np.take_along_axis(listed, order, axis=1), order == times.shape[1]
+    numbers_per_member = _NUMBERS_PER_ROW * numbers_in_a_member(result)
+    for (members,) in slabs((len(ends),), numbers_per_member):
+        with_ends = np.hstack([times[members], ends[members]])
+        order = np.argsort(with_ends, axis=1, kind="stable")
+        time = np.take_along_axis(with_ends, order, axis=1)
+        is_end = order == times.shape[1]
         if kind.rows_past_a_failure:
             kept = np.diff(time, axis=1, prepend=-np.inf) != 0
         else:
-            kept = last | (time < ends[members])
-        run, snapshot = np.nonzero(kept)[0] + members.start, np.where(last, -1, order)[kept]
+            kept = is_end | (time < ends[members])
+        run = np.nonzero(kept)[0] + members.start
+        snapshot = np.where(is_end, -1, order)[kept]
         time = time[kept]
-        for part in slabs(run.shape, each // listed.shape[1]):
-            member = np.unravel_index(run[part], result.status.time.shape)
-            yield Moments(run[part], member, snapshot[part], time[part])
+        for batch in slabs(run.shape, numbers_per_member // with_ends.shape[1]):
+            member = np.unravel_index(run[batch], result.status.time.shape)
+            yield Moments(run[batch], member, snapshot[batch], time[batch])
 
 
-def _joined(columns: list[np.ndarray]) -> Iterator[bytes]:
-    """The cells, row after row, with commas between. The first column is text already."""
+def _join_rows(columns: list[np.ndarray]) -> Iterator[bytes]:
+    """Yield the cells of columns that broadcast together, row after row, with commas between.
+
+    The first column is bytes already.
+    """
     shape = np.broadcast_shapes(*(each.shape for each in columns))
-    for slab in slabs(shape, _ROW):
-        parts = [
-            each[
-                *(
-                    cut if size > 1 else slice(None)
-                    for cut, size in zip(slab, each.shape, strict=True)
-                )
-            ]
-            for each in columns
-        ]
-        size = np.broadcast_shapes(*(part.shape for part in parts))
+    for slab in slabs(shape, _NUMBERS_PER_ROW):
+        parts = [_slice_unless_broadcast(each, slab) for each in columns]
+        slab_shape = np.broadcast_shapes(*(part.shape for part in parts))
         texts = [parts[0]]
-        for cells in map(_cells, parts[1:]):
-            # What many rows share is joined once.
-            shared = cells.shape == texts[-1].shape and 4 * cells.size < math.prod(size)
-            texts[len(texts) - shared :] = [_beside(texts[-1], cells) if shared else cells]
-        table = np.stack([np.broadcast_to(each, size) for each in texts], axis=-1)
+        for cells in map(_encode_cells, parts[1:]):
+            # Neighbouring columns that many rows share are joined once, before they are broadcast.
+            if cells.shape == texts[-1].shape and 4 * cells.size < math.prod(slab_shape):
+                texts[-1] = _comma_join(texts[-1], cells)
+            else:
+                texts.append(cells)
+        table = np.stack([np.broadcast_to(each, slab_shape) for each in texts], axis=-1)
         yield b",".join(table.ravel().tolist())
 
 
-def _beside(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _slice_unless_broadcast(array: np.ndarray, slab: Slab) -> np.ndarray:
+    """Return a slab of an array, in which any axis of length 1 is kept whole."""
+    cuts = zip(slab, array.shape, strict=True)
+    return array[tuple(cut if size > 1 else slice(None) for cut, size in cuts)]
+
+
+def _comma_join(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left + np.array(b",", object) + right
 
 
-def _cells(values: np.ndarray) -> np.ndarray:
-    """As bytes. orjson spells numbers ten times as fast as Python, with the same digits."""
-    data, found = np.ma.getdata(values).ravel(), np.empty(values.size, object)
+def _encode_cells(values: np.ndarray) -> np.ndarray:
+    """Return an object array with each value as a cell, in bytes. NaN and masked ones are empty."""
+    data = np.ma.getdata(values).ravel()
+    cells = np.empty(values.size, object)
     if data.dtype.kind in "iuf":
+        # orjson spells numbers ten times as fast as Python, with the same digits.
         data = np.ascontiguousarray(data, float if data.dtype.kind == "f" else np.int64)
-        found[:] = orjson.dumps(data, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
-        for odd in np.flatnonzero(np.isinf(data)):
-            found[odd] = _cell(data[odd].item())
-        found[np.isnan(data)] = b""
+        cells[:] = orjson.dumps(data, option=orjson.OPT_SERIALIZE_NUMPY)[1:-1].split(b",")
+        for i in np.flatnonzero(np.isinf(data)):  # which JSON has no number for
+            cells[i] = _encode_cell(data[i].item())
+        cells[np.isnan(data)] = b""
     else:
-        found[:] = [*map(functools.cache(_cell), data.tolist())]
-    found[np.ma.getmaskarray(values).ravel()] = b""
-    return found.reshape(values.shape)
+        cells[:] = [*map(functools.cache(_encode_cell), data.tolist())]
+    cells[np.ma.getmaskarray(values).ravel()] = b""
+    return cells.reshape(values.shape)
 
 
-def _cell(value: Any) -> bytes:
-    csv.writer(text := io.StringIO()).writerow([safe_cell(value), ""])
+def _encode_cell(value: object) -> bytes:
+    """Return one cell in bytes, with any quotes that CSV needs."""
+    text = io.StringIO()
+    # The second cell keeps the writer from quoting an empty first one.
+    csv.writer(text).writerow([spreadsheet_safe(value), ""])
     return text.getvalue().removesuffix(",\r\n").encode()

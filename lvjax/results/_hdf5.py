@@ -1,4 +1,8 @@
-"""Writing a sweep's results as a netCDF-4 file, a slab at a time."""
+"""Writing a sweep's results as a netCDF-4 file, a slab at a time.
+
+xarray writes the outline, and h5netcdf then adds the large variables, so that no second copy of the
+result is in memory.
+"""
 
 import io
 from pathlib import Path
@@ -7,14 +11,18 @@ from typing import Any
 import h5netcdf
 import h5py
 import numpy as np
+from jaxtyping import PyTree
 
-from ._dataset import Part, outline, parts
-from ._finished import GROUP, remainder_of
+from ._dataset import VariableSlab, dataset_outline, variable_slabs
+from ._finished import REMAINDER_GROUP, encode_remainder
 from ._records import Origin
 
 
-class _Patient(io.FileIO):
-    """HDF5 can crash if a write fails, as on a full disk. This keeps the error until `check`."""
+class _DeferredErrorFile(io.FileIO):
+    """A file that keeps the first error in writing it until `check` is called.
+
+    HDF5 can crash if a write fails, as on a full disk, so it is told that every write succeeded.
+    """
 
     error: BaseException | None = None
 
@@ -22,7 +30,8 @@ class _Patient(io.FileIO):
         rest = whole = memoryview(content).cast("B")
         try:
             while len(rest) and not self.error:
-                rest = rest[super().write(rest) :]
+                written = super().write(rest)
+                rest = rest[written:]
         except BaseException as error:
             self.error = error
         return len(whole)
@@ -35,50 +44,61 @@ class _Patient(io.FileIO):
             return size or 0
 
     def check(self) -> None:
+        """Raise the error that was kept, if there is one."""
         if self.error:
             raise self.error
 
     def __exit__(self, *raised: Any) -> None:
-        """The first error is the cause of any that HDF5 has met since."""
+        """Close the file, and raise the kept error: it is the cause of any that HDF5 met since."""
         super().__exit__(*raised)
         self.check()
 
 
-def write_netcdf(path: Path, origin: Origin, result: Any) -> None:
-    """The file holds what `to_dataset` gives, and the remainder."""
-    data = outline(result, origin)
+def write_netcdf(path: Path, origin: Origin, result: PyTree) -> None:
+    """Write what `to_dataset` gives; and, in a group, the remainder for `finished_result`."""
+    data = dataset_outline(result, origin)
     # HDF5 ends a text at its first NUL.
     for name, labels in dict(data.coords).items():
         if labels.dtype.kind in "OU" and any("\0" in str(label) for label in labels.values.flat):
             data[name] = labels.copy(data=[str(x).replace("\0", "␀") for x in labels.values])
-    with _Patient(path, "w+") as disk:
+    with _DeferredErrorFile(path, "w+") as disk:
         data.to_netcdf(disk, engine="h5netcdf")  # pyright: ignore
         disk.check()
         with h5netcdf.File(disk, "a") as file:
-            for part in parts(result, origin.kind, data):
+            for part in variable_slabs(result, origin.kind, data):
                 if part.name not in file.variables:
-                    _create(file, part, gaps=part.name in origin.kind.optional)
+                    _create_variable(file, part, may_have_gaps=part.name in origin.kind.optional)
                 values = part.values.view(np.int8) if part.values.dtype == bool else part.values
                 file.variables[part.name][part.slab] = values
                 disk.check()
-            group = file.create_group(GROUP)
-            group.dimensions["byte"], size = None, 0
-            kept = group.create_variable("remainder", ("byte",), np.uint8, chunks=(2**14,))
-            for piece in filter(None, remainder_of(result, origin, file.variables)):
-                group.resize_dimension("byte", size := size + len(piece))
-                kept[size - len(piece) :] = np.frombuffer(piece, np.uint8)
+            group = file.create_group(REMAINDER_GROUP)
+            group.dimensions["byte"] = None  # of unlimited length
+            remainder = group.create_variable("remainder", ("byte",), np.uint8, chunks=(2**14,))
+            size = 0
+            for block in filter(None, encode_remainder(result, origin, file.variables)):
+                group.resize_dimension("byte", size + len(block))
+                remainder[size:] = np.frombuffer(block, np.uint8)
+                size += len(block)
                 disk.check()
 
 
-def _create(file: h5netcdf.File, part: Part, *, gaps: bool) -> None:
-    """An empty variable, encoded as xarray would. With no `gaps`, nothing need fill it first."""
+def _create_variable(file: h5netcdf.File, part: VariableSlab, *, may_have_gaps: bool) -> None:
+    """Add an empty variable for `part`, encoded as xarray would encode it.
+
+    Floats are first filled with NaN only if some slabs may never be written.
+    """
     for name, size in zip(part.dimensions, part.shape, strict=True):
         if name not in file.dimensions:
             file.dimensions[name] = size
-    kind = part.values.dtype
-    stored = h5py.string_dtype() if kind.kind in "OU" else np.int8 if kind.kind == "b" else kind
-    filling = {"fillvalue": np.nan, "fill_time": "ifset" if gaps else "never"}
-    options: dict[str, Any] = filling if kind.kind == "f" else {}
-    variable = file.create_variable(part.name, part.dimensions, stored, **options)
-    if kind.kind == "b":
+    dtype = part.values.dtype
+    stored_as: Any = dtype
+    options: dict[str, Any] = {}
+    if dtype.kind in "OU":
+        stored_as = h5py.string_dtype()
+    elif dtype.kind == "b":
+        stored_as = np.int8
+    elif dtype.kind == "f":
+        options = {"fillvalue": np.nan, "fill_time": "ifset" if may_have_gaps else "never"}
+    variable = file.create_variable(part.name, part.dimensions, stored_as, **options)
+    if dtype.kind == "b":
         variable.attrs["dtype"] = "bool"

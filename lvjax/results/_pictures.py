@@ -1,7 +1,9 @@
 """Saving a figure or an animation."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jaxtyping import PyTree
 
 from .._errors import InputError
 from .._files import atomic_write, check_writable
@@ -15,14 +17,13 @@ if TYPE_CHECKING:
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".gif")
 
 
-def _is_film(path: Path) -> bool:
-    """Whether the path is for an animation."""
+def _is_for_animation(path: Path) -> bool:
     return path.suffix.lower() == ".gif"
 
 
 def check_picture(path: Path, *, moves: bool = False) -> None:
-    """Refuse a path that `write_picture` could not write. What `moves` can be an animation."""
-    if _is_film(path) and not moves:
+    """Refuse a path that `write_picture` could not write. Only a result that `moves` is a .gif."""
+    if _is_for_animation(path) and not moves:
         raise InputError(
             "A .gif is an animation, which needs one run of a field with two snapshots or more. "
             "Give --plot a .png, .pdf or .svg."
@@ -33,7 +34,7 @@ def check_picture(path: Path, *, moves: bool = False) -> None:
 
 
 def write_picture(path: Path, picture: "Figure | Animation") -> None:
-    """Write the format that the path's suffix names."""
+    """Save a figure or an animation, in the format that the path's suffix names."""
     with atomic_write(path) as draft:
         from matplotlib.animation import Animation
 
@@ -43,9 +44,11 @@ def write_picture(path: Path, picture: "Figure | Animation") -> None:
             picture.savefig(draft)
 
 
-def write_overview(path: Path, kind: Kind, result: Any, cases: Cases, model: Any) -> None:
-    """The picture of a whole sweep. `model` is that of its first member."""
+def write_overview(path: Path, kind: Kind, result: PyTree, cases: Cases, model: PyTree) -> None:
+    """Save the picture of a whole sweep, or its animation. `model` is that of its first member."""
     from ..plots import overview
 
-    moving = _is_film(path)
-    write_picture(path, kind.film(result) if moving else overview(kind.draw, result, cases, model))
+    if _is_for_animation(path):
+        write_picture(path, kind.film(result))
+    else:
+        write_picture(path, overview(kind.draw, result, cases, model))

@@ -15,31 +15,33 @@ from ..kinds import (
     split,
 )
 from ..models import cannot_schedule_error
-from ._toml import TOP_LEVEL, table_names
+from ._toml import TOP_LEVEL_KEYS, table_names
 
 
 def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Schema]:
-    """The name of the scenario's model, its kind, and its keys."""
+    """Return the name of the scenario's model, its kind of run, and the schema of its keys.
+
+    A key that the schema lacks is refused, with a hint at what was meant.
+    """
     version = settings.get(("format_version",), SCENARIO_VERSION)
     if version != SCENARIO_VERSION:
         raise InputError(
-            f"format_version is {short_repr(version)}, but this lvjax reads only {SCENARIO_VERSION}."
+            f"format_version is {short_repr(version)}, but this lvjax reads only "
+            f"{SCENARIO_VERSION}."
         )
     tables = table_names()
     for key in settings:
-        if key[0] not in tables + TOP_LEVEL:
+        if key[0] not in tables + TOP_LEVEL_KEYS:
             if any(key[0] in table for schema in schemas() for table in schema.tables.values()):
                 raise InputError(
                     f"{key[0]} must stand under a table, such as [parameters] or [run]."
                 )
-            raise unknown_name_error("key", key[0], TOP_LEVEL + tables)
+            raise unknown_name_error("key", key[0], TOP_LEVEL_KEYS + tables)
     names = {name: name for kind in KINDS for name in kind.schemas}
     if ("model",) not in settings:
         raise InputError(f"The scenario's first line must name a model: {comma_list(names)}.")
     model = choose("model", settings["model",], names)
-    used = {key[key[0] == "sweep" and len(key) > 1] for key in settings}
-    kinds = [kind for kind in KINDS if model in kind.schemas]
-    kind = max(kinds, key=lambda kind: (kind.marker in used, kind.marker is None))
+    kind = _choose_kind(model, settings)
     schema = kind.schemas[model]
     if schema.completed is not None:
         schema = schema.completed(schema, settings, overridden)
@@ -56,14 +58,22 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
             raise InputError(f"Only parameters can follow a schedule, not {short_key(key[1:])}.")
         if key == ("sweep", "period") and schema.named:
             continue
-        if key[0] == "sweep" and (key[1] in TOP_LEVEL or key[1:] == ("run", "runs")):
+        if key[0] == "sweep" and (key[1] in TOP_LEVEL_KEYS or key[1:] == ("run", "runs")):
             raise InputError(f"{short_key(key[1:])} cannot be swept.")
-        if key[0] not in TOP_LEVEL or len(key) > 1:
+        if key[0] not in TOP_LEVEL_KEYS or len(key) > 1:
             _check_key(model, kind, schema, key[1:] if key[0] in ("sweep", "schedule") else key)
     return model, kind, schema
 
 
+def _choose_kind(model: str, settings: Settings) -> Kind:
+    """Return the kind whose marker, such as [space], the scenario has; or else that with none."""
+    tables = {key[1] if key[0] == "sweep" and len(key) > 1 else key[0] for key in settings}
+    kinds = [kind for kind in KINDS if model in kind.schemas]
+    return max(kinds, key=lambda kind: (kind.marker in tables, kind.marker is None))
+
+
 def _check_key(model: str, kind: Kind, schema: Schema, key: Key) -> None:
+    """Refuse a key that the schema lacks. Say if it belongs in another table or kind of run."""
     whole, entry = split(key)
     name = whole[-1]
     if len(whole) > 1 and name in schema.tables.get(key[0], ()):
@@ -72,13 +82,15 @@ def _check_key(model: str, kind: Kind, schema: Schema, key: Key) -> None:
                 f"{short_key(key)} names no entry. {short_key(whole)} takes no species."
             )
         return
-    if refusal := kind.refusal(schema, whole):
+    refusal = kind.refusal(schema, whole)
+    if refusal:
         raise InputError(refusal)
     known = [short_key((table, each)) for table, names in schema.tables.items() for each in names]
-    if meant := [each for each in known if each.rpartition(".")[2] == name]:
+    namesakes = [each for each in known if each.rpartition(".")[2] == name]
+    if namesakes:
         shown = short_key(whole) if key[0] == "parameters" else ".".join(whole)
-        home = meant[0].rpartition(".")[0] or "parameters"
-        raise InputError(f"Unknown key {shown!r}. Did you mean {meant[0]!r}, under [{home}]?")
+        table = namesakes[0].rpartition(".")[0] or "parameters"
+        raise InputError(f"Unknown key {shown!r}. Did you mean {namesakes[0]!r}, under [{table}]?")
     for other in KINDS:
         if other.marker and name in other.schemas.get(model, schema).tables.get(key[0], ()):
             raise InputError(

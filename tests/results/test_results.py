@@ -214,7 +214,8 @@ def test_a_disk_that_fills_as_netcdf_is_written(lvjax, monkeypatch, room):
                 raise OSError(errno.ENOSPC, "No space left on device")
             return super().write(content)
 
-    monkeypatch.setattr(_hdf5, "_Patient", type("Both", (_hdf5._Patient, Small), {}))
+    both = type("Both", (_hdf5._DeferredErrorFile, Small), {})
+    monkeypatch.setattr(_hdf5, "_DeferredErrorFile", both)
     outcome = lvjax(f"{SWEPT} --out r.nc")
     assert (outcome.code, os.listdir()) == (2, ["r.nc.partial"])
     assert "no space left" in outcome.err and "runs are kept" in outcome.err
