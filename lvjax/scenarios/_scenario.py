@@ -56,7 +56,7 @@ class Scenario:
             overridden.add(key)
         # Under [sweep] and [schedule], too, a name means the parameter if there is one.
         settings = {
-            prefer_parameter(key, settings) if len(key) > 1 else key: value
+            prefer_parameter(key, settings) if key[1:] else key: value
             for key, value in settings.items()
         }
         self.model, self.kind, self._schema = check_keys(settings, overridden)

@@ -67,7 +67,7 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
 
 def _choose_kind(model: str, settings: Settings) -> Kind:
     """Return the kind whose marker, such as [space], the scenario has; or else that with none."""
-    tables = {key[1] if key[0] == "sweep" and len(key) > 1 else key[0] for key in settings}
+    tables = {key[1] if key[0] == "sweep" and key[1:] else key[0] for key in settings}
     kinds = [kind for kind in KINDS if model in kind.schemas]
     return max(kinds, key=lambda kind: (kind.marker in tables, kind.marker is None))
 

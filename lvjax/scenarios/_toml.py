@@ -46,11 +46,11 @@ def full_key(key: Key) -> Key:
 
     A disturbance with no number is the first.
     """
-    if key[0] in _WRAPPER_FIELDS and len(key) > 1:
+    if key[0] in _WRAPPER_FIELDS and key[1:]:
         # Under [sweep], a dotted KEY may have been quoted as one name.
         inner = parse_key(key[1]) if len(key) == 2 else key[1:]
         return (key[0], *full_key(inner))
-    if key[0] == "disturbance" and len(key) > 1 and not key[1].isdecimal():
+    if key[0] == "disturbance" and key[1:] and not key[1].isdecimal():
         return (key[0], "1", *key[1:])
     return key if key[0] in table_names() + TOP_LEVEL_KEYS else ("parameters", *key)
 
@@ -60,7 +60,7 @@ def prefer_parameter(key: Key, settings: Settings) -> Key:
 
     A parameter of typed equations may have a name, such as `period`, that is a top-level key too.
     """
-    if key[0] in _WRAPPER_FIELDS and len(key) > 1:
+    if key[0] in _WRAPPER_FIELDS and key[1:]:
         return (key[0], *prefer_parameter(key[1:], settings))
     return ("parameters", *key) if len(key) == 1 and ("parameters", *key) in settings else key
 
@@ -126,7 +126,7 @@ def _flatten(key: Key, value: Any) -> Iterator[tuple[Key, Any]]:
                 table = next(iter(kind.schemas.values())).tables[key[0]]
                 name = next(name for name, each in table.items() if each.default is not None)
                 yield (*key, name), table[name].default
-        if len(key) > 1:
+        if key[1:]:
             raise InputError(f"{short_key(full_key(key))} is an empty table.")
     # Directly under a table, a quoted name is a whole KEY. Further down it is a species.
     is_one_disturbance = key[0] == "disturbance" and len(key) == 2 and key[1].isdecimal()
@@ -143,7 +143,7 @@ def file_of(value: object) -> str | None:
 
 def _is_one_value(key: Key, table: Mapping[str, Any]) -> bool:
     """Whether a TOML table, such as `{ from, to, count }`, is a value and not more keys."""
-    if file_of(table) and len(key) > 1:
+    if file_of(table) and key[1:]:
         return True
     if key[0] in _WRAPPER_FIELDS:
         return len(key) > 2 and bool(_WRAPPER_FIELDS[key[0]] & set(table))

@@ -66,7 +66,7 @@ def variation_of(
     if key == "space.length" and isinstance(analysed, Spatial) and not is_uniform(analysed):
         return Variation(key, partial(resized, analysed), low, high)
     path = _key_in_model(analysed, key)
-    if isinstance(model, Random) and not (len(path) > 1 and path[-1] in analysed.species):
+    if isinstance(model, Random) and not (path[1:] and path[-1] in analysed.species):
         # The KEY names no species, so it may be a moment of a distribution, such as its mean.
         if path[-1] in ("connectance", "diagonal"):
             raise InputError(f"{key} cannot be varied, but it can be swept with lvjax run.")
@@ -91,12 +91,12 @@ def _key_in_model(model: PyTree, name: str) -> Key:
     if name in parameters(model):
         return parse_key(name)
     key = full_key(parse_key(name))
-    if key[0] == "parameters" and len(key) > 1:
+    if key[0] == "parameters" and key[1:]:
         return key[1:]
     # A wrapper keeps its own parameters under the name of its table, as in space.diffusion.
-    if key[:1] == getattr(model, "_table", ()) and len(key) > 1:
+    if key[:1] == getattr(model, "_table", ()) and key[1:]:
         if ".".join(key[:2]) in parameters(with_optional(model, key)) or not is_setting(key):
             return key
-    elif any(key[0] == kind.marker for kind in KINDS) and len(key) > 1:
+    elif any(key[0] == kind.marker for kind in KINDS) and key[1:]:
         raise InputError(f"{short_key(key)} cannot be varied: the scenario has no [{key[0]}].")
     raise InputError(f"Only a parameter of the model can be varied, not {short_key(key)}.")
