@@ -18,7 +18,7 @@ from ._checks import as_scalar, check_bounds
 from ._errors import InputError
 from ._precision import Tolerance
 from ._types import Numbers, Scalar, Values
-from .models import Niche, NicheField, prepare, with_field
+from .models import Niche, NicheField, check_niche, prepare, with_field
 from .solving import bisect, differentiable_event_time, stop_gradients
 from .stability import Dispersion, dispersion
 
@@ -49,7 +49,7 @@ def _uniform_growth(model: Niche) -> Numbers:
 
 def _axis_length(model: Niche, ring: bool) -> float | None:
     """Return 1 for a ring, or None for an endless line. Refuse a model with no such estimate."""
-    _uniform_growth(model)
+    _uniform_growth(check_niche(model, "This estimate"))
     if ring and model._closed:
         raise InputError("This axis is closed, so it has no ring. Leave ring out.")
     if model.dimensions > 1:
@@ -82,6 +82,7 @@ def richness_bound(model: Niche, *, ring: bool = False) -> Float[Numbers, ""]:
         >>> print(lv.estimates.richness_bound(model).round(2))
         50.0
     """
+    check_niche(model, "This estimate")
     length = _axis_length(model, ring) if ring or model.dimensions == 1 else None
     kernel = model.kernel
     area = kernel.integral(length=length, dimensions=model.dimensions) - kernel.self_limitation
@@ -150,7 +151,7 @@ def closest_spacing(model: Niche, *, ring: bool = False) -> Float[Array, ""]:
         >>> print(f"{lv.estimates.closest_spacing(model):.5f}")
         0.02007
     """
-    return _closest_spacing(prepare(model), ring)
+    return _closest_spacing(prepare(check_niche(model, "This estimate")), ring)
 
 
 @eqx.filter_jit
@@ -214,7 +215,8 @@ def uniform_density(model: Niche, *, supply: Scalar = 0.0, ring: bool = False) -
         50.0
     """
     s = check_bounds(as_scalar(supply, "supply"), "supply", least=0)
-    crowding = model.strength * model.kernel.integral(length=_axis_length(model, ring))
+    length = _axis_length(model, ring)
+    crowding = model.strength * model.kernel.integral(length=length)
     growth = _uniform_growth(model)
     return (growth + jnp.sqrt(growth**2 + 4 * s * crowding)) / (2 * crowding)
 

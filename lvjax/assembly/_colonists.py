@@ -29,7 +29,7 @@ from .._checks import (
 )
 from .._errors import InputError, short_repr, warn
 from .._types import Matrix, Numbers, Scalar, Vector
-from ..models import Niche, as_points, prepare, with_field, wrong_model_error
+from ..models import Niche, as_points, check_niche, prepare, with_field
 
 # Folded into a run's key, this gives the mutants' parents a stream of their own.
 _PARENT_STREAM = 2**31
@@ -233,8 +233,7 @@ class Colonisation(eqx.Module):
         immigration: Immigration | None = None,
         max_arrivals: int | None = None,
     ) -> None:
-        if not isinstance(model, Niche):
-            raise wrong_model_error(model, Niche, "Assembly needs a Niche model")
+        check_niche(model, "Assembly")
         immigration = Immigration() if immigration is None else immigration
         if not isinstance(immigration, Immigration):
             raise InputError(

@@ -23,7 +23,16 @@ from .._checks import (
 )
 from .._errors import InputError
 from .._types import Numbers, Scalar, Values
-from ..models import Niche, as_points, distance, growth_at, kernel_between, prepare, with_field
+from ..models import (
+    Niche,
+    as_points,
+    check_niche,
+    distance,
+    growth_at,
+    kernel_between,
+    prepare,
+    with_field,
+)
 from ._residents import Residents
 
 
@@ -91,7 +100,7 @@ def _with_boundary_of(model: Niche, residents: Residents) -> Residents:
     """Give the model's boundary to residents that have none, as when a user has built them."""
     if residents.closed is not None:
         return residents
-    return with_field(residents, ("closed",), np.bool_(model._closed))
+    return with_field(residents, ("closed",), np.bool_(check_niche(model, "This measure")._closed))
 
 
 def _pairwise_distances(residents: Residents) -> Numbers:
@@ -165,6 +174,8 @@ def clusters(model: Niche, residents: Residents, *, gap: Values | None = None) -
         4
     """
     if gap is None:
+        if not hasattr(model, "kernel"):
+            check_niche(model, "This measure")
         kernel_range = getattr(model.kernel, "range", None)
         if kernel_range is None:
             raise InputError("This kernel has no range, so clusters need a gap.")
@@ -303,6 +314,7 @@ def invasion_fitness(
         >>> print(lv.measures.invasion_fitness(model, residents, [0.15, 0.35]).round(2))
         [-0.2  1. ]
     """
+    check_niche(model, "This measure")
     given = check_bounds(as_floats(position, "position"), "position")
     is_one_number = given.ndim == 0
     points = as_points(given.reshape(1) if is_one_number else given, model.dimensions)
@@ -351,6 +363,7 @@ def exclusion_zones(
         [[0.02 0.2 ]
          [0.52 0.7 ]]
     """
+    check_niche(model, "This measure")
     refuse_tracing("exclusion_zones", "Use invasion_fitness.", prepare(model), residents)
     if model.dimensions > 1 or residents.abundance.ndim > 1:
         raise InputError(

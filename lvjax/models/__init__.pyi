@@ -29,6 +29,7 @@ from ._linear import Competition as Competition
 from ._local import growth_in_space as growth_in_space
 from ._niche import Niche as Niche
 from ._niche import as_points as as_points
+from ._niche import check_niche as check_niche
 from ._niche import distance as distance
 from ._niche import kernel_between as kernel_between
 from ._niche import overlaps as overlaps

@@ -14,6 +14,7 @@ from .._checks import as_floats, as_integer, as_scalar, check_bounds, describe_s
 from .._errors import InputError
 from .._types import Matrix, Numbers, PerSpecies, Scalar, Vector
 from ..kernels import Kernel, Stretched, check_kernel
+from ._base import wrong_model_error
 from ._grid import NICHE_BOUNDARIES, check_boundary
 from ._landscape import Growth, as_growth, growth_at
 from ._linear import Community
@@ -115,6 +116,13 @@ class Niche(CheckedModule):
         overlap = kernel_between(niche.kernel, points[:, None], points, niche._closed)
         overlap += niche.kernel.self_limitation * jnp.eye(len(points))
         return Community(growth_at(niche.growth, points), -strengths[:, None] * overlap)
+
+
+def check_niche(model: object, need: str) -> Niche:
+    """Return `model` if it is a `Niche`. Else raise an error that says what would `need` one."""
+    if not isinstance(model, Niche):
+        raise wrong_model_error(model, Niche, f"{need} needs a Niche model")
+    return model
 
 
 def as_points(

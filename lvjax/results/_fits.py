@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import InputError, printable
 from .._files import atomic_write, check_writable, read_bytes
 from ..fitting import Fit
-from ..kinds import SCENARIO_VERSION, Settings, scenario_toml, finite_or_none
+from ..kinds import SCENARIO_VERSION, Settings, finite_or_none, scenario_toml
 from ..models import Community, reads_time
 from ._csv import spreadsheet_safe
 
@@ -36,7 +36,12 @@ def fit_json(model: str, fit: Fit) -> dict[str, Any]:
         "undetermined": list(fit.undetermined),
         "regimes": fit.regimes,
         "series": [
-            {"label": label, "start": float(time), "initial": finite_or_none(n), "intervals": finite_or_none(ends)}
+            {
+                "label": label,
+                "start": float(time),
+                "initial": finite_or_none(n),
+                "intervals": finite_or_none(ends),
+            }
             for label, time, n, ends in starts
         ],
         "counts": fit.counts,
@@ -210,7 +215,9 @@ def _estimates_csv(fit: Fit) -> str:
     for series, species, time, *numbers in fit._arrivals():
         status = "observed" if fit._unknowns.observed[series, species] else "fitted"
         names = fit.species[species], "", fit.series[series]
-        rows.append([f"arrival at time {time:.10g}", *names, *finite_or_none(np.array(numbers)), status])
+        rows.append(
+            [f"arrival at time {time:.10g}", *names, *finite_or_none(np.array(numbers)), status]
+        )
     text = io.StringIO()
     csv.writer(text).writerows([_CSV_HEADER, *([*map(spreadsheet_safe, row)] for row in rows)])
     return text.getvalue()

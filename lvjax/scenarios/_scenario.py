@@ -18,7 +18,7 @@ from .._files import decode, read_bytes
 from .._keys import Key, parse_key
 from .._text import and_list
 from ..ensembles import SEED, Axis, Sweep
-from ..kinds import SCENARIO_VERSION, choose_by_name, scenario_toml, is_moment, short_key
+from ..kinds import SCENARIO_VERSION, choose_by_name, is_moment, scenario_toml, short_key
 from ..models import Random
 from ..results import Origin, scenario_in
 from ..solving import Job

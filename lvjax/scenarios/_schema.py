@@ -8,9 +8,9 @@ from ..kinds import (
     Kind,
     Schema,
     Settings,
+    all_schemas,
     choose_by_name,
     is_moment,
-    all_schemas,
     short_key,
     split_key,
 )

@@ -25,7 +25,10 @@ _LOOKALIKES = {
 
 def table_names() -> tuple[str, ...]:
     """Return the names of all the TOML tables that some kind of run has."""
-    return (*dict.fromkeys(name for each in all_schemas() for name in each.tables), *_WRAPPER_FIELDS)
+    return (
+        *dict.fromkeys(name for each in all_schemas() for name in each.tables),
+        *_WRAPPER_FIELDS,
+    )
 
 
 def _declarations(key: Key) -> list[Setting]:

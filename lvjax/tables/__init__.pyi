@@ -13,11 +13,11 @@ from ._reading.frames import from_frame as from_frame
 from ._reading.header import columns_of as columns_of
 from ._reading.read_table import read_table as read_table
 from ._series.events import CultureEvent as CultureEvent
-from ._series.labels import JOINT as JOINT
+from ._series.labels import LABEL_SEPARATOR as LABEL_SEPARATOR
 from ._series.merging import read_experiment as read_experiment
 from ._series.metadata import read_metadata as read_metadata
 from ._series.odd_counts import signed_among as signed_among
 from ._series.roles import ColumnRoles as ColumnRoles
-from ._series.time_series import ARRAY as ARRAY
+from ._series.time_series import ARRAY_SOURCE as ARRAY_SOURCE
+from ._series.time_series import TableUsage as TableUsage
 from ._series.time_series import TimeSeries as TimeSeries
-from ._series.time_series import Usage as Usage

@@ -117,3 +117,22 @@ def test_the_fastest_wave_of_a_range_too_wide_for_a_field_and_its_derivative():
 
     assert_allclose(fastest(2.0), 4.59181 / 2, rtol=2e-6)
     assert_allclose(jax.jacfwd(fastest)(2.0), -4.59181 / 4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("model", [lv.NicheField(), lv.Competition(alpha=0.5, species=2), None])
+def test_a_model_that_is_no_niche_is_refused_by_name(model):
+    two = residents([0.1, 0.5])
+    calls = [
+        lambda: measures.clusters(model, two),
+        lambda: measures.invasion_fitness(model, two, 0.3),
+        lambda: measures.exclusion_zones(model, two),
+        lambda: estimates.even_abundance(model, 0.1),
+        lambda: estimates.wave_growth(model, 10),
+        lambda: estimates.richness_bound(model),
+        lambda: estimates.closest_spacing(model),
+        lambda: estimates.uniform_density(model),
+        lambda: estimates.fastest_wavenumber(model),
+    ]
+    for call in calls:
+        with pytest.raises(lv.InputError, match=f"needs a Niche model, not {type(model).__name__}"):
+            call()

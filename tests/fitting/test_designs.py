@@ -55,7 +55,7 @@ def test_counts_that_were_made_after_each_dilution():
     counts[[4, 8]] /= 20
     found = lv.fit(lv.Competition, frame(counts), events={"time": [4, 8], "factor": 0.05}, **QUICK)
     assert flat(found.parameters) == pytest.approx(TRUTH, rel=1e-4)
-    assert "after the event at 4" in str(found)
+    assert "after the event at 4, after the event at 8" in str(found)
 
 
 def test_an_introduction_is_given_or_estimated_or_noticed():

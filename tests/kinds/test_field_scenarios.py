@@ -153,3 +153,11 @@ def test_species_named_by_numbers_are_matched(tmp_path):
 def test_bad_tables(tmp_path, frame, message):
     with pytest.raises(lv.InputError, match=message):
         read(tmp_path, frame.to_csv(index=False))
+
+
+def test_a_table_in_which_no_column_holds_numbers(tmp_path):
+    (tmp_path / "t.csv").write_text("\n3 Jan,0.1\nDay")
+    with pytest.raises(lv.InputError, match=r"No column of .* holds numbers"):
+        read_densities(
+            TableSource(tmp_path / "t.csv", {"decimal": ","}), "density", centred_grid(8)
+        )

@@ -22,7 +22,7 @@ def arranged(table, **roles):
 
 def triples(table, **roles):
     found = arranged(table, **roles)[0]
-    series, row, species = found.place
+    series, row, species = found.cell_index
     names = [found.species[i].lower() for i in species]
     return set(zip(found.time[series, row].tolist(), names, found.count.tolist(), strict=True))
 

@@ -18,7 +18,7 @@ from ..._text import aligned_table, with_count
 from ..._types import Numbers, Scalar, Values, Vector
 from ...models import Model
 from ...stability import regime_labels
-from ...tables import Usage
+from ...tables import TableUsage
 from .._estimate.validation import Correlations, Forecasts, HeldOut, Score
 from .._options import LOGNORMAL, NEGATIVE_BINOMIAL
 from .._problem.differentiable import paths_at
@@ -134,7 +134,7 @@ class Fit:
     _data: Observations
     _unknowns: Unknowns
     _solver: diffrax.AbstractSolver
-    _usage: Usage
+    _usage: TableUsage
 
     @property
     def species(self) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ..._errors import InputError, comma_list, warn
 from ...models import Model, declared_species, form_of, signed_mask
 from ...stability import coordinates_with_free_totals
-from ...tables import Usage, normalised_name
+from ...tables import TableUsage, normalised_name
 from .._options import (
     LOGNORMAL,
     MANY_SPECIES,
@@ -64,7 +64,7 @@ class Study(NamedTuple):
     """The data with more late arrivals, to take if they fit far better; and the warning then."""
     assumed: Assumptions
     method: MethodOptions
-    usage: Usage
+    usage: TableUsage
     notes: tuple[str, ...]
     """What was assumed without being asked for."""
 
@@ -135,7 +135,7 @@ def _with_uncounted_species(data: Observations, model: object) -> Observations:
 
 
 def _with_signs(
-    data: Observations, model: Model, assumed: Assumptions, usage: Usage
+    data: Observations, model: Model, assumed: Assumptions, usage: TableUsage
 ) -> Observations:
     """Check the signed variables, and give a unit to any that was never measured.
 
@@ -174,7 +174,7 @@ def _with_arrivals(
     data: Observations,
     model: Model,
     fixed: Float[np.ndarray, " species"],
-    usage: Usage,
+    usage: TableUsage,
     *,
     observed: bool,
 ) -> tuple[Observations, tuple[Observations, str] | None]:
@@ -202,7 +202,7 @@ def _with_arrivals(
     return data, (with_entries(data, time, ambiguous), warning(ambiguous))
 
 
-def _notes_on_uncounted(data: Observations, fixed: np.ndarray, usage: Usage) -> Iterator[str]:
+def _notes_on_uncounted(data: Observations, fixed: np.ndarray, usage: TableUsage) -> Iterator[str]:
     """Yield notes on the species whose starts are estimated though they were never counted."""
     hidden = (data.uncounted & (data.entry < np.inf) & np.isnan(fixed)).any(axis=0)
     if (hidden & ~data.signed).any():
@@ -217,7 +217,7 @@ def _notes_on_uncounted(data: Observations, fixed: np.ndarray, usage: Usage) -> 
 
 
 def _split_if_diluted(
-    data: Observations, model: Model, fixed: Float[np.ndarray, " species"], usage: Usage
+    data: Observations, model: Model, fixed: Float[np.ndarray, " species"], usage: TableUsage
 ) -> Observations:
     """Warn of undeclared dilutions. If nothing is lost by it, start a new series after each."""
     if data.relative or data.units is not None:

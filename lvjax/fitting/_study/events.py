@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from ..._errors import InputError, comma_list, unknown_name_error
 from ..._text import with_count
-from ...tables import JOINT, CultureEvent, TimeSeries, normalised_name
+from ...tables import LABEL_SEPARATOR, CultureEvent, TimeSeries, normalised_name
 from .observations import Jump, Observations
 from .undeclared import established_cells
 
@@ -35,7 +35,7 @@ def times_around_events(table: TimeSeries) -> Float[np.ndarray, " counts"]:
     for moment, event in {event.time: event for event in events if not event.dose}.items():
         falls = event.factor < 1 or event.addition < 0
         here = (counts.time == moment) & ~np.isnan(counts.value)
-        pair = counts.pairs[here]
+        pair = counts.populations[here]
         order = np.flatnonzero(here)[np.argsort(pair, kind="stable")]
         twice = np.flatnonzero(np.diff(np.sort(pair)) == 0)
         if not len(twice) or (np.diff(twice) == 1).any():
@@ -72,7 +72,7 @@ def with_events(
         series = [s for s in _series(event, data) if (data.present[s] & who).any()]
         series = [s for s in series if data.time[s, 0] <= event.time <= data.time[s, -1]]
         if not series:
-            unused.append(event.place)
+            unused.append(event.location)
             continue
         before = _counted_before(data, event, series, who)
         usually_before = event.addition <= 0
@@ -141,7 +141,7 @@ def _require_new(
     if (affected & ~new).any():
         where = f" in series {data.series[series]}" if len(data.series) > 1 else ""
         raise InputError(
-            f"{event.place} adds an unknown amount of {event.species}, which is already there"
+            f"{event.location} adds an unknown amount of {event.species}, which is already there"
             f"{where}. Give the addition: only a first introduction can be estimated."
         )
 
@@ -175,7 +175,7 @@ def _species(event: CultureEvent, data: Observations) -> int:
         matches = [i for i, name in enumerate(data.species) if spell(name) == spell(event.species)]
         if len(matches) == 1:
             return matches[0]
-    raise unknown_name_error(f"species in {event.place}:", event.species, data.species)
+    raise unknown_name_error(f"species in {event.location}:", event.species, data.species)
 
 
 def _series(event: CultureEvent, data: Observations) -> list[int]:
@@ -183,15 +183,19 @@ def _series(event: CultureEvent, data: Observations) -> list[int]:
     if not event.series:
         return list(range(len(data.series)))
     for spell in (str, lambda text: text.casefold().removesuffix(".0")):
-        wanted = {*map(spell, event.series.split(JOINT))}
+        wanted = {*map(spell, event.series.split(LABEL_SEPARATOR))}
         matches = [
-            i for i, name in enumerate(data.series) if wanted <= {*map(spell, name.split(JOINT))}
+            i
+            for i, name in enumerate(data.series)
+            if wanted <= {*map(spell, name.split(LABEL_SEPARATOR))}
         ]
         if matches:
             return matches
     if not any(data.series):
-        raise InputError(f"{event.place} is for the series {event.series}, but the data have one.")
-    raise unknown_name_error(f"series in {event.place}:", event.series, data.series)
+        raise InputError(
+            f"{event.location} is for the series {event.series}, but the data have one."
+        )
+    raise unknown_name_error(f"series in {event.location}:", event.series, data.series)
 
 
 def _with_doses(data: Observations, windows: Sequence[CultureEvent]) -> Observations:

@@ -13,7 +13,7 @@ from ..._checks import as_floats, describe_shape
 from ..._errors import InputError, comma_list, short_repr
 from ..._species import species_names
 from ...tables import (
-    ARRAY,
+    ARRAY_SOURCE,
     ColumnRoles,
     Columns,
     TimeSeries,
@@ -65,7 +65,7 @@ def arrange(
         total=read.total,
         signed=signed_among(counts.species.names, roles),
     )
-    notes = read.usage.notes + _notes_on_absences(observed, counts.series.names, read.solitary)
+    notes = read.usage.notes + _notes_on_absences(observed, counts.series.names, read.monocultures)
     return ParsedTable(observed, read._replace(usage=dataclasses.replace(read.usage, notes=notes)))
 
 
@@ -94,14 +94,16 @@ def _is_heading(given: object) -> bool:
     return given is None or all(isinstance(each, str) for each in _as_list(given))
 
 
-def _notes_on_absences(data: Observations, series: Sequence[str], solitary: set[str]) -> list[str]:
+def _notes_on_absences(
+    data: Observations, series: Sequence[str], monocultures: set[str]
+) -> list[str]:
     """Return notes on empty series, and on species that are absent from some."""
     notes = []
     kept = set(data.series)
     empty = [name for name in series if name not in kept]
     if empty:
         notes.append(f"Series left out, with no count above 0: {comma_list(empty)}.")
-    absent = ~data.present & ~np.isin(data.series, list(solitary))[:, None]
+    absent = ~data.present & ~np.isin(data.series, list(monocultures))[:, None]
     some = np.flatnonzero(absent.any(axis=0))
     for i in some[:3]:
         where = comma_list(np.array(data.series)[absent[:, i]], 6)
@@ -123,7 +125,7 @@ def _as_table(data: Any, roles: ColumnRoles, columns: Sequence[str]) -> tuple[Co
     if isinstance(data, Mapping):
         data = _mapping_as_frame(data)
     elif not isinstance(data, pd.DataFrame):
-        source = ARRAY
+        source = ARRAY_SOURCE
         data, roles = _array_as_frame(data, roles, columns)
     doses = roles.dose
     if isinstance(doses, Mapping) or np.ndim(doses) == 2:

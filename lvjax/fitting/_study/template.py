@@ -27,7 +27,7 @@ from ...models import (
     with_field,
     wrong_model_error,
 )
-from ...tables import Usage
+from ...tables import TableUsage
 from .observations import Observations
 
 
@@ -111,7 +111,7 @@ def expected_species(model: object) -> tuple[str, ...] | None:
     return declared_species(model) if isinstance(model, Model) else None
 
 
-def check_against_data(model: Model, data: Observations, usage: Usage) -> Model:
+def check_against_data(model: Model, data: Observations, usage: TableUsage) -> Model:
     """Return `model` if it suits the data's species, and raise an `InputError` if not."""
     count, title = len(data.species), type(model).__name__
     names = declared_species(model) or species_names(None, count)

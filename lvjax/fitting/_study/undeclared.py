@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import stdtr
 
 from ..._errors import comma_list
-from ...tables import JOINT
+from ...tables import LABEL_SEPARATOR
 from .observations import Observations, observations
 
 # A dilution takes at least this much from every logarithm.
@@ -131,7 +131,7 @@ def split_at_dilutions(data: Observations, cuts: list[Dilution]) -> Observations
     labels = []
     for old, first_row in zip(series[first], row[first], strict=True):
         since = f"from {data.time[old, first_row]:g}" if stretch[old, -1] else ""
-        labels.append(JOINT.join(filter(None, (data.series[old], since))))
+        labels.append(LABEL_SEPARATOR.join(filter(None, (data.series[old], since))))
     return observations(
         data.species,
         labels,

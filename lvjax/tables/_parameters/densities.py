@@ -129,6 +129,8 @@ def _read_line(table: RawTable, topic: str, grid: _RegularGrid, signed: bool) ->
     headings = [""] * (width - len(header)) + header
 
     columns = [i for i in range(len(headings)) if any(is_numeric(cell_at(row, i)) for row in body)]
+    if not columns:
+        raise InputError(f"No column of {table.source} holds numbers, so it has no densities.")
     spare = [heading for i, heading in enumerate(headings) if heading and i not in columns]
     if spare:
         warn(

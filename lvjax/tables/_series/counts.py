@@ -12,7 +12,14 @@ from ..._errors import InputError, comma_list, unknown_name_error, warn
 from ..._species import species_names
 from .._cells.headings import normalised_name, tidy_label
 from .._reading.columns import Columns, Labels
-from .labels import JOINT, find_species, join_labels, natural_order, reorder_labels, required_labels
+from .labels import (
+    LABEL_SEPARATOR,
+    find_species,
+    join_labels,
+    natural_order,
+    reorder_labels,
+    required_labels,
+)
 from .roles import ColumnRoles, ColumnsByRole, as_list
 
 _MONOCULTURE_LABELS = {"monoculture", "monocultures", "mono", "alone"}
@@ -37,7 +44,7 @@ class Counts(NamedTuple):
     series: Labels
 
     @property
-    def pairs(self) -> Int[np.ndarray, " counts"]:
+    def populations(self) -> Int[np.ndarray, " counts"]:
         """For each count, a number for its series and species together: for its population."""
         return self.series.codes * len(self.species.names) + self.species.codes
 
@@ -158,7 +165,7 @@ def _list_paired_counts(
 def observation_keys(counts: Counts) -> Int[np.ndarray, " counts"]:
     """Return a number for each count, which two share if their series, species and time agree."""
     _, time_index = np.unique(counts.time, return_inverse=True)
-    return counts.pairs * (time_index.max(initial=0) + 1) + time_index
+    return counts.populations * (time_index.max(initial=0) + 1) + time_index
 
 
 def merge_spellings(counts: Counts) -> Counts:
@@ -234,7 +241,7 @@ def marks_monocultures(names: Sequence[str], roles: ColumnRoles) -> Bool[np.ndar
 def _label_parts(names: Sequence[str], roles: ColumnRoles) -> list[set[str]]:
     """Return what each series may be called by: its label, its parts, and the shared labels."""
     return [
-        {*map(normalised_name, [name, *name.split(JOINT), *_shared_labels(roles)])}
+        {*map(normalised_name, [name, *name.split(LABEL_SEPARATOR), *_shared_labels(roles)])}
         for name in names
     ]
 
@@ -263,7 +270,7 @@ def split_monocultures(
     codes, names = counts.series
     species = counts.species
     to_split = marks_monocultures(names, roles)
-    populations = np.unique(counts.pairs[counts.value > 0])
+    populations = np.unique(counts.populations[counts.value > 0])
     richness = np.bincount(populations // len(species.names), minlength=len(names))
     to_split &= richness > 1
     if not to_split.any():

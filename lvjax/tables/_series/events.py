@@ -10,7 +10,7 @@ from ..._errors import InputError, comma_list
 from .._cells.headings import NAME_WORDS, bare_heading, suggests_time, tidy_name
 from .._reading.columns import Columns
 from .._reading.times import first_date, read_times
-from .labels import JOINT
+from .labels import LABEL_SEPARATOR
 
 # For each role but the time, the headings that give it.
 _ROLE_HEADINGS = {
@@ -31,7 +31,7 @@ class CultureEvent(NamedTuple):
     If it names a `dose`, that is at `level` from `time` until `end`.
     """
 
-    place: str
+    location: str
     """The file and the line, for a message."""
     time: float
     """On the scale of the counts' times."""
@@ -65,7 +65,7 @@ def read_events(table: Columns, unit: str, series: list[str]) -> list[CultureEve
     def texts(role: str) -> list[str]:
         parts = [table.texts(i) for i in columns.get(role, ())] or [[""] * len(table)]
         return [
-            JOINT.join(text for text in row if not table.reading.is_missing(text))
+            LABEL_SEPARATOR.join(text for text in row if not table.reading.is_missing(text))
             for row in zip(*parts, strict=True)
         ]
 

@@ -9,7 +9,7 @@ from .._cells.headings import normalised_name, words_of
 from .._cells.numerals import UnstoredFormula
 from .._reading.columns import Columns, Labels
 
-JOINT = " / "
+LABEL_SEPARATOR = " / "
 """What stands between the parts of a label that comes from several columns."""
 
 
@@ -26,7 +26,9 @@ def join_labels(first: Labels, second: Labels) -> Labels:
     """Return a label for each pair that occurs, such as "plot 1 / warm"."""
     pairs, codes = np.unique(first.codes * len(second.names) + second.codes, return_inverse=True)
     parts = (divmod(pair, len(second.names)) for pair in pairs.tolist())
-    names = [JOINT.join(filter(None, (first.names[i], second.names[j]))) for i, j in parts]
+    names = [
+        LABEL_SEPARATOR.join(filter(None, (first.names[i], second.names[j]))) for i, j in parts
+    ]
     return Labels(codes, names)
 
 

@@ -12,7 +12,7 @@ from .._reading.times import first_date
 from .counts import Counts, check_alone
 from .metadata import with_metadata
 from .roles import ColumnRoles, as_list
-from .time_series import TimeSeries, Usage, read_time_series
+from .time_series import TableUsage, TimeSeries, read_time_series
 
 _UNIT_NAMES = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "sec": "second"}
 _UNIT_NAMES |= {"wk": "week"}
@@ -137,7 +137,7 @@ def _merge(parts: dict[str, TimeSeries], order: list[str]) -> TimeSeries:
         doses,
         total=np.concatenate(totals) if totals else None,
         whole=every[0].whole if all(part.whole for part in every) else None,
-        solitary=set().union(*(part.solitary for part in every)),
+        monocultures=set().union(*(part.monocultures for part in every)),
         events=every[earliest].events,
         usage=_merge_usage(parts, every[earliest].usage),
     )
@@ -178,7 +178,7 @@ def _describe_measure(part: TimeSeries) -> str:
     return "shares" if part.whole else "abundances"
 
 
-def _merge_usage(parts: dict[str, TimeSeries], earliest: Usage) -> Usage:
+def _merge_usage(parts: dict[str, TimeSeries], earliest: TableUsage) -> TableUsage:
     """Return the usage of all the tables together, with the time of the `earliest`."""
     usages = [part.usage for part in parts.values()]
     roles = dict.fromkeys(role for usage in usages for role in usage.columns)

@@ -148,7 +148,7 @@ def drop_absent_species(counts: Counts, table: Columns, roles: ColumnRoles) -> C
     if roles.uncounted not in (None, *_UNCOUNTED_MEANINGS):
         raise unknown_name_error("meaning of uncounted", roles.uncounted, _UNCOUNTED_MEANINGS)
     species, series = counts.species.names, counts.series.names
-    population = counts.pairs
+    population = counts.populations
 
     def any_by_population(marked: np.ndarray) -> np.ndarray:
         """Return, by series and species, whether any count is marked."""

@@ -88,8 +88,8 @@ def _split_where_time_restarts(
     whether they share times but not counts. Otherwise the user is asked, or warned.
     """
     # Within each population, the counts stay in the order of the rows.
-    order = np.argsort(counts.pairs, kind="stable")
-    population = counts.pairs[order]
+    order = np.argsort(counts.populations, kind="stable")
+    population = counts.populations[order]
     row = counts.row[order]
     same_population = np.diff(population) == 0
     direction = np.sign(np.diff(counts.time[order])) * same_population

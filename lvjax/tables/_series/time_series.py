@@ -24,14 +24,14 @@ from .species_columns import count_columns
 from .time_columns import check_midnight
 from .totals import common_sum, read_totals, sum_of_columns
 
-ARRAY = "the array"
+ARRAY_SOURCE = "the array"
 """The `source` of a table that was made from a user's array. Its columns need no description."""
 # A share that is below 1 by less than this is the whole, but for rounding.
 _SHARE_ATOL = 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
-class Usage:
+class TableUsage:
     """How a table was read, for the report of a fit."""
 
     columns: dict[str, list[str]]
@@ -62,10 +62,10 @@ class TimeSeries(NamedTuple):
     """The abundance of all fitted species in each count's sample. NaN where it was not measured."""
     whole: float | None
     """What every sample sums to, if the counts are shares."""
-    solitary: set[str]
+    monocultures: set[str]
     """The labels of the series that were split off so that each species grew by itself."""
     events: list[CultureEvent]
-    usage: Usage
+    usage: TableUsage
 
 
 def read_time_series(
@@ -139,7 +139,7 @@ def read_time_series(
 
     # Settle which counts belong to one series.
     counts = drop_absent_species(counts, table, roles)
-    counts, solitary = split_monocultures(counts, roles, notes)
+    counts, monocultures = split_monocultures(counts, roles, notes)
     label_candidates = spare + used["species"] if roles.species is None else spare
     jump_times = np.array([event.time for event in culture_events if not event.dose])
     counts = separate_series(table, counts, label_candidates, used, roles, jump_times)
@@ -150,17 +150,17 @@ def read_time_series(
     }
 
     # Record what was used.
-    population = counts.pairs
+    population = counts.populations
     present = np.isin(population, population[(counts.value > 0) | signed[counts.species.codes]])
     columns = {
         role: [*map(table.title, each)] for role, each in used.items() if each or role != "total"
     }
     columns["unused"] = [*map(table.title, unused)]
-    description = [] if table.source == ARRAY else _describe_columns(columns)
+    description = [] if table.source == ARRAY_SOURCE else _describe_columns(columns)
     if unit:
         description.append(unit)
     time_heading = table.headings[used["time"][0]] if len(used["time"]) == 1 else ""
-    usage = Usage(
+    usage = TableUsage(
         columns=columns,
         notes=description + notes,
         missing=int((np.isnan(counts.value) & present).sum()),
@@ -171,7 +171,7 @@ def read_time_series(
         time_unit=unit,
     )
     total = None if total is None else total[counts.row]
-    return TimeSeries(counts, doses, total, whole, solitary, culture_events, usage)
+    return TimeSeries(counts, doses, total, whole, monocultures, culture_events, usage)
 
 
 def _has_fractions(counts: Counts) -> bool:
