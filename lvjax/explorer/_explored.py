@@ -6,7 +6,7 @@ so that moving a slider compiles nothing. No page's state is kept here.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np

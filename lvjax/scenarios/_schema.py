@@ -14,7 +14,7 @@ from ..kinds import (
     short_key,
     split_key,
 )
-from ..models import cannot_schedule_error
+from ..models import cannot_schedule_message
 from ._toml import TOP_LEVEL_KEYS, table_names
 
 
@@ -53,7 +53,7 @@ def check_keys(settings: Settings, overridden: set[Key]) -> tuple[str, Kind, Sch
         if key[0] == "signed" and model != "equations":
             raise InputError(f'The {model} model takes no signed: that is for model = "equations".')
         if key[:2] == ("schedule", "space"):
-            raise InputError(cannot_schedule_error(short_key(key[1:])))
+            raise InputError(cannot_schedule_message(short_key(key[1:])))
         if key[0] == "schedule" and key[1] != "parameters":
             raise InputError(f"Only parameters can follow a schedule, not {short_key(key[1:])}.")
         if key == ("sweep", "period") and schema.named:
