@@ -116,6 +116,21 @@ def fits(thing, shown):
     return True
 
 
+def test_the_architecture_names_what_exists():
+    """Each path is a file or a folder, and each other name is defined in the source."""
+    source = "".join(path.read_text() for path in (ROOT / "lvjax").rglob("*.py"))
+    defined = set(
+        re.findall(r"^\s*(?:def |class |(?:\w+, )*\w+ = )?(\w+)(?:\(|:| =)", source, re.M)
+    )
+    defined |= {path.stem for path in (ROOT / "lvjax").iterdir()}
+    borrowed = {"jit", "vmap", "diffeqsolve", "Heun", "Kvaerno5"}
+    quoted = set(re.findall(r"`([\w./]+)`", (ROOT / "docs" / "architecture.md").read_text()))
+    paths = {each for each in quoted if "/" in each}
+    assert [p for p in paths if not ((ROOT / p).exists() or (ROOT / "lvjax" / p).exists())] == []
+    names = {part for each in quoted - paths if ".py" not in each for part in each.split(".")}
+    assert names - defined - borrowed == set()
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):

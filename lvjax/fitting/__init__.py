@@ -1,4 +1,8 @@
-"""Estimating a model's parameters from counts, and how sure they are."""
+"""Estimating a model's parameters from counts, and how sure they are.
+
+Start at `fit`, in `_fit.py`. It calls one folder after another: `_study`, `_problem`, `_estimate`,
+`_uncertainty` and `_report`.
+"""
 
 import lazy_loader
 

@@ -81,7 +81,7 @@ def test_a_search_is_stored_with_the_constants_within_a_users_call(folder, compi
         inner = "jax.jit(lambda n: n * jnp.asarray(TABLE).sum() / 5000)(n)"
         table = np.where(np.arange(5000) == 2500, entry, 1.0)
         model = module_of(MODEL.format(rate="1", crowding=inner), TABLE=table)["Mine"](2.0)
-        return lv.equilibria(model).abundance.max(), "jit(_on_all_subsets)" in compilations
+        return lv.equilibria(model).abundance.max(), "jit(_roots_on_all_subsets)" in compilations
 
     assert [rest(1), rest(1), rest(5001)] == [
         (pytest.approx(2), True),
