@@ -38,7 +38,6 @@ plugins:
         python:
           options:
             filters: ["!^_"]
-            inherited_members: true
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -48,6 +47,7 @@ plugins:
             show_root_heading: true
             show_source: false
             docstring_section_style: list
+            docstring_options: { returns_multiple_items: false }
 
 # docs/hooks.py makes index.md and contributing.md from the root, and api/ from api.md.
 nav:

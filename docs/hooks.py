@@ -12,8 +12,10 @@ from mkdocs.structure.pages import Page
 
 DOCS = Path(__file__).parent
 _NAME = re.compile(r"^\| `([\w.]+)(\(.*?\))?` \|", re.M)
-# A result's constructor is not public, so its signature is left out.
-_NO_CONSTRUCTOR = "    options: { merge_init_into_class: false, separate_signature: false }\n"
+# A result's constructor is not public, and some of its attributes are inherited.
+_OF_A_RESULT = """\
+    options: { merge_init_into_class: false, separate_signature: false, inherited_members: true }
+"""
 _KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 
@@ -50,7 +52,7 @@ def _docstring_pages() -> Iterator[tuple[str, str]]:
     """One for each section of the list of public names."""
     for section in (DOCS / "api.md").read_text("utf-8").split("\n## ")[1:]:
         title = section.partition("\n")[0]
-        options = _NO_CONSTRUCTOR if title == "Results" else ""
+        options = _OF_A_RESULT if title == "Results" else ""
         entries = "".join(f"\n::: lvjax.{name}\n{options}" for name, _ in _NAME.findall(section))
         yield f"api/{slugify(title, '-')}.md", f"# {title}\n{entries}"
 

@@ -45,10 +45,16 @@ def test_the_site(site):
 
 def each_public_name_has_its_docstring(site):
     source = "".join(path.read_text("utf-8") for path in site.glob("api/*.html"))
-    text = html.unescape(re.sub(r"<[^>]*>", "", source))
+    text = without_markup(html.unescape(re.sub(r"<[^>]*>", "", source)))
     for name, thing in public():
         assert f'id="lvjax.{name}"' in source, name
-        assert re.sub(r"[`*]", "", thing.__doc__.splitlines()[0]) in text, name
+        for line in thing.__doc__.splitlines():
+            # The site sets a heading, an argument's name and a bullet in its own way.
+            assert without_markup(re.sub(r"^\s*(\**\w+:( |$)|- )", "", line)) in text, (name, line)
+
+
+def without_markup(text):
+    return re.sub(r"[\s`]|\*\*", "", text)
 
 
 def each_guide_has_a_notebook_with_its_code(site):

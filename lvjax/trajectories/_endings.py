@@ -32,7 +32,7 @@ from ._state import IntegratorState, record_losses
 from ._switching import SwitchedKinetics
 
 
-class _Integrator(Protocol):
+class _IntegratorLike(Protocol):
     """What this module uses of `Integrator`, which calls it, and so cannot be imported here."""
 
     @property
@@ -57,7 +57,7 @@ class _Integrator(Protocol):
 
 
 def apply_events(
-    integrator: _Integrator,
+    integrator: _IntegratorLike,
     state: IntegratorState,
     after: IntegratorState,
     equation: StepEquation,
@@ -87,7 +87,7 @@ def apply_events(
 
 
 def _cut_at_switch(
-    integrator: _Integrator,
+    integrator: _IntegratorLike,
     state: IntegratorState,
     after: IntegratorState,
     equation: StepEquation,
@@ -128,7 +128,7 @@ def _cut_at_switch(
 
 
 def _cut_at_extinction(
-    integrator: _Integrator, state: IntegratorState, after: IntegratorState, accepted: Array
+    integrator: _IntegratorLike, state: IntegratorState, after: IntegratorState, accepted: Array
 ) -> tuple[IntegratorState, IntegratorState]:
     """Return the states just after and just before the step's first extinction, if it has one."""
     floor = -jnp.inf if integrator.log_threshold is None else integrator.log_threshold
@@ -150,7 +150,7 @@ def _cut_at_extinction(
 
 
 def _draw_extinctions(
-    integrator: _Integrator, state: IntegratorState, after: IntegratorState
+    integrator: _IntegratorLike, state: IntegratorState, after: IntegratorState
 ) -> tuple[IntegratorState, IntegratorState]:
     """Return a noisy step's two ends, each without the species that touched their threshold.
 
@@ -168,7 +168,7 @@ def _draw_extinctions(
 
 
 def update_sides(
-    integrator: _Integrator,
+    integrator: _IntegratorLike,
     before_event: IntegratorState,
     after: IntegratorState,
     crossed: Int[Array, ""],
@@ -192,7 +192,7 @@ def update_sides(
     return after._replace(sides=sides, point=after.point._replace(logs=logs))
 
 
-def remove_starved(integrator: _Integrator, state: IntegratorState) -> IntegratorState:
+def remove_starved(integrator: _IntegratorLike, state: IntegratorState) -> IntegratorState:
     """Return the state without the species whose rate is −∞, such as a predator with no prey."""
     if integrator.has_inflows:
         return state

@@ -61,7 +61,7 @@ class Advance(NamedTuple):
     accepted: Bool[Array, ""]
 
 
-class _Verdict(NamedTuple):
+class _StepDecision(NamedTuple):
     accepted: Array
     next_step: Array
     linear: Array | None
@@ -288,7 +288,7 @@ class Integrator(eqx.Module):
         probe, probe_error = state.probe, 0.0
         if sure:
             trial = self._try_step(state, equation, sure=True)
-            verdict = _Verdict(jnp.bool_(True), step, state.linear)
+            verdict = _StepDecision(jnp.bool_(True), step, state.linear)
         else:
             if self.sensitivity is not None and self._carries_probe:
                 trial, probe, probe_error = self.sensitivity.try_step(
@@ -422,7 +422,7 @@ class Integrator(eqx.Module):
         step: Array,
         arrives: Array,
         probe_error: Array | float,
-    ) -> _Verdict:
+    ) -> _StepDecision:
         """Accept or reject a step, and choose the length and the coordinates of the next."""
         equation, trial = stop_gradients((equation, trial))
         coordinates = equation.coordinates
@@ -432,7 +432,7 @@ class Integrator(eqx.Module):
             accepted = trial.solved & jnp.isfinite(trial.reached).all()
             accepted &= ~self._overshoots(state, trial.reached)
             # A fixed step cannot be shortened, so a rejection ends the run.
-            return _Verdict(accepted, jnp.where(accepted, step, 0), state.linear)
+            return _StepDecision(accepted, jnp.where(accepted, step, 0), state.linear)
 
         ratios = _error_ratios(equation, start, trial, self.tolerance)
         worst = ratios.max()
@@ -442,14 +442,14 @@ class Integrator(eqx.Module):
         cut = arrives | (equation.end < equation.start + step)
         accepted, proposed = next_step(worst, trial.solved, order, length, step, cut, batched=True)
         if not self.has_inflows:
-            return _Verdict(accepted, proposed, state.linear)
+            return _StepDecision(accepted, proposed, state.linear)
 
         assert coordinates.linear is not None
         span = Span(equation.start, equation.end, trial.dense, coordinates)
         middle = span.interpolant(self.solver)(equation.start + length / 2)
         if_accepted = coordinates.straighter_if_linear(start, middle, trial.reached)
         if_rejected = coordinates.linear ^ ~(ratios < _HOPELESS_ERROR_RATIO)
-        return _Verdict(accepted, proposed, jnp.where(accepted, if_accepted, if_rejected))
+        return _StepDecision(accepted, proposed, jnp.where(accepted, if_accepted, if_rejected))
 
     def _overshoots(self, state: IntegratorState, reached: Array) -> Array:
         """Whether a fixed step took a species below 0, although nothing draws on it at 0."""

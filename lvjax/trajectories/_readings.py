@@ -47,7 +47,7 @@ class LoopState(NamedTuple):
     """For each trigger, whether its condition holds. It fires when that turns true."""
 
 
-class _Recording(NamedTuple):
+class _RunWithSnapshots(NamedTuple):
     run: LoopState
     readings: Reading
     """With a row for each time."""
@@ -97,11 +97,11 @@ class SnapshotLoop(StepLoop):
         end = jax.lax.while_loop(
             lambda recording: any_in_batch(recording.filled < len(self.times)),
             lambda recording: self._record_group(recording),
-            _Recording(first, readings, jnp.int32(0)),
+            _RunWithSnapshots(first, readings, jnp.int32(0)),
         )
         return end.run, end.readings
 
-    def _record_group(self, recording: _Recording) -> _Recording:
+    def _record_group(self, recording: _RunWithSnapshots) -> _RunWithSnapshots:
         """Step until some run passes a time in the next group. Then read that group."""
         run, readings, filled = recording
         total = len(self.times)
@@ -133,7 +133,7 @@ class SnapshotLoop(StepLoop):
         readings = jax.tree.map(write, readings, (logs, linear_part))
         failed = self.is_short_of(run, times[-1]) & ~self.healthy(run)
         filled = jnp.where(passed, group + 1, filled).max()
-        return _Recording(run, readings, jnp.where(failed, total, filled))
+        return _RunWithSnapshots(run, readings, jnp.where(failed, total, filled))
 
     def step(self, carry: LoopState, *, sure: bool = False) -> tuple[LoopState, Array]:
         integrator = self.integrator
