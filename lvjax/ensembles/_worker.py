@@ -54,7 +54,7 @@ class TaskReport(NamedTuple):
     """What a worker sends back for one task."""
 
     pieces: list[tuple[Any, ...]]
-    """The fields of each `Piece`."""
+    """The fields of each `FinishedMembers`."""
     chunks_done: int
     """How many of its chunks were computed. A task that proves too large hands the rest back."""
     chunks_in_a_task: int

@@ -29,7 +29,7 @@ class _MarkerStyle(NamedTuple):
     """The name of a marker of Bokeh's."""
     fill: str
     svg: str
-    """The same marker, drawn for the legend."""
+    """The marker as it is drawn in the legend."""
 
 
 # The lines of the phase plane, from the lowest layer to the highest. A width of 1 paints fastest.

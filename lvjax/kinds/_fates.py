@@ -47,9 +47,9 @@ class Fates(NamedTuple):
     """Which species of each run are lost, and which are in doubt."""
 
     lost: Bool[np.ndarray, "*batch species"]
-    """Those that are at 0, or are falling for good."""
+    """The species that are at 0, or are falling for good."""
     low: Bool[np.ndarray, "*batch species"]
-    """Those that are far down, but may come back."""
+    """The species that are far down, but may come back."""
 
 
 def fates_of(result: Trajectory) -> Fates:

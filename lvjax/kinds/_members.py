@@ -47,7 +47,7 @@ class ResultRows(NamedTuple):
     run: Int[np.ndarray, " rows"]
     """The member of each state, by its number in the sweep's order."""
     member: tuple[Int[np.ndarray, " rows"], ...]
-    """The same member, as an index along each leading axis of the result."""
+    """The member of each row, as an index along each leading axis of the result."""
     snapshot: Int[np.ndarray, " rows"]
     """The index of each state's snapshot, or −1 for the end of the run."""
     time: Float[np.ndarray, " rows"]

@@ -194,9 +194,9 @@ def animation(field: Field, *, species: str | None = None, ax: Axes | None = Non
         >>> lv.setup()
         >>> model = lv.Spatial(lv.Competition(alpha=0, species=["shrub"]), range=20, length=120)
         >>> field = lv.spread(model, lv.Profile(1, 0.1, period=30), time=100, snapshots=51)
-        >>> lv.plots.animation(field).save("field.gif", writer="pillow")
+        >>> lv.plots.animation(field).save("lvjax_example.gif", writer="pillow")
         >>> from PIL import Image
-        >>> with Image.open("field.gif") as movie:
+        >>> with Image.open("lvjax_example.gif") as movie:
         ...     print(movie.n_frames)
         51
     """

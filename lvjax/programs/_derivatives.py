@@ -126,7 +126,7 @@ class _Linearisation:
     flags: PyTree
     """What a rule is told is varied. For a second derivative, it includes what that varies."""
     shapes: list[jax.core.ShapedArray]
-    """Those of the results that are floats."""
+    """The shapes of the results that are floats."""
     forward: Rule
     reverse: Rule | None
 

@@ -44,9 +44,8 @@ from ._orbits.correction import SolvedOrbit as SolvedOrbit
 from ._orbits.correction import correct_orbit as correct_orbit
 from ._orbits.correction import remesh as remesh
 from ._orbits.correction import solve_orbit as solve_orbit
-from ._orbits.cycles import Cycle as Cycle
+from ._orbits.cycle_result import Cycle as Cycle
 from ._orbits.cycles import limit_cycle as limit_cycle
-from ._orbits.cycles import limit_cycle_of_rate as limit_cycle_of_rate
 from ._orbits.floquet import Floquet as Floquet
 from ._orbits.floquet import doubled_orbit as doubled_orbit
 from ._orbits.floquet import floquet as floquet
@@ -68,6 +67,7 @@ from ._orbits.lyapunov import Lyapunov as Lyapunov
 from ._orbits.lyapunov import lyapunov as lyapunov
 from ._orbits.periodic import full_abundance as full_abundance
 from ._orbits.periodic import probe_orbits as probe_orbits
+from ._orbits.single_shooting import limit_cycle_of_rate as limit_cycle_of_rate
 from ._rates.closed import arrival_sizes as arrival_sizes
 from ._rates.filippov import SlidingRate as SlidingRate
 from ._rates.filippov import with_sliding_states as with_sliding_states

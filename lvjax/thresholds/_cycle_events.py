@@ -59,7 +59,7 @@ class CycleEvent(NamedTuple):
     kind: int
     solution: SolvedOrbit
     position: float
-    """That of the orbit, unless the event is homoclinic: then it is extrapolated."""
+    """The orbit's position in the range; or for a homoclinic event, the extrapolated one."""
     test: int = -1
     """Which of an `OrbitPoint`'s tests is 0 there. For an invasion, that is the invader's index."""
     changes_outcome: bool = False

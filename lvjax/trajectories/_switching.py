@@ -94,7 +94,7 @@ class SwitchedKinetics(Kinetics):
     """A model that is held on `sides` of its switches. With None, it is the model as written."""
 
     conditions: TriggerConditions | None
-    """Those of the run's triggers, whose switches are located with the model's own."""
+    """The conditions of the run's triggers, whose switches are located with the model's own."""
     layout: SwitchLayout = eqx.field(static=True)
     sides: Sides | None
 

@@ -79,6 +79,7 @@ def invasion_rates(
     """Return the growth rate of each species when rare, once the others have settled without it.
 
     That is the invasion growth rate: f_i at n_i = 0. The species can invade if it is positive.
+    The rates have derivatives, under `grad` or `jacfwd`.
 
     By default the others are at a stable equilibrium, or with a `period` on a stable periodic
     state; if they have several, the lowest rate counts. With `initial` and `time` they are

@@ -35,7 +35,7 @@ class Floquet(NamedTuple):
     """
 
     inner: Complex[Numbers, " modes"]
-    """Those among the species present, by falling size; without an autonomous cycle's trivial 1."""
+    """The log multipliers of the species present, largest first. A free cycle's 1 is left out."""
     outer: Complex[Numbers, " species"]
     """For each absent species, one of its group's. The first member has the leading one."""
     groups: Bool[np.ndarray, "species species"]

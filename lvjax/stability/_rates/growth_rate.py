@@ -102,7 +102,7 @@ class GrowthRate(eqx.Module):
 
     @property
     def written(self) -> "GrowthRate":
-        """The rate as the model writes it: this one, unless it is a `Resting` rate."""
+        """The rate as the model writes it: this one, unless it is a `SlidingRate`."""
         return self
 
     @property

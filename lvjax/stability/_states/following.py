@@ -81,7 +81,7 @@ class PathState(NamedTuple):
     """The state persists while all of these are positive. Each species has one: its abundance, or
     if it is absent, how fast it would decline. The last is 1, until `with_stability` sets it."""
     jacobian: Float[np.ndarray, "species species"]
-    """That of the per-capita rates."""
+    """The Jacobian of the per-capita rates."""
     path: ModelPath
 
     @property

@@ -110,7 +110,7 @@ class _Settling(NamedTuple):
 
     log_abundance: Array
     length: Array
-    """That of the next leg, in time."""
+    """The length of the next leg, in time."""
     root: Array
     """Where Newton's method led from the end of the last leg."""
     done: Array

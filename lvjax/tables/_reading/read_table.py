@@ -67,8 +67,8 @@ def read_table(
         >>> import lvjax as lv
         >>> from pathlib import Path
         >>> lines = ["Plot 3", "day;hare;lynx", "0;12,5;4", "7;20,25;-999"]
-        >>> _ = Path("counts.csv").write_text("\\n".join(lines))
-        >>> table = lv.read_table("counts.csv", missing=-999)
+        >>> _ = Path("lvjax_example.csv").write_text("\\n".join(lines))
+        >>> table = lv.read_table("lvjax_example.csv", missing=-999)
         >>> table.to_dict("list")
         {'day': [0.0, 7.0], 'hare': [12.5, 20.25], 'lynx': [4.0, nan]}
         >>> table.index.tolist()
