@@ -83,7 +83,7 @@ def test_json_examples(lvjax):
     assert len(examples) == len(blocks("json"))
     for line, shown in examples:
         printed = json.loads(lvjax(line).out, parse_float=lambda text: round(float(text), 4))
-        assert printed == json.loads(shown)
+        assert printed == json.loads(shown), f"the manual shows other JSON for: lvjax {line}"
 
 
 def test_a_signature_in_the_manual_is_the_real_one():

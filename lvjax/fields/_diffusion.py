@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..hints import LIBRARY_SIZE, concatenate_unfused, row_by_row, unfused
+from ..hints import LIBRARY_REDUCTION_SIZE, concatenate_unfused, row_by_row, unfused
 from ..models import Grid
 from ._arrays import ByCell, BySpecies
 from ._edges import as_ring, dynamic_slice, neighbours, static_slice, with_ghost_cells
@@ -168,7 +168,7 @@ def _diffuse_in_strides(rule: str, axis: int, limit: float, density: Array, amou
 
 def _mean_along(ring: Array, axis: int) -> Array:
     """Return the mean. A long line is summed in parts, as a long sum cannot join a CPU kernel."""
-    if ring.ndim > 1 or len(ring) < LIBRARY_SIZE:
+    if ring.ndim > 1 or len(ring) < LIBRARY_REDUCTION_SIZE:
         return ring.mean(axis, keepdims=True)
     size = _CELLS_IN_A_PARTIAL_SUM
     parts = jnp.pad(ring, (0, -len(ring) % size)).reshape(-1, size)

@@ -24,6 +24,9 @@ class Field(Result):
     cells is replaced by two: x and y. After a failure the densities are NaN, and `status` says why.
     Under `vmap` or in an `ensemble`, every array but `position` gains the batch's axes in front.
 
+    A species is flat if it varies by less than a millionth of its own scale. To measure or draw a
+    field, see `lvjax.measures` and `lvjax.plots`, such as `wavelength` and `profiles`.
+
     Attributes:
         time: The time of each snapshot, of shape (snapshots,).
         density: The densities at those times, of shape (snapshots, species, cells).

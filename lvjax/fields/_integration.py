@@ -7,6 +7,9 @@ steps.
 
 On a CPU, XLA runs a loop much faster if it is compiled into one kernel: see `as_one_kernel`. That
 is done for the whole of `_advance_until` if it can be, and otherwise for the steps of each block.
+In this file a kernel is always such a piece of machine code, and never a competition kernel.
+
+A *stop* is any time that no step may cross. `FieldJob.stops` lists those of the disturbances.
 """
 
 from functools import partial
@@ -25,7 +28,7 @@ from .._keys import Key, format_key
 from .._precision import float_info
 from .._types import Numbers, Values
 from ..hints import (
-    LIBRARY_SIZE,
+    LIBRARY_REDUCTION_SIZE,
     any_in_batch,
     as_kernel_if_small,
     as_one_kernel,
@@ -119,7 +122,10 @@ class FieldJob(Job):
     laws: ParameterDistributions | None = None
     """The distributions from which each run draws its own model, if that is `Random`."""
     outermost: bool = eqx.field(static=True, default=True)
-    """Whether it runs under `tuned_jit`'s own options. Without them a large kernel aborts XLA."""
+    """Whether lvjax's own `jit` is the outermost. `spread` clears it under a transformation.
+
+    Only then do lvjax's compiler options hold, without which XLA aborts on a large kernel.
+    """
     fuse: bool = eqx.field(static=True, default=True)
     """Whether any loop may be compiled into a kernel, which has no derivative.
 
@@ -156,6 +162,7 @@ class FieldJob(Job):
 
     @property
     def footprint(self) -> int:
+        # Roughly so many copies of the field are alive during a step.
         return self.stored_numbers + 16 * self.start.density.size
 
     @property
@@ -226,7 +233,7 @@ class FieldJob(Job):
 
     def _can_fuse_run(self, equation: FieldEquation, timing: TimeDependence) -> bool:
         """Whether the whole loop over blocks can be compiled into one kernel."""
-        allowed = self.fuse and (self.outermost or self.start.density.size < LIBRARY_SIZE)
+        allowed = self.fuse and (self.outermost or self.start.density.size < LIBRARY_REDUCTION_SIZE)
         plain = isinstance(self.solver, Splitting) and timing.switches is None
         return allowed and plain and equation.fits_one_kernel()
 
@@ -433,7 +440,8 @@ class FieldJob(Job):
     ) -> tuple[Array, TimeWindow, Array]:
         """Find the next time that no step may cross: a breakpoint, disturbance, switch or the end.
 
-        Return it, the times that the model may see until then, and the `past_switch` after it.
+        Return it; the times that the model may see until then; and the state's next `past_switch`,
+        which is the first time on the far side of the last switch that was passed.
         """
         disturbance = jnp.inf if self.stops is None else self._next_disturbance_time(state)
         breaks = jnp.append(breakpoints_of(equation.space.model), disturbance)
@@ -445,9 +453,9 @@ class FieldJob(Job):
             return stop, window, state.past_switch
         # Switches are looked for only as far as one block can go.
         step = timing.shortened(state.step) if self.step is None else self.step
-        probes = self._block_steps + 1
-        horizon = jnp.minimum(state.time + probes * step, stop)
-        switch = timing.next_switch(jnp.maximum(state.past_switch, state.time), horizon, probes)
+        samples = self._block_steps + 1
+        horizon = jnp.minimum(state.time + samples * step, stop)
+        switch = timing.next_switch(jnp.maximum(state.past_switch, state.time), horizon, samples)
         switches = switch.found & (switch.after < self.time)
         window = window._replace(latest=jnp.minimum(window.latest, switch.before))
         return (

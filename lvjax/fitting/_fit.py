@@ -19,7 +19,7 @@ from .._errors import comma_list, warn
 from .._types import PerSpecies, SupportsArray, Vector
 from ..hints import one_blas_thread
 from ..models import Equations, Model, prepare, unscheduled
-from ..tables import ColumnRoles, Columns
+from ..tables import Columns, StatedRoles
 from ._estimate.methods import find_estimate
 from ._options import Assumptions, method_for
 from ._problem.posing import pose_problem
@@ -204,7 +204,7 @@ def fit(
     check_kind(model)
     options = method_for(model, method, penalties, shrinkage, starts, resamples, seed, solver)
     assumed = Assumptions(error, initial, relative, detection_limit, fix, bounds).checked()
-    roles = ColumnRoles(
+    roles = StatedRoles(
         time=time,
         species=species,
         name=name,

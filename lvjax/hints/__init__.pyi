@@ -8,7 +8,7 @@ from ._device import on_cpu as on_cpu
 from ._device import tune_for as tune_for
 from ._device import tuned_for as tuned_for
 from ._device import tuned_for_cpu as tuned_for_cpu
-from ._small import LIBRARY_SIZE as LIBRARY_SIZE
+from ._small import LIBRARY_REDUCTION_SIZE as LIBRARY_REDUCTION_SIZE
 from ._small import as_kernel_if_small as as_kernel_if_small
 from ._threads import compile_in_parallel as compile_in_parallel
 from ._threads import core_count as core_count

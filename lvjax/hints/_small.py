@@ -21,8 +21,8 @@ from jaxtyping import PyTree
 from ._device import tuned_for_cpu
 from ._xla import as_one_kernel, loop_under_vmap
 
-# A sum of this many numbers may go to a library.
-LIBRARY_SIZE = 4096
+# XLA may hand a sum of this many numbers to a library, which a kernel cannot call.
+LIBRARY_REDUCTION_SIZE = 4096
 # Under `vmap`, a kernel takes this many members at a time.
 _GROUP_SIZE = 16
 _REDUCTIONS = {
@@ -98,7 +98,7 @@ def _fits_one_kernel(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         shapes = [atom.aval.shape for atom in equation.invars]
-        few = max(map(math.prod, shapes), default=0) < LIBRARY_SIZE
+        few = max(map(math.prod, shapes), default=0) < LIBRARY_REDUCTION_SIZE
         if name == "dot_general":  # with a vector, and not between matrices
             fits = few and min(map(len, shapes)) <= 1
         elif name == "scatter":  # at one index, it is a slice

@@ -40,6 +40,7 @@ from ._parameters import parameters as parameters
 from ._parameters import select_by_names as select_by_names
 from ._parameters import with_optional as with_optional
 from ._predation import HollingTanner as HollingTanner
+from ._predation import PredationModel as PredationModel
 from ._predation import PredatorPrey as PredatorPrey
 from ._prepare import prepare as prepare
 from ._random import MOMENTS as MOMENTS

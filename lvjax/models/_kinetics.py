@@ -150,7 +150,7 @@ class Kinetics(eqx.Module):
         """Return the kinetics of a model of `count` species."""
         return Kinetics(model, form_of(model, count))
 
-    def given(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
+    def defining_rate(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
         """Return `f` or `dndt`, whichever defines the model."""
         return self._evaluated(rate_method(self.model, whole=self.form.whole), t, n)
 
@@ -165,14 +165,14 @@ class Kinetics(eqx.Module):
         """Return dn/dt, or its limit where a formula gives 0/0 or 0 × ∞ for an absent species."""
 
         def as_written(n: Array) -> Array:
-            return self.given(t, n) if self.form.whole else n * self.given(t, n)
+            return self.defining_rate(t, n) if self.form.whole else n * self.defining_rate(t, n)
 
         if not self.form.singular:
             return as_written(n)
         has_pole = jnp.zeros(len(n), bool)
         if not self.form.whole:
             # The slope of n × s / n at 0 is all rounding, so no derivative is taken by that n.
-            rate = self.given(t, n)
+            rate = self.defining_rate(t, n)
             has_pole = (n == 0) & not_a_switch(lambda: jnp.isinf(rate))
             n = jnp.where(has_pole, jax.lax.stop_gradient(n), n)
         exact, at_probe, slope = value_and_probe_at_zero(as_written, n)
@@ -186,7 +186,7 @@ class Kinetics(eqx.Module):
     def per_capita(self, t: Scalar, n: Float[Numbers, " species"]) -> Float[Array, " species"]:
         """Return the per-capita rate f. For an absent species that flows in or out it is ±∞."""
         if not self.form.open:
-            return self.given(t, n)
+            return self.defining_rate(t, n)
         rate, inflow = self.parts(t, n)
         assert inflow is not None
         pole = jnp.where(inflow == 0, 0, not_a_switch(lambda: jnp.sign(inflow)) * jnp.inf)
@@ -202,7 +202,7 @@ class Kinetics(eqx.Module):
         the inflow is None.
         """
         if not self.form.open:
-            return self.given(t, n), None
+            return self.defining_rate(t, n), None
         if is_built_in(self.model) and hasattr(self.model, "_parts"):
             return self.model._parts(t, n)
 

@@ -144,3 +144,10 @@ class HollingTanner(Model, CheckedModule):
                 not_a_switch(predator_rate),
             ]
         )
+
+
+PredationModel = PredatorPrey | HollingTanner
+"""The built-in models whose first species is the prey, and whose second is its predator.
+
+A fit matches a table's columns to those roles, and gives no regime of competition for them.
+"""

@@ -51,14 +51,17 @@ class Spatial(CheckedModule, metaclass=Wrapper):
     The growth rate f is the model's. It depends on K∗z, the average of each species' density under
     a kernel that is normalised to integrate to 1. So a range belongs to the species that **acts**,
     and not to the one that is acted on. A model can use local densities too, by overriding
-    `Model.f_in_space`. For two species under a top-hat, see Simoy and Kuperman (2022),
-    arXiv:2209.09761.
+    `Model.f_in_space`. The habitat varies from place to place if that method, or a formula of
+    `Equations`, reads the position `x`. For two species under a top-hat, see Simoy and Kuperman
+    (2022), arXiv:2209.09761.
 
     Args:
         model: Any `Model`. Of a `Random` one, the result is a `Random` field.
         range: That of the kernel, of shape (species,), or one number for all. 0 is local. If it is
             given, `kernel` is a shape alone. By default it is the kernel's own, and changes with
-            it; or 0 if there is no kernel.
+            it; or 0 if there is no kernel. A kernel's own default is 0.1, which is less than a
+            cell, so give a range here or there. For a top-hat it is half of the width, and for
+            `Stretched`, `Exponential` and `Gaussian` the distance at which they fall to 1/e.
         diffusion: D, of shape (species,), or one number for all. By default 1.
         kernel: The shape of K. By default a top-hat, which weighs all within the range alike.
             In a plane it is a function of the distance, so a top-hat is a disc.
@@ -81,6 +84,12 @@ class Spatial(CheckedModule, metaclass=Wrapper):
         >>> habitat = lv.Spatial(logistic, diffusion=1, length=8, boundary="absorbing")
         >>> print(habitat.position)
         [-3.5 -2.5 -1.5 -0.5  0.5  1.5  2.5  3.5]
+
+        It is longer than the critical patch size, which is π √(D / r), so the species survives:
+
+        >>> lv.setup()
+        >>> print(lv.spread(habitat, 0.1, time=50).survives)
+        [ True]
     """
 
     model: Model

@@ -94,5 +94,5 @@ def _rates_in_two_periods(
 ) -> tuple[Float[Array, "times species"], Float[Array, "times species"]]:
     """Return the rates at `times`, and one period later."""
     kinetics = Kinetics.of(model, len(n))
-    rates = jax.lax.map(lambda t: kinetics.given(t, n), jnp.append(times, times + period))
+    rates = jax.lax.map(lambda t: kinetics.defining_rate(t, n), jnp.append(times, times + period))
     return rates[: len(times)], rates[len(times) :]

@@ -44,7 +44,8 @@ def ensemble(
         over: Lists of values by KEY; every combination is run. By default nothing is swept.
             A KEY is a parameter of the model or its kernel (`"exponent"`, `"alpha.1.2"`,
             `"space.range.1"`), `"kernel"`, `"initial"` or a part of it, `"seed"`, an option
-            (`"time"`, `"noise"`), or a part of one (`"immigration.rate"`).
+            (`"time"`, `"noise"`), or a part of one (`"immigration.rate"`). In a KEY, a species
+            goes by its name, or if it has none by its number from 1.
         runs: How many runs to make of each combination. By default 1.
         seed: Run k has the key `jax.random.fold_in(jax.random.key(seed), k)`, in every
             combination, whatever the size of the ensemble and its chunks. By default 0.

@@ -49,7 +49,8 @@ def sweep(
 
     It runs `simulate`, `assemble` or `spread`, whichever suits the model, as `ensemble` does. Each
     combination of the values in `over` is run `runs` times, and each such run is a member. A member
-    that fails stops no other. It does not work under `jit`.
+    that fails stops no other. It does not work under `jit`. For plain arrays, which
+    `lvjax.measures` and `lvjax.plots` take, use `ensemble`.
 
     Args:
         model: A `Model` to simulate, a `Niche` to assemble, or a `Spatial` or `NicheField` to
@@ -59,7 +60,8 @@ def sweep(
         over: Lists of values by KEY; every combination is run. By default nothing is swept.
             A KEY is a parameter of the model or its kernel (`"exponent"`, `"alpha.1.2"`,
             `"space.range.1"`), `"kernel"`, `"initial"` or a part of it, `"seed"`, an option
-            (`"time"`, `"noise"`), or a part of one (`"immigration.rate"`).
+            (`"time"`, `"noise"`), or a part of one (`"immigration.rate"`). In a KEY, a species
+            goes by its name, or if it has none by its number from 1.
         runs: How many runs to make of each combination. By default 1.
         seed: Run k has the key `jax.random.fold_in(jax.random.key(seed), k)`, in every
             combination, whatever the size of the ensemble and its chunks. By default 0.
@@ -78,7 +80,8 @@ def sweep(
 
     Returns:
         An `xarray.Dataset`, laid out as the `.nc` file. It has a dimension for each KEY of `over`,
-        and then `run`.
+        and then `run`. Most variables are named as in the verb's result, such as `final`, but
+        a field's `mean` is `mean_density`. `status` is `"ok"`, or why that member failed.
 
     Examples:
         >>> import lvjax as lv

@@ -17,7 +17,7 @@ from ._series.labels import LABEL_SEPARATOR as LABEL_SEPARATOR
 from ._series.merging import read_experiment as read_experiment
 from ._series.metadata import read_metadata as read_metadata
 from ._series.odd_counts import signed_among as signed_among
-from ._series.roles import ColumnRoles as ColumnRoles
+from ._series.roles import StatedRoles as StatedRoles
 from ._series.time_series import ARRAY_SOURCE as ARRAY_SOURCE
 from ._series.time_series import TableUsage as TableUsage
 from ._series.time_series import TimeSeries as TimeSeries

@@ -308,7 +308,7 @@ def bifurcations(
 
     For a field these are the uniform states, and the onset of patterns on them is found too.
     With absorbing walls or a habitat that varies, they are the thresholds at which a species can
-    invade the empty habitat. Those cannot be traced, and have no derivative.
+    invade the empty habitat. That search does not work under `jit`, `vmap` or `grad`.
 
     A model with a `period` has its periodic states followed instead, as cycles are. In such a
     habitat, the thresholds are those of invasion over whole periods.
@@ -330,11 +330,12 @@ def bifurcations(
         at_time: For a model that changes in time, when to hold it still. By default one with a
             `period` keeps its seasons, and any other is taken as at t = 0, with a warning.
         species: Their number or names, if the model leaves that open. By default, the model's.
-        ring: For a field, whether to count only the waves that fit its domain. By default all do.
+        ring: For a field, whether to count only the waves that fit its domain a whole number of
+            times. By default space is endless, so waves of every length count.
         steps: No step is longer than 1 / `steps` of the range; with `initial`, 5 times that; and on
             a cycle, 20 times that. By default 500.
         max_count: The number of rows under `jit` or `vmap`. Otherwise there are as many as are
-            needed. By default 16.
+            needed. If more points are found than fit, `ok` is false. By default 16.
         progress: Whether a search of many species shows its progress. By default, in a terminal.
 
     Returns:

@@ -132,7 +132,8 @@ def boundaries(
         at_time: When to hold still a model that changes in time, even one with a `period`. By
             default such a model is taken as at t = 0, with a warning.
         species: Their number or names, if the model leaves that open. By default, the model's.
-        ring: For a field, whether to count only the waves that fit its domain. By default all do.
+        ring: For a field, whether to count only the waves that fit its domain a whole number of
+            times. By default space is endless, so waves of every length count.
         steps: No step is longer than 1 / `steps` of either range. By default 200.
 
     Returns:

@@ -60,7 +60,7 @@ class CycleEvent(NamedTuple):
     solution: SolvedOrbit
     position: float
     """The orbit's position in the range; or for a homoclinic event, the extrapolated one."""
-    test: int = -1
+    test_index: int = -1
     """Which of an `OrbitPoint`'s tests is 0 there. For an invasion, that is the invader's index."""
     changes_outcome: bool = False
     rising: bool = False
@@ -85,7 +85,7 @@ class CycleEvent(NamedTuple):
                 n = full_abundance(orbit, orbit.logs[0, 0])
             else:
                 n = mean_abundance(flow, orbit)
-            test = OrbitPoint.of(flow, solution).tests[self.test]
+            test = OrbitPoint.of(flow, solution).tests[self.test_index]
         position = orbit.position + self.position - own.position
         return np.array([test, position, np.exp(orbit.log_period), *n])
 

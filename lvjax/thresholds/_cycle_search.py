@@ -2,6 +2,8 @@
 
 A branch starts at a Hopf point, at an orbit that a run comes to, or where it meets a branch that is
 known: at an invasion, at the loss of a species, or at a period doubling.
+
+A `position` is the parameter, scaled to run from 0 to 1 over its range: see `_ranges.py`.
 """
 
 import collections
@@ -51,7 +53,7 @@ from ._ranges import Ranges
 from ._test_functions import HOMOCLINIC, JUMP, PERIOD_DOUBLING, TRANSCRITICAL
 
 RUN_POSITIONS = np.array([*irregular_grid(3), 0.013, 0.989])
-"""Where in a range runs look for orbits."""
+"""Where in a range runs look for orbits: within it and near its ends, but at no round number."""
 EXTRA_RUN_POSITIONS = 16
 """If those and the Hopf points give no cycle at all, so many more positions are tried."""
 # A cascade of doublings is followed up to orbits of this many periods.
@@ -60,6 +62,14 @@ _MAX_BRANCHES = 400
 # Where an equilibrium meets a switch, runs are tried this far to either side.
 _BESIDE_A_SWITCH = 0.017
 
+# A new branch must start within this of its parent's position, or it may be another branch.
+_NEAR_PARENT = 3e-3
+# An invader's effect is measured this many e-folds below the least abundance that matters. It is
+# then moved by no more than these, in e-folds; and the first puts it out of reach of any rate.
+_RARE_INVADER_DEPTH = 9
+_UNFELT_SHIFT, _LARGEST_SHIFT = -30, 6
+
+# A `Tolerance` is a power of machine epsilon. Its size with 64-bit floats ends each comment.
 # An eigenvalue is on the imaginary axis if its real part is this share of its frequency: 2e-5.
 _HOPF_DAMPING = Tolerance(0.3)
 # A real part has a sign if it is above this share of the size of its eigenvalue: 5.5e-7.
@@ -108,22 +118,27 @@ class CycleRow(NamedTuple):
     period: Numbers
 
     @staticmethod
-    def of(event: CycleEvent, measures: Float[np.ndarray, " _"]) -> "CycleRow":
-        """Return the row of an event, given the result of its `measure` without the test."""
-        period = measures[1]
+    def of(event: CycleEvent, figures: Float[np.ndarray, " _"]) -> "CycleRow":
+        """Return the row of an event, from the `figures` of its orbit: see `CycleEvent.measure`."""
+        position, period, abundance = figures[0], figures[1], figures[2:]
         if event.kind == HOMOCLINIC:
             period = np.inf
         elif event.kind == TRANSCRITICAL:  # the empty state has no period
             period = np.nan
         return CycleRow(
             kind=event.kind,
-            position=measures[0],
-            abundance=measures[2:],
-            invader=-1 if event.invaders is None else event.test,
+            position=position,
+            abundance=abundance,
+            invader=-1 if event.invaders is None else event.test_index,
             rising=event.rising,
             changes_outcome=event.changes_outcome,
             period=period,
         )
+
+
+def _split_test(measures: Float[np.ndarray, " _"]) -> tuple[float, np.ndarray]:
+    """Split the result of `CycleEvent.measure` into the test function's value, and the figures."""
+    return measures[0], measures[1:]
 
 
 def _flow_of(rate: GrowthRate, ranges: Ranges) -> Flow:
@@ -156,27 +171,30 @@ def search_cycles(rate: GrowthRate, given: tuple[Ranges, HopfPoints], steps: int
         for position in irregular_grid(EXTRA_RUN_POSITIONS):
             search.from_runs(position)
     events = sorted(search.events, key=lambda event: event.position)
-    rows = [CycleRow.of(event, event.measure(flow, event.solution)[1:]) for event in events]
+    rows = [
+        CycleRow.of(event, _split_test(event.measure(flow, event.solution))[1]) for event in events
+    ]
 
     @functools.cache
     def slopes_by_test() -> list[np.ndarray]:
-        """Return the derivatives of each event's measures by its test, along its branch."""
+        """Return the derivatives of each event's figures by its test function, along its branch."""
         step = _DIFFERENCE_STEP()
         differences = [
             event.measure_nearby(flow, step) - event.measure_nearby(flow, -step) for event in events
         ]
-        return [each[1:] / each[0] for each in differences]
+        return [figures / test for test, figures in map(_split_test, differences)]
 
     def locate_again(rate: GrowthRate) -> list[CycleRow]:
         """Solve for each orbit in a slightly different family, and move it until its test is 0."""
         changed = _flow_of(rate, ranges)
         moved = []
         for event, slopes in zip(events, slopes_by_test(), strict=True):
-            measures = event.measure_nearby(changed)
-            moved.append(CycleRow.of(event, measures[1:] - measures[0] * slopes))
+            test, figures = _split_test(event.measure_nearby(changed))
+            moved.append(CycleRow.of(event, figures - test * slopes))
         return moved
 
     def probe(rate: GrowthRate) -> list[np.ndarray]:
+        """Return the rates along these orbits, which show whether a change of family matters."""
         return probe_orbits(_flow_of(rate, ranges), [event.solution.orbit for event in events])
 
     curves = tuple(_as_curve(each, ranges) for each in search.branches if len(each.path.points) > 1)
@@ -276,7 +294,9 @@ class _CycleSearch:
         value = values[leading]
         # Ten e-folds of that mode, but between 100 and 3000 radians of its turning.
         time = max(min(10 / abs(value.real), 3000 / abs(value)), 100 / abs(value))
+        # The mode is taken at an arbitrary phase, so that its real part does not vanish.
         offset = (vectors[:, leading] * (1 + 0.3j)).real
+        # In log abundance: a little way out, or else 3 e-folds away, toward lower abundances.
         distance = 0.2 if repels else -3 * np.sign(offset.sum())
         offset *= distance / np.abs(offset).max()
         return free_attractor(self.flow, position, present, logs + offset, time)
@@ -317,7 +337,7 @@ class _CycleSearch:
             if start is None:
                 continue
             position = start.orbit.position
-            if 0 <= position <= 1 and abs(position - parent.position) < 3e-3:
+            if 0 <= position <= 1 and abs(position - parent.position) < _NEAR_PARENT:
                 return [] if self._is_known(start.orbit) else [start]
         if start is None or 0 <= start.orbit.position <= 1:
             self._note_trouble(parent.position)
@@ -335,11 +355,13 @@ class _CycleSearch:
         guess = orbit._replace(logs=logs, present=present)
         more_invaders = guess.change_of_logs(0 * logs + is_new)
         # Measure their effect while they are rare, and then scale them so that it is faint.
-        guess = guess.plus(least_scale - 9, more_invaders)
+        guess = guess.plus(least_scale - _RARE_INVADER_DEPTH, more_invaders)
         trial = event.solution._replace(orbit=guess, terms=self.flow.terms(guess))
         effect = effect_of_group(trial, is_new)
-        guess = guess.plus(np.clip(np.log(FAINT_EFFECT / (effect + TINY)), -30, 6), more_invaders)
-        self._follow(self._branch_off(guess, more_invaders), guess.plus(-30, more_invaders))
+        shift = np.clip(np.log(FAINT_EFFECT / (effect + TINY)), _UNFELT_SHIFT, _LARGEST_SHIFT)
+        guess = guess.plus(shift, more_invaders)
+        parent = guess.plus(_UNFELT_SHIFT, more_invaders)
+        self._follow(self._branch_off(guess, more_invaders), parent)
 
     def _is_known(self, orbit: Orbit) -> bool:
         """Whether an orbit lies on a branch that has been followed."""
@@ -414,8 +436,9 @@ def _eigenmodes(
 ) -> tuple[Numbers, Numbers]:
     """Return the eigenvalues and eigenvectors of an equilibrium, in log abundance."""
     table = flow.evaluate(position, np.zeros(1), logs, present)[0, present]
+    jacobian = table[:, 1 : flow.count + 1][:, present]  # the columns are as in `Flow.evaluate`
     with np.errstate(all="ignore"):
-        return np.linalg.eig(np.nan_to_num(table[:, 1 : flow.count + 1][:, present]))
+        return np.linalg.eig(np.nan_to_num(jacobian))
 
 
 def _is_same(first: CycleEvent, second: CycleEvent) -> bool:
@@ -423,7 +446,7 @@ def _is_same(first: CycleEvent, second: CycleEvent) -> bool:
     orbit, other = first.solution.orbit, second.solution.orbit
     if first.kind != second.kind or (orbit.present != other.present).any():
         return False
-    if first.invaders is not None and first.test != second.test:
+    if first.invaders is not None and first.test_index != second.test_index:
         return False
     # A homoclinic event has whichever orbit its branch stopped at.
     alike = first.kind == HOMOCLINIC or signature_distance(orbit, other) < 1e-3

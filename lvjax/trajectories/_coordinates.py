@@ -135,7 +135,7 @@ class StepCoordinates(NamedTuple):
         """Return dz/dt."""
         n = self.model_abundance(z)
         if self.linear is None:
-            return jnp.where(self.alive, kinetics.given(t, n), 0)
+            return jnp.where(self.alive, kinetics.defining_rate(t, n), 0)
         if kinetics.form.open:
             change = kinetics.change(t, n)
             # Nothing can be taken from a stock that is empty.
@@ -144,10 +144,10 @@ class StepCoordinates(NamedTuple):
         # Here the linear species are the absent. They stay at 0, and their tangents grow at their
         # invasion rates.
         if kinetics.form.singular:
-            exact, near, slope = value_and_probe_at_zero(lambda n: kinetics.given(t, n), n)
+            exact, near, slope = value_and_probe_at_zero(lambda n: kinetics.defining_rate(t, n), n)
             rate = jnp.where(jnp.isnan(exact) & ~self.alive, near, exact) + slope
         else:
-            rate = kinetics.given(t, n)
+            rate = kinetics.defining_rate(t, n)
         invasion = jnp.where(jnp.isfinite(rate), rate, 0)
         return jnp.where(self.alive, rate, z * invasion)
 

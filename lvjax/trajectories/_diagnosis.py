@@ -88,7 +88,7 @@ def hidden_inflow(
         return jnp.zeros_like(point.alive)
     n = jnp.exp(point.log_abundance)
     when_rare, when_rarer = (
-        trace * kinetics.given(time, jnp.where(point.alive, n, trace))
+        trace * kinetics.defining_rate(time, jnp.where(point.alive, n, trace))
         for trace in (rarity_levels().top, rarity_levels().absent)
     )
     return ~point.alive & (when_rare > 0) & (when_rarer > when_rare / 2)

@@ -61,7 +61,7 @@ class _SlidingSystem(NamedTuple):
 
     rate: Float[Array, " species"]
     """The rate with the modes that are held."""
-    jumps: Float[Array, "slots species"]
+    rate_jumps: Float[Array, "slots species"]
     """What crossing each surface adds to that rate."""
     speeds: Float[Array, " slots"]
     """How fast each surface's margin changes under `rate`."""
@@ -83,8 +83,9 @@ def with_switches(
     Otherwise return `kinetics` itself. `count` is the number of species.
     """
     no_layout = SwitchLayout((), (), False)
-    unread = SwitchedKinetics(kinetics.model, kinetics.form, conditions, no_layout, None)
-    layout = switch_layout(unread.rate_and_conditions, count)
+    # The layout is found by tracing this model, which so far has none.
+    provisional = SwitchedKinetics(kinetics.model, kinetics.form, conditions, no_layout, None)
+    layout = switch_layout(provisional.rate_and_conditions, count)
     if not layout.jumps and conditions is None:
         return kinetics
     return SwitchedKinetics(kinetics.model, kinetics.form, conditions, layout, None)
@@ -130,15 +131,15 @@ class SwitchedKinetics(Kinetics):
         slots = min(sum(self.layout.jumps), len(n))
         return Sides(modes, modes, jnp.zeros((slots, len(modes)), bool), jnp.int32(-1))
 
-    def given(self, t: Numbers, n: Array) -> Array:
+    def defining_rate(self, t: Numbers, n: Array) -> Array:
         """Return `f` or `dndt` on the sides held; or in a slide, Filippov's combination."""
         if self.sides is None:
-            return super().given(t, n)
+            return super().defining_rate(t, n)
         t = jnp.asarray(t, n.dtype)
 
         def while_sliding() -> Array:
             system = self._sliding_system(t, n)
-            terms = system.weights(self._sides.sliding)[:, None] * system.jumps
+            terms = system.weights(self._sides.sliding)[:, None] * system.rate_jumps
             rate = system.rate + terms.sum(axis=0)
             # A species that is held at one level must not drift by rounding.
             rounding = 8 * float_info().eps * jnp.abs(terms).sum(axis=0)
@@ -153,7 +154,7 @@ class SwitchedKinetics(Kinetics):
         surface; and then 1 − each weight.
         """
         margins, slopes = stop_gradients(self._margins_and_slopes(t, n))
-        # A run that starts just past an edge gets a positive height, and may go no further.
+        # A run that starts just past an edge has its margin raised above 0, and may go no further.
         offset = _ON_SURFACE() * jnp.abs(slopes).sum(axis=0) - jnp.minimum(margins, 0)
         crossable = ~self._sides.surfaces.any(axis=0) & jnp.isfinite(offset)
 
@@ -208,7 +209,9 @@ class SwitchedKinetics(Kinetics):
             system = self._sliding_system(t, n)
             sliding = self._sides.sliding
             # One Newton step on the margins, along the jumps of the rate.
-            change = matmul(system._replace(speeds=system.margins).weights(sliding), system.jumps)
+            change = matmul(
+                system._replace(speeds=system.margins).weights(sliding), system.rate_jumps
+            )
             if self.form.whole:
                 change = change / jnp.where(n > 0, n, 1)
             return jnp.where((jnp.abs(change) < _LARGEST_CORRECTION).all() & (n > 0), change, 0)
@@ -241,7 +244,9 @@ class SwitchedKinetics(Kinetics):
             first_switches = jnp.argmax(later.surfaces, axis=1)
             normals = jax.jacfwd(lambda n: new.evaluate(t, n).margins[first_switches])(n)
             weights_for = jax.vmap(lambda x: system._replace(speeds=x).weights(later.sliding), 1, 1)
-            projection = identity + matmul(new._as_dndt(system.jumps, n).T, weights_for(normals))
+            projection = identity + matmul(
+                new._as_dndt(system.rate_jumps, n).T, weights_for(normals)
+            )
             return matmul(projection, matrix)
 
         return new._if_sliding(with_projection, lambda: matrix)
@@ -336,8 +341,10 @@ class SwitchedKinetics(Kinetics):
         slot, until `_release_one` finds that it does not hold the run.
         """
         sides = self._sides
-        vacant = ~sides.sliding & (jnp.cumsum(~sides.sliding) == 1)
-        surfaces = vacant[:, None] & reached & (reached & np.array(self.layout.jumps, bool)).any()
+        first_vacant = ~sides.sliding & (jnp.cumsum(~sides.sliding) == 1)
+        # Switches that are reached together make one surface, if any of them is a jump.
+        in_that_slot = first_vacant[:, None] & reached
+        surfaces = in_that_slot & (reached & np.array(self.layout.jumps, bool)).any()
         return sides._replace(
             modes=jnp.where(reached & ~surfaces.any(axis=0), beyond, sides.modes),
             other_modes=jnp.where(reached, beyond, sides.other_modes),

@@ -272,7 +272,7 @@ class TrajectoryJob(Job):
         sensitivity = None if varied is None else self._build_sensitivity(kinetics, varied)
         length = self.time if self.step is None else None
         clock = TimeDependence.of(
-            self.model, kinetics.given, count, length, self.max_step, conditions
+            self.model, kinetics.defining_rate, count, length, self.max_step, conditions
         )
         adaptive = self.step is None and self.noise is None
         looped = (

@@ -10,7 +10,7 @@ from synthetic import TRUTH, flat, rivals, solved
 import lvjax as lv
 from lvjax.fitting._study.frames import arrange
 from lvjax.fitting._study.undeclared import find_dilutions
-from lvjax.tables import ColumnRoles
+from lvjax.tables import StatedRoles
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -233,7 +233,7 @@ def test_chance_falls_in_a_monoculture_are_no_dilutions():
     def share_diluted(noise, events=()):
         exact = solved(lambda t, n: 1 - n / 100, [5], DAYS, events)[:, 0]
         draws = np.random.default_rng(0).lognormal(0, noise, (100, len(DAYS)))
-        roles = ColumnRoles(**dict.fromkeys(ColumnRoles._fields))
+        roles = StatedRoles(**dict.fromkeys(StatedRoles._fields))
         tables = ({"day": DAYS, "n": exact * each} for each in draws)
         return np.mean([bool(find_dilutions(arrange(table, roles, None)[0])) for table in tables])
 

@@ -5,7 +5,7 @@ import shlex
 import pytest
 
 from lvjax.fitting._study.frames import arrange
-from lvjax.tables import ColumnRoles
+from lvjax.tables import StatedRoles
 
 
 class Arranged(Exception):
@@ -42,7 +42,7 @@ def read(lvjax, tmp_path, monkeypatch, capsys):
     """Runs `lvjax fit` on a text, or on a file's name, as far as the fit itself."""
 
     def stop(model, table, **options):
-        roles = ColumnRoles(*map(options.get, ColumnRoles._fields))
+        roles = StatedRoles(*map(options.get, StatedRoles._fields))
         found, read = arrange(table, roles, None, options["events"])
         raise Arranged(found, read.usage, read.events)
 

@@ -9,7 +9,7 @@ import pytest
 import lvjax as lv
 from lvjax import _limits
 from lvjax.fitting._study.frames import arrange
-from lvjax.tables import ColumnRoles, ReadOptions, columns_of, read_rows
+from lvjax.tables import ReadOptions, StatedRoles, columns_of, read_rows
 
 CLEAN = "day,hare,vole\n0,1.5,2\n1,3.25,NA\n3,1200.5,0\n"
 TRIPLES = {(0, "hare", 1.5), (0, "vole", 2), (1, "hare", 3.25), (3, "hare", 1200.5), (3, "vole", 0)}
@@ -17,7 +17,7 @@ LONG = "Species,Day,Count\n" + "".join(f"{s},{t},{n}\n" for t, s, n in sorted(TR
 
 
 def arranged(table, **roles):
-    return arrange(table, ColumnRoles(**dict.fromkeys(ColumnRoles._fields) | roles), None)
+    return arrange(table, StatedRoles(**dict.fromkeys(StatedRoles._fields) | roles), None)
 
 
 def triples(table, **roles):

@@ -10,7 +10,7 @@ import pytest
 
 import lvjax as lv
 from lvjax.fitting._study.frames import arrange
-from lvjax.tables import ColumnRoles
+from lvjax.tables import StatedRoles
 from lvjax.tables._cells import date_columns, decimal_marks
 
 
@@ -175,5 +175,5 @@ def test_a_long_count_of_days_is_parsed_once_and_not_tried_as_dates(read, monkey
 def test_a_doubt_about_the_times_is_told_once():
     table = pd.DataFrame({"day": ["0,5", "1,5", "2.5", "3,5"], "n": [3, 4, 7, 12]})
     with pytest.warns(RuntimeWarning, match="are mixed") as told:
-        found, _ = arrange(table, ColumnRoles(*[None] * 8, pool=False), None)
+        found, _ = arrange(table, StatedRoles(*[None] * 8, pool=False), None)
     assert found.time[0].tolist() == [0.5, 1.5, 2.5, 3.5] and len(told) == 1

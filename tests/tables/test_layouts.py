@@ -8,7 +8,7 @@ import pytest
 
 import lvjax as lv
 from lvjax.fitting._study.frames import arrange
-from lvjax.tables import ColumnRoles, TableSource, read_densities, read_matrix, read_vector
+from lvjax.tables import StatedRoles, TableSource, read_densities, read_matrix, read_vector
 
 MATRIX = [[1, -0.5], [0.25, 2]]
 
@@ -142,8 +142,8 @@ def test_metadata_gives_samples_their_times(read, tmp_path, content, flags):
 def test_metadata_in_python_and_in_two_tables(saved):
     samples = pd.read_csv(saved(SAMPLES).path).drop(columns="dose")
     subjects = {"subject": ["m2", "m1"], "dose": [0, 2], "weight": [20.5, 22.1]}
-    roles = ColumnRoles(
-        **dict.fromkeys(ColumnRoles._fields) | {"dose": "dose", "metadata": [samples, subjects]}
+    roles = StatedRoles(
+        **dict.fromkeys(StatedRoles._fields) | {"dose": "dose", "metadata": [samples, subjects]}
     )
     path = saved(READS).path
     for frame in (

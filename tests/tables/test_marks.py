@@ -5,7 +5,7 @@ import pytest
 
 import lvjax as lv
 from lvjax.fitting._study.frames import arrange
-from lvjax.tables import ColumnRoles, TableSource, read_matrix
+from lvjax.tables import StatedRoles, TableSource, read_matrix
 
 HARE = [3, 6.125, 12.75, 24.5, 41.25, 55.875, 62.5, 66.125]
 VOLE = [7.5, 14.25, 22.125, 30.5, 35.75, 33.125, 31.5, 30.25]
@@ -80,7 +80,7 @@ def test_a_matrix_with_both_marks(tmp_path):
 
 
 def test_a_frame_keeps_its_numbers_and_its_files_mark(tmp_path):
-    roles = ColumnRoles(**dict.fromkeys(ColumnRoles._fields))
+    roles = StatedRoles(**dict.fromkeys(StatedRoles._fields))
     frame = pd.DataFrame({"day": [0, 1, 2], "n": [1.125, "2,5", 4.375]})
     with pytest.warns(RuntimeWarning, match="'2,5'"):
         assert arrange(frame, roles, None)[0].count.tolist() == [1.125, 2.5, 4.375]

@@ -8,7 +8,7 @@ import pytest
 
 import lvjax as lv
 from lvjax.fitting._study.frames import arrange
-from lvjax.tables import ColumnRoles
+from lvjax.tables import StatedRoles
 
 DAYS = [0, 1, 2, 3, 4, 5]
 LATER = [0.5, 1.5, 2.5, 3.5, 4.5, 5.5]
@@ -78,7 +78,7 @@ def test_a_rising_species_is_no_time(read):
 )
 def test_times_in_parts_and_other_forms(read, header, columns, times):
     assert read(table(f"{header},n", *columns, HARE[:3])).counts == {"n": (times, HARE[:3])}
-    frame, roles = lv.read_table("t.csv"), ColumnRoles(**dict.fromkeys(ColumnRoles._fields))
+    frame, roles = lv.read_table("t.csv"), StatedRoles(**dict.fromkeys(StatedRoles._fields))
     assert arrange(frame, roles, None)[0].time[0, :3].tolist() == times
 
 

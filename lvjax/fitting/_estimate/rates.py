@@ -40,7 +40,7 @@ def _per_capita_rate(model: Model, t: Array, n: Float[Array, " species"]) -> Arr
     kinetics = Kinetics.of(model, len(n))
     if kinetics.form.open:
         return kinetics.change(t, n) / jnp.where(n > 0, n, 1)
-    return kinetics.given(t, n)
+    return kinetics.defining_rate(t, n)
 
 
 @quick_jit

@@ -18,6 +18,9 @@ _ENOUGH_SERIES = 125
 _UNBOUNDED = 1e6
 # No forecast is scored as more than this multiple of the greatest count.
 _CEILING = 10
+# Forecasts are solved to this relative error, with up to so many steps for each row.
+_FORECAST_TOLERANCE = 1e-6
+_FORECAST_STEPS = 100
 
 
 class Skill(NamedTuple):
@@ -57,6 +60,8 @@ class Score(NamedTuple):
 
 class HeldOut(NamedTuple):
     """Root mean square errors in log abundance, on series that the fit did not see.
+
+    They are NaN if only shares are known.
 
     Attributes:
         error: The error of forecasting each series from its first counts.
@@ -106,8 +111,9 @@ class Validation:
         data = problem.data
         self.whole = whole
         self._problem = problem
-        self._arrived = data.from_first_counts()
-        self._observed = data.comparable
+        # A forecast may use no fitted start, so here each species starts at its first count.
+        self._from_counts = data.from_first_counts()
+        self._observed = data.comparable  # the abundances, or else the shares
         sampled = data.repeats.any(axis=2)
         if whole:
             group = np.full(len(data.series), -1)
@@ -119,7 +125,10 @@ class Validation:
             left_out = np.where(samples > 2, np.maximum(samples // 4, 1), 0)
             self.kept = [np.cumsum(sampled, axis=1) <= samples - left_out]
         # A count is tested only once its species has begun: a start itself is no forecast.
-        begun = np.logical_or.accumulate(self._arrived.enters, axis=1) & ~self._arrived.enters
+        begun = (
+            np.logical_or.accumulate(self._from_counts.enters, axis=1) & ~self._from_counts.enters
+        )
+        # One that comes only by an event or an inflow has no start, and is tested after row 0.
         begun |= (data.entry == np.inf)[:, None] & (data.time > data.time[:, :1])[..., None]
         series, row, species = data.cell_index
         self._tested = [~kept[series, row] & begun[data.cell_index] for kept in self.kept]
@@ -149,8 +158,11 @@ class Validation:
         paths = np.full(problem.data.shape, np.nan)
         for x, kept in zip(fits, self.kept, strict=True):
             series = np.flatnonzero(~kept.all(axis=1))
+            # A gain of 1 puts the path back on the counts at each row, and 0 leaves it free.
             gains = np.full(1, 1.0 if stepwise else 0.0)
-            request = problem.request(x[None], 1e-6, 100, series=series, gains=gains)
+            request = problem.request(
+                x[None], _FORECAST_TOLERANCE, _FORECAST_STEPS, series=series, gains=gains
+            )
             request = request._replace(singly=problem.penalty is not None)
             if self.whole or from_counts:
                 starts = self._starts(request.starts[0], kept.all(axis=1))
@@ -160,7 +172,7 @@ class Validation:
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
-        return timeline_of(self._arrived)
+        return timeline_of(self._from_counts)
 
     def _starts(
         self, fitted: Float[np.ndarray, "series species"], trained: Bool[np.ndarray, " series"]
@@ -170,11 +182,11 @@ class Validation:
         Shares are scaled to the mean total that was `fitted` in the `trained` series.
         """
         data, unknowns = self._problem.data, self._problem.unknowns
-        starts = self._arrived.log_start
+        starts = self._from_counts.log_start
         if data.shares and trained.any():
             levels = (log_sum(each, data.enters[:, 0])[0] for each in (fitted, data.log_start))
             starts = starts + np.subtract(*levels)[trained].mean()
-        fixed = (unknowns.log_start != data.log_start) & self._arrived.enters[:, 0]
+        fixed = (unknowns.log_start != data.log_start) & self._from_counts.enters[:, 0]
         return np.where(fixed, unknowns.log_start, starts)
 
     def forecasts(self, paths: Float[np.ndarray, "series rows species"]) -> Forecasts:
@@ -200,8 +212,8 @@ class Validation:
             failed=len(np.unique(data.series_index[self._scored][np.isinf(forecast)])),
         )
 
-    def _on_error_scale(self, values: np.ndarray, counts: np.ndarray | slice) -> np.ndarray:
-        """Return the `values` of some `counts`, on the scale of the errors.
+    def _on_error_scale(self, values: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
+        """Return `values`, which belong to the `chosen` counts, on the scale of the errors.
 
         On a log scale, nothing is below half of its species' least reading.
         """
@@ -211,7 +223,7 @@ class Validation:
             return values
         floor = np.full(len(data.species), np.inf)
         np.minimum.at(floor, data.species_index[observed > 0], observed[observed > 0] / 2)
-        return np.log(np.maximum(values, floor[data.species_index[counts]]))
+        return np.log(np.maximum(values, floor[data.species_index[chosen]]))
 
     def _skill(self, forecast: np.ndarray) -> Skill:
         """Return the skill of a forecast of each scored count, on the scale of the errors."""
@@ -223,7 +235,7 @@ class Validation:
     def _r_by_species(
         self, observed: np.ndarray, forecast: np.ndarray
     ) -> tuple[np.ndarray, list[int]]:
-        """Return each species' r, and its weight: its number of counts, or 0 if they are level."""
+        """Return each species' r, and its weight: its number of counts, or 0 if all are equal."""
         data = self._problem.data
         masks = [data.species_index[self._scored] == i for i in range(len(data.species))]
         weights = [int(mask.sum()) if _varies(observed[mask]) else 0 for mask in masks]
@@ -247,11 +259,13 @@ class Validation:
         values = self._on_error_scale(self._observed, slice(None))
         series, row, species = data.cell_index
         elapsed = (data.time - data.time[:, :1])[series, row]
-        moment = np.unique(elapsed, return_inverse=True)[1]
-        # Series that were sampled at times of their own are pooled in stretches.
-        moment = moment * min(moment.max() + 1, 2 * data.lengths.max()) // (moment.max() + 1)
+        # The mean is taken in bins of time. Each distinct time has one, unless there are over twice
+        # as many as the longest series has rows. Then neighbouring times share a bin.
+        distinct_times, rank = np.unique(elapsed, return_inverse=True)
+        bins = min(len(distinct_times), 2 * data.lengths.max())
+        time_bin = rank * bins // len(distinct_times)
         if not self.whole:
-            moment = np.zeros_like(moment)  # the mean is then by species alone
+            time_bin = np.zeros_like(time_bin)  # the mean is then by species alone
         mean = np.zeros(len(values))
         no_change = np.zeros(len(values))
         cell_means = data.cell_means(values)
@@ -261,14 +275,14 @@ class Validation:
                 wanted = tested & (species == each)
                 source = trained & (species == each)
                 source = source if source.any() else trained
-                group = moment[source]
+                group = time_bin[source]
                 sizes = np.bincount(group)
-                times, levels = (
+                times, means = (
                     np.bincount(group, quantity[source])[sizes > 0] / sizes[sizes > 0]
                     for quantity in (elapsed, values)
                 )
-                mean[wanted] = np.interp(elapsed[wanted], times, levels)
-            known = (data.repeats > 0) & kept[..., None] | self._arrived.enters
+                mean[wanted] = np.interp(elapsed[wanted], times, means)
+            known = (data.repeats > 0) & kept[..., None] | self._from_counts.enters
             last = data.shape[1] - 1 - np.argmax(known[:, ::-1], axis=1)
             last = np.where(known.any(axis=1), last, 0)
             no_change[tested] = cell_means[series, last[series, species], species][tested]
@@ -284,7 +298,7 @@ class Validation:
         latest = np.maximum.accumulate(data.seen * np.arange(data.shape[1])[:, None], axis=1)
         forecasts = (
             self.paths(fits),
-            self._arrived.log_start[:, None],
+            self._from_counts.log_start[:, None],
             self.paths(fits, stepwise=True),
             np.take_along_axis(logs, np.roll(latest, 1, axis=1), axis=1),
         )
@@ -302,5 +316,5 @@ def _varies(values: np.ndarray) -> bool:
 
 
 def _pearson(first: np.ndarray, second: np.ndarray) -> float:
-    """Return Pearson's r, or NaN if either list is too short or too level for it to mean much."""
+    """Return Pearson's r, or NaN if either list is too short or too flat for it to mean much."""
     return float(np.corrcoef(first, second)[0, 1]) if _varies(first) and _varies(second) else np.nan

@@ -194,7 +194,7 @@ class SeriesLoop(StepLoop):
         species = len(self.start)
         duration = self.timeline.time[-1] - self.timeline.time[0]
         kinetics = Kinetics.of(self.parametrisation.integrable(self.model, row.dose), species)
-        clock = TimeDependence.of(self.model, kinetics.given, species, duration)
+        clock = TimeDependence.of(self.model, kinetics.defining_rate, species, duration)
         sensitivity = None
         if self.varied is not None:
             # The stand-in for a signed model has one more array: its units.
@@ -281,6 +281,7 @@ class SolveRequest(NamedTuple):
     starts: Float[np.ndarray, "batch series species"]
     """The log starts of each candidate."""
     gains: Float[np.ndarray, " batch"]
+    """The share of the way to its counts by which each candidate's path is nudged at each row."""
     series: Int[np.ndarray, " _"]
     """The indices of the series to solve."""
     with_jacobian: bool

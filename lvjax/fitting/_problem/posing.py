@@ -5,8 +5,9 @@ import numpy as np
 from ... import _limits
 from ..._errors import InputError
 from ..._text import with_count
-from .._options import MANY_SPECIES, NEGATIVE_BINOMIAL, is_regressible
+from .._options import MANY_SPECIES, is_regressible
 from .._study.design import Study, are_cultures
+from .._study.error_models import ERROR_MODELS
 from .._study.template import is_linear, with_species_names
 from .._watch import Monitor
 from .cultures import CultureEngine
@@ -88,8 +89,9 @@ def _why_no_regression(study: Study) -> str:
         return "A regression needs abundances, but only shares are known. Fit trajectories."
     if (data.uncounted & (data.entry < np.inf)).any():
         return "A regression needs every species that is there to be counted. Fit trajectories."
-    if study.assumed.error == NEGATIVE_BINOMIAL:
-        return "A regression has no negative-binomial error. Fit trajectories."
+    error = study.assumed.error
+    if error is not None and ERROR_MODELS[error].whole_counts:
+        return f"A regression has no {error} error. Fit trajectories."
     if study.fixed:
         return "A regression fits no initial abundance, so none can be fixed."
     return ""

@@ -80,7 +80,10 @@ def driven_by(model: Model, doses: Sequence[str]) -> tuple[ParameterEntry, ...]:
 
 
 def priors(model: Model, data: Observations) -> dict[str, Prior]:
-    """Return the prior of each parameter of a built-in model, by name; none for any other model."""
+    """Return the prior of each parameter of a built-in model, by name; none for any other model.
+
+    Without a prior a parameter has no lower limit, so each built-in model needs a branch here.
+    """
     rate, greatest = scales_of(data)
     count = len(data.species)
     diagonal = np.eye(count, dtype=bool)

@@ -20,7 +20,7 @@ from ...models import Model
 from ...stability import regime_labels
 from ...tables import TableUsage
 from .._estimate.validation import Correlations, Forecasts, HeldOut, Score
-from .._options import LOGNORMAL, NEGATIVE_BINOMIAL
+from .._options import LOGNORMAL
 from .._problem.differentiable import paths_at
 from .._problem.paths import ABSENT, SolverSettings, log_paths, timeline_of
 from .._problem.unknowns import Unknowns
@@ -62,7 +62,9 @@ class Fit:
 
     The estimates are in `parameters`, `intervals` and `samples`, and those of the initial
     abundances in `initial` and `initial_intervals`. `predict` gives the fitted curves, and
-    `log_likelihood` serves a Bayesian sampler.
+    `log_likelihood` serves a Bayesian sampler. To judge the forecasts, read `score`. To draw the
+    fit, see `plots.fit`; `lvjax fit --out` saves one as a scenario or a table. The constructor is
+    not public.
 
     Attributes:
         model: The model with the estimates in place, ready for `simulate` or any analysis.
@@ -71,7 +73,8 @@ class Fit:
         sse: The sum of squared residuals: of the counts, or under lognormal error of their
             logarithms. For reads, it is the deviance times the dispersion.
         converged: Whether the search ended at a minimum; or a regression's curves are bounded.
-        undetermined: The KEYs of the entries that the data do not determine.
+        undetermined: The entries that the data do not determine, by their KEYs: dotted names such
+            as `"alpha.1.2"`, in which a species goes by its name.
         regimes: For two competitors, the share of resamples in each regime, by name. Otherwise,
             or without resamples, None.
         counts: How many counts were fitted. Under lognormal error, or in a regression, zeros are
@@ -80,9 +83,10 @@ class Fit:
         notes: Sentences on how the table was read, what was assumed, and what to beware of.
         penalties: The weights on squared interactions, growth rates and susceptibilities: those
             of a regression, or the mean ones of a penalised fit. Otherwise None.
-        held_out: For a regression or a penalised fit, the errors in log abundance on whole series
-            that were left out: `error`, `no_change_error`, `step_error` and
-            `no_change_step_error`, with the number that `failed`. Otherwise None.
+        held_out: More detail than `score`, for a regression or a penalised fit: the errors in log
+            abundance on whole series that were left out. It has `error`, `no_change_error`,
+            `step_error` and `no_change_step_error`, which are NaN if only shares are known, and the
+            number that `failed`. Otherwise None.
         score: How well counts that were left out are forecast by the `model`, by their `mean` and
             by `no_change`. Each has Pearson's `r` and a root mean square `error`. It is None if
             there were too few counts to spare, or if the search did not converge.
@@ -262,10 +266,11 @@ class Fit:
             at_start = data.enters[:, 0]
             given = jnp.where(at_start, _broadcast_argument(initial, at_start.shape, "initial"), 1)
             starts = jnp.where(at_start, data.to_logs(given), starts)
-        inapplicable = deviation if self.deviation is None else dispersion
-        if inapplicable is not None:
-            name = "dispersion" if self.deviation is None else "deviation"
-            raise InputError(f"The size of {self.error} error is its {name}.")
+        size_name = self._errors.size_name
+        for name, size in (("deviation", deviation), ("dispersion", dispersion)):
+            if size is not None and name != size_name:
+                what = f"its {size_name}" if size_name else "not free"
+                raise InputError(f"The size of {self.error} error is {what}.")
         variance = dispersion if deviation is None else jnp.square(deviation)
         errors = self._errors if variance is None else self._errors.replace(variance=variance)
         path = paths_at(
@@ -392,7 +397,6 @@ def build_fit(uncertainty: Uncertainty) -> Fit:
             "held_out": validation.held_out(folds) if uncertainty.penalties else None,
             "_forecasts": forecasts,
         }
-    reads = errors.name == NEGATIVE_BINOMIAL
     only_above_zero = problem.regress or errors.name == LOGNORMAL
     return Fit(
         model=with_species_names(
@@ -419,8 +423,8 @@ def build_fit(uncertainty: Uncertainty) -> Fit:
         shrinkage=shrinkage,
         initial_source="observed" if unknowns.observed.any() else "fitted",
         relative=data.shares,
-        deviation=None if reads else float(np.sqrt(errors.variance)),
-        dispersion=errors.variance if reads else None,
+        deviation=float(np.sqrt(errors.variance)) if errors.size_name == "deviation" else None,
+        dispersion=errors.variance if errors.size_name == "dispersion" else None,
         _interrupted=problem.monitor.stopped,
         _used=problem.used,
         _errors=errors,

@@ -23,7 +23,7 @@ from .._options import (
     MethodOptions,
     is_regressible,
 )
-from .error_models import error_model_for
+from .error_models import ERROR_MODELS
 from .errors import ErrorModel
 from .events import with_events
 from .frames import ParsedTable
@@ -93,7 +93,7 @@ def study_of(
         model=model,
         hinted=not isinstance(given, type),
         predator_prey=is_predator_prey(given),
-        errors=error_model_for(error_name, data, assumed.detection_limit),
+        errors=ERROR_MODELS[error_name].for_counts(data, assumed.detection_limit),
         observed=observed,
         fixed=bool((~np.isnan(fixed)).any()),
         alternative=alternative,

@@ -11,7 +11,6 @@ from jaxtyping import Float
 from scipy import optimize
 
 from ..._checks import array_namespace, as_floats, check_bounds, is_traced, per_species
-from ..._errors import InputError
 from ..._types import Numbers
 from ...solving import newton_in_python
 from .._options import LOGNORMAL, NEGATIVE_BINOMIAL, NORMAL
@@ -25,35 +24,6 @@ _SLIP = 1e-3
 _FAR_ABOVE = 4
 
 
-def error_model_for(name: str, data: Observations, detection_limit: object) -> ErrorModel:
-    """Return the error model of this name, for these counts."""
-    relative, has_totals = data.relative, data.total is not None
-    if name == NEGATIVE_BINOMIAL and (data.count % 1).any():
-        raise InputError(
-            f"Negative-binomial error is for whole numbers, such as reads, but one count is "
-            f"{data.count[data.count % 1 != 0][0]:g}. Choose lognormal or normal error."
-        )
-    if name != LOGNORMAL:
-        if detection_limit is not None:
-            raise InputError(f"A detection limit is for lognormal error, not {name}.")
-        if name == NORMAL:
-            return Normal(relative, has_totals, units=data.units)
-        return NegativeBinomial(relative, has_totals)
-    if detection_limit is not None:
-        limit = check_bounds(
-            as_floats(detection_limit, "detection_limit"), "detection_limit", above=0
-        )
-        limit = per_species(limit, "detection_limit", len(data.species))
-        return Lognormal(relative, has_totals, limit=limit, slip=_SLIP**4)
-    # By default, the limit is each species' least reading.
-    limit = np.full(len(data.species), np.inf)
-    positive = data.count > 0
-    np.minimum.at(limit, data.species_index[positive], data.count[positive])
-    # A species that is never 0 has shown no limit.
-    limit[~np.isin(range(len(limit)), data.species_index[~positive])] = 1e-300
-    return Lognormal(relative, has_totals, limit=limit, slip=_SLIP)
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Normal(ErrorModel):
     """Errors of one variance, added to the counts: ordinary least squares."""
@@ -61,8 +31,12 @@ class Normal(ErrorModel):
     name = NORMAL
     logarithmic = False
 
-    units: Float[np.ndarray, " species"] | None
+    units: Float[np.ndarray, " species"] | None = None
     """`Observations.units`. A signed variable is measured only with normal error."""
+
+    @classmethod
+    def for_counts(cls, data: Observations, detection_limit: object) -> Self:
+        return super().for_counts(data, detection_limit).replace(units=data.units)
 
     def log_density(self, data: Observations, expected: Numbers) -> Numbers:
         return normal_log_density(self.count_residuals(data, expected), self.variance).sum()
@@ -101,6 +75,22 @@ class Lognormal(ErrorModel):
     """The detection limit."""
     slip: float
     """The probability that a count is 0 whatever the abundance."""
+
+    @classmethod
+    def for_counts(cls, data: Observations, detection_limit: object) -> Self:
+        relative, has_totals = data.relative, data.total is not None
+        if detection_limit is not None:
+            name = "detection_limit"
+            limit = check_bounds(as_floats(detection_limit, name), name, above=0)
+            limit = per_species(limit, name, len(data.species))
+            return cls(relative, has_totals, limit=limit, slip=_SLIP**4)
+        # By default, the limit is each species' least reading.
+        limit = np.full(len(data.species), np.inf)
+        positive = data.count > 0
+        np.minimum.at(limit, data.species_index[positive], data.count[positive])
+        # A species that is never 0 has shown no limit.
+        limit[~np.isin(range(len(limit)), data.species_index[~positive])] = 1e-300
+        return cls(relative, has_totals, limit=limit, slip=_SLIP)
 
     def reversed(self) -> Self:
         return self.replace(limit=self.limit[::-1])
@@ -194,6 +184,8 @@ class NegativeBinomial(ErrorModel):
     """The error of sequencing reads. A count with mean μ has the variance μ + `variance` μ²."""
 
     name = NEGATIVE_BINOMIAL
+    whole_counts = True
+    size_name = "dispersion"
 
     def depends_on_variance(self, data: Observations) -> bool:
         return True
@@ -287,6 +279,12 @@ class NegativeBinomial(ErrorModel):
         dispersion = self.variance * scale**2
         mean = rng.gamma(1 / dispersion, dispersion * np.exp(expected))
         return 1.0 * rng.poisson(np.minimum(mean, 1e18))
+
+
+ERROR_MODELS: dict[str, type[ErrorModel]] = {
+    each.name: each for each in (Normal, Lognormal, NegativeBinomial)
+}
+"""Every error model, by the name that `fit` takes."""
 
 
 def _special_functions(*values: object) -> Any:

@@ -4,8 +4,9 @@ Each turns its likelihood into a sum of squares, by deviance residuals: a residu
 root of a count's deviance times the variance of the errors. So normal error gives the plain
 difference, and Levenberg–Marquardt minimises every model.
 
-To add an error model, subclass `ErrorModel` in `error_models`, build it in `error_model_for`, and
-add its name to `ERRORS` in `_options`.
+To add an error model, subclass `ErrorModel` in `error_models`, list it in `ERROR_MODELS`, and add
+its name to `ERRORS` in `_options`. The rest of a fit goes by the attributes of the class. A test
+in `tests/fitting/test_lists.py` then names each help text that must mention it.
 """
 
 import abc
@@ -17,6 +18,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._checks import array_namespace, is_traced
+from ..._errors import InputError
 from ..._types import Numbers
 from .observations import Observations
 
@@ -57,11 +59,20 @@ class ErrorModel(abc.ABC):
     In every method, `expected` is the logarithm of the count that the model gives. For absolute
     counts that is the log abundance. For shares or reads, the sample's level is subtracted from it:
     see `sample_level`.
+
+    The methods that are not abstract suit errors that are normal on some scale, with one free
+    variance. For any other kind, as `NegativeBinomial` shows, override `information`,
+    `level_response` and `best_variance` too.
     """
 
     name: ClassVar[str]
     logarithmic: ClassVar[bool] = True
-    """Whether an error is judged by its ratio to the count."""
+    """Whether an error is judged by its ratio to the count, so that scores compare logarithms."""
+    whole_counts: ClassVar[bool] = False
+    """Whether it is for whole numbers. Reads then stay as they are, and do not become shares."""
+    size_name: ClassVar[str | None] = "deviation"
+    """What a `Fit` calls the size of the errors: `"deviation"`, the root of `variance`;
+    `"dispersion"`, which is `variance` itself; or None, if there is no size to estimate."""
 
     relative: bool
     """Whether a count means something only beside the others of its sample."""
@@ -71,6 +82,19 @@ class ErrorModel(abc.ABC):
     """σ² of the counts or of their logarithms, or the dispersion of a negative binomial."""
     total_variance: float = 0.1
     """σ² of the logarithms of the totals."""
+
+    @classmethod
+    def for_counts(cls, data: Observations, detection_limit: object) -> Self:
+        """Return this error model for some counts, or raise if it does not suit them."""
+        fractional = data.count[data.count % 1 != 0]
+        if cls.whole_counts and len(fractional):
+            raise InputError(
+                f"{cls.name.capitalize()} error is for whole numbers, such as reads, but one count "
+                f"is {fractional[0]:g}. Choose lognormal or normal error."
+            )
+        if detection_limit is not None:
+            raise InputError(f"A detection limit is for lognormal error, not {cls.name}.")
+        return cls(data.relative, data.total is not None)
 
     @abc.abstractmethod
     def log_density(self, data: Observations, expected: Float[Numbers, " counts"]) -> Numbers:

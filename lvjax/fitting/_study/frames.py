@@ -14,8 +14,8 @@ from ..._errors import InputError, comma_list, short_repr
 from ..._species import species_names
 from ...tables import (
     ARRAY_SOURCE,
-    ColumnRoles,
     Columns,
+    StatedRoles,
     TimeSeries,
     from_frame,
     read_experiment,
@@ -34,7 +34,7 @@ class ParsedTable(NamedTuple):
 
 def arrange(
     data: object,
-    roles: ColumnRoles,
+    roles: StatedRoles,
     expected: Sequence[str] | None,
     events: object = None,
     columns: Sequence[str] = (),
@@ -75,7 +75,7 @@ def _as_list(given: object) -> list[object]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def _named_tables(data: object, roles: ColumnRoles) -> dict[str, Columns] | None:
+def _named_tables(data: object, roles: StatedRoles) -> dict[str, Columns] | None:
     """Return the tables by name, if `data` is a list or a dict of tables; or else None.
 
     With an array of times, a list is an array of counts.
@@ -115,7 +115,7 @@ def _notes_on_absences(
     return notes
 
 
-def _as_table(data: Any, roles: ColumnRoles, columns: Sequence[str]) -> tuple[Columns, ColumnRoles]:
+def _as_table(data: Any, roles: StatedRoles, columns: Sequence[str]) -> tuple[Columns, StatedRoles]:
     """Return one table and its roles. Arrays become columns, so that every role is a heading."""
     if isinstance(data, Columns):
         return data, roles
@@ -186,8 +186,8 @@ def _are_headings(given: object, frame: pd.DataFrame) -> bool:
 
 
 def _array_as_frame(
-    data: Any, roles: ColumnRoles, columns: Sequence[str]
-) -> tuple[pd.DataFrame, ColumnRoles]:
+    data: Any, roles: StatedRoles, columns: Sequence[str]
+) -> tuple[pd.DataFrame, StatedRoles]:
     """Return an array as a wide table. Its axes are (times, species), perhaps after series."""
     array = as_floats(
         np.ma.filled(data.astype(float), np.nan) if np.ma.isMA(data) else data, "data"

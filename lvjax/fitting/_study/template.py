@@ -13,9 +13,8 @@ from ...models import (
     Community,
     Competition,
     Equations,
-    HollingTanner,
     Model,
-    PredatorPrey,
+    PredationModel,
     Scheduled,
     SignedModel,
     check_rate,
@@ -101,7 +100,7 @@ def is_linear(model: Any) -> bool:
 
 def is_predator_prey(model: object) -> bool:
     """Whether `model` is the class of a predator and its prey, which may come in either order."""
-    return isinstance(model, type) and issubclass(model, PredatorPrey | HollingTanner)
+    return isinstance(model, type) and issubclass(model, PredationModel)
 
 
 def expected_species(model: object) -> tuple[str, ...] | None:

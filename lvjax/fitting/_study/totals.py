@@ -7,7 +7,8 @@ import numpy as np
 from ..._errors import InputError, warn
 from ..._text import with_count
 from ...tables import TimeSeries
-from .._options import NEGATIVE_BINOMIAL, NORMAL, Assumptions
+from .._options import NORMAL, Assumptions
+from .error_models import ERROR_MODELS
 from .observations import Observations
 
 # Whole numbers are reads if samples sum to more than this. Rounded percentages sum to less.
@@ -36,9 +37,9 @@ def with_totals(
 
 
 def are_reads(data: Observations, error: str | None) -> bool:
-    """Whether samples are to have negative-binomial error: if asked, or by the look of them."""
+    """Whether samples are to be fitted as whole reads: by the error asked for, or by their look."""
     if error is not None:
-        return error == NEGATIVE_BINOMIAL
+        return ERROR_MODELS[error].whole_counts
     return not (data.count % 1).any() and bool(np.median(data.depth) > _LEAST_DEPTH)
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..._types import Numbers
 from ...compiling import quick_jit
-from ...models import Competition, HollingTanner, PredatorPrey, Scheduled, reads_time
+from ...models import Competition, PredationModel, Scheduled, reads_time
 from ...stability import REGIME_NAMES, RegimeCode, regime
 from .._problem.parametrisation import Parametrisation
 from .._problem.unknowns import Unknowns
@@ -33,7 +33,7 @@ def regime_shares(
     `values` holds the estimate, and then the resamples. If the data are at fault, `notes` says so.
     """
     model = unknowns.parametrisation.model
-    if species != 2 or len(values) == 1 or isinstance(model, PredatorPrey | HollingTanner):
+    if species != 2 or len(values) == 1 or isinstance(model, PredationModel):
         return None
     if isinstance(model, Scheduled) or reads_time(model, 2) or unknowns.parametrisation.signed:
         return None

@@ -83,7 +83,7 @@ def mean_rate(rate: GrowthRate, parameters: Float[Numbers, " parameters"]) -> Gr
     times = xp.append(period * irregular_grid(8), xp.interp(seasons, np.arange(len(knots)), knots))
 
     def mean(p: Array, n: Array) -> Array:
-        samples = jax.vmap(lambda t: rate.given(jnp.append(p, t), n))(times)
+        samples = jax.vmap(lambda t: rate.defining_rate(jnp.append(p, t), n))(times)
         return samples.mean(axis=0)
 
     program, constants = trace(mean, np.shape(parameters), (len(rate.species),))

@@ -204,7 +204,7 @@ def _benettin(
     least_scale = scales_of(rate, block_ends[0])[0]
     kinetics = Kinetics.of(model, count)
     breakpoints = breakpoints_of(model)
-    in_time = TimeDependence.of(model, kinetics.given, count, block_ends[-1], max_step)
+    in_time = TimeDependence.of(model, kinetics.defining_rate, count, block_ends[-1], max_step)
     integrator = Integrator(
         kinetics, in_time, UnrolledTsit5(), tolerance, interrupted=len(breakpoints) > 0
     )

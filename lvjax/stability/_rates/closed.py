@@ -48,7 +48,7 @@ class Closed(View):
         if kinetics.form.open:
             rate = change = kinetics.change(t, n)
         else:
-            rate = kinetics.given(t, n)
+            rate = kinetics.defining_rate(t, n)
             change = n * jnp.where((n == 0) & ~jnp.isfinite(rate), 0, rate)
         # Frequencies keep their sum only where it is 1, so elsewhere its drift is taken out too.
         excess = matmul(self.weights, change + self.speed * n) - self.speed * self.totals

@@ -124,9 +124,11 @@ class SlidingRate(GrowthRate):
     def has_sliding_states(self) -> bool:
         return self.jumps
 
-    def given(self, p: Parameters, n: Float[Numbers, " species"]) -> Float[Numbers, " species"]:
+    def defining_rate(
+        self, p: Parameters, n: Float[Numbers, " species"]
+    ) -> Float[Numbers, " species"]:
         if not self.has_sliding_states:
-            return super().given(p, n)
+            return super().defining_rate(p, n)
         near = _nearby_switches(self, p, n)
         return near.rate + matmul(near.mixture, near.changes)
 
@@ -176,7 +178,7 @@ class SlidingRate(GrowthRate):
 def _per_capita(
     rate: GrowthRate, given: Float[Numbers, "*batch species"], n: Float[Numbers, " species"]
 ) -> Float[Array, "*batch species"]:
-    """Turn what `rate.given` returns into per-capita rates.
+    """Turn what `rate.defining_rate` returns into per-capita rates.
 
     They are 0 for the absent, and for the traces that stand in for invaders: those need not be at
     equilibrium.
@@ -203,7 +205,7 @@ def _nearby_switches(
         """Run the model with its switches on the sides `modes`: all, or only those `kept`."""
         is_kept = None if kept is None else lambda index, _: kept[index]
         return evaluate_on_sides(
-            lambda _, n: inputs[0].written.given(inputs[1], n), time, n, modes, is_kept
+            lambda _, n: inputs[0].written.defining_rate(inputs[1], n), time, n, modes, is_kept
         )
 
     def rates_and_margins(y: Array) -> tuple[Array, Array]:

@@ -115,7 +115,9 @@ class GrowthRate(eqx.Module):
         """Whether the zeros of this rate include the states that are held on a jump."""
         return False
 
-    def given(self, p: Parameters, n: Float[Numbers, " species"]) -> Float[Numbers, " species"]:
+    def defining_rate(
+        self, p: Parameters, n: Float[Numbers, " species"]
+    ) -> Float[Numbers, " species"]:
         """Return what the program computes: dn/dt if the model is `open`, and otherwise f."""
         return self.program(self.constants, p, n)
 
@@ -126,18 +128,18 @@ class GrowthRate(eqx.Module):
         In an `open` model an absent species gets 0, or ±∞ if it flows in or out. For its rate of
         invasion, use `invasion_at`.
         """
-        rate = self.given(p, n)
+        rate = self.defining_rate(p, n)
         if self.open:
             if_absent = jnp.where(rate == 0, 0, not_a_switch(lambda: jnp.sign(rate)) * jnp.inf)
             return jnp.where(n == 0, if_absent, rate / jnp.where(n == 0, 1, n))
         if self.linear:
             return rate
-        rate, _, slope = value_and_probe_at_zero(lambda n: self.given(p, n), n)
+        rate, _, slope = value_and_probe_at_zero(lambda n: self.defining_rate(p, n), n)
         return rate + slope
 
     def change(self, p: Parameters, n: Float[Numbers, " species"]) -> Float[Numbers, " species"]:
         """Return dn/dt."""
-        rate = self.given(p, n)
+        rate = self.defining_rate(p, n)
         return rate if self.open else n * rate
 
     def flow_jacobian(
@@ -228,7 +230,7 @@ class GrowthRate(eqx.Module):
         def perturbed_rates(probe: Array) -> Array:
             numbers = [perturb(each, probe, alike=self.cancels) for each in constants]
             rate = dataclasses.replace(self, constants=numbers)
-            return rate.given(*(perturb(each, probe) for each in arguments))
+            return rate.defining_rate(*(perturb(each, probe) for each in arguments))
 
         rates = jax.vmap(perturbed_rates)(jnp.arange(_PROBES + 1.0))
         noise = jnp.nan_to_num(jnp.abs(rates[1:] - rates[0]), posinf=0).max(axis=0)
@@ -365,7 +367,7 @@ def _forced_rate(
         )
         period = jnp.asarray(period_of(model), float)
         clock = TimeDependence.of(
-            model, Kinetics.of(model, len(species)).given, len(species), period
+            model, Kinetics.of(model, len(species)).defining_rate, len(species), period
         )
         return jnp.append(period, clock.switch_times(period, _limits.SWITCHES + 1))
 
@@ -390,7 +392,7 @@ def _trace_rate(
             cancels = form_of(underlying_model(model), count).cancels
         form = kinetics.form._replace(cancels=kinetics.form.cancels or cancels)
         noted.append((form, needs, signed))
-        return kinetics.change(time, n) if kinetics.form.open else kinetics.given(time, n)
+        return kinetics.change(time, n) if kinetics.form.open else kinetics.defining_rate(time, n)
 
     traced = trace(rate, shape, (count,))
     form, needs, signed = noted[0]

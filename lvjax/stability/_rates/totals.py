@@ -110,10 +110,10 @@ class _RateSampler:
                 return jax.random.split(jax.random.key(0), value.shape)
         return np.asarray(self.rng.uniform(0.2, 0.8, value.shape), value.dtype)
 
-    def given(
+    def defining_rate(
         self, points: Float[np.ndarray, "points species"], constants: list[Numbers] | None = None
     ) -> Float[np.ndarray, "points species"]:
-        """Return `GrowthRate.given` at each point. The points take the times in turn."""
+        """Return `GrowthRate.defining_rate` at each point. The points take the times in turn."""
         pairs = zip(itertools.cycle(self.times), points)
         return self.rate.program.evaluated(
             self.constants if constants is None else constants, pairs
@@ -123,7 +123,7 @@ class _RateSampler:
         self, points: Float[np.ndarray, "points species"], constants: list[Numbers] | None = None
     ) -> Float[np.ndarray, "points species"]:
         """Return dn/dt at each point."""
-        return self.given(points, constants) * (1 if self.rate.open else points)
+        return self.defining_rate(points, constants) * (1 if self.rate.open else points)
 
     def changes_and_sizes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return dn/dt, and the size of its terms before any cancel; 0 where it is undefined."""
@@ -359,6 +359,8 @@ def _are_frequencies(
         return False
     if sampler.rate.linear:
         # So is that of competitors whose effects on each other happen to balance.
-        growth, rates = (sampler.given(n[None])[0, members > 0] for n in (0 * middle, points[0]))
+        growth, rates = (
+            sampler.defining_rate(n[None])[0, members > 0] for n in (0 * middle, points[0])
+        )
         return bool((growth <= 0).any() or np.ptp(rates - growth) <= offset * growth.max())
     return True

@@ -326,7 +326,7 @@ def _times_in_all_seasons(model: Model, count: int, until: Numbers) -> Float[Num
 @quick_jit
 def _season_boundaries(model: Model, count: int, length: Array) -> Array:
     """Return 0, `length`, and the times at which the model switches or bends, in no order."""
-    clock = TimeDependence.of(model, Kinetics.of(model, count).given, count, length)
+    clock = TimeDependence.of(model, Kinetics.of(model, count).defining_rate, count, length)
     switches = clock.switch_times(length, _limits.SWITCHES)
     return jnp.concatenate([jnp.array([0, length]), switches, breakpoints_of(model).clip(0)])
 

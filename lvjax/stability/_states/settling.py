@@ -44,7 +44,7 @@ class RateAsModel(Model):
 
     def f(self, t: Numbers, n: Array) -> Array:
         p = self._arguments(t)
-        return self.rate(p, n) if self.rate.open else self.rate.given(p, n)
+        return self.rate(p, n) if self.rate.open else self.rate.defining_rate(p, n)
 
     def dndt(self, t: Numbers, n: Array) -> Array:
         return self.rate.change(self._arguments(t), n)

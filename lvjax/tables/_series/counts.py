@@ -20,7 +20,7 @@ from .labels import (
     reorder_labels,
     required_labels,
 )
-from .roles import ColumnRoles, ColumnsByRole, as_list
+from .roles import ColumnsByRole, StatedRoles, as_list
 
 _MONOCULTURE_LABELS = {"monoculture", "monocultures", "mono", "alone"}
 # A word for a replicate, and then its number or letter: in "prey rep 2", "preyRep2" or "flask_B".
@@ -61,7 +61,7 @@ def list_counts(
     series: Labels,
     time: Float[np.ndarray, "rows columns"],
     values: Float[np.ndarray, "rows columns"],
-    roles: ColumnRoles,
+    roles: StatedRoles,
     *,
     guessed: bool,
 ) -> Counts:
@@ -89,7 +89,7 @@ def list_counts(
 
 
 def _species_and_replicates(
-    table: Columns, headings: list[str], roles: ColumnRoles, guessed: bool
+    table: Columns, headings: list[str], roles: StatedRoles, guessed: bool
 ) -> tuple[Labels, Labels]:
     """Return each column's species and replicate.
 
@@ -191,7 +191,7 @@ def merge_spellings(counts: Counts) -> Counts:
 def choose_species(
     counts: Counts,
     table: Columns,
-    roles: ColumnRoles,
+    roles: StatedRoles,
     used: ColumnsByRole,
     expected: Sequence[str] | None,
     notes: list[str],
@@ -232,13 +232,13 @@ def choose_species(
     return counts.select(kept), order_is_meant
 
 
-def marks_monocultures(names: Sequence[str], roles: ColumnRoles) -> Bool[np.ndarray, " series"]:
+def marks_monocultures(names: Sequence[str], roles: StatedRoles) -> Bool[np.ndarray, " series"]:
     """Mark the series whose labels say that each species grew by itself, as "mono" does."""
     wanted = _MONOCULTURE_LABELS | {normalised_name(str(label)) for label in as_list(roles.alone)}
     return np.array([bool(each & wanted) for each in _label_parts(names, roles)], bool)
 
 
-def _label_parts(names: Sequence[str], roles: ColumnRoles) -> list[set[str]]:
+def _label_parts(names: Sequence[str], roles: StatedRoles) -> list[set[str]]:
     """Return what each series may be called by: its label, its parts, and the shared labels."""
     return [
         {*map(normalised_name, [name, *name.split(LABEL_SEPARATOR), *_shared_labels(roles)])}
@@ -246,13 +246,13 @@ def _label_parts(names: Sequence[str], roles: ColumnRoles) -> list[set[str]]:
     ]
 
 
-def _shared_labels(roles: ColumnRoles) -> list[str]:
+def _shared_labels(roles: StatedRoles) -> list[str]:
     """Return what describes every series: a single selected value, or a single column of counts."""
     choices = [as_list(each) for each in (*(roles.where or {}).values(), roles.value)]
     return [str(each[0]) for each in choices if len(each) == 1]
 
 
-def check_alone(names: Sequence[str], roles: ColumnRoles) -> None:
+def check_alone(names: Sequence[str], roles: StatedRoles) -> None:
     """Refuse a label in the argument `alone` that none of these series has."""
     for label in map(str, as_list(roles.alone)):
         if not any(normalised_name(label) in each for each in _label_parts(names, roles)):
@@ -261,7 +261,7 @@ def check_alone(names: Sequence[str], roles: ColumnRoles) -> None:
 
 
 def split_monocultures(
-    counts: Counts, roles: ColumnRoles, notes: list[str]
+    counts: Counts, roles: StatedRoles, notes: list[str]
 ) -> tuple[Counts, set[str]]:
     """Make a series for each species of one in which each grew by itself, and add that to `notes`.
 

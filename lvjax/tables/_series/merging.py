@@ -11,7 +11,7 @@ from .._reading.columns import Columns, Labels
 from .._reading.times import first_date
 from .counts import Counts, check_alone
 from .metadata import with_metadata
-from .roles import ColumnRoles, as_list
+from .roles import StatedRoles, as_list
 from .time_series import TableUsage, TimeSeries, read_time_series
 
 _UNIT_NAMES = {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "sec": "second"}
@@ -20,7 +20,7 @@ _UNIT_NAMES |= {"wk": "week"}
 
 def read_experiment(
     tables: Mapping[str, Columns],
-    roles: ColumnRoles,
+    roles: StatedRoles,
     expected: Sequence[str] | None,
     events: Columns | None,
 ) -> TimeSeries:
@@ -54,7 +54,7 @@ def _has_column(table: Columns, heading: object) -> bool:
     return True
 
 
-def _roles_for_each(tables: list[Columns], roles: ColumnRoles) -> list[ColumnRoles]:
+def _roles_for_each(tables: list[Columns], roles: StatedRoles) -> list[StatedRoles]:
     """Return each table's roles, with only the columns and species that it has.
 
     A name that no table has is refused.

@@ -11,7 +11,7 @@ from .._cells.faults import BadCells, bad_cells_error
 from .._cells.headings import normalised_name
 from .._reading.columns import Columns
 from .counts import Counts, marks_monocultures
-from .roles import ColumnRoles
+from .roles import StatedRoles
 
 _UNCOUNTED_MEANINGS = ("present", "absent")
 # A reading may be below 0, as noise, by this many median second differences of its column.
@@ -26,7 +26,7 @@ _MISSING_CODES = (-99, -999, -9999, -99999)
 
 
 def read_abundances(
-    table: Columns, columns: list[int], advice: str, roles: ColumnRoles
+    table: Columns, columns: list[int], advice: str, roles: StatedRoles
 ) -> Float[np.ndarray, "rows columns"]:
     """Return the columns of counts as numbers, with logarithms undone if the user says so.
 
@@ -90,7 +90,7 @@ def _warn_of_logarithms(table: Columns, columns: list[int]) -> None:
         )
 
 
-def signed_among(names: Sequence[str], roles: ColumnRoles) -> Bool[np.ndarray, " species"]:
+def signed_among(names: Sequence[str], roles: StatedRoles) -> Bool[np.ndarray, " species"]:
     """Mark the data's species that are the model's signed variables: by name, or else in order."""
     if not roles.signed:
         return np.zeros(len(names), bool)
@@ -104,7 +104,7 @@ def signed_among(names: Sequence[str], roles: ColumnRoles) -> Bool[np.ndarray, "
 
 
 def check_signs(
-    counts: Counts, signed: Bool[np.ndarray, " species"], table: Columns, roles: ColumnRoles
+    counts: Counts, signed: Bool[np.ndarray, " species"], table: Columns, roles: StatedRoles
 ) -> None:
     """Refuse a negative abundance, or a code such as -999, where the table was read with any sign.
 
@@ -139,7 +139,7 @@ def _is_noise(column: np.ndarray) -> bool:
     return bool(-column.min() <= _NOISE_WIDTHS * np.median(np.abs(np.diff(column, 2))))
 
 
-def drop_absent_species(counts: Counts, table: Columns, roles: ColumnRoles) -> Counts:
+def drop_absent_species(counts: Counts, table: Columns, roles: StatedRoles) -> Counts:
     """Drop a species from a series in which all its cells are missing, if it was absent.
 
     It is taken to have been there, uncounted, unless the user's `uncounted`, the label of the

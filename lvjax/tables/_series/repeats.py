@@ -13,7 +13,7 @@ from .._cells.headings import is_about_the_sample, is_vessel_heading
 from .._reading.columns import Columns, Labels
 from .counts import Counts, observation_keys
 from .labels import join_labels
-from .roles import ColumnRoles, ColumnsByRole
+from .roles import ColumnsByRole, StatedRoles
 
 
 def separate_series(
@@ -21,7 +21,7 @@ def separate_series(
     counts: Counts,
     candidates: list[int],
     used: ColumnsByRole,
-    roles: ColumnRoles,
+    roles: StatedRoles,
     event_times: Float[np.ndarray, " times"],
 ) -> Counts:
     """Return the counts, with more series if the order of the rows shows them.
@@ -175,7 +175,7 @@ def _may_be_labels(table: Columns, column: int) -> bool:
     return is_about_the_sample(table.headings[column]) or repeats.min() >= 3
 
 
-def warn_of_vessels(table: Columns, counts: Counts, spare: list[int], roles: ColumnRoles) -> None:
+def warn_of_vessels(table: Columns, counts: Counts, spare: list[int], roles: StatedRoles) -> None:
     """Warn if an unused column names several vessels whose spans of time overlap.
 
     If they were sampled at different times they give no repeat, and would pass for one series.

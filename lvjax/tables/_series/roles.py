@@ -34,11 +34,15 @@ ColumnsByRole = dict[str, list[int]]
 """For each of time, species, name, value, series, dose, where and total: its columns, if any."""
 
 
-class ColumnRoles(NamedTuple):
+class StatedRoles(NamedTuple):
     """What the user has said about a table: the arguments of `fit` that have these names.
 
     Those from `time` to `dose`, and `total`, name columns. They are None where nothing was said,
     and arrays must have been turned into columns before a table is read with them.
+
+    The others say how to read the counts. `alone` labels the series of monocultures. `pool` makes
+    repeats of counts that share a time. `uncounted` says whether a species with no count is absent.
+    `logarithm` is the base, if the table holds logarithms. See `fit` for the rest.
     """
 
     time: Any
@@ -78,7 +82,7 @@ class RoleAssignment(NamedTuple):
 
 
 def assign_roles(
-    table: Columns, roles: ColumnRoles, expected: Sequence[str] | None
+    table: Columns, roles: StatedRoles, expected: Sequence[str] | None
 ) -> RoleAssignment:
     """Give each column its role: as the user says, or else from its heading and its content.
 
@@ -95,7 +99,9 @@ def assign_roles(
         taken = {i for each in used.values() for i in each}
         return [i for i in range(len(table.headings)) if i not in taken]
 
-    # Is the table long or wide? A column that selects rows may name the species too.
+    # Is the table long or wide? With species=["hare"], "day,hare,lynx" is wide, since a heading
+    # matches; and "day,taxon,count" is long, if "hare" is among the labels in its column of names.
+    # A column that selects rows may name the species too.
     wanted = {str(each) for each in as_list(roles.species)}
     of_names, of_values = used["name"], used["value"]
     if not of_names and not (wanted and wanted <= set(table.headings)):

@@ -19,7 +19,7 @@ from .labels import find_species, join_labels, series_labels
 from .metadata import with_metadata
 from .odd_counts import check_signs, drop_absent_species, read_abundances, signed_among
 from .repeats import separate_series, warn_of_vessels
-from .roles import ColumnRoles, RoleAssignment, assign_roles
+from .roles import RoleAssignment, StatedRoles, assign_roles
 from .species_columns import count_columns
 from .time_columns import check_midnight
 from .totals import common_sum, read_totals, sum_of_columns
@@ -70,7 +70,7 @@ class TimeSeries(NamedTuple):
 
 def read_time_series(
     table: Columns,
-    roles: ColumnRoles,
+    roles: StatedRoles,
     expected: Sequence[str] | None,
     events: Columns | None = None,
     label: str = "",
@@ -225,7 +225,7 @@ def _fitted_totals(
 
 
 def _parse_columns(
-    table: Columns, assignment: RoleAssignment, guessed: bool, roles: ColumnRoles
+    table: Columns, assignment: RoleAssignment, guessed: bool, roles: StatedRoles
 ) -> tuple[
     Float[np.ndarray, "rows columns"],
     str,
