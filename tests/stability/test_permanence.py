@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
+from scipy.special import gammaln
 from scipy.stats import norm
 from user_models import Allee, RosenzweigMacArthur, may_leonard, pair
 
@@ -96,6 +97,26 @@ def test_a_tiny_feasibility_has_an_honest_error():
     exact = quad(lambda z: norm.pdf(z) * norm.cdf(slope * z) ** count, -2, 15, epsabs=0)[0]
     found = lv.feasibility(lv.Community(1, effects))
     assert abs(found.share - exact) < 4 * found.error < 0.02 * exact
+
+
+@pytest.mark.parametrize(("count", "gap"), [(5, 1e-3), (20, 1e-2), (50, 1e-3), (20, 1e-9)])
+def test_the_feasibility_of_nearly_neutral_competitors(count, gap):
+    """A narrow cone cuts from the unit ball what is all but the simplex of its unit edges."""
+    alpha = 1 - gap * np.random.default_rng(count).uniform(0.9, 1.1, (count, count))
+    np.fill_diagonal(alpha, 1)
+    simplex = np.linalg.slogdet(alpha / np.linalg.norm(alpha, axis=0))[1] - gammaln(count + 1)
+    ball = count / 2 * np.log(np.pi) - gammaln(count / 2 + 1)
+    found = lv.feasibility(lv.Competition(alpha=alpha))
+    assert found.log10 == pytest.approx((simplex - ball) / np.log(10), abs=0.005)
+
+
+def test_a_cone_that_is_nearly_half_of_the_sphere_or_narrow_in_one_plane():
+    wide = lv.feasibility(lv.Community(1, (1 - 1e-6) / 30 - np.eye(30)))
+    assert wide.share == pytest.approx(0.5, rel=1e-3)
+    alpha = np.eye(8)
+    alpha[0, 1] = alpha[1, 0] = 1 - 1e-8  # two edges that are 1e-8 radians apart
+    thin = lv.feasibility(lv.Competition(alpha=alpha))
+    assert thin.share == pytest.approx(1e-8 / (2 * np.pi) / 2**6, rel=1e-4)
 
 
 def test_feasibility_needs_a_linear_model():

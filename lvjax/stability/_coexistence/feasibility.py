@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ... import _limits
 from ..._checks import refuse_tracing
-from ..._errors import InputError
+from ..._errors import InputError, warn
 from ..._precision import Tolerance
 from ..._types import Numbers, Scalar
 from ...hints import one_blas_thread
@@ -29,6 +29,12 @@ _NUMBERS = 2**16
 _FLAT_CONE = Tolerance(0.9)
 # No sampled share claims a relative error under this, which is that of rounding: 8e-15.
 _LEAST_ERROR = Tolerance(0.9)
+# With a greater relative error than this, the error itself cannot be trusted.
+_MOST_SCATTER = 0.1
+# From this many standard deviations on, the tail of a normal distribution is taken by its series.
+_FAR_TAIL = 1e3
+# From this many on, so many terms of a continued fraction give its moments to rounding.
+_FRACTION_FROM, _FRACTION_TERMS = 5, 40
 
 
 class Feasibility(NamedTuple):
@@ -61,8 +67,9 @@ def feasibility(
     A is −r_i α_ij / K_i. Species that do not interact have a share of 2^−species.
 
     Up to three species it is exact. Up to 512 it is sampled with a fixed seed, by minimax
-    exponential tilting, which keeps the relative error small however small the share is. It does
-    not work under `jit`, `vmap` or `grad`.
+    exponential tilting, which keeps the relative error small however small the share is. If a
+    matrix is so near to singular that the error is over 10 %, there is a warning. It does not work
+    under `jit`, `vmap` or `grad`.
 
     Args:
         model: Any `Model` whose per-capita growth rates are r + A n, with no inflow.
@@ -125,8 +132,8 @@ def _orthant_probability(normals: Float[np.ndarray, "species species"]) -> Feasi
     """
     count = len(normals)
     lower = _ordered_cholesky(normals)
-    bounds = np.eye(count) - lower / np.diag(lower)[:, None]
-    tilt = _minimax_tilt(bounds)
+    lower /= np.diag(lower)[:, None]
+    tilt = _minimax_tilt(lower)
     rng = np.random.default_rng(0)
     size = int(np.clip(_NUMBERS // count, 256, 4096))
     draws = np.zeros((count, _BATCHES, size))
@@ -134,16 +141,33 @@ def _orthant_probability(normals: Float[np.ndarray, "species species"]) -> Feasi
     # Each batch is a Latin hypercube, so their means are independent.
     strata = np.tile(np.arange(size), (_BATCHES, 1))
     for k in range(count):
-        log_tail = scipy.special.log_ndtr(tilt[k] - np.tensordot(bounds[k, :k], draws[:k], 1))
+        least = -np.tensordot(lower[k, :k], draws[:k], 1)
         uniform = (rng.permuted(strata, axis=1) + 1 - rng.random(strata.shape)) / size
-        draws[k] = tilt[k] - scipy.special.ndtri_exp(log_tail + np.log(uniform))
-        log_weights += log_tail + tilt[k] * (tilt[k] / 2 - draws[k])
+        draws[k], log_weight = _tilted_draws(least, tilt[k], uniform)
+        log_weights += log_weight
     log_share = float(np.asarray(scipy.special.logsumexp(log_weights))) - np.log(log_weights.size)
     scatter = np.exp(log_weights - log_share).mean(axis=1).std(ddof=1) / np.sqrt(_BATCHES)
+    if not scatter < _MOST_SCATTER:
+        warn("A few samples carry this feasibility, so it may be far too small.")
     share = float(np.exp(log_share))
     return Feasibility(
         share, share * max(float(scatter), _LEAST_ERROR()), float(log_share / np.log(10))
     )
+
+
+def _tilted_draws(
+    least: np.ndarray, tilt: float, uniform: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return normal numbers of mean `tilt` that lie above `least`, and their log weights."""
+    bound = least - tilt
+    if bound.min() < _FAR_TAIL:
+        log_tail = scipy.special.log_ndtr(-bound)
+        draws = tilt - scipy.special.ndtri_exp(log_tail + np.log(uniform))
+        return draws, log_tail + tilt * (tilt / 2 - draws)
+    # Those formulas would cancel. This far out, the log of the tail is a parabola in the excess.
+    mean = _mean_above(bound)
+    excess = -2 * np.log(uniform) / (mean + np.sqrt(mean**2 - 2 * np.log(uniform)))
+    return least + excess, -np.log(np.sqrt(2 * np.pi) * mean) - least**2 / 2 - tilt * excess
 
 
 def _ordered_cholesky(
@@ -171,42 +195,78 @@ def _ordered_cholesky(
 
 def _mean_above(bound: Numbers) -> np.ndarray:
     """Return the mean of a standard normal number above a bound: the inverse Mills ratio."""
-    far = np.maximum(bound, 1e3)
-    log_ratio = -(np.minimum(bound, far) ** 2) / 2 - scipy.special.log_ndtr(-bound)
+    far = np.maximum(bound, _FAR_TAIL)
+    near = np.minimum(bound, _FAR_TAIL)
+    log_ratio = -(near**2) / 2 - scipy.special.log_ndtr(-near)
     exact = np.exp(log_ratio) / np.sqrt(2 * np.pi)
     # Far out, those two terms cancel, and the asymptotic series is better.
-    return np.where(bound > 1e3, far + 1 / far, exact)
+    return np.where(bound > _FAR_TAIL, far + 1 / far, exact)
 
 
-def _minimax_tilt(bounds: Float[np.ndarray, "species species"]) -> Float[np.ndarray, " species"]:
+def _excess_above(bound: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the variance of z − bound, for a standard normal z above that bound."""
+    mean = _mean_above(bound)
+    excess = mean - bound
+    # Far out both differences lose their digits. Laplace's continued fraction has no difference.
+    far = np.maximum(bound, _FRACTION_FROM)
+    rest = np.zeros_like(far)
+    for term in range(_FRACTION_TERMS, 1, -1):
+        rest = term / (far + rest)
+    far_excess = 1 / (far + rest)
+    is_far = bound > _FRACTION_FROM
+    variance = np.where(is_far, (rest - far_excess) * far_excess, 1 - mean * excess)
+    return np.where(is_far, far_excess, excess), variance
+
+
+def _bound_with_excess(excess: np.ndarray) -> np.ndarray:
+    """Return the bound above which a standard normal number has this mean excess."""
+
+    def step(bound: np.ndarray, _: int) -> tuple[np.ndarray, float, None]:
+        present, variance = _excess_above(bound)
+        return bound + (present - excess) / variance, np.abs(present / excess - 1).max(), None
+
+    # The start is right in both limits.
+    return newton_in_python(step, 1 / excess - excess, tolerance=1e-7, steps=10).x
+
+
+def _minimax_tilt(lower: Float[np.ndarray, "species species"]) -> Float[np.ndarray, " species"]:
     """Return the shifts of the draws at which the largest importance weight is least.
 
-    That is a saddle point in a sample and the shifts, which Newton's method finds. Any other shifts
-    would be unbiased too.
+    Any other shifts would be unbiased too, but in a narrow cone useless. `lower` holds the normals,
+    as a lower triangle with 1 on its diagonal.
+
+    The shifts are a saddle point, together with a point x in the cone. For any x, the best shift of
+    each draw gives it a mean excess over its bound that equals the slack, `lower @ x`. That leaves
+    a concave function of the slacks, which is like a logarithmic barrier. Newton's method finds its
+    maximum, by relative changes, however narrow the cone is.
     """
-    count = len(bounds)
-    unit = np.eye(count)
-    x = np.zeros(2 * count)  # the sample, and then the shifts
-    for k in range(count):
-        x[k] = _mean_above(bounds[k] @ x[:count])
+    edges = scipy.linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)
 
-    def gradient(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        point, tilt = x[:count], x[count:]
-        bound = bounds @ point - tilt
-        mean = _mean_above(bound)
-        slope = np.clip(mean * (mean - bound), 0, 1)
-        return np.append(-tilt - bounds.T @ mean, tilt - point + mean), slope
+    def log_weight(slack: np.ndarray) -> float:
+        bound = _bound_with_excess(slack)
+        mean = bound + slack
+        near = scipy.special.log_ndtr(-bound) + mean**2 / 2
+        far = slack * (mean + bound) / 2 - np.log(np.sqrt(2 * np.pi) * mean)  # the same, rewritten
+        return np.where(bound > 0, far, near).sum() - ((edges @ slack) ** 2).sum() / 2
 
-    def step(x: np.ndarray, _: int) -> tuple[np.ndarray, float, None]:
-        """Halve Newton's step until the gradient falls. If it never does, stop."""
-        value, slope = gradient(x)
-        mixed = slope[:, None] * bounds - unit
-        curvature = [[-bounds.T @ (mixed + unit), mixed.T], [mixed, np.diag(1 - slope)]]
-        change = np.linalg.solve(np.block(curvature), -value)
-        norm = float(np.linalg.norm(value))
-        for moved in (x + 0.5**k * change for k in range(20)):
-            if np.linalg.norm(gradient(moved)[0]) < norm:
-                return moved, norm, None
-        return x, 0, None
+    def step(slack: np.ndarray, _: int) -> tuple[np.ndarray, float, None]:
+        """Halve Newton's step until the weight rises. If it never does, stop."""
+        bound = _bound_with_excess(slack)
+        mean, variance = _mean_above(bound), _excess_above(bound)[1]
+        scaled = edges * slack
+        gradient = mean * slack - scaled.T @ scaled.sum(axis=1)
+        # The curvature is RᵀR. To form it would square the condition number.
+        barrier = np.diag(np.sqrt(mean * slack**3 / variance))
+        triangle = np.asarray(np.linalg.qr(np.vstack([scaled, barrier]), "r"))
+        change = np.linalg.solve(triangle, np.linalg.solve(triangle.T, gradient))
+        longest = 0.9 / max(-change.min(), 0.9)  # so that every slack stays positive
+        before = log_weight(slack)
+        for moved in (slack * (1 + longest * 0.5**k * change) for k in range(30)):
+            if log_weight(moved) > before:
+                return moved, float(gradient @ change), None
+        return slack, 0, None
 
-    return newton_in_python(step, x, tolerance=1e-6, steps=100).x[count:]
+    # Start on the sum of the cone's edges, each of length 1.
+    start = 1 / np.linalg.norm(edges, axis=0)
+    slack = newton_in_python(step, start, tolerance=1e-10, steps=200).x
+    return edges @ slack - slack - _bound_with_excess(slack)
