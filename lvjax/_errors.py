@@ -57,6 +57,8 @@ def printable(text: str) -> str:
 def unknown_name_error(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     by_lower = {choice.lower(): choice for choice in known}
+    if not any(by_lower):
+        return InputError(f"Unknown {what} {short_repr(name)}. There is no name to choose from.")
     nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     hint = (
         f"Did you mean {by_lower[nearest[0]]!r}?"

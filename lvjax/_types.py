@@ -8,7 +8,7 @@ linters do not take it for a variable. `pytest -p shapes` checks the shapes at r
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, runtime_checkable
 
-from jaxtyping import Real
+from jaxtyping import PRNGKeyArray, Real
 from typing_extensions import TypeAliasType
 
 AXES = {
@@ -86,3 +86,6 @@ PerPair = TypeAliasType(
 
 Initial = TypeAliasType("Initial", PerSpecies | Mapping[str, Scalar])
 """Initial abundances: one for each species, one for all, or a dict by the species' names."""
+
+RandomKey = TypeAliasType("RandomKey", PRNGKeyArray)
+"""One JAX random key, such as `jax.random.key(0)`."""

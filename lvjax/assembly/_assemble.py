@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from .. import _limits
 from .._built import rechecked
 from .._checks import as_integer, as_scalar, check_bounds, is_traced
 from .._errors import InputError
-from .._types import Numbers, Scalar, Vector
+from .._types import Numbers, RandomKey, Scalar, Vector
 from ..hints import is_under_transformation, loop_under_vmap_for_speed
 from ..models import Landscape, Niche, growth_at, niche_sample_points, with_field
 from ..programs import is_arithmetic, with_derivatives
@@ -57,7 +57,7 @@ _WIDE_CHUNK = 32
 
 def assemble(
     model: Niche,
-    key: PRNGKeyArray | None = None,
+    key: RandomKey | None = None,
     *,
     time: Scalar,
     founders: int | Founders = 200,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from .. import _limits
 from .._checks import (
@@ -28,7 +28,7 @@ from .._checks import (
     is_traced,
 )
 from .._errors import InputError, short_repr, warn
-from .._types import Matrix, Numbers, Scalar, Vector
+from .._types import Matrix, Numbers, RandomKey, Scalar, Vector
 from ..models import Niche, as_points, check_niche, prepare, with_field
 
 # Folded into a run's key, this gives the mutants' parents a stream of their own.
@@ -405,7 +405,7 @@ def _draw_traits(
 
 def colonists(
     model: Niche,
-    key: PRNGKeyArray,
+    key: RandomKey,
     *,
     time: Scalar,
     founders: int | Founders = 200,

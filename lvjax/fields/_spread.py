@@ -14,12 +14,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
 from .. import _limits
 from .._checks import as_scalar, check_bounds, is_traced
 from .._errors import InputError, short_repr
-from .._types import Scalar, Vector
+from .._types import RandomKey, Scalar, Vector
 from ..compiling import quick_jit, tuned_jit
 from ..hints import compile_in_parallel, is_under_transformation
 from ..models import (
@@ -64,7 +64,7 @@ def spread(
     *,
     time: Scalar,
     snapshots: int | Vector = 0,
-    key: PRNGKeyArray | None = None,
+    key: RandomKey | None = None,
     disturbances: Disturbance | Sequence[Disturbance] = (),
     solver: diffrax.AbstractSolver | None = None,
     tolerance: Scalar = 1e-3,

@@ -23,7 +23,7 @@ from .._checks import as_floats, as_scalar, check_bounds, check_key, is_traced
 from .._errors import InputError, short_repr, unknown_name_error, warn
 from .._keys import Key, parse_key
 from .._precision import float_info
-from .._types import Numbers, Scalar
+from .._types import Numbers, RandomKey, Scalar
 from ._base import Model, check_model, declared_species, with_array_leaves
 from ._parameters import ParameterEntry, find_parameter, run_checks, with_optional
 from ._spatial import FieldModel, scheduled_entries
@@ -223,7 +223,7 @@ class Random(CheckedModule, metaclass=Wrapper):
         """The centre of each cell, if the model is a field: see `Spatial.position`."""
         return self.model.position
 
-    def draw(self, key: PRNGKeyArray) -> Any:
+    def draw(self, key: RandomKey) -> Any:
         """Draw one model or field: the one that `simulate` or `spread` runs with this key.
 
         Args:

@@ -5,14 +5,14 @@ from typing import Literal, cast
 
 import diffrax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
 from .. import _limits
 from .._checks import array_namespace, as_floats, as_scalar, check_bounds, is_traced, per_species
 from .._errors import InputError
 from .._precision import float_info, is_double, warn_if_single
 from .._species import in_order_of, species_names
-from .._types import Initial, Numbers, PerSpecies, Scalar, Vector
+from .._types import Initial, Numbers, PerSpecies, RandomKey, Scalar, Vector
 from ..models import (
     Model,
     Random,
@@ -54,7 +54,7 @@ def simulate(
     time: Scalar,
     snapshots: int | Vector = 201,
     noise: PerSpecies | None = None,
-    key: PRNGKeyArray | None = None,
+    key: RandomKey | None = None,
     disturbances: Disturbance | Sequence[Disturbance] = (),
     extinction_threshold: PerSpecies | None = None,
     solver: diffrax.AbstractSolver | None = None,

@@ -50,6 +50,15 @@ def test_a_removal_takes_a_fixed_number_or_all():
     assert found.predict(DAYS) == pytest.approx(counts, rel=1e-4)
 
 
+def test_only_the_initial_abundances_are_left_to_fit():
+    counts = solved(rivals, [2, 6], DAYS)
+    known = lv.fit(lv.Competition, frame(counts), **QUICK).parameters
+    found = lv.fit(lv.Competition, frame(counts), fix=known, **QUICK)
+    assert found.initial[0] == pytest.approx([2, 6], rel=1e-4)
+    with pytest.raises(lv.InputError, match=r"Unknown series 'q'\. There is no name to choose"):
+        found.predict([1], "q")
+
+
 def test_counts_that_were_made_after_each_dilution():
     counts = solved(rivals, [2, 6], DAYS, diluted((4, 8)))
     counts[[4, 8]] /= 20

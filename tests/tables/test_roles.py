@@ -60,6 +60,9 @@ def test_a_samples_number_is_no_time(read, heading):
 
 def test_a_rising_species_is_no_time(read):
     assert "times are missing" in read(table("hare,vole", HARE, VOLE)).err
+    timed = table("day,hare,vole", range(len(HARE)), HARE, VOLE)
+    assert "given another role" in read(timed, "--where day=0 --where day=1").err
+    assert read(timed, "--where day=0 --where day=1 --time day").found.species == ("hare", "vole")
 
 
 @pytest.mark.parametrize(

@@ -63,8 +63,9 @@ class Parametrisation(eqx.Module):
 
         `x` may have batch axes in front, and may be complex, for a complex-step derivative.
         """
-        x = x if x.shape[-1] else np.zeros((*x.shape[:-1], 1))
-        flat = array_namespace(x, self).where(self.slot >= 0, x[..., self.slot], self.base_values)
+        xp = array_namespace(x, self)
+        x = x if x.shape[-1] else xp.zeros((*x.shape[:-1], 1))  # if every parameter is fixed
+        flat = xp.where(self.slot >= 0, x[..., self.slot], self.base_values)
         return self._convert(flat, to_values=True)
 
     def coordinates(

@@ -109,6 +109,12 @@ def _mostly_rises(table: Columns, column: int) -> bool:
 def _no_time_error(table: Columns) -> InputError:
     """Return the error for a table with no times, with the remedy that suits its layout."""
     reading, source = table.reading, table.source
+    for column, heading in enumerate(table.headings):
+        if is_time_heading(heading):
+            return InputError(
+                f"The times are missing: the column {table.title(column)!r} of {source} has been "
+                f"given another role. If it is the time too, name it with {reading.option('time')}."
+            )
     option = "--metadata FILE" if reading.caller == "shell" else "metadata="
     give_metadata = f"give {option}, a table with each sample's name and time"
     name_column = None if reading.transpose else table.row_name_column()
