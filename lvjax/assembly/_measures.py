@@ -174,7 +174,7 @@ def clusters(model: Niche, residents: Residents, *, gap: Values | None = None) -
         4
     """
     if gap is None:
-        if not hasattr(model, "kernel"):
+        if not hasattr(model, "kernel"):  # that of a field gives a gap too
             check_niche(model, "This measure")
         kernel_range = getattr(model.kernel, "range", None)
         if kernel_range is None:

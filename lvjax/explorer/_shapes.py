@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._types import Numbers
-from ..stability import GrowthRate, flow_on_grid
+from ..stability import AXIS_OFFSET, GrowthRate, flow_on_grid
 
 Curve = Float[np.ndarray, "_ 2"]
 Extent = Float[np.ndarray, "2"]
@@ -20,9 +20,6 @@ Extent = Float[np.ndarray, "2"]
 # The growth rates are evaluated on a grid of this many points a side. Every eighth has an arrow.
 _GRID_POINTS = 121
 _ARROW_SPACING = 8
-# The grid starts this fraction of the extent inside the axes, since per-capita rates may be
-# undefined at an abundance of 0.
-_AXIS_OFFSET = 1e-9
 # An arrow that points along the real axis, in units of the grid: its shaft, and then its barbs.
 _ARROW = np.array([-2.2, 2.2, np.nan, 0.9 + 0.8j, 2.2, 0.9 - 0.8j, np.nan])
 # Curves are clipped at this multiple of the extent, well out of sight.
@@ -68,7 +65,7 @@ def flow_and_nullclines(
     rate: GrowthRate, values: Float[np.ndarray, " parameters"], extent: Extent
 ) -> list[Curve]:
     """Return three outlines: the arrows of the flow, and the nullcline of each species."""
-    x, y = (np.linspace(_AXIS_OFFSET * size, size, _GRID_POINTS) for size in extent)
+    x, y = (np.linspace(AXIS_OFFSET * size, size, _GRID_POINTS) for size in extent)
     rates, direction = flow_on_grid(rate, values, x, y)
     with_arrow = slice(_ARROW_SPACING // 2, None, _ARROW_SPACING)
     headings = direction[with_arrow, with_arrow] @ [1, 1j]

@@ -13,6 +13,7 @@ from .._errors import InputError
 from .._types import Matrix, Numbers, PerSpecies, Scalar, Values, Vector
 from ..models import Model
 from ..stability import (
+    AXIS_OFFSET,
     Coordinates,
     Equilibria,
     GrowthRate,
@@ -34,9 +35,6 @@ from ._style import axes_or_new, axis_label, legend
 
 # The flow is evaluated at this many points along each axis.
 _GRID_POINTS = 300
-# The grid starts this fraction of the extent inside the axes, since per-capita rates may be
-# undefined at an abundance of 0.
-_AXIS_OFFSET = 1e-9
 _MOST_RUNS = 100
 # By the type of an equilibrium.
 _MARKERS: dict[str, dict[str, Any]] = {
@@ -126,7 +124,7 @@ def _draw_flow_and_nullclines(
     high: Float[Numbers, "2"],
 ) -> dict[str, Artist]:
     """Draw streamlines and nullclines between two corners, and return the legend's entries."""
-    grid = np.linspace(low + _AXIS_OFFSET * high, high, _GRID_POINTS)
+    grid = np.linspace(low + AXIS_OFFSET * high, high, _GRID_POINTS)
     x, y = grid.T
     rates, _ = flow_on_grid(rate, time, *view.inward(grid).T)
     # The rates are per capita, so dn/dt = n f. A signed variable is z = unit × sinh(log n),

@@ -15,6 +15,7 @@ from ._coexistence.permanence import Permanence as Permanence
 from ._coexistence.permanence import linear_terms as linear_terms
 from ._coexistence.permanence import permanence as permanence
 from ._coexistence.permanence import permanence_of as permanence_of
+from ._coexistence.portrait import AXIS_OFFSET as AXIS_OFFSET
 from ._coexistence.portrait import coarse_types as coarse_types
 from ._coexistence.portrait import extent_including as extent_including
 from ._coexistence.portrait import extent_of as extent_of

@@ -86,8 +86,8 @@ class ErrorModel(abc.ABC):
     @classmethod
     def for_counts(cls, data: Observations, detection_limit: object) -> Self:
         """Return this error model for some counts, or raise if it does not suit them."""
-        fractional = data.count[data.count % 1 != 0]
-        if cls.whole_counts and len(fractional):
+        if cls.whole_counts and (data.count % 1).any():
+            fractional = data.count[data.count % 1 != 0]
             raise InputError(
                 f"{cls.name.capitalize()} error is for whole numbers, such as reads, but one count "
                 f"is {fractional[0]:g}. Choose lognormal or normal error."

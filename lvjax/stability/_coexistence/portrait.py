@@ -17,6 +17,9 @@ from .._rates.scales import Scales, scales_of
 from .._states.classification import Equilibria
 from .._states.roots import roots_on_subset
 
+AXIS_OFFSET = 1e-9
+"""The grid of a phase plane starts this fraction of the extent inside the axes, since per-capita
+rates may be undefined at an abundance of 0."""
 # On a map, a state is stable if its leading eigenvalue's real part is under minus this share of its
 # modulus: 4e-10. So a centre is not.
 _LEAST_DAMPING = Tolerance(0.6)
